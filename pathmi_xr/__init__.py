@@ -1,0 +1,65 @@
+"""Path mutual information and transfer entropies of stochastic reaction networks.
+
+The methods are those of Moor and Zechner, "Dynamic Information Transfer in Stochastic Biochemical
+Networks", called "the paper" throughout, extended to any network.
+"""
+
+from .errors import (
+    ClosureWarning,
+    ConversionWarning,
+    FailedSampleWarning,
+    ModelError,
+    PathmiWarning,
+    TheoryWarning,
+)
+from .model.network import Network
+from .model.reading import example, network, read_network
+from .model.values import with_values
+from .plots import plot_filter, plot_fixed_points, plot_paths, plot_sweep
+from .results.monte_carlo import filter_paths, path_information, simulate
+from .results.running import compute
+from .results.statistics import stationary_rate, summarize
+from .results.storage import arguments_of, network_of, save
+from .results.theory import (
+    analytical_information,
+    analytical_rate,
+    fixed_points,
+    gaussian_information,
+    gaussian_rate,
+    mean_field,
+)
+from .version import __version__
+
+__all__ = [
+    "ClosureWarning",
+    "ConversionWarning",
+    "FailedSampleWarning",
+    "ModelError",
+    "Network",
+    "PathmiWarning",
+    "TheoryWarning",
+    "__version__",
+    "analytical_information",
+    "analytical_rate",
+    "arguments_of",
+    "compute",
+    "example",
+    "filter_paths",
+    "fixed_points",
+    "gaussian_information",
+    "gaussian_rate",
+    "mean_field",
+    "network",
+    "network_of",
+    "path_information",
+    "plot_filter",
+    "plot_fixed_points",
+    "plot_paths",
+    "plot_sweep",
+    "read_network",
+    "save",
+    "simulate",
+    "stationary_rate",
+    "summarize",
+    "with_values",
+]

@@ -1,0 +1,108 @@
+"""`python -m pathmi_xr`: the main job for batch scripts."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import xarray as xr
+
+import pathmi_xr as pm
+
+from .errors import suggestion
+from .model.reading import EXAMPLES
+from .results.job import METHODS
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m pathmi_xr",
+        description="The rates of path mutual information and transfer entropy between species.",
+        epilog="Exit status: 0 if all is well, 1 if samples failed, 2 for bad input.",
+    )
+    add = parser.add_argument
+    add("model", help=f"a text, Antimony or SBML file, or one of: {', '.join(EXAMPLES)}")
+    add("--source", required=True, nargs="+", help="one or more species")
+    add("--target", required=True, nargs="+", help="one or more species")
+    add("--time", type=float, default=200.0, help="the horizon (default: 200)")
+    add("--samples", type=int, default=1000, help="the number of paths (default: 1000)")
+    add("--method", choices=list(METHODS), default="moments")
+    add("--estimator", choices=["likelihood", "intensity"], default="likelihood")
+    add("--observe", choices=["counts", "reactions"], default="counts")
+    add("--seed", type=int, default=0)
+    add("--burn-in", type=float, help="when rates start (default: a quarter of the horizon)")
+    for option in ("--max-events", "--max-cells", "--particles", "--counts-per-unit"):
+        add(option, type=float, metavar="N", help="as in the Python functions")
+    add("--falling-factorials", action="store_true", help="turn k*X^2 into k*X*(X-1)")
+    add("--save", metavar="FILE.nc", help="keep every path's information; resumes if interrupted")
+    add("--restart", action="store_true", help="discard the leftovers of an interrupted --save")
+    add("--quiet", action="store_true", help="show no progress")
+    add("--version", action="version", version=pm.__version__)
+    return parser
+
+
+def _network(options: argparse.Namespace) -> pm.Network:
+    if Path(options.model).exists():
+        return pm.read_network(
+            options.model,
+            counts_per_unit=options.counts_per_unit,
+            falling_factorials=options.falling_factorials,
+        )
+    if options.model not in EXAMPLES:
+        hint = suggestion(options.model, EXAMPLES)
+        raise ValueError(f"{options.model!r} is neither a file nor an example. {hint}")
+    return pm.example(options.model)
+
+
+def _rates(options: argparse.Namespace) -> xr.Dataset:
+    passed = "time samples method estimator observe seed max_events max_cells particles"
+    arguments = {name: x for name in passed.split() if (x := getattr(options, name)) is not None}
+    source, target = ",".join(options.source), ",".join(options.target)
+    paths = pm.path_information(_network(options), source, target, **arguments)
+    summary = pm.summarize(pm.stationary_rate(paths, options.burn_in))
+    if not options.save:
+        return pm.compute(summary, progress=not options.quiet)
+    pm.save(paths, options.save, resume=not options.restart, progress=not options.quiet)
+    with xr.open_dataset(Path(options.save).expanduser(), chunks={"sample": 10_000}) as saved:
+        return pm.summarize(pm.stationary_rate(saved, options.burn_in)).compute()
+
+
+def _report(rates: xr.Dataset) -> None:
+    attrs, entropy = rates.attrs, rates["transfer_entropy_rate"]
+    source, target = attrs["source"], attrs["target"]
+    rows = {
+        "mutual information": rates["mutual_information_rate"],
+        f"transfer entropy {source} -> {target}": entropy.sel(direction="forward"),
+        f"transfer entropy {target} -> {source}": entropy.sel(direction="backward"),
+        "drift (late minus early rate)": rates["rate_drift"],
+    }
+    print(
+        f"Rates in nats per unit time, with standard errors ({attrs['samples']} paths, "
+        f"{attrs['method']}, t = {attrs['window_start']:g} to {attrs['time']:g})"
+    )
+    for name, row in rows.items():
+        mean, sem = (float(row.sel(statistic=key)) for key in ("mean", "sem"))
+        print(f"  {name:<{max(map(len, rows))}}  {mean:>11.5g} +/- {sem:.2g}")
+    if rates["failed"]:
+        print(f"  {int(rates['failed'])} samples failed")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    options = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            rates = _rates(options)
+    except (ValueError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    _report(rates)
+    return int(rates["failed"] > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

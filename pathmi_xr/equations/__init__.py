@@ -1,0 +1,1 @@
+"""The equations layer: who sees what, the moment closure, the mean field and Riccati."""

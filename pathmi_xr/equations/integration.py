@@ -1,0 +1,86 @@
+"""Following the mean field in time: roughly at many points at once, or precisely at one."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .kinetics import Kinetics, solve
+
+#: A count past this has grown without bound.
+UNBOUNDED = 1e15
+
+
+@dataclass
+class March:
+    """Where each point has got to. The caller clears `active` for points that it is done with."""
+
+    time: np.ndarray
+    state: np.ndarray
+    active: np.ndarray
+
+
+def march(kinetics: Kinetics, horizon: float, tolerance: float, floor: float) -> Iterator[March]:
+    """Step all points, each at its own pace, until the horizon or unbounded growth.
+
+    SciPy's stiff solvers take one system at a time, which is too slow for a sweep. This is the
+    Rosenbrock pair of Shampine and Reichelt (SIAM J. Sci. Comput. 18:1, 1997). A step's error is
+    kept below `tolerance` times (count + `floor`).
+    """
+    points, size = kinetics.start.shape
+    now = March(np.zeros(points), kinetics.start.copy(), np.ones(points, bool))
+    speed = abs(kinetics.velocity(now.state)) / (now.state + 1)
+    steps = 0.01 / np.maximum(speed.max(axis=1, initial=0), 1e-30)
+    gamma, identity = 1 / (2 + np.sqrt(2)), np.eye(size)
+    while now.active.any():
+        index = np.flatnonzero(now.active)
+        part, y = kinetics.select(index), now.state[index]
+        h = np.minimum(steps[index], horizon - now.time[index])[:, None]
+        matrices = identity - gamma * h[..., None] * part.jacobian(y)
+        inverse = solve(matrices, np.broadcast_to(identity, matrices.shape))
+        f0 = part.velocity(y)
+        k1 = _apply(inverse, f0)
+        f1 = part.velocity(y + h / 2 * k1)
+        k2 = _apply(inverse, f1 - k1) + k1
+        new = y + h * k2
+        k3 = _apply(inverse, part.velocity(new) - (6 + np.sqrt(2)) * (k2 - f1) - 2 * (k1 - f0))
+        deviation = np.maximum(abs(h / 6 * (k1 - 2 * k2 + k3)), -new)
+        error = (deviation / (tolerance * (abs(y) + floor))).max(axis=1, initial=0)
+        error = np.nan_to_num(error, nan=1e9)
+        accepted = index[error <= 1]
+        now.state[accepted] = np.maximum(new[error <= 1], 0)
+        now.time[accepted] += h[error <= 1, 0]
+        steps[index] = h[:, 0] * np.clip(0.8 * (error + 1e-9) ** (-1 / 3), 0.1, 5)
+        now.active &= (now.time < horizon) & (now.state.max(axis=1, initial=0) < UNBOUNDED)
+        yield now
+
+
+def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("pij,pj->pi", matrices, vectors)
+
+
+def time_course(
+    velocity: Callable[[np.ndarray], np.ndarray], start: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """Integrate one system to about nine digits. Times by state; NaN from where it breaks down."""
+    from scipy.integrate import LSODA
+
+    course = np.full((len(times), len(start)), np.nan)
+    done = int(times[0] == 0)
+    course[:done] = start
+    if done == len(times) or not len(start):
+        return course
+    solver = LSODA(lambda _, y: velocity(y), 0.0, start, times[-1], rtol=1e-10, atol=1e-13)
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda", UserWarning)
+        while solver.status == "running":
+            before = solver.t
+            solver.step()
+            if solver.status == "failed" or solver.t == before or not abs(solver.y).max() < 1e100:
+                break
+            reached = int(np.searchsorted(times, solver.t, side="right"))
+            if reached > done:
+                course[done:reached] = solver.dense_output()(times[done:reached]).T
+                done = reached
+    return course

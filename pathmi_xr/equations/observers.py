@@ -1,0 +1,215 @@
+"""Who sees what: the channels and hidden species of each observer, with the rest pruned.
+
+Given the observed paths, the hidden species fall into independent groups: two are linked when one
+reaction, or one channel, reads or moves both. The target's filter needs only the groups that hold
+a source species, and only channels that read such a group carry information. If there is none,
+that transfer entropy is exactly zero and no filter runs.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TypeAlias
+
+from ..errors import ModelError
+from ..model.expression import Expr, names, substitute
+from ..model.network import Network
+from .conservation import Dependent, dependents
+
+#: The reactions that an observer cannot tell apart.
+Channel: TypeAlias = tuple[int, ...]
+#: The `observe` mode of Gaussian theory, in which all changes of a species blur into one noise.
+BLURRED = "blurred"
+
+
+@dataclass(frozen=True)
+class Observer:
+    """One filter. `laws` gives its reactions in terms of `hidden` and `observed` species."""
+
+    observed: tuple[str, ...]
+    hidden: tuple[str, ...]
+    dependents: tuple[Dependent, ...]
+    unseen: tuple[int, ...]
+    channels: tuple[Channel, ...]
+    laws: tuple[tuple[int, Expr], ...]
+
+    def shift(self, net: Network, reaction: int) -> list[int]:
+        """How a reaction moves the hidden species."""
+        return [net.changes[reaction].get(name, 0) for name in self.hidden]
+
+    def shares(self) -> dict[str, list[float]]:
+        """How each hidden or dependent species moves with the hidden ones."""
+        weights = {name: {name: 1.0} for name in self.hidden}
+        for item in self.dependents:
+            weights[item.name] = {name: weight / item.denominator for name, weight in item.weights}
+        return {name: [w.get(other, 0.0) for other in self.hidden] for name, w in weights.items()}
+
+    def reads(self, reactions: Iterable[int]) -> set[str]:
+        """The names that some of the laws read."""
+        laws = dict(self.laws)
+        return set().union(*(names(laws[k]) for k in reactions))
+
+
+@dataclass(frozen=True)
+class Score:
+    """A channel in the sum of one `direction`, whose b comes from observer number `own`.
+
+    Its a comes from the joint observer, number 0.
+    """
+
+    direction: int
+    channel: Channel
+    own: int
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The filters to run beside a network's paths, and the channels to score."""
+
+    net: Network
+    observers: tuple[Observer, ...]
+    scores: tuple[Score, ...] = ()
+
+    def relevant(self) -> set[int]:
+        """The reactions at which some filter has to stop."""
+        found: set[int] = set()
+        for observer in self.observers:
+            watched = observer.reads(dict(observer.laws)) & set(observer.observed)
+            found.update(*observer.channels)
+            found.update(k for k, change in enumerate(self.net.changes) if watched & change.keys())
+        return found
+
+
+@lru_cache(maxsize=64)
+def information_problem(
+    net: Network, source: tuple[str, ...], target: tuple[str, ...], observe: str
+) -> Problem:
+    """The observers behind both transfer entropies. Their order ignores which is the source."""
+    refuse_shared_reactions(net, source, target)
+    observers: list[Observer] = []
+    scores: list[Score] = []
+    sides = [(sorted(target), set(source), 0), (sorted(source), set(target), 1)]
+    for receiver, sender, direction in sorted(sides, key=lambda side: side[0]):
+        view = _View(net, set(receiver), observe)
+        linked = view.linked(sender, view.closure(sender))
+        scored = [channel for channel in view.channels if view.reads(channel) & linked]
+        if scored:
+            observers.append(view.observer(scored))
+            scores += [Score(direction, channel, len(observers)) for channel in scored]
+    if not scores:
+        return Problem(net, ())
+    joint = _View(net, {*source, *target}, observe).observer([score.channel for score in scores])
+    return Problem(net, (joint, *observers), tuple(scores))
+
+
+@lru_cache(maxsize=64)
+def filter_problem(
+    net: Network, observed: tuple[str, ...], wanted: tuple[str, ...], observe: str
+) -> Problem:
+    """One observer that follows the `wanted` species."""
+    return Problem(net, (_View(net, set(observed), observe).observer([], set(wanted)),))
+
+
+def refuse_shared_reactions(net: Network, source: Iterable[str], target: Iterable[str]) -> None:
+    """Raise if a reaction changes both sides."""
+    for reaction, change in zip(net.reactions, net.changes, strict=True):
+        if change.keys() & source and change.keys() & target:
+            raise ModelError(
+                f"{reaction.where}: '{reaction}' changes both the source and the target. They "
+                "share its firing times, so the information is infinite. Put a hidden species "
+                "between them, or choose other species."
+            )
+
+
+def _groups(links: Iterable[set[str]]) -> list[set[str]]:
+    """Merge the sets that overlap."""
+    groups: list[set[str]] = []
+    for link in links:
+        touching = [group for group in groups if group & link]
+        groups = [group for group in groups if not group & link] + [link.union(*touching)]
+    return groups
+
+
+class _View:
+    """A network as one set of observed species shows it."""
+
+    def __init__(self, net: Network, observed: set[str], observe: str) -> None:
+        self.net, self.observed, self.observe = net, observed, observe
+        self.hidden = set(net.dynamic) - observed
+        self.unseen = [k for k, change in enumerate(net.changes) if not observed & change.keys()]
+        blurred = _groups(observed & change.keys() for change in net.changes)
+        channels: dict[object, list[int]] = {}
+        for k, change in enumerate(net.changes):
+            seen = {name: n for name, n in change.items() if name in observed}
+            if seen and observe == BLURRED:
+                key: object = next(min(group) for group in blurred if group & seen.keys())
+            else:
+                key = frozenset(seen.items()) if observe == "counts" else k
+            if seen:
+                channels.setdefault(key, []).append(k)
+        self.channels = [tuple(channel) for channel in channels.values()]
+
+    def reads(self, reactions: Iterable[int]) -> set[str]:
+        return self.hidden & set().union(*(self.net.reads[k] for k in reactions))
+
+    def moves(self, reactions: Iterable[int], among: set[str]) -> set[str]:
+        return among & set().union(*(self.net.changes[k] for k in reactions))
+
+    def closure(self, wanted: set[str]) -> set[str]:
+        """The hidden species that matter to the channels or to the `wanted` species."""
+        matter = self.reads(k for channel in self.channels for k in channel) | wanted & self.hidden
+        while True:
+            grown = matter | self.reads(k for k in self.unseen if self.moves([k], matter))
+            if grown == matter:
+                return matter
+            matter = grown
+
+    def linked(self, seeds: set[str], matter: set[str]) -> set[str]:
+        """The species that are not independent of the seeds, given the observed paths."""
+        links = [{name} for name in matter]
+        links += [
+            moved | self.reads([k]) for k in self.unseen if (moved := self.moves([k], matter))
+        ]
+        for channel in self.channels:
+            # A shift that every reaction of a channel shares is known, and links nothing.
+            uncertain = {
+                name
+                for name in self.moves(channel, matter)
+                if self.observe == BLURRED
+                or len({self.net.changes[k].get(name, 0) for k in channel}) > 1
+            }
+            links.append(self.reads(channel) | uncertain)
+        return set().union(*(group for group in _groups(links) if group & seeds))
+
+    def observer(self, scored: list[Channel], wanted: set[str] | None = None) -> Observer:
+        net, wanted = self.net, wanted or set()
+        seeds = wanted.union(*map(self.reads, scored))
+        matter = self.linked(seeds, self.closure(wanted))
+        channels = [
+            channel
+            for channel in self.channels
+            if channel in scored or self.reads(channel) & matter or self.moves(channel, matter)
+        ]
+        unseen = [k for k in self.unseen if self.moves([k], matter)]
+        observed = sorted(self.observed.intersection(net.dynamic))
+        # Keep the species that channels read and complexes, whose parts then have whole weights.
+        read = self.reads(k for channel in channels for k in channel)
+        step = {name: max(abs(c.get(name, 0)) for c in net.changes) for name in matter}
+        ordered = sorted(matter, key=lambda name: (step[name], name not in read, name))
+        tied = tuple(item for item in dependents(net, observed + ordered) if item.name in matter)
+        formulas = {item.name: item.formula for item in tied}
+        laws = {k: substitute(net.propensities[k], formulas) for k in unseen}
+        for channel in channels:
+            # A channel that reads a pruned group only brings a known shift; its rate is unused.
+            pruned = self.reads(channel) - matter
+            laws |= {
+                k: 0.0 if pruned else substitute(net.propensities[k], formulas) for k in channel
+            }
+        return Observer(
+            observed=tuple(observed),
+            hidden=tuple(sorted(matter - formulas.keys())),
+            dependents=tied,
+            unseen=tuple(unseen),
+            channels=tuple(channels),
+            laws=tuple(sorted(laws.items())),
+        )

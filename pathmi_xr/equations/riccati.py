@@ -1,0 +1,173 @@
+"""The analytical approximation (the paper's Eq. 6) and Gaussian theory, as one Riccati equation.
+
+An observer reads W dN of the reaction counts N: its channels in the analytical approximation, its
+species' net changes in Gaussian theory. With L the rates, G their gradient in the hidden counts, V
+the hidden stoichiometry and R = W L W', the filter's covariance follows
+
+    dS/dt = E G S + S (E G)' + E L E' - S M S,    E = V - V L W' R+ W,    M = (W G)' R+ W G.
+
+A transfer entropy grows at half of tr(M S) for the target's observer minus that for the joint
+one, with M taken over the target's channels.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.values import Values
+from .integration import time_course
+from .kinetics import Kinetics, solve
+from .observers import Observer, Problem
+
+
+@dataclass(frozen=True)
+class _Filter:
+    """One observer's fixed matrices. `signs` gives each reading's share in each direction."""
+
+    readings: np.ndarray
+    shifts: np.ndarray
+    directions: np.ndarray
+    signs: np.ndarray
+
+    def terms(self, rates: np.ndarray, gradient: np.ndarray, floor: float) -> list[np.ndarray]:
+        """E G, E L E', M, and M's signed part in each direction.
+
+        `floor` adds the noise of that many molecules, since 0/0 is met at an empty start.
+        """
+        gradient = gradient @ self.directions
+        weighted, signal = rates[:, None] * self.readings, self.readings @ gradient
+        noise = weighted @ self.readings.T
+        noise = noise + floor * abs(signal).sum(axis=2)[..., None] * np.eye(noise.shape[1])
+        scale = np.sqrt(np.einsum("pii->pi", noise))
+        scale = np.where(scale > 0, 1 / scale, 0.0)
+        scale = scale[:, None] * scale[..., None]
+        precision = np.linalg.pinv(noise * scale, rcond=1e-14, hermitian=True) * scale
+        unexplained = self.shifts - self.shifts @ weighted.mT @ precision @ self.readings
+        gain = precision @ signal
+        return [
+            unexplained @ gradient,
+            (unexplained * rates[:, None]) @ unexplained.mT,
+            signal.mT @ gain,
+            np.einsum("dr,pri,prj->pdij", self.signs, signal, gain),
+        ]
+
+
+@dataclass(frozen=True)
+class Theory:
+    """A problem's filters, and the part of the mean field that they need."""
+
+    kinetics: Kinetics
+    filters: tuple[_Filter, ...]
+
+    @staticmethod
+    def of(problem: Problem, values: Values, gaussian: bool) -> "Theory":
+        wanted = {k for each in problem.observers for k, law in each.laws if law != 0.0}
+        kinetics = Kinetics.of(problem.net, values, reactions=wanted)
+        filters = (
+            _make_filter(problem, observer, kinetics, gaussian, -0.5 if number == 0 else 0.5)
+            for number, observer in enumerate(problem.observers)
+            if observer.hidden
+        )
+        return Theory(kinetics, tuple(filters))
+
+    def stationary_rates(self, state: np.ndarray) -> np.ndarray:
+        """Points by directions; NaN where the state is."""
+        good = np.flatnonzero(np.isfinite(state).all(axis=1))
+        kinetics, result = self.kinetics.select(good), np.full((len(state), 2), np.nan)
+        rates, gradient = np.maximum(kinetics.rates(state[good]), 0), kinetics.gradient(state[good])
+        result[good] = 0.0
+        for each in self.filters:
+            drift, noise, gain, shares = each.terms(rates, gradient, 0.0)
+            result[good] += np.einsum(
+                "pdij,pij->pd", shares, _steady_covariance(drift, noise, gain)
+            )
+        return result
+
+    def course(self, point: int, times: np.ndarray) -> np.ndarray:
+        """Directions by times, from a known initial state."""
+        kinetics = self.kinetics.select(np.array([point]))
+        sizes = [len(each.shifts) for each in self.filters]
+        cuts = np.cumsum([2, len(kinetics.species), *(size**2 for size in sizes)])
+
+        def velocity(flat: np.ndarray) -> np.ndarray:
+            _, state, *covariances = np.split(flat, cuts[:-1])
+            rates, gradient = kinetics.rates(state[None]), kinetics.gradient(state[None])
+            if not np.isfinite(rates.sum() + gradient.sum()):
+                return np.full(len(flat), np.nan)
+            growth, changes = np.zeros(2), [rates[0] @ kinetics.changes]
+            for each, size, entries in zip(self.filters, sizes, covariances, strict=True):
+                terms = each.terms(np.maximum(rates, 0), gradient, 1e-9)
+                drift, noise, gain, shares = (term[0] for term in terms)
+                covariance = entries.reshape(size, size)
+                covariance = (covariance + covariance.T) / 2
+                half = (drift - covariance @ gain / 2) @ covariance
+                changes.append((half + half.T + noise).ravel())
+                growth += (shares * covariance).sum(axis=(1, 2))
+            return np.concatenate([growth, *changes])
+
+        start = np.zeros(cuts[-1])
+        start[2 : cuts[1]] = kinetics.start[0]
+        return time_course(velocity, start, times)[:, :2].T
+
+
+def _make_filter(
+    problem: Problem, observer: Observer, kinetics: Kinetics, gaussian: bool, sign: float
+) -> _Filter:
+    net, laws = problem.net, dict(observer.laws)
+    # A channel without a law only brings a known shift, which adds no uncertainty.
+    used = [k if laws.get(k, 0.0) != 0.0 else None for k in kinetics.reactions]
+    scored = {score.channel: score.direction for score in problem.scores}
+    readings, signs = [], []
+    for channel in observer.channels:
+        rows = [[float(k in channel) for k in used]]
+        if gaussian:
+            changes = [net.changes[k] if k is not None and k in channel else {} for k in used]
+            rows = [
+                [float(change.get(name, 0)) for change in changes] for name in observer.observed
+            ]
+        for row in filter(any, rows):
+            readings.append(row)
+            signs.append([sign * (scored.get(channel) == direction) for direction in range(2)])
+    shares = observer.shares()
+    shifts = [[0] * len(observer.hidden) if k is None else observer.shift(net, k) for k in used]
+    directions = [shares.get(name, [0.0] * len(observer.hidden)) for name in kinetics.species]
+    return _Filter(
+        np.array(readings).reshape(-1, len(used)),
+        np.array(shifts, float).T,
+        np.array(directions).reshape(-1, len(observer.hidden)),
+        np.array(signs).reshape(-1, 2).T,
+    )
+
+
+def _steady_covariance(drift: np.ndarray, noise: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """The limit from S = 0 of dS/dt = A S + S A' + Q - S M S, for a stack of A, Q and M.
+
+    This is the doubling algorithm of Chu, Fan and Lin (Linear Algebra Appl. 396:55, 2005). Unlike
+    SciPy's Schur method it takes a whole sweep at once, and accepts counts that are known exactly.
+    """
+    hamiltonian = np.block([[drift.mT, -gain], [-noise, -drift]])
+    speeds = abs(np.linalg.eigvals(hamiltonian))
+    fastest = speeds.max(axis=1)
+    # An irrational factor keeps the shift off the eigenvalues.
+    shift = np.where(
+        fastest > 0, np.sqrt(1.3 * fastest * np.maximum(speeds.min(axis=1), 1e-12 * fastest)), 1
+    )
+    shift = shift[:, None, None]
+    identity = np.broadcast_to(np.eye(drift.shape[1]), drift.shape)
+    shifted = solve(drift.mT - shift * identity, identity)
+    coupled = solve(drift - shift * identity + noise @ shifted @ gain, identity)
+    step = identity + 2 * shift * coupled.mT
+    dual, covariance = 2 * shift * shifted @ gain @ coupled, 2 * shift * coupled @ noise @ shifted
+    result, index = np.full(drift.shape, np.nan), np.arange(len(drift))
+    for _ in range(100):
+        if not len(index):
+            break
+        inverse = solve(identity[: len(index)] + dual @ covariance, identity[: len(index)])
+        change = step.mT @ covariance @ inverse @ step
+        covariance = covariance + change
+        dual, step = dual + step @ inverse @ dual @ step.mT, step @ inverse @ step
+        variances = np.einsum("pii->pi", covariance)
+        done = (abs(np.einsum("pii->pi", change)) <= 1e-14 * abs(variances) + 1e-25).all(axis=1)
+        result[index[done]] = covariance[done]
+        index, step, dual, covariance = (x[~done] for x in (index, step, dual, covariance))
+    return result

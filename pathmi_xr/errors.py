@@ -1,0 +1,43 @@
+"""The errors and warnings that the package raises, and the wording they share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class ModelError(ValueError):
+    """A network that cannot be read, or cannot be simulated as written."""
+
+
+class PathmiWarning(UserWarning):
+    """The base of every warning from this package."""
+
+
+class FailedSampleWarning(PathmiWarning):
+    """Some samples failed: they are NaN, and their `status` gives the cause."""
+
+
+class ClosureWarning(PathmiWarning):
+    """The moment closure cannot be trusted for this network or these values."""
+
+
+class TheoryWarning(PathmiWarning):
+    """A linearised theory is local, or does not exist, at some point of a sweep."""
+
+
+class ConversionWarning(PathmiWarning):
+    """Reading a model changed it: a reaction was split, a law converted or a count rounded."""
+
+
+def shorten(text: str, width: int = 80) -> str:
+    """Cut text that is quoted in a message."""
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists the known ones."""
+    names = list(known)
+    by_case = [other for other in names if other.casefold() == name.casefold()]
+    nearest = by_case or difflib.get_close_matches(name, names, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Known names: {shorten(', '.join(names), 200)}." if names else "None is defined."

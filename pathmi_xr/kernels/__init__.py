@@ -1,0 +1,1 @@
+"""The kernel layer: compiled simulation and filters, their code generation and cache."""

@@ -1,0 +1,147 @@
+"""NumPy's elementary functions for traced values, in plain vector arithmetic.
+
+The C library's `log` and `exp` take one number at a time. These are accurate to a few units in the
+last place, and never use fast-math, which would reorder their bit manipulation.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import reduce
+from operator import or_
+from typing import Any
+
+import numpy as np
+
+from .tape import BITS, REAL, Value
+
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_ONE_BITS, _SQRT_HALF_BITS, _TWO_52_BITS = 0x3FF << 52, 0x3FE6A09E667F3BCD, 0x433 << 52
+_MANTISSA = 2**52 - 1
+
+
+def _apply(op: str, plain: Any, *operands: Any) -> Any:
+    tape = next((x.tape for x in operands if isinstance(x, Value)), None)
+    if tape is None:
+        with np.errstate(all="ignore"):
+            return float(plain(*operands))
+    return tape.add(op, REAL, *operands)
+
+
+def where(condition: Any, yes: Any, no: Any) -> Any:
+    if not isinstance(condition, Value):
+        return yes if condition else no
+    if not isinstance(yes, Value) and not isinstance(no, Value) and yes == no:
+        return yes
+    return condition.tape.add("select", getattr(yes, "kind", REAL), condition, yes, no)
+
+
+def any_of(masks: Iterable[Any]) -> Any:
+    """Whether any mask is true; False if there is none."""
+    return reduce(or_, masks, False)
+
+
+def maximum(x: Any, y: Any) -> Any:
+    """The larger value; `y` if either is NaN."""
+    return where(x > y, x, y)
+
+
+def minimum(x: Any, y: Any) -> Any:
+    """The smaller value; `y` if either is NaN."""
+    return where(x < y, x, y)
+
+
+def divide(x: Any, y: Any) -> Any:
+    return _apply("div", np.divide, x, y)
+
+
+def sqrt(x: Any) -> Any:
+    return _apply("sqrt", np.sqrt, x)
+
+
+def floor(x: Any) -> Any:
+    return _apply("floor", np.floor, x)
+
+
+def ceil(x: Any) -> Any:
+    return _apply("ceil", np.ceil, x)
+
+
+def _fma(x: Any, y: Any, z: Any) -> Any:
+    return _apply("fmuladd", lambda a, b, c: a * b + c, x, y, z)
+
+
+def _polynomial(x: Any, coefficients: list[float]) -> Any:
+    """Estrin's scheme: pairs of terms at a time, so that few operations wait on each other."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        odd = terms[-1:] * (len(terms) % 2)
+        terms = [
+            _fma(high, x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)
+        ] + odd
+        x = x * x
+    return terms[0]
+
+
+def positive_log(x: Any) -> Any:
+    """The logarithm of a positive, normal, finite number: e log 2 + 2 atanh((m - 1)/(m + 1))."""
+    if not isinstance(x, Value):
+        return _apply("", np.log, x)
+    bits = x.as_kind(BITS) + (_ONE_BITS - _SQRT_HALF_BITS)
+    exponent = ((bits >> 52) | _TWO_52_BITS).as_kind(REAL) - (2.0**52 + 1023)
+    mantissa = ((bits & _MANTISSA) + _SQRT_HALF_BITS).as_kind(REAL)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    series = _polynomial(ratio * ratio, [2 / (2 * n + 1) for n in range(10)])
+    return _fma(exponent, math.log(2), ratio * series)
+
+
+def log(x: Any) -> Any:
+    if not isinstance(x, Value):
+        return positive_log(x)
+    subnormal = x < 2.0**-1000
+    result = positive_log(where(subnormal, x * 2.0**100, x)) - where(
+        subnormal, 100 * math.log(2), 0
+    )
+    return where(x > 0.0, where(x < math.inf, result, x), where(x == 0.0, -math.inf, math.nan))
+
+
+def exp(x: Any) -> Any:
+    """2^k exp(r) with |r| <= log(2)/2. Results below 1e-307 are 0."""
+    if not isinstance(x, Value):
+        return _apply("", np.exp, x)
+    # Adding 1.5 * 2^52 rounds to a whole number and leaves it in the lowest bits.
+    rounded = _fma(x, 1 / math.log(2), 1.5 * 2.0**52)
+    whole = rounded - 1.5 * 2.0**52
+    rest = _fma(whole, -_LN2_LOW, _fma(whole, -_LN2_HIGH, x))
+    scale = ((rounded.as_kind(BITS) << 52) + (0x3FE << 52)).as_kind(REAL)
+    result = _polynomial(rest, [2 / math.factorial(n) for n in range(14)]) * scale
+    return where(x < -707.0, 0.0, where(x > 709.78, math.inf, result))
+
+
+def power(x: Any, n: Any) -> Any:
+    """x^n, by multiplication where n is a small whole number, even one given at run time."""
+    if not isinstance(n, Value):
+        if not isinstance(x, Value):
+            return _apply("", np.power, x, n)
+        if n == 0.5:
+            return sqrt(x)
+        if n == int(n) and abs(n) <= 64:
+            return _whole_power(x, int(n)) if n >= 0 else 1.0 / _whole_power(x, -int(n))
+    tape = (n if isinstance(n, Value) else x).tape
+    x, n = tape.lift(x), tape.lift(n)
+    sign = where(floor(n) == n, where(floor(0.5 * n) == 0.5 * n, 1.0, -1.0), math.nan)
+    general = where(n == 0.0, 1.0, exp(n * log(abs(x))) * where(x < 0.0, sign, 1.0))
+    if tape.nodes[n.index].op != "scalar":
+        return general
+    small = (floor(n) == n) & (n >= 0.0) & (n < 8.0)
+    result, square, rest = 1.0, x, n
+    for _ in range(3):
+        half = floor(0.5 * rest)
+        result = result * where(rest > half + half, square, 1.0)
+        square, rest = square * square, half
+    return tape.add("branch", REAL, small, x, result, general)
+
+
+def _whole_power(x: Any, n: int) -> Any:
+    if n < 2:
+        return x if n else 1.0
+    return _whole_power(x * x, n // 2) * (x if n % 2 else 1.0)

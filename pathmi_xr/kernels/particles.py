@@ -1,0 +1,414 @@
+"""The particle filter: weighted hidden states that fire the unseen reactions for themselves.
+
+A particle's weight decays with the seen propensities and is multiplied by that of each seen
+firing; the cloud is resampled when its effective size halves. The likelihood's integral is the
+decay of the total weight. Other integrals are taken at stratified random times, which is unbiased
+however stiff the network.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..equations.observers import Observer, Problem
+from . import lanes, status
+from .cache import helper, kernel
+from .emit import call, compile_tape
+from .following import (
+    CHANGES_RATES,
+    CHANNEL,
+    DIRECTION,
+    FIRST,
+    INFORMATIVE,
+    JOINT_CHANNEL,
+    LAST,
+    NONE,
+    OWN_CHANNEL,
+    OWN_FILTER,
+    SCORE_DIRECTION,
+    Plan,
+    Scoring,
+    divergence,
+    make_plan,
+    next_stop,
+    run_with_retries,
+    tally,
+    three,
+    trace_rates,
+    write_output,
+)
+from .program import Constants, Outcome, Task, aligned_zeros, built_once
+from .readout import Readout
+from .simulation import (
+    COUNTS,
+    EVENT_TIME,
+    NEXT_OUTPUT,
+    REACTION,
+    Paths,
+    begin,
+    end,
+    prepare_paths,
+    trace_draw,
+)
+from .streams import STREAM_ROWS, Stream, mix, seed_lane
+from .tape import BLOCK, Tape
+
+#: Rows of the particles. A particle next fires when its unseen rates have used up its BUDGET.
+WEIGHT, CLOCK, BUDGET, EXPOSURE, HIDDEN = range(STREAM_ROWS, STREAM_ROWS + 5)
+#: Controls. From MEANS on, each channel's weighted rate.
+STEP, SCALE, FIRED, TOTAL, SQUARES, FIRINGS, ACTIVITY, STALE, MEANS = range(9)
+#: Rows of `Scoring.reports`.
+_SMALLEST, _EVENTS, _USED = range(3)
+
+
+class _Cloud(NamedTuple):
+    plan: Plan
+    advance: int
+    weigh: int
+    fire: int
+    size: int
+    rows: np.ndarray
+    words: np.ndarray
+    controls: np.ndarray
+    #: Scratch for resampling.
+    parents: np.ndarray
+    spare: np.ndarray
+    #: The key and counter of the generator for resampling and quadrature.
+    dice: np.ndarray
+    #: Per channel: its share of the seen rate at the start of an interval.
+    shares: np.ndarray
+
+
+class _Tracer:
+    """The particles' states and rates on a new tape."""
+
+    def __init__(self, constants: Constants, observer: Observer, plan: Plan) -> None:
+        self.constants, self.observer, self.plan = constants, observer, plan
+        self.tape = Tape(streaming=True)
+        self.state = [self.tape.load(HIDDEN + i) for i in range(len(plan.hidden))]
+        self.rates = self.current_rates()
+
+    def current_rates(self) -> list[Any]:
+        return trace_rates(self.tape, self.constants, self.observer, self.plan, self.state)
+
+    def shift(self, condition: Any, reaction: int) -> None:
+        for i, n in enumerate(self.plan.shifts[reaction].tolist()):
+            if n:
+                self.state[i] = lanes.where(condition, self.state[i] + float(n), self.state[i])
+
+    def store_state(self) -> None:
+        for i, count in enumerate(self.state):
+            self.tape.store(HIDDEN + i, count)
+
+    def store_weight(self, weight: Any) -> None:
+        self.tape.store(WEIGHT, weight)
+        self.tape.total(TOTAL, weight)
+        self.tape.total(SQUARES, weight * weight)
+
+
+def _trace_advance(tracer: _Tracer) -> Tape:
+    """Fire each particle's unseen reactions, up to the last before the end of the step."""
+    tape, unseen = tracer.tape, tracer.plan.unseen
+    clock, budget, step = tape.load(CLOCK), tape.load(BUDGET), tape.control(STEP)
+    total, seen = sum(tracer.rates[:unseen]), sum(tracer.rates[unseen:])
+    fires, wait = budget < total * (step - clock), lanes.divide(budget, total)
+    stream = Stream(tape)
+    reaction = stream.choose(tracer.rates[:unseen])
+    for k in range(unseen):
+        tracer.shift(fires & (reaction == float(k)), k)
+    clock = lanes.where(fires, clock + wait, clock)
+    budget = lanes.where(fires, stream.exponential(), budget)
+    stream.save(fires)
+    tracer.store_state()
+    tape.store(CLOCK, clock)
+    tape.store(BUDGET, budget)
+    tape.store(EXPOSURE, tape.load(EXPOSURE) + lanes.where(fires, seen * wait, 0.0))
+    tape.total(FIRINGS, lanes.where(fires, 1.0, 0.0))
+    tape.repeat(budget < sum(tracer.current_rates()[:unseen]) * (step - clock))
+    return tape
+
+
+def _trace_weigh(tracer: _Tracer) -> Tape:
+    """Finish the step: decay the weights, and sum each channel's rate over them."""
+    tape, rates, unseen = tracer.tape, tracer.rates, tracer.plan.unseen
+    rest = tape.control(STEP) - tape.load(CLOCK)
+    decay = lanes.exp(-(tape.load(EXPOSURE) + sum(rates[unseen:]) * rest))
+    weight = tape.load(WEIGHT) * tape.control(SCALE) * decay
+    tracer.store_weight(weight)
+    tape.total(ACTIVITY, weight * sum(rates[:unseen]))
+    for c, channel in enumerate(tracer.plan.channels):
+        tape.total(MEANS + c, weight * sum(rates[channel[FIRST] : channel[LAST]]))
+    tape.store(BUDGET, tape.load(BUDGET) - sum(rates[:unseen]) * rest)
+    tape.store(CLOCK, 0.0)
+    tape.store(EXPOSURE, 0.0)
+    return tape
+
+
+def _trace_fire(tracer: _Tracer) -> Tape:
+    """Weigh by the channel in FIRED, and apply one of its reactions, drawn in proportion."""
+    tape, factor = tracer.tape, 1.0
+    stream, random = Stream(tape), False
+    for c, (first, last, informative, _) in enumerate(tracer.plan.channels.tolist()):
+        fired, rates = tape.control(FIRED) == float(c), tracer.rates[first:last]
+        if informative:
+            factor = lanes.where(fired, sum(rates), factor)
+        if (tracer.plan.shifts[first:last] == tracer.plan.shifts[first]).all():
+            tracer.shift(fired, first)
+            continue
+        chosen, random = stream.choose(rates), True
+        for k in range(first, last):
+            tracer.shift(fired & (chosen == float(k - first)), k)
+    if random:
+        stream.save()
+    tracer.store_state()
+    tracer.store_weight(tape.load(WEIGHT) * tape.control(SCALE) * factor)
+    return tape
+
+
+@helper
+def _uniform(cloud: _Cloud) -> float:
+    cloud.dice[1] += np.uint64(1)
+    return (float(mix(cloud.dice[0] ^ mix(cloud.dice[1])) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@helper
+def _settle(cloud: _Cloud, paths: Paths, scoring: Scoring) -> bool:
+    """After the weights change: note the effective size, and resample systematically if it is low.
+
+    False if no weight is left.
+    """
+    controls, rows, position = cloud.controls, cloud.rows, paths.progress[0, 0]
+    if not controls[SQUARES] > 0.0:
+        return False
+    effective = controls[TOTAL] ** 2 / controls[SQUARES]
+    if len(cloud.plan.hidden):
+        scoring.reports[_SMALLEST, position] = min(scoring.reports[_SMALLEST, position], effective)
+    controls[SCALE] = 1.0 / controls[TOTAL]
+    if 2 * effective >= cloud.size:
+        return True
+    scale, cumulative, filled, parent = cloud.size * controls[SCALE], _uniform(cloud), 0, 0
+    for i in range(cloud.size):
+        cumulative += rows[WEIGHT, i] * scale
+        parent = i if rows[WEIGHT, i] > 0.0 else parent
+        while filled < min(int(cumulative), cloud.size):
+            cloud.parents[filled] = i
+            filled += 1
+    for i in range(filled, cloud.size):
+        cloud.parents[i] = parent
+    for row in range(HIDDEN, len(rows)):
+        for i in range(cloud.size):
+            cloud.spare[i] = rows[row, cloud.parents[i]]
+        for i in range(cloud.size):
+            rows[row, i] = cloud.spare[i]
+    for i in range(cloud.size):
+        rows[WEIGHT, i] = 1.0
+    controls[SCALE] = 1.0 / cloud.size
+    return True
+
+
+@helper
+def _step(cloud: _Cloud, paths: Paths, scoring: Scoring, step: float) -> float:
+    """Advance a cloud. Returns the integral of its seen rate; NaN if no weight is left."""
+    controls, count = cloud.controls, cloud.rows.shape[1]
+    controls[STEP], controls[STALE] = step, False
+    if step > 0.0 and cloud.plan.unseen:
+        call(cloud.advance, cloud.rows, controls, paths.constants, count)
+        scoring.reports[_EVENTS, paths.progress[0, 0]] += controls[FIRINGS]
+    call(cloud.weigh, cloud.rows, controls, paths.constants, count)
+    controls[ACTIVITY] /= controls[TOTAL]
+    for c in range(len(cloud.plan.channels)):
+        controls[MEANS + c] /= controls[TOTAL]
+    return -np.log(controls[TOTAL]) if _settle(cloud, paths, scoring) else np.nan
+
+
+@helper
+def _count_nodes(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, length: float) -> int:
+    """How many stops an interval needs, for resampling or else for quadrature."""
+    seen, unseen, quadrature = 0.0, 0.0, scoring.intensity
+    for number in range(scoring.filters):
+        cloud, rate = clouds[number], 0.0
+        needs_nodes = len(scoring.scores) > 0 and cloud.plan.sole_direction == NONE
+        if cloud.controls[STALE] and (needs_nodes or quadrature or cloud.controls[ACTIVITY] == 0.0):
+            _step(cloud, paths, scoring, 0.0)
+        for c in range(len(cloud.plan.channels)):
+            rate += cloud.controls[MEANS + c]
+        for c in range(len(cloud.plan.channels)):
+            cloud.shares[c] = cloud.controls[MEANS + c] / rate if rate > 0.0 else 0.0
+        seen, unseen = max(seen, rate), max(unseen, cloud.controls[ACTIVITY])
+        quadrature = quadrature or needs_nodes
+    if not quadrature:
+        return int(min(length * (seen / 2 + unseen / 8), 1e9))
+    # The quadrature's noise falls with the filter's as particles are added.
+    pace = max(seen + unseen, 50 / paths.times[-1]) * (
+        clouds[scoring.filters - 1].size / 16_000
+    ) ** (1 / 3)
+    return 1 + int(min(length * pace, 1e9))
+
+
+@helper
+def _advance(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, length: float) -> bool:
+    """Take all clouds through an interval, and score it. False if one of them is lost."""
+    nodes, clock = _count_nodes(clouds, paths, scoring, length), 0.0
+    likelihood = len(scoring.scores) > 0 and not scoring.intensity
+    for node in range(nodes + 1):
+        stop = length * (node + _uniform(clouds[0])) / nodes if node < nodes else length
+        width = length / nodes if node < nodes else 0.0
+        for number in range(scoring.filters):
+            cloud, sign = clouds[number], 1.0 if number else -1.0
+            integral = _step(cloud, paths, scoring, max(stop - clock, 0.0))
+            if np.isnan(integral):
+                return False
+            if likelihood and cloud.plan.sole_direction != NONE:
+                scoring.sums[cloud.plan.sole_direction] += sign * integral
+            elif likelihood:
+                # The total is known exactly, so the quadrature only shares it out.
+                for c in range(len(cloud.plan.channels)):
+                    integral -= width * cloud.controls[MEANS + c]
+                for c in range(len(cloud.plan.channels)):
+                    part = width * cloud.controls[MEANS + c] + cloud.shares[c] * integral
+                    if cloud.plan.channels[c, DIRECTION] != NONE:
+                        scoring.sums[cloud.plan.channels[c, DIRECTION]] += sign * part
+        for i in range(len(scoring.scores) if scoring.intensity and node < nodes else 0):
+            score = scoring.scores[i]
+            a = clouds[0].controls[MEANS + score[JOINT_CHANNEL]]
+            b = clouds[score[OWN_FILTER]].controls[MEANS + score[OWN_CHANNEL]]
+            scoring.sums[score[SCORE_DIRECTION]] += width * divergence(a, b)
+        clock = stop
+    return np.isfinite(scoring.sums[0] + scoring.sums[1])
+
+
+@helper
+def _scatter(cloud: _Cloud, paths: Paths, purpose: int) -> None:
+    """Put every particle at the path's start. The lanes that pad the cloud have no weight."""
+    rows, sample = cloud.rows, paths.samples[paths.progress[0, 0]]
+    seed_lane(cloud.words, np.int64(0), paths.seed, sample, purpose, np.int64(-1))
+    cloud.dice[0], cloud.dice[1] = cloud.words[0, 0], 0
+    for i in range(rows.shape[1]):
+        seed_lane(cloud.words, i, paths.seed, sample, purpose, i)
+        rows[WEIGHT, i], rows[CLOCK, i], rows[EXPOSURE, i] = i < cloud.size, 0.0, 0.0
+        rows[BUDGET, i] = -np.log(_uniform(cloud)) if i < cloud.size else np.inf
+        for axis in range(len(cloud.plan.hidden)):
+            rows[HIDDEN + axis, i] = paths.rows[COUNTS + cloud.plan.hidden[axis], 0]
+    for i in range(len(cloud.controls)):
+        cloud.controls[i] = 0.0
+    cloud.controls[SCALE], cloud.controls[STALE] = 1.0 / cloud.size, True
+
+
+@helper
+def _read_out(cloud: _Cloud, paths: Paths, scoring: Scoring) -> None:
+    for i in range(cloud.size):
+        for axis in range(len(cloud.plan.hidden)):
+            cloud.spare[axis] = cloud.rows[HIDDEN + axis, i]
+        tally(
+            paths, scoring, cloud.plan, cloud.spare, cloud.rows[WEIGHT, i] * cloud.controls[SCALE]
+        )
+
+
+@helper
+def _fire(cloud: _Cloud, paths: Paths, scoring: Scoring, channel: int, sign: float) -> bool:
+    """Update a cloud for a firing, and score it. False if no particle can explain it."""
+    controls, row = cloud.controls, cloud.plan.channels[channel]
+    controls[FIRED] = channel
+    call(cloud.fire, cloud.rows, controls, paths.constants, cloud.rows.shape[1])
+    rate = controls[TOTAL] if row[INFORMATIVE] else controls[MEANS + channel]
+    if row[DIRECTION] != NONE and not scoring.intensity:
+        scoring.sums[row[DIRECTION]] += sign * np.log(rate)
+    return _settle(cloud, paths, scoring)
+
+
+@helper
+def _follow(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring) -> int:
+    """Filter the path that has begun in lane 0. Returns its status."""
+    rows, clock = paths.rows, 0.0
+    while True:
+        code = next_stop(paths, scoring)
+        if code != status.OK:
+            return code
+        while True:
+            stop = min(rows[EVENT_TIME, 0], rows[NEXT_OUTPUT, 0])
+            if stop > 0.0 and not _advance(clouds, paths, scoring, stop - clock):
+                return status.FILTER_LOST
+            clock = stop
+            if rows[EVENT_TIME, 0] == stop:
+                break
+            if not len(scoring.scores):
+                _read_out(clouds[0], paths, scoring)
+            if write_output(paths, scoring):
+                return status.OK
+        for number in range(scoring.filters):
+            cloud = clouds[number]
+            effect = cloud.plan.effects[int(rows[REACTION, 0])]
+            sign = -1.0 if number else 1.0
+            if effect[CHANNEL] != NONE and not _fire(cloud, paths, scoring, effect[CHANNEL], sign):
+                return status.FILTER_LOST
+            if effect[CHANGES_RATES] or effect[CHANNEL] != NONE:
+                cloud.controls[STALE] = True
+
+
+@kernel
+def _filter(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, level: int) -> None:
+    for position in range(len(paths.samples)):
+        begin(paths, np.int64(0), position)
+        scoring.sums[0] = scoring.sums[1] = 0.0
+        scoring.reports[_SMALLEST, position] = scoring.reports[_USED, position] = clouds[
+            scoring.filters - 1
+        ].size
+        for number in range(scoring.filters):
+            _scatter(clouds[number], paths, 1 + number + 3 * level)
+        end(paths, np.int64(0), _follow(clouds, paths, scoring))
+
+
+@dataclass(frozen=True)
+class _Swarm:
+    """The compiled part of a `_Cloud`."""
+
+    plan: Plan
+    tapes: tuple[int, ...]
+
+    def allocate(self, size: int) -> _Cloud:
+        plan = self.plan
+        # With nothing hidden, one particle is exact. Odd block counts avoid cache conflicts.
+        size = size if len(plan.hidden) else 1
+        rows = aligned_zeros(HIDDEN + len(plan.hidden), (-(-size // BLOCK) | 1) * BLOCK)
+        return _Cloud(
+            plan,
+            *self.tapes,  # type: ignore[misc]
+            size=size,
+            rows=rows,
+            words=rows.view(np.uint64),
+            controls=np.zeros(MEANS + len(plan.channels)),
+            parents=np.zeros(size, np.int64),
+            spare=np.zeros(size + len(plan.hidden)),
+            dice=np.zeros(2, np.uint64),
+            shares=np.zeros(len(plan.channels)),
+        )
+
+
+@built_once
+def _program(problem: Problem) -> tuple[int, Constants, list[_Swarm]]:
+    constants, swarms = Constants(problem.net), []
+    draw = compile_tape(trace_draw(problem.net, constants))
+    for observer in problem.observers:
+        plan = make_plan(problem, observer)
+        traces = _trace_advance, _trace_weigh, _trace_fire
+        tapes = [trace(_Tracer(constants, observer, plan)) for trace in traces]
+        swarms.append(_Swarm(plan, tuple(map(compile_tape, tapes))))
+    return draw, constants, swarms
+
+
+def run(problem: Problem, task: Task, readout: Readout | None) -> Outcome:
+    """The transfer entropies or, with a `readout`, the counts and the particles' distribution.
+
+    A path that no particle can explain is redone with 4, 16, 64 and 256 times as many.
+    """
+    draw, constants, swarms = _program(problem)
+
+    def attempt(part: Task, outcome: Outcome, scoring: Scoring, level: int) -> None:
+        clouds = three([swarm.allocate(task.settings.particles * 4**level) for swarm in swarms])
+        _filter(clouds, prepare_paths(draw, constants, part, outcome), scoring, level)
+
+    outcome, reports = run_with_retries(problem, task, readout, attempt, attempts=5)
+    labels = "effective_sample_size", "particle_events", "particles_used"
+    outcome.diagnostics = dict(zip(labels, reports, strict=True))
+    return outcome

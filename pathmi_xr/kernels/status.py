@@ -1,0 +1,21 @@
+"""Why a sample failed. The codes are part of the result format: add to them, never renumber."""
+
+OK = 0
+EVENT_LIMIT = 1
+INVALID_PROPENSITY = 2
+REACTANT_EXHAUSTED = 3
+CLOSURE_FAILED = 4
+STEP_LIMIT = 5
+GRID_LIMIT = 6
+FILTER_LOST = 7
+
+MEANINGS = {
+    OK: "ok",
+    EVENT_LIMIT: "event_limit",
+    INVALID_PROPENSITY: "invalid_propensity",
+    REACTANT_EXHAUSTED: "reactant_exhausted",
+    CLOSURE_FAILED: "closure_failed",
+    STEP_LIMIT: "step_limit",
+    GRID_LIMIT: "grid_limit",
+    FILTER_LOST: "filter_lost",
+}

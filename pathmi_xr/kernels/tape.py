@@ -1,0 +1,194 @@
+"""Record arithmetic instead of doing it.
+
+A `Value` stands for one number in each of many lanes (paths, particles or grid cells). Ordinary
+Python arithmetic on values appends to a `Tape`, which `emit` turns into vector instructions. A
+tape holds only operations, row numbers and literals, so no name from a model reaches the compiler.
+"""
+
+import hashlib
+from typing import Any, NamedTuple
+
+#: The paths that the simulator and the moment filter advance in step.
+LANES = 32
+#: A streaming function's length must be a multiple of this.
+BLOCK = 16
+
+REAL, BITS, MASK = "real", "bits", "mask"
+
+
+class Node(NamedTuple):
+    """One operation: its kind of result, the nodes that it reads, and a fixed detail."""
+
+    op: str
+    kind: str
+    inputs: tuple[int, ...]
+    detail: Any
+
+
+class Tape:
+    """The body of a function `f(rows, extra, constants, count) -> lanes that are flagged`.
+
+    `rows` and `extra` are matrices with one column per lane. A `streaming` function has `count`
+    lanes instead of LANES, and its `extra` is a vector of controls and totals. Every load sees a
+    row as it was before the function's stores. With `fuse`, a*b + c is rounded once.
+    """
+
+    def __init__(self, *, fuse: bool = False, streaming: bool = False) -> None:
+        self.fuse, self.streaming = fuse, streaming
+        self.nodes: list[Node] = []
+        self.effects: list[Node] = []
+        self._known: dict[Node, int] = {}
+
+    def add(self, op: str, kind: str, *inputs: Any, detail: Any = None) -> "Value":
+        """The value of an operation; one that is already on the tape is reused."""
+        node = Node(op, kind, tuple(self.lift(x).index for x in inputs), detail)
+        if node not in self._known:
+            self._known[node] = len(self.nodes)
+            self.nodes.append(node)
+        return Value(self, self._known[node])
+
+    def lift(self, x: Any, kind: str = REAL) -> "Value":
+        """A value from a value or a Python number."""
+        if isinstance(x, Value):
+            return x
+        kind = MASK if isinstance(x, bool) else kind
+        return self.add("literal", kind, detail=float(x).hex() if kind == REAL else int(x))
+
+    def load(self, row: int, *, extra: bool = False, offset: int | None = None) -> "Value":
+        """A row; with `offset`, moved by the number of lanes in that control."""
+        return self.add("load", REAL, detail=(extra, row, offset))
+
+    def constant(self, slot: int) -> "Value":
+        """One of the constants, the same in every lane."""
+        return self.add("scalar", REAL, detail=(False, slot))
+
+    def control(self, slot: int) -> "Value":
+        """One of a streaming function's controls, the same in every lane."""
+        return self.add("scalar", REAL, detail=(True, slot))
+
+    def lane(self) -> "Value":
+        """Each lane's number."""
+        return self.add("lane", REAL)
+
+    def store(self, row: int, x: Any, *, extra: bool = False, offset: int | None = None) -> None:
+        """Write a row."""
+        self._effect("store", x, (extra, row, offset))
+
+    def total(self, slot: int, x: Any) -> None:
+        """Write the sum over all lanes to a control."""
+        self._effect("total", x, slot)
+
+    def largest(self, slot: int, x: Any) -> None:
+        """Write the largest value in any lane, or 0, to a control."""
+        self._effect("largest", x, slot)
+
+    def flag(self, mask: Any) -> None:
+        """Return these lanes, as the bits of an integer."""
+        self._effect("flag", mask, None)
+
+    def repeat(self, mask: Any) -> None:
+        """Run the function again on each vector of lanes until this is false in all of them."""
+        self._effect("repeat", mask, None)
+
+    def digest(self) -> str:
+        """A name for the function, equal for equal tapes."""
+        content = (self.fuse, self.streaming, self.nodes, self.effects)
+        return hashlib.sha256(repr(content).encode()).hexdigest()[:32]
+
+    def _effect(self, op: str, x: Any, detail: Any) -> None:
+        self.effects.append(Node(op, "", (self.lift(x).index,), detail))
+
+
+def _equals(x: Any, constant: float) -> bool:
+    return not isinstance(x, Value) and x == constant
+
+
+class Value:
+    """A real number, 64 bits or a truth value in each lane."""
+
+    __array_ufunc__ = None
+    __hash__ = None  # type: ignore[assignment]
+
+    def __init__(self, tape: Tape, index: int) -> None:
+        self.tape, self.index = tape, index
+
+    @property
+    def kind(self) -> str:
+        return self.tape.nodes[self.index].kind
+
+    def _with(self, op: str, other: Any, kind: str = "", swap: bool = False) -> "Value":
+        operands = self, self.tape.lift(other, self.kind)
+        return self.tape.add(op, kind or self.kind, *(operands[::-1] if swap else operands))
+
+    def as_kind(self, kind: str) -> "Value":
+        """The same 64 bits, read as another kind."""
+        return self.tape.add("cast", kind, self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a traced value has no single truth value; use where()")
+
+    def __add__(self, other: Any) -> Any:
+        return self if _equals(other, 0) else self._with("add", other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self if _equals(other, 0) else self._with("sub", other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self if _equals(other, 0) else self._with("sub", other, swap=True)
+
+    def __mul__(self, other: Any) -> Any:
+        if _equals(other, 0):
+            return 0.0
+        if _equals(other, -1):
+            return -self
+        return self if _equals(other, 1) else self._with("mul", other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return self if _equals(other, 1) else self._with("div", other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return self._with("div", other, swap=True)
+
+    def __neg__(self) -> Any:
+        return self.tape.add("neg", REAL, self)
+
+    def __abs__(self) -> Any:
+        return self.tape.add("fabs", REAL, self)
+
+    def __lt__(self, other: Any) -> Any:
+        return self._with("<", other, MASK)
+
+    def __le__(self, other: Any) -> Any:
+        return self._with("<=", other, MASK)
+
+    def __gt__(self, other: Any) -> Any:
+        return self._with(">", other, MASK)
+
+    def __ge__(self, other: Any) -> Any:
+        return self._with(">=", other, MASK)
+
+    def __eq__(self, other: Any) -> Any:
+        return self._with("==", other, MASK)
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other)
+
+    def __and__(self, other: Any) -> Any:
+        return self._with("and_", other)
+
+    def __or__(self, other: Any) -> Any:
+        return self._with("or_", other)
+
+    def __xor__(self, other: Any) -> Any:
+        return self._with("xor", other)
+
+    def __invert__(self) -> Any:
+        return self ^ True
+
+    def __lshift__(self, count: int) -> Any:
+        return self._with("shl", count)
+
+    def __rshift__(self, count: int) -> Any:
+        return self._with("lshr", count)
+
+    __radd__, __rmul__, __rand__, __ror__ = __add__, __mul__, __and__, __or__

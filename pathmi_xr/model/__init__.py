@@ -1,0 +1,1 @@
+"""The model layer: `Network`, its readers and its checks."""

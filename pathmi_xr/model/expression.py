@@ -1,0 +1,207 @@
+"""Formulas as plain data, and one evaluator for them.
+
+A formula is a number (`float`), a name (`str`) or a tuple of an operator and its operands, so it
+is hashable, picklable and never code. The evaluator takes its arithmetic from a namespace: NumPy
+for arrays, or `kernels.lanes` to generate machine code.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from functools import reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Expr: TypeAlias = float | str | tuple[Any, ...]
+
+COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+#: Operators whose value changes in steps, so that their derivative is zero where it exists.
+STEPS = frozenset({"floor", "ceil", "round", "and", "or", "not", *COMPARISONS})
+#: A difference smaller than this share of its terms is rounding error: 0.3 - 0.1*3 is zero.
+CANCELLATION = 1e-14
+
+
+def number(value: float) -> Expr:
+    """A literal, in the form that the parser gives it."""
+    return ("neg", float(-value)) if value < 0 else float(value) + 0.0
+
+
+def literal(expr: Expr) -> float | None:
+    """The value of a literal, or None for any other formula."""
+    match expr:
+        case float():
+            return expr
+        case ("neg", float() as value):
+            return -value
+    return None
+
+
+def total(*terms: Expr) -> Expr:
+    """A sum without its zeros."""
+    kept = [term for term in terms if term != 0.0]
+    return ("add", *kept) if len(kept) > 1 else kept[0] if kept else 0.0
+
+
+def product(*factors: Expr) -> Expr:
+    """A product without its ones."""
+    if 0.0 in factors:
+        return 0.0
+    kept = [factor for factor in factors if factor != 1.0]
+    return ("mul", *kept) if len(kept) > 1 else kept[0] if kept else 1.0
+
+
+def negative(expr: Expr) -> Expr:
+    """Minus a formula."""
+    return 0.0 if expr == 0.0 else ("neg", expr)
+
+
+def walk(expr: Expr) -> Iterator[Expr]:
+    """Every part of a formula, itself first."""
+    pending = [expr]
+    while pending:
+        part = pending.pop()
+        yield part
+        if isinstance(part, tuple):
+            pending.extend(part[:0:-1])
+
+
+def names(expr: Expr) -> set[str]:
+    """The names that a formula reads."""
+    return {part for part in walk(expr) if isinstance(part, str)}
+
+
+def rewrite(expr: Expr, rule: Callable[[Expr], Expr]) -> Expr:
+    """Apply a rule to every part of a formula, from the leaves up."""
+    if isinstance(expr, tuple):
+        expr = (expr[0], *(rewrite(operand, rule) for operand in expr[1:]))
+    return rule(expr)
+
+
+def substitute(expr: Expr, formulas: Mapping[str, Expr]) -> Expr:
+    """Replace names by formulas."""
+    return rewrite(expr, lambda part: formulas.get(part, part) if isinstance(part, str) else part)
+
+
+def extent(expr: Expr, known: Mapping[str, tuple[int, int]]) -> tuple[int, int]:
+    """The terms and depth that a formula would have with the `known` names written out."""
+    if not isinstance(expr, tuple):
+        return known.get(expr, (1, 1)) if isinstance(expr, str) else (1, 1)
+    sizes = [extent(operand, known) for operand in expr[1:]]
+    return 1 + sum(size for size, _ in sizes), 1 + max(depth for _, depth in sizes)
+
+
+def degree(expr: Expr, variables: set[str]) -> float:
+    """The polynomial degree in some variables; infinite if the formula is no polynomial."""
+    if not isinstance(expr, tuple):
+        return float(expr in variables)
+    degrees = [degree(operand, variables) for operand in expr[1:]]
+    if max(degrees) == 0:
+        return 0.0
+    match expr:
+        case ("add" | "neg", *_):
+            return max(degrees)
+        case ("mul", *_):
+            return sum(degrees)
+        case ("div", _, _) if degrees[1] == 0:
+            return degrees[0]
+        case ("pow", _, float() as exponent) if exponent.is_integer() and exponent > 0:
+            return degrees[0] * exponent
+        case ("piecewise", *_) if not any(degrees[1::2]):
+            return max(degrees)
+    return math.inf
+
+
+def derivative(expr: Expr, name: str) -> Expr:
+    """The derivative by one name; at a kink, that of one side."""
+    if not isinstance(expr, tuple):
+        return float(expr == name)
+    kind, *operands = expr
+    slopes = [derivative(operand, name) for operand in operands]
+    if kind in STEPS or all(slope == 0.0 for slope in slopes):
+        return 0.0
+    first, slope = operands[0], slopes[0]
+    match kind:
+        case "add":
+            return total(*slopes)
+        case "neg":
+            return negative(slope)
+        case "mul":
+            rest = (operands[:i] + operands[i + 1 :] for i in range(len(operands)))
+            return total(*(product(s, *others) for s, others in zip(slopes, rest, strict=True)))
+        case "div":
+            return ("div", total(slope, negative(product(expr, slopes[1]))), operands[1])
+        case "pow":
+            lowered = ("pow", first, total(operands[1], -1.0))
+            by_exponent = product(expr, ("ln", first), slopes[1])
+            return total(product(operands[1], lowered, slope), by_exponent)
+        case "exp":
+            return product(expr, slope)
+        case "ln":
+            return ("div", slope, first)
+        case "log10":
+            return ("div", slope, product(first, math.log(10)))
+        case "sqrt":
+            return ("div", slope, product(2.0, expr))
+        case "abs":
+            return ("piecewise", negative(slope), ("lt", first, 0.0), slope)
+        case "min" | "max":
+            pieces = [(s, ("eq", x, expr)) for s, x in zip(slopes, operands, strict=True)]
+            return ("piecewise", *(part for piece in pieces[:-1] for part in piece), slopes[-1])
+    return (kind, *(operands[i] if i % 2 else slopes[i] for i in range(len(operands))))
+
+
+def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np, *, snap: bool = False) -> Any:
+    """The value of a formula. With `snap`, differences that cancel to rounding error are zero."""
+    if isinstance(expr, str):
+        return values[expr]
+    if not isinstance(expr, tuple):
+        return expr
+    kind, *parts = expr
+    operands = [evaluate(part, values, xp, snap=snap) for part in parts]
+    first = operands[0]
+    match kind:
+        case "add":
+            result = reduce(operator.add, operands)
+            for part, value in zip(parts, operands, strict=True):
+                if snap and _may_cancel(part):
+                    result = xp.where(abs(result) < CANCELLATION * abs(value), 0.0, result)
+            return result
+        case "mul":
+            return reduce(operator.mul, operands)
+        case "neg":
+            return -first
+        case "div":
+            return xp.divide(*operands)
+        case "pow":
+            return xp.power(*operands)
+        case "ln":
+            return xp.log(first)
+        case "log10":
+            return xp.divide(xp.log(first), math.log(10))
+        case "exp" | "sqrt" | "floor" | "ceil":
+            return getattr(xp, kind)(first)
+        case "abs":
+            return abs(first)
+        case "round":
+            return xp.floor(first + 0.5)
+        case "min" | "max":
+            return reduce(xp.minimum if kind == "min" else xp.maximum, operands)
+        case "piecewise":
+            result = operands[-1]
+            for value, condition in zip(operands[-3::-2], operands[-2::-2], strict=True):
+                result = xp.where(condition != 0.0, value, result)
+            return result
+        case "and" | "or":
+            truth = reduce(getattr(operator, kind + "_"), (x != 0.0 for x in operands))
+        case "not":
+            truth = first == 0.0
+        case _:
+            truth = getattr(operator, kind)(*operands)
+    return xp.where(truth, 1.0, 0.0)
+
+
+def _may_cancel(term: Expr) -> bool:
+    """Whether a term is subtracted and is not the whole number of a falling factorial."""
+    value = literal(term)
+    return isinstance(term, tuple) and term[0] == "neg" and not (value and value.is_integer())

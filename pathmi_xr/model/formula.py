@@ -1,0 +1,229 @@
+"""Formulas from text and back. A recursive-descent parser, so the text is only ever data."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+
+from ..errors import ModelError, shorten, suggestion
+from .expression import COMPARISONS, Expr
+from .limits import MAX_DEPTH, MAX_NAME_LENGTH, MAX_TERMS
+
+NAME = r"[^\W\d]\w*+"
+NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
+_TOKEN = re.compile(rf"\s*+(?:({NUMBER})|({NAME})|(\*\*|[<>=!]=|&&|\|\||\S))")
+_OPERATOR_OF = {symbol: kind for kind, symbol in COMPARISONS.items()}
+_UNARY = ("exp", "ln", "log10", "sqrt", "abs", "floor", "ceil", "round")
+#: The fewest and the most arguments of each function.
+_FUNCTIONS: dict[str, tuple[int, float]] = {
+    **dict.fromkeys(_UNARY, (1, 1)),
+    "ceiling": (1, 1),
+    "log": (1, 2),
+    "pow": (2, 2),
+    "min": (2, math.inf),
+    "max": (2, math.inf),
+    "piecewise": (3, math.inf),
+}
+_COMMA = "write decimals with a point, as in 0.5, and numbers without separators"
+
+
+def parse_formula(text: str) -> Expr:
+    """Read one formula."""
+    parser = _Parser(text)
+    expr = parser.either()
+    if parser.token:
+        raise parser.unexpected("an operator")
+    return expr
+
+
+def checked_name(name: str) -> str:
+    """A name, unless it is too long."""
+    if len(name) > MAX_NAME_LENGTH:
+        raise ModelError(f"{shorten(name, 30)!r} passes the limit of {MAX_NAME_LENGTH} letters")
+    return name
+
+
+class _Parser:
+    """One method per level of precedence, loosest first."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text.strip()
+        self.matches: Iterator[re.Match[str]] = _TOKEN.finditer(self.text)
+        self.token, self.kind, self.position, self.depth, self.count = "", 0, 0, 0, 0
+        self.take()
+
+    def take(self) -> str:
+        taken, match = self.token, next(self.matches, None)
+        self.kind = (match.lastindex or 0) if match else 0
+        self.token = match[self.kind] if match else ""
+        self.position = match.start(self.kind) if match else len(self.text)
+        self.count += 1
+        if self.count > 2 * MAX_TERMS:
+            raise ModelError(f"the formula passes the limit of {MAX_TERMS:,} terms")
+        return taken
+
+    def at_decimal_comma(self) -> bool:
+        around = self.text[max(self.position - 1, 0) : self.position + 2]
+        return re.fullmatch(r"\d,\d", around) is not None
+
+    def unexpected(self, wanted: str) -> ModelError:
+        quoted = repr(shorten(self.text))
+        if self.at_decimal_comma():
+            return ModelError(f"{quoted} has a decimal comma; {_COMMA}")
+        found = repr(shorten(self.token, 30)) if self.token else "the end"
+        hint = "; write products with *" if self.kind in (1, 2) or self.token == "(" else ""
+        return ModelError(f"expected {wanted} but found {found} in {quoted}{hint}")
+
+    def deeper(self, levels: int) -> None:
+        self.depth += levels
+        if self.depth > MAX_DEPTH:
+            raise ModelError(f"the formula passes the depth limit of {MAX_DEPTH}; simplify it")
+
+    def chain(self, symbol: str, kind: str, operand: Callable[[], Expr]) -> Expr:
+        operands = [operand()]
+        while self.token == symbol:
+            self.take()
+            operands.append(operand())
+        return (kind, *operands) if len(operands) > 1 else operands[0]
+
+    def either(self) -> Expr:
+        return self.chain("||", "or", self.both)
+
+    def both(self) -> Expr:
+        return self.chain("&&", "and", self.comparison)
+
+    def comparison(self) -> Expr:
+        left = self.sum()
+        return (_OPERATOR_OF[self.take()], left, self.sum()) if self.token in _OPERATOR_OF else left
+
+    def sum(self) -> Expr:
+        terms = [self.product()]
+        while self.token in ("+", "-"):
+            terms.append(self.product() if self.take() == "+" else ("neg", self.product()))
+        return ("add", *terms) if len(terms) > 1 else terms[0]
+
+    def product(self) -> Expr:
+        factors, divisions = [self.signed()], 0
+        while self.token in ("*", "/"):
+            if self.take() == "*":
+                factors.append(self.signed())
+                continue
+            self.deeper(1)
+            divisions += 1
+            left = ("mul", *factors) if len(factors) > 1 else factors[0]
+            factors = [("div", left, self.signed())]
+        self.deeper(-divisions)
+        return ("mul", *factors) if len(factors) > 1 else factors[0]
+
+    def signed(self) -> Expr:
+        self.deeper(1)
+        if self.token in ("-", "+", "!"):
+            sign, expr = self.take(), self.signed()
+            expr = expr if sign == "+" else ("neg" if sign == "-" else "not", expr)
+        else:
+            expr = self.atom()
+            if self.token in ("^", "**"):
+                self.take()
+                expr = ("pow", expr, self.signed())
+        self.deeper(-1)
+        return expr
+
+    def atom(self) -> Expr:
+        if self.kind == 1:
+            if math.isinf(float(self.token)):
+                raise ModelError(f"{shorten(self.token, 30)} is infinite; use a smaller number")
+            return float(self.take())
+        if self.kind == 2:
+            name = checked_name(self.take())
+            return self.call(name) if self.token == "(" else name
+        if self.token != "(":
+            raise self.unexpected("a number, a name or '('")
+        self.take()
+        self.deeper(1)
+        expr = self.either()
+        self.close()
+        return expr
+
+    def close(self) -> None:
+        if self.token != ")":
+            raise self.unexpected("')'")
+        self.take()
+        self.deeper(-1)
+
+    def call(self, name: str) -> Expr:
+        if name not in _FUNCTIONS:
+            hint = suggestion(name, _FUNCTIONS)
+            raise ModelError(
+                f"{name!r} is not a function; for a product write {name}*(...). {hint}"
+            )
+        self.take()
+        self.deeper(1)
+        arguments, commas = [self.either()], []
+        while self.token == ",":
+            commas.append(self.at_decimal_comma())
+            self.take()
+            arguments.append(self.either())
+        self.close()
+        fewest, most = _FUNCTIONS[name]
+        miscounted = not fewest <= len(arguments) <= most or (
+            name == "piecewise" and len(arguments) % 2 == 0
+        )
+        if any(commas) and (miscounted or (len(arguments) > fewest and name != "piecewise")):
+            raise ModelError(
+                f"{name}(...) may hold a decimal comma; {_COMMA}, or put a space after the comma"
+            )
+        if miscounted:
+            wanted = f"{fewest}" if fewest == most else f"{fewest} or more"
+            wanted = {"piecewise": "value, condition, ..., otherwise as", "log": "1 or 2"}.get(
+                name, wanted
+            )
+            raise ModelError(f"{name}() takes {wanted} arguments, but has {len(arguments)}")
+        if name == "log" and len(arguments) == 2:
+            return ("div", ("ln", arguments[1]), ("ln", arguments[0]))
+        return ({"log": "ln", "ceiling": "ceil"}.get(name, name), *arguments)
+
+
+_OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(8)
+
+
+def format_number(value: float) -> str:
+    """The shortest text that reads back as the same float."""
+    return repr(float(value)).removesuffix(".0")
+
+
+def format_formula(expr: Expr, level: int = _OR) -> str:
+    """Text that `parse_formula` reads back as the same formula."""
+    text, binding = _format(expr)
+    return f"({text})" if binding < level else text
+
+
+def _format(expr: Expr) -> tuple[str, int]:
+    if not isinstance(expr, tuple):
+        return (expr if isinstance(expr, str) else format_number(expr)), _ATOM
+    kind, first, *rest = expr
+    match kind:
+        case "add":
+            pieces = [format_formula(first, _PRODUCT)]
+            for term in rest:
+                minus = isinstance(term, tuple) and term[0] == "neg"
+                pieces += [
+                    "-" if minus else "+",
+                    format_formula(term[1] if minus else term, _PRODUCT),
+                ]
+            return " ".join(pieces), _SUM
+        case "mul":
+            quotient = isinstance(first, tuple) and first[0] == "div"
+            left = format_formula(first, _PRODUCT if quotient else _SIGNED)
+            return "*".join([left, *(format_formula(x, _SIGNED) for x in rest)]), _PRODUCT
+        case "div":
+            return f"{format_formula(first, _PRODUCT)}/{format_formula(rest[0], _SIGNED)}", _PRODUCT
+        case "neg" | "not":
+            return ("-" if kind == "neg" else "!") + format_formula(first, _SIGNED), _SIGNED
+        case "pow":
+            return f"{format_formula(first, _ATOM)}^{format_formula(rest[0], _ATOM)}", _POWER
+        case "and" | "or":
+            symbol, binding = (" && ", _AND) if kind == "and" else (" || ", _OR)
+            return symbol.join(format_formula(x, _COMPARISON) for x in expr[1:]), binding
+        case _ if kind in COMPARISONS:
+            sides = (format_formula(x, _SUM) for x in expr[1:])
+            return f" {COMPARISONS[kind]} ".join(sides), _COMPARISON
+    return f"{kind}({', '.join(format_formula(x) for x in expr[1:])})", _ATOM

@@ -1,0 +1,161 @@
+"""What the form of a rate law shows: its factors, its sign, its macroscopic limit."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+
+from .expression import STEPS, Expr, literal, names, product, rewrite, total
+
+
+def factors(expr: Expr) -> tuple[list[Expr], list[Expr]]:
+    """The factors above and below the line. Small whole powers are written out."""
+    match expr:
+        case ("mul", *operands):
+            parts = [factors(operand) for operand in operands]
+            return [x for up, _ in parts for x in up], [x for _, down in parts for x in down]
+        case ("div", numerator, denominator):
+            up, down = factors(numerator)
+            return up, [*down, denominator]
+        case ("pow", str() as base, float() as exponent) if exponent in range(1, 11):
+            return [base] * int(exponent), []
+    return [expr], []
+
+
+def _quotient(up: list[Expr], down: list[Expr]) -> Expr:
+    return ("div", product(*up), product(*down)) if down else product(*up)
+
+
+def _lowered(name: str, by: int) -> Expr:
+    return ("add", name, ("neg", float(by))) if by else name
+
+
+def falling_factorial(name: str, count: int) -> list[Expr]:
+    """The factors X, X - 1, ..., X - count + 1."""
+    return [_lowered(name, by) for by in range(count)]
+
+
+def vanishes_below(law: Expr, name: str, count: int) -> bool:
+    """Whether the law is plainly zero while a species has fewer than `count` molecules."""
+    up, _ = factors(law)
+    return count <= len(up) and all(factor in up for factor in falling_factorial(name, count))
+
+
+def vanishes_without(law: Expr, name: str) -> bool:
+    """Whether the law is plainly zero when a species is absent."""
+    match law:
+        case ("mul", *operands):
+            return any(vanishes_without(operand, name) for operand in operands)
+        case ("add" | "neg" | "sqrt" | "abs", *operands):
+            return all(vanishes_without(operand, name) for operand in operands)
+        case ("div" | "pow", first, _):
+            return vanishes_without(first, name)
+    return law == name
+
+
+def plainly_nonnegative(law: Expr, species: set[str], positive: Callable[[Expr], bool]) -> bool:
+    """Whether no state makes the law negative or undefined, judging by its form alone."""
+
+    def strictly(expr: Expr) -> bool:
+        if not names(expr) & species:
+            return positive(expr)
+        match expr:
+            case ("add", *terms):
+                return all(map(weakly, terms)) and any(map(strictly, terms))
+            case ("mul", *operands):
+                return all(map(strictly, operands))
+        return False
+
+    def weakly(expr: Expr) -> bool:
+        if not isinstance(expr, tuple) or not names(expr) & species:
+            return expr in species or expr == 0.0 or positive(expr)
+        match expr:
+            case ("div", numerator, denominator):
+                return weakly(numerator) and strictly(denominator)
+            case ("add" | "mul" | "pow" | "min" | "max" | "sqrt", *operands):
+                return all(map(weakly, operands))
+        return False
+
+    return weakly(macroscopic(law, species))
+
+
+def macroscopic(law: Expr, species: set[str]) -> Expr:
+    """The law for real-valued amounts: falling factorials such as X*(X - 1) become powers."""
+
+    def rule(expr: Expr) -> Expr:
+        match expr:
+            case ("add", square, ("neg", str() as name)) if name in species:
+                return square if factors(square) == ([name, name], []) else expr
+            case ("mul", *_):
+                up, down = factors(expr)
+                before = list(up)
+                for name in sorted(species.intersection(x for x in up if isinstance(x, str))):
+                    by = 1
+                    while _lowered(name, by) in up:
+                        up[up.index(_lowered(name, by))] = name
+                        by += 1
+                return expr if up == before else _quotient(up, down)
+        return expr
+
+    return rewrite(law, rule)
+
+
+def with_falling_factorials(law: Expr, reactants: Mapping[str, int]) -> Expr:
+    """Turn X^n into X*(X - 1)*... for each reactant that is taken n at a time."""
+    up, down = factors(law)
+    changed = False
+    for name, count in reactants.items():
+        # A concentration X/V puts its volume below the line once per factor.
+        for i in reversed(range(len(up))):
+            match up[i]:
+                case ("pow", ("div", base, size), float() as n) if base == name and n == count:
+                    up[i : i + 1] = [name] * count
+                    down += [size] * count
+        places = [i for i, factor in enumerate(up) if factor == name]
+        if count > 1 and len(places) >= count:
+            changed = True
+            for i, factor in zip(places, falling_factorial(name, count), strict=False):
+                up[i] = factor
+    return _quotient(up, down) if changed else law
+
+
+def repaired(law: Expr, needs: Mapping[str, int]) -> Expr:
+    """A law like this one that is zero whenever the reaction lacks what it `needs`."""
+    up, down = factors(with_falling_factorials(law, needs))
+    for name, count in needs.items():
+        wanted = Counter(falling_factorial(name, min(count, 10)))
+        up += (wanted - Counter(up)).elements()
+    return _quotient(up, down)
+
+
+def opposing_terms(law: Expr) -> tuple[Expr, Expr] | None:
+    """The two terms of a law that is a difference, with any common factors carried into each."""
+    match law:
+        case ("add", *terms):
+            minus = [t[1] for t in terms if isinstance(t, tuple) and t[0] == "neg"]
+            plus = [t for t in terms if not (isinstance(t, tuple) and t[0] == "neg")]
+            return (total(*plus), total(*minus)) if plus and minus else None
+        case ("mul" | "div" as kind, *operands):
+            candidates = operands if kind == "mul" else operands[:1]
+            found = [(i, pair) for i, x in enumerate(candidates) if (pair := opposing_terms(x))]
+            if len(found) == 1:
+                i, (plus_term, minus_term) = found[0]
+                before, after = operands[:i], operands[i + 1 :]
+                return (kind, *before, plus_term, *after), (kind, *before, minus_term, *after)
+    return None
+
+
+def capacity(law: Expr, name: str) -> Expr | None:
+    """N, if the law has a factor N - X and so cannot take the species X past N."""
+    for factor in factors(law)[0]:
+        match factor:
+            case ("add", limit, ("neg", other)) if other == name:
+                return limit
+    return None
+
+
+def has_step(law: Expr, variables: set[str]) -> bool:
+    """Whether the law jumps as these variables change."""
+    if not isinstance(law, tuple) or literal(law) is not None:
+        return False
+    if law[0] in STEPS and names(law) & variables:
+        return True
+    return any(has_step(operand, variables) for operand in law[1:])

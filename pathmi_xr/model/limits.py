@@ -1,0 +1,16 @@
+"""Sizes past which a model is refused, so that reading one takes bounded time and memory."""
+
+MAX_FILE_BYTES = 20_000_000
+MAX_STATEMENTS = 200_000
+MAX_SPECIES = 5_000
+MAX_REACTIONS = 20_000
+MAX_NAME_LENGTH = 250
+MAX_DEPTH = 100
+MAX_XML_DEPTH = 1_000
+#: Terms in all of a model's formulas together, once rules and functions are written out.
+MAX_TERMS = 1_000_000
+MAX_STOICHIOMETRY = 1_000_000
+#: Counts are held as floats, which are whole numbers exactly up to here.
+MAX_COUNT = 2.0**53
+ANTIMONY_SECONDS = 15
+ANTIMONY_BYTES = 2_000_000_000

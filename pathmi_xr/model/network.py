@@ -1,0 +1,113 @@
+"""The reaction network: frozen data that prints as the text that would make it."""
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from graphlib import TopologicalSorter
+from typing import Any, TypeAlias
+
+from .expression import Expr, names, substitute
+from .formula import format_formula
+from .typeset import network_latex
+
+Side: TypeAlias = tuple[tuple[str, int], ...]
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """One reaction with its whole propensity. `where` places it in its source, for messages."""
+
+    reactants: Side
+    products: Side
+    propensity: Expr
+    name: str = ""
+    where: str = field(default="", compare=False)
+
+    def __str__(self) -> str:
+        left, right = (
+            " + ".join(name if count == 1 else f"{count} {name}" for name, count in side)
+            for side in (self.reactants, self.products)
+        )
+        label = f"{self.name}: " if self.name else ""
+        return label + f"{left} -> {right}; {format_formula(self.propensity)}".lstrip()
+
+
+@dataclass(frozen=True, repr=False)
+class Network:
+    """A stochastic reaction network. Make one with `network`, `read_network` or `example`.
+
+    `species` names what `simulate` counts. `values` holds the formula of each parameter and
+    initial count, and `rules` each `name := formula`. Reactions never change a `boundary` species.
+    """
+
+    species: tuple[str, ...]
+    reactions: tuple[Reaction, ...]
+    values: tuple[tuple[str, Expr], ...]
+    rules: tuple[tuple[str, Expr], ...] = ()
+    boundary: tuple[str, ...] = ()
+
+    @cached_property
+    def parameters(self) -> tuple[str, ...]:
+        """The names that have a value and are not species."""
+        species = set(self.species)
+        return tuple(name for name, _ in self.values if name not in species)
+
+    @cached_property
+    def changes(self) -> tuple[dict[str, int], ...]:
+        """For each reaction, the net change of each species that it changes."""
+        fixed, changes = set(self.boundary), []
+        for reaction in self.reactions:
+            change = {name: -count for name, count in reaction.reactants}
+            for name, count in reaction.products:
+                change[name] = change.get(name, 0) + count
+            changes.append({name: n for name, n in change.items() if n and name not in fixed})
+        return tuple(changes)
+
+    @cached_property
+    def dynamic(self) -> tuple[str, ...]:
+        """The species that some reaction changes. The others act as parameters."""
+        changed = set().union(*self.changes)
+        return tuple(name for name in self.species if name in changed)
+
+    @cached_property
+    def expanded_rules(self) -> dict[str, Expr]:
+        """Each rule with the rules that it uses written out."""
+        rules, expanded = dict(self.rules), dict[str, Expr]()
+        uses = {name: sorted(names(expr) & rules.keys()) for name, expr in self.rules}
+        for name in TopologicalSorter(uses).static_order():
+            expanded[name] = substitute(rules[name], expanded)
+        return expanded
+
+    @cached_property
+    def propensities(self) -> tuple[Expr, ...]:
+        """Each propensity in terms of species and parameters alone."""
+        return tuple(substitute(r.propensity, self.expanded_rules) for r in self.reactions)
+
+    @cached_property
+    def reads(self) -> tuple[frozenset[str], ...]:
+        """For each reaction, the dynamic species that its propensity reads."""
+        dynamic = frozenset(self.dynamic)
+        return tuple(dynamic & names(law) for law in self.propensities)
+
+    @cached_property
+    def text(self) -> str:
+        """Text that `network` reads back as an equal network."""
+        declared = ", ".join("$" * (name in self.boundary) + name for name in self.species)
+        lines = [f"species {declared}"] if declared else []
+        lines += [str(reaction) for reaction in self.reactions]
+        lines += [f"{name} := {format_formula(expr)}" for name, expr in self.rules]
+        lines += [f"{name} = {format_formula(expr)}" for name, expr in self.values]
+        return "\n".join(lines) + "\n"
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __repr__(self) -> str:
+        body = "".join(f"    {line}\n" for line in self.text.splitlines())
+        return f'network("""\n{body}""")'
+
+    def _repr_latex_(self) -> str | None:
+        return network_latex(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the cached properties out of pickles and dask's tokens."""
+        return {item.name: getattr(self, item.name) for item in fields(self)}

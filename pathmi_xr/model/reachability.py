@@ -1,0 +1,134 @@
+"""Look for a reachable whole-number state in which a propensity is impossible.
+
+The search is bounded, so it proves faults and never their absence: what it misses, the simulator
+reports through `status`. Laws whose form already shows them safe are not searched.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..errors import ModelError, shorten
+from .expression import Expr, evaluate
+from .formula import format_formula
+from .laws import plainly_nonnegative, repaired, vanishes_below
+from .network import Network
+from .values import Values
+
+_POINTS = 4
+_LEVELS = 30
+_STATES = 1_500
+#: The evaluations of a propensity that one point may spend on firing reactions over and over.
+_RUN_BUDGET = 2_000_000
+
+
+def needs(net: Network, reaction: int) -> dict[str, int]:
+    """The molecules that a reaction uses up."""
+    return {name: -n for name, n in net.changes[reaction].items() if n < 0}
+
+
+def unguarded_needs(net: Network, reaction: int) -> dict[str, int]:
+    """The needs that the form of the propensity does not already respect."""
+    law = net.propensities[reaction]
+    return {s: n for s, n in needs(net, reaction).items() if not vanishes_below(law, s, n)}
+
+
+def stoichiometry(net: Network) -> np.ndarray:
+    """The changes, as reactions by dynamic species."""
+    matrix = [[change.get(name, 0) for name in net.dynamic] for change in net.changes]
+    return np.array(matrix, float).reshape(len(net.reactions), len(net.dynamic))
+
+
+def check_propensities(net: Network, values: Values) -> None:
+    """Raise if a short search, at a few points of a sweep, reaches an impossible state."""
+
+    def positive(expr: Expr) -> bool:
+        with np.errstate(all="ignore"):
+            value = evaluate(expr, values, snap=True)
+        return bool(np.all((value > 0) & np.isfinite(value)))
+
+    suspects = [
+        k
+        for k, law in enumerate(net.propensities)
+        if unguarded_needs(net, k) or not plainly_nonnegative(law, set(net.dynamic), positive)
+    ]
+    if not suspects:
+        return
+    count = len(next(iter(values.values()), [0]))
+    for index in np.unique(np.linspace(0, count - 1, _POINTS).astype(int)):
+        _search(net, {name: float(value[index]) for name, value in values.items()}, suspects)
+
+
+def describe_fault(net: Network, point: Mapping[str, float], state: np.ndarray) -> str | None:
+    """Say which propensity is impossible in a state, and how to mend it."""
+    rates, faults = _survey(net, point, state[None])
+    if not faults.any():
+        return None
+    k = int(np.argmax(faults[0]))
+    reaction, law, rate = net.reactions[k], net.propensities[k], rates[0, k]
+    shown = net.reads[k] | needs(net, k).keys()
+    counts = [f"{s} = {n:.0f}" for s, n in zip(net.dynamic, state, strict=True) if s in shown]
+    opening = f"{reaction.where}: the propensity of '{shorten(str(reaction), 120)}'"
+    when = f" when {', '.join(counts)}" if counts else ""
+    if not np.isfinite(rate):
+        return f"{opening} is {rate}{when}; keep it finite, for instance with max() or min()."
+    if rate < 0:
+        return (
+            f"{opening} is negative ({rate:.4g}){when}. Write a net rate as two reactions, "
+            f"or use max(0, {shorten(format_formula(law))})."
+        )
+    fix = shorten(format_formula(repaired(law, needs(net, k))), 200).replace(" - ", "-")
+    return (
+        f"{opening} stays positive{when}, though what it uses up has run out. "
+        f"Write {fix}, or another law that is zero there."
+    )
+
+
+def _survey(
+    net: Network, point: Mapping[str, float], states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The propensities in some states, and which of them are impossible."""
+    values = {**point, **dict(zip(net.dynamic, states.T, strict=True))}
+    rates = np.empty((len(states), len(net.reactions)))
+    lacking = np.zeros(rates.shape, bool)
+    with np.errstate(all="ignore"):
+        for k, law in enumerate(net.propensities):
+            rates[:, k] = evaluate(law, values, snap=True)
+            for name, count in needs(net, k).items():
+                lacking[:, k] |= values[name] < count
+    return rates, ~np.isfinite(rates) | (rates < 0) | (lacking & (rates > 0))
+
+
+def _search(net: Network, point: Mapping[str, float], suspects: list[int]) -> None:
+    def refuse(states: np.ndarray, rates: np.ndarray, faults: np.ndarray) -> None:
+        # Overflow far out along a run is an explosion, which the simulator reports.
+        faults = faults & ~(np.isinf(rates) & (states.max(axis=1, initial=0) > 100)[:, None])
+        if faults.any():
+            raise ModelError(describe_fault(net, point, states[np.argmax(faults.any(axis=1))]))
+
+    changes = stoichiometry(net)
+    frontier = np.array([[point[name] for name in net.dynamic]])
+    seen = {frontier[0].tobytes()}
+    starts: dict[int, np.ndarray] = {}
+    for _ in range(_LEVELS):
+        rates, faults = _survey(net, point, frontier)
+        refuse(frontier, rates, faults)
+        fresh = []
+        for row, k in zip(*np.nonzero(rates > 0), strict=True):
+            starts.setdefault(int(k), frontier[row])
+            state = frontier[row] + changes[k]
+            if len(seen) < _STATES and state.tobytes() not in seen:
+                seen.add(state.tobytes())
+                fresh.append(state)
+        if not fresh:
+            break
+        frontier = np.array(fresh)
+    watched = set().union(*(net.reads[k] | needs(net, k).keys() for k in suspects))
+    runs = [k for k in starts if watched & net.changes[k].keys()]
+    for k in runs:
+        length = min(_RUN_BUDGET // (len(runs) * max(changes.shape)), 100_000)
+        states = starts[k] + np.arange(length + 1)[:, None] * changes[k]
+        rates, faults = _survey(net, point, states)
+        stuck = np.append(~(rates[:, k] > 0) | faults.any(axis=1), True)
+        end = int(np.argmax(stuck)) + 1
+        refuse(states[:end], rates[:end], faults[:end])

@@ -1,0 +1,93 @@
+"""The notebook view of a network, as LaTeX. Names hold only letters, digits and underscores."""
+
+from typing import TYPE_CHECKING, Any
+
+from .expression import COMPARISONS, Expr, extent
+from .formula import format_number
+
+if TYPE_CHECKING:
+    from .network import Network, Side
+
+#: Larger networks show as text, since browsers typeset them slowly.
+_MAX_TERMS = 2_000
+
+
+def network_latex(net: "Network") -> str | None:
+    """Reactions beside their propensities, then rules, parameters and initial counts."""
+    formulas = [r.propensity for r in net.reactions] + [x for _, x in net.values + net.rules]
+    if sum(extent(expr, {})[0] for expr in formulas) > _MAX_TERMS:
+        return None
+    species = set(net.species)
+
+    def side(terms: "Side") -> str:
+        parts = [rf"{n if n > 1 else ''}\,{_formula(name, species)}" for name, n in terms]
+        return " + ".join(parts) or r"\varnothing"
+
+    def definitions(items: list[tuple[str, Expr]], sign: str) -> list[str]:
+        cells = [f"{_formula(n, species)} {sign} {_formula(x, species)}" for n, x in items]
+        return [r",\quad ".join(cells[i : i + 6]) for i in range(0, len(cells), 6)]
+
+    reactions = r" \\ ".join(
+        rf"{side(r.reactants)} & \longrightarrow & {side(r.products)} & \qquad "
+        + _formula(r.propensity, species)
+        for r in net.reactions
+    )
+    rows = [
+        rf"\begin{{array}}{{rcll}} {reactions} \end{{array}}",
+        *definitions(list(net.rules), ":="),
+        *definitions([item for item in net.values if item[0] not in species], "="),
+        *definitions([item for item in net.values if item[0] in species], "="),
+    ]
+    return r"$\begin{array}{l} " + r" \\ ".join(rows) + r" \end{array}$"
+
+
+def _formula(expr: Expr, species: set[str]) -> str:
+    """LaTeX that keeps the order in which the formula was typed; species are upright."""
+
+    def part(operand: Expr, *bracketed: str) -> str:
+        text = _formula(operand, species)
+        return (
+            rf"\left({text}\right)"
+            if isinstance(operand, tuple) and operand[0] in bracketed
+            else text
+        )
+
+    if isinstance(expr, str):
+        return _name(expr, expr in species)
+    if not isinstance(expr, tuple):
+        digits, _, exponent = format_number(expr).partition("e")
+        return rf"{digits}{{\times}}10^{{{int(exponent)}}}" if exponent else digits
+    kind, *operands = expr
+    loose = ("add", "and", "or", *COMPARISONS)
+    match kind:
+        case "add":
+            return " + ".join(part(x, *loose) for x in operands).replace("+ -", "- ")
+        case "neg":
+            return "-" + part(operands[0], "neg", *loose)
+        case "mul":
+            return r" \cdot ".join(part(x, "neg", *loose) for x in operands)
+        case "div":
+            return rf"\frac{{{part(operands[0])}}}{{{part(operands[1])}}}"
+        case "pow":
+            base = part(operands[0], "neg", "mul", "div", "pow", *loose)
+            return f"{{{base}}}^{{{part(operands[1])}}}"
+        case "sqrt":
+            return rf"\sqrt{{{part(operands[0])}}}"
+        case _ if kind in COMPARISONS:
+            sign = {"lt": r"\lt", "gt": r"\gt", "eq": "="}.get(kind, "\\" + kind)
+            return f" {sign} ".join(part(x, *loose[1:]) for x in operands)
+    return rf"\operatorname{{{kind}}}\left({', '.join(map(part, operands))}\right)"
+
+
+def _name(name: str, upright: bool) -> Any:
+    from sympy.printing.conventions import split_super_sub
+    from sympy.printing.latex import greek_letters_set
+
+    def word(text: str, font: str) -> str:
+        escaped = text.replace("_", r"\_")
+        return f"\\{text} " if text in greek_letters_set - {"lamda"} else rf"\{font}{{{escaped}}}"
+
+    stem, above, below = split_super_sub(name)
+    if upright or above or not stem or len(below) != 1 or not below[0]:
+        return word(name, "mathrm" if upright else "mathit")
+    return f"{{{word(stem, 'mathit')}}}_{{{word(below[0], 'mathrm')}}}"

@@ -1,0 +1,133 @@
+"""From a network's formulas to numbers: parameter values and initial counts, checked."""
+
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import replace
+from graphlib import TopologicalSorter
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..errors import ModelError, suggestion
+from .expression import Expr, evaluate, literal, names, number, walk
+from .formula import format_formula
+from .limits import MAX_COUNT
+from .network import Network
+
+#: The value of every parameter, and the initial count of every species, over points of a sweep.
+Values: TypeAlias = dict[str, np.ndarray]
+
+
+def canonical(name: object) -> str:
+    """A name as the readers spell it, so that both code points of μ are one name."""
+    if not isinstance(name, str):
+        raise ValueError(f"Species and parameters are named by strings, not by {name!r}.")
+    return unicodedata.normalize("NFKC", name)
+
+
+def settable(net: Network, name: object) -> str:
+    """The name of a parameter or initial count of this network."""
+    name, known = canonical(name), dict(net.values)
+    if name in net.expanded_rules:
+        raise ValueError(f"{name!r} is defined by a rule; set the names that the rule reads.")
+    if name not in known:
+        raise ValueError(f"Unknown parameter or species {name!r}. {suggestion(name, known)}")
+    return name
+
+
+def as_numbers(name: str, value: Any) -> np.ndarray:
+    """A value given for `name`, as floats."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and value is not None):
+            return array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ValueError(f"{name} must be given as real numbers, not as {value!r}.")
+
+
+def resolve(
+    net: Network,
+    given: Mapping[str, np.ndarray] | None = None,
+    where: Mapping[str, str] | None = None,
+) -> Values:
+    """Evaluate every value, with `given` 1-D arrays of one length in place of their formulas."""
+    given, formulas = given or {}, dict(net.values + net.rules)
+    points = max((len(array) for array in given.values()), default=1)
+    uses = {name: [] if name in given else sorted(names(x)) for name, x in formulas.items()}
+    species = set(net.species)
+    needed = set().union(*(names(x) for _, x in net.values), *(uses[n] for n, _ in net.rules))
+    values: Values = {}
+    for name in TopologicalSorter(uses).static_order():
+        is_rule = name in net.expanded_rules
+        if is_rule and name not in needed:
+            continue
+        with np.errstate(all="ignore"):
+            value = given[name] if name in given else evaluate(formulas[name], values, snap=True)
+        value = np.broadcast_to(np.asarray(value, float), points)
+        if not is_rule:
+            typed = name in given or literal(formulas[name]) is not None
+            label = name if typed else f"{name} = {format_formula(formulas[name])}"
+            label = f"{where[name]}: {label}" if where and name in where else label
+            value = _checked(net, name, label, value, name in species)
+        values[name] = value
+    return values
+
+
+def _checked(net: Network, name: str, label: str, value: np.ndarray, count: bool) -> np.ndarray:
+    def refuse(bad: np.ndarray, cause: str) -> None:
+        if bad.any():
+            raise ModelError(f"{label} is {value[bad][0]:.12g}, {cause}.")
+
+    refuse(~np.isfinite(value), "not a finite number; correct it")
+    if not count:
+        if (value < 0).any() and not _only_in_exponents(net, name):
+            refuse(value < 0, "which is negative; give its size, and put the sign in the formula")
+        return value
+    whole = np.round(value)
+    refuse(whole < 0, "but a count cannot be negative; give 0 or more")
+    refuse(abs(value - whole) > 1e-9, "a fractional count; give a whole number, or use round()")
+    refuse(whole > MAX_COUNT, f"past the largest count, {MAX_COUNT:.3g}; rescale the model")
+    return whole + 0.0
+
+
+def _only_in_exponents(net: Network, name: str) -> bool:
+    """Energies, logarithms and Hill exponents may be negative; a rate constant may not."""
+
+    def outside(expr: Expr) -> bool:
+        if not isinstance(expr, tuple):
+            return expr == name
+        return any(map(outside, {"exp": (), "pow": expr[1:2]}.get(expr[0], expr[1:])))
+
+    formulas = [*net.propensities, *(expr for _, expr in net.values)]
+    used = any(part == name for expr in formulas for part in walk(expr))
+    return used and not any(map(outside, formulas))
+
+
+def with_values(net: Network, values: Mapping[str, float]) -> Network:
+    """A new network with other parameter values or initial counts.
+
+    Values that are formulas of the changed ones follow them. For several values of one name, pass
+    `parameters={"k1": [1, 2]}` to a function such as `path_information` instead.
+    """
+    require_network(net)
+    if not isinstance(values, Mapping):
+        raise ValueError('values must map names to numbers, as in {"k1": 2}.')
+    given = {}
+    for key, value in values.items():
+        name = settable(net, key)
+        given[name] = as_numbers(name, value).reshape(-1)
+        if np.ndim(value):
+            raise ValueError(f"{name} needs one number here; sweep it with parameters={{...}}.")
+    numbers = resolve(net, given)
+    formulas = ((n, number(numbers[n][0]) if n in given else expr) for n, expr in net.values)
+    return replace(net, values=tuple(formulas))
+
+
+def require_network(net: object) -> None:
+    """Refuse anything but a `Network`."""
+    if not isinstance(net, Network):
+        raise ValueError(
+            f"Expected a Network, not {type(net).__name__}; "
+            "make one with network(text), read_network(path) or example(name)."
+        )

@@ -1,0 +1,216 @@
+"""Plots of results. Each takes a Dataset and an optional `ax`, and returns the axes.
+
+Dimensions that a plot does not run along, such as `direction` or `species`, become separate
+curves; select from the Dataset first to draw fewer. Colours are those of Okabe and Ito, which
+readers with colour blindness can tell apart.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from .errors import suggestion
+from .results.labels import RESERVED
+from .results.running import compute
+from .results.statistics import summarize
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MAX_CURVES = 20
+
+
+def plot_paths(
+    ds: xr.Dataset,
+    variable: str | None = None,
+    *,
+    ax: "Axes | None" = None,
+    paths: int = 5,
+    label: str = "",
+) -> "Axes":
+    """A variable in time: its mean, a band of one standard deviation, and the first few `paths`.
+
+    The default is `mutual_information`, or else `counts`. Summaries and theories work too.
+    """
+    array = _variable(ds, variable, ("mutual_information", "counts"), "time")
+    parts = {"summary": array}
+    if "sample" in array.dims:
+        parts = {"summary": summarize(array), "some": array.isel(sample=slice(paths))}
+    data, ax = compute(xr.Dataset(parts), progress=False), _axes(ax, array["time"], array)
+    for name, where, colour in _curves(ax, data["summary"], ("time", "statistic"), label):
+        mean = data["summary"].isel(where)
+        if "some" in data and paths:
+            some = data["some"].isel(where).transpose("time", "sample")
+            ax.plot(some["time"], some, color=colour, linewidth=0.6, alpha=0.55)
+        if "statistic" in mean.dims:
+            mean, std = (mean.sel(statistic=key) for key in ("mean", "std"))
+            ax.fill_between(
+                mean["time"], mean - std, mean + std, color=colour, alpha=0.2, linewidth=0
+            )
+        ax.plot(mean["time"], mean, color=colour, linewidth=2, label=name)
+    return _with_legend(ax)
+
+
+def plot_sweep(
+    ds: xr.Dataset,
+    variable: str = "mutual_information_rate",
+    *,
+    x: str | None = None,
+    theory: xr.Dataset | Sequence[xr.Dataset] | Mapping[str, xr.Dataset] = (),
+    ax: "Axes | None" = None,
+    errors: float = 2.0,
+    label: str = "",
+) -> "Axes":
+    """A variable along the swept coordinate `x`, with bars of `errors` standard errors.
+
+    `theory` adds a line for each result of `analytical_rate` or `gaussian_rate`; a mapping names
+    them. A `ds` without samples is drawn as a line too.
+    """
+    array = _variable(ds, variable, (), None)
+    array = compute(summarize(array) if "sample" in array.dims else array, progress=False)
+    along = _swept(array, x)
+    if not isinstance(theory, Mapping):
+        listed = [theory] if isinstance(theory, xr.Dataset) else theory
+        theory = {_theory_name(each): each for each in listed}
+    ax, dim = _axes(ax, along, array), along.dims[0]
+    curves = list(_curves(ax, array, (dim, "statistic"), label))
+    for name, where, colour in curves:
+        curve = array.isel(where)
+        if "statistic" in curve.dims:
+            mean, sem = (curve.sel(statistic=key) for key in ("mean", "sem"))
+            name = name or ("Monte Carlo" if theory else "")
+            ax.errorbar(
+                along, mean, errors * sem, fmt="o", ms=4, capsize=2, color=colour, label=name
+            )
+        else:
+            ax.plot(along, curve, color=colour, label=name)
+    for (name, each), style in zip(theory.items(), cycle(("-", "--", ":", "-."))):
+        values = _variable(each, variable, (), None)
+        for _, where, colour in curves:
+            line = values.sel({d: array[d][i] for d, i in where.items() if d in values.dims})
+            ax.plot(_swept(line, str(along.name)), line, style, color=colour, linewidth=1.2)
+        if name not in ax.get_legend_handles_labels()[1]:
+            ax.plot([], [], style, color="0.3", linewidth=1.2, label=_plain(name))
+    return _with_legend(ax)
+
+
+def plot_filter(
+    ds: xr.Dataset,
+    species: str,
+    *,
+    sample: int | None = None,
+    ax: "Axes | None" = None,
+    label: str = "filter",
+) -> "Axes":
+    """One sample of `filter_paths`: the true count, and the filter's mean and deviation."""
+    known = _variable(ds, "conditional_mean", (), "time")["species"].values.ravel().tolist()
+    if species not in known:
+        raise ValueError(f"Unknown species {species!r}. {suggestion(species, known)}")
+    ds = ds.sel(species=species) if "species" in ds.dims else ds
+    if "sample" in ds.dims:
+        ds = ds.isel(sample=0) if sample is None else ds.sel(sample=sample)
+    ds = compute(
+        ds[["counts", "conditional_mean", "conditional_variance"]].squeeze(), progress=False
+    )
+    if ds["counts"].dims != ("time",):
+        raise ValueError(f"Select one point of the sweep first; this has {ds['counts'].dims}.")
+    ax = _axes(ax, ds["time"], ds["counts"].assign_attrs(long_name=species))
+    if "true count" not in ax.get_legend_handles_labels()[1]:
+        ax.step(
+            ds["time"], ds["counts"], where="post", color="0.25", linewidth=0.9, label="true count"
+        )
+    mean, std = ds["conditional_mean"], ds["conditional_variance"] ** 0.5
+    for name, _, colour in _curves(ax, mean, ("time",), label):
+        low = np.maximum(mean - std, 0)
+        ax.fill_between(ds["time"], low, mean + std, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(ds["time"], mean, color=colour, label=name)
+    return _with_legend(ax)
+
+
+def plot_fixed_points(
+    ds: xr.Dataset, species: str, *, x: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The bifurcation diagram of `fixed_points` over a sweep. Unstable points are hollow."""
+    stable, known = _variable(ds, "stable", (), "fixed_point"), ds["species"].values.tolist()
+    if species not in known:
+        raise ValueError(f"Unknown species {species!r}. {suggestion(species, known)}")
+    counts = ds["counts"].sel(species=species).assign_attrs(long_name=f"{species} at fixed points")
+    along = _swept(counts, x)
+    ax = _axes(ax, along, counts)
+    for name, chosen, colour in (("stable", stable, COLOURS[0]), ("unstable", ~stable, COLOURS[1])):
+        points = [each.values.ravel() for each in xr.broadcast(along, counts.where(chosen))]
+        face = colour if name == "stable" else "none"
+        ax.plot(*points, "o", ms=3, mew=0.7, color=colour, markerfacecolor=face, label=name)
+    return _with_legend(ax)
+
+
+def _plain(text: object) -> str:
+    """A label that matplotlib shows as it is: not as mathematics, and not hidden from a legend."""
+    text = str(text).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def _theory_name(ds: xr.Dataset) -> str:
+    name = str(ds.attrs.get("function", "theory")).partition("_")[0]
+    return "Gaussian" if name == "gaussian" else name
+
+
+def _variable(
+    ds: xr.Dataset, name: str | None, defaults: Sequence[str], dim: str | None
+) -> xr.DataArray:
+    if not isinstance(ds, xr.Dataset):
+        raise ValueError(f"Plots take a Dataset, not {type(ds).__name__}.")
+    name = name or next((each for each in defaults if each in ds), defaults[0])
+    if name not in ds:
+        raise ValueError(f"The Dataset has no {name!r}. {suggestion(name, map(str, ds.data_vars))}")
+    if dim and dim not in ds[name].dims:
+        raise ValueError(f"{name} has no {dim!r} dimension, which this plot needs.")
+    return ds[name]
+
+
+def _swept(array: xr.DataArray, x: str | None) -> xr.DataArray:
+    candidates = [x] if x else [dim for dim in array.dims if dim not in RESERVED]
+    if len(candidates) != 1 or candidates[0] not in {*array.coords, *array.dims}:
+        known = [str(name) for name, labels in array.coords.items() if labels.ndim == 1]
+        raise ValueError(f"Name one swept coordinate with x=...; there are {known}.")
+    return array[candidates[0]]
+
+
+def _axes(ax: "Axes | None", x: xr.DataArray, y: xr.DataArray) -> "Axes":
+    if ax is None:
+        from matplotlib import pyplot
+
+        _, ax = pyplot.subplots(figsize=(5.5, 3.6), layout="constrained")
+    for array, set_label in ((x, ax.set_xlabel), (y, ax.set_ylabel)):
+        units = array.attrs.get("units", "1")
+        text = array.attrs.get("long_name", array.name)
+        set_label(_plain(text if units == "1" else f"{text} [{units}]"))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _curves(
+    ax: "Axes", array: xr.DataArray, drawn: tuple[Any, ...], label: str
+) -> Iterator[tuple[str, dict[Any, int], str]]:
+    """A label, an index and a colour not yet in use, for each curve along the other dimensions."""
+    dims = [dim for dim in array.dims if dim not in drawn]
+    shape = [array.sizes[dim] for dim in dims]
+    if np.prod(shape) > _MAX_CURVES:
+        raise ValueError(f"That would be {np.prod(shape)} curves; select along {dims} first.")
+    used = {str(line.get_color()) for line in ax.lines}
+    colours = cycle([colour for colour in COLOURS if colour not in used] or COLOURS)
+    for index in np.ndindex(*shape):
+        where = dict(zip(dims, index, strict=True))
+        values = {dim: array[dim].values[i] for dim, i in where.items()}
+        parts = [f"{d} = {v:g}" if isinstance(v, np.number) else str(v) for d, v in values.items()]
+        yield _plain(", ".join(filter(None, [label, *parts]))), where, next(colours)
+
+
+def _with_legend(ax: "Axes") -> "Axes":
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend(frameon=False)
+    return ax

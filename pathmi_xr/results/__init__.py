@@ -1,0 +1,1 @@
+"""The public functions: arguments in, labelled Datasets out."""

@@ -1,0 +1,119 @@
+"""Warnings about failed samples and a doubtful closure, sent from wherever a task runs."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..equations.conservation import upper_bounds, with_initial_counts
+from ..equations.observers import Problem
+from ..errors import ClosureWarning, FailedSampleWarning, PathmiWarning
+from ..kernels import status
+from ..kernels.program import Outcome, Task
+from ..model.expression import evaluate
+from ..model.laws import has_step
+from ..model.network import Network
+from ..model.reachability import describe_fault
+from ..model.values import Values
+
+_CHECK = 'Check it against method="exact" on the same seed, or method="particles" if it is large.'
+#: The mean of each diagnostic past which the closure is doubted, and why.
+_DOUBTS = {
+    "repair_fraction": (0.02, "its moments often had to be repaired"),
+    "pinned_fraction": (0.25, "observations pin a hidden count to within a molecule"),
+}
+
+
+def _send(message: str, category: type[Warning]) -> None:
+    # On a worker, distributed.warn also raises the warning in the client's process.
+    send = getattr(sys.modules.get("distributed"), "warn", warnings.warn)
+    send(message, category)
+
+
+def alert_about(
+    net: Network, task: Task, outcome: Outcome, distribution: np.ndarray | None
+) -> None:
+    """Warn about what a task found. A message's first sentence is the same for every task."""
+    for code in np.unique(outcome.status[outcome.status != status.OK]).tolist():
+        sample = int(np.argmax(outcome.status == code))
+        _send(
+            f"Some samples failed and are NaN, with status {code} ({status.MEANINGS[code]}). "
+            + _explain(net, task, outcome, code, sample),
+            FailedSampleWarning,
+        )
+    for name, (limit, cause) in _DOUBTS.items():
+        if name in outcome.diagnostics and outcome.diagnostics[name].mean() > limit:
+            _send(
+                f"The moment closure may be wrong: {cause} (see {name}). {_CHECK}", ClosureWarning
+            )
+    if distribution is not None and (distribution.sum(axis=-1) < 1 - 1e-6).any():
+        _send(
+            f"Some probability lies above the largest count of conditional_distribution, "
+            f"{task.bins - 1}. Pass a larger one, as in distribution={2 * task.bins}.",
+            PathmiWarning,
+        )
+
+
+def _explain(net: Network, task: Task, outcome: Outcome, code: int, sample: int) -> str:
+    settings = task.settings
+    match code:
+        case status.EVENT_LIMIT:
+            return (
+                f"A path passed max_events={settings.max_events:,}, so the network may explode. "
+                "Check its rates, shorten the time, or raise max_events."
+            )
+        case status.CLOSURE_FAILED:
+            return 'The moment closure broke down. Use method="exact" or method="particles".'
+        case status.STEP_LIMIT:
+            return (
+                "A filter needed far more steps than max_events allows, since a hidden species is "
+                'very fast. Use method="particles", or raise max_events.'
+            )
+        case status.GRID_LIMIT:
+            return (
+                f"The exact filter needed {outcome.diagnostics['grid_cells'][sample]:,.0f} cells "
+                f'or more, past max_cells={settings.max_cells:,}. Use method="particles" or '
+                'method="moments", or raise max_cells.'
+            )
+        case status.FILTER_LOST:
+            return (
+                "No state in the filter could explain a firing, even after redoing the path. "
+                'Raise particles, or use method="exact" with a lower tolerance.'
+            )
+    fault = describe_fault(net, task.point, outcome.ending[sample, 1:])
+    return fault or "The propensities overflowed; check the model for runaway growth."
+
+
+def alert_about_structure(problem: Problem, values: Values) -> None:
+    """Warn, before anything runs, about species and laws that two moments describe badly."""
+    net, bounds = problem.net, upper_bounds(problem.net)
+    hidden = sorted({name for observer in problem.observers for name in observer.hidden})
+    values = with_initial_counts(net, values)
+    binary = [s for s in hidden if s in bounds and np.any(evaluate(bounds[s], values) == 1)]
+    stepped = {
+        str(net.reactions[k])
+        for observer in problem.observers
+        for k, law in observer.laws
+        if has_step(law, set(observer.hidden))
+    }
+    causes = [f"hidden {', '.join(binary)} can only be 0 or 1"] if binary else []
+    causes += [f"'{reaction}' changes in steps with a hidden count" for reaction in sorted(stepped)]
+    if causes:
+        message = f"The moment closure may be wrong: {'; '.join(causes)}. {_CHECK}"
+        warnings.warn(message, ClosureWarning, stacklevel=4)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Hold back the warnings of many tasks, then raise one of each kind."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", PathmiWarning)
+            yield
+    finally:
+        kinds = {str(item.message).partition(". ")[0]: item for item in reversed(caught)}
+        for item in reversed(kinds.values()):
+            warnings.warn(item.message, item.category, stacklevel=4)

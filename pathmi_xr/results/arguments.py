@@ -1,0 +1,93 @@
+"""Checks of the arguments that the public functions share. Each error names the remedy."""
+
+import math
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import shorten, suggestion
+from ..model.network import Network
+from ..model.values import as_numbers, canonical, require_network
+
+Names: TypeAlias = str | Iterable[str]
+OBSERVE_MODES = ("counts", "reactions")
+
+
+def species_names(net: Network, names: Names, role: str) -> tuple[str, ...]:
+    """One or several species, from a name, a list, or names joined by commas."""
+    require_network(net)
+    if isinstance(names, str):
+        names = [name.strip() for name in names.split(",")]
+    found = tuple(dict.fromkeys(map(canonical, names if isinstance(names, Iterable) else [names])))
+    if not found:
+        raise ValueError(f"{role} is empty; name at least one species.")
+    for name in found:
+        if name in net.expanded_rules:
+            raise ValueError(f"{name!r} in {role} is defined by a rule; list the species it reads.")
+        if name not in net.species:
+            raise ValueError(f"Unknown species {name!r} in {role}. {suggestion(name, net.species)}")
+    return found
+
+
+def source_and_target(
+    net: Network, source: Names, target: Names
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Two sets of species with none in common."""
+    sides = species_names(net, source, "source"), species_names(net, target, "target")
+    shared = [name for name in sides[0] if name in sides[1]]
+    if shared:
+        raise ValueError(
+            f"source and target overlap: both hold {', '.join(shared)}. A path's information "
+            "about itself is infinite; give each species to one side."
+        )
+    return sides
+
+
+def output_times(time: ArrayLike) -> np.ndarray:
+    """Increasing times, or 101 even ones from 0 to a horizon."""
+    times = as_numbers("time", time)
+    if not np.isfinite(times).all() or (times < 0).any():
+        raise ValueError(f"time must be finite and not negative, but is {shorten(str(time))}.")
+    if times.ndim == 0 and times > 0:
+        return np.linspace(0.0, float(times), 101)
+    if times.ndim != 1 or not len(times):
+        raise ValueError("time must be a positive horizon, or a 1-D sequence of output times.")
+    if (np.diff(times) <= 0).any():
+        raise ValueError("time is unsorted or repeats a value; give strictly increasing times.")
+    return times
+
+
+def whole_number(name: str, value: Any, least: int, most: int = 2**53) -> int:
+    """A whole number in a range. A float such as 1e6 will do."""
+    whole = isinstance(value, Integral) or (
+        isinstance(value, Real) and math.isfinite(value) and int(float(value)) == value
+    )
+    if isinstance(value, bool) or not whole or not least <= int(value) <= most:
+        raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+    return int(value)
+
+
+def between(name: str, value: Any, low: float, high: float) -> float:
+    """A number in a range."""
+    if not isinstance(value, Real) or not low <= float(value) <= high:
+        raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
+    return float(value)
+
+
+def sample_numbers(samples: int | range) -> range:
+    """The samples to draw, from a count or a range."""
+    if not isinstance(samples, range):
+        return range(whole_number("samples (unless it is a range)", samples, 1))
+    if not samples or min(samples[0], samples[-1]) < 0 or max(samples[0], samples[-1]) >= 2**62:
+        raise ValueError(f"samples must hold numbers from 0 to 2**62, but is {samples!r}.")
+    return samples
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    """One of some words."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value

@@ -1,0 +1,73 @@
+"""Computing a lazy result on whichever dask scheduler is current, with one kind of progress bar."""
+
+import sys
+from typing import Any, TypeVar
+
+from dask.base import get_scheduler, is_dask_collection
+from dask.callbacks import Callback
+from tqdm import tqdm
+
+from .alerts import each_warning_once
+
+_Result = TypeVar("_Result")
+
+
+def current_client() -> Any:
+    """The distributed client that dask would use, or None."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "gather") else None
+
+
+def progress_bar(label: str, shown: bool, **options: Any) -> tqdm:
+    """A text bar, which needs no widgets and stays readable in a saved notebook."""
+    # JupyterLab shows standard error on red, as if something had gone wrong.
+    stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
+    style = "{desc} {percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
+    return tqdm(
+        desc=label, disable=not shown, file=stream, bar_format=style, smoothing=0, **options
+    )
+
+
+def compute(ds: _Result, *, progress: bool = True) -> _Result:
+    """Compute a lazy result, on the cluster if a `Client` is open and otherwise on threads.
+
+    All variables come from one run. Computing them one by one would run the simulation each time.
+    """
+    if not hasattr(ds, "compute"):
+        raise ValueError(f"compute needs a Dataset or DataArray, not {type(ds).__name__}.")
+    if not is_dask_collection(ds):
+        return ds.compute()
+    client = current_client()
+    with each_warning_once(), progress_bar("computing", progress, total=1) as bar:
+        if client is not None:
+            return _on_cluster(client, ds, bar)
+
+        def started(graph: Any, state: dict[str, Any]) -> None:
+            bar.reset(len(state["ready"]) + len(state["waiting"]))
+
+        with Callback(start_state=started, posttask=lambda *_: bar.update()):
+            return ds.compute()
+
+
+def _on_cluster(client: Any, ds: Any, bar: tqdm) -> Any:
+    from distributed import futures_of
+    from distributed.diagnostics.progressbar import TextProgressBar
+
+    class Relay(TextProgressBar):
+        """Passes the scheduler's count of finished tasks to the bar."""
+
+        def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
+            bar.total = max(all, 1)
+            bar.update(bar.total - remaining - bar.n)
+
+        def _draw_stop(self, **_: Any) -> None:
+            pass
+
+    running = client.persist(ds)
+    try:
+        if not bar.disable:
+            client.sync(Relay(futures_of(running), client.scheduler.address, start=False).listen)
+        return running.compute()
+    except KeyboardInterrupt:
+        client.cancel(futures_of(running))
+        raise

@@ -1,0 +1,98 @@
+"""Array operations on results: rates from time courses, and statistics over samples."""
+
+from typing import TypeVar
+
+import numpy as np
+import xarray as xr
+
+from .arguments import between
+from .labels import STATISTICS, coordinate, describe
+
+_Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
+
+
+def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Dataset:
+    """Per sample, the growth of the information from `burn_in` to the last time.
+
+    The window opens at the first output time from `burn_in` on, by default a quarter of the
+    horizon; 0 gives I(T)/T. `rate_drift` is the rate in the window's second half minus that in its
+    first: if its mean is several standard errors from zero, the rate is not yet stationary.
+
+    Take rates first and statistics second: `summarize(stationary_rate(paths))`.
+    """
+    if (
+        not isinstance(paths, xr.Dataset)
+        or "mutual_information" not in paths
+        or "time" not in paths.dims
+    ):
+        raise ValueError(
+            "stationary_rate needs mutual_information over time, as path_information returns it."
+        )
+    if "statistic" in paths.dims:
+        raise ValueError(
+            "The spread of a rate cannot be had from a summary; "
+            "write summarize(stationary_rate(paths)), in that order."
+        )
+    times = paths["time"].values
+    burn_in = between("burn_in", times[-1] / 4 if burn_in is None else burn_in, 0, np.inf)
+    start = 0.0 if burn_in == 0 else times[times >= burn_in * (1 - 1e-12)].min(initial=np.inf)
+    if not start < times[-1]:
+        raise ValueError(
+            f"burn_in={burn_in:g} leaves no window before the last output time, {times[-1]:g}; "
+            "lower it (0 always works), or add output times."
+        )
+
+    def slope(name: str, begin: float, end: float) -> xr.DataArray:
+        before = paths[name].sel(time=begin, drop=True) if begin else 0.0
+        return (paths[name].sel(time=end, drop=True) - before) / (end - begin)
+
+    rates = {
+        f"{name}_rate": slope(name, start, times[-1])
+        for name in ("mutual_information", "transfer_entropy")
+        if name in paths
+    }
+    inside = times[(times > start) & (times < times[-1])]
+    rates["rate_drift"] = rates["mutual_information_rate"] * np.nan
+    if len(inside):
+        middle = inside[np.argmin(abs(inside - (start + times[-1]) / 2))]
+        halves = [slope("mutual_information", *x) for x in ((start, middle), (middle, times[-1]))]
+        rates["rate_drift"] = halves[1] - halves[0]
+    rest = paths.drop_dims("time")
+    labelled = {
+        name: rate.drop_attrs(deep=False).assign_attrs(describe(name))
+        for name, rate in rates.items()
+    }
+    attrs = paths.attrs | {"burn_in": burn_in, "window_start": float(start)}
+    return rest.assign(labelled)[[*labelled, *rest.data_vars]].assign_attrs(attrs)
+
+
+def summarize(ds: _Labelled) -> _Labelled:
+    """Replace `sample` by `statistic`: mean, std and sem. Lazy in, lazy out.
+
+    A failed sample is never skipped, since the survivors are a biased draw: its point is NaN, and
+    `failed` counts such samples.
+    """
+    if not isinstance(ds, xr.Dataset | xr.DataArray) or "sample" not in ds.dims:
+        raise ValueError("summarize needs a result with a 'sample' dimension.")
+    if isinstance(ds, xr.DataArray):
+        return _statistics(ds)
+    variables = {}
+    for name, array in ds.data_vars.items():
+        if name == "status" and "sample" in array.dims:
+            failed = (array != 0).sum("sample").drop_attrs(deep=False)
+            variables["failed"] = failed.assign_attrs(describe("failed"))
+        else:
+            variables[str(name)] = _statistics(array) if "sample" in array.dims else array
+    return xr.Dataset(variables, attrs=ds.attrs)
+
+
+def _statistics(array: xr.DataArray) -> xr.DataArray:
+    count = array.sizes["sample"]
+    mean = array.mean("sample", skipna=False)
+    std = array.std("sample", skipna=False, ddof=1) if count > 1 else mean * np.nan
+    stacked = xr.Variable.concat(
+        [x.variable for x in (mean, std, std / np.sqrt(count))], "statistic"
+    )
+    stacked = stacked.transpose(*("statistic" if dim == "sample" else dim for dim in array.dims))
+    coords = {**mean.coords, "statistic": coordinate("statistic", STATISTICS)}
+    return xr.DataArray(stacked, coords, name=array.name, attrs=array.attrs)

@@ -1,0 +1,231 @@
+"""The functions that need no sampling. They compute at once, and return NumPy-backed Datasets."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..equations.conservation import dependents, with_initial_counts
+from ..equations.equilibria import CAUSES, all_fixed_points, stationary_state
+from ..equations.integration import time_course
+from ..equations.kinetics import Kinetics
+from ..equations.observers import BLURRED, information_problem
+from ..equations.riccati import Theory
+from ..errors import TheoryWarning
+from ..model.expression import evaluate, names
+from ..model.network import Network
+from ..model.reachability import check_propensities
+from ..model.values import Values
+from .arguments import OBSERVE_MODES, Names, one_of, output_times, source_and_target
+from .labels import DIRECTIONS, dataset, provenance, recorded_times
+from .sweep import Parameters, Sweep, make_sweep
+
+
+def analytical_information(
+    net: Network,
+    source: Names,
+    target: Names,
+    *,
+    time: ArrayLike,
+    parameters: Parameters = None,
+    observe: str = "counts",
+) -> xr.Dataset:
+    """The paper's analytical approximation (Eq. 6) in time: `path_information` with no `sample`.
+
+    It linearises around the mean field, so it is good when counts are large.
+    """
+    observe = one_of("observe", observe, OBSERVE_MODES)
+    return _information("analytical_information", net, source, target, time, parameters, observe)
+
+
+def gaussian_information(
+    net: Network, source: Names, target: Names, *, time: ArrayLike, parameters: Parameters = None
+) -> xr.Dataset:
+    """The information in the linear noise approximation, where births and deaths blur together.
+
+    It does not approach the discrete network's value even at large counts.
+    """
+    return _information("gaussian_information", net, source, target, time, parameters, BLURRED)
+
+
+def analytical_rate(
+    net: Network,
+    source: Names,
+    target: Names,
+    *,
+    parameters: Parameters = None,
+    observe: str = "counts",
+) -> xr.Dataset:
+    """The stationary rates of `analytical_information`.
+
+    They hold at the stable state that the mean field reaches from the initial counts, which is
+    returned as `stationary_counts`. A point that reaches none is NaN, with a warning.
+    """
+    observe = one_of("observe", observe, OBSERVE_MODES)
+    return _rate("analytical_rate", net, source, target, parameters, observe)
+
+
+def gaussian_rate(
+    net: Network, source: Names, target: Names, *, parameters: Parameters = None
+) -> xr.Dataset:
+    """The stationary rates of `gaussian_information`, at the state that `analytical_rate` uses."""
+    return _rate("gaussian_rate", net, source, target, parameters, BLURRED)
+
+
+def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) -> xr.Dataset:
+    """The deterministic `counts` over (..., species, time), with X*(X - 1) taken as X^2."""
+    sweep, times = make_sweep(net, parameters), output_times(time)
+    kinetics = Kinetics.of(net, sweep.values, net.dynamic)
+
+    def course(point: int) -> np.ndarray:
+        one = kinetics.select(np.array([point]))
+        return time_course(lambda state: one.velocity(state[None])[0], one.start[0], times)
+
+    states = np.array([course(point) for point in range(sweep.size)])
+    _warn_of_breakdown(sweep, states)
+    counts = _all_species(net, sweep.values, kinetics.species, states).swapaxes(1, 2)
+    variables = {"counts": (("species", "time"), counts)}
+    return _dataset("mean_field", net, sweep, variables, times)
+
+
+def fixed_points(net: Network, *, parameters: Parameters = None) -> xr.Dataset:
+    """The mean field's fixed points: `counts` over (..., fixed_point, species), and `stable`.
+
+    They are sorted by total count and padded with NaN, and keep the initial conserved totals.
+    A species that no propensity reads need not settle, and is NaN unless conservation fixes it.
+
+    The search is Newton's method from about a hundred starts, with counts from 0.01 to a million
+    or more. It can miss a fixed point with a small basin or far outside that range, more easily
+    with many species, and merges two that agree to five digits. Of a continuum it gives samples.
+    """
+    sweep = make_sweep(net, parameters)
+    kinetics = Kinetics.of(net, sweep.values, set().union(*net.reads))
+    with np.errstate(all="ignore"):
+        states, stable = all_fixed_points(kinetics)
+    counts = _all_species(net, sweep.values, kinetics.species, states)
+    counts[np.isnan(states).any(axis=2)] = np.nan
+    variables = {
+        "counts": (("fixed_point", "species"), counts),
+        "stable": (("fixed_point",), stable),
+    }
+    return _dataset("fixed_points", net, sweep, variables)
+
+
+def _prepare(
+    net: Network, source: Names, target: Names, parameters: Parameters, observe: str
+) -> tuple[Sweep, Theory, dict[str, Any]]:
+    source, target = source_and_target(net, source, target)
+    sweep, problem = make_sweep(net, parameters), information_problem(net, source, target, observe)
+    check_propensities(net, sweep.values)
+    arguments = {
+        "source": source,
+        "target": target,
+        "observe": None if observe == BLURRED else observe,
+    }
+    return sweep, Theory.of(problem, sweep.values, observe == BLURRED), arguments
+
+
+def _information(
+    function: str,
+    net: Network,
+    source: Names,
+    target: Names,
+    time: ArrayLike,
+    parameters: Parameters,
+    observe: str,
+) -> xr.Dataset:
+    times = output_times(time)
+    sweep, theory, arguments = _prepare(net, source, target, parameters, observe)
+    entropy = np.array([theory.course(point, times) for point in range(sweep.size)])
+    _warn_of_breakdown(sweep, entropy)
+    with np.errstate(all="ignore"):
+        _warn_if_local(sweep, theory.kinetics)
+    variables = {
+        "mutual_information": (("time",), entropy.sum(axis=1)),
+        "transfer_entropy": (("direction", "time"), entropy),
+    }
+    return _dataset(function, net, sweep, variables, times, **arguments)
+
+
+def _rate(
+    function: str, net: Network, source: Names, target: Names, parameters: Parameters, observe: str
+) -> xr.Dataset:
+    sweep, theory, arguments = _prepare(net, source, target, parameters, observe)
+    with np.errstate(all="ignore"):
+        state, cause = stationary_state(theory.kinetics)
+        rates = theory.stationary_rates(state)
+        _warn_if_local(sweep, theory.kinetics)
+    for code, reason in CAUSES.items():
+        _warn(sweep, cause == code, "The rate is NaN", f"{reason}. Use path_information there.")
+    unsolved = np.isnan(rates).any(axis=1) & (cause == 0)
+    _warn(sweep, unsolved, "The rate is NaN", "a filter's variance grows without bound.")
+    counts = _all_species(net, sweep.values, theory.kinetics.species, state[:, None])[:, 0]
+    variables = {
+        "mutual_information_rate": ((), rates.sum(axis=1)),
+        "transfer_entropy_rate": (("direction",), rates),
+        "stationary_counts": (("species",), counts),
+    }
+    return _dataset(function, net, sweep, variables, **arguments)
+
+
+def _warn(sweep: Sweep, where: np.ndarray, subject: str, reason: str, depth: int = 4) -> None:
+    if where.any():
+        message = f"{subject}{sweep.describe(np.flatnonzero(where))}: {reason}"
+        warnings.warn(message, TheoryWarning, stacklevel=depth)
+
+
+def _warn_of_breakdown(sweep: Sweep, courses: np.ndarray) -> None:
+    reason = "the mean field grows without bound, or a rate is undefined. Shorten the time."
+    _warn(sweep, np.isnan(courses).any(axis=(1, 2)), "Later times are NaN", reason, 5)
+
+
+def _warn_if_local(sweep: Sweep, kinetics: Kinetics) -> None:
+    if not kinetics.linear:
+        reason = (
+            "there are several stable states, and it describes only the one reached from the "
+            "initial counts. Use path_information to include switching between them."
+        )
+        _warn(
+            sweep, all_fixed_points(kinetics)[1].sum(axis=1) > 1, "The theory is local", reason, 5
+        )
+
+
+def _all_species(
+    net: Network, values: Values, solved: tuple[str, ...], states: np.ndarray
+) -> np.ndarray:
+    """Widen the last axis from the `solved` species to all, with NaN for those left open."""
+    known = {name: value[:, None] for name, value in with_initial_counts(net, values).items()}
+    known |= dict.fromkeys(net.dynamic, np.array(np.nan))
+    known |= dict(zip(solved, np.moveaxis(states, 2, 0), strict=True))
+    for item in dependents(net, [*solved, *(name for name in net.dynamic if name not in solved)]):
+        if item.name not in solved:
+            known[item.name] = evaluate(item.formula, known)
+    counts = np.full((*states.shape[:2], len(net.species)), np.nan)
+    with np.errstate(all="ignore"):
+        for i, name in enumerate(net.species):
+            formula = net.expanded_rules.get(name, name)
+            missing = sum(0 * known[other] for other in names(formula))
+            counts[..., i] = evaluate(formula, known) + missing
+    return counts
+
+
+def _dataset(
+    function: str,
+    net: Network,
+    sweep: Sweep,
+    variables: dict[str, Any],
+    times: np.ndarray | None = None,
+    **arguments: Any,
+) -> xr.Dataset:
+    shaped = {
+        name: ((*sweep.dims, *dims), values.reshape((*sweep.shape, *values.shape[1:])))
+        for name, (dims, values) in variables.items()
+    }
+    labels = {"species": net.species, "direction": DIRECTIONS, "time": times}
+    if "stable" in variables:
+        labels["fixed_point"] = np.arange(variables["stable"][1].shape[1])
+    time = None if times is None else recorded_times(times)
+    attrs = provenance(function, net, **arguments, time=time, parameters=sweep.to_json())
+    return dataset(shaped, sweep.coords, labels, attrs)
