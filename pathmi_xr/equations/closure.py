@@ -1,9 +1,14 @@
 """The moment filter's equations for any observer: drift, jump and repair of a mean and covariance.
 
-Third central moments are closed by K_iij = 2 d_i S_ij. The paper's Gamma closure is
-d_i = S_ii/m_i. A species that is bounded, or that an observed or nonlinear reaction uses up, takes
-d_i = S_ii/m_i - 1/2 instead: that is exact for Poisson, binomial and on/off species, and keeps
-their means from falling below zero.
+Third central moments are closed by K_iij = 2 d_i S_ij. With F = S_ii/m_i, the paper's Gamma closure
+is d = F. That ignores that counts are whole, and is 20% off at counts of a few. Here
+
+- d = F - F^2/2 for F < 1 is the skew of a Poisson prior times the likelihood of counted firings. It
+  is the Gamma closure when observations dominate, and Poisson's when there are none;
+- d = F - 1/2 for F > 1 is the negative binomial's;
+- below a mean of 2, d = F/2 for F < 1, faded in as (2/m)^2. This part is fitted to exact filters;
+- a species that is bounded, or that a seen or nonlinear reaction uses up, always takes F - 1/2,
+  which is exact for Poisson, binomial and on/off species and keeps their means above zero.
 
 A nonlinear propensity is averaged over the two points that match each hidden species' mean,
 variance and skew. That is second order like a Taylor term and exact for cubics, but it stays
@@ -66,6 +71,15 @@ class _Rate:
     covariance: list[Any]
 
 
+def _skew(variance: Any, inverse_mean: Any, depleted: bool, xp: Any) -> Any:
+    """2 d in K_iij = 2 d S_ij. The module's docstring gives the reasons."""
+    fano = variance * inverse_mean
+    if depleted:
+        return (fano + fano) - 1.0
+    capped, low_count = xp.minimum(fano, 1.0), xp.minimum(4.0 * inverse_mean * inverse_mean, 1.0)
+    return (fano + fano) - capped * (capped + (low_count - capped * low_count))
+
+
 class Closure:
     """One observer's equations at one value of its moments."""
 
@@ -83,12 +97,12 @@ class Closure:
         self.at_mean = dict(zip(observer.hidden, moments.mean, strict=True))
         variances = [moments.cov(i, i) for i in self.indices]
         self.inverse_mean = [
-            1.0 / xp.maximum(mean, _LEAST_MEAN_PER_VARIANCE * abs(variance) + _TINY)
+            1.0 / xp.maximum(mean, _LEAST_MEAN_PER_VARIANCE * variance + _TINY)
             for mean, variance in zip(moments.mean, variances, strict=True)
         ]
         depleted = _depleted(net, observer)
         self.skew = [
-            variances[i] * self.inverse_mean[i] - 0.5 * (name in depleted)
+            _skew(variances[i], self.inverse_mean[i], name in depleted, xp)
             for i, name in enumerate(observer.hidden)
         ]
         self.rates = {k: self._rate(law) for k, law in observer.laws}
@@ -179,9 +193,9 @@ class Closure:
         """K_ijk times a factor, grouped so that entries share their products."""
         cov, inverse = self.moments.cov, self.inverse_mean
         if k in (i, j):
-            return (2.0 * self.skew[k]) * (cov(i + j - k, k) * factor)
+            return self.skew[k] * (cov(i + j - k, k) * factor)
         if i == j:
-            return (2.0 * self.skew[i]) * (cov(i, k) * factor)
+            return self.skew[i] * (cov(i, k) * factor)
         with_i, with_j = (THREE_SPECIES_WEIGHT * (cov(x, k) * factor) for x in (i, j))
         own = cov(i, j) * (with_i * inverse[i] + with_j * inverse[j])
         return own + with_i * (cov(j, k) * inverse[k])
@@ -214,8 +228,9 @@ class Closure:
         polynomial = degree(law, set(hidden)) < float("inf")
         low, high, per_count = {}, {}, {}
         for i in read:
-            half = xp.sqrt(abs(cov(i, i)) + self.skew[i] * self.skew[i] + 1e-8)
-            low[i], high[i] = mean[i] + self.skew[i] - half, mean[i] + self.skew[i] + half
+            offset = 0.5 * self.skew[i]
+            half = xp.sqrt(abs(cov(i, i)) + 1e-8 + offset * offset)
+            low[i], high[i] = mean[i] + offset - half, mean[i] + offset + half
             per_count[i] = 0.5 / half
 
         def at(point: dict[int, Any]) -> Any:
@@ -239,6 +254,21 @@ class Closure:
         return xp.maximum(expected, floor), slopes, curvature
 
 
+def is_sound(net: Network, observer: Observer, moments: Moments, value: Evaluator, xp: Any) -> Any:
+    """A quick test that `repair` has nothing to do. With bounds, it is always worth running."""
+    if observer.dependents or upper_bounds(net).keys() & observer.hidden:
+        return False
+    sound: Any = True
+    for i, mean in enumerate(moments.mean):
+        least = xp.maximum(mean - mean * mean, 0.0)
+        sound = sound & (mean >= 0.0) & (moments.cov(i, i) >= least)
+        for j in range(i):
+            sound = sound & (
+                moments.cov(i, j) * moments.cov(i, j) <= moments.cov(i, i) * moments.cov(j, j)
+            )
+    return sound
+
+
 def repair(
     net: Network, observer: Observer, moments: Moments, value: Evaluator, xp: Any, full: bool
 ) -> tuple[Moments, Any]:
@@ -258,14 +288,16 @@ def repair(
     for i, name in enumerate(hidden):
         # Flushing tiny means keeps the arithmetic out of slow subnormal numbers.
         mean[i] = xp.where(mean[i] < 1e-60, 0.0, mean[i])
-        largest = 1e9 * mean[i]
+        largest = 1e9 * mean[i] if full else None
         if name in bounds:
             bound = value(bounds[name], {})
             mean[i] = xp.minimum(mean[i], bound)
             largest = mean[i] * (bound - mean[i])
         least = xp.maximum(mean[i] - mean[i] * mean[i], 0.0)
         moved = xp.maximum(moved, xp.maximum(abs(mean[i] - moments.mean[i]), -upper[i, i]))
-        upper[i, i] = xp.minimum(xp.maximum(upper[i, i], least), largest)
+        upper[i, i] = xp.maximum(upper[i, i], least)
+        if largest is not None:
+            upper[i, i] = xp.minimum(upper[i, i], largest)
     if full:
         deviation = [xp.sqrt(upper[i, i]) for i in range(len(hidden))]
         for i, j in combinations(range(len(hidden)), 2):

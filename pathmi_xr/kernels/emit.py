@@ -21,8 +21,9 @@ from .cache import DiskCache
 from .tape import BITS, BLOCK, LANES, MASK, REAL, Node, Tape
 
 _WORD, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
-#: Past this many operations, one register's worth of lanes at a time compiles and runs faster.
-_LARGE = 600
+#: Four registers' worth of lanes at a time hide each other's latency. Past this many operations,
+#: one is enough, and compiles far faster.
+_LARGE = 700
 _compiled: dict[str, Any] = {}
 
 
@@ -75,7 +76,10 @@ class _Emitter:
 
     def __init__(self, tape: Tape, builder: Any, rows: Any, extra: Any, constants: Any, count: Any):
         self.tape, self.builder = tape, builder
-        self.width = min(BLOCK, _register_width() * (2 if len(tape.nodes) < _LARGE else 1))
+        # Lanes that repeat wait for the slowest among them, so they do best in narrow vectors.
+        self.repeats = any(effect.op == "repeat" for effect in tape.effects)
+        registers = 1 if self.repeats or len(tape.nodes) > _LARGE else 4
+        self.width = min(BLOCK if tape.streaming else LANES, registers * _register_width())
         self.rows, self.extra, self.constants = (
             builder.inttoptr(address, _DOUBLE.as_pointer()) for address in (rows, extra, constants)
         )
@@ -91,6 +95,7 @@ class _Emitter:
 
     def loop(self) -> Any:
         builder, tape = self.builder, self.tape
+        self.align_stack()
         self.hoist()
         flags = cgutils.alloca_once_value(builder, _WORD(0))
         totals = {
@@ -119,7 +124,7 @@ class _Emitter:
             else:
                 cell = totals[effect.detail][1]
                 builder.store(self.combine(effect.op, builder.load(cell), value), cell)
-        if any(effect.op == "repeat" for effect in tape.effects):
+        if self.repeats:
             # A real branch, so that the processor can start on the next lanes before it is known.
             self.lane.add_incoming(self.lane, builder.block)
             onward = builder.append_basic_block("onward")
@@ -139,6 +144,12 @@ class _Emitter:
             builder.store(parts[0], builder.gep(self.extra, [_WORD(slot)]))
         return builder.load(flags)
 
+    def align_stack(self) -> None:
+        """Keep an aligned stack slot alive. Without one, spilled vectors straddle cache lines."""
+        slot = cgutils.alloca_once(self.builder, _DOUBLE)
+        slot.align = 64
+        self.builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], True)
+
     def no_unrolling(self) -> Any:
         """Loop metadata must name itself as its first operand."""
         module = self.builder.module
@@ -148,13 +159,13 @@ class _Emitter:
         return loop
 
     def hoist(self) -> None:
-        """Read offsets and, in a long stream, the scalars, once before the loop."""
+        """Read a stream's offsets and scalars once, before the loop."""
         builder = self.builder
         for index, node in enumerate(self.tape.nodes + self.tape.effects):
             if node.op in ("load", "store") and node.detail[2] is not None:
                 control = builder.load(builder.gep(self.extra, [_WORD(node.detail[2])]))
                 self.offsets[node.detail[2]] = builder.fptosi(control, _WORD)
-            elif node.op == "scalar" and len(self.tape.nodes) < _LARGE:
+            elif node.op == "scalar" and self.tape.streaming:
                 self.value(index)
 
     def combine(self, op: str, x: Any, y: Any) -> Any:

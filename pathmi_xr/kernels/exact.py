@@ -1,8 +1,9 @@
 """The exact filter: the paper's Eq. 5 on a moving window, by uniformization.
 
-Between seen firings the equation is linear, d rho/dt = Q rho. With F the fastest rate in the
-window, exp((Q + F) t) is a series of non-negative terms whose remainder is known. The same terms
-give each channel's marginal propensity at any time inside the step.
+Between seen firings the equation is linear, d rho/dt = Q rho. The Taylor series of exp((Q + c) t)
+has a known remainder, and its terms give each channel's marginal propensity at any time inside the
+step. For a long step, c is the fastest outflow F in the window, so that no term is negative. For a
+short one it is the mean outflow, which takes a third fewer terms.
 
 Three things lose mass: the series' remainder, flow into the window's margins, and trimming. Each
 step may spend its share of the tolerance, and some of what earlier steps saved.
@@ -59,6 +60,8 @@ from .window import Window, row
 
 #: The longest step, in units of 1/F. It keeps the series short and the quadrature exact.
 _REACH = 24.0
+#: Below this, terms of both signs cannot cancel enough to matter.
+_SHORT = 7.0
 _TERMS, _NODES = 200, 16
 #: Rows of `Scoring.reports`.
 _LOST, _CELLS, _UPDATES = range(3)
@@ -80,16 +83,14 @@ class _Rules(NamedTuple):
 def _sum_series(
     window: Window, constants: np.ndarray, step: float, remainder: float, means: bool
 ) -> int:
-    """Leave exp((Q + F) step) applied to the mass in RESULT. Returns the number of terms."""
+    """Leave exp((Q + c) step) applied to the mass in RESULT. Returns the number of terms."""
     controls, plan, padded, series = (
         window.controls,
         window.plan,
         window.notes[w.PADDED],
         window.series,
     )
-    mass, result, first = row(window, w.MASS), row(window, w.RESULT), w.AXES + 4 * len(plan.hidden)
-    for cell in range(len(mass)):
-        result[cell] = mass[cell]
+    first = w.AXES + 4 * len(plan.hidden)
     source, total, previous, enough = w.MASS * padded, 1.0, 1.0, False
     for k in range(plan.unseen):
         offset = 0
@@ -97,10 +98,11 @@ def _sum_series(
             offset += plan.shifts[k, axis] * window.box[w.STRIDE, axis]
         # A longer offset belongs to a reaction that cannot fire anywhere in the window.
         controls[first + k] = source - (offset if abs(offset) < padded else 0)
+    reach = max(controls[w.CENTRE], 2 * controls[w.FASTEST] - controls[w.CENTRE]) * step
     for n in range(_TERMS):
         destination = (w.TERM + n % 2) * padded
         controls[w.SOURCE], controls[w.DESTINATION] = source, destination
-        controls[w.FACTOR] = step / (n + 1)
+        controls[w.FACTOR], controls[w.PARTNER] = step / (n + 1), w.RESULT * padded if n else source
         call(window.term, window.cells, controls, constants, padded)
         for k in range(plan.unseen):
             controls[first + k] += destination - source
@@ -112,9 +114,10 @@ def _sum_series(
                     series[1 + c, n] += controls[first + k]
         source, previous = destination, controls[w.TOTAL]
         total += previous
+        # Each later term is at most reach/(n + 2) of the one before.
         # The means lag one term behind, so they take one more.
-        reach, was_enough = controls[w.FASTEST] * step, enough
-        enough = reach < n + 2 and previous * reach <= remainder * total * (n + 2 - reach)
+        was_enough, excess = enough, n + 2 - reach
+        enough = excess > 0 and controls[w.NORM] * reach <= remainder * total * excess
         if was_enough if means else enough:
             return n + 1
     return _TERMS
@@ -126,16 +129,18 @@ def _propagate(
 ) -> int:
     """Compute a step, growing the window until it leaks no more than is `allowed`."""
     controls, constants, position = window.controls, paths.constants, paths.progress[0, 0]
-    means = len(window.series) > 0
+    means, typical = len(window.series) > 0, controls[w.TYPICAL]
     while True:
         w.refresh(window, constants)
         if controls[w.FASTEST] * step > 2 * _REACH:
             return _TOO_LONG
+        short = controls[w.FASTEST] * step < _SHORT
+        controls[w.CENTRE] = min(typical if short else np.inf, controls[w.FASTEST])
         terms = _sum_series(window, constants, step, 0.3 * allowed, means)
         scoring.reports[_UPDATES, position] += (
             terms * window.notes[w.CELLS] * len(window.plan.shifts)
         )
-        call(window.settle, window.cells, controls, constants, window.notes[w.PADDED])
+        w.measure(window, constants, np.int64(w.RESULT), np.int64(w.INSIDE))
         if controls[w.OUTSIDE] <= 0.7 * allowed * controls[w.TOTAL]:
             break
         if not w.grow(window, 0.7 * allowed * controls[w.TOTAL]):
@@ -167,7 +172,7 @@ def _score_step(windows: tuple[Window, ...], scoring: Scoring, rules: _Rules, st
     for number in range(scoring.filters if len(scoring.scores) else 0):
         window, sign = windows[number], 1.0 if number else -1.0
         if window.plan.sole_direction != NONE:
-            integral = window.controls[w.FASTEST] * step - np.log(window.controls[w.TOTAL])
+            integral = window.controls[w.CENTRE] * step - np.log(window.controls[w.TOTAL])
             scoring.sums[window.plan.sole_direction] += sign * integral
             continue
         for c in range(len(window.plan.channels)):
@@ -178,26 +183,11 @@ def _score_step(windows: tuple[Window, ...], scoring: Scoring, rules: _Rules, st
 
 
 @helper
-def _normalize(window: Window, source: int, weights: int, total: float) -> None:
-    mass, values, factors = row(window, w.MASS), row(window, source), row(window, weights)
-    scale = 1.0 / total
-    for cell in range(len(mass)):
-        value = values[cell] * factors[cell] * scale
-        # Flushing keeps the arithmetic out of slow subnormal numbers.
-        mass[cell] = value if value > 1e-200 else 0.0
-
-
-@helper
 def _renormalize(window: Window, constants: np.ndarray) -> float:
-    """Scale the mass to 1, and return what it was."""
+    """Scale the mass to 1 after a move, and return what it was."""
     w.refresh(window, constants)
-    mass, result = row(window, w.MASS), row(window, w.RESULT)
-    for cell in range(len(mass)):
-        result[cell] = mass[cell]
-    call(window.settle, window.cells, window.controls, constants, window.notes[w.PADDED])
-    if window.controls[w.TOTAL] > 0.0:
-        _normalize(window, np.int64(w.RESULT), np.int64(w.INSIDE), window.controls[w.TOTAL])
-    return window.controls[w.TOTAL]
+    w.measure(window, constants, np.int64(w.MASS), np.int64(w.INSIDE))
+    return w.accept(window, constants)
 
 
 @helper
@@ -235,7 +225,7 @@ def _advance(
             total, outside = window.controls[w.TOTAL], window.controls[w.OUTSIDE]
             allowed = 0.8 * share + 0.02 * max(spare[number], 0.0)
             lost[number] += outside / (total + outside) + 0.3 * allowed
-            _normalize(window, np.int64(w.RESULT), np.int64(w.INSIDE), total)
+            w.accept(window, constants)
             window.notes[w.AGE] += 1
             if window.notes[w.AGE] % _TRIM_EVERY == 0 and len(window.plan.hidden):
                 affordable = (saved + share - lost[number]) / (4 * len(window.plan.hidden))
@@ -264,23 +254,21 @@ def _fire(window: Window, constants: np.ndarray, channel: int) -> float:
         box[w.WANT_LOW, axis] = box[w.LOW, axis] + least
         box[w.WANT_HIGH, axis] = box[w.HIGH, axis] + most
         moves = moves or least != 0 or most != 0
-    mass = row(window, w.MASS)
     if not rated:
         # Its rate is not tabulated and does not matter: any constant gives the shift.
-        last, rates = first + 1, row(window, w.RATES + first)
-        for cell in range(len(rates)):
-            rates[cell] = 1.0
+        last, ones = first + 1, row(window, w.RATES + first)
+        for cell in range(len(ones)):
+            ones[cell] = 1.0
     if moves:
         return _renormalize(window, constants) if w.move(window, first, last) else -1.0
-    result = row(window, w.RESULT)
-    for k in range(first, last):
-        rates = row(window, w.RATES + k)
-        for cell in range(len(mass)):
-            result[cell] = rates[cell] * mass[cell] + (result[cell] if k > first else 0.0)
-    call(window.settle, window.cells, window.controls, constants, window.notes[w.PADDED])
-    if window.controls[w.TOTAL] > 0.0:
-        _normalize(window, np.int64(w.RESULT), np.int64(w.INSIDE), window.controls[w.TOTAL])
-    return window.controls[w.TOTAL]
+    rates = w.RATES + first
+    for k in range(first + 1, last):
+        summed, so_far, added = row(window, w.RESULT), row(window, rates), row(window, w.RATES + k)
+        for cell in range(len(summed)):
+            summed[cell] = so_far[cell] + added[cell]
+        rates = w.RESULT
+    w.measure(window, constants, np.int64(w.MASS), rates)
+    return w.accept(window, constants)
 
 
 @helper
@@ -304,6 +292,7 @@ def _follow(windows: tuple[Window, ...], paths: Paths, scoring: Scoring, rules: 
             count = int(rows[COUNTS + window.plan.hidden[axis], 0])
             window.box[w.WANT_LOW, axis] = window.box[w.WANT_HIGH, axis] = count
         window.notes[w.LARGEST] = window.notes[w.AGE] = rules.lost[number] = 0
+        window.controls[w.TYPICAL] = np.inf
         if not w.lay_out(window):
             return status.GRID_LIMIT
         cell = 0
@@ -413,6 +402,7 @@ def _program(problem: Problem, intensity: bool) -> tuple[int, Constants, list[_G
             w.trace_tabulate(constants, observer, plan),
             w.trace_term(plan, means),
             w.trace_settle(),
+            w.trace_scale(),
         )
         slots = tuple(constants.slot(bounds[s]) if s in bounds else NONE for s in observer.hidden)
         grids.append(_Grid(plan, tuple(map(compile_tape, tapes)), means, slots))

@@ -11,6 +11,8 @@ import numpy as np
 
 from ..equations.conservation import upper_bounds
 from ..equations.observers import Observer, Problem
+from ..model.expression import degree
+from ..model.laws import vanishes_below
 from . import lanes, status
 from .cache import helper
 from .emit import call
@@ -102,16 +104,17 @@ def trace_rates(
         needed += [k if row[INFORMATIVE] or row[DIRECTION] != NONE else NONE for k in channel]
     rates = []
     for k, shift in zip(needed, plan.shifts.tolist(), strict=True):
-        rate = 0.0 if k == NONE else constants.trace(tape, dict(observer.laws)[k], counts)
-        possible = (rate > 0.0) & (rate < np.inf)
+        law = 0.0 if k == NONE else dict(observer.laws)[k]
+        rate = lanes.maximum(constants.trace(tape, law, counts), 0.0)
+        if degree(law, set(observer.hidden)) == np.inf:
+            rate = lanes.where(rate < np.inf, rate, 0.0)
         for name, n in zip(observer.hidden, shift, strict=True):
-            if n < 0:
-                possible = possible & (counts[name] >= float(-n))
+            if n < 0 and not vanishes_below(law, name, -n):
+                rate = lanes.where(counts[name] >= float(-n), rate, 0.0)
             elif n > 0 and name in bounds:
-                possible = possible & (
-                    counts[name] + float(n) <= constants.trace(tape, bounds[name], {})
-                )
-        rates.append(0.0 if k == NONE else lanes.where(possible, rate, 0.0))
+                bound = constants.trace(tape, bounds[name], {})
+                rate = lanes.where(counts[name] + float(n) <= bound, rate, 0.0)
+        rates.append(rate)
     return rates
 
 

@@ -55,7 +55,8 @@ from .streams import STREAM_ROWS, Stream, mix, seed_lane
 from .tape import BLOCK, Tape
 
 #: Rows of the particles. A particle next fires when its unseen rates have used up its BUDGET.
-WEIGHT, CLOCK, BUDGET, EXPOSURE, HIDDEN = range(STREAM_ROWS, STREAM_ROWS + 5)
+#: The next budget is drawn ahead, so that the decision to go on does not wait for a logarithm.
+WEIGHT, CLOCK, BUDGET, NEXT_BUDGET, EXPOSURE, HIDDEN = range(STREAM_ROWS, STREAM_ROWS + 6)
 #: Controls. From MEANS on, each channel's weighted rate.
 STEP, SCALE, FIRED, TOTAL, SQUARES, FIRINGS, ACTIVITY, STALE, MEANS = range(9)
 #: Rows of `Scoring.reports`.
@@ -118,14 +119,15 @@ def _trace_advance(tracer: _Tracer) -> Tape:
     for k in range(unseen):
         tracer.shift(fires & (reaction == float(k)), k)
     clock = lanes.where(fires, clock + wait, clock)
-    budget = lanes.where(fires, stream.exponential(), budget)
+    budget = lanes.where(fires, tape.load(NEXT_BUDGET), budget)
+    tape.repeat(budget < sum(tracer.current_rates()[:unseen]) * (step - clock))
+    tape.store(NEXT_BUDGET, lanes.where(fires, stream.exponential(), tape.load(NEXT_BUDGET)))
     stream.save(fires)
     tracer.store_state()
     tape.store(CLOCK, clock)
     tape.store(BUDGET, budget)
     tape.store(EXPOSURE, tape.load(EXPOSURE) + lanes.where(fires, seen * wait, 0.0))
     tape.total(FIRINGS, lanes.where(fires, 1.0, 0.0))
-    tape.repeat(budget < sum(tracer.current_rates()[:unseen]) * (step - clock))
     return tape
 
 
@@ -288,6 +290,7 @@ def _scatter(cloud: _Cloud, paths: Paths, purpose: int) -> None:
         seed_lane(cloud.words, i, paths.seed, sample, purpose, i)
         rows[WEIGHT, i], rows[CLOCK, i], rows[EXPOSURE, i] = i < cloud.size, 0.0, 0.0
         rows[BUDGET, i] = -np.log(_uniform(cloud)) if i < cloud.size else np.inf
+        rows[NEXT_BUDGET, i] = -np.log(_uniform(cloud))
         for axis in range(len(cloud.plan.hidden)):
             rows[HIDDEN + axis, i] = paths.rows[COUNTS + cloud.plan.hidden[axis], 0]
     for i in range(len(cloud.controls)):

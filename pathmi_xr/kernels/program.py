@@ -84,9 +84,9 @@ class Settings:
 
     max_events: int = 10_000_000
     step_tolerance: float = 0.01
-    tolerance: float = 1e-5
+    tolerance: float = 1e-4
     max_cells: int = 1_000_000
-    particles: int = 2_000
+    particles: int = 4_000
 
 
 @dataclass(frozen=True)

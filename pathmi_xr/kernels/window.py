@@ -11,7 +11,7 @@ import numpy as np
 
 from ..equations.observers import Observer
 from . import lanes
-from .cache import helper, view
+from .cache import helper, inlined, view
 from .emit import call
 from .following import Plan, trace_rates
 from .program import Constants
@@ -20,7 +20,8 @@ from .tape import BLOCK, Tape
 #: Rows of the cells. From RATES on: each unseen reaction's rate into a cell, each seen one's in it.
 OUTFLOW, INSIDE, MASS, TERM, _, RESULT, RATES = range(7)
 #: Controls. From AXES on: ORIGIN, STRIDE, LOW and HIGH of each axis; then one per reaction.
-FASTEST, FACTOR, SOURCE, DESTINATION, TOTAL, OUTSIDE, AXES = range(7)
+FASTEST, TYPICAL, CENTRE, FACTOR, SOURCE, DESTINATION, PARTNER = range(7)
+TOTAL, NORM, OUTSIDE, AXES = range(7, 11)
 #: Rows of `Window.box`. WANT is the box to move to; ORIGIN and SIZE include the margins.
 ORIGIN, STRIDE, LOW, HIGH, SIZE, WANT_LOW, WANT_HIGH, BOUND, OLD_ORIGIN, OLD_SIZE = range(10)
 #: Entries of `Window.notes`.
@@ -34,6 +35,7 @@ class Window(NamedTuple):
     tabulate: int
     term: int
     settle: int
+    scale: int
     capacity: int
     #: The rows, each as long as the current window, one after another.
     cells: np.ndarray
@@ -87,28 +89,59 @@ def trace_tabulate(constants: Constants, observer: Observer, plan: Plan) -> Tape
 
 
 def trace_term(plan: Plan, means: bool) -> Tape:
-    """The next term of the series. With `means`, also each seen rate summed over the last."""
+    """The series' next term, and its sum with PARTNER. With `means`, also the seen rates' sums."""
     tape, first = Tape(fuse=True, streaming=True), reaction_controls(plan)
     previous = tape.load(0, offset=SOURCE)
-    flow = (tape.control(FASTEST) - tape.load(OUTFLOW)) * previous
+    flow = (tape.control(CENTRE) - tape.load(OUTFLOW)) * previous
     for k in range(plan.unseen):
         flow = flow + tape.load(RATES + k) * tape.load(0, offset=first + k)
     term = flow * tape.control(FACTOR)
+    tape.total(NORM, abs(term))
     tape.total(TOTAL, term)
     for k in range(plan.unseen, len(plan.shifts) if means else 0):
         tape.total(first + k, tape.load(RATES + k) * previous)
-    tape.store(RESULT, tape.load(RESULT) + term)
+    tape.store(RESULT, tape.load(0, offset=PARTNER) + term)
     tape.store(0, term, offset=DESTINATION)
     return tape
 
 
 def trace_settle() -> Tape:
-    """The result's mass inside the box and in its margins."""
-    tape = Tape(streaming=True)
-    kept = tape.load(RESULT) * tape.load(INSIDE)
+    """Sum SOURCE times PARTNER, the outflow over that product, and what the product leaves out."""
+    tape = Tape(fuse=True, streaming=True)
+    values = lanes.maximum(tape.load(0, offset=SOURCE), 0.0)
+    kept = values * tape.load(0, offset=PARTNER)
+    tape.total(TYPICAL, kept * tape.load(OUTFLOW))
     tape.total(TOTAL, kept)
-    tape.total(OUTSIDE, tape.load(RESULT) - kept)
+    tape.total(OUTSIDE, values - kept)
     return tape
+
+
+def trace_scale() -> Tape:
+    """Make SOURCE times PARTNER the mass. Flushing keeps it out of slow subnormal numbers."""
+    tape = Tape(streaming=True)
+    mass = tape.load(0, offset=SOURCE) * tape.load(0, offset=PARTNER) * tape.control(FACTOR)
+    tape.store(MASS, lanes.where(mass > 1e-200, mass, 0.0))
+    return tape
+
+
+@inlined
+def measure(window: Window, constants: np.ndarray, first: int, second: int) -> float:
+    """The sum of the product of two rows."""
+    controls, padded = window.controls, window.notes[PADDED]
+    controls[SOURCE], controls[PARTNER] = first * padded, second * padded
+    call(window.settle, window.cells, controls, constants, padded)
+    return controls[TOTAL]
+
+
+@inlined
+def accept(window: Window, constants: np.ndarray) -> float:
+    """Make the product that was last measured the mass, scaled to 1. Returns what it summed to."""
+    controls = window.controls
+    if controls[TOTAL] > 0.0:
+        controls[FACTOR] = 1.0 / controls[TOTAL]
+        controls[TYPICAL] *= controls[FACTOR]
+        call(window.scale, window.cells, controls, constants, window.notes[PADDED])
+    return controls[TOTAL]
 
 
 @view
@@ -118,7 +151,7 @@ def row(window: Window, number: int) -> np.ndarray:
     return window.cells[number * padded : (number + 1) * padded]
 
 
-@helper
+@inlined
 def refresh(window: Window, constants: np.ndarray) -> None:
     """Tabulate the rates again, if the box or an observed count has changed."""
     if window.notes[STALE]:

@@ -35,7 +35,7 @@ _LABELS = {
     "status": ("why a sample failed", "1"),
     "failed": ("number of failed samples", "1"),
     "events": ("reaction events in the path", "1"),
-    "repair_fraction": ("repairs of the moments per seen event", "1"),
+    "repair_fraction": ("repairs of the moments per step", "1"),
     "pinned_fraction": ("share of the time with a hidden count pinned", "1"),
     "lost_mass": ("probability mass cut off by the exact filters", "1"),
     "grid_cells": ("cells in the largest window", "1"),
