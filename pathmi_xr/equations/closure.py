@@ -33,8 +33,8 @@ Evaluator: TypeAlias = Callable[[Expr, Mapping[str, Any]], Any]
 #: K_ijk = THREE_SPECIES_WEIGHT * (S_ij S_ik/m_i + S_ij S_jk/m_j + S_ik S_jk/m_k). This value is
 #: exact for a multinomial; `benchmarks/closure.py` compares it with others.
 THREE_SPECIES_WEIGHT = 2 / 3
-#: The closure divides by means. They count as at least this, and S/m as at most its inverse.
-_TINY, _LEAST_MEAN_PER_VARIANCE = 1e-100, 1e-6
+#: The closure divides by means, so this is added to them. Smaller ones need not be accurate.
+NEGLIGIBLE = 1e-11
 #: A repair counts when it moves a mean or variance by more than this.
 _NOTABLE = 0.02
 
@@ -96,10 +96,7 @@ class Closure:
         self.indices = range(len(observer.hidden))
         self.at_mean = dict(zip(observer.hidden, moments.mean, strict=True))
         variances = [moments.cov(i, i) for i in self.indices]
-        self.inverse_mean = [
-            1.0 / xp.maximum(mean, _LEAST_MEAN_PER_VARIANCE * variance + _TINY)
-            for mean, variance in zip(moments.mean, variances, strict=True)
-        ]
+        self.inverse_mean = [1.0 / (abs(mean) + NEGLIGIBLE) for mean in moments.mean]
         depleted = _depleted(net, observer)
         self.skew = [
             _skew(variances[i], self.inverse_mean[i], name in depleted, xp)
@@ -137,7 +134,7 @@ class Closure:
         if not moves:
             return Moments(mean, self.moments.upper)
         weight = sum(rate.expected for rate, _ in moves)
-        inverse = xp.where(weight > _TINY, 1.0 / weight, 0.0)
+        inverse = xp.where(weight > 1e-100, 1.0 / weight, 0.0)
         informed, moved = self._informed([rate for rate, _ in moves]), self._moved(moves)
         parts = zip(informed.flatten(), moved.flatten(), strict=True)
         change = Moments.unflatten(size, [(a + b) * inverse for a, b in parts])
@@ -288,16 +285,14 @@ def repair(
     for i, name in enumerate(hidden):
         # Flushing tiny means keeps the arithmetic out of slow subnormal numbers.
         mean[i] = xp.where(mean[i] < 1e-60, 0.0, mean[i])
-        largest = 1e9 * mean[i] if full else None
+        largest = 1e7 * mean[i]
         if name in bounds:
             bound = value(bounds[name], {})
             mean[i] = xp.minimum(mean[i], bound)
             largest = mean[i] * (bound - mean[i])
         least = xp.maximum(mean[i] - mean[i] * mean[i], 0.0)
         moved = xp.maximum(moved, xp.maximum(abs(mean[i] - moments.mean[i]), -upper[i, i]))
-        upper[i, i] = xp.maximum(upper[i, i], least)
-        if largest is not None:
-            upper[i, i] = xp.minimum(upper[i, i], largest)
+        upper[i, i] = xp.minimum(xp.maximum(upper[i, i], least), largest)
     if full:
         deviation = [xp.sqrt(upper[i, i]) for i in range(len(hidden))]
         for i, j in combinations(range(len(hidden)), 2):

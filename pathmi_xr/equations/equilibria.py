@@ -78,9 +78,8 @@ def _settle(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
             step, imbalance = _newton_step(kinetics.select(index), now.state[index])
             near = (abs(step) <= 2e-3 * now.state[index] + 1e-8) & (imbalance < 1e-2)
             # A path may pass close to a saddle, so only time shows that it stays at one.
-            stays = is_stable(kinetics.select(index), now.state[index]) | (imbalance < 1e-12).all(
-                axis=1
-            )
+            still = ((imbalance < 1e-12) & (now.state[index] < 1e10)).all(axis=1)
+            stays = still | is_stable(kinetics.select(index), now.state[index])
             settled[index] = near.all(axis=1) & stays
             now.active &= ~settled
     polished = _newton(kinetics, now.state)

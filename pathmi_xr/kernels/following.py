@@ -13,7 +13,7 @@ from ..equations.conservation import upper_bounds
 from ..equations.observers import Observer, Problem
 from ..model.expression import degree
 from ..model.laws import vanishes_below
-from . import lanes, status
+from . import lanes, simulation, status
 from .cache import helper
 from .emit import call
 from .program import CURRENT_COUNTS, Constants, Outcome, Task
@@ -153,8 +153,13 @@ def run_with_retries(
     """Run all samples, then again with a higher level of effort those whose filter was lost."""
     rows = readout.counts + len(readout.species) * (2 + task.bins) if readout else 2
     outcome, reports = Outcome.empty(problem.net, task, rows), np.zeros((3, len(task.samples)))
-    pending = np.arange(len(task.samples))
+    # A path that fails by itself is found in a moment this way, and might take hours to filter.
+    trial = simulation.run(problem.net, replace(task, times=task.times[-1:]))
+    outcome.status, outcome.ending = trial.status, trial.ending
+    pending = np.flatnonzero(trial.status == status.OK)
     for level in range(attempts):
+        if not len(pending):
+            break
         part = replace(task, samples=task.samples[pending])
         result, scoring = (
             Outcome.empty(problem.net, part, rows),
@@ -164,8 +169,6 @@ def run_with_retries(
         outcome.status[pending], outcome.ending[pending] = result.status, result.ending
         outcome.records[:, pending], reports[:, pending] = result.records, scoring.reports
         pending = pending[result.status == status.FILTER_LOST]
-        if not len(pending):
-            break
     if readout:
         count = len(readout.species)
         first, second = np.split(outcome.records[readout.counts :][: 2 * count], 2)

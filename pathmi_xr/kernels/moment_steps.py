@@ -7,7 +7,7 @@ import math
 from functools import partial
 from typing import Any
 
-from ..equations.closure import Closure, Moments, is_sound, pairs, repair
+from ..equations.closure import NEGLIGIBLE, Closure, Moments, is_sound, pairs, repair
 from ..equations.observers import Problem
 from ..model.expression import Expr
 from . import lanes, status
@@ -110,16 +110,19 @@ def _step_error(tracer: Tracer, moments: list[Moments], errors: list[Moments]) -
     allowed = tracer.tape.constant(STEP_TOLERANCE) / tracer.step
     accurate: Any = True
     easy: Any = True
-    for new, error in zip(moments, errors, strict=True):
+    for old, new, error in zip(tracer.split(tracer.state), moments, errors, strict=True):
         for i, mean in enumerate(new.mean):
             deviation = abs(error.mean[i]) + abs(error.cov(i, i))
-            limit = allowed * (lanes.minimum(mean, new.cov(i, i)) + 1e-3)
+            # A mean that is dying away must stay right in ratio, since a late firing is scored by
+            # its logarithm. One that is rising from zero has no ratio to keep.
+            floor = lanes.where(mean > 2.0 * old.mean[i], 1e-3, NEGLIGIBLE)
+            limit = allowed * (lanes.minimum(abs(mean), abs(new.cov(i, i))) + floor)
             accurate, easy = accurate & (deviation <= limit), easy & (7.0 * deviation <= limit)
     return accurate, easy
 
 
 def trace_advance(tracer: Tracer) -> Tape:
-    """Accept or reject a step, and note any event that it reached in FIRED.
+    """Accept or reject a step, and set FIRED: the event reached, infinity if none, -1 if no step.
 
     Flags the lanes that have failed or reached an output.
     """
@@ -148,7 +151,9 @@ def trace_advance(tracer: Tracer) -> Tape:
     for code, fault in faults.items():
         verdict = lanes.where(waiting & fault & (reaction >= 0.0), -float(code), verdict)
     tape.store(REACTION, verdict)
-    tape.store(tracer.base + FIRED, lanes.where(fires, reaction, -1.0))
+    tape.store(
+        tracer.base + FIRED, lanes.where(fires, reaction, lanes.where(accepted, math.inf, -1.0))
+    )
     tape.store(WAITING, lanes.where(fires, 0.0, tape.load(WAITING)))
     tape.flag((waiting & (verdict < 0.0)) | (arrived & at_output))
     longer = lanes.where(easy, lanes.maximum(own(STEP), 1.7 * step), own(STEP))
@@ -174,7 +179,7 @@ def trace_advance(tracer: Tracer) -> Tape:
 def trace_jump(tracer: Tracer, intensity: bool) -> Tape:
     """Apply and score the event in FIRED. Flags the lanes that need `trace_repair`."""
     own = tracer.own
-    fires = own(FIRED) >= 0.0
+    stepped = own(FIRED) >= 0.0
     closures = tracer.each(Closure, tracer.split(tracer.state))
     jumped = [closure.jump(partial(is_one_of, own(FIRED))) for closure in closures]
     sound: Any = True
@@ -192,10 +197,10 @@ def trace_jump(tracer: Tracer, intensity: bool) -> Tape:
             product = own(PRODUCT + direction) * ratio
             tracer.tape.store(tracer.base + PRODUCT + direction, product)
             sound = sound & (product < 1e200) & (product > 1e-200)
-    unsound = fires & ~tracer.tape.lift(sound & tame)
+    unsound = stepped & ~tracer.tape.lift(sound & tame)
     tracer.tape.store(tracer.base + UNSOUND, lanes.where(unsound, lanes.where(tame, 1.0, 2.0), 0.0))
     tracer.tape.flag(unsound)
-    tracer.update_moments(fires, jumped)
+    tracer.update_moments(stepped, jumped)
     return tracer.tape
 
 

@@ -38,7 +38,7 @@ from .following import (
     trace_rates,
     write_output,
 )
-from .program import Constants, Outcome, Task, aligned_zeros, built_once
+from .program import MAX_EVENTS, Constants, Outcome, Task, aligned_zeros, built_once
 from .readout import Readout
 from .simulation import (
     COUNTS,
@@ -56,9 +56,11 @@ from .tape import BLOCK, Tape
 
 #: Rows of the particles. A particle next fires when its unseen rates have used up its BUDGET.
 #: The next budget is drawn ahead, so that the decision to go on does not wait for a logarithm.
-WEIGHT, CLOCK, BUDGET, NEXT_BUDGET, EXPOSURE, HIDDEN = range(STREAM_ROWS, STREAM_ROWS + 6)
+WEIGHT, CLOCK, BUDGET, NEXT_BUDGET, EXPOSURE, EVENTS, HIDDEN = range(STREAM_ROWS, STREAM_ROWS + 7)
 #: Controls. From MEANS on, each channel's weighted rate.
-STEP, SCALE, FIRED, TOTAL, SQUARES, FIRINGS, ACTIVITY, STALE, MEANS = range(9)
+STEP, SCALE, FIRED, TOTAL, SQUARES, FIRINGS, BUSIEST, ACTIVITY, STALE, MEANS = range(10)
+#: A particle whose share of the weight falls below this is dropped, lest it grow unchecked.
+_NEGLIGIBLE = 1e-60
 #: Rows of `Scoring.reports`.
 _SMALLEST, _EVENTS, _USED = range(3)
 
@@ -113,21 +115,23 @@ def _trace_advance(tracer: _Tracer) -> Tape:
     tape, unseen = tracer.tape, tracer.plan.unseen
     clock, budget, step = tape.load(CLOCK), tape.load(BUDGET), tape.control(STEP)
     total, seen = sum(tracer.rates[:unseen]), sum(tracer.rates[unseen:])
-    fires, wait = budget < total * (step - clock), lanes.divide(budget, total)
+    exposure, events = tape.load(EXPOSURE), tape.load(EVENTS)
+    alive = (tape.load(WEIGHT) > 0.0) & (exposure < 700.0) & (events < tape.constant(MAX_EVENTS))
+    fires, wait = alive & (budget < total * (step - clock)), lanes.divide(budget, total)
     stream = Stream(tape)
     reaction = stream.choose(tracer.rates[:unseen])
     for k in range(unseen):
         tracer.shift(fires & (reaction == float(k)), k)
     clock = lanes.where(fires, clock + wait, clock)
     budget = lanes.where(fires, tape.load(NEXT_BUDGET), budget)
-    tape.repeat(budget < sum(tracer.current_rates()[:unseen]) * (step - clock))
+    tape.repeat(fires & (budget < sum(tracer.current_rates()[:unseen]) * (step - clock)))
     tape.store(NEXT_BUDGET, lanes.where(fires, stream.exponential(), tape.load(NEXT_BUDGET)))
     stream.save(fires)
     tracer.store_state()
     tape.store(CLOCK, clock)
     tape.store(BUDGET, budget)
-    tape.store(EXPOSURE, tape.load(EXPOSURE) + lanes.where(fires, seen * wait, 0.0))
-    tape.total(FIRINGS, lanes.where(fires, 1.0, 0.0))
+    tape.store(EXPOSURE, lanes.where(fires, exposure + seen * wait, exposure))
+    tape.store(EVENTS, lanes.where(fires, events + 1.0, events))
     return tape
 
 
@@ -137,7 +141,10 @@ def _trace_weigh(tracer: _Tracer) -> Tape:
     rest = tape.control(STEP) - tape.load(CLOCK)
     decay = lanes.exp(-(tape.load(EXPOSURE) + sum(rates[unseen:]) * rest))
     weight = tape.load(WEIGHT) * tape.control(SCALE) * decay
+    weight = lanes.where(weight > _NEGLIGIBLE, weight, 0.0)
     tracer.store_weight(weight)
+    tape.total(FIRINGS, tape.load(EVENTS))
+    tape.largest(BUSIEST, tape.load(EVENTS))
     tape.total(ACTIVITY, weight * sum(rates[:unseen]))
     for c, channel in enumerate(tracer.plan.channels):
         tape.total(MEANS + c, weight * sum(rates[channel[FIRST] : channel[LAST]]))
@@ -204,6 +211,9 @@ def _settle(cloud: _Cloud, paths: Paths, scoring: Scoring) -> bool:
         for i in range(cloud.size):
             rows[row, i] = cloud.spare[i]
     for i in range(cloud.size):
+        # A dropped particle stopped firing, so what is left of its budget means nothing.
+        if rows[WEIGHT, i] == 0.0:
+            rows[BUDGET, i] = -np.log(_uniform(cloud))
         rows[WEIGHT, i] = 1.0
     controls[SCALE] = 1.0 / cloud.size
     return True
@@ -211,17 +221,17 @@ def _settle(cloud: _Cloud, paths: Paths, scoring: Scoring) -> bool:
 
 @helper
 def _step(cloud: _Cloud, paths: Paths, scoring: Scoring, step: float) -> float:
-    """Advance a cloud. Returns the integral of its seen rate; NaN if no weight is left."""
+    """Advance a cloud. Returns the integral of its seen rate; NaN if it cannot go on."""
     controls, count = cloud.controls, cloud.rows.shape[1]
     controls[STEP], controls[STALE] = step, False
     if step > 0.0 and cloud.plan.unseen:
         call(cloud.advance, cloud.rows, controls, paths.constants, count)
-        scoring.reports[_EVENTS, paths.progress[0, 0]] += controls[FIRINGS]
     call(cloud.weigh, cloud.rows, controls, paths.constants, count)
     controls[ACTIVITY] /= controls[TOTAL]
     for c in range(len(cloud.plan.channels)):
         controls[MEANS + c] /= controls[TOTAL]
-    return -np.log(controls[TOTAL]) if _settle(cloud, paths, scoring) else np.nan
+    sound = controls[BUSIEST] < paths.constants[MAX_EVENTS] and _settle(cloud, paths, scoring)
+    return -np.log(controls[TOTAL]) if sound else np.nan
 
 
 @helper
@@ -289,7 +299,8 @@ def _scatter(cloud: _Cloud, paths: Paths, purpose: int) -> None:
     for i in range(rows.shape[1]):
         seed_lane(cloud.words, i, paths.seed, sample, purpose, i)
         rows[WEIGHT, i], rows[CLOCK, i], rows[EXPOSURE, i] = i < cloud.size, 0.0, 0.0
-        rows[BUDGET, i] = -np.log(_uniform(cloud)) if i < cloud.size else np.inf
+        rows[BUDGET, i] = -np.log(_uniform(cloud))
+        rows[EVENTS, i] = 0.0
         rows[NEXT_BUDGET, i] = -np.log(_uniform(cloud))
         for axis in range(len(cloud.plan.hidden)):
             rows[HIDDEN + axis, i] = paths.rows[COUNTS + cloud.plan.hidden[axis], 0]
@@ -359,7 +370,12 @@ def _filter(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, level: i
         ].size
         for number in range(scoring.filters):
             _scatter(clouds[number], paths, 1 + number + 3 * level)
-        end(paths, np.int64(0), _follow(clouds, paths, scoring))
+        code = _follow(clouds, paths, scoring)
+        for number in range(scoring.filters):
+            scoring.reports[_EVENTS, position] += clouds[number].controls[FIRINGS]
+            if clouds[number].controls[BUSIEST] >= paths.constants[MAX_EVENTS]:
+                code = status.STEP_LIMIT
+        end(paths, np.int64(0), code)
 
 
 @dataclass(frozen=True)

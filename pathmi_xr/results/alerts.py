@@ -21,7 +21,7 @@ from ..model.values import Values
 _CHECK = 'Check it against method="exact" on the same seed, or method="particles" if it is large.'
 #: The mean of each diagnostic past which the closure is doubted, and why.
 _DOUBTS = {
-    "repair_fraction": (0.02, "its moments often had to be repaired"),
+    "repair_fraction": (0.002, "its moments often had to be repaired"),
     "pinned_fraction": (0.25, "observations pin a hidden count to within a molecule"),
 }
 
@@ -68,8 +68,8 @@ def _explain(net: Network, task: Task, outcome: Outcome, code: int, sample: int)
             return 'The moment closure broke down. Use method="exact" or method="particles".'
         case status.STEP_LIMIT:
             return (
-                "A filter needed far more steps than max_events allows, since a hidden species is "
-                'very fast. Use method="particles", or raise max_events.'
+                "A filter needed more steps than max_events allows, since a hidden species is very "
+                "fast or can explode. Try another method, or raise max_events."
             )
         case status.GRID_LIMIT:
             return (

@@ -21,6 +21,7 @@ import numpy as np
 import xarray as xr
 from dask.base import get_scheduler, tokenize
 from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
@@ -84,15 +85,15 @@ class Pieces:
 
     def compute_missing(self, progress: bool) -> None:
         """Compute and store each piece that is not there yet, or is damaged."""
-        arrays = dask.optimize(*(self.ds[name].data for name in self.names))
+        arrays = [self.ds[name].data for name in self.names]
         members: dict[Path, dict[str, Any]] = defaultdict(dict)
         for number, array in enumerate(arrays):
             for block in np.ndindex(array.numblocks):
                 path, entry = self._locate(number, block)
                 members[path][entry] = TaskRef((array.name, *block))
-        graph: dict[Any, Any] = {}
-        for array in arrays:
-            graph.update(array.__dask_graph__())
+        # Optimised one by one, each variable would get its own copy of the simulation.
+        merged = HighLevelGraph.merge(*(array.dask for array in arrays))
+        graph = dict(da.optimize(merged, [array.__dask_keys__() for array in arrays]))
         token, client = uuid.uuid4().hex, current_client()
         missing = {
             (f"piece-{token}", i): path for i, path in enumerate(members) if not _intact(path)

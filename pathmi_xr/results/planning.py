@@ -135,7 +135,9 @@ def plan_chunks(
     tasks = -(-samples // count)
     count = min(asked.get("sample", -(-samples // (tasks + tasks % 2 * (tasks > 1)))), samples)
     # Cheap points share a task. The share of one is the larger of its time and its memory.
-    shares = np.maximum((seconds * count + 5e-4) / _SHORTEST, 8 * numbers * count / _LARGEST)
+    shares = np.maximum(
+        (seconds * count + 5e-4) / (0.7 * _SHORTEST), 8 * numbers * count / _LARGEST
+    )
     shares = shares.reshape(sweep.shape)
     along: list[int | tuple[int, ...]] = []
     for dim in reversed(sweep.dims):
@@ -150,7 +152,7 @@ def plan_chunks(
 def _group(shares: np.ndarray) -> list[int]:
     starts, filled = [], np.inf
     for i, share in enumerate(shares):
-        if filled + share > 1.5:
+        if filled + share > 1.0:
             starts.append(i)
             filled = 0.0
         filled += share

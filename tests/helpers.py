@@ -1,0 +1,88 @@
+"""Networks and comparisons that several test files use."""
+
+import os
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+import pathmi_xr as pm
+
+ROOT = Path(__file__).parent.parent
+CASES = tomllib.loads((ROOT / "tests" / "exact.toml").read_text())
+METHODS = ["moments", "exact", "particles"]
+ESTIMATORS = ["likelihood", "intensity"]
+doubts_allowed = pytest.mark.filterwarnings("ignore::pathmi_xr.ClosureWarning")
+
+RECEPTOR = """
+    -> L; 2
+    L -> ; 0.5*L
+    R -> B; 0.3*L*R
+    B -> R; B
+    B -> P; 2*B
+    P -> R; P
+    P -> P + Y; 4*P
+    Y -> ; Y
+    R = 10; L = 4
+"""
+
+
+def cascade(length, count=10):
+    """S0 makes S1, which makes S2, and so on."""
+    lines = [f"-> S0; {count / 10}", "S0 -> ; 0.1*S0"]
+    for i in range(1, length):
+        lines += [f"S{i - 1} -> S{i - 1} + S{i}; S{i - 1}", f"S{i} -> ; S{i}"]
+    return pm.network("\n".join(lines + [f"S{i} = {count}" for i in range(length)]))
+
+
+def run_case(name, **options):
+    """The transfer entropies at the horizon of a case of exact.toml."""
+    case = CASES[name]
+    arguments = {"time": [case["time"]], "observe": case["observe"]} | options
+    lazy = pm.path_information(
+        pm.network(case["model"]), case["source"], case["target"], **arguments
+    )
+    return pm.compute(lazy, progress=False).isel(time=-1)
+
+
+def mean_and_sem(samples):
+    samples = np.asarray(samples)
+    return samples.mean(), samples.std(ddof=1) / np.sqrt(samples.size)
+
+
+def assert_mean(samples, expected, error=0.0, slack=0.0):
+    """Within 4 combined standard errors, plus any stated slack."""
+    mean, sem = mean_and_sem(samples)
+    assert abs(mean - expected) <= 4 * np.hypot(sem, error) + slack, (mean, sem, expected)
+
+
+def python(code, *arguments, env=None, **options):
+    """Run some code in a new process."""
+    environment = os.environ | {name: str(value) for name, value in (env or {}).items()}
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True, **options)
+
+
+@st.composite
+def networks(draw, feedback=True, prefix="S"):
+    """Small stable networks of catalysis, conversion and repression, as lists of lines.
+
+    The first and the last species never change together.
+    """
+    names = [f"{prefix}{i}" for i in range(draw(st.integers(2, 4)))]
+    rate = st.sampled_from([0.5, 1, 1.5, 2])
+    lines = [f"-> {names[0]}; {draw(rate)}"]
+    for i, name in enumerate(names):
+        lines += [f"{name} -> ; {draw(rate)}*{name}", f"{name} = {draw(st.integers(0, 4))}"]
+        if i:
+            parent = names[draw(st.integers(0, i - 1))]
+            converts = draw(st.booleans()) and (parent, name) != (names[0], names[-1])
+            kept = "" if converts else f"{parent} + "
+            lines.append(f"{parent} -> {kept}{name}; {draw(rate)}*{parent}")
+    if feedback and draw(st.booleans()):
+        lines.append(f"-> {names[0]}; {draw(rate)}*4/(2 + {names[-1]})")
+    return lines, names

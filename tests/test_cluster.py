@@ -1,0 +1,109 @@
+import os
+import signal
+import time
+
+import dask
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster, wait
+from helpers import METHODS, python
+
+import pathmi_xr as pm
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_scheduler_gives_the_same_bits(client, feedforward, method, capsys):
+    options = {"time": 10, "samples": 12, "chunks": 4, "parameters": {"k1": [1, 2]}}
+    lazy = pm.path_information(feedforward, "A", "C", method=method, **options)
+    with dask.config.set(scheduler="synchronous"):
+        expected = pm.compute(lazy, progress=False)
+    xr.testing.assert_identical(lazy.compute(scheduler="threads"), expected)
+    xr.testing.assert_identical(pm.compute(lazy), expected)
+    assert "computing 100%" in "".join(capsys.readouterr())
+
+
+def test_one_run_serves_every_variable(client, tmp_path):
+    lazy = pm.simulate(pm.network("X -> 2 X; X\nX = 1"), time=50, samples=6, max_events=9, chunks=2)
+    for run in (pm.compute, lambda ds: pm.save(ds, tmp_path / "x.nc")):
+        before = len(client.get_events("warn"))
+        with pytest.warns(pm.FailedSampleWarning):
+            run(lazy)
+        assert len(client.get_events("warn")) - before == 3  # each run of a chunk warns once
+
+
+def test_workers_may_die_and_join(client, feedforward):
+    lazy = pm.path_information(feedforward, "A", "C", time=200, samples=30_000, chunks=500)
+    lazy = lazy.isel(time=[-1])
+    running = client.persist(lazy)
+    while not any(client.has_what().values()):
+        time.sleep(0.01)
+    time.sleep(0.3)
+    os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
+    client.cluster.scale(3)
+    wait(running)
+    xr.testing.assert_identical(running.compute(), lazy.compute(scheduler="threads"))
+    client.wait_for_workers(3)
+
+
+def test_warnings_reach_the_client(client, tmp_path):
+    lazy = pm.simulate(
+        pm.network("X -> 2 X; X\nX = 1"), time=50, samples=8, max_events=99, chunks=2
+    )
+    for run in (pm.compute, lambda ds, progress: pm.save(ds, tmp_path / "x.nc", progress=progress)):
+        with pytest.warns(pm.FailedSampleWarning, match="max_events=99") as caught:
+            run(pm.summarize(lazy), progress=False)
+        assert sum(item.category is pm.FailedSampleWarning for item in caught) == 1
+
+
+def test_save_needs_no_shared_disk(client, feedforward, tmp_path):
+    def hide(folder):
+        import sys
+
+        def audit(event, arguments):
+            if event == "open" and str(arguments[0]).startswith(folder):
+                raise FileNotFoundError(folder)
+
+        sys.addaudithook(audit)
+
+    client.run(hide, str(tmp_path))
+    with pytest.raises(FileNotFoundError):
+        client.submit(open, str(tmp_path / "probe"), "w").result()
+    lazy = pm.simulate(feedforward, time=5, samples=300, chunks=10, parameters={"k1": [1, 2]})
+    pm.save(lazy, tmp_path / "result.nc", progress=False)
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "result.nc"), lazy.compute())
+
+
+@pytest.mark.parametrize("distributed", [False, True])
+def test_an_interrupt_returns_before_the_job_is_done(client, distributed):
+    """The job would take many minutes, so returning at all shows that it was abandoned."""
+    code = """
+import sys, distributed, pathmi_xr as pm
+client = distributed.Client(sys.argv[1]) if sys.argv[1] else None
+paths = pm.path_information(pm.example("switch"), "A", "C", time=[1e5], samples=64 * 500, chunks=64)
+paths.isel(sample=0).compute()
+print("started", flush=True)
+try:
+    pm.compute(pm.summarize(paths), progress=bool(client))
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    with python(code, client.scheduler.address if distributed else "") as process:
+        assert process.stdout.readline() == "started\n"
+        time.sleep(2)
+        process.send_signal(signal.SIGINT)
+        assert process.communicate(timeout=120)[0] == "interrupted\n"
+
+
+@pytest.mark.parametrize(
+    ("method", "samples"), [("moments", 20_000), ("exact", 100), ("particles", 8)]
+)
+def test_one_point_is_shared_out(feedforward, method, samples):
+    lazy = pm.path_information(feedforward, "A", "C", time=200, samples=samples, method=method)
+    assert len(lazy.chunks["sample"]) >= 4
