@@ -73,22 +73,21 @@ def plot_sweep(
     array = _variable(ds, variable, (), None)
     array = compute(summarize(array) if "sample" in array.dims else array, progress=False)
     along = _swept(array, x)
-    if not isinstance(theory, Mapping):
-        listed = [theory] if isinstance(theory, xr.Dataset) else theory
-        theory = {_theory_name(each): each for each in listed}
+    listed = [theory] if isinstance(theory, xr.Dataset) else theory
+    named = listed if isinstance(listed, Mapping) else {_theory_name(x): x for x in listed}
     ax, dim = _axes(ax, along, array), along.dims[0]
     curves = list(_curves(ax, array, (dim, "statistic"), label))
     for name, where, colour in curves:
         curve = array.isel(where)
         if "statistic" in curve.dims:
             mean, sem = (curve.sel(statistic=key) for key in ("mean", "sem"))
-            name = name or ("Monte Carlo" if theory else "")
+            name = name or ("Monte Carlo" if named else "")
             ax.errorbar(
                 along, mean, errors * sem, fmt="o", ms=4, capsize=2, color=colour, label=name
             )
         else:
             ax.plot(along, curve, color=colour, label=name)
-    for (name, each), style in zip(theory.items(), cycle(("-", "--", ":", "-."))):
+    for (name, each), style in zip(named.items(), cycle(("-", "--", ":", "-."))):
         values = _variable(each, variable, (), None)
         for _, where, colour in curves:
             line = values.sel({d: array[d][i] for d, i in where.items() if d in values.dims})

@@ -3,40 +3,19 @@
 import os
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import strategies as st
+from networks import CASES
 
 import pathmi_xr as pm
 
 ROOT = Path(__file__).parent.parent
-CASES = tomllib.loads((ROOT / "tests" / "exact.toml").read_text())
 METHODS = ["moments", "exact", "particles"]
 ESTIMATORS = ["likelihood", "intensity"]
 doubts_allowed = pytest.mark.filterwarnings("ignore::pathmi_xr.ClosureWarning")
-
-RECEPTOR = """
-    -> L; 2
-    L -> ; 0.5*L
-    R -> B; 0.3*L*R
-    B -> R; B
-    B -> P; 2*B
-    P -> R; P
-    P -> P + Y; 4*P
-    Y -> ; Y
-    R = 10; L = 4
-"""
-
-
-def cascade(length, count=10):
-    """S0 makes S1, which makes S2, and so on."""
-    lines = [f"-> S0; {count / 10}", "S0 -> ; 0.1*S0"]
-    for i in range(1, length):
-        lines += [f"S{i - 1} -> S{i - 1} + S{i}; S{i - 1}", f"S{i} -> ; S{i}"]
-    return pm.network("\n".join(lines + [f"S{i} = {count}" for i in range(length)]))
 
 
 def run_case(name, **options):
@@ -68,7 +47,7 @@ def python(code, *arguments, env=None, **options):
 
 
 @st.composite
-def networks(draw, feedback=True, prefix="S"):
+def random_networks(draw, feedback=True, prefix="S"):
     """Small stable networks of catalysis, conversion and repression, as lists of lines.
 
     The first and the last species never change together.

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from helpers import CASES, ESTIMATORS, assert_mean, cascade, mean_and_sem, run_case
+from helpers import ESTIMATORS, assert_mean, mean_and_sem, run_case
+from networks import CASES, cascade
 from scipy.integrate import quad
 from scipy.linalg import expm
 

@@ -2,7 +2,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ESTIMATORS, METHODS, assert_mean, doubts_allowed, networks
+from helpers import ESTIMATORS, METHODS, assert_mean, doubts_allowed, random_networks
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -22,7 +22,7 @@ options = st.fixed_dictionaries(
 
 
 @settings(max_examples=25)
-@given(networks(), options)
+@given(random_networks(), options)
 def test_swapping_source_and_target_swaps_the_directions(drawn, options):
     net, (first, *_, last) = pm.network("\n".join(drawn[0])), drawn[1]
     there = pm.path_information(net, first, last, samples=6, **options).compute()
@@ -37,7 +37,7 @@ def test_swapping_source_and_target_swaps_the_directions(drawn, options):
 
 
 @settings(max_examples=20)
-@given(networks(), options, st.integers(1, 35))
+@given(random_networks(), options, st.integers(1, 35))
 def test_chunks_and_threads_change_no_bit(drawn, options, chunk):
     net, (first, *_, last) = pm.network("\n".join(drawn[0])), drawn[1]
     count, results = 70 if options["method"] == "moments" else 7, []
@@ -49,7 +49,7 @@ def test_chunks_and_threads_change_no_bit(drawn, options, chunk):
 
 
 @settings(max_examples=10)
-@given(networks(), networks(prefix="T"), options)
+@given(random_networks(), random_networks(prefix="T"), options)
 def test_independent_species_give_exactly_zero(one, other, options):
     net = pm.network("\n".join(one[0] + other[0]))
     result = pm.path_information(net, one[1][-1], other[1], samples=4, **options)
@@ -57,7 +57,7 @@ def test_independent_species_give_exactly_zero(one, other, options):
 
 
 @settings(max_examples=12)
-@given(networks(), st.sampled_from(["counts", "reactions"]))
+@given(random_networks(), st.sampled_from(["counts", "reactions"]))
 def test_both_estimators_have_one_mean_under_the_exact_filter(drawn, observe):
     net, (first, *_, last) = pm.network("\n".join(drawn[0])), drawn[1]
     shared = {"time": [3], "samples": 150, "method": "exact", "observe": observe}

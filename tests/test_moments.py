@@ -8,7 +8,8 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import CASES, ESTIMATORS, RECEPTOR, assert_mean, cascade, doubts_allowed, run_case
+from helpers import ESTIMATORS, assert_mean, doubts_allowed, run_case
+from networks import CASES, RECEPTOR, cascade
 
 import pathmi_xr as pm
 

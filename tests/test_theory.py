@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import CASES, RECEPTOR, assert_mean
+from helpers import assert_mean
+from networks import CASES, RECEPTOR
 from scipy.integrate import quad
 
 import pathmi_xr as pm

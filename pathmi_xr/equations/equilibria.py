@@ -23,7 +23,7 @@ def _newton_step(kinetics: Kinetics, state: np.ndarray) -> tuple[np.ndarray, np.
     """The step towards a fixed point with the initial conserved totals, and how far off the
     fluxes and totals are from balance, relative to their size."""
     laws, rates = kinetics.conserved, kinetics.rates(state)
-    tied = laws.any(axis=1)
+    tied = np.diagonal(laws) != 0
     residual = np.where(tied, (state - kinetics.start) @ laws.T, rates @ kinetics.changes)
     matrices = np.where(tied[:, None], laws, kinetics.jacobian(state))
     scale = np.where(tied, state @ abs(laws.T), abs(rates) @ abs(kinetics.changes))
@@ -49,7 +49,7 @@ def _newton(kinetics: Kinetics, state: np.ndarray, steps: int = 80) -> np.ndarra
 
 def is_stable(kinetics: Kinetics, state: np.ndarray) -> np.ndarray:
     """Whether every small change that keeps the conserved totals dies away."""
-    free = ~kinetics.conserved.any(axis=1)
+    free = np.diagonal(kinetics.conserved) == 0
     directions = np.where(free[:, None], np.eye(len(free)), -kinetics.conserved)[:, free]
     jacobian = (kinetics.jacobian(state) @ directions)[:, free]
     finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(state).all(axis=1)

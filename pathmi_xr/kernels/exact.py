@@ -378,7 +378,7 @@ class _Grid:
         series = (1 + len(plan.channels)) * self.means
         return Window(
             plan,
-            *self.tapes,  # type: ignore[misc]
+            *self.tapes,  # type: ignore[arg-type, misc]
             capacity=capacity,
             cells=aligned_zeros((w.RATES + len(plan.shifts)) * (capacity + BLOCK)),
             controls=np.zeros(w.reaction_controls(plan) + len(plan.shifts)),

@@ -392,7 +392,7 @@ class _Swarm:
         rows = aligned_zeros(HIDDEN + len(plan.hidden), (-(-size // BLOCK) | 1) * BLOCK)
         return _Cloud(
             plan,
-            *self.tapes,  # type: ignore[misc]
+            *self.tapes,  # type: ignore[arg-type, misc]
             size=size,
             rows=rows,
             words=rows.view(np.uint64),

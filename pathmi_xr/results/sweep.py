@@ -88,9 +88,9 @@ def make_sweep(net: Network, parameters: Parameters) -> Sweep:
             units = "molecules" if name in net.species else "model units"
             attrs = {"long_name": name, "units": units} | array.attrs
             labels[name] = xr.Variable(array.dims, array.values, attrs)
-    for name, label in labels.items():
-        labels[name] = label.copy()
-        labels[name].attrs = {"long_name": str(name), "units": "1"} | label.attrs
+    for key, label in labels.items():
+        labels[key] = label.copy()
+        labels[key].attrs = {"long_name": str(key), "units": "1"} | label.attrs
     for name in RESERVED.intersection([*dims, *labels]):
         raise ValueError(
             f"{name!r} clashes with a dimension or variable of the results, so it cannot label a "

@@ -1,0 +1,90 @@
+"""All the right answers: the exact values, and the stored full-size runs against the paper's.
+
+    python benchmarks/accuracy.py [FOLDER]
+
+FOLDER holds Moor and Zechner's values, which are theirs and so not in this repository:
+published_fig1.csv (time, mean, std), published_fig2.csv (species, velocity, rate, sem) and
+published_fig3.csv (mu, forward, forward_sem, backward, backward_sem). The exit status is 1 if any
+value is outside its allowance.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from common import CASES, HERE, table
+
+import pathmi_xr as pm
+
+shares = []
+
+
+def compare(ours, expected, error, slack=0.0):
+    """The largest difference in combined standard errors, and as a share of what is allowed."""
+    mean, sem = (ours.sel(statistic=name).values for name in ("mean", "sem"))
+    combined = np.hypot(sem, np.asarray(error)) + 1e-300
+    difference = abs(mean - np.asarray(expected))
+    shares.append(np.max(difference / (4 * combined + np.asarray(slack))))
+    return f"{np.max(difference / combined):.1f}", f"{shares[-1]:.2f}"
+
+
+def published(folder):
+    tables = [pd.read_csv(folder / f"published_fig{i}.csv") for i in (1, 2, 3)]
+    stored = [xr.load_dataset(HERE.parent / "data" / f"figure_{i}.nc") for i in (1, 2, 3)]
+    assert not any(each.failed.any() for each in stored)
+    theirs, ours = (
+        tables[0],
+        stored[0].mutual_information.sel(time=tables[0].time.values, method="nearest"),
+    )
+    yield "Fig. 1", *compare(ours, theirs["mean"], theirs["std"] / 100)
+    for name, theirs in tables[1].groupby("species"):
+        ours = stored[1].mutual_information_rate.sel(varied=name, velocity=theirs.velocity.values)
+        yield f"Fig. 2, velocity of {name}", *compare(ours, theirs.rate, theirs["sem"])
+    for way in ("forward", "backward"):
+        theirs, ours = (
+            tables[2],
+            stored[2].transfer_entropy_rate.sel(direction=way, mu=tables[2].mu.values),
+        )
+        yield (
+            f"Fig. 3, {way}",
+            *compare(ours, theirs[way], theirs[f"{way}_sem"], 0.05 * theirs[way] + 5e-5),
+        )
+
+
+def exact_values():
+    for name, case in CASES.items():
+        expected, error = np.transpose([case["forward"], case["backward"]])
+        for method, samples in (
+            ("moments", 40_000),
+            ("exact", 1000 if name == "three_node" else 5000),
+        ):
+            row = [f"{name}, {method}"]
+            slack = 0.06 * expected * (method == "moments" and not name.endswith("_node"))
+            for estimator in ("likelihood", "intensity"):
+                paths = pm.path_information(
+                    pm.network(case["model"]),
+                    *(case["source"], case["target"]),
+                    **{"time": [case["time"]], "observe": case["observe"], "samples": samples},
+                    **{"method": method, "estimator": estimator},
+                )
+                ours = pm.compute(pm.summarize(paths), progress=False).transfer_entropy.isel(time=0)
+                row += compare(ours, expected, error, slack)
+            yield row
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pm.ClosureWarning)
+    columns = ["standard errors", "share of allowance"]
+    if len(sys.argv) > 1:
+        table(
+            "Largest difference from the paper", ["values", *columns], published(Path(sys.argv[1]))
+        )
+    table(
+        "Difference from exact values: likelihood, then intensity",
+        ["case", *columns * 2],
+        exact_values(),
+    )
+    sys.exit(int(not max(shares) <= 1))

@@ -1,0 +1,64 @@
+"""The set-ups and the stopwatch that the benchmarks share."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import pathmi_xr as pm
+
+HERE = Path(__file__).parent
+# The reference cases and the test networks are defined once, with the tests.
+sys.path.insert(0, str(HERE.parent / "tests"))
+from networks import CASES, RECEPTOR, cascade  # noqa: E402
+
+__all__ = ["CASES", "RECEPTOR", "cascade"]
+
+FEEDFORWARD = pm.example("feedforward")
+#: The three published set-ups: a network, its horizon, and samples for about half a second.
+SETUPS = {
+    "Fig. 1": (pm.with_values(FEEDFORWARD, {"k3": 1, "B": 100, "C": 1000}), 200, 1024),
+    "Fig. 2": (FEEDFORWARD, 200, 10_000),
+    "Fig. 3": (pm.example("switch"), 10_000, 256),
+}
+
+
+def timed(function, *arguments, **options):
+    """The seconds that a call takes, and its result."""
+    start = time.perf_counter()
+    result = function(*arguments, **options)
+    return time.perf_counter() - start, result
+
+
+def on_one_core(function, *arguments, **options):
+    """Time a whole job, from the call that builds it to the computed Dataset."""
+    return timed(lambda: function(*arguments, **options).compute(scheduler="synchronous"))
+
+
+def side_by_side(*measures, rounds=5):
+    """Rounds by measures. Taking turns cancels most of a shared machine's changes in speed."""
+    return np.array([[measure() for measure in measures] for _ in range(rounds)])
+
+
+def in_new_process(code, **env):
+    """Start some code, which can import the benchmarks. `numbers` gives what it printed."""
+    environment = os.environ | {name: str(value) for name, value in env.items()}
+    command = [sys.executable, "-c", code]
+    return subprocess.Popen(command, env=environment, cwd=HERE, stdout=subprocess.PIPE, text=True)
+
+
+def numbers(process):
+    output = process.communicate()[0]
+    if process.returncode:
+        raise RuntimeError("a benchmark's process failed")
+    return [float(word) for word in output.split()]
+
+
+def table(title, header, rows):
+    """Print a Markdown table, a row at a time."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

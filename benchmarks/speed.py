@@ -1,0 +1,272 @@
+"""Every speed and memory figure, as Markdown tables.
+
+python benchmarks/speed.py [kernels filters theory threads waiting growth cascades cpus]
+"""
+
+import platform
+import sys
+import tempfile
+from functools import partial
+
+import numba
+import numpy as np
+from baselines import rebop_per_event, riccati_by_odeint, scipy_per_event, values_of
+from common import (
+    FEEDFORWARD,
+    SETUPS,
+    in_new_process,
+    numbers,
+    on_one_core,
+    side_by_side,
+    table,
+    timed,
+)
+from llvmlite.binding import get_host_cpu_name
+
+import pathmi_xr as pm
+from pathmi_xr.equations.observers import information_problem
+from pathmi_xr.kernels import moments
+from pathmi_xr.kernels.program import Settings, Task
+
+
+def information(net, **options):
+    return pm.path_information(net, "A", "C", **options)
+
+
+def per_event(function, net, horizon, samples, counted="events", **options):
+    seconds, result = on_one_core(function, net, time=horizon, samples=samples, **options)
+    return seconds / float(result[counted].sum())
+
+
+def against_rebop(ours, net, horizon):
+    """Our nanoseconds, then rebop's and our ratio to it: per call, and for its inner loop."""
+    ours()
+    theirs = [partial(rebop_per_event, net, horizon, whole) for whole in (True, False)]
+    rounds = side_by_side(ours, *theirs)
+    ns, ratios = 1e9 * np.median(rounds, axis=0), np.median(rounds[:, :1] / rounds, axis=0)
+    return [f"{ns[0]:,.1f}", *(f"{ratios[i]:.3g} ({ns[i]:.0f} ns)" for i in (1, 2))]
+
+
+REBOP = ["ns per event", "ratio to rebop, a call per path", "ratio to rebop's inner loop"]
+
+
+def kernels():
+    def rows():
+        for name, (net, horizon, samples) in SETUPS.items():
+            ours = partial(per_event, information, net, horizon, samples)
+            cells = against_rebop(ours, net, horizon)
+            rounds = side_by_side(ours, partial(scipy_per_event, net), rounds=3)
+            yield [f"moments, {name}", *cells, f"{np.median(rounds[:, 1] / rounds[:, 0]):,.0f}"]
+        for name, (net, horizon, samples) in SETUPS.items():
+            ours = partial(per_event, pm.simulate, net, horizon, 4 * samples)
+            yield [f"simulate, {name}", *against_rebop(ours, net, horizon), ""]
+
+    table("One core", ["job", *REBOP, "times faster than SciPy"], rows())
+
+
+def filters():
+    exact = partial(per_event, information, FEEDFORWARD, 200, 30, method="exact")
+    particles = partial(
+        per_event, information, FEEDFORWARD, 200, 4, "particle_events", method="particles"
+    )
+    rows = [
+        ["exact, per event of the path", *against_rebop(exact, FEEDFORWARD, 200)],
+        ["particles, per unseen firing of a particle", *against_rebop(particles, FEEDFORWARD, 200)],
+    ]
+    table("Exact and particle filters, Fig. 2", ["job", *REBOP], rows)
+    seconds, result = on_one_core(information, FEEDFORWARD, time=200, samples=100, method="exact")
+    print(
+        f"\nThe exact filter takes {10 * seconds:.1f} ms per path and "
+        f"{1e9 * seconds / float(result.cell_updates.sum()):.2f} ns per grid cell and reaction."
+    )
+
+
+def theory():
+    k3 = np.geomspace(0.1, 40, 1000)
+    base = values_of(FEEDFORWARD)
+
+    def ours():
+        return pm.analytical_rate(
+            FEEDFORWARD, "A", "C", parameters={"k3": k3}
+        ).mutual_information_rate
+
+    def theirs():
+        return [riccati_by_odeint(base | {"k3": value}) for value in k3.tolist()]
+
+    np.testing.assert_allclose(ours(), theirs(), rtol=1e-5)
+    rounds = side_by_side(lambda: timed(ours)[0], lambda: timed(theirs)[0])
+    row = [
+        *(f"{1e3 * x:.0f}" for x in np.median(rounds, axis=0)),
+        f"{np.median(rounds[:, 1] / rounds[:, 0]):.0f}",
+    ]
+    table("A stationary sweep of 1,000 points", ["ms", "ms with odeint", "times faster"], [row])
+
+
+def rates(samples, **options):
+    paths = information(FEEDFORWARD, time=200, samples=samples)
+    return pm.summarize(pm.stationary_rate(paths)).compute(**options)
+
+
+def threads(samples=150_000):
+    code = "import speed as s; s.rates(9); print(s.timed(s.rates, %d, scheduler='synchronous')[0])"
+    problem = information_problem(FEEDFORWARD, ("A",), ("C",), "counts")
+
+    def kernel_alone():
+        for numbers_ in np.array_split(np.arange(samples), 15):
+            task = Task(values_of(FEEDFORWARD), numbers_, np.linspace(0, 200, 101), 0, Settings())
+            moments.run(problem, task, None)
+
+    def two_processes():
+        return max(
+            numbers(each)[0] for each in [in_new_process(code % (samples // 2)) for _ in "12"]
+        )
+
+    rates(9)
+    one, bare, two, apart = side_by_side(
+        lambda: timed(rates, samples, scheduler="synchronous")[0],
+        lambda: timed(kernel_alone)[0],
+        lambda: timed(rates, samples, scheduler="threads", num_workers=2)[0],
+        two_processes,
+        rounds=3,
+    ).T
+    # Timing the kernel inside the job itself is free of the machine's drift between runs.
+    inside, run = [], moments._filter
+    moments._filter = lambda *arguments: inside.append(timed(run, *arguments)[0])
+    whole = timed(rates, samples, scheduler="synchronous")[0]
+    moments._filter = run
+    rows = [
+        ["one thread", f"{np.median(one):.1f} s"],
+        ["speed-up on two threads", f"{np.median(one / two):.2f}"],
+        ["speed-up of two independent processes", f"{np.median(one / apart):.2f}"],
+        ["time added to the kernel, within one run", f"{whole / sum(inside) - 1:.1%}"],
+        ["time added to the kernel, between runs", f"{np.median(one / bare) - 1:.1%}"],
+    ]
+    table(f"Threads and overhead: {samples:,} paths of Fig. 2", ["measure", "value"], rows)
+
+
+FIRST_RESULT = """
+import time
+import numpy, scipy, numba, xarray, dask.array
+start = time.perf_counter()
+import pathmi_xr as pm
+imported = time.perf_counter()
+pm.path_information(pm.example(%r), "A", "C", time=10, samples=32, method=%r).compute()
+print(imported - start, time.perf_counter() - imported)
+"""
+
+
+def waiting():
+    with tempfile.TemporaryDirectory() as folder:
+
+        def first(name, method):
+            return numbers(in_new_process(FIRST_RESULT % (name, method), PATHMI_XR_CACHE=folder))
+
+        rows = []
+        for method in ("moments", "exact", "particles"):
+            cold, other = first("feedforward", method), first("switch", method)
+            warm = np.median([first("feedforward", method) for _ in range(3)], axis=0)
+            rows.append([method, *(f"{each[1]:.2f}" for each in (cold, other, warm))])
+    table(
+        "Seconds from import to a first result",
+        ["method", "empty cache", "new network", "cached"],
+        rows,
+    )
+    build = timed(
+        information,
+        FEEDFORWARD,
+        time=200,
+        samples=100_000,
+        parameters={"k1": np.linspace(0.5, 2, 1000)},
+    )
+    print(f"\nImporting adds {warm[0]:.2f} s to numpy, scipy, numba, xarray and dask.array.")
+    print(f"The graph for 1,000 points by 100,000 samples builds in {build[0]:.2f} s.")
+
+
+GROWTH = """
+import resource, speed as s, pathmi_xr as pm
+def job(**options):
+    paths = s.information(s.FEEDFORWARD, method=%r, **options)
+    pm.summarize(pm.stationary_rate(paths)).compute(scheduler="synchronous")
+job(time=1, samples=1)
+print(s.timed(job, time=%d, samples=%d)[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
+def growth():
+    def rows():
+        for method, samples, longer, more in [
+            ("moments", 100_000, 1, 10),
+            ("moments", 20_000, 10, 1),
+            ("exact", 50, 10, 1),
+            ("particles", 5, 10, 1),
+        ]:
+            usual, large = (
+                numbers(in_new_process(GROWTH % (method, 200 * t, samples * n)))
+                for t, n in ((1, 1), (longer, more))
+            )
+            memory = f"{usual[1] / 1024:.0f} to {large[1] / 1024:.0f}"
+            yield [
+                method,
+                f"{samples:,}",
+                "horizon" if longer > 1 else "samples",
+                f"{large[0] / usual[0]:.1f}",
+                memory,
+            ]
+
+    table(
+        "Ten times the size",
+        ["method", "samples", "grown", "time ratio", "peak memory, MB"],
+        rows(),
+    )
+
+
+CASCADE = """
+import common as c, pathmi_xr as pm
+pm.path_information(c.FEEDFORWARD, "A", "B", time=1, samples=1).compute()
+def job(**options):
+    return c.on_one_core(pm.path_information, c.cascade(%d), "S0", "S%d", **options)
+compiled = job(time=0.01, samples=1)[0]
+seconds, result = job(time=100, samples=512)
+print(compiled, 1e9 * seconds / float(result.events.sum()))
+"""
+
+
+def cascades():
+    with tempfile.TemporaryDirectory() as folder:
+        rows = (
+            [
+                n,
+                *(
+                    f"{x:.1f}"
+                    for x in numbers(in_new_process(CASCADE % (n, n - 1), PATHMI_XR_CACHE=folder))
+                ),
+            ]
+            for n in (3, 5, 10, 20)
+        )
+        table("Cascades by moments, first to last", ["species", "compile, s", "ns per event"], rows)
+
+
+def cpus():
+    code = """
+import speed as s
+for setup in s.SETUPS.values():
+    s.information(setup[0], time=1, samples=1).compute()
+    print(1e9 * min(s.per_event(s.information, *setup) for _ in range(2)))
+"""
+    targets = {
+        "this CPU": {},
+        "AVX2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"},
+        "generic (SSE2)": {"NUMBA_CPU_NAME": "generic"},
+    }
+    rows = (
+        [name, *(f"{x:.0f}" for x in numbers(in_new_process(code, **env)))]
+        for name, env in targets.items()
+    )
+    table("Moments without AVX-512, ns per event", ["compiled for", *SETUPS], rows)
+
+
+if __name__ == "__main__":
+    print(f"{get_host_cpu_name()}, Python {platform.python_version()}, numba {numba.__version__}")
+    for section in (kernels, filters, theory, threads, waiting, growth, cascades, cpus):
+        if section.__name__ in sys.argv or len(sys.argv) == 1:
+            section()
