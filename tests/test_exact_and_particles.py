@@ -200,6 +200,16 @@ def test_distributions_agree_with_their_moments(method):
         pm.filter_paths(net, "P", time=5, method=method, distribution=1).compute()
 
 
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("method", ["moments", "exact", "particles"])
+def test_information_stops_growing_once_a_network_has_died_out(method, estimator):
+    net = pm.network("A -> ; A\n-> B; 3*A\nB -> ; B\n-> C; 2*B\nA = 3")
+    options = {"time": [60, 1e9], "samples": 10, "method": method, "estimator": estimator}
+    early, late = pm.path_information(net, "A", "C", **options).mutual_information.values.T
+    np.testing.assert_allclose(late, early, atol=1e-3)
+    assert early.any()
+
+
 def test_half_whole_conservation():
     """Given Y, the monomer follows from the dimer."""
     net = pm.network("2 P -> D; 0.1*P*(P - 1)\nD -> 2 P; D\n-> Y; P\nP = 11")

@@ -63,6 +63,13 @@ def test_encodings(tmp_path, encoding):
     assert pm.read_network(path) == pm.network(CLEAN)
 
 
+def test_another_code_page_is_not_guessed_silently(tmp_path):
+    (tmp_path / "greek").write_bytes(CLEAN.encode("cp1253"))
+    with pytest.warns(pm.ConversionWarning, match="encoding=.*ì"):
+        pm.read_network(tmp_path / "greek")
+    assert pm.read_network(tmp_path / "greek", encoding="cp1253") == pm.network(CLEAN)
+
+
 def test_files_that_are_not_models(tmp_path):
     with pytest.raises(ValueError, match=r"Cannot read.*missing"):
         pm.read_network(tmp_path / "missing")

@@ -235,8 +235,8 @@ def _step(cloud: _Cloud, paths: Paths, scoring: Scoring, step: float) -> float:
 
 
 @helper
-def _count_nodes(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, length: float) -> int:
-    """How many stops an interval needs, for resampling or else for quadrature."""
+def _pace(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring) -> tuple[float, bool]:
+    """The stops needed per unit time, and whether they are for quadrature or just to resample."""
     seen, unseen, quadrature = 0.0, 0.0, scoring.intensity
     for number in range(scoring.filters):
         cloud, rate = clouds[number], 0.0
@@ -250,18 +250,34 @@ def _count_nodes(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, len
         seen, unseen = max(seen, rate), max(unseen, cloud.controls[ACTIVITY])
         quadrature = quadrature or needs_nodes
     if not quadrature:
-        return int(min(length * (seen / 2 + unseen / 8), 1e9))
+        return seen / 2 + unseen / 8, False
     # The quadrature's noise falls with the filter's as particles are added.
     pace = max(seen + unseen, 50 / paths.times[-1]) * (
         clouds[scoring.filters - 1].size / 16_000
     ) ** (1 / 3)
-    return 1 + int(min(length * pace, 1e9))
+    return pace, True
 
 
 @helper
 def _advance(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, length: float) -> bool:
-    """Take all clouds through an interval, and score it. False if one of them is lost."""
-    nodes, clock = _count_nodes(clouds, paths, scoring, length), 0.0
+    """Take all clouds through an interval, in stretches short enough for one pace to hold."""
+    while length > 0.0:
+        pace, quadrature = _pace(clouds, paths, scoring)
+        stretch = min(length, 4 / pace)
+        if not length - stretch < length:
+            return False
+        if not _stretch(clouds, paths, scoring, stretch, int(stretch * pace) + quadrature):
+            return False
+        length -= stretch
+    return True
+
+
+@helper
+def _stretch(
+    clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, length: float, nodes: int
+) -> bool:
+    """Advance all clouds by way of some random stops, and score them. False if one is lost."""
+    clock = 0.0
     likelihood = len(scoring.scores) > 0 and not scoring.intensity
     for node in range(nodes + 1):
         stop = length * (node + _uniform(clouds[0])) / nodes if node < nodes else length
@@ -341,7 +357,7 @@ def _follow(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring) -> int:
             return code
         while True:
             stop = min(rows[EVENT_TIME, 0], rows[NEXT_OUTPUT, 0])
-            if stop > 0.0 and not _advance(clouds, paths, scoring, stop - clock):
+            if not _advance(clouds, paths, scoring, stop - clock):
                 return status.FILTER_LOST
             clock = stop
             if rows[EVENT_TIME, 0] == stop:

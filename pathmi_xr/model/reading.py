@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..errors import ModelError, suggestion
 from .antimony import to_sbml
-from .conversion import Conversion, convert_powers, split_reactions
+from .conversion import Conversion, convert_powers, report, split_reactions
 from .limits import MAX_FILE_BYTES
 from .network import Network
 from .text import FullAntimonyError, parse_text
@@ -69,9 +69,15 @@ def read_network(
         ) from None
     try:
         _check_size(len(data))
-        return _read(_decode(data, encoding), conversion)
+        text, used = _decode(data, encoding)
+        net = _read(text, conversion)
     except ModelError as error:
         raise ModelError(f"{Path(path).name}: {error}") from None
+    if used == "cp1252" and not encoding:
+        # Other code pages put other letters at these bytes, and nothing in a file says which.
+        unsure = [name for name, _ in net.values + net.rules if not name.replace("μ", "").isascii()]
+        report("Read as Windows-1252; pass encoding=... if these names look wrong", unsure)
+    return net
 
 
 class UnreadableFileError(ModelError, FileNotFoundError):
@@ -116,7 +122,8 @@ def _check_size(size: int) -> None:
         raise ModelError(f"The model passes the size limit of {MAX_FILE_BYTES // 10**6} MB.")
 
 
-def _decode(data: bytes, encoding: str | None) -> str:
+def _decode(data: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text, and the encoding that gave it."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", data)
     if encoding or marked:
@@ -131,7 +138,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
         except (UnicodeError, LookupError):
             continue
         if not re.search("[\0-\x08]", text):
-            return text.rstrip("\x1a")
+            return text.rstrip("\x1a"), candidate
     raise ModelError(
         f"This is not text in {' or '.join(candidates)}. Unpack it if it is an archive, "
         "save it as UTF-8, or pass encoding=..."

@@ -20,13 +20,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import get_scheduler, tokenize
-from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
 from ..version import __version__
-from .running import current_client, progress_bar
+from .running import counting_tasks, current_client, progress_bar, watch
 
 _MANIFEST = "manifest.json"
 
@@ -104,17 +103,17 @@ class Pieces:
                 if client
                 else Task(key, _store, path, **members[path])
             )
-        done = len(members) - len(missing)
-        with progress_bar("saving", progress, total=len(members), initial=done) as bar:
+        if not missing:
+            return
+        label = "saving" if len(missing) == len(members) else "resuming"
+        with progress_bar(label, progress, total=len(missing)) as bar:
             if client:
-                for key, blocks in _fetch(client, graph, list(missing)):
+                for key, blocks in _fetch(client, graph, list(missing), bar):
                     _store(missing[key], **blocks)
-                    bar.update()
-            elif missing:
-                with Callback(posttask=lambda key, *_: bar.update(key in missing)):
-                    (get_scheduler() or dask.threaded.get)(
-                        cull(graph, list(missing))[0], list(missing)
-                    )
+            else:
+                with counting_tasks(bar):
+                    run = get_scheduler() or dask.threaded.get
+                    run(cull(graph, list(missing))[0], list(missing))
 
     def stored(self) -> xr.Dataset:
         """The Dataset, reading lazily from the pieces."""
@@ -162,7 +161,9 @@ def _intact(path: Path) -> bool:
         return False
 
 
-def _fetch(client: Any, graph: dict[Any, Any], keys: list[Any]) -> Iterator[tuple[Any, Any]]:
+def _fetch(
+    client: Any, graph: dict[Any, Any], keys: list[Any], bar: Any
+) -> Iterator[tuple[Any, Any]]:
     """Results from a cluster as they finish. Few are under way at once, so memory stays flat."""
     from distributed import as_completed
 
@@ -175,10 +176,13 @@ def _fetch(client: Any, graph: dict[Any, Any], keys: list[Any]) -> Iterator[tupl
                 submitted = client.get(cull(graph, batch)[0], batch, sync=False)
                 futures.update(submitted)
                 running.update(submitted)
+                if len(keys) == 1:
+                    watch(client, submitted, bar)
             if not futures:
                 return
             for future in running.next_batch():
                 yield future.key, future.result()
+                bar.update(min(1, bar.total - bar.n))
                 futures.discard(future)
                 future.release()
     finally:

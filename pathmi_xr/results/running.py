@@ -39,23 +39,34 @@ def compute(ds: _Result, *, progress: bool = True) -> _Result:
         return ds.compute()
     client = current_client()
     with each_warning_once(), progress_bar("computing", progress, total=1) as bar:
-        if client is not None:
-            return _on_cluster(client, ds, bar)
+        if client is None:
+            with counting_tasks(bar):
+                return ds.compute()
+        from distributed import futures_of
 
-        def started(graph: Any, state: dict[str, Any]) -> None:
-            bar.reset(len(state["ready"]) + len(state["waiting"]))
+        running = client.persist(ds)
+        try:
+            watch(client, futures_of(running), bar)
+            return running.compute()
+        except KeyboardInterrupt:
+            client.cancel(futures_of(running))
+            raise
 
-        with Callback(start_state=started, posttask=lambda *_: bar.update()):
-            return ds.compute()
+
+def counting_tasks(bar: tqdm) -> Callback:
+    """While this is open, the bar follows a local scheduler."""
+
+    def started(graph: Any, state: dict[str, Any]) -> None:
+        bar.reset(len(state["ready"]) + len(state["waiting"]))
+
+    return Callback(start_state=started, posttask=lambda *_: bar.update())
 
 
-def _on_cluster(client: Any, ds: Any, bar: tqdm) -> Any:
-    from distributed import futures_of
+def watch(client: Any, futures: list[Any], bar: tqdm) -> None:
+    """Have the bar follow the tasks behind some futures, until they end."""
     from distributed.diagnostics.progressbar import TextProgressBar
 
     class Relay(TextProgressBar):
-        """Passes the scheduler's count of finished tasks to the bar."""
-
         def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
             bar.total = max(all, 1)
             bar.update(bar.total - remaining - bar.n)
@@ -63,11 +74,5 @@ def _on_cluster(client: Any, ds: Any, bar: tqdm) -> Any:
         def _draw_stop(self, **_: Any) -> None:
             pass
 
-    running = client.persist(ds)
-    try:
-        if not bar.disable:
-            client.sync(Relay(futures_of(running), client.scheduler.address, start=False).listen)
-        return running.compute()
-    except KeyboardInterrupt:
-        client.cancel(futures_of(running))
-        raise
+    if not bar.disable:
+        client.sync(Relay(futures, client.scheduler.address, start=False).listen)

@@ -1,0 +1,59 @@
+"""The notebooks, the README and the docs run, and the stored figures match their script."""
+
+import re
+import runpy
+import shutil
+
+import nbclient
+import nbformat
+import pytest
+import xarray as xr
+from helpers import ROOT
+
+import pathmi_xr as pm
+
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SMALL = "samples = 20; points = 3; velocities = [1, 10]"
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook_runs(path, tmp_path):
+    for folder in ("notebooks", "data"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    notebook = nbformat.read(path, 4)
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        assert cell.execution_count, "commit notebooks with their outputs"
+        if "parameters" in cell.metadata.get("tags", []):
+            cell.source = SMALL
+    nbclient.execute(notebook, cwd=str(tmp_path / "notebooks"))
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
+def test_page_runs_and_its_links_lead_somewhere(path, tmp_path, monkeypatch):
+    text = path.read_text("utf-8")
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (path.parent / link).exists(), link
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(b for b in blocks if "# Not tested" not in b), "utf-8")
+    runpy.run_path(str(script))
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert [name for name in pm.__all__ if f"`{name}" not in text] == []
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "data").glob("*.nc")), ids=lambda path: path.stem)
+def test_stored_figures_come_from_their_script(path):
+    call, stored = (
+        runpy.run_path(str(ROOT / "data" / "regenerate.py"))[path.stem](),
+        xr.load_dataset(path),
+    )
+    xr.testing.assert_equal(call.coords.to_dataset(), stored.coords.to_dataset())
+    assert pm.network_of(stored) == pm.network_of(call)
+    assert pm.arguments_of(stored)["samples"] == call.attrs["samples"] >= 5000
