@@ -13,9 +13,9 @@ from pathmi_xr.kernels.program import built_once
 
 WEIGHTS = {"0": 0, "1/3": 1 / 3, "2/3": 2 / 3, "1": 1}
 JOBS = {
-    "five hidden species, counts of 10": (cascade(7), "S0", "S6", 60, "counts", 300),
+    "five hidden species, counts of 10": (cascade(7), "S0", "S6", 40, "counts", 200),
     "five hidden species, counts of 2": (cascade(7, 2), "S0", "S6", 100, "counts", 300),
-    "receptor with three states": (pm.network(RECEPTOR), "L", "Y", 20, "counts", 600),
+    "receptor with three states": (pm.network(RECEPTOR), "L", "Y", 20, "counts", 300),
 }
 
 

@@ -26,17 +26,33 @@ JOBS = {
         "C",
         10,
         "counts",
-        40,
+        60,
+    ),
+    "B's velocity 0.75": (
+        pm.with_values(FEEDFORWARD, {"k3": 0.75, "k4": 0.75}),
+        "A",
+        "C",
+        50,
+        "counts",
+        400,
+    ),
+    "switch, low state": (
+        pm.with_values(SWITCH, {"mu": 0.05, "A": 0, "B": 3, "C": 3}),
+        "A",
+        "C",
+        300,
+        "counts",
+        200,
     ),
     "steep Hill law": (pm.network(STEEP), "X", "Y", 20, "counts", 400),
     "rare bursts": (pm.network(BURSTS), "X", "Y", 50, "counts", 400),
 }
 
 
-def run(job, method, estimator):
+def run(job, method, estimator, closure="discrete"):
     """The information at the horizon, the processor's milliseconds per path, and any warning."""
     net, source, target, horizon, observe, samples = job
-    options = {"method": method, "estimator": estimator, "observe": observe}
+    options = {"method": method, "estimator": estimator, "observe": observe, "closure": closure}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", pm.PathmiWarning)
         pm.path_information(net, source, target, time=[1e-3], samples=1, **options).compute()
@@ -62,12 +78,13 @@ def rows():
                 values, costs[method], warned = run(job, method, estimator)
                 cells[method, estimator] = error(values, truth) + " (warns)" * warned
                 cells[method, "scatter"] = f"{(values - truth).std() / truth.std():.2f}"
+        cells["gamma"] = error(run(job, "moments", "likelihood", "gamma")[0], truth)
         columns = [
             (m, x) for m in ("moments", "particles") for x in ("likelihood", "intensity", "scatter")
         ]
         yield (
             name,
-            *(cells[key] for key in columns),
+            *(cells[key] for key in [*columns, "gamma"]),
             " / ".join(f"{float(f'{x:.2g}'):g}" for x in costs.values()),
         )
 
@@ -78,4 +95,8 @@ if __name__ == "__main__":
         for m in ("moments", "particles")
         for x in ("likelihood, %", "intensity, %", "scatter")
     ]
-    table("Errors and costs", ["case", *errors, "ms per path: exact / moments / particles"], rows())
+    table(
+        "Errors and costs",
+        ["case", *errors, "Gamma closure, %", "ms per path: exact / moments / particles"],
+        rows(),
+    )

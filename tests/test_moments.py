@@ -105,6 +105,14 @@ def test_untrustworthy_structure_warns_at_the_call(text, cause):
         pm.path_information(pm.network("-> X; 2\nX -> ; X\n" + text), "X", "Y", time=10)
 
 
+def test_the_paper_s_closure_is_further_from_the_truth_at_low_counts():
+    options = {"samples": 1000, "estimator": "intensity"}
+    exact = run_case("common_driver", method="exact", **options).mutual_information
+    for closure, error in (("discrete", -0.02), ("gamma", -0.16)):
+        closed = run_case("common_driver", closure=closure, **options).mutual_information
+        assert_mean((closed - exact) / exact.mean(), error, slack=0.01)
+
+
 def test_a_pinned_count_warns(feedforward):
     values = {"k5": 1000, "k6": 100}
     paths = pm.path_information(feedforward, "A", "C", time=20, samples=32, parameters=values)

@@ -30,9 +30,10 @@ from .observers import Channel, Observer
 #: The value of a formula, given the hidden counts.
 Evaluator: TypeAlias = Callable[[Expr, Mapping[str, Any]], Any]
 
-#: K_ijk = THREE_SPECIES_WEIGHT * (S_ij S_ik/m_i + S_ij S_jk/m_j + S_ik S_jk/m_k). This value is
-#: exact for a multinomial; `benchmarks/closure.py` compares it with others.
-THREE_SPECIES_WEIGHT = 2 / 3
+#: For three different species, K_ijk = w_i S_ij S_ik/m_i + w_j S_ij S_jk/m_j + w_k S_ik S_jk/m_k.
+#: Depleted species take w = 2/3, which is exact for a multinomial. The others take this, the best
+#: of those that `benchmarks/closure.py` compares.
+THREE_SPECIES_WEIGHT = 1 / 3
 #: The closure divides by means, so this is added to them. Smaller ones need not be accurate.
 NEGLIGIBLE = 1e-11
 #: A repair counts when it moves a mean or variance by more than this.
@@ -81,10 +82,16 @@ def _skew(variance: Any, inverse_mean: Any, depleted: bool, xp: Any) -> Any:
 
 
 class Closure:
-    """One observer's equations at one value of its moments."""
+    """One observer's equations at one value of its moments. `gamma` takes the paper's closure."""
 
     def __init__(
-        self, net: Network, observer: Observer, moments: Moments, value: Evaluator, xp: Any
+        self,
+        net: Network,
+        observer: Observer,
+        moments: Moments,
+        value: Evaluator,
+        xp: Any,
+        gamma: bool,
     ) -> None:
         self.net, self.observer, self.moments, self.value, self.xp = (
             net,
@@ -99,8 +106,14 @@ class Closure:
         self.inverse_mean = [1.0 / (abs(mean) + NEGLIGIBLE) for mean in moments.mean]
         depleted = _depleted(net, observer)
         self.skew = [
-            _skew(variances[i], self.inverse_mean[i], name in depleted, xp)
+            2.0 * (variances[i] * self.inverse_mean[i])
+            if gamma
+            else _skew(variances[i], self.inverse_mean[i], name in depleted, xp)
             for i, name in enumerate(observer.hidden)
+        ]
+        self.weight_per_mean = [
+            inverse * (2 / 3 if name in depleted else THREE_SPECIES_WEIGHT)
+            for name, inverse in zip(observer.hidden, self.inverse_mean, strict=True)
         ]
         self.rates = {k: self._rate(law) for k, law in observer.laws}
 
@@ -188,12 +201,12 @@ class Closure:
 
     def _third(self, i: int, j: int, k: int, factor: Any) -> Any:
         """K_ijk times a factor, grouped so that entries share their products."""
-        cov, inverse = self.moments.cov, self.inverse_mean
+        cov, inverse = self.moments.cov, self.weight_per_mean
         if k in (i, j):
             return self.skew[k] * (cov(i + j - k, k) * factor)
         if i == j:
             return self.skew[i] * (cov(i, k) * factor)
-        with_i, with_j = (THREE_SPECIES_WEIGHT * (cov(x, k) * factor) for x in (i, j))
+        with_i, with_j = (cov(x, k) * factor for x in (i, j))
         own = cov(i, j) * (with_i * inverse[i] + with_j * inverse[j])
         return own + with_i * (cov(j, k) * inverse[k])
 

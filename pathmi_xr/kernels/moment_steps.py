@@ -29,7 +29,8 @@ _WILD_RATIO = 1e12
 class Tracer:
     """The parts that the tapes of a step share."""
 
-    def __init__(self, problem: Problem, constants: Constants) -> None:
+    def __init__(self, problem: Problem, constants: Constants, gamma: bool) -> None:
+        self.closure = partial(Closure, gamma=gamma)
         self.problem, self.constants, self.tape = problem, constants, Tape(fuse=True)
         self.base = COUNTS + len(problem.net.dynamic)
         self.counts = count_rows(problem.net, self.tape)
@@ -86,7 +87,7 @@ def trace_stage(tracer: Tracer, intensity: bool) -> Tape:
     tape = tracer.tape
     reach = tracer.step * tape.load(0, extra=True)
     probe = [y + reach * slope for y, slope in zip(tracer.state, tracer.slopes(0), strict=False)]
-    closures = tracer.each(Closure, tracer.split(probe))
+    closures = tracer.each(tracer.closure, tracer.split(probe))
     slopes = [slope for closure in closures for slope in closure.drift().flatten()]
     for direction in tracer.directions:
         scored = tracer.scored(closures, direction)
@@ -180,7 +181,7 @@ def trace_jump(tracer: Tracer, intensity: bool) -> Tape:
     """Apply and score the event in FIRED. Flags the lanes that need `trace_repair`."""
     own = tracer.own
     stepped = own(FIRED) >= 0.0
-    closures = tracer.each(Closure, tracer.split(tracer.state))
+    closures = tracer.each(tracer.closure, tracer.split(tracer.state))
     jumped = [closure.jump(partial(is_one_of, own(FIRED))) for closure in closures]
     sound: Any = True
     for each in tracer.each(is_sound, jumped):

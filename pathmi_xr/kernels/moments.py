@@ -112,11 +112,13 @@ def _filter(paths: Paths, stepper: _Stepper) -> None:
 
 
 @built_once
-def _program(problem: Problem, intensity: bool) -> tuple[Constants, int, list[int], int]:
+def _program(
+    problem: Problem, intensity: bool, closure: str
+) -> tuple[Constants, int, list[int], int]:
     """The constants, the addresses of the draw and of a step's tapes, and the rows in a stage."""
     constants = Constants(problem.net)
     draw = compile_tape(trace_draw(problem.net, constants, problem.relevant()))
-    tracer = partial(Tracer, problem, constants)
+    tracer = partial(Tracer, problem, constants, closure == "gamma")
     tapes = [
         trace_stage(tracer(), intensity),
         trace_advance(tracer()),
@@ -128,7 +130,10 @@ def _program(problem: Problem, intensity: bool) -> tuple[Constants, int, list[in
 
 def run(problem: Problem, task: Task, readout: Readout | None) -> Outcome:
     """The transfer entropies or, with a `readout`, the counts and the filter's moments."""
-    net, (constants, draw, tapes, stage_rows) = problem.net, _program(problem, task.intensity)
+    net, (constants, draw, tapes, stage_rows) = (
+        problem.net,
+        _program(problem, task.intensity, task.settings.closure),
+    )
     base = COUNTS + len(net.dynamic)
     start = [0.0] * MOMENTS
     start[STEP], start[PRODUCT], start[PRODUCT + 1] = math.inf, 1.0, 1.0

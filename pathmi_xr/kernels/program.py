@@ -83,6 +83,7 @@ class Settings:
     """The numerical options of the public functions, with their defaults."""
 
     max_events: int = 10_000_000
+    closure: str = "discrete"
     step_tolerance: float = 0.01
     tolerance: float = 1e-4
     max_cells: int = 1_000_000

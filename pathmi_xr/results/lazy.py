@@ -40,6 +40,7 @@ def lazy_variables(
         ("sample",),
         name=f"paths-{token}",
         concatenate=True,
+        align_arrays=False,
         meta=np.empty((0,) * len(axes), object),
     )
     variables = {}
@@ -53,6 +54,7 @@ def lazy_variables(
             name,
             None,
             name=f"{name}-{token}",
+            align_arrays=False,
             new_axes={dim: job.sizes()[dim] for dim in own if dim != "sample"},
             meta=np.empty((0,) * len(dims), np.int8 if name == "status" else float),
         )

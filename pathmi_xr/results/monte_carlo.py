@@ -77,6 +77,7 @@ def path_information(
     observe: str = "counts",
     seed: int = 0,
     max_events: int = _DEFAULT.max_events,
+    closure: str = _DEFAULT.closure,
     step_tolerance: float = _DEFAULT.step_tolerance,
     tolerance: float = _DEFAULT.tolerance,
     max_cells: int = _DEFAULT.max_cells,
@@ -114,6 +115,9 @@ def path_information(
         From 0 to 2**64 - 1. With the network, its values and a sample's number, it fixes the path.
     max_events
         A path with more reaction events fails, with its `status` set.
+    closure
+        Moments: "discrete" allows for counts being whole. "gamma" is the paper's closure, which
+        reproduces its figures but is further from the truth at low counts.
     step_tolerance
         Moments: the error estimate that a step may have, relative to the filter's spread.
     tolerance, max_cells
@@ -124,7 +128,7 @@ def path_information(
         Samples per task, or a size for "sample" and for dimensions of the sweep.
     """
     source, target = source_and_target(net, source, target)
-    settings = _settings(max_events, step_tolerance, tolerance, max_cells, particles)
+    settings = _settings(max_events, closure, step_tolerance, tolerance, max_cells, particles)
     shared = {"source": source, "target": target, **_filter_options(method, observe)}
     intensity = one_of("estimator", estimator, ("likelihood", "intensity")) == "intensity"
     recorded = {**shared, "estimator": estimator, **asdict(settings)}
@@ -147,6 +151,7 @@ def filter_paths(
     species: Names | None = None,
     distribution: bool | int = False,
     max_events: int = _DEFAULT.max_events,
+    closure: str = _DEFAULT.closure,
     step_tolerance: float = _DEFAULT.step_tolerance,
     tolerance: float = _DEFAULT.tolerance,
     max_cells: int = _DEFAULT.max_cells,
@@ -166,7 +171,7 @@ def filter_paths(
     }
     everything = [name for name in net.species if name not in net.expanded_rules]
     shared["species"] = species_names(net, everything if species is None else species, "species")
-    settings = _settings(max_events, step_tolerance, tolerance, max_cells, particles)
+    settings = _settings(max_events, closure, step_tolerance, tolerance, max_cells, particles)
     if distribution and method == "moments":
         raise ValueError('Moments give no distribution; use method="exact" or method="particles".')
     if not isinstance(distribution, bool):
@@ -185,10 +190,16 @@ def _filter_options(method: str, observe: str) -> dict[str, Any]:
 
 
 def _settings(
-    max_events: int, step_tolerance: float, tolerance: float, max_cells: int, particles: int
+    max_events: int,
+    closure: str,
+    step_tolerance: float,
+    tolerance: float,
+    max_cells: int,
+    particles: int,
 ) -> Settings:
     return Settings(
         max_events=whole_number("max_events", max_events, 1),
+        closure=one_of("closure", closure, ("discrete", "gamma")),
         step_tolerance=between("step_tolerance", step_tolerance, 1e-10, 0.1),
         tolerance=between("tolerance", tolerance, 1e-16, 0.1),
         max_cells=whole_number("max_cells", max_cells, 1),

@@ -20,7 +20,7 @@ from .sweep import from_json
 _ARGUMENTS = (
     *("source", "target", "observed", "species", "method", "estimator", "observe", "seed"),
     *("max_events", "step_tolerance", "tolerance", "max_cells", "particles", "distribution"),
-    *("time", "samples", "parameters", "chunks"),
+    *("closure", "time", "samples", "parameters", "chunks"),
 )
 
 
