@@ -210,6 +210,13 @@ def test_information_stops_growing_once_a_network_has_died_out(method, estimator
     assert early.any()
 
 
+def test_an_exact_filter_that_would_need_too_many_steps_fails():
+    net = pm.network("-> A; 1e-3\nA -> ; A\n-> B; 1e-3 + A\nB -> ; 1e7*B\n-> C; 1e3*B")
+    paths = pm.path_information(net, "A", "C", time=[100], samples=1, method="exact")
+    with pytest.warns(pm.FailedSampleWarning, match="step_limit"):
+        assert paths.compute().mutual_information.isnull().all()
+
+
 def test_half_whole_conservation():
     """Given Y, the monomer follows from the dimer."""
     net = pm.network("2 P -> D; 0.1*P*(P - 1)\nD -> 2 P; D\n-> Y; P\nP = 11")

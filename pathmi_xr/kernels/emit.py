@@ -21,8 +21,7 @@ from .cache import DiskCache
 from .tape import BITS, BLOCK, LANES, MASK, REAL, Node, Tape
 
 _WORD, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
-#: Four registers' worth of lanes at a time hide each other's latency. Past this many operations,
-#: one is enough, and compiles far faster.
+#: Past this many operations a tape has no latency left to hide, and narrow vectors compile faster.
 _LARGE = 700
 _compiled: dict[str, Any] = {}
 
@@ -66,9 +65,17 @@ def call(typing: Any, address: Any, rows: Any, extra: Any, constants: Any, count
 
 
 @cache
-def _register_width() -> int:
-    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+def _has_avx512() -> bool:
+    return "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+
+
+def _width(tape: Tape, repeats: bool) -> int:
+    """The lanes in one vector. Several registers' worth hide each other's latency, if they fit."""
+    # Lanes that repeat wait for the slowest among them, so they do best in narrow vectors.
+    narrow = repeats or len(tape.nodes) > _LARGE
+    if _has_avx512():
+        return 8 if narrow else BLOCK if tape.streaming else LANES
+    return 8 if tape.streaming and not narrow else 4
 
 
 class _Emitter:
@@ -76,13 +83,13 @@ class _Emitter:
 
     def __init__(self, tape: Tape, builder: Any, rows: Any, extra: Any, constants: Any, count: Any):
         self.tape, self.builder = tape, builder
-        # Lanes that repeat wait for the slowest among them, so they do best in narrow vectors.
         self.repeats = any(effect.op == "repeat" for effect in tape.effects)
-        registers = 1 if self.repeats or len(tape.nodes) > _LARGE else 4
-        self.width = min(BLOCK if tape.streaming else LANES, registers * _register_width())
+        self.width = _width(tape, self.repeats)
         self.rows, self.extra, self.constants = (
             builder.inttoptr(address, _DOUBLE.as_pointer()) for address in (rows, extra, constants)
         )
+        self.inputs = self.rows, self.extra
+        self.outputs = tuple(map(self.disguise, self.inputs))
         self.count = count if tape.streaming else _WORD(LANES)
         elements = {REAL: _DOUBLE, BITS: _WORD, MASK: ir.IntType(1)}
         self.types = {
@@ -115,7 +122,7 @@ class _Emitter:
             if effect.op == "store":
                 if effect.detail in self.loads:
                     self.value(self.loads[effect.detail])
-                builder.store(value, self.address(*effect.detail), align=8)
+                builder.store(value, self.address(self.outputs, *effect.detail), align=8)
             elif effect.op == "flag":
                 bits = builder.shl(self.bits(value), self.lane)
                 builder.store(builder.or_(builder.load(flags), bits), flags)
@@ -150,6 +157,17 @@ class _Emitter:
         slot.align = 64
         self.builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], True)
 
+    def disguise(self, pointer: Any) -> Any:
+        """The same address, in a form that the optimiser cannot recognise.
+
+        It would otherwise turn each conditional update into a masked store, which is very slow on
+        AMD processors without AVX-512.
+        """
+        if _has_avx512():
+            return pointer
+        kind = ir.FunctionType(pointer.type, [pointer.type])
+        return self.builder.asm(kind, "", "=r,0", [pointer], False)
+
     def no_unrolling(self) -> Any:
         """Loop metadata must name itself as its first operand."""
         module = self.builder.module
@@ -176,11 +194,11 @@ class _Emitter:
     def bits(self, mask: Any) -> Any:
         return self.builder.zext(self.builder.bitcast(mask, ir.IntType(self.width)), _WORD)
 
-    def address(self, extra: bool, row: int, offset: int | None) -> Any:
+    def address(self, bases: Any, extra: bool, row: int, offset: int | None) -> Any:
         builder = self.builder
         index = builder.add(builder.mul(_WORD(row), self.count), self.lane)
         index = index if offset is None else builder.add(index, self.offsets[offset])
-        element = builder.gep(self.extra if extra else self.rows, [index])
+        element = builder.gep(bases[extra], [index])
         return builder.bitcast(element, self.types[REAL].as_pointer())
 
     def splat(self, scalar: Any) -> Any:
@@ -249,7 +267,7 @@ class _Emitter:
                 number = float.fromhex(node.detail) if node.kind == REAL else node.detail
                 return kind([kind.element(number)] * self.width)
             case "load":
-                return builder.load(self.address(*node.detail), align=8)
+                return builder.load(self.address(self.inputs, *node.detail), align=8)
             case "scalar":
                 base = self.extra if node.detail[0] else self.constants
                 return self.splat(builder.load(builder.gep(base, [_WORD(node.detail[1])])))

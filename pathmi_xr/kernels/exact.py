@@ -1,10 +1,5 @@
 """The exact filter: the paper's Eq. 5 on a moving window, by uniformization.
 
-Between seen firings the equation is linear, d rho/dt = Q rho. The Taylor series of exp((Q + c) t)
-has a known remainder, and its terms give each channel's marginal propensity at any time inside the
-step. For a long step, c is the fastest outflow F in the window, so that no term is negative. For a
-short one it is the mean outflow, which takes a third fewer terms.
-
 Three things lose mass: the series' remainder, flow into the window's margins, and trimming. Each
 step may spend its share of the tolerance, and some of what earlier steps saved.
 """
@@ -19,13 +14,13 @@ from ..equations.observers import Problem
 from . import status
 from . import window as w
 from .cache import helper, kernel
-from .emit import call, compile_tape
+from .emit import compile_tape
+from .exact_steps import DONE, NO_ROOM, NODES, REACH, TERMS, TOO_LONG, fire, propagate, renormalize
 from .following import (
     CHANGES_RATES,
     CHANNEL,
     DIRECTION,
     FIRST,
-    INFORMATIVE,
     JOINT_CHANNEL,
     LAST,
     NONE,
@@ -58,16 +53,11 @@ from .simulation import (
 from .tape import BLOCK
 from .window import Window, row
 
-#: The longest step, in units of 1/F. It keeps the series short and the quadrature exact.
-_REACH = 24.0
-#: Below this, terms of both signs cannot cancel enough to matter.
-_SHORT = 7.0
-_TERMS, _NODES = 200, 16
 #: Rows of `Scoring.reports`.
 _LOST, _CELLS, _UPDATES = range(3)
 _TRIM_EVERY = 12
-#: What `_propagate` finds.
-_DONE, _TOO_LONG, _NO_ROOM = range(3)
+#: Steps may lengthen, as when a network dies out, so only after this many is their pace judged.
+_PATIENCE = 2000
 
 
 class _Rules(NamedTuple):
@@ -80,91 +70,12 @@ class _Rules(NamedTuple):
 
 
 @helper
-def _sum_series(
-    window: Window, constants: np.ndarray, step: float, remainder: float, means: bool
-) -> int:
-    """Leave exp((Q + c) step) applied to the mass in RESULT. Returns the number of terms."""
-    controls, plan, padded, series = (
-        window.controls,
-        window.plan,
-        window.notes[w.PADDED],
-        window.series,
-    )
-    first = w.AXES + 4 * len(plan.hidden)
-    source, total, previous, enough = w.MASS * padded, 1.0, 1.0, False
-    for k in range(plan.unseen):
-        offset = 0
-        for axis in range(len(plan.hidden)):
-            offset += plan.shifts[k, axis] * window.box[w.STRIDE, axis]
-        # A longer offset belongs to a reaction that cannot fire anywhere in the window.
-        controls[first + k] = source - (offset if abs(offset) < padded else 0)
-    reach = max(controls[w.CENTRE], 2 * controls[w.FASTEST] - controls[w.CENTRE]) * step
-    for n in range(_TERMS):
-        destination = (w.TERM + n % 2) * padded
-        controls[w.SOURCE], controls[w.DESTINATION] = source, destination
-        controls[w.FACTOR], controls[w.PARTNER] = step / (n + 1), w.RESULT * padded if n else source
-        call(window.term, window.cells, controls, constants, padded)
-        for k in range(plan.unseen):
-            controls[first + k] += destination - source
-        if means:
-            series[0, n] = previous
-            for c in range(len(plan.channels)):
-                series[1 + c, n] = 0.0
-                for k in range(plan.channels[c, FIRST], plan.channels[c, LAST]):
-                    series[1 + c, n] += controls[first + k]
-        source, previous = destination, controls[w.TOTAL]
-        total += previous
-        # Each later term is at most reach/(n + 2) of the one before.
-        # The means lag one term behind, so they take one more.
-        was_enough, excess = enough, n + 2 - reach
-        enough = excess > 0 and controls[w.NORM] * reach <= remainder * total * excess
-        if was_enough if means else enough:
-            return n + 1
-    return _TERMS
-
-
-@helper
-def _propagate(
-    window: Window, paths: Paths, scoring: Scoring, rules: _Rules, step: float, allowed: float
-) -> int:
-    """Compute a step, growing the window until it leaks no more than is `allowed`."""
-    controls, constants, position = window.controls, paths.constants, paths.progress[0, 0]
-    means, typical = len(window.series) > 0, controls[w.TYPICAL]
-    while True:
-        w.refresh(window, constants)
-        if controls[w.FASTEST] * step > 2 * _REACH:
-            return _TOO_LONG
-        short = controls[w.FASTEST] * step < _SHORT
-        controls[w.CENTRE] = min(typical if short else np.inf, controls[w.FASTEST])
-        terms = _sum_series(window, constants, step, 0.3 * allowed, means)
-        scoring.reports[_UPDATES, position] += (
-            terms * window.notes[w.CELLS] * len(window.plan.shifts)
-        )
-        w.measure(window, constants, np.int64(w.RESULT), np.int64(w.INSIDE))
-        if controls[w.OUTSIDE] <= 0.7 * allowed * controls[w.TOTAL]:
-            break
-        if not w.grow(window, 0.7 * allowed * controls[w.TOTAL]):
-            return _NO_ROOM
-    for i in range(len(window.series)):
-        values = window.at_nodes[i]
-        for node in range(_NODES):
-            values[node] = 0.0
-        for n in range(terms - 1, -1, -1):
-            coefficient = window.series[i, n]
-            for node in range(_NODES):
-                values[node] = values[node] * rules.nodes[node] + coefficient
-        for node in range(_NODES if i else 0):
-            values[node] /= window.at_nodes[0, node]
-    return _DONE
-
-
-@helper
 def _score_step(windows: tuple[Window, ...], scoring: Scoring, rules: _Rules, step: float) -> None:
     if scoring.intensity:
         for score in scoring.scores:
             a = windows[0].at_nodes[1 + score[JOINT_CHANNEL]]
             b = windows[score[OWN_FILTER]].at_nodes[1 + score[OWN_CHANNEL]]
-            for node in range(_NODES):
+            for node in range(NODES):
                 # Far below the tolerance, b may be cut off where a is not.
                 value = divergence(a[node], max(b[node], 1e-30 * a[node]))
                 scoring.sums[score[SCORE_DIRECTION]] += step * rules.weights[node] * value
@@ -177,17 +88,9 @@ def _score_step(windows: tuple[Window, ...], scoring: Scoring, rules: _Rules, st
             continue
         for c in range(len(window.plan.channels)):
             direction = window.plan.channels[c, DIRECTION]
-            for node in range(_NODES if direction != NONE else 0):
+            for node in range(NODES if direction != NONE else 0):
                 value = window.at_nodes[1 + c, node]
                 scoring.sums[direction] += sign * step * rules.weights[node] * value
-
-
-@helper
-def _renormalize(window: Window, constants: np.ndarray) -> float:
-    """Scale the mass to 1 after a move, and return what it was."""
-    w.refresh(window, constants)
-    w.measure(window, constants, np.int64(w.MASS), np.int64(w.INSIDE))
-    return w.accept(window, constants)
 
 
 @helper
@@ -200,24 +103,26 @@ def _advance(
     stop: float,
 ) -> int:
     """Take all filters from `clock` to `stop`, in common steps. Returns a status."""
-    constants, lost = paths.constants, rules.lost
+    constants, lost, steps = paths.constants, rules.lost, 0
     while clock < stop:
-        step, found = stop - clock, _DONE
+        step, found = stop - clock, DONE
         for number in range(scoring.filters):
             w.refresh(windows[number], constants)
-            step = min(step, _REACH / windows[number].controls[w.FASTEST])
-        if stop - clock > constants[MAX_EVENTS] * step or clock + step == clock:
+            step = min(step, REACH / windows[number].controls[w.FASTEST])
+        steps += 1
+        too_many = steps > _PATIENCE and stop - clock > constants[MAX_EVENTS] * step
+        if too_many or clock + step == clock:
             return status.STEP_LIMIT
         share = rules.loss_rate * step
         saved = rules.loss_rate * clock
         spare = (saved - lost[0], saved - lost[1], saved - lost[2])
         for number in range(scoring.filters):
             allowed = 0.8 * share + 0.02 * max(spare[number], 0.0)
-            if found == _DONE:
-                found = _propagate(windows[number], paths, scoring, rules, step, allowed)
-        if found == _NO_ROOM:
+            if found == DONE:
+                found = propagate(windows[number], constants, rules.nodes, step, allowed)
+        if found == NO_ROOM:
             return status.GRID_LIMIT
-        if found == _TOO_LONG:
+        if found == TOO_LONG:
             continue
         _score_step(windows, scoring, rules, step)
         for number in range(scoring.filters):
@@ -234,41 +139,9 @@ def _advance(
                 )
                 if cut > 0.0:
                     lost[number] += cut
-                    _renormalize(window, constants)
+                    renormalize(window, constants)
         clock = stop if step == stop - clock else clock + step
     return status.OK
-
-
-@helper
-def _fire(window: Window, constants: np.ndarray, channel: int) -> float:
-    """Update a filter for a firing. Returns the channel's marginal propensity, or -1 if no room."""
-    plan, box = window.plan, window.box
-    first, last = plan.channels[channel, FIRST], plan.channels[channel, LAST]
-    rated = plan.channels[channel, INFORMATIVE] or plan.channels[channel, DIRECTION] != NONE
-    w.refresh(window, constants)
-    moves = False
-    for axis in range(len(plan.hidden)):
-        least = most = plan.shifts[first, axis]
-        for k in range(first, last):
-            least, most = min(least, plan.shifts[k, axis]), max(most, plan.shifts[k, axis])
-        box[w.WANT_LOW, axis] = box[w.LOW, axis] + least
-        box[w.WANT_HIGH, axis] = box[w.HIGH, axis] + most
-        moves = moves or least != 0 or most != 0
-    if not rated:
-        # Its rate is not tabulated and does not matter: any constant gives the shift.
-        last, ones = first + 1, row(window, w.RATES + first)
-        for cell in range(len(ones)):
-            ones[cell] = 1.0
-    if moves:
-        return _renormalize(window, constants) if w.move(window, first, last) else -1.0
-    rates = w.RATES + first
-    for k in range(first + 1, last):
-        summed, so_far, added = row(window, w.RESULT), row(window, rates), row(window, w.RATES + k)
-        for cell in range(len(summed)):
-            summed[cell] = so_far[cell] + added[cell]
-        rates = w.RESULT
-    w.measure(window, constants, np.int64(w.MASS), rates)
-    return w.accept(window, constants)
 
 
 @helper
@@ -291,7 +164,8 @@ def _follow(windows: tuple[Window, ...], paths: Paths, scoring: Scoring, rules: 
         for axis in range(len(window.plan.hidden)):
             count = int(rows[COUNTS + window.plan.hidden[axis], 0])
             window.box[w.WANT_LOW, axis] = window.box[w.WANT_HIGH, axis] = count
-        window.notes[w.LARGEST] = window.notes[w.AGE] = rules.lost[number] = 0
+        window.notes[w.LARGEST] = window.notes[w.AGE] = window.notes[w.UPDATES] = 0
+        rules.lost[number] = 0
         window.controls[w.TYPICAL] = np.inf
         if not w.lay_out(window):
             return status.GRID_LIMIT
@@ -325,7 +199,7 @@ def _follow(windows: tuple[Window, ...], paths: Paths, scoring: Scoring, rules: 
             channel = window.plan.effects[reaction, CHANNEL]
             if channel != NONE:
                 rate, direction = (
-                    _fire(window, paths.constants, channel),
+                    fire(window, paths.constants, channel),
                     window.plan.channels[channel, DIRECTION],
                 )
                 if not rate > 0.0:
@@ -354,6 +228,7 @@ def _filter(
         end(paths, np.int64(0), code)
         for number in range(scoring.filters):
             scoring.reports[_LOST, position] += rules.lost[number]
+            scoring.reports[_UPDATES, position] += windows[number].notes[w.UPDATES]
             largest = windows[number].notes[w.LARGEST]
             scoring.reports[_CELLS, position] = max(scoring.reports[_CELLS, position], largest)
     return len(paths.samples)
@@ -383,11 +258,11 @@ class _Grid:
             cells=aligned_zeros((w.RATES + len(plan.shifts)) * (capacity + BLOCK)),
             controls=np.zeros(w.reaction_controls(plan) + len(plan.shifts)),
             box=box,
-            notes=np.zeros(5, np.int64),
+            notes=np.zeros(w.UPDATES + 1, np.int64),
             spare=np.zeros(capacity * widest),
             state=np.zeros(axes),
-            series=np.zeros((series, _TERMS)),
-            at_nodes=np.zeros((series, _NODES)),
+            series=np.zeros((series, TERMS)),
+            at_nodes=np.zeros((series, NODES)),
         )
 
 
@@ -414,7 +289,7 @@ def run(problem: Problem, task: Task, readout: Readout | None) -> Outcome:
     draw, constants, grids = _program(problem, task.intensity)
     limit = task.settings.max_cells
     # Gauss-Legendre in the square root of time, since transients follow each firing.
-    roots, weights = np.polynomial.legendre.leggauss(_NODES)
+    roots, weights = np.polynomial.legendre.leggauss(NODES)
     roots = (roots + 1) / 2
 
     def attempt(part: Task, outcome: Outcome, scoring: Scoring, level: int) -> None:

@@ -25,7 +25,7 @@ TOTAL, NORM, OUTSIDE, AXES = range(7, 11)
 #: Rows of `Window.box`. WANT is the box to move to; ORIGIN and SIZE include the margins.
 ORIGIN, STRIDE, LOW, HIGH, SIZE, WANT_LOW, WANT_HIGH, BOUND, OLD_ORIGIN, OLD_SIZE = range(10)
 #: Entries of `Window.notes`.
-CELLS, PADDED, STALE, LARGEST, AGE = range(5)
+CELLS, PADDED, STALE, LARGEST, AGE, UPDATES = range(6)
 
 
 class Window(NamedTuple):
