@@ -56,6 +56,7 @@ def run(job, method, estimator, closure="discrete"):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", pm.PathmiWarning)
         pm.path_information(net, source, target, time=[1e-3], samples=1, **options).compute()
+        caught.clear()  # that run was only to compile
         lazy = pm.path_information(net, source, target, time=[horizon], samples=samples, **options)
         start = time.process_time()
         values = lazy.mutual_information.values.ravel()

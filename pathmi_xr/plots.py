@@ -173,6 +173,9 @@ def _variable(
 
 def _swept(array: xr.DataArray, x: str | None) -> xr.DataArray:
     candidates = [x] if x else [dim for dim in array.dims if dim not in RESERVED]
+    if len(candidates) > 1:
+        # Dimensions of names, as from joining results by method, make curves rather than an axis.
+        candidates = [dim for dim in candidates if np.issubdtype(array[dim].dtype, np.number)]
     if len(candidates) != 1 or candidates[0] not in {*array.coords, *array.dims}:
         known = [str(name) for name, labels in array.coords.items() if labels.ndim == 1]
         raise ValueError(f"Name one swept coordinate with x=...; there are {known}.")

@@ -66,6 +66,12 @@ def test_sweep_plot_keeps_labels_as_text(feedforward):
         pm.plot_sweep(theory, "information_rate")
 
 
+def test_a_sweep_joined_along_names_is_drawn_along_its_numbers(feedforward):
+    rates = [pm.gaussian_rate(feedforward, "A", x, parameters={"k3": [1, 2]}) for x in "BC"]
+    ax = pm.plot_sweep(xr.concat(rates, xr.DataArray(["B", "C"], dims="target")))
+    assert [(x.get_label(), *x.get_xdata()) for x in ax.lines] == [("B", 1, 2), ("C", 1, 2)]
+
+
 def test_filter_and_bifurcation_plots(feedforward):
     result = pm.filter_paths(feedforward, "C", time=5, samples=2).compute()
     truth, mean = pm.plot_filter(result, "B", sample=1).lines
