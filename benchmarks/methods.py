@@ -1,6 +1,8 @@
 """Each method's error against the exact filter on the same paths, and its cost.
 
 python benchmarks/methods.py
+
+It takes about half an hour, most of it for particles at C's velocity 1000.
 """
 
 import time
@@ -60,7 +62,7 @@ def run(job, method, estimator, closure="discrete"):
         lazy = pm.path_information(net, source, target, time=[horizon], samples=samples, **options)
         start = time.process_time()
         values = lazy.mutual_information.values.ravel()
-    warned = any(item.category is pm.ClosureWarning for item in caught)
+    warned = any(item.category in (pm.ClosureWarning, pm.ParticleWarning) for item in caught)
     return values, 1e3 * (time.process_time() - start) / samples, warned
 
 

@@ -1,12 +1,15 @@
 """Every speed and memory figure, as Markdown tables.
 
-python benchmarks/speed.py [kernels filters theory threads waiting growth cascades cpus]
+python benchmarks/speed.py [SECTION ...]
+
+The sections are listed at the end of this file.
 """
 
 import platform
 import sys
 import tempfile
 from functools import partial
+from unittest import mock
 
 import numba
 import numpy as np
@@ -26,7 +29,9 @@ from llvmlite.binding import get_host_cpu_name
 import pathmi_xr as pm
 from pathmi_xr.equations.observers import information_problem
 from pathmi_xr.kernels import moments
+from pathmi_xr.kernels.emit import call
 from pathmi_xr.kernels.program import Settings, Task
+from pathmi_xr.kernels.tape import LANES
 
 
 def information(net, **options):
@@ -62,6 +67,37 @@ def kernels():
             yield [f"simulate, {name}", *against_rebop(ours, net, horizon), ""]
 
     table("One core", ["job", *REBOP, "times faster than SciPy"], rows())
+
+
+@numba.njit
+def repeat(address, rows, extra, constants, count):
+    for _ in range(count):
+        call(address, rows, extra, constants, LANES)
+
+
+def profile():
+    """Time each part of the moment kernel by itself, on the lanes that a run leaves behind."""
+
+    def rows():
+        for name, (net, horizon, _) in SETUPS.items():
+            with mock.patch.object(moments, "_filter", wraps=moments._filter) as kernel:
+                on_one_core(information, net, time=horizon, samples=LANES)
+            paths, step = kernel.call_args.args
+            parts = [
+                partial(timed, repeat, address, paths.rows, extra, paths.constants, count)
+                for address, extra, count in [
+                    (paths.draw, paths.rows, 1000),
+                    (step.stage, step.stages[1], 4000),
+                    (step.advance, step.stages, 1000),
+                    (step.jump, paths.rows, 1000),
+                ]
+            ]
+            ns = [min(part()[0] for _ in range(100)) * 1e6 / LANES for part in parts]
+            steps = step.tallies[0].sum() / paths.ending[:, 0].sum()
+            yield [name, *(f"{x:.1f}" for x in ns), f"{steps:.2f}"]
+
+    header = ["set-up", "draw", "four stages", "error control", "jump", "steps per event"]
+    table("The moment kernel's parts, ns per lane", header, rows())
 
 
 def filters():
@@ -102,12 +138,30 @@ def theory():
     table("A stationary sweep of 1,000 points", ["ms", "ms with odeint", "times faster"], [row])
 
 
+def tasks():
+    def rows():
+        for name, function, samples, options in [
+            ("simulate", pm.simulate, 100_000, {}),
+            ("moments", information, 20_000, {}),
+            ("exact", information, 200, {"method": "exact"}),
+            ("particles", information, 20, {"method": "particles"}),
+        ]:
+            seconds = []
+            for count in (samples, 100 * samples):
+                lazy = function(FEEDFORWARD, time=200, samples=count, **options)
+                first = partial(lazy.events.data.blocks[0].compute, scheduler="synchronous")
+                seconds.append(f"{min(timed(first)[0] for _ in range(2)):.2f}")
+            yield [name, *seconds]
+
+    table("Seconds in a default task, Fig. 2", ["job", "small job", "100 times larger"], rows())
+
+
 def rates(samples, **options):
     paths = information(FEEDFORWARD, time=200, samples=samples)
     return pm.summarize(pm.stationary_rate(paths)).compute(**options)
 
 
-def threads(samples=150_000):
+def threads(samples=60_000):
     code = "import speed as s; s.rates(9); print(s.timed(s.rates, %d, scheduler='synchronous')[0])"
     problem = information_problem(FEEDFORWARD, ("A",), ("C",), "counts")
 
@@ -255,18 +309,28 @@ for setup in s.SETUPS.values():
 """
     targets = {
         "this CPU": {},
-        "AVX2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"},
         "generic (SSE2)": {"NUMBA_CPU_NAME": "generic"},
     }
     rows = (
         [name, *(f"{x:.0f}" for x in numbers(in_new_process(code, **env)))]
         for name, env in targets.items()
     )
-    table("Moments without AVX-512, ns per event", ["compiled for", *SETUPS], rows)
+    table("Moments by instruction set, ns per event", ["compiled for", *SETUPS], rows)
 
 
 if __name__ == "__main__":
     print(f"{get_host_cpu_name()}, Python {platform.python_version()}, numba {numba.__version__}")
-    for section in (kernels, filters, theory, threads, waiting, growth, cascades, cpus):
+    for section in (
+        kernels,
+        profile,
+        filters,
+        theory,
+        tasks,
+        threads,
+        waiting,
+        growth,
+        cascades,
+        cpus,
+    ):
         if section.__name__ in sys.argv or len(sys.argv) == 1:
             section()

@@ -9,6 +9,7 @@ from .errors import (
     ConversionWarning,
     FailedSampleWarning,
     ModelError,
+    ParticleWarning,
     PathmiWarning,
     TheoryWarning,
 )
@@ -36,6 +37,7 @@ __all__ = [
     "FailedSampleWarning",
     "ModelError",
     "Network",
+    "ParticleWarning",
     "PathmiWarning",
     "TheoryWarning",
     "__version__",

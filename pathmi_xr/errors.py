@@ -20,6 +20,10 @@ class ClosureWarning(PathmiWarning):
     """The moment closure cannot be trusted for this network or these values."""
 
 
+class ParticleWarning(PathmiWarning):
+    """The particle filter's bias may be large for this network or these values."""
+
+
 class TheoryWarning(PathmiWarning):
     """A linearised theory is local, or does not exist, at some point of a sweep."""
 

@@ -168,6 +168,14 @@ def test_a_grid_that_outgrows_its_limit_fails():
     assert (result.status == 6).all() and result.mutual_information.isnull().all()
 
 
+def test_particles_warn_when_a_count_is_pinned(feedforward):
+    options = {"time": [5], "samples": 2, "method": "particles", "particles": 500}
+    paths = pm.path_information(feedforward, "A", "C", parameters={"k5": [1, 1000]}, **options)
+    with pytest.warns(pm.ParticleWarning, match='within a molecule.*method="exact"'):
+        share = pm.compute(paths, progress=False).pinned_resamplings
+    assert (share.sel(k5=1) == 0).all() and (share.sel(k5=1000) > 0.5).all()
+
+
 def test_unexplained_firings_are_redone_with_more_particles():
     result = run_case("promoter", method="particles", particles=8, samples=60)
     assert (result.particles_used > 8).any() and np.isfinite(result.mutual_information).all()

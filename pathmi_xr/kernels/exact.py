@@ -306,6 +306,6 @@ def run(problem: Problem, task: Task, readout: Readout | None) -> Outcome:
 
     outcome, reports = run_with_retries(problem, task, readout, attempt, attempts=4)
     outcome.diagnostics = dict(
-        zip(("lost_mass", "grid_cells", "cell_updates"), reports, strict=True)
+        zip(("lost_mass", "grid_cells", "cell_updates"), reports[:3], strict=True)
     )
     return outcome

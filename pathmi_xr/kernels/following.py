@@ -28,6 +28,8 @@ CHANNEL, CHANGES_RATES = range(2)
 #: Columns of `Scoring.scores`.
 SCORE_DIRECTION, JOINT_CHANNEL, OWN_FILTER, OWN_CHANNEL = range(4)
 NONE = -1
+#: The most rows that a filter needs in `Scoring.reports`.
+_REPORTS = 5
 
 
 class Plan(NamedTuple):
@@ -139,7 +141,7 @@ def make_scoring(problem: Problem, task: Task, readout: Readout | None) -> Scori
         species=readout.species if readout else np.zeros(0, np.int64),
         weights=readout.weights if readout else np.zeros((0, 0)),
         bins=task.bins,
-        reports=np.zeros((3, len(task.samples))),
+        reports=np.zeros((_REPORTS, len(task.samples))),
     )
 
 
@@ -152,7 +154,8 @@ def run_with_retries(
 ) -> tuple[Outcome, np.ndarray]:
     """Run all samples, then again with a higher level of effort those whose filter was lost."""
     rows = readout.counts + len(readout.species) * (2 + task.bins) if readout else 2
-    outcome, reports = Outcome.empty(problem.net, task, rows), np.zeros((3, len(task.samples)))
+    outcome = Outcome.empty(problem.net, task, rows)
+    reports = np.zeros((_REPORTS, len(task.samples)))
     # A path that fails by itself is found in a moment this way, and might take hours to filter.
     trial = simulation.run(problem.net, replace(task, times=task.times[-1:]))
     outcome.status, outcome.ending = trial.status, trial.ending

@@ -11,7 +11,7 @@ from ..equations.closure import NEGLIGIBLE, Closure, Moments, is_sound, pairs, r
 from ..equations.observers import Problem
 from ..model.expression import Expr
 from . import lanes, status
-from .program import MAX_EVENTS, STEP_TOLERANCE, Constants
+from .program import KNOWN_BELOW, MAX_EVENTS, PINNED_BELOW, PINNED_MEAN, STEP_TOLERANCE, Constants
 from .simulation import COUNTS, EVENT_TIME, NEXT_OUTPUT, REACTION, WAITING, count_rows, is_one_of
 from .tape import Tape
 
@@ -20,8 +20,6 @@ from .tape import Tape
 CLOCK, STEP, FIRED, UNSOUND, STEPS, REPAIRS, PINNED, PRODUCT, _, SUM, _, MOMENTS = range(12)
 #: Each stage's share of the step, in the classical fourth-order method.
 STAGES = (0.0, 0.5, 0.5, 1.0)
-#: A count is pinned when its variance is below this, although its mean is well above 1.
-_PINNED_VARIANCE = 0.3
 #: A firing that one filter thinks this much less likely than the other shows a broken closure.
 _WILD_RATIO = 1e12
 
@@ -161,7 +159,7 @@ def trace_advance(tracer: Tracer) -> Tape:
     tracer.update(waiting, {STEP: lanes.where(accurate, longer, 0.5 * step), STEPS: steps})
 
     pinned = lanes.any_of(
-        (m.cov(i, i) < _PINNED_VARIANCE) & (m.cov(i, i) > 1e-3) & (m.mean[i] > 1.5)
+        (m.cov(i, i) < PINNED_BELOW) & (m.cov(i, i) > KNOWN_BELOW) & (m.mean[i] > PINNED_MEAN)
         for observer, m in zip(tracer.problem.observers, stepped, strict=True)
         for i, name in enumerate(observer.hidden)
         if any(name in observer.reads(channel) for channel in observer.channels)

@@ -58,7 +58,17 @@ from .particle_steps import (
     trace_fire,
     trace_weigh,
 )
-from .program import MAX_EVENTS, Constants, Outcome, Task, aligned_zeros, built_once
+from .program import (
+    KNOWN_BELOW,
+    MAX_EVENTS,
+    PINNED_BELOW,
+    PINNED_MEAN,
+    Constants,
+    Outcome,
+    Task,
+    aligned_zeros,
+    built_once,
+)
 from .readout import Readout
 from .simulation import (
     COUNTS,
@@ -75,7 +85,7 @@ from .streams import mix, seed_lane
 from .tape import BLOCK
 
 #: Rows of `Scoring.reports`.
-_SMALLEST, _EVENTS, _USED = range(3)
+_SMALLEST, _EVENTS, _USED, _RESAMPLINGS, _PINNED = range(5)
 
 
 class _Cloud(NamedTuple):
@@ -100,6 +110,20 @@ class _Cloud(NamedTuple):
 def _uniform(cloud: _Cloud) -> float:
     cloud.dice[1] += np.uint64(1)
     return (float(mix(cloud.dice[0] ^ mix(cloud.dice[1])) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@helper
+def _is_pinned(rows: np.ndarray, size: int) -> bool:
+    """Whether particles of equal weight pin some hidden count."""
+    for row in range(HIDDEN, len(rows)):
+        first = second = 0.0
+        for i in range(size):
+            deviation = rows[row, i] - rows[row, 0]
+            first, second = first + deviation, second + deviation * deviation
+        variance = second / size - (first / size) ** 2
+        if KNOWN_BELOW < variance < PINNED_BELOW and rows[row, 0] + first / size > PINNED_MEAN:
+            return True
+    return False
 
 
 @helper
@@ -137,6 +161,8 @@ def _settle(cloud: _Cloud, paths: Paths, scoring: Scoring) -> bool:
             rows[BUDGET, i] = -np.log(_uniform(cloud))
         rows[WEIGHT, i] = 1.0
     controls[SCALE] = 1.0 / cloud.size
+    scoring.reports[_RESAMPLINGS, position] += 1
+    scoring.reports[_PINNED, position] += _is_pinned(rows, cloud.size)
     return True
 
 
@@ -366,5 +392,8 @@ def run(problem: Problem, task: Task, readout: Readout | None) -> Outcome:
 
     outcome, reports = run_with_retries(problem, task, readout, attempt, attempts=5)
     labels = "effective_sample_size", "particle_events", "particles_used"
-    outcome.diagnostics = dict(zip(labels, reports, strict=True))
+    outcome.diagnostics = dict(zip(labels, reports[:_RESAMPLINGS], strict=True))
+    # Every count is pinned just after the start, so a few resamplings show nothing.
+    share = reports[_PINNED] / np.maximum(reports[_RESAMPLINGS], 20)
+    outcome.diagnostics["pinned_resamplings"] = share
     return outcome

@@ -16,6 +16,9 @@ from .tape import Tape
 
 #: The first constants are settings. Then come the observed path's counts, then the formulas.
 MAX_EVENTS, STEP_TOLERANCE, CURRENT_COUNTS = range(3)
+#: A hidden count is pinned when its variance lies between these two, although its mean is above
+#: the third. Neither two moments nor a few thousand particles describe its rare steps well.
+KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN = 1e-3, 0.3, 1.5
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _building = threading.RLock()

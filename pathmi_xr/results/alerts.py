@@ -9,7 +9,7 @@ import numpy as np
 
 from ..equations.conservation import upper_bounds, with_initial_counts
 from ..equations.observers import Problem
-from ..errors import ClosureWarning, FailedSampleWarning, PathmiWarning
+from ..errors import ClosureWarning, FailedSampleWarning, ParticleWarning, PathmiWarning
 from ..kernels import status
 from ..kernels.program import Outcome, Task
 from ..model.expression import evaluate
@@ -48,6 +48,13 @@ def alert_about(
             _send(
                 f"The moment closure may be wrong: {cause} (see {name}). {_CHECK}", ClosureWarning
             )
+    if np.mean(outcome.diagnostics.get("pinned_resamplings", 0)) > 0.25:
+        _send(
+            "The particle filter may be far off: observations pin a hidden count to within a "
+            "molecule, so few particles take each of its steps (see pinned_resamplings). "
+            'Use method="exact", or raise particles until the result stops changing.',
+            ParticleWarning,
+        )
     if distribution is not None and (distribution.sum(axis=-1) < 1 - 1e-6).any():
         _send(
             f"Some probability lies above the largest count of conditional_distribution, "

@@ -18,7 +18,12 @@ METHODS = {"moments": moments.run, "exact": exact.run, "particles": particles.ru
 DIAGNOSTICS = {
     "moments": ("repair_fraction", "pinned_fraction"),
     "exact": ("lost_mass", "grid_cells", "cell_updates"),
-    "particles": ("effective_sample_size", "particles_used", "particle_events"),
+    "particles": (
+        "effective_sample_size",
+        "particles_used",
+        "particle_events",
+        "pinned_resamplings",
+    ),
     None: (),
 }
 

@@ -41,6 +41,7 @@ _LABELS = {
     "grid_cells": ("cells in the largest window", "1"),
     "cell_updates": ("updates of one cell by one reaction", "1"),
     "effective_sample_size": ("smallest effective number of particles", "1"),
+    "pinned_resamplings": ("share of resamplings with a hidden count pinned", "1"),
     "particles_used": ("particles per filter", "1"),
     "particle_events": ("reaction events of all particles", "1"),
 }
