@@ -237,12 +237,14 @@ def waiting():
 
 
 GROWTH = """
-import resource, speed as s, pathmi_xr as pm
+import re, speed as s, pathmi_xr as pm
 def job(**options):
     paths = s.information(s.FEEDFORWARD, method=%r, **options)
     pm.summarize(pm.stationary_rate(paths)).compute(scheduler="synchronous")
-job(time=1, samples=1)
-print(s.timed(job, time=%d, samples=%d)[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+job(time=2, samples=1)
+print(s.timed(job, time=%d, samples=%d)[0])
+# Linux only. getrusage would report the parent's peak if that was higher.
+print(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])
 """
 
 
@@ -279,7 +281,7 @@ import common as c, pathmi_xr as pm
 pm.path_information(c.FEEDFORWARD, "A", "B", time=1, samples=1).compute()
 def job(**options):
     return c.on_one_core(pm.path_information, c.cascade(%d), "S0", "S%d", **options)
-compiled = job(time=0.01, samples=1)[0]
+compiled = job(time=1, samples=1)[0]
 seconds, result = job(time=100, samples=512)
 print(compiled, 1e9 * seconds / float(result.events.sum()))
 """
