@@ -181,6 +181,7 @@ def test_unexplained_firings_are_redone_with_more_particles():
     assert (result.particles_used > 8).any() and np.isfinite(result.mutual_information).all()
 
 
+@pytest.mark.filterwarnings("ignore::pathmi_xr.ParticleWarning")
 def test_a_firing_that_stays_unexplained_fails():
     counters = "".join(f"-> H{i}; 30\n-> Y{i}; piecewise(1e3, H{i} == W, 0)\n" for i in range(5))
     net = pm.network(f"-> W; 30\n{counters}")
