@@ -86,7 +86,7 @@ def test_an_interrupt_returns_before_the_job_is_done(client, distributed):
     code = """
 import sys, distributed, pathmi_xr as pm
 client = distributed.Client(sys.argv[1]) if sys.argv[1] else None
-paths = pm.path_information(pm.example("switch"), "A", "C", time=[1e5], samples=64 * 500, chunks=64)
+paths = pm.path_information(pm.example("switch"), "A", "C", time=[2e4], samples=64 * 999, chunks=64)
 paths.isel(sample=0).compute()
 print("started", flush=True)
 try:
