@@ -19,10 +19,27 @@ from ..model.reachability import describe_fault
 from ..model.values import Values
 
 _CHECK = 'Check it against method="exact" on the same seed, or method="particles" if it is large.'
-#: The mean of each diagnostic past which the closure is doubted, and why.
+_PINNED = "observations pin a hidden count to within a molecule"
+#: The mean of each diagnostic past which its method is doubted, and the warning to send.
 _DOUBTS = {
-    "repair_fraction": (0.002, "its moments often had to be repaired"),
-    "pinned_fraction": (0.25, "observations pin a hidden count to within a molecule"),
+    "repair_fraction": (
+        0.002,
+        ClosureWarning,
+        "The moment closure may be wrong: its moments often had to be repaired "
+        f"(see repair_fraction). {_CHECK}",
+    ),
+    "pinned_fraction": (
+        0.25,
+        ClosureWarning,
+        f"The moment closure may be wrong: {_PINNED} (see pinned_fraction). {_CHECK}",
+    ),
+    "pinned_resamplings": (
+        0.25,
+        ParticleWarning,
+        f"The particle filter may be far off: {_PINNED}, so few particles take each of its steps "
+        '(see pinned_resamplings). Use method="exact", or raise particles until the result stops '
+        "changing.",
+    ),
 }
 
 
@@ -43,18 +60,9 @@ def alert_about(
             + _explain(net, task, outcome, code, sample),
             FailedSampleWarning,
         )
-    for name, (limit, cause) in _DOUBTS.items():
+    for name, (limit, category, message) in _DOUBTS.items():
         if name in outcome.diagnostics and outcome.diagnostics[name].mean() > limit:
-            _send(
-                f"The moment closure may be wrong: {cause} (see {name}). {_CHECK}", ClosureWarning
-            )
-    if np.mean(outcome.diagnostics.get("pinned_resamplings", 0)) > 0.25:
-        _send(
-            "The particle filter may be far off: observations pin a hidden count to within a "
-            "molecule, so few particles take each of its steps (see pinned_resamplings). "
-            'Use method="exact", or raise particles until the result stops changing.',
-            ParticleWarning,
-        )
+            _send(message, category)
     if distribution is not None and (distribution.sum(axis=-1) < 1 - 1e-6).any():
         _send(
             f"Some probability lies above the largest count of conditional_distribution, "
