@@ -1,5 +1,6 @@
 import os
 import signal
+import threading
 import time
 
 import dask
@@ -80,25 +81,50 @@ def test_save_needs_no_shared_disk(client, feedforward, tmp_path):
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "result.nc"), lazy.compute())
 
 
-@pytest.mark.parametrize("distributed", [False, True])
-def test_an_interrupt_returns_before_the_job_is_done(client, distributed):
-    """The job would take many minutes, so returning at all shows that it was abandoned."""
-    code = """
-import sys, distributed, pathmi_xr as pm
+ENDLESS = """
+import os, signal, sys, threading, distributed, pathmi_xr as pm
 client = distributed.Client(sys.argv[1]) if sys.argv[1] else None
-paths = pm.path_information(pm.example("switch"), "A", "C", time=[2e4], samples=64 * 999, chunks=64)
-paths.isel(sample=0).compute()
-print("started", flush=True)
-try:
-    pm.compute(pm.summarize(paths), progress=bool(client))
-except KeyboardInterrupt:
-    print("interrupted")
+net, options = pm.example("switch"), {"samples": 4, "chunks": 1, "max_events": 1e15}
+bursting = pm.network("-> G; 0.5\\n-> H; 1e12*G\\nH -> ; H\\n-> Y; 1 + 1e-15*H")
+jobs = [lambda t: pm.simulate(net, time=[t], **options)]
+jobs += [lambda t, m=m: pm.path_information(net, "A", "C", time=[t], method=m, **options)
+         for m in ("moments", "exact", "particles")]
+# Here one task's paths end at once, and its filter takes for ever.
+jobs += [lambda t, m=m: pm.path_information(net, "A", "C", time=[min(t, 3e5)], method=m, **options)
+         for m in ("exact", "particles")]
+jobs += [lambda t: pm.filter_paths(bursting, "Y", time=[min(t, 1) ** 9], method="particles",
+                                   max_events=1e15)]
+ways = [lambda ds: pm.compute(ds, progress=False), lambda ds: ds.compute()]
+ways += [lambda ds: pm.save(ds, sys.argv[2], resume=False, progress=False)]
+ways += [lambda ds: ds.compute(scheduler="synchronous")] * (not client)
+for i, job in enumerate(jobs):
+    job(0.01).compute()
+    threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+    try:
+        ways[i % len(ways)](job(1e12))
+    except KeyboardInterrupt:
+        print(int(job(0.01).status.sum()))
 """
-    with python(code, client.scheduler.address if distributed else "") as process:
-        assert process.stdout.readline() == "started\n"
-        time.sleep(2)
-        process.send_signal(signal.SIGINT)
-        assert process.communicate(timeout=120)[0] == "interrupted\n"
+
+
+@pytest.mark.parametrize("distributed", [False, True])
+def test_an_interrupt_stops_every_kernel(client, distributed, tmp_path):
+    """Each task would take hours, and hold up the next call and the end of the process."""
+    address = client.scheduler.address if distributed else ""
+    with python(ENDLESS, address, tmp_path / "x.nc") as process:
+        try:
+            assert process.communicate(timeout=400)[0] == "0\n" * 7
+        finally:
+            process.kill()
+
+    def busy():
+        return sum(thread.name.startswith("pathmi_xr") for thread in threading.enumerate())
+
+    for _ in range(600):
+        if not any(client.run(busy).values()):
+            return
+        time.sleep(0.1)
+    pytest.fail("a worker is still busy")
 
 
 @pytest.mark.parametrize(

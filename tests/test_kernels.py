@@ -106,3 +106,25 @@ def test_another_version_has_other_entries(monkeypatch):
     monkeypatch.setattr(cache, "__version__", "99")
     monkeypatch.setattr(cache, "_build", cache._build.__wrapped__)
     assert cache.DiskCache("name")._path((), codegen) != before
+
+
+def test_the_cache_drops_what_was_used_longest_ago(tmp_path):
+    def run(**env):
+        return python(JOB, env={"PATHMI_XR_CACHE": tmp_path} | env).communicate()[0].split()[1]
+
+    run()
+    used = sorted(tmp_path.iterdir())
+    older, newer, foreign = (
+        tmp_path / x for x in ("0" * 40 + ".kernel", "1" * 40 + ".kernel", "x")
+    )
+    for age, path in enumerate([foreign, *used, older, newer]):
+        if not path.exists():
+            path.write_bytes(bytes(10**6))
+        os.utime(path, (age, age))
+    assert run() == "False"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATHMI_XR_CACHE_MB", str(1.1 + sum(x.stat().st_size for x in used) / 1e6))
+        cache._evict(tmp_path)
+    assert set(tmp_path.iterdir()) == {*used, newer, foreign}
+    assert run(PATHMI_XR_CACHE_MB=0, NUMBA_BOUNDSCHECK=1) == "True"
+    assert list(tmp_path.iterdir()) == [foreign]

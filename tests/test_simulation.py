@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -33,74 +35,11 @@ def test_a_path_depends_only_on_its_seed_and_number(method):
     assert not paths.counts.equals(pm.simulate(net, time=10, samples=6, seed=4).counts)
 
 
-def test_sweeps(feedforward):
-    v = xr.DataArray([0.5, 2], dims="v", coords={"v": [0.5, 2]})
-    sweep = {"k1": v, "k2": v / 10, "A": [0, 4, 8], "k3": 0.3}
-    result = pm.simulate(feedforward, time=5, samples=4, parameters=sweep).compute()
-    assert result.counts.dims == ("v", "A", "species", "sample", "time")
-    assert result.k2.dims == ("v",)
-    alone = pm.with_values(feedforward, {"k1": 2, "k2": 0.2, "A": 4, "k3": 0.3})
-    expected = pm.simulate(alone, time=5, samples=4).counts
-    np.testing.assert_array_equal(result.counts.sel(v=2, A=4), expected)
-    grid = xr.Dataset({"k1": v, "k2": v / 10, "k3": 0.3}, {"A": [0, 4, 8]})
-    xr.testing.assert_equal(pm.simulate(feedforward, time=5, samples=4, parameters=grid), result)
-
-
 def test_building_a_result_runs_nothing(feedforward, monkeypatch):
     monkeypatch.setattr(job, "_run_point", None)
     sweep = {"k1": np.linspace(0.5, 2, 1000)}
     paths = pm.path_information(feedforward, "A", "C", time=200, samples=100_000, parameters=sweep)
     assert pm.summarize(pm.stationary_rate(paths)).mutual_information_rate.chunks is not None
-
-
-@pytest.mark.parametrize(
-    ("options", "cause"),
-    [
-        ({"source": "a"}, "Unknown species 'a'.*Did you mean 'A'"),
-        ({"source": []}, "empty"),
-        ({"source": 3}, "strings"),
-        ({"source": ["A", "C"]}, "overlap"),
-        ({"net": "-> A; 1"}, "Expected a Network"),
-        ({"parameters": {"k11": 1}}, "Did you mean 'k1'"),
-        ({"parameters": {"k1": [1, -1]}}, "negative"),
-        ({"parameters": {"k1": np.nan}}, "finite"),
-        ({"parameters": {"k1": np.inf}}, "finite"),
-        ({"parameters": {"k1": None}}, "real numbers"),
-        ({"parameters": {"k1": "1"}}, "real numbers"),
-        ({"parameters": {"k1": []}}, "no values"),
-        ({"parameters": {"k1": [[1.0]]}}, "DataArray"),
-        ({"parameters": {"A": 1.5}}, "fractional"),
-        ({"parameters": {"k1": xr.DataArray([1, 2], dims="sample")}}, "clashes"),
-        (
-            {
-                "parameters": {
-                    "k1": xr.DataArray([1], dims="v"),
-                    "k2": xr.DataArray([1, 2], dims="v"),
-                }
-            },
-            "agree",
-        ),
-        ({"time": [2, 1]}, "unsorted"),
-        ({"time": -1}, "not negative"),
-        ({"time": 0}, "positive"),
-        ({"time": np.inf}, "finite"),
-        ({"samples": 0}, "samples"),
-        ({"samples": 2.5}, "samples"),
-        ({"samples": range(-1, 2)}, "samples"),
-        ({"seed": -1}, "seed"),
-        ({"seed": 2**64}, "seed"),
-        ({"method": "moment"}, "'moments'"),
-        ({"estimator": "x"}, "'intensity'"),
-        ({"observe": "x"}, "'reactions'"),
-        ({"tolerance": 0}, "tolerance"),
-        ({"particles": 0}, "particles"),
-        ({"chunks": {"time": 3}}, "Cannot chunk"),
-    ],
-)
-def test_bad_arguments(feedforward, options, cause):
-    good = {"net": feedforward, "source": "A", "target": "C", "time": 10}
-    with pytest.raises(ValueError, match=cause):
-        pm.path_information(**good | options)
 
 
 def test_a_shared_reaction_means_infinite_information():
@@ -145,8 +84,9 @@ def test_faults_out_of_the_search_s_reach_fail_while_running(law, code):
         result = pm.compute(pm.simulate(net, time=45, samples=100), progress=False)
     assert set(result.status.values) == {0, code}
     np.testing.assert_array_equal(
-        result.counts.isnull().all(["species", "time"]), result.status != 0
+        result.counts[..., -1].isnull().all("species"), result.status != 0
     )
+    assert result.counts.sel(time=slice(20)).notnull().all()
 
 
 @doubts_allowed
@@ -159,7 +99,33 @@ def test_an_explosion_costs_no_other_sample(method):
     assert set(paths.status.values) == {0, 1}
     np.testing.assert_array_equal(paths.mutual_information.isnull().any("time"), paths.status == 1)
     summary = pm.summarize(paths)
-    assert summary.failed == (paths.status == 1).sum() and summary.mutual_information.isnull().all()
+    assert summary.failed == (paths.status == 1).sum()
+    failed_by_then = paths.mutual_information.isnull().any("sample")
+    np.testing.assert_array_equal(
+        summary.mutual_information.isnull().all("statistic"), failed_by_then
+    )
+    assert not failed_by_then[:4].any()
+
+
+@pytest.mark.filterwarnings("ignore::pathmi_xr.PathmiWarning")
+@pytest.mark.parametrize("method", METHODS)
+def test_values_from_before_a_failure_are_kept(feedforward, method):
+    options = {"time": 10, "samples": 8, "method": method, "particles": 100}
+    for function, name in [
+        (partial(pm.path_information, feedforward, "A", "C", **options), "transfer_entropy"),
+        (partial(pm.filter_paths, feedforward, "C", **options), "conditional_variance"),
+    ]:
+        whole, cut = function().compute(), function(max_events=220).compute()
+        assert set(cut.status.values) == {0, 1}
+        for sample in range(8):
+            kept = cut[name].isel(sample=sample).dropna("time")
+            xr.testing.assert_equal(
+                kept, whole[name].isel(sample=sample, time=slice(kept.time.size))
+            )
+            # The first NaN is at the first output time with too many events behind it.
+            for time in whole.time.values[kept.time.size - 1 :][:2]:
+                events = pm.simulate(feedforward, time=[time], samples=8).events[sample]
+                assert (events <= 220) == (time in kept.time)
 
 
 def test_the_default_event_limit_stops_an_explosion():

@@ -9,7 +9,7 @@ import xarray as xr
 from helpers import ROOT, python
 
 import pathmi_xr as pm
-from pathmi_xr.results import job, storage
+from pathmi_xr.results import job, pieces, storage
 
 GREEK = pm.network("-> α; μ\nα -> ; α\n-> β; α\nβ -> ; β\nμ = 3")
 SWEEP = {"parameters": {"\u00b5": [2, 3], "α": 1}}
@@ -75,11 +75,11 @@ def runs(monkeypatch):
 
     calls, original = Runs(), job._run_point
 
-    def counted(description, given, samples):
+    def counted(description, given, samples, *rest):
         if len(calls) >= calls.limit:
             raise MemoryError
         calls.append(samples[0])
-        return original(description, given, samples)
+        return original(description, given, samples, *rest)
 
     monkeypatch.setattr(job, "_run_point", counted)
     return calls
@@ -131,7 +131,9 @@ def test_resume_keeps_finished_work_and_refuses_other_leftovers(runs, tmp_path):
 
 
 def test_a_failed_write_loses_nothing(runs, tmp_path, monkeypatch):
-    def full_disk(ds, path):
+    def full_disk(ds, path, write=storage._write):
+        if ("status" in ds and ds.sizes["sample"] == 1) or not ds.data_vars:
+            return write(ds, path)  # the rehearsal fits
         path.write_text("half")
         raise OSError("No space left on device")
 
@@ -181,6 +183,9 @@ def test_a_kill_while_computing_or_writing(tmp_path, runs, step):
     with python(code, target, step) as process:
         assert process.stdout.readline().startswith("stalled")
         time.sleep(0.3)
+        for other in (paths(), pm.fixed_points(GREEK)):
+            with pytest.raises(ValueError, match=r"Another save is writing .*result\.nc"):
+                pm.save(other, target, resume=False)
         process.kill()
     assert target.read_text() == "old"
     options = {"chunks": {"sample": 10, "k1": 1}, "parameters": {"k1": [1, 2, 3, 4]}}
@@ -189,6 +194,90 @@ def test_a_kill_while_computing_or_writing(tmp_path, runs, step):
     pm.save(summary, target, progress=False)
     assert len(runs) == (16 if step == "_store" else 0)
     xr.testing.assert_identical(xr.load_dataset(target), summary)
+    assert list(tmp_path.iterdir()) == [target]
+
+
+def test_a_refused_save_leaves_the_running_one_unharmed(tmp_path, monkeypatch):
+    target, store, refusals = tmp_path / "result.nc", pieces._store, []
+    (tmp_path / "link.nc").symlink_to(target)
+
+    def intrude(*arguments, **blocks):
+        store(*arguments, **blocks)
+        with pytest.raises(ValueError, match="Another save") as caught:
+            pm.save(paths(seed=1), tmp_path / "link.nc", resume=False)
+        refusals.append(caught)
+
+    monkeypatch.setattr(pieces, "_store", intrude)
+    pm.save(paths(), target, progress=False)
+    assert len(refusals) == 8
+    xr.testing.assert_identical(xr.load_dataset(target), paths())
+
+
+@pytest.mark.parametrize("options", [{}, {"engine": "h5netcdf"}, {"chunks": {}}])
+def test_open_datasets_keep_the_old_file_and_new_ones_get_the_new(tmp_path, options):
+    target = pm.save(paths(), tmp_path / "result.nc", progress=False)
+    with xr.open_dataset(target, **options) as old, xr.open_dataset(target, **options) as twin:
+        pm.save(paths(seed=1), target, progress=False)
+        with xr.open_dataset(target, **options) as new:
+            xr.testing.assert_identical(new, paths(seed=1))
+        twin.close()
+        xr.testing.assert_identical(old, paths())
+
+
+def test_a_resumed_save_warns_as_an_unbroken_one(runs, tmp_path):
+    net = pm.network("X -> 2 X; X")
+    lazy = pm.simulate(net, time=50, samples=2, max_events=99, parameters={"X": [1, 0, 0]})
+    lazy = pm.simulate(net, **pm.arguments_of(lazy) | {"chunks": {"X": 1}})
+    with pytest.warns(pm.FailedSampleWarning) as unbroken:
+        pm.save(lazy, tmp_path / "whole.nc", progress=False)
+    with pytest.MonkeyPatch.context() as patch, pytest.warns(pm.FailedSampleWarning):
+        patch.setattr(pieces, "_load", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            pm.save(lazy, tmp_path / "result.nc", progress=False)
+    runs.limit = 0
+    with pytest.warns(pm.FailedSampleWarning) as resumed:
+        pm.save(lazy, tmp_path / "result.nc", progress=False)
+    assert [str(x.message) for x in resumed] == [str(x.message) for x in unbroken]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::FutureWarning:zarr")
+def test_default_chunks_suit_zarr(tmp_path, feedforward):
+    sweep = {"k1": np.geomspace(0.1, 30, 23), "k3": [0.1, 0.2, 0.1]}
+    lazy = pm.simulate(feedforward, time=5, samples=range(5, 400), parameters=sweep)
+    assert 1 < len(lazy.chunks["k1"]) < 23
+    lazy.to_zarr(tmp_path / "result.zarr")
+    reopened = xr.open_zarr(tmp_path / "result.zarr")
+    xr.testing.assert_equal(reopened, pm.simulate(feedforward, **pm.arguments_of(reopened)))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [np.array(["2026-01-05", "2026-02-01T12:30"], "M8[ns]"), np.array([90, 3600], "m8[s]")],
+)
+def test_dates_and_durations_label_a_sweep(tmp_path, labels):
+    sweep = {"μ": xr.DataArray([1, 2], {"when": labels})}
+    result = pm.simulate(GREEK, time=1, samples=2, parameters=sweep)
+    path = pm.save(result, tmp_path / "result.nc", progress=False)
+    reopened = xr.load_dataset(path, decode_timedelta=True)
+    xr.testing.assert_identical(reopened, result)
+    xr.testing.assert_identical(pm.simulate(GREEK, **pm.arguments_of(reopened)), result)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda ds: ds.assign_attrs(note=None),
+        lambda ds: ds.assign_coords(label=("sample", [{"a": 1}] * 80)),
+        lambda ds: ds.assign(status=ds.status.assign_attrs(note={})),
+        lambda ds: ds.rename(events="a/b"),
+        lambda ds: ds.stack(point=["sample", "time"]),
+        lambda ds: ds * 1j,
+    ],
+)
+def test_what_cannot_be_saved_is_refused_before_computing(runs, tmp_path, spoil):
+    with pytest.raises(ValueError, match="NetCDF cannot hold"):
+        pm.save(spoil(paths()), tmp_path / "result.nc", progress=False)
+    assert not runs and not list(tmp_path.iterdir())
 
 
 def test_save_streams(tmp_path, feedforward):

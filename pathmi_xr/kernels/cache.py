@@ -3,13 +3,15 @@
 numba's own cache notices changes to one source file only, shares an index between writers and
 trusts what it reads. Here an entry is one file that appears atomically and carries a checksum, and
 its name covers every kernel source, the compiler's versions and the CPU. A damaged or unreadable
-entry is compiled again, and a folder that cannot be written to is simply not used.
+entry is compiled again, and a folder that cannot be written to is simply not used. An
+entry's modification time is that of its last use, and the oldest go when the folder is full.
 """
 
 import contextlib
 import hashlib
 import os
 import pickle
+import re
 import sys
 import uuid
 from collections.abc import Callable
@@ -59,6 +61,8 @@ class DiskCache(NullCache):
             return None
         if content[:32] != _checksum(path, content[32:]):
             return None
+        with contextlib.suppress(OSError):
+            os.utime(path)
         target_context.refresh()
         return CompileResult._rebuild(target_context, *pickle.loads(content[32:]))
 
@@ -75,6 +79,29 @@ class DiskCache(NullCache):
         except OSError:
             with contextlib.suppress(OSError):
                 scratch.unlink()
+        _evict(path.parent)
+
+
+def _evict(folder: Path) -> None:
+    """Drop the entries that were used longest ago, and the leftovers of killed writers."""
+    room, entries = _size_limit(), []
+    with contextlib.suppress(OSError):
+        for path in folder.iterdir():
+            if re.fullmatch(r"[0-9a-f]{40}\.(kernel|[0-9a-f]{32}\.tmp)", path.name):
+                with contextlib.suppress(OSError):
+                    entries.append((path.stat(), path))
+    for facts, path in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
+        room -= facts.st_size
+        if room < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def _size_limit() -> float:
+    text = os.environ.get("PATHMI_XR_CACHE_MB") or "256"
+    if not re.fullmatch(r"\d+\.?\d*", text):
+        raise ValueError(f"PATHMI_XR_CACHE_MB must be a number of megabytes, not {text!r}.")
+    return 1e6 * float(text)
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:

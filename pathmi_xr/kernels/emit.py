@@ -18,7 +18,7 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from .cache import DiskCache
-from .tape import BITS, BLOCK, LANES, MASK, REAL, Node, Tape
+from .tape import BITS, BLOCK, LANES, MASK, REAL, STOP, Node, Tape
 
 _WORD, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
 #: Past this many operations a tape has no latency left to hide, and narrow vectors compile faster.
@@ -127,7 +127,11 @@ class _Emitter:
                 bits = builder.shl(self.bits(value), self.lane)
                 builder.store(builder.or_(builder.load(flags), bits), flags)
             elif effect.op == "repeat":
-                stay = builder.icmp_unsigned("!=", self.bits(value), _WORD(0))
+                word = builder.gep(self.constants, [_WORD(STOP)])
+                stop = builder.load_atomic(
+                    builder.bitcast(word, _WORD.as_pointer()), "monotonic", 8
+                )
+                stay = builder.icmp_unsigned(">", self.bits(value), stop)
             else:
                 cell = totals[effect.detail][1]
                 builder.store(self.combine(effect.op, builder.load(cell), value), cell)

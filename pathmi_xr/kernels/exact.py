@@ -50,7 +50,7 @@ from .simulation import (
     prepare_paths,
     trace_draw,
 )
-from .tape import BLOCK
+from .tape import BLOCK, STOP
 from .window import Window, row
 
 #: Rows of `Scoring.reports`.
@@ -120,6 +120,8 @@ def _advance(
             allowed = 0.8 * share + 0.02 * max(spare[number], 0.0)
             if found == DONE:
                 found = propagate(windows[number], constants, rules.nodes, step, allowed)
+        if constants[STOP]:
+            return status.STOPPED
         if found == NO_ROOM:
             return status.GRID_LIMIT
         if found == TOO_LONG:
@@ -223,6 +225,8 @@ def _filter(
         begin(paths, np.int64(0), position)
         scoring.sums[0] = scoring.sums[1] = 0.0
         code = _follow(windows, paths, scoring, rules)
+        if code == status.STOPPED:
+            break
         if code == status.GRID_LIMIT and room:
             return position
         end(paths, np.int64(0), code)

@@ -18,6 +18,7 @@ from .following import (
     LAST,
     NONE,
 )
+from .tape import STOP
 from .window import Window, row
 
 #: The longest step, in units of 1/F. It keeps the series short and the quadrature exact.
@@ -68,7 +69,7 @@ def _sum_series(
         # The means lag one term behind, so they take one more.
         was_enough, excess = enough, n + 2 - reach
         enough = excess > 0 and controls[w.NORM] * reach <= remainder * total * excess
-        if was_enough if means else enough:
+        if (was_enough if means else enough) or constants[STOP]:
             return n + 1
     return TERMS
 
@@ -89,7 +90,7 @@ def propagate(
         terms = _sum_series(window, constants, step, 0.3 * allowed, means)
         window.notes[w.UPDATES] += terms * window.notes[w.CELLS] * len(window.plan.shifts)
         w.measure(window, constants, np.int64(w.RESULT), np.int64(w.INSIDE))
-        if controls[w.OUTSIDE] <= 0.7 * allowed * controls[w.TOTAL]:
+        if controls[w.OUTSIDE] <= 0.7 * allowed * controls[w.TOTAL] or constants[STOP]:
             break
         if not w.grow(window, 0.7 * allowed * controls[w.TOTAL]):
             return NO_ROOM

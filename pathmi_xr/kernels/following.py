@@ -19,7 +19,7 @@ from .emit import call
 from .program import CURRENT_COUNTS, Constants, Outcome, Task
 from .readout import Readout
 from .simulation import COUNTS, EVENT_TIME, NEXT_OUTPUT, REACTION, Paths
-from .tape import LANES, Tape
+from .tape import LANES, STOP, Tape
 
 #: Columns of `Plan.channels`.
 FIRST, LAST, INFORMATIVE, DIRECTION = range(4)
@@ -156,14 +156,13 @@ def run_with_retries(
     rows = readout.counts + len(readout.species) * (2 + task.bins) if readout else 2
     outcome = Outcome.empty(problem.net, task, rows)
     reports = np.zeros((_REPORTS, len(task.samples)))
-    # A path that fails by itself is found in a moment this way, and might take hours to filter.
-    trial = simulation.run(problem.net, replace(task, times=task.times[-1:]))
-    outcome.status, outcome.ending = trial.status, trial.ending
-    pending = np.flatnonzero(trial.status == status.OK)
+    # Knowing where a path fails by itself spares the filter its events after the last output.
+    trial = simulation.run(problem.net, task)
+    pending = np.flatnonzero(trial.reached)
     for level in range(attempts):
         if not len(pending):
             break
-        part = replace(task, samples=task.samples[pending])
+        part = replace(task, samples=task.samples[pending], outputs=trial.reached[pending])
         result, scoring = (
             Outcome.empty(problem.net, part, rows),
             make_scoring(problem, part, readout),
@@ -171,7 +170,11 @@ def run_with_retries(
         attempt(part, result, scoring, level)
         outcome.status[pending], outcome.ending[pending] = result.status, result.ending
         outcome.records[:, pending], reports[:, pending] = result.records, scoring.reports
+        outcome.reached[pending] = result.reached
         pending = pending[result.status == status.FILTER_LOST]
+    # A path's own fault is the cause to report, even if it broke a filter a little earlier.
+    faulty = trial.status != status.OK
+    outcome.status[faulty], outcome.ending[faulty] = trial.status[faulty], trial.ending[faulty]
     if readout:
         count = len(readout.species)
         first, second = np.split(outcome.records[readout.counts :][: 2 * count], 2)
@@ -188,7 +191,7 @@ def three(filters: list[Any]) -> tuple[Any, ...]:
 def next_stop(paths: Paths, scoring: Scoring) -> int:
     """Draw up to the next event that a filter sees or that passes an output. Returns a status."""
     rows = paths.rows
-    while True:
+    while not paths.constants[STOP]:
         call(paths.draw, rows, rows, paths.constants, LANES)
         reaction = int(rows[REACTION, 0])
         if reaction < 0:
@@ -197,6 +200,7 @@ def next_stop(paths: Paths, scoring: Scoring) -> int:
             for i in range(paths.ending.shape[1] - 1):
                 paths.constants[CURRENT_COUNTS + i] = rows[COUNTS + i, 0]
             return status.OK
+    return status.STOPPED
 
 
 @helper
@@ -211,7 +215,7 @@ def write_output(paths: Paths, scoring: Scoring) -> bool:
             paths.records[i, position, output] = paths.rows[COUNTS + i, 0]
     paths.progress[1, 0] = output + 1
     paths.rows[NEXT_OUTPUT, 0] = paths.times[min(output + 1, len(paths.times) - 1)]
-    return output + 1 == len(paths.times)
+    return output + 1 == paths.outputs[position]
 
 
 @helper

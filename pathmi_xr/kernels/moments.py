@@ -43,7 +43,7 @@ from .simulation import (
     record,
     trace_draw,
 )
-from .tape import LANES
+from .tape import LANES, STOP
 
 #: WAITING in a lane that has no path.
 _IDLE = 2.0
@@ -79,10 +79,11 @@ def _filter(paths: Paths, stepper: _Stepper) -> None:
         begin(paths, lane, min(lane, started - 1))
         if lane >= started:
             rows[WAITING, lane] = _IDLE
-    while busy:
+    while busy and not constants[STOP]:
         # A draw costs far less than a step, so wait until most lanes have a step to take.
         while 4 * _population(call(paths.draw, rows, rows, constants, LANES)) > busy:
-            pass
+            if constants[STOP]:
+                return
         for stage in range(4):
             call(stepper.stage, rows, stepper.stages[stage], constants, LANES)
         flagged = call(stepper.advance, rows, stepper.stages, constants, LANES)

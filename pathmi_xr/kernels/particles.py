@@ -82,7 +82,7 @@ from .simulation import (
     trace_draw,
 )
 from .streams import mix, seed_lane
-from .tape import BLOCK
+from .tape import BLOCK, STOP
 
 #: Rows of `Scoring.reports`.
 _SMALLEST, _EVENTS, _USED, _RESAMPLINGS, _PINNED = range(5)
@@ -211,7 +211,7 @@ def _advance(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, length:
     while length > 0.0:
         pace, quadrature = _pace(clouds, paths, scoring)
         stretch = min(length, 4 / pace)
-        if not length - stretch < length:
+        if not length - stretch < length or paths.constants[STOP]:
             return False
         if not _stretch(clouds, paths, scoring, stretch, int(stretch * pace) + quadrature):
             return False
@@ -334,6 +334,8 @@ def _filter(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, level: i
         for number in range(scoring.filters):
             _scatter(clouds[number], paths, 1 + number + 3 * level)
         code = _follow(clouds, paths, scoring)
+        if paths.constants[STOP]:
+            return
         for number in range(scoring.filters):
             scoring.reports[_EVENTS, position] += clouds[number].controls[FIRINGS]
             if clouds[number].controls[BUSIEST] >= paths.constants[MAX_EVENTS]:

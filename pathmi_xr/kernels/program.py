@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from functools import lru_cache, wraps
 from typing import Any, TypeVar
@@ -12,10 +13,10 @@ from ..equations.conservation import initial
 from ..model.expression import Expr, evaluate, names
 from ..model.network import Network
 from . import lanes
-from .tape import Tape
+from .tape import STOP, Tape
 
-#: The first constants are settings. Then come the observed path's counts, then the formulas.
-MAX_EVENTS, STEP_TOLERANCE, CURRENT_COUNTS = range(3)
+#: After STOP, the constants are the settings, the observed path's counts, and the formulas.
+MAX_EVENTS, STEP_TOLERANCE, CURRENT_COUNTS = range(STOP + 1, STOP + 4)
 #: A hidden count is pinned when its variance lies between these two, although its mean is above
 #: the third. Neither two moments nor a few thousand particles describe its rare steps well.
 KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN = 1e-3, 0.3, 1.5
@@ -78,7 +79,28 @@ class Constants:
         with np.errstate(all="ignore"):
             values = [evaluate(expr, point, snap=True) for expr in self.slots]
         settings = [task.settings.max_events, task.settings.step_tolerance]
-        return np.array([*settings, *[0.0] * len(self.varying), *values], float)
+        return task.stop.watch(np.array([0, *settings, *[0] * len(self.varying), *values], float))
+
+
+class Stop:
+    """A request to give up, which another thread may make. Kernels poll it as the constant STOP."""
+
+    def __init__(self) -> None:
+        self._lock, self._set = threading.Lock(), False
+        self._watched = np.zeros(STOP + 1)
+
+    def watch(self, constants: np.ndarray) -> np.ndarray:
+        """Pass the request on to the kernel that is about to run, or raise if it has been made."""
+        with self._lock:
+            if self._set:
+                raise CancelledError
+            self._watched = constants
+        return constants
+
+    def set(self) -> None:
+        """Make the request. What a kernel has found is then void."""
+        with self._lock:
+            self._set, self._watched[STOP] = True, 1.0
 
 
 @dataclass(frozen=True)
@@ -104,6 +126,9 @@ class Task:
     settings: Settings
     intensity: bool = False
     bins: int = 0
+    stop: Stop = field(default_factory=Stop)
+    #: Per sample, the number of output times to go through, if not all.
+    outputs: np.ndarray | None = None
 
 
 @dataclass
@@ -111,6 +136,8 @@ class Outcome:
     """What a method found. Arrays are over (..., sample, time); diagnostics are per sample."""
 
     status: np.ndarray
+    #: Per sample, the number of output times that it reached. Later records mean nothing.
+    reached: np.ndarray
     #: Per sample, the number of events and then the counts, as they were when it ended.
     ending: np.ndarray
     #: The two transfer entropies, or else the counts followed by the filter's `Readout`.
@@ -122,6 +149,7 @@ class Outcome:
         count = len(task.samples)
         return Outcome(
             np.zeros(count, np.int8),
+            np.zeros(count, np.int64),
             np.zeros((count, 1 + len(net.dynamic))),
             np.zeros((rows, count, len(task.times))),
         )

@@ -18,7 +18,7 @@ from .cache import helper, inlined, kernel
 from .emit import call, compile_tape
 from .program import MAX_EVENTS, Constants, Outcome, Task, aligned_zeros, built_once
 from .streams import PATH, STREAM_ROWS, Stream, seed_lane
-from .tape import LANES, Tape
+from .tape import LANES, STOP, Tape
 
 #: The rows of a lane. A negative REACTION is minus a status; the counts follow EVENTS.
 EVENT_TIME, REACTION, NEXT_OUTPUT, WAITING, EVENTS, COUNTS = range(STREAM_ROWS, STREAM_ROWS + 6)
@@ -96,6 +96,9 @@ class Paths(NamedTuple):
     seed: np.uint64
     #: For each lane, the position in `samples` of its path, and of its next output time.
     progress: np.ndarray
+    #: Per sample, the output times to go through, and those that it reached.
+    outputs: np.ndarray
+    reached: np.ndarray
     status: np.ndarray
     ending: np.ndarray
     records: np.ndarray
@@ -123,6 +126,10 @@ def prepare_paths(
         samples=np.array(task.samples, np.int64),
         seed=np.uint64(task.seed),
         progress=np.zeros((2, LANES), np.int64),
+        outputs=np.full(len(task.samples), len(task.times))
+        if task.outputs is None
+        else task.outputs,
+        reached=outcome.reached,
         status=outcome.status,
         ending=outcome.ending,
         records=outcome.records,
@@ -142,7 +149,7 @@ def begin(paths: Paths, lane: int, position: int) -> None:
 def end(paths: Paths, lane: int, code: int) -> None:
     """Note how a lane's path ended."""
     position = paths.progress[0, lane]
-    paths.status[position] = code
+    paths.status[position], paths.reached[position] = code, paths.progress[1, lane]
     for i in range(paths.ending.shape[1]):
         paths.ending[position, i] = paths.rows[EVENTS + i, lane]
 
@@ -154,7 +161,7 @@ def record(paths: Paths, lane: int, recorded: np.ndarray) -> bool:
     for i in range(len(recorded)):
         paths.records[i, position, output] = paths.rows[recorded[i], lane]
     paths.progress[1, lane] = output + 1
-    if output + 1 == len(paths.times):
+    if output + 1 == paths.outputs[position]:
         return True
     paths.rows[NEXT_OUTPUT, lane] = paths.times[output + 1]
     return False
@@ -167,7 +174,7 @@ def _simulate(paths: Paths, recorded: np.ndarray) -> None:
     for lane in range(LANES):
         begin(paths, lane, min(lane, started - 1))
     busy = (1 << started) - 1
-    while busy:
+    while busy and not paths.constants[STOP]:
         flagged = call(paths.draw, rows, rows, paths.constants, LANES) & busy
         while flagged:
             lane = trailing_zeros(flagged)

@@ -8,6 +8,8 @@ CLOSURE_FAILED = 4
 STEP_LIMIT = 5
 GRID_LIMIT = 6
 FILTER_LOST = 7
+#: The kernel was told to give up. No result ever holds this.
+STOPPED = -1
 
 MEANINGS = {
     OK: "ok",

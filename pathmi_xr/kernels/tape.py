@@ -13,6 +13,9 @@ LANES = 32
 #: A streaming function's length must be a multiple of this.
 BLOCK = 16
 
+#: The constant that turns nonzero, from another thread, when compiled code is to give up.
+STOP = 0
+
 REAL, BITS, MASK = "real", "bits", "mask"
 
 
@@ -87,7 +90,7 @@ class Tape:
         self._effect("flag", mask, None)
 
     def repeat(self, mask: Any) -> None:
-        """Run the function again on each vector of lanes until this is false in all of them."""
+        """Run the function again on each vector of lanes until this is false in all, or STOP."""
         self._effect("repeat", mask, None)
 
     def digest(self) -> str:

@@ -1,8 +1,9 @@
 """Warnings about failed samples and a doubtful closure, sent from wherever a task runs."""
 
 import sys
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -43,31 +44,30 @@ _DOUBTS = {
 }
 
 
-def _send(message: str, category: type[Warning]) -> None:
-    # On a worker, distributed.warn also raises the warning in the client's process.
-    send = getattr(sys.modules.get("distributed"), "warn", warnings.warn)
-    send(message, category)
+def send(alerts: Iterable[Warning]) -> None:
+    """Raise a task's warnings. On a worker, distributed.warn raises them in the client as well."""
+    warn = getattr(sys.modules.get("distributed"), "warn", warnings.warn)
+    for alert in alerts:
+        warn(str(alert), type(alert))
 
 
-def alert_about(
+def alerts_about(
     net: Network, task: Task, outcome: Outcome, distribution: np.ndarray | None
-) -> None:
-    """Warn about what a task found. A message's first sentence is the same for every task."""
+) -> Iterator[Warning]:
+    """Warnings about what a task found. A message's first sentence is the same for every task."""
     for code in np.unique(outcome.status[outcome.status != status.OK]).tolist():
         sample = int(np.argmax(outcome.status == code))
-        _send(
-            f"Some samples failed and are NaN, with status {code} ({status.MEANINGS[code]}). "
-            + _explain(net, task, outcome, code, sample),
-            FailedSampleWarning,
+        yield FailedSampleWarning(
+            f"Some samples failed and are NaN from then on, with status {code} "
+            f"({status.MEANINGS[code]}). {_explain(net, task, outcome, code, sample)}"
         )
     for name, (limit, category, message) in _DOUBTS.items():
         if name in outcome.diagnostics and outcome.diagnostics[name].mean() > limit:
-            _send(message, category)
+            yield category(message)
     if distribution is not None and (distribution.sum(axis=-1) < 1 - 1e-6).any():
-        _send(
+        yield PathmiWarning(
             f"Some probability lies above the largest count of conditional_distribution, "
-            f"{task.bins - 1}. Pass a larger one, as in distribution={2 * task.bins}.",
-            PathmiWarning,
+            f"{task.bins - 1}. Pass a larger one, as in distribution={2 * task.bins}."
         )
 
 
@@ -121,14 +121,31 @@ def alert_about_structure(problem: Problem, values: Values) -> None:
 
 
 @contextmanager
-def each_warning_once() -> Iterator[None]:
-    """Hold back the warnings of many tasks, then raise one of each kind."""
-    caught: list[warnings.WarningMessage] = []
+def each_warning_once(
+    earlier: Iterable[Warning] = (), keep: Callable[[list[Warning]], None] | None = None
+) -> Iterator[None]:
+    """Hold back the warnings of many tasks, then raise one of each kind, the `earlier` included.
+
+    `keep` is given them all whenever one is added.
+    """
+    held, lock = {_kind(warning): warning for warning in earlier}, threading.Lock()
+
+    def hold(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        with lock:
+            if _kind(message) not in held:
+                held[_kind(message)] = category(message) if isinstance(message, str) else message
+                if keep:
+                    keep(list(held.values()))
+
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings():
             warnings.simplefilter("always", PathmiWarning)
+            warnings.showwarning = hold
             yield
     finally:
-        kinds = {str(item.message).partition(". ")[0]: item for item in reversed(caught)}
-        for item in reversed(kinds.values()):
-            warnings.warn(item.message, item.category, stacklevel=4)
+        for warning in list(held.values()):
+            warnings.warn(warning, stacklevel=4)
+
+
+def _kind(message: Warning | str) -> str:
+    return str(message).partition(". ")[0]

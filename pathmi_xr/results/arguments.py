@@ -1,7 +1,7 @@
 """Checks of the arguments that the public functions share. Each error names the remedy."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -19,6 +19,11 @@ OBSERVE_MODES = ("counts", "reactions")
 def species_names(net: Network, names: Names, role: str) -> tuple[str, ...]:
     """One or several species, from a name, a list, or names joined by commas."""
     require_network(net)
+    if isinstance(names, Mapping) or hasattr(names, "columns"):
+        raise ValueError(
+            f"{role} takes species' names, not a {type(names).__name__}, whose data would be "
+            'ignored: the paths are always simulated. Pass the names alone, as in ["B"].'
+        )
     if isinstance(names, str):
         names = [name.strip() for name in names.split(",")]
     found = tuple(dict.fromkeys(map(canonical, names if isinstance(names, Iterable) else [names])))

@@ -7,12 +7,13 @@ import numpy as np
 
 from ..equations.observers import Problem, filter_problem, information_problem
 from ..kernels import exact, moments, particles, simulation
-from ..kernels.program import Outcome, Settings, Task
+from ..kernels.program import Outcome, Settings, Stop, Task
 from ..kernels.readout import Readout
 from ..model.expression import evaluate
 from ..model.network import Network
 from ..model.values import resolve
-from .alerts import alert_about
+from .alerts import alerts_about, send
+from .stopping import stoppable
 
 METHODS = {"moments": moments.run, "exact": exact.run, "particles": particles.run}
 DIAGNOSTICS = {
@@ -82,8 +83,11 @@ class Job:
 
 def run_block(job: Job, points: np.ndarray, samples: np.ndarray) -> dict[str, np.ndarray]:
     """Every variable for a block of the grid, whose last axis runs over `job.given`."""
-    shape = points.shape[:-1]
-    results = [_run_point(job, points[index], samples) for index in np.ndindex(shape)]
+    shape, alerts = points.shape[:-1], list[Warning]()
+    results = stoppable(
+        lambda stop: [_run_point(job, points[i], samples, stop, alerts) for i in np.ndindex(shape)]
+    )
+    send(alerts)
     block = {}
     for name in job.variables():
         parts = [result[name] for result in results]
@@ -92,11 +96,13 @@ def run_block(job: Job, points: np.ndarray, samples: np.ndarray) -> dict[str, np
     return block
 
 
-def _run_point(job: Job, given: np.ndarray, samples: np.ndarray) -> dict[str, np.ndarray]:
+def _run_point(
+    job: Job, given: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
+) -> dict[str, np.ndarray]:
     # One point at a time, so that rounding cannot depend on the rest of the sweep.
     values = resolve(job.net, dict(zip(job.given, given[:, None], strict=True)))
     point = {name: float(value[0]) for name, value in values.items()}
-    task = Task(point, samples, job.times, job.seed, job.settings, job.intensity, job.bins)
+    task = Task(point, samples, job.times, job.seed, job.settings, job.intensity, job.bins, stop)
     problem = job.problem()
     if job.method and problem.observers:
         readout = Readout.of(problem, list(job.filtered())) if job.observed else None
@@ -110,9 +116,12 @@ def _run_point(job: Job, given: np.ndarray, samples: np.ndarray) -> dict[str, np
         found = {"mutual_information": entropy[0] + entropy[1], "transfer_entropy": entropy}
     else:
         found = _species_variables(job, point, outcome)
-    for name, array in found.items():
-        np.moveaxis(array, job.variables()[name].index("sample"), 0)[outcome.status != 0] = np.nan
-    alert_about(job.net, task, outcome, found.get("conditional_distribution"))
+    if outcome.status.any():
+        missed = np.arange(len(job.times)) >= outcome.reached[:, None]
+        for name, array in found.items():
+            axis = job.variables()[name].index("sample")
+            np.moveaxis(array, (axis, axis + 1), (0, 1))[missed] = np.nan
+    alerts += alerts_about(job.net, task, outcome, found.get("conditional_distribution"))
     for name in DIAGNOSTICS[job.method]:
         found[name] = outcome.diagnostics.get(name, np.zeros(len(samples)))
     return found | {"status": outcome.status, "events": outcome.ending[:, 0].copy()}

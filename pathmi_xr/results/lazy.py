@@ -10,6 +10,7 @@ from dask.base import tokenize
 
 from ..version import __version__
 from .job import Job, run_block
+from .stopping import follow_local_computations
 from .sweep import Sweep
 
 
@@ -17,6 +18,7 @@ def lazy_variables(
     job: Job, sweep: Sweep, samples: range, chunks: tuple[Any, int]
 ) -> dict[str, tuple[tuple[str, ...], da.Array]]:
     """Each variable with its dimensions. The layers are blockwise, so building takes no time."""
+    follow_local_computations()
     grid = sweep.grid()
     settings = [getattr(job, item.name) for item in fields(job)]
     token = tokenize(

@@ -9,7 +9,7 @@ import shutil
 import uuid
 import zipfile
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -24,10 +24,13 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
+from .. import errors
 from ..version import __version__
+from .files import write_atomically
 from .running import counting_tasks, current_client, progress_bar, watch
+from .stopping import follow_local_computations
 
-_MANIFEST = "manifest.json"
+_MANIFEST, _WARNINGS = "manifest.json", "warnings.json"
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,20 @@ class Pieces:
                 "it, save under another name, or pass resume=False to discard it."
             )
 
+    def recall_warnings(self) -> list[Warning]:
+        """What the finished pieces warned about."""
+        try:
+            notes = json.loads((self.folder / _WARNINGS).read_text())
+        except (OSError, ValueError):
+            return []
+        return [getattr(errors, category)(message) for category, message in notes]
+
+    def keep_warnings(self, held: list[Warning]) -> None:
+        """Note the warnings so far. A task warns before it ends, so no piece is ahead of this."""
+        ours = [x for x in held if isinstance(x, errors.PathmiWarning)]
+        text = json.dumps([(type(x).__name__, str(x)) for x in ours])
+        write_atomically(self.folder / _WARNINGS, lambda scratch: scratch.write_text(text))
+
     def _locate(self, number: int, block: tuple[int, ...]) -> tuple[Path, str]:
         """The file of a block of variable `number`, and its name inside."""
         position = dict(zip(self.ds[self.names[number]].dims, block, strict=True))
@@ -111,6 +128,7 @@ class Pieces:
                 for key, blocks in _fetch(client, graph, list(missing), bar):
                     _store(missing[key], **blocks)
             else:
+                follow_local_computations()
                 with counting_tasks(bar):
                     run = get_scheduler() or dask.threaded.get
                     run(cull(graph, list(missing))[0], list(missing))
@@ -128,16 +146,6 @@ class Pieces:
                 data=da.Array(graph, label, array.chunks, array.dtype)
             )
         return ds
-
-
-def write_atomically(path: Path, write: Callable[[Path], Any], folder: Path | None = None) -> None:
-    """Have `write` fill a scratch file, in `folder` or beside `path`, which then takes its name."""
-    scratch = (folder or path.parent) / f".{uuid.uuid4().hex}.tmp"
-    try:
-        write(scratch)
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def _store(path: Path, **blocks: Any) -> None:

@@ -4,6 +4,7 @@ Default chunks depend on the arguments alone, never on the machine or the cluste
 can be resumed anywhere. They change no value.
 """
 
+from bisect import bisect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import islice
@@ -122,7 +123,7 @@ def _seconds_per_sample(job: Job, expected: Forecast) -> np.ndarray:
 
 def plan_chunks(
     job: Job, sweep: Sweep, samples: int, expected: Forecast, asked: dict[str, int]
-) -> tuple[tuple[int | tuple[int, ...], ...], int]:
+) -> tuple[tuple[int, ...], int]:
     """The chunks along the sweep's dimensions, and the samples in a chunk."""
     seconds, sizes = _seconds_per_sample(job, expected), job.sizes()
     numbers = sum(np.prod([sizes.get(d, 1) for d in dims]) for dims in job.variables().values())
@@ -139,24 +140,20 @@ def plan_chunks(
         (seconds * count + 5e-4) / (0.7 * _SHORTEST), 8 * numbers * count / _LARGEST
     )
     shares = shares.reshape(sweep.shape)
-    along: list[int | tuple[int, ...]] = []
+    along: list[int] = []
     for dim in reversed(sweep.dims):
         length = shares.shape[-1]
-        starts = _group(shares.reshape(-1, length).max(axis=0))
-        starts = list(range(0, length, asked[dim])) if dim in asked else starts
-        along.insert(0, tuple(np.diff([*starts, length]).tolist()))
-        shares = np.add.reduceat(shares, starts, axis=-1).max(axis=-1)
+        size = asked.get(dim) or _even_size(shares.reshape(-1, length).max(axis=0))
+        along.insert(0, min(size, length))
+        shares = np.add.reduceat(shares, np.arange(0, length, size), axis=-1).max(axis=-1)
     return tuple(along), count
 
 
-def _group(shares: np.ndarray) -> list[int]:
-    starts, filled = [], np.inf
-    for i, share in enumerate(shares):
-        if filled + share > 1.0:
-            starts.append(i)
-            filled = 0.0
-        filled += share
-    return starts
+def _even_size(shares: np.ndarray) -> int:
+    """The most neighbours that always fit in one task. Zarr needs chunks of one size."""
+    totals = np.concatenate([[0], np.cumsum(shares)])
+    sizes = range(1, len(shares) + 1)
+    return max(1, bisect(sizes, 1.0, key=lambda size: (totals[size:] - totals[:-size]).max()))
 
 
 def checked_chunks(wanted: Chunks, sweep: Sweep) -> dict[str, int]:

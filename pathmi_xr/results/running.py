@@ -8,6 +8,7 @@ from dask.callbacks import Callback
 from tqdm import tqdm
 
 from .alerts import each_warning_once
+from .stopping import follow_local_computations
 
 _Result = TypeVar("_Result")
 
@@ -38,6 +39,7 @@ def compute(ds: _Result, *, progress: bool = True) -> _Result:
     if not is_dask_collection(ds):
         return ds.compute()
     client = current_client()
+    follow_local_computations()
     with each_warning_once(), progress_bar("computing", progress, total=1) as bar:
         if client is None:
             with counting_tasks(bar):
@@ -48,7 +50,7 @@ def compute(ds: _Result, *, progress: bool = True) -> _Result:
         try:
             watch(client, futures_of(running), bar)
             return running.compute()
-        except KeyboardInterrupt:
+        except BaseException:
             client.cancel(futures_of(running))
             raise
 

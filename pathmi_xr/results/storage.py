@@ -14,7 +14,8 @@ from ..model.network import Network
 from ..model.text import parse_text
 from ..version import FORMAT_VERSION
 from .alerts import each_warning_once
-from .pieces import Pieces, write_atomically
+from .files import detach_readers, scratch_file, sole_writer, write_atomically
+from .pieces import Pieces
 from .sweep import from_json
 
 _ARGUMENTS = (
@@ -35,8 +36,8 @@ def save(
 
     The file appears only when it is complete. Until then finished chunks are kept in the folder
     `<path>.partial`, and the same call picks up from there after an interruption. Leftovers of
-    another call are refused; `resume=False` discards them. Only this process writes, so workers
-    need not share its disk.
+    another call are refused; `resume=False` discards them. So is a path that a running save holds.
+    Only this process writes, so workers need not share its disk.
     """
     if not isinstance(ds, xr.Dataset | xr.DataArray):
         raise ValueError(f"save needs a Dataset or DataArray, not {type(ds).__name__}.")
@@ -45,21 +46,50 @@ def save(
     target = Path(path).expanduser().resolve()
     if target.is_dir() or not target.parent.is_dir():
         raise ValueError(f"Cannot save to {path}: give a file name in a folder that exists.")
-    pieces = Pieces.of(ds, target.with_name(target.name + ".partial"))
-    if not pieces.names:
-        write_atomically(target, lambda scratch: _write(ds, scratch))
-        return Path(path)
-    pieces.open_folder(resume)
-    with each_warning_once():
-        pieces.compute_missing(progress)
-        write_atomically(target, lambda scratch: _write(pieces.stored(), scratch), pieces.folder)
+    with sole_writer(target):
+        pieces = Pieces.of(ds, target.with_name(target.name + ".partial"))
+        if not pieces.names:
+            _publish(ds, target, target.parent)
+            return Path(path)
+        _rehearse(pieces, target.parent)
+        pieces.open_folder(resume)
+        with each_warning_once(pieces.recall_warnings(), pieces.keep_warnings):
+            pieces.compute_missing(progress)
+            _publish(pieces.stored(), target, pieces.folder)
         shutil.rmtree(pieces.folder)
     return Path(path)
 
 
+def _rehearse(pieces: Pieces, folder: Path) -> None:
+    """Write the labels and one zero of each lazy variable, to find out now what NetCDF refuses."""
+    lazy = pieces.ds[list(pieces.names)]
+    corner = lazy.isel(dict.fromkeys(lazy.dims, slice(1)))
+    zeros = {name: np.zeros(x.shape, x.dtype) for name, x in corner.data_vars.items()}
+    for part in (pieces.ds.drop_vars(pieces.names), corner.copy(data=zeros)):
+        with scratch_file(folder) as scratch:
+            _write(part, scratch)
+
+
+def _publish(ds: xr.Dataset, target: Path, folder: Path) -> None:
+    def write(scratch: Path) -> None:
+        _write(ds, scratch)
+        detach_readers(target)
+
+    write_atomically(target, write, folder)
+
+
 def _write(ds: xr.Dataset, path: Path) -> None:
-    with dask.config.set(scheduler="synchronous"):
-        ds.to_netcdf(path, engine="netcdf4")
+    try:
+        with dask.config.set(scheduler="synchronous"):
+            ds.to_netcdf(path, engine="netcdf4")
+    except (TypeError, ValueError, AttributeError, RuntimeError) as error:
+        # HDF5 does not pass on why a write failed.
+        if "HDF error" in str(error):
+            raise OSError(f"Cannot write in {path.parent} ({error}); is the disk full?") from error
+        raise ValueError(
+            f"NetCDF cannot hold this result: {error} "
+            "(turn that label or attribute into numbers or text, or drop it)."
+        ) from error
     with path.open("rb+") as file:
         os.fsync(file.fileno())
 
@@ -96,5 +126,5 @@ def arguments_of(ds: xr.Dataset) -> dict[str, Any]:
         if isinstance(found.get(name), str):
             found[name] = json.loads(found[name])
     if np.ndim(found.get("samples", 0)):
-        found["samples"] = range(*found["samples"].tolist())
+        found["samples"] = range(*map(int, found["samples"]))
     return found
