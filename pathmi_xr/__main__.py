@@ -1,7 +1,9 @@
 """`python -m pathmi_xr`: the main job for batch scripts."""
 
 import argparse
+import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,7 +21,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m pathmi_xr",
         description="The rates of path mutual information and transfer entropy between species.",
-        epilog="Exit status: 0 if all is well, 1 if samples failed, 2 for bad input.",
+        epilog="Exit status: 0 if all is well, 1 if samples failed, 2 for bad input, 3 if the disk "
+        "or the memory gave out, 4 for a fault in this program, 130 if interrupted.",
     )
     add = parser.add_argument
     add("model", help=f"a text, Antimony or SBML file, or one of: {', '.join(EXAMPLES)}")
@@ -43,16 +46,13 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _network(options: argparse.Namespace) -> pm.Network:
+    conversion = {x: getattr(options, x) for x in ("counts_per_unit", "falling_factorials")}
     if Path(options.model).exists():
-        return pm.read_network(
-            options.model,
-            counts_per_unit=options.counts_per_unit,
-            falling_factorials=options.falling_factorials,
-        )
+        return pm.read_network(options.model, **conversion)
     if options.model not in EXAMPLES:
         hint = suggestion(options.model, EXAMPLES)
         raise ValueError(f"{options.model!r} is neither a file nor an example. {hint}")
-    return pm.example(options.model)
+    return pm.network(pm.example(options.model).text, **conversion)
 
 
 def _rates(options: argparse.Namespace) -> xr.Dataset:
@@ -95,16 +95,29 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
             rates = _rates(options)
-    except (ValueError, OSError) as error:
+        _report(rates)
+        sys.stdout.flush()
+    except ValueError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
+    except (OSError, MemoryError) as error:
+        advice = " The same command will resume." if options.save else ""
+        print(
+            f"error: {str(error) or 'Out of memory'}.{advice}".replace("?.", "?"), file=sys.stderr
+        )
+        return 3
     except KeyboardInterrupt:
         return 130
-    _report(rates)
+    except Exception:
+        traceback.print_exc()
+        return 4
     return int(rates["failed"] > 0)
 
 
 if __name__ == "__main__":
     # A batch system's ASCII locale must not lose the results over a Greek name.
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    sys.exit(main())
+    exit_status = main()
+    # Output that a full disk refused would fail again as Python exits, and change the status.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(exit_status)

@@ -15,7 +15,7 @@ import xarray as xr
 from .errors import suggestion
 from .results.labels import RESERVED
 from .results.running import compute
-from .results.statistics import summarize
+from .results.statistics import in_time_order, summarize
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ def plot_paths(
 
     The default is `mutual_information`, or else `counts`. Summaries and theories work too.
     """
-    array = _variable(ds, variable, ("mutual_information", "counts"), "time")
+    array = in_time_order(_variable(ds, variable, ("mutual_information", "counts"), "time"))
     parts = {"summary": array}
     if "sample" in array.dims:
         parts = {"summary": summarize(array), "some": array.isel(sample=slice(paths))}
@@ -86,12 +86,13 @@ def plot_sweep(
                 along, mean, errors * sem, fmt="o", ms=4, capsize=2, color=colour, label=name
             )
         else:
-            ax.plot(along, curve, color=colour, label=name)
+            ax.plot(*_in_order(along, curve), color=colour, label=name)
     for (name, each), style in zip(named.items(), cycle(("-", "--", ":", "-."))):
         values = _variable(each, variable, (), None)
         for _, where, colour in curves:
             line = values.sel({d: array[d][i] for d, i in where.items() if d in values.dims})
-            ax.plot(_swept(line, str(along.name)), line, style, color=colour, linewidth=1.2)
+            points = _in_order(_swept(line, str(along.name)), line)
+            ax.plot(*points, style, color=colour, linewidth=1.2)
         if name not in ax.get_legend_handles_labels()[1]:
             ax.plot([], [], style, color="0.3", linewidth=1.2, label=_plain(name))
     return _with_legend(ax)
@@ -109,9 +110,11 @@ def plot_filter(
     known = _variable(ds, "conditional_mean", (), "time")["species"].values.ravel().tolist()
     if species not in known:
         raise ValueError(f"Unknown species {species!r}. {suggestion(species, known)}")
-    ds = ds.sel(species=species) if "species" in ds.dims else ds
+    ds = in_time_order(ds.sel(species=species) if "species" in ds.dims else ds)
     if "sample" in ds.dims:
         ds = ds.isel(sample=0) if sample is None else ds.sel(sample=sample)
+    elif sample is not None and ds.coords.get("sample") != sample:
+        raise ValueError(f"This Dataset does not hold sample {sample}; pass the whole result.")
     ds = compute(
         ds[["counts", "conditional_mean", "conditional_variance"]].squeeze(), progress=False
     )
@@ -145,6 +148,12 @@ def plot_fixed_points(
         face = colour if name == "stable" else "none"
         ax.plot(*points, "o", ms=3, mew=0.7, color=colour, markerfacecolor=face, label=name)
     return _with_legend(ax)
+
+
+def _in_order(x: xr.DataArray, y: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """The points of a line from left to right. Names keep the order that they have."""
+    order = np.arange(len(x)) if x.dtype.kind in "OSU" else np.argsort(x.values, kind="stable")
+    return x.values[order], y.values[order]
 
 
 def _plain(text: object) -> str:

@@ -1,11 +1,13 @@
 """The command line and the plots."""
 
 import re
+import subprocess
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from helpers import python
 
 import pathmi_xr as pm
 from pathmi_xr.__main__ import main
@@ -39,6 +41,34 @@ def test_command_reports_trouble(capsys):
     assert main(["two_node", "--source", "A", "--target", "B", "--max-events", "9"]) == 1
     out, err = capsys.readouterr()
     assert "1000 samples failed" in out and "warning: Some samples failed" in err
+
+
+@pytest.mark.parametrize("limit", [2_000, 30_000, 150_000])
+def test_a_full_disk_has_one_line_and_a_status_of_its_own(tmp_path, limit):
+    """A limit on the size of files stands in for the disk, at each stage of a save."""
+    code = f"""
+import resource, runpy, signal
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))
+runpy.run_module("pathmi_xr", run_name="__main__")
+"""
+    options = [
+        "two_node",
+        "--source",
+        "A",
+        "--target",
+        "B",
+        "--time",
+        "9000",
+        "--samples",
+        "64",
+        "--quiet",
+        "--save",
+    ]
+    process = python(code, *options, tmp_path / "x.nc", stderr=subprocess.PIPE)
+    out, err = process.communicate()
+    assert (process.returncode, out, len(err.splitlines())) == (3, "", 1), err
+    assert err.startswith("error: ") and not (tmp_path / "x.nc").exists()
 
 
 def test_paths_plot(feedforward):

@@ -40,3 +40,10 @@ def test_misuse(squares):
     ]:
         with pytest.raises(ValueError, match=cause):
             call()
+
+
+@pytest.mark.parametrize("order", [[4, 3, 2, 1, 0], [0, 4, 2, 1, 3], [0, 1, 1, 2, 3, 4, 4]])
+def test_the_order_of_the_times_does_not_matter(squares, order):
+    xr.testing.assert_identical(
+        pm.stationary_rate(squares.isel(time=order)), pm.stationary_rate(squares)
+    )

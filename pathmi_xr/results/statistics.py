@@ -33,6 +33,7 @@ def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Datas
             "The spread of a rate cannot be had from a summary; "
             "write summarize(stationary_rate(paths)), in that order."
         )
+    paths = in_time_order(paths)
     times = paths["time"].values
     burn_in = between("burn_in", times[-1] / 4 if burn_in is None else burn_in, 0, np.inf)
     start = 0.0 if burn_in == 0 else times[times >= burn_in * (1 - 1e-12)].min(initial=np.inf)
@@ -66,11 +67,19 @@ def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Datas
     return rest.assign(labelled)[[*labelled, *rest.data_vars]].assign_attrs(attrs)
 
 
+def in_time_order(ds: _Labelled) -> _Labelled:
+    """A result with each time once and in order, however its times were selected or joined."""
+    if "time" not in ds.coords:
+        raise ValueError("'time' has lost its labels; restore them with assign_coords.")
+    order = np.unique(ds["time"].values, return_index=True)[1]
+    return ds if np.array_equal(order, np.arange(ds.sizes["time"])) else ds.isel(time=order)
+
+
 def summarize(ds: _Labelled) -> _Labelled:
     """Replace `sample` by `statistic`: mean, std and sem. Lazy in, lazy out.
 
-    A failed sample is never skipped, since the survivors are a biased draw: its point is NaN, and
-    `failed` counts such samples.
+    A failed sample is never skipped, since the survivors are a biased draw: its point is NaN from
+    the first failure on, and `failed` counts such samples.
     """
     if not isinstance(ds, xr.Dataset | xr.DataArray) or "sample" not in ds.dims:
         raise ValueError("summarize needs a result with a 'sample' dimension.")
