@@ -14,6 +14,7 @@ from .network import Network
 from .text import FullAntimonyError, parse_text
 
 EXAMPLES = ("feedforward", "two_node", "switch", "promoter")
+_INSTALL = 'pip install ".[sbml]" in the package\'s folder, or pip install python-libsbml'
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -107,11 +108,14 @@ def _read(text: str, conversion: Conversion) -> Network:
 
 
 def _read_sbml(text: str, conversion: Conversion, reason: str, antimony: bool) -> Network:
-    if not all(util.find_spec(name) for name in ["libsbml", *["antimony"] * antimony]):
+    if antimony and not util.find_spec("antimony"):
         raise ModelError(
-            f'{reason}, which needs the sbml extra: pip install ".[sbml]" in the package\'s '
-            "folder, or pip install python-libsbml antimony"
+            f"{reason}, which needs the antimony package from the sbml extra: "
+            f"{_INSTALL} antimony. It does not exist for Linux on ARM; there, write a plain "
+            "reaction list, or export the model as SBML on another machine."
         )
+    if not util.find_spec("libsbml"):
+        raise ModelError(f"{reason}, which needs the sbml extra: {_INSTALL}")
     from .sbml import parse_sbml
 
     return parse_sbml(to_sbml(text, reason) if antimony else text, conversion, antimony=antimony)
