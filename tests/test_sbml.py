@@ -2,19 +2,22 @@ import os
 import re
 from pathlib import Path
 
-import antimony
 import libsbml
 import numpy as np
 import pytest
+from helpers import ROOT
 
 import pathmi_xr as pm
 from pathmi_xr.model.expression import evaluate
+from pathmi_xr.model.formula import format_formula
+from pathmi_xr.model.laws import cancelled
 from pathmi_xr.model.values import resolve
 
 SUITE = os.environ.get("SBML_STOCHASTIC_SUITE")
 
 
 def sbml(text, level=None):
+    antimony = pytest.importorskip("antimony", reason="it has no wheel for Linux on ARM")
     assert antimony.loadAntimonyString(text) >= 0, antimony.getLastError()
     document = libsbml.readSBMLFromString(antimony.getSBMLString(antimony.getMainModuleName()))
     if level:
@@ -181,3 +184,25 @@ def test_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     with pytest.raises(pm.ModelError, match=r"pip install .*sbml"):
         pm.network(text)
+
+
+def test_without_antimony_only_full_antimony_is_refused(monkeypatch):
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: name != "antimony")
+    with pytest.warns(pm.ConversionWarning):
+        net = pm.read_network(ROOT / "notebooks" / "kinase.xml", counts_per_unit=6e14)
+    assert len(net.reactions) == 6
+    with pytest.raises(pm.ModelError, match=r"antimony package.*Linux on ARM.*reaction list"):
+        pm.network(FEATURES)
+
+
+def test_compartments_cancel_in_the_typeset_laws():
+    with pytest.warns(pm.ConversionWarning):
+        net = pm.read_network(ROOT / "notebooks" / "kinase.xml", counts_per_unit=6e14)
+    values = resolve(net)
+    for law in net.propensities:
+        assert evaluate(cancelled(law), values) == pytest.approx(evaluate(law, values))
+    assert [format_formula(cancelled(law)) for law in net.propensities[1:3]] == [
+        "loss*L",
+        "k_on*L*R/(cell*counts_per_unit)",
+    ]
+    assert r"\qquad \mathit{loss} \cdot \mathrm{L} \\" in net._repr_latex_()

@@ -8,7 +8,13 @@ from numbers import Real
 
 from ..errors import ConversionWarning, ModelError, shorten
 from .formula import format_formula
-from .laws import opposing_terms, vanishes_below, vanishes_without, with_falling_factorials
+from .laws import (
+    cancelled,
+    opposing_terms,
+    vanishes_below,
+    vanishes_without,
+    with_falling_factorials,
+)
 from .network import Network, Reaction
 
 
@@ -53,7 +59,8 @@ def split_reactions(net: Network, reversible: Container[str] | None = None) -> N
         forward = replace(reaction, propensity=terms[0])
         backward = Reaction(reaction.products, reaction.reactants, terms[1], name, reaction.where)
         reactions += [forward, backward]
-        notes.append(f"'{forward}' and '{backward}'")
+        shown = (replace(x, propensity=cancelled(x.propensity)) for x in (forward, backward))
+        notes.append(" and ".join(f"'{x}'" for x in shown))
     report("Reversible reactions were split in two", notes)
     return replace(net, reactions=tuple(reactions))
 

@@ -24,6 +24,37 @@ def _quotient(up: list[Expr], down: list[Expr]) -> Expr:
     return ("div", product(*up), product(*down)) if down else product(*up)
 
 
+def cancelled(expr: Expr) -> Expr:
+    """A formula for reading: nested products as one fraction, less the names on both its sides."""
+
+    def flat(part: Expr) -> tuple[list[Expr], list[Expr]]:
+        match part:
+            case ("mul", *operands):
+                parts = list(map(flat, operands))
+                return [x for up, _ in parts for x in up], [x for _, down in parts for x in down]
+            case ("div", numerator, denominator):
+                (up, down), (under, over) = flat(numerator), flat(denominator)
+                return up + over, down + under
+            case ("pow", ("div" | "mul", *_) as base, float() as n) if n in range(2, 11):
+                up, down = flat(base)
+                return up * int(n), down * int(n)
+        return [part], []
+
+    def powers(counts: Counter[Expr]) -> list[Expr]:
+        return [x if n == 1 else ("pow", x, float(n)) for x, n in counts.items()]
+
+    def rule(part: Expr) -> Expr:
+        up, down = map(Counter, flat(part))
+        shared = Counter[Expr]({x: n for x, n in (up & down).items() if isinstance(x, str)})
+        return _quotient(powers(up - shared), powers(down - shared)) if shared else part
+
+    def top_down(part: Expr) -> Expr:
+        part = rule(part)
+        return (part[0], *map(top_down, part[1:])) if isinstance(part, tuple) else part
+
+    return top_down(expr)
+
+
 def _lowered(name: str, by: int) -> Expr:
     return ("add", name, ("neg", float(by))) if by else name
 

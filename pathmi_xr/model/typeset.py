@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from .expression import COMPARISONS, Expr, extent
 from .formula import format_number
+from .laws import cancelled
 
 if TYPE_CHECKING:
     from .network import Network, Side
@@ -24,12 +25,14 @@ def network_latex(net: "Network") -> str | None:
         return " + ".join(parts) or r"\varnothing"
 
     def definitions(items: list[tuple[str, Expr]], sign: str) -> list[str]:
-        cells = [f"{_formula(n, species)} {sign} {_formula(x, species)}" for n, x in items]
+        cells = [
+            f"{_formula(n, species)} {sign} {_formula(cancelled(x), species)}" for n, x in items
+        ]
         return [r",\quad ".join(cells[i : i + 6]) for i in range(0, len(cells), 6)]
 
     reactions = r" \\ ".join(
         rf"{side(r.reactants)} & \longrightarrow & {side(r.products)} & \qquad "
-        + _formula(r.propensity, species)
+        + _formula(cancelled(r.propensity), species)
         for r in net.reactions
     )
     rows = [
