@@ -27,11 +27,11 @@ from common import (
 from llvmlite.binding import get_host_cpu_name
 
 import pathmi_xr as pm
+from pathmi_xr.compiler.emit import call
+from pathmi_xr.compiler.tape import LANES
 from pathmi_xr.equations.observers import information_problem
-from pathmi_xr.kernels import moments
-from pathmi_xr.kernels.emit import call
-from pathmi_xr.kernels.program import Settings, Task
-from pathmi_xr.kernels.tape import LANES
+from pathmi_xr.filters.moments import loop as moments
+from pathmi_xr.paths.program import Settings, Task
 
 
 def information(net, **options):

@@ -14,13 +14,11 @@ from .errors import (
     TheoryWarning,
 )
 from .model.network import Network
-from .model.reading import example, network, read_network
 from .model.values import with_values
 from .plots import plot_filter, plot_fixed_points, plot_paths, plot_sweep
+from .readers.reading import example, network, read_network
 from .results.monte_carlo import filter_paths, path_information, simulate
-from .results.running import compute
 from .results.statistics import stationary_rate, summarize
-from .results.storage import arguments_of, network_of, save
 from .results.theory import (
     analytical_information,
     analytical_rate,
@@ -29,6 +27,8 @@ from .results.theory import (
     gaussian_rate,
     mean_field,
 )
+from .scheduling.running import compute
+from .storage.saving import arguments_of, network_of, save
 from .version import __version__
 
 __all__ = [

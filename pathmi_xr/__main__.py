@@ -13,8 +13,8 @@ import xarray as xr
 import pathmi_xr as pm
 
 from .errors import suggestion
-from .model.reading import EXAMPLES
-from .results.job import METHODS
+from .readers.reading import EXAMPLES
+from .scheduling.job import METHODS
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 
 from .errors import suggestion
-from .results.labels import RESERVED
-from .results.running import compute
+from .labels import RESERVED
 from .results.statistics import in_time_order, summarize
+from .scheduling.running import compute
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

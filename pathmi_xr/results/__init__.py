@@ -1,1 +1,1 @@
-"""The public functions: arguments in, labelled Datasets out."""
+"""The public functions."""

@@ -8,10 +8,22 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..kernels.program import Settings
+from ..labels import DIRECTIONS, dataset, provenance, recorded_times
 from ..model.network import Network
 from ..model.reachability import check_propensities
-from .alerts import alert_about_structure
+from ..paths.program import Settings
+from ..scheduling.alerts import alert_about_structure
+from ..scheduling.job import METHODS, Job
+from ..scheduling.lazy import lazy_variables
+from ..scheduling.planning import (
+    Chunks,
+    checked_chunks,
+    forecast,
+    largest_count,
+    plan_chunks,
+    refuse_large_grid,
+)
+from ..scheduling.sweep import Parameters, make_sweep
 from .arguments import (
     OBSERVE_MODES,
     Names,
@@ -23,18 +35,6 @@ from .arguments import (
     species_names,
     whole_number,
 )
-from .job import METHODS, Job
-from .labels import DIRECTIONS, dataset, provenance, recorded_times
-from .lazy import lazy_variables
-from .planning import (
-    Chunks,
-    checked_chunks,
-    forecast,
-    largest_count,
-    plan_chunks,
-    refuse_large_grid,
-)
-from .sweep import Parameters, make_sweep
 
 _DEFAULT = Settings()
 _MAX_BINS = 100_000

@@ -14,13 +14,13 @@ from ..equations.kinetics import Kinetics
 from ..equations.observers import BLURRED, information_problem
 from ..equations.riccati import Theory
 from ..errors import TheoryWarning
+from ..labels import DIRECTIONS, dataset, provenance, recorded_times
 from ..model.expression import evaluate, names
 from ..model.network import Network
 from ..model.reachability import check_propensities
 from ..model.values import Values
+from ..scheduling.sweep import Parameters, Sweep, make_sweep
 from .arguments import OBSERVE_MODES, Names, one_of, output_times, source_and_target
-from .labels import DIRECTIONS, dataset, provenance, recorded_times
-from .sweep import Parameters, Sweep, make_sweep
 
 
 def analytical_information(

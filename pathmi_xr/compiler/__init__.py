@@ -1,0 +1,1 @@
+"""From traced arithmetic to vector code, and its cache. Nothing here knows any chemistry."""

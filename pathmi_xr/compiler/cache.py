@@ -1,0 +1,135 @@
+"""Compiled code on disk, safe for many processes at once.
+
+numba's own cache notices changes to one source file only, shares an index between writers and
+trusts what it reads. Here an entry is one file that appears atomically and carries a checksum, and
+its name covers every kernel source, the compiler's versions and the CPU. A damaged or unreadable
+entry is compiled again, and a folder that cannot be written to is simply not used. An
+entry's modification time is that of its last use, and the oldest go when the folder is full.
+"""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import re
+import sys
+import uuid
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import platformdirs
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+
+from ..version import __version__
+
+
+def cache_folder() -> Path:
+    """Where compiled code is kept: `PATHMI_XR_CACHE`, or else the user's cache folder."""
+    return Path(os.environ.get("PATHMI_XR_CACHE") or platformdirs.user_cache_dir("pathmi_xr"))
+
+
+@cache
+def _build() -> tuple[str, ...]:
+    sources = hashlib.sha256()
+    for folder in ("compiler", "paths", "filters"):
+        for path in sorted((Path(__file__).parent.parent / folder).rglob("*.py")):
+            sources.update(path.read_bytes())
+    return __version__, sources.hexdigest(), numba.__version__, llvmlite.__version__, sys.version
+
+
+class DiskCache(NullCache):
+    """Takes the place of numba's cache for one function."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        arguments = tuple(getattr(signature, "args", signature))
+        key = (self.name, str(arguments), codegen.magic_tuple(), _build(), numba.config.BOUNDSCHECK)
+        return cache_folder() / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:40]}.kernel"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        path = self._path(sig, target_context.codegen())
+        try:
+            content = path.read_bytes()
+        except OSError:
+            return None
+        if content[:32] != _checksum(path, content[32:]):
+            return None
+        with contextlib.suppress(OSError):
+            os.utime(path)
+        target_context.refresh()
+        return CompileResult._rebuild(target_context, *pickle.loads(content[32:]))
+
+    def save_overload(self, sig: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:
+            return
+        path = self._path(sig, result.codegen)
+        payload = serialize.dumps(result._reduce())
+        scratch = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+            scratch.write_bytes(_checksum(path, payload) + payload)
+            scratch.replace(path)
+        except OSError:
+            with contextlib.suppress(OSError):
+                scratch.unlink()
+        _evict(path.parent)
+
+
+def _evict(folder: Path) -> None:
+    """Drop the entries that were used longest ago, and the leftovers of killed writers."""
+    room, entries = _size_limit(), []
+    with contextlib.suppress(OSError):
+        for path in folder.iterdir():
+            if re.fullmatch(r"[0-9a-f]{40}\.(kernel|[0-9a-f]{32}\.tmp)", path.name):
+                with contextlib.suppress(OSError):
+                    entries.append((path.stat(), path))
+    for facts, path in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
+        room -= facts.st_size
+        if room < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def _size_limit() -> float:
+    text = os.environ.get("PATHMI_XR_CACHE_MB") or "256"
+    if not re.fullmatch(r"\d+\.?\d*", text):
+        raise ValueError(f"PATHMI_XR_CACHE_MB must be a number of megabytes, not {text!r}.")
+    return 1e6 * float(text)
+
+
+def _checksum(path: Path, payload: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + payload).digest()
+
+
+#: Kernels allocate nothing, so they need no reference counts; dask's threads run them in parallel.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, and keep it on disk."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher._cache = DiskCache(f"{function.__module__}.{function.__qualname__}")
+    return dispatcher
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. It is kept on disk inside them."""
+    return numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper that is too small, or called too often, to pay for passing its arrays."""
+    return numba.njit(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)(function)
+
+
+def view(function: Callable[..., Any]) -> Any:
+    """A helper that returns part of an array, which without reference counts must be pasted in."""
+    return numba.njit(inline="always")(function)

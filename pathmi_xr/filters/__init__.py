@@ -1,0 +1,1 @@
+"""The filters, one to a folder, and what they share."""

@@ -1,1 +1,0 @@
-"""The kernel layer: compiled simulation and filters, their code generation and cache."""

@@ -1,0 +1,102 @@
+"""The names, descriptions and units of everything in a result: format version 1."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .model.network import Network
+from .paths.status import MEANINGS
+from .version import FORMAT_VERSION, __version__
+
+DIRECTIONS = ["forward", "backward"]
+STATISTICS = ["mean", "std", "sem"]
+_RATE = "nat / time unit"
+_LABELS = {
+    "time": ("time", "time unit"),
+    "sample": ("sample number", "1"),
+    "species": ("species", "1"),
+    "direction": ("direction (forward is from source to target)", "1"),
+    "statistic": ("statistic over samples", "1"),
+    "fixed_point": ("fixed point, by total count", "1"),
+    "count": ("count", "molecules"),
+    "counts": ("count", "molecules"),
+    "stationary_counts": ("stable state of the mean field", "molecules"),
+    "stable": ("whether the fixed point is stable", "1"),
+    "conditional_mean": ("conditional mean", "molecules"),
+    "conditional_variance": ("conditional variance", "molecules^2"),
+    "conditional_distribution": ("conditional probability", "1"),
+    "mutual_information": ("path mutual information", "nat"),
+    "transfer_entropy": ("transfer entropy", "nat"),
+    "mutual_information_rate": ("mutual information rate", _RATE),
+    "transfer_entropy_rate": ("transfer entropy rate", _RATE),
+    "rate_drift": ("late rate minus early rate", _RATE),
+    "status": ("why a sample failed", "1"),
+    "failed": ("number of failed samples", "1"),
+    "events": ("reaction events in the path", "1"),
+    "repair_fraction": ("repairs of the moments per step", "1"),
+    "pinned_fraction": ("share of the time with a hidden count pinned", "1"),
+    "lost_mass": ("probability mass cut off by the exact filters", "1"),
+    "grid_cells": ("cells in the largest window", "1"),
+    "cell_updates": ("updates of one cell by one reaction", "1"),
+    "effective_sample_size": ("smallest effective number of particles", "1"),
+    "pinned_resamplings": ("share of resamplings with a hidden count pinned", "1"),
+    "particles_used": ("particles per filter", "1"),
+    "particle_events": ("reaction events of all particles", "1"),
+}
+RESERVED = frozenset(_LABELS)
+
+
+def describe(name: str) -> dict[str, Any]:
+    """The attributes of one of the package's variables."""
+    attrs: dict[str, Any] = dict(zip(("long_name", "units"), _LABELS[name], strict=True))
+    if name == "status":
+        attrs["flag_values"] = np.array(list(MEANINGS), np.int8)
+        attrs["flag_meanings"] = " ".join(MEANINGS.values())
+    return attrs
+
+
+def coordinate(name: str, values: Any) -> xr.Variable:
+    """The labels along one of the package's dimensions."""
+    return xr.Variable(name, np.asarray(values), describe(name))
+
+
+def provenance(function: str, net: Network, **arguments: Any) -> dict[str, Any]:
+    """A result's attributes, in types that NetCDF stores."""
+
+    def storable(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return ", ".join(value)
+        if isinstance(value, range):
+            plain = value == range(len(value))
+            return len(value) if plain else np.array([value.start, value.stop, value.step])
+        return np.uint64(value) if isinstance(value, int) and value >= 2**63 else value
+
+    return {
+        "function": function,
+        "network": net.text,
+        **{name: storable(value) for name, value in arguments.items() if value is not None},
+        "pathmi_xr_version": __version__,
+        "format_version": FORMAT_VERSION,
+    }
+
+
+def recorded_times(times: np.ndarray) -> Any:
+    """The `time` argument that gives these times. NetCDF reads one number back as a horizon."""
+    if len(times) == 1:
+        return f"[{float(times[0])!r}]"
+    return float(times[-1]) if np.array_equal(times, np.linspace(0, times[-1], 101)) else times
+
+
+def dataset(
+    variables: Mapping[str, tuple[tuple[str, ...], Any]],
+    sweep_coords: Mapping[Any, xr.Variable],
+    labels: Mapping[str, Any],
+    attrs: dict[str, Any],
+) -> xr.Dataset:
+    """Put a result together. Of the `labels`, only those of dimensions in use are taken."""
+    used = {dim for dims, _ in variables.values() for dim in dims}
+    own = {name: coordinate(name, values) for name, values in labels.items() if name in used}
+    data = {name: (dims, values, describe(name)) for name, (dims, values) in variables.items()}
+    return xr.Dataset(data, {**sweep_coords, **own}, attrs)

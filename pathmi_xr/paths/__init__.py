@@ -1,0 +1,1 @@
+"""Where a path comes from. Nothing here knows of filters."""

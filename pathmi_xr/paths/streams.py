@@ -1,0 +1,78 @@
+"""Random numbers: one xoshiro256++ generator per lane (Blackman and Vigna, ACM TOMS 47:36, 2021).
+
+A lane's state is a one-to-one scramble of (seed, sample, purpose, member), so a path depends on its
+own number and never on which lane, chunk or worker runs it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..compiler import lanes
+from ..compiler.cache import helper, inlined
+from ..compiler.tape import BITS, REAL, Tape
+
+#: The generator takes the first rows of every matrix of lanes.
+STREAM_ROWS = 4
+#: The purpose of the stream that draws a sample's path. Filters use others.
+PATH = 0
+
+
+@inlined
+def mix(word: np.uint64) -> np.uint64:
+    """SplitMix64's step, which spreads every input bit over the whole word."""
+    word = word + np.uint64(0x9E3779B97F4A7C15)
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@helper
+def seed_lane(
+    words: np.ndarray, lane: int, seed: np.uint64, sample: int, purpose: int, member: int
+) -> None:
+    """Start the generator in one column of `words`, the lanes' rows viewed as 64-bit words."""
+    a, b, c, d = seed, np.uint64(sample), np.uint64(purpose), np.uint64(member)
+    for _ in range(3):
+        b ^= mix(a)
+        c ^= mix(b)
+        d ^= mix(c)
+        a ^= mix(d)
+    words[0, lane], words[1, lane], words[2, lane], words[3, lane] = a, b, c, d
+
+
+class Stream:
+    """The generators of all lanes, traced."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.tape = tape
+        self.state = [tape.load(row).as_kind(BITS) for row in range(STREAM_ROWS)]
+
+    def uniform(self) -> Any:
+        """A number strictly between 0 and 1, with 52 random bits."""
+        a, b, c, d = self.state
+        word = _rotate(a + d, 23) + a
+        c, d = c ^ a, d ^ b
+        self.state = [a ^ d, b ^ c, c ^ (b << 17), _rotate(d, 45)]
+        return ((word >> 12) | 0x3FF << 52).as_kind(REAL) - (1 - 2.0**-53)
+
+    def exponential(self) -> Any:
+        """A positive number with mean 1."""
+        return -lanes.positive_log(self.uniform())
+
+    def choose(self, rates: list[Any]) -> Any:
+        """The index of one rate, drawn in proportion; never that of a zero, unless all are."""
+        threshold, partial, index = self.uniform() * sum(rates), 0.0, 0.0
+        for k, rate in enumerate(rates[:-1]):
+            partial = partial + rate
+            index = lanes.where(partial <= threshold, k + 1.0, index)
+        return index
+
+    def save(self, used: Any = True) -> None:
+        """Advance the generators of the lanes that `used` their numbers."""
+        for row, word in enumerate(self.state):
+            self.tape.store(row, lanes.where(used, word.as_kind(REAL), self.tape.load(row)))
+
+
+def _rotate(word: Any, by: int) -> Any:
+    return (word << by) | (word >> (64 - by))

@@ -1,0 +1,1 @@
+"""Networks from text, SBML and Antimony."""

@@ -1,0 +1,178 @@
+"""What every reader collects, and the checks that turn it into a `Network`."""
+
+import math
+from dataclasses import dataclass, field
+from graphlib import CycleError, TopologicalSorter
+
+from ..errors import ModelError, shorten, suggestion
+from ..model.expression import Expr, extent, literal, names, substitute
+from ..model.limits import MAX_DEPTH, MAX_REACTIONS, MAX_SPECIES, MAX_STOICHIOMETRY, MAX_TERMS
+from ..model.network import Network, Reaction
+from ..model.values import resolve
+
+
+@dataclass
+class Draft:
+    """A model's statements. `species` and `where` give the place of each name in the source."""
+
+    species: dict[str, str] = field(default_factory=dict)
+    declared: set[str] = field(default_factory=set)
+    boundary: set[str] = field(default_factory=set)
+    reactions: list[Reaction] = field(default_factory=list)
+    values: dict[str, Expr] = field(default_factory=dict)
+    rules: dict[str, Expr] = field(default_factory=dict)
+    where: dict[str, str] = field(default_factory=dict)
+
+    def claim(self, name: str, where: str) -> None:
+        """Reserve a name for one definition."""
+        if name in self.where:
+            raise ModelError(f"{name!r} is defined twice, first at {self.where[name]}; keep one")
+        self.where[name] = where
+
+    def add_species(self, name: str, where: str) -> None:
+        """Note a species where it first appears."""
+        self.species.setdefault(name, where)
+        if len(self.species) > MAX_SPECIES:
+            raise ModelError(f"the model passes the limit of {MAX_SPECIES:,} species")
+
+    def add_reaction(self, reaction: Reaction) -> None:
+        """Note a reaction and its name."""
+        if any(n > MAX_STOICHIOMETRY for _, n in reaction.reactants + reaction.products):
+            raise ModelError(f"a stoichiometry passes the limit of {MAX_STOICHIOMETRY:,}")
+        if reaction.name:
+            self.claim(reaction.name, reaction.where)
+        self.reactions.append(reaction)
+        if len(self.reactions) > MAX_REACTIONS:
+            raise ModelError(f"the model passes the limit of {MAX_REACTIONS:,} reactions")
+
+
+def finish(draft: Draft) -> Network:
+    """Check a draft as a whole. The order of its definitions does not matter."""
+    if not draft.reactions:
+        raise ModelError("The model has no reaction; write one per line, as in 'A -> B; k*A'.")
+    formulas = [(r.where, r.propensity) for r in draft.reactions]
+    formulas += [(draft.where[name], x) for name, x in (draft.values | draft.rules).items()]
+    read = set().union(*(names(expr) for _, expr in formulas))
+    if "pi" in read and "pi" not in draft.where | draft.species:
+        draft.values["pi"] = math.pi
+    _check_names(draft, formulas)
+    _check_case(draft, read)
+    _check_size(draft, formulas, _definition_order(draft))
+    values = dict.fromkeys(draft.species.keys() - draft.rules.keys(), 0.0) | draft.values
+    species = [*draft.species, *_counting_rules(draft)]
+    order = sorted(values.keys() - draft.species.keys()) + [s for s in species if s in values]
+    net = Network(
+        species=tuple(species),
+        reactions=tuple(draft.reactions),
+        values=tuple((name, values[name]) for name in order),
+        rules=tuple(sorted(draft.rules.items())),
+        boundary=tuple(name for name in species if name in draft.boundary),
+    )
+    _check_species(draft, net, read)
+    resolve(net, where=draft.where)
+    return net
+
+
+def _check_names(draft: Draft, formulas: list[tuple[str, Expr]]) -> None:
+    known = {**draft.species, **draft.values, **draft.rules}
+    if "time" in known:
+        where = draft.where.get("time") or draft.species["time"]
+        raise ModelError(f"{where}: 'time' is the name of a dimension of every result; rename it.")
+    for reaction in draft.reactions:
+        if reaction.name in known:
+            raise ModelError(
+                f"{reaction.where}: {reaction.name!r} is defined twice, as a reaction and as a "
+                "species; rename the reaction."
+            )
+    for where, expr in formulas:
+        for name in sorted(names(expr) - known.keys()):
+            if name == "time":
+                raise ModelError(f"{where}: time-dependent laws are not supported; remove 'time'.")
+            if name.lower() in ("nan", "inf", "infinity"):
+                raise ModelError(f"{where}: {name} is not a finite number; give one that is.")
+            raise ModelError(
+                f"{where}: {name!r} has no value: it is read, but never set or made. "
+                f"Add '{name} = ...', or correct the name. {suggestion(name, known)}"
+            )
+
+
+def _check_case(draft: Draft, read: set[str]) -> None:
+    """`a` beside `A` is a slip, unless each is set or declared and has a use."""
+    by_case: dict[str, str] = {}
+    unused = [name for name in draft.values if name not in read and name not in draft.species]
+    for name in [*draft.species, *unused]:
+        other = by_case.setdefault(name.casefold(), name)
+        if other == name or other not in draft.species:
+            continue
+        meant = {name, other} if name in draft.species else {other}
+        if not all(each in draft.where or each in draft.declared for each in meant):
+            raise ModelError(
+                f"{draft.species.get(name) or draft.where[name]}: {name!r} differs from the "
+                f"species {other!r} only by case. Use one spelling or, if both are meant, "
+                "give each a value."
+            )
+
+
+def _definition_order(draft: Draft) -> list[str]:
+    uses = {name: sorted(names(x)) for name, x in (draft.values | draft.rules).items()}
+    try:
+        return list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        cycle = error.args[1]
+        raise ModelError(
+            f"{draft.where[cycle[0]]}: circular definition {shorten(' -> '.join(cycle))}; "
+            "give one of these a number."
+        ) from None
+
+
+def _check_size(draft: Draft, formulas: list[tuple[str, Expr]], order: list[str]) -> None:
+    """Measure formulas with their rules written out, without writing them out."""
+    known: dict[str, tuple[int, int]] = {}
+    for name in order:
+        if name in draft.rules:
+            size, depth = extent(draft.rules[name], known)
+            known[name] = min(size, MAX_TERMS + 1), depth
+    terms = 0
+    for where, expr in formulas:
+        size, depth = extent(expr, known)
+        terms += size
+        # Printed with brackets, a level of a formula costs the parser up to two.
+        if terms > MAX_TERMS or depth > MAX_DEPTH // 2:
+            raise ModelError(
+                f"{where}: with rules written out, the formulas pass the limit of {MAX_TERMS:,} "
+                f"terms or a depth of {MAX_DEPTH // 2}; simplify them."
+            )
+
+
+def _counting_rules(draft: Draft) -> list[str]:
+    """Rules that add up species, such as `total := A + 2*B`, are counted with the species."""
+
+    def counts(expr: Expr) -> bool:
+        if not isinstance(expr, tuple):
+            return expr in draft.species or (isinstance(expr, float) and expr.is_integer())
+        return expr[0] in ("add", "neg", "mul") and all(map(counts, expr[1:]))
+
+    expanded: dict[str, Expr] = {}
+    for name in _definition_order(draft):
+        if name in draft.rules:
+            expanded[name] = substitute(draft.rules[name], expanded)
+    return sorted(
+        name
+        for name, expr in expanded.items()
+        if name not in draft.species and literal(expr) is None and names(expr) and counts(expr)
+    )
+
+
+def _check_species(draft: Draft, net: Network, read: set[str]) -> None:
+    made = {name for change in net.changes for name, n in change.items() if n > 0}
+    for name, where in draft.species.items():
+        if name in draft.rules and name in net.dynamic:
+            raise ModelError(
+                f"{draft.where[name]}: {name!r} has a rule and is changed by a reaction; "
+                f"drop the rule, or write ${name} in the reactions."
+            )
+        if name in read and name not in made and name not in draft.where:
+            raise ModelError(
+                f"{where}: species {name!r} is read, but never set or made, so it would stay 0. "
+                f"Add '{name} = ...' (0 will do), or correct the name."
+            )

@@ -1,0 +1,149 @@
+"""The ways in: text, files in any usual encoding and format, and the shipped examples."""
+
+import codecs
+import os
+import re
+from importlib import resources, util
+from pathlib import Path
+
+from ..errors import ModelError, suggestion
+from ..model.limits import MAX_FILE_BYTES
+from ..model.network import Network
+from .antimony import to_sbml
+from .conversion import Conversion, convert_powers, report, split_reactions
+from .text import FullAntimonyError, parse_text
+
+EXAMPLES = ("feedforward", "two_node", "switch", "promoter")
+_INSTALL = 'pip install ".[sbml]" in the package\'s folder, or pip install python-libsbml'
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def network(
+    text: str,
+    *,
+    counts_per_unit: float | None = None,
+    falling_factorials: bool = False,
+    split_reversible: bool | None = None,
+) -> Network:
+    """Read a network from text: a reaction list, Antimony or SBML.
+
+    What follows a reaction's semicolon is its whole propensity, not a rate constant::
+
+        network("-> A; k1 \\n A -> ; k2*A \\n k1 = 1; k2 = 0.1")   # right
+        network("-> A; k1 \\n A -> ; k2   \\n k1 = 1; k2 = 0.1")   # A would fall below zero
+
+    `counts_per_unit` gives the molecules in one unit of substance of an SBML or full Antimony
+    model (6.022e23 for moles). `falling_factorials` turns deterministic laws such as `k*X^2`
+    for `2 X -> Y` into `k*X*(X - 1)`. `split_reversible` makes two reactions of one whose law
+    is a forward term minus a backward term; by default only SBML is split.
+    """
+    if not isinstance(text, str):
+        raise ModelError(f"Expected text, not {type(text).__name__}; for a file use read_network.")
+    _check_size(len(text))
+    return _read(text, Conversion(counts_per_unit, falling_factorials, split_reversible))
+
+
+def read_network(
+    path: str | os.PathLike[str],
+    *,
+    counts_per_unit: float | None = None,
+    falling_factorials: bool = False,
+    split_reversible: bool | None = None,
+    encoding: str | None = None,
+) -> Network:
+    """Read a network from a file, telling its format and encoding by content. See `network`."""
+    if not isinstance(path, str | os.PathLike) or "\n" in str(path):
+        raise ModelError("Expected the path of a file; for model text use network(text).")
+    conversion = Conversion(counts_per_unit, falling_factorials, split_reversible)
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise UnreadableFileError(
+            f"Cannot read {path}: {error.strerror}. Check the path."
+        ) from None
+    try:
+        _check_size(len(data))
+        text, used = _decode(data, encoding)
+        net = _read(text, conversion)
+    except ModelError as error:
+        raise ModelError(f"{Path(path).name}: {error}") from None
+    if used == "cp1252" and not encoding:
+        # Other code pages put other letters at these bytes, and nothing in a file says which.
+        unsure = [name for name, _ in net.values + net.rules if not name.replace("μ", "").isascii()]
+        report("Read as Windows-1252; pass encoding=... if these names look wrong", unsure)
+    return net
+
+
+class UnreadableFileError(ModelError, FileNotFoundError):
+    """A model file that cannot be opened: both a bad argument and a missing file."""
+
+
+def example(name: str) -> Network:
+    """A shipped network: "feedforward", "two_node", "switch" or "promoter"."""
+    if name not in EXAMPLES:
+        raise ValueError(f"Unknown example {name!r}. {suggestion(str(name), EXAMPLES)}")
+    return parse_text(
+        (resources.files(__package__) / "examples" / f"{name}.txt").read_text("utf-8")
+    )
+
+
+def _read(text: str, conversion: Conversion) -> Network:
+    if re.match(r"[\s\ufeff]*+<[?!a-zA-Z]", text):
+        return _read_sbml(text.lstrip("\ufeff \t\r\n"), conversion, "This is SBML", False)
+    if conversion.counts_per_unit is not None:
+        return _read_sbml(text, conversion, "With counts_per_unit, text is Antimony", True)
+    try:
+        net = parse_text(text)
+    except FullAntimonyError as error:
+        return _read_sbml(text, conversion, str(error), True)
+    net = split_reactions(net) if conversion.split_reversible else net
+    return convert_powers(net, True) if conversion.falling_factorials else net
+
+
+def _read_sbml(text: str, conversion: Conversion, reason: str, antimony: bool) -> Network:
+    if antimony and not util.find_spec("antimony"):
+        raise ModelError(
+            f"{reason}, which needs the antimony package from the sbml extra: "
+            f"{_INSTALL} antimony. It does not exist for Linux on ARM; there, write a plain "
+            "reaction list, or export the model as SBML on another machine."
+        )
+    if not util.find_spec("libsbml"):
+        raise ModelError(f"{reason}, which needs the sbml extra: {_INSTALL}")
+    from .sbml import parse_sbml
+
+    return parse_sbml(to_sbml(text, reason) if antimony else text, conversion, antimony=antimony)
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise ModelError(f"The model passes the size limit of {MAX_FILE_BYTES // 10**6} MB.")
+
+
+def _decode(data: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text, and the encoding that gave it."""
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", data)
+    if encoding or marked:
+        candidates = [encoding or marked or ""]
+    elif b"\0" in data:
+        candidates = ["utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"]
+    else:
+        candidates = ["utf-8", declared[1].decode() if declared else "cp1252"]
+    for candidate in candidates:
+        try:
+            text = data.decode(candidate)
+        except (UnicodeError, LookupError):
+            continue
+        if not re.search("[\0-\x08]", text):
+            return text.rstrip("\x1a"), candidate
+    raise ModelError(
+        f"This is not text in {' or '.join(candidates)}. Unpack it if it is an archive, "
+        "save it as UTF-8, or pass encoding=..."
+    )

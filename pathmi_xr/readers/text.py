@@ -1,0 +1,194 @@
+"""The network text: the reaction-list part of Antimony, as people type and paste it."""
+
+import re
+import unicodedata
+from collections import Counter, deque
+
+from ..errors import ModelError, shorten
+from ..model.formula import NAME, NUMBER, checked_name, parse_formula
+from ..model.limits import MAX_STATEMENTS, MAX_TERMS
+from ..model.network import Network, Reaction, Side
+from .draft import Draft, finish
+
+_PASTED = str.maketrans(
+    {
+        **dict.fromkeys("→⟶⇒⟹⇀➔➝", "->"),
+        **dict.fromkeys("↔⟷⇌⇄⇔⇋", "<->"),
+        **dict.fromkeys("−–‐‑", "-"),
+        **dict.fromkeys("×·⋅∙∗•", "*"),
+        **dict.fromkeys("\ufeff\u200b\u200c\u200d\u2060\u00ad", ""),
+        **dict.fromkeys("÷∕⁄", "/"),
+        **{"⌀": "∅", "≤": "<=", "≥": ">=", "≠": "!=", "≔": ":="},
+    }
+)
+_SUPERSCRIPT = re.compile("[⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹ⁿ]+")
+_COMMENT = re.compile(r'(?:#|//)[^\n]*|/\*.*?(?:\*/|\Z)|"[^"\n]*"|```.*?```', re.DOTALL)
+_ARROW = re.compile(r"<-+>|<=>|--?>|=>")
+_LABEL = re.compile(rf"\s*+({NAME})\s*+:(?!=)")
+_TERM = re.compile(rf"([0-9]++\.?[0-9]*+|\.[0-9]++)?\s*+\*?\s*+(\$?)({NAME})")
+_DEFINITION = re.compile(rf"(\$?)({NAME})\s*+(:?=)(?![=>])(.*)")
+_DECLARATION = re.compile(rf"species\s++(\$?{NAME}.*)")
+_OPENING = re.compile(rf"(?:model|module)\s++\*?{NAME}\s*+(?:\(\s*\))?")
+_FULL_ANTIMONY = re.compile(
+    r"(?:compartment|function|unit|import|const|var|formula|substanceOnly|model|module)\s++[$*\"\w]"
+    rf"|(?:{NAME}\s*+:\s*+)?at(?:\s*+\(|\s++\w)|{NAME}\s*+'\s*+="
+    rf"|(?:species\s[^;]*?|[\w.$]++)\s(?:is|in|has)\s++[\"\w]|[\w.]++\s++\w++\s++[\"`]"
+)
+
+
+class FullAntimonyError(ModelError):
+    """The text uses a part of Antimony that only the `antimony` package reads."""
+
+
+def normalize(text: str) -> str:
+    """Plain spellings for pasted characters and line ends. A superscript is a power."""
+    text = _SUPERSCRIPT.sub(r"^(\g<0>)", text.replace("\r\n", "\n").replace("\r", "\n"))
+    # A vulgar fraction would lose its brackets, or join the digits before it.
+    pieces = re.split("([¼-¾⅐-⅞])", text)
+    pieces[::2] = [unicodedata.normalize("NFKC", piece) for piece in pieces[::2]]
+    pieces[1::2] = [f"({unicodedata.normalize('NFKC', piece)})" for piece in pieces[1::2]]
+    return re.sub("[\u2028\u2029\x85]", "\n", "".join(pieces).translate(_PASTED))
+
+
+def _without_comments(text: str) -> str:
+    """Blank out comments and the contents of quoted notes, keeping the line numbers."""
+    return _COMMENT.sub(
+        lambda m: ('""' if m[0][0] in '"`' else " ") + "\n" * m[0].count("\n"), text
+    )
+
+
+def parse_text(text: str) -> Network:
+    """Read a network, or raise a `ModelError` that names the line."""
+    text = _without_comments(normalize(text))
+    if text.count("\n") + text.count(";") > 2 * MAX_STATEMENTS:
+        raise ModelError(f"The text passes the limit of {MAX_STATEMENTS:,} statements.")
+    if sum(map(text.count, "+-*/^,(")) > MAX_TERMS:
+        raise ModelError(f"The formulas pass the limit of {MAX_TERMS:,} terms.")
+    lines = [(f"line {n}", line.strip()) for n, line in enumerate(text.split("\n"), 1)]
+    lines = _unwrapped([(where, line) for where, line in lines if line.strip("; \t")])
+    for where, line in lines:
+        if any(_FULL_ANTIMONY.match(statement.strip()) for statement in line.split(";")):
+            raise FullAntimonyError(f"{where}: {shorten(line)!r} is more than a reaction list")
+    draft = Draft()
+    for where, line in lines:
+        statements = deque(statement.strip() for statement in line.split(";"))
+        try:
+            while statements:
+                _statement(draft, statements, where)
+        except ModelError as error:
+            message = str(error)
+            raise ModelError(f"{where}: {message}{'' if message[-1] in '.?' else '.'}") from None
+    return finish(draft)
+
+
+def _unwrapped(lines: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    if not lines or not _OPENING.fullmatch(lines[0][1].rstrip("; ")):
+        return lines
+    ends = [i for i, (_, line) in enumerate(lines) if line.rstrip("; ") == "end"]
+    if not ends:
+        raise ModelError(f"{lines[0][0]}: 'model' is never closed; add a line 'end'.")
+    return lines[1:-1] if ends == [len(lines) - 1] else lines
+
+
+def _statement(draft: Draft, statements: deque[str], where: str) -> None:
+    statement = statements.popleft()
+    if not statement:
+        return
+    if _ARROW.search(statement):
+        _reaction(draft, statement, statements, where)
+    elif declaration := _DECLARATION.fullmatch(statement):
+        for item in _split_commas(declaration[1]):
+            match = re.match(rf"(\$?)({NAME})", item)
+            if not match:
+                raise ModelError(f"expected a species name, not {shorten(item)!r}")
+            _species(draft, match[1], match[2], where)
+            draft.declared.add(match[2])
+            if item != match[0]:
+                _definition(draft, item, where)
+    else:
+        _definition(draft, statement, where)
+
+
+def _definition(draft: Draft, statement: str, where: str) -> None:
+    match = _DEFINITION.fullmatch(statement)
+    if not match:
+        raise ModelError(
+            f"cannot read {shorten(statement)!r}; expected a reaction such as 'A -> B; k*A' "
+            "or a value such as 'k = 0.1'"
+        )
+    dollar, name, sign, formula = match.groups()
+    if not formula.strip():
+        raise ModelError(f"{name!r} has no value; write one after the {sign}")
+    if dollar:
+        _species(draft, dollar, name, where)
+    draft.claim(checked_name(name), where)
+    (draft.values if sign == "=" else draft.rules)[name] = parse_formula(formula)
+
+
+def _species(draft: Draft, dollar: str, name: str, where: str) -> None:
+    draft.add_species(checked_name(name), where)
+    if dollar:
+        draft.boundary.add(name)
+
+
+def _reaction(draft: Draft, scheme: str, statements: deque[str], where: str) -> None:
+    def next_is_law() -> bool:
+        law = statements[0] if statements else ""
+        return bool(law) and not _DEFINITION.fullmatch(law) and not _ARROW.search(law)
+
+    label = _LABEL.match(scheme)
+    name = checked_name(label[1]) if label else ""
+    sides = _ARROW.split(scheme[label.end() if label else 0 :])
+    if len(sides) != 2:
+        raise ModelError(f"{shorten(scheme)!r} has several arrows; write one reaction per line")
+    left, right = (_side(draft, side, where) for side in sides)
+    if not next_is_law():
+        raise ModelError(
+            f"the propensity of {shorten(scheme)!r} is missing; put it after a semicolon, "
+            "as in 'A -> B; k*A'"
+        )
+    laws = [statements.popleft()]
+    if "<" in scheme:
+        laws = [laws[0], statements.popleft()] if next_is_law() else _split_commas(laws[0])
+        if len(laws) != 2:
+            raise ModelError(
+                "'<->' needs two propensities, as in 'A <-> B; kf*A, kr*B', because a net rate "
+                "does not fix the noise; or write two reactions"
+            )
+    draft.add_reaction(Reaction(left, right, parse_formula(laws[0]), name, where))
+    for law in laws[1:]:
+        draft.add_reaction(
+            Reaction(right, left, parse_formula(law), name and f"{name}_back", where)
+        )
+
+
+def _side(draft: Draft, text: str, where: str) -> Side:
+    if text.strip() in ("", "0", "∅", "Ø", "ø"):
+        return ()
+    counts: Counter[str] = Counter()
+    for term in (term.strip() for term in text.split("+")):
+        match = _TERM.fullmatch(term)
+        if not match:
+            hint = "write terms such as '2 A + B', and put ';' before the propensity"
+            hint = "it has a decimal comma" if re.search(r"\d,\d", term) else hint
+            raise ModelError(f"cannot read {shorten(term)!r} as a species; {hint}")
+        count = float(match[1] or 1)
+        if count < 1 or not count.is_integer() or re.fullmatch(NUMBER, term):
+            raise ModelError(
+                f"{shorten(term)!r} has a zero, fractional or unclear stoichiometry; "
+                "write a whole number, a space and the species"
+            )
+        _species(draft, match[2], match[3], where)
+        counts[match[3]] += int(count)
+    return tuple(counts.items())
+
+
+def _split_commas(text: str) -> list[str]:
+    """Split at the commas outside brackets, leaving what looks like a decimal comma."""
+    pieces, depth, start = [], 0, 0
+    for match in re.finditer(r"[()]|(?<![0-9]),|,(?![0-9])", text):
+        depth += {"(": 1, ")": -1}.get(match[0], 0)
+        if match[0] == "," and depth == 0:
+            pieces.append(text[start : match.start()].strip())
+            start = match.end()
+    return [*pieces, text[start:].strip()]

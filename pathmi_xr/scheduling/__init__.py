@@ -1,0 +1,1 @@
+"""The sweep, its chunks, the dask graph and its progress."""

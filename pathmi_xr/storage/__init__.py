@@ -1,0 +1,1 @@
+"""Results as NetCDF files, and resuming a save."""

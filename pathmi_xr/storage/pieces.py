@@ -1,0 +1,197 @@
+"""A lazy result as pieces on the client's disk: the finished work that a `save` resumes from.
+
+A piece holds every variable's blocks for one chunk, so its simulation runs once. It appears
+atomically and carries checksums. A NetCDF file could not serve: a kill can damage all of it.
+"""
+
+import json
+import shutil
+import uuid
+import zipfile
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import get_scheduler, tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
+from dask.task_spec import Task, TaskRef
+
+from .. import errors
+from ..scheduling.running import counting_tasks, current_client, progress_bar, watch
+from ..scheduling.stopping import follow_local_computations
+from ..version import __version__
+from .files import write_atomically
+
+_MANIFEST, _WARNINGS = "manifest.json", "warnings.json"
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A Dataset's lazy variables, cut along the dimensions that they all have."""
+
+    ds: xr.Dataset
+    folder: Path
+    names: tuple[Any, ...]
+    dims: tuple[Any, ...]
+
+    @staticmethod
+    def of(ds: xr.Dataset, folder: Path) -> "Pieces":
+        ds = ds.unify_chunks()
+        names = tuple(
+            name for name, x in ds.data_vars.items() if x.chunks is not None and x.dtype != object
+        )
+        dims = (
+            [dim for dim in ds[names[0]].dims if all(dim in ds[name].dims for name in names)]
+            if names
+            else []
+        )
+        return Pieces(ds, folder, names, tuple(dims))
+
+    def open_folder(self, resume: bool) -> None:
+        """Make the folder, keeping what it holds only if that belongs to this very result."""
+        arrays = [self.ds[name].data.name for name in self.names]
+        manifest = {"version": __version__, "result": tokenize(repr(self.names), arrays)}
+        path = self.folder / _MANIFEST
+        if path.exists() and not resume:
+            shutil.rmtree(self.folder)
+        if not path.exists():
+            self.folder.mkdir(exist_ok=True)
+            if any(item.suffix != ".tmp" for item in self.folder.iterdir()):
+                raise ValueError(f"{self.folder} is in the way, and is not from save; move it.")
+            write_atomically(path, lambda scratch: scratch.write_text(json.dumps(manifest)))
+        try:
+            found = json.loads(path.read_text())
+        except ValueError:
+            found = {}
+        if found != manifest:
+            version = found.get("version", __version__)
+            origin = "different arguments" if version == __version__ else f"version {version}"
+            raise ValueError(
+                f"{self.folder} holds unfinished work from {origin}. Repeat that call to finish "
+                "it, save under another name, or pass resume=False to discard it."
+            )
+
+    def recall_warnings(self) -> list[Warning]:
+        """What the finished pieces warned about."""
+        try:
+            notes = json.loads((self.folder / _WARNINGS).read_text())
+        except (OSError, ValueError):
+            return []
+        return [getattr(errors, category)(message) for category, message in notes]
+
+    def keep_warnings(self, held: list[Warning]) -> None:
+        """Note the warnings so far. A task warns before it ends, so no piece is ahead of this."""
+        ours = [x for x in held if isinstance(x, errors.PathmiWarning)]
+        text = json.dumps([(type(x).__name__, str(x)) for x in ours])
+        write_atomically(self.folder / _WARNINGS, lambda scratch: scratch.write_text(text))
+
+    def _locate(self, number: int, block: tuple[int, ...]) -> tuple[Path, str]:
+        """The file of a block of variable `number`, and its name inside."""
+        position = dict(zip(self.ds[self.names[number]].dims, block, strict=True))
+        stem = "-".join(["piece", *(str(position[dim]) for dim in self.dims)])
+        return self.folder / f"{stem}.npz", "-".join(map(str, (number, *block)))
+
+    def compute_missing(self, progress: bool) -> None:
+        """Compute and store each piece that is not there yet, or is damaged."""
+        arrays = [self.ds[name].data for name in self.names]
+        members: dict[Path, dict[str, Any]] = defaultdict(dict)
+        for number, array in enumerate(arrays):
+            for block in np.ndindex(array.numblocks):
+                path, entry = self._locate(number, block)
+                members[path][entry] = TaskRef((array.name, *block))
+        # Optimised one by one, each variable would get its own copy of the simulation.
+        merged = HighLevelGraph.merge(*(array.dask for array in arrays))
+        graph = dict(da.optimize(merged, [array.__dask_keys__() for array in arrays]))
+        token, client = uuid.uuid4().hex, current_client()
+        missing = {
+            (f"piece-{token}", i): path for i, path in enumerate(members) if not _intact(path)
+        }
+        for key, path in missing.items():
+            graph[key] = (
+                Task(key, dict, **members[path])
+                if client
+                else Task(key, _store, path, **members[path])
+            )
+        if not missing:
+            return
+        label = "saving" if len(missing) == len(members) else "resuming"
+        with progress_bar(label, progress, total=len(missing)) as bar:
+            if client:
+                for key, blocks in _fetch(client, graph, list(missing), bar):
+                    _store(missing[key], **blocks)
+            else:
+                follow_local_computations()
+                with counting_tasks(bar):
+                    run = get_scheduler() or dask.threaded.get
+                    run(cull(graph, list(missing))[0], list(missing))
+
+    def stored(self) -> xr.Dataset:
+        """The Dataset, reading lazily from the pieces."""
+        ds = self.ds.copy()
+        for number, name in enumerate(self.names):
+            array, label = ds[name].data, f"stored-{uuid.uuid4().hex}"
+            graph = {
+                (label, *block): Task((label, *block), _load, *self._locate(number, block))
+                for block in np.ndindex(array.numblocks)
+            }
+            ds[name] = ds[name].variable.copy(
+                data=da.Array(graph, label, array.chunks, array.dtype)
+            )
+        return ds
+
+
+def _store(path: Path, **blocks: Any) -> None:
+    def write(scratch: Path) -> None:
+        with scratch.open("wb") as file:
+            np.savez(file, **blocks)
+
+    write_atomically(path, write)
+
+
+def _load(path: Path, entry: str) -> np.ndarray:
+    with np.load(path) as piece:
+        return piece[entry]
+
+
+def _intact(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except (OSError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile):
+        return False
+
+
+def _fetch(
+    client: Any, graph: dict[Any, Any], keys: list[Any], bar: Any
+) -> Iterator[tuple[Any, Any]]:
+    """Results from a cluster as they finish. Few are under way at once, so memory stays flat."""
+    from distributed import as_completed
+
+    waiting, running = iter(keys), as_completed(loop=client.loop)
+    futures: set[Any] = set()
+    try:
+        while True:
+            room = 3 * max(sum(client.nthreads().values()), 1) - len(futures)
+            if batch := list(islice(waiting, max(room, 0))):
+                submitted = client.get(cull(graph, batch)[0], batch, sync=False)
+                futures.update(submitted)
+                running.update(submitted)
+                if len(keys) == 1:
+                    watch(client, submitted, bar)
+            if not futures:
+                return
+            for future in running.next_batch():
+                yield future.key, future.result()
+                bar.update(min(1, bar.total - bar.n))
+                futures.discard(future)
+                future.release()
+    finally:
+        client.cancel(list(futures))
