@@ -7,9 +7,9 @@ from common import RECEPTOR, cascade, table
 from methods import error, run
 
 import pathmi_xr as pm
+from pathmi_xr.compiler.cache import built_once
 from pathmi_xr.filters.moments import closure
 from pathmi_xr.filters.moments import loop as moments
-from pathmi_xr.paths.program import built_once
 
 WEIGHTS = {"0": 0, "1/3": 1 / 3, "2/3": 2 / 3, "1": 1}
 JOBS = {

@@ -47,7 +47,8 @@ def in_new_process(code, **env):
     """Start some code, which can import the benchmarks. `numbers` gives what it printed."""
     environment = os.environ | {name: str(value) for name, value in env.items()}
     command = [sys.executable, "-c", code]
-    return subprocess.Popen(command, env=environment, cwd=HERE, stdout=subprocess.PIPE, text=True)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, env=environment, cwd=HERE, **pipes)
 
 
 def numbers(process):

@@ -30,8 +30,10 @@ import pathmi_xr as pm
 from pathmi_xr.compiler.emit import call
 from pathmi_xr.compiler.tape import LANES
 from pathmi_xr.equations.observers import information_problem
+from pathmi_xr.filters.interface import Task
 from pathmi_xr.filters.moments import loop as moments
-from pathmi_xr.paths.program import Settings, Task
+from pathmi_xr.filters.table import checked_settings
+from pathmi_xr.paths.request import Paths
 
 
 def information(net, **options):
@@ -86,14 +88,14 @@ def profile():
             parts = [
                 partial(timed, repeat, address, paths.rows, extra, paths.constants, count)
                 for address, extra, count in [
-                    (paths.draw, paths.rows, 1000),
+                    (paths.tape, paths.rows, 1000),
                     (step.stage, step.stages[1], 4000),
                     (step.advance, step.stages, 1000),
                     (step.jump, paths.rows, 1000),
                 ]
             ]
             ns = [min(part()[0] for _ in range(100)) * 1e6 / LANES for part in parts]
-            steps = step.tallies[0].sum() / paths.ending[:, 0].sum()
+            steps = step.total_steps.sum() / paths.total_events.sum()
             yield [name, *(f"{x:.1f}" for x in ns), f"{steps:.2f}"]
 
     header = ["set-up", "draw", "four stages", "error control", "jump", "steps per event"]
@@ -167,8 +169,8 @@ def threads(samples=60_000):
 
     def kernel_alone():
         for numbers_ in np.array_split(np.arange(samples), 15):
-            task = Task(values_of(FEEDFORWARD), numbers_, np.linspace(0, 200, 101), 0, Settings())
-            moments.run(problem, task, None)
+            paths = Paths(FEEDFORWARD, values_of(FEEDFORWARD), numbers_, np.linspace(0, 200, 101))
+            moments.run(Task(problem, paths, checked_settings(paths.max_events, {})))
 
     def two_processes():
         return max(

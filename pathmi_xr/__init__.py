@@ -18,6 +18,7 @@ from .model.values import with_values
 from .plots import plot_filter, plot_fixed_points, plot_paths, plot_sweep
 from .readers.reading import example, network, read_network
 from .results.monte_carlo import filter_paths, path_information, simulate
+from .results.replay import arguments_of, network_of
 from .results.statistics import stationary_rate, summarize
 from .results.theory import (
     analytical_information,
@@ -28,7 +29,7 @@ from .results.theory import (
     mean_field,
 )
 from .scheduling.running import compute
-from .storage.saving import arguments_of, network_of, save
+from .storage.saving import save
 from .version import __version__
 
 __all__ = [

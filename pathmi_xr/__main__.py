@@ -13,8 +13,15 @@ import xarray as xr
 import pathmi_xr as pm
 
 from .errors import suggestion
+from .filters import table
 from .readers.reading import EXAMPLES
-from .scheduling.job import METHODS
+
+
+def _setting(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -30,13 +37,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--target", required=True, nargs="+", help="one or more species")
     add("--time", type=float, default=200.0, help="the horizon (default: 200)")
     add("--samples", type=int, default=1000, help="the number of paths (default: 1000)")
-    add("--method", choices=list(METHODS), default="moments")
+    add("--method", choices=list(table.FILTERS), default="moments")
     add("--estimator", choices=["likelihood", "intensity"], default="likelihood")
     add("--observe", choices=["counts", "reactions"], default="counts")
     add("--seed", type=int, default=0)
     add("--burn-in", type=float, help="when rates start (default: a quarter of the horizon)")
-    for option in ("--max-events", "--max-cells", "--particles", "--counts-per-unit"):
-        add(option, type=float, metavar="N", help="as in the Python functions")
+    for name in ("max_events", *table.options(), "counts_per_unit"):
+        add("--" + name.replace("_", "-"), type=_setting, metavar="X", help="as in Python")
     add("--falling-factorials", action="store_true", help="turn k*X^2 into k*X*(X-1)")
     add("--save", metavar="FILE.nc", help="keep every path's information; resumes if interrupted")
     add("--restart", action="store_true", help="discard the leftovers of an interrupted --save")
@@ -56,8 +63,11 @@ def _network(options: argparse.Namespace) -> pm.Network:
 
 
 def _rates(options: argparse.Namespace) -> xr.Dataset:
-    passed = "time samples method estimator observe seed max_events max_cells particles"
-    arguments = {name: x for name in passed.split() if (x := getattr(options, name)) is not None}
+    passed = [
+        *["time", "samples", "method", "estimator", "observe", "seed", "max_events"],
+        *table.options(),
+    ]
+    arguments = {name: x for name in passed if (x := getattr(options, name)) is not None}
     source, target = ",".join(options.source), ",".join(options.target)
     paths = pm.path_information(_network(options), source, target, **arguments)
     summary = pm.summarize(pm.stationary_rate(paths, options.burn_in))

@@ -1,14 +1,20 @@
 """The names, descriptions and units of everything in a result: format version 1."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TypeAlias
 
+import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from .filters.table import FILTERS
 from .model.network import Network
 from .paths.status import MEANINGS
 from .version import FORMAT_VERSION, __version__
+
+#: Each variable's dimensions and values.
+Variables: TypeAlias = Mapping[str, tuple[tuple[str, ...], np.ndarray | da.Array]]
 
 DIRECTIONS = ["forward", "backward"]
 STATISTICS = ["mean", "std", "sem"]
@@ -35,37 +41,37 @@ _LABELS = {
     "status": ("why a sample failed", "1"),
     "failed": ("number of failed samples", "1"),
     "events": ("reaction events in the path", "1"),
-    "repair_fraction": ("repairs of the moments per step", "1"),
-    "pinned_fraction": ("share of the time with a hidden count pinned", "1"),
-    "lost_mass": ("probability mass cut off by the exact filters", "1"),
-    "grid_cells": ("cells in the largest window", "1"),
-    "cell_updates": ("updates of one cell by one reaction", "1"),
-    "effective_sample_size": ("smallest effective number of particles", "1"),
-    "pinned_resamplings": ("share of resamplings with a hidden count pinned", "1"),
-    "particles_used": ("particles per filter", "1"),
-    "particle_events": ("reaction events of all particles", "1"),
 }
-RESERVED = frozenset(_LABELS)
 
 
-def describe(name: str) -> dict[str, Any]:
+def _labels() -> dict[str, tuple[str, str]]:
+    diagnostics = (x for each in FILTERS.values() for x in each.diagnostics)
+    return _LABELS | {x.name: (x.long_name, "1") for x in diagnostics}
+
+
+def reserved_names() -> set[str]:
+    """The names of the package's own dimensions and variables."""
+    return set(_labels())
+
+
+def describe(name: str) -> dict[str, object]:
     """The attributes of one of the package's variables."""
-    attrs: dict[str, Any] = dict(zip(("long_name", "units"), _LABELS[name], strict=True))
+    attrs: dict[str, object] = dict(zip(("long_name", "units"), _labels()[name], strict=True))
     if name == "status":
         attrs["flag_values"] = np.array(list(MEANINGS), np.int8)
         attrs["flag_meanings"] = " ".join(MEANINGS.values())
     return attrs
 
 
-def coordinate(name: str, values: Any) -> xr.Variable:
+def coordinate(name: str, values: ArrayLike) -> xr.Variable:
     """The labels along one of the package's dimensions."""
     return xr.Variable(name, np.asarray(values), describe(name))
 
 
-def provenance(function: str, net: Network, **arguments: Any) -> dict[str, Any]:
+def provenance(function: str, net: Network, **arguments: object) -> dict[str, object]:
     """A result's attributes, in types that NetCDF stores."""
 
-    def storable(value: Any) -> Any:
+    def storable(value: object) -> object:
         if isinstance(value, tuple):
             return ", ".join(value)
         if isinstance(value, range):
@@ -82,7 +88,7 @@ def provenance(function: str, net: Network, **arguments: Any) -> dict[str, Any]:
     }
 
 
-def recorded_times(times: np.ndarray) -> Any:
+def recorded_times(times: np.ndarray) -> str | float | np.ndarray:
     """The `time` argument that gives these times. NetCDF reads one number back as a horizon."""
     if len(times) == 1:
         return f"[{float(times[0])!r}]"
@@ -90,10 +96,10 @@ def recorded_times(times: np.ndarray) -> Any:
 
 
 def dataset(
-    variables: Mapping[str, tuple[tuple[str, ...], Any]],
-    sweep_coords: Mapping[Any, xr.Variable],
-    labels: Mapping[str, Any],
-    attrs: dict[str, Any],
+    variables: Variables,
+    sweep_coords: Mapping[Hashable, xr.Variable],
+    labels: Mapping[str, ArrayLike],
+    attrs: dict[str, object],
 ) -> xr.Dataset:
     """Put a result together. Of the `labels`, only those of dimensions in use are taken."""
     used = {dim for dims, _ in variables.values() for dim in dims}

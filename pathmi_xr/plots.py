@@ -5,15 +5,15 @@ curves; select from the Dataset first to draw fewer. Colours are those of Okabe 
 readers with colour blindness can tell apart.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from .errors import suggestion
-from .labels import RESERVED
+from .labels import reserved_names
 from .results.statistics import in_time_order, summarize
 from .scheduling.running import compute
 
@@ -181,7 +181,7 @@ def _variable(
 
 
 def _swept(array: xr.DataArray, x: str | None) -> xr.DataArray:
-    candidates = [x] if x else [dim for dim in array.dims if dim not in RESERVED]
+    candidates = [x] if x else [dim for dim in array.dims if dim not in reserved_names()]
     if len(candidates) > 1:
         # Dimensions of names, as from joining results by method, make curves rather than an axis.
         candidates = [dim for dim in candidates if np.issubdtype(array[dim].dtype, np.number)]
@@ -205,8 +205,8 @@ def _axes(ax: "Axes | None", x: xr.DataArray, y: xr.DataArray) -> "Axes":
 
 
 def _curves(
-    ax: "Axes", array: xr.DataArray, drawn: tuple[Any, ...], label: str
-) -> Iterator[tuple[str, dict[Any, int], str]]:
+    ax: "Axes", array: xr.DataArray, drawn: tuple[Hashable, ...], label: str
+) -> Iterator[tuple[str, dict[Hashable, int], str]]:
     """A label, an index and a colour not yet in use, for each curve along the other dimensions."""
     dims = [dim for dim in array.dims if dim not in drawn]
     shape = [array.sizes[dim] for dim in dims]

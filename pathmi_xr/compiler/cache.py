@@ -13,20 +13,28 @@ import os
 import pickle
 import re
 import sys
+import threading
 import uuid
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache, wraps
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, cast
 
 import llvmlite
 import numba
 import platformdirs
 from numba.core import serialize
+from numba.core.base import BaseContext
 from numba.core.caching import NullCache
+from numba.core.codegen import Codegen
 from numba.core.compiler import CompileResult
+from numba.core.types import unliteral
+from numba.core.typing import Signature
 
 from ..version import __version__
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+_building = threading.RLock()
 
 
 def cache_folder() -> Path:
@@ -49,12 +57,12 @@ class DiskCache(NullCache):
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _path(self, signature: Signature, codegen: Codegen) -> Path:
         arguments = tuple(getattr(signature, "args", signature))
         key = (self.name, str(arguments), codegen.magic_tuple(), _build(), numba.config.BOUNDSCHECK)
         return cache_folder() / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:40]}.kernel"
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
         path = self._path(sig, target_context.codegen())
         try:
             content = path.read_bytes()
@@ -67,7 +75,7 @@ class DiskCache(NullCache):
         target_context.refresh()
         return CompileResult._rebuild(target_context, *pickle.loads(content[32:]))
 
-    def save_overload(self, sig: Any, result: Any) -> None:
+    def save_overload(self, sig: Signature, result: CompileResult) -> None:
         if result.library.has_dynamic_globals:
             return
         path = self._path(sig, result.codegen)
@@ -113,23 +121,43 @@ def _checksum(path: Path, payload: bytes) -> bytes:
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and keep it on disk."""
     dispatcher = numba.njit(**_OPTIONS)(function)
     dispatcher._cache = DiskCache(f"{function.__module__}.{function.__qualname__}")
     return dispatcher
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def _for_kernels(function: _Function, **options: bool) -> _Function:
+    dispatcher = numba.njit(**_OPTIONS, no_cpython_wrapper=True, **options)(function)
+    resolve = dispatcher.get_call_template
+    # numba would otherwise compile it anew for each literal number that it is called with.
+    dispatcher.get_call_template = lambda x, named: resolve(tuple(map(unliteral, x)), named)
+    return dispatcher
+
+
+def helper(function: _Function) -> _Function:
     """Compile a function that only kernels call. It is kept on disk inside them."""
-    return numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)
+    return _for_kernels(function)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def inlined(function: _Function) -> _Function:
     """A helper that is too small, or called too often, to pay for passing its arrays."""
-    return numba.njit(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)(function)
+    return _for_kernels(function, forceinline=True)
 
 
-def view(function: Callable[..., Any]) -> Any:
+def view(function: _Function) -> _Function:
     """A helper that returns part of an array, which without reference counts must be pasted in."""
     return numba.njit(inline="always")(function)
+
+
+def built_once(build: _Function) -> _Function:
+    """Remember a program in this process, and let one thread build it while the others wait."""
+    remembered = lru_cache(maxsize=64)(build)
+
+    @wraps(build)
+    def locked(*arguments: object) -> object:
+        with _building:
+            return remembered(*arguments)
+
+    return cast(_Function, locked)

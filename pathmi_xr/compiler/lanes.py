@@ -5,21 +5,20 @@ last place, and never use fast-math, which would reorder their bit manipulation.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
-from operator import or_
-from typing import Any
+from operator import add, and_, or_
 
 import numpy as np
 
-from .tape import BITS, REAL, Value
+from .tape import BITS, REAL, Mask, Traced, Value
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _ONE_BITS, _SQRT_HALF_BITS, _TWO_52_BITS = 0x3FF << 52, 0x3FE6A09E667F3BCD, 0x433 << 52
 _MANTISSA = 2**52 - 1
 
 
-def _apply(op: str, plain: Any, *operands: Any) -> Any:
+def _apply(op: str, plain: Callable[..., float], *operands: Traced) -> Traced:
     tape = next((x.tape for x in operands if isinstance(x, Value)), None)
     if tape is None:
         with np.errstate(all="ignore"):
@@ -27,7 +26,7 @@ def _apply(op: str, plain: Any, *operands: Any) -> Any:
     return tape.add(op, REAL, *operands)
 
 
-def where(condition: Any, yes: Any, no: Any) -> Any:
+def where(condition: Mask, yes: Traced, no: Traced) -> Traced:
     if not isinstance(condition, Value):
         return yes if condition else no
     if not isinstance(yes, Value) and not isinstance(no, Value) and yes == no:
@@ -35,44 +34,58 @@ def where(condition: Any, yes: Any, no: Any) -> Any:
     return condition.tape.add("select", getattr(yes, "kind", REAL), condition, yes, no)
 
 
-def any_of(masks: Iterable[Any]) -> Any:
+def any_of(masks: Iterable[Mask]) -> Mask:
     """Whether any mask is true; False if there is none."""
     return reduce(or_, masks, False)
 
 
-def maximum(x: Any, y: Any) -> Any:
+def all_of(masks: Iterable[Mask]) -> Mask:
+    """Whether every mask is true; True if there is none."""
+    return reduce(and_, masks, True)
+
+
+def total(terms: Iterable[Traced]) -> Traced:
+    """The sum, from left to right."""
+    return reduce(add, terms, 0.0)
+
+
+def maximum(x: Traced, y: Traced) -> Traced:
     """The larger value; `y` if either is NaN."""
     return where(x > y, x, y)
 
 
-def minimum(x: Any, y: Any) -> Any:
+def minimum(x: Traced, y: Traced) -> Traced:
     """The smaller value; `y` if either is NaN."""
     return where(x < y, x, y)
 
 
-def divide(x: Any, y: Any) -> Any:
+def divide(x: Traced, y: Traced) -> Traced:
     return _apply("div", np.divide, x, y)
 
 
-def sqrt(x: Any) -> Any:
+def absolute(x: Traced) -> Traced:
+    return _apply("fabs", abs, x)
+
+
+def sqrt(x: Traced) -> Traced:
     return _apply("sqrt", np.sqrt, x)
 
 
-def floor(x: Any) -> Any:
+def floor(x: Traced) -> Traced:
     return _apply("floor", np.floor, x)
 
 
-def ceil(x: Any) -> Any:
+def ceil(x: Traced) -> Traced:
     return _apply("ceil", np.ceil, x)
 
 
-def _fma(x: Any, y: Any, z: Any) -> Any:
+def _fma(x: Traced, y: Traced, z: Traced) -> Traced:
     return _apply("fmuladd", lambda a, b, c: a * b + c, x, y, z)
 
 
-def _polynomial(x: Any, coefficients: list[float]) -> Any:
+def _polynomial(x: Traced, coefficients: list[float]) -> Traced:
     """Estrin's scheme: pairs of terms at a time, so that few operations wait on each other."""
-    terms: list[Any] = list(coefficients)
+    terms: list[Traced] = list(coefficients)
     while len(terms) > 1:
         odd = terms[-1:] * (len(terms) % 2)
         terms = [
@@ -82,7 +95,7 @@ def _polynomial(x: Any, coefficients: list[float]) -> Any:
     return terms[0]
 
 
-def positive_log(x: Any) -> Any:
+def positive_log(x: Traced) -> Traced:
     """The logarithm of a positive, normal, finite number: e log 2 + 2 atanh((m - 1)/(m + 1))."""
     if not isinstance(x, Value):
         return _apply("", np.log, x)
@@ -94,7 +107,7 @@ def positive_log(x: Any) -> Any:
     return _fma(exponent, math.log(2), ratio * series)
 
 
-def log(x: Any) -> Any:
+def log(x: Traced) -> Traced:
     if not isinstance(x, Value):
         return positive_log(x)
     subnormal = x < 2.0**-1000
@@ -104,7 +117,7 @@ def log(x: Any) -> Any:
     return where(x > 0.0, where(x < math.inf, result, x), where(x == 0.0, -math.inf, math.nan))
 
 
-def exp(x: Any) -> Any:
+def exp(x: Traced) -> Traced:
     """2^k exp(r) with |r| <= log(2)/2. Results below 1e-307 are 0."""
     if not isinstance(x, Value):
         return _apply("", np.exp, x)
@@ -112,12 +125,12 @@ def exp(x: Any) -> Any:
     rounded = _fma(x, 1 / math.log(2), 1.5 * 2.0**52)
     whole = rounded - 1.5 * 2.0**52
     rest = _fma(whole, -_LN2_LOW, _fma(whole, -_LN2_HIGH, x))
-    scale = ((rounded.as_kind(BITS) << 52) + (0x3FE << 52)).as_kind(REAL)
+    scale = ((x.tape.lift(rounded).as_kind(BITS) << 52) + (0x3FE << 52)).as_kind(REAL)
     result = _polynomial(rest, [2 / math.factorial(n) for n in range(14)]) * scale
     return where(x < -707.0, 0.0, where(x > 709.78, math.inf, result))
 
 
-def power(x: Any, n: Any) -> Any:
+def power(x: Traced, n: Traced) -> Traced:
     """x^n, by multiplication where n is a small whole number, even one given at run time."""
     if not isinstance(n, Value):
         if not isinstance(x, Value):
@@ -126,14 +139,16 @@ def power(x: Any, n: Any) -> Any:
             return sqrt(x)
         if n == int(n) and abs(n) <= 64:
             return _whole_power(x, int(n)) if n >= 0 else 1.0 / _whole_power(x, -int(n))
-    tape = (n if isinstance(n, Value) else x).tape
+    tape = next(each.tape for each in (n, x) if isinstance(each, Value))
     x, n = tape.lift(x), tape.lift(n)
     sign = where(floor(n) == n, where(floor(0.5 * n) == 0.5 * n, 1.0, -1.0), math.nan)
     general = where(n == 0.0, 1.0, exp(n * log(abs(x))) * where(x < 0.0, sign, 1.0))
     if tape.nodes[n.index].op != "scalar":
         return general
     small = (floor(n) == n) & (n >= 0.0) & (n < 8.0)
-    result, square, rest = 1.0, x, n
+    result: Traced = 1.0
+    square: Traced = x
+    rest: Traced = n
     for _ in range(3):
         half = floor(0.5 * rest)
         result = result * where(rest > half + half, square, 1.0)
@@ -141,7 +156,7 @@ def power(x: Any, n: Any) -> Any:
     return tape.add("branch", REAL, small, x, result, general)
 
 
-def _whole_power(x: Any, n: int) -> Any:
+def _whole_power(x: Traced, n: int) -> Traced:
     if n < 2:
         return x if n else 1.0
     return _whole_power(x * x, n // 2) * (x if n % 2 else 1.0)

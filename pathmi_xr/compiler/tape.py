@@ -6,7 +6,7 @@ tape holds only operations, row numbers and literals, so no name from a model re
 """
 
 import hashlib
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 #: The paths that the simulator and the moment filter advance in step.
 LANES = 32
@@ -19,90 +19,106 @@ STOP = 0
 REAL, BITS, MASK = "real", "bits", "mask"
 
 
+class Place(NamedTuple):
+    """A row or slot of `rows` or of `extra`, moved by the control numbered `offset`, if any."""
+
+    extra: bool = False
+    row: int = 0
+    offset: int | None = None
+
+
+_NOWHERE = Place()
+
+
 class Node(NamedTuple):
-    """One operation: its kind of result, the nodes that it reads, and a fixed detail."""
+    """One operation: its kind of result, the nodes that it reads, and any place or number."""
 
     op: str
     kind: str
     inputs: tuple[int, ...]
-    detail: Any
+    place: Place = _NOWHERE
+    literal: str = ""
 
 
 class Tape:
     """The body of a function `f(rows, extra, constants, count) -> lanes that are flagged`.
 
     `rows` and `extra` are matrices with one column per lane. A `streaming` function has `count`
-    lanes instead of LANES, and its `extra` is a vector of controls and totals. Every load sees a
+    lanes, not `lanes`, and its `extra` is a vector of controls and totals. Every load sees a
     row as it was before the function's stores. With `fuse`, a*b + c is rounded once.
     """
 
-    def __init__(self, *, fuse: bool = False, streaming: bool = False) -> None:
-        self.fuse, self.streaming = fuse, streaming
+    def __init__(self, *, fuse: bool = False, streaming: bool = False, lanes: int = LANES) -> None:
+        self.fuse, self.streaming, self.lanes = fuse, streaming, lanes
         self.nodes: list[Node] = []
         self.effects: list[Node] = []
         self._known: dict[Node, int] = {}
 
-    def add(self, op: str, kind: str, *inputs: Any, detail: Any = None) -> "Value":
+    def add(
+        self, op: str, kind: str, *inputs: "Traced", place: Place = _NOWHERE, literal: str = ""
+    ) -> "Value":
         """The value of an operation; one that is already on the tape is reused."""
-        node = Node(op, kind, tuple(self.lift(x).index for x in inputs), detail)
+        node = Node(op, kind, tuple(self.lift(x).index for x in inputs), place, literal)
         if node not in self._known:
             self._known[node] = len(self.nodes)
             self.nodes.append(node)
         return Value(self, self._known[node])
 
-    def lift(self, x: Any, kind: str = REAL) -> "Value":
+    def lift(self, x: "Traced", kind: str = REAL) -> "Value":
         """A value from a value or a Python number."""
         if isinstance(x, Value):
             return x
         kind = MASK if isinstance(x, bool) else kind
-        return self.add("literal", kind, detail=float(x).hex() if kind == REAL else int(x))
+        return self.add("literal", kind, literal=float(x).hex() if kind == REAL else str(int(x)))
 
     def load(self, row: int, *, extra: bool = False, offset: int | None = None) -> "Value":
         """A row; with `offset`, moved by the number of lanes in that control."""
-        return self.add("load", REAL, detail=(extra, row, offset))
+        return self.add("load", REAL, place=Place(extra, row, offset))
 
     def constant(self, slot: int) -> "Value":
         """One of the constants, the same in every lane."""
-        return self.add("scalar", REAL, detail=(False, slot))
+        return self.add("scalar", REAL, place=Place(False, slot))
 
     def control(self, slot: int) -> "Value":
         """One of a streaming function's controls, the same in every lane."""
-        return self.add("scalar", REAL, detail=(True, slot))
+        return self.add("scalar", REAL, place=Place(True, slot))
 
     def lane(self) -> "Value":
         """Each lane's number."""
         return self.add("lane", REAL)
 
-    def store(self, row: int, x: Any, *, extra: bool = False, offset: int | None = None) -> None:
+    def store(
+        self, row: int, x: "Traced", *, extra: bool = False, offset: int | None = None
+    ) -> None:
         """Write a row."""
-        self._effect("store", x, (extra, row, offset))
+        self._effect("store", x, Place(extra, row, offset))
 
-    def total(self, slot: int, x: Any) -> None:
+    def total(self, slot: int, x: "Traced") -> None:
         """Write the sum over all lanes to a control."""
-        self._effect("total", x, slot)
+        self._effect("total", x, Place(True, slot))
 
-    def largest(self, slot: int, x: Any) -> None:
+    def largest(self, slot: int, x: "Traced") -> None:
         """Write the largest value in any lane, or 0, to a control."""
-        self._effect("largest", x, slot)
+        self._effect("largest", x, Place(True, slot))
 
-    def flag(self, mask: Any) -> None:
+    def flag(self, mask: "Mask") -> None:
         """Return these lanes, as the bits of an integer."""
-        self._effect("flag", mask, None)
+        self._effect("flag", mask)
 
-    def repeat(self, mask: Any) -> None:
+    def repeat(self, mask: "Mask") -> None:
         """Run the function again on each vector of lanes until this is false in all, or STOP."""
-        self._effect("repeat", mask, None)
+        self._effect("repeat", mask)
 
     def digest(self) -> str:
         """A name for the function, equal for equal tapes."""
-        content = (self.fuse, self.streaming, self.nodes, self.effects)
+        content = (self.fuse, self.streaming, self.lanes, self.nodes, self.effects)
         return hashlib.sha256(repr(content).encode()).hexdigest()[:32]
 
-    def _effect(self, op: str, x: Any, detail: Any) -> None:
-        self.effects.append(Node(op, "", (self.lift(x).index,), detail))
+    def _effect(self, op: str, x: "Traced", place: Place = _NOWHERE) -> None:
+        self.effects.append(Node(op, "", (self.lift(x).index,), place))
 
 
-def _equals(x: Any, constant: float) -> bool:
+def _equals(x: "Traced", constant: float) -> bool:
     return not isinstance(x, Value) and x == constant
 
 
@@ -119,7 +135,7 @@ class Value:
     def kind(self) -> str:
         return self.tape.nodes[self.index].kind
 
-    def _with(self, op: str, other: Any, kind: str = "", swap: bool = False) -> "Value":
+    def _with(self, op: str, other: "Traced", kind: str = "", swap: bool = False) -> "Value":
         operands = self, self.tape.lift(other, self.kind)
         return self.tape.add(op, kind or self.kind, *(operands[::-1] if swap else operands))
 
@@ -130,68 +146,74 @@ class Value:
     def __bool__(self) -> bool:
         raise TypeError("a traced value has no single truth value; use where()")
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: "Traced") -> "Value":
         return self if _equals(other, 0) else self._with("add", other)
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: "Traced") -> "Value":
         return self if _equals(other, 0) else self._with("sub", other)
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: "Traced") -> "Value":
         return -self if _equals(other, 0) else self._with("sub", other, swap=True)
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: "Traced") -> "Traced":
         if _equals(other, 0):
             return 0.0
         if _equals(other, -1):
             return -self
         return self if _equals(other, 1) else self._with("mul", other)
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: "Traced") -> "Value":
         return self if _equals(other, 1) else self._with("div", other)
 
-    def __rtruediv__(self, other: Any) -> Any:
+    def __rtruediv__(self, other: "Traced") -> "Value":
         return self._with("div", other, swap=True)
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> "Value":
         return self.tape.add("neg", REAL, self)
 
-    def __abs__(self) -> Any:
+    def __abs__(self) -> "Value":
         return self.tape.add("fabs", REAL, self)
 
-    def __lt__(self, other: Any) -> Any:
+    def __lt__(self, other: "Traced") -> "Value":
         return self._with("<", other, MASK)
 
-    def __le__(self, other: Any) -> Any:
+    def __le__(self, other: "Traced") -> "Value":
         return self._with("<=", other, MASK)
 
-    def __gt__(self, other: Any) -> Any:
+    def __gt__(self, other: "Traced") -> "Value":
         return self._with(">", other, MASK)
 
-    def __ge__(self, other: Any) -> Any:
+    def __ge__(self, other: "Traced") -> "Value":
         return self._with(">=", other, MASK)
 
-    def __eq__(self, other: Any) -> Any:
+    def __eq__(self, other: "Traced") -> "Value":  # type: ignore[override]
         return self._with("==", other, MASK)
 
-    def __ne__(self, other: Any) -> Any:
+    def __ne__(self, other: "Traced") -> "Value":  # type: ignore[override]
         return ~(self == other)
 
-    def __and__(self, other: Any) -> Any:
+    def __and__(self, other: "Traced") -> "Value":
         return self._with("and_", other)
 
-    def __or__(self, other: Any) -> Any:
+    def __or__(self, other: "Traced") -> "Value":
         return self._with("or_", other)
 
-    def __xor__(self, other: Any) -> Any:
+    def __xor__(self, other: "Traced") -> "Value":
         return self._with("xor", other)
 
-    def __invert__(self) -> Any:
+    def __invert__(self) -> "Value":
         return self ^ True
 
-    def __lshift__(self, count: int) -> Any:
+    def __lshift__(self, count: int) -> "Value":
         return self._with("shl", count)
 
-    def __rshift__(self, count: int) -> Any:
+    def __rshift__(self, count: int) -> "Value":
         return self._with("lshr", count)
 
     __radd__, __rmul__, __rand__, __ror__ = __add__, __mul__, __and__, __or__
+
+
+#: A number in each lane, or a plain one where tracing has found it to be the same in all.
+Traced: TypeAlias = Value | float
+#: Likewise a truth value.
+Mask: TypeAlias = Value | bool

@@ -51,24 +51,28 @@ class Observer:
 
 
 @dataclass(frozen=True)
-class Score:
-    """A channel in the sum of one `direction`, whose b comes from observer number `own`.
+class Term:
+    """One transfer entropy: what observer number `finer` knows of some channels, beyond `coarser`.
 
-    Its a comes from the joint observer, number 0.
+    Each channel is one of each observer's own, or a union of them. With none, the term is zero.
     """
 
-    direction: int
-    channel: Channel
-    own: int
+    finer: int = 0
+    coarser: int = 0
+    channels: tuple[Channel, ...] = ()
+
+    def sign(self, observer: int) -> int:
+        """The sign with which an observer's log-likelihood of the channels enters the term."""
+        return (observer == self.finer) - (observer == self.coarser)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The filters to run beside a network's paths, and the channels to score."""
+    """The filters to run beside a network's paths, and the terms to sum along them."""
 
     net: Network
     observers: tuple[Observer, ...]
-    scores: tuple[Score, ...] = ()
+    terms: tuple[Term, ...] = ()
 
     def relevant(self) -> set[int]:
         """The reactions at which some filter has to stop."""
@@ -84,10 +88,10 @@ class Problem:
 def information_problem(
     net: Network, source: tuple[str, ...], target: tuple[str, ...], observe: str
 ) -> Problem:
-    """The observers behind both transfer entropies. Their order ignores which is the source."""
+    """The forward and the backward term. The observers' order ignores which is the source."""
     refuse_shared_reactions(net, source, target)
     observers: list[Observer] = []
-    scores: list[Score] = []
+    terms, channels = [Term(), Term()], list[Channel]()
     sides = [(sorted(target), set(source), 0), (sorted(source), set(target), 1)]
     for receiver, sender, direction in sorted(sides, key=lambda side: side[0]):
         view = _View(net, set(receiver), observe)
@@ -95,11 +99,11 @@ def information_problem(
         scored = [channel for channel in view.channels if view.reads(channel) & linked]
         if scored:
             observers.append(view.observer(scored))
-            scores += [Score(direction, channel, len(observers)) for channel in scored]
-    if not scores:
-        return Problem(net, ())
-    joint = _View(net, {*source, *target}, observe).observer([score.channel for score in scores])
-    return Problem(net, (joint, *observers), tuple(scores))
+            terms[direction] = Term(0, len(observers), tuple(scored))
+            channels += scored
+    if observers:
+        observers.insert(0, observer_of(net, {*source, *target}, observe, channels))
+    return Problem(net, tuple(observers), tuple(terms))
 
 
 @lru_cache(maxsize=64)
@@ -108,6 +112,12 @@ def filter_problem(
 ) -> Problem:
     """One observer that follows the `wanted` species."""
     return Problem(net, (_View(net, set(observed), observe).observer([], set(wanted)),))
+
+
+def observer_of(net: Network, observed: set[str], observe: str, scored: list[Channel]) -> Observer:
+    """The filter that gives the rates of some channels, or of the parts that it sees."""
+    view, reactions = _View(net, observed, observe), {k for channel in scored for k in channel}
+    return view.observer([channel for channel in view.channels if channel[0] in reactions])
 
 
 def refuse_shared_reactions(net: Network, source: Iterable[str], target: Iterable[str]) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 from ..model.values import Values
 from .integration import time_course
 from .kinetics import Kinetics, solve
-from .observers import Observer, Problem
+from .observers import Problem
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Theory:
         wanted = {k for each in problem.observers for k, law in each.laws if law != 0.0}
         kinetics = Kinetics.of(problem.net, values, reactions=wanted)
         filters = (
-            _make_filter(problem, observer, kinetics, gaussian, -0.5 if number == 0 else 0.5)
+            _make_filter(problem, number, kinetics, gaussian)
             for number, observer in enumerate(problem.observers)
             if observer.hidden
         )
@@ -110,13 +110,11 @@ class Theory:
         return time_course(velocity, start, times)[:, :2].T
 
 
-def _make_filter(
-    problem: Problem, observer: Observer, kinetics: Kinetics, gaussian: bool, sign: float
-) -> _Filter:
-    net, laws = problem.net, dict(observer.laws)
+def _make_filter(problem: Problem, number: int, kinetics: Kinetics, gaussian: bool) -> _Filter:
+    net, observer = problem.net, problem.observers[number]
+    laws = dict(observer.laws)
     # A channel without a law only brings a known shift, which adds no uncertainty.
     used = [k if laws.get(k, 0.0) != 0.0 else None for k in kinetics.reactions]
-    scored = {score.channel: score.direction for score in problem.scores}
     readings, signs = [], []
     for channel in observer.channels:
         rows = [[float(k in channel) for k in used]]
@@ -127,7 +125,9 @@ def _make_filter(
             ]
         for row in filter(any, rows):
             readings.append(row)
-            signs.append([sign * (scored.get(channel) == direction) for direction in range(2)])
+            signs.append(
+                [-0.5 * term.sign(number) * (channel in term.channels) for term in problem.terms]
+            )
     shares = observer.shares()
     shifts = [[0] * len(observer.hidden) if k is None else observer.shift(net, k) for k in used]
     directions = [shares.get(name, [0.0] * len(observer.hidden)) for name in kinetics.species]

@@ -2,13 +2,14 @@
 
 A formula is a number (`float`), a name (`str`) or a tuple of an operator and its operands, so it
 is hashable, picklable and never code. The evaluator takes its arithmetic from a namespace: NumPy
-for arrays, or `kernels.lanes` to generate machine code.
+for arrays, or `compiler.lanes` to generate machine code.
 """
 
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -151,7 +152,9 @@ def derivative(expr: Expr, name: str) -> Expr:
     return (kind, *(operands[i] if i % 2 else slopes[i] for i in range(len(operands))))
 
 
-def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np, *, snap: bool = False) -> Any:
+def evaluate(
+    expr: Expr, values: Mapping[str, Any], xp: ModuleType = np, *, snap: bool = False
+) -> Any:
     """The value of a formula. With `snap`, differences that cancel to rounding error are zero."""
     if isinstance(expr, str):
         return values[expr]

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from graphlib import TopologicalSorter
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from .expression import Expr, names, substitute
-from .formula import format_formula
+from .printing import format_formula
 from .typeset import network_latex
 
 Side: TypeAlias = tuple[tuple[str, int], ...]
@@ -106,8 +106,9 @@ class Network:
         return f'network("""\n{body}""")'
 
     def _repr_latex_(self) -> str | None:
-        return network_latex(self)
+        reactions = [(r.reactants, r.products, r.propensity) for r in self.reactions]
+        return network_latex(set(self.species), reactions, self.rules, self.values)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Leave the cached properties out of pickles and dask's tokens."""
         return {item.name: getattr(self, item.name) for item in fields(self)}

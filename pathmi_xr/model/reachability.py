@@ -10,9 +10,9 @@ import numpy as np
 
 from ..errors import ModelError, shorten
 from .expression import Expr, evaluate
-from .formula import format_formula
 from .laws import plainly_nonnegative, repaired, vanishes_below
 from .network import Network
+from .printing import format_formula
 from .values import Values
 
 _POINTS = 4

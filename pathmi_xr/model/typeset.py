@@ -1,45 +1,50 @@
 """The notebook view of a network, as LaTeX. Names hold only letters, digits and underscores."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 from .expression import COMPARISONS, Expr, extent
-from .formula import format_number
 from .laws import cancelled
+from .printing import format_number
 
-if TYPE_CHECKING:
-    from .network import Network, Side
+_Side: TypeAlias = Sequence[tuple[str, int]]
+_Definitions: TypeAlias = Sequence[tuple[str, Expr]]
 
 #: Larger networks show as text, since browsers typeset them slowly.
 _MAX_TERMS = 2_000
 
 
-def network_latex(net: "Network") -> str | None:
+def network_latex(
+    species: set[str],
+    reactions: Sequence[tuple[_Side, _Side, Expr]],
+    rules: _Definitions,
+    values: _Definitions,
+) -> str | None:
     """Reactions beside their propensities, then rules, parameters and initial counts."""
-    formulas = [r.propensity for r in net.reactions] + [x for _, x in net.values + net.rules]
+    formulas = [law for *_, law in reactions] + [x for _, x in (*values, *rules)]
     if sum(extent(expr, {})[0] for expr in formulas) > _MAX_TERMS:
         return None
-    species = set(net.species)
 
-    def side(terms: "Side") -> str:
+    def side(terms: _Side) -> str:
         parts = [rf"{n if n > 1 else ''}\,{_formula(name, species)}" for name, n in terms]
         return " + ".join(parts) or r"\varnothing"
 
-    def definitions(items: list[tuple[str, Expr]], sign: str) -> list[str]:
+    def definitions(items: _Definitions, sign: str) -> list[str]:
         cells = [
             f"{_formula(n, species)} {sign} {_formula(cancelled(x), species)}" for n, x in items
         ]
         return [r",\quad ".join(cells[i : i + 6]) for i in range(0, len(cells), 6)]
 
-    reactions = r" \\ ".join(
-        rf"{side(r.reactants)} & \longrightarrow & {side(r.products)} & \qquad "
-        + _formula(cancelled(r.propensity), species)
-        for r in net.reactions
+    lines = r" \\ ".join(
+        rf"{side(reactants)} & \longrightarrow & {side(products)} & \qquad "
+        + _formula(cancelled(law), species)
+        for reactants, products, law in reactions
     )
     rows = [
-        rf"\begin{{array}}{{rcll}} {reactions} \end{{array}}",
-        *definitions(list(net.rules), ":="),
-        *definitions([item for item in net.values if item[0] not in species], "="),
-        *definitions([item for item in net.values if item[0] in species], "="),
+        rf"\begin{{array}}{{rcll}} {lines} \end{{array}}",
+        *definitions(rules, ":="),
+        *definitions([item for item in values if item[0] not in species], "="),
+        *definitions([item for item in values if item[0] in species], "="),
     ]
     return r"$\begin{array}{l} " + r" \\ ".join(rows) + r" \end{array}$"
 
@@ -82,7 +87,7 @@ def _formula(expr: Expr, species: set[str]) -> str:
     return rf"\operatorname{{{kind}}}\left({', '.join(map(part, operands))}\right)"
 
 
-def _name(name: str, upright: bool) -> Any:
+def _name(name: str, upright: bool) -> str:
     from sympy.printing.conventions import split_super_sub
     from sympy.printing.latex import greek_letters_set
 

@@ -4,15 +4,15 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import replace
 from graphlib import TopologicalSorter
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from ..errors import ModelError, suggestion
 from .expression import Expr, evaluate, literal, names, number, walk
-from .formula import format_formula
 from .limits import MAX_COUNT
 from .network import Network
+from .printing import format_formula
 
 #: The value of every parameter, and the initial count of every species, over points of a sweep.
 Values: TypeAlias = dict[str, np.ndarray]
@@ -35,7 +35,7 @@ def settable(net: Network, name: object) -> str:
     return name
 
 
-def as_numbers(name: str, value: Any) -> np.ndarray:
+def as_numbers(name: str, value: object) -> np.ndarray:
     """A value given for `name`, as floats."""
     try:
         array = np.asarray(value)
@@ -72,6 +72,12 @@ def resolve(
             value = _checked(net, name, label, value, name in species)
         values[name] = value
     return values
+
+
+def point_values(net: Network, given: Mapping[str, float]) -> dict[str, float]:
+    """Every value at one point. Taken alone, its rounding cannot depend on the rest of a sweep."""
+    values = resolve(net, {name: np.array([value]) for name, value in given.items()})
+    return {name: float(value[0]) for name, value in values.items()}
 
 
 def _checked(net: Network, name: str, label: str, value: np.ndarray, count: bool) -> np.ndarray:

@@ -4,13 +4,11 @@ A lane's state is a one-to-one scramble of (seed, sample, purpose, member), so a
 own number and never on which lane, chunk or worker runs it.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..compiler import lanes
 from ..compiler.cache import helper, inlined
-from ..compiler.tape import BITS, REAL, Tape
+from ..compiler.tape import BITS, REAL, Mask, Tape, Traced, Value
 
 #: The generator takes the first rows of every matrix of lanes.
 STREAM_ROWS = 4
@@ -48,7 +46,7 @@ class Stream:
         self.tape = tape
         self.state = [tape.load(row).as_kind(BITS) for row in range(STREAM_ROWS)]
 
-    def uniform(self) -> Any:
+    def uniform(self) -> Value:
         """A number strictly between 0 and 1, with 52 random bits."""
         a, b, c, d = self.state
         word = _rotate(a + d, 23) + a
@@ -56,23 +54,25 @@ class Stream:
         self.state = [a ^ d, b ^ c, c ^ (b << 17), _rotate(d, 45)]
         return ((word >> 12) | 0x3FF << 52).as_kind(REAL) - (1 - 2.0**-53)
 
-    def exponential(self) -> Any:
+    def exponential(self) -> Traced:
         """A positive number with mean 1."""
         return -lanes.positive_log(self.uniform())
 
-    def choose(self, rates: list[Any]) -> Any:
+    def choose(self, rates: list[Traced]) -> Traced:
         """The index of one rate, drawn in proportion; never that of a zero, unless all are."""
-        threshold, partial, index = self.uniform() * sum(rates), 0.0, 0.0
+        threshold = self.uniform() * lanes.total(rates)
+        partial: Traced = 0.0
+        index: Traced = 0.0
         for k, rate in enumerate(rates[:-1]):
             partial = partial + rate
             index = lanes.where(partial <= threshold, k + 1.0, index)
         return index
 
-    def save(self, used: Any = True) -> None:
+    def save(self, used: Mask = True) -> None:
         """Advance the generators of the lanes that `used` their numbers."""
         for row, word in enumerate(self.state):
             self.tape.store(row, lanes.where(used, word.as_kind(REAL), self.tape.load(row)))
 
 
-def _rotate(word: Any, by: int) -> Any:
+def _rotate(word: Value, by: int) -> Value:
     return (word << by) | (word >> (64 - by))

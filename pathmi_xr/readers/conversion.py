@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 from ..errors import ConversionWarning, ModelError, shorten
-from ..model.formula import format_formula
 from ..model.laws import (
     cancelled,
     opposing_terms,
@@ -16,6 +15,7 @@ from ..model.laws import (
     with_falling_factorials,
 )
 from ..model.network import Network, Reaction
+from ..model.printing import format_formula
 
 
 @dataclass(frozen=True)

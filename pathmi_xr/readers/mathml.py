@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from itertools import pairwise
-from typing import Any
 
 import libsbml
 
@@ -39,13 +38,13 @@ _REFUSED = {
 class MathReader:
     """Reads one model's formulas, writing out function definitions within one budget of terms."""
 
-    def __init__(self, model: Any, symbol: Callable[[str], Expr]) -> None:
+    def __init__(self, model: libsbml.Model, symbol: Callable[[str], Expr]) -> None:
         self.functions = {item.getId(): item for item in model.getListOfFunctionDefinitions()}
         self.symbol = symbol
         self.terms = 0
         self.depth = 0
 
-    def read(self, node: Any, local: Mapping[str, Expr]) -> Expr:
+    def read(self, node: libsbml.ASTNode, local: Mapping[str, Expr]) -> Expr:
         """The formula of a node; `local` names shadow the model's."""
         if node is None:
             raise ModelError("its formula is missing; add one")
@@ -60,7 +59,7 @@ class MathReader:
         self.depth -= 1
         return expr
 
-    def _convert(self, node: Any, local: Mapping[str, Expr]) -> Expr:
+    def _convert(self, node: libsbml.ASTNode, local: Mapping[str, Expr]) -> Expr:
         kind = node.getType()
         if kind in _REFUSED:
             raise ModelError(f"{_REFUSED[kind]} are not supported; remove them")
@@ -92,9 +91,9 @@ class MathReader:
         return self.read(function.getBody(), bound)
 
 
-def _children(node: Any) -> list[Any]:
+def _children(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
     """A node's operands. libsbml nests long sums and products to the left; undo that."""
-    kind, reverse = node.getType(), list[Any]()
+    kind, reverse = node.getType(), list[libsbml.ASTNode]()
     while True:
         children = [node.getChild(i) for i in range(node.getNumChildren())]
         if kind not in _CHAINS or not children or children[0].getType() != kind:

@@ -11,19 +11,18 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 from xml.parsers import expat
 
 import libsbml
 
 from ..errors import ModelError
 from ..model.expression import Expr, evaluate, literal, names, number, product
-from ..model.formula import NAME, checked_name
 from ..model.limits import MAX_TERMS, MAX_XML_DEPTH
 from ..model.network import Network, Reaction, Side
 from ..model.values import resolve
 from .conversion import Conversion, convert_powers, report, split_reactions, unused_name
 from .draft import Draft, finish
+from .formula import NAME, checked_name
 from .mathml import MathReader
 
 _AVOGADRO = 6.02214076e23
@@ -78,7 +77,7 @@ def _screen(text: str) -> None:
         ) from None
 
 
-def _valid_model(document: Any) -> Any:
+def _valid_model(document: libsbml.SBMLDocument) -> libsbml.Model:
     # An unknown required package is named by `_refuse_unsupported`; notes carry no meaning.
     excused = {libsbml.RequiredPackagePresent, *range(10401, 10405), *range(10801, 10806)}
     for error in map(document.getError, range(document.getNumErrors())):
@@ -92,7 +91,7 @@ def _valid_model(document: Any) -> Any:
     return document.getModel()
 
 
-def _refuse_unsupported(document: Any, model: Any) -> None:
+def _refuse_unsupported(document: libsbml.SBMLDocument, model: libsbml.Model) -> None:
     spaces = document.getNamespaces()
     packages = [
         spaces.getPrefix(i)
@@ -119,12 +118,12 @@ def _refuse_unsupported(document: Any, model: Any) -> None:
     report("Constraints do not affect the dynamics and are not checked", lines)
 
 
-def _place(item: Any) -> str:
+def _place(item: libsbml.SBase) -> str:
     return f"{item.getElementName()} {item.getId()!r}"
 
 
 @contextmanager
-def _located(item: Any) -> Iterator[str]:
+def _located(item: libsbml.SBase) -> Iterator[str]:
     try:
         yield _place(item)
     except ModelError as error:
@@ -134,7 +133,7 @@ def _located(item: Any) -> Iterator[str]:
 class _Reader:
     """Fills a draft from one libsbml model."""
 
-    def __init__(self, model: Any, counts_per_unit: float | None, antimony: bool) -> None:
+    def __init__(self, model: libsbml.Model, counts_per_unit: float | None, antimony: bool) -> None:
         self.model, self.antimony, self.draft = model, antimony, Draft()
         self.species = {item.getId(): item for item in model.getListOfSpecies()}
         self.reactions = {item.getId(): item for item in model.getListOfReactions()}
@@ -175,7 +174,7 @@ class _Reader:
                 draft.add_reaction(Reaction(*sides, law, _identifier(item), where))
         return self.with_whole_counts()
 
-    def assign(self, item: Any) -> None:
+    def assign(self, item: libsbml.SBase) -> None:
         name = item.getId()
         with _located(item) as where:
             if name in self.references:
@@ -189,7 +188,7 @@ class _Reader:
             rule = item.getElementName() == "assignmentRule"
             (self.draft.rules if rule else self.draft.values)[name] = expr
 
-    def declare(self, item: Any) -> None:
+    def declare(self, item: libsbml.SBase) -> None:
         with _located(item) as where:
             size: Expr = 1.0
             if item.getElementName() == "compartment":
@@ -217,7 +216,7 @@ class _Reader:
         self.draft.values[name] = number(value)
         return name
 
-    def divisor(self, species: Any) -> Expr:
+    def divisor(self, species: libsbml.Species) -> Expr:
         """The count that one unit of the species' symbol stands for."""
         compartment = self.model.getCompartment(species.getCompartment())
         if compartment is None:
@@ -235,7 +234,7 @@ class _Reader:
             return float(self.stoichiometry(self.references[name]))
         return self.law(self.reactions[name]) if name in self.reactions else name
 
-    def law(self, reaction: Any) -> Expr:
+    def law(self, reaction: libsbml.Reaction) -> Expr:
         name, kinetics = reaction.getId(), reaction.getKineticLaw()
         if kinetics is None:
             raise ModelError("its kinetic law is missing; add one")
@@ -249,7 +248,7 @@ class _Reader:
             self.laws[name] = self.math.read(kinetics.getMath(), local)
         return self.laws[name]
 
-    def stoichiometry(self, reference: Any) -> int:
+    def stoichiometry(self, reference: libsbml.SpeciesReference) -> int:
         count = reference.getStoichiometry()
         if reference.isSetStoichiometryMath():
             count = literal(self.math.read(reference.getStoichiometryMath().getMath(), {}))
@@ -260,7 +259,7 @@ class _Reader:
             )
         return int(count)
 
-    def side(self, references: Any) -> Side:
+    def side(self, references: libsbml.ListOfSpeciesReferences) -> Side:
         counts: Counter[str] = Counter()
         for reference in references:
             if reference.getSpecies() not in self.species:
@@ -325,7 +324,7 @@ class _Reader:
         return replace(net, values=tuple((n, exact.get(n, expr)) for n, expr in net.values))
 
 
-def _identifier(item: Any) -> str:
+def _identifier(item: libsbml.SBase) -> str:
     if not re.fullmatch(NAME, item.getId(), re.ASCII):
         raise ModelError("its id is not an SBML identifier")
     return checked_name(item.getId())

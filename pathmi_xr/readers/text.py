@@ -5,10 +5,10 @@ import unicodedata
 from collections import Counter, deque
 
 from ..errors import ModelError, shorten
-from ..model.formula import NAME, NUMBER, checked_name, parse_formula
 from ..model.limits import MAX_STATEMENTS, MAX_TERMS
 from ..model.network import Network, Reaction, Side
 from .draft import Draft, finish
+from .formula import NAME, NUMBER, checked_name, parse_formula
 
 _PASTED = str.maketrans(
     {

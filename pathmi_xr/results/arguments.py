@@ -1,13 +1,12 @@
 """Checks of the arguments that the public functions share. Each error names the remedy."""
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral, Real
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..checks import whole_number
 from ..errors import shorten, suggestion
 from ..model.network import Network
 from ..model.values import as_numbers, canonical, require_network
@@ -65,23 +64,6 @@ def output_times(time: ArrayLike) -> np.ndarray:
     return times
 
 
-def whole_number(name: str, value: Any, least: int, most: int = 2**53) -> int:
-    """A whole number in a range. A float such as 1e6 will do."""
-    whole = isinstance(value, Integral) or (
-        isinstance(value, Real) and math.isfinite(value) and int(float(value)) == value
-    )
-    if isinstance(value, bool) or not whole or not least <= int(value) <= most:
-        raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
-    return int(value)
-
-
-def between(name: str, value: Any, low: float, high: float) -> float:
-    """A number in a range."""
-    if not isinstance(value, Real) or not low <= float(value) <= high:
-        raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
-    return float(value)
-
-
 def sample_numbers(samples: int | range) -> range:
     """The samples to draw, from a count or a range."""
     if not isinstance(samples, range):
@@ -91,8 +73,6 @@ def sample_numbers(samples: int | range) -> range:
     return samples
 
 
-def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
-    """One of some words."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-    return value
+def checked_seed(seed: object) -> int:
+    """A seed that fits 64 bits."""
+    return whole_number("seed", seed, 0, 2**64 - 1)

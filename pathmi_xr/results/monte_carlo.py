@@ -1,43 +1,49 @@
 """The functions that sample paths. Each checks its arguments at once and computes nothing."""
 
+import inspect
 import json
-from dataclasses import asdict, replace
-from typing import Any
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..checks import one_of, whole_number
+from ..equations.forecast import Forecast, forecast, largest_count
+from ..filters import table
+from ..filters.interface import Setting
 from ..labels import DIRECTIONS, dataset, provenance, recorded_times
 from ..model.network import Network
 from ..model.reachability import check_propensities
-from ..paths.program import Settings
-from ..scheduling.alerts import alert_about_structure
-from ..scheduling.job import METHODS, Job
+from ..paths.request import DEFAULT_MAX_EVENTS
+from ..scheduling.job import Job
 from ..scheduling.lazy import lazy_variables
-from ..scheduling.planning import (
-    Chunks,
-    checked_chunks,
-    forecast,
-    largest_count,
-    plan_chunks,
-    refuse_large_grid,
-)
-from ..scheduling.sweep import Parameters, make_sweep
+from ..scheduling.planning import Chunks, checked_chunks, plan_chunks
+from ..scheduling.sweep import Parameters, Sweep, make_sweep
 from .arguments import (
     OBSERVE_MODES,
     Names,
-    between,
-    one_of,
+    checked_seed,
     output_times,
     sample_numbers,
     source_and_target,
     species_names,
-    whole_number,
 )
 
-_DEFAULT = Settings()
 _MAX_BINS = 100_000
+_Function = TypeVar("_Function", bound=Callable[..., xr.Dataset])
+
+
+def _listing_options(function: _Function) -> _Function:
+    """Show the filters' options, with their defaults, in place of `**options`."""
+    signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+    listed = [inspect.Parameter(x.name, kind, default=x.default) for x in table.options().values()]
+    named = list(signature.parameters.values())[:-1]
+    function.__signature__ = signature.replace(parameters=named + listed)  # type: ignore[attr-defined]
+    return function
 
 
 def simulate(
@@ -47,7 +53,7 @@ def simulate(
     samples: int | range = 1000,
     parameters: Parameters = None,
     seed: int = 0,
-    max_events: int = _DEFAULT.max_events,
+    max_events: int = DEFAULT_MAX_EVENTS,
     chunks: Chunks = None,
 ) -> xr.Dataset:
     """Exact stochastic paths, lazily: `counts` over (..., species, sample, time), and `status`.
@@ -55,15 +61,15 @@ def simulate(
     These are the very paths behind `path_information` and `filter_paths` with the same seed. The
     arguments are those of `path_information`.
     """
-    settings = Settings(max_events=whole_number("max_events", max_events, 1))
-    recorded = {"max_events": settings.max_events}
-    species = getattr(net, "species", ())
-    return _result(
-        "simulate", net, time, samples, parameters, seed, chunks, recorded,
-        settings=settings, species=species,
-    )  # fmt: skip
+    settings = {"max_events": whole_number("max_events", max_events, 1)}
+    sweep = make_sweep(net, parameters)
+    job = Job(
+        net, tuple(sweep.given), output_times(time), checked_seed(seed), settings, net.species
+    )
+    return _result("simulate", job, sweep, samples, chunks, ())
 
 
+@_listing_options
 def path_information(
     net: Network,
     source: Names,
@@ -76,13 +82,9 @@ def path_information(
     estimator: str = "likelihood",
     observe: str = "counts",
     seed: int = 0,
-    max_events: int = _DEFAULT.max_events,
-    closure: str = _DEFAULT.closure,
-    step_tolerance: float = _DEFAULT.step_tolerance,
-    tolerance: float = _DEFAULT.tolerance,
-    max_cells: int = _DEFAULT.max_cells,
-    particles: int = _DEFAULT.particles,
+    max_events: int = DEFAULT_MAX_EVENTS,
     chunks: Chunks = None,
+    **options: Setting,
 ) -> xr.Dataset:
     """The path mutual information (the paper's Eq. 4) and both transfer entropies, lazily.
 
@@ -128,16 +130,20 @@ def path_information(
         Samples per task, or a size for "sample" and for dimensions of the sweep.
     """
     source, target = source_and_target(net, source, target)
-    settings = _settings(max_events, closure, step_tolerance, tolerance, max_cells, particles)
-    shared = {"source": source, "target": target, **_filter_options(method, observe)}
-    intensity = one_of("estimator", estimator, ("likelihood", "intensity")) == "intensity"
-    recorded = {**shared, "estimator": estimator, **asdict(settings)}
-    return _result(
-        "path_information", net, time, samples, parameters, seed, chunks, recorded,
-        settings=settings, intensity=intensity, **shared,
-    )  # fmt: skip
+    sweep, settings = make_sweep(net, parameters), table.checked_settings(max_events, options)
+    job = Job(
+        *(net, tuple(sweep.given), output_times(time), checked_seed(seed), settings),
+        source=source,
+        target=target,
+        method=one_of("method", method, list(table.FILTERS)),
+        observe=one_of("observe", observe, OBSERVE_MODES),
+        estimator=table.checked_estimator(estimator, method),
+    )
+    recorded = "source", "target", "method", "observe", "estimator"
+    return _result("path_information", job, sweep, samples, chunks, recorded)
 
 
+@_listing_options
 def filter_paths(
     net: Network,
     observed: Names,
@@ -150,13 +156,9 @@ def filter_paths(
     seed: int = 0,
     species: Names | None = None,
     distribution: bool | int = False,
-    max_events: int = _DEFAULT.max_events,
-    closure: str = _DEFAULT.closure,
-    step_tolerance: float = _DEFAULT.step_tolerance,
-    tolerance: float = _DEFAULT.tolerance,
-    max_cells: int = _DEFAULT.max_cells,
-    particles: int = _DEFAULT.particles,
+    max_events: int = DEFAULT_MAX_EVENTS,
     chunks: Chunks = None,
+    **options: Setting,
 ) -> xr.Dataset:
     """What the `observed` species' past says about each species, beside its true `counts`, lazily.
 
@@ -165,87 +167,67 @@ def filter_paths(
     method, `distribution` adds `conditional_distribution` over `count`: pass the largest count, or
     True to have one chosen. The other arguments are those of `path_information`.
     """
-    shared = {
-        "observed": species_names(net, observed, "observed"),
-        **_filter_options(method, observe),
-    }
+    observed = species_names(net, observed, "observed")
     everything = [name for name in net.species if name not in net.expanded_rules]
-    shared["species"] = species_names(net, everything if species is None else species, "species")
-    settings = _settings(max_events, closure, step_tolerance, tolerance, max_cells, particles)
-    if distribution and method == "moments":
-        raise ValueError('Moments give no distribution; use method="exact" or method="particles".')
-    if not isinstance(distribution, bool):
-        distribution = whole_number("distribution", distribution, 0, _MAX_BINS)
-    return _result(
-        "filter_paths", net, time, samples, parameters, seed, chunks, shared | asdict(settings),
-        distribution, settings=settings, **shared,
-    )  # fmt: skip
-
-
-def _filter_options(method: str, observe: str) -> dict[str, Any]:
-    return {
-        "method": one_of("method", method, list(METHODS)),
-        "observe": one_of("observe", observe, OBSERVE_MODES),
-    }
-
-
-def _settings(
-    max_events: int,
-    closure: str,
-    step_tolerance: float,
-    tolerance: float,
-    max_cells: int,
-    particles: int,
-) -> Settings:
-    return Settings(
-        max_events=whole_number("max_events", max_events, 1),
-        closure=one_of("closure", closure, ("discrete", "gamma")),
-        step_tolerance=between("step_tolerance", step_tolerance, 1e-10, 0.1),
-        tolerance=between("tolerance", tolerance, 1e-16, 0.1),
-        max_cells=whole_number("max_cells", max_cells, 1),
-        particles=whole_number("particles", particles, 2, 10**8),
+    sweep, settings = make_sweep(net, parameters), table.checked_settings(max_events, options)
+    job = Job(
+        *(net, tuple(sweep.given), output_times(time), checked_seed(seed), settings),
+        observed=observed,
+        species=species_names(net, everything if species is None else species, "species"),
+        method=one_of("method", method, list(table.FILTERS)),
+        observe=one_of("observe", observe, OBSERVE_MODES),
     )
+    if distribution and not table.FILTERS[method].distributions:
+        others = table.methods_that(lambda each: each.distributions)
+        raise ValueError(f'method="{method}" gives no distribution; use {others}.')
+    if distribution is True:
+        expected = forecast(net, sweep.values, job.times[-1])
+        job = replace(
+            job, bins=min(largest_count(job.species, sweep.values, expected), _MAX_BINS) + 1
+        )
+    elif distribution is not False and whole_number("distribution", distribution, 0, _MAX_BINS):
+        job = replace(job, bins=int(distribution) + 1)
+    recorded = "observed", "method", "observe", "species"
+    return _result("filter_paths", job, sweep, samples, chunks, recorded)
+
+
+def _consult_method(job: Job, sweep: Sweep, expected: Forecast) -> None:
+    """Raise what the method refuses, and warn of what it doubts, before anything runs."""
+    if job.method:
+        method, problem = table.FILTERS[job.method], job.problem()
+        if refusal := method.refusal(problem, expected, job.settings):
+            raise ValueError(table.advise(refusal))
+        if doubt := method.doubt(problem, sweep.values):
+            warnings.warn(table.advise(doubt), method.warning, stacklevel=4)
 
 
 def _result(
     function: str,
-    net: Network,
-    time: ArrayLike,
+    job: Job,
+    sweep: Sweep,
     samples: int | range,
-    parameters: Parameters,
-    seed: int,
     chunks: Chunks,
-    recorded: dict[str, Any],
-    distribution: bool | int = False,
-    **options: Any,
+    recorded: tuple[str, ...],
 ) -> xr.Dataset:
-    sweep, times, numbers = make_sweep(net, parameters), output_times(time), sample_numbers(samples)
-    job = Job(net, tuple(sweep.given), times, whole_number("seed", seed, 0, 2**64 - 1), **options)
-    asked, problem = checked_chunks(chunks, sweep), job.problem()
-    check_propensities(net, sweep.values)
-    expected = forecast(net, sweep, times[-1])
-    if distribution:
-        largest = (
-            largest_count(job.species, sweep, expected) if distribution is True else distribution
-        )
-        job = replace(job, bins=min(largest, _MAX_BINS) + 1)
-    if job.method == "exact":
-        refuse_large_grid(job, expected)
-    if job.method == "moments":
-        alert_about_structure(problem, sweep.values)
+    """The lazy Dataset of a job. `recorded` names the fields of the job that were arguments."""
+    numbers, asked = sample_numbers(samples), checked_chunks(chunks, sweep)
+    check_propensities(job.net, sweep.values)
+    expected = forecast(job.net, sweep.values, job.times[-1])
+    _consult_method(job, sweep, expected)
     blocks = plan_chunks(job, sweep, len(numbers), expected, asked)
-    labels = {
+    labels: dict[str, ArrayLike] = {
         "species": job.species,
         "direction": DIRECTIONS,
         "sample": np.arange(numbers.start, numbers.stop, numbers.step),
-        "time": times,
+        "time": job.times,
         "count": np.arange(job.bins),
     }
     attrs = provenance(
         function,
-        net,
-        **recorded,
-        time=recorded_times(times),
+        job.net,
+        **{name: getattr(job, name) for name in recorded},
+        **job.settings,
+        time=recorded_times(job.times),
         samples=numbers,
         parameters=sweep.to_json(),
         seed=job.seed,

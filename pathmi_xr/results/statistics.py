@@ -5,8 +5,8 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
+from ..checks import between
 from ..labels import STATISTICS, coordinate, describe
-from .arguments import between
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 

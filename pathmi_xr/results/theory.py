@@ -1,12 +1,12 @@
 """The functions that need no sampling. They compute at once, and return NumPy-backed Datasets."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..checks import one_of
 from ..equations.conservation import dependents, with_initial_counts
 from ..equations.equilibria import CAUSES, all_fixed_points, stationary_state
 from ..equations.integration import time_course
@@ -14,13 +14,13 @@ from ..equations.kinetics import Kinetics
 from ..equations.observers import BLURRED, information_problem
 from ..equations.riccati import Theory
 from ..errors import TheoryWarning
-from ..labels import DIRECTIONS, dataset, provenance, recorded_times
+from ..labels import DIRECTIONS, Variables, dataset, provenance, recorded_times
 from ..model.expression import evaluate, names
 from ..model.network import Network
 from ..model.reachability import check_propensities
 from ..model.values import Values
 from ..scheduling.sweep import Parameters, Sweep, make_sweep
-from .arguments import OBSERVE_MODES, Names, one_of, output_times, source_and_target
+from .arguments import OBSERVE_MODES, Names, output_times, source_and_target
 
 
 def analytical_information(
@@ -115,11 +115,11 @@ def fixed_points(net: Network, *, parameters: Parameters = None) -> xr.Dataset:
 
 def _prepare(
     net: Network, source: Names, target: Names, parameters: Parameters, observe: str
-) -> tuple[Sweep, Theory, dict[str, Any]]:
+) -> tuple[Sweep, Theory, dict[str, object]]:
     source, target = source_and_target(net, source, target)
     sweep, problem = make_sweep(net, parameters), information_problem(net, source, target, observe)
     check_propensities(net, sweep.values)
-    arguments = {
+    arguments: dict[str, object] = {
         "source": source,
         "target": target,
         "observe": None if observe == BLURRED else observe,
@@ -146,7 +146,7 @@ def _information(
         "mutual_information": (("time",), entropy.sum(axis=1)),
         "transfer_entropy": (("direction", "time"), entropy),
     }
-    return _dataset(function, net, sweep, variables, times, **arguments)
+    return _dataset(function, net, sweep, variables, times, arguments)
 
 
 def _rate(
@@ -167,7 +167,7 @@ def _rate(
         "transfer_entropy_rate": (("direction",), rates),
         "stationary_counts": (("species",), counts),
     }
-    return _dataset(function, net, sweep, variables, **arguments)
+    return _dataset(function, net, sweep, variables, None, arguments)
 
 
 def _warn(sweep: Sweep, where: np.ndarray, subject: str, reason: str, depth: int = 4) -> None:
@@ -215,17 +215,18 @@ def _dataset(
     function: str,
     net: Network,
     sweep: Sweep,
-    variables: dict[str, Any],
+    variables: Variables,
     times: np.ndarray | None = None,
-    **arguments: Any,
+    arguments: dict[str, object] | None = None,
 ) -> xr.Dataset:
     shaped = {
         name: ((*sweep.dims, *dims), values.reshape((*sweep.shape, *values.shape[1:])))
         for name, (dims, values) in variables.items()
     }
-    labels = {"species": net.species, "direction": DIRECTIONS, "time": times}
+    labels: dict[str, ArrayLike] = {"species": net.species, "direction": DIRECTIONS}
+    labels["time"] = () if times is None else times
     if "stable" in variables:
         labels["fixed_point"] = np.arange(variables["stable"][1].shape[1])
     time = None if times is None else recorded_times(times)
-    attrs = provenance(function, net, **arguments, time=time, parameters=sweep.to_json())
+    attrs = provenance(function, net, **arguments or {}, time=time, parameters=sweep.to_json())
     return dataset(shaped, sweep.coords, labels, attrs)

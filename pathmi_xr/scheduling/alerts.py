@@ -1,4 +1,4 @@
-"""Warnings about failed samples and a doubtful closure, sent from wherever a task runs."""
+"""Warnings about failed samples and doubtful filters, sent from wherever a task runs."""
 
 import sys
 import threading
@@ -8,38 +8,21 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..equations.conservation import upper_bounds, with_initial_counts
-from ..equations.observers import Problem
-from ..errors import ClosureWarning, FailedSampleWarning, ParticleWarning, PathmiWarning
-from ..model.expression import evaluate
-from ..model.laws import has_step
-from ..model.network import Network
+from ..errors import FailedSampleWarning, PathmiWarning
+from ..filters.interface import Filter, Settings
+from ..filters.table import advise
 from ..model.reachability import describe_fault
-from ..model.values import Values
 from ..paths import status
-from ..paths.program import Outcome, Task
+from ..paths.request import Outcome, Paths
 
-_CHECK = 'Check it against method="exact" on the same seed, or method="particles" if it is large.'
-_PINNED = "observations pin a hidden count to within a molecule"
-#: The mean of each diagnostic past which its method is doubted, and the warning to send.
-_DOUBTS = {
-    "repair_fraction": (
-        0.002,
-        ClosureWarning,
-        "The moment closure may be wrong: its moments often had to be repaired "
-        f"(see repair_fraction). {_CHECK}",
+_FAILURES = {
+    status.EVENT_LIMIT: (
+        "A path passed max_events={max_events:,}, so the network may explode. "
+        "Check its rates, shorten the time, or raise max_events."
     ),
-    "pinned_fraction": (
-        0.25,
-        ClosureWarning,
-        f"The moment closure may be wrong: {_PINNED} (see pinned_fraction). {_CHECK}",
-    ),
-    "pinned_resamplings": (
-        0.25,
-        ParticleWarning,
-        f"The particle filter may be far off: {_PINNED}, so few particles take each of its steps "
-        '(see pinned_resamplings). Use method="exact", or raise particles until the result stops '
-        "changing.",
+    status.STEP_LIMIT: (
+        "A filter needed more steps than max_events allows, since a hidden species is very "
+        "fast or can explode. Try another method, or raise max_events."
     ),
 }
 
@@ -52,72 +35,30 @@ def send(alerts: Iterable[Warning]) -> None:
 
 
 def alerts_about(
-    net: Network, task: Task, outcome: Outcome, distribution: np.ndarray | None
+    paths: Paths, outcome: Outcome, method: Filter | None, settings: Settings
 ) -> Iterator[Warning]:
     """Warnings about what a task found. A message's first sentence is the same for every task."""
     for code in np.unique(outcome.status[outcome.status != status.OK]).tolist():
-        sample = int(np.argmax(outcome.status == code))
         yield FailedSampleWarning(
             f"Some samples failed and are NaN from then on, with status {code} "
-            f"({status.MEANINGS[code]}). {_explain(net, task, outcome, code, sample)}"
+            f"({status.MEANINGS[code]}). {explain_failure(paths, outcome, code, method, settings)}"
         )
-    for name, (limit, category, message) in _DOUBTS.items():
-        if name in outcome.diagnostics and outcome.diagnostics[name].mean() > limit:
-            yield category(message)
-    if distribution is not None and (distribution.sum(axis=-1) < 1 - 1e-6).any():
-        yield PathmiWarning(
-            f"Some probability lies above the largest count of conditional_distribution, "
-            f"{task.bins - 1}. Pass a larger one, as in distribution={2 * task.bins}."
-        )
+    if method:
+        for each in method.diagnostics:
+            if np.mean(outcome.diagnostics.get(each.name, 0)) > each.limit:
+                yield method.warning(advise(each.doubt))
 
 
-def _explain(net: Network, task: Task, outcome: Outcome, code: int, sample: int) -> str:
-    settings = task.settings
-    match code:
-        case status.EVENT_LIMIT:
-            return (
-                f"A path passed max_events={settings.max_events:,}, so the network may explode. "
-                "Check its rates, shorten the time, or raise max_events."
-            )
-        case status.CLOSURE_FAILED:
-            return 'The moment closure broke down. Use method="exact" or method="particles".'
-        case status.STEP_LIMIT:
-            return (
-                "A filter needed more steps than max_events allows, since a hidden species is very "
-                "fast or can explode. Try another method, or raise max_events."
-            )
-        case status.GRID_LIMIT:
-            return (
-                f"The exact filter needed {outcome.diagnostics['grid_cells'][sample]:,.0f} cells "
-                f'or more, past max_cells={settings.max_cells:,}. Use method="particles" or '
-                'method="moments", or raise max_cells.'
-            )
-        case status.FILTER_LOST:
-            return (
-                "No state in the filter could explain a firing, even after redoing the path. "
-                'Raise particles, or use method="exact" with a lower tolerance.'
-            )
-    fault = describe_fault(net, task.point, outcome.ending[sample, 1:])
+def explain_failure(
+    paths: Paths, outcome: Outcome, code: int, method: Filter | None, settings: Settings
+) -> str:
+    """The cause and the remedy, for the first sample with a status."""
+    sample, known = int(np.argmax(outcome.status == code)), dict(method.failures if method else {})
+    if template := (_FAILURES | known).get(code):
+        found = {name: values[sample] for name, values in outcome.diagnostics.items()}
+        return advise(template.format(**settings, **found))
+    fault = describe_fault(paths.net, paths.point, outcome.ending[sample])
     return fault or "The propensities overflowed; check the model for runaway growth."
-
-
-def alert_about_structure(problem: Problem, values: Values) -> None:
-    """Warn, before anything runs, about species and laws that two moments describe badly."""
-    net, bounds = problem.net, upper_bounds(problem.net)
-    hidden = sorted({name for observer in problem.observers for name in observer.hidden})
-    values = with_initial_counts(net, values)
-    binary = [s for s in hidden if s in bounds and np.any(evaluate(bounds[s], values) == 1)]
-    stepped = {
-        str(net.reactions[k])
-        for observer in problem.observers
-        for k, law in observer.laws
-        if has_step(law, set(observer.hidden))
-    }
-    causes = [f"hidden {', '.join(binary)} can only be 0 or 1"] if binary else []
-    causes += [f"'{reaction}' changes in steps with a hidden count" for reaction in sorted(stepped)]
-    if causes:
-        message = f"The moment closure may be wrong: {'; '.join(causes)}. {_CHECK}"
-        warnings.warn(message, ClosureWarning, stacklevel=4)
 
 
 @contextmanager

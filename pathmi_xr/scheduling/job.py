@@ -1,35 +1,21 @@
 """What a dask task does: run a block of points and samples through a kernel. NumPy in and out."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..equations.observers import Problem, filter_problem, information_problem
-from ..filters.exact import loop as exact
-from ..filters.moments import loop as moments
-from ..filters.particles import loop as particles
-from ..filters.readout import Readout
+from ..errors import PathmiWarning
+from ..filters.interface import Settings, Task
+from ..filters.readout import Readout, readout_rows
+from ..filters.table import FILTERS
 from ..model.expression import evaluate
 from ..model.network import Network
-from ..model.values import resolve
-from ..paths import simulation
-from ..paths.program import Outcome, Settings, Stop, Task
+from ..model.values import point_values
+from ..paths.request import Outcome, Paths, Stop
+from ..paths.simulation import simulate
 from .alerts import alerts_about, send
 from .stopping import stoppable
-
-METHODS = {"moments": moments.run, "exact": exact.run, "particles": particles.run}
-DIAGNOSTICS = {
-    "moments": ("repair_fraction", "pinned_fraction"),
-    "exact": ("lost_mass", "grid_cells", "cell_updates"),
-    "particles": (
-        "effective_sample_size",
-        "particles_used",
-        "particle_events",
-        "pinned_resamplings",
-    ),
-    None: (),
-}
 
 
 @dataclass(frozen=True)
@@ -50,7 +36,7 @@ class Job:
     observed: tuple[str, ...] = ()
     method: str | None = None
     observe: str = "counts"
-    intensity: bool = False
+    estimator: str = "likelihood"
     bins: int = 0
 
     def problem(self) -> Problem:
@@ -66,6 +52,10 @@ class Job:
         hidden = set(self.net.dynamic) - set(self.observed) if self.observed else set()
         return tuple(name for name in self.species if name in hidden)
 
+    def diagnostics(self) -> list[str]:
+        """The names of what the method reports about itself."""
+        return [each.name for each in FILTERS[self.method].diagnostics] if self.method else []
+
     def variables(self) -> dict[str, tuple[str, ...]]:
         """Each variable of the result, with its dimensions after those of the sweep."""
         paths = ("sample", "time")
@@ -76,7 +66,7 @@ class Job:
             found |= dict.fromkeys(("conditional_mean", "conditional_variance"), found["counts"])
         if self.bins:
             found["conditional_distribution"] = ("species", *paths, "count")
-        return found | dict.fromkeys(("status", "events", *DIAGNOSTICS[self.method]), ("sample",))
+        return found | dict.fromkeys(("status", "events", *self.diagnostics()), ("sample",))
 
     def sizes(self) -> dict[str, int]:
         """The lengths of the dimensions that are never chunked."""
@@ -102,20 +92,17 @@ def run_block(job: Job, points: np.ndarray, samples: np.ndarray) -> dict[str, np
 def _run_point(
     job: Job, given: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
 ) -> dict[str, np.ndarray]:
-    # One point at a time, so that rounding cannot depend on the rest of the sweep.
-    values = resolve(job.net, dict(zip(job.given, given[:, None], strict=True)))
-    point = {name: float(value[0]) for name, value in values.items()}
-    task = Task(point, samples, job.times, job.seed, job.settings, job.intensity, job.bins, stop)
-    problem = job.problem()
-    if job.method and problem.observers:
-        readout = Readout.of(problem, list(job.filtered())) if job.observed else None
-        outcome = METHODS[job.method](problem, task, readout)
+    point = point_values(job.net, dict(zip(job.given, given, strict=True)))
+    limit, problem = int(job.settings["max_events"]), job.problem()
+    paths = Paths(job.net, point, samples, job.times, job.seed, limit, stop=stop)
+    method = FILTERS[job.method] if job.method and problem.observers else None
+    if method:
+        readout = Readout.of(problem, job.filtered(), job.bins) if job.observed else None
+        outcome = method.run(Task(problem, paths, job.settings, job.estimator, readout))
     else:
-        outcome = simulation.run(job.net, task)
-        if job.source:
-            outcome.records = np.zeros((2, len(samples), len(job.times)))
+        outcome = simulate(paths)
     if job.source:
-        entropy = outcome.records
+        entropy = outcome.records if method else np.zeros((2, len(samples), len(job.times)))
         found = {"mutual_information": entropy[0] + entropy[1], "transfer_entropy": entropy}
     else:
         found = _species_variables(job, point, outcome)
@@ -124,36 +111,39 @@ def _run_point(
         for name, array in found.items():
             axis = job.variables()[name].index("sample")
             np.moveaxis(array, (axis, axis + 1), (0, 1))[missed] = np.nan
-    alerts += alerts_about(job.net, task, outcome, found.get("conditional_distribution"))
-    for name in DIAGNOSTICS[job.method]:
+    alerts += alerts_about(paths, outcome, method, job.settings)
+    if job.bins and (found["conditional_distribution"].sum(axis=-1) < 1 - 1e-6).any():
+        message = (
+            f"Some probability lies above the largest count of conditional_distribution, "
+            f"{job.bins - 1}. Pass a larger one, as in distribution={2 * job.bins}."
+        )
+        alerts.append(PathmiWarning(message))
+    for name in job.diagnostics():
         found[name] = outcome.diagnostics.get(name, np.zeros(len(samples)))
-    return found | {"status": outcome.status, "events": outcome.ending[:, 0].copy()}
+    return found | {"status": outcome.status, "events": outcome.events}
 
 
 def _species_variables(
     job: Job, point: dict[str, float], outcome: Outcome
 ) -> dict[str, np.ndarray]:
-    net, records = job.net, outcome.records
-    counts = records[: len(net.dynamic)]
+    net, rows = job.net, [job.species.index(name) for name in job.filtered()]
+    records = readout_rows(len(net.dynamic), len(rows), job.bins).views(outcome.records)
+    counts = records["counts"]
     if job.species != net.dynamic:
-        known: dict[str, Any] = point | dict(zip(net.dynamic, counts, strict=True))
-        counts = np.empty((len(job.species), *records.shape[1:]))
+        known = point | dict(zip(net.dynamic, counts, strict=True))
+        counts = np.empty((len(job.species), *counts.shape[1:]))
         with np.errstate(all="ignore"):
             for row, name in zip(counts, job.species, strict=True):
                 row[...] = evaluate(net.expanded_rules.get(name, name), known)
     if not job.observed:
         return {"counts": counts}
-    rows = [job.species.index(name) for name in job.filtered()]
-    deviation, variance, histograms = np.split(
-        records[len(net.dynamic) :], [len(rows), 2 * len(rows)]
-    )
     means, variances = counts.copy(), np.zeros(counts.shape)
-    means[rows], variances[rows] = np.maximum(counts[rows] + deviation, 0), np.maximum(variance, 0)
+    means[rows] = np.maximum(counts[rows] + records["deviations"], 0)
+    variances[rows] = np.maximum(records["variances"], 0)
     found = {"counts": counts, "conditional_mean": means, "conditional_variance": variances}
     if job.bins:
         distribution = (counts[..., None] == np.arange(job.bins)).astype(float)
-        distribution[rows] = np.moveaxis(
-            histograms.reshape(len(rows), job.bins, *counts.shape[1:]), 1, -1
-        )
+        histograms = records["histograms"].reshape(len(rows), job.bins, *counts.shape[1:])
+        distribution[rows] = np.moveaxis(histograms, 1, -1)
         found["conditional_distribution"] = distribution
     return found

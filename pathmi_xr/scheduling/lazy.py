@@ -2,7 +2,6 @@
 
 import operator
 from dataclasses import fields
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -15,7 +14,7 @@ from .sweep import Sweep
 
 
 def lazy_variables(
-    job: Job, sweep: Sweep, samples: range, chunks: tuple[Any, int]
+    job: Job, sweep: Sweep, samples: range, chunks: tuple[tuple[int, ...], int]
 ) -> dict[str, tuple[tuple[str, ...], da.Array]]:
     """Each variable with its dimensions. The layers are blockwise, so building takes no time."""
     follow_local_computations()

@@ -1,7 +1,8 @@
 """Computing a lazy result on whichever dask scheduler is current, with one kind of progress bar."""
 
 import sys
-from typing import Any, TypeVar
+from collections.abc import Mapping, Sized
+from typing import TYPE_CHECKING, TypeVar
 
 from dask.base import get_scheduler, is_dask_collection
 from dask.callbacks import Callback
@@ -10,22 +11,25 @@ from tqdm import tqdm
 from .alerts import each_warning_once
 from .stopping import follow_local_computations
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 _Result = TypeVar("_Result")
 
 
-def current_client() -> Any:
+def current_client() -> "Client | None":
     """The distributed client that dask would use, or None."""
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "gather") else None
 
 
-def progress_bar(label: str, shown: bool, **options: Any) -> tqdm:
+def progress_bar(label: str, shown: bool, total: int) -> tqdm:
     """A text bar, which needs no widgets and stays readable in a saved notebook."""
     # JupyterLab shows standard error on red, as if something had gone wrong.
     stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
     style = "{desc} {percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
     return tqdm(
-        desc=label, disable=not shown, file=stream, bar_format=style, smoothing=0, **options
+        desc=label, disable=not shown, file=stream, bar_format=style, smoothing=0, total=total
     )
 
 
@@ -58,22 +62,22 @@ def compute(ds: _Result, *, progress: bool = True) -> _Result:
 def counting_tasks(bar: tqdm) -> Callback:
     """While this is open, the bar follows a local scheduler."""
 
-    def started(graph: Any, state: dict[str, Any]) -> None:
+    def started(_: object, state: Mapping[str, Sized]) -> None:
         bar.reset(len(state["ready"]) + len(state["waiting"]))
 
     return Callback(start_state=started, posttask=lambda *_: bar.update())
 
 
-def watch(client: Any, futures: list[Any], bar: tqdm) -> None:
+def watch(client: "Client", futures: list["Future"], bar: tqdm) -> None:
     """Have the bar follow the tasks behind some futures, until they end."""
     from distributed.diagnostics.progressbar import TextProgressBar
 
     class Relay(TextProgressBar):
-        def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
+        def _draw_bar(self, remaining: int, all: int, **_: object) -> None:
             bar.total = max(all, 1)
             bar.update(bar.total - remaining - bar.n)
 
-        def _draw_stop(self, **_: Any) -> None:
+        def _draw_stop(self, **_: object) -> None:
             pass
 
     if not bar.disable:

@@ -14,7 +14,7 @@ from typing import TypeVar
 
 from dask.callbacks import Callback
 
-from ..paths.program import Stop
+from ..paths.request import Stop
 
 _Result = TypeVar("_Result")
 _POLL_SECONDS = 0.1

@@ -2,19 +2,20 @@
 
 import difflib
 import json
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..errors import suggestion
-from ..labels import RESERVED
+from ..labels import reserved_names
 from ..model.network import Network
 from ..model.values import Values, as_numbers, canonical, require_network, resolve, settable
 
-Parameters: TypeAlias = Mapping[str, Any] | xr.Dataset | None
+Parameters: TypeAlias = Mapping[str, ArrayLike] | xr.Dataset | None
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Sweep:
     given: dict[str, xr.DataArray]
     dims: tuple[str, ...]
     shape: tuple[int, ...]
-    coords: dict[Any, xr.Variable]
+    coords: dict[Hashable, xr.Variable]
     values: Values
 
     @property
@@ -110,7 +111,7 @@ def make_sweep(net: Network, parameters: Parameters) -> Sweep:
         labels[key] = label.copy()
         units_of_label = {} if _is_temporal(label) else {"units": "1"}
         labels[key].attrs = {"long_name": str(key)} | units_of_label | label.attrs
-    for name in RESERVED.intersection([*dims, *labels]):
+    for name in reserved_names().intersection([*dims, *labels]):
         raise ValueError(
             f"{name!r} clashes with a dimension or variable of the results, so it cannot label a "
             "sweep; rename it."
@@ -119,7 +120,7 @@ def make_sweep(net: Network, parameters: Parameters) -> Sweep:
     return Sweep(given, tuple(map(str, dims)), shape, labels, resolve(net, flat))
 
 
-def _as_array(name: str, value: Any) -> xr.DataArray:
+def _as_array(name: str, value: ArrayLike) -> xr.DataArray:
     numbers = as_numbers(name, value)
     if not numbers.size:
         raise ValueError(f"{name} has no values; give at least one.")

@@ -9,11 +9,11 @@ import shutil
 import uuid
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import dask
 import dask.array as da
@@ -23,6 +23,8 @@ from dask.base import get_scheduler, tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
+from dask.typing import Key
+from tqdm import tqdm
 
 from .. import errors
 from ..scheduling.running import counting_tasks, current_client, progress_bar, watch
@@ -30,6 +32,10 @@ from ..scheduling.stopping import follow_local_computations
 from ..version import __version__
 from .files import write_atomically
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+_PieceKey: TypeAlias = tuple[str, int]
 _MANIFEST, _WARNINGS = "manifest.json", "warnings.json"
 
 
@@ -39,8 +45,8 @@ class Pieces:
 
     ds: xr.Dataset
     folder: Path
-    names: tuple[Any, ...]
-    dims: tuple[Any, ...]
+    names: tuple[Hashable, ...]
+    dims: tuple[Hashable, ...]
 
     @staticmethod
     def of(ds: xr.Dataset, folder: Path) -> "Pieces":
@@ -142,16 +148,15 @@ class Pieces:
                 (label, *block): Task((label, *block), _load, *self._locate(number, block))
                 for block in np.ndindex(array.numblocks)
             }
-            ds[name] = ds[name].variable.copy(
-                data=da.Array(graph, label, array.chunks, array.dtype)
-            )
+            stored = da.Array(graph, label, array.chunks, array.dtype)
+            ds[name] = ds[name].copy(data=stored)
         return ds
 
 
-def _store(path: Path, **blocks: Any) -> None:
+def _store(path: Path, **blocks: np.ndarray) -> None:
     def write(scratch: Path) -> None:
         with scratch.open("wb") as file:
-            np.savez(file, **blocks)
+            np.savez(file, **blocks)  # type: ignore[arg-type]
 
     write_atomically(path, write)
 
@@ -170,13 +175,13 @@ def _intact(path: Path) -> bool:
 
 
 def _fetch(
-    client: Any, graph: dict[Any, Any], keys: list[Any], bar: Any
-) -> Iterator[tuple[Any, Any]]:
+    client: "Client", graph: dict[Key, Task], keys: list[_PieceKey], bar: tqdm
+) -> Iterator[tuple[_PieceKey, dict[str, np.ndarray]]]:
     """Results from a cluster as they finish. Few are under way at once, so memory stays flat."""
-    from distributed import as_completed
+    from distributed import Future, as_completed
 
     waiting, running = iter(keys), as_completed(loop=client.loop)
-    futures: set[Any] = set()
+    futures: set[Future] = set()
     try:
         while True:
             room = 3 * max(sum(client.nthreads().values()), 1) - len(futures)

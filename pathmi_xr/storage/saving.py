@@ -1,28 +1,16 @@
-"""Results as NetCDF files, and the way back from a result to the call that made it."""
+"""Results as NetCDF files."""
 
-import json
 import os
 import shutil
 from pathlib import Path
-from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
 
-from ..model.network import Network
-from ..readers.text import parse_text
 from ..scheduling.alerts import each_warning_once
-from ..scheduling.sweep import from_json
-from ..version import FORMAT_VERSION
 from .files import detach_readers, scratch_file, sole_writer, write_atomically
 from .pieces import Pieces
-
-_ARGUMENTS = (
-    *("source", "target", "observed", "species", "method", "estimator", "observe", "seed"),
-    *("max_events", "step_tolerance", "tolerance", "max_cells", "particles", "distribution"),
-    *("closure", "time", "samples", "parameters", "chunks"),
-)
 
 
 def save(
@@ -92,39 +80,3 @@ def _write(ds: xr.Dataset, path: Path) -> None:
         ) from error
     with path.open("rb+") as file:
         os.fsync(file.fileno())
-
-
-def _attributes(ds: xr.Dataset) -> dict[Any, Any]:
-    attrs = getattr(ds, "attrs", {})
-    if "network" not in attrs or "format_version" not in attrs:
-        raise ValueError(
-            "This holds no network: pass a whole Dataset from pathmi_xr, with its attributes."
-        )
-    if attrs["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"This result has format version {attrs['format_version']}, and this package reads "
-            f"up to {FORMAT_VERSION}; upgrade pathmi_xr."
-        )
-    return attrs
-
-
-def network_of(ds: xr.Dataset) -> Network:
-    """The network that made a result. What `parameters` changed is in `arguments_of`."""
-    return parse_text(_attributes(ds)["network"])
-
-
-def arguments_of(ds: xr.Dataset) -> dict[str, Any]:
-    """The other arguments of the call that made a result, so that this repeats it::
-
-    getattr(pathmi_xr, ds.attrs["function"])(network_of(ds), **arguments_of(ds))
-    """
-    attrs = _attributes(ds)
-    found = {name: attrs[name] for name in _ARGUMENTS if name in attrs}
-    found = {name: x.item() if isinstance(x, np.generic) else x for name, x in found.items()}
-    found["parameters"] = from_json(found["parameters"])
-    for name in ("time", "chunks"):
-        if isinstance(found.get(name), str):
-            found[name] = json.loads(found[name])
-    if np.ndim(found.get("samples", 0)):
-        found["samples"] = range(*map(int, found["samples"]))
-    return found

@@ -9,8 +9,8 @@ from helpers import ROOT
 
 import pathmi_xr as pm
 from pathmi_xr.model.expression import evaluate
-from pathmi_xr.model.formula import format_formula
 from pathmi_xr.model.laws import cancelled
+from pathmi_xr.model.printing import format_formula
 from pathmi_xr.model.values import resolve
 
 SUITE = os.environ.get("SBML_STOCHASTIC_SUITE")

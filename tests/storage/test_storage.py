@@ -10,8 +10,7 @@ from helpers import ROOT, python
 
 import pathmi_xr as pm
 from pathmi_xr.scheduling import job
-from pathmi_xr.storage import pieces
-from pathmi_xr.storage import saving as storage
+from pathmi_xr.storage import pieces, saving
 
 GREEK = pm.network("-> α; μ\nα -> ; α\n-> β; α\nβ -> ; β\nμ = 3")
 SWEEP = {"parameters": {"\u00b5": [2, 3], "α": 1}}
@@ -133,7 +132,7 @@ def test_resume_keeps_finished_work_and_refuses_other_leftovers(runs, tmp_path):
 
 
 def test_a_failed_write_loses_nothing(runs, tmp_path, monkeypatch):
-    def full_disk(ds, path, write=storage._write):
+    def full_disk(ds, path, write=saving._write):
         if ("status" in ds and ds.sizes["sample"] == 1) or not ds.data_vars:
             return write(ds, path)  # the rehearsal fits
         path.write_text("half")
@@ -142,7 +141,7 @@ def test_a_failed_write_loses_nothing(runs, tmp_path, monkeypatch):
     target = tmp_path / "result.nc"
     target.write_text("old")
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "_write", full_disk)
+        patch.setattr(saving, "_write", full_disk)
         for result in (paths(), pm.fixed_points(GREEK)):
             with pytest.raises(OSError, match="No space"):
                 pm.save(result, target, progress=False)

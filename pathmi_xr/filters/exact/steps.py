@@ -11,13 +11,6 @@ import numpy as np
 from ...compiler.cache import helper
 from ...compiler.emit import call
 from ...compiler.tape import STOP
-from ..following import (
-    DIRECTION,
-    FIRST,
-    INFORMATIVE,
-    LAST,
-    NONE,
-)
 from . import window as w
 from .window import Window, row
 
@@ -31,71 +24,60 @@ DONE, TOO_LONG, NO_ROOM = range(3)
 
 
 @helper
-def _sum_series(
-    window: Window, constants: np.ndarray, step: float, remainder: float, means: bool
-) -> int:
+def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: float) -> int:
     """Leave exp((Q + c) step) applied to the mass in RESULT. Returns the number of terms."""
-    controls, plan, padded, series = (
-        window.controls,
-        window.plan,
-        window.notes[w.PADDED],
-        window.series,
-    )
-    first = w.AXES + 4 * len(plan.hidden)
-    source, total, previous, enough = w.MASS * padded, 1.0, 1.0, False
+    plan, padded, series, slots = window.plan, window.padded, window.series, window.per_reaction
+    source, total, previous, enough, means = w.MASS * padded, 1.0, 1.0, False, len(series) > 0
     for k in range(plan.unseen):
         offset = 0
         for axis in range(len(plan.hidden)):
-            offset += plan.shifts[k, axis] * window.box[w.STRIDE, axis]
+            offset += plan.shifts[k, axis] * window.stride[axis]
         # A longer offset belongs to a reaction that cannot fire anywhere in the window.
-        controls[first + k] = source - (offset if abs(offset) < padded else 0)
-    reach = max(controls[w.CENTRE], 2 * controls[w.FASTEST] - controls[w.CENTRE]) * step
+        slots[k] = source - (offset if abs(offset) < padded else 0)
+    reach = max(window.centre, 2 * window.fastest - window.centre) * step
     for n in range(TERMS):
         destination = (w.TERM + n % 2) * padded
-        controls[w.SOURCE], controls[w.DESTINATION] = source, destination
-        controls[w.FACTOR], controls[w.PARTNER] = step / (n + 1), w.RESULT * padded if n else source
-        call(window.term, window.cells, controls, constants, padded)
+        window.source, window.destination = source, destination
+        window.factor, window.partner = step / (n + 1), w.RESULT * padded if n else source
+        call(window.term, window.cells, window, constants, padded)
         for k in range(plan.unseen):
-            controls[first + k] += destination - source
+            slots[k] += destination - source
         if means:
             series[0, n] = previous
-            for c in range(len(plan.channels)):
+            for c in range(len(plan.first)):
                 series[1 + c, n] = 0.0
-                for k in range(plan.channels[c, FIRST], plan.channels[c, LAST]):
-                    series[1 + c, n] += controls[first + k]
-        source, previous = destination, controls[w.TOTAL]
+                for k in range(plan.first[c], plan.last[c]):
+                    series[1 + c, n] += slots[k]
+        source, previous = destination, window.total
         total += previous
         # Each later term is at most reach/(n + 2) of the one before.
         # The means lag one term behind, so they take one more.
         was_enough, excess = enough, n + 2 - reach
-        enough = excess > 0 and controls[w.NORM] * reach <= remainder * total * excess
+        enough = excess > 0 and window.norm * reach <= remainder * total * excess
         if (was_enough if means else enough) or constants[STOP]:
             return n + 1
     return TERMS
 
 
 @helper
-def propagate(
-    window: Window, constants: np.ndarray, nodes: np.ndarray, step: float, allowed: float
-) -> int:
+def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: float) -> int:
     """Compute a step, growing the window until it leaks no more than is `allowed`."""
-    controls = window.controls
-    means, typical = len(window.series) > 0, controls[w.TYPICAL]
+    typical, allowed = window.typical, window.allowed
     while True:
         w.refresh(window, constants)
-        if controls[w.FASTEST] * step > 2 * REACH:
+        if window.fastest * step > 2 * REACH:
             return TOO_LONG
-        short = controls[w.FASTEST] * step < _SHORT
-        controls[w.CENTRE] = min(typical if short else np.inf, controls[w.FASTEST])
-        terms = _sum_series(window, constants, step, 0.3 * allowed, means)
-        window.notes[w.UPDATES] += terms * window.notes[w.CELLS] * len(window.plan.shifts)
-        w.measure(window, constants, np.int64(w.RESULT), np.int64(w.INSIDE))
-        if controls[w.OUTSIDE] <= 0.7 * allowed * controls[w.TOTAL] or constants[STOP]:
+        short = window.fastest * step < _SHORT
+        window.centre = min(typical if short else np.inf, window.fastest)
+        terms = _sum_series(window, constants, step, 0.3 * allowed)
+        window.updates += terms * window.used * len(window.plan.shifts)
+        w.measure(window, constants, w.RESULT, w.INSIDE)
+        if window.outside <= 0.7 * allowed * window.total or constants[STOP]:
             break
-        if not w.grow(window, 0.7 * allowed * controls[w.TOTAL]):
+        if not w.grow(window, 0.7 * allowed * window.total):
             return NO_ROOM
     for i in range(len(window.series)):
-        values = window.at_nodes[i]
+        values = window.at_nodes[i * NODES : (i + 1) * NODES]
         for node in range(NODES):
             values[node] = 0.0
         for n in range(terms - 1, -1, -1):
@@ -103,7 +85,7 @@ def propagate(
             for node in range(NODES):
                 values[node] = values[node] * nodes[node] + coefficient
         for node in range(NODES if i else 0):
-            values[node] /= window.at_nodes[0, node]
+            values[node] /= window.at_nodes[node]
     return DONE
 
 
@@ -111,26 +93,35 @@ def propagate(
 def renormalize(window: Window, constants: np.ndarray) -> float:
     """Scale the mass to 1 after a move, and return what it was."""
     w.refresh(window, constants)
-    w.measure(window, constants, np.int64(w.MASS), np.int64(w.INSIDE))
+    w.measure(window, constants, w.MASS, w.INSIDE)
     return w.accept(window, constants)
+
+
+@helper
+def measure_rates(window: Window, constants: np.ndarray) -> None:
+    """Put each channel's marginal propensity in `rates`."""
+    w.refresh(window, constants)
+    for c in range(len(window.rates)):
+        window.rates[c] = 0.0
+        for k in range(window.plan.first[c], window.plan.last[c]):
+            window.rates[c] += w.measure(window, constants, w.MASS, w.RATES + k)
 
 
 @helper
 def fire(window: Window, constants: np.ndarray, channel: int) -> float:
     """Update a filter for a firing. Returns the channel's marginal propensity, or -1 if no room."""
-    plan, box = window.plan, window.box
-    first, last = plan.channels[channel, FIRST], plan.channels[channel, LAST]
-    rated = plan.channels[channel, INFORMATIVE] or plan.channels[channel, DIRECTION] != NONE
+    plan = window.plan
+    first, last = plan.first[channel], plan.last[channel]
     w.refresh(window, constants)
     moves = False
     for axis in range(len(plan.hidden)):
         least = most = plan.shifts[first, axis]
         for k in range(first, last):
             least, most = min(least, plan.shifts[k, axis]), max(most, plan.shifts[k, axis])
-        box[w.WANT_LOW, axis] = box[w.LOW, axis] + least
-        box[w.WANT_HIGH, axis] = box[w.HIGH, axis] + most
+        window.want_low[axis] = window.low[axis] + least
+        window.want_high[axis] = window.high[axis] + most
         moves = moves or least != 0 or most != 0
-    if not rated:
+    if not plan.rated[channel]:
         # Its rate is not tabulated and does not matter: any constant gives the shift.
         last, ones = first + 1, row(window, w.RATES + first)
         for cell in range(len(ones)):
@@ -143,5 +134,5 @@ def fire(window: Window, constants: np.ndarray, channel: int) -> float:
         for cell in range(len(summed)):
             summed[cell] = so_far[cell] + added[cell]
         rates = w.RESULT
-    w.measure(window, constants, np.int64(w.MASS), rates)
+    w.measure(window, constants, w.MASS, rates)
     return w.accept(window, constants)

@@ -14,21 +14,23 @@ A nonlinear propensity is averaged over the two points that match each hidden sp
 variance and skew. That is second order like a Taylor term and exact for cubics, but it stays
 positive and needs no derivative, so laws such as sqrt(X) and min(X, 5) work.
 
-Everything here is arithmetic on whatever `xp` provides, traced once into machine code.
+Everything here is arithmetic on traced values, which runs once and becomes machine code.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import combinations, combinations_with_replacement
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
+from ...compiler import lanes
+from ...compiler.tape import Mask, Traced
 from ...equations.conservation import upper_bounds
 from ...equations.observers import Channel, Observer
 from ...model.expression import Expr, degree, derivative, names
 from ...model.network import Network
 
 #: The value of a formula, given the hidden counts.
-Evaluator: TypeAlias = Callable[[Expr, Mapping[str, Any]], Any]
+Evaluator: TypeAlias = Callable[[Expr, Mapping[str, Traced]], Traced]
 
 #: For three different species, K_ijk = w_i S_ij S_ik/m_i + w_j S_ij S_jk/m_j + w_k S_ik S_jk/m_k.
 #: Depleted species take w = 2/3, which is exact for a multinomial. The others take this, the best
@@ -49,17 +51,17 @@ def pairs(size: int) -> list[tuple[int, int]]:
 class Moments:
     """A mean and a covariance matrix, or their rates of change."""
 
-    mean: list[Any]
-    upper: dict[tuple[int, int], Any]
+    mean: list[Traced]
+    upper: dict[tuple[int, int], Traced]
 
     @staticmethod
-    def unflatten(size: int, flat: list[Any]) -> "Moments":
+    def unflatten(size: int, flat: list[Traced]) -> "Moments":
         return Moments(flat[:size], dict(zip(pairs(size), flat[size:], strict=True)))
 
-    def flatten(self) -> list[Any]:
+    def flatten(self) -> list[Traced]:
         return [*self.mean, *self.upper.values()]
 
-    def cov(self, i: int, j: int) -> Any:
+    def cov(self, i: int, j: int) -> Traced:
         return self.upper[min(i, j), max(i, j)]
 
 
@@ -67,17 +69,20 @@ class Moments:
 class _Rate:
     """A propensity's expectation, its gradient, and its covariance with each hidden species."""
 
-    expected: Any
-    gradient: list[Any]
-    covariance: list[Any]
+    expected: Traced
+    gradient: list[Traced]
+    covariance: list[Traced]
 
 
-def _skew(variance: Any, inverse_mean: Any, depleted: bool, xp: Any) -> Any:
+def _skew(variance: Traced, inverse_mean: Traced, depleted: bool) -> Traced:
     """2 d in K_iij = 2 d S_ij. The module's docstring gives the reasons."""
     fano = variance * inverse_mean
     if depleted:
         return (fano + fano) - 1.0
-    capped, low_count = xp.minimum(fano, 1.0), xp.minimum(4.0 * inverse_mean * inverse_mean, 1.0)
+    capped, low_count = (
+        lanes.minimum(fano, 1.0),
+        lanes.minimum(4.0 * inverse_mean * inverse_mean, 1.0),
+    )
     return (fano + fano) - capped * (capped + (low_count - capped * low_count))
 
 
@@ -90,25 +95,18 @@ class Closure:
         observer: Observer,
         moments: Moments,
         value: Evaluator,
-        xp: Any,
         gamma: bool,
     ) -> None:
-        self.net, self.observer, self.moments, self.value, self.xp = (
-            net,
-            observer,
-            moments,
-            value,
-            xp,
-        )
+        self.net, self.observer, self.moments, self.value = net, observer, moments, value
         self.indices = range(len(observer.hidden))
         self.at_mean = dict(zip(observer.hidden, moments.mean, strict=True))
         variances = [moments.cov(i, i) for i in self.indices]
-        self.inverse_mean = [1.0 / (abs(mean) + NEGLIGIBLE) for mean in moments.mean]
+        self.inverse_mean = [1.0 / (lanes.absolute(mean) + NEGLIGIBLE) for mean in moments.mean]
         depleted = _depleted(net, observer)
         self.skew = [
             2.0 * (variances[i] * self.inverse_mean[i])
             if gamma
-            else _skew(variances[i], self.inverse_mean[i], name in depleted, xp)
+            else _skew(variances[i], self.inverse_mean[i], name in depleted)
             for i, name in enumerate(observer.hidden)
         ]
         self.weight_per_mean = [
@@ -117,9 +115,9 @@ class Closure:
         ]
         self.rates = {k: self._rate(law) for k, law in observer.laws}
 
-    def marginal_propensity(self, channel: Channel) -> Any:
+    def marginal_propensity(self, channel: Channel) -> Traced:
         """The expected rate of a channel, given what has been seen."""
-        return sum(self.rates[k].expected for k in channel)
+        return lanes.total(self.rates[k].expected for k in channel)
 
     def drift(self) -> Moments:
         """The rate of change between seen firings: the moments of the paper's Eq. 5."""
@@ -129,14 +127,14 @@ class Closure:
         changes = zip(moved.flatten(), informed.flatten(), strict=True)
         return Moments.unflatten(len(self.indices), [gain - loss for gain, loss in changes])
 
-    def jump(self, fired: Callable[[Channel], Any]) -> Moments:
+    def jump(self, fired: Callable[[Channel], Mask]) -> Moments:
         """The moments after a firing. `fired(channel)` is true for at most one channel."""
-        xp, size = self.xp, len(self.indices)
+        size = len(self.indices)
         mean, moves = list(self.moments.mean), []
         for channel in self.observer.channels:
             now, base = fired(channel), self._shift(channel[0])
             mean = [
-                m + xp.where(now, float(n), 0.0) if n else m
+                m + lanes.where(now, float(n), 0.0) if n else m
                 for m, n in zip(mean, base, strict=True)
             ]
             extra = [[n - b for n, b in zip(self._shift(k), base, strict=True)] for k in channel]
@@ -146,8 +144,8 @@ class Closure:
                 ]
         if not moves:
             return Moments(mean, self.moments.upper)
-        weight = sum(rate.expected for rate, _ in moves)
-        inverse = xp.where(weight > 1e-100, 1.0 / weight, 0.0)
+        weight = lanes.total(rate.expected for rate, _ in moves)
+        inverse = lanes.where(weight > 1e-100, 1.0 / weight, 0.0)
         informed, moved = self._informed([rate for rate, _ in moves]), self._moved(moves)
         parts = zip(informed.flatten(), moved.flatten(), strict=True)
         change = Moments.unflatten(size, [(a + b) * inverse for a, b in parts])
@@ -163,9 +161,9 @@ class Closure:
     def _shift(self, reaction: int) -> list[int]:
         return self.observer.shift(self.net, reaction)
 
-    def _only(self, condition: Any, rate: _Rate) -> _Rate:
-        def keep(x: Any) -> Any:
-            return self.xp.where(condition, x, 0.0)
+    def _only(self, condition: Mask, rate: _Rate) -> _Rate:
+        def keep(x: Traced) -> Traced:
+            return lanes.where(condition, x, 0.0)
 
         return _Rate(
             keep(rate.expected), [*map(keep, rate.gradient)], [*map(keep, rate.covariance)]
@@ -174,9 +172,9 @@ class Closure:
     def _moved(self, moves: list[tuple[_Rate, list[int]]]) -> Moments:
         """What firing these reactions does to the moments, per unit time."""
         return Moments(
-            [sum(rate.expected * shift[i] for rate, shift in moves) for i in self.indices],
+            [lanes.total(rate.expected * shift[i] for rate, shift in moves) for i in self.indices],
             {
-                (i, j): sum(
+                (i, j): lanes.total(
                     rate.covariance[j] * (shift[i] * (1 + (i == j)))
                     + rate.covariance[i] * (shift[j] * (i != j))
                     + rate.expected * (shift[i] * shift[j])
@@ -189,17 +187,17 @@ class Closure:
 
     def _informed(self, rates: list[_Rate]) -> Moments:
         """The covariance of the moments with the sum of these propensities: S g and K g."""
-        gradient = [sum(rate.gradient[k] for rate in rates) for k in self.indices]
+        gradient = [lanes.total(rate.gradient[k] for rate in rates) for k in self.indices]
         read = [k for k in self.indices if not _is_zero(gradient[k])]
         return Moments(
-            [sum(rate.covariance[i] for rate in rates) for i in self.indices],
+            [lanes.total(rate.covariance[i] for rate in rates) for i in self.indices],
             {
-                (i, j): sum(self._third(i, j, k, gradient[k]) for k in read)
+                (i, j): lanes.total(self._third(i, j, k, gradient[k]) for k in read)
                 for i, j in self.moments.upper
             },
         )
 
-    def _third(self, i: int, j: int, k: int, factor: Any) -> Any:
+    def _third(self, i: int, j: int, k: int, factor: Traced) -> Traced:
         """K_ijk times a factor, grouped so that entries share their products."""
         cov, inverse = self.moments.cov, self.weight_per_mean
         if k in (i, j):
@@ -213,8 +211,8 @@ class Closure:
     def _rate(self, law: Expr) -> _Rate:
         hidden, cov = self.observer.hidden, self.moments.cov
         read = [i for i in self.indices if hidden[i] in names(law)]
-        gradient: list[Any] = [0.0] * len(hidden)
-        curvature: dict[tuple[int, int], Any] = {}
+        gradient: list[Traced] = [0.0] * len(hidden)
+        curvature: dict[tuple[int, int], Traced] = {}
         if degree(law, set(hidden)) <= 1:
             expected = self.value(law, self.at_mean)
             for i in read:
@@ -224,35 +222,35 @@ class Closure:
             for i in read:
                 gradient[i] = slopes[i]
         covariance = [
-            sum(cov(x, i) * gradient[i] for i in read)
-            + sum(self._third(x, i, j, value) for (i, j), value in curvature.items())
+            lanes.total(cov(x, i) * gradient[i] for i in read)
+            + lanes.total(self._third(x, i, j, value) for (i, j), value in curvature.items())
             for x in self.indices
         ]
         return _Rate(expected, gradient, covariance)
 
     def _quadrature(
         self, law: Expr, read: list[int]
-    ) -> tuple[Any, dict[int, Any], dict[tuple[int, int], Any]]:
+    ) -> tuple[Traced, dict[int, Traced], dict[tuple[int, int], Traced]]:
         """The expectation, slopes and mixed second differences of a nonlinear law."""
-        xp, hidden, mean, cov = self.xp, self.observer.hidden, self.moments.mean, self.moments.cov
+        hidden, mean, cov = self.observer.hidden, self.moments.mean, self.moments.cov
         polynomial = degree(law, set(hidden)) < float("inf")
         low, high, per_count = {}, {}, {}
         for i in read:
             offset = 0.5 * self.skew[i]
-            half = xp.sqrt(abs(cov(i, i)) + 1e-8 + offset * offset)
+            half = lanes.sqrt(lanes.absolute(cov(i, i)) + 1e-8 + offset * offset)
             low[i], high[i] = mean[i] + offset - half, mean[i] + offset + half
             per_count[i] = 0.5 / half
 
-        def at(point: dict[int, Any]) -> Any:
+        def at(point: dict[int, Traced]) -> Traced:
             counts = self.at_mean | {hidden[i]: x for i, x in point.items()}
             if polynomial:
                 return self.value(law, counts)
-            counts = {name: xp.maximum(x, 0.0) for name, x in counts.items()}
+            counts = {name: lanes.maximum(x, 0.0) for name, x in counts.items()}
             # Between whole numbers, or past a bound, a law may be undefined: that counts as 0.
-            return xp.maximum(self.value(law, counts), 0.0)
+            return lanes.maximum(self.value(law, counts), 0.0)
 
         slopes = {i: (at({i: high[i]}) - at({i: low[i]})) * per_count[i] for i in read}
-        expected = sum(at({i: low[i]}) + slopes[i] * (mean[i] - low[i]) for i in read)
+        expected = lanes.total(at({i: low[i]}) + slopes[i] * (mean[i] - low[i]) for i in read)
         curvature = {}
         for i, j in combinations(read, 2):
             rises = [at({i: high[i], j: x}) - at({i: low[i], j: x}) for x in (low[j], high[j])]
@@ -260,17 +258,17 @@ class Closure:
             expected = expected + curvature[i, j] * cov(i, j)
         central = at({})
         expected = expected - (len(read) - 1) * central
-        floor = 0.0 if len(read) == 1 else 1e-3 * xp.maximum(central, 0.0)
-        return xp.maximum(expected, floor), slopes, curvature
+        floor = 0.0 if len(read) == 1 else 1e-3 * lanes.maximum(central, 0.0)
+        return lanes.maximum(expected, floor), slopes, curvature
 
 
-def is_sound(net: Network, observer: Observer, moments: Moments, value: Evaluator, xp: Any) -> Any:
+def is_sound(net: Network, observer: Observer, moments: Moments) -> Mask:
     """A quick test that `repair` has nothing to do. With bounds, it is always worth running."""
     if observer.dependents or upper_bounds(net).keys() & observer.hidden:
         return False
-    sound: Any = True
+    sound: Mask = True
     for i, mean in enumerate(moments.mean):
-        least = xp.maximum(mean - mean * mean, 0.0)
+        least = lanes.maximum(mean - mean * mean, 0.0)
         sound = sound & (mean >= 0.0) & (moments.cov(i, i) >= least)
         for j in range(i):
             sound = sound & (
@@ -280,8 +278,8 @@ def is_sound(net: Network, observer: Observer, moments: Moments, value: Evaluato
 
 
 def repair(
-    net: Network, observer: Observer, moments: Moments, value: Evaluator, xp: Any, full: bool
-) -> tuple[Moments, Any]:
+    net: Network, observer: Observer, moments: Moments, value: Evaluator, full: bool
+) -> tuple[Moments, Mask]:
     """Moments that whole, non-negative counts can have, and whether they had to move notably.
 
     Without `full`, only each species' own mean and variance are mended.
@@ -292,30 +290,32 @@ def repair(
         weights = observer.shares()[item.name]
         if any(weights):
             count = value(item.formula, dict(zip(hidden, mean, strict=True)))
-            deficit = xp.minimum(count, 0.0) * (1 / sum(w * w for w in weights))
+            deficit = lanes.minimum(count, 0.0) * (1 / lanes.total(w * w for w in weights))
             mean = [m - deficit * w for m, w in zip(mean, weights, strict=True)]
-    moved = 0.0
+    moved: Traced = 0.0
     for i, name in enumerate(hidden):
         # Flushing tiny means keeps the arithmetic out of slow subnormal numbers.
-        mean[i] = xp.where(mean[i] < 1e-60, 0.0, mean[i])
+        mean[i] = lanes.where(mean[i] < 1e-60, 0.0, mean[i])
         largest = 1e7 * mean[i]
         if name in bounds:
             bound = value(bounds[name], {})
-            mean[i] = xp.minimum(mean[i], bound)
+            mean[i] = lanes.minimum(mean[i], bound)
             largest = mean[i] * (bound - mean[i])
-        least = xp.maximum(mean[i] - mean[i] * mean[i], 0.0)
-        moved = xp.maximum(moved, xp.maximum(abs(mean[i] - moments.mean[i]), -upper[i, i]))
-        upper[i, i] = xp.minimum(xp.maximum(upper[i, i], least), largest)
+        least = lanes.maximum(mean[i] - mean[i] * mean[i], 0.0)
+        moved = lanes.maximum(
+            moved, lanes.maximum(lanes.absolute(mean[i] - moments.mean[i]), -upper[i, i])
+        )
+        upper[i, i] = lanes.minimum(lanes.maximum(upper[i, i], least), largest)
     if full:
-        deviation = [xp.sqrt(upper[i, i]) for i in range(len(hidden))]
+        deviation = [lanes.sqrt(upper[i, i]) for i in range(len(hidden))]
         for i, j in combinations(range(len(hidden)), 2):
             limit = deviation[i] * deviation[j]
-            moved = xp.maximum(moved, abs(upper[i, j]) - 1.2 * limit)
-            upper[i, j] = xp.minimum(xp.maximum(upper[i, j], -limit), limit)
+            moved = lanes.maximum(moved, lanes.absolute(upper[i, j]) - 1.2 * limit)
+            upper[i, j] = lanes.minimum(lanes.maximum(upper[i, j], -limit), limit)
     return Moments(mean, upper), moved > _NOTABLE
 
 
-def _is_zero(value: Any) -> bool:
+def _is_zero(value: Traced) -> bool:
     return isinstance(value, int | float) and value == 0
 
 

@@ -1,65 +1,69 @@
-"""The moment filter: Runge-Kutta steps on `equations.closure`, beside the simulation.
+"""The moment filter's loop: Runge-Kutta steps on `closure`, fused with drawing the paths.
 
 Each lane has its own clock and step length. The simulator runs a lane past every event that no
-filter sees, then leaves it WAITING until its filters have caught up. When each lane moves depends
+filter sees, then leaves it waiting until its filters have caught up. When each lane moves depends
 on the others, but what it computes does not, so results are the same in any company.
 """
 
-import math
 from functools import partial
-from typing import NamedTuple
+from itertools import compress
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ...compiler.cache import inlined, kernel
+from ...compiler.cache import built_once, helper, inlined, kernel
 from ...compiler.emit import call, compile_tape
+from ...compiler.structs import Integers, RealCube, RealMatrix, Reals, Struct, aligned_zeros
 from ...compiler.tape import LANES, STOP
 from ...equations.observers import Problem
 from ...paths import status
-from ...paths.program import Constants, Outcome, Task, aligned_zeros, built_once
-from ...paths.simulation import (
-    COUNTS,
-    REACTION,
-    WAITING,
-    Paths,
-    begin,
-    end,
-    prepare_paths,
-    record,
-    trace_draw,
-)
+from ...paths.batch import Batch, begin, draw, end, fault, open_batch, record
+from ...paths.drawing import Draw, path_rows
+from ...paths.request import Outcome
+from ..interface import Task
 from ..readout import Readout
 from .closure import pairs
 from .steps import (
-    MOMENTS,
-    PRODUCT,
     STAGES,
-    STEP,
-    STEPS,
-    SUM,
     Tracer,
+    layouts,
+    moment_count,
     trace_advance,
     trace_jump,
     trace_repair,
     trace_stage,
 )
 
-#: WAITING in a lane that has no path.
+#: `waiting` in a lane that has no path.
 _IDLE = 2.0
 
 
-class _Stepper(NamedTuple):
+class _Stepper(Struct):
+    # The addresses of the tapes.
     stage: int
     advance: int
     jump: int
     repair: int
-    #: The first row after the counts.
-    base: int
-    stages: np.ndarray
-    recorded: np.ndarray
-    #: Per sample: STEPS, REPAIRS and PINNED.
-    tallies: np.ndarray
+    # The fields of FilterRows, as views of the batch's rows.
+    clock: Reals
+    step: Reals
+    fired: Reals
+    unsound: Reals
+    steps: Reals
+    repairs: Reals
+    pinned: Reals
+    products: RealMatrix
+    sums: RealMatrix
+    moments: RealMatrix
+
+    stages: RealCube
+    #: For each moment, the species whose count it starts from, or -1 to start from zero.
+    starts_from: Integers
+    recorded: Integers
+    # Per sample, what the rows of those names came to.
+    total_steps: Reals
+    total_repairs: Reals
+    total_pinned: Reals
 
 
 @inlined
@@ -71,17 +75,28 @@ def _population(bits: int) -> int:
     return count
 
 
+@helper
+def _begin(batch: Batch, stepper: _Stepper, lane: int, position: int) -> None:
+    begin(batch, lane, position)
+    stepper.step[lane] = np.inf
+    for term in range(len(stepper.products)):
+        stepper.products[term, lane] = 1.0
+    for i in range(len(stepper.moments)):
+        if stepper.starts_from[i] >= 0:
+            stepper.moments[i, lane] = batch.counts[stepper.starts_from[i], lane]
+
+
 @kernel
-def _filter(paths: Paths, stepper: _Stepper) -> None:
-    rows, base, constants = paths.rows, stepper.base, paths.constants
-    started = busy = min(LANES, len(paths.samples))
+def _filter(batch: Batch, stepper: _Stepper) -> None:
+    rows, constants = batch.rows, batch.constants
+    started = busy = min(LANES, len(batch.samples))
     for lane in range(LANES):
-        begin(paths, lane, min(lane, started - 1))
+        _begin(batch, stepper, lane, min(lane, started - 1))
         if lane >= started:
-            rows[WAITING, lane] = _IDLE
+            batch.waiting[lane] = _IDLE
     while busy and not constants[STOP]:
         # A draw costs far less than a step, so wait until most lanes have a step to take.
-        while 4 * _population(call(paths.draw, rows, rows, constants, LANES)) > busy:
+        while 4 * _population(draw(batch)) > busy:
             if constants[STOP]:
                 return
         for stage in range(4):
@@ -92,70 +107,94 @@ def _filter(paths: Paths, stepper: _Stepper) -> None:
         while flagged:
             lane = trailing_zeros(flagged)
             flagged &= flagged - 1
-            for direction in range(2):
-                if rows[base + PRODUCT + direction, lane] != 1.0:
-                    rows[base + SUM + direction, lane] += np.log(
-                        rows[base + PRODUCT + direction, lane]
-                    )
-                    rows[base + PRODUCT + direction, lane] = 1.0
-            code = int(max(-rows[REACTION, lane], 0.0))
-            if code == status.OK and not record(paths, lane, stepper.recorded):
+            for term in range(len(stepper.sums)):
+                if stepper.products[term, lane] != 1.0:
+                    stepper.sums[term, lane] += np.log(stepper.products[term, lane])
+                    stepper.products[term, lane] = 1.0
+            code, position = fault(batch, lane), batch.position[lane]
+            if code == status.OK and not record(batch, lane, stepper.recorded):
                 continue
-            end(paths, lane, code)
-            for i in range(3):
-                stepper.tallies[i, paths.progress[0, lane]] = rows[base + STEPS + i, lane]
-            if started < len(paths.samples):
-                begin(paths, lane, started)
+            end(batch, lane, code)
+            stepper.total_steps[position] = stepper.steps[lane]
+            stepper.total_repairs[position] = stepper.repairs[lane]
+            stepper.total_pinned[position] = stepper.pinned[lane]
+            if started < len(batch.samples):
+                _begin(batch, stepper, lane, started)
                 started += 1
             else:
-                rows[WAITING, lane] = _IDLE
+                batch.waiting[lane] = _IDLE
                 busy -= 1
 
 
 @built_once
-def _program(
-    problem: Problem, intensity: bool, closure: str
-) -> tuple[Constants, int, list[int], int]:
-    """The constants, the addresses of the draw and of a step's tapes, and the rows in a stage."""
-    constants = Constants(problem.net)
-    draw = compile_tape(trace_draw(problem.net, constants, problem.relevant()))
-    tracer = partial(Tracer, problem, constants, closure == "gamma")
-    tapes = [
-        trace_stage(tracer(), intensity),
-        trace_advance(tracer()),
-        trace_jump(tracer(), intensity),
-        trace_repair(tracer()),
-    ]
-    return constants, draw, [compile_tape(tape) for tape in tapes], tracer().stage_rows
-
-
-def run(problem: Problem, task: Task, readout: Readout | None) -> Outcome:
-    """The transfer entropies or, with a `readout`, the counts and the filter's moments."""
-    net, (constants, draw, tapes, stage_rows) = (
-        problem.net,
-        _program(problem, task.intensity, task.settings.closure),
-    )
-    base = COUNTS + len(net.dynamic)
-    start = [0.0] * MOMENTS
-    start[STEP], start[PRODUCT], start[PRODUCT + 1] = math.inf, 1.0, 1.0
-    for observer in problem.observers:
-        start += [task.point[name] for name in observer.hidden]
-        start += [0.0] * len(pairs(len(observer.hidden)))
-    recorded = [base + SUM, base + SUM + 1]
-    if readout:
-        recorded = [*range(COUNTS, base), *(base + MOMENTS + i for i in readout.moment_entries())]
-    outcome = Outcome.empty(net, task, len(recorded))
-    stages = aligned_zeros(5, stage_rows, LANES)
-    stages[:4, 0] = np.array(STAGES)[:, None]
-    tallies = np.zeros((3, len(task.samples)))
-    _filter(
-        prepare_paths(draw, constants, task, outcome, start),
-        _Stepper(*tapes, base, stages, np.array(recorded), tallies),  # type: ignore[call-arg, arg-type]
-    )
-    outcome.diagnostics = {
-        "repair_fraction": tallies[1] / np.maximum(tallies[0], 1),
-        "pinned_fraction": tallies[2] / (task.times[-1] or 1.0),
+def _program(problem: Problem, intensity: bool, closure: str) -> tuple[Draw, dict[str, int]]:
+    """The draw, and the addresses of a step's tapes."""
+    paths = Draw.of(problem.net, problem.relevant())
+    tracer = partial(Tracer, problem, paths.constants, closure == "gamma")
+    tapes = {
+        "stage": trace_stage(tracer(), intensity),
+        "advance": trace_advance(tracer()),
+        "jump": trace_jump(tracer(), intensity),
+        "repair": trace_repair(tracer()),
     }
-    if readout:
-        outcome.records = readout.from_moments(outcome.records)
+    return paths, {name: compile_tape(tape) for name, tape in tapes.items()}
+
+
+def run(task: Task) -> Outcome:
+    """The terms or, with a readout, the counts and the filter's moments."""
+    problem, count = task.problem, len(task.paths.samples)
+    paths, tapes = _program(problem, task.estimator == "intensity", str(task.settings["closure"]))
+    (rows, stage), starts_from = layouts(problem), list[int]()
+    for observer in problem.observers:
+        starts_from += map(problem.net.dynamic.index, observer.hidden)
+        starts_from += [-1] * (moment_count(observer) - len(observer.hidden))
+    recorded = list(rows.sums)
+    if task.readout:
+        needed = [True] * len(task.readout.hidden) + list(map(any, _pair_weights(task.readout).T))
+        recorded = [*path_rows(problem.net).counts, *compress(rows.moments, needed)]
+    outcome = Outcome.empty(task.paths, len(recorded))
+    batch = open_batch(task.paths, paths, outcome, task.settings, rows.end)
+    stages = aligned_zeros(len(STAGES) + 1, stage.end, LANES)
+    stages[: len(STAGES), stage.share] = np.array(STAGES)[:, None]
+    stepper = _Stepper(
+        **tapes,  # type: ignore[arg-type]
+        **rows.views(batch.rows),  # type: ignore[arg-type]
+        stages=stages,
+        starts_from=np.array(starts_from, np.int64),
+        recorded=np.array(recorded, np.int64),
+        total_steps=np.zeros(count),
+        total_repairs=np.zeros(count),
+        total_pinned=np.zeros(count),
+    )
+    _filter(batch, stepper)
+    outcome.diagnostics = {
+        "repair_fraction": stepper.total_repairs / np.maximum(stepper.total_steps, 1),
+        "pinned_fraction": stepper.total_pinned / (task.paths.times[-1] or 1.0),
+    }
+    if task.readout:
+        outcome.records = _read_out(task.readout, outcome.records)
     return outcome
+
+
+def _pair_weights(readout: Readout) -> np.ndarray:
+    """The share of each stored covariance in each reported species' variance."""
+    i, j = np.array(pairs(len(readout.hidden)), int).reshape(-1, 2).T
+    return readout.weights[:, i] * readout.weights[:, j] * (1 + (i != j))
+
+
+def _read_out(readout: Readout, records: np.ndarray) -> np.ndarray:
+    """The readout's records, from the counts, the means and the covariances that have a share."""
+    size, weights = len(readout.rows.counts), _pair_weights(readout)
+    counts, mean, covariance = np.split(records, [size, size + len(readout.hidden)])
+    deviation = _combine(readout.weights, mean - counts[readout.hidden])
+    return np.concatenate(
+        [counts, deviation, _combine(weights[:, weights.any(axis=0)], covariance)]
+    )
+
+
+def _combine(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A matrix product without BLAS, whose rounding would depend on the chunk's size."""
+    result = np.zeros((len(weights), *rows.shape[1:]))
+    for i, j in zip(*np.nonzero(weights), strict=True):
+        result[i] += weights[i, j] * rows[j]
+    return result

@@ -1,1 +1,46 @@
-"""One filter."""
+"""The particle filter: weighted hidden states that fire the unseen reactions for themselves."""
+
+from functools import partial
+
+import numpy as np
+
+from ...checks import whole_number
+from ...errors import ParticleWarning
+from ...paths import status
+from ..interface import PINNED, Diagnostic, Filter, Load, Option
+from .loop import run
+
+
+def _cost(load: Load) -> np.ndarray:
+    weighing = load.stops * (4 if load.estimator == "likelihood" else 8)
+    firing = load.unseen_firings * (8 + len(load.observer.laws))
+    return int(load.settings["particles"]) * bool(load.observer.hidden) * (weighing + firing)
+
+
+FILTER = Filter(
+    run=run,
+    cost=_cost,
+    role="general",
+    options=(Option("particles", 4_000, partial(whole_number, least=2, most=10**8)),),
+    diagnostics=(
+        Diagnostic("effective_sample_size", "smallest effective number of particles"),
+        Diagnostic("particles_used", "particles per filter"),
+        Diagnostic("particle_events", "reaction events of all particles"),
+        Diagnostic(
+            "pinned_resamplings",
+            "share of resamplings with a hidden count pinned",
+            limit=0.25,
+            doubt=f"The particle filter may be far off: {PINNED}, so few particles take each of "
+            "its steps (see pinned_resamplings). Use <reference>, or raise particles until the "
+            "result stops changing.",
+        ),
+    ),
+    distributions=True,
+    warning=ParticleWarning,
+    failures={
+        status.FILTER_LOST: (
+            "No state in the filter could explain a firing, even after redoing the path. "
+            "Raise particles, or use <reference>."
+        )
+    },
+)

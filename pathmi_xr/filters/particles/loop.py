@@ -7,395 +7,261 @@ however stiff the network.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from ...compiler.cache import helper, kernel
+from ...compiler.cache import built_once, helper, kernel
 from ...compiler.emit import call, compile_tape
+from ...compiler.structs import Reals, Struct, aligned_zeros
 from ...compiler.tape import BLOCK, STOP
 from ...equations.observers import Problem
 from ...paths import status
-from ...paths.program import (
-    KNOWN_BELOW,
-    MAX_EVENTS,
-    PINNED_BELOW,
-    PINNED_MEAN,
-    Constants,
-    Outcome,
-    Task,
-    aligned_zeros,
-    built_once,
-)
-from ...paths.simulation import (
-    COUNTS,
-    EVENT_TIME,
-    NEXT_OUTPUT,
-    REACTION,
-    Paths,
-    begin,
-    end,
-    prepare_paths,
-    trace_draw,
-)
-from ...paths.streams import mix, seed_lane
+from ...paths.batch import Batch, begin, end, open_batch
+from ...paths.constants import MAX_EVENTS
+from ...paths.drawing import Draw
+from ...paths.request import Outcome
 from ..following import (
-    CHANGES_RATES,
-    CHANNEL,
-    DIRECTION,
-    INFORMATIVE,
-    JOINT_CHANNEL,
-    NONE,
-    OWN_CHANNEL,
-    OWN_FILTER,
-    SCORE_DIRECTION,
-    Plan,
     Scoring,
     divergence,
-    make_plan,
+    joined,
+    make_scoring,
     next_stop,
     run_with_retries,
+    score_firing,
     tally,
-    three,
     write_output,
 )
-from ..readout import Readout
-from .steps import (
-    ACTIVITY,
-    BUDGET,
-    BUSIEST,
-    CLOCK,
-    EVENTS,
-    EXPOSURE,
-    FIRED,
-    FIRINGS,
-    HIDDEN,
-    MEANS,
-    NEXT_BUDGET,
-    SCALE,
-    SQUARES,
-    STALE,
-    STEP,
-    TOTAL,
-    WEIGHT,
-    Tracer,
-    trace_advance,
-    trace_fire,
-    trace_weigh,
-)
-
-#: Rows of `Scoring.reports`.
-_SMALLEST, _EVENTS, _USED, _RESAMPLINGS, _PINNED = range(5)
+from ..interface import Task
+from ..plan import NONE, Plan, make_plan
+from .cloud import Cloud, particle_rows, scatter, settle, take_step, uniform
+from .steps import Tracer, trace_advance, trace_fire, trace_weigh
 
 
-class _Cloud(NamedTuple):
-    plan: Plan
-    advance: int
-    weigh: int
-    fire: int
+class _Run(Struct):
+    batch: Batch
+    scoring: Scoring
+    clouds: tuple[Cloud, ...]
+    #: The particles in a cloud, and the first of the random streams that the clouds take.
     size: int
-    rows: np.ndarray
-    words: np.ndarray
-    controls: np.ndarray
-    #: Scratch for resampling.
-    parents: np.ndarray
-    spare: np.ndarray
-    #: The key and counter of the generator for resampling and quadrature.
-    dice: np.ndarray
-    #: Per channel: its share of the seen rate at the start of an interval.
-    shares: np.ndarray
+    purpose: int
+    # The diagnostics, per sample.
+    effective_sample_size: Reals
+    particles_used: Reals
+    particle_events: Reals
+    pinned_resamplings: Reals
 
 
 @helper
-def _uniform(cloud: _Cloud) -> float:
-    cloud.dice[1] += np.uint64(1)
-    return (float(mix(cloud.dice[0] ^ mix(cloud.dice[1])) >> np.uint64(12)) + 0.5) * 2.0**-52
-
-
-@helper
-def _is_pinned(rows: np.ndarray, size: int) -> bool:
-    """Whether particles of equal weight pin some hidden count."""
-    for row in range(HIDDEN, len(rows)):
-        first = second = 0.0
-        for i in range(size):
-            deviation = rows[row, i] - rows[row, 0]
-            first, second = first + deviation, second + deviation * deviation
-        variance = second / size - (first / size) ** 2
-        if KNOWN_BELOW < variance < PINNED_BELOW and rows[row, 0] + first / size > PINNED_MEAN:
-            return True
-    return False
-
-
-@helper
-def _settle(cloud: _Cloud, paths: Paths, scoring: Scoring) -> bool:
-    """After the weights change: note the effective size, and resample systematically if it is low.
-
-    False if no weight is left.
-    """
-    controls, rows, position = cloud.controls, cloud.rows, paths.progress[0, 0]
-    if not controls[SQUARES] > 0.0:
-        return False
-    effective = controls[TOTAL] ** 2 / controls[SQUARES]
-    if len(cloud.plan.hidden):
-        scoring.reports[_SMALLEST, position] = min(scoring.reports[_SMALLEST, position], effective)
-    controls[SCALE] = 1.0 / controls[TOTAL]
-    if 2 * effective >= cloud.size:
-        return True
-    scale, cumulative, filled, parent = cloud.size * controls[SCALE], _uniform(cloud), 0, 0
-    for i in range(cloud.size):
-        cumulative += rows[WEIGHT, i] * scale
-        parent = i if rows[WEIGHT, i] > 0.0 else parent
-        while filled < min(int(cumulative), cloud.size):
-            cloud.parents[filled] = i
-            filled += 1
-    for i in range(filled, cloud.size):
-        cloud.parents[i] = parent
-    for row in range(HIDDEN, len(rows)):
-        for i in range(cloud.size):
-            cloud.spare[i] = rows[row, cloud.parents[i]]
-        for i in range(cloud.size):
-            rows[row, i] = cloud.spare[i]
-    for i in range(cloud.size):
-        # A dropped particle stopped firing, so what is left of its budget means nothing.
-        if rows[WEIGHT, i] == 0.0:
-            rows[BUDGET, i] = -np.log(_uniform(cloud))
-        rows[WEIGHT, i] = 1.0
-    controls[SCALE] = 1.0 / cloud.size
-    scoring.reports[_RESAMPLINGS, position] += 1
-    scoring.reports[_PINNED, position] += _is_pinned(rows, cloud.size)
-    return True
-
-
-@helper
-def _step(cloud: _Cloud, paths: Paths, scoring: Scoring, step: float) -> float:
-    """Advance a cloud. Returns the integral of its seen rate; NaN if it cannot go on."""
-    controls, count = cloud.controls, cloud.rows.shape[1]
-    controls[STEP], controls[STALE] = step, False
-    if step > 0.0 and cloud.plan.unseen:
-        call(cloud.advance, cloud.rows, controls, paths.constants, count)
-    call(cloud.weigh, cloud.rows, controls, paths.constants, count)
-    controls[ACTIVITY] /= controls[TOTAL]
-    for c in range(len(cloud.plan.channels)):
-        controls[MEANS + c] /= controls[TOTAL]
-    sound = controls[BUSIEST] < paths.constants[MAX_EVENTS] and _settle(cloud, paths, scoring)
-    return -np.log(controls[TOTAL]) if sound else np.nan
-
-
-@helper
-def _pace(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring) -> tuple[float, bool]:
+def _pace(run: _Run) -> tuple[float, bool]:
     """The stops needed per unit time, and whether they are for quadrature or just to resample."""
-    seen, unseen, quadrature = 0.0, 0.0, scoring.intensity
-    for number in range(scoring.filters):
-        cloud, rate = clouds[number], 0.0
-        needs_nodes = len(scoring.scores) > 0 and cloud.plan.sole_direction == NONE
-        if cloud.controls[STALE] and (needs_nodes or quadrature or cloud.controls[ACTIVITY] == 0.0):
-            _step(cloud, paths, scoring, 0.0)
-        for c in range(len(cloud.plan.channels)):
-            rate += cloud.controls[MEANS + c]
-        for c in range(len(cloud.plan.channels)):
-            cloud.shares[c] = cloud.controls[MEANS + c] / rate if rate > 0.0 else 0.0
-        seen, unseen = max(seen, rate), max(unseen, cloud.controls[ACTIVITY])
-        quadrature = quadrature or needs_nodes
+    seen, unseen, quadrature = 0.0, 0.0, run.scoring.intensity
+    for cloud in run.clouds:
+        rate, quadrature = 0.0, quadrature or cloud.plan.partial
+        if cloud.stale and (quadrature or cloud.activity == 0.0):
+            take_step(cloud, run.batch.constants, 0.0)
+        for c in range(len(cloud.rates)):
+            rate += cloud.rates[c]
+        for c in range(len(cloud.rates)):
+            cloud.shares[c] = cloud.rates[c] / rate if rate > 0.0 else 0.0
+        seen, unseen = max(seen, rate), max(unseen, cloud.activity)
     if not quadrature:
         return seen / 2 + unseen / 8, False
     # The quadrature's noise falls with the filter's as particles are added.
-    pace = max(seen + unseen, 50 / paths.times[-1]) * (
-        clouds[scoring.filters - 1].size / 16_000
-    ) ** (1 / 3)
-    return pace, True
+    return max(seen + unseen, 50 / run.batch.times[-1]) * (run.size / 16_000) ** (1 / 3), True
 
 
 @helper
-def _advance(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, length: float) -> bool:
+def _advance(run: _Run, length: float) -> bool:
     """Take all clouds through an interval, in stretches short enough for one pace to hold."""
     while length > 0.0:
-        pace, quadrature = _pace(clouds, paths, scoring)
+        pace, quadrature = _pace(run)
         stretch = min(length, 4 / pace)
-        if not length - stretch < length or paths.constants[STOP]:
+        if not length - stretch < length or run.batch.constants[STOP]:
             return False
-        if not _stretch(clouds, paths, scoring, stretch, int(stretch * pace) + quadrature):
+        if not _stretch(run, stretch, int(stretch * pace) + quadrature):
             return False
         length -= stretch
     return True
 
 
 @helper
-def _stretch(
-    clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, length: float, nodes: int
-) -> bool:
+def _score_likelihood(cloud: Cloud, sums: np.ndarray, integral: float, width: float) -> None:
+    """The `integral` of all seen rates is known exactly, so the quadrature only shares it out."""
+    plan, rest = cloud.plan, integral
+    for c in range(len(cloud.rates)):
+        rest -= width * cloud.rates[c]
+    for term in range(len(sums)):
+        if plan.whole[term]:
+            sums[term] -= plan.sign[term] * integral
+            continue
+        for c in range(len(cloud.rates)):
+            if plan.part_of[term, c] != NONE:
+                sums[term] -= plan.sign[term] * (width * cloud.rates[c] + cloud.shares[c] * rest)
+
+
+@helper
+def _score_intensity(run: _Run, width: float) -> None:
+    scoring = run.scoring
+    for term in range(len(scoring.sums)):
+        finer, coarser = run.clouds[scoring.finer[term]], run.clouds[scoring.coarser[term]]
+        for channel in range(scoring.channels[term]):
+            a = joined(finer.plan, term, channel, finer.rates, 0, 1)
+            b = joined(coarser.plan, term, channel, coarser.rates, 0, 1)
+            scoring.sums[term] += width * divergence(a, b)
+
+
+@helper
+def _stretch(run: _Run, length: float, nodes: int) -> bool:
     """Advance all clouds by way of some random stops, and score them. False if one is lost."""
-    clock = 0.0
-    likelihood = len(scoring.scores) > 0 and not scoring.intensity
+    scoring, clock, total = run.scoring, 0.0, 0.0
     for node in range(nodes + 1):
-        stop = length * (node + _uniform(clouds[0])) / nodes if node < nodes else length
+        stop = length * (node + uniform(run.clouds[0])) / nodes if node < nodes else length
         width = length / nodes if node < nodes else 0.0
-        for number in range(scoring.filters):
-            cloud, sign = clouds[number], 1.0 if number else -1.0
-            integral = _step(cloud, paths, scoring, max(stop - clock, 0.0))
+        for cloud in run.clouds:
+            integral = take_step(cloud, run.batch.constants, max(stop - clock, 0.0))
             if np.isnan(integral):
                 return False
-            if likelihood and cloud.plan.sole_direction != NONE:
-                scoring.sums[cloud.plan.sole_direction] += sign * integral
-            elif likelihood:
-                # The total is known exactly, so the quadrature only shares it out.
-                for c in range(len(cloud.plan.channels)):
-                    integral -= width * cloud.controls[MEANS + c]
-                for c in range(len(cloud.plan.channels)):
-                    part = width * cloud.controls[MEANS + c] + cloud.shares[c] * integral
-                    if cloud.plan.channels[c, DIRECTION] != NONE:
-                        scoring.sums[cloud.plan.channels[c, DIRECTION]] += sign * part
-        for i in range(len(scoring.scores) if scoring.intensity and node < nodes else 0):
-            score = scoring.scores[i]
-            a = clouds[0].controls[MEANS + score[JOINT_CHANNEL]]
-            b = clouds[score[OWN_FILTER]].controls[MEANS + score[OWN_CHANNEL]]
-            scoring.sums[score[SCORE_DIRECTION]] += width * divergence(a, b)
+            if scoring.likelihood:
+                _score_likelihood(cloud, scoring.sums, integral, width)
+        if scoring.intensity and node < nodes:
+            _score_intensity(run, width)
         clock = stop
-    return np.isfinite(scoring.sums[0] + scoring.sums[1])
+    for term in range(len(scoring.sums)):
+        total += scoring.sums[term]
+    return np.isfinite(total)
 
 
 @helper
-def _scatter(cloud: _Cloud, paths: Paths, purpose: int) -> None:
-    """Put every particle at the path's start. The lanes that pad the cloud have no weight."""
-    rows, sample = cloud.rows, paths.samples[paths.progress[0, 0]]
-    seed_lane(cloud.words, np.int64(0), paths.seed, sample, purpose, np.int64(-1))
-    cloud.dice[0], cloud.dice[1] = cloud.words[0, 0], 0
-    for i in range(rows.shape[1]):
-        seed_lane(cloud.words, i, paths.seed, sample, purpose, i)
-        rows[WEIGHT, i], rows[CLOCK, i], rows[EXPOSURE, i] = i < cloud.size, 0.0, 0.0
-        rows[BUDGET, i] = -np.log(_uniform(cloud))
-        rows[EVENTS, i] = 0.0
-        rows[NEXT_BUDGET, i] = -np.log(_uniform(cloud))
-        for axis in range(len(cloud.plan.hidden)):
-            rows[HIDDEN + axis, i] = paths.rows[COUNTS + cloud.plan.hidden[axis], 0]
-    for i in range(len(cloud.controls)):
-        cloud.controls[i] = 0.0
-    cloud.controls[SCALE], cloud.controls[STALE] = 1.0 / cloud.size, True
-
-
-@helper
-def _read_out(cloud: _Cloud, paths: Paths, scoring: Scoring) -> None:
+def _read_out(cloud: Cloud, run: _Run) -> None:
     for i in range(cloud.size):
-        for axis in range(len(cloud.plan.hidden)):
-            cloud.spare[axis] = cloud.rows[HIDDEN + axis, i]
-        tally(
-            paths, scoring, cloud.plan, cloud.spare, cloud.rows[WEIGHT, i] * cloud.controls[SCALE]
-        )
+        for axis in range(len(cloud.hidden)):
+            cloud.spare[axis] = cloud.hidden[axis, i]
+        tally(run.batch, run.scoring, cloud.plan, cloud.spare, cloud.weight[i] * cloud.scale)
 
 
 @helper
-def _fire(cloud: _Cloud, paths: Paths, scoring: Scoring, channel: int, sign: float) -> bool:
-    """Update a cloud for a firing, and score it. False if no particle can explain it."""
-    controls, row = cloud.controls, cloud.plan.channels[channel]
-    controls[FIRED] = channel
-    call(cloud.fire, cloud.rows, controls, paths.constants, cloud.rows.shape[1])
-    rate = controls[TOTAL] if row[INFORMATIVE] else controls[MEANS + channel]
-    if row[DIRECTION] != NONE and not scoring.intensity:
-        scoring.sums[row[DIRECTION]] += sign * np.log(rate)
-    return _settle(cloud, paths, scoring)
+def _see(cloud: Cloud, run: _Run, reaction: int) -> bool:
+    """Update a cloud for an event, and score it. False if no particle can explain it."""
+    plan, channel = cloud.plan, cloud.plan.channel_of[reaction]
+    cloud.stale |= plan.changes_rates[reaction] or channel != NONE
+    if channel == NONE:
+        return True
+    cloud.fired = channel
+    call(cloud.fire, cloud.rows, cloud, run.batch.constants, len(cloud.weight))
+    # Resampling may have moved the rate since it was summed.
+    summed = cloud.rates[channel]
+    cloud.rates[channel] = cloud.total if plan.informative[channel] else summed
+    score_firing(run.scoring, plan, channel, cloud.rates)
+    cloud.rates[channel] = summed
+    return settle(cloud)
 
 
 @helper
-def _follow(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring) -> int:
-    """Filter the path that has begun in lane 0. Returns its status."""
-    rows, clock = paths.rows, 0.0
+def _follow(run: _Run) -> int:
+    """Filter the path that has begun. Returns its status."""
+    batch, scoring, clock = run.batch, run.scoring, 0.0
     while True:
-        code = next_stop(paths, scoring)
+        code = next_stop(batch, scoring)
         if code != status.OK:
             return code
         while True:
-            stop = min(rows[EVENT_TIME, 0], rows[NEXT_OUTPUT, 0])
-            if not _advance(clouds, paths, scoring, stop - clock):
+            stop = min(batch.event_time[0], batch.next_output[0])
+            if not _advance(run, stop - clock):
                 return status.FILTER_LOST
             clock = stop
-            if rows[EVENT_TIME, 0] == stop:
+            if batch.event_time[0] == stop:
                 break
-            if not len(scoring.scores):
-                _read_out(clouds[0], paths, scoring)
-            if write_output(paths, scoring):
+            if len(scoring.species):
+                _read_out(run.clouds[0], run)
+            if write_output(batch, scoring):
                 return status.OK
-        for number in range(scoring.filters):
-            cloud = clouds[number]
-            effect = cloud.plan.effects[int(rows[REACTION, 0])]
-            sign = -1.0 if number else 1.0
-            if effect[CHANNEL] != NONE and not _fire(cloud, paths, scoring, effect[CHANNEL], sign):
+        for cloud in run.clouds:
+            if not _see(cloud, run, int(batch.reaction[0])):
                 return status.FILTER_LOST
-            if effect[CHANGES_RATES] or effect[CHANNEL] != NONE:
-                cloud.controls[STALE] = True
 
 
 @kernel
-def _filter(clouds: tuple[_Cloud, ...], paths: Paths, scoring: Scoring, level: int) -> None:
-    for position in range(len(paths.samples)):
-        begin(paths, np.int64(0), position)
-        scoring.sums[0] = scoring.sums[1] = 0.0
-        scoring.reports[_SMALLEST, position] = scoring.reports[_USED, position] = clouds[
-            scoring.filters - 1
-        ].size
-        for number in range(scoring.filters):
-            _scatter(clouds[number], paths, 1 + number + 3 * level)
-        code = _follow(clouds, paths, scoring)
-        if paths.constants[STOP]:
+def _filter(run: _Run) -> None:
+    batch = run.batch
+    for position in range(len(batch.samples)):
+        begin(batch, 0, position)
+        for term in range(len(run.scoring.sums)):
+            run.scoring.sums[term] = 0.0
+        for number in range(len(run.clouds)):
+            scatter(run.clouds[number], batch, run.purpose + number)
+        code, smallest, resamplings, pinned = _follow(run), float(run.size), 0, 0
+        if batch.constants[STOP]:
             return
-        for number in range(scoring.filters):
-            scoring.reports[_EVENTS, position] += clouds[number].controls[FIRINGS]
-            if clouds[number].controls[BUSIEST] >= paths.constants[MAX_EVENTS]:
+        for cloud in run.clouds:
+            run.particle_events[position] += cloud.firings
+            smallest = min(smallest, cloud.smallest)
+            resamplings, pinned = resamplings + cloud.resamplings, pinned + cloud.pinned
+            if cloud.busiest >= batch.constants[MAX_EVENTS]:
                 code = status.STEP_LIMIT
-        end(paths, np.int64(0), code)
+        run.effective_sample_size[position], run.particles_used[position] = smallest, run.size
+        # Every count is pinned just after the start, so a few resamplings show nothing.
+        run.pinned_resamplings[position] = pinned / max(resamplings, 20)
+        end(batch, 0, code)
 
 
 @dataclass(frozen=True)
 class _Swarm:
-    """The compiled part of a `_Cloud`."""
+    """The compiled part of a `Cloud`."""
 
     plan: Plan
-    tapes: tuple[int, ...]
+    tapes: dict[str, int]
 
-    def allocate(self, size: int) -> _Cloud:
-        plan = self.plan
+    def allocate(self, size: int) -> Cloud:
+        plan, layout = self.plan, particle_rows(self.plan)
         # With nothing hidden, one particle is exact. Odd block counts avoid cache conflicts.
         size = size if len(plan.hidden) else 1
-        rows = aligned_zeros(HIDDEN + len(plan.hidden), (-(-size // BLOCK) | 1) * BLOCK)
-        return _Cloud(
-            plan,
-            *self.tapes,  # type: ignore[arg-type, misc]
+        rows = aligned_zeros(layout.end, (-(-size // BLOCK) | 1) * BLOCK)
+        memory = np.zeros(Cloud.words + len(plan.first))
+        return Cloud(
+            memory=memory,
+            plan=plan,
+            **self.tapes,  # type: ignore[arg-type]
             size=size,
             rows=rows,
-            words=rows.view(np.uint64),
-            controls=np.zeros(MEANS + len(plan.channels)),
+            bits=rows.view(np.uint64),
+            **layout.views(rows),  # type: ignore[arg-type]
+            rates=memory[Cloud.words :],
+            shares=np.zeros(len(plan.first)),
             parents=np.zeros(size, np.int64),
             spare=np.zeros(size + len(plan.hidden)),
-            dice=np.zeros(2, np.uint64),
-            shares=np.zeros(len(plan.channels)),
         )
 
 
 @built_once
-def _program(problem: Problem) -> tuple[int, Constants, list[_Swarm]]:
-    constants, swarms = Constants(problem.net), []
-    draw = compile_tape(trace_draw(problem.net, constants))
-    for observer in problem.observers:
-        plan = make_plan(problem, observer)
-        traces = trace_advance, trace_weigh, trace_fire
-        tapes = [trace(Tracer(constants, observer, plan)) for trace in traces]
-        swarms.append(_Swarm(plan, tuple(map(compile_tape, tapes))))
-    return draw, constants, swarms
+def _program(problem: Problem) -> tuple[Draw, list[_Swarm]]:
+    draw, swarms = Draw.of(problem.net, lanes=1), []
+    traces = {"advance": trace_advance, "weigh": trace_weigh, "fire": trace_fire}
+    for number, observer in enumerate(problem.observers):
+        plan = make_plan(problem, number)
+        tapes = {
+            name: compile_tape(trace(Tracer(draw.constants, observer, plan)))
+            for name, trace in traces.items()
+        }
+        swarms.append(_Swarm(plan, tapes))
+    return draw, swarms
 
 
-def run(problem: Problem, task: Task, readout: Readout | None) -> Outcome:
-    """The transfer entropies or, with a `readout`, the counts and the particles' distribution.
+def run(task: Task) -> Outcome:
+    """A path that no particle can explain is redone with 4, 16, 64 and 256 times as many."""
+    draw, swarms = _program(task.problem)
+    names = "effective_sample_size", "particles_used", "particle_events", "pinned_resamplings"
 
-    A path that no particle can explain is redone with 4, 16, 64 and 256 times as many.
-    """
-    draw, constants, swarms = _program(problem)
+    def attempt(part: Task, outcome: Outcome, level: int) -> None:
+        clouds = tuple(x.allocate(int(task.settings["particles"]) * 4**level) for x in swarms)
+        outcome.diagnostics = {name: np.zeros(len(part.paths.samples)) for name in names}
+        state = _Run(
+            batch=open_batch(part.paths, draw, outcome),
+            scoring=make_scoring(part, outcome),
+            clouds=clouds,
+            size=max(cloud.size for cloud in clouds),
+            purpose=1 + level * max(len(clouds), 3),
+            **outcome.diagnostics,
+        )
+        _filter(state)
 
-    def attempt(part: Task, outcome: Outcome, scoring: Scoring, level: int) -> None:
-        clouds = three([swarm.allocate(task.settings.particles * 4**level) for swarm in swarms])
-        _filter(clouds, prepare_paths(draw, constants, part, outcome), scoring, level)
-
-    outcome, reports = run_with_retries(problem, task, readout, attempt, attempts=5)
-    labels = "effective_sample_size", "particle_events", "particles_used"
-    outcome.diagnostics = dict(zip(labels, reports[:_RESAMPLINGS], strict=True))
-    # Every count is pinned just after the start, so a few resamplings show nothing.
-    share = reports[_PINNED] / np.maximum(reports[_RESAMPLINGS], 20)
-    outcome.diagnostics["pinned_resamplings"] = share
-    return outcome
+    return run_with_retries(task, attempt, attempts=5)

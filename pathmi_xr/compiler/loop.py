@@ -1,0 +1,181 @@
+"""The loop that takes a tape over its lanes, a vector at a time: loads, stores, flags and sums."""
+
+from functools import cache
+
+from llvmlite import ir
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+
+from .tape import BLOCK, LANES, REAL, STOP, Node, Place, Tape
+from .vectors import DOUBLE, INDEX, WORD, Vectors
+
+#: Past this many operations a tape has no latency left to hide, and narrow vectors compile faster.
+_LARGE = 700
+
+
+@cache
+def _has_avx512() -> bool:
+    return "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+
+
+def _width(tape: Tape, repeats: bool) -> int:
+    """The lanes in one vector. Several registers' worth hide each other's latency, if they fit."""
+    # Lanes that repeat wait for the slowest among them, so they do best in narrow vectors.
+    narrow = repeats or len(tape.nodes) > _LARGE
+    if _has_avx512():
+        return min(8 if narrow else BLOCK if tape.streaming else LANES, tape.lanes)
+    return min(8 if tape.streaming and not narrow else 4, tape.lanes)
+
+
+class _Arguments:
+    """The function's three arrays, as seen from the vector that starts at `lane`."""
+
+    def __init__(
+        self, builder: ir.IRBuilder, addresses: list[ir.Value], count: ir.Value, width: int
+    ) -> None:
+        self.builder, self.count, self.vector = builder, count, ir.VectorType(DOUBLE, width)
+        self.rows, self.extra, self.constants = (
+            builder.inttoptr(address, DOUBLE.as_pointer()) for address in addresses
+        )
+        self.outputs = self._disguise(self.rows), self._disguise(self.extra)
+        self.offsets: dict[int, ir.Value] = {}
+        self.lane: ir.Value = None
+
+    def load(self, place: Place) -> ir.Value:
+        base = self.extra if place.extra else self.rows
+        return self.builder.load(self._address(base, place), align=8)
+
+    def store(self, place: Place, value: ir.Value) -> None:
+        self.builder.store(value, self._address(self.outputs[place.extra], place), align=8)
+
+    def slot(self, place: Place) -> ir.Value:
+        """The address of a control, or else of a constant."""
+        return self.builder.gep(self.extra if place.extra else self.constants, [WORD(place.row)])
+
+    def scalar(self, place: Place) -> ir.Value:
+        return self.builder.load(self.slot(place))
+
+    def stop(self) -> ir.Value:
+        """The bits of STOP, read anew each time."""
+        address = self.builder.bitcast(self.slot(Place(False, STOP)), WORD.as_pointer())
+        return self.builder.load_atomic(address, "monotonic", 8)
+
+    def _address(self, base: ir.Value, place: Place) -> ir.Value:
+        builder = self.builder
+        index = builder.add(builder.mul(WORD(place.row), self.count), self.lane)
+        index = index if place.offset is None else builder.add(index, self.offsets[place.offset])
+        return builder.bitcast(builder.gep(base, [index]), self.vector.as_pointer())
+
+    def _disguise(self, pointer: ir.Value) -> ir.Value:
+        """The same address, in a form that the optimiser cannot recognise.
+
+        It would otherwise turn each conditional update into a masked store, which is very slow on
+        AMD processors without AVX-512.
+        """
+        if _has_avx512():
+            return pointer
+        kind = ir.FunctionType(pointer.type, [pointer.type])
+        return self.builder.asm(kind, "", "=r,0", [pointer], False)
+
+
+class Loop:
+    """Writes the body of one tape's function."""
+
+    def __init__(self, tape: Tape, builder: ir.IRBuilder, *arguments: ir.Value) -> None:
+        self.tape, self.builder = tape, builder
+        self.width = _width(tape, any(effect.op == "repeat" for effect in tape.effects))
+        count = arguments[3] if tape.streaming else WORD(tape.lanes)
+        self.memory = _Arguments(builder, list(arguments[:3]), count, self.width)
+        self.vectors = Vectors(tape, builder, self.width, self.memory)
+        self.loads = {node.place: i for i, node in enumerate(tape.nodes) if node.op == "load"}
+        self.flags = cgutils.alloca_once_value(builder, WORD(0))
+        self.totals = {
+            effect: cgutils.alloca_once_value(builder, self.vectors.types[REAL](None))
+            for effect in tape.effects
+            if effect.op in ("total", "largest")
+        }
+
+    def write(self) -> ir.Value:
+        """Write the loop, and return the value that holds its flags."""
+        builder = self.builder
+        self._align_stack()
+        self._hoist()
+        entry = builder.block
+        body, done = (builder.append_basic_block(name) for name in ("lanes", "done"))
+        builder.branch(body)
+        builder.position_at_end(body)
+        lane = self.memory.lane = builder.phi(WORD)
+        lane.add_incoming(WORD(0), entry)
+        repeats = [self._effect(effect) for effect in self.tape.effects]
+        for stay in filter(None, repeats):
+            # A real branch, so that the processor can start on the next lanes before it is known.
+            lane.add_incoming(lane, builder.block)
+            onward = builder.append_basic_block("onward")
+            builder.cbranch(stay, body, onward)
+            builder.position_at_end(onward)
+        following = builder.add(lane, WORD(self.width))
+        lane.add_incoming(following, builder.block)
+        more = builder.icmp_signed("<", following, self.memory.count)
+        builder.cbranch(more, body, done).set_metadata("llvm.loop", self._no_unrolling())
+        builder.position_at_end(done)
+        for effect, cell in self.totals.items():
+            builder.store(
+                self._reduce(effect.op, builder.load(cell)), self.memory.slot(effect.place)
+            )
+        return builder.load(self.flags)
+
+    def _effect(self, effect: Node) -> ir.Value | None:
+        """Write one effect. A `repeat` returns whether to stay on these lanes."""
+        builder, value = self.builder, self.vectors.value(effect.inputs[0])
+        if effect.op == "repeat":
+            # The bits of 1.0 are above those of any mask.
+            return builder.icmp_unsigned(">", self._bits(value), self.memory.stop())
+        if effect.op == "store":
+            if effect.place in self.loads:
+                self.vectors.value(self.loads[effect.place])
+            self.memory.store(effect.place, value)
+        elif effect.op == "flag":
+            bits = builder.shl(self._bits(value), self.memory.lane)
+            builder.store(builder.or_(builder.load(self.flags), bits), self.flags)
+        else:
+            cell = self.totals[effect]
+            builder.store(self._combine(effect.op, builder.load(cell), value), cell)
+        return None
+
+    def _hoist(self) -> None:
+        """Read a stream's offsets and scalars once, before the loop."""
+        for index, node in enumerate(self.tape.nodes + self.tape.effects):
+            if node.place.offset is not None:
+                control = self.memory.scalar(Place(True, node.place.offset))
+                self.memory.offsets[node.place.offset] = self.builder.fptosi(control, WORD)
+            elif node.op == "scalar" and self.tape.streaming:
+                self.vectors.value(index)
+
+    def _align_stack(self) -> None:
+        """Keep an aligned stack slot alive. Without one, spilled vectors straddle cache lines."""
+        slot = cgutils.alloca_once(self.builder, DOUBLE)
+        slot.align = 64
+        self.builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], True)
+
+    def _no_unrolling(self) -> ir.MDValue:
+        """Loop metadata must name itself as its first operand."""
+        module = self.builder.module
+        option = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+        loop = module.add_metadata([ir.MetaDataString(module, "lanes"), option])
+        loop.operands = (loop, option)
+        return loop
+
+    def _reduce(self, op: str, vector: ir.Value) -> ir.Value:
+        parts = [self.builder.extract_element(vector, INDEX(i)) for i in range(self.width)]
+        while len(parts) > 1:
+            half = len(parts) // 2
+            parts = [self._combine(op, parts[i], parts[half + i]) for i in range(half)]
+        return parts[0]
+
+    def _combine(self, op: str, x: ir.Value, y: ir.Value) -> ir.Value:
+        if op == "total":
+            return self.builder.fadd(x, y)
+        return self.builder.select(self.builder.fcmp_ordered(">", x, y), x, y)
+
+    def _bits(self, mask: ir.Value) -> ir.Value:
+        return self.builder.zext(self.builder.bitcast(mask, ir.IntType(self.width)), WORD)

@@ -1,0 +1,112 @@
+"""A tape's values as LLVM vector instructions, each written just before its first use."""
+
+from collections import ChainMap
+from collections.abc import MutableMapping
+from typing import Protocol
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from .tape import BITS, MASK, REAL, Node, Place, Tape
+
+WORD, DOUBLE, INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
+
+
+class Memory(Protocol):
+    """Where the lanes that are being worked on lie."""
+
+    lane: ir.Value
+
+    def load(self, place: Place) -> ir.Value: ...
+
+    def scalar(self, place: Place) -> ir.Value: ...
+
+
+class Vectors:
+    """The values of one tape that have been written so far."""
+
+    def __init__(self, tape: Tape, builder: ir.IRBuilder, width: int, memory: Memory) -> None:
+        self.tape, self.builder, self.width, self.memory = tape, builder, width, memory
+        elements = {REAL: DOUBLE, BITS: WORD, MASK: ir.IntType(1)}
+        self.types = {kind: ir.VectorType(element, width) for kind, element in elements.items()}
+        self.values: MutableMapping[int, ir.Value] = {}
+
+    def splat(self, scalar: ir.Value) -> ir.Value:
+        undefined = self.types[REAL](ir.Undefined)
+        first = self.builder.insert_element(undefined, scalar, INDEX(0))
+        return self.builder.shuffle_vector(first, undefined, ir.VectorType(INDEX, self.width)(None))
+
+    def value(self, index: int) -> ir.Value:
+        """Emit a node after its inputs, without recursion, since chains can be long."""
+        pending = [index]
+        while pending:
+            node = self.tape.nodes[pending[-1]]
+            eager = node.inputs[:2] if node.op == "branch" else node.inputs
+            missing = [i for i in eager if i not in self.values]
+            if missing:
+                pending += missing[::-1]
+            elif (top := pending.pop()) not in self.values:
+                self.values[top] = (
+                    self.branch(node) if node.op == "branch" else self.operation(node)
+                )
+        return self.values[index]
+
+    def branch(self, node: Node) -> ir.Value:
+        """Compute only one of two values, by a condition that all lanes share."""
+        builder, outer, results = self.builder, self.values, []
+        condition = builder.extract_element(outer[node.inputs[0]], INDEX(0))
+        with builder.if_else(condition, likely=True) as arms:
+            for arm, index in zip(arms, node.inputs[2:], strict=True):
+                with arm:
+                    self.values = ChainMap({}, outer)
+                    results.append((self.value(index), builder.block))
+        self.values = outer
+        merged = builder.phi(self.types[REAL])
+        for result in results:
+            merged.add_incoming(*result)
+        return merged
+
+    def builtin(self, name: str, *operands: ir.Value) -> ir.Value:
+        kind = ir.FunctionType(self.types[REAL], [self.types[REAL]] * len(operands))
+        symbol = f"llvm.{name}.v{self.width}f64"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, symbol)
+        return self.builder.call(function, operands)
+
+    def fused(self, node: Node) -> ir.Value | None:
+        """A sum with a product in it as one instruction. Deciding here keeps lanes identical."""
+        for side in (1, 0):
+            inner = self.tape.nodes[node.inputs[side]]
+            if inner.op == "mul":
+                x, y, z = (self.value(i) for i in (*inner.inputs, node.inputs[1 - side]))
+                if node.op == "sub":
+                    x, z = (self.builder.fneg(x), z) if side else (x, self.builder.fneg(z))
+                return self.builtin("fmuladd", x, y, z)
+        return None
+
+    def operation(self, node: Node) -> ir.Value:
+        builder, op, kind = self.builder, node.op, self.types[node.kind]
+        operands = [self.values[i] for i in node.inputs]
+        if self.tape.fuse and node.kind == REAL and op in ("add", "sub"):
+            result = self.fused(node)
+            if result is not None:
+                return result
+        match op:
+            case "literal":
+                number = float.fromhex(node.literal) if node.kind == REAL else int(node.literal)
+                return kind([kind.element(number)] * self.width)
+            case "load":
+                return self.memory.load(node.place)
+            case "scalar":
+                return self.splat(self.memory.scalar(node.place))
+            case "lane":
+                steps = kind([DOUBLE(i) for i in range(self.width)])
+                return builder.fadd(self.splat(builder.sitofp(self.memory.lane, DOUBLE)), steps)
+            case "cast":
+                return builder.bitcast(operands[0], kind)
+            case "<" | "<=" | ">" | ">=" | "==":
+                return builder.fcmp_ordered(op, *operands)
+            case "fabs" | "sqrt" | "floor" | "ceil" | "fmuladd":
+                return self.builtin(op, *operands)
+            case "add" | "sub" | "mul" | "div" | "neg" if node.kind == REAL:
+                return getattr(builder, "f" + op)(*operands)
+        return getattr(builder, op)(*operands)

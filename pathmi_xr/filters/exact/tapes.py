@@ -1,0 +1,82 @@
+"""The exact filter's loops over the cells of a window."""
+
+from collections.abc import Sequence
+
+from ...compiler import lanes
+from ...compiler.tape import Mask, Tape, Traced, Value
+from ...equations.observers import Observer
+from ...paths.constants import Constants
+from ..plan import Plan, trace_rates
+from .window import INSIDE, MASS, OUTFLOW, RATES, RESULT, Window, controls_of
+
+_slot = Window.slot
+
+
+def _row_at(tape: Tape, start: str) -> Value:
+    """The row that starts where a field of the window says."""
+    return tape.load(0, offset=_slot(start))
+
+
+def trace_tabulate(constants: Constants, observer: Observer, plan: Plan) -> Tape:
+    """Fill in the rates for the current box and observed counts."""
+    tape, controls = Tape(streaming=True), controls_of(plan)
+    state, rest = list[Traced](), tape.lane()
+    for origin, stride in zip(controls.tape_origin, controls.tape_stride, strict=True):
+        steps = lanes.floor((rest + 0.5) * (1.0 / tape.control(stride)))
+        state.append(tape.control(origin) + steps)
+        rest = rest - steps * tape.control(stride)
+
+    def inside(counts: Sequence[Traced]) -> Mask:
+        found = rest == 0.0
+        for count, low, high in zip(counts, controls.tape_low, controls.tape_high, strict=True):
+            found = found & (count >= tape.control(low)) & (count <= tape.control(high))
+        return found
+
+    def rates(counts: Sequence[Traced]) -> list[Traced]:
+        traced = trace_rates(tape, constants, observer, plan, counts)
+        return [lanes.where(inside(counts), rate, 0.0) for rate in traced]
+
+    here = rates(state)
+    for k, shift in enumerate(plan.shifts.tolist()):
+        before = [count - float(n) for count, n in zip(state, shift, strict=True)]
+        tape.store(RATES + k, rates(before)[k] if k < plan.unseen else here[k])
+    tape.store(OUTFLOW, lanes.total(here))
+    tape.store(INSIDE, lanes.where(inside(state), 1.0, 0.0))
+    tape.largest(_slot("fastest"), lanes.total(here))
+    return tape
+
+
+def trace_term(plan: Plan, means: bool) -> Tape:
+    """The series' next term, and its sum with `partner`. With `means`, the seen rates' sums too."""
+    tape, per_reaction = Tape(fuse=True, streaming=True), controls_of(plan).per_reaction
+    previous = _row_at(tape, "source")
+    flow = (tape.control(_slot("centre")) - tape.load(OUTFLOW)) * previous
+    for k in range(plan.unseen):
+        flow = flow + tape.load(RATES + k) * tape.load(0, offset=per_reaction[k])
+    term = flow * tape.control(_slot("factor"))
+    tape.total(_slot("norm"), abs(tape.lift(term)))
+    tape.total(_slot("total"), term)
+    for k in range(plan.unseen, len(plan.shifts) if means else 0):
+        tape.total(per_reaction[k], tape.load(RATES + k) * previous)
+    tape.store(RESULT, _row_at(tape, "partner") + term)
+    tape.store(0, term, offset=_slot("destination"))
+    return tape
+
+
+def trace_settle() -> Tape:
+    """Sum `source` times `partner`, the outflow over that product, and what it leaves out."""
+    tape = Tape(fuse=True, streaming=True)
+    values = lanes.maximum(_row_at(tape, "source"), 0.0)
+    kept = values * _row_at(tape, "partner")
+    tape.total(_slot("typical"), kept * tape.load(OUTFLOW))
+    tape.total(_slot("total"), kept)
+    tape.total(_slot("outside"), values - kept)
+    return tape
+
+
+def trace_scale() -> Tape:
+    """Make `source` times `partner` the mass. Flushing keeps it out of slow subnormal numbers."""
+    tape = Tape(streaming=True)
+    mass = _row_at(tape, "source") * _row_at(tape, "partner") * tape.control(_slot("factor"))
+    tape.store(MASS, lanes.where(mass > 1e-200, mass, 0.0))
+    return tape

@@ -1,0 +1,94 @@
+"""What a filter is to the rest of the package. Each folder here exports one `Filter`.
+
+Messages never name another filter. They write its role, as in `<reference>`, and the table puts
+`method="..."` in its place.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ..equations.forecast import Forecast
+from ..equations.observers import Observer, Problem
+from ..errors import PathmiWarning
+from ..model.values import Values
+from ..paths.request import Outcome, Paths
+from .readout import Readout
+
+Setting: TypeAlias = int | float | str
+Settings: TypeAlias = Mapping[str, Setting]
+#: `fast` is cheap and approximate, `reference` is right where it fits, `general` fits anywhere.
+Role: TypeAlias = Literal["fast", "reference", "general", ""]
+
+#: A hidden count is pinned when its variance lies between these two, although its mean is above
+#: the third. Neither a few of its moments nor a few thousand draws describe its rare steps well.
+KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN = 1e-3, 0.3, 1.5
+PINNED = "observations pin a hidden count to within a molecule"
+
+
+@dataclass(frozen=True)
+class Task:
+    """Filter some paths, and record each of the problem's terms or else the `readout`."""
+
+    problem: Problem
+    paths: Paths
+    settings: Settings
+    estimator: str = "likelihood"
+    readout: Readout | None = None
+
+
+@dataclass(frozen=True)
+class Option:
+    """An argument of the public functions. `check(name, value)` returns it or raises."""
+
+    name: str
+    default: Setting
+    check: Callable[[str, object], Setting]
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """A variable with a value per sample. If a task's mean passes `limit`, it warns of `doubt`."""
+
+    name: str
+    long_name: str
+    limit: float = np.inf
+    doubt: str = ""
+
+
+@dataclass(frozen=True)
+class Load:
+    """What one observer is expected to meet on a path, at each point of a sweep."""
+
+    observer: Observer
+    stops: np.ndarray
+    unseen_firings: np.ndarray
+    forecast: Forecast
+    estimator: str
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class Filter:
+    """A method of filtering, with all that is particular to it."""
+
+    run: Callable[[Task], Outcome]
+    #: Nanoseconds on one core of a recent server, good to a factor of two or so.
+    cost: Callable[[Load], np.ndarray]
+    role: Role = ""
+    options: tuple[Option, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
+    estimators: tuple[str, ...] = ("likelihood", "intensity")
+    #: Whether it can tally `Readout.bins`.
+    distributions: bool = False
+    #: Whether it runs its paths side by side, so that a task of fewer than LANES wastes time.
+    paths_in_step: bool = False
+    warning: type[PathmiWarning] = PathmiWarning
+    #: For each status of its own, what happened and what to do. A template for `str.format`, which
+    #: is given the settings and the sample's diagnostics.
+    failures: Mapping[int, str] = field(default_factory=dict)
+    #: Asked at the call: why it cannot take a problem, and why its answer is in doubt; or "".
+    refusal: Callable[[Problem, Forecast, Settings], str] = lambda *_: ""
+    doubt: Callable[[Problem, Values], str] = lambda *_: ""

@@ -1,0 +1,87 @@
+"""The filters by name. This is the only place that lists them."""
+
+import re
+from collections.abc import Callable, Mapping
+from importlib import import_module
+
+import numpy as np
+
+from ..checks import one_of, whole_number
+from ..equations.forecast import Forecast
+from ..equations.observers import Problem
+from ..errors import suggestion
+from .interface import Filter, Load, Option, Role, Setting, Settings
+
+
+def from_folder(name: str) -> Filter:
+    """The filter that a folder beside this file exports."""
+    return import_module(f".{name}", __package__).FILTER
+
+
+FILTERS = {
+    "moments": from_folder("moments"),
+    "exact": from_folder("exact"),
+    "particles": from_folder("particles"),
+}
+
+
+def with_role(role: Role) -> str:
+    """The name of the first filter that plays a role."""
+    return next(name for name, each in FILTERS.items() if each.role == role)
+
+
+def advise(message: str) -> str:
+    """A message with each role, such as `<fast>`, written out as an argument."""
+    roles: dict[str, Role] = {f"<{each.role}>": each.role for each in FILTERS.values()}
+    return re.sub(
+        "<(fast|reference|general)>", lambda x: f'method="{with_role(roles[x[0]])}"', message
+    )
+
+
+def methods_that(can: Callable[[Filter], bool]) -> str:
+    """The filters that can do something, as arguments to suggest."""
+    return " or ".join(f'method="{name}"' for name, each in FILTERS.items() if can(each))
+
+
+def checked_estimator(estimator: object, method: str) -> str:
+    """An estimator that a method can give."""
+    known = dict.fromkeys(name for each in FILTERS.values() for name in each.estimators)
+    name = one_of("estimator", estimator, list(known))
+    if name not in FILTERS[method].estimators:
+        others = methods_that(lambda each: name in each.estimators)
+        raise ValueError(f'method="{method}" cannot give estimator="{name}"; use {others}.')
+    return name
+
+
+def options() -> dict[str, Option]:
+    """The options of all filters. Any may be passed with any method, so that calls compare."""
+    return {option.name: option for each in FILTERS.values() for option in each.options}
+
+
+def checked_settings(max_events: object, given: Mapping[str, object]) -> dict[str, Setting]:
+    """The limit on events and every option, at its default unless it is given."""
+    known = options()
+    for name in given.keys() - known.keys():
+        raise TypeError(f"Unexpected keyword argument {name!r}. {suggestion(name, known)}")
+    settings = {name: x.check(name, given.get(name, x.default)) for name, x in known.items()}
+    return {"max_events": whole_number("max_events", max_events, 1), **settings}
+
+
+def expected_cost(
+    problem: Problem,
+    method: str | None,
+    expected: Forecast,
+    outputs: int,
+    estimator: str,
+    settings: Settings,
+) -> np.ndarray:
+    """Roughly the nanoseconds that one path takes, at each point of a forecast."""
+    total = expected.firings.sum(axis=1)
+    firings = expected.firings * np.minimum(1, settings["max_events"] / (total + 1))[:, None]
+    stops = firings[:, sorted(problem.relevant())].sum(axis=1) + outputs
+    cost = firings.sum(axis=1) * (2 + 0.4 * len(problem.net.reactions)) + 30.0 * outputs + 300
+    for observer in problem.observers:
+        unseen = firings[:, list(observer.unseen)].sum(axis=1)
+        load = Load(observer, stops, unseen, expected, estimator, settings)
+        cost += FILTERS[method].cost(load) if method else 0
+    return cost

@@ -1,0 +1,97 @@
+"""Which paths a kernel is to go through, and what it found on them."""
+
+import threading
+from collections.abc import Mapping
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..compiler.tape import STOP
+from ..model.network import Network
+
+DEFAULT_MAX_EVENTS = 10_000_000
+
+
+class Stop:
+    """A request to give up, which another thread may make. Kernels poll it as the constant STOP."""
+
+    def __init__(self) -> None:
+        self._lock, self._set = threading.Lock(), False
+        self._watched = np.zeros(STOP + 1)
+
+    def watch(self, constants: np.ndarray) -> np.ndarray:
+        """Pass the request on to the kernel that is about to run, or raise if it has been made."""
+        with self._lock:
+            if self._set:
+                raise CancelledError
+            self._watched = constants
+        return constants
+
+    def set(self) -> None:
+        """Make the request. What a kernel has found is then void."""
+        with self._lock:
+            self._set, self._watched[STOP] = True, 1.0
+
+
+@dataclass(frozen=True)
+class Events:
+    """Paths that are given: sample i's events are those from `first[i]` up to `first[i + 1]`."""
+
+    times: np.ndarray
+    reactions: np.ndarray
+    first: np.ndarray
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Some samples at one parameter point. They are simulated, unless their `events` are given."""
+
+    net: Network
+    point: Mapping[str, float]
+    samples: np.ndarray
+    times: np.ndarray
+    seed: int = 0
+    max_events: int = DEFAULT_MAX_EVENTS
+    events: Events | None = None
+    #: Per sample, the number of output times to go through, if not all.
+    outputs: np.ndarray | None = None
+    stop: Stop = field(default_factory=Stop)
+
+    def select(self, positions: np.ndarray) -> "Paths":
+        """Some of the paths."""
+        outputs = None if self.outputs is None else self.outputs[positions]
+        return replace(self, samples=self.samples[positions], outputs=outputs)
+
+
+@dataclass
+class Outcome:
+    """What a kernel found. `records` is over (row, sample, time), and the rest is per sample."""
+
+    status: np.ndarray
+    #: The number of output times that a sample reached. Its later records mean nothing.
+    reached: np.ndarray
+    #: The number of events, and the counts, as they were when it ended.
+    events: np.ndarray
+    ending: np.ndarray
+    records: np.ndarray
+    diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @staticmethod
+    def empty(paths: Paths, rows: int) -> "Outcome":
+        count = len(paths.samples)
+        return Outcome(
+            status=np.zeros(count, np.int8),
+            reached=np.zeros(count, np.int64),
+            events=np.zeros(count),
+            ending=np.zeros((count, len(paths.net.dynamic))),
+            records=np.zeros((rows, count, len(paths.times))),
+        )
+
+    def put(self, positions: np.ndarray, part: "Outcome") -> None:
+        """Take what was found for some of the samples."""
+        for name in ("status", "reached", "events", "ending"):
+            getattr(self, name)[positions] = getattr(part, name)
+        self.records[:, positions] = part.records
+        for name, values in part.diagnostics.items():
+            self.diagnostics.setdefault(name, np.zeros(len(self.status)))[positions] = values

@@ -1,0 +1,117 @@
+"""What the layout promises: a filter is one folder, and takes any paths, observers and terms."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import ESTIMATORS, METHODS, ROOT, assert_mean
+from scipy.linalg import expm
+
+import pathmi_xr as pm
+from pathmi_xr import filters
+from pathmi_xr.equations.observers import Problem, Term, information_problem, observer_of
+from pathmi_xr.filters import table
+from pathmi_xr.filters.interface import Task
+from pathmi_xr.model.values import point_values
+from pathmi_xr.paths.request import Events, Paths
+from pathmi_xr.paths.simulation import simulate
+
+
+def test_the_manual_s_toy_filter_is_one_folder_and_one_line(tmp_path, monkeypatch, feedforward):
+    manual = (ROOT / "docs" / "code.md").read_text("utf-8")
+    (tmp_path / "steady").mkdir()
+    (tmp_path / "steady" / "__init__.py").write_text(re.search(r"```py\n(.*?)```", manual, re.S)[1])
+    monkeypatch.setattr(filters, "__path__", [*filters.__path__, str(tmp_path)])
+    monkeypatch.setitem(table.FILTERS, "steady", table.from_folder("steady"))
+
+    options = {"time": [1, 4], "samples": 3, "method": "steady", "parameters": {"k1": [1, 2]}}
+    lazy = pm.path_information(feedforward, "A", "C", pace=0.5, **options)
+    saved = xr.load_dataset(pm.save(lazy, tmp_path / "steady.nc", progress=False))
+    assert (saved.mutual_information == 0.5 * saved.time).all()
+    assert saved.haste.attrs["long_name"] == "events per unit time"
+    xr.testing.assert_identical(pm.path_information(feedforward, **pm.arguments_of(saved)), saved)
+    with pytest.warns(pm.PathmiWarning, match='too busy.*method="exact"'):
+        pm.path_information(
+            feedforward, "A", "C", **options | {"parameters": {"k1": 500}}
+        ).compute()
+    with pytest.raises(ValueError, match="pace must be"):
+        pm.path_information(feedforward, "A", "C", pace=-1, **options)
+    with pytest.raises(ValueError, match=r'cannot give estimator="intensity".*method="moments"'):
+        pm.path_information(feedforward, "A", "C", estimator="intensity", **options)
+    with pytest.raises(ValueError, match="only gives information"):
+        pm.filter_paths(feedforward, "C", **options)
+
+
+def test_no_file_outside_a_filter_s_folder_names_it():
+    package = ROOT / "pathmi_xr"
+    for path in set(package.rglob("*.py")) - {package / "filters" / "table.py"}:
+        code = re.sub(
+            r'(?s)""".*?"""|(method: str =|default=|join=) ?"\w+"', "", path.read_text("utf-8")
+        )
+        for name in table.FILTERS.keys() - {path.parent.name}:
+            assert not re.search(rf"""["']{name}["']|\.{name}\b""", code), (path, name)
+
+
+def test_a_misspelt_option_is_refused(feedforward):
+    with pytest.raises(TypeError, match="Did you mean 'particles'"):
+        pm.path_information(feedforward, "A", "C", time=1, particle=3)
+
+
+def paths_of(net, samples=3, horizon=3.0):
+    return Paths(net, point_values(net, {}), np.arange(samples), np.linspace(1, horizon, 3))
+
+
+def run(method, problem, paths, estimator="likelihood"):
+    settings = table.checked_settings(10**6, {"tolerance": 1e-11, "step_tolerance": 1e-6})
+    outcome = table.FILTERS[method].run(Task(problem, paths, settings, estimator))
+    assert not outcome.status.any()
+    return outcome.records
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_filters_take_given_events(method):
+    """One firing at 0.5, of a gene that has turned on at 0.25 and may turn off."""
+    net = pm.network("Off -> On; Off\nOn -> Off; On\n-> Y; 4 + On\nOff = 1")
+    events = Events(np.array([0.25, 0.5]), np.array([0, 2]), np.array([0, 2, 2]))
+    paths = replace(paths_of(net, 2), events=events)
+    assert simulate(paths).records[:, :, -1].T.tolist() == [[0, 1, 1], [1, 0, 0]]
+
+    def flow(time):
+        return expm(time * np.array([[-5, 1], [1, -6]]))
+
+    marginal = [(flow(2.5) @ np.diag([4, 5]) @ flow(0.5))[:, 0].sum(), flow(3)[:, 0].sum()]
+    expected = [np.log(5) - 4 * 3 - 2.75, -4 * 3] - np.log(marginal)
+    found = run(method, information_problem(net, ("On",), ("Y",), "counts"), paths)[0, :, -1]
+    # With one on/off species the closure is exact. The particles' error is about 1/sqrt(4000).
+    np.testing.assert_allclose(found, expected, atol=0.06 if method == "particles" else 1e-6)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("method", METHODS)
+def test_many_observers_and_terms_in_one_run(method, estimator):
+    """Z is made along with Y at times, so those who see Z split Y's channel."""
+    net = pm.network("""
+        -> X; 4
+        X -> ; X
+        -> H; X
+        H -> ; H
+        -> Y; H
+        -> Y + Z; X
+        -> W; H
+        X = 4; H = 4
+    """)
+    seen = [("Y",), ("Y", "Z"), ("Y", "Z", "W"), ("Y", "Z", "W", "X")]
+    observers = tuple(observer_of(net, {*each}, "counts", [(4, 5)]) for each in seen)
+    terms = tuple(Term(a, b, ((4, 5),)) for a, b in [(1, 0), (2, 1), (3, 2), (3, 0)])
+    paths = paths_of(net, 200)
+    found = run(method, Problem(net, observers, terms), paths, estimator)[..., -1]
+    alone = run("exact", Problem(net, observers[::3], (Term(1, 0, ((4, 5),)),)), paths, estimator)
+    difference = found[3] - alone[0, :, -1]
+    assert abs(difference).mean() < (1e-8 if method == "exact" else 0.1 * alone[0, :, -1].std())
+    if estimator == "likelihood" and method != "particles":
+        np.testing.assert_allclose(found[:3].sum(axis=0), found[3], atol=1e-8)  # the chain rule
+        other = run(method, Problem(net, observers, terms), paths, "intensity")[..., -1]
+        for ours, theirs in zip(found, other, strict=True):
+            assert_mean(ours - theirs, 0)
