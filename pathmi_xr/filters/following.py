@@ -1,21 +1,48 @@
 """Following one path at a time and scoring it, for filters that spend their lanes on states."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..compiler.cache import helper, inlined
-from ..compiler.structs import Flags, Integers, RealCube, RealMatrix, Reals, Struct
+from ..compiler.emit import call
+from ..compiler.structs import Flags, Integers, RealCube, RealMatrix, Reals, Struct, aligned_zeros
 from ..compiler.tape import STOP
+from ..equations.observers import Problem
 from ..paths import status
-from ..paths.batch import Batch, draw, fault, pass_output
+from ..paths.batch import Batch, begin, draw, end, fault, pass_output
 from ..paths.constants import CURRENT_COUNTS
+from ..paths.drawing import Draw
 from ..paths.request import Outcome
 from ..paths.simulation import simulate
 from .interface import Task
-from .plan import NONE, Plan
+from .plan import NONE, Plan, make_plan
 from .readout import readout_rows
+from .variates import CONTROLLED, NodeRows, Readings, Variates, reading_rows, stops, trace_variates
+
+#: Drawing in one lane alone takes this many times the work per event.
+_ALONE = 6.0
+
+
+@dataclass(frozen=True)
+class Program:
+    """What is compiled once for a problem and an estimator, whatever the filter."""
+
+    draw: Draw
+    plans: list[Plan]
+    readings: list[Readings]
+    variates: Variates | None
+    nodes: int
+
+    @staticmethod
+    def of(problem: Problem, estimator: str, nodes: int) -> "Program":
+        draw = Draw.of(problem.net, lanes=1)
+        plans = [make_plan(problem, number) for number in range(len(problem.observers))]
+        variates = None
+        if estimator in ("conditional", CONTROLLED):
+            variates = trace_variates(problem, draw.constants, estimator, nodes)
+        return Program(draw, plans, reading_rows(plans, estimator), variates, nodes)
 
 
 class Scoring(Struct):
@@ -23,6 +50,19 @@ class Scoring(Struct):
 
     likelihood: bool
     intensity: bool
+    #: The address of the tape of `Variates`, or 0 if the estimator needs none.
+    variates: int
+    #: That tape's rows: the fields of `NodeRows`, all readings, then what it sums and the features.
+    nodes: RealMatrix
+    weight: Reals
+    fired: Reals
+    summed: RealMatrix
+    features: RealMatrix
+    #: The work of a call to that tape, the work on this path so far, and its limit.
+    variates_work: float
+    work: float = 0.0
+    work_limit: float
+    total_work: Reals
     #: Per reaction, whether some filter has to stop at it.
     relevant: Flags
     #: Per term: its two observers, its number of channels, and its sum so far.
@@ -40,12 +80,26 @@ class Scoring(Struct):
     histograms: RealCube
 
 
-def make_scoring(task: Task, outcome: Outcome) -> Scoring:
+def make_scoring(task: Task, program: Program, outcome: Outcome) -> Scoring:
     """Tabulate a task's terms, or its readout."""
-    terms, readout, relevant = task.problem.terms, task.readout, task.problem.relevant()
+    terms, readout, relevant = task.problem.terms, task.readout, stops(task.problem, task.estimator)
+    rows = readout.rows if readout else readout_rows(0, 0, 0)
+    variates, first = program.variates, program.readings[-1].end
+    summed, records = (variates.summed, variates.records) if variates else (0, 0)
+    nodes = aligned_zeros(first + records, program.nodes)
     return Scoring(
         likelihood=bool(terms) and task.estimator == "likelihood",
         intensity=bool(terms) and task.estimator == "intensity",
+        variates=variates.address if variates else 0,
+        nodes=nodes,
+        **NodeRows.of().views(nodes),  # type: ignore[arg-type]
+        summed=nodes[first : first + summed],
+        features=nodes[first + summed :],
+        variates_work=0.15 * len(variates.tape.nodes) * max(program.nodes / 4, 1)
+        if variates
+        else 0,
+        work_limit=task.work_limit,
+        total_work=outcome.work,
         relevant=np.array([k in relevant for k in range(len(task.problem.net.reactions) + 1)]),
         finer=np.array([term.finer for term in terms], np.int64),
         coarser=np.array([term.coarser for term in terms], np.int64),
@@ -54,15 +108,16 @@ def make_scoring(task: Task, outcome: Outcome) -> Scoring:
         species=readout.species if readout else np.zeros(0, np.int64),
         weights=readout.weights if readout else np.zeros((0, 0)),
         bins=readout.bins if readout else 0,
-        **(readout.rows if readout else readout_rows(0, 0, 0)).views(outcome.records),
+        **rows.views(outcome.records),  # type: ignore[arg-type]
     )
 
 
 def run_with_retries(
-    task: Task, attempt: Callable[[Task, Outcome, int], None], attempts: int
+    task: Task, program: Program, attempt: Callable[[Task, Outcome, int], None], attempts: int
 ) -> Outcome:
     """Run all samples, then again with a higher level of effort those whose filter was lost."""
-    rows = task.readout.rows.end if task.readout else len(task.problem.terms)
+    rows = program.variates.records if program.variates else len(task.problem.terms)
+    rows = task.readout.rows.end if task.readout else rows
     outcome = Outcome.empty(task.paths, rows)
     # Knowing where a path fails by itself spares the filter its events after the last output.
     trial = simulate(task.paths)
@@ -79,10 +134,40 @@ def run_with_retries(
     faulty = trial.status != status.OK
     for name in ("status", "events", "ending"):
         getattr(outcome, name)[faulty] = getattr(trial, name)[faulty]
+    outcome.work += (1 + _ALONE) * trial.work
     if task.readout:
         tallies = task.readout.rows.views(outcome.records)
         tallies["variances"] -= tallies["deviations"] ** 2
     return outcome
+
+
+@helper
+def begin_path(batch: Batch, scoring: Scoring, position: int) -> None:
+    """Start a path, with nothing summed."""
+    begin(batch, 0, position)
+    scoring.work = 0.0
+    for term in range(len(scoring.sums)):
+        scoring.sums[term] = 0.0
+    for row in range(len(scoring.summed)):
+        for node in range(len(scoring.weight)):
+            scoring.summed[row, node] = 0.0
+
+
+@helper
+def end_path(batch: Batch, scoring: Scoring, code: int) -> None:
+    """Note how the path ended."""
+    end(batch, 0, code)
+    scoring.total_work[batch.position[0]] += scoring.work
+
+
+@inlined
+def score_nodes(batch: Batch, scoring: Scoring, reaction: int) -> None:
+    """Run the tape of `Variates`. The `reaction`, unless it is NONE, fires at the last node."""
+    for node in range(len(scoring.fired)):
+        scoring.fired[node] = NONE
+    scoring.fired[len(scoring.fired) - 1] = reaction
+    call(scoring.variates, scoring.nodes, scoring.nodes, batch.constants, 0)
+    scoring.work += scoring.variates_work
 
 
 @helper
@@ -105,6 +190,13 @@ def write_output(batch: Batch, scoring: Scoring) -> bool:
     position, output = batch.position[0], batch.output[0]
     for term in range(len(scoring.sums)):
         batch.records[term, position, output] = scoring.sums[term]
+    for row in range(len(scoring.summed)):
+        batch.records[row, position, output] = 0.0
+        for node in range(len(scoring.weight)):
+            batch.records[row, position, output] += scoring.summed[row, node]
+    for i in range(len(scoring.features)):
+        last = scoring.features[i, len(scoring.weight) - 1]
+        batch.records[len(scoring.summed) + i, position, output] = last
     for i in range(len(scoring.counts)):
         scoring.counts[i, position, output] = batch.counts[i, 0]
     return pass_output(batch, 0)

@@ -37,6 +37,8 @@ class Task:
     settings: Settings
     estimator: str = "likelihood"
     readout: Readout | None = None
+    #: A path that takes more work than this fails with STEP_LIMIT.
+    work_limit: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,10 @@ class Filter:
     distributions: bool = False
     #: Whether it runs its paths side by side, so that a task of fewer than LANES wastes time.
     paths_in_step: bool = False
+    #: The option, if any, that its bias falls as the inverse of.
+    effort: str = ""
+    #: Its options for a rate of some relative precision.
+    tuned: Callable[[float], dict[str, Setting]] = lambda _: {}
     warning: type[PathmiWarning] = PathmiWarning
     #: For each status of its own, what happened and what to do. A template for `str.format`, which
     #: is given the settings and the sample's diagnostics.

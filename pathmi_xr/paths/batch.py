@@ -63,7 +63,8 @@ class Batch(Struct):
     times: Reals
     samples: Integers
     seed: np.uint64
-    start: Reals
+    #: The first counts of each sample, or one row for all.
+    starts: RealMatrix
     outputs: Integers
 
     status: Codes
@@ -95,6 +96,7 @@ def open_batch(
         changes=changes,
         stops=np.array([] if draw.stops is None else [k in draw.stops for k in reactions], bool),
     )
+    first = [[paths.point[name] for name in net.dynamic]]
     every = np.full(len(paths.samples), len(paths.times))
     return Batch(
         tape=draw.address,
@@ -108,7 +110,7 @@ def open_batch(
         times=np.array(paths.times, float),
         samples=np.array(paths.samples, np.int64),
         seed=np.uint64(paths.seed),
-        start=np.array([paths.point[name] for name in net.dynamic], float),
+        starts=np.array(first if paths.starts is None else paths.starts, float, order="C"),
         outputs=every if paths.outputs is None else paths.outputs,
         status=outcome.status,
         reached=outcome.reached,
@@ -124,7 +126,7 @@ def begin(batch: Batch, lane: int, position: int) -> None:
     for row in range(len(batch.rows)):
         batch.rows[row, lane] = 0.0
     for i in range(len(batch.counts)):
-        batch.counts[i, lane] = batch.start[i]
+        batch.counts[i, lane] = batch.starts[min(position, len(batch.starts) - 1), i]
     batch.reaction[lane], batch.events[lane] = len(batch.script.changes) - 1, -1.0
     batch.next_output[lane] = batch.times[0]
     seed_lane(batch.bits, lane, batch.seed, batch.samples[position], PATH, 0)

@@ -41,6 +41,11 @@ def count_rows(net: Network, tape: Tape) -> dict[str, Traced]:
     return dict(zip(net.dynamic, map(tape.load, path_rows(net).counts), strict=True))
 
 
+def event_work(net: Network) -> float:
+    """The work of drawing one event in one of many lanes."""
+    return 5.0 + 0.7 * len(net.reactions)
+
+
 def is_one_of(reaction: Traced, reactions: Collection[int]) -> Mask:
     """Whether a lane's reaction is among these."""
     return lanes.any_of(reaction == float(k) for k in sorted(reactions))

@@ -54,6 +54,9 @@ class Paths:
     seed: int = 0
     max_events: int = DEFAULT_MAX_EVENTS
     events: Events | None = None
+    #: Samples by dynamic species: the counts to start from, if not the point's. They must have the
+    #: point's conserved totals.
+    starts: np.ndarray | None = None
     #: Per sample, the number of output times to go through, if not all.
     outputs: np.ndarray | None = None
     stop: Stop = field(default_factory=Stop)
@@ -61,7 +64,8 @@ class Paths:
     def select(self, positions: np.ndarray) -> "Paths":
         """Some of the paths."""
         outputs = None if self.outputs is None else self.outputs[positions]
-        return replace(self, samples=self.samples[positions], outputs=outputs)
+        starts = None if self.starts is None else self.starts[positions]
+        return replace(self, samples=self.samples[positions], starts=starts, outputs=outputs)
 
 
 @dataclass
@@ -75,6 +79,8 @@ class Outcome:
     events: np.ndarray
     ending: np.ndarray
     records: np.ndarray
+    #: The arithmetic that it took, counted so that a unit is about a nanosecond of one core.
+    work: np.ndarray
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
 
     @staticmethod
@@ -86,6 +92,7 @@ class Outcome:
             events=np.zeros(count),
             ending=np.zeros((count, len(paths.net.dynamic))),
             records=np.zeros((rows, count, len(paths.times))),
+            work=np.zeros(count),
         )
 
     def put(self, positions: np.ndarray, part: "Outcome") -> None:
@@ -93,5 +100,6 @@ class Outcome:
         for name in ("status", "reached", "events", "ending"):
             getattr(self, name)[positions] = getattr(part, name)
         self.records[:, positions] = part.records
+        self.work[positions] += part.work
         for name, values in part.diagnostics.items():
             self.diagnostics.setdefault(name, np.zeros(len(self.status)))[positions] = values

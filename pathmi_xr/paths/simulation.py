@@ -7,7 +7,7 @@ from ..compiler.cache import built_once, kernel
 from ..compiler.tape import LANES, STOP
 from . import status
 from .batch import Batch, begin, draw, end, fault, open_batch, record
-from .drawing import Draw, path_rows
+from .drawing import Draw, event_work, path_rows
 from .request import Outcome, Paths
 
 _program = built_once(Draw.of)
@@ -43,4 +43,5 @@ def simulate(paths: Paths) -> Outcome:
     outcome = Outcome.empty(paths, len(paths.net.dynamic))
     batch = open_batch(paths, _program(paths.net), outcome)
     _simulate(batch, np.array(path_rows(paths.net).counts, np.int64))
+    outcome.work = (outcome.events + len(paths.times)) * event_work(paths.net)
     return outcome

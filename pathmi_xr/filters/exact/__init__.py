@@ -58,7 +58,9 @@ FILTER = Filter(
         Diagnostic("grid_cells", "cells in the largest window"),
         Diagnostic("cell_updates", "updates of one cell by one reaction"),
     ),
+    estimators=("likelihood", "intensity", "conditional"),
     distributions=True,
+    tuned=lambda precision: {"tolerance": min(precision / 100, 1e-4)},
     failures={
         status.GRID_LIMIT: (
             "The exact filter needed {grid_cells:,.0f} cells or more, past "

@@ -15,29 +15,32 @@ from ...compiler.tape import BLOCK, STOP
 from ...equations.conservation import upper_bounds
 from ...equations.observers import Problem
 from ...paths import status
-from ...paths.batch import Batch, begin, end, open_batch
+from ...paths.batch import Batch, open_batch
 from ...paths.constants import MAX_EVENTS
-from ...paths.drawing import Draw
 from ...paths.request import Outcome
 from ..following import (
+    Program,
     Scoring,
+    begin_path,
     divergence,
+    end_path,
     joined,
     make_scoring,
     next_stop,
     run_with_retries,
     score_firing,
+    score_nodes,
     tally,
     write_output,
 )
 from ..interface import Task
-from ..plan import NONE, Plan, make_plan
+from ..plan import NONE, Plan
+from ..variates import CONTROLLED, Readings
 from . import tapes
 from . import window as w
 from .steps import (
     DONE,
     NO_ROOM,
-    NODES,
     REACH,
     TERMS,
     TOO_LONG,
@@ -70,27 +73,27 @@ class _Run(Struct):
 
 @helper
 def _score_intensity(run: _Run, step: float) -> None:
-    scoring = run.scoring
+    scoring, nodes = run.scoring, len(run.nodes)
     for term in range(len(scoring.sums)):
         finer, coarser = run.windows[scoring.finer[term]], run.windows[scoring.coarser[term]]
         for channel in range(scoring.channels[term]):
-            for node in range(NODES):
-                a = joined(finer.plan, term, channel, finer.at_nodes, NODES + node, NODES)
-                b = joined(coarser.plan, term, channel, coarser.at_nodes, NODES + node, NODES)
+            for node in range(nodes):
+                a = joined(finer.plan, term, channel, finer.at_nodes, nodes + node, nodes)
+                b = joined(coarser.plan, term, channel, coarser.at_nodes, nodes + node, nodes)
                 # Far below the tolerance, b may be cut off where a is not.
                 scoring.sums[term] += step * run.weights[node] * divergence(a, max(b, 1e-30 * a))
 
 
 @helper
 def _score_likelihood(run: _Run, window: Window, step: float) -> None:
-    plan, sums = window.plan, run.scoring.sums
+    plan, sums, nodes = window.plan, run.scoring.sums, len(run.nodes)
     for term in range(len(sums)):
         if plan.whole[term]:
             sums[term] -= plan.sign[term] * (window.centre * step - np.log(window.total))
             continue
         for c in range(len(plan.first)):
-            for node in range(NODES if plan.part_of[term, c] != NONE else 0):
-                rate = window.at_nodes[(1 + c) * NODES + node]
+            for node in range(nodes if plan.part_of[term, c] != NONE else 0):
+                rate = window.at_nodes[(1 + c) * nodes + node]
                 sums[term] -= plan.sign[term] * step * run.weights[node] * rate
 
 
@@ -110,8 +113,8 @@ def _settle(window: Window, run: _Run, budget: float) -> None:
 
 
 @helper
-def _advance(run: _Run, clock: float, stop: float) -> int:
-    """Take all filters from `clock` to `stop`, in common steps. Returns a status."""
+def _advance(run: _Run, clock: float, stop: float, reaction: int) -> int:
+    """Take all filters to `stop`, where `reaction` fires, in common steps. Returns a status."""
     constants, steps = run.batch.constants, 0
     while clock < stop:
         step, found = stop - clock, DONE
@@ -120,13 +123,14 @@ def _advance(run: _Run, clock: float, stop: float) -> int:
             step = min(step, REACH / window.fastest)
         steps += 1
         too_many = steps > _PATIENCE and stop - clock > constants[MAX_EVENTS] * step
-        if too_many or clock + step == clock:
+        if too_many or clock + step == clock or run.scoring.work > run.scoring.work_limit:
             return status.STEP_LIMIT
         share, saved = run.loss_rate * step, run.loss_rate * clock
         for window in run.windows:
             window.allowed = 0.8 * share + 0.02 * max(saved - window.lost, 0.0)
             if found == DONE:
                 found = propagate(window, constants, run.nodes, step)
+            run.scoring.work, window.work = run.scoring.work + window.work, 0.0
         if constants[STOP]:
             return status.STOPPED
         if found == NO_ROOM:
@@ -135,6 +139,10 @@ def _advance(run: _Run, clock: float, stop: float) -> int:
             continue
         if run.scoring.intensity:
             _score_intensity(run, step)
+        if run.scoring.variates:
+            for node in range(len(run.nodes)):
+                run.scoring.weight[node] = step * run.weights[node]
+            score_nodes(run.batch, run.scoring, reaction if step == stop - clock else NONE)
         for window in run.windows:
             if run.scoring.likelihood:
                 _score_likelihood(run, window, step)
@@ -161,7 +169,7 @@ def _start(window: Window, batch: Batch) -> bool:
         count = int(batch.counts[window.plan.hidden[axis], 0])
         window.want_low[axis] = window.want_high[axis] = count
     window.largest = window.age = window.updates = 0
-    window.lost, window.typical = 0.0, np.inf
+    window.lost, window.work, window.typical = 0.0, 0.0, np.inf
     if not w.lay_out(window):
         return False
     cell = 0
@@ -202,8 +210,9 @@ def _follow(run: _Run) -> int:
         code = next_stop(batch, scoring)
         while code == status.OK:
             stop = min(batch.event_time[0], batch.next_output[0])
-            code, clock = _advance(run, clock, stop), stop
-            if code != status.OK or batch.event_time[0] == stop:
+            reaction = int(batch.reaction[0]) if batch.event_time[0] == stop else NONE
+            code, clock = _advance(run, clock, stop, reaction), stop
+            if code != status.OK or reaction != NONE:
                 break
             if len(scoring.species):
                 _read_out(run.windows[0], run)
@@ -220,15 +229,13 @@ def _follow(run: _Run) -> int:
 def _filter(run: _Run, start: int, room: bool) -> int:
     """Run samples from `start` on. If more `room` is to be had, stop at one that needs it."""
     for position in range(start, len(run.batch.samples)):
-        begin(run.batch, 0, position)
-        for term in range(len(run.scoring.sums)):
-            run.scoring.sums[term] = 0.0
+        begin_path(run.batch, run.scoring, position)
         code = _follow(run)
         if code == status.STOPPED:
             break
         if code == status.GRID_LIMIT and room:
             return position
-        end(run.batch, 0, code)
+        end_path(run.batch, run.scoring, code)
         for window in run.windows:
             run.lost_mass[position] += window.lost
             run.cell_updates[position] += window.updates
@@ -242,11 +249,12 @@ class _Grid:
 
     plan: Plan
     tapes: dict[str, int]
+    readings: Readings
     means: bool
     bounds: tuple[int, ...]
 
-    def allocate(self, constants: np.ndarray, capacity: int) -> Window:
-        plan, controls = self.plan, w.controls_of(self.plan)
+    def allocate(self, constants: np.ndarray, nodes: np.ndarray, capacity: int) -> Window:
+        plan, controls = self.plan, w.controls_of(self.plan, len(self.readings.probes))
         memory, axes = np.zeros(controls.end), len(plan.hidden)
         box = [
             "low",
@@ -260,12 +268,12 @@ class _Grid:
             "old_size",
         ]
         bounds = [2**60 if slot == NONE else min(constants[slot], 2**60) for slot in self.bounds]
-        series = (1 + len(plan.first)) * self.means
+        at_nodes = nodes[self.readings.mass : self.readings.end]
         return Window(
             memory=memory,
             plan=plan,
             **self.tapes,  # type: ignore[arg-type]
-            cells=aligned_zeros((w.RATES + len(plan.shifts)) * (capacity + BLOCK)),
+            cells=aligned_zeros((w.RATES + len(controls.per_row)) * (capacity + BLOCK)),
             capacity=capacity,
             **{name: np.zeros(axes, np.int64) for name in box},  # type: ignore[arg-type]
             bound=np.array(bounds, np.int64),
@@ -273,39 +281,55 @@ class _Grid:
             spare=np.zeros(capacity * np.max(plan.last - plan.first, initial=1)),
             state=np.zeros(axes),
             rates=np.zeros(len(plan.first)),
-            series=np.zeros((series, TERMS)),
-            at_nodes=np.zeros(series * NODES),
+            series=np.zeros((len(at_nodes) * self.means, TERMS)),
+            at_nodes=at_nodes.reshape(-1),
         )
 
 
+def _quadrature(estimator: str) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule in the square root of time, since transients follow each firing.
+
+    Control variates need the readings just before a firing, so they take Radau's, which ends there.
+    """
+    roots, weights = np.polynomial.legendre.leggauss(16)
+    if estimator == CONTROLLED:
+        from scipy.special import roots_jacobi
+
+        roots, weights = roots_jacobi(7, 1, 0)
+        roots, weights = np.append(roots, 1.0), np.append(weights / (1 - roots), 2 / 8**2)
+    roots = (roots + 1) / 2
+    return roots**2, weights * roots
+
+
 @built_once
-def _program(problem: Problem, estimator: str) -> tuple[Draw, list[_Grid]]:
-    draw, bounds, grids = Draw.of(problem.net, lanes=1), upper_bounds(problem.net), []
-    for number, observer in enumerate(problem.observers):
-        plan = make_plan(problem, number)
+def _program(problem: Problem, estimator: str) -> tuple[Program, list[_Grid], np.ndarray]:
+    rule = np.array(_quadrature(estimator))
+    program, bounds = Program.of(problem, estimator, rule.shape[1]), upper_bounds(problem.net)
+    constants, grids = program.draw.constants, []
+    for observer, plan, rows in zip(
+        problem.observers, program.plans, program.readings, strict=True
+    ):
         means = bool(problem.terms) and (estimator != "likelihood" or plan.partial)
         traced = {
-            "tabulate": tapes.trace_tabulate(draw.constants, observer, plan),
-            "term": tapes.trace_term(plan, means),
+            "tabulate": tapes.trace_tabulate(constants, observer, plan, estimator),
+            "term": tapes.trace_term(plan, means, len(rows.probes)),
             "settle": tapes.trace_settle(),
             "scale": tapes.trace_scale(),
         }
-        slots = (draw.constants.slot(bounds[s]) if s in bounds else NONE for s in observer.hidden)
+        slots = (constants.slot(bounds[s]) if s in bounds else NONE for s in observer.hidden)
         compiled = {name: compile_tape(tape) for name, tape in traced.items()}
-        grids.append(_Grid(plan, compiled, means, tuple(slots)))
-    return draw, grids
+        grids.append(_Grid(plan, compiled, rows, means, tuple(slots)))
+    return program, grids, rule
 
 
 def run(task: Task) -> Outcome:
     """A path whose true state falls outside the window is redone with a far lower tolerance."""
-    draw, grids = _program(task.problem, task.estimator)
+    program, grids, (nodes, weights) = _program(task.problem, task.estimator)
     limit, horizon = int(task.settings["max_cells"]), float(task.paths.times[-1])
-    # Gauss-Legendre in the square root of time, since transients follow each firing.
-    roots, weights = np.polynomial.legendre.leggauss(NODES)
-    roots = (roots + 1) / 2
 
     def attempt(part: Task, outcome: Outcome, level: int) -> None:
-        batch, count = open_batch(part.paths, draw, outcome), len(part.paths.samples)
+        batch = open_batch(part.paths, program.draw, outcome, task.settings)
+        scoring, count = make_scoring(part, program, outcome), len(part.paths.samples)
         tolerance = float(task.settings["tolerance"]) * 1e-4**level
         outcome.diagnostics = {
             x: np.zeros(count) for x in ("lost_mass", "grid_cells", "cell_updates")
@@ -315,14 +339,14 @@ def run(task: Task) -> Outcome:
             outcome.records[:, position] = 0.0
             state = _Run(
                 batch=batch,
-                scoring=make_scoring(part, outcome),
-                windows=tuple(grid.allocate(batch.constants, capacity) for grid in grids),
+                scoring=scoring,
+                windows=tuple(x.allocate(batch.constants, scoring.nodes, capacity) for x in grids),
                 loss_rate=tolerance / len(grids) / (horizon or 1.0),
-                nodes=roots**2,
-                weights=weights * roots,
+                nodes=nodes,
+                weights=weights,
                 **outcome.diagnostics,
             )
             position = _filter(state, position, capacity < limit)
             capacity = min(8 * capacity, limit)
 
-    return run_with_retries(task, attempt, attempts=4)
+    return run_with_retries(task, program, attempt, attempts=4)

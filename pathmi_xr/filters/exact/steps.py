@@ -18,7 +18,9 @@ from .window import Window, row
 REACH = 24.0
 #: Below this, terms of both signs cannot cancel enough to matter.
 _SHORT = 7.0
-TERMS, NODES = 200, 16
+TERMS = 200
+#: The work of a step and of a term of its series, beside that on the cells.
+_STEP_WORK, _TERM_WORK = 60.0, 25.0
 #: What `propagate` finds.
 DONE, TOO_LONG, NO_ROOM = range(3)
 
@@ -26,7 +28,7 @@ DONE, TOO_LONG, NO_ROOM = range(3)
 @helper
 def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: float) -> int:
     """Leave exp((Q + c) step) applied to the mass in RESULT. Returns the number of terms."""
-    plan, padded, series, slots = window.plan, window.padded, window.series, window.per_reaction
+    plan, padded, series, slots = window.plan, window.padded, window.series, window.per_row
     source, total, previous, enough, means = w.MASS * padded, 1.0, 1.0, False, len(series) > 0
     for k in range(plan.unseen):
         offset = 0
@@ -48,6 +50,8 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
                 series[1 + c, n] = 0.0
                 for k in range(plan.first[c], plan.last[c]):
                     series[1 + c, n] += slots[k]
+            for i in range(len(slots) - len(plan.shifts)):
+                series[1 + len(plan.first) + i, n] = slots[len(plan.shifts) + i]
         source, previous = destination, window.total
         total += previous
         # Each later term is at most reach/(n + 2) of the one before.
@@ -63,6 +67,7 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
 def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: float) -> int:
     """Compute a step, growing the window until it leaks no more than is `allowed`."""
     typical, allowed = window.typical, window.allowed
+    rows = len(window.per_row) if len(window.series) else window.plan.unseen + 1
     while True:
         w.refresh(window, constants)
         if window.fastest * step > 2 * REACH:
@@ -71,21 +76,25 @@ def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: fl
         window.centre = min(typical if short else np.inf, window.fastest)
         terms = _sum_series(window, constants, step, 0.3 * allowed)
         window.updates += terms * window.used * len(window.plan.shifts)
+        window.work += _STEP_WORK + (terms + 2) * (_TERM_WORK + 0.25 * window.padded * rows)
         w.measure(window, constants, w.RESULT, w.INSIDE)
         if window.outside <= 0.7 * allowed * window.total or constants[STOP]:
             break
         if not w.grow(window, 0.7 * allowed * window.total):
             return NO_ROOM
+    values = window.at_nodes
     for i in range(len(window.series)):
-        values = window.at_nodes[i * NODES : (i + 1) * NODES]
-        for node in range(NODES):
-            values[node] = 0.0
-        for n in range(terms - 1, -1, -1):
-            coefficient = window.series[i, n]
-            for node in range(NODES):
-                values[node] = values[node] * nodes[node] + coefficient
-        for node in range(NODES if i else 0):
-            values[node] /= window.at_nodes[node]
+        # Eight nodes at a time stay in registers.
+        for first in range(0, len(nodes), 8):
+            x, y = nodes[first:], values[i * len(nodes) + first :]
+            a = b = c = d = e = f = g = h = 0.0
+            for n in range(terms - 1, -1, -1):
+                s = window.series[i, np.uint64(n)]
+                a, b, c, d = a * x[0] + s, b * x[1] + s, c * x[2] + s, d * x[3] + s
+                e, f, g, h = e * x[4] + s, f * x[5] + s, g * x[6] + s, h * x[7] + s
+            y[0], y[1], y[2], y[3], y[4], y[5], y[6], y[7] = a, b, c, d, e, f, g, h
+        for node in range(len(nodes) if i else 0):
+            values[np.uint64(i * len(nodes) + node)] /= values[np.uint64(node)]
     return DONE
 
 

@@ -7,6 +7,7 @@ from ...compiler.tape import Mask, Tape, Traced, Value
 from ...equations.observers import Observer
 from ...paths.constants import Constants
 from ..plan import Plan, trace_rates
+from ..variates import trace_probes
 from .window import INSIDE, MASS, OUTFLOW, RATES, RESULT, Window, controls_of
 
 _slot = Window.slot
@@ -17,9 +18,9 @@ def _row_at(tape: Tape, start: str) -> Value:
     return tape.load(0, offset=_slot(start))
 
 
-def trace_tabulate(constants: Constants, observer: Observer, plan: Plan) -> Tape:
+def trace_tabulate(constants: Constants, observer: Observer, plan: Plan, estimator: str) -> Tape:
     """Fill in the rates for the current box and observed counts."""
-    tape, controls = Tape(streaming=True), controls_of(plan)
+    tape, controls = Tape(streaming=True), controls_of(plan, 0)
     state, rest = list[Traced](), tape.lane()
     for origin, stride in zip(controls.tape_origin, controls.tape_stride, strict=True):
         steps = lanes.floor((rest + 0.5) * (1.0 / tape.control(stride)))
@@ -40,24 +41,26 @@ def trace_tabulate(constants: Constants, observer: Observer, plan: Plan) -> Tape
     for k, shift in enumerate(plan.shifts.tolist()):
         before = [count - float(n) for count, n in zip(state, shift, strict=True)]
         tape.store(RATES + k, rates(before)[k] if k < plan.unseen else here[k])
+    for row, probe in enumerate(trace_probes(plan, estimator, state, here), RATES + len(here)):
+        tape.store(row, probe)
     tape.store(OUTFLOW, lanes.total(here))
     tape.store(INSIDE, lanes.where(inside(state), 1.0, 0.0))
     tape.largest(_slot("fastest"), lanes.total(here))
     return tape
 
 
-def trace_term(plan: Plan, means: bool) -> Tape:
-    """The series' next term, and its sum with `partner`. With `means`, the seen rates' sums too."""
-    tape, per_reaction = Tape(fuse=True, streaming=True), controls_of(plan).per_reaction
+def trace_term(plan: Plan, means: bool, probes: int) -> Tape:
+    """The series' next term, and its sum with `partner`. With `means`, all readings' sums too."""
+    tape, per_row = Tape(fuse=True, streaming=True), controls_of(plan, probes).per_row
     previous = _row_at(tape, "source")
     flow = (tape.control(_slot("centre")) - tape.load(OUTFLOW)) * previous
     for k in range(plan.unseen):
-        flow = flow + tape.load(RATES + k) * tape.load(0, offset=per_reaction[k])
+        flow = flow + tape.load(RATES + k) * tape.load(0, offset=per_row[k])
     term = flow * tape.control(_slot("factor"))
     tape.total(_slot("norm"), abs(tape.lift(term)))
     tape.total(_slot("total"), term)
-    for k in range(plan.unseen, len(plan.shifts) if means else 0):
-        tape.total(per_reaction[k], tape.load(RATES + k) * previous)
+    for k in range(plan.unseen, len(per_row) if means else 0):
+        tape.total(per_row[k], tape.load(RATES + k) * previous)
     tape.store(RESULT, _row_at(tape, "partner") + term)
     tape.store(0, term, offset=_slot("destination"))
     return tape

@@ -17,7 +17,7 @@ from ...compiler.tape import BLOCK
 from ..plan import Plan
 
 #: Rows of the cells. TERM and the next take turns in the series. From RATES on: each unseen
-#: reaction's rate into a cell, and each seen one's in it.
+#: reaction's rate into a cell, each seen one's in it, and the probes.
 OUTFLOW, INSIDE, MASS, TERM, _, RESULT, RATES = range(7)
 
 
@@ -30,8 +30,8 @@ class Controls(Layout):
     tape_stride: range
     tape_low: range
     tape_high: range
-    #: Per reaction: an unseen one's offset, a seen one's sum over a term of the series.
-    per_reaction: range
+    #: Per row from RATES on: an unseen reaction's offset, or its sum over a term of the series.
+    per_row: range
 
 
 class Window(Struct):
@@ -81,28 +81,29 @@ class Window(Struct):
     tape_stride: Reals
     tape_low: Reals
     tape_high: Reals
-    per_reaction: Reals
+    per_row: Reals
 
     # The path so far: the mass lost and what this step may lose, steps, work, and the most cells.
     lost: float = 0.0
     allowed: float = 0.0
     age: int = 0
     updates: int = 0
+    work: float = 0.0
     largest: int = 0
 
     #: Scratch for moving the mass and for its marginals; for one state; for the channels' rates.
     spare: Reals
     state: Reals
     rates: Reals
-    #: The mass and each channel's rate, per term of the series; then their values at the nodes.
+    #: The `Readings`, per term of the series; then their values at the nodes, row after row.
     series: RealMatrix
     at_nodes: Reals
 
 
-def controls_of(plan: Plan) -> Controls:
+def controls_of(plan: Plan, probes: int) -> Controls:
     """The layout for one plan."""
     axes = dict.fromkeys(("tape_origin", "tape_stride", "tape_low", "tape_high"), len(plan.hidden))
-    return Controls.of(Window.words, **axes, per_reaction=len(plan.shifts))
+    return Controls.of(Window.words, **axes, per_row=len(plan.shifts) + probes)
 
 
 @inlined
@@ -135,6 +136,7 @@ def refresh(window: Window, constants: np.ndarray) -> None:
     if window.stale:
         call(window.tabulate, window.cells, window, constants, window.padded)
         window.stale = False
+        window.work += 0.6 * window.padded * len(window.per_row)
 
 
 @helper

@@ -18,7 +18,7 @@ from ...compiler.tape import LANES, STOP
 from ...equations.observers import Problem
 from ...paths import status
 from ...paths.batch import Batch, begin, draw, end, fault, open_batch, record
-from ...paths.drawing import Draw, path_rows
+from ...paths.drawing import Draw, event_work, path_rows
 from ...paths.request import Outcome
 from ..interface import Task
 from ..readout import Readout
@@ -127,8 +127,8 @@ def _filter(batch: Batch, stepper: _Stepper) -> None:
 
 
 @built_once
-def _program(problem: Problem, intensity: bool, closure: str) -> tuple[Draw, dict[str, int]]:
-    """The draw, and the addresses of a step's tapes."""
+def _program(problem: Problem, intensity: bool, closure: str) -> tuple[Draw, dict[str, int], float]:
+    """The draw, the addresses of a step's tapes, and the work of one step."""
     paths = Draw.of(problem.net, problem.relevant())
     tracer = partial(Tracer, problem, paths.constants, closure == "gamma")
     tapes = {
@@ -137,13 +137,16 @@ def _program(problem: Problem, intensity: bool, closure: str) -> tuple[Draw, dic
         "jump": trace_jump(tracer(), intensity),
         "repair": trace_repair(tracer()),
     }
-    return paths, {name: compile_tape(tape) for name, tape in tapes.items()}
+    operations = sum(len(tapes[x].nodes) for x in ("advance", "jump", *["stage"] * len(STAGES)))
+    return paths, {name: compile_tape(tape) for name, tape in tapes.items()}, 0.06 * operations
 
 
 def run(task: Task) -> Outcome:
     """The terms or, with a readout, the counts and the filter's moments."""
     problem, count = task.problem, len(task.paths.samples)
-    paths, tapes = _program(problem, task.estimator == "intensity", str(task.settings["closure"]))
+    intensity, closure = task.estimator == "intensity", str(task.settings["closure"])
+    paths, tapes, step_work = _program(problem, intensity, closure)
+    max_steps = min(2.0 * task.paths.max_events + 1e6, task.work_limit / step_work)
     (rows, stage), starts_from = layouts(problem), list[int]()
     for observer in problem.observers:
         starts_from += map(problem.net.dynamic.index, observer.hidden)
@@ -153,7 +156,9 @@ def run(task: Task) -> Outcome:
         needed = [True] * len(task.readout.hidden) + list(map(any, _pair_weights(task.readout).T))
         recorded = [*path_rows(problem.net).counts, *compress(rows.moments, needed)]
     outcome = Outcome.empty(task.paths, len(recorded))
-    batch = open_batch(task.paths, paths, outcome, task.settings, rows.end)
+    batch = open_batch(
+        task.paths, paths, outcome, {**task.settings, "max_steps": max_steps}, rows.end
+    )
     stages = aligned_zeros(len(STAGES) + 1, stage.end, LANES)
     stages[: len(STAGES), stage.share] = np.array(STAGES)[:, None]
     stepper = _Stepper(
@@ -167,6 +172,7 @@ def run(task: Task) -> Outcome:
         total_pinned=np.zeros(count),
     )
     _filter(batch, stepper)
+    outcome.work = stepper.total_steps * step_work + 2 * outcome.events * event_work(problem.net)
     outcome.diagnostics = {
         "repair_fraction": stepper.total_repairs / np.maximum(stepper.total_steps, 1),
         "pinned_fraction": stepper.total_pinned / (task.paths.times[-1] or 1.0),

@@ -14,7 +14,7 @@ from ...compiler.tape import Mask, Tape, Traced
 from ...equations.observers import Channel, Observer, Problem
 from ...model.expression import Expr
 from ...paths import status
-from ...paths.constants import MAX_EVENTS, Constants
+from ...paths.constants import Constants
 from ...paths.drawing import count_rows, is_one_of, path_rows
 from ..interface import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
 from .closure import NEGLIGIBLE, Closure, Moments, is_sound, pairs, repair
@@ -182,7 +182,7 @@ def trace_advance(tracer: Tracer) -> Tape:
     fires = arrived & ~at_output
     steps = load(rows.steps) + 1.0
     faults = {
-        status.STEP_LIMIT: steps > 2.0 * tape.constant(MAX_EVENTS) + 1e6,
+        status.STEP_LIMIT: steps > tracer.constants.setting(tape, "max_steps"),
         status.CLOSURE_FAILED: ~accepted & (step <= 1e-15 * tracer.stop),
     }
     verdict: Traced = reaction

@@ -35,7 +35,9 @@ FILTER = Filter(
             "result stops changing.",
         ),
     ),
+    estimators=("likelihood", "intensity", "conditional"),
     distributions=True,
+    effort="particles",
     warning=ParticleWarning,
     failures={
         status.FILTER_LOST: (

@@ -69,15 +69,19 @@ class Cloud(Struct):
     firings: float = 0.0
     busiest: float = 0.0
     activity: float = 0.0
-    #: Each channel's mean rate, in the controls that follow the fields.
+    #: The controls that follow the fields: each channel's mean rate, and then each probe's mean.
+    means: Reals
     rates: Reals
+    #: Where the `Readings` take those.
+    readings: Reals
     #: Whether the rates are out of date.
     stale: bool = True
     #: Per channel: its share of the seen rate at the start of an interval.
     shares: Reals
 
-    # The path so far: the smallest effective size, the resamplings, those with a count pinned.
+    # The path so far: the smallest effective size, steps, resamplings, those with a count pinned.
     smallest: float = 0.0
+    weighings: int = 0
     resamplings: int = 0
     pinned: int = 0
 
@@ -114,7 +118,7 @@ def scatter(cloud: Cloud, batch: Batch, purpose: int) -> None:
         cloud.rates[c] = 0.0
     cloud.firings = cloud.busiest = cloud.activity = 0.0
     cloud.scale, cloud.stale = 1.0 / cloud.size, True
-    cloud.smallest, cloud.resamplings, cloud.pinned = np.inf, 0, 0
+    cloud.smallest, cloud.weighings, cloud.resamplings, cloud.pinned = np.inf, 0, 0, 0
 
 
 @helper
@@ -180,7 +184,17 @@ def take_step(cloud: Cloud, constants: np.ndarray, step: float) -> float:
         call(cloud.advance, cloud.rows, cloud, constants, len(cloud.weight))
     call(cloud.weigh, cloud.rows, cloud, constants, len(cloud.weight))
     cloud.activity /= cloud.total
-    for c in range(len(cloud.rates)):
-        cloud.rates[c] /= cloud.total
+    for i in range(len(cloud.means)):
+        cloud.means[i] /= cloud.total
+        cloud.readings[i] = cloud.means[i]
+    cloud.weighings += 1
     sound = cloud.busiest < constants[MAX_EVENTS] and settle(cloud)
     return -np.log(cloud.total) if sound else np.nan
+
+
+@helper
+def work_so_far(cloud: Cloud) -> float:
+    """The work that this path has taken."""
+    reactions, lanes = len(cloud.plan.shifts), len(cloud.weight)
+    weighing = 4.0 + 0.7 * reactions + len(cloud.means)
+    return cloud.weighings * (50.0 + lanes * weighing) + cloud.firings * (12.0 + reactions)

@@ -7,6 +7,7 @@ however stiff the network.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,24 +17,28 @@ from ...compiler.structs import Reals, Struct, aligned_zeros
 from ...compiler.tape import BLOCK, STOP
 from ...equations.observers import Problem
 from ...paths import status
-from ...paths.batch import Batch, begin, end, open_batch
+from ...paths.batch import Batch, open_batch
 from ...paths.constants import MAX_EVENTS
-from ...paths.drawing import Draw
 from ...paths.request import Outcome
 from ..following import (
+    Program,
     Scoring,
+    begin_path,
     divergence,
+    end_path,
     joined,
     make_scoring,
     next_stop,
     run_with_retries,
     score_firing,
+    score_nodes,
     tally,
     write_output,
 )
 from ..interface import Task
-from ..plan import NONE, Plan, make_plan
-from .cloud import Cloud, particle_rows, scatter, settle, take_step, uniform
+from ..plan import NONE, Plan
+from ..variates import Readings
+from .cloud import Cloud, particle_rows, scatter, settle, take_step, uniform, work_so_far
 from .steps import Tracer, trace_advance, trace_fire, trace_weigh
 
 
@@ -54,7 +59,7 @@ class _Run(Struct):
 @helper
 def _pace(run: _Run) -> tuple[float, bool]:
     """The stops needed per unit time, and whether they are for quadrature or just to resample."""
-    seen, unseen, quadrature = 0.0, 0.0, run.scoring.intensity
+    seen, unseen, quadrature = 0.0, 0.0, run.scoring.intensity or run.scoring.variates != 0
     for cloud in run.clouds:
         rate, quadrature = 0.0, quadrature or cloud.plan.partial
         if cloud.stale and (quadrature or cloud.activity == 0.0):
@@ -71,6 +76,14 @@ def _pace(run: _Run) -> tuple[float, bool]:
 
 
 @helper
+def _work(run: _Run) -> float:
+    work = run.scoring.work
+    for cloud in run.clouds:
+        work += work_so_far(cloud)
+    return work
+
+
+@helper
 def _advance(run: _Run, length: float) -> bool:
     """Take all clouds through an interval, in stretches short enough for one pace to hold."""
     while length > 0.0:
@@ -81,7 +94,7 @@ def _advance(run: _Run, length: float) -> bool:
         if not _stretch(run, stretch, int(stretch * pace) + quadrature):
             return False
         length -= stretch
-    return True
+    return _work(run) <= run.scoring.work_limit
 
 
 @helper
@@ -125,6 +138,9 @@ def _stretch(run: _Run, length: float, nodes: int) -> bool:
                 _score_likelihood(cloud, scoring.sums, integral, width)
         if scoring.intensity and node < nodes:
             _score_intensity(run, width)
+        if scoring.variates:
+            scoring.weight[0] = width
+            score_nodes(run.batch, scoring, NONE)
         clock = stop
     for term in range(len(scoring.sums)):
         total += scoring.sums[term]
@@ -175,6 +191,9 @@ def _follow(run: _Run) -> int:
                 _read_out(run.clouds[0], run)
             if write_output(batch, scoring):
                 return status.OK
+        if scoring.variates:
+            scoring.weight[0] = 0.0
+            score_nodes(batch, scoring, int(batch.reaction[0]))
         for cloud in run.clouds:
             if not _see(cloud, run, int(batch.reaction[0])):
                 return status.FILTER_LOST
@@ -184,9 +203,7 @@ def _follow(run: _Run) -> int:
 def _filter(run: _Run) -> None:
     batch = run.batch
     for position in range(len(batch.samples)):
-        begin(batch, 0, position)
-        for term in range(len(run.scoring.sums)):
-            run.scoring.sums[term] = 0.0
+        begin_path(batch, run.scoring, position)
         for number in range(len(run.clouds)):
             scatter(run.clouds[number], batch, run.purpose + number)
         code, smallest, resamplings, pinned = _follow(run), float(run.size), 0, 0
@@ -201,7 +218,9 @@ def _filter(run: _Run) -> None:
         run.effective_sample_size[position], run.particles_used[position] = smallest, run.size
         # Every count is pinned just after the start, so a few resamplings show nothing.
         run.pinned_resamplings[position] = pinned / max(resamplings, 20)
-        end(batch, 0, code)
+        run.scoring.work = _work(run)
+        over = code == status.FILTER_LOST and run.scoring.work > run.scoring.work_limit
+        end_path(batch, run.scoring, status.STEP_LIMIT if over else code)
 
 
 @dataclass(frozen=True)
@@ -210,13 +229,15 @@ class _Swarm:
 
     plan: Plan
     tapes: dict[str, int]
+    readings: Readings
 
-    def allocate(self, size: int) -> Cloud:
+    def allocate(self, nodes: np.ndarray, size: int) -> Cloud:
         plan, layout = self.plan, particle_rows(self.plan)
         # With nothing hidden, one particle is exact. Odd block counts avoid cache conflicts.
         size = size if len(plan.hidden) else 1
         rows = aligned_zeros(layout.end, (-(-size // BLOCK) | 1) * BLOCK)
-        memory = np.zeros(Cloud.words + len(plan.first))
+        readings = nodes[self.readings.rates.start : self.readings.end].reshape(-1)
+        memory = np.zeros(Cloud.words + len(readings))
         return Cloud(
             memory=memory,
             plan=plan,
@@ -225,7 +246,9 @@ class _Swarm:
             rows=rows,
             bits=rows.view(np.uint64),
             **layout.views(rows),  # type: ignore[arg-type]
-            rates=memory[Cloud.words :],
+            means=memory[Cloud.words :],
+            rates=memory[Cloud.words :][: len(plan.first)],
+            readings=readings,
             shares=np.zeros(len(plan.first)),
             parents=np.zeros(size, np.int64),
             spare=np.zeros(size + len(plan.hidden)),
@@ -233,30 +256,33 @@ class _Swarm:
 
 
 @built_once
-def _program(problem: Problem) -> tuple[Draw, list[_Swarm]]:
-    draw, swarms = Draw.of(problem.net, lanes=1), []
-    traces = {"advance": trace_advance, "weigh": trace_weigh, "fire": trace_fire}
-    for number, observer in enumerate(problem.observers):
-        plan = make_plan(problem, number)
+def _program(problem: Problem, estimator: str) -> tuple[Program, list[_Swarm]]:
+    program, swarms = Program.of(problem, estimator, nodes=1), []
+    for observer, plan, rows in zip(
+        problem.observers, program.plans, program.readings, strict=True
+    ):
+        tracer = partial(Tracer, program.draw.constants, observer, plan)
         tapes = {
-            name: compile_tape(trace(Tracer(draw.constants, observer, plan)))
-            for name, trace in traces.items()
+            "advance": trace_advance(tracer()),
+            "weigh": trace_weigh(tracer(), estimator),
+            "fire": trace_fire(tracer()),
         }
-        swarms.append(_Swarm(plan, tapes))
-    return draw, swarms
+        swarms.append(_Swarm(plan, {name: compile_tape(x) for name, x in tapes.items()}, rows))
+    return program, swarms
 
 
 def run(task: Task) -> Outcome:
     """A path that no particle can explain is redone with 4, 16, 64 and 256 times as many."""
-    draw, swarms = _program(task.problem)
+    program, swarms = _program(task.problem, task.estimator)
     names = "effective_sample_size", "particles_used", "particle_events", "pinned_resamplings"
 
     def attempt(part: Task, outcome: Outcome, level: int) -> None:
-        clouds = tuple(x.allocate(int(task.settings["particles"]) * 4**level) for x in swarms)
+        scoring, size = make_scoring(part, program, outcome), int(task.settings["particles"])
+        clouds = tuple(x.allocate(scoring.nodes, size * 4**level) for x in swarms)
         outcome.diagnostics = {name: np.zeros(len(part.paths.samples)) for name in names}
         state = _Run(
-            batch=open_batch(part.paths, draw, outcome),
-            scoring=make_scoring(part, outcome),
+            batch=open_batch(part.paths, program.draw, outcome, task.settings),
+            scoring=scoring,
             clouds=clouds,
             size=max(cloud.size for cloud in clouds),
             purpose=1 + level * max(len(clouds), 3),
@@ -264,4 +290,4 @@ def run(task: Task) -> Outcome:
         )
         _filter(state)
 
-    return run_with_retries(task, attempt, attempts=5)
+    return run_with_retries(task, program, attempt, attempts=5)

@@ -6,6 +6,7 @@ from ...equations.observers import Observer
 from ...paths.constants import MAX_EVENTS, Constants
 from ...paths.streams import Stream
 from ..plan import Plan, trace_rates
+from ..variates import trace_probes
 from .cloud import Cloud, particle_rows
 
 #: A particle whose share of the weight falls below this is dropped, lest it grow unchecked.
@@ -71,8 +72,8 @@ def trace_advance(tracer: Tracer) -> Tape:
     return tape
 
 
-def trace_weigh(tracer: Tracer) -> Tape:
-    """Finish the step: decay the weights, and sum each channel's rate over them."""
+def trace_weigh(tracer: Tracer, estimator: str) -> Tape:
+    """Finish the step: decay the weights, and sum each channel's rate and probe over them."""
     tape, rows, rates, unseen = tracer.tape, tracer.rows, tracer.rates, tracer.plan.unseen
     rest = tracer.control("step") - tape.load(rows.clock)
     decay = lanes.exp(-(tape.load(rows.exposure) + lanes.total(rates[unseen:]) * rest))
@@ -84,6 +85,9 @@ def trace_weigh(tracer: Tracer) -> Tape:
     tape.total(Cloud.slot("activity"), weight * lanes.total(rates[:unseen]))
     for c, (first, last) in enumerate(zip(tracer.plan.first, tracer.plan.last, strict=True)):
         tape.total(Cloud.words + c, weight * lanes.total(rates[first:last]))
+    probes = trace_probes(tracer.plan, estimator, tracer.state, rates)
+    for slot, probe in enumerate(probes, Cloud.words + len(tracer.plan.first)):
+        tape.total(slot, weight * probe)
     tape.store(rows.budget, tape.load(rows.budget) - lanes.total(rates[:unseen]) * rest)
     tape.store(rows.clock, 0.0)
     tape.store(rows.exposure, 0.0)
