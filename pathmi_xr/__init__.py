@@ -6,6 +6,7 @@ Networks", called "the paper" throughout, extended to any network.
 
 from .errors import (
     ClosureWarning,
+    ConvergenceWarning,
     ConversionWarning,
     FailedSampleWarning,
     ModelError,
@@ -18,6 +19,7 @@ from .model.values import with_values
 from .plots import plot_filter, plot_fixed_points, plot_paths, plot_sweep
 from .readers.reading import example, network, read_network
 from .results.monte_carlo import filter_paths, path_information, simulate
+from .results.rate import information_rate
 from .results.replay import arguments_of, network_of
 from .results.statistics import stationary_rate, summarize
 from .results.theory import (
@@ -34,6 +36,7 @@ from .version import __version__
 
 __all__ = [
     "ClosureWarning",
+    "ConvergenceWarning",
     "ConversionWarning",
     "FailedSampleWarning",
     "ModelError",
@@ -51,6 +54,7 @@ __all__ = [
     "fixed_points",
     "gaussian_information",
     "gaussian_rate",
+    "information_rate",
     "mean_field",
     "network",
     "network_of",

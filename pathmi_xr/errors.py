@@ -24,6 +24,10 @@ class ParticleWarning(PathmiWarning):
     """The particle filter's bias may be large for this network or these values."""
 
 
+class ConvergenceWarning(PathmiWarning):
+    """A rate has not reached its precision, or something puts it in doubt."""
+
+
 class TheoryWarning(PathmiWarning):
     """A linearised theory is local, or does not exist, at some point of a sweep."""
 

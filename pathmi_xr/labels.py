@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .filters.table import FILTERS
 from .model.network import Network
 from .paths.status import MEANINGS
+from .rates.question import Doubt
 from .version import FORMAT_VERSION, __version__
 
 #: Each variable's dimensions and values.
@@ -44,6 +45,20 @@ _LABELS = {
 }
 
 
+#: What `information_rate` adds. Other results leave these names free for a sweep.
+_RATE_LABELS = {
+    "converged": ("whether the precision was reached with nothing in doubt", "1"),
+    "doubt": ("why the rate has not converged", "1"),
+    "method": ("filter that the estimate rests on", "1"),
+    "burn_in": ("time before the window", "time unit"),
+    "window": ("time over which each path is counted", "time unit"),
+    "samples": ("number of paths", "1"),
+    "cheap_samples": ("number of further paths of the fast filter", "1"),
+    "work": ("arithmetic done, in the units of max_work", "1"),
+}
+RATE_NAMES = frozenset(_RATE_LABELS)
+
+
 def _labels() -> dict[str, tuple[str, str]]:
     diagnostics = (x for each in FILTERS.values() for x in each.diagnostics)
     return _LABELS | {x.name: (x.long_name, "1") for x in diagnostics}
@@ -56,10 +71,12 @@ def reserved_names() -> set[str]:
 
 def describe(name: str) -> dict[str, object]:
     """The attributes of one of the package's variables."""
-    attrs: dict[str, object] = dict(zip(("long_name", "units"), _labels()[name], strict=True))
-    if name == "status":
-        attrs["flag_values"] = np.array(list(MEANINGS), np.int8)
-        attrs["flag_meanings"] = " ".join(MEANINGS.values())
+    label = (_labels() | _RATE_LABELS)[name]
+    attrs: dict[str, object] = dict(zip(("long_name", "units"), label, strict=True))
+    flags = {"status": MEANINGS, "doubt": {x.value: x.name.lower() for x in Doubt}}
+    if name in flags:
+        attrs["flag_values"] = np.array(list(flags[name]), np.int8)
+        attrs["flag_meanings"] = " ".join(flags[name].values())
     return attrs
 
 

@@ -38,13 +38,15 @@ def forecast(net: Network, sweep: Values, horizon: float) -> Forecast:
             peaks, clock = np.maximum(peaks, now.state), now.time.copy()
         firings = np.nan_to_num(abs(firings + (horizon - clock)[:, None] * rates), posinf=1e18)
     nearest = np.arange(points) // stride
-    known = with_initial_counts(net, sweep)
+    peaks_at = dict(zip(kinetics.species, peaks[nearest].T, strict=True))
+    return Forecast(firings[nearest], peaks_at, bounds_at(net, sweep))
+
+
+def bounds_at(net: Network, sweep: Values) -> dict[str, np.ndarray]:
+    """The largest count of each bounded species, unless the network is too large to tell."""
+    known, size = with_initial_counts(net, sweep), max(len(net.dynamic), len(net.reactions))
     bounds = upper_bounds(net) if size < 300 else {}
-    return Forecast(
-        firings[nearest],
-        dict(zip(kinetics.species, peaks[nearest].T, strict=True)),
-        {name: evaluate(bound, known) for name, bound in bounds.items()},
-    )
+    return {name: evaluate(bound, known) for name, bound in bounds.items()}
 
 
 def largest_count(species: tuple[str, ...], sweep: Values, expected: Forecast) -> int:

@@ -6,13 +6,13 @@ a source species, and only channels that read such a group carry information. If
 that transfer entropy is exactly zero and no filter runs.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TypeAlias
 
 from ..errors import ModelError
-from ..model.expression import Expr, names, substitute
+from ..model.expression import Expr, names, rewrite, substitute
 from ..model.network import Network
 from .conservation import Dependent, dependents
 
@@ -112,6 +112,37 @@ def filter_problem(
 ) -> Problem:
     """One observer that follows the `wanted` species."""
     return Problem(net, (_View(net, set(observed), observe).observer([], set(wanted)),))
+
+
+def without_idle_terms(
+    problem: Problem,
+    point: Mapping[str, float],
+    source: tuple[str, ...],
+    target: tuple[str, ...],
+    observe: str,
+) -> Problem:
+    """An `information_problem`, less the terms that are cut by what is zero at one point."""
+    net = problem.net
+    zeros = {name: 0.0 for name, value in point.items() if value == 0 and name not in net.dynamic}
+    if not zeros:
+        return problem
+
+    def simplify(part: Expr) -> Expr:
+        match part:
+            case ("mul", *factors) if 0.0 in factors:
+                return 0.0
+            case ("div", 0.0, _) | ("neg", 0.0):
+                return 0.0
+        return part
+
+    laws = (rewrite(substitute(law, zeros), simplify) for law in net.propensities)
+    reactions = (replace(x, propensity=law) for x, law in zip(net.reactions, laws, strict=True))
+    live = replace(net, reactions=tuple(x for x in reactions if x.propensity != 0.0))
+    left = information_problem(live, source, target, observe).terms
+    terms = tuple(
+        old if new.channels else Term() for old, new in zip(problem.terms, left, strict=True)
+    )
+    return Problem(net, problem.observers if any(x.channels for x in terms) else (), terms)
 
 
 def observer_of(net: Network, observed: set[str], observe: str, scored: list[Channel]) -> Observer:

@@ -83,6 +83,17 @@ class Theory:
             )
         return result
 
+    def forgetting_rates(self, state: np.ndarray) -> np.ndarray:
+        """The rates at which the stationary filters' errors decay, at a single point's state."""
+        rates, gradient = np.maximum(self.kinetics.rates(state), 0), self.kinetics.gradient(state)
+        found = [np.zeros(0)]
+        for each in self.filters if np.isfinite(rates.sum() + gradient.sum()) else ():
+            drift, noise, gain, _ = each.terms(rates, gradient, 0.0)
+            closed_loop = drift - _steady_covariance(drift, noise, gain) @ gain
+            if np.isfinite(closed_loop).all():
+                found.append(-np.linalg.eigvals(closed_loop[0]).real)
+        return np.concatenate(found)
+
     def course(self, point: int, times: np.ndarray) -> np.ndarray:
         """Directions by times, from a known initial state."""
         kinetics = self.kinetics.select(np.array([point]))

@@ -84,18 +84,41 @@ def describe_fault(net: Network, point: Mapping[str, float], state: np.ndarray) 
     )
 
 
+def propensities(net: Network, point: Mapping[str, float], states: np.ndarray) -> np.ndarray:
+    """States by reactions, from states by dynamic species."""
+    values = {**point, **dict(zip(net.dynamic, states.T, strict=True))}
+    rates = np.empty((len(states), len(net.reactions)))
+    with np.errstate(all="ignore"):
+        for k, law in enumerate(net.propensities):
+            rates[:, k] = evaluate(law, values, snap=True)
+    return rates
+
+
+def frozen_species(net: Network, point: Mapping[str, float], states: np.ndarray) -> np.ndarray:
+    """States by species: whether a count can never change again.
+
+    A reaction is taken to be possible if it fires at one of a few counts of the species that move.
+    """
+    moves, frozen = stoichiometry(net) != 0, np.ones(states.shape, bool)
+    while frozen.any():
+        trials = (np.where(frozen, states, other) for other in (states, 0, 1, 3, 2 * states + 30))
+        possible = np.any([propensities(net, point, each) > 0 for each in trials], axis=0)
+        still = frozen & ~(possible @ moves)
+        if (still == frozen).all():
+            break
+        frozen = still
+    return frozen
+
+
 def _survey(
     net: Network, point: Mapping[str, float], states: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The propensities in some states, and which of them are impossible."""
-    values = {**point, **dict(zip(net.dynamic, states.T, strict=True))}
-    rates = np.empty((len(states), len(net.reactions)))
+    rates = propensities(net, point, states)
     lacking = np.zeros(rates.shape, bool)
-    with np.errstate(all="ignore"):
-        for k, law in enumerate(net.propensities):
-            rates[:, k] = evaluate(law, values, snap=True)
-            for name, count in needs(net, k).items():
-                lacking[:, k] |= values[name] < count
+    for k in range(len(net.reactions)):
+        for name, count in needs(net, k).items():
+            lacking[:, k] |= states[:, net.dynamic.index(name)] < count
     return rates, ~np.isfinite(rates) | (rates < 0) | (lacking & (rates > 0))
 
 

@@ -16,6 +16,7 @@ from ..version import FORMAT_VERSION
 _ARGUMENTS = (
     *("source", "target", "observed", "species", "method", "estimator", "observe", "seed"),
     *("max_events", "distribution", "time", "samples", "parameters", "chunks"),
+    *("precision", "max_work"),
 )
 
 

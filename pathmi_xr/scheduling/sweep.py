@@ -2,7 +2,7 @@
 
 import difflib
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -79,8 +79,8 @@ def from_json(text: str) -> dict[str, Any]:
     return {name: xr.DataArray.from_dict(x) if isinstance(x, dict) else x for name, x in entries}
 
 
-def make_sweep(net: Network, parameters: Parameters) -> Sweep:
-    """Check and broadcast the `parameters` argument."""
+def make_sweep(net: Network, parameters: Parameters, taken: Iterable[str] = ()) -> Sweep:
+    """Check and broadcast `parameters`. `taken` names variables beyond those of every result."""
     require_network(net)
     if isinstance(parameters, xr.Dataset):
         parameters = _from_dataset(net, parameters)
@@ -111,7 +111,7 @@ def make_sweep(net: Network, parameters: Parameters) -> Sweep:
         labels[key] = label.copy()
         units_of_label = {} if _is_temporal(label) else {"units": "1"}
         labels[key].attrs = {"long_name": str(key)} | units_of_label | label.attrs
-    for name in reserved_names().intersection([*dims, *labels]):
+    for name in reserved_names().union(taken).intersection([*dims, *labels]):
         raise ValueError(
             f"{name!r} clashes with a dimension or variable of the results, so it cannot label a "
             "sweep; rename it."

@@ -1,0 +1,117 @@
+"""Carrying out a plan in shares, and putting them together into rates with errors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .pilot import ALLOWANCE, Plan
+from .question import Doubt, Question
+from .regression import weighted
+from .sampling import cheap_rates, rates
+from .survey import died_out
+
+#: The tasks that share a plan's paths.
+SHARES = 16
+#: The paths that run at once, which bounds a task's memory.
+_AT_ONCE = 2048
+#: An extrapolation beyond this share of the rate is not of first order, and proves nothing.
+_LARGEST_CORRECTION = 0.1
+
+
+@dataclass(frozen=True)
+class Share:
+    """Over (term, path, half of the window): the estimates of the paths that did not fail."""
+
+    values: np.ndarray
+    corrections: np.ndarray
+    #: The further paths of the fast filter, times their weight.
+    cheap: np.ndarray
+    failed: int = 0
+    died: bool = False
+    doubted: bool = False
+    work: float = 0.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`means` and `errors` are those of each term, and last of their sum."""
+
+    means: np.ndarray
+    errors: np.ndarray
+    doubt: Doubt
+    samples: int = 0
+    cheap_samples: int = 0
+    work: float = 0.0
+
+
+def _spans(total: int, number: int, unit: int) -> list[tuple[int, int]]:
+    """The first and the count of each run of paths in a share, which takes whole units."""
+    units = -(-total // unit)
+    first, last = (min(units * i // SHARES * unit, total) for i in (number, number + 1))
+    return [(i, min(_AT_ONCE, last - i)) for i in range(first, last, _AT_ONCE)]
+
+
+def run_share(question: Question, plan: Plan, number: int) -> list[Share]:
+    """One share of a plan's paths, a run at a time."""
+    design, weights = plan.design, plan.weights
+    if design is None or weights is None:
+        return []
+    none, beta = np.zeros((len(weights.controls), 0, design.blocks)), weights.cheap[:, None, None]
+    found = []
+    for first, count in _spans(plan.paths, number, plan.unit):
+        blocks = rates(question, design, "main", first, count)
+        good, work = ~blocks.failed, blocks.work
+        values = blocks.values - list(map(weighted, blocks.controls, weights.controls))
+        corrections = blocks.correction - list(map(weighted, blocks.corrections, weights.controls))
+        if weights.ratio:
+            cheap = cheap_rates(question, design, "main", first, count)
+            values, work = values - beta * cheap.values, work + cheap.work
+        died = good.any() and died_out(question, list(plan.species), blocks.endings[good])
+        share = Share(values[:, good], corrections[:, good], none, int(blocks.failed.sum()))
+        found.append(replace(share, died=bool(died), doubted=blocks.doubted, work=work))
+    for first, count in _spans(int(weights.ratio * plan.paths), number, 32):
+        cheap = cheap_rates(question, design, "cheap", first, count)
+        found.append(Share(none, none, beta * cheap.values, work=cheap.work))
+    return found
+
+
+def _mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Over the paths in (term, path), for each term and then for their sum."""
+    values, count = np.vstack([values, values.sum(axis=0)]), values.shape[1]
+    if count < 2:
+        return values.sum(axis=1), np.zeros(len(values))
+    return values.mean(axis=1), values.std(axis=1, ddof=1) / np.sqrt(count)
+
+
+def combine(question: Question, plan: Plan, shares: list[Share]) -> Estimate:
+    """The rates, and the first reason to doubt them."""
+    size, work = len(question.problem.terms) + 1, plan.work + sum(x.work for x in shares)
+    if not shares:
+        return Estimate(np.full(size, plan.known), np.full(size, plan.known), plan.doubt, work=work)
+    values, corrections, cheap = (
+        np.concatenate([getattr(x, name) for x in shares], axis=1)
+        for name in ("values", "corrections", "cheap")
+    )
+    if values.shape[1] < 2:
+        nothing = np.full(size, np.nan)
+        return Estimate(nothing, nothing, plan.doubt or Doubt.FAILED_PATHS, work=work)
+    own, other = (_mean_and_error(x.mean(axis=2)) for x in (values, cheap))
+    means, noise = own[0] + other[0], np.hypot(own[1], other[1])
+    # What the extrapolation leaves is of higher order, and is taken to be as large as itself.
+    bias = _mean_and_error(corrections.mean(axis=2))[0]
+    errors = np.sqrt(noise**2 + bias**2 + (ALLOWANCE * question.precision * means) ** 2)
+    drifts = [_mean_and_error(np.diff(x)[..., 0]) for x in (values, cheap)]
+    drift, drift_error = abs(sum(x[-1] for x, _ in drifts)), np.hypot(*(x[-1] for _, x in drifts))
+    allowed = question.precision * abs(means[-1])
+    missed = not errors[-1] <= allowed
+    doubts = {
+        Doubt.FAILED_PATHS: any(x.failed for x in shares),
+        Doubt.DIES_OUT: any(x.died for x in shares),
+        Doubt.DRIFTS: drift > 4.5 * drift_error and drift > 2 * errors[-1],
+        Doubt.UNCHECKED_BIAS: any(x.doubted for x in shares)
+        or abs(bias[-1]) > _LARGEST_CORRECTION * abs(means[-1]) + 3 * noise[-1],
+        Doubt.WORK_CAP: missed and (plan.capped or abs(bias[-1]) > noise[-1]),
+        Doubt.UNEVEN: missed,
+    }
+    doubt = plan.doubt or next((doubt for doubt, holds in doubts.items() if holds), Doubt.NONE)
+    return Estimate(means, errors, doubt, values.shape[1], cheap.shape[1], work)

@@ -1,0 +1,226 @@
+"""The pilot: choose a filter, check the burn-in, fit the weights and size the run.
+
+None of its paths enter the estimate, so neither the weights nor the sizes can bias it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..filters import table
+from ..filters.interface import Role
+from .allocation import LEAST_PATHS, Findings, Weights, allocate, analyse, within
+from .question import Doubt, Question
+from .sampling import Blocks, Design, cheap_rates, joined, rates
+from .survey import survey
+
+#: The burn-in and the filters' tolerance leave less bias than this share of the precision.
+ALLOWANCE = 0.03
+#: A pilot's path has this many blocks, each of two relaxation times, and it begins with four paths.
+_BLOCKS, _FIRST_PATHS = 16, 4
+#: A pilot goes on until it has taken this share of the run that it plans, or has this many paths.
+_SHARE, _MOST_PATHS = 0.2, 256
+#: Work so slight that a surer error bar is worth it.
+_SLIGHT = 3e7
+#: With a doubt that no work can lift, only this share of the cap is spent.
+_IN_DOUBT = 0.05
+#: The first size for a filter whose bias falls with it.
+_FIRST_SIZE = 512
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the fan of tasks is to do. With no `paths`, the rates are `known` without any."""
+
+    design: Design | None = None
+    paths: int = 0
+    #: The paths that go together, since a run has a small cost of its own.
+    unit: int = 1
+    weights: Weights | None = None
+    species: tuple[int, ...] = ()
+    doubt: Doubt = Doubt.NONE
+    #: Whether the cap cut the run short.
+    capped: bool = False
+    work: float = 0.0
+    known: float = 0.0
+
+
+class _Pilot:
+    def __init__(self, question: Question) -> None:
+        self.question, self.survey = question, survey(question)
+        self.work, self.doubt, self.used = self.survey.work, self.survey.doubt, 0
+        self.cap = question.max_work * (_IN_DOUBT if self.doubt else 1)
+        # What filters know of their start fades from the information as exp(-2 t/memory).
+        self.lives = max(2.5, 0.5 * np.log(1 / (8 * ALLOWANCE * question.precision)))
+        firings = self.survey.forecast.firings[0]
+        scored = [k for term in question.problem.terms for each in term.channels for k in each]
+        self.typical_rate = float(firings[scored].sum()) or 1.0
+        self.event_time = 1 / (float(firings.sum()) or 1.0)
+        #: The time that the least pilot and the least run take together, in relaxation times.
+        self.least = _FIRST_PATHS * (self.lives + 2 * _BLOCKS) + LEAST_PATHS * 3 * self.lives
+
+    def design(self, role: Role, memory: float, size: int = _FIRST_SIZE) -> Design:
+        found = self.survey
+        warm_up, block = found.warm_up, max(2 * memory, found.rarest / 2)
+        if found.doubt in (Doubt.GROWS, Doubt.DIES_OUT, Doubt.FAILED_PATHS):
+            # Keep within the times that the survey got through.
+            memory = min(memory, found.warm_up / 4 / (self.lives + 2 * _BLOCKS))
+            warm_up, block = found.warm_up / 2, 2 * memory
+        elif self.doubt:
+            block = 2 * memory
+        return Design(
+            method=table.with_role(role),
+            size=size,
+            warm_up=warm_up,
+            burn_in=self.lives * memory,
+            window=_BLOCKS * block,
+            blocks=_BLOCKS,
+            typical_rate=self.typical_rate,
+            work_limit=max(self.cap / 8, 1e6),
+        )
+
+    def run(self, design: Design, count: int) -> Blocks:
+        blocks = rates(self.question, design, "pilot", self.used, count)
+        self.used, self.work = self.used + count, self.work + blocks.work
+        return blocks
+
+    def work_rate(self, role: Role, memory: float) -> float:
+        """A filter's work per unit time, from two short paths. Infinite if it cannot run."""
+        name, problem, found = table.with_role(role), self.question.problem, self.survey.forecast
+        settings = table.checked_settings(2**52, {})
+        if table.FILTERS[name].refusal(problem, found, settings):
+            return np.inf
+        design, length = self.design(role, memory), min(memory, 2000 * self.event_time)
+        length = min(length, design.burn_in)
+        limit = max(self.cap / 200, 1e6)
+        blocks = self.run(
+            replace(design, burn_in=length, window=length, blocks=1, work_limit=limit), 2
+        )
+        return np.inf if blocks.failed.all() else (blocks.work - blocks.warm_up_work) / (4 * length)
+
+    def choose(self) -> tuple[Role, float]:
+        """The surest filter that the cap affords, and the relaxation time to allow for."""
+        found = self.survey
+        memory = max(found.network_time, min(found.filter_time, 1e3 * found.network_time))
+        memory = memory or self.event_time
+        needed = max(self.least * memory, 0 if self.doubt else 200 * found.rarest)
+        costs: dict[Role, float] = {}
+        for role in ("reference", "general"):
+            costs[role] = self.work_rate(role, memory)
+            if costs[role] * needed < 0.7 * self.cap:
+                return role, memory
+        # It is the network that is slow, if an unbiased filter has the time to forget its start.
+        shortest = min(max(found.filter_time, 20 * self.event_time), memory)
+        for role, cost in costs.items():
+            affordable = _IN_DOUBT * self.question.max_work / (self.least * cost)
+            if affordable > shortest:
+                self._give_up(Doubt.TRAPPED if found.multistable else Doubt.WORK_CAP)
+                return role, min(affordable, memory)
+        self._give_up(Doubt.TRAPPED if found.multistable else Doubt.UNCHECKED_BIAS)
+        affordable = self.cap / (self.least * self.work_rate("fast", memory))
+        return "fast", min(max(affordable, shortest / 10), memory)
+
+    def _give_up(self, doubt: Doubt) -> None:
+        self.doubt, self.cap = self.doubt or doubt, _IN_DOUBT * self.question.max_work
+
+    def target(self, found: Findings) -> float:
+        """The standard error to aim for, at the low end of what the rate may be."""
+        error = found.error
+        rate = max(abs(found.rate) - 3 * error, error, 1e-100)
+        bias = min(abs(found.correction) / (self.question.precision * rate), 0.7)
+        return float(self.question.precision * rate * np.sqrt(1 - ALLOWANCE**2 - bias**2))
+
+    def least_time(self, design: Design, found: Findings) -> float:
+        """The time that the run must cover, whatever the noise."""
+        rare = 0 if self.doubt else 150 * self.survey.rarest
+        return max(rare, min(_SLIGHT / found.work_rate, 4 * LEAST_PATHS * design.window))
+
+    def study(self, design: Design) -> Findings | None:
+        """Run paths until more would not repay their work. None if too many fail."""
+        first, parts = self.used, [self.run(design, _FIRST_PATHS)]
+        cheap, wanted = None, design.method != table.with_role("fast")
+        while True:
+            blocks = joined(parts)
+            count = len(blocks.failed)
+            if blocks.failed.mean() > 0.25:
+                return None
+            enough = count >= 16 or blocks.work > _SLIGHT / 3
+            if enough:
+                found = analyse(design, blocks, None)
+                run = allocate(design, found, self.target(found), self.least_time(design, found))
+                left = min(_SHARE * run.work, 0.1 * self.cap) - blocks.work
+                if left < blocks.work or count >= _MOST_PATHS:
+                    break
+            more = int(np.clip(left / blocks.work, 1, 3)) if enough else 3
+            parts.append(self.run(design, min(more * count, _MOST_PATHS - count)))
+        # Cheap paths can only help where the noise, and not the least run, sets the cost.
+        if wanted and run.work > 2 * allocate(design, found, np.inf, 0).work:
+            limited = replace(design, work_limit=blocks.work / count)
+            cheap = cheap_rates(self.question, limited, "pilot", first, max(count, 32))
+            self.work += cheap.work
+            if not cheap.failed.any():
+                found = analyse(design, blocks, cheap)
+        if blocks.doubted:
+            self.doubt = self.doubt or Doubt.UNCHECKED_BIAS
+        return found
+
+    def still_settling(self, found: Findings) -> bool:
+        """Whether the first block differs from the rest, by enough to bias a window."""
+        excess = found.values[:, 0].mean() - found.values[:, 1:].mean()
+        spread = max(found.values[:, 0].std(), found.values[:, 1:].std())
+        matters = abs(excess) > 4 * ALLOWANCE * self.question.precision * abs(found.rate)
+        return bool(matters and abs(excess) > 4 * spread / np.sqrt(len(found.values)))
+
+    def too_biased(self, found: Findings) -> bool:
+        """Whether the extrapolation is clearly a large share of the error that is allowed."""
+        least = abs(found.correction) - 2 * found.correction_error
+        return least > 0.5 * self.question.precision * abs(found.rate)
+
+    def plan(self) -> Plan:
+        (role, memory), size = self.choose(), _FIRST_SIZE
+        while True:
+            design, before = self.design(role, memory, size), self.work
+            found = self.study(design)
+            if found is None:
+                if role == "fast":
+                    return Plan(
+                        doubt=self.doubt or Doubt.FAILED_PATHS, work=self.work, known=np.nan
+                    )
+                role = "general" if role == "reference" else "fast"
+                if role == "fast":
+                    self._give_up(Doubt.UNCHECKED_BIAS)
+                continue
+            least = allocate(design, found, np.inf, 0).work + self.work - before
+            if not self.doubt and self.still_settling(found):
+                if self.work + 2 * least < self.cap:
+                    memory *= 2
+                    continue
+                self.doubt = Doubt.DRIFTS
+            if self.doubt or not self.too_biased(found) or self.work + 4 * least > self.cap:
+                return self._sized(design, found)
+            size *= 4
+
+    def _sized(self, design: Design, found: Findings) -> Plan:
+        wanted = allocate(design, found, self.target(found), self.least_time(design, found))
+        # Where the precision is far out of reach, the whole cap would buy little more than a part.
+        cap = self.cap if wanted.work < 10 * self.cap else _IN_DOUBT * self.question.max_work
+        run = within(design, found, wanted, max(cap - self.work, 0.1 * cap))
+        if self.survey.doubt in (Doubt.GROWS, Doubt.DIES_OUT, Doubt.FAILED_PATHS):
+            each = found.fixed_work + found.work_rate * (design.burn_in + design.window)
+            run = replace(run, window=design.window, paths=int(np.clip(run.work / each, 4, 4096)))
+        limit = max(30 * run.work / run.paths, 1e7)
+        return Plan(
+            design=replace(design, window=run.window, blocks=2, work_limit=limit),
+            paths=run.paths,
+            unit=int(np.ceil(_SLIGHT * run.paths / run.work)),
+            weights=found.weights,
+            species=tuple(self.survey.species),
+            doubt=self.doubt,
+            capped=run is not wanted,
+            work=self.work,
+        )
+
+
+def make_plan(question: Question) -> Plan:
+    """A plan for one point. A problem with no observers has rates of exactly zero."""
+    return _Pilot(question).plan() if question.problem.observers else Plan()
