@@ -13,9 +13,9 @@ import pathmi_xr as pm
 HERE = Path(__file__).parent
 # The reference cases and the test networks are defined once, with the tests.
 sys.path.insert(0, str(HERE.parent / "tests"))
-from networks import CASES, RECEPTOR, cascade  # noqa: E402
+from networks import CASES, RATES, RECEPTOR, TELEGRAPH, TELEGRAPH_RATES, cascade  # noqa: E402
 
-__all__ = ["CASES", "RECEPTOR", "cascade"]
+__all__ = ["CASES", "RATES", "RECEPTOR", "TELEGRAPH", "TELEGRAPH_RATES", "cascade"]
 
 FEEDFORWARD = pm.example("feedforward")
 #: The three published set-ups: a network, its horizon, and samples for about half a second.

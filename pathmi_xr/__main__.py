@@ -7,6 +7,7 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -29,23 +30,34 @@ def _parser() -> argparse.ArgumentParser:
         prog="python -m pathmi_xr",
         description="The rates of path mutual information and transfer entropy between species.",
         epilog="Exit status: 0 if all is well, 1 if samples failed, 2 for bad input, 3 if the disk "
-        "or the memory gave out, 4 for a fault in this program, 130 if interrupted.",
+        "or the memory gave out, 4 for a fault in this program, 5 if the rate has not converged, "
+        "130 if interrupted.",
     )
     add = parser.add_argument
     add("model", help=f"a text, Antimony or SBML file, or one of: {', '.join(EXAMPLES)}")
     add("--source", required=True, nargs="+", help="one or more species")
     add("--target", required=True, nargs="+", help="one or more species")
-    add("--time", type=float, default=200.0, help="the horizon (default: 200)")
-    add("--samples", type=int, default=1000, help="the number of paths (default: 1000)")
-    add("--method", choices=list(table.FILTERS), default="moments")
-    add("--estimator", choices=["likelihood", "intensity"], default="likelihood")
+    add(
+        "--precision",
+        type=float,
+        help="find the rates to this relative standard error, choosing all else",
+    )
+    add("--max-work", type=float, metavar="X", help="with --precision: as in Python")
+    add("--time", type=float, help="the horizon (default: 200)")
+    add("--samples", type=int, help="the number of paths (default: 1000)")
+    add("--method", choices=list(table.FILTERS))
+    add("--estimator", choices=table.estimators())
     add("--observe", choices=["counts", "reactions"], default="counts")
     add("--seed", type=int, default=0)
     add("--burn-in", type=float, help="when rates start (default: a quarter of the horizon)")
     for name in ("max_events", *table.options(), "counts_per_unit"):
         add("--" + name.replace("_", "-"), type=_setting, metavar="X", help="as in Python")
     add("--falling-factorials", action="store_true", help="turn k*X^2 into k*X*(X-1)")
-    add("--save", metavar="FILE.nc", help="keep every path's information; resumes if interrupted")
+    add(
+        "--save",
+        metavar="FILE.nc",
+        help="keep the rates, or without --precision every path; resumes if interrupted",
+    )
     add("--restart", action="store_true", help="discard the leftovers of an interrupted --save")
     add("--quiet", action="store_true", help="show no progress")
     add("--version", action="version", version=pm.__version__)
@@ -62,14 +74,27 @@ def _network(options: argparse.Namespace) -> pm.Network:
     return pm.network(pm.example(options.model).text, **conversion)
 
 
+def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: x for name in names if (x := getattr(options, name)) is not None}
+
+
 def _rates(options: argparse.Namespace) -> xr.Dataset:
-    passed = [
-        *["time", "samples", "method", "estimator", "observe", "seed", "max_events"],
-        *table.options(),
-    ]
-    arguments = {name: x for name in passed if (x := getattr(options, name)) is not None}
-    source, target = ",".join(options.source), ",".join(options.target)
-    paths = pm.path_information(_network(options), source, target, **arguments)
+    by_hand = _given(
+        options, "time", "samples", "method", "estimator", "max_events", *table.options()
+    )
+    question = _network(options), ",".join(options.source), ",".join(options.target)
+    shared = _given(options, "observe", "seed")
+    if options.precision is not None:
+        for name in by_hand | _given(options, "burn_in"):
+            raise ValueError(f"--precision chooses --{name.replace('_', '-')} itself; drop one.")
+        rates = pm.information_rate(*question, **shared, **_given(options, "precision", "max_work"))
+        if not options.save:
+            return pm.compute(rates, progress=not options.quiet)
+        pm.save(rates, options.save, resume=not options.restart, progress=not options.quiet)
+        return xr.load_dataset(Path(options.save).expanduser())
+    if options.max_work is not None:
+        raise ValueError("--max-work needs --precision.")
+    paths = pm.path_information(*question, **shared, **{"time": 200.0} | by_hand)
     summary = pm.summarize(pm.stationary_rate(paths, options.burn_in))
     if not options.save:
         return pm.compute(summary, progress=not options.quiet)
@@ -85,16 +110,25 @@ def _report(rates: xr.Dataset) -> None:
         "mutual information": rates["mutual_information_rate"],
         f"transfer entropy {source} -> {target}": entropy.sel(direction="forward"),
         f"transfer entropy {target} -> {source}": entropy.sel(direction="backward"),
-        "drift (late minus early rate)": rates["rate_drift"],
     }
+    if "converged" in rates:
+        samples, method, start = (rates[name].item() for name in ("samples", "method", "burn_in"))
+        end = start + rates["window"].item()
+    else:
+        rows["drift (late minus early rate)"] = rates["rate_drift"]
+        samples, method, start, end = (
+            attrs[x] for x in ("samples", "method", "window_start", "time")
+        )
     print(
-        f"Rates in nats per unit time, with standard errors ({attrs['samples']} paths, "
-        f"{attrs['method']}, t = {attrs['window_start']:g} to {attrs['time']:g})"
+        f"Rates in nats per unit time, with standard errors ({samples} paths, "
+        f"{method}, t = {start:g} to {end:g})"
     )
     for name, row in rows.items():
         mean, sem = (float(row.sel(statistic=key)) for key in ("mean", "sem"))
         print(f"  {name:<{max(map(len, rows))}}  {mean:>11.5g} +/- {sem:.2g}")
-    if rates["failed"]:
+    if "converged" in rates:
+        print("  converged" if rates["converged"] else "  NOT converged")
+    elif rates["failed"]:
         print(f"  {int(rates['failed'])} samples failed")
 
 
@@ -121,7 +155,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception:
         traceback.print_exc()
         return 4
-    return int(rates["failed"] > 0)
+    return int(rates["failed"] > 0) if "failed" in rates else 0 if rates["converged"] else 5
 
 
 if __name__ == "__main__":

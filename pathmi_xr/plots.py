@@ -7,7 +7,7 @@ readers with colour blindness can tell apart.
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MAX_CURVES = 20
+_DOUBTED = "not converged"
+_HOLLOW: dict[str, Any] = {"markersize": 7, "markerfacecolor": "white", "zorder": 3}
 
 
 def plot_paths(
@@ -68,10 +70,15 @@ def plot_sweep(
     """A variable along the swept coordinate `x`, with bars of `errors` standard errors.
 
     `theory` adds a line for each result of `analytical_rate` or `gaussian_rate`; a mapping names
-    them. A `ds` without samples is drawn as a line too.
+    them. A `ds` without samples is drawn as a line too. Points of `information_rate` that have not
+    converged are hollow::
+
+        plot_sweep(information_rate(net, "A", "C", parameters={"k1": [0.3, 1, 3]}))
     """
     array = _variable(ds, variable, (), None)
-    array = compute(summarize(array) if "sample" in array.dims else array, progress=False)
+    parts = {variable: summarize(array) if "sample" in array.dims else array}
+    data = compute(xr.Dataset(parts | {"converged": ds.get("converged", True)}), progress=False)
+    array, converged = data[variable], data["converged"].astype(bool)
     along = _swept(array, x)
     listed = [theory] if isinstance(theory, xr.Dataset) else theory
     named = listed if isinstance(listed, Mapping) else {_theory_name(x): x for x in listed}
@@ -85,8 +92,13 @@ def plot_sweep(
             ax.errorbar(
                 along, mean, errors * sem, fmt="o", ms=4, capsize=2, color=colour, label=name
             )
+            doubted = ~converged.isel(where, missing_dims="ignore").broadcast_like(mean).values
+            if doubted.any():
+                ax.plot(along[doubted], mean[doubted], "o", color=colour, **_HOLLOW)
         else:
             ax.plot(*_in_order(along, curve), color=colour, label=name)
+    if not converged.all() and _DOUBTED not in ax.get_legend_handles_labels()[1]:
+        ax.plot([], [], "o", color="0.3", label=_DOUBTED, **_HOLLOW)
     for (name, each), style in zip(named.items(), cycle(("-", "--", ":", "-."))):
         values = _variable(each, variable, (), None)
         for _, where, colour in curves:

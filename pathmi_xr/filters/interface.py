@@ -89,7 +89,7 @@ class Filter:
     paths_in_step: bool = False
     #: The option, if any, that its bias falls as the inverse of.
     effort: str = ""
-    #: Its options for a rate of some relative precision.
+    #: Its options for a numerical error of some nats in a path's information.
     tuned: Callable[[float], dict[str, Setting]] = lambda _: {}
     warning: type[PathmiWarning] = PathmiWarning
     #: For each status of its own, what happened and what to do. A template for `str.format`, which

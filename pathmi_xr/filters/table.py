@@ -43,10 +43,14 @@ def methods_that(can: Callable[[Filter], bool]) -> str:
     return " or ".join(f'method="{name}"' for name, each in FILTERS.items() if can(each))
 
 
+def estimators() -> list[str]:
+    """The estimators that some filter can give."""
+    return list(dict.fromkeys(name for each in FILTERS.values() for name in each.estimators))
+
+
 def checked_estimator(estimator: object, method: str) -> str:
     """An estimator that a method can give."""
-    known = dict.fromkeys(name for each in FILTERS.values() for name in each.estimators)
-    name = one_of("estimator", estimator, list(known))
+    name = one_of("estimator", estimator, estimators())
     if name not in FILTERS[method].estimators:
         others = methods_that(lambda each: name in each.estimators)
         raise ValueError(f'method="{method}" cannot give estimator="{name}"; use {others}.')

@@ -51,12 +51,14 @@ class Findings:
         return float(self.values.mean())
 
 
-def analyse(design: Design, blocks: Blocks, cheap: Blocks | None) -> Findings:
+def analyse(design: Design, blocks: Blocks, cheap: Blocks | None, precision: float) -> Findings:
     """Fit the weights, and find whether the cheap paths pay."""
     good, length = ~blocks.failed, design.burn_in + design.window
     cheap_values = (0 * blocks.values if cheap is None else cheap.values[:, : len(good)])[:, good]
     targets = np.stack([blocks.values[:, good], cheap_values], axis=1)
-    fits = [fit(y, x[good]) for y, x in zip(targets, blocks.controls, strict=True)]
+    # With this variance in a block, the least run would be well within the precision.
+    enough = LEAST_PATHS / 4 * (precision * targets[:, 0].sum(axis=0).mean()) ** 2
+    fits = [fit(y, x[good], enough) for y, x in zip(targets, blocks.controls, strict=True)]
     own, other = np.array([each.residuals for each in fits]).swapaxes(0, 1)
     work_rate = (blocks.work - blocks.warm_up_work) / len(good) / length
     fixed_work = blocks.warm_up_work / len(good)

@@ -59,18 +59,20 @@ def run_share(question: Question, plan: Plan, number: int) -> list[Share]:
     none, beta = np.zeros((len(weights.controls), 0, design.blocks)), weights.cheap[:, None, None]
     found = []
     for first, count in _spans(plan.paths, number, plan.unit):
-        blocks = rates(question, design, "main", first, count)
+        blocks = rates(question, design, "main", plan.first + first, count)
         good, work = ~blocks.failed, blocks.work
         values = blocks.values - list(map(weighted, blocks.controls, weights.controls))
         corrections = blocks.correction - list(map(weighted, blocks.corrections, weights.controls))
         if weights.ratio:
-            cheap = cheap_rates(question, design, "main", first, count)
+            cheap = cheap_rates(question, design, "main", plan.first + first, count)
             values, work = values - beta * cheap.values, work + cheap.work
         died = good.any() and died_out(question, list(plan.species), blocks.endings[good])
         share = Share(values[:, good], corrections[:, good], none, int(blocks.failed.sum()))
         found.append(replace(share, died=bool(died), doubted=blocks.doubted, work=work))
     for first, count in _spans(int(weights.ratio * plan.paths), number, 32):
-        cheap = cheap_rates(question, design, "cheap", first, count)
+        cheap = cheap_rates(
+            question, design, "cheap", int(weights.ratio) * plan.first + first, count
+        )
         found.append(Share(none, none, beta * cheap.values, work=cheap.work))
     return found
 
@@ -83,7 +85,25 @@ def _mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values.mean(axis=1), values.std(axis=1, ddof=1) / np.sqrt(count)
 
 
-def combine(question: Question, plan: Plan, shares: list[Share]) -> Estimate:
+def conclude(question: Question, plan: Plan, shares: list[Share]) -> Estimate:
+    """The estimate from a plan's shares.
+
+    Now and then rare events make a run miss its precision. It then serves as the pilot of a larger
+    one, on fresh paths.
+    """
+    found = _combine(question, plan, shares)
+    while found.doubt == Doubt.UNEVEN:
+        growth = 2.5 * (found.errors[-1] / (question.precision * found.means[-1])) ** 2
+        if not found.work + growth * (found.work - plan.work) < question.max_work:
+            break
+        more = {"first": plan.first + plan.paths, "paths": int(growth * plan.paths)}
+        plan = replace(plan, **more, work=found.work)  # type: ignore[arg-type]
+        shares = [each for number in range(SHARES) for each in run_share(question, plan, number)]
+        found = _combine(question, plan, shares)
+    return found
+
+
+def _combine(question: Question, plan: Plan, shares: list[Share]) -> Estimate:
     """The rates, and the first reason to doubt them."""
     size, work = len(question.problem.terms) + 1, plan.work + sum(x.work for x in shares)
     if not shares:
@@ -99,7 +119,9 @@ def combine(question: Question, plan: Plan, shares: list[Share]) -> Estimate:
     means, noise = own[0] + other[0], np.hypot(own[1], other[1])
     # What the extrapolation leaves is of higher order, and is taken to be as large as itself.
     bias = _mean_and_error(corrections.mean(axis=2))[0]
-    errors = np.sqrt(noise**2 + bias**2 + (ALLOWANCE * question.precision * means) ** 2)
+    numerical = plan.design.accuracy / plan.design.window * (means != 0) if plan.design else 0.0
+    allowance = np.maximum(ALLOWANCE * question.precision * abs(means), numerical)
+    errors = np.sqrt(noise**2 + bias**2 + allowance**2)
     drifts = [_mean_and_error(np.diff(x)[..., 0]) for x in (values, cheap)]
     drift, drift_error = abs(sum(x[-1] for x, _ in drifts)), np.hypot(*(x[-1] for _, x in drifts))
     allowed = question.precision * abs(means[-1])
@@ -110,7 +132,7 @@ def combine(question: Question, plan: Plan, shares: list[Share]) -> Estimate:
         Doubt.DRIFTS: drift > 4.5 * drift_error and drift > 2 * errors[-1],
         Doubt.UNCHECKED_BIAS: any(x.doubted for x in shares)
         or abs(bias[-1]) > _LARGEST_CORRECTION * abs(means[-1]) + 3 * noise[-1],
-        Doubt.WORK_CAP: missed and (plan.capped or abs(bias[-1]) > noise[-1]),
+        Doubt.WORK_CAP: missed and (plan.capped or max(abs(bias[-1]), allowance[-1]) > noise[-1]),
         Doubt.UNEVEN: missed,
     }
     doubt = plan.doubt or next((doubt for doubt, holds in doubts.items() if holds), Doubt.NONE)

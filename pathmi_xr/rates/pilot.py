@@ -14,7 +14,7 @@ from .question import Doubt, Question
 from .sampling import Blocks, Design, cheap_rates, joined, rates
 from .survey import survey
 
-#: The burn-in and the filters' tolerance leave less bias than this share of the precision.
+#: The burn-in and the filters' accuracy leave less bias than this share of the precision.
 ALLOWANCE = 0.03
 #: A pilot's path has this many blocks, each of two relaxation times, and it begins with four paths.
 _BLOCKS, _FIRST_PATHS = 16, 4
@@ -22,8 +22,8 @@ _BLOCKS, _FIRST_PATHS = 16, 4
 _SHARE, _MOST_PATHS = 0.2, 256
 #: Work so slight that a surer error bar is worth it.
 _SLIGHT = 3e7
-#: With a doubt that no work can lift, only this share of the cap is spent.
-_IN_DOUBT = 0.05
+#: The numerical error of a path at first, and the least that rounding leaves, in nats.
+_ACCURACY, _ROUNDING = 1e-5, 1e-13
 #: The first size for a filter whose bias falls with it.
 _FIRST_SIZE = 512
 
@@ -36,6 +36,8 @@ class Plan:
     paths: int = 0
     #: The paths that go together, since a run has a small cost of its own.
     unit: int = 1
+    #: The number of the first path.
+    first: int = 0
     weights: Weights | None = None
     species: tuple[int, ...] = ()
     doubt: Doubt = Doubt.NONE
@@ -49,7 +51,9 @@ class _Pilot:
     def __init__(self, question: Question) -> None:
         self.question, self.survey = question, survey(question)
         self.work, self.doubt, self.used = self.survey.work, self.survey.doubt, 0
-        self.cap = question.max_work * (_IN_DOUBT if self.doubt else 1)
+        #: Where the precision cannot be had, the whole cap would buy little more than this part.
+        self.part = max(0.02 * question.max_work, min(question.max_work, 3e9))
+        self.cap, self.accuracy = self.part if self.doubt else question.max_work, _ACCURACY
         # What filters know of their start fades from the information as exp(-2 t/memory).
         self.lives = max(2.5, 0.5 * np.log(1 / (8 * ALLOWANCE * question.precision)))
         firings = self.survey.forecast.firings[0]
@@ -76,6 +80,7 @@ class _Pilot:
             window=_BLOCKS * block,
             blocks=_BLOCKS,
             typical_rate=self.typical_rate,
+            accuracy=self.accuracy,
             work_limit=max(self.cap / 8, 1e6),
         )
 
@@ -112,7 +117,7 @@ class _Pilot:
         # It is the network that is slow, if an unbiased filter has the time to forget its start.
         shortest = min(max(found.filter_time, 20 * self.event_time), memory)
         for role, cost in costs.items():
-            affordable = _IN_DOUBT * self.question.max_work / (self.least * cost)
+            affordable = self.part / (self.least * cost)
             if affordable > shortest:
                 self._give_up(Doubt.TRAPPED if found.multistable else Doubt.WORK_CAP)
                 return role, min(affordable, memory)
@@ -121,7 +126,7 @@ class _Pilot:
         return "fast", min(max(affordable, shortest / 10), memory)
 
     def _give_up(self, doubt: Doubt) -> None:
-        self.doubt, self.cap = self.doubt or doubt, _IN_DOUBT * self.question.max_work
+        self.doubt, self.cap = self.doubt or doubt, self.part
 
     def target(self, found: Findings) -> float:
         """The standard error to aim for, at the low end of what the rate may be."""
@@ -144,11 +149,13 @@ class _Pilot:
             count = len(blocks.failed)
             if blocks.failed.mean() > 0.25:
                 return None
-            enough = count >= 16 or blocks.work > _SLIGHT / 3
+            enough = count >= 16 or blocks.work > 3 * _SLIGHT
             if enough:
-                found = analyse(design, blocks, None)
+                found = analyse(design, blocks, None, self.question.precision)
                 run = allocate(design, found, self.target(found), self.least_time(design, found))
-                left = min(_SHARE * run.work, 0.1 * self.cap) - blocks.work
+                # If a few blocks make up the variance, there may be worse that it has not met.
+                share = _SHARE * run.work if found.uncertainty < 0.1 else run.work + 10 * _SLIGHT
+                left = min(share, 0.1 * self.cap) - blocks.work
                 if left < blocks.work or count >= _MOST_PATHS:
                     break
             more = int(np.clip(left / blocks.work, 1, 3)) if enough else 3
@@ -159,7 +166,7 @@ class _Pilot:
             cheap = cheap_rates(self.question, limited, "pilot", first, max(count, 32))
             self.work += cheap.work
             if not cheap.failed.any():
-                found = analyse(design, blocks, cheap)
+                found = analyse(design, blocks, cheap, self.question.precision)
         if blocks.doubted:
             self.doubt = self.doubt or Doubt.UNCHECKED_BIAS
         return found
@@ -190,6 +197,11 @@ class _Pilot:
                 if role == "fast":
                     self._give_up(Doubt.UNCHECKED_BIAS)
                 continue
+            # A very small rate could otherwise be all numerical error.
+            allowed = 2 * ALLOWANCE * self.question.precision * abs(found.rate) * design.burn_in
+            if not self.doubt and self.accuracy > max(allowed, _ROUNDING):
+                self.accuracy = max(min(allowed, self.accuracy) / 10, _ROUNDING)
+                continue
             least = allocate(design, found, np.inf, 0).work + self.work - before
             if not self.doubt and self.still_settling(found):
                 if self.work + 2 * least < self.cap:
@@ -202,8 +214,7 @@ class _Pilot:
 
     def _sized(self, design: Design, found: Findings) -> Plan:
         wanted = allocate(design, found, self.target(found), self.least_time(design, found))
-        # Where the precision is far out of reach, the whole cap would buy little more than a part.
-        cap = self.cap if wanted.work < 10 * self.cap else _IN_DOUBT * self.question.max_work
+        cap = self.cap if wanted.work < 10 * self.cap else self.part
         run = within(design, found, wanted, max(cap - self.work, 0.1 * cap))
         if self.survey.doubt in (Doubt.GROWS, Doubt.DIES_OUT, Doubt.FAILED_PATHS):
             each = found.fixed_work + found.work_rate * (design.burn_in + design.window)

@@ -61,7 +61,7 @@ EXPLANATIONS = {
     ),
     Doubt.UNEVEN: (
         "rare events made the paths vary more than the pilot showed",
-        "Ask for a smaller precision, which runs more of them.",
+        "Raise max_work, or ask for a larger precision.",
     ),
 }
 

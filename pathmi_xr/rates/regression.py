@@ -20,8 +20,12 @@ class Fit:
     residuals: np.ndarray
 
 
-def fit(targets: np.ndarray, controls: np.ndarray) -> Fit:
-    """Regress (target, path, block) on controls, with the penalty that suits the first target."""
+def fit(targets: np.ndarray, controls: np.ndarray, enough: float) -> Fit:
+    """Regress (target, path, block) on controls, with the penalty that suits the first target.
+
+    That is the largest whose residuals have a variance of `enough`, or else are the least. Weights
+    that cancel more than is needed leave only rare events, whose share no error bar can judge.
+    """
     paths, size = controls.shape[0], controls.shape[2]
     spread = controls.std(axis=(0, 1))
     # What varies only by rounding is no control.
@@ -40,9 +44,16 @@ def fit(targets: np.ndarray, controls: np.ndarray) -> Fit:
             path = _ridge((sums.sum(axis=0) - own) / (rows - len(held_out)), x.shape[2])
             explained = held_out[:, : x.shape[2]] @ path
             residuals[:, fold] = y[fold] - explained.reshape(len(path), -1, *y.shape[1:])
-        best = int(np.argmin(residuals[..., 0].var(axis=(1, 2))))
+        best = int(np.argmin(np.maximum(_upper_variance(residuals[..., 0]), enough)))
         weights[:, used] = _ridge(sums.sum(axis=0) / rows, x.shape[2])[best].T / spread[used]
     return Fit(weights, np.moveaxis(residuals[best], -1, 0))
+
+
+def _upper_variance(residuals: np.ndarray) -> np.ndarray:
+    """Per penalty, a variance that is raised where a few blocks make up most of it."""
+    squares = (residuals - residuals.mean(axis=(1, 2), keepdims=True)) ** 2
+    variance = squares.mean(axis=(1, 2)) + 1e-300
+    return variance * np.exp(3 * squares.std(axis=(1, 2)) / variance / np.sqrt(squares[0].size))
 
 
 def _ridge(moments: np.ndarray, size: int) -> np.ndarray:

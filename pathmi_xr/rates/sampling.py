@@ -32,6 +32,8 @@ class Design:
     window: float
     blocks: int
     typical_rate: float
+    #: The numerical error, in nats, that the filter may make on one path.
+    accuracy: float
     #: What one path may take, in its warm-up and in each filter.
     work_limit: float
 
@@ -72,7 +74,7 @@ def _filtered(
     question: Question, design: Design, paths: Paths, method: str, estimator: str, size: int
 ) -> Outcome:
     chosen = table.FILTERS[method]
-    options = chosen.tuned(question.precision) | ({chosen.effort: size} if chosen.effort else {})
+    options = chosen.tuned(design.accuracy) | ({chosen.effort: size} if chosen.effort else {})
     settings: dict[str, Setting] = table.checked_settings(paths.max_events, options)
     settings["typical_rate"] = design.typical_rate
     return chosen.run(Task(question.problem, paths, settings, estimator, None, design.work_limit))

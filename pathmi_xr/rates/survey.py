@@ -23,7 +23,7 @@ from .relaxation import Relaxation, filter_memory, relaxation
 
 _PATHS, _SNAPSHOTS = 96, 33
 #: The share of the work cap that the survey may take.
-_SHARE = 0.03
+_SHARE = 0.01
 #: A stage must span this many relaxation times, and show each rare reaction this many times.
 _SPAN, _SIGHTINGS = 7, 100
 

@@ -88,7 +88,8 @@ def path_information(
 ) -> xr.Dataset:
     """The path mutual information (the paper's Eq. 4) and both transfer entropies, lazily.
 
-    Each sample is one path's estimate, in nats; their mean is the information::
+    For a stationary rate, `information_rate` makes every choice below by itself. Here
+    each sample is one path's estimate, in nats; their mean is the information::
 
         paths = path_information(net, "A", "C", time=200, samples=10_000)
         compute(summarize(stationary_rate(paths)))   # right: flat memory
@@ -111,6 +112,8 @@ def path_information(
     estimator
         "likelihood" is the log-likelihood ratio, which forgives small errors in a filter.
         "intensity" has less variance, but takes on a filter's error in full.
+        "conditional" depends on the filters' spreads alone, and often has far less variance still;
+        it needs the exact or the particle filter.
     observe
         "counts" sees only how the counts change; "reactions" also sees which reaction fired.
     seed

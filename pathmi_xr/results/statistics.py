@@ -82,7 +82,10 @@ def summarize(ds: _Labelled) -> _Labelled:
     the first failure on, and `failed` counts such samples.
     """
     if not isinstance(ds, xr.Dataset | xr.DataArray) or "sample" not in ds.dims:
-        raise ValueError("summarize needs a result with a 'sample' dimension.")
+        raise ValueError(
+            "summarize needs a result with a 'sample' dimension. "
+            "That of information_rate is a summary already."
+        )
     if isinstance(ds, xr.DataArray):
         return _statistics(ds)
     variables = {}

@@ -1,7 +1,7 @@
 """The dask graph of a rate: per point a pilot, a fixed fan that reads its plan, and a sum."""
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
@@ -12,7 +12,7 @@ from ..errors import ConvergenceWarning
 from ..model.network import Network
 from ..model.values import point_values
 from ..paths.request import Stop
-from ..rates.estimate import SHARES, Share, combine, run_share
+from ..rates.estimate import SHARES, Share, conclude, run_share
 from ..rates.pilot import Plan, make_plan
 from ..rates.question import EXPLANATIONS, Question
 from ..version import __version__
@@ -68,7 +68,8 @@ def _result(
     job: RateJob, given: list[np.ndarray], plan: Plan, shares: list[list[Share]]
 ) -> dict[str, np.ndarray]:
     question, design = job.question(given[0], Stop()), plan.design
-    found = combine(question, plan, [each for share in shares for each in share])
+    runs = [each for share in shares for each in share]
+    found = stoppable(lambda stop: conclude(replace(question, stop=stop), plan, runs))
     if found.doubt:
         cause, remedy = EXPLANATIONS[found.doubt]
         where = ", ".join(f"{name} = {question.point[name]:.6g}" for name in job.swept)

@@ -60,7 +60,8 @@ FILTER = Filter(
     ),
     estimators=("likelihood", "intensity", "conditional"),
     distributions=True,
-    tuned=lambda precision: {"tolerance": min(precision / 100, 1e-4)},
+    # The mass that is lost lies far out, where it says little.
+    tuned=lambda nats: {"tolerance": float(np.clip(10 * nats, 1e-15, 1e-4))},
     failures={
         status.GRID_LIMIT: (
             "The exact filter needed {grid_cells:,.0f} cells or more, past "

@@ -52,6 +52,9 @@ from .steps import (
 from .window import Window, row
 
 _TRIM_EVERY = 12
+#: Silence can turn a filter's belief around within 1/`sharpest`. A step of this many such times is
+#: smooth enough for the few nodes that control variates take.
+_SMOOTH = 4.0
 #: Steps may lengthen, as when a network dies out, so only after this many is their pace judged.
 _PATIENCE = 2000
 
@@ -120,7 +123,7 @@ def _advance(run: _Run, clock: float, stop: float, reaction: int) -> int:
         step, found = stop - clock, DONE
         for window in run.windows:
             w.refresh(window, constants)
-            step = min(step, REACH / window.fastest)
+            step = min(step, REACH / window.fastest, _SMOOTH / window.sharpest)
         steps += 1
         too_many = steps > _PATIENCE and stop - clock > constants[MAX_EVENTS] * step
         if too_many or clock + step == clock or run.scoring.work > run.scoring.work_limit:

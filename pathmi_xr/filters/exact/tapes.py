@@ -7,7 +7,7 @@ from ...compiler.tape import Mask, Tape, Traced, Value
 from ...equations.observers import Observer
 from ...paths.constants import Constants
 from ..plan import Plan, trace_rates
-from ..variates import trace_probes
+from ..variates import CONTROLLED, trace_probes
 from .window import INSIDE, MASS, OUTFLOW, RATES, RESULT, Window, controls_of
 
 _slot = Window.slot
@@ -46,6 +46,8 @@ def trace_tabulate(constants: Constants, observer: Observer, plan: Plan, estimat
     tape.store(OUTFLOW, lanes.total(here))
     tape.store(INSIDE, lanes.where(inside(state), 1.0, 0.0))
     tape.largest(_slot("fastest"), lanes.total(here))
+    if estimator == CONTROLLED and len(plan.hidden):
+        tape.largest(_slot("sharpest"), lanes.total(here[plan.unseen :]))
     return tape
 
 

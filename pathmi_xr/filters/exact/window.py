@@ -70,8 +70,9 @@ class Window(Struct):
     source: float = 0.0
     destination: float = 0.0
     partner: float = 0.0
-    # What they write: the largest and the mean outflow, and sums over the cells.
+    # What they write: the largest outflow, seen rate and mean outflow, and sums over the cells.
     fastest: float = 0.0
+    sharpest: float = 0.0
     typical: float = 0.0
     total: float = 0.0
     norm: float = 0.0
