@@ -1,8 +1,9 @@
 """Run Figs. 1 to 3 of Moor and Zechner at the paper's full size, into this folder.
 
-python data/regenerate.py
+python data/regenerate.py [NAME ...]
 """
 
+import sys
 import time
 from pathlib import Path
 
@@ -22,19 +23,26 @@ def figure_1():
     return pm.summarize(paths)
 
 
-def figure_2():
+def velocities():
     varied = labelled("varied", ["A", "B", "C"])
     v = labelled("velocity", [0.5, 0.75, 1, 2, 3, 5, 6, 10, 15, 20, 40])
     a, b, c = v.where(varied == "A", 1), v.where(varied == "B", 0.1), v.where(varied == "C", 1)
-    sweep = {"k1": a, "k2": a / 10, "k3": b, "k4": b, "k5": c, "k6": c / 10}
-    net = pm.example("feedforward")
+    return {"k1": a, "k2": a / 10, "k3": b, "k4": b, "k5": c, "k6": c / 10}
+
+
+def figure_2():
+    return pm.information_rate(pm.example("feedforward"), "A", "C", parameters=velocities())
+
+
+def figure_2_transient():
+    """What the paper plots: I(200)/200, by moments."""
+    net, sweep = pm.example("feedforward"), velocities()
     paths = pm.path_information(net, "A", "C", time=200, samples=10_000, parameters=sweep)
     return pm.summarize(pm.stationary_rate(paths, burn_in=0))
 
 
 def figure_2_direct():
-    paths = pm.path_information(pm.example("two_node"), "A", "B", time=200, samples=10_000)
-    return pm.summarize(pm.stationary_rate(paths, burn_in=0))
+    return pm.information_rate(pm.example("two_node"), "A", "B")
 
 
 def figure_3():
@@ -45,6 +53,19 @@ def figure_3():
     return pm.summarize(pm.stationary_rate(paths.sel(time=times[:3]), burn_in=8361))
 
 
+def figure_3_correction():
+    """Exact minus moments on the same paths, where the switch is mostly in its low state."""
+    net = pm.with_values(pm.example("switch"), {"A": 0, "B": 3, "C": 3})
+    sweep = {"mu": [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.55, 0.6]}
+    options = {"time": [200, 1700], "samples": 128, "parameters": sweep}
+    exact, closed = (
+        pm.stationary_rate(pm.path_information(net, "A", "C", method=method, **options), 200)
+        for method in ("exact", "moments")
+    )
+    names = ["mutual_information_rate", "transfer_entropy_rate"]
+    return pm.summarize(exact[names] - closed[names]).assign_attrs(exact.attrs)
+
+
 def figure_3_counts():
     sweep = {"mu": [0.05, 0.7, 1]}
     return pm.simulate(pm.example("switch"), time=[10_000], samples=5000, parameters=sweep)
@@ -52,6 +73,6 @@ def figure_3_counts():
 
 if __name__ == "__main__":
     start = time.perf_counter()
-    for figure in (figure_1, figure_2, figure_2_direct, figure_3, figure_3_counts):
-        print(pm.save(figure(), Path(__file__).with_name(f"{figure.__name__}.nc")).name)
+    for name in sys.argv[1:] or [name for name in globals() if name.startswith("figure_")]:
+        print(pm.save(globals()[name](), Path(__file__).with_name(f"{name}.nc")).name)
     print(f"{time.perf_counter() - start:.0f} s in all")

@@ -82,19 +82,22 @@ def _rates(options: argparse.Namespace) -> xr.Dataset:
     by_hand = _given(
         options, "time", "samples", "method", "estimator", "max_events", *table.options()
     )
-    question = _network(options), ",".join(options.source), ",".join(options.target)
+    net, source, target = _network(options), ",".join(options.source), ",".join(options.target)
     shared = _given(options, "observe", "seed")
     if options.precision is not None:
         for name in by_hand | _given(options, "burn_in"):
             raise ValueError(f"--precision chooses --{name.replace('_', '-')} itself; drop one.")
-        rates = pm.information_rate(*question, **shared, **_given(options, "precision", "max_work"))
+        rates = pm.information_rate(
+            net, source, target, **shared, **_given(options, "precision", "max_work")
+        )
         if not options.save:
             return pm.compute(rates, progress=not options.quiet)
         pm.save(rates, options.save, resume=not options.restart, progress=not options.quiet)
         return xr.load_dataset(Path(options.save).expanduser())
     if options.max_work is not None:
         raise ValueError("--max-work needs --precision.")
-    paths = pm.path_information(*question, **shared, **{"time": 200.0} | by_hand)
+    by_hand.setdefault("time", 200.0)
+    paths = pm.path_information(net, source, target, **shared, **by_hand)
     summary = pm.summarize(pm.stationary_rate(paths, options.burn_in))
     if not options.save:
         return pm.compute(summary, progress=not options.quiet)

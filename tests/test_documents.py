@@ -56,4 +56,8 @@ def test_stored_figures_come_from_their_script(path):
     )
     xr.testing.assert_equal(call.coords.to_dataset(), stored.coords.to_dataset())
     assert pm.network_of(stored) == pm.network_of(call)
-    assert pm.arguments_of(stored)["samples"] == call.attrs["samples"] >= 5000
+    if "converged" in stored:
+        assert stored.converged.all() and stored.attrs["precision"] == call.attrs["precision"]
+    else:
+        least = 100 if path.stem.endswith("correction") else 5000
+        assert pm.arguments_of(stored)["samples"] == call.attrs["samples"] >= least

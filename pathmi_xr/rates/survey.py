@@ -22,8 +22,6 @@ from .question import Doubt, Question, sample_numbers, serial_algebra
 from .relaxation import Relaxation, filter_memory, relaxation
 
 _PATHS, _SNAPSHOTS = 96, 33
-#: The share of the work cap that the survey may take.
-_SHARE = 0.01
 #: A stage must span this many relaxation times, and show each rare reaction this many times.
 _SPAN, _SIGHTINGS = 7, 100
 
@@ -61,12 +59,12 @@ class _Ensemble:
         self.species = [self.net.dynamic.index(name) for name in self.kinetics.species]
         self.first = np.array([[question.point[name] for name in self.net.dynamic]])
         self.work, self.legs = 0.0, 0
+        self.budget = max(0.01 * question.max_work, min(0.3 * question.max_work, 1e9))
         self._stable: np.ndarray | None = None
 
-    def run(self, starts: np.ndarray, length: float) -> Outcome:
+    def run(self, starts: np.ndarray, length: float, most: float = np.inf) -> Outcome:
         """One more leg, in which each path may take its share of what is left of the budget."""
-        left = _SHARE * self.question.max_work - self.work
-        events = max(left / len(starts) / event_work(self.net), 100)
+        events = np.clip((self.budget - self.work) / len(starts) / event_work(self.net), 100, most)
         self.legs += 1
         numbers = sample_numbers("survey", len(starts), leg=self.legs)
         times = np.linspace(0, length, _SNAPSHOTS)
@@ -141,7 +139,10 @@ def survey(question: Question) -> Survey:
     starts, length = np.repeat(ensemble.first, _PATHS, axis=0), 16 / pace if pace > 0 else 1.0
     stage, stage_length, elapsed, doubt = ensemble.run(starts, 0.0), 0.0, 0.0, Doubt.NONE
     while True:
-        following = ensemble.run(starts, length)
+        following = ensemble.run(starts, length, np.inf if elapsed else 1000)
+        if following.status.any() and not elapsed:
+            length /= 4  # the first stage must be one that every path gets through
+            continue
         if following.status.any() or length > 1e100:
             doubt = _why_unsettled(ensemble, stage, following)
             break

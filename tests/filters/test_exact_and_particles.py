@@ -232,3 +232,18 @@ def test_half_whole_conservation():
     result = pm.filter_paths(net, "Y", time=4, samples=2, method="exact").compute()
     np.testing.assert_allclose(result.conditional_mean[0] + 2 * result.conditional_mean[1], 11)
     assert (result.grid_cells == 6).all()
+
+
+@pytest.mark.parametrize(
+    "name", ["promoter", "conversion_from_input", "common_driver", "leaky_counts"]
+)
+def test_the_conditional_estimator(name):
+    exact = run_case(name, method="exact", estimator="conditional", samples=600).transfer_entropy
+    particles = run_case(name, method="particles", estimator="conditional", samples=30)
+    for direction in ("forward", "backward"):
+        truth = exact.sel(direction=direction)
+        assert_mean(truth, *CASES[name][direction])
+        ours = particles.transfer_entropy.sel(direction=direction)
+        assert_mean(ours - truth, 0, slack=0.02 * float(truth.mean()))
+    with pytest.raises(ValueError, match='method="exact" or method="particles"'):
+        run_case(name, estimator="conditional")

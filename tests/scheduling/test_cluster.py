@@ -30,6 +30,14 @@ def test_every_scheduler_gives_the_same_bits(client, feedforward, method, capsys
     assert "computing 100%" in "".join(capsys.readouterr())
 
 
+def test_a_rate_is_the_same_on_a_cluster(client, tmp_path):
+    lazy = pm.information_rate(pm.example("promoter"), "On", "P", parameters={"k_on": [0.3, 1]})
+    saved = xr.load_dataset(pm.save(lazy, tmp_path / "rates.nc", progress=False))
+    xr.testing.assert_identical(saved, lazy.compute(scheduler="threads"))
+    with pytest.warns(pm.ConvergenceWarning, match="dies out"):
+        pm.compute(pm.information_rate(pm.network("X -> ; X\n-> Y; X\nX = 3"), "X", "Y"))
+
+
 def test_one_run_serves_every_variable(client, tmp_path):
     lazy = pm.simulate(pm.network("X -> 2 X; X\nX = 1"), time=50, samples=6, max_events=9, chunks=2)
     for run in (pm.compute, lambda ds: pm.save(ds, tmp_path / "x.nc")):
