@@ -95,13 +95,17 @@ class _Pilot:
         settings = table.checked_settings(2**52, {})
         if table.FILTERS[name].refusal(problem, found, settings):
             return np.inf
-        design, length = self.design(role, memory), min(memory, 2000 * self.event_time)
+        design, length = self.design(role, memory), min(memory, 500 * self.event_time)
         length = min(length, design.burn_in)
         limit = max(self.cap / 200, 1e6)
         blocks = self.run(
             replace(design, burn_in=length, window=length, blocks=1, work_limit=limit), 2
         )
-        return np.inf if blocks.failed.all() else (blocks.work - blocks.warm_up_work) / (4 * length)
+        if blocks.failed.all():
+            return np.inf
+        # By the event, since two paths may both have been in a quiet state, or in a busy one.
+        per_event = (blocks.work - blocks.warm_up_work) / (blocks.events.sum() + 4)
+        return float(per_event / self.event_time)
 
     def choose(self) -> tuple[Role, float]:
         """The surest filter that the cap affords, and the relaxation time to allow for."""
@@ -109,10 +113,13 @@ class _Pilot:
         memory = max(found.network_time, min(found.filter_time, 1e3 * found.network_time))
         memory = memory or self.event_time
         needed = max(self.least * memory, 0 if self.doubt else 200 * found.rarest)
+        # Rare switches between states make noise of their own, which takes many least runs.
+        switches = found.multistable and found.network_time > 30 * found.filter_time
+        cap = self.part if switches else self.cap
         costs: dict[Role, float] = {}
         for role in ("reference", "general"):
             costs[role] = self.work_rate(role, memory)
-            if costs[role] * needed < 0.7 * self.cap:
+            if costs[role] * needed < 0.7 * cap:
                 return role, memory
         # It is the network that is slow, if an unbiased filter has the time to forget its start.
         shortest = min(max(found.filter_time, 20 * self.event_time), memory)

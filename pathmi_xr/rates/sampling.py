@@ -49,6 +49,7 @@ class Blocks:
     controls: list[np.ndarray]
     corrections: list[np.ndarray]
     failed: np.ndarray
+    events: np.ndarray
     endings: np.ndarray
     #: The work in all, and the part of it that went into warm-ups.
     work: float
@@ -97,7 +98,15 @@ def cheap_rates(question: Question, design: Design, use: str, first: int, count:
     none = [np.zeros((count, design.blocks, 0))] * len(values)
     work = float(warm.work.sum())
     return Blocks(
-        values, 0 * values, none, none, failed, found.ending, work + found.work.sum(), work
+        values,
+        0 * values,
+        none,
+        none,
+        failed,
+        found.events,
+        found.ending,
+        work + found.work.sum(),
+        work,
     )
 
 
@@ -124,6 +133,7 @@ def rates(question: Question, design: Design, use: str, first: int, count: int) 
         controls=[x + change for x, change in zip(controls, corrections, strict=True)],
         corrections=corrections,
         failed=failed,
+        events=runs[0].events,
         endings=runs[0].ending,
         work=float(sum(each.work.sum() for each in (warm, *runs))),
         warm_up_work=float(warm.work.sum()),
@@ -160,6 +170,7 @@ def joined(parts: list[Blocks]) -> Blocks:
         controls=per_term("controls"),
         corrections=per_term("corrections"),
         failed=np.concatenate([x.failed for x in parts]),
+        events=np.concatenate([x.events for x in parts]),
         endings=np.concatenate([x.endings for x in parts]),
         work=sum(x.work for x in parts),
         warm_up_work=sum(x.warm_up_work for x in parts),

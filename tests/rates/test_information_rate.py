@@ -146,22 +146,8 @@ def test_the_command_line(tmp_path, capsys):
     assert main([*command, "--precision", "0.02", "--save", str(tmp_path / "x.nc")]) == 0
     mean = rate(GENE, "On", "Y", precision=0.02).mutual_information_rate[0]
     assert f"{mean:.5g} +/-" in capsys.readouterr().out
-    assert (
-        main(
-            [
-                "promoter",
-                "--source",
-                "On",
-                "--target",
-                "P",
-                "--precision",
-                "1e-4",
-                "--max-work",
-                "1e9",
-            ]
-        )
-        == 5
-    )
+    capped = ["--source", "On", "--target", "P", "--precision", "1e-4", "--max-work", "1e9"]
+    assert main(["promoter", *capped]) == 5
     assert "NOT converged" in capsys.readouterr().out
     assert main([*command, "--precision", "0.02", "--samples", "9"]) == 2
     assert main([*command, "--max-work", "1e9"]) == 2
