@@ -91,6 +91,7 @@ def test_save_needs_no_shared_disk(client, feedforward, tmp_path):
 
 ENDLESS = """
 import os, signal, sys, threading, distributed, pathmi_xr as pm
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell has it ignored
 client = distributed.Client(sys.argv[1]) if sys.argv[1] else None
 net, options = pm.example("switch"), {"samples": 4, "chunks": 1, "max_events": 1e15}
 bursting = pm.network("-> G; 0.5\\n-> H; 1e12*G\\nH -> ; H\\n-> Y; 1 + 1e-15*H")
