@@ -20,7 +20,6 @@ RealCube: TypeAlias = Annotated[np.ndarray, types.float64[:, :, ::1]]
 Integers: TypeAlias = Annotated[np.ndarray, types.int64[::1]]
 IntegerMatrix: TypeAlias = Annotated[np.ndarray, types.int64[:, ::1]]
 Flags: TypeAlias = Annotated[np.ndarray, types.boolean[::1]]
-FlagMatrix: TypeAlias = Annotated[np.ndarray, types.boolean[:, ::1]]
 Codes: TypeAlias = Annotated[np.ndarray, types.int8[::1]]
 WordMatrix: TypeAlias = Annotated[np.ndarray, types.uint64[:, ::1]]
 

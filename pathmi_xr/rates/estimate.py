@@ -67,8 +67,8 @@ def run_share(question: Question, plan: Plan, number: int) -> list[Share]:
             cheap = cheap_rates(question, design, "main", plan.first + first, count)
             values, work = values - beta * cheap.values, work + cheap.work
         died = good.any() and died_out(question, list(plan.species), blocks.endings[good])
-        share = Share(values[:, good], corrections[:, good], none, int(blocks.failed.sum()))
-        found.append(replace(share, died=bool(died), doubted=blocks.doubted, work=work))
+        kept, failed = (values[:, good], corrections[:, good]), int(blocks.failed.sum())
+        found.append(Share(*kept, none, failed, bool(died), blocks.doubted, work))
     for first, count in _spans(int(weights.ratio * plan.paths), number, 32):
         cheap = cheap_rates(
             question, design, "cheap", int(weights.ratio) * plan.first + first, count

@@ -26,6 +26,8 @@ _SLIGHT = 3e7
 _ACCURACY, _ROUNDING = 1e-5, 1e-13
 #: The first size for a filter whose bias falls with it.
 _FIRST_SIZE = 512
+#: With these, a longer window would be of no use, and might not be possible.
+_NEVER_STATIONARY = (Doubt.GROWS, Doubt.DIES_OUT, Doubt.FAILED_PATHS)
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class _Pilot:
     def design(self, role: Role, memory: float, size: int = _FIRST_SIZE) -> Design:
         found = self.survey
         warm_up, block = found.warm_up, max(2 * memory, found.rarest / 2)
-        if found.doubt in (Doubt.GROWS, Doubt.DIES_OUT, Doubt.FAILED_PATHS):
+        if found.doubt in _NEVER_STATIONARY:
             # Keep within the times that the survey got through.
             memory = min(memory, found.warm_up / 4 / (self.lives + 2 * _BLOCKS))
             warm_up, block = found.warm_up / 2, 2 * memory
@@ -137,8 +139,7 @@ class _Pilot:
 
     def target(self, found: Findings) -> float:
         """The standard error to aim for, at the low end of what the rate may be."""
-        error = found.error
-        rate = max(abs(found.rate) - 3 * error, error, 1e-100)
+        rate = max(abs(found.rate) - 3 * found.error, found.error, 1e-100)
         bias = min(abs(found.correction) / (self.question.precision * rate), 0.7)
         return float(self.question.precision * rate * np.sqrt(1 - ALLOWANCE**2 - bias**2))
 
@@ -223,7 +224,7 @@ class _Pilot:
         wanted = allocate(design, found, self.target(found), self.least_time(design, found))
         cap = self.cap if wanted.work < 10 * self.cap else self.part
         run = within(design, found, wanted, max(cap - self.work, 0.1 * cap))
-        if self.survey.doubt in (Doubt.GROWS, Doubt.DIES_OUT, Doubt.FAILED_PATHS):
+        if self.survey.doubt in _NEVER_STATIONARY:
             each = found.fixed_work + found.work_rate * (design.burn_in + design.window)
             run = replace(run, window=design.window, paths=int(np.clip(run.work / each, 4, 4096)))
         limit = max(30 * run.work / run.paths, 1e7)
