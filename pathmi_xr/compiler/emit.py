@@ -18,12 +18,20 @@ from numba.extending import intrinsic
 
 from .cache import DiskCache
 from .loop import Loop
+from .table_loop import TableLoop
 from .tape import Tape
 from .vectors import WORD
 
 #: What an intrinsic gives numba: its signature, and a function that writes its instructions.
 _Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
 _compiled: dict[str, CFunc] = {}
+#: Past this many operations, a tape is rolled up rather than written out.
+LONG = 3000
+
+
+def _is_long(tape: Tape) -> bool:
+    """A table has no rows at an offset."""
+    return len(tape.nodes) > LONG and all(x.place.offset is None for x in tape.nodes + tape.effects)
 
 
 def compile_tape(tape: Tape) -> int:
@@ -39,7 +47,9 @@ def compile_tape(tape: Tape) -> int:
                 def generate(
                     _: object, builder: ir.IRBuilder, __: object, arguments: list[ir.Value]
                 ) -> ir.Value:
-                    return Loop(tape, builder, *arguments).write()
+                    return (TableLoop if _is_long(tape) else Loop)(
+                        tape, builder, *arguments
+                    ).write()
 
                 return types.int64(rows, extra, constants, count), generate
 

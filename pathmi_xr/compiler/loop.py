@@ -1,5 +1,6 @@
 """The loop that takes a tape over its lanes, a vector at a time: loads, stores, flags and sums."""
 
+from collections.abc import Sequence
 from functools import cache
 
 from llvmlite import ir
@@ -18,6 +19,11 @@ def _has_avx512() -> bool:
     return "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
+def narrow_width() -> int:
+    """The lanes in one register."""
+    return 8 if _has_avx512() else 4
+
+
 def _width(tape: Tape, repeats: bool) -> int:
     """The lanes in one vector. Several registers' worth hide each other's latency, if they fit."""
     # Lanes that repeat wait for the slowest among them, so they do best in narrow vectors.
@@ -27,7 +33,7 @@ def _width(tape: Tape, repeats: bool) -> int:
     return min(8 if tape.streaming and not narrow else 4, tape.lanes)
 
 
-class _Arguments:
+class Arguments:
     """The function's three arrays, as seen from the vector that starts at `lane`."""
 
     def __init__(
@@ -40,13 +46,13 @@ class _Arguments:
         self.outputs = self._disguise(self.rows), self._disguise(self.extra)
         self.offsets: dict[int, ir.Value] = {}
         self.lane: ir.Value = None
+        self.scratch: ir.Value = None
 
     def load(self, place: Place) -> ir.Value:
-        base = self.extra if place.extra else self.rows
-        return self.builder.load(self._address(base, place), align=8)
+        return self.builder.load(self._vector_at(place, (self.rows, self.extra)), align=8)
 
     def store(self, place: Place, value: ir.Value) -> None:
-        self.builder.store(value, self._address(self.outputs[place.extra], place), align=8)
+        self.builder.store(value, self._vector_at(place, self.outputs), align=8)
 
     def slot(self, place: Place) -> ir.Value:
         """The address of a control, or else of a constant."""
@@ -60,11 +66,21 @@ class _Arguments:
         address = self.builder.bitcast(self.slot(Place(False, STOP)), WORD.as_pointer())
         return self.builder.load_atomic(address, "monotonic", 8)
 
-    def _address(self, base: ir.Value, place: Place) -> ir.Value:
+    def address(
+        self, place: Place, row: ir.Value, lane: ir.Value, bases: Sequence[ir.Value]
+    ) -> ir.Value:
+        """Where a lane of some row lies, in the array that `place` names."""
         builder = self.builder
-        index = builder.add(builder.mul(WORD(place.row), self.count), self.lane)
+        if place.held:
+            first = builder.mul(row, WORD(self.vector.count))
+            return builder.gep(self.scratch, [builder.add(first, builder.sub(lane, self.lane))])
+        index = builder.add(builder.mul(row, self.count), lane)
         index = index if place.offset is None else builder.add(index, self.offsets[place.offset])
-        return builder.bitcast(builder.gep(base, [index]), self.vector.as_pointer())
+        return builder.gep(bases[place.extra], [index])
+
+    def _vector_at(self, place: Place, bases: Sequence[ir.Value]) -> ir.Value:
+        address = self.address(place, WORD(place.row), self.lane, bases)
+        return self.builder.bitcast(address, self.vector.as_pointer())
 
     def _disguise(self, pointer: ir.Value) -> ir.Value:
         """The same address, in a form that the optimiser cannot recognise.
@@ -81,11 +97,13 @@ class _Arguments:
 class Loop:
     """Writes the body of one tape's function."""
 
-    def __init__(self, tape: Tape, builder: ir.IRBuilder, *arguments: ir.Value) -> None:
+    def __init__(
+        self, tape: Tape, builder: ir.IRBuilder, *arguments: ir.Value, width: int = 0
+    ) -> None:
         self.tape, self.builder = tape, builder
-        self.width = _width(tape, any(effect.op == "repeat" for effect in tape.effects))
+        self.width = width or _width(tape, any(effect.op == "repeat" for effect in tape.effects))
         count = arguments[3] if tape.streaming else WORD(tape.lanes)
-        self.memory = _Arguments(builder, list(arguments[:3]), count, self.width)
+        self.memory = Arguments(builder, list(arguments[:3]), count, self.width)
         self.vectors = Vectors(tape, builder, self.width, self.memory)
         self.loads = {node.place: i for i, node in enumerate(tape.nodes) if node.op == "load"}
         self.flags = cgutils.alloca_once_value(builder, WORD(0))
@@ -106,6 +124,7 @@ class Loop:
         builder.position_at_end(body)
         lane = self.memory.lane = builder.phi(WORD)
         lane.add_incoming(WORD(0), entry)
+        self.prepare()
         repeats = [self._effect(effect) for effect in self.tape.effects]
         for stay in filter(None, repeats):
             # A real branch, so that the processor can start on the next lanes before it is known.
@@ -116,13 +135,16 @@ class Loop:
         following = builder.add(lane, WORD(self.width))
         lane.add_incoming(following, builder.block)
         more = builder.icmp_signed("<", following, self.memory.count)
-        builder.cbranch(more, body, done).set_metadata("llvm.loop", self._no_unrolling())
+        builder.cbranch(more, body, done).set_metadata("llvm.loop", self.no_unrolling())
         builder.position_at_end(done)
         for effect, cell in self.totals.items():
             builder.store(
                 self._reduce(effect.op, builder.load(cell)), self.memory.slot(effect.place)
             )
         return builder.load(self.flags)
+
+    def prepare(self) -> None:
+        """Write what each vector of lanes needs before its effects. Here that is nothing."""
 
     def _effect(self, effect: Node) -> ir.Value | None:
         """Write one effect. A `repeat` returns whether to stay on these lanes."""
@@ -157,7 +179,7 @@ class Loop:
         slot.align = 64
         self.builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], True)
 
-    def _no_unrolling(self) -> ir.MDValue:
+    def no_unrolling(self) -> ir.MDValue:
         """Loop metadata must name itself as its first operand."""
         module = self.builder.module
         option = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])

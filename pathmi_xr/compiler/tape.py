@@ -20,11 +20,15 @@ REAL, BITS, MASK = "real", "bits", "mask"
 
 
 class Place(NamedTuple):
-    """A row or slot of `rows` or of `extra`, moved by the control numbered `offset`, if any."""
+    """A row or slot of `rows` or of `extra`, moved by the control numbered `offset`, if any.
+
+    A `held` one is the function's own: a scratch row, or a literal in a table.
+    """
 
     extra: bool = False
     row: int = 0
     offset: int | None = None
+    held: bool = False
 
 
 _NOWHERE = Place()
@@ -58,11 +62,11 @@ class Tape:
         self, op: str, kind: str, *inputs: "Traced", place: Place = _NOWHERE, literal: str = ""
     ) -> "Value":
         """The value of an operation; one that is already on the tape is reused."""
-        node = Node(op, kind, tuple(self.lift(x).index for x in inputs), place, literal)
-        if node not in self._known:
-            self._known[node] = len(self.nodes)
+        node = Node(op, kind, tuple([self.lift(x).index for x in inputs]), place, literal)
+        index = self._known.setdefault(node, len(self.nodes))
+        if index == len(self.nodes):
             self.nodes.append(node)
-        return Value(self, self._known[node])
+        return Value(self, index)
 
     def lift(self, x: "Traced", kind: str = REAL) -> "Value":
         """A value from a value or a Python number."""
@@ -91,30 +95,33 @@ class Tape:
         self, row: int, x: "Traced", *, extra: bool = False, offset: int | None = None
     ) -> None:
         """Write a row."""
-        self._effect("store", x, Place(extra, row, offset))
+        self.effect("store", x, Place(extra, row, offset))
 
     def total(self, slot: int, x: "Traced") -> None:
         """Write the sum over all lanes to a control."""
-        self._effect("total", x, Place(True, slot))
+        self.effect("total", x, Place(True, slot))
 
     def largest(self, slot: int, x: "Traced") -> None:
         """Write the largest value in any lane, or 0, to a control."""
-        self._effect("largest", x, Place(True, slot))
+        self.effect("largest", x, Place(True, slot))
 
     def flag(self, mask: "Mask") -> None:
         """Return these lanes, as the bits of an integer."""
-        self._effect("flag", mask)
+        self.effect("flag", mask)
 
     def repeat(self, mask: "Mask") -> None:
         """Run the function again on each vector of lanes until this is false in all, or STOP."""
-        self._effect("repeat", mask)
+        self.effect("repeat", mask)
 
     def digest(self) -> str:
         """A name for the function, equal for equal tapes."""
-        content = (self.fuse, self.streaming, self.lanes, self.nodes, self.effects)
-        return hashlib.sha256(repr(content).encode()).hexdigest()[:32]
+        name = hashlib.sha256(repr((self.fuse, self.streaming, self.lanes)).encode())
+        for op, kind, inputs, place, literal in self.nodes + self.effects:
+            name.update(f"{op}{inputs}{'' if inputs and kind else place}{literal}{kind};".encode())
+        return name.hexdigest()[:32]
 
-    def _effect(self, op: str, x: "Traced", place: Place = _NOWHERE) -> None:
+    def effect(self, op: str, x: "Traced", place: Place = _NOWHERE) -> None:
+        """Append any of the effects above."""
         self.effects.append(Node(op, "", (self.lift(x).index,), place))
 
 
@@ -125,6 +132,7 @@ def _equals(x: "Traced", constant: float) -> bool:
 class Value:
     """A real number, 64 bits or a truth value in each lane."""
 
+    __slots__ = ("index", "tape")
     __array_ufunc__ = None
     __hash__ = None  # type: ignore[assignment]
 
