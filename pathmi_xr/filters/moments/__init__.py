@@ -12,13 +12,22 @@ from ...model.expression import evaluate
 from ...model.laws import has_step
 from ...model.values import Values
 from ...paths import status
-from ..interface import PINNED, Diagnostic, Filter, Load, Option
-from .loop import run
+from ...paths.request import Outcome
+from ..interface import PINNED, Diagnostic, Filter, Load, Option, Task
+from ..stepping import running
+from ..stepping.plain import Plain
 
 _DOUBT = (
     "The moment closure may be wrong: {}. "
     "Check it against <reference> on the same seed, or <general> if it is large."
 )
+
+
+def run(task: Task) -> Outcome:
+    gamma = task.settings["closure"] == "gamma"
+    return running.run(
+        task, tuple(Plain(task.problem.net, x, gamma) for x in task.problem.observers)
+    )
 
 
 def _cost(load: Load) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The moment filter's equations for any observer: drift, jump and repair of a mean and covariance.
+"""The moment filter's equations for any observer: the drift and the jump of a mean and covariance.
 
 Third central moments are closed by K_iij = 2 d_i S_ij. With F = S_ii/m_i, the paper's Gamma closure
 is d = F. That ignores that counts are whole, and is 20% off at counts of a few. Here
@@ -14,23 +14,25 @@ A nonlinear propensity is averaged over the two points that match each hidden sp
 variance and skew. That is second order like a Taylor term and exact for cubics, but it stays
 positive and needs no derivative, so laws such as sqrt(X) and min(X, 5) work.
 
+Two species that use each other up are the exception. When that is fast, one of them is nearly
+always absent, and the closure above keeps them reacting until the moments are impossible. Their
+factorial moments are closed as a lognormal's instead, so every change vanishes with the rate.
+
 Everything here is arithmetic on traced values, which runs once and becomes machine code.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations, combinations_with_replacement
-from typing import TypeAlias
 
 from ...compiler import lanes
 from ...compiler.tape import Mask, Traced
 from ...equations.conservation import upper_bounds
 from ...equations.observers import Channel, Observer
 from ...model.expression import Expr, degree, derivative, names
+from ...model.laws import vanishes_below
 from ...model.network import Network
-
-#: The value of a formula, given the hidden counts.
-Evaluator: TypeAlias = Callable[[Expr, Mapping[str, Traced]], Traced]
+from .family import Belief, Evaluator
 
 #: For three different species, K_ijk = w_i S_ij S_ik/m_i + w_j S_ij S_jk/m_j + w_k S_ik S_jk/m_k.
 #: Depleted species take w = 2/3, which is exact for a multinomial. The others take this, the best
@@ -38,8 +40,6 @@ Evaluator: TypeAlias = Callable[[Expr, Mapping[str, Traced]], Traced]
 THREE_SPECIES_WEIGHT = 1 / 3
 #: The closure divides by means, so this is added to them. Smaller ones need not be accurate.
 NEGLIGIBLE = 1e-11
-#: A repair counts when it moves a mean or variance by more than this.
-_NOTABLE = 0.02
 
 
 def pairs(size: int) -> list[tuple[int, int]]:
@@ -66,7 +66,7 @@ class Moments:
 
 
 @dataclass(frozen=True)
-class _Rate:
+class Rate:
     """A propensity's expectation, its gradient, and its covariance with each hidden species."""
 
     expected: Traced
@@ -98,6 +98,7 @@ class Closure:
         gamma: bool,
     ) -> None:
         self.net, self.observer, self.moments, self.value = net, observer, moments, value
+        self.gamma = gamma
         self.indices = range(len(observer.hidden))
         self.at_mean = dict(zip(observer.hidden, moments.mean, strict=True))
         variances = [moments.cov(i, i) for i in self.indices]
@@ -113,21 +114,21 @@ class Closure:
             inverse * (2 / 3 if name in depleted else THREE_SPECIES_WEIGHT)
             for name, inverse in zip(observer.hidden, self.inverse_mean, strict=True)
         ]
-        self.rates = {k: self._rate(law) for k, law in observer.laws}
+        self.rates = {k: self._rate(k, law) for k, law in observer.laws}
 
     def marginal_propensity(self, channel: Channel) -> Traced:
         """The expected rate of a channel, given what has been seen."""
         return lanes.total(self.rates[k].expected for k in channel)
 
-    def drift(self) -> Moments:
+    def drift(self) -> Belief:
         """The rate of change between seen firings: the moments of the paper's Eq. 5."""
         seen = [self.rates[k] for channel in self.observer.channels for k in channel]
-        moved = self._moved([(self.rates[k], self._shift(k)) for k in self.observer.unseen])
-        informed = self._informed(seen)
+        moved = self.moved([(self.rates[k], self._shift(k)) for k in self.observer.unseen])
+        informed = self.informed(seen)
         changes = zip(moved.flatten(), informed.flatten(), strict=True)
-        return Moments.unflatten(len(self.indices), [gain - loss for gain, loss in changes])
+        return [gain - loss for gain, loss in changes]
 
-    def jump(self, fired: Callable[[Channel], Mask]) -> Moments:
+    def jump(self, fired: Callable[[Channel], Mask]) -> Belief:
         """The moments after a firing. `fired(channel)` is true for at most one channel."""
         size = len(self.indices)
         mean, moves = list(self.moments.mean), []
@@ -140,13 +141,13 @@ class Closure:
             extra = [[n - b for n, b in zip(self._shift(k), base, strict=True)] for k in channel]
             if any(map(any, extra)) or self.observer.reads(channel) & self.at_mean.keys():
                 moves += [
-                    (self._only(now, self.rates[k]), x) for k, x in zip(channel, extra, strict=True)
+                    (self.only(now, self.rates[k]), x) for k, x in zip(channel, extra, strict=True)
                 ]
         if not moves:
-            return Moments(mean, self.moments.upper)
+            return Moments(mean, self.moments.upper).flatten()
         weight = lanes.total(rate.expected for rate, _ in moves)
         inverse = lanes.where(weight > 1e-100, 1.0 / weight, 0.0)
-        informed, moved = self._informed([rate for rate, _ in moves]), self._moved(moves)
+        informed, moved = self.informed([rate for rate, _ in moves]), self.moved(moves)
         parts = zip(informed.flatten(), moved.flatten(), strict=True)
         change = Moments.unflatten(size, [(a + b) * inverse for a, b in parts])
         step = change.mean
@@ -156,21 +157,33 @@ class Closure:
                 (i, j): old + change.upper[i, j] - step[i] * step[j]
                 for (i, j), old in self.moments.upper.items()
             },
+        ).flatten()
+
+    def stiffness(self) -> Traced:
+        """Twice the trace of the means' Jacobian, since a variance decays twice as fast."""
+        return 2.0 * lanes.total(
+            lanes.absolute(slope)
+            * (abs(n) if k in self.observer.unseen else 1.0 + lanes.absolute(skew))
+            for k, rate in self.rates.items()
+            for slope, n, skew in zip(rate.gradient, self._shift(k), self.skew, strict=True)
+            if not is_zero(slope)
         )
+
+    def pace(self) -> Traced:
+        return 0.0
 
     def _shift(self, reaction: int) -> list[int]:
         return self.observer.shift(self.net, reaction)
 
-    def _only(self, condition: Mask, rate: _Rate) -> _Rate:
+    def only(self, condition: Mask, rate: Rate) -> Rate:
         def keep(x: Traced) -> Traced:
             return lanes.where(condition, x, 0.0)
 
-        return _Rate(
-            keep(rate.expected), [*map(keep, rate.gradient)], [*map(keep, rate.covariance)]
-        )
+        return Rate(keep(rate.expected), [*map(keep, rate.gradient)], [*map(keep, rate.covariance)])
 
-    def _moved(self, moves: list[tuple[_Rate, list[int]]]) -> Moments:
+    def moved(self, moves: list[tuple[Rate, list[int]]]) -> Moments:
         """What firing these reactions does to the moments, per unit time."""
+        touching = [{n for n, (_, shift) in enumerate(moves) if shift[i]} for i in self.indices]
         return Moments(
             [lanes.total(rate.expected * shift[i] for rate, shift in moves) for i in self.indices],
             {
@@ -178,17 +191,16 @@ class Closure:
                     rate.covariance[j] * (shift[i] * (1 + (i == j)))
                     + rate.covariance[i] * (shift[j] * (i != j))
                     + rate.expected * (shift[i] * shift[j])
-                    for rate, shift in moves
-                    if shift[i] or shift[j]
+                    for rate, shift in map(moves.__getitem__, sorted(touching[i] | touching[j]))
                 )
                 for i, j in self.moments.upper
             },
         )
 
-    def _informed(self, rates: list[_Rate]) -> Moments:
+    def informed(self, rates: list[Rate]) -> Moments:
         """The covariance of the moments with the sum of these propensities: S g and K g."""
         gradient = [lanes.total(rate.gradient[k] for rate in rates) for k in self.indices]
-        read = [k for k in self.indices if not _is_zero(gradient[k])]
+        read = [k for k in self.indices if not is_zero(gradient[k])]
         return Moments(
             [lanes.total(rate.covariance[i] for rate in rates) for i in self.indices],
             {
@@ -208,11 +220,13 @@ class Closure:
         own = cov(i, j) * (with_i * inverse[i] + with_j * inverse[j])
         return own + with_i * (cov(j, k) * inverse[k])
 
-    def _rate(self, law: Expr) -> _Rate:
+    def _rate(self, k: int, law: Expr) -> Rate:
         hidden, cov = self.observer.hidden, self.moments.cov
         read = [i for i in self.indices if hidden[i] in names(law)]
         gradient: list[Traced] = [0.0] * len(hidden)
         curvature: dict[tuple[int, int], Traced] = {}
+        if self._is_encounter(k, law, read):
+            return self._encounter(law, *read)
         if degree(law, set(hidden)) <= 1:
             expected = self.value(law, self.at_mean)
             for i in read:
@@ -226,7 +240,26 @@ class Closure:
             + lanes.total(self._third(x, i, j, value) for (i, j), value in curvature.items())
             for x in self.indices
         ]
-        return _Rate(expected, gradient, covariance)
+        return Rate(expected, gradient, covariance)
+
+    def _is_encounter(self, reaction: int, law: Expr, read: list[int]) -> bool:
+        """Whether a law is k A B, and its reaction uses up both."""
+        hidden, shift = self.observer.hidden, self._shift(reaction)
+        both = all(shift[i] < 0 and vanishes_below(law, hidden[i], 1) for i in read)
+        return both and len(read) == 2 == degree(law, set(hidden)) and not self.gamma
+
+    def _encounter(self, law: Expr, a: int, b: int) -> Rate:
+        """The rate k A B. Picking a pair raises a mean by the product of what A and B do alone."""
+        mean, cov, inverse = self.moments.mean, self.moments.cov, self.inverse_mean
+        k = self.value(law, dict.fromkeys(self.observer.hidden, 1.0))
+        expected, covariance = k * lanes.maximum(mean[a] * mean[b] + cov(a, b), 0.0), []
+        for x in self.indices:
+            first, second = ((cov(x, y) - mean[x] * (x == y)) * inverse[y] for y in (a, b))
+            # Two rises are only added, since their product has no bound as the mean falls.
+            cross = lanes.where((first > 0.0) & (second > 0.0), 0.0, first * second * inverse[x])
+            covariance.append(expected * (float(x in (a, b)) + first + second + cross))
+        gradient = [k * mean[a + b - x] if x in (a, b) else 0.0 for x in self.indices]
+        return Rate(expected, gradient, covariance)
 
     def _quadrature(
         self, law: Expr, read: list[int]
@@ -262,60 +295,7 @@ class Closure:
         return lanes.maximum(expected, floor), slopes, curvature
 
 
-def is_sound(net: Network, observer: Observer, moments: Moments) -> Mask:
-    """A quick test that `repair` has nothing to do. With bounds, it is always worth running."""
-    if observer.dependents or upper_bounds(net).keys() & observer.hidden:
-        return False
-    sound: Mask = True
-    for i, mean in enumerate(moments.mean):
-        least = lanes.maximum(mean - mean * mean, 0.0)
-        sound = sound & (mean >= 0.0) & (moments.cov(i, i) >= least)
-        for j in range(i):
-            sound = sound & (
-                moments.cov(i, j) * moments.cov(i, j) <= moments.cov(i, i) * moments.cov(j, j)
-            )
-    return sound
-
-
-def repair(
-    net: Network, observer: Observer, moments: Moments, value: Evaluator, full: bool
-) -> tuple[Moments, Mask]:
-    """Moments that whole, non-negative counts can have, and whether they had to move notably.
-
-    Without `full`, only each species' own mean and variance are mended.
-    """
-    hidden, bounds = observer.hidden, upper_bounds(net)
-    mean, upper = list(moments.mean), dict(moments.upper)
-    for item in observer.dependents:
-        weights = observer.shares()[item.name]
-        if any(weights):
-            count = value(item.formula, dict(zip(hidden, mean, strict=True)))
-            deficit = lanes.minimum(count, 0.0) * (1 / lanes.total(w * w for w in weights))
-            mean = [m - deficit * w for m, w in zip(mean, weights, strict=True)]
-    moved: Traced = 0.0
-    for i, name in enumerate(hidden):
-        # Flushing tiny means keeps the arithmetic out of slow subnormal numbers.
-        mean[i] = lanes.where(mean[i] < 1e-60, 0.0, mean[i])
-        largest = 1e7 * mean[i]
-        if name in bounds:
-            bound = value(bounds[name], {})
-            mean[i] = lanes.minimum(mean[i], bound)
-            largest = mean[i] * (bound - mean[i])
-        least = lanes.maximum(mean[i] - mean[i] * mean[i], 0.0)
-        moved = lanes.maximum(
-            moved, lanes.maximum(lanes.absolute(mean[i] - moments.mean[i]), -upper[i, i])
-        )
-        upper[i, i] = lanes.minimum(lanes.maximum(upper[i, i], least), largest)
-    if full:
-        deviation = [lanes.sqrt(upper[i, i]) for i in range(len(hidden))]
-        for i, j in combinations(range(len(hidden)), 2):
-            limit = deviation[i] * deviation[j]
-            moved = lanes.maximum(moved, lanes.absolute(upper[i, j]) - 1.2 * limit)
-            upper[i, j] = lanes.minimum(lanes.maximum(upper[i, j], -limit), limit)
-    return Moments(mean, upper), moved > _NOTABLE
-
-
-def _is_zero(value: Traced) -> bool:
+def is_zero(value: Traced) -> bool:
     return isinstance(value, int | float) and value == 0
 
 

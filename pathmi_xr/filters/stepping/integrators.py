@@ -1,0 +1,95 @@
+"""The two ways to take a step: the classical Runge-Kutta method, and a stabilised one.
+
+The second is the Runge-Kutta-Legendre method of order two (Meyer, Balsara and Aslam, J. Comput.
+Phys. 257:594, 2014). With s stages it is stable over s^2/2 of the fastest decay times, where four
+classical stages manage three, and it needs no Jacobian.
+"""
+
+from ...compiler import lanes
+from ...compiler.tape import Tape, Traced
+from .tracing import Tracer
+
+#: Each classical stage's share of the step.
+STAGES = (0.0, 0.5, 0.5, 1.0)
+#: The most stages of a stabilised step. Rounding errors grow as their square.
+_MOST_STAGES = 2000
+#: A stabilised step's error estimate is its true error, so it is held to this much less.
+_STRICTER = 10.0
+#: Where a stabilised step keeps its first and final slopes, and its last two mean slopes.
+_FIRST, _FINAL, _LAST, _BEFORE = range(4)
+
+
+def trace_aim(tracer: Tracer) -> Tape:
+    """Set each lane's step, and copy the counts that the stages read."""
+    tape, rows, path, work = tracer.tape, tracer.rows, tracer.path, tracer.work
+    read = set().union(*(x.observed for x in tracer.problem.observers))
+    for name, row, copy in zip(tracer.problem.net.dynamic, path.counts, work.counts, strict=True):
+        if name in read:
+            tracer.counts[name] = tape.load(row)
+            tracer.write(copy, tape.load(row))
+    stop = lanes.minimum(tape.load(path.event_time), tape.load(path.next_output))
+    length = lanes.minimum(tape.load(rows.step), stop - tape.load(rows.clock))
+    pace: Traced = 0.0
+    for each in tracer.equations(tracer.state):
+        pace = lanes.maximum(each.stiffness() if tracer.scheme.stiff else each.pace(), pace)
+    if tracer.scheme.stiff:
+        length = lanes.minimum(lanes.divide(_MOST_STAGES**2 / 2.5, pace), length)
+        waiting = tape.load(path.waiting) == 1.0
+        last = lanes.maximum(lanes.ceil(lanes.sqrt(2.5 * length * pace + 2.0)), 2.0)
+        tracer.write(work.last, lanes.where(waiting, lanes.minimum(last, _MOST_STAGES + 1), 0.0))
+        tracer.write(work.stage, 1.0)
+        for row in tracer.slope_rows(_LAST):
+            tracer.write(row, 0.0)
+    elif not isinstance(pace, float):
+        length = lanes.minimum(1.0 / pace, length)
+    tape.store(rows.length, length)
+    tracer.write(work.length, length)
+    return tape
+
+
+def trace_stage(tracer: Tracer) -> Tape:
+    """From the slopes in one classical stage, which is `extra`, those of the next."""
+    tape, stage = tracer.tape, tracer.stage
+    reach = tracer.read(tracer.work.length) * tape.load(stage.share, extra=True)
+    slopes = tracer.drift(reach, [tape.load(row, extra=True) for row in stage.slopes])
+    for row, slope in zip(stage.slopes, slopes, strict=True):
+        tape.store(stage.end + row, slope, extra=True)
+    return tape
+
+
+def trace_stabilised_stage(tracer: Tracer) -> Tape:
+    """One more stage, or after the last the final slope. Flags the lanes that have more to do."""
+    j, s = tracer.read(tracer.work.stage), tracer.read(tracer.work.last)
+
+    def b(n: Traced) -> Traced:
+        return lanes.where(n > 2.0, (n * n + n - 2.0) / (2.0 * n * (n + 1.0)), 1 / 3)
+
+    begins, runs, width = j == 1.0, j <= s, 4.0 / (s * s + s - 2.0)
+    mu, nu = (2.0 * j - 1.0) / j * b(j) / b(j - 1.0), (1.0 - j) / j * b(j) / b(j - 2.0)
+    own, initial = mu * width, mu * width * (b(j - 1.0) - 1.0)
+    first, last, before = map(tracer.slopes, (_FIRST, _LAST, _BEFORE))
+    places = zip(*map(tracer.slope_rows, (_FIRST, _FINAL, _LAST, _BEFORE)), strict=True)
+    for i, (slope, to) in enumerate(
+        zip(tracer.drift(tracer.read(tracer.work.length), last), places, strict=True)
+    ):
+        mean = mu * last[i] + nu * before[i] + own * slope + initial * first[i]
+        tracer.write(to[_FIRST], slope, begins)
+        tracer.write(to[_FINAL], slope)
+        tracer.write(to[_LAST], lanes.where(begins, width * (1 / 3) * slope, mean), runs)
+        tracer.write(to[_BEFORE], last[i])
+    tracer.write(tracer.work.stage, j + 1.0)
+    tracer.tape.flag(runs)
+    return tracer.tape
+
+
+def mean_slopes(tracer: Tracer) -> tuple[Traced, list[Traced], list[Traced]]:
+    """A step's mean slopes, as a factor and its multiples, and the errors of those per unit time.
+
+    The classical errors are of third order in the step, and so far above the true ones.
+    """
+    if tracer.scheme.stiff:
+        means = tracer.slopes(_LAST)
+        stages = zip(tracer.slopes(_FIRST), tracer.slopes(_FINAL), means, strict=True)
+        return 1.0, means, [_STRICTER * (0.5 * (a + z) - mean) for a, z, mean in stages]
+    halves = [(a + d, b + c) for a, b, c, d in zip(*map(tracer.slopes, range(1, 5)), strict=True)]
+    return 1 / 6, [x + 2.0 * middle for x, middle in halves], [x - middle for x, middle in halves]

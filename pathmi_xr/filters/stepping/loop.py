@@ -1,0 +1,113 @@
+"""The loop that steps beliefs through time, fused with drawing the paths.
+
+Each lane has its own clock and step length. The simulator runs a lane past every event that no
+filter sees, then leaves it waiting until its filters have caught up. When each lane moves depends
+on the others, but what it computes does not, so results are the same in any company.
+"""
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from ...compiler.cache import helper, inlined, kernel
+from ...compiler.emit import call
+from ...compiler.structs import Integers, RealCube, RealMatrix, Reals, Struct
+from ...compiler.tape import LANES, STOP
+from ...paths import status
+from ...paths.batch import Batch, begin, draw, end, fault, record
+
+#: `waiting` in a lane that has no path.
+_IDLE = 2.0
+
+
+class Stepper(Struct):
+    """The tapes of a step, and the rows that the loop itself has to touch."""
+
+    # The addresses of the tapes. `report` is 0 if no row of its is recorded.
+    aim: int
+    stage: int
+    advance: int
+    jump: int
+    repair: int
+    report: int
+    stiff: bool
+    # Some fields of FilterRows, as views of the batch's rows.
+    step: Reals
+    products: RealMatrix
+    sums: RealMatrix
+
+    #: The work matrix, and its beliefs and stages.
+    work: RealMatrix
+    beliefs: RealMatrix
+    stages: RealCube
+    #: The first beliefs of each sample, or one row for all.
+    starts: RealMatrix
+    #: The rows to record at each output, and those to keep in `totals` when a path ends.
+    recorded: Integers
+    tallied: Integers
+    totals: RealMatrix
+
+
+@inlined
+def _population(bits: int) -> int:
+    count = 0
+    while bits:
+        bits &= bits - 1
+        count += 1
+    return count
+
+
+@helper
+def _begin(batch: Batch, stepper: Stepper, lane: int, position: int) -> None:
+    begin(batch, lane, position)
+    stepper.step[lane] = np.inf
+    for term in range(len(stepper.products)):
+        stepper.products[term, lane] = 1.0
+    for i in range(len(stepper.beliefs)):
+        stepper.beliefs[i, lane] = stepper.starts[min(position, len(stepper.starts) - 1), i]
+
+
+@kernel
+def follow(batch: Batch, stepper: Stepper) -> None:
+    """Filter all paths. A lane whose path ends takes the next."""
+    rows, constants, work = batch.rows, batch.constants, stepper.work
+    started = busy = min(LANES, len(batch.samples))
+    for lane in range(LANES):
+        _begin(batch, stepper, lane, min(lane, started - 1))
+        if lane >= started:
+            batch.waiting[lane] = _IDLE
+    while busy and not constants[STOP]:
+        # A draw costs far less than a step, so wait until most lanes have a step to take.
+        while 4 * _population(draw(batch)) > busy:
+            if constants[STOP]:
+                return
+        call(stepper.aim, rows, work, constants, LANES)
+        if stepper.stiff:
+            while call(stepper.stage, work, work, constants, LANES) and not constants[STOP]:
+                pass
+        else:
+            for stage in range(len(stepper.stages) - 1):
+                call(stepper.stage, work, stepper.stages[stage], constants, LANES)
+        flagged = call(stepper.advance, rows, work, constants, LANES)
+        if call(stepper.jump, rows, work, constants, LANES):
+            flagged |= call(stepper.repair, rows, work, constants, LANES)
+        if flagged and stepper.report:
+            call(stepper.report, rows, work, constants, LANES)
+        while flagged:
+            lane = trailing_zeros(flagged)
+            flagged &= flagged - 1
+            for term in range(len(stepper.sums)):
+                if stepper.products[term, lane] != 1.0:
+                    stepper.sums[term, lane] += np.log(stepper.products[term, lane])
+                    stepper.products[term, lane] = 1.0
+            code, position = fault(batch, lane), batch.position[lane]
+            if code == status.OK and not record(batch, lane, stepper.recorded):
+                continue
+            end(batch, lane, code)
+            for i in range(len(stepper.tallied)):
+                stepper.totals[i, position] = rows[stepper.tallied[i], lane]
+            if started < len(batch.samples):
+                _begin(batch, stepper, lane, started)
+                started += 1
+            else:
+                batch.waiting[lane] = _IDLE
+                busy -= 1

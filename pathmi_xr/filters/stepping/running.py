@@ -1,0 +1,136 @@
+"""Compiling a scheme and running it, with a sturdier one for the paths that it cannot finish."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from ...compiler.cache import built_once
+from ...compiler.emit import compile_tape
+from ...compiler.structs import aligned_zeros
+from ...compiler.tape import LANES
+from ...paths import status
+from ...paths.batch import open_batch
+from ...paths.drawing import Draw, event_work, path_rows
+from ...paths.request import DEFAULT_MAX_EVENTS, Outcome
+from ..interface import Task
+from .family import Family
+from .integrators import STAGES, trace_aim, trace_stabilised_stage, trace_stage
+from .loop import Stepper, follow
+from .reporting import Report, trace_report
+from .steps import trace_advance, trace_jump, trace_repair
+from .tracing import Scheme, Tracer, layouts
+
+#: An ordinary path takes about a step per event. These are the most that a classical and a
+#: stabilised one may take, and the events' worth that it has in hand at the start.
+_STEPS_PER_EVENT, _STABILISED_STEPS_PER_EVENT, _HEAD_START = 30, 100, 50
+_TALLIED = ("steps", "stages", "repairs", "pinned", "edge")
+
+#: Picks the rows to record from a report, in place of those that the task asks for.
+Recorder: TypeAlias = Callable[[Report], list[int]]
+
+
+@dataclass(frozen=True)
+class _Program:
+    draw: Draw
+    tapes: dict[str, int]
+    report: Report
+    #: The work of a step's stages, and of the rest of it.
+    stage_work: float
+    step_work: float
+
+
+@built_once
+def _program(scheme: Scheme) -> _Program:
+    draw = Draw.of(scheme.problem.net, scheme.problem.relevant())
+    tracer = partial(Tracer, scheme, draw.constants)
+    traces = {
+        "aim": trace_aim,
+        "stage": trace_stabilised_stage if scheme.stiff else trace_stage,
+        "advance": trace_advance,
+        "jump": trace_jump,
+        "repair": trace_repair,
+    }
+    addresses, work = {}, {}
+    for name, trace in traces.items():
+        # One at a time, since the tapes of a large network take much memory.
+        tape = trace(tracer(staged=name == "stage"))
+        addresses[name], work[name] = compile_tape(tape), 0.06 * len(tape.nodes)
+    stages = 1 if scheme.stiff else len(STAGES)
+    step_work = work["advance"] + work["jump"] + stages * work["stage"]
+    return _Program(draw, addresses, trace_report(tracer()), work["stage"], step_work)
+
+
+def _recorded(task: Task, scheme: Scheme, report: Report) -> list[int]:
+    if not task.readout:
+        return list(layouts(scheme)[0].sums)
+    net = task.problem.net
+    rows = [report.species[0][net.dynamic[i]] for i in task.readout.species]
+    return [*path_rows(net).counts, *(x for x, _ in rows), *(x for _, x in rows)]
+
+
+def _limits(task: Task, scheme: Scheme, program: _Program) -> dict[str, float]:
+    """A tighter tolerance takes more steps, and a higher limit on events buys more patience."""
+    patience = max(0.01 / float(task.settings["step_tolerance"]), 1) ** (1 / 3)
+    patience *= max(task.paths.max_events / DEFAULT_MAX_EVENTS, 1)
+    per_event = patience * (_STABILISED_STEPS_PER_EVENT if scheme.stiff else _STEPS_PER_EVENT)
+    return {
+        "steps_per_event": per_event,
+        "first_steps": per_event * _HEAD_START + 2 * len(task.paths.times),
+        "max_steps": task.work_limit / program.step_work,
+    }
+
+
+def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None) -> Outcome:
+    net, program, paths = task.problem.net, _program(scheme), task.paths
+    (rows, work, stage), report = layouts(scheme), program.report
+    recorded = recorder(report) if recorder else _recorded(task, scheme, report)
+    outcome = Outcome.empty(paths, len(recorded))
+    settings = {**task.settings, **_limits(task, scheme, program)}
+    batch = open_batch(paths, program.draw, outcome, settings, report.end)
+    matrix = aligned_zeros(work.end + (len(STAGES) + 1) * stage.end, LANES)
+    stages = matrix[work.end :].reshape(-1, stage.end, LANES)
+    stages[: len(STAGES), stage.share] = np.array(STAGES)[:, None]
+    counts, views = dict(zip(net.dynamic, batch.starts.T, strict=True)), rows.views(batch.rows)
+    stepper = Stepper(
+        **program.tapes,  # type: ignore[arg-type]
+        report=report.address if max(recorded, default=0) >= rows.end else 0,
+        stiff=scheme.stiff,
+        **{name: views[name] for name in ("step", "products", "sums")},  # type: ignore[arg-type]
+        work=matrix,
+        beliefs=work.views(matrix)["beliefs"],
+        stages=stages,
+        starts=np.hstack([family.start(counts) for family in scheme.families]),
+        recorded=np.array(recorded, np.int64),
+        tallied=np.array([getattr(rows, name) for name in _TALLIED], np.int64),
+        totals=np.zeros((len(_TALLIED), len(paths.samples))),
+    )
+    follow(batch, stepper)
+    totals, horizon = dict(zip(_TALLIED, stepper.totals, strict=True)), paths.times[-1] or 1.0
+    outcome.work = totals["steps"] * program.step_work + totals["stages"] * program.stage_work
+    outcome.work += 2 * outcome.events * event_work(net)
+    outcome.diagnostics = {
+        "repair_fraction": totals["repairs"] / np.maximum(totals["steps"], 1),
+        "pinned_fraction": totals["pinned"] / horizon,
+        "edge_mass": totals["edge"] / horizon,
+        "filter_steps": totals["steps"],
+    }
+    return outcome
+
+
+def run(task: Task, families: tuple[Family, ...], recorder: Recorder | None = None) -> Outcome:
+    """The terms or, with a readout, the counts and what the filter says of them.
+
+    A path that takes too many classical steps is stiff, and is redone with stabilised ones.
+    """
+    scheme = Scheme(task.problem, families, task.estimator == "intensity")
+    outcome = _attempt(task, scheme, recorder)
+    stalled = np.flatnonzero(
+        (outcome.status == status.STEP_LIMIT) & (outcome.work < task.work_limit)
+    )
+    if len(stalled):
+        part = replace(task, paths=task.paths.select(stalled))
+        outcome.put(stalled, _attempt(part, replace(scheme, stiff=True), recorder))
+    return outcome

@@ -1,0 +1,184 @@
+"""The tapes that end a step: its acceptance, the jump and the repair.
+
+They are separate so that each is short enough for the processor to overlap several vectors.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ...compiler import lanes
+from ...compiler.tape import Mask, Tape, Traced
+from ...paths import status
+from ...paths.drawing import is_one_of
+from ..interface import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
+from .closure import NEGLIGIBLE
+from .family import Belief, Family
+from .integrators import mean_slopes
+from .tracing import WILD_RATIO, Tracer
+
+#: Below this, a mean's error counts in molecules rather than in ratio.
+_SMALL = 1e-3
+
+
+def spreads(family: Family, belief: Belief) -> list[tuple[Traced, Traced]]:
+    """The mean and variance of each hidden species."""
+    return [family.spread(belief, x) for x in np.eye(len(family.observer.hidden)).tolist()]
+
+
+def _rate_errors(
+    tracer: Tracer, stepped: list[Traced], errors: list[Traced]
+) -> Iterator[tuple[Traced, Traced]]:
+    """The error and the size of each marginal propensity.
+
+    This costs more than keeping every small mean right in ratio, which takes many steps after each
+    firing when a species is fleeting.
+    """
+    length = tracer.read(tracer.work.length)
+    wrong = [y + length * error for y, error in zip(stepped, errors, strict=True)]
+    filters = zip(*map(tracer.equations, (tracer.state, stepped, wrong)), strict=True)
+    for observer, versions in zip(tracer.problem.observers, filters, strict=True):
+        for channel in observer.channels:
+            before, rate, other = (x.marginal_propensity(channel) for x in versions)
+            yield (
+                lanes.absolute(other - rate),
+                lanes.where(rate > 2.0 * before, math.inf, lanes.absolute(rate) + 1e-30),
+            )
+
+
+def _step_error(tracer: Tracer, stepped: list[Traced], errors: list[Traced]) -> tuple[Mask, Mask]:
+    """Whether a step is accurate enough, and whether a longer one would be."""
+    tolerance = tracer.constants.setting(tracer.tape, "step_tolerance")
+    allowed, limits = tolerance / tracer.read(tracer.work.length), []
+    for (family, old), (_, new), (_, error) in zip(
+        *map(tracer.split, (tracer.state, stepped, errors)), strict=True
+    ):
+        deviations, misplaced = family.deviations(new, error)
+        limits += [] if isinstance(misplaced, float) else [(misplaced, allowed)]
+        for deviation, (before, _), (mean, variance) in zip(
+            deviations, spreads(family, old), spreads(family, new), strict=True
+        ):
+            # A mean that is dying away must stay right in ratio, since a late firing is scored by
+            # its logarithm. One that is rising from zero has no ratio to keep.
+            floor = lanes.where(tracer.scheme.stiff or mean > 2.0 * before, _SMALL, NEGLIGIBLE)
+            size = lanes.minimum(lanes.absolute(mean), lanes.absolute(variance))
+            limits.append((deviation, allowed * (size + floor)))
+    if tracer.scheme.stiff:
+        limits += [(x, tolerance * size) for x, size in _rate_errors(tracer, stepped, errors)]
+    return (
+        lanes.all_of(deviation <= limit for deviation, limit in limits),
+        lanes.all_of(7.0 * deviation <= limit for deviation, limit in limits),
+    )
+
+
+def _is_pinned(family: Family, belief: Belief) -> Mask:
+    observer = family.observer
+    read = observer.reads(k for channel in observer.channels for k in channel)
+    return lanes.any_of(
+        (variance < PINNED_BELOW) & (variance > KNOWN_BELOW) & (mean > PINNED_MEAN)
+        for name, (mean, variance) in zip(observer.hidden, spreads(family, belief), strict=True)
+        if name in read and name in family.closed
+    )
+
+
+def trace_advance(tracer: Tracer) -> Tape:
+    """Accept or reject a step. Flags the lanes that have failed or reached an output.
+
+    Sets `fired`: the event that was reached, infinity if none, and -1 if there was no step.
+    """
+    tape, rows, path, load = tracer.tape, tracer.rows, tracer.path, tracer.tape.load
+    sums, step = [rows.sums[term] for term in tracer.terms], load(rows.length)
+    factor, slopes, errors = mean_slopes(tracer)
+    reach = tracer.read(tracer.work.length) * factor
+    new = [y + reach * k for y, k in zip([*tracer.state, *map(load, sums)], slopes, strict=True)]
+    accurate, easy = _step_error(tracer, new, errors)
+
+    reaction, waiting = load(path.reaction), load(path.waiting) == 1.0
+    stop = lanes.minimum(load(path.event_time), load(path.next_output))
+    accepted = waiting & accurate
+    arrived = accepted & (step >= stop - load(rows.clock))
+    at_output = load(path.event_time) > load(path.next_output)
+    fires = arrived & ~at_output
+    steps, setting = load(rows.steps) + 1.0, partial(tracer.constants.setting, tape)
+    allowance = setting("first_steps") + setting("steps_per_event") * load(path.events)
+    stages = load(rows.stages) + tracer.read(tracer.work.last)
+    spent = steps + 0.25 * stages if tracer.scheme.stiff else steps
+    faults = {
+        status.STEP_LIMIT: (steps > allowance) | (spent > setting("max_steps")),
+        status.CLOSURE_FAILED: ~accepted & (step <= 1e-15 * stop),
+    }
+    verdict: Traced = reaction
+    for code, fault in faults.items():
+        verdict = lanes.where(waiting & fault & (reaction >= 0.0), -float(code), verdict)
+    tape.store(path.reaction, verdict)
+    tape.store(rows.fired, lanes.where(fires, reaction, lanes.where(accepted, math.inf, -1.0)))
+    tape.store(path.waiting, lanes.where(fires, 0.0, load(path.waiting)))
+    tape.flag((waiting & (verdict < 0.0)) | (arrived & at_output))
+    longer = lanes.where(easy, lanes.maximum(load(rows.step), 1.7 * step), load(rows.step))
+    tracer.update(
+        waiting, {rows.step: lanes.where(accurate, longer, 0.5 * step), rows.steps: steps}
+    )
+    if tracer.scheme.stiff:
+        tracer.update(waiting, {rows.stages: stages})
+
+    beliefs = tracer.split(new)
+    pinned = lanes.any_of(_is_pinned(*each) for each in beliefs)
+    tracer.update(accepted & pinned, {rows.pinned: load(rows.pinned) + step})
+    if not isinstance(edge := lanes.total(x.edge(belief) for x, belief in beliefs), float):
+        tracer.update(accepted, {rows.edge: load(rows.edge) + step * edge})
+    tracer.update(accepted, {rows.clock: lanes.where(arrived, stop, load(rows.clock) + step)})
+    tracer.update(accepted, dict(zip(sums, new[len(tracer.state) :], strict=True)))
+    tracer.update_beliefs(accepted, [belief for belief, _ in tracer.repaired(new, full=False)])
+    return tape
+
+
+def trace_jump(tracer: Tracer) -> Tape:
+    """Apply and score the event that `fired`. Flags the lanes that need `trace_repair`."""
+    tape, rows = tracer.tape, tracer.rows
+    fired = partial(is_one_of, tape.load(rows.fired))
+    stepped = tape.load(rows.fired) >= 0.0
+    filters = tracer.equations(tracer.state)
+    jumped = [each.jump(fired) for each in filters]
+    both = zip(tracer.scheme.families, jumped, strict=True)
+    sound = lanes.all_of(family.is_sound(belief) for family, belief in both)
+    tame: Mask = True
+    for term in tracer.terms:
+        a: Traced = 1.0
+        b: Traced = 1.0
+        for channel, finer, coarser in tracer.scored(filters, term):
+            a, b = lanes.where(fired(channel), finer, a), lanes.where(fired(channel), coarser, b)
+        ratio = tape.lift(lanes.divide(a, b))
+        tame = tame & (ratio < WILD_RATIO) & (ratio > 1 / WILD_RATIO)
+        if not tracer.scheme.intensity:
+            product = tape.load(rows.products[term]) * ratio
+            tape.store(rows.products[term], product)
+            sound = sound & (product < 1e200) & (product > 1e-200)
+    unsound = stepped & ~tape.lift(sound & tame)
+    tape.store(rows.unsound, lanes.where(unsound, lanes.where(tame, 1.0, 2.0), 0.0))
+    tape.flag(unsound)
+    tracer.update_beliefs(stepped, jumped)
+    return tape
+
+
+def trace_repair(tracer: Tracer) -> Tape:
+    """Mend the `unsound` lanes, and fold their products into the sums. Flags any past mending."""
+    tape, rows, load = tracer.tape, tracer.rows, tracer.tape.load
+    # A dependent species is a formula of the observed counts, which the event has changed.
+    for k, change in enumerate(tracer.problem.net.changes):
+        for name, n in change.items():
+            count = tracer.counts[name]
+            tracer.counts[name] = lanes.where(load(rows.fired) == float(k), count + float(n), count)
+    unsound, mended = load(rows.unsound) > 0.0, tracer.repaired(tracer.state, full=True)
+    finite = tape.lift(lanes.absolute(lanes.total(tracer.state)) < math.inf)
+    broken = unsound & ((load(rows.unsound) == 2.0) | ~finite)
+    tracer.update(broken, {tracer.path.reaction: -float(status.CLOSURE_FAILED)})
+    tape.flag(broken)
+    moved = unsound & lanes.any_of(x for _, x in mended)
+    tracer.update(moved, {rows.repairs: load(rows.repairs) + 1.0})
+    for term in tracer.terms:
+        folded = load(rows.sums[term]) + lanes.positive_log(load(rows.products[term]))
+        tracer.update(unsound, {rows.sums[term]: folded, rows.products[term]: 1.0})
+    tracer.update_beliefs(unsound, [belief for belief, _ in mended])
+    return tape
