@@ -12,7 +12,7 @@ from functools import lru_cache
 from typing import TypeAlias
 
 from ..errors import ModelError
-from ..model.expression import Expr, names, rewrite, substitute
+from ..model.expression import Expr, names, substitute, without_zeros
 from ..model.network import Network
 from .conservation import Dependent, dependents
 
@@ -127,15 +127,7 @@ def without_idle_terms(
     if not zeros:
         return problem
 
-    def simplify(part: Expr) -> Expr:
-        match part:
-            case ("mul", *factors) if 0.0 in factors:
-                return 0.0
-            case ("div", 0.0, _) | ("neg", 0.0):
-                return 0.0
-        return part
-
-    laws = (rewrite(substitute(law, zeros), simplify) for law in net.propensities)
+    laws = (without_zeros(substitute(law, zeros)) for law in net.propensities)
     reactions = (replace(x, propensity=law) for x, law in zip(net.reactions, laws, strict=True))
     live = replace(net, reactions=tuple(x for x in reactions if x.propensity != 0.0))
     left = information_problem(live, source, target, observe).terms

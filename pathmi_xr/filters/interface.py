@@ -6,26 +6,32 @@ Messages never name another filter. They write its role, as in `<reference>`, an
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 
 from ..equations.forecast import Forecast
 from ..equations.observers import Observer, Problem
 from ..errors import PathmiWarning
-from ..model.values import Values
+from ..model.network import Network
 from ..paths.request import Outcome, Paths
 from .readout import Readout
 
-Setting: TypeAlias = int | float | str
+Setting: TypeAlias = int | float | str | tuple[str, ...] | None
 Settings: TypeAlias = Mapping[str, Setting]
-#: `fast` is cheap and approximate, `reference` is right where it fits, `general` fits anywhere.
-Role: TypeAlias = Literal["fast", "reference", "general", ""]
+#: `fast` is cheap and approximate, `closer` less so, `reference` is right where it fits, and
+#: `general` fits anywhere.
+Role: TypeAlias = Literal["fast", "closer", "reference", "general", ""]
 
 #: A hidden count is pinned when its variance lies between these two, although its mean is above
 #: the third. Neither a few of its moments nor a few thousand draws describe its rare steps well.
 KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN = 1e-3, 0.3, 1.5
 PINNED = "observations pin a hidden count to within a molecule"
+
+
+def number(settings: Settings, name: str) -> float:
+    """A setting that is a number."""
+    return float(cast(float, settings[name]))
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,12 @@ class Task:
     readout: Readout | None = None
     #: A path that takes more work than this fails with STEP_LIMIT.
     work_limit: float = np.inf
+    #: Whether an approximate filter is to check itself, at some further cost.
+    audited: bool = False
+
+    def number(self, name: str) -> float:
+        """A setting that is a number."""
+        return number(self.settings, name)
 
 
 @dataclass(frozen=True)
@@ -64,6 +76,7 @@ class Diagnostic:
 class Load:
     """What one observer is expected to meet on a path, at each point of a sweep."""
 
+    net: Network
     observer: Observer
     stops: np.ndarray
     unseen_firings: np.ndarray
@@ -95,6 +108,5 @@ class Filter:
     #: For each status of its own, what happened and what to do. A template for `str.format`, which
     #: is given the settings and the sample's diagnostics.
     failures: Mapping[int, str] = field(default_factory=dict)
-    #: Asked at the call: why it cannot take a problem, and why its answer is in doubt; or "".
+    #: Asked at the call: why it cannot take a problem, or "".
     refusal: Callable[[Problem, Forecast, Settings], str] = lambda *_: ""
-    doubt: Callable[[Problem, Values], str] = lambda *_: ""

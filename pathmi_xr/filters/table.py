@@ -10,7 +10,7 @@ from ..checks import one_of, whole_number
 from ..equations.forecast import Forecast
 from ..equations.observers import Problem
 from ..errors import suggestion
-from .interface import Filter, Load, Option, Role, Setting, Settings
+from .interface import Filter, Load, Option, Role, Setting, Settings, number
 
 
 def from_folder(name: str) -> Filter:
@@ -20,6 +20,7 @@ def from_folder(name: str) -> Filter:
 
 FILTERS = {
     "moments": from_folder("moments"),
+    "hybrid": from_folder("hybrid"),
     "exact": from_folder("exact"),
     "particles": from_folder("particles"),
 }
@@ -34,7 +35,7 @@ def advise(message: str) -> str:
     """A message with each role, such as `<fast>`, written out as an argument."""
     roles: dict[str, Role] = {f"<{each.role}>": each.role for each in FILTERS.values()}
     return re.sub(
-        "<(fast|reference|general)>", lambda x: f'method="{with_role(roles[x[0]])}"', message
+        "<(fast|closer|reference|general)>", lambda x: f'method="{with_role(roles[x[0]])}"', message
     )
 
 
@@ -81,11 +82,13 @@ def expected_cost(
 ) -> np.ndarray:
     """Roughly the nanoseconds that one path takes, at each point of a forecast."""
     total = expected.firings.sum(axis=1)
-    firings = expected.firings * np.minimum(1, settings["max_events"] / (total + 1))[:, None]
+    firings = (
+        expected.firings * np.minimum(1, number(settings, "max_events") / (total + 1))[:, None]
+    )
     stops = firings[:, sorted(problem.relevant())].sum(axis=1) + outputs
     cost = firings.sum(axis=1) * (2 + 0.4 * len(problem.net.reactions)) + 30.0 * outputs + 300
     for observer in problem.observers:
         unseen = firings[:, list(observer.unseen)].sum(axis=1)
-        load = Load(observer, stops, unseen, expected, estimator, settings)
+        load = Load(problem.net, observer, stops, unseen, expected, estimator, settings)
         cost += FILTERS[method].cost(load) if method else 0
     return cost

@@ -84,6 +84,22 @@ def substitute(expr: Expr, formulas: Mapping[str, Expr]) -> Expr:
     return rewrite(expr, lambda part: formulas.get(part, part) if isinstance(part, str) else part)
 
 
+def without_zeros(expr: Expr) -> Expr:
+    """A formula in which each product or quotient with a factor of zero is zero."""
+
+    def rule(part: Expr) -> Expr:
+        match part:
+            case ("mul", *factors) if 0.0 in factors:
+                return 0.0
+            case ("div", 0.0, _) | ("neg", 0.0):
+                return 0.0
+            case ("add", *terms):
+                return total(*terms)
+        return part
+
+    return rewrite(expr, rule)
+
+
 def extent(expr: Expr, known: Mapping[str, tuple[int, int]]) -> tuple[int, int]:
     """The terms and depth that a formula would have with the `known` names written out."""
     if not isinstance(expr, tuple):

@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -194,14 +193,11 @@ def filter_paths(
     return _result("filter_paths", job, sweep, samples, chunks, recorded)
 
 
-def _consult_method(job: Job, sweep: Sweep, expected: Forecast) -> None:
-    """Raise what the method refuses, and warn of what it doubts, before anything runs."""
-    if job.method:
-        method, problem = table.FILTERS[job.method], job.problem()
-        if refusal := method.refusal(problem, expected, job.settings):
-            raise ValueError(table.advise(refusal))
-        if doubt := method.doubt(problem, sweep.values):
-            warnings.warn(table.advise(doubt), method.warning, stacklevel=4)
+def _consult_method(job: Job, expected: Forecast) -> None:
+    """Raise what the method refuses, before anything runs."""
+    method = table.FILTERS[job.method] if job.method else None
+    if method and (refusal := method.refusal(job.problem(), expected, job.settings)):
+        raise ValueError(table.advise(refusal))
 
 
 def _result(
@@ -216,7 +212,7 @@ def _result(
     numbers, asked = sample_numbers(samples), checked_chunks(chunks, sweep)
     check_propensities(job.net, sweep.values)
     expected = forecast(job.net, sweep.values, job.times[-1])
-    _consult_method(job, sweep, expected)
+    _consult_method(job, expected)
     blocks = plan_chunks(job, sweep, len(numbers), expected, asked)
     labels: dict[str, ArrayLike] = {
         "species": job.species,

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..equations.observers import Problem, filter_problem, information_problem
 from ..errors import PathmiWarning
-from ..filters.interface import Settings, Task
+from ..filters.interface import Settings, Task, number
 from ..filters.readout import Readout, readout_rows
 from ..filters.table import FILTERS
 from ..model.expression import evaluate
@@ -93,12 +93,14 @@ def _run_point(
     job: Job, given: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
 ) -> dict[str, np.ndarray]:
     point = point_values(job.net, dict(zip(job.given, given, strict=True)))
-    limit, problem = int(job.settings["max_events"]), job.problem()
+    limit, problem = int(number(job.settings, "max_events")), job.problem()
     paths = Paths(job.net, point, samples, job.times, job.seed, limit, stop=stop)
     method = FILTERS[job.method] if job.method and problem.observers else None
     if method:
         readout = Readout.of(problem, job.filtered(), job.bins) if job.observed else None
-        outcome = method.run(Task(problem, paths, job.settings, job.estimator, readout))
+        outcome = method.run(
+            Task(problem, paths, job.settings, job.estimator, readout, audited=True)
+        )
     else:
         outcome = simulate(paths)
     if job.source:

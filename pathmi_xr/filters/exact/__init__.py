@@ -8,7 +8,7 @@ from ...checks import between, whole_number
 from ...equations.forecast import Forecast
 from ...equations.observers import Observer, Problem
 from ...paths import status
-from ..interface import Diagnostic, Filter, Load, Option, Settings
+from ..interface import Diagnostic, Filter, Load, Option, Settings, number
 from .loop import run
 
 #: A window spans about this many Poisson standard deviations of each hidden species, either way.
@@ -27,17 +27,19 @@ def _cells(observer: Observer, expected: Forecast) -> np.ndarray:
 
 
 def _cost(load: Load) -> np.ndarray:
-    cells = np.minimum(_cells(load.observer, load.forecast), int(load.settings["max_cells"]))
+    cells = np.minimum(
+        _cells(load.observer, load.forecast), int(number(load.settings, "max_cells"))
+    )
     return (load.stops + load.unseen_firings / 3) * (1000 + cells * len(load.observer.laws) * 1.5)
 
 
 def _refusal(problem: Problem, expected: Forecast, settings: Settings) -> str:
     """A window that is clearly too large is refused. Closer calls fail as they run."""
     # The counts of a path that explodes say nothing: it stops at the event limit.
-    finite = expected.firings.sum(axis=1) < settings["max_events"]
+    finite = expected.firings.sum(axis=1) < number(settings, "max_events")
     for observer in problem.observers:
         cells = np.max(_cells(observer, expected)[finite], initial=0)
-        if cells > 2 * int(settings["max_cells"]):
+        if cells > 2 * int(number(settings, "max_cells")):
             return (
                 f"The exact filter would need about {cells:.2g} grid cells for the hidden species "
                 f"{', '.join(observer.hidden)}, past max_cells={settings['max_cells']:,}. {_OTHERS}"

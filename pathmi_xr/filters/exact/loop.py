@@ -328,12 +328,12 @@ def _program(problem: Problem, estimator: str) -> tuple[Program, list[_Grid], np
 def run(task: Task) -> Outcome:
     """A path whose true state falls outside the window is redone with a far lower tolerance."""
     program, grids, (nodes, weights) = _program(task.problem, task.estimator)
-    limit, horizon = int(task.settings["max_cells"]), float(task.paths.times[-1])
+    limit, horizon = int(task.number("max_cells")), float(task.paths.times[-1])
 
     def attempt(part: Task, outcome: Outcome, level: int) -> None:
         batch = open_batch(part.paths, program.draw, outcome, task.settings)
         scoring, count = make_scoring(part, program, outcome), len(part.paths.samples)
-        tolerance = float(task.settings["tolerance"]) * 1e-4**level
+        tolerance = task.number("tolerance") * 1e-4**level
         outcome.diagnostics = {
             x: np.zeros(count) for x in ("lost_mass", "grid_cells", "cell_updates")
         }

@@ -7,14 +7,16 @@ import numpy as np
 from ...checks import whole_number
 from ...errors import ParticleWarning
 from ...paths import status
-from ..interface import PINNED, Diagnostic, Filter, Load, Option
+from ..interface import PINNED, Diagnostic, Filter, Load, Option, number
 from .loop import run
 
 
 def _cost(load: Load) -> np.ndarray:
     weighing = load.stops * (4 if load.estimator == "likelihood" else 8)
     firing = load.unseen_firings * (8 + len(load.observer.laws))
-    return int(load.settings["particles"]) * bool(load.observer.hidden) * (weighing + firing)
+    return (
+        int(number(load.settings, "particles")) * bool(load.observer.hidden) * (weighing + firing)
+    )
 
 
 FILTER = Filter(

@@ -277,7 +277,7 @@ def run(task: Task) -> Outcome:
     names = "effective_sample_size", "particles_used", "particle_events", "pinned_resamplings"
 
     def attempt(part: Task, outcome: Outcome, level: int) -> None:
-        scoring, size = make_scoring(part, program, outcome), int(task.settings["particles"])
+        scoring, size = make_scoring(part, program, outcome), int(task.number("particles"))
         clouds = tuple(x.allocate(scoring.nodes, size * 4**level) for x in swarms)
         outcome.diagnostics = {name: np.zeros(len(part.paths.samples)) for name in names}
         state = _Run(

@@ -21,7 +21,7 @@ factorial moments are closed as a lognormal's instead, so every change vanishes 
 Everything here is arithmetic on traced values, which runs once and becomes machine code.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from itertools import combinations, combinations_with_replacement
 
@@ -159,11 +159,14 @@ class Closure:
             },
         ).flatten()
 
-    def stiffness(self) -> Traced:
-        """Twice the trace of the means' Jacobian, since a variance decays twice as fast."""
+    def stiffness(self, selecting: Collection[int] = ()) -> Traced:
+        """Twice the trace of the means' Jacobian, since a variance decays twice as fast.
+
+        The `selecting` reactions are unseen, and yet pick among the counts as seen ones do.
+        """
+        moving = set(self.observer.unseen).difference(selecting)
         return 2.0 * lanes.total(
-            lanes.absolute(slope)
-            * (abs(n) if k in self.observer.unseen else 1.0 + lanes.absolute(skew))
+            lanes.absolute(slope) * (abs(n) if k in moving else 1.0 + lanes.absolute(skew))
             for k, rate in self.rates.items()
             for slope, n, skew in zip(rate.gradient, self._shift(k), self.skew, strict=True)
             if not is_zero(slope)

@@ -59,8 +59,10 @@ class Family(Protocol):
     def spread(self, belief: Belief, weights: Sequence[float]) -> tuple[Traced, Traced]:
         """The mean and variance of a weighted sum of the hidden counts."""
 
-    def deviations(self, belief: Belief, error: Belief) -> tuple[list[Traced], Traced]:
-        """What an error does to each hidden species' mean and variance, and to probabilities."""
+    def deviations(
+        self, belief: Belief, error: Belief
+    ) -> tuple[list[tuple[Traced, Traced]], Traced]:
+        """An error in each hidden species, with the size to judge it by, and in probabilities."""
 
     def edge(self, belief: Belief) -> Traced:
         """The probability of being where the family runs out of room."""

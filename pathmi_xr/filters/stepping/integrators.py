@@ -1,16 +1,19 @@
-"""The two ways to take a step: the classical Runge-Kutta method, and a stabilised one.
+"""The three ways to take a step.
 
-The second is the Runge-Kutta-Legendre method of order two (Meyer, Balsara and Aslam, J. Comput.
-Phys. 257:594, 2014). With s stages it is stable over s^2/2 of the fastest decay times, where four
-classical stages manage three, and it needs no Jacobian.
+- The classical Runge-Kutta method of order four.
+- For beliefs that hold probabilities, the four-stage method of order three that only averages
+  short Euler steps, and so keeps them positive (Kraaijevanger, BIT 31:482, 1991).
+- For stiff paths, the Runge-Kutta-Legendre method of order two (Meyer, Balsara and Aslam, J.
+  Comput. Phys. 257:594, 2014). With s stages it is stable over s^2/2 of the fastest decay times,
+  where the classical one manages three, and it needs no Jacobian.
 """
 
 from ...compiler import lanes
 from ...compiler.tape import Tape, Traced
 from .tracing import Tracer
 
-#: Each classical stage's share of the step.
-STAGES = (0.0, 0.5, 0.5, 1.0)
+#: Each stage's share of the step, along the last slope or, if positive, the sum of those so far.
+CLASSICAL, POSITIVE = (0.0, 0.5, 0.5, 1.0), (0.0, 0.5, 0.5, 1 / 6)
 #: The most stages of a stabilised step. Rounding errors grow as their square.
 _MOST_STAGES = 2000
 #: A stabilised step's error estimate is its true error, so it is held to this much less.
@@ -48,12 +51,12 @@ def trace_aim(tracer: Tracer) -> Tape:
 
 
 def trace_stage(tracer: Tracer) -> Tape:
-    """From the slopes in one classical stage, which is `extra`, those of the next."""
+    """From the slopes in one stage, which is `extra`, those of the next."""
     tape, stage = tracer.tape, tracer.stage
     reach = tracer.read(tracer.work.length) * tape.load(stage.share, extra=True)
-    slopes = tracer.drift(reach, [tape.load(row, extra=True) for row in stage.slopes])
-    for row, slope in zip(stage.slopes, slopes, strict=True):
-        tape.store(stage.end + row, slope, extra=True)
+    last = [tape.load(row, extra=True) for row in stage.slopes]
+    for row, slope, sum_ in zip(stage.slopes, tracer.drift(reach, last), last, strict=True):
+        tape.store(stage.end + row, slope + sum_ if tracer.scheme.positive else slope, extra=True)
     return tape
 
 
@@ -85,11 +88,14 @@ def trace_stabilised_stage(tracer: Tracer) -> Tape:
 def mean_slopes(tracer: Tracer) -> tuple[Traced, list[Traced], list[Traced]]:
     """A step's mean slopes, as a factor and its multiples, and the errors of those per unit time.
 
-    The classical errors are of third order in the step, and so far above the true ones.
+    The errors of four stages are of third order in the step, and so far above the true ones.
     """
     if tracer.scheme.stiff:
         means = tracer.slopes(_LAST)
         stages = zip(tracer.slopes(_FIRST), tracer.slopes(_FINAL), means, strict=True)
         return 1.0, means, [_STRICTER * (0.5 * (a + z) - mean) for a, z, mean in stages]
+    if tracer.scheme.positive:
+        sums = list(zip(tracer.slopes(3), tracer.slopes(4), strict=True))
+        return 1 / 6, [3.0 * d - 2.0 * c for c, d in sums], [4.0 * c - 3.0 * d for c, d in sums]
     halves = [(a + d, b + c) for a, b, c, d in zip(*map(tracer.slopes, range(1, 5)), strict=True)]
     return 1 / 6, [x + 2.0 * middle for x, middle in halves], [x - middle for x, middle in halves]

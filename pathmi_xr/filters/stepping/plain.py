@@ -47,19 +47,19 @@ class Plain:
         return Closure(self.net, self.observer, self.moments(belief), value, self.gamma)
 
     def spread(self, belief: Belief, weights: Sequence[float]) -> tuple[Traced, Traced]:
-        size, used = len(self.closed), [i for i, weight in enumerate(weights) if weight]
-        return lanes.total(belief[i] * weights[i] for i in used), lanes.total(
-            belief[size + i * size - i * (i + 1) // 2 + j]
-            * (weights[i] * weights[j] * (1 + (i < j)))
-            for i, j in combinations_with_replacement(used, 2)
-        )
+        return combination(belief, weights)
 
-    def deviations(self, belief: Belief, error: Belief) -> tuple[list[Traced], Traced]:
-        wrong = self.moments(error)
-        sizes = (
-            lanes.absolute(x) + lanes.absolute(wrong.cov(i, i)) for i, x in enumerate(wrong.mean)
-        )
-        return list(sizes), 0.0
+    def deviations(
+        self, belief: Belief, error: Belief
+    ) -> tuple[list[tuple[Traced, Traced]], Traced]:
+        own, wrong = self.moments(belief), self.moments(error)
+        return [
+            (
+                lanes.absolute(x) + lanes.absolute(wrong.cov(i, i)),
+                least_size(own.mean[i], own.cov(i, i)),
+            )
+            for i, x in enumerate(wrong.mean)
+        ], 0.0
 
     def edge(self, belief: Belief) -> Traced:
         return 0.0
@@ -70,6 +70,20 @@ class Plain:
     def repair(self, belief: Belief, value: Evaluator, full: bool) -> tuple[Belief, Mask]:
         mended, moved = repair(self.net, self.observer, self.moments(belief), value, full)
         return mended.flatten(), moved
+
+
+def least_size(mean: Traced, variance: Traced) -> Traced:
+    """What an error in a mean or a variance is relative to."""
+    return lanes.minimum(lanes.absolute(mean), lanes.absolute(variance))
+
+
+def combination(flat: Sequence[Traced], weights: Sequence[float]) -> tuple[Traced, Traced]:
+    """The first and second moment of a weighted sum, from the flattened ones of its terms."""
+    size, used = len(weights), [i for i, weight in enumerate(weights) if weight]
+    return lanes.total(flat[i] * weights[i] for i in used), lanes.total(
+        flat[size + i * size - i * (i + 1) // 2 + j] * (weights[i] * weights[j] * (1 + (i < j)))
+        for i, j in combinations_with_replacement(used, 2)
+    )
 
 
 def is_sound(net: Network, observer: Observer, moments: Moments) -> Mask:

@@ -17,7 +17,7 @@ from ...paths.drawing import Draw, event_work, path_rows
 from ...paths.request import DEFAULT_MAX_EVENTS, Outcome
 from ..interface import Task
 from .family import Family
-from .integrators import STAGES, trace_aim, trace_stabilised_stage, trace_stage
+from .integrators import CLASSICAL, POSITIVE, trace_aim, trace_stabilised_stage, trace_stage
 from .loop import Stepper, follow
 from .reporting import Report, trace_report
 from .steps import trace_advance, trace_jump, trace_repair
@@ -58,7 +58,7 @@ def _program(scheme: Scheme) -> _Program:
         # One at a time, since the tapes of a large network take much memory.
         tape = trace(tracer(staged=name == "stage"))
         addresses[name], work[name] = compile_tape(tape), 0.06 * len(tape.nodes)
-    stages = 1 if scheme.stiff else len(STAGES)
+    stages = 1 if scheme.stiff else len(CLASSICAL)
     step_work = work["advance"] + work["jump"] + stages * work["stage"]
     return _Program(draw, addresses, trace_report(tracer()), work["stage"], step_work)
 
@@ -73,7 +73,7 @@ def _recorded(task: Task, scheme: Scheme, report: Report) -> list[int]:
 
 def _limits(task: Task, scheme: Scheme, program: _Program) -> dict[str, float]:
     """A tighter tolerance takes more steps, and a higher limit on events buys more patience."""
-    patience = max(0.01 / float(task.settings["step_tolerance"]), 1) ** (1 / 3)
+    patience = max(0.01 / task.number("step_tolerance"), 1) ** (1 / 3)
     patience *= max(task.paths.max_events / DEFAULT_MAX_EVENTS, 1)
     per_event = patience * (_STABILISED_STEPS_PER_EVENT if scheme.stiff else _STEPS_PER_EVENT)
     return {
@@ -90,9 +90,10 @@ def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None) -> Outcome:
     outcome = Outcome.empty(paths, len(recorded))
     settings = {**task.settings, **_limits(task, scheme, program)}
     batch = open_batch(paths, program.draw, outcome, settings, report.end)
-    matrix = aligned_zeros(work.end + (len(STAGES) + 1) * stage.end, LANES)
+    shares = POSITIVE if scheme.positive else CLASSICAL
+    matrix = aligned_zeros(work.end + (len(shares) + 1) * stage.end, LANES)
     stages = matrix[work.end :].reshape(-1, stage.end, LANES)
-    stages[: len(STAGES), stage.share] = np.array(STAGES)[:, None]
+    stages[: len(shares), stage.share] = np.array(shares)[:, None]
     counts, views = dict(zip(net.dynamic, batch.starts.T, strict=True)), rows.views(batch.rows)
     stepper = Stepper(
         **program.tapes,  # type: ignore[arg-type]

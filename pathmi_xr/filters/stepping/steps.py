@@ -21,6 +21,8 @@ from .tracing import WILD_RATIO, Tracer
 
 #: Below this, a mean's error counts in molecules rather than in ratio.
 _SMALL = 1e-3
+#: The stages that a stabilised path may take for each step that it is allowed.
+_MEAN_STAGES = 24
 
 
 def spreads(family: Family, belief: Belief) -> list[tuple[Traced, Traced]]:
@@ -57,13 +59,12 @@ def _step_error(tracer: Tracer, stepped: list[Traced], errors: list[Traced]) -> 
     ):
         deviations, misplaced = family.deviations(new, error)
         limits += [] if isinstance(misplaced, float) else [(misplaced, allowed)]
-        for deviation, (before, _), (mean, variance) in zip(
+        for (deviation, size), (before, _), (mean, _) in zip(
             deviations, spreads(family, old), spreads(family, new), strict=True
         ):
             # A mean that is dying away must stay right in ratio, since a late firing is scored by
             # its logarithm. One that is rising from zero has no ratio to keep.
             floor = lanes.where(tracer.scheme.stiff or mean > 2.0 * before, _SMALL, NEGLIGIBLE)
-            size = lanes.minimum(lanes.absolute(mean), lanes.absolute(variance))
             limits.append((deviation, allowed * (size + floor)))
     if tracer.scheme.stiff:
         limits += [(x, tolerance * size) for x, size in _rate_errors(tracer, stepped, errors)]
@@ -106,7 +107,8 @@ def trace_advance(tracer: Tracer) -> Tape:
     stages = load(rows.stages) + tracer.read(tracer.work.last)
     spent = steps + 0.25 * stages if tracer.scheme.stiff else steps
     faults = {
-        status.STEP_LIMIT: (steps > allowance) | (spent > setting("max_steps")),
+        status.STEP_LIMIT: (steps > allowance)
+        | (spent > lanes.minimum(_MEAN_STAGES / 4 * allowance, setting("max_steps"))),
         status.CLOSURE_FAILED: ~accepted & (step <= 1e-15 * stop),
     }
     verdict: Traced = reaction

@@ -27,6 +27,11 @@ class Scheme:
     stiff: bool = False
     single: bool = False
 
+    @property
+    def positive(self) -> bool:
+        """Whether some belief holds probabilities."""
+        return any(len(x.closed) < len(x.observer.hidden) for x in self.families)
+
 
 @dataclass(frozen=True)
 class FilterRows(Layout):
