@@ -8,8 +8,7 @@ from methods import error, run
 
 import pathmi_xr as pm
 from pathmi_xr.compiler.cache import built_once
-from pathmi_xr.filters.moments import closure
-from pathmi_xr.filters.moments import loop as moments
+from pathmi_xr.filters.stepping import closure, running
 
 WEIGHTS = {"0": 0, "1/3": 1 / 3, "2/3": 2 / 3, "1": 1}
 JOBS = {
@@ -24,7 +23,7 @@ def rows():
         truth, cells = run(job, "particles", "likelihood")[0], []
         for weight in WEIGHTS.values():
             closure.THREE_SPECIES_WEIGHT = weight
-            moments._program = built_once(moments._program.__wrapped__)  # forget the last weight
+            running._program = built_once(running._program.__wrapped__)  # forget the last weight
             values = run(job, "moments", "likelihood")[0]
             cells.append(f"{error(values, truth)} ({(values - truth).std() / truth.std():.2f})")
         yield name, *cells

@@ -13,7 +13,7 @@ from networks import CASES
 import pathmi_xr as pm
 
 ROOT = Path(__file__).parent.parent
-METHODS = ["moments", "exact", "particles"]
+METHODS = ["moments", "hybrid", "exact", "particles"]
 ESTIMATORS = ["likelihood", "intensity"]
 doubts_allowed = pytest.mark.filterwarnings("ignore::pathmi_xr.ClosureWarning")
 

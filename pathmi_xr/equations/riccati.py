@@ -58,6 +58,8 @@ class Theory:
 
     kinetics: Kinetics
     filters: tuple[_Filter, ...]
+    #: The species that some observer has to infer.
+    hidden: frozenset[str]
 
     @staticmethod
     def of(problem: Problem, values: Values, gaussian: bool) -> "Theory":
@@ -68,7 +70,20 @@ class Theory:
             for number, observer in enumerate(problem.observers)
             if observer.hidden
         )
-        return Theory(kinetics, tuple(filters))
+        hidden = frozenset(name for each in problem.observers for name in each.shares())
+        return Theory(kinetics, tuple(filters), hidden)
+
+    def effective_counts(self, state: np.ndarray) -> np.ndarray:
+        """Points by species: one over the squared relative change in a rate that noise causes.
+
+        The noise is a Poisson count's, so for a rate in proportion to a count this is that count,
+        and for a steep law it is far less. It is infinite for a species that is seen or absent.
+        """
+        rates, gradient = self.kinetics.rates(state), self.kinetics.gradient(state)
+        counts = rates[..., None] ** 2 / (gradient**2 * state[:, None])
+        matters = np.array([name in self.hidden for name in self.kinetics.species], bool)
+        present = matters & (state > 1e-9)[:, None] & (counts > 0)
+        return np.where(present, counts, np.inf).min(axis=1, initial=np.inf)
 
     def stationary_rates(self, state: np.ndarray) -> np.ndarray:
         """Points by directions; NaN where the state is."""

@@ -23,10 +23,14 @@ class Stop:
     def watch(self, constants: np.ndarray) -> np.ndarray:
         """Pass the request on to the kernel that is about to run, or raise if it has been made."""
         with self._lock:
-            if self._set:
-                raise CancelledError
+            self.check()
             self._watched = constants
         return constants
+
+    def check(self) -> None:
+        """Raise if the request has been made."""
+        if self._set:
+            raise CancelledError
 
     def set(self) -> None:
         """Make the request. What a kernel has found is then void."""

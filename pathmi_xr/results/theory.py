@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from ..checks import one_of
 from ..equations.conservation import dependents, with_initial_counts
 from ..equations.equilibria import CAUSES, all_fixed_points, stationary_state
+from ..equations.forecast import forecast
 from ..equations.integration import time_course
 from ..equations.kinetics import Kinetics
 from ..equations.observers import BLURRED, information_problem
 from ..equations.riccati import Theory
-from ..errors import TheoryWarning
+from ..errors import TheoryWarning, shorten
 from ..labels import DIRECTIONS, Variables, dataset, provenance, recorded_times
 from ..model.expression import evaluate, names
 from ..model.network import Network
@@ -21,6 +22,9 @@ from ..model.reachability import check_propensities
 from ..model.values import Values
 from ..scheduling.sweep import Parameters, Sweep, make_sweep
 from .arguments import OBSERVE_MODES, Names, output_times, source_and_target
+
+#: Below this effective count, the linear theories are commonly a tenth off or more.
+_FEW = 6.0
 
 
 def analytical_information(
@@ -142,6 +146,9 @@ def _information(
     _warn_of_breakdown(sweep, entropy)
     with np.errstate(all="ignore"):
         _warn_if_local(sweep, theory.kinetics)
+        peaks = forecast(net, sweep.values, times[-1]).peaks
+        state = np.array([peaks[name] for name in theory.kinetics.species])
+        _warn_if_few(sweep, theory, state.reshape(-1, sweep.size).T)
     variables = {
         "mutual_information": (("time",), entropy.sum(axis=1)),
         "transfer_entropy": (("direction", "time"), entropy),
@@ -157,6 +164,7 @@ def _rate(
         state, cause = stationary_state(theory.kinetics)
         rates = theory.stationary_rates(state)
         _warn_if_local(sweep, theory.kinetics)
+        _warn_if_few(sweep, theory, state)
     for code, reason in CAUSES.items():
         _warn(sweep, cause == code, "The rate is NaN", f"{reason}. Use path_information there.")
     unsolved = np.isnan(rates).any(axis=1) & (cause == 0)
@@ -190,6 +198,16 @@ def _warn_if_local(sweep: Sweep, kinetics: Kinetics) -> None:
         _warn(
             sweep, all_fixed_points(kinetics)[1].sum(axis=1) > 1, "The theory is local", reason, 5
         )
+
+
+def _warn_if_few(sweep: Sweep, theory: Theory, state: np.ndarray) -> None:
+    low = theory.effective_counts(state) < _FEW
+    few = [name for name, yes in zip(theory.kinetics.species, low.any(axis=0), strict=True) if yes]
+    reason = (
+        f"it needs large counts, and those of {shorten(', '.join(few))} are too low for the rates "
+        "that read them. Use information_rate or path_information."
+    )
+    _warn(sweep, low.any(axis=1), "The theory may be far off", reason, 5)
 
 
 def _all_species(

@@ -18,7 +18,7 @@ import numpy as np
 from ...equations.observers import Observer, Problem
 from ...model.expression import degree, names
 from ...paths.request import Paths
-from ...paths.simulation import simulate
+from ...paths.trial import Trial
 from .grid import Grid, annihilations, bounds_at, make_grid, part_length
 
 #: The numbers in one belief: the most to choose freely, or for a pair, and the most to allow.
@@ -26,8 +26,6 @@ _SMALL, _FOR_PAIRS, LARGEST = 100, 1500, 10_000
 #: A belief may also be this many times as long as with no grid.
 _GROWTH = 4
 _LOW_BOUND, _LOW_COUNT, _OFTEN = 12, 48, 0.03
-#: The trial paths are not among a result's, and are the same for every seed.
-_TRIALS, _SNAPSHOTS, _EVENTS, _FIRST_TRIAL = 32, 128, 20_000, 2**62
 #: Grids reach to one of these, so that neighbouring points of a sweep share their compiled code.
 _TOPS = np.unique(np.round(2 ** (np.arange(60) / 3))).astype(int)
 
@@ -48,30 +46,8 @@ class Choice:
         return replace(self, tops={name: _top(1.4 * n) for name, n in self.tops.items()})
 
 
-@dataclass(frozen=True)
-class Trial:
-    """Each species' counts at the snapshots that the paths reached, and the events per unit time."""
-
-    counts: dict[str, np.ndarray]
-    pace: float
-
-
 def _top(count: float) -> int:
     return int(_TOPS[min(np.searchsorted(_TOPS, count + 1), len(_TOPS) - 1)])
-
-
-def try_out(paths: Paths) -> Trial:
-    """Simulate over the same time, or over as much of it as takes a moment."""
-    samples, horizon = _FIRST_TRIAL + np.arange(_TRIALS), float(paths.times[-1])
-    for _ in range(12):
-        times = np.linspace(0, horizon, _SNAPSHOTS)
-        found = simulate(Paths(paths.net, paths.point, samples, times, 0, _EVENTS, stop=paths.stop))
-        if found.reached.mean() > _SNAPSHOTS / 4:
-            break
-        horizon *= max(found.reached.mean(), 1) / _SNAPSHOTS
-    reached = np.arange(_SNAPSHOTS) < np.maximum(found.reached, 1)[:, None]
-    pace = found.events.sum() / (reached.sum() * (horizon or 1.0) / _SNAPSHOTS)
-    return Trial(dict(zip(paths.net.dynamic, found.records[:, reached], strict=True)), pace)
 
 
 def _wishes(paths: Paths, observer: Observer, trial: Trial) -> list[tuple[str, ...]]:

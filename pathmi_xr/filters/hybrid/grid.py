@@ -7,7 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ...equations.conservation import upper_bounds, with_initial_counts
+from ...equations import forecast
+from ...equations.conservation import with_initial_counts
 from ...equations.observers import Observer
 from ...model.expression import evaluate
 from ...model.network import Network
@@ -65,8 +66,8 @@ def annihilations(net: Network, observer: Observer) -> Iterator[tuple[int, str, 
 
 def bounds_at(net: Network, point: Mapping[str, float]) -> dict[str, int]:
     """The largest count of each species that has one."""
-    known = with_initial_counts(net, {name: np.array(x) for name, x in point.items()})
-    return {name: int(min(evaluate(x, known), 2**53)) for name, x in upper_bounds(net).items()}
+    bounds = forecast.bounds_at(net, {name: np.array(x) for name, x in point.items()})
+    return {name: int(min(bound, 2**53)) for name, bound in bounds.items()}
 
 
 def make_grid(

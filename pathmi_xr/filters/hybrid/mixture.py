@@ -93,7 +93,7 @@ class Mixture:
 
     @cached_property
     def annihilating(self) -> dict[int, tuple[list[int], int]]:
-        """For each state with a pair in it: the reactions that take it, and the state after that."""
+        """For each state with a pair in it: the reactions that take it, and the next state."""
         found = {}
         for number, state in reversed(list(enumerate(self.grid.states))):
             for i, j, _ in self.grid.overlaps:
