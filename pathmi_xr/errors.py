@@ -29,7 +29,7 @@ class ConvergenceWarning(PathmiWarning):
 
 
 class TheoryWarning(PathmiWarning):
-    """A linearised theory is local, needs larger counts, or does not exist, at some point of a sweep."""
+    """A linearised theory is local, needs larger counts or does not exist, at some point."""
 
 
 class ConversionWarning(PathmiWarning):

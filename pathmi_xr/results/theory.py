@@ -202,12 +202,12 @@ def _warn_if_local(sweep: Sweep, kinetics: Kinetics) -> None:
 
 def _warn_if_few(sweep: Sweep, theory: Theory, state: np.ndarray) -> None:
     low = theory.effective_counts(state) < _FEW
-    few = [name for name, yes in zip(theory.kinetics.species, low.any(axis=0), strict=True) if yes]
+    few = [name for i, name in enumerate(theory.kinetics.species) if low[:, i].any()]
     reason = (
         f"it needs large counts, and those of {shorten(', '.join(few))} are too low for the rates "
         "that read them. Use information_rate or path_information."
     )
-    _warn(sweep, low.any(axis=1), "The theory may be far off", reason, 5)
+    _warn(sweep, low.sum(axis=1) > 0, "The theory may be far off", reason, 5)
 
 
 def _all_species(

@@ -47,7 +47,7 @@ class Choice:
 
 
 def _top(count: float) -> int:
-    return int(_TOPS[min(np.searchsorted(_TOPS, count + 1), len(_TOPS) - 1)])
+    return int(_TOPS[min(int(np.searchsorted(_TOPS, count + 1)), len(_TOPS) - 1)])
 
 
 def _wishes(paths: Paths, observer: Observer, trial: Trial) -> list[tuple[str, ...]]:

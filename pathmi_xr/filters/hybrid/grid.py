@@ -67,7 +67,7 @@ def annihilations(net: Network, observer: Observer) -> Iterator[tuple[int, str, 
 def bounds_at(net: Network, point: Mapping[str, float]) -> dict[str, int]:
     """The largest count of each species that has one."""
     bounds = forecast.bounds_at(net, {name: np.array(x) for name, x in point.items()})
-    return {name: int(min(bound, 2**53)) for name, bound in bounds.items()}
+    return {name: min(int(bound), 2**53) for name, bound in bounds.items()}
 
 
 def make_grid(

@@ -9,8 +9,8 @@ which is measured directly. All are relative to the information itself.
 A filter with no terms is checked by whether its variances match its squared errors.
 
 The audit has its own paths, so that it is as strict for one sample as for a million, and is the
-same in every chunk and for every seed. It takes more of them until the answer is clear or a budget is spent, which is larger
-while a first look suggests a serious error.
+same in every chunk and for every seed. It takes more of them until the answer is clear or a budget
+is spent, which is larger while a first look suggests a serious error.
 """
 
 from collections.abc import Hashable
@@ -187,7 +187,7 @@ def _measure(case: _Case) -> float:
 def audit(task: Task, families: tuple[Family, ...]) -> float:
     """The least relative error that the filters can be shown to make, at the task's point."""
     paths, species = task.paths, task.readout and task.readout.species.tobytes()
-    key = (task.problem, task.estimator, species, paths.times[-1])
-    key += (*paths.point.items(), *task.settings.items())
+    values = (*paths.point.items(), *task.settings.items())
+    key = task.problem, task.estimator, species, paths.times[-1], values
     bare = Paths(paths.net, paths.point, np.zeros(0), paths.times[-1:], stop=paths.stop)
     return _measure(_Case(key, families, replace(task, paths=bare)))

@@ -53,7 +53,7 @@ def _rate_errors(
 def _step_error(tracer: Tracer, stepped: list[Traced], errors: list[Traced]) -> tuple[Mask, Mask]:
     """Whether a step is accurate enough, and whether a longer one would be."""
     tolerance = tracer.constants.setting(tracer.tape, "step_tolerance")
-    allowed, limits = tolerance / tracer.read(tracer.work.length), []
+    allowed, limits = tolerance / tracer.read(tracer.work.length), list[tuple[Traced, Traced]]()
     for (family, old), (_, new), (_, error) in zip(
         *map(tracer.split, (tracer.state, stepped, errors)), strict=True
     ):
