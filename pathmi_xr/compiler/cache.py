@@ -32,6 +32,7 @@ from numba.core.types import unliteral
 from numba.core.typing import Signature
 
 from ..version import __version__
+from .linking import HelperCompiler
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _building = threading.RLock()
@@ -129,7 +130,8 @@ def kernel(function: _Function) -> _Function:
 
 
 def _for_kernels(function: _Function, **options: bool) -> _Function:
-    dispatcher = numba.njit(**_OPTIONS, no_cpython_wrapper=True, **options)(function)
+    settings = {**_OPTIONS, **options, "no_cpython_wrapper": True}
+    dispatcher = numba.njit(**settings, pipeline_class=HelperCompiler)(function)
     resolve = dispatcher.get_call_template
     # numba would otherwise compile it anew for each literal number that it is called with.
     dispatcher.get_call_template = lambda x, named: resolve(tuple(map(unliteral, x)), named)
