@@ -30,8 +30,9 @@ LONG = 3000
 
 
 def _is_long(tape: Tape) -> bool:
-    """A table has no rows at an offset."""
-    return len(tape.nodes) > LONG and all(x.place.offset is None for x in tape.nodes + tape.effects)
+    """A table has double precision only, and no rows at an offset."""
+    plain = not tape.single and all(x.place.offset is None for x in tape.nodes + tape.effects)
+    return plain and len(tape.nodes) > LONG
 
 
 def compile_tape(tape: Tape) -> int:

@@ -6,12 +6,12 @@ last place, and never use fast-math, which would reorder their bit manipulation.
 
 import math
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import reduce, wraps
 from operator import add, and_, or_
 
 import numpy as np
 
-from .tape import BITS, REAL, Mask, Traced, Value
+from .tape import BITS, REAL, SINGLE, Mask, Traced, Value
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _ONE_BITS, _SQRT_HALF_BITS, _TWO_52_BITS = 0x3FF << 52, 0x3FE6A09E667F3BCD, 0x433 << 52
@@ -95,6 +95,24 @@ def _polynomial(x: Traced, coefficients: list[float]) -> Traced:
     return terms[0]
 
 
+def _in_double(function: Callable[[Traced], Traced]) -> Callable[[Traced], Traced]:
+    """Let a function that works on the bits of a double take single precision too."""
+
+    @wraps(function)
+    def either(x: Traced) -> Traced:
+        if isinstance(x, Value) and x.kind == SINGLE:
+            return x.tape.convert(function(widened(x)), SINGLE)
+        return function(x)
+
+    return either
+
+
+def widened(x: Traced) -> Traced:
+    """The same number in double precision."""
+    return x.tape.convert(x, REAL) if isinstance(x, Value) else x
+
+
+@_in_double
 def positive_log(x: Traced) -> Traced:
     """The logarithm of a positive, normal, finite number: e log 2 + 2 atanh((m - 1)/(m + 1))."""
     if not isinstance(x, Value):
@@ -107,6 +125,7 @@ def positive_log(x: Traced) -> Traced:
     return _fma(exponent, math.log(2), ratio * series)
 
 
+@_in_double
 def log(x: Traced) -> Traced:
     if not isinstance(x, Value):
         return positive_log(x)
@@ -117,6 +136,7 @@ def log(x: Traced) -> Traced:
     return where(x > 0.0, where(x < math.inf, result, x), where(x == 0.0, -math.inf, math.nan))
 
 
+@_in_double
 def exp(x: Traced) -> Traced:
     """2^k exp(r) with |r| <= log(2)/2. Results below 1e-307 are 0."""
     if not isinstance(x, Value):
@@ -140,7 +160,7 @@ def power(x: Traced, n: Traced) -> Traced:
         if n == int(n) and abs(n) <= 64:
             return _whole_power(x, int(n)) if n >= 0 else 1.0 / _whole_power(x, -int(n))
     tape = next(each.tape for each in (n, x) if isinstance(each, Value))
-    x, n = tape.lift(x), tape.lift(n)
+    x, n = tape.lift(x, tape.real), tape.lift(n, tape.real)
     sign = where(floor(n) == n, where(floor(0.5 * n) == 0.5 * n, 1.0, -1.0), math.nan)
     general = where(n == 0.0, 1.0, exp(n * log(abs(x))) * where(x < 0.0, sign, 1.0))
     if tape.nodes[n.index].op != "scalar":

@@ -8,7 +8,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 
 from .tape import BLOCK, LANES, REAL, STOP, Node, Place, Tape
-from .vectors import DOUBLE, INDEX, WORD, Vectors
+from .vectors import DOUBLE, FLOAT, INDEX, WORD, Vectors
 
 #: Past this many operations a tape has no latency left to hide, and narrow vectors compile faster.
 _LARGE = 700
@@ -28,6 +28,8 @@ def _width(tape: Tape, repeats: bool) -> int:
     """The lanes in one vector. Several registers' worth hide each other's latency, if they fit."""
     # Lanes that repeat wait for the slowest among them, so they do best in narrow vectors.
     narrow = repeats or len(tape.nodes) > _LARGE
+    if tape.single:
+        return min(2 * narrow_width(), tape.lanes)
     if _has_avx512():
         return min(8 if narrow else BLOCK if tape.streaming else LANES, tape.lanes)
     return min(8 if tape.streaming and not narrow else 4, tape.lanes)
@@ -49,10 +51,10 @@ class Arguments:
         self.scratch: ir.Value = None
 
     def load(self, place: Place) -> ir.Value:
-        return self.builder.load(self._vector_at(place, (self.rows, self.extra)), align=8)
+        return self.builder.load(self._vector_at(place, (self.rows, self.extra)), align=4)
 
     def store(self, place: Place, value: ir.Value) -> None:
-        self.builder.store(value, self._vector_at(place, self.outputs), align=8)
+        self.builder.store(value, self._vector_at(place, self.outputs), align=4)
 
     def slot(self, place: Place) -> ir.Value:
         """The address of a control, or else of a constant."""
@@ -76,11 +78,14 @@ class Arguments:
             return builder.gep(self.scratch, [builder.add(first, builder.sub(lane, self.lane))])
         index = builder.add(builder.mul(row, self.count), lane)
         index = index if place.offset is None else builder.add(index, self.offsets[place.offset])
-        return builder.gep(bases[place.extra], [index])
+        base = bases[place.extra]
+        base = builder.bitcast(base, FLOAT.as_pointer()) if place.single else base
+        return builder.gep(base, [index])
 
     def _vector_at(self, place: Place, bases: Sequence[ir.Value]) -> ir.Value:
         address = self.address(place, WORD(place.row), self.lane, bases)
-        return self.builder.bitcast(address, self.vector.as_pointer())
+        vector = ir.VectorType(FLOAT if place.single else DOUBLE, self.vector.count)
+        return self.builder.bitcast(address, vector.as_pointer())
 
     def _disguise(self, pointer: ir.Value) -> ir.Value:
         """The same address, in a form that the optimiser cannot recognise.
@@ -108,7 +113,9 @@ class Loop:
         self.loads = {node.place: i for i, node in enumerate(tape.nodes) if node.op == "load"}
         self.flags = cgutils.alloca_once_value(builder, WORD(0))
         self.totals = {
-            effect: cgutils.alloca_once_value(builder, self.vectors.types[REAL](None))
+            effect: cgutils.alloca_once_value(
+                builder, self.vectors.types[tape.nodes[effect.inputs[0]].kind](None)
+            )
             for effect in tape.effects
             if effect.op in ("total", "largest")
         }
@@ -138,9 +145,8 @@ class Loop:
         builder.cbranch(more, body, done).set_metadata("llvm.loop", self.no_unrolling())
         builder.position_at_end(done)
         for effect, cell in self.totals.items():
-            builder.store(
-                self._reduce(effect.op, builder.load(cell)), self.memory.slot(effect.place)
-            )
+            parts = builder.fpext(builder.load(cell), self.vectors.types[REAL])
+            builder.store(self._reduce(effect.op, parts), self.memory.slot(effect.place))
         return builder.load(self.flags)
 
     def prepare(self) -> None:
@@ -165,12 +171,12 @@ class Loop:
         return None
 
     def _hoist(self) -> None:
-        """Read a stream's offsets and scalars once, before the loop."""
+        """Read offsets, and the scalars of a stream or of single precision, before the loop."""
         for index, node in enumerate(self.tape.nodes + self.tape.effects):
             if node.place.offset is not None:
                 control = self.memory.scalar(Place(True, node.place.offset))
                 self.memory.offsets[node.place.offset] = self.builder.fptosi(control, WORD)
-            elif node.op == "scalar" and self.tape.streaming:
+            elif node.op == "scalar" and (self.tape.streaming or self.tape.single):
                 self.vectors.value(index)
 
     def _align_stack(self) -> None:

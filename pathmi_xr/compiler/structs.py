@@ -16,6 +16,7 @@ from .struct_types import Several, StructType
 
 Reals: TypeAlias = Annotated[np.ndarray, types.float64[::1]]
 RealMatrix: TypeAlias = Annotated[np.ndarray, types.float64[:, ::1]]
+SingleMatrix: TypeAlias = Annotated[np.ndarray, types.float32[:, ::1]]
 RealCube: TypeAlias = Annotated[np.ndarray, types.float64[:, :, ::1]]
 Integers: TypeAlias = Annotated[np.ndarray, types.int64[::1]]
 IntegerMatrix: TypeAlias = Annotated[np.ndarray, types.int64[:, ::1]]

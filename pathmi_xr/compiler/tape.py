@@ -16,19 +16,22 @@ BLOCK = 16
 #: The constant that turns nonzero, from another thread, when compiled code is to give up.
 STOP = 0
 
-REAL, BITS, MASK = "real", "bits", "mask"
+#: The kinds of value. SINGLE is a real number in single precision.
+REAL, SINGLE, BITS, MASK = "real", "single", "bits", "mask"
 
 
 class Place(NamedTuple):
     """A row or slot of `rows` or of `extra`, moved by the control numbered `offset`, if any.
 
-    A `held` one is the function's own: a scratch row, or a literal in a table.
+    A `held` one is the function's own: a scratch row, or a literal in a table. A `single` one is in
+    an array of single precision.
     """
 
     extra: bool = False
     row: int = 0
     offset: int | None = None
     held: bool = False
+    single: bool = False
 
 
 _NOWHERE = Place()
@@ -50,10 +53,21 @@ class Tape:
     `rows` and `extra` are matrices with one column per lane. A `streaming` function has `count`
     lanes, not `lanes`, and its `extra` is a vector of controls and totals. Every load sees a
     row as it was before the function's stores. With `fuse`, a*b + c is rounded once.
+
+    With `single`, constants are in single precision, and so is all that comes from them and from
+    `single` rows alone. An operation that meets both precisions is in double.
     """
 
-    def __init__(self, *, fuse: bool = False, streaming: bool = False, lanes: int = LANES) -> None:
-        self.fuse, self.streaming, self.lanes = fuse, streaming, lanes
+    def __init__(
+        self,
+        *,
+        fuse: bool = False,
+        streaming: bool = False,
+        lanes: int = LANES,
+        single: bool = False,
+    ) -> None:
+        self.fuse, self.streaming, self.lanes, self.single = fuse, streaming, lanes, single
+        self.real = SINGLE if single else REAL
         self.nodes: list[Node] = []
         self.effects: list[Node] = []
         self._known: dict[Node, int] = {}
@@ -62,40 +76,62 @@ class Tape:
         self, op: str, kind: str, *inputs: "Traced", place: Place = _NOWHERE, literal: str = ""
     ) -> "Value":
         """The value of an operation; one that is already on the tape is reused."""
+        if self.single and inputs and op not in ("convert", "cast"):
+            kinds = {x.kind for x in inputs if isinstance(x, Value)}
+            common = REAL if REAL in kinds else SINGLE
+            inputs = tuple(self.convert(x, common) for x in inputs)
+            kind = common if kind in (REAL, SINGLE) else kind
         node = Node(op, kind, tuple([self.lift(x).index for x in inputs]), place, literal)
         index = self._known.setdefault(node, len(self.nodes))
         if index == len(self.nodes):
             self.nodes.append(node)
         return Value(self, index)
 
+    def convert(self, x: "Traced", kind: str) -> "Value":
+        """A real number in one precision or the other. Bits and masks stay as they are."""
+        x = self.lift(x, kind)
+        return self.add("convert", kind, x) if {x.kind, kind} == {REAL, SINGLE} else x
+
     def lift(self, x: "Traced", kind: str = REAL) -> "Value":
         """A value from a value or a Python number."""
         if isinstance(x, Value):
             return x
         kind = MASK if isinstance(x, bool) else kind
-        return self.add("literal", kind, literal=float(x).hex() if kind == REAL else str(int(x)))
+        real = kind in (REAL, SINGLE)
+        return self.add("literal", kind, literal=float(x).hex() if real else str(int(x)))
 
-    def load(self, row: int, *, extra: bool = False, offset: int | None = None) -> "Value":
+    def load(
+        self, row: int, *, extra: bool = False, offset: int | None = None, single: bool = False
+    ) -> "Value":
         """A row; with `offset`, moved by the number of lanes in that control."""
-        return self.add("load", REAL, place=Place(extra, row, offset))
+        return self.add(
+            "load", SINGLE if single else REAL, place=Place(extra, row, offset, False, single)
+        )
 
     def constant(self, slot: int) -> "Value":
         """One of the constants, the same in every lane."""
-        return self.add("scalar", REAL, place=Place(False, slot))
+        return self.add("scalar", self.real, place=Place(False, slot))
 
     def control(self, slot: int) -> "Value":
         """One of a streaming function's controls, the same in every lane."""
-        return self.add("scalar", REAL, place=Place(True, slot))
+        return self.add("scalar", self.real, place=Place(True, slot))
 
     def lane(self) -> "Value":
         """Each lane's number."""
         return self.add("lane", REAL)
 
     def store(
-        self, row: int, x: "Traced", *, extra: bool = False, offset: int | None = None
+        self,
+        row: int,
+        x: "Traced",
+        *,
+        extra: bool = False,
+        offset: int | None = None,
+        single: bool = False,
     ) -> None:
         """Write a row."""
-        self.effect("store", x, Place(extra, row, offset))
+        x = self.convert(x, SINGLE if single else REAL)
+        self.effect("store", x, Place(extra, row, offset, False, single))
 
     def total(self, slot: int, x: "Traced") -> None:
         """Write the sum over all lanes to a control."""
@@ -115,7 +151,7 @@ class Tape:
 
     def digest(self) -> str:
         """A name for the function, equal for equal tapes."""
-        name = hashlib.sha256(repr((self.fuse, self.streaming, self.lanes)).encode())
+        name = hashlib.sha256(repr((self.fuse, self.streaming, self.lanes, self.single)).encode())
         for op, kind, inputs, place, literal in self.nodes + self.effects:
             name.update(f"{op}{inputs}{'' if inputs and kind else place}{literal}{kind};".encode())
         return name.hexdigest()[:32]

@@ -1,5 +1,6 @@
 """A tape's values as LLVM vector instructions, each written just before its first use."""
 
+import math
 from collections import ChainMap
 from collections.abc import MutableMapping
 from typing import Protocol
@@ -7,9 +8,10 @@ from typing import Protocol
 from llvmlite import ir
 from numba.core import cgutils
 
-from .tape import BITS, MASK, REAL, Node, Place, Tape
+from .tape import BITS, MASK, REAL, SINGLE, Node, Place, Tape
 
 WORD, DOUBLE, INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
+FLOAT, _LARGEST_SINGLE = ir.FloatType(), 3.4e38
 
 
 class Memory(Protocol):
@@ -27,12 +29,12 @@ class Vectors:
 
     def __init__(self, tape: Tape, builder: ir.IRBuilder, width: int, memory: Memory) -> None:
         self.tape, self.builder, self.width, self.memory = tape, builder, width, memory
-        elements = {REAL: DOUBLE, BITS: WORD, MASK: ir.IntType(1)}
+        elements = {REAL: DOUBLE, SINGLE: FLOAT, BITS: WORD, MASK: ir.IntType(1)}
         self.types = {kind: ir.VectorType(element, width) for kind, element in elements.items()}
         self.values: MutableMapping[int, ir.Value] = {}
 
     def splat(self, scalar: ir.Value) -> ir.Value:
-        undefined = self.types[REAL](ir.Undefined)
+        undefined = ir.VectorType(scalar.type, self.width)(ir.Undefined)
         first = self.builder.insert_element(undefined, scalar, INDEX(0))
         return self.builder.shuffle_vector(first, undefined, ir.VectorType(INDEX, self.width)(None))
 
@@ -61,14 +63,15 @@ class Vectors:
                     self.values = ChainMap({}, outer)
                     results.append((self.value(index), builder.block))
         self.values = outer
-        merged = builder.phi(self.types[REAL])
+        merged = builder.phi(self.types[node.kind])
         for result in results:
             merged.add_incoming(*result)
         return merged
 
     def builtin(self, name: str, *operands: ir.Value) -> ir.Value:
-        kind = ir.FunctionType(self.types[REAL], [self.types[REAL]] * len(operands))
-        symbol = f"llvm.{name}.v{self.width}f64"
+        vector = operands[0].type
+        kind = ir.FunctionType(vector, [vector] * len(operands))
+        symbol = f"llvm.{name}.v{self.width}f{64 if vector.element == DOUBLE else 32}"
         function = cgutils.get_or_insert_function(self.builder.module, kind, symbol)
         return self.builder.call(function, operands)
 
@@ -86,18 +89,24 @@ class Vectors:
     def operation(self, node: Node) -> ir.Value:
         builder, op, kind = self.builder, node.op, self.types[node.kind]
         operands = [self.values[i] for i in node.inputs]
-        if self.tape.fuse and node.kind == REAL and op in ("add", "sub"):
+        real = node.kind in (REAL, SINGLE)
+        if self.tape.fuse and real and op in ("add", "sub"):
             result = self.fused(node)
             if result is not None:
                 return result
         match op:
             case "literal":
-                number = float.fromhex(node.literal) if node.kind == REAL else int(node.literal)
+                number = float.fromhex(node.literal) if real else int(node.literal)
+                if node.kind == SINGLE and abs(number) > _LARGEST_SINGLE:
+                    number *= math.inf
                 return kind([kind.element(number)] * self.width)
             case "load":
                 return self.memory.load(node.place)
             case "scalar":
-                return self.splat(self.memory.scalar(node.place))
+                scalar = self.memory.scalar(node.place)
+                return self.splat(builder.fptrunc(scalar, FLOAT) if node.kind == SINGLE else scalar)
+            case "convert":
+                return (builder.fpext if node.kind == REAL else builder.fptrunc)(operands[0], kind)
             case "lane":
                 steps = kind([DOUBLE(i) for i in range(self.width)])
                 return builder.fadd(self.splat(builder.sitofp(self.memory.lane, DOUBLE)), steps)
@@ -107,6 +116,6 @@ class Vectors:
                 return builder.fcmp_ordered(op, *operands)
             case "fabs" | "sqrt" | "floor" | "ceil" | "fmuladd":
                 return self.builtin(op, *operands)
-            case "add" | "sub" | "mul" | "div" | "neg" if node.kind == REAL:
+            case "add" | "sub" | "mul" | "div" | "neg" if real:
                 return getattr(builder, "f" + op)(*operands)
         return getattr(builder, op)(*operands)

@@ -49,6 +49,11 @@ class Observer:
         laws = dict(self.laws)
         return set().union(*(names(laws[k]) for k in reactions))
 
+    def watched(self) -> set[str]:
+        """The observed species that a law or a dependent species reads."""
+        tied = (names(item.formula) for item in self.dependents)
+        return self.reads(dict(self.laws)).union(*tied).intersection(self.observed)
+
 
 @dataclass(frozen=True)
 class Term:

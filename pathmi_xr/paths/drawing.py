@@ -75,18 +75,18 @@ def trace_draw(tape: Tape, constants: Constants, stops: Collection[int] | None) 
     """
     net, rows = constants.net, path_rows(constants.net)
     running: Mask = True if stops is None else tape.load(rows.waiting) == 0.0
-    applied, counts = tape.load(rows.reaction), count_rows(net, tape)
+    applied, counts = lanes.where(running, tape.load(rows.reaction), -1.0), count_rows(net, tape)
     for k, change in enumerate(net.changes):
-        fired = (applied == float(k)) & running
         for name, n in change.items():
-            counts[name] = lanes.where(fired, counts[name] + float(n), counts[name])
+            step = lanes.where(applied == float(k), float(abs(n)), 0.0)
+            counts[name] = counts[name] + step if n > 0 else counts[name] - step
     rates: list[Traced] = [tape.lift(constants.trace(tape, x, counts)) for x in net.propensities]
     stream, total, least = Stream(tape), tape.lift(lanes.total(rates)), rates[0]
     for rate in rates[1:]:
         least = lanes.minimum(least, rate)
     # The absolute value turns a total of -0 into +0, and so the wait into +infinity.
     event_time = tape.load(rows.event_time) + stream.exponential() / abs(total)
-    reaction, events = stream.choose(rates), tape.load(rows.events) + 1.0
+    reaction, events = stream.choose(rates), tape.load(rows.events) + lanes.where(running, 1.0, 0.0)
     exhausted = lanes.any_of(
         (counts[name] < float(n)) & (rate > 0.0)
         for k, rate in enumerate(rates)
@@ -100,9 +100,10 @@ def trace_draw(tape: Tape, constants: Constants, stops: Collection[int] | None) 
     for code, fault in faults.items():
         reaction = lanes.where(fault, -float(code), reaction)
     stream.save(running)
-    drawn = {rows.event_time: event_time, rows.reaction: reaction, rows.events: events}
+    drawn = {rows.event_time: event_time, rows.reaction: reaction}
     for row, value in drawn.items():
         tape.store(row, lanes.where(running, value, tape.load(row)))
+    tape.store(rows.events, events)
     for row, name in zip(rows.counts, net.dynamic, strict=True):
         tape.store(row, counts[name])
     due = (event_time > tape.load(rows.next_output)) | lanes.any_of(faults.values())
@@ -110,6 +111,6 @@ def trace_draw(tape: Tape, constants: Constants, stops: Collection[int] | None) 
         tape.flag(due)
     else:
         due = due | is_one_of(reaction, stops)
-        tape.store(rows.waiting, lanes.where(running & due, 1.0, tape.load(rows.waiting)))
+        tape.store(rows.waiting, tape.load(rows.waiting) + lanes.where(running & due, 1.0, 0.0))
         tape.flag(running & ~due)
     return tape

@@ -63,9 +63,9 @@ class Stream:
         threshold = self.uniform() * lanes.total(rates)
         partial: Traced = 0.0
         index: Traced = 0.0
-        for k, rate in enumerate(rates[:-1]):
+        for rate in rates[:-1]:
             partial = partial + rate
-            index = lanes.where(partial <= threshold, k + 1.0, index)
+            index = index + lanes.where(partial <= threshold, 1.0, 0.0)
         return index
 
     def save(self, used: Mask = True) -> None:

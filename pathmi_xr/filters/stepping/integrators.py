@@ -10,7 +10,7 @@
 
 from ...compiler import lanes
 from ...compiler.tape import Tape, Traced
-from .tracing import Tracer
+from .tracing import NO_EVENT, NO_STEP, OUTPUT, Tracer
 
 #: Each stage's share of the step, along the last slope or, if positive, the sum of those so far.
 CLASSICAL, POSITIVE = (0.0, 0.5, 0.5, 1.0), (0.0, 0.5, 0.5, 1 / 6)
@@ -23,40 +23,52 @@ _FIRST, _FINAL, _LAST, _BEFORE = range(4)
 
 
 def trace_aim(tracer: Tracer) -> Tape:
-    """Set each lane's step, and copy the counts that the stages read."""
+    """Set each lane's step, and copy the counts that it reads. Flags paths that have failed."""
     tape, rows, path, work = tracer.tape, tracer.rows, tracer.path, tracer.work
-    read = set().union(*(x.observed for x in tracer.problem.observers))
+    read = set().union(*(x.watched() for x in tracer.problem.observers))
     for name, row, copy in zip(tracer.problem.net.dynamic, path.counts, work.counts, strict=True):
         if name in read:
             tracer.counts[name] = tape.load(row)
             tracer.write(copy, tape.load(row))
     stop = lanes.minimum(tape.load(path.event_time), tape.load(path.next_output))
-    length = lanes.minimum(tape.load(rows.step), stop - tape.load(rows.clock))
+    length: Traced = tracer.read(work.step)
     pace: Traced = 0.0
     for each in tracer.equations(tracer.state):
         pace = lanes.maximum(each.stiffness() if tracer.scheme.stiff else each.pace(), pace)
     if tracer.scheme.stiff:
         length = lanes.minimum(lanes.divide(_MOST_STAGES**2 / 2.5, pace), length)
-        waiting = tape.load(path.waiting) == 1.0
+    elif not isinstance(pace, float):
+        length = lanes.minimum(1.0 / pace, length)
+    clock, waiting = tape.load(rows.clock), tape.load(path.waiting) == 1.0
+    goal = lanes.minimum(clock + length, stop)
+    length = goal - clock
+    if tracer.scheme.stiff:
         last = lanes.maximum(lanes.ceil(lanes.sqrt(2.5 * length * pace + 2.0)), 2.0)
         tracer.write(work.last, lanes.where(waiting, lanes.minimum(last, _MOST_STAGES + 1), 0.0))
         tracer.write(work.stage, 1.0)
         for row in tracer.slope_rows(_LAST):
             tracer.write(row, 0.0)
-    elif not isinstance(pace, float):
-        length = lanes.minimum(1.0 / pace, length)
-    tape.store(rows.length, length)
+    met = lanes.where(tape.load(path.event_time) > stop, OUTPUT, tape.load(path.reaction))
+    met = lanes.where(goal < stop, NO_EVENT, met)
+    tracer.write(work.meets, lanes.where(waiting & (tape.load(path.reaction) >= 0.0), met, NO_STEP))
+    tape.flag(waiting & (tape.load(path.reaction) < 0.0))
+    tape.store(rows.goal, goal)
     tracer.write(work.length, length)
     return tape
 
 
 def trace_stage(tracer: Tracer) -> Tape:
     """From the slopes in one stage, which is `extra`, those of the next."""
-    tape, stage = tracer.tape, tracer.stage
-    reach = tracer.read(tracer.work.length) * tape.load(stage.share, extra=True)
-    last = [tape.load(row, extra=True) for row in stage.slopes]
+    tape, stage, single = tracer.tape, tracer.stage, tracer.scheme.single
+    reach = tracer.read(tracer.work.length) * tape.load(stage.share, extra=True, single=single)
+    last = [tape.load(row, extra=True, single=single) for row in stage.slopes]
     for row, slope, sum_ in zip(stage.slopes, tracer.drift(reach, last), last, strict=True):
-        tape.store(stage.end + row, slope + sum_ if tracer.scheme.positive else slope, extra=True)
+        tape.store(
+            stage.end + row,
+            slope + sum_ if tracer.scheme.positive else slope,
+            extra=True,
+            single=single,
+        )
     return tape
 
 

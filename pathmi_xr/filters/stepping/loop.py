@@ -5,12 +5,11 @@ filter sees, then leaves it waiting until its filters have caught up. When each 
 on the others, but what it computes does not, so results are the same in any company.
 """
 
-import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ...compiler.cache import helper, inlined, kernel
 from ...compiler.emit import call
-from ...compiler.structs import Integers, RealCube, RealMatrix, Reals, Struct
+from ...compiler.structs import Integers, RealCube, RealMatrix, SingleMatrix, Struct
 from ...compiler.tape import LANES, STOP
 from ...paths import status
 from ...paths.batch import Batch, begin, draw, end, fault, record
@@ -28,18 +27,18 @@ class Stepper(Struct):
     advance: int
     jump: int
     repair: int
+    review: int
     report: int
     stiff: bool
-    # Some fields of FilterRows, as views of the batch's rows.
-    step: Reals
+    #: The rows of the terms' products.
     products: RealMatrix
-    sums: RealMatrix
 
-    #: The work matrix, and its beliefs and stages.
+    #: The work matrix and its stages, in any precision; then its `WorkRows`, in one of the two.
     work: RealMatrix
-    beliefs: RealMatrix
     stages: RealCube
-    #: The first beliefs of each sample, or one row for all.
+    double: RealMatrix
+    single: SingleMatrix
+    #: Those rows at the start of each sample, or one row for all.
     starts: RealMatrix
     #: The rows to record at each output, and those to keep in `totals` when a path ends.
     recorded: Integers
@@ -59,11 +58,13 @@ def _population(bits: int) -> int:
 @helper
 def _begin(batch: Batch, stepper: Stepper, lane: int, position: int) -> None:
     begin(batch, lane, position)
-    stepper.step[lane] = np.inf
     for term in range(len(stepper.products)):
         stepper.products[term, lane] = 1.0
-    for i in range(len(stepper.beliefs)):
-        stepper.beliefs[i, lane] = stepper.starts[min(position, len(stepper.starts) - 1), i]
+    start = min(position, len(stepper.starts) - 1)
+    for row in range(len(stepper.double)):
+        stepper.double[row, lane] = stepper.starts[start, row]
+    for row in range(len(stepper.single)):
+        stepper.single[row, lane] = stepper.starts[start, row]
 
 
 @kernel
@@ -77,28 +78,25 @@ def follow(batch: Batch, stepper: Stepper) -> None:
             batch.waiting[lane] = _IDLE
     while busy and not constants[STOP]:
         # A draw costs far less than a step, so wait until most lanes have a step to take.
-        while 4 * _population(draw(batch)) > busy:
+        while 3 * _population(draw(batch)) > busy:
             if constants[STOP]:
                 return
-        call(stepper.aim, rows, work, constants, LANES)
+        due = call(stepper.aim, rows, work, constants, LANES)
         if stepper.stiff:
             while call(stepper.stage, work, work, constants, LANES) and not constants[STOP]:
                 pass
         else:
             for stage in range(len(stepper.stages) - 1):
                 call(stepper.stage, work, stepper.stages[stage], constants, LANES)
-        flagged = call(stepper.advance, rows, work, constants, LANES)
+        due |= call(stepper.advance, rows, work, constants, LANES)
         if call(stepper.jump, rows, work, constants, LANES):
-            flagged |= call(stepper.repair, rows, work, constants, LANES)
+            due |= call(stepper.repair, rows, work, constants, LANES)
+        flagged = call(stepper.review, rows, work, constants, LANES) if due else 0
         if flagged and stepper.report:
             call(stepper.report, rows, work, constants, LANES)
         while flagged:
             lane = trailing_zeros(flagged)
             flagged &= flagged - 1
-            for term in range(len(stepper.sums)):
-                if stepper.products[term, lane] != 1.0:
-                    stepper.sums[term, lane] += np.log(stepper.products[term, lane])
-                    stepper.products[term, lane] = 1.0
             code, position = fault(batch, lane), batch.position[lane]
             if code == status.OK and not record(batch, lane, stepper.recorded):
                 continue

@@ -7,7 +7,7 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 from ...compiler import lanes
-from ...compiler.tape import Mask, Traced
+from ...compiler.tape import SINGLE, Mask, Traced
 from ...equations.conservation import upper_bounds
 from ...equations.observers import Observer
 from ...model.network import Network
@@ -34,7 +34,7 @@ class Plain:
     def closed(self) -> tuple[str, ...]:
         return self.observer.hidden
 
-    def moments(self, belief: Belief) -> Moments:
+    def unflatten(self, belief: Belief) -> Moments:
         return Moments.unflatten(len(self.closed), belief)
 
     def start(self, counts: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -44,7 +44,7 @@ class Plain:
         return beliefs
 
     def at(self, belief: Belief, value: Evaluator) -> Closure:
-        return Closure(self.net, self.observer, self.moments(belief), value, self.gamma)
+        return Closure(self.net, self.observer, self.unflatten(belief), value, self.gamma)
 
     def spread(self, belief: Belief, weights: Sequence[float]) -> tuple[Traced, Traced]:
         return combination(belief, weights)
@@ -52,7 +52,7 @@ class Plain:
     def deviations(
         self, belief: Belief, error: Belief
     ) -> tuple[list[tuple[Traced, Traced]], Traced]:
-        own, wrong = self.moments(belief), self.moments(error)
+        own, wrong = self.unflatten(belief), self.unflatten(error)
         return [
             (
                 lanes.absolute(x) + lanes.absolute(wrong.cov(i, i)),
@@ -65,10 +65,10 @@ class Plain:
         return 0.0
 
     def is_sound(self, belief: Belief) -> Mask:
-        return is_sound(self.net, self.observer, self.moments(belief))
+        return is_sound(self.net, self.observer, self.unflatten(belief))
 
     def repair(self, belief: Belief, value: Evaluator, full: bool) -> tuple[Belief, Mask]:
-        mended, moved = repair(self.net, self.observer, self.moments(belief), value, full)
+        mended, moved = repair(self.net, self.observer, self.unflatten(belief), value, full)
         return mended.flatten(), moved
 
 
@@ -121,7 +121,9 @@ def repair(
     room: dict[int, Traced] = {}
     for i, name in enumerate(hidden):
         # Flushing tiny means keeps the arithmetic out of slow subnormal numbers.
-        mean[i] = lanes.where(mean[i] < 1e-60, 0.0, mean[i])
+        mean[i] = lanes.where(
+            mean[i] < (1e-15 if getattr(mean[i], "kind", "") == SINGLE else 1e-60), 0.0, mean[i]
+        )
         largest = 1e7 * mean[i]
         if name in bounds:
             bound = value(bounds[name], {})

@@ -19,8 +19,9 @@ from ..interface import Task
 from .family import Family
 from .integrators import CLASSICAL, POSITIVE, trace_aim, trace_stabilised_stage, trace_stage
 from .loop import Stepper, follow
+from .precision import single_range
 from .reporting import Report, trace_report
-from .steps import trace_advance, trace_jump, trace_repair
+from .steps import trace_advance, trace_jump, trace_repair, trace_review
 from .tracing import Scheme, Tracer, layouts
 
 #: An ordinary path takes about a step per event. These are the most that a classical and a
@@ -52,6 +53,7 @@ def _program(scheme: Scheme) -> _Program:
         "advance": trace_advance,
         "jump": trace_jump,
         "repair": trace_repair,
+        "review": trace_review,
     }
     addresses, work = {}, {}
     for name, trace in traces.items():
@@ -91,19 +93,26 @@ def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None) -> Outcome:
     settings = {**task.settings, **_limits(task, scheme, program)}
     batch = open_batch(paths, program.draw, outcome, settings, report.end)
     shares = POSITIVE if scheme.positive else CLASSICAL
-    matrix = aligned_zeros(work.end + (len(shares) + 1) * stage.end, LANES)
+    matrix = aligned_zeros(work.end + (len(shares) + 1) * stage.end, LANES // (1 + scheme.single))
+    matrix = matrix.view(np.float32) if scheme.single else matrix
     stages = matrix[work.end :].reshape(-1, stage.end, LANES)
     stages[: len(shares), stage.share] = np.array(shares)[:, None]
-    counts, views = dict(zip(net.dynamic, batch.starts.T, strict=True)), rows.views(batch.rows)
+    counts, starts = (
+        dict(zip(net.dynamic, batch.starts.T, strict=True)),
+        np.zeros((len(batch.starts), work.end)),
+    )
+    starts[:, work.beliefs] = np.hstack([family.start(counts) for family in scheme.families])
+    starts[:, work.step] = np.inf
     stepper = Stepper(
         **program.tapes,  # type: ignore[arg-type]
         report=report.address if max(recorded, default=0) >= rows.end else 0,
         stiff=scheme.stiff,
-        **{name: views[name] for name in ("step", "products", "sums")},  # type: ignore[arg-type]
-        work=matrix,
-        beliefs=work.views(matrix)["beliefs"],
-        stages=stages,
-        starts=np.hstack([family.start(counts) for family in scheme.families]),
+        products=rows.views(batch.rows)["products"],
+        work=matrix.view(float),
+        stages=stages.view(float),
+        double=np.zeros((0, LANES)) if scheme.single else matrix[: work.end],
+        single=matrix[: work.end] if scheme.single else np.zeros((0, LANES), np.float32),
+        starts=starts,
         recorded=np.array(recorded, np.int64),
         tallied=np.array([getattr(rows, name) for name in _TALLIED], np.int64),
         totals=np.zeros((len(_TALLIED), len(paths.samples))),
@@ -124,14 +133,17 @@ def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None) -> Outcome:
 def run(task: Task, families: tuple[Family, ...], recorder: Recorder | None = None) -> Outcome:
     """The terms or, with a readout, the counts and what the filter says of them.
 
-    A path that takes too many classical steps is stiff, and is redone with stabilised ones.
+    A path that breaks down in single precision is redone in double. One that takes too many steps
+    is stiff, and is redone with stabilised ones.
     """
-    scheme = Scheme(task.problem, families, task.estimator == "intensity")
-    outcome = _attempt(task, scheme, recorder)
-    stalled = np.flatnonzero(
-        (outcome.status == status.STEP_LIMIT) & (outcome.work < task.work_limit)
-    )
-    if len(stalled):
-        part = replace(task, paths=task.paths.select(stalled))
-        outcome.put(stalled, _attempt(part, replace(scheme, stiff=True), recorder))
+    plain = Scheme(task.problem, families, task.estimator == "intensity")
+    largest = single_range(task, plain)
+    task, single = replace(task, settings={**task.settings, "largest_count": largest}), largest > 0
+    outcome = _attempt(task, replace(plain, single=single), recorder)
+    remedies = {status.CLOSURE_FAILED: plain} if single else {}
+    for code, scheme in (remedies | {status.STEP_LIMIT: replace(plain, stiff=True)}).items():
+        failed = np.flatnonzero((outcome.status == code) & (outcome.work < task.work_limit))
+        if len(failed):
+            part = replace(task, paths=task.paths.select(failed))
+            outcome.put(failed, _attempt(part, scheme, recorder))
     return outcome

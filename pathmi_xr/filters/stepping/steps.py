@@ -1,11 +1,11 @@
-"""The tapes that end a step: its acceptance, the jump and the repair.
+"""The tapes that end a step: its acceptance, the jump, the repair and the review.
 
 They are separate so that each is short enough for the processor to overlap several vectors.
 """
 
 import math
 from collections.abc import Iterator
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -17,12 +17,14 @@ from ..interface import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
 from .closure import NEGLIGIBLE
 from .family import Belief, Family
 from .integrators import mean_slopes
-from .tracing import WILD_RATIO, Tracer
+from .tracing import NO_STEP, OUTPUT, WILD_RATIO, Tracer
 
 #: Below this, a mean's error counts in molecules rather than in ratio.
 _SMALL = 1e-3
 #: The stages that a stabilised path may take for each step that it is allowed.
 _MEAN_STAGES = 24
+#: A lane is reviewed after this many steps, and at each output.
+_REVIEW = 256.0
 
 
 def spreads(family: Family, belief: Belief) -> list[tuple[Traced, Traced]]:
@@ -39,7 +41,7 @@ def _rate_errors(
     firing when a species is fleeting.
     """
     length = tracer.read(tracer.work.length)
-    wrong = [y + length * error for y, error in zip(stepped, errors, strict=True)]
+    wrong = [y + length * error for y, error in zip(stepped, errors, strict=False)]
     filters = zip(*map(tracer.equations, (tracer.state, stepped, wrong)), strict=True)
     for observer, versions in zip(tracer.problem.observers, filters, strict=True):
         for channel in observer.channels:
@@ -85,67 +87,107 @@ def _is_pinned(family: Family, belief: Belief) -> Mask:
 
 
 def trace_advance(tracer: Tracer) -> Tape:
-    """Accept or reject a step. Flags the lanes that have failed or reached an output.
-
-    Sets `fired`: the event that was reached, infinity if none, and -1 if there was no step.
-    """
-    tape, rows, path, load = tracer.tape, tracer.rows, tracer.path, tracer.tape.load
-    sums, step = [rows.sums[term] for term in tracer.terms], load(rows.length)
+    """Accept or reject a step. Flags the lanes that are due for `trace_review`."""
+    tape, rows, work, load, read = (
+        tracer.tape,
+        tracer.rows,
+        tracer.work,
+        tracer.tape.load,
+        tracer.read,
+    )
+    sums, length, meets = (
+        [rows.sums[term] for term in tracer.terms],
+        read(work.length),
+        read(work.meets),
+    )
     factor, slopes, errors = mean_slopes(tracer)
-    reach = tracer.read(tracer.work.length) * factor
-    new = [y + reach * k for y, k in zip([*tracer.state, *map(load, sums)], slopes, strict=True)]
-    accurate, easy = _step_error(tracer, new, errors)
+    changes = [(length * factor) * k for k in slopes]
+    new = [y + change for y, change in zip(tracer.state, changes, strict=False)]
+    (accurate, easy), active = _step_error(tracer, new, errors), meets > NO_STEP
+    accepted, steps = active & accurate, read(work.steps) + lanes.where(active, 1.0, 0.0)
+    fired = tape.lift(lanes.where(accepted, meets, NO_STEP))
+    tracer.write(work.fired, fired)
+    tracer.write(work.steps, steps)
+    tape.flag((fired == OUTPUT) | (steps >= _REVIEW))
+    longer = lanes.where(easy, lanes.maximum(read(work.step), 1.7 * length), read(work.step))
+    tracer.write(work.step, lanes.where(accurate, longer, 0.5 * length), active)
+    tracer.update(fired >= 0.0, {tracer.path.waiting: 0.0})
+    tracer.update(accepted, {rows.clock: load(rows.goal)})
+    for row, change in zip(sums, changes[len(new) :], strict=True):
+        tape.store(row, load(row) + lanes.where(accepted, change, 0.0))
+    if tracer.scheme.stiff:
+        tracer.update(active, {rows.stages: load(rows.stages) + read(work.last)})
+    beliefs = tracer.split(new)
+    pinned = accepted & lanes.any_of(_is_pinned(*each) for each in beliefs)
+    tracer.write(work.pinned, read(work.pinned) + lanes.where(pinned, length, 0.0))
+    if not isinstance(edge := lanes.total(x.edge(belief) for x, belief in beliefs), float):
+        tracer.update(accepted, {rows.edge: load(rows.edge) + length * edge})
+    tracer.update_beliefs(accepted, [belief for belief, _ in tracer.repaired(new, full=False)])
+    return tape
 
-    reaction, waiting = load(path.reaction), load(path.waiting) == 1.0
-    stop = lanes.minimum(load(path.event_time), load(path.next_output))
-    accepted = waiting & accurate
-    arrived = accepted & (step >= stop - load(rows.clock))
-    at_output = load(path.event_time) > load(path.next_output)
-    fires = arrived & ~at_output
-    steps, setting = load(rows.steps) + 1.0, partial(tracer.constants.setting, tape)
+
+def trace_review(tracer: Tracer) -> Tape:
+    """Bring a lane's totals up to date, and fail it if it has stalled.
+
+    Flags the lanes that have failed or reached an output.
+    """
+    tape, rows, work, path, load = (
+        tracer.tape,
+        tracer.rows,
+        tracer.work,
+        tracer.path,
+        tracer.tape.load,
+    )
+    at_output, reaction = tracer.read(work.fired) == OUTPUT, load(path.reaction)
+    failed = (reaction < 0.0) & (load(path.waiting) < 2.0)
+    due = at_output | failed | (tracer.read(work.steps) >= _REVIEW)
+    steps, setting = (
+        load(rows.steps) + tracer.read(work.steps),
+        partial(tracer.constants.setting, tape),
+    )
+    tracer.update(
+        due, {rows.steps: steps, rows.pinned: load(rows.pinned) + tracer.read(work.pinned)}
+    )
+    tracer.write(work.steps, 0.0, due)
+    tracer.write(work.pinned, 0.0, due)
+    _fold_products(tracer, at_output)
     allowance = setting("first_steps") + setting("steps_per_event") * load(path.events)
-    stages = load(rows.stages) + tracer.read(tracer.work.last)
-    spent = steps + 0.25 * stages if tracer.scheme.stiff else steps
+    spent = steps + 0.25 * load(rows.stages)
+    most = lanes.minimum(_MEAN_STAGES / 4 * allowance, setting("max_steps"))
     faults = {
-        status.STEP_LIMIT: (steps > allowance)
-        | (spent > lanes.minimum(_MEAN_STAGES / 4 * allowance, setting("max_steps"))),
-        status.CLOSURE_FAILED: ~accepted & (step <= 1e-15 * stop),
+        status.STEP_LIMIT: (steps > allowance) | (spent > most),
+        status.CLOSURE_FAILED: tracer.read(work.step) <= 1e-15 * load(rows.clock),
     }
     verdict: Traced = reaction
     for code, fault in faults.items():
-        verdict = lanes.where(waiting & fault & (reaction >= 0.0), -float(code), verdict)
+        verdict = lanes.where(due & fault & ~failed, -float(code), verdict)
     tape.store(path.reaction, verdict)
-    tape.store(rows.fired, lanes.where(fires, reaction, lanes.where(accepted, math.inf, -1.0)))
-    tape.store(path.waiting, lanes.where(fires, 0.0, load(path.waiting)))
-    tape.flag((waiting & (verdict < 0.0)) | (arrived & at_output))
-    longer = lanes.where(easy, lanes.maximum(load(rows.step), 1.7 * step), load(rows.step))
-    tracer.update(
-        waiting, {rows.step: lanes.where(accurate, longer, 0.5 * step), rows.steps: steps}
-    )
-    if tracer.scheme.stiff:
-        tracer.update(waiting, {rows.stages: stages})
-
-    beliefs = tracer.split(new)
-    pinned = lanes.any_of(_is_pinned(*each) for each in beliefs)
-    tracer.update(accepted & pinned, {rows.pinned: load(rows.pinned) + step})
-    if not isinstance(edge := lanes.total(x.edge(belief) for x, belief in beliefs), float):
-        tracer.update(accepted, {rows.edge: load(rows.edge) + step * edge})
-    tracer.update(accepted, {rows.clock: lanes.where(arrived, stop, load(rows.clock) + step)})
-    tracer.update(accepted, dict(zip(sums, new[len(tracer.state) :], strict=True)))
-    tracer.update_beliefs(accepted, [belief for belief, _ in tracer.repaired(new, full=False)])
+    tape.flag(at_output | (due & (verdict < 0.0)))
     return tape
+
+
+def _fold_products(tracer: Tracer, where: Mask) -> None:
+    rows, load = tracer.rows, tracer.tape.load
+    for term in () if tracer.scheme.intensity else tracer.terms:
+        folded = load(rows.sums[term]) + lanes.positive_log(load(rows.products[term]))
+        tracer.update(where, {rows.sums[term]: folded, rows.products[term]: 1.0})
 
 
 def trace_jump(tracer: Tracer) -> Tape:
     """Apply and score the event that `fired`. Flags the lanes that need `trace_repair`."""
     tape, rows = tracer.tape, tracer.rows
-    fired = partial(is_one_of, tape.load(rows.fired))
-    stepped = tape.load(rows.fired) >= 0.0
+    fired = partial(is_one_of, tracer.read(tracer.work.fired))
+    stepped = tracer.read(tracer.work.fired) > NO_STEP
     filters = tracer.equations(tracer.state)
     jumped = [each.jump(fired) for each in filters]
     both = zip(tracer.scheme.families, jumped, strict=True)
     sound = lanes.all_of(family.is_sound(belief) for family, belief in both)
     tame: Mask = True
+    if tracer.scheme.single:
+        means = (mean for each in tracer.split(tracer.state) for mean, _ in spreads(*each))
+        watched = sorted(set().union(*(x.watched() for x in tracer.problem.observers)))
+        size = reduce(lanes.maximum, [*means, *map(tracer.counts.__getitem__, watched)], 0.0)
+        tame = tracer.constants.setting(tape, "largest_count") >= size
     for term in tracer.terms:
         a: Traced = 1.0
         b: Traced = 1.0
@@ -158,7 +200,7 @@ def trace_jump(tracer: Tracer) -> Tape:
             tape.store(rows.products[term], product)
             sound = sound & (product < 1e200) & (product > 1e-200)
     unsound = stepped & ~tape.lift(sound & tame)
-    tape.store(rows.unsound, lanes.where(unsound, lanes.where(tame, 1.0, 2.0), 0.0))
+    tracer.write(tracer.work.unsound, lanes.where(unsound, lanes.where(tame, 1.0, 2.0), 0.0))
     tape.flag(unsound)
     tracer.update_beliefs(stepped, jumped)
     return tape
@@ -171,16 +213,19 @@ def trace_repair(tracer: Tracer) -> Tape:
     for k, change in enumerate(tracer.problem.net.changes):
         for name, n in change.items():
             count = tracer.counts[name]
-            tracer.counts[name] = lanes.where(load(rows.fired) == float(k), count + float(n), count)
-    unsound, mended = load(rows.unsound) > 0.0, tracer.repaired(tracer.state, full=True)
+            tracer.counts[name] = lanes.where(
+                tracer.read(tracer.work.fired) == float(k), count + float(n), count
+            )
+    unsound, mended = (
+        tracer.read(tracer.work.unsound) > 0.0,
+        tracer.repaired(tracer.state, full=True),
+    )
     finite = tape.lift(lanes.absolute(lanes.total(tracer.state)) < math.inf)
-    broken = unsound & ((load(rows.unsound) == 2.0) | ~finite)
+    broken = unsound & ((tracer.read(tracer.work.unsound) == 2.0) | ~finite)
     tracer.update(broken, {tracer.path.reaction: -float(status.CLOSURE_FAILED)})
     tape.flag(broken)
     moved = unsound & lanes.any_of(x for _, x in mended)
     tracer.update(moved, {rows.repairs: load(rows.repairs) + 1.0})
-    for term in tracer.terms:
-        folded = load(rows.sums[term]) + lanes.positive_log(load(rows.products[term]))
-        tracer.update(unsound, {rows.sums[term]: folded, rows.products[term]: 1.0})
+    _fold_products(tracer, unsound)
     tracer.update_beliefs(unsound, [belief for belief, _ in mended])
     return tape

@@ -15,11 +15,16 @@ from .family import Belief, Equations, Family
 
 #: A firing that one filter thinks this much less likely than the other shows a broken closure.
 WILD_RATIO = 1e12
+#: What a step may meet, other than a reaction's number; and that there is no step.
+NO_EVENT, OUTPUT, NO_STEP = -1.0, -2.0, -3.0
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """All that decides the code of a step. A `stiff` one takes stabilised steps."""
+    """All that decides the code of a step. A `stiff` one takes stabilised steps.
+
+    A `single` one keeps the beliefs in single precision, and the clock and the sums in double.
+    """
 
     problem: Problem
     families: tuple[Family, ...]
@@ -35,17 +40,14 @@ class Scheme:
 
 @dataclass(frozen=True)
 class FilterRows(Layout):
-    """The rows of a lane after its path. `step` is the length to try, and `length` that taken.
+    """The rows of a lane after its path. `goal` is the time at which the present step ends.
 
     Each term has a running product of a/b, to spare a logarithm per firing, and a sum of everything
     else. `pinned` and `edge` are integrals over time.
     """
 
     clock: int
-    step: int
-    length: int
-    fired: int
-    unsound: int
+    goal: int
     steps: int
     stages: int
     repairs: int
@@ -59,10 +61,18 @@ class FilterRows(Layout):
 class WorkRows(Layout):
     """A second matrix with all that a stage reads and writes, in single precision if it may be.
 
-    `beliefs` holds each observer's in turn. `stage` and `last` count a stabilised step's stages.
+    `step` is the length to try, and `length` that taken. `meets` is what lies at its end, and
+    `fired` the same once it is accepted. `steps` and `pinned` run from the last review, and `stage`
+    and `last` count a stabilised step's stages. `beliefs` holds each observer's in turn.
     """
 
+    step: int
     length: int
+    meets: int
+    fired: int
+    unsound: int
+    steps: int
+    pinned: int
     stage: int
     last: int
     counts: range
@@ -93,7 +103,11 @@ class Tracer:
 
     def __init__(self, scheme: Scheme, constants: Constants, staged: bool = False) -> None:
         self.scheme, self.problem, self.constants = scheme, scheme.problem, constants
-        self.tape, self.path, self.staged = Tape(fuse=True), path_rows(self.problem.net), staged
+        self.tape, self.path, self.staged = (
+            Tape(fuse=True, single=scheme.single),
+            path_rows(self.problem.net),
+            staged,
+        )
         self.rows, self.work, self.stage = layouts(scheme)
         self.terms = [number for number, term in enumerate(self.problem.terms) if term.channels]
         self.state: Belief = [self.read(row) for row in self.work.beliefs]
@@ -102,11 +116,16 @@ class Tracer:
 
     def read(self, row: int) -> Value:
         """A row of the work matrix."""
-        return self.tape.load(row, extra=not self.staged)
+        return self.tape.load(row, extra=not self.staged, single=self.scheme.single)
 
     def write(self, row: int, x: Traced, where: Mask = True) -> None:
         """Set a row of the work matrix."""
-        self.tape.store(row, lanes.where(where, x, self.read(row)), extra=not self.staged)
+        self.tape.store(
+            row,
+            lanes.where(where, x, self.read(row)),
+            extra=not self.staged,
+            single=self.scheme.single,
+        )
 
     def update(self, where: Mask, rows: Mapping[int, Traced]) -> None:
         """Set rows of a lane."""
@@ -157,6 +176,6 @@ class Tracer:
 
 
 def _divergence(a: Traced, b: Traced) -> Traced:
-    a = lanes.maximum(a, 1e-100)
+    a = lanes.maximum(lanes.widened(a), 1e-100)
     b = lanes.maximum(b, a * (1 / WILD_RATIO))
     return lanes.maximum(a * lanes.positive_log(a / b) + (b - a), 0.0)
