@@ -1,7 +1,8 @@
 """NumPy's elementary functions for traced values, in plain vector arithmetic.
 
 The C library's `log` and `exp` take one number at a time. These are accurate to a few units in the
-last place, and never use fast-math, which would reorder their bit manipulation.
+last place, or to 1e-7 if `rough`. They never use fast-math, which would reorder their bit
+manipulation.
 """
 
 import math
@@ -95,14 +96,14 @@ def _polynomial(x: Traced, coefficients: list[float]) -> Traced:
     return terms[0]
 
 
-def _in_double(function: Callable[[Traced], Traced]) -> Callable[[Traced], Traced]:
+def _in_double(function: Callable[..., Traced]) -> Callable[..., Traced]:
     """Let a function that works on the bits of a double take single precision too."""
 
     @wraps(function)
-    def either(x: Traced) -> Traced:
+    def either(x: Traced, **options: bool) -> Traced:
         if isinstance(x, Value) and x.kind == SINGLE:
-            return x.tape.convert(function(widened(x)), SINGLE)
-        return function(x)
+            return x.tape.convert(function(widened(x), **options), SINGLE)
+        return function(x, **options)
 
     return either
 
@@ -113,7 +114,7 @@ def widened(x: Traced) -> Traced:
 
 
 @_in_double
-def positive_log(x: Traced) -> Traced:
+def positive_log(x: Traced, rough: bool = False) -> Traced:
     """The logarithm of a positive, normal, finite number: e log 2 + 2 atanh((m - 1)/(m + 1))."""
     if not isinstance(x, Value):
         return _apply("", np.log, x)
@@ -121,7 +122,7 @@ def positive_log(x: Traced) -> Traced:
     exponent = ((bits >> 52) | _TWO_52_BITS).as_kind(REAL) - (2.0**52 + 1023)
     mantissa = ((bits & _MANTISSA) + _SQRT_HALF_BITS).as_kind(REAL)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    series = _polynomial(ratio * ratio, [2 / (2 * n + 1) for n in range(10)])
+    series = _polynomial(ratio * ratio, [2 / (2 * n + 1) for n in range(4 if rough else 10)])
     return _fma(exponent, math.log(2), ratio * series)
 
 
@@ -137,7 +138,7 @@ def log(x: Traced) -> Traced:
 
 
 @_in_double
-def exp(x: Traced) -> Traced:
+def exp(x: Traced, rough: bool = False) -> Traced:
     """2^k exp(r) with |r| <= log(2)/2. Results below 1e-307 are 0."""
     if not isinstance(x, Value):
         return _apply("", np.exp, x)
@@ -146,7 +147,7 @@ def exp(x: Traced) -> Traced:
     whole = rounded - 1.5 * 2.0**52
     rest = _fma(whole, -_LN2_LOW, _fma(whole, -_LN2_HIGH, x))
     scale = ((x.tape.lift(rounded).as_kind(BITS) << 52) + (0x3FE << 52)).as_kind(REAL)
-    result = _polynomial(rest, [2 / math.factorial(n) for n in range(14)]) * scale
+    result = _polynomial(rest, [2 / math.factorial(n) for n in range(8 if rough else 14)]) * scale
     return where(x < -707.0, 0.0, where(x > 709.78, math.inf, result))
 
 

@@ -4,6 +4,8 @@ A lane's state is a one-to-one scramble of (seed, sample, purpose, member), so a
 own number and never on which lane, chunk or worker runs it.
 """
 
+from itertools import accumulate
+
 import numpy as np
 
 from ..compiler import lanes
@@ -14,6 +16,7 @@ from ..compiler.tape import BITS, REAL, Mask, Tape, Traced, Value
 STREAM_ROWS = 4
 #: The purpose of the stream that draws a sample's path. Filters use others.
 PATH = 0
+_ONE = 0x3FF << 52
 
 
 @inlined
@@ -46,13 +49,22 @@ class Stream:
         self.tape = tape
         self.state = [tape.load(row).as_kind(BITS) for row in range(STREAM_ROWS)]
 
-    def uniform(self) -> Value:
-        """A number strictly between 0 and 1, with 52 random bits."""
+    def _word(self) -> Value:
         a, b, c, d = self.state
         word = _rotate(a + d, 23) + a
         c, d = c ^ a, d ^ b
         self.state = [a ^ d, b ^ c, c ^ (b << 17), _rotate(d, 45)]
-        return ((word >> 12) | 0x3FF << 52).as_kind(REAL) - (1 - 2.0**-53)
+        return word
+
+    def uniform(self) -> Value:
+        """A number strictly between 0 and 1, with 52 random bits."""
+        return ((self._word() >> 12) | _ONE).as_kind(REAL) - (1 - 2.0**-53)
+
+    def pair(self) -> list[Value]:
+        """Two such numbers for the price of one, with 32 random bits each."""
+        word = self._word()
+        halves = (word >> 32) << 20, (word << 32) >> 12
+        return [(half | _ONE).as_kind(REAL) - (1 - 2.0**-33) for half in halves]
 
     def exponential(self) -> Traced:
         """A positive number with mean 1."""
@@ -60,18 +72,18 @@ class Stream:
 
     def choose(self, rates: list[Traced]) -> Traced:
         """The index of one rate, drawn in proportion; never that of a zero, unless all are."""
-        threshold = self.uniform() * lanes.total(rates)
-        partial: Traced = 0.0
-        index: Traced = 0.0
-        for rate in rates[:-1]:
-            partial = partial + rate
-            index = index + lanes.where(partial <= threshold, 1.0, 0.0)
-        return index
+        return choice(self.uniform(), rates)
 
     def save(self, used: Mask = True) -> None:
         """Advance the generators of the lanes that `used` their numbers."""
         for row, word in enumerate(self.state):
             self.tape.store(row, lanes.where(used, word.as_kind(REAL), self.tape.load(row)))
+
+
+def choice(uniform: Value, rates: list[Traced]) -> Traced:
+    """The index that a uniform number picks among some rates."""
+    threshold = uniform * lanes.total(rates)
+    return lanes.total(lanes.where(x <= threshold, 1.0, 0.0) for x in accumulate(rates[:-1]))
 
 
 def _rotate(word: Value, by: int) -> Value:

@@ -52,6 +52,8 @@ from .steps import (
 from .window import Window, row
 
 _TRIM_EVERY = 12
+#: From this tolerance up, the series is summed in single precision. Its rows then fit the cache.
+_SINGLE = 1e-5
 #: Silence can turn a filter's belief around within 1/`sharpest`. A step of this many such times is
 #: smooth enough for the few nodes that control variates take.
 _SMOOTH = 4.0
@@ -254,6 +256,7 @@ class _Grid:
     tapes: dict[str, int]
     readings: Readings
     means: bool
+    twin: int
     bounds: tuple[int, ...]
 
     def allocate(self, constants: np.ndarray, nodes: np.ndarray, capacity: int) -> Window:
@@ -276,7 +279,10 @@ class _Grid:
             memory=memory,
             plan=plan,
             **self.tapes,  # type: ignore[arg-type]
-            cells=aligned_zeros((w.RATES + len(controls.per_row)) * (capacity + BLOCK)),
+            twin=self.twin,
+            cells=aligned_zeros(
+                (w.RATES + len(controls.per_row) + self.twin // 4 + 1) * (capacity + BLOCK)
+            ),
             capacity=capacity,
             **{name: np.zeros(axes, np.int64) for name in box},  # type: ignore[arg-type]
             bound=np.array(bounds, np.int64),
@@ -305,7 +311,9 @@ def _quadrature(estimator: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 @built_once
-def _program(problem: Problem, estimator: str) -> tuple[Program, list[_Grid], np.ndarray]:
+def _program(
+    problem: Problem, estimator: str, single: bool
+) -> tuple[Program, list[_Grid], np.ndarray]:
     rule = np.array(_quadrature(estimator))
     program, bounds = Program.of(problem, estimator, rule.shape[1]), upper_bounds(problem.net)
     constants, grids = program.draw.constants, []
@@ -313,24 +321,33 @@ def _program(problem: Problem, estimator: str) -> tuple[Program, list[_Grid], np
         problem.observers, program.plans, program.readings, strict=True
     ):
         means = bool(problem.terms) and (estimator != "likelihood" or plan.partial)
+        twin = 2 * (w.RATES + len(plan.shifts) + len(rows.probes)) * single
         traced = {
-            "tabulate": tapes.trace_tabulate(constants, observer, plan, estimator),
-            "term": tapes.trace_term(plan, means, len(rows.probes)),
+            "tabulate": tapes.trace_tabulate(constants, observer, plan, estimator, twin),
+            "term": tapes.trace_term(plan, means, len(rows.probes), twin),
             "settle": tapes.trace_settle(),
             "scale": tapes.trace_scale(),
         }
+        if single:
+            traced |= {"narrow": tapes.trace_narrow(twin), "widen": tapes.trace_widen(twin)}
         slots = (constants.slot(bounds[s]) if s in bounds else NONE for s in observer.hidden)
-        compiled = {name: compile_tape(tape) for name, tape in traced.items()}
-        grids.append(_Grid(plan, compiled, rows, means, tuple(slots)))
+        compiled = {"narrow": 0, "widen": 0} | {
+            name: compile_tape(tape) for name, tape in traced.items()
+        }
+        grids.append(_Grid(plan, compiled, rows, means, twin, tuple(slots)))
     return program, grids, rule
 
 
 def run(task: Task) -> Outcome:
     """A path whose true state falls outside the window is redone with a far lower tolerance."""
-    program, grids, (nodes, weights) = _program(task.problem, task.estimator)
+    # The conditional estimator is a small difference of large sums.
+    single = task.number("tolerance") >= _SINGLE and task.estimator in ("likelihood", "intensity")
     limit, horizon = int(task.number("max_cells")), float(task.paths.times[-1])
 
     def attempt(part: Task, outcome: Outcome, level: int) -> None:
+        program, grids, (nodes, weights) = _program(
+            task.problem, task.estimator, single and not level
+        )
         batch = open_batch(part.paths, program.draw, outcome, task.settings)
         scoring, count = make_scoring(part, program, outcome), len(part.paths.samples)
         tolerance = task.number("tolerance") * 1e-4**level
@@ -352,4 +369,6 @@ def run(task: Task) -> Outcome:
             position = _filter(state, position, capacity < limit)
             capacity = min(8 * capacity, limit)
 
-    return run_with_retries(task, program, attempt, attempts=4)
+    return run_with_retries(
+        task, _program(task.problem, task.estimator, single)[0], attempt, attempts=4
+    )

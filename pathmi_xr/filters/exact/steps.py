@@ -29,7 +29,8 @@ DONE, TOO_LONG, NO_ROOM = range(3)
 def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: float) -> int:
     """Leave exp((Q + c) step) applied to the mass in RESULT. Returns the number of terms."""
     plan, padded, series, slots = window.plan, window.padded, window.series, window.per_row
-    source, total, previous, enough, means = w.MASS * padded, 1.0, 1.0, False, len(series) > 0
+    source, result = (window.twin + w.MASS) * padded, (window.twin + w.RESULT) * padded
+    total, previous, enough, means = 1.0, 1.0, False, len(series) > 0
     for k in range(plan.unseen):
         offset = 0
         for axis in range(len(plan.hidden)):
@@ -38,9 +39,9 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
         slots[k] = source - (offset if abs(offset) < padded else 0)
     reach = max(window.centre, 2 * window.fastest - window.centre) * step
     for n in range(TERMS):
-        destination = (w.TERM + n % 2) * padded
+        destination = (window.twin + w.TERM + n % 2) * padded
         window.source, window.destination = source, destination
-        window.factor, window.partner = step / (n + 1), w.RESULT * padded if n else source
+        window.factor, window.partner = step / (n + 1), result if n else source
         call(window.term, window.cells, window, constants, padded)
         for k in range(plan.unseen):
             slots[k] += destination - source
@@ -74,7 +75,11 @@ def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: fl
             return TOO_LONG
         short = window.fastest * step < _SHORT
         window.centre = min(typical if short else np.inf, window.fastest)
+        if window.twin:
+            call(window.narrow, window.cells, window, constants, window.padded)
         terms = _sum_series(window, constants, step, 0.3 * allowed)
+        if window.twin:
+            call(window.widen, window.cells, window, constants, window.padded)
         window.updates += terms * window.used * len(window.plan.shifts)
         window.work += _STEP_WORK + (terms + 2) * (_TERM_WORK + 0.25 * window.padded * rows)
         w.measure(window, constants, w.RESULT, w.INSIDE)

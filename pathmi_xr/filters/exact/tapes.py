@@ -1,6 +1,7 @@
 """The exact filter's loops over the cells of a window."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from ...compiler import lanes
 from ...compiler.tape import Mask, Tape, Traced, Value
@@ -18,7 +19,9 @@ def _row_at(tape: Tape, start: str) -> Value:
     return tape.load(0, offset=_slot(start))
 
 
-def trace_tabulate(constants: Constants, observer: Observer, plan: Plan, estimator: str) -> Tape:
+def trace_tabulate(
+    constants: Constants, observer: Observer, plan: Plan, estimator: str, twin: int
+) -> Tape:
     """Fill in the rates for the current box and observed counts."""
     tape, controls = Tape(streaming=True), controls_of(plan, 0)
     state, rest = list[Traced](), tape.lane()
@@ -37,13 +40,18 @@ def trace_tabulate(constants: Constants, observer: Observer, plan: Plan, estimat
         traced = trace_rates(tape, constants, observer, plan, counts)
         return [lanes.where(inside(counts), rate, 0.0) for rate in traced]
 
+    def store(row: int, x: Traced) -> None:
+        tape.store(row, x)
+        if twin:
+            tape.store(twin + row, x, single=True)
+
     here = rates(state)
     for k, shift in enumerate(plan.shifts.tolist()):
         before = [count - float(n) for count, n in zip(state, shift, strict=True)]
-        tape.store(RATES + k, rates(before)[k] if k < plan.unseen else here[k])
+        store(RATES + k, rates(before)[k] if k < plan.unseen else here[k])
     for row, probe in enumerate(trace_probes(plan, estimator, state, here), RATES + len(here)):
         tape.store(row, probe)
-    tape.store(OUTFLOW, lanes.total(here))
+    store(OUTFLOW, lanes.total(here))
     tape.store(INSIDE, lanes.where(inside(state), 1.0, 0.0))
     tape.largest(_slot("fastest"), lanes.total(here))
     if estimator == CONTROLLED and len(plan.hidden):
@@ -51,20 +59,36 @@ def trace_tabulate(constants: Constants, observer: Observer, plan: Plan, estimat
     return tape
 
 
-def trace_term(plan: Plan, means: bool, probes: int) -> Tape:
+def trace_term(plan: Plan, means: bool, probes: int, twin: int) -> Tape:
     """The series' next term, and its sum with `partner`. With `means`, all readings' sums too."""
-    tape, per_row = Tape(fuse=True, streaming=True), controls_of(plan, probes).per_row
-    previous = _row_at(tape, "source")
-    flow = (tape.control(_slot("centre")) - tape.load(OUTFLOW)) * previous
+    tape = Tape(fuse=True, streaming=True, single=bool(twin))
+    load, per_row = partial(tape.load, single=tape.single), controls_of(plan, probes).per_row
+    previous = load(0, offset=_slot("source"))
+    flow = (tape.control(_slot("centre")) - load(twin + OUTFLOW)) * previous
     for k in range(plan.unseen):
-        flow = flow + tape.load(RATES + k) * tape.load(0, offset=per_row[k])
+        flow = flow + load(twin + RATES + k) * load(0, offset=per_row[k])
     term = flow * tape.control(_slot("factor"))
     tape.total(_slot("norm"), abs(tape.lift(term)))
     tape.total(_slot("total"), term)
     for k in range(plan.unseen, len(per_row) if means else 0):
-        tape.total(per_row[k], tape.load(RATES + k) * previous)
-    tape.store(RESULT, _row_at(tape, "partner") + term)
-    tape.store(0, term, offset=_slot("destination"))
+        tape.total(per_row[k], load(twin + RATES + k) * previous)
+    tape.store(twin + RESULT, load(0, offset=_slot("partner")) + term, single=tape.single)
+    tape.store(0, term, offset=_slot("destination"), single=tape.single)
+    return tape
+
+
+def trace_narrow(twin: int) -> Tape:
+    """Copy the mass to single precision, without what would become slow subnormal numbers."""
+    tape = Tape(streaming=True)
+    mass = tape.load(MASS)
+    tape.store(twin + MASS, lanes.where(mass > 1e-22, mass, 0.0), single=True)
+    return tape
+
+
+def trace_widen(twin: int) -> Tape:
+    """Copy the series' sum back to double precision."""
+    tape = Tape(streaming=True)
+    tape.store(RESULT, tape.load(twin + RESULT, single=True))
     return tape
 
 

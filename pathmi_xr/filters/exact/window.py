@@ -43,6 +43,10 @@ class Window(Struct):
     term: int
     settle: int
     scale: int
+    narrow: int
+    widen: int
+    #: If the series is in single precision, each row has a copy, so many short rows further on.
+    twin: int
 
     #: The rows, each `padded` long, one after another.
     cells: Reals

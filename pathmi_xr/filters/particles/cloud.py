@@ -14,20 +14,22 @@ from ...paths.streams import STREAM_ROWS, mix, seed_lane
 from ..interface import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
 from ..plan import Plan
 
+#: Few particles fire in one step, so those that do are gathered, this many at a time.
+CROWD = 64
+
 
 @dataclass(frozen=True)
 class ParticleRows(Layout):
     """A particle next fires when its unseen rates have used up its `budget`.
 
-    The next budget is drawn ahead, so that the decision to go on does not wait for a logarithm.
+    Its `exposure` is the integral of its seen rates over the present step. `events` counts its
+    firings in that step, in a crowd; it is -1 in a lane that pads one.
     """
 
     weight: int
-    clock: int
-    budget: int
-    next_budget: int
-    exposure: int
     events: int
+    budget: int
+    exposure: int
     hidden: range
 
 
@@ -36,11 +38,17 @@ def particle_rows(plan: Plan) -> ParticleRows:
     return ParticleRows.of(STREAM_ROWS, hidden=len(plan.hidden))
 
 
+_EVENTS, _BUDGET = (
+    getattr(ParticleRows.of(STREAM_ROWS, hidden=0), x) for x in ("events", "budget")
+)
+
+
 class Cloud(Struct):
     """The particles are its lanes. It is also the controls of its tapes."""
 
     plan: Plan
     # The addresses of the tapes.
+    drift: int
     advance: int
     weigh: int
     fire: int
@@ -51,12 +59,13 @@ class Cloud(Struct):
     bits: WordMatrix
     # The fields of ParticleRows, as views of `rows`.
     weight: Reals
-    clock: Reals
     budget: Reals
-    next_budget: Reals
     exposure: Reals
-    events: Reals
     hidden: RealMatrix
+    #: Rows of the same layout for the particles that fire, CROWD at a time, and which those are.
+    crowd: RealMatrix
+    crowd_bits: WordMatrix
+    members: Integers
 
     # What tapes read: the step, the factor that makes the weights sum to 1, the channel that fired.
     step: float = 0.0
@@ -66,7 +75,7 @@ class Cloud(Struct):
     # one particle; the mean unseen rate.
     total: float = 0.0
     squares: float = 0.0
-    firings: float = 0.0
+    crowd_firings: float = 0.0
     busiest: float = 0.0
     activity: float = 0.0
     #: The controls that follow the fields: each channel's mean rate, and then each probe's mean.
@@ -79,8 +88,9 @@ class Cloud(Struct):
     #: Per channel: its share of the seen rate at the start of an interval.
     shares: Reals
 
-    # The path so far: the smallest effective size, steps, resamplings, those with a count pinned.
+    # The path so far: the smallest effective size, events, steps, resamplings, pinned ones.
     smallest: float = 0.0
+    firings: float = 0.0
     weighings: int = 0
     resamplings: int = 0
     pinned: int = 0
@@ -109,11 +119,11 @@ def scatter(cloud: Cloud, batch: Batch, purpose: int) -> None:
     for i in range(len(cloud.weight)):
         seed_lane(cloud.bits, i, batch.seed, sample, purpose, i)
         cloud.weight[i] = i < cloud.size
-        cloud.clock[i] = cloud.exposure[i] = cloud.events[i] = 0.0
         cloud.budget[i] = -np.log(uniform(cloud))
-        cloud.next_budget[i] = -np.log(uniform(cloud))
         for axis in range(len(cloud.hidden)):
             cloud.hidden[axis, i] = batch.counts[cloud.plan.hidden[axis], 0]
+    for i in range(CROWD):
+        seed_lane(cloud.crowd_bits, i, batch.seed, sample, purpose, -2 - i)
     for c in range(len(cloud.rates)):
         cloud.rates[c] = 0.0
     cloud.firings = cloud.busiest = cloud.activity = 0.0
@@ -177,11 +187,37 @@ def settle(cloud: Cloud) -> bool:
 
 
 @helper
+def _fire_unseen(cloud: Cloud, constants: np.ndarray) -> None:
+    """Advance the particles that have overspent their budgets."""
+    members, budget, count = cloud.members, cloud.budget, np.uint64(0)
+    for i in range(cloud.size):
+        members[count] = i
+        count += np.uint64(budget[np.uint64(i)] < 0.0)
+    for first in range(0, int(count), CROWD):
+        chosen = members[first : min(first + CROWD, int(count))]
+        for row in range(_BUDGET, len(cloud.rows)):
+            own, crowd = cloud.rows[row], cloud.crowd[row]
+            for i in range(len(chosen)):
+                crowd[np.uint64(i)] = own[np.uint64(chosen[np.uint64(i)])]
+        for i in range(CROWD):
+            cloud.crowd[_EVENTS, i] = 0.0 if i < len(chosen) else -1.0
+        call(cloud.advance, cloud.crowd, cloud, constants, CROWD)
+        for row in range(_BUDGET, len(cloud.rows)):
+            own, crowd = cloud.rows[row], cloud.crowd[row]
+            for i in range(len(chosen)):
+                own[np.uint64(chosen[np.uint64(i)])] = crowd[np.uint64(i)]
+        cloud.firings += cloud.crowd_firings
+        if cloud.busiest >= constants[MAX_EVENTS]:
+            return
+    cloud.busiest = cloud.firings / cloud.size
+
+
+@helper
 def take_step(cloud: Cloud, constants: np.ndarray, step: float) -> float:
     """Advance a cloud. Returns the integral of its seen rate; NaN if it cannot go on."""
     cloud.step, cloud.stale = step, False
-    if step > 0.0 and cloud.plan.unseen:
-        call(cloud.advance, cloud.rows, cloud, constants, len(cloud.weight))
+    call(cloud.drift, cloud.rows, cloud, constants, len(cloud.weight))
+    _fire_unseen(cloud, constants)
     call(cloud.weigh, cloud.rows, cloud, constants, len(cloud.weight))
     cloud.activity /= cloud.total
     for i in range(len(cloud.means)):
@@ -196,5 +232,5 @@ def take_step(cloud: Cloud, constants: np.ndarray, step: float) -> float:
 def work_so_far(cloud: Cloud) -> float:
     """The work that this path has taken."""
     reactions, lanes = len(cloud.plan.shifts), len(cloud.weight)
-    weighing = 4.0 + 0.7 * reactions + len(cloud.means)
-    return cloud.weighings * (50.0 + lanes * weighing) + cloud.firings * (12.0 + reactions)
+    weighing = 2.5 + 0.4 * reactions + len(cloud.means)
+    return cloud.weighings * (50.0 + lanes * weighing) + cloud.firings * (10.0 + reactions)

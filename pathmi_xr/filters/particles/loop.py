@@ -38,8 +38,8 @@ from ..following import (
 from ..interface import Task
 from ..plan import NONE, Plan
 from ..variates import Readings
-from .cloud import Cloud, particle_rows, scatter, settle, take_step, uniform, work_so_far
-from .steps import Tracer, trace_advance, trace_fire, trace_weigh
+from .cloud import CROWD, Cloud, particle_rows, scatter, settle, take_step, uniform, work_so_far
+from .steps import Tracer, trace_advance, trace_drift, trace_fire, trace_weigh
 
 
 class _Run(Struct):
@@ -236,6 +236,7 @@ class _Swarm:
         # With nothing hidden, one particle is exact. Odd block counts avoid cache conflicts.
         size = size if len(plan.hidden) else 1
         rows = aligned_zeros(layout.end, (-(-size // BLOCK) | 1) * BLOCK)
+        crowd = aligned_zeros(layout.end, CROWD)
         readings = nodes[self.readings.rates.start : self.readings.end].reshape(-1)
         memory = np.zeros(Cloud.words + len(readings))
         return Cloud(
@@ -245,7 +246,10 @@ class _Swarm:
             size=size,
             rows=rows,
             bits=rows.view(np.uint64),
-            **layout.views(rows),  # type: ignore[arg-type]
+            **{name: x for name, x in layout.views(rows).items() if name != "events"},  # type: ignore[arg-type]
+            crowd=crowd,
+            crowd_bits=crowd.view(np.uint64),
+            members=np.zeros(size + 1, np.int64),
             means=memory[Cloud.words :],
             rates=memory[Cloud.words :][: len(plan.first)],
             readings=readings,
@@ -263,6 +267,7 @@ def _program(problem: Problem, estimator: str) -> tuple[Program, list[_Swarm]]:
     ):
         tracer = partial(Tracer, program.draw.constants, observer, plan)
         tapes = {
+            "drift": trace_drift(tracer()),
             "advance": trace_advance(tracer()),
             "weigh": trace_weigh(tracer(), estimator),
             "fire": trace_fire(tracer()),

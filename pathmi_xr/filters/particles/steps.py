@@ -4,7 +4,7 @@ from ...compiler import lanes
 from ...compiler.tape import Mask, Tape, Traced, Value
 from ...equations.observers import Observer
 from ...paths.constants import MAX_EVENTS, Constants
-from ...paths.streams import Stream
+from ...paths.streams import Stream, choice
 from ..plan import Plan, trace_rates
 from ..variates import trace_probes
 from .cloud import Cloud, particle_rows
@@ -18,7 +18,7 @@ class Tracer:
 
     def __init__(self, constants: Constants, observer: Observer, plan: Plan) -> None:
         self.constants, self.observer, self.plan = constants, observer, plan
-        self.tape, self.rows = Tape(streaming=True), particle_rows(plan)
+        self.tape, self.rows = Tape(fuse=True, streaming=True), particle_rows(plan)
         self.state: list[Traced] = [self.tape.load(row) for row in self.rows.hidden]
         self.rates = self.current_rates()
 
@@ -31,7 +31,7 @@ class Tracer:
     def shift(self, condition: Mask, reaction: int) -> None:
         for i, n in enumerate(self.plan.shifts[reaction].tolist()):
             if n:
-                self.state[i] = lanes.where(condition, self.state[i] + float(n), self.state[i])
+                self.state[i] = self.state[i] + lanes.where(condition, float(n), 0.0)
 
     def store_state(self) -> None:
         for row, count in zip(self.rows.hidden, self.state, strict=True):
@@ -43,54 +43,56 @@ class Tracer:
         self.tape.total(Cloud.slot("squares"), weight * weight)
 
 
+def trace_drift(tracer: Tracer) -> Tape:
+    """Take each particle through the step as if it did not fire."""
+    tape, rows, unseen, step = tracer.tape, tracer.rows, tracer.plan.unseen, tracer.control("step")
+    budget = tape.load(rows.budget) - lanes.total(tracer.rates[:unseen]) * step
+    tape.store(rows.budget, lanes.where(tape.load(rows.weight) > 0.0, budget, 1.0))
+    tape.store(rows.exposure, lanes.total(tracer.rates[unseen:]) * step)
+    return tape
+
+
 def trace_advance(tracer: Tracer) -> Tape:
-    """Fire each particle's unseen reactions, up to the last before the end of the step."""
+    """Fire the unseen reactions of a crowd, and correct what it was taken to do since."""
     tape, rows, unseen = tracer.tape, tracer.rows, tracer.plan.unseen
-    clock, budget, step = tape.load(rows.clock), tape.load(rows.budget), tracer.control("step")
+    budget, exposure, events = map(tape.load, (rows.budget, rows.exposure, rows.events))
     total, seen = lanes.total(tracer.rates[:unseen]), lanes.total(tracer.rates[unseen:])
-    exposure, events = tape.load(rows.exposure), tape.load(rows.events)
-    alive = (
-        (tape.load(rows.weight) > 0.0) & (exposure < 700.0) & (events < tape.constant(MAX_EVENTS))
-    )
-    fires, wait = alive & (budget < total * (step - clock)), lanes.divide(budget, total)
-    stream = Stream(tape)
-    reaction = stream.choose(tracer.rates[:unseen])
+    since = lanes.divide(-budget, total)
+    until = exposure - seen * since
+    able = (events >= 0.0) & (events < tape.constant(MAX_EVENTS)) & (until < 700.0)
+    fires, stream = (budget < 0.0) & able, Stream(tape)
+    first, second = stream.pair()
+    reaction = lanes.where(fires, choice(first, tracer.rates[:unseen]), -1.0)
     for k in range(unseen):
-        tracer.shift(fires & (reaction == float(k)), k)
-    clock = tape.lift(lanes.where(fires, clock + wait, clock))
-    budget = tape.lift(lanes.where(fires, tape.load(rows.next_budget), budget))
-    tape.repeat(fires & (budget < lanes.total(tracer.current_rates()[:unseen]) * (step - clock)))
-    tape.store(
-        rows.next_budget, lanes.where(fires, stream.exponential(), tape.load(rows.next_budget))
-    )
+        tracer.shift(reaction == float(k), k)
+    rates = tracer.current_rates()
+    renewed = -lanes.positive_log(second, rough=True) - lanes.total(rates[:unseen]) * since
+    tape.repeat(fires & (renewed < 0.0))
     stream.save(fires)
     tracer.store_state()
-    tape.store(rows.clock, clock)
-    tape.store(rows.budget, budget)
-    tape.store(rows.exposure, lanes.where(fires, exposure + seen * wait, exposure))
-    tape.store(rows.events, lanes.where(fires, events + 1.0, events))
+    tape.store(rows.budget, lanes.where(fires, renewed, budget))
+    tape.store(
+        rows.exposure, lanes.where(fires, until + lanes.total(rates[unseen:]) * since, exposure)
+    )
+    tape.store(rows.events, events + (fired := lanes.where(fires, 1.0, 0.0)))
+    tape.total(Cloud.slot("crowd_firings"), fired)
+    tape.largest(Cloud.slot("busiest"), events + fired)
     return tape
 
 
 def trace_weigh(tracer: Tracer, estimator: str) -> Tape:
     """Finish the step: decay the weights, and sum each channel's rate and probe over them."""
     tape, rows, rates, unseen = tracer.tape, tracer.rows, tracer.rates, tracer.plan.unseen
-    rest = tracer.control("step") - tape.load(rows.clock)
-    decay = lanes.exp(-(tape.load(rows.exposure) + lanes.total(rates[unseen:]) * rest))
+    decay = lanes.exp(-tape.load(rows.exposure), rough=True)
     weight = tape.load(rows.weight) * tracer.control("scale") * decay
     weight = lanes.where(weight > _NEGLIGIBLE, weight, 0.0)
     tracer.store_weight(weight)
-    tape.total(Cloud.slot("firings"), tape.load(rows.events))
-    tape.largest(Cloud.slot("busiest"), tape.load(rows.events))
     tape.total(Cloud.slot("activity"), weight * lanes.total(rates[:unseen]))
     for c, (first, last) in enumerate(zip(tracer.plan.first, tracer.plan.last, strict=True)):
         tape.total(Cloud.words + c, weight * lanes.total(rates[first:last]))
     probes = trace_probes(tracer.plan, estimator, tracer.state, rates)
     for slot, probe in enumerate(probes, Cloud.words + len(tracer.plan.first)):
         tape.total(slot, weight * probe)
-    tape.store(rows.budget, tape.load(rows.budget) - lanes.total(rates[:unseen]) * rest)
-    tape.store(rows.clock, 0.0)
-    tape.store(rows.exposure, 0.0)
     return tape
 
 
