@@ -1,4 +1,4 @@
-"""This checkout's speed against an earlier commit's, with the two taking turns.
+"""This checkout's speed against an earlier commit's and rebop's inner loop, all taking turns.
 
 python benchmarks/release.py [COMMIT]
 """
@@ -8,11 +8,13 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from functools import partial
 
 import numpy as np
-from common import HERE, SETUPS, in_new_process, table
+from baselines import rebop_per_event
+from common import HERE, SETUPS, in_new_process, side_by_side, table
 
-#: Run in each version: for each job that it is sent, it answers with the seconds taken.
+#: Run in each version: for each job that it is sent, it answers with the seconds per event.
 SERVER = """
 import sys, common, pathmi_xr as pm
 for line in sys.stdin:
@@ -20,7 +22,8 @@ for line in sys.stdin:
     net, horizon, _ = common.SETUPS[name]
     call = (pm.simulate, net) if method == "simulate" else (pm.path_information, net, "A", "C")
     options = {} if method == "simulate" else {"method": method}
-    print(common.on_one_core(*call, time=horizon, samples=int(samples), **options)[0], flush=True)
+    seconds, result = common.on_one_core(*call, time=horizon, samples=int(samples), **options)
+    print(seconds / float(result.events.sum()), flush=True)
 """
 JOBS = [
     *((name, "simulate", 2 * samples) for name, (*_, samples) in SETUPS.items()),
@@ -37,8 +40,11 @@ def seconds(server, job):
 
 def rows(old, new):
     for job in JOBS:
-        rounds = np.array([[seconds(each, job) for each in (old, new)] for _ in range(22)])[1:]
-        yield f"{job[1]}, {job[0]}", f"{np.median(rounds[:, 1] / rounds[:, 0]):.2f}"
+        rebop = partial(rebop_per_event, *SETUPS[job[0]][:2], whole_calls=False)
+        measures = partial(seconds, new, job), partial(seconds, old, job), rebop
+        ours, *others = side_by_side(*measures, rounds=12)[1:].T
+        ratios = (f"{np.median(ours / other):.2f}" for other in others)
+        yield f"{job[1]}, {job[0]}", f"{np.median(ours) * 1e9:.3g}", *ratios
 
 
 if __name__ == "__main__":
@@ -50,4 +56,8 @@ if __name__ == "__main__":
             in_new_process(SERVER, PYTHONPATH=folder) as old,
             in_new_process(SERVER, PYTHONPATH=HERE.parent) as new,
         ):
-            table(f"Time over that of commit {commit}", ["job", "ratio"], rows(old, new))
+            table(
+                f"Time over that of commit {commit}",
+                ["job", "ns per event", "ratio", "over rebop"],
+                rows(old, new),
+            )

@@ -22,6 +22,7 @@ Integers: TypeAlias = Annotated[np.ndarray, types.int64[::1]]
 IntegerMatrix: TypeAlias = Annotated[np.ndarray, types.int64[:, ::1]]
 Flags: TypeAlias = Annotated[np.ndarray, types.boolean[::1]]
 Codes: TypeAlias = Annotated[np.ndarray, types.int8[::1]]
+Words: TypeAlias = Annotated[np.ndarray, types.uint64[::1]]
 WordMatrix: TypeAlias = Annotated[np.ndarray, types.uint64[:, ::1]]
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, np.uint64: types.uint64}

@@ -7,7 +7,7 @@ import numpy as np
 from ...compiler.cache import helper
 from ...compiler.emit import call
 from ...compiler.layout import Layout
-from ...compiler.structs import Integers, RealMatrix, Reals, Struct, WordMatrix
+from ...compiler.structs import Integers, RealMatrix, Reals, Struct, WordMatrix, Words
 from ...paths.batch import Batch
 from ...paths.constants import MAX_EVENTS
 from ...paths.streams import STREAM_ROWS, mix, seed_lane
@@ -16,14 +16,15 @@ from ..plan import Plan
 
 #: Few particles fire in one step, so those that do are gathered, this many at a time.
 CROWD = 64
+_MOST_DEFERRED = 8
 
 
 @dataclass(frozen=True)
 class ParticleRows(Layout):
     """A particle next fires when its unseen rates have used up its `budget`.
 
-    Its `exposure` is the integral of its seen rates over the present step. `events` counts its
-    firings in that step, in a crowd; it is -1 in a lane that pads one.
+    Its `exposure` is the integral of its seen rates since it was last weighed. `events` counts
+    its firings in a step, in a crowd; it is -1 in a lane that pads one.
     """
 
     weight: int
@@ -65,12 +66,14 @@ class Cloud(Struct):
     #: Rows of the same layout for the particles that fire, CROWD at a time, and which those are.
     crowd: RealMatrix
     crowd_bits: WordMatrix
-    members: Integers
+    members: Words
 
     # What tapes read: the step, the factor that makes the weights sum to 1, the channel that fired.
     step: float = 0.0
     scale: float = 0.0
     fired: float = 0.0
+    #: Whether a crowd is to fire until the end of the step, and not just once.
+    persistent: float = 0.0
     # What they write: the sums of the weights, their squares and the events; the most events of
     # one particle; the mean unseen rate.
     total: float = 0.0
@@ -95,6 +98,11 @@ class Cloud(Struct):
     resamplings: int = 0
     pinned: int = 0
 
+    #: The steps since the last weighing, the most before the next, and the last effective size.
+    deferred: int = 0
+    patience: int = 0
+    effective: float = 0.0
+
     #: The generator for resampling and quadrature.
     key: np.uint64 = np.uint64(0)
     throws: np.uint64 = np.uint64(0)
@@ -118,7 +126,7 @@ def scatter(cloud: Cloud, batch: Batch, purpose: int) -> None:
     cloud.key, cloud.throws = cloud.bits[0, 0], np.uint64(0)
     for i in range(len(cloud.weight)):
         seed_lane(cloud.bits, i, batch.seed, sample, purpose, i)
-        cloud.weight[i] = i < cloud.size
+        cloud.weight[i], cloud.exposure[i] = i < cloud.size, 0.0
         cloud.budget[i] = -np.log(uniform(cloud))
         for axis in range(len(cloud.hidden)):
             cloud.hidden[axis, i] = batch.counts[cloud.plan.hidden[axis], 0]
@@ -128,6 +136,7 @@ def scatter(cloud: Cloud, batch: Batch, purpose: int) -> None:
         cloud.rates[c] = 0.0
     cloud.firings = cloud.busiest = cloud.activity = 0.0
     cloud.scale, cloud.stale = 1.0 / cloud.size, True
+    cloud.deferred, cloud.patience, cloud.effective = 0, 0, cloud.size
     cloud.smallest, cloud.weighings, cloud.resamplings, cloud.pinned = np.inf, 0, 0, 0
 
 
@@ -156,9 +165,12 @@ def settle(cloud: Cloud) -> bool:
         return False
     weight, hidden, parents, spare = cloud.weight, cloud.hidden, cloud.parents, cloud.spare
     effective, size = cloud.total**2 / cloud.squares, cloud.size
+    cloud.scale = 1.0 / cloud.total
+    if cloud.deferred:
+        return True
     if len(hidden):
         cloud.smallest = min(cloud.smallest, effective)
-    cloud.scale = 1.0 / cloud.total
+    cloud.effective = effective if 2 * effective >= size else size
     if 2 * effective >= size:
         return True
     scale, cumulative, filled, parent = size * cloud.scale, uniform(cloud), 0, 0
@@ -187,43 +199,61 @@ def settle(cloud: Cloud) -> bool:
 
 
 @helper
-def _fire_unseen(cloud: Cloud, constants: np.ndarray) -> None:
-    """Advance the particles that have overspent their budgets."""
-    members, budget, count = cloud.members, cloud.budget, np.uint64(0)
-    for i in range(cloud.size):
-        members[count] = i
-        count += np.uint64(budget[np.uint64(i)] < 0.0)
-    for first in range(0, int(count), CROWD):
-        chosen = members[first : min(first + CROWD, int(count))]
+def _advance_members(cloud: Cloud, constants: np.ndarray, count: int) -> int:
+    """Advance the first so many `members`. Leaves there, and counts, those that must fire again."""
+    members, left = cloud.members, np.uint64(0)
+    for first in range(0, count, CROWD):
+        size, start = min(CROWD, count - first), np.uint64(first)
         for row in range(_BUDGET, len(cloud.rows)):
             own, crowd = cloud.rows[row], cloud.crowd[row]
-            for i in range(len(chosen)):
-                crowd[np.uint64(i)] = own[np.uint64(chosen[np.uint64(i)])]
+            for i in range(size):
+                crowd[np.uint64(i)] = own[members[start + np.uint64(i)]]
         for i in range(CROWD):
-            cloud.crowd[_EVENTS, i] = 0.0 if i < len(chosen) else -1.0
+            cloud.crowd[_EVENTS, np.uint64(i)] = 0.0 if i < size else -1.0
         call(cloud.advance, cloud.crowd, cloud, constants, CROWD)
         for row in range(_BUDGET, len(cloud.rows)):
             own, crowd = cloud.rows[row], cloud.crowd[row]
-            for i in range(len(chosen)):
-                own[np.uint64(chosen[np.uint64(i)])] = crowd[np.uint64(i)]
+            for i in range(size):
+                own[members[start + np.uint64(i)]] = crowd[np.uint64(i)]
+        for i in range(size):
+            members[left] = members[start + np.uint64(i)]
+            left += np.uint64(cloud.crowd[_BUDGET, np.uint64(i)] < 0.0)
         cloud.firings += cloud.crowd_firings
         if cloud.busiest >= constants[MAX_EVENTS]:
-            return
+            return 0
     cloud.busiest = cloud.firings / cloud.size
+    return int(left)
 
 
 @helper
-def take_step(cloud: Cloud, constants: np.ndarray, step: float) -> float:
-    """Advance a cloud. Returns the integral of its seen rate; NaN if it cannot go on."""
-    cloud.step, cloud.stale = step, False
-    call(cloud.drift, cloud.rows, cloud, constants, len(cloud.weight))
-    _fire_unseen(cloud, constants)
+def move(cloud: Cloud, constants: np.ndarray, step: float) -> None:
+    """Take the particles through a step, and add to their exposures."""
+    cloud.step, members, budget, count = step, cloud.members, cloud.budget, np.uint64(0)
+    call(cloud.drift, cloud.rows, cloud, constants, len(budget))
+    cloud.deferred += 1
+    for i in range(cloud.size):
+        members[count] = i
+        count += np.uint64(budget[np.uint64(i)] < 0.0)
+    # Most fire once. The rest go on as a crowd of their own, so that few lanes wait for them.
+    cloud.persistent = 0.0
+    left = _advance_members(cloud, constants, int(count))
+    cloud.persistent = 1.0
+    if left:
+        _advance_members(cloud, constants, left)
+
+
+@helper
+def weigh(cloud: Cloud, constants: np.ndarray) -> float:
+    """Take the exposures into the weights. Returns the seen rate's integral; NaN if all is lost."""
     call(cloud.weigh, cloud.rows, cloud, constants, len(cloud.weight))
     cloud.activity /= cloud.total
     for i in range(len(cloud.means)):
         cloud.means[i] /= cloud.total
         cloud.readings[i] = cloud.means[i]
-    cloud.weighings += 1
+    # So many steps are likely to take a fifth of the effective size.
+    loss = max(1.0 - cloud.total**2 / cloud.squares / cloud.effective, 1e-3)
+    cloud.patience = min(int(0.2 / loss * cloud.deferred), 2 * cloud.deferred, _MOST_DEFERRED)
+    cloud.weighings, cloud.deferred, cloud.stale = cloud.weighings + cloud.deferred, 0, False
     sound = cloud.busiest < constants[MAX_EVENTS] and settle(cloud)
     return -np.log(cloud.total) if sound else np.nan
 

@@ -38,7 +38,7 @@ from ..following import (
 from ..interface import Task
 from ..plan import NONE, Plan
 from ..variates import Readings
-from .cloud import CROWD, Cloud, particle_rows, scatter, settle, take_step, uniform, work_so_far
+from .cloud import CROWD, Cloud, move, particle_rows, scatter, settle, uniform, weigh, work_so_far
 from .steps import Tracer, trace_advance, trace_drift, trace_fire, trace_weigh
 
 
@@ -49,6 +49,8 @@ class _Run(Struct):
     #: The particles in a cloud, and the first of the random streams that the clouds take.
     size: int
     purpose: int
+    #: Whether only the product of all weights' sums matters, so that weighing can wait.
+    deferring: bool
     # The diagnostics, per sample.
     effective_sample_size: Reals
     particles_used: Reals
@@ -62,8 +64,8 @@ def _pace(run: _Run) -> tuple[float, bool]:
     seen, unseen, quadrature = 0.0, 0.0, run.scoring.intensity or run.scoring.variates != 0
     for cloud in run.clouds:
         rate, quadrature = 0.0, quadrature or cloud.plan.partial
-        if cloud.stale and (quadrature or cloud.activity == 0.0):
-            take_step(cloud, run.batch.constants, 0.0)
+        if cloud.stale and not cloud.deferred and (quadrature or cloud.activity == 0.0):
+            weigh(cloud, run.batch.constants)
         for c in range(len(cloud.rates)):
             rate += cloud.rates[c]
         for c in range(len(cloud.rates)):
@@ -84,14 +86,19 @@ def _work(run: _Run) -> float:
 
 
 @helper
-def _advance(run: _Run, length: float) -> bool:
-    """Take all clouds through an interval, in stretches short enough for one pace to hold."""
+def _advance(run: _Run, length: float, may_defer: bool) -> bool:
+    """Take all clouds through an interval, in stretches short enough for one pace to hold.
+
+    If it `may_defer`, the weights need not be up to date at the end.
+    """
+    if length == 0.0 and run.deferring and not may_defer:
+        return _stretch(run, 0.0, 0, may_defer)
     while length > 0.0:
         pace, quadrature = _pace(run)
         stretch = min(length, 4 / pace)
         if not length - stretch < length or run.batch.constants[STOP]:
             return False
-        if not _stretch(run, stretch, int(stretch * pace) + quadrature):
+        if not _stretch(run, stretch, int(stretch * pace) + quadrature, may_defer):
             return False
         length -= stretch
     return _work(run) <= run.scoring.work_limit
@@ -124,14 +131,17 @@ def _score_intensity(run: _Run, width: float) -> None:
 
 
 @helper
-def _stretch(run: _Run, length: float, nodes: int) -> bool:
+def _stretch(run: _Run, length: float, nodes: int, may_defer: bool) -> bool:
     """Advance all clouds by way of some random stops, and score them. False if one is lost."""
     scoring, clock, total = run.scoring, 0.0, 0.0
     for node in range(nodes + 1):
         stop = length * (node + uniform(run.clouds[0])) / nodes if node < nodes else length
         width = length / nodes if node < nodes else 0.0
         for cloud in run.clouds:
-            integral = take_step(cloud, run.batch.constants, max(stop - clock, 0.0))
+            move(cloud, run.batch.constants, max(stop - clock, 0.0))
+            if may_defer and node == nodes and cloud.deferred < cloud.patience:
+                continue
+            integral = weigh(cloud, run.batch.constants)
             if np.isnan(integral):
                 return False
             if scoring.likelihood:
@@ -182,7 +192,7 @@ def _follow(run: _Run) -> int:
             return code
         while True:
             stop = min(batch.event_time[0], batch.next_output[0])
-            if not _advance(run, stop - clock):
+            if not _advance(run, stop - clock, run.deferring and batch.event_time[0] == stop):
                 return status.FILTER_LOST
             clock = stop
             if batch.event_time[0] == stop:
@@ -249,7 +259,7 @@ class _Swarm:
             **{name: x for name, x in layout.views(rows).items() if name != "events"},  # type: ignore[arg-type]
             crowd=crowd,
             crowd_bits=crowd.view(np.uint64),
-            members=np.zeros(size + 1, np.int64),
+            members=np.zeros(size + 1, np.uint64),
             means=memory[Cloud.words :],
             rates=memory[Cloud.words :][: len(plan.first)],
             readings=readings,
@@ -276,6 +286,11 @@ def _program(problem: Problem, estimator: str) -> tuple[Program, list[_Swarm]]:
     return program, swarms
 
 
+def _only_decays(plan: Plan) -> bool:
+    """Whether a filter's log-likelihood needs no rate, other than through the weights."""
+    return not plan.partial and not plan.split.any() and (plan.rated == plan.informative).all()
+
+
 def run(task: Task) -> Outcome:
     """A path that no particle can explain is redone with 4, 16, 64 and 256 times as many."""
     program, swarms = _program(task.problem, task.estimator)
@@ -291,6 +306,7 @@ def run(task: Task) -> Outcome:
             clouds=clouds,
             size=max(cloud.size for cloud in clouds),
             purpose=1 + level * max(len(clouds), 3),
+            deferring=scoring.likelihood and all(_only_decays(x.plan) for x in swarms),
             **outcome.diagnostics,
         )
         _filter(state)

@@ -48,7 +48,7 @@ def trace_drift(tracer: Tracer) -> Tape:
     tape, rows, unseen, step = tracer.tape, tracer.rows, tracer.plan.unseen, tracer.control("step")
     budget = tape.load(rows.budget) - lanes.total(tracer.rates[:unseen]) * step
     tape.store(rows.budget, lanes.where(tape.load(rows.weight) > 0.0, budget, 1.0))
-    tape.store(rows.exposure, lanes.total(tracer.rates[unseen:]) * step)
+    tape.store(rows.exposure, tape.load(rows.exposure) + lanes.total(tracer.rates[unseen:]) * step)
     return tape
 
 
@@ -67,7 +67,7 @@ def trace_advance(tracer: Tracer) -> Tape:
         tracer.shift(reaction == float(k), k)
     rates = tracer.current_rates()
     renewed = -lanes.positive_log(second, rough=True) - lanes.total(rates[:unseen]) * since
-    tape.repeat(fires & (renewed < 0.0))
+    tape.repeat(fires & (renewed < 0.0) & (tracer.control("persistent") > 0.0))
     stream.save(fires)
     tracer.store_state()
     tape.store(rows.budget, lanes.where(fires, renewed, budget))
@@ -81,7 +81,7 @@ def trace_advance(tracer: Tracer) -> Tape:
 
 
 def trace_weigh(tracer: Tracer, estimator: str) -> Tape:
-    """Finish the step: decay the weights, and sum each channel's rate and probe over them."""
+    """Decay the weights, and sum each channel's rate and probe over them."""
     tape, rows, rates, unseen = tracer.tape, tracer.rows, tracer.rates, tracer.plan.unseen
     decay = lanes.exp(-tape.load(rows.exposure), rough=True)
     weight = tape.load(rows.weight) * tracer.control("scale") * decay
@@ -93,6 +93,7 @@ def trace_weigh(tracer: Tracer, estimator: str) -> Tape:
     probes = trace_probes(tracer.plan, estimator, tracer.state, rates)
     for slot, probe in enumerate(probes, Cloud.words + len(tracer.plan.first)):
         tape.total(slot, weight * probe)
+    tape.store(rows.exposure, 0.0)
     return tape
 
 

@@ -10,7 +10,7 @@
 
 from ...compiler import lanes
 from ...compiler.tape import Tape, Traced
-from .tracing import NO_EVENT, NO_STEP, OUTPUT, Tracer
+from .tracing import NO_EVENT, NO_STEP, OUTPUT, REVIEW, Tracer
 
 #: Each stage's share of the step, along the last slope or, if positive, the sum of those so far.
 CLASSICAL, POSITIVE = (0.0, 0.5, 0.5, 1.0), (0.0, 0.5, 0.5, 1 / 6)
@@ -23,7 +23,7 @@ _FIRST, _FINAL, _LAST, _BEFORE = range(4)
 
 
 def trace_aim(tracer: Tracer) -> Tape:
-    """Set each lane's step, and copy the counts that it reads. Flags paths that have failed."""
+    """Set each lane's step, and copy the counts that it reads. Flags lanes to review."""
     tape, rows, path, work = tracer.tape, tracer.rows, tracer.path, tracer.work
     read = set().union(*(x.watched() for x in tracer.problem.observers))
     for name, row, copy in zip(tracer.problem.net.dynamic, path.counts, work.counts, strict=True):
@@ -51,7 +51,7 @@ def trace_aim(tracer: Tracer) -> Tape:
     met = lanes.where(tape.load(path.event_time) > stop, OUTPUT, tape.load(path.reaction))
     met = lanes.where(goal < stop, NO_EVENT, met)
     tracer.write(work.meets, lanes.where(waiting & (tape.load(path.reaction) >= 0.0), met, NO_STEP))
-    tape.flag(waiting & (tape.load(path.reaction) < 0.0))
+    tape.flag(waiting & ((tape.load(path.reaction) < 0.0) | (tracer.read(work.steps) >= REVIEW)))
     tape.store(rows.goal, goal)
     tracer.write(work.length, length)
     return tape

@@ -5,6 +5,7 @@ filter sees, then leaves it waiting until its filters have caught up. When each 
 on the others, but what it computes does not, so results are the same in any company.
 """
 
+import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ...compiler.cache import helper, inlined, kernel
@@ -30,8 +31,9 @@ class Stepper(Struct):
     review: int
     report: int
     stiff: bool
-    #: The rows of the terms' products.
+    # Two fields of FilterRows, as views of the batch's rows.
     products: RealMatrix
+    sums: RealMatrix
 
     #: The work matrix and its stages, in any precision; then its `WorkRows`, in one of the two.
     work: RealMatrix
@@ -43,6 +45,8 @@ class Stepper(Struct):
     #: The rows to record at each output, and those to keep in `totals` when a path ends.
     recorded: Integers
     tallied: Integers
+    #: For the first of those, the rows of the work matrix with what has been added since a review.
+    recent: Integers
     totals: RealMatrix
 
 
@@ -67,6 +71,16 @@ def _begin(batch: Batch, stepper: Stepper, lane: int, position: int) -> None:
         stepper.single[row, lane] = stepper.starts[start, row]
 
 
+@helper
+def _tally(batch: Batch, stepper: Stepper, lane: int) -> None:
+    for i in range(len(stepper.tallied)):
+        total = batch.rows[stepper.tallied[i], lane]
+        if i < len(stepper.recent):
+            row = stepper.recent[i]
+            total += stepper.single[row, lane] if len(stepper.single) else stepper.double[row, lane]
+        stepper.totals[i, batch.position[lane]] = total
+
+
 @kernel
 def follow(batch: Batch, stepper: Stepper) -> None:
     """Filter all paths. A lane whose path ends takes the next."""
@@ -88,21 +102,25 @@ def follow(batch: Batch, stepper: Stepper) -> None:
         else:
             for stage in range(len(stepper.stages) - 1):
                 call(stepper.stage, work, stepper.stages[stage], constants, LANES)
-        due |= call(stepper.advance, rows, work, constants, LANES)
+        flagged = call(stepper.advance, rows, work, constants, LANES)
         if call(stepper.jump, rows, work, constants, LANES):
             due |= call(stepper.repair, rows, work, constants, LANES)
-        flagged = call(stepper.review, rows, work, constants, LANES) if due else 0
+        if due:
+            flagged |= call(stepper.review, rows, work, constants, LANES)
         if flagged and stepper.report:
             call(stepper.report, rows, work, constants, LANES)
         while flagged:
             lane = trailing_zeros(flagged)
             flagged &= flagged - 1
-            code, position = fault(batch, lane), batch.position[lane]
+            for term in range(len(stepper.sums)):
+                if stepper.products[term, lane] != 1.0:
+                    stepper.sums[term, lane] += np.log(stepper.products[term, lane])
+                    stepper.products[term, lane] = 1.0
+            code = fault(batch, lane)
             if code == status.OK and not record(batch, lane, stepper.recorded):
                 continue
             end(batch, lane, code)
-            for i in range(len(stepper.tallied)):
-                stepper.totals[i, position] = rows[stepper.tallied[i], lane]
+            _tally(batch, stepper, lane)
             if started < len(batch.samples):
                 _begin(batch, stepper, lane, started)
                 started += 1

@@ -27,7 +27,7 @@ from .tracing import Scheme, Tracer, layouts
 #: An ordinary path takes about a step per event. These are the most that a classical and a
 #: stabilised one may take, and the events' worth that it has in hand at the start.
 _STEPS_PER_EVENT, _STABILISED_STEPS_PER_EVENT, _HEAD_START = 30, 100, 50
-_TALLIED = ("steps", "stages", "repairs", "pinned", "edge")
+_TALLIED = ("steps", "pinned", "stages", "repairs", "edge")
 
 #: Picks the rows to record from a report, in place of those that the task asks for.
 Recorder: TypeAlias = Callable[[Report], list[int]]
@@ -108,6 +108,7 @@ def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None) -> Outcome:
         report=report.address if max(recorded, default=0) >= rows.end else 0,
         stiff=scheme.stiff,
         products=rows.views(batch.rows)["products"],
+        sums=rows.views(batch.rows)["sums"],
         work=matrix.view(float),
         stages=stages.view(float),
         double=np.zeros((0, LANES)) if scheme.single else matrix[: work.end],
@@ -115,6 +116,7 @@ def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None) -> Outcome:
         starts=starts,
         recorded=np.array(recorded, np.int64),
         tallied=np.array([getattr(rows, name) for name in _TALLIED], np.int64),
+        recent=np.array([work.steps, work.pinned], np.int64),
         totals=np.zeros((len(_TALLIED), len(paths.samples))),
     )
     follow(batch, stepper)

@@ -17,14 +17,12 @@ from ..interface import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
 from .closure import NEGLIGIBLE
 from .family import Belief, Family
 from .integrators import mean_slopes
-from .tracing import NO_STEP, OUTPUT, WILD_RATIO, Tracer
+from .tracing import NO_STEP, OUTPUT, REVIEW, WILD_RATIO, Tracer
 
 #: Below this, a mean's error counts in molecules rather than in ratio.
 _SMALL = 1e-3
 #: The stages that a stabilised path may take for each step that it is allowed.
 _MEAN_STAGES = 24
-#: A lane is reviewed after this many steps, and at each output.
-_REVIEW = 256.0
 
 
 def spreads(family: Family, belief: Belief) -> list[tuple[Traced, Traced]]:
@@ -87,7 +85,7 @@ def _is_pinned(family: Family, belief: Belief) -> Mask:
 
 
 def trace_advance(tracer: Tracer) -> Tape:
-    """Accept or reject a step. Flags the lanes that are due for `trace_review`."""
+    """Accept or reject a step. Flags the lanes that have reached an output."""
     tape, rows, work, load, read = (
         tracer.tape,
         tracer.rows,
@@ -108,7 +106,7 @@ def trace_advance(tracer: Tracer) -> Tape:
     fired = tape.lift(lanes.where(accepted, meets, NO_STEP))
     tracer.write(work.fired, fired)
     tracer.write(work.steps, steps)
-    tape.flag((fired == OUTPUT) | (steps >= _REVIEW))
+    tape.flag(fired == OUTPUT)
     longer = lanes.where(easy, lanes.maximum(read(work.step), 1.7 * length), read(work.step))
     tracer.write(work.step, lanes.where(accurate, longer, 0.5 * length), active)
     tracer.update(fired >= 0.0, {tracer.path.waiting: 0.0})
@@ -127,10 +125,7 @@ def trace_advance(tracer: Tracer) -> Tape:
 
 
 def trace_review(tracer: Tracer) -> Tape:
-    """Bring a lane's totals up to date, and fail it if it has stalled.
-
-    Flags the lanes that have failed or reached an output.
-    """
+    """Bring a lane's totals up to date, and fail it if it has stalled. Flags those that fail."""
     tape, rows, work, path, load = (
         tracer.tape,
         tracer.rows,
@@ -138,9 +133,9 @@ def trace_review(tracer: Tracer) -> Tape:
         tracer.path,
         tracer.tape.load,
     )
-    at_output, reaction = tracer.read(work.fired) == OUTPUT, load(path.reaction)
+    reaction = load(path.reaction)
     failed = (reaction < 0.0) & (load(path.waiting) < 2.0)
-    due = at_output | failed | (tracer.read(work.steps) >= _REVIEW)
+    due = failed | (tracer.read(work.steps) > REVIEW)
     steps, setting = (
         load(rows.steps) + tracer.read(work.steps),
         partial(tracer.constants.setting, tape),
@@ -150,7 +145,6 @@ def trace_review(tracer: Tracer) -> Tape:
     )
     tracer.write(work.steps, 0.0, due)
     tracer.write(work.pinned, 0.0, due)
-    _fold_products(tracer, at_output)
     allowance = setting("first_steps") + setting("steps_per_event") * load(path.events)
     spent = steps + 0.25 * load(rows.stages)
     most = lanes.minimum(_MEAN_STAGES / 4 * allowance, setting("max_steps"))
@@ -162,15 +156,8 @@ def trace_review(tracer: Tracer) -> Tape:
     for code, fault in faults.items():
         verdict = lanes.where(due & fault & ~failed, -float(code), verdict)
     tape.store(path.reaction, verdict)
-    tape.flag(at_output | (due & (verdict < 0.0)))
+    tape.flag(due & (verdict < 0.0))
     return tape
-
-
-def _fold_products(tracer: Tracer, where: Mask) -> None:
-    rows, load = tracer.rows, tracer.tape.load
-    for term in () if tracer.scheme.intensity else tracer.terms:
-        folded = load(rows.sums[term]) + lanes.positive_log(load(rows.products[term]))
-        tracer.update(where, {rows.sums[term]: folded, rows.products[term]: 1.0})
 
 
 def trace_jump(tracer: Tracer) -> Tape:
@@ -226,6 +213,8 @@ def trace_repair(tracer: Tracer) -> Tape:
     tape.flag(broken)
     moved = unsound & lanes.any_of(x for _, x in mended)
     tracer.update(moved, {rows.repairs: load(rows.repairs) + 1.0})
-    _fold_products(tracer, unsound)
+    for term in tracer.terms:
+        folded = load(rows.sums[term]) + lanes.positive_log(load(rows.products[term]))
+        tracer.update(unsound, {rows.sums[term]: folded, rows.products[term]: 1.0})
     tracer.update_beliefs(unsound, [belief for belief, _ in mended])
     return tape
