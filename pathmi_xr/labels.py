@@ -53,7 +53,7 @@ _RATE_LABELS = {
     "burn_in": ("time before the window", "time unit"),
     "window": ("time over which each path is counted", "time unit"),
     "samples": ("number of paths", "1"),
-    "cheap_samples": ("number of further paths of the fast filter", "1"),
+    "cheap_samples": ("number of further paths of a cheap filter", "1"),
     "work": ("arithmetic done, in the units of max_work", "1"),
 }
 RATE_NAMES = frozenset(_RATE_LABELS)

@@ -130,7 +130,7 @@ def kernel(function: _Function) -> _Function:
 
 
 def _for_kernels(function: _Function, **options: bool) -> _Function:
-    settings = {**_OPTIONS, **options, "no_cpython_wrapper": True}
+    settings = {**_OPTIONS, **options, "no_cpython_wrapper": True, "no_rewrites": True}
     dispatcher = numba.njit(**settings, pipeline_class=HelperCompiler)(function)
     resolve = dispatcher.get_call_template
     # numba would otherwise compile it anew for each literal number that it is called with.

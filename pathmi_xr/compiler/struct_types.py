@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 
 from llvmlite import ir
 from numba import types
@@ -20,7 +21,7 @@ from numba.extending import (
     type_callable,
     unbox,
 )
-from numba.np.arrayobj import populate_array
+from numba.np.numpy_support import as_dtype
 
 _WORD = ir.IntType(64)
 
@@ -89,12 +90,19 @@ def _get(
         return context.unpack_value(builder, kind, place)
     element = context.get_data_type(kind.dtype)
     shape = [_fixed(builder, base, _WORD(word + 1 + i), _WORD) for i in range(kind.ndim)]
-    strides = [_WORD(context.get_abi_sizeof(element))]
+    strides = [_WORD(as_dtype(kind.dtype).itemsize)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(length, strides[0]))
     data = _fixed(builder, base, _WORD(word), element.as_pointer())
-    array = context.make_array(kind)(context, builder)
-    return populate_array(array, data, shape, strides, strides[-1], meminfo=None)._getvalue()
+    # numba's own way to fill an array's record goes through memory, and is slow to compile.
+    model, items = context.data_model_manager[kind], reduce(builder.mul, shape)
+    array, position = model.get_value_type()(None), model.get_field_position
+    for field, value in (("data", data), ("itemsize", strides[-1]), ("nitems", items)):
+        array = builder.insert_value(array, value, position(field))
+    for field, values in (("shape", shape), ("strides", strides)):
+        for axis, value in enumerate(values):
+            array = builder.insert_value(array, value, [position(field), axis])
+    return array
 
 
 @lower_setattr_generic(StructType)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..filters.interface import Role
 from .regression import batches, fit, weighted
 from .sampling import Blocks, Design
 
@@ -16,13 +17,15 @@ _CHEAP_RATIOS = (0, 3, 10, 30, 100, 300, 1000)
 
 @dataclass(frozen=True)
 class Weights:
-    """A path's estimate is its value, less its weighted `controls`, less `cheap` times the fast
+    """A path's estimate is its value, less its weighted `controls`, less `cheap` times a cheap
     filter's value. The mean of that last part comes back from `ratio` times as many other paths.
     """
 
     controls: list[np.ndarray]
     cheap: np.ndarray
     ratio: float
+    #: The approximate filter that gives the cheap values.
+    role: Role = "fast"
 
 
 @dataclass(frozen=True)

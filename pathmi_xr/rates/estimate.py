@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..filters import table
 from .pilot import ALLOWANCE, Plan
 from .question import Doubt, Question
 from .regression import weighted
@@ -24,7 +25,7 @@ class Share:
 
     values: np.ndarray
     corrections: np.ndarray
-    #: The further paths of the fast filter, times their weight.
+    #: The further paths of the cheap filter, times their weight.
     cheap: np.ndarray
     failed: int = 0
     died: bool = False
@@ -57,21 +58,21 @@ def run_share(question: Question, plan: Plan, number: int) -> list[Share]:
     if design is None or weights is None:
         return []
     none, beta = np.zeros((len(weights.controls), 0, design.blocks)), weights.cheap[:, None, None]
-    found = []
+    method, found = table.with_role(weights.role), []
     for first, count in _spans(plan.paths, number, plan.unit):
         blocks = rates(question, design, "main", plan.first + first, count)
         good, work = ~blocks.failed, blocks.work
         values = blocks.values - list(map(weighted, blocks.controls, weights.controls))
         corrections = blocks.correction - list(map(weighted, blocks.corrections, weights.controls))
         if weights.ratio:
-            cheap = cheap_rates(question, design, "main", plan.first + first, count)
+            cheap = cheap_rates(question, design, method, "main", plan.first + first, count)
             values, work = values - beta * cheap.values, work + cheap.work
         died = good.any() and died_out(question, list(plan.species), blocks.endings[good])
         kept, failed = (values[:, good], corrections[:, good]), int(blocks.failed.sum())
         found.append(Share(*kept, none, failed, bool(died), blocks.doubted, work))
     for first, count in _spans(int(weights.ratio * plan.paths), number, 32):
         cheap = cheap_rates(
-            question, design, "cheap", int(weights.ratio) * plan.first + first, count
+            question, design, method, "cheap", int(weights.ratio) * plan.first + first, count
         )
         found.append(Share(none, none, beta * cheap.values, work=cheap.work))
     return found

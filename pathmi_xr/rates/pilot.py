@@ -26,6 +26,12 @@ _SLIGHT = 3e7
 _ACCURACY, _ROUNDING = 1e-5, 1e-13
 #: The first size for a filter whose bias falls with it.
 _FIRST_SIZE = 512
+#: The approximate filters, the cheapest first. Both are tried as controls only for a run of this
+#: much work, since each takes seconds to compile.
+_CHEAP: tuple[Role, ...] = ("fast", "closer")
+_LONG = 5e9
+#: The filter to turn to when too many paths fail.
+_FALLBACKS: dict[Role, Role] = {"reference": "general", "general": "closer", "closer": "fast"}
 #: With these, a longer window would be of no use, and might not be possible.
 _NEVER_STATIONARY = (Doubt.GROWS, Doubt.DIES_OUT, Doubt.FAILED_PATHS)
 
@@ -91,11 +97,13 @@ class _Pilot:
         self.used, self.work = self.used + count, self.work + blocks.work
         return blocks
 
+    def refuses(self, role: Role) -> bool:
+        chosen, settings = table.FILTERS[table.with_role(role)], table.checked_settings(2**52, {})
+        return bool(chosen.refusal(self.question.problem, self.survey.forecast, settings))
+
     def work_rate(self, role: Role, memory: float) -> float:
         """A filter's work per unit time, from two short paths. Infinite if it cannot run."""
-        name, problem, found = table.with_role(role), self.question.problem, self.survey.forecast
-        settings = table.checked_settings(2**52, {})
-        if table.FILTERS[name].refusal(problem, found, settings):
+        if self.refuses(role):
             return np.inf
         design, length = self.design(role, memory), min(memory, 500 * self.event_time)
         length = min(length, design.burn_in)
@@ -131,8 +139,11 @@ class _Pilot:
                 self._give_up(Doubt.TRAPPED if found.multistable else Doubt.WORK_CAP)
                 return role, min(affordable, memory)
         self._give_up(Doubt.TRAPPED if found.multistable else Doubt.UNCHECKED_BIAS)
-        affordable = self.cap / (self.least * self.work_rate("fast", memory))
-        return "fast", min(max(affordable, shortest / 10), memory)
+        for role in _CHEAP[::-1]:
+            affordable = self.cap / (self.least * self.work_rate(role, memory))
+            if affordable > shortest:
+                break
+        return role, min(max(affordable, shortest / 10), memory)
 
     def _give_up(self, doubt: Doubt) -> None:
         self.doubt, self.cap = self.doubt or doubt, self.part
@@ -151,7 +162,7 @@ class _Pilot:
     def study(self, design: Design) -> Findings | None:
         """Run paths until more would not repay their work. None if too many fail."""
         first, parts = self.used, [self.run(design, _FIRST_PATHS)]
-        cheap, wanted = None, design.method != table.with_role("fast")
+        wanted = design.method not in map(table.with_role, _CHEAP)
         while True:
             blocks = joined(parts)
             count = len(blocks.failed)
@@ -170,14 +181,28 @@ class _Pilot:
             parts.append(self.run(design, min(more * count, _MOST_PATHS - count)))
         # Cheap paths can only help where the noise, and not the least run, sets the cost.
         if wanted and run.work > 2 * allocate(design, found, np.inf, 0).work:
-            limited = replace(design, work_limit=blocks.work / count)
-            cheap = cheap_rates(self.question, limited, "pilot", first, max(count, 32))
-            self.work += cheap.work
-            if not cheap.failed.any():
-                found = analyse(design, blocks, cheap, self.question.precision)
+            roles = _CHEAP if run.work > _LONG else _CHEAP[:1]
+            options = [found, *(self.with_cheap(design, blocks, role, first) for role in roles)]
+            target, least = self.target(found), self.least_time(design, found)
+            found = min(
+                filter(None, options), key=lambda x: allocate(design, x, target, least).work
+            )
         if blocks.doubted:
             self.doubt = self.doubt or Doubt.UNCHECKED_BIAS
         return found
+
+    def with_cheap(self, design: Design, blocks: Blocks, role: Role, first: int) -> Findings | None:
+        """The findings with an approximate filter as a control, if that pays."""
+        count, method = len(blocks.failed), table.with_role(role)
+        if self.refuses(role):
+            return None
+        limited = replace(design, work_limit=blocks.work / count / (1 if role == "fast" else 5))
+        cheap = cheap_rates(self.question, limited, method, "pilot", first, max(count, 32))
+        self.work += cheap.work
+        if cheap.failed.any():
+            return None
+        found = analyse(design, blocks, cheap, self.question.precision)
+        return replace(found, weights=replace(found.weights, role=role))
 
     def still_settling(self, found: Findings) -> bool:
         """Whether the first block differs from the rest, by enough to bias a window."""
@@ -195,14 +220,14 @@ class _Pilot:
         (role, memory), size = self.choose(), _FIRST_SIZE
         while True:
             design, before = self.design(role, memory, size), self.work
-            found = self.study(design)
+            found = None if self.refuses(role) else self.study(design)
             if found is None:
                 if role == "fast":
                     return Plan(
                         doubt=self.doubt or Doubt.FAILED_PATHS, work=self.work, known=np.nan
                     )
-                role = "general" if role == "reference" else "fast"
-                if role == "fast":
+                role = _FALLBACKS[role]
+                if role in _CHEAP:
                     self._give_up(Doubt.UNCHECKED_BIAS)
                 continue
             # A very small rate could otherwise be all numerical error.

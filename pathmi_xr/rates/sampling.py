@@ -81,16 +81,17 @@ def _filtered(
     return chosen.run(Task(question.problem, paths, settings, estimator, None, design.work_limit))
 
 
-def cheap_rates(question: Question, design: Design, use: str, first: int, count: int) -> Blocks:
-    """The fast filter's estimate, with no controls.
+def cheap_rates(
+    question: Question, design: Design, method: str, use: str, first: int, count: int
+) -> Blocks:
+    """An approximate filter's estimate, with no controls.
 
     As a control it may be any function of the path, so zero will do where it fails. On its own it
     takes the likelihood estimator, which forgives small errors in a filter.
     """
     paths, warm = _warmed_up(question, design, use, first, count)
-    fast = table.with_role("fast")
-    estimator = "likelihood" if design.method == fast else "intensity"
-    found = _filtered(question, design, paths, fast, estimator, 0)
+    estimator = "likelihood" if design.method == method else "intensity"
+    found = _filtered(question, design, paths, method, estimator, 0)
     failed = (found.status != status.OK) | (warm.status != status.OK)
     values = np.where(failed[:, None], 0.0, np.diff(found.records)) * (
         design.blocks / design.window
@@ -117,7 +118,7 @@ def rates(question: Question, design: Design, use: str, first: int, count: int) 
     """
     method = table.FILTERS[design.method]
     if "conditional" not in method.estimators:
-        return cheap_rates(question, design, use, first, count)
+        return cheap_rates(question, design, design.method, use, first, count)
     paths, warm = _warmed_up(question, design, use, first, count)
     sizes = [design.size, design.size // 4] if method.effort else [0]
     runs = [_filtered(question, design, paths, design.method, CONTROLLED, size) for size in sizes]

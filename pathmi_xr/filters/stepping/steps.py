@@ -173,8 +173,8 @@ def trace_jump(tracer: Tracer) -> Tape:
     if tracer.scheme.single:
         means = (mean for each in tracer.split(tracer.state) for mean, _ in spreads(*each))
         watched = sorted(set().union(*(x.watched() for x in tracer.problem.observers)))
-        size = reduce(lanes.maximum, [*means, *map(tracer.counts.__getitem__, watched)], 0.0)
-        tame = tracer.constants.setting(tape, "largest_count") >= size
+        sizes: list[Traced] = [0.0, *means, *map(tracer.counts.__getitem__, watched)]
+        tame = tracer.constants.setting(tape, "largest_count") >= reduce(lanes.maximum, sizes)
     for term in tracer.terms:
         a: Traced = 1.0
         b: Traced = 1.0
