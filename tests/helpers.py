@@ -16,6 +16,7 @@ ROOT = Path(__file__).parent.parent
 METHODS = ["moments", "hybrid", "exact", "particles"]
 ESTIMATORS = ["likelihood", "intensity"]
 doubts_allowed = pytest.mark.filterwarnings("ignore::pathmi_xr.ClosureWarning")
+low_counts_allowed = pytest.mark.filterwarnings("ignore:The theory may be far off")
 
 
 def run_case(name, **options):
@@ -65,3 +66,18 @@ def random_networks(draw, feedback=True, prefix="S"):
     if feedback and draw(st.booleans()):
         lines.append(f"-> {names[0]}; {draw(rate)}*4/(2 + {names[-1]})")
     return lines, names
+
+
+def information(case, **options):
+    """A case's paths at its horizon. It is a table of a .toml file, or one of HARD."""
+    if isinstance(case, dict):
+        case = case["model"], case["source"], case["target"], case.get("time", 30)
+    text, source, target, horizon = case
+    lazy = pm.path_information(pm.network(text), source, target, **{"time": [horizon]} | options)
+    return pm.compute(lazy, progress=False).isel(time=-1)
+
+
+def assert_close_on_paths(found, reference, share):
+    """The same paths' mean information is within a share of the reference's."""
+    found, reference = found.mutual_information.values, reference.mutual_information.values
+    assert_mean(found - reference, 0, slack=share * reference.mean())

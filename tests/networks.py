@@ -3,6 +3,8 @@
 import tomllib
 from pathlib import Path
 
+import numpy as np
+
 import pathmi_xr as pm
 
 CASES = tomllib.loads(Path(__file__).with_name("exact.toml").read_text())
@@ -29,3 +31,30 @@ def cascade(length, count=10):
     for i in range(1, length):
         lines += [f"S{i - 1} -> S{i - 1} + S{i}; S{i - 1}", f"S{i} -> ; S{i}"]
     return pm.network("\n".join(lines + [f"S{i} = {count}" for i in range(length)]))
+
+
+#: Networks that strain a filter, each with its source, target and horizon.
+HARD = {
+    "antithetic feedback": (
+        "-> Z1; 10\nX -> X + Z2; X\nZ1 + Z2 -> ; 50*Z1*Z2\n"
+        "Z1 -> Z1 + M; Z1\nM -> ; M\nM -> M + X; 2*M\nX -> ; X",
+        *(["M"], ["X"], 50),
+    ),
+    "choice among five": (
+        "".join(f"U -> S{i}; 1000*U\n" for i in range(1, 6))
+        + "-> Y; S1 + 2*S2 + 3*S3 + 4*S4 + 5*S5\nU = 1",
+        *([f"S{i}" for i in range(1, 6)], ["Y"], 20),
+    ),
+}
+
+
+def tangle(species, reactions):
+    """Births and deaths, and random conversions, bindings and repressions, from S0 to the last."""
+    rng, last = np.random.default_rng(0), species - 1
+    lines = [f"-> S{i}; 1\nS{i} -> ; 0.2*S{i}\nS{i} = 5" for i in range(species)]
+    lines += ["S0 -> S0 + S1; S0", f"S1 -> S1 + S{last}; S1"]
+    for k in range(reactions - 2 * species - 2):
+        a, b, c = (f"S{i}" for i in rng.choice(np.arange(1, last), 3, replace=False))
+        kinds = f"{a} -> {b}; {a}/20", f"{a} + {b} -> {c}; {a}*{b}/100", f"-> {a}; 1/(3 + {b}^2/8)"
+        lines.append(kinds[k % 3])
+    return pm.network("\n".join(lines))

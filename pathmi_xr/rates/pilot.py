@@ -139,11 +139,11 @@ class _Pilot:
                 self._give_up(Doubt.TRAPPED if found.multistable else Doubt.WORK_CAP)
                 return role, min(affordable, memory)
         self._give_up(Doubt.TRAPPED if found.multistable else Doubt.UNCHECKED_BIAS)
-        for role in _CHEAP[::-1]:
-            affordable = self.cap / (self.least * self.work_rate(role, memory))
+        for cheap in _CHEAP[::-1]:
+            affordable = self.cap / (self.least * self.work_rate(cheap, memory))
             if affordable > shortest:
                 break
-        return role, min(max(affordable, shortest / 10), memory)
+        return cheap, min(max(affordable, shortest / 10), memory)
 
     def _give_up(self, doubt: Doubt) -> None:
         self.doubt, self.cap = self.doubt or doubt, self.part

@@ -6,7 +6,7 @@ import pytest
 from helpers import python
 
 import pathmi_xr as pm
-from pathmi_xr.compiler import cache, emit, lanes
+from pathmi_xr.compiler import cache, emit, lanes, rolling
 from pathmi_xr.compiler.tape import Tape
 from pathmi_xr.paths.streams import Stream
 
@@ -128,3 +128,58 @@ def test_the_cache_drops_what_was_used_longest_ago(tmp_path):
     assert set(tmp_path.iterdir()) == {*used, newer, foreign}
     assert run(PATHMI_XR_CACHE_MB=0, NUMBA_BOUNDSCHECK=1) == "True"
     assert list(tmp_path.iterdir()) == [foreign]
+
+
+def tangled(tape):
+    """Random arithmetic that reads rows after it has written them, with masks, bits and sums."""
+    rng, values = np.random.default_rng(0), [tape.load(row) for row in range(8)]
+    for step in range(300):
+        x, y, z = (values[i] for i in rng.integers(len(values), size=3))
+        bits = ((x.as_kind("bits") >> 12) | 0x3FF << 52).as_kind("real")
+        options = x * y / (1.0 + y * y), lanes.where((x < y) & (z > 0.3), z, x - step), bits
+        values.append(options[step % 3] + tape.constant(1) * (step % 2) + tape.load(step % 8))
+    for row in range(8):
+        tape.store(row, values[-1 - 7 * row])
+    tape.store(8, tape.load(0) + tape.lane())
+    if tape.streaming:
+        tape.total(2, values[-2])
+    else:
+        tape.flag(values[-3] > values[-4])
+    return tape
+
+
+@pytest.mark.parametrize("options", [{}, {"lanes": 1}, {"streaming": True}])
+@pytest.mark.parametrize("room", [0, 2500])
+def test_a_rolled_tape_computes_what_it_does_written_out(options, room, monkeypatch, tmp_path):
+    found = []
+    for limit in (10**6, 0):
+        monkeypatch.setenv("PATHMI_XR_CACHE", str(tmp_path / str(limit)))
+        monkeypatch.setattr(emit, "LONG", limit)
+        monkeypatch.setattr(emit, "_compiled", {})
+        monkeypatch.setattr(rolling, "_CODE", room)
+        tape, extra = tangled(Tape(**options)), np.array([0, 0.5, 0])
+        rows = np.random.default_rng(1).normal(size=(9, tape.lanes))
+        found.append((run(emit.compile_tape(tape), rows, extra), rows, extra))
+    assert found[0][0] == found[1][0]
+    np.testing.assert_array_equal(found[0][1], found[1][1])
+    np.testing.assert_allclose(found[0][2], found[1][2], rtol=1e-13)
+
+
+def test_single_precision_meets_double_in_double():
+    tape = Tape(streaming=True, single=True)
+    third = tape.load(0, single=True) / 3.0
+    tape.store(1, third + tape.load(1))
+    tape.store(1, lanes.exp(third), single=True)
+    rows = np.full((2, 16), 1e-12)
+    rows[0].view(np.float32)[:16] = 1
+    run(emit.compile_tape(tape), rows, np.zeros(1))
+    assert (rows[1] == float(np.float32(1) / 3) + 1e-12).all()
+    np.testing.assert_allclose(rows[0].view(np.float32)[16:], np.exp(1 / 3), rtol=2e-7)
+
+
+def test_rough_functions_are_good_to_seven_digits():
+    wide, near = np.geomspace(1e-10, 1, 9999), np.linspace(-700, 5, 9999)
+    logs = apply(lambda x, _: lanes.positive_log(x, rough=True), wide)
+    np.testing.assert_allclose(logs, np.log(wide), rtol=1e-7)
+    powers = apply(lambda x, _: lanes.exp(x, rough=True), near)
+    np.testing.assert_allclose(powers, np.exp(near), rtol=1e-7)

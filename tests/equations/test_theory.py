@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import assert_mean
-from networks import CASES, RECEPTOR
+from helpers import assert_mean, low_counts_allowed
+from networks import CASES, RATES, RECEPTOR, TELEGRAPH
 from scipy.integrate import quad
 
 import pathmi_xr as pm
@@ -73,6 +73,7 @@ def spectral_rate(jacobian, noise, source, target):
 
 @pytest.mark.parametrize("feedback", [False, True])
 @pytest.mark.parametrize("seed", range(8))
+@low_counts_allowed
 def test_gaussian_rate_is_the_spectral_integral(seed, feedback):
     rng, size = np.random.default_rng(seed), 5
     source, target = ([0], [4]) if seed % 2 else ([0, 1], [3, 4])
@@ -120,6 +121,7 @@ MODELS += [(RECEPTOR, "L", "Y"), (DIMER, "X", "Y")]
 
 @pytest.mark.parametrize(("text", "source", "target"), MODELS)
 @pytest.mark.parametrize(("stationary", "in_time"), THEORIES)
+@low_counts_allowed
 def test_the_slope_tends_to_the_stationary_rate(text, source, target, stationary, in_time):
     net = pm.network(text)
     slope = pm.stationary_rate(in_time(net, source, target, time=[300, 400]))
@@ -159,6 +161,7 @@ def test_the_switch_s_fixed_points_and_folds():
 @pytest.mark.parametrize(
     ("start", "reached"), [(0, 3.0753), (20, 3.0753), (22, 67.305), (100, 67.305)]
 )
+@low_counts_allowed
 def test_several_stable_states(start, reached):
     values = {"A": round(start / 10), "B": start + (start == 22) * 4, "C": start}
     with pytest.warns(pm.TheoryWarning, match="local"):
@@ -167,6 +170,7 @@ def test_several_stable_states(start, reached):
     assert (result.transfer_entropy_rate > 0).all()
 
 
+@low_counts_allowed
 def test_points_without_a_stable_state_are_nan_and_the_rest_stand():
     growth = pm.network("-> A; 1\n-> A; k*A\nA -> ; A\n-> C; A\nk = 0")
     with pytest.warns(
@@ -209,3 +213,19 @@ def test_independent_species():
     net = pm.network("-> A; 1\n-> C; 1")
     assert rate(pm.gaussian_rate, net) == 0
     assert (pm.analytical_information(net, "A", "C", time=5).mutual_information == 0).all()
+
+
+@pytest.mark.parametrize("name", RATES)
+def test_the_theory_warns_where_it_is_far_off(name, recwarn):
+    case = RATES[name]
+    found = rate(pm.analytical_rate, pm.network(case["model"]), case["source"], case["target"])
+    error = abs(found / (case["forward"][0] + case["backward"][0]) - 1)
+    warned = any("needs large counts" in str(item.message) for item in recwarn)
+    assert warned if error > 0.05 else not warned or error > 0.02
+
+
+@pytest.mark.parametrize("function", [pm.analytical_information, pm.gaussian_information])
+def test_a_time_course_warns_of_low_counts_and_not_of_an_empty_start(function, feedforward):
+    with pytest.warns(pm.TheoryWarning, match="Off, On are too low.*information_rate"):
+        function(pm.network(TELEGRAPH % (1, 1, 1)), "On", "Y", time=5)
+    function(feedforward, "A", "C", time=200, parameters={"A": 0, "B": 0})

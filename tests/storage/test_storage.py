@@ -6,7 +6,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, python
+from helpers import ROOT, low_counts_allowed, python
 
 import pathmi_xr as pm
 from pathmi_xr.scheduling import job
@@ -19,6 +19,9 @@ RESULTS = {
     "simulate": lambda: pm.simulate(GREEK, **SAMPLED | {"time": [2], "chunks": {"μ": 1}}),
     "many times": lambda: pm.simulate(GREEK, time=np.linspace(0, 1, 20_000), samples=1),
     "moments": lambda: pm.path_information(GREEK, "α", ["β"], **SAMPLED),
+    "hybrid": lambda: pm.path_information(GREEK, "α", "β", method="hybrid", **SAMPLED),
+    "a grid": lambda: pm.filter_paths(GREEK, "β", method="hybrid", grid=["α"], **SAMPLED),
+    "no grid": lambda: pm.filter_paths(GREEK, "β", method="hybrid", grid=[], **SAMPLED),
     "particles": lambda: pm.path_information(GREEK, "α", "β", method="particles", **SAMPLED),
     "filter": lambda: pm.filter_paths(GREEK, "β", method="exact", distribution=True, **SAMPLED),
     "analytical": lambda: pm.analytical_information(GREEK, "α", "β", time=2, **SWEEP),
@@ -32,6 +35,7 @@ RESULTS = {
 
 @pytest.mark.parametrize("engine", ["netcdf4", "h5netcdf"])
 @pytest.mark.parametrize("name", RESULTS)
+@low_counts_allowed
 def test_results_survive_netcdf_and_describe_themselves(tmp_path, name, engine):
     result = RESULTS[name]()
     assert all({"long_name", "units"} <= x.attrs.keys() for x in result.variables.values())

@@ -1,0 +1,113 @@
+"""The hybrid filter against the exact one, on the same paths."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import assert_close_on_paths, assert_mean, doubts_allowed, information
+from networks import CASES, HARD, RATES
+
+import pathmi_xr as pm
+from pathmi_xr.__main__ import main
+from pathmi_xr.filters import hybrid
+from pathmi_xr.filters.hybrid.choice import Choice
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator", "cells"),
+    [
+        ("diploid_telegraph", "likelihood", 3),
+        ("proofreading", "intensity", 10),
+        ("rare_bursts", "likelihood", 20),
+        ("incoherent_loop", "intensity", 12),
+        ("enzyme", "intensity", 4),
+        ("conversion_from_input", "likelihood", 6),
+    ],
+)
+def test_it_is_right_where_two_moments_are_not(name, estimator, cells):
+    case, options = (RATES | CASES)[name], {"samples": 64, "estimator": estimator}
+    found = information(case, method="hybrid", **options)
+    assert (found.grid_cells >= cells).all()
+    assert_close_on_paths(found, information(case, method="exact", **options), 0.005)
+
+
+def test_a_fast_annihilation_follows_the_particles():
+    options = {"samples": 16, "time": [8]}
+    found = information(HARD["antithetic feedback"], method="hybrid", **options)
+    reference = information(HARD["antithetic feedback"], method="particles", **options)
+    assert_close_on_paths(found, reference, 0.02)
+
+
+def test_with_all_on_the_grid_it_is_the_exact_filter():
+    options = {"time": 6, "samples": 3, "step_tolerance": 1e-8, "tolerance": 1e-10}
+    net = pm.network(RATES["two_component"]["model"])
+    found, exact = (
+        pm.filter_paths(net, ["X", "Y"], method=method, **options) for method in ("hybrid", "exact")
+    )
+    for name in ("conditional_mean", "conditional_variance"):
+        np.testing.assert_allclose(found[name], exact[name], atol=1e-6)
+
+
+@doubts_allowed
+@pytest.mark.parametrize(("name", "grid"), [("feedforward", None), ("ion_channels", [])])
+def test_with_none_on_the_grid_it_is_the_moment_filter(name, grid):
+    found, moments = (
+        information(RATES[name], samples=40, method=x, grid=grid) for x in ("hybrid", "moments")
+    )
+    xr.testing.assert_equal(found[list(moments)], moments)
+
+
+def test_the_grid_can_be_named_by_any_species_of_a_conserved_set():
+    case = RATES["ion_channels"]
+    found = [
+        information(case, samples=8, method="hybrid", grid=x) for x in (None, "Shut", ["Open"])
+    ]
+    xr.testing.assert_equal(found[0], found[1])
+    xr.testing.assert_equal(found[0], found[2])
+
+
+def test_a_grid_that_is_too_small_grows(monkeypatch):
+    monkeypatch.setattr(hybrid, "choose", lambda *_: [Choice({}, {}), Choice({"X": 9}, {})])
+    found, exact = (
+        information(RATES["rare_bursts"], samples=64, method=x) for x in ("hybrid", "exact")
+    )
+    assert found.grid_cells.max() > 20 and found.edge_mass.max() <= 0.005
+    assert_close_on_paths(found, exact, 0.005)
+    monkeypatch.setattr(hybrid, "_ENLARGEMENTS", 0)
+    with pytest.warns(pm.ClosureWarning, match="outgrew the grid"):
+        information(RATES["rare_bursts"], samples=64, method="hybrid")
+
+
+def test_conditional_moments_are_calibrated():
+    net = pm.network(RATES["diploid_telegraph"]["model"])
+    found = pm.filter_paths(net, "M", time=[10], samples=2000, method="hybrid").compute()
+    for name in ("X", "On", "Off"):
+        one = found.sel(species=name)
+        assert_mean(one.counts - one.conditional_mean, 0)
+        assert_mean((one.counts - one.conditional_mean) ** 2 - one.conditional_variance, 0)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"grid": "b"}, "Unknown species 'b' in grid. Did you mean 'B'"),
+        ({"grid": 3}, "list of species"),
+        ({"grid": [3]}, "named by strings"),
+        ({"grid": "A, B", "parameters": {"k1": 100}}, 'past the limit.*method="particles"'),
+    ],
+)
+def test_bad_grids(feedforward, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        pm.path_information(feedforward, "A", "C", time=100, method="hybrid", **options)
+
+
+def test_a_grid_that_turns_out_too_large_fails_its_samples(feedforward):
+    options = {"time": 100, "samples": 2, "method": "hybrid", "parameters": {"k1": 8}}
+    with pytest.warns(pm.FailedSampleWarning, match="Name fewer species"):
+        found = pm.path_information(feedforward, "A", "C", grid="A, B", **options).compute()
+    assert found.mutual_information.isnull().all()
+
+
+def test_the_command_line(capsys):
+    command = "promoter --source On --target P --time 20 --samples 64 --quiet --method hybrid"
+    assert main([*command.split(), "--grid", "On,M"]) == 0
+    assert "+/-" in capsys.readouterr().out
