@@ -108,5 +108,6 @@ class Filter:
     #: For each status of its own, what happened and what to do. A template for `str.format`, which
     #: is given the settings and the sample's diagnostics.
     failures: Mapping[int, str] = field(default_factory=dict)
-    #: Asked at the call: why it cannot take a problem, or "".
+    #: Asked at the call: why it cannot take a problem, and why its answer is in doubt; or "".
     refusal: Callable[[Problem, Forecast, Settings], str] = lambda *_: ""
+    doubt: Callable[[Problem], str] = lambda _: ""

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -194,10 +195,13 @@ def filter_paths(
 
 
 def _consult_method(job: Job, expected: Forecast) -> None:
-    """Raise what the method refuses, before anything runs."""
-    method = table.FILTERS[job.method] if job.method else None
-    if method and (refusal := method.refusal(job.problem(), expected, job.settings)):
-        raise ValueError(table.advise(refusal))
+    """Raise what the method refuses, and warn of what it doubts, before anything runs."""
+    if job.method:
+        method, problem = table.FILTERS[job.method], job.problem()
+        if refusal := method.refusal(problem, expected, job.settings):
+            raise ValueError(table.advise(refusal))
+        if doubt := method.doubt(problem):
+            warnings.warn(table.advise(doubt), method.warning, stacklevel=4)
 
 
 def _result(

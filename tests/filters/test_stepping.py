@@ -79,10 +79,14 @@ def test_a_right_closure_does_not(name):
     assert information(RATES[name], samples=32, time=[100]).closure_error < 0.01
 
 
-def test_a_law_with_a_step_warns():
-    text = "-> X; 2\nX -> ; X\n-> G; X\nG -> ; G\n-> Y; piecewise(20, G > 2, 1)"
-    with pytest.warns(pm.ClosureWarning):
-        information((text, "X", "Y", 50), samples=4)
+def test_a_law_with_a_step_warns_at_the_call_and_needs_the_grid():
+    text = "-> X; 2\nX -> ; X\n-> G; X\nG -> ; G\n-> Y; piecewise(5, G > 2, 1)"
+    with pytest.warns(pm.ClosureWarning, match='changes in steps.*method="hybrid"'):
+        pm.path_information(pm.network(text), "X", "Y", time=10)
+    found, exact = (
+        information((text, "X", "Y", 20), samples=32, method=x) for x in ("hybrid", "exact")
+    )
+    assert_close_on_paths(found, exact, 0.005)
 
 
 def test_wrong_variances_warn():

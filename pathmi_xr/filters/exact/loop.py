@@ -41,6 +41,7 @@ from . import window as w
 from .steps import (
     DONE,
     NO_ROOM,
+    OVERFLOWED,
     REACH,
     TERMS,
     TOO_LONG,
@@ -140,6 +141,8 @@ def _advance(run: _Run, clock: float, stop: float, reaction: int) -> int:
             return status.STOPPED
         if found == NO_ROOM:
             return status.GRID_LIMIT
+        if found == OVERFLOWED:
+            return status.FILTER_LOST
         if found == TOO_LONG:
             continue
         if run.scoring.intensity:
@@ -342,6 +345,8 @@ def run(task: Task) -> Outcome:
     """A path whose true state falls outside the window is redone with a far lower tolerance."""
     # The conditional estimator is a small difference of large sums.
     single = task.number("tolerance") >= _SINGLE and task.estimator in ("likelihood", "intensity")
+    # The rates that matter are near the inverse of the horizon, or not too far above it.
+    single = single and 1e-12 < task.paths.times[-1] < 1e12
     limit, horizon = int(task.number("max_cells")), float(task.paths.times[-1])
 
     def attempt(part: Task, outcome: Outcome, level: int) -> None:

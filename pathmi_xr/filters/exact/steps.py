@@ -22,7 +22,7 @@ TERMS = 200
 #: The work of a step and of a term of its series, beside that on the cells.
 _STEP_WORK, _TERM_WORK = 60.0, 25.0
 #: What `propagate` finds.
-DONE, TOO_LONG, NO_ROOM = range(3)
+DONE, TOO_LONG, NO_ROOM, OVERFLOWED = range(4)
 
 
 @helper
@@ -83,6 +83,8 @@ def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: fl
         window.updates += terms * window.used * len(window.plan.shifts)
         window.work += _STEP_WORK + (terms + 2) * (_TERM_WORK + 0.25 * window.padded * rows)
         w.measure(window, constants, w.RESULT, w.INSIDE)
+        if not 0.0 < window.total + window.outside < np.inf:
+            return OVERFLOWED
         if window.outside <= 0.7 * allowed * window.total or constants[STOP]:
             break
         if not w.grow(window, 0.7 * allowed * window.total):

@@ -210,7 +210,7 @@ def move(window: Window, first: int, last: int) -> bool:
 
 @helper
 def marginal(window: Window, number: int, axis: int) -> None:
-    """Sum a row over all axes but one, into `spare`."""
+    """Sum a row over all axes but one, into `spare`. As in `measure`, what is below 0 is 0."""
     size, stride = window.size[axis], window.stride[axis]
     values, sums = row(window, number), window.spare
     for i in range(size):
@@ -218,11 +218,11 @@ def marginal(window: Window, number: int, axis: int) -> None:
     for start in range(0, window.used, size * stride):
         if stride == 1:
             for i in range(size):
-                sums[i] += values[np.uint64(start + i)]
+                sums[i] += max(values[np.uint64(start + i)], 0.0)
         else:
             for j in range(stride):
                 for i in range(size):
-                    sums[i] += values[np.uint64(start + i * stride + j)]
+                    sums[i] += max(values[np.uint64(start + i * stride + j)], 0.0)
 
 
 @helper

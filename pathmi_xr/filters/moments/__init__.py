@@ -1,9 +1,15 @@
 """The moment filter: a mean and a covariance for the hidden species, with third moments closed."""
 
+from dataclasses import replace
+
+from ...equations.observers import Problem
+from ...model.laws import has_step
 from ...paths.request import Outcome
 from ..interface import Task
 from ..stepping import base
 from ..stepping.plain import Plain
+
+_INSTEAD = "<closer> or <reference>"
 
 
 def run(task: Task) -> Outcome:
@@ -12,4 +18,15 @@ def run(task: Task) -> Outcome:
     return base.run(task, tuple(Plain(net, each, gamma) for each in task.problem.observers))
 
 
-FILTER = base.stepped_filter(run, base.cost, "fast", base.refusal, "<closer> or <reference>")
+def _doubt(problem: Problem) -> str:
+    """No average over two points sees a step in a law."""
+    stepped = {
+        f"'{problem.net.reactions[k]}' changes in steps with a hidden count"
+        for observer in problem.observers
+        for k, law in observer.laws
+        if has_step(law, set(observer.hidden))
+    }
+    return base.doubt_of("; ".join(sorted(stepped)), _INSTEAD) if stepped else ""
+
+
+FILTER = replace(base.stepped_filter(run, base.cost, "fast", base.refusal, _INSTEAD), doubt=_doubt)

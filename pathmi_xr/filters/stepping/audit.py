@@ -29,12 +29,14 @@ from ...paths.trial import Trial, try_out
 from ..interface import Task
 from . import running
 from .family import Family
-from .reporting import Report
+from .reporting import AUDITABLE, Report
 
 #: A result warns if this much error is shown, since the features reveal only a part of it.
 LIMIT = 0.01
 #: The standard errors that make a finding. The direct term is noisy, and needs more.
 _SURE, _SURER = 2.5, 4.0
+#: The share of two filters' revealed errors that is not trusted to cancel.
+_UNCANCELLED = 0.25
 #: The events of a path, and the work of all, past which the audit stops; a snapshot's work.
 _EVENTS, _BUDGET, _SNAPSHOT_WORK = 3000, 3e8, 600.0
 _FIRST_PATHS, _FIRST_SAMPLE = 32, 3 * 2**61
@@ -91,9 +93,9 @@ def _finding(errors: np.ndarray, sure: float) -> _Finding:
 
 
 def _information_errors(task: Task, report: Report, rows: _Rows) -> list[_Finding]:
-    """The errors of the terms' sum: that of both estimators, and the intensity's further one."""
+    """The sum's error, what would be left if little of it cancelled, and the direct term."""
     net, information = task.problem.net, 1e-300
-    second, first = np.zeros((2, len(next(iter(rows.values())))))
+    coarse, fine, first = np.zeros((3, len(next(iter(rows.values())))))
     counts = dict(zip(net.dynamic, path_rows(net).counts, strict=True))
 
     def moments(observer: int) -> list[np.ndarray]:
@@ -108,12 +110,13 @@ def _information_errors(task: Task, report: Report, rows: _Rows) -> list[_Findin
         for true, a, b in ([np.maximum(rows[i], 1e-100) for i in each] for each in channels):
             ratio = np.log(a / np.maximum(b, 1e-12 * a))
             information += np.mean(a * ratio - a + b)
-            second += _explained(true, b, moments(term.coarser))
-            second -= _explained(true, a, moments(term.finer))
+            coarse += _explained(true, b, moments(term.coarser))
+            fine += _explained(true, a, moments(term.finer))
             first += np.mean((a - true) * ratio, axis=1)
     # Each path enters the other paths' terms too, which doubles its sway.
-    found = [_finding(second / information, 2 * _SURE), _finding(first / information, _SURER)]
-    return found[: 1 + (task.estimator == "intensity")]
+    both = coarse - fine, _UNCANCELLED * (coarse + fine)
+    found = [_finding(x / information, 2 * _SURE) for x in both]
+    return found + [_finding(first / information, _SURER)] * (task.estimator == "intensity")
 
 
 def _variance_errors(task: Task, report: Report, rows: _Rows) -> list[_Finding]:
@@ -174,10 +177,10 @@ def _measure(case: _Case) -> float:
         count, records = count + len(samples), np.concatenate(parts, axis=1)
         work += outcome.work.sum() + records[0].size * _SNAPSHOT_WORK
         if records.shape[1] < _FIRST_PATHS / 2:
-            return 0.0
+            return np.nan
         found = judge(task, reports[0], dict(zip(wanted, records, strict=True)))
         least = max(error - margin for error, margin in found)
-        most = max(map(sum, found if task.readout else found[:1]))
+        most = max(map(sum, found if task.readout else found[:2]))
         budget = _BUDGET * (20 if found[0][0] > 5 * LIMIT and count < 4 * _FIRST_PATHS else 1)
         if least > LIMIT or most < 2.5 * LIMIT or 2 * work > budget:
             # The last digits depend on the threads that BLAS has.
@@ -185,7 +188,12 @@ def _measure(case: _Case) -> float:
 
 
 def audit(task: Task, families: tuple[Family, ...]) -> float:
-    """The least relative error that the filters can be shown to make, at the task's point."""
+    """The least relative error that the filters can be shown to make, at the task's point.
+
+    It is NaN if they are too large to check, or fail on most paths.
+    """
+    if sum(family.size for family in families) > AUDITABLE:
+        return np.nan
     paths, species = task.paths, task.readout and task.readout.species.tobytes()
     values = (*paths.point.items(), *task.settings.items())
     key = task.problem, task.estimator, species, paths.times[-1], values

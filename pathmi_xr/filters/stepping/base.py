@@ -58,6 +58,14 @@ def refusal(problem: Problem, *_: object) -> str:
     return ""
 
 
+def doubt_of(cause: str, instead: str) -> str:
+    """The text of a warning."""
+    return (
+        f"The moment closure may be wrong: {cause}. "
+        f"Check it against {instead} on the same seed, or <general> if it is large."
+    )
+
+
 def stepped_filter(
     run: Callable[[Task], Outcome],
     cost: Callable[[Load], np.ndarray],
@@ -69,10 +77,6 @@ def stepped_filter(
     failures: Mapping[int, str] | None = None,
 ) -> Filter:
     """A filter with its own parts added to the shared ones. Its advice is to use `instead`."""
-    doubt = (
-        "The moment closure may be wrong: {}. "
-        f"Check it against {instead} on the same seed, or <general> if it is large."
-    )
     return Filter(
         run=run,
         cost=cost,
@@ -88,13 +92,13 @@ def stepped_filter(
                 "pinned_fraction",
                 "share of the time with a hidden count pinned",
                 limit=0.25,
-                doubt=doubt.format(f"{PINNED} (see pinned_fraction)"),
+                doubt=doubt_of(f"{PINNED} (see pinned_fraction)", instead),
             ),
             Diagnostic(
                 "closure_error",
                 "least relative error that the filters' predictions show",
                 limit=LIMIT,
-                doubt=doubt.format("the paths contradict its predictions (see closure_error)"),
+                doubt=doubt_of("the paths contradict its predictions (see closure_error)", instead),
             ),
             *diagnostics,
         ),

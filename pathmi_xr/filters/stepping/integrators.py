@@ -33,7 +33,9 @@ def trace_aim(tracer: Tracer) -> Tape:
     stop = lanes.minimum(tape.load(path.event_time), tape.load(path.next_output))
     length: Traced = tracer.read(work.step)
     pace: Traced = 0.0
-    for each in tracer.equations(tracer.state):
+    for each in (
+        tracer.equations(tracer.state) if tracer.scheme.stiff or tracer.scheme.positive else ()
+    ):
         pace = lanes.maximum(each.stiffness() if tracer.scheme.stiff else each.pace(), pace)
     if tracer.scheme.stiff:
         length = lanes.minimum(lanes.divide(_MOST_STAGES**2 / 2.5, pace), length)

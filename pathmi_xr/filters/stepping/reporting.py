@@ -9,6 +9,9 @@ from ...compiler.tape import Tape, Traced
 from ...paths.drawing import count_rows
 from .tracing import Tracer
 
+#: With more numbers in the beliefs than this, an audit would cost more than most jobs.
+AUDITABLE = 2000
+
 
 @dataclass(frozen=True)
 class Report:
@@ -45,6 +48,8 @@ def trace_report(tracer: Tracer) -> Report:
             true = lanes.total(truth[x] * w for x, w in zip(hidden, weights, strict=True))
             found[name] = put(mean - true), put(variance)
         species.append(found)
+    if len(tracer.state) > AUDITABLE:
+        return Report(tape, species, [], end)
     filters, laws = tracer.equations(tracer.state), net.propensities
     rates = [
         [
