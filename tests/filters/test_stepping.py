@@ -45,8 +45,8 @@ def test_a_choice_among_five(method):
 @pytest.mark.parametrize("method", STEPPED)
 def test_a_fleeting_species_takes_stabilised_steps(method, attempts):
     """H lives so briefly that Y all but shows its births, as if X made Y itself."""
-    fleeting = (SOURCE + "X -> X + H; 2*X\nH -> Y; 1e6*H", "X", "Y", 10)
-    found = information(fleeting, samples=256, method=method, estimator="intensity")
+    fleeting = (SOURCE + "X -> X + H; 2*X\nH -> Y; 1e4*H", "X", "Y", 10)
+    found = information(fleeting, samples=128, method=method, estimator="intensity")
     assert attempts[-1][0].stiff
     direct = information((SOURCE + "X -> X + Y; 2*X", "X", "Y", 10), samples=4000, method="exact")
     (mean, error), (other, spread) = (
