@@ -13,9 +13,18 @@ import pathmi_xr as pm
 HERE = Path(__file__).parent
 # The reference cases and the test networks are defined once, with the tests.
 sys.path.insert(0, str(HERE.parent / "tests"))
-from networks import CASES, RATES, RECEPTOR, TELEGRAPH, TELEGRAPH_RATES, cascade  # noqa: E402
+from networks import CASES, HARD, RATES, RECEPTOR, TELEGRAPH, TELEGRAPH_RATES, cascade, tangle  # noqa: E402
 
-__all__ = ["CASES", "RATES", "RECEPTOR", "TELEGRAPH", "TELEGRAPH_RATES", "cascade"]
+__all__ = [
+    "CASES",
+    "HARD",
+    "RATES",
+    "RECEPTOR",
+    "TELEGRAPH",
+    "TELEGRAPH_RATES",
+    "cascade",
+    "tangle",
+]
 
 FEEDFORWARD = pm.example("feedforward")
 #: The three published set-ups: a network, its horizon, and samples for about half a second.

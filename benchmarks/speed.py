@@ -278,32 +278,6 @@ def growth():
     )
 
 
-CASCADE = """
-import common as c, pathmi_xr as pm
-pm.path_information(c.FEEDFORWARD, "A", "B", time=1, samples=1).compute()
-def job(**options):
-    return c.on_one_core(pm.path_information, c.cascade(%d), "S0", "S%d", **options)
-compiled = job(time=1, samples=1)[0]
-seconds, result = job(time=100, samples=512)
-print(compiled, 1e9 * seconds / float(result.events.sum()))
-"""
-
-
-def cascades():
-    with tempfile.TemporaryDirectory() as folder:
-        rows = (
-            [
-                n,
-                *(
-                    f"{x:.1f}"
-                    for x in numbers(in_new_process(CASCADE % (n, n - 1), PATHMI_XR_CACHE=folder))
-                ),
-            ]
-            for n in (3, 5, 10, 20)
-        )
-        table("Cascades by moments, first to last", ["species", "compile, s", "ns per event"], rows)
-
-
 def cpus():
     code = """
 import speed as s
@@ -333,7 +307,6 @@ if __name__ == "__main__":
         threads,
         waiting,
         growth,
-        cascades,
         cpus,
     ):
         if section.__name__ in sys.argv or len(sys.argv) == 1:

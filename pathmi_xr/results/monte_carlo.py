@@ -107,8 +107,8 @@ def path_information(
         Names to a number, a 1-D sequence (a new dimension) or a DataArray; or a Dataset.
         A species' name sets its initial count.
     method
-        "moments" (fast, approximate), "exact" (for up to three or so hidden species) or
-        "particles" (for any network).
+        "moments" (fast, approximate), "hybrid" (nearly as fast, and right at low counts too),
+        "exact" (for up to three or so hidden species) or "particles" (for any network).
     estimator
         "likelihood" is the log-likelihood ratio, which forgives small errors in a filter.
         "intensity" has less variance, but takes on a filter's error in full.
@@ -121,10 +121,15 @@ def path_information(
     max_events
         A path with more reaction events fails, with its `status` set.
     closure
-        Moments: "discrete" allows for counts being whole. "gamma" is the paper's closure, which
-        reproduces its figures but is further from the truth at low counts.
+        Moments and hybrid: "discrete" allows for counts being whole. "gamma" is the paper's
+        closure, which reproduces its figures but is further from the truth at low counts.
     step_tolerance
-        Moments: the error estimate that a step may have, relative to the filter's spread.
+        Moments and hybrid: the error estimate that a step may have, relative to the spread.
+    grid
+        Hybrid: the species whose counts are kept apart. By default they are chosen at each point::
+
+            path_information(net, "On", "P", time=50, method="hybrid")               # On and M
+            path_information(net, "On", "P", time=50, method="hybrid", grid=["On"])  # M as moments
     tolerance, max_cells
         Exact: the probability mass that a sample may lose, and the largest window.
     particles
