@@ -79,10 +79,8 @@ def _skew(variance: Traced, inverse_mean: Traced, depleted: bool) -> Traced:
     fano = variance * inverse_mean
     if depleted:
         return (fano + fano) - 1.0
-    capped, low_count = (
-        lanes.minimum(fano, 1.0),
-        lanes.minimum(4.0 * inverse_mean * inverse_mean, 1.0),
-    )
+    capped = lanes.minimum(fano, 1.0)
+    low_count = lanes.minimum(4.0 * inverse_mean * inverse_mean, 1.0)
     return (fano + fano) - capped * (capped + (low_count - capped * low_count))
 
 

@@ -24,8 +24,8 @@ from .reporting import Report, trace_report
 from .steps import trace_advance, trace_jump, trace_repair, trace_review
 from .tracing import Scheme, Tracer, layouts
 
-#: An ordinary path takes about a step per event. These are the most that a classical and a
-#: stabilised one may take, and the events' worth that it has in hand at the start.
+#: An ordinary path takes about a step per event. These are the most that it may take, plain and
+#: stabilised, and the events' worth that it has in hand at the start.
 _STEPS_PER_EVENT, _STABILISED_STEPS_PER_EVENT, _HEAD_START = 30, 100, 50
 _TALLIED = ("steps", "pinned", "stages", "repairs", "edge")
 
@@ -97,10 +97,8 @@ def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None) -> Outcome:
     matrix = matrix.view(np.float32) if scheme.single else matrix
     stages = matrix[work.end :].reshape(-1, stage.end, LANES)
     stages[: len(shares), stage.share] = np.array(shares)[:, None]
-    counts, starts = (
-        dict(zip(net.dynamic, batch.starts.T, strict=True)),
-        np.zeros((len(batch.starts), work.end)),
-    )
+    counts = dict(zip(net.dynamic, batch.starts.T, strict=True))
+    starts = np.zeros((len(batch.starts), work.end))
     starts[:, work.beliefs] = np.hstack([family.start(counts) for family in scheme.families])
     starts[:, work.step] = np.inf
     stepper = Stepper(

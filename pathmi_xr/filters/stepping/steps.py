@@ -86,18 +86,11 @@ def _is_pinned(family: Family, belief: Belief) -> Mask:
 
 def trace_advance(tracer: Tracer) -> Tape:
     """Accept or reject a step. Flags the lanes that have reached an output."""
-    tape, rows, work, load, read = (
-        tracer.tape,
-        tracer.rows,
-        tracer.work,
-        tracer.tape.load,
-        tracer.read,
-    )
-    sums, length, meets = (
-        [rows.sums[term] for term in tracer.terms],
-        read(work.length),
-        read(work.meets),
-    )
+    tape, rows, work = tracer.tape, tracer.rows, tracer.work
+    load, read = tape.load, tracer.read
+    sums = [rows.sums[term] for term in tracer.terms]
+    length = read(work.length)
+    meets = read(work.meets)
     factor, slopes, errors = mean_slopes(tracer)
     changes = [(length * factor) * k for k in slopes]
     new = [y + change for y, change in zip(tracer.state, changes, strict=False)]
@@ -126,20 +119,12 @@ def trace_advance(tracer: Tracer) -> Tape:
 
 def trace_review(tracer: Tracer) -> Tape:
     """Bring a lane's totals up to date, and fail it if it has stalled. Flags those that fail."""
-    tape, rows, work, path, load = (
-        tracer.tape,
-        tracer.rows,
-        tracer.work,
-        tracer.path,
-        tracer.tape.load,
-    )
-    reaction = load(path.reaction)
+    tape, rows, work, path = tracer.tape, tracer.rows, tracer.work, tracer.path
+    load, reaction = tape.load, tape.load(path.reaction)
     failed = (reaction < 0.0) & (load(path.waiting) < 2.0)
     due = failed | (tracer.read(work.steps) > REVIEW)
-    steps, setting = (
-        load(rows.steps) + tracer.read(work.steps),
-        partial(tracer.constants.setting, tape),
-    )
+    steps = load(rows.steps) + tracer.read(work.steps)
+    setting = partial(tracer.constants.setting, tape)
     tracer.update(
         due, {rows.steps: steps, rows.pinned: load(rows.pinned) + tracer.read(work.pinned)}
     )
@@ -203,10 +188,8 @@ def trace_repair(tracer: Tracer) -> Tape:
             tracer.counts[name] = lanes.where(
                 tracer.read(tracer.work.fired) == float(k), count + float(n), count
             )
-    unsound, mended = (
-        tracer.read(tracer.work.unsound) > 0.0,
-        tracer.repaired(tracer.state, full=True),
-    )
+    unsound = tracer.read(tracer.work.unsound) > 0.0
+    mended = tracer.repaired(tracer.state, full=True)
     finite = tape.lift(lanes.absolute(lanes.total(tracer.state)) < math.inf)
     broken = unsound & ((tracer.read(tracer.work.unsound) == 2.0) | ~finite)
     tracer.update(broken, {tracer.path.reaction: -float(status.CLOSURE_FAILED)})
