@@ -141,7 +141,7 @@ class _Pilot:
         self._give_up(Doubt.TRAPPED if found.multistable else Doubt.UNCHECKED_BIAS)
         for cheap in _CHEAP[::-1]:
             affordable = self.cap / (self.least * self.work_rate(cheap, memory))
-            if affordable > shortest:
+            if affordable > memory:
                 break
         return cheap, min(max(affordable, shortest / 10), memory)
 
@@ -187,6 +187,10 @@ class _Pilot:
             found = min(
                 filter(None, options), key=lambda x: allocate(design, x, target, least).work
             )
+        if self.survey.multistable:
+            # A few paths may all have been in a quiet state, where the run's will not be.
+            pace = (blocks.events.mean() + 1) / (design.burn_in + design.window)
+            found = replace(found, work_rate=found.work_rate * max(1 / (self.event_time * pace), 1))
         if blocks.doubted:
             self.doubt = self.doubt or Doubt.UNCHECKED_BIAS
         return found

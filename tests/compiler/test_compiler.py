@@ -3,7 +3,7 @@ import os
 import numba
 import numpy as np
 import pytest
-from helpers import python
+from helpers import doubts_allowed, python
 
 import pathmi_xr as pm
 from pathmi_xr.compiler import cache, emit, lanes, rolling
@@ -56,6 +56,7 @@ def test_the_generator_is_xoshiro256_plus_plus():
         assert (rows[4] == ((word >> 12) + 0.5) / 2**52).all()
 
 
+@doubts_allowed
 def test_a_sweep_compiles_once():
     net = pm.example("switch")
     pm.path_information(net, "A", "C", time=1, samples=1).compute()

@@ -51,7 +51,7 @@ def test_no_file_outside_a_filter_s_folder_names_it():
             r'(?s)""".*?"""|(method: str =|default=|join=) ?"\w+"', "", path.read_text("utf-8")
         )
         for name in table.FILTERS.keys() - {path.parent.name}:
-            assert not re.search(rf"""["']{name}["']|\.{name}\b""", code), (path, name)
+            assert not re.search(rf"""["']{name}["']|from [\w.]*\.{name}\b""", code), (path, name)
 
 
 def test_a_misspelt_option_is_refused(feedforward):

@@ -76,7 +76,7 @@ def test_a_wrong_closure_warns_even_for_one_sample(name, estimator):
 
 @pytest.mark.parametrize("name", ["slow_telegraph", "refractory_gene", "push_pull"])
 def test_a_right_closure_does_not(name):
-    assert information(RATES[name], samples=32, time=[100]).closure_error < 0.01
+    assert (information(RATES[name], samples=32, time=[100]).closure_error < 0.01).all()
 
 
 def test_a_law_with_a_step_warns_at_the_call_and_needs_the_grid():
@@ -91,7 +91,7 @@ def test_a_law_with_a_step_warns_at_the_call_and_needs_the_grid():
 
 def test_wrong_variances_warn():
     with pytest.warns(pm.ClosureWarning, match="contradict"):
-        pm.filter_paths(pm.network(HARD["antithetic feedback"][0]), "M", time=20).compute()
+        pm.filter_paths(pm.network(RATES["diploid_telegraph"]["model"]), "M", time=100).compute()
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

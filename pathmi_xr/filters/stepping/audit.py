@@ -37,6 +37,8 @@ LIMIT = 0.01
 _SURE, _SURER = 2.5, 4.0
 #: The share of two filters' revealed errors that is not trusted to cancel.
 _UNCANCELLED = 0.25
+#: A propensity that comes in rare spikes shows nothing until so many snapshots have met one.
+_HITS = 50
 #: The events of a path, and the work of all, past which the audit stops; a snapshot's work.
 _EVENTS, _BUDGET, _SNAPSHOT_WORK = 3000, 3e8, 600.0
 _FIRST_PATHS, _FIRST_SAMPLE = 32, 3 * 2**61
@@ -45,7 +47,7 @@ _NARROW = 0.35
 #: The most species whose moments are features, and the snapshots back that features look.
 _SPECIES, _LAGS = 4, (1, 3, 10)
 #: A variance may be off by this many times as much as the information.
-_VARIANCE_SLACK = 15.0
+_VARIANCE_SLACK = 4.0
 
 #: The records over (path, snapshot), by their row in a lane.
 _Rows: TypeAlias = dict[int, np.ndarray]
@@ -108,6 +110,8 @@ def _information_errors(task: Task, report: Report, rows: _Rows) -> list[_Findin
 
     for term, channels in zip(task.problem.terms, report.rates, strict=True):
         for true, a, b in ([np.maximum(rows[i], 1e-100) for i in each] for each in channels):
+            if true.sum() ** 2 < _HITS * (true * true).sum() or true.mean() < 1e-3 * a.mean():
+                return [(0.0, np.inf)]
             ratio = np.log(a / np.maximum(b, 1e-12 * a))
             information += np.mean(a * ratio - a + b)
             coarse += _explained(true, b, moments(term.coarser))
