@@ -9,7 +9,7 @@ The grid ends somewhere. A reaction that would leave it stays in its state inste
 on such an `edge` tells when the grid is too small.
 
 A state that holds a pair of annihilating molecules can be very short-lived. Its weight is then let
-settle more slowly, by the setting `lag`, and what it has yet to take up waits in the state after
+settle over the time `lag`, and what it has yet to take up waits in the state after
 the reaction. That leaves its steady weight and the pair's difference as they are, and the steps
 can be long.
 """
@@ -32,7 +32,7 @@ from ..stepping.family import Belief, Evaluator
 from .grid import Grid, State, annihilations, part_length
 
 #: Less weight than this is none, which keeps the arithmetic out of slow subnormal numbers.
-_NOTHING = 1e-60
+_NOTHING = 1e-18
 #: A state with less weight than this does not shorten the step, until its error has grown to it.
 #: If it has moments it is emptied, since unstable steps would let those run away.
 _UNSEEN = 1e-11
@@ -232,7 +232,7 @@ class _Equations:
             slow = self._rate(number, (k for k in self.seen + self.changing if k not in reactions))
             # A lag beyond the state's other lifetime could turn the heir's weight negative.
             lagged = fast * lanes.minimum(lanes.divide(1.0, slow), value("@lag", {}))
-            self.fleeting[number] = 1.0 / (1.0 + lagged), target
+            self.fleeting[number] = 1.0 / lanes.maximum(lagged, 1.0), target
 
     def _rate(self, number: int, reactions: Iterable[int]) -> Traced:
         return lanes.total(self.closures[number].rates[k].expected for k in reactions)

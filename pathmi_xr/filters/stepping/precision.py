@@ -18,6 +18,8 @@ from .tracing import Scheme
 _LONGEST, _TIGHTEST = 100, 1e-3
 #: The most for a count times the events in its lifetime, and for any count that a law reads.
 _MOST_ROUNDINGS, _LARGEST_COUNT = 1e6, 1e4
+#: A belief with probabilities holds raw moments, in which a variance is a difference of squares.
+_LARGEST_WEIGHED = 50
 #: The parts of laws must lie within this factor of 1, at counts up to the end of the range.
 _RANGE = 1e18
 _EVENTS = 3000
@@ -30,13 +32,17 @@ def single_range(task: Task, scheme: Scheme) -> float:
     """
     net, point, observers = task.problem.net, task.paths.point, task.problem.observers
     size = sum(family.size for family in scheme.families)
-    if scheme.positive or size > _LONGEST or task.number("step_tolerance") < _TIGHTEST:
+    if (
+        (scheme.positive and task.readout)
+        or size > _LONGEST
+        or task.number("step_tolerance") < _TIGHTEST
+    ):
         return 0.0
     trial, laws = try_out(task.paths, _EVENTS), {law for each in observers for _, law in each.laws}
     counts = np.array([trial.counts[name] for name in net.dynamic]).T
     read = set().union(*(each.reads(dict(each.laws)) | {*each.hidden} for each in observers))
     largest = max((trial.counts[name].max() for name in read.intersection(net.dynamic)), default=0)
-    if largest > _LARGEST_COUNT:
+    if largest > (_LARGEST_WEIGHED if scheme.positive else _LARGEST_COUNT):
         return 0.0
     rates = np.nan_to_num(propensities(net, point, counts[::16])).mean(axis=0)
     turnover = dict(zip(net.dynamic, rates @ abs(stoichiometry(net)) / 2, strict=True))
