@@ -17,7 +17,7 @@ call = (pm.simulate, net) if %r else (pm.path_information, net, "S0", f"S{len(ne
 print(first, resource.getrusage(0).ru_maxrss / 1e3, again / float(result.events.sum()) * 1e9)
 """
 JOBS = [
-    *((f"cascade({size})", False) for size in (3, 10, 20, 50, 101)),
+    *((f"cascade({size})", False) for size in (50, 101)),
     ("tangle(101, 400)", False),
     ("tangle(250, 1500)", True),
 ]
