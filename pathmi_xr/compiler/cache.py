@@ -2,7 +2,7 @@
 
 numba's own cache notices changes to one source file only, shares an index between writers and
 trusts what it reads. Here an entry is one file that appears atomically and carries a checksum, and
-its name covers every kernel source, the compiler's versions and the CPU. A damaged or unreadable
+its name covers the package's source, the compiler's versions and the CPU. A damaged or unreadable
 entry is compiled again, and a folder that cannot be written to is simply not used. An
 entry's modification time is that of its last use, and the oldest go when the folder is full.
 """
@@ -40,15 +40,15 @@ _building = threading.RLock()
 
 def cache_folder() -> Path:
     """Where compiled code is kept: `PATHMI_XR_CACHE`, or else the user's cache folder."""
-    return Path(os.environ.get("PATHMI_XR_CACHE") or platformdirs.user_cache_dir("pathmi_xr"))
+    folder = os.environ.get("PATHMI_XR_CACHE") or platformdirs.user_cache_dir("pathmi_xr")
+    return Path(os.path.expanduser(folder))
 
 
 @cache
 def _build() -> tuple[str, ...]:
     sources = hashlib.sha256()
-    for folder in ("compiler", "paths", "filters"):
-        for path in sorted((Path(__file__).parent.parent / folder).rglob("*.py")):
-            sources.update(path.read_bytes())
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        sources.update(path.read_bytes())
     return __version__, sources.hexdigest(), numba.__version__, llvmlite.__version__, sys.version
 
 

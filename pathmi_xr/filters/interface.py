@@ -64,7 +64,7 @@ class Option:
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """A variable with a value per sample. If a task's mean passes `limit`, it warns of `doubt`."""
+    """A variable with a value per sample. If its mean passes `limit`, `doubt` is raised."""
 
     name: str
     long_name: str

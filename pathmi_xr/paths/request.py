@@ -3,8 +3,10 @@
 import threading
 from collections.abc import Mapping
 from concurrent.futures import CancelledError
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Protocol
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -21,13 +23,13 @@ class Stop:
 
     def __init__(self) -> None:
         self._lock, self._set = threading.Lock(), False
-        self._watched = np.zeros(STOP + 1)
+        self._watched = WeakValueDictionary[int, np.ndarray]()
 
     def watch(self, constants: np.ndarray) -> np.ndarray:
-        """Pass the request on to the kernel that is about to run, or raise if it has been made."""
+        """Pass the request on to a kernel that is yet to run, or raise if it has been made."""
         with self._lock:
             self.check()
-            self._watched = constants
+            self._watched[id(constants)] = constants
         return constants
 
     def check(self) -> None:
@@ -38,7 +40,18 @@ class Stop:
     def set(self) -> None:
         """Make the request. What a kernel has found is then void."""
         with self._lock:
-            self._set, self._watched[STOP] = True, 1.0
+            self._set = True
+            for constants in self._watched.values():
+                constants[STOP] = 1.0
+
+
+#: The `Stop` of the task that this thread works for.
+TASK_STOP: ContextVar[Stop] = ContextVar("stop")
+
+
+def current_stop() -> Stop:
+    """The `Stop` of the present task, or else one that nobody will set."""
+    return TASK_STOP.get(None) or Stop()
 
 
 @dataclass(frozen=True)
@@ -99,7 +112,7 @@ class Paths:
     starts: np.ndarray | None = None
     #: Per sample, the number of output times to go through, if not all.
     outputs: np.ndarray | None = None
-    stop: Stop = field(default_factory=Stop)
+    stop: Stop = field(default_factory=current_stop)
     #: The law of `starts`. Without one, every observer knows them.
     origin: Origin | None = None
 

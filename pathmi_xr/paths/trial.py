@@ -1,15 +1,19 @@
 """A first look at a point: a few paths that are among no result's, and the same for every seed."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from ..model.network import Network
 from .request import Paths
 from .simulation import simulate
 
-_PATHS, _SNAPSHOTS, _FIRST_SAMPLE = 32, 128, 2**62
+_Value = TypeVar("_Value")
+_PATHS, _SNAPSHOTS = 32, 128
+#: The number of the first trial path, which is past those of any result.
+FIRST_TRIAL = 2**62
 #: The events of a path in a quick look.
 BRIEF = 3000
 
@@ -24,31 +28,30 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class _Request:
-    net: Network
-    point: tuple[tuple[str, float], ...]
-    horizon: float
-    events: int
-    paths: Paths = field(compare=False)
+class Identified(Generic[_Value]):
+    """An argument for a cached function, which knows the `value` by its `key` alone."""
+
+    key: Hashable
+    value: _Value = field(compare=False)
 
 
 def try_out(paths: Paths, events: int = BRIEF) -> Trial:
     """Simulate over the same time, or over as much of it as so many events a path cover."""
     point, horizon = tuple(paths.point.items()), float(paths.times[-1])
-    return _tried(_Request(paths.net, point, horizon, events, paths.select(np.arange(0))))
+    bare = paths.select(np.arange(0))
+    return _tried(Identified((paths.net, point), bare), horizon, events)
 
 
 @lru_cache(maxsize=8)
-def _tried(request: _Request) -> Trial:
-    samples, horizon = _FIRST_SAMPLE + np.arange(_PATHS), request.horizon
+def _tried(case: Identified[Paths], horizon: float, events: int) -> Trial:
+    paths, samples = case.value, FIRST_TRIAL + np.arange(_PATHS)
     for _ in range(12):
-        times = np.linspace(0, horizon, _SNAPSHOTS)
-        found = simulate(request.paths.others(samples, times, request.events))
-        request.paths.stop.check()
-        reached = np.maximum(found.reached, 1)
+        outcome = simulate(paths.others(samples, np.linspace(0, horizon, _SNAPSHOTS), events))
+        paths.stop.check()
+        reached = np.maximum(outcome.reached, 1)
         horizon *= reached.mean() / _SNAPSHOTS
         if reached.mean() > _SNAPSHOTS / 4:
             break
-    counts = found.records[:, np.arange(_SNAPSHOTS) < reached[:, None]]
-    pace = float(found.events.mean()) / (horizon or 1.0)
-    return Trial(dict(zip(request.net.dynamic, counts, strict=True)), horizon, pace)
+    counts = outcome.records[:, np.arange(_SNAPSHOTS) < reached[:, None]]
+    pace = float(outcome.events.mean()) / (horizon or 1.0)
+    return Trial(dict(zip(paths.net.dynamic, counts, strict=True)), horizon, pace)

@@ -200,4 +200,9 @@ def _swept(array: xr.DataArray, x: str | None) -> xr.DataArray:
     if len(candidates) != 1 or candidates[0] not in {*array.coords, *array.dims}:
         known = [str(name) for name, labels in array.coords.items() if labels.ndim == 1]
         raise ValueError(f"Name one swept coordinate with x=...; there are {known}.")
-    return array[candidates[0]]
+    along = array[candidates[0]]
+    return (
+        along.copy(data=list(map(plain, along.values)))
+        if along.dtype.kind in "OU" and isinstance(along.values.flat[0], str)
+        else along
+    )

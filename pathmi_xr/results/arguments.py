@@ -37,6 +37,7 @@ def species_names(net: Network, names: Names, role: str, optional: bool = False)
     if isinstance(names, str):
         names = [name.strip() for name in names.split(",") if names or not optional]
     names = () if names is None and optional else names
+    names = sorted(names, key=str) if isinstance(names, set | frozenset) else names
     found = tuple(dict.fromkeys(map(canonical, names if isinstance(names, Iterable) else [names])))
     if not found and not optional:
         raise ValueError(f"{role} is empty; name at least one species.")

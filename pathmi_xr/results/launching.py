@@ -18,9 +18,9 @@ from ..labels import DIRECTIONS, dataset, label_of_draw, provenance
 from ..model.reachability import check_propensities
 from ..model.timing import require_schedule
 from ..paths.reactive import require_steady_drives
-from ..scheduling.job import Job, PointRunner, run_point
-from ..scheduling.lazy import lazy_variables
+from ..scheduling.job import Job, PointRunner, lazy_variables, run_point
 from ..scheduling.planning import Chunks, checked_chunks, plan_chunks
+from ..scheduling.stopping import stoppable
 from ..scheduling.sweep import Sweep
 from ..starts.law import start_law
 from .arguments import sample_numbers, warn_of_idle_events
@@ -88,8 +88,9 @@ def check_paths(job: Job, sweep: Sweep) -> None:
         require_schedule(job.net)
     require_steady_drives(job.net)
     warn_of_idle_events(job.net, sweep.values)
-    for point in sweep.some_points() if job.has_random_start else ():
-        start_law(job.net, point).draw(0, np.arange(8))
+    if job.has_random_start:
+        points, samples = sweep.some_points(), np.arange(8)
+        stoppable(lambda _: [start_law(job.net, point).draw(0, samples) for point in points])
 
 
 def _consult_method(job: Job, expected: Forecast) -> None:

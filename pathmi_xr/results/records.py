@@ -275,7 +275,7 @@ def simulate_record(
         paths = job.paths(sweep.grid(), numbers, stop)
         if job.has_random_start:
             law = start_law(job.net, paths.point)
-            paths = started(paths, law, law.draw(job.seed, numbers, stop), 1)
+            paths = started(paths, law, law.draw(job.seed, numbers), 1)
         outcome = simulate(paths)
         for i in np.flatnonzero(outcome.status > 0)[:1]:
             cause = explain_failure(paths, outcome, outcome.status[i], None, settings)

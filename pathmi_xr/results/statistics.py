@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..checks import between
+from ..errors import PathmiWarning, warn_at_call
 from ..labels import STATISTICS, coordinate, describe
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
@@ -15,7 +16,7 @@ def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Datas
     """Per sample, the growth of the information from `burn_in` to the last time.
 
     The window opens at the first output time from `burn_in` on, by default a quarter of the
-    horizon; 0 gives I(T)/T. `rate_drift` is the rate in the window's second half minus that in its
+    horizon; 0 gives (I(T) - I(0))/T. `rate_drift` is the rate in the window's second half minus that in its
     first: if its mean is several standard errors from zero, the rate is not yet stationary.
 
     Take rates first and statistics second: `summarize(stationary_rate(paths))`.
@@ -44,7 +45,11 @@ def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Datas
         )
 
     def slope(name: str, begin: float, end: float) -> xr.DataArray:
-        before = paths[name].sel(time=begin, drop=True) if begin else 0.0
+        before: xr.DataArray | float = 0.0
+        if begin in times:
+            before = paths[name].sel(time=begin, drop=True)
+        elif name == "mutual_information":
+            before = paths.get("initial_information", 0.0)
         after = paths[name].sel(time=end, drop=True)
         return (after - xr.where(after == np.inf, 0.0, before)) / (end - begin)
 
@@ -94,6 +99,14 @@ def summarize(ds: _Labelled) -> _Labelled:
             "summarize needs a result with a 'sample' dimension. "
             "That of information_rate is a summary already."
         )
+    if "sample" in ds.indexes and not (labels := ds.indexes["sample"]).is_unique:
+        message = (
+            f"Sample {labels[labels.duplicated()][0]} occurs more than once. With one seed it is "
+            "the same path each time, and counting it twice makes sem too small. Use "
+            'drop_duplicates("sample"), or extend a run with samples=range(...). If the seeds '
+            "differ, number the samples anew."
+        )
+        warn_at_call(PathmiWarning(message))
     if isinstance(ds, xr.DataArray):
         return _statistics(ds)
     variables = {}

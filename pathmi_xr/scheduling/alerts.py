@@ -1,6 +1,5 @@
 """Warnings about failed samples and doubtful filters, sent from wherever a task runs."""
 
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -36,13 +35,6 @@ _FAILURES = {
 }
 
 
-def send(alerts: Iterable[Warning]) -> None:
-    """Raise a task's warnings. On a worker, distributed.warn raises them in the client as well."""
-    warn = getattr(sys.modules.get("distributed"), "warn", warnings.warn)
-    for alert in alerts:
-        warn(str(alert), type(alert))
-
-
 def alerts_about(
     paths: Paths, outcome: Outcome, method: Filter | None, settings: Settings
 ) -> Iterator[Warning]:
@@ -52,10 +44,6 @@ def alerts_about(
             f"Some samples failed and are NaN from then on, with status {code} "
             f"({status.MEANINGS[code]}). {explain_failure(paths, outcome, code, method, settings)}"
         )
-    if method:
-        for each in method.diagnostics:
-            if np.mean(outcome.diagnostics.get(each.name, 0)) > each.limit:
-                yield method.warning(advise(each.doubt))
     if np.max(outcome.diagnostics.get("quadrature_error", 0)) > 3 * ACCEPTED:
         yield PathmiWarning(
             advise(
@@ -64,6 +52,17 @@ def alerts_about(
                 "shorter time, or choice() with a few values."
             )
         )
+
+
+def doubts_about(
+    outcome: Outcome, method: Filter, statistic: Callable[[np.ndarray], float]
+) -> list[Warning]:
+    """A warning for each diagnostic whose `statistic` over the samples passes its limit."""
+    return [
+        method.warning(advise(each.doubt))
+        for each in method.diagnostics
+        if statistic(outcome.diagnostics.get(each.name, np.zeros(1))) > each.limit
+    ]
 
 
 def alerts_about_start(law: StartLaw, filtered: bool, error: float) -> Iterator[Warning]:

@@ -1,24 +1,17 @@
 """The dask graph of a rate: per point a pilot, a fixed fan that reads its plans, and a sum."""
 
-import operator
 from collections.abc import Mapping
-from typing import TypeAlias
 
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
 
 from ..paths.request import Stop
 from ..rates.estimate import SHARES, Estimate
-from ..version import __version__
-from .alerts import send
+from .graph import Graph, Kinds, Lazy
+from .local import send
 from .rating import Planned, RateJob, RatePoint, Shares
-from .stopping import follow_local_computations, stoppable
+from .stopping import stoppable
 from .sweep import Sweep
-
-#: Each variable's dimensions after those of the sweep, and its type.
-Kinds: TypeAlias = Mapping[str, tuple[tuple[str, ...], str]]
-Lazy: TypeAlias = dict[str, tuple[tuple[str, ...], da.Array]]
 
 _CHOICES = {
     "doubt": "i1",
@@ -93,40 +86,6 @@ def as_block(
     """One point's variables, with an axis of length 1 for each dimension of the sweep."""
     axes = (None,) * (point.ndim - 1)
     return {name: np.array(values[name], kind)[*axes, ...] for name, (_, kind) in kinds.items()}
-
-
-class Graph:
-    """Layers over the points of a sweep, in chunks of one. `key` tells the job from any other."""
-
-    def __init__(self, key: object, sweep: Sweep) -> None:
-        follow_local_computations()
-        grid, self.dims = sweep.grid(), sweep.dims
-        self.token = tokenize(__version__, repr(key), grid)
-        points = da.from_array(grid, (*[1] * len(self.dims), -1), f"points-{self.token}")
-        self.points = points, (*self.dims, "given values")
-
-    def layer(
-        self, name: str, axes: tuple[str, ...], *call: object, kind: object = object, **more: object
-    ) -> da.Array:
-        """`call` is a function and its arguments, each followed by its axes or None."""
-        meta = np.empty((0,) * len(axes), kind)  # type: ignore[call-overload]
-        label = f"{name}-{self.token}"
-        return da.blockwise(
-            call[0], axes, *call[1:], name=label, align_arrays=False, meta=meta, **more
-        )
-
-    def numbers(self, count: int) -> da.Array:
-        """For a fan of so many tasks."""
-        return da.from_array(np.arange(count), chunks=1, name=f"up-to-{count}-{self.token}")
-
-    def variables(self, results: da.Array, kinds: Kinds, sizes: Mapping[str, int]) -> Lazy:
-        """Each variable with its dimensions. Those not in `sizes` have length 2."""
-        found = {}
-        for name, (own, kind) in kinds.items():
-            axes, added = (*self.dims, *own), {dim: sizes.get(dim, 2) for dim in own}
-            call = operator.getitem, results, self.dims, name, None
-            found[name] = axes, self.layer(name, axes, *call, kind=kind, new_axes=added)
-        return found
 
 
 def lazy_rates(job: RateJob, sweep: Sweep, size: int = 0) -> Lazy:

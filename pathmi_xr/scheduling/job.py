@@ -1,11 +1,13 @@
 """What a dask task does: run a block of points and samples through a kernel. NumPy in and out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
 
+from ..compiler.tape import LANES
 from ..equations.mesh import make_mesh
 from ..equations.observers import (
     Problem,
@@ -28,11 +30,18 @@ from ..model.timing import timing_of
 from ..model.values import point_values
 from ..paths.request import Outcome, Paths, Stop
 from ..paths.simulation import simulate
+from ..paths.trial import FIRST_TRIAL, Identified
 from ..starts.drawing import Columns
 from ..starts.law import start_law, started
 from ..starts.refining import run_from
-from .alerts import alerts_about, alerts_about_start, send
+from .alerts import alerts_about, alerts_about_start, doubts_about
+from .graph import Graph, Lazy, digest
+from .local import send
 from .stopping import stoppable
+from .sweep import Sweep
+
+#: The trial paths that confirm a doubt, for a filter that follows one path at a time.
+_TRIAL_PATHS = 4
 
 
 @dataclass(frozen=True)
@@ -148,6 +157,26 @@ def run_block(runner: PointRunner, job: Job, points: np.ndarray, samples: np.nda
     return block
 
 
+def lazy_variables(
+    job: Job,
+    sweep: Sweep,
+    samples: np.ndarray,
+    chunks: tuple[tuple[int, ...], int],
+    runner: PointRunner,
+    name_of_samples: str,
+) -> Lazy:
+    """One task per block of points and samples, and a light one per variable.
+
+    The `samples` are what the `runner` takes, and `name_of_samples` tells them from any others.
+    """
+    graph, axis = Graph((job, name_of_samples, chunks[1]), sweep, chunks[0]), ("sample",)
+    inputs = *graph.points, graph.array("samples", samples, chunks[1]), axis
+    call = run_block, runner, None, job, None, *inputs
+    blocks = graph.layer("paths", (*sweep.dims, *axis), *call, concatenate=True)
+    kinds = {x: (dims, "i1" if x == "status" else "f8") for x, dims in job.variables().items()}
+    return graph.variables(blocks, kinds, job.sizes(), axis)
+
+
 def run_point(
     job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
 ) -> Columns:
@@ -155,7 +184,7 @@ def run_point(
     paths, draws, single = job.paths(values, samples, stop), None, Columns()
     if job.has_random_start:
         law = start_law(job.net, paths.point)
-        draws = law.draw(job.seed, samples, stop)
+        draws = law.draw(job.seed, samples)
         single = {label_of_draw(name): draws[name] for name in job.drawn}
         single["start_burn_in"], error = np.full(len(samples), law.burn_in), 0.0
         if job.source:
@@ -169,7 +198,31 @@ def run_point(
     else:
         found = species_variables(job, paths, outcome)
     alerts += alerts_about(paths, outcome, job.filter(), job.settings)
+    alerts += _doubts(job, paths, outcome)
     return single | finished(job, found, outcome, alerts)
+
+
+def _doubts(job: Job, paths: Paths, outcome: Outcome) -> list[Warning]:
+    """The filter's doubts that some sample raises, and that the point's trial paths confirm.
+
+    A mean over the task's own samples would make the warnings depend on the chunks.
+    """
+    if not (method := job.filter()) or not (raised := doubts_about(outcome, method, np.max)):
+        return []
+    key = Identified((digest(job), tuple(paths.point.items())), (job, paths))
+    confirmed = _trial_doubts(key)
+    return [each for each in raised if str(each) in confirmed]
+
+
+@lru_cache(maxsize=256)
+def _trial_doubts(case: Identified[tuple[Job, Paths]]) -> set[str]:
+    job, paths = case.value
+    method = FILTERS[str(job.method)]
+    samples = FIRST_TRIAL + np.arange(LANES if method.paths_in_step else _TRIAL_PATHS)
+    draws = start_law(job.net, paths.point).draw(0, samples) if job.has_random_start else None
+    outcome = job.run(replace(paths, samples=samples, seed=0), draws)
+    paths.stop.check()
+    return set(map(str, doubts_about(outcome, method, np.mean)))
 
 
 def finished(job: Job, found: Columns, outcome: Outcome, alerts: list[Warning]) -> Columns:

@@ -10,7 +10,7 @@ from ..paths.given import given_events, other_starts, with_dependents
 from ..paths.request import Outcome, Paths, Stop
 from ..starts.drawing import Columns, rows_of
 from ..starts.law import start_law
-from .alerts import alerts_about, alerts_about_start
+from .alerts import alerts_about, alerts_about_start, doubts_about
 from .job import Job, finished, species_variables
 
 
@@ -24,7 +24,7 @@ def _first_counts(
     possible = ~np.any([np.zeros(size, bool), *barred.values()], axis=0)
     if job.has_random_start:
         law = start_law(net, paths.point)
-        counts = {x: y.repeat(size) for x, y in law.draw(0, np.arange(1), paths.stop).items()}
+        counts = {x: y.repeat(size) for x, y in law.draw(0, np.arange(1)).items()}
         possible &= law.allows(counts | firsts, observer)
         alerts += alerts_about_start(law, True, 0.0)
     return with_dependents(observer, paths.point, counts | firsts), possible
@@ -72,9 +72,10 @@ def run_recorded(
 
 
 def _misfits(job: Job, outcome: Outcome) -> list[Warning]:
-    """What a filter says when a record is too unlike the network's own paths."""
+    """What a filter says when it doubts any cell, or finds one too unlike its own paths."""
     method, fine = job.filter(), outcome.status == status.OK
-    return [
+    doubts = doubts_about(outcome, method, np.max) if method else []
+    return doubts + [
         method.warning(advise(each.misfit))
         for each in (method.diagnostics if method and fine.any() else ())
         if method and each.misfit and (outcome.diagnostics[each.name][fine] < each.least).any()

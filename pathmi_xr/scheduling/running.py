@@ -9,7 +9,7 @@ from dask.callbacks import Callback
 from tqdm import tqdm
 
 from .alerts import each_warning_once
-from .stopping import follow_local_computations
+from .local import follow_local_computations
 
 if TYPE_CHECKING:
     from distributed import Client, Future

@@ -14,8 +14,9 @@ from ..rates.climbing import Box, Climb, stencil_size, top_of_glances, top_of_th
 from ..rates.estimate import SHARES
 from ..rates.glance import by_theory, glance
 from ..rates.pilot import NEVER_STATIONARY
-from .alerts import send
-from .fan import Graph, Kinds, Lazy, as_block, rates_at
+from .fan import as_block, rates_at
+from .graph import Graph, Kinds, Lazy
+from .local import send
 from .rating import Cell, RateJob, RatePoint
 from .stopping import stoppable
 from .sweep import Sweep

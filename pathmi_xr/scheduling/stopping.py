@@ -6,38 +6,15 @@ the local computation that started it, or its cancellation on a worker.
 """
 
 import sys
-import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from contextvars import ContextVar
 from typing import TypeVar
 
-from dask.callbacks import Callback
-
-from ..paths.request import Stop
+from ..paths.request import TASK_STOP, Stop
+from .local import COMPUTATIONS
 
 _Result = TypeVar("_Result")
 _POLL_SECONDS = 0.1
-#: The local computations under way, each as the event of its end. dask's threads inherit it.
-_computations: ContextVar[tuple[threading.Event, ...]] = ContextVar("computations", default=())
-
-
-def _started(_: object) -> None:
-    _computations.set((*_computations.get(), threading.Event()))
-
-
-def _finished(*_: object) -> None:
-    *outer, ended = _computations.get()
-    ended.set()
-    _computations.set(tuple(outer))
-
-
-_FOLLOWER = Callback(start=_started, finish=_finished)
-
-
-def follow_local_computations() -> None:
-    """Have dask say when a local computation ends, so that a plain `ds.compute()` stops too."""
-    _FOLLOWER.register()
 
 
 def _on_worker() -> Callable[[], bool] | None:
@@ -56,9 +33,9 @@ def _on_worker() -> Callable[[], bool] | None:
 
 def stoppable(work: Callable[[Stop], _Result]) -> _Result:
     """Do some work inside a dask task, and raise its `Stop` if the task is abandoned."""
-    cancelled, computations, stop = _on_worker(), _computations.get(), Stop()
-    abandoned = cancelled or (lambda: any(ended.is_set() for ended in computations))
-    pool = ThreadPoolExecutor(1, "pathmi_xr")
+    cancelled, computations, stop = _on_worker(), COMPUTATIONS.get(), Stop()
+    abandoned = cancelled or (lambda: any(each.ended for each in computations))
+    pool = ThreadPoolExecutor(1, "pathmi_xr", TASK_STOP.set, (stop,))
     try:
         running = pool.submit(work, stop)
         while not wait([running], _POLL_SECONDS).done:

@@ -123,6 +123,8 @@ def make_sweep(
             raise ValueError(f"parameters gives {name} twice, in two spellings; keep one.")
         given[name] = _as_array(name, value)
     _add_named_coordinates(net, given)
+    # Only the order of what is swept shows in a result, so no other order may enter its key.
+    given = dict(sorted(given.items(), key=lambda item: (1, "") if item[1].ndim else (0, item[0])))
     try:
         arrays = xr.broadcast(*xr.align(*given.values(), join="exact"))
         coords = xr.merge([x.coords.to_dataset() for x in arrays], compat="equals", join="exact")

@@ -15,7 +15,7 @@ from ..model.network import Network
 from ..model.origins import start_formulas
 from ..model.randomness import CONTINUOUS, NODES, is_law, lattice, node
 from ..model.reachability import propensities
-from ..paths.request import Factor, Paths, Stop
+from ..paths.request import Factor, Paths, current_stop
 from ..paths.simulation import simulate
 from ..rates.question import Doubt, Question
 from ..rates.survey import survey
@@ -61,7 +61,8 @@ class StartLaw:
 
     def _survey(self, point: dict[str, float]) -> None:
         problem = filter_problem(before_start(self.net), (), self.simulated, "counts")
-        found = survey(Question(problem, point, 0, 0.01, 2e11, Stop()))
+        found = survey(Question(problem, point, 0, 0.01, 2e11, current_stop()))
+        current_stop().check()
         if found.doubt == Doubt.DIES_OUT:
             raise several_classes(self.simulated)
         if found.doubt:
@@ -101,7 +102,7 @@ class StartLaw:
             and not propensities(net, self.point, rows_of(draws, net.dynamic, 8)).any()
         )
 
-    def draw(self, seed: int, samples: np.ndarray, stop: Stop | None = None) -> Columns:
+    def draw(self, seed: int, samples: np.ndarray) -> Columns:
         """Every count and random value at time 0, but for the nodes on lattices."""
         net, size = self.net, len(samples)
         found = {name: np.full(size, self.point[name]) for name in net.dynamic}
@@ -110,7 +111,7 @@ class StartLaw:
         if self.simulated:
             times, starts = np.array([self.burn_in]), rows_of(found, net.dynamic, size)
             own = without_time(net), self.point, samples, times, seed ^ _BURN_IN_SEED
-            paths = Paths(*own, int(1e4 * self.work + 1e7), starts=starts, stop=stop or Stop())
+            paths = Paths(*own, int(1e4 * self.work + 1e7), starts=starts)
             outcome = simulate(paths)
             paths.stop.check()
             if outcome.status.any():

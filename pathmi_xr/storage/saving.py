@@ -12,6 +12,11 @@ from ..scheduling.alerts import each_warning_once
 from .files import detach_readers, scratch_file, sole_writer, write_atomically
 from .pieces import Pieces
 
+#: The keys of an `encoding` that lose nothing.
+_COMPRESSION = ("zlib", "compression", "complevel", "shuffle", "fletcher32")
+#: What a file holds in place of a missing text.
+_NO_TEXT = "(missing)"
+
 
 def save(
     ds: xr.Dataset | xr.DataArray,
@@ -31,6 +36,7 @@ def save(
         raise ValueError(f"save needs a Dataset or DataArray, not {type(ds).__name__}.")
     if isinstance(ds, xr.DataArray):
         ds = ds.to_dataset(name=ds.name or "values")
+    ds = _freshly_encoded(ds)
     target = Path(path).expanduser().resolve()
     if target.is_dir() or not target.parent.is_dir():
         raise ValueError(f"Cannot save to {path}: give a file name in a folder that exists.")
@@ -46,6 +52,25 @@ def save(
             _publish(pieces.stored(), target, pieces.folder)
         shutil.rmtree(pieces.folder)
     return Path(path)
+
+
+def _freshly_encoded(ds: xr.Dataset) -> xr.Dataset:
+    """The Dataset without the types, widths and shapes of any file that it was loaded from.
+
+    Joining or changing results leaves those behind, and xarray would cut the values to fit them.
+    """
+    ds = ds.copy()
+    ds.encoding = {}
+    for variable in ds.variables.values():
+        variable.encoding = {x: y for x, y in variable.encoding.items() if x in _COMPRESSION}
+    for name, array in ds.data_vars.items():
+        if array.dtype == object and (missing := array.isnull().compute()).any():
+            # An outer join has put NaN among texts or truth values.
+            if all(isinstance(x, str) for x in array.values[~missing.values]):
+                ds[name].encoding["_FillValue"] = _NO_TEXT
+            else:
+                ds[name] = array.astype(float)
+    return ds
 
 
 def _rehearse(pieces: Pieces, folder: Path) -> None:
@@ -70,6 +95,12 @@ def _write(ds: xr.Dataset, path: Path) -> None:
     try:
         with dask.config.set(scheduler="synchronous"):
             ds.to_netcdf(path, engine="netcdf4")
+    except PermissionError as error:
+        # The folder has just taken a lock file, and HDF5 reports any failure to create like this.
+        raise OSError(
+            f"HDF5 cannot create a file in {path.parent}, probably because that file system has no "
+            "locks. Set HDF5_USE_FILE_LOCKING=FALSE in the environment before Python starts."
+        ) from error
     except (TypeError, ValueError, AttributeError, RuntimeError) as error:
         # HDF5 does not pass on why a write failed.
         if "HDF error" in str(error):

@@ -13,8 +13,7 @@ same in every chunk and for every seed. It takes more of them until the answer i
 is spent, which is larger while a first look suggests a serious error.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import lru_cache
 from typing import TypeAlias
 
@@ -25,7 +24,7 @@ from ...model.expression import degree
 from ...paths import status
 from ...paths.drawing import path_rows
 from ...paths.request import Paths
-from ...paths.trial import BRIEF, Trial, try_out
+from ...paths.trial import BRIEF, Identified, Trial, try_out
 from ..interface import Task
 from . import running
 from .family import Family
@@ -53,15 +52,6 @@ _VARIANCE_SLACK = 4.0
 _Rows: TypeAlias = dict[int, np.ndarray]
 #: A relative error, and the margin that chance could explain.
 _Finding: TypeAlias = tuple[float, float]
-
-
-@dataclass(frozen=True)
-class _Case:
-    """A task, known by all that its audit depends on."""
-
-    key: Hashable
-    families: tuple[Family, ...]
-    task: Task = field(compare=False)
 
 
 def _features(rate: np.ndarray, moments: list[np.ndarray]) -> np.ndarray:
@@ -158,10 +148,10 @@ def _is_at_risk(family: Family, paths: Paths, trial: Trial) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def _measure(case: _Case) -> float:
-    task, paths, net = case.task, case.task.paths, case.task.problem.net
+def _measure(case: Identified[Task], families: tuple[Family, ...]) -> float:
+    task, paths, net = case.value, case.value.paths, case.value.problem.net
     trial, reports, wanted = try_out(paths), list[Report](), list[int]()
-    if not trial.horizon or not any(_is_at_risk(each, paths, trial) for each in case.families):
+    if not trial.horizon or not any(_is_at_risk(each, paths, trial) for each in families):
         return 0.0
 
     def recorder(report: Report) -> list[int]:
@@ -178,7 +168,7 @@ def _measure(case: _Case) -> float:
     while True:
         samples = _FIRST_SAMPLE + np.arange(count, max(2 * count, _FIRST_PATHS))
         own = paths.others(samples, times, 30 * BRIEF)
-        outcome = running.run(replace(task, paths=own), case.families, recorder)
+        outcome = running.run(replace(task, paths=own), families, recorder)
         paths.stop.check()
         parts.append(outcome.records[:, outcome.status == status.OK])
         count, records = count + len(samples), np.concatenate(parts, axis=1)
@@ -205,4 +195,4 @@ def audit(task: Task, families: tuple[Family, ...]) -> float:
     values = (*paths.point.items(), *task.settings.items())
     key = task.problem, task.estimator, species, paths.times[-1], values
     bare = replace(paths.select(np.arange(0)), times=paths.times[-1:])
-    return _measure(_Case(key, families, replace(task, paths=bare)))
+    return _measure(Identified(key, replace(task, paths=bare)), families)

@@ -1,0 +1,59 @@
+"""What is saved reads back equal, on any file system and whatever else has the file open."""
+
+import errno
+import fcntl
+
+import pytest
+import xarray as xr
+
+import pathmi_xr as pm
+
+NET = pm.network("-> A; k\nA -> ; A\n-> mRNA; A\n-> mRNA2; A\nk = 1")
+
+
+def reloaded(ds, path):
+    return xr.load_dataset(pm.save(ds, path, progress=False))
+
+
+def counts(**options):
+    return pm.simulate(NET, time=[1, 2], samples=3, **options)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_joined_results_keep_their_labels(tmp_path, lazy):
+    parts = [counts().sel(species=names) for names in (["A"], ["mRNA", "mRNA2"])]
+    doses = [counts().expand_dims(dose=values) for values in ([1, 2], [0.5])]
+    for pair, dim in ((parts, "species"), (doses, "dose")):
+        loaded = [reloaded(ds, tmp_path / "part.nc") for ds in pair]
+        joined = xr.concat(loaded, dim, data_vars="minimal")
+        saved = reloaded(joined.chunk() if lazy else joined, tmp_path / "joined.nc")
+        xr.testing.assert_identical(saved, joined)
+
+
+def test_points_that_an_outer_join_adds_stay_missing(tmp_path):
+    rates = pm.information_rate(NET, "mRNA", "mRNA2", given="A", parameters={"k": [1, 2, 3]})
+    loaded = [reloaded(rates.sel(k=k), tmp_path / "part.nc") for k in ([1, 2], [2, 3])]
+    joined = xr.concat(loaded, "run", join="outer")
+    saved = reloaded(joined, tmp_path / "joined.nc")
+    xr.testing.assert_equal(saved, joined)
+    assert saved.converged.isnull().sum() == saved.method.isnull().sum() == 2
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks(tmp_path, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, "no locks")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    with pytest.warns(pm.PathmiWarning, match="has no locks"):
+        xr.testing.assert_identical(reloaded(counts(), tmp_path / "result.nc"), counts())
+    assert [path.name for path in tmp_path.iterdir()] == ["result.nc"]
+
+
+def test_a_dataset_never_reads_the_file_that_replaced_its_own(tmp_path):
+    path = pm.save(counts(), tmp_path / "result.nc", progress=False)
+    old = xr.open_dataset(path)
+    old.close()  # as when xarray evicts the handle, which it would then open again
+    pm.save(counts(seed=1), path, progress=False)
+    with pytest.raises(OSError, match="has been replaced"):
+        old.load()
