@@ -1,5 +1,6 @@
 """The names, descriptions and units of everything in a result: format version 1."""
 
+import json
 from collections.abc import Hashable, Mapping
 from typing import TypeAlias
 
@@ -122,6 +123,7 @@ def provenance(function: str, net: Network, **arguments: object) -> dict[str, ob
     return {
         "function": function,
         "network": net.text,
+        **({"aliases": json.dumps(dict(net.aliases), ensure_ascii=False)} if net.aliases else {}),
         **{name: storable(value) for name, value in arguments.items() if value is not None},
         "pathmi_xr_version": __version__,
         "format_version": FORMAT_VERSION,

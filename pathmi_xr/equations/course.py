@@ -7,19 +7,24 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..model.events import SINCE
-from ..model.expression import TIME, Expr, names
+from ..model.events import SINCE, Event
+from ..model.expression import LOGIC, STEPS, TIME, Expr, names, walk
 from ..model.network import Network
 from ..model.timing import steps_in, timing_of
+from ..model.triggers import with_bands
 from .agenda import Agenda
 from .mesh import make_mesh
 from .schedule import halt_drives
-from .switching import first_switch
+from .switching import first_switch, value_at
 
 #: The time, and the values that change with it.
 Now: TypeAlias = dict[str, Any]
 #: Events on the state may hold a count at their threshold, by firing ever faster.
-_MOST_LEGS = 5_000
+_MOST_LEGS = 10_000
+#: A real-valued count equals a value within this share of it, which is above the solver's error.
+_BAND = 1e-9
+#: The counts that can multiply are followed down to this, at first, and then lower in such steps.
+_FAINT = 1e-60
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,9 @@ class System:
     velocity: Callable[[Now, np.ndarray], np.ndarray]
     #: What it does to the rest of the state, in place, that a species is set to a known count.
     forget: Callable[[np.ndarray, str], None] = lambda *_: None
+    #: The positions of the counts that can grow back from next to nothing, so that no absolute
+    #: error in them is too small to matter.
+    multiplying: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,8 @@ class Course:
 
     states: np.ndarray
     held: dict[str, np.ndarray]
+    #: An event whose order the model leaves to chance, and that was taken in the order typed.
+    tied: Event | None = None
 
 
 class _Pace:
@@ -71,6 +81,7 @@ class _Walk:
         self.system, self.times, self.tolerance, self.steps = system, times, tolerance, steps
         self.time, self.state, self.done, self.broken = 0.0, system.start.copy(), 0, False
         self.now: Now = {}
+        self.tied: Event | None = None
         states = np.full((len(times), len(self.state)), np.nan)
         self.course = Course(states, {name: np.full(len(times), np.nan) for name in held})
 
@@ -97,12 +108,20 @@ class _Walk:
             return solver.dense_output()(times - start)
 
         rtol, atol, stalls = self.tolerance, 1e-3 * self.tolerance, 0
+        multiplying = list(self.system.multiplying)
         while end - start >= 1e-13 * end and end >= 1e-100 and len(state):
-            solver = LSODA(
-                velocity, 0.0, state, end - start, max_step=longest, rtol=rtol, atol=atol
+            floors, sizes = np.full(len(state), atol), abs(state[multiplying])
+            floors[multiplying] = np.maximum(
+                _FAINT * np.where(sizes, np.minimum(sizes, 1), 1), 1e-300
             )
-            pace = _Pace(end - start, rtol, atol, state)
-            while solver.status == "running" and not pace.is_chattering(solver.t, solver.y):
+            solver = LSODA(
+                velocity, 0.0, state, end - start, max_step=longest, rtol=rtol, atol=floors
+            )
+            pace, faded = _Pace(end - start, rtol, atol, state), False
+            watched = [i for i in multiplying if state[i] and floors[i] > 1e-300]
+            while solver.status == "running" and not (
+                faded or pace.is_chattering(solver.t, solver.y)
+            ):
                 before, self.steps = solver.t, self.steps - 1
                 solver.step()
                 self.broken = self.steps < 0 or not abs(solver.y).max() < 1e100
@@ -111,8 +130,12 @@ class _Walk:
                 if solver.status == "failed" or solver.t == before:
                     break
                 yield start + solver.t if solver.status == "running" else end, states
+                faded = bool(watched) and (rtol * abs(solver.y[watched]) < floors[watched]).any()
             if solver.status == "finished":
                 return
+            if faded:
+                start, state = start + solver.t, solver.y
+                continue
             # A law jumps with a count. A clock that starts anew is finer, and may get across.
             start, state, stalls = start + solver.t, solver.y, (stalls + 1) * (pace.steps < 50)
             coarsest = 1e-3 * rtol * abs(state).max()
@@ -120,7 +143,7 @@ class _Walk:
                 self.broken = True
                 return
             if stalls or pace.chatters:
-                atol = max(atol, min(1e3 * atol, coarsest))
+                atol, multiplying = max(atol, min(1e3 * atol, coarsest)), []
         yield end, lambda times: np.multiply.outer(state, np.ones(np.shape(times)))
 
     def follow(
@@ -161,30 +184,39 @@ class _Walk:
         timing, species, plain = timing_of(net), self.system.species, replace(net, events=())
         events = (
             replace(
-                x, assignments=tuple((name, _unrounded(y, species)) for name, y in x.assignments)
+                x,
+                trigger=with_bands(x.trigger, species, _BAND),
+                assignments=tuple((name, _unrounded(y, species)) for name, y in x.assignments),
             )
             for x in timing.events
         )
         agenda, self.now = Agenda(tuple(events)), {name: point[name] for name in timing.held}
         steps = steps_in((x.trigger for x in timing.events), (*species, SINCE))
+        # A trigger may hold only briefly, but each comparison in it changes for good.
+        parts = {part for x in agenda.events for part in walk(x.trigger) if isinstance(part, tuple)}
+        tests = [x for x in parts if x[0] in STEPS - LOGIC and names(x) & {*species, SINCE}]
 
         def known(state: np.ndarray) -> dict[str, Any]:
             return {**point, **self.now, **dict(zip(species, state, strict=True))}
 
+        def outcomes(time: float, state: np.ndarray) -> list[Any]:
+            return [np.nan_to_num(value_at(test, known(state), time)) for test in tests]
+
         for _ in range(_MOST_LEGS):
             values = known(self.state)
             halt_drives(net, values, self.time)
-            agenda.settle(values, self.time)
+            agenda.settle(values, self.time, range(len(agenda.events)))
+            self.tied = agenda.tied
             self.state = np.array([values[name] for name in species], float)
             self.now = {name: float(values[name]) for name in timing.held}
             if self.time >= horizon or self.broken:
                 return
-            end = min(agenda.due, horizon)
+            end, before = min(agenda.due, horizon), outcomes(self.time, self.state)
             self.follow(
                 plain,
                 {**point, **self.now},
                 min(end, first_switch(steps, values, self.time, end)),
-                lambda time, state: agenda.truths_at(known(state), time) != agenda.truths,
+                lambda time, state, before=before: outcomes(time, state) != before,  # type: ignore[misc]
             )
         self.broken = True
 
@@ -223,10 +255,10 @@ def time_course(
 ) -> Course:
     """Integrate to a relative `tolerance`, within so many `steps`."""
     timing, horizon = timing_of(net), float(times[-1])
-    walk = _Walk(system, times, timing.held, tolerance, steps)
+    solution = _Walk(system, times, timing.held, tolerance, steps)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda", UserWarning)
-        (walk.react if timing.reactive else walk.follow)(net, point, horizon)
-    if not walk.broken:
-        walk.record(np.inf, lambda _: walk.state)
-    return walk.course
+        (solution.react if timing.reactive else solution.follow)(net, point, horizon)
+    if not solution.broken:
+        solution.record(np.inf, lambda _: solution.state)
+    return replace(solution.course, tied=solution.tied)

@@ -4,7 +4,7 @@ from itertools import islice
 
 import numpy as np
 
-from .integration import UNBOUNDED, march
+from .integration import march, unbounded
 from .kinetics import Kinetics, solve
 
 #: Why a point of a sweep has no stationary state.
@@ -12,9 +12,13 @@ CAUSES = {
     1: "the mean field grows without bound",
     2: "the mean field never settles, so it probably oscillates",
     3: "the fixed point that the mean field reaches is not stable",
+    4: "a propensity is negative",
 }
 _MAX_STEPS = 6_000
-_STARTS = 96
+#: The starts of Newton's method among the usual counts, and among far larger ones.
+_STARTS, _FAR_STARTS = 96, 32
+#: Newton's method gives up past this count.
+_FARTHEST = 1e60
 #: Matrix entries that one batch of Newton's method may hold.
 _BATCH = 4_000_000
 
@@ -43,8 +47,16 @@ def _newton(kinetics: Kinetics, state: np.ndarray, steps: int = 80) -> np.ndarra
         state[index] = new = np.clip(old + step, 0.05 * old, 1e3 * (old + 1))
         converged = ((abs(step) <= 1e-7 * old + 1e-13) & (imbalance < 1e-5)).all(axis=1)
         roots[index[converged]] = (old + step)[converged]
-        index = index[~converged & (new < UNBOUNDED).all(axis=1)]
-    return np.where(roots < 1e-12, 0.0, roots)
+        index = index[~converged & (new < _FARTHEST).all(axis=1)]
+    roots[roots < 1e-12] = 0.0
+    # A count that is tiny and not 0 is still being made when it is taken for 0.
+    for _ in kinetics.species:
+        tiny = (roots == 0) & (kinetics.velocity(roots) > 0)
+        if not len(index := np.flatnonzero(tiny.any(axis=1))):
+            break
+        step = _newton_step(kinetics.select(index), roots[index])[0]
+        roots[index] += np.where(tiny[index] & (step > 0) & (step < 1e-11), step, 0.0)
+    return roots
 
 
 def is_stable(kinetics: Kinetics, state: np.ndarray) -> np.ndarray:
@@ -64,9 +76,12 @@ def stationary_state(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     state, cause = np.full(kinetics.start.shape, np.nan), np.zeros(points, int)
     if kinetics.linear:
         state = _newton(kinetics, kinetics.start, steps=12)
-    pending = np.flatnonzero(~is_stable(kinetics, state))
+    negative = kinetics.has_negative_rate(kinetics.start)
+    pending = np.flatnonzero(~is_stable(kinetics, state) & ~negative)
     if len(pending):
         state[pending], cause[pending] = _settle(kinetics.select(pending))
+    negative |= kinetics.has_negative_rate(state)
+    state[negative], cause[negative] = np.nan, 4
     return state, cause
 
 
@@ -87,8 +102,11 @@ def _settle(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     state = np.where(close, polished, np.where(now.state < 1e-7, 0.0, now.state))
     # A network that has died out stays where it is, stable or not.
     stable = is_stable(kinetics, state) | (kinetics.rates(state) == 0).all(axis=1)
-    grown = now.state.max(axis=1, initial=0) >= UNBOUNDED
+    grown = now.state.max(axis=1, initial=0) >= unbounded(kinetics)
     cause = np.select([grown, ~settled, ~stable], [1, 2, 3], 0)
+    # Growth may also end at a stable state that lies further out still.
+    beyond = grown & is_stable(kinetics, polished) & (polished >= now.state / 2).all(axis=1)
+    state[beyond], cause[beyond] = polished[beyond], 0
     return np.where(cause[:, None] == 0, state, np.nan), cause
 
 
@@ -96,20 +114,25 @@ def all_fixed_points(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     """Points by fixed points by species, in increasing order and padded with NaN; and stability.
 
     Newton's method starts from the initial counts, from zero, from states spread evenly over the
-    logarithms of the counts, and then from between the fixed points that it has found.
+    logarithms of the counts, and then from between the fixed points that it has found, until
+    that gives no more.
     """
     from scipy.stats import qmc
 
     points, size = kinetics.start.shape
     starts = kinetics.start[:, None]
     if not kinetics.linear:
-        spread = qmc.Halton(size + 1, seed=0).random(_STARTS)
+        spread = qmc.Halton(size + 1, seed=0).random(_STARTS + _FAR_STARTS)
         # Half of the starts have all counts of one size, as in a switch's low and high states.
         spread[::2, 1:] = spread[::2, :1] + 0.2 * (spread[::2, 1:] - 0.5)
         largest = np.maximum(100 * kinetics.start.max(axis=1), 1e6)[:, None, None]
-        starts = np.concatenate([starts, 0 * starts, 0.01 * (100 * largest) ** spread[:, 1:]], 1)
+        near = 0.01 * (100 * largest) ** spread[:_STARTS, 1:]
+        far = largest ** (1 + 3 * spread[_STARTS:, 1:])
+        starts = np.concatenate([starts, 0 * starts, near, far], axis=1)
     roots = _distinct(_roots_from(kinetics, starts))
-    if roots.shape[1] > 1:
+    known = 1
+    while known < np.isfinite(roots[..., :1]).sum(axis=(1, 2)).max() <= _STARTS:
+        known = roots.shape[1]
         shares = np.linspace(0, 1, 12)[1:-1, None, None, None]
         between = (shares * roots[:, :-1] + (1 - shares) * roots[:, 1:]).swapaxes(0, 1)
         found = _roots_from(kinetics, between.reshape(points, -1, size))

@@ -7,8 +7,10 @@ import numpy as np
 
 from .kinetics import Kinetics, solve
 
-#: A count past this has grown without bound.
-UNBOUNDED = 1e15
+
+def unbounded(kinetics: Kinetics) -> np.ndarray:
+    """Per point, the count past which the mean field is taken to grow without bound."""
+    return np.maximum(1e15, 1e6 * kinetics.start.max(axis=1, initial=0))
 
 
 @dataclass
@@ -51,7 +53,9 @@ def march(kinetics: Kinetics, horizon: float, tolerance: float, floor: float) ->
         now.state[accepted] = np.maximum(new[error <= 1], 0)
         now.time[accepted] += h[error <= 1, 0]
         steps[index] = h[:, 0] * np.clip(0.8 * (error + 1e-9) ** (-1 / 3), 0.1, 5)
-        now.active &= (now.time < horizon) & (now.state.max(axis=1, initial=0) < UNBOUNDED)
+        now.active &= (now.time < horizon) & (
+            now.state.max(axis=1, initial=0) < unbounded(kinetics)
+        )
         yield now
 
 

@@ -87,9 +87,27 @@ class Kinetics:
 
     def system(self) -> System:
         """The equations of the first point."""
-        return System(
-            self.species, self.start[0], lambda now, state: self.when(now).velocity(state[None])[0]
-        )
+
+        def velocity(now: Now, state: np.ndarray) -> np.ndarray:
+            return self.when(now).velocity(state[None])[0]
+
+        return System(self.species, self.start[0], velocity, multiplying=self.multiplying())
+
+    def multiplying(self) -> tuple[int, ...]:
+        """The species on a loop of production in which some step gives more than it takes."""
+        from scipy.sparse.csgraph import connected_components
+
+        reads = np.zeros(self.changes.shape, bool)
+        for k, i, _ in self.slopes:
+            reads[k, i] = True
+        made = np.maximum(self.changes, 0)
+        loops = connected_components(reads.T @ made, connection="strong")[1]
+        growing = {
+            loops[i]
+            for k, i in np.argwhere(reads)
+            if made[k, loops == loops[i]].sum() > max(-self.changes[k, i], 0)
+        }
+        return tuple(i for i, loop in enumerate(loops) if loop in growing)
 
     def _at(self, state: np.ndarray, least: float) -> Values:
         return self.values | dict(zip(self.species, np.maximum(state, least).T, strict=True))
@@ -108,6 +126,13 @@ class Kinetics:
         for k, i, slope in self.slopes:
             gradient[:, k, i] = evaluate(slope, values)
         return gradient
+
+    def has_negative_rate(self, state: np.ndarray) -> np.ndarray:
+        """Per point, whether a rate is below 0 by more than an error in the counts explains."""
+        if not ((rates := self.rates(state)) < 0).any():
+            return np.zeros(len(state), bool)
+        slack = 1e-6 * np.einsum("pks,ps->pk", abs(self.gradient(state)), 1 + abs(state))
+        return (rates < -slack).any(axis=1)
 
     def velocity(self, state: np.ndarray) -> np.ndarray:
         """The rate of change of the counts."""

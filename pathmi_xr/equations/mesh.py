@@ -1,36 +1,56 @@
 """Cutting a schedule's epochs into cells, on each of which the laws are smooth and well bounded.
 
 Thinning is exact under any true bound, and cells only make it cheap. Filters and integrators stop
-at each cell's end, so they cannot step over a pulse. Cells are halved until, at a low and a high
-reference state, every law is close to a parabola, hides nothing between nine samples, and has a
-bound that wastes few draws. No cell depends on the horizon, and so no path does.
+at each cell's end, so they cannot step over a pulse. Cells are halved until two things hold. Every
+part of a law that is curved in time is close to a parabola and hides nothing between nine samples,
+unless a bound shows that it hardly matters at any counts. And at a low and a high reference state,
+every law has a bound that wastes few draws. No cell depends on the horizon, and so no path does.
 """
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ..model.expression import STEPS, TIME, Expr, evaluate, names, rewrite
+from ..model.expression import (
+    STEPS,
+    TIME,
+    Expr,
+    degree,
+    derivative,
+    evaluate,
+    names,
+    rewrite,
+    substitute,
+)
 from ..model.intervals import Span, enclose
 from ..model.limits import MAX_STRETCHES
 from ..model.network import Network
-from ..model.timing import glides, timing_of, with_names
+from ..model.randomness import is_law, quantile
+from ..model.timing import timing_of, with_names
+from ..model.triggers import glides
 from .schedule import Schedule, make_schedule
 from .switching import EndlessError, value_at
 
 _SAMPLES = np.linspace(0, 1, 9)
 #: The parabola through the first, the middle and the last sample, at all of them.
 _PARABOLA = np.vander(_SAMPLES, 3) @ np.linalg.inv(np.vander(_SAMPLES[::4], 3))
-#: As shares of a law's size on a cell: its range, its gap from a parabola, and what may hide.
-_RANGE, _BEND, _HIDDEN = 0.5, 0.02, 0.02
+#: As shares of a law's size on a cell: its range, and its gap from a parabola.
+_RANGE, _GAP = 0.5, 0.02
 #: So many expected firings: the draws that a bound may waste, and an error too small to matter.
 _WASTE, _SLIGHT = 1.0, 1e-5
 #: The widths that an epoch's first cell may have. Later ones begin as wide as all before them.
 _WIDTHS = 4.0 ** np.arange(-30, 31)
 _AT_ONCE = 20_000
+#: What a part does to a law is bounded at counts up to so many times the initial ones, plus one.
+_HEADROOM = 1e3
+#: The bound on that which stands in for an infinite one.
+_MOST_SENSITIVE = 1e12
+#: A part that mixes the time with counts is followed at so many of each.
+_STATES = 48
 
 
 @dataclass(frozen=True)
@@ -77,6 +97,47 @@ def _variants(law: Expr, species: set[str]) -> set[Expr]:
     return {law, forced(0.0), forced(1.0)}
 
 
+def _curved_parts(expr: Expr) -> Iterator[Expr]:
+    """The parts of a formula that can be far from a parabola in time although their own are not."""
+    if not isinstance(expr, tuple) or expr[0] in STEPS or (order := degree(expr, {TIME})) <= 2:
+        return
+    timed = [TIME in names(x) for x in expr[1:]]
+    scaled = (expr[0] == "mul" and sum(timed) == 1) or (expr[0] == "div" and not timed[1])
+    if order < np.inf or not (scaled or expr[0] in ("add", "neg", "piecewise", "limit")):
+        yield expr
+    for operand in () if order < np.inf else expr[1:2] if expr[0] == "limit" else expr[1:]:
+        yield from _curved_parts(operand)
+
+
+def _spread_of_states(net: Network, point: Mapping[str, float]) -> dict[str, np.ndarray]:
+    """For each count every low value and some high ones, and for a drawn value its quantiles."""
+    states, shuffle = {}, np.random.default_rng(0).permutation
+    for name in net.dynamic:
+        high = np.geomspace(_STATES // 2, 4 * abs(point[name]) + 200, _STATES // 2 - 1).round()
+        values = np.r_[np.arange(_STATES // 2), high, point[name]]
+        if name in net.carried and is_law(law := net.random.get(name, 0.0)):
+            arguments = [evaluate(net.written_out(x), point) for x in law[1:]]
+            values = quantile(law[0], arguments, (np.arange(_STATES) + 0.5) / _STATES)
+        states[name] = shuffle(values)[:, None, None]
+    return states
+
+
+def _shape(
+    expr: Expr, values: dict[str, Any], times: np.ndarray, spans: Span
+) -> tuple[np.ndarray, ...]:
+    """Per cell: a formula's size, its range, and how far it may be from its samples' parabola.
+
+    That last is 0 where the formula is undefined throughout.
+    """
+    seen, bounds = evaluate(expr, values | {TIME: times}), enclose(expr, values | {TIME: spans})
+    low, high = bounds.low.min(axis=-1), bounds.high.max(axis=-1)
+    bend = abs(seen - seen[..., ::4] @ _PARABOLA.T).max(axis=-1)
+    hidden = np.maximum(high - seen.max(axis=-1), seen.min(axis=-1) - low)
+    defined = np.isfinite(seen).any(axis=-1)
+    gap = np.where(np.isfinite(high - low), np.maximum(bend, hidden), np.nan)
+    return np.maximum(high, -low), *(np.where(defined, x, 0.0) for x in (high - low, gap))
+
+
 class _Judge:
     """The laws of a network, with each level as a name whose values are given per epoch."""
 
@@ -89,7 +150,17 @@ class _Judge:
             for x, name in labels.items()
         }
         self.signals = [with_names(x, labels) for x in timing.signals]
-        laws = (with_names(net.propensities[k], labels) for k in timing.gliding)
+        laws = [with_names(net.propensities[k], labels) for k in timing.gliding]
+        #: Each curved part, with the derivatives of the laws by it.
+        self.parts = defaultdict[Expr, list[Expr]](list)
+        for law in laws:
+            for part in set(_curved_parts(law)):
+                slope = derivative(with_names(law, {part: "@part"}), "@part")
+                self.parts[part].append(substitute(slope, {"@part": part}))
+        tops = {name: _HEADROOM * (abs(point[name]) + 1) for name in net.dynamic}
+        self.ranges = {x: Span(-top * (x in net.carried), top) for x, top in tops.items()}
+        mixed = any(names(part) & tops.keys() for part in self.parts)
+        self.spread = _spread_of_states(net, point) if mixed else {}
         self.laws = [x for law in laws for x in _variants(law, {*net.dynamic}) if TIME in names(x)]
         self.states = {
             name: np.array([max(point[name], 1), 2 * point[name] + 30])[:, None, None]
@@ -110,19 +181,20 @@ class _Judge:
         (values, times, spans), width = self.values(cells), cells[2]
         fine, variation = np.ones(len(width), bool), np.zeros(len(width))
         for law in self.laws:
-            seen, bounds = (
-                evaluate(law, values | {TIME: times}),
-                enclose(law, values | {TIME: spans}),
-            )
-            low, high = bounds.low.min(axis=-1), bounds.high.max(axis=-1)
-            size, spread = np.maximum(high, -low), high - low
-            bend = abs(seen - seen[..., ::4] @ _PARABOLA.T).max(axis=-1)
-            hidden = np.maximum(high - seen.max(axis=-1), seen.min(axis=-1) - low)
-            good = np.isfinite(spread) & (spread <= np.maximum(_RANGE * size, _WASTE / width))
-            good &= bend <= np.maximum(_BEND * size, _SLIGHT / width)
-            good &= hidden <= np.maximum(_HIDDEN * size, _SLIGHT / width)
-            fine &= np.atleast_2d(good | ~np.isfinite(seen).any(axis=-1)).all(axis=0)
+            size, spread, gap = _shape(law, values, times, spans)
+            good = spread <= np.fmax(_RANGE * size, _WASTE / width)
+            good &= gap <= np.fmax(_GAP * size, _SLIGHT / width)
+            fine &= np.atleast_2d(good).all(axis=0)
             variation = np.fmax(variation, np.atleast_2d(np.nan_to_num(spread / size)).max(axis=0))
+        anywhere = values | self.ranges | {TIME: Span(times[:, :1], times[:, -1:])}
+        for part, slopes in self.parts.items():
+            size, spread, gap = _shape(part, values | self.spread, times, spans)
+            variation = np.fmax(variation, np.atleast_2d(np.fmin(spread / size, 2)).max(axis=0))
+            if not (good := (gap <= _GAP * size) | (gap == 0)).all():
+                sizes = (np.maximum(*map(abs, enclose(slope, anywhere))) for slope in slopes)
+                effect = np.fmin(sum(sizes), _MOST_SENSITIVE).reshape(-1)
+                good |= (effect == 0) | (gap * effect * width <= _SLIGHT)
+            fine &= np.atleast_2d(good).all(axis=0)
         return np.array([fine | (width <= np.maximum(1e-14 * times[:, 0], 1e-60)), variation])
 
 

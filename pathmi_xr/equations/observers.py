@@ -7,15 +7,16 @@ that transfer entropy is exactly zero and no filter runs. A random start links s
 whose count the observer can work out links nothing.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TypeAlias
 
-from ..model.expression import TIME, Expr, names, substitute, without_zeros
+from ..model.expression import Expr, names, substitute
+from ..model.laws import with_floors
 from ..model.network import Network
 from ..model.randomness import node, stand_in
-from ..model.timing import require_schedule, timing_of
+from ..model.timing import require_schedule
 from .conservation import Dependent, dependents
 from .starting import start_groups
 
@@ -166,25 +167,6 @@ def filter_problem(
     return Problem(net, (view.observer(channels, set(wanted)),), terms)
 
 
-def without_idle_reactions(net: Network, point: Mapping[str, float]) -> Network:
-    """The network less what a value of zero cuts, at one point."""
-    changing = {*net.dynamic, *timing_of(net).held, TIME}
-    zeros = {name: 0.0 for name, value in point.items() if value == 0 and name not in changing}
-    if not zeros:
-        return net
-    laws = (without_zeros(substitute(law, zeros)) for law in net.propensities)
-    reactions = (replace(x, propensity=law) for x, law in zip(net.reactions, laws, strict=True))
-    return replace(net, reactions=tuple(x for x in reactions if x.propensity != 0.0), singular=())
-
-
-def live_flows(
-    net: Network, point: Mapping[str, float], flows: tuple[Flow, ...], observe: str
-) -> list[bool]:
-    """Whether each flow is possible at one point."""
-    live = without_idle_reactions(net, point)
-    return [bool(term.channels) for term in flow_problem(live, flows, observe).terms]
-
-
 def observer_of(
     net: Network, observed: set[str], observe: str, scored: Sequence[Channel]
 ) -> Observer:
@@ -284,13 +266,16 @@ class _View:
         noded = sorted(name for name in matter if node(name) in net.carried)
         stand_ins = {name: stand_in(name, net.random[name]) for name in noded}
         formulas = {item.name: item.formula for item in tied} | stand_ins
-        laws = {k: substitute(net.propensities[k], formulas) for k in unseen}
+        counts = {item.name for item in tied}.difference(totals, net.carried)
+
+        def law(k: int) -> Expr:
+            return substitute(with_floors(net.propensities[k], counts), formulas)
+
+        laws = {k: law(k) for k in unseen}
         for channel in channels:
             # A channel that reads a pruned group only brings a known shift; its rate is unused.
             pruned = self.reads(channel) - matter
-            laws |= {
-                k: 0.0 if pruned else substitute(net.propensities[k], formulas) for k in channel
-            }
+            laws |= {k: 0.0 if pruned else law(k) for k in channel}
         return Observer(
             observed=tuple(self.seen),
             hidden=tuple(sorted(matter.difference(formulas).union(map(node, noded)))),

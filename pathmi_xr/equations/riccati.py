@@ -67,7 +67,8 @@ def _gain(
     signal, noise = readings @ gradient, (rates[:, None] * readings) @ readings.T
     noise = noise + floor * abs(signal).sum(axis=2)[..., None] * np.eye(noise.shape[1])
     scale = np.sqrt(np.einsum("pii->pi", noise))
-    scale = np.where(scale > 0, 1 / scale, 0.0)
+    # A channel that all but never fires tells nothing, and its precision would overflow.
+    scale = np.where(scale > 1e-140, 1 / scale, 0.0)
     scale = scale[:, None] * scale[..., None]
     precision = np.linalg.pinv(noise * scale, rcond=1e-14, hermitian=True) * scale
     return precision, signal.mT @ precision @ signal
@@ -145,7 +146,8 @@ class Theory:
         def velocity(now: Now, flat: np.ndarray) -> np.ndarray:
             (state, covariances), present = parts(flat), kinetics.when(now)
             rates, gradient = present.rates(state), present.gradient(state)
-            if not np.isfinite(rates.sum() + gradient.sum()):
+            negative = (rates < 0).any() and present.has_negative_rate(state)[0]
+            if negative or not np.isfinite(rates.sum() + gradient.sum()):
                 return np.full(len(flat), np.nan)
             growth, changes = np.zeros(2), [rates[0] @ kinetics.changes]
             for each, covariance in zip(self.filters, covariances, strict=True):
@@ -165,7 +167,7 @@ class Theory:
         start = np.append(kinetics.start[0], np.zeros(cuts[-1] - cuts[0] + 2))
         for each, covariance in zip(self.filters, parts(start)[1], strict=True) if spread else ():
             covariance[:] = spread.covariance(each.hidden, each.observed)  # type: ignore[union-attr]
-        system = System(kinetics.species, start, velocity, forget)
+        system = System(kinetics.species, start, velocity, forget, kinetics.multiplying())
         return time_course(net, kinetics.point(), system, times).states[:, -2:].T
 
 

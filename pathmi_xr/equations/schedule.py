@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from heapq import heapify, heappop, heappush
 from itertools import islice
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..model.events import DEGREE, SINCE, SPAN, at_rest, coefficients, driven_formula
-from ..model.expression import TIME, Expr, evaluate
+from ..model.expression import TIME, Expr, evaluate, names
 from ..model.intervals import Span, enclose
 from ..model.limits import MAX_COUNT, MAX_STRETCHES
 from ..model.network import Network
@@ -104,13 +105,57 @@ def _without_surprise(rates: list[Expr], values: dict[str, Any], time: float, st
     return step
 
 
+class _Turns:
+    """The times at which triggers turn, kept in order so that an epoch costs the same however many.
+
+    A trigger that reads nothing but the time and constants is searched once. The others are
+    searched again whenever a value that they read has been set.
+    """
+
+    def __init__(
+        self, net: Network, values: dict[str, Any], start: float, horizon: float, most: int
+    ) -> None:
+        timing, self.horizon = timing_of(net), horizon
+        self.triggers = [("not", event.trigger) for event in timing.events]
+        held = set(timing.held)
+        self.varying = {i for i, x in enumerate(self.triggers) if names(x) & held}
+        self.driven = {i for i in self.varying if SINCE in names(self.triggers[i])}
+        #: The next turn of each varying trigger, and a heap of all turns with their triggers.
+        self.coming, self.heap = dict[int, float](), list[tuple[float, int]]()
+        instants = set[float]()
+        for i in set(range(len(self.triggers))) - self.varying:
+            times = list(islice(switches([self.triggers[i]], values, start, horizon), most + 1))
+            instants.update(times)
+            if len(instants) > most:
+                raise EndlessError(horizon)
+            self.heap += [(time, i) for time in times]
+        heapify(self.heap)
+
+    def first(self, values: dict[str, Any], time: float, touched: set[int], end: float) -> float:
+        """The next turn. Driven parameters are known only up to the `end`."""
+        for i in self.varying & touched:
+            until = min(end, self.horizon) if i in self.driven else self.horizon
+            self.coming[i] = first_switch([self.triggers[i]], values, time, until)
+            heappush(self.heap, (self.coming[i], i))
+        while self.heap and self.coming.get(self.heap[0][1], self.heap[0][0]) != self.heap[0][0]:
+            heappop(self.heap)
+        return self.heap[0][0] if self.heap else np.inf
+
+    def until(self, time: float) -> set[int]:
+        """The triggers that may have turned by this time."""
+        stale = set(self.driven)
+        while self.heap and self.heap[0][0] <= time:
+            stale.add(heappop(self.heap)[1])
+        return stale
+
+
 def _epochs(
-    net: Network, point: Mapping[str, float], start: float, horizon: float
+    net: Network, point: Mapping[str, float], start: float, horizon: float, most: int
 ) -> Iterator[list[float]]:
     """Each epoch's start, held values, and the counts that 0 and 1 molecules would become."""
     timing, values = timing_of(net), dict[str, Any](point)
     agenda, drives, time = Agenda(timing.events), _Drives(net), start
-    triggers = [("not", event.trigger) for event in timing.events]
+    turns, stale = _Turns(net, values, start, horizon, most), set(range(len(timing.events)))
     steps, counts = timing.levels[len(timing.held) :], np.array([0.0, 1.0])
     unchanged = [*counts] * len(timing.resets)
     while time <= horizon:
@@ -118,14 +163,21 @@ def _epochs(
         halt_drives(net, values, time)
         if time == start and any(not event.initially for event in timing.events):
             yield [time, *(values[name] for name in timing.held), *unchanged]
-        agenda.settle(values, time)
+        touched = agenda.settle(values, time, stale)
+        if agenda.tied:
+            raise ModelError(
+                f"{agenda.tied.where}: at time {time:g} this event ties in priority with another, "
+                "so chance would decide their order, and the order matters. Give them different "
+                "priorities. For simulate, the same trigger and delay will do too."
+            )
         end = min(agenda.due, drives.advance(values, time))
-        end = min(end, first_switch([*triggers, *drives.steps], values, time, min(end, horizon)))
+        end = min(end, turns.first(values, time, touched, end))
+        end = min(end, first_switch(drives.steps, values, time, min(end, horizon)))
         held = [values[name] for name in timing.held]
         yield [time, *held, *(x for name in timing.resets for x in values[name] + 0 * counts)]
-        found = islice(switches(steps, values, time, min(end, horizon)), MAX_STRETCHES + 1)
-        yield from ([x, *held, *unchanged] for x in sorted(found) if x < end)
-        time = end
+        found = islice(switches(steps, values, time, min(end, horizon)), most + 1)
+        yield from ([x, *held, *unchanged] for x in found if x < end)
+        time, stale = end, turns.until(end)
 
 
 def make_schedule(
@@ -138,7 +190,7 @@ def make_schedule(
     """The schedule up to a horizon. A later horizon only adds to it."""
     timing = timing_of(net)
     with np.errstate(all="ignore"):
-        table = np.array(list(islice(_epochs(net, point, start, horizon), most + 1)), float)
+        table = np.array(list(islice(_epochs(net, point, start, horizon, most), most + 1)), float)
     if len(table) > most:
         raise EndlessError(horizon)
     starts, held, counts = np.split(table, [1, 1 + len(timing.held)], axis=1)

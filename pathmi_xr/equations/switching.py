@@ -1,14 +1,18 @@
 """Finding the very times at which formulas step, however briefly, by interval arithmetic."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 
 from ..errors import ModelError
-from ..model.expression import TIME, Expr
+from ..model.expression import COMPARISONS, TIME, Expr, names
 from ..model.intervals import Span, enclose
 from ..model.limits import MAX_STRETCHES
+
+_MOST_AT_ONCE = 4096
 
 
 class EndlessError(ModelError):
@@ -24,6 +28,8 @@ class EndlessError(ModelError):
 
 def value_at(expr: Expr, values: Mapping[str, Any], time: Any) -> Any:
     """A formula's value, by the same arithmetic that `switches` bounds it with."""
+    if not isinstance(expr, tuple):
+        return time if expr == TIME else values[expr] if isinstance(expr, str) else expr
     with np.errstate(all="ignore"):
         return enclose(expr, {**values, TIME: Span(time, time)}).low
 
@@ -32,36 +38,59 @@ def _differ(x: Any, y: Any) -> Any:
     return (x != y) & ((x == x) | (y == y))
 
 
+@lru_cache(maxsize=4096)
+def _thresholds(expr: Expr) -> list[Expr] | None:
+    """What a formula compares the time with, or None if it reads the time in any other way."""
+    if not isinstance(expr, tuple):
+        return None if expr == TIME else []
+    if expr[0] in COMPARISONS and TIME in expr[1:]:
+        other = expr[1] if expr[2] == TIME else expr[2]
+        return None if TIME in names(other) else [other]
+    parts = list(map(_thresholds, expr[1:]))
+    return None if None in parts else [x for part in parts for x in part or ()]
+
+
 def switches(
-    formulas: Sequence[Expr], values: Mapping[str, Any], start: float, end: float, batch: int = 4096
+    formulas: Sequence[Expr], values: Mapping[str, Any], start: float, end: float
 ) -> Iterator[float]:
-    """Each time after `start`, up to `end`, at which a formula differs from one float before.
+    """In order, each time after `start`, up to `end`, at which a formula differs from just before.
 
     Times are split as the whole numbers that their bits are, so the depth is bounded whatever the
-    scale. With a `batch` of 1 they come in order, and the first comes soon.
+    scale. Ever more spans are split at once, so that the first time comes soon.
     """
-    pending = [np.array([[start], [end]], float).view(np.int64)] * bool(formulas and start < end)
+
+    def changed(after: np.ndarray) -> np.ndarray:
+        both = np.array([np.nextafter(after, 0), after])
+        pairs = (np.broadcast_to(value_at(x, values, both), both.shape) for x in formulas)
+        return np.any([_differ(*pair) for pair in pairs], axis=0)
+
+    if not formulas or not start < end:
+        return
+    if (thresholds := _thresholds(("add", *formulas))) is not None:
+        times = np.array([value_at(x, values, start) for x in thresholds], float)
+        times = np.unique([times, np.nextafter(times, np.inf)])
+        times = times[(times > start) & (times <= end)]
+        yield from times[changed(times)].tolist() if len(times) else ()
+        return
+    pending, batch = [np.array([[start], [end]], float).view(np.int64)], 1
     budget = 400 * MAX_STRETCHES
     while pending:
         spans = pending.pop()
-        pending += [spans[:, batch:]] * (spans.shape[1] > batch)
-        low, high = spans[:, :batch]
-        before, after = (x[high - low == 1].view(float) for x in (low, high))
-        if len(after):
-            changed = np.zeros(len(after), bool)
-            for expr in formulas:
-                changed |= _differ(*(value_at(expr, values, x) for x in (before, after)))
-            yield from after[changed].tolist()
-        low, high = (x[high - low > 1, None] for x in (low, high))
+        # Spans of one float are finished once all before them are.
+        ready = int(np.argmax(np.append(spans[1] - spans[0] > 1, True)))
+        if ready:
+            times, batch = spans[1, :ready].view(float), min(2 * batch, _MOST_AT_ONCE)
+            yield from times[changed(times)].tolist()
+        pending += [spans[:, ready + batch :]] * (spans.shape[1] > ready + batch)
+        low, high = spans[:, ready : ready + batch, None]
         parts = 64 if len(low) < 64 else 4
         edges = np.minimum(low + -((low - high) // parts) * np.arange(parts + 1), high)
         spans = np.array([edges[:, :-1].ravel(), edges[:, 1:].ravel()])
-        unsure, known = np.zeros(spans.shape[1], bool), {**values, TIME: Span(*spans.view(float))}
+        known = {**values, TIME: Span(*spans.view(float))}
         with np.errstate(all="ignore"):
-            for expr in formulas if len(low) else ():
-                unsure |= _differ(*enclose(expr, known))
-        if (unsure := unsure & (spans[0] < spans[1])).any():
-            pending.append(spans[:, unsure])
+            bounds = [_differ(*enclose(expr, known)) for expr in formulas if len(low)]
+        if (unsure := reduce(np.logical_or, bounds, False) & (spans[0] < spans[1])).any():
+            pending.append(np.ascontiguousarray(spans[:, unsure]))
         if (budget := budget - max(len(unsure), 5000)) < 0:
             raise EndlessError(end)
 
@@ -70,4 +99,10 @@ def first_switch(
     formulas: Sequence[Expr], values: Mapping[str, Any], start: float, end: float
 ) -> float:
     """The first of the `switches`, or infinity."""
-    return next(switches(formulas, values, start, end, batch=1), np.inf)
+    match formulas:
+        case [("not", ("ge" | "gt" as kind, "time", other))] if TIME not in names(other):
+            # An event that sets its own next time asks this at each step, so it has to be quick.
+            time = float(value_at(other, values, start))
+            time = time if kind == "ge" else math.nextafter(time, math.inf)
+            return time if start < time <= end else math.inf
+    return next(switches(formulas, values, start, end), np.inf)

@@ -22,6 +22,8 @@ from .interface import Task
 _GAUSS, _LEAN = 0.5 - np.sqrt(3) / 6, np.sqrt(3) / 3
 #: A cell of the mesh is one piece at this tolerance.
 _PER_CELL = 1e-3
+#: Below this tolerance, more pieces would only add rounding errors.
+_ROUNDING = 1e-12
 
 
 class Pieces(Struct):
@@ -37,7 +39,7 @@ def make_pieces(task: Task, tolerance: float) -> Pieces:
     It grows with how fast the laws change, and with how fast a filter responds. The latter is the
     most that one more molecule does to the propensities, in the states of some trial paths.
     """
-    net, paths = task.problem.net, task.paths
+    net, paths, tolerance = task.problem.net, task.paths, max(tolerance, _ROUNDING)
     if not timing_of(net).gliding:
         return Pieces(longest=np.zeros(0), whole=np.zeros(0))
     mesh, counts = make_mesh(net, paths.point, paths.times[-1]), try_out(paths).counts

@@ -110,6 +110,9 @@ class Filter:
     effort: str = ""
     #: Its options for a numerical error of some nats in a path's information.
     tuned: Callable[[float], dict[str, Setting]] = lambda _: {}
+    #: Its settings for a record so far in a tail that this probability must not be dropped, if
+    #: it can follow one there.
+    far_out: Callable[[Settings, float], dict[str, Setting]] | None = None
     warning: type[PathmiWarning] = PathmiWarning
     #: For each status of its own, what happened and what to do. A template for `str.format`, which
     #: is given the settings and the sample's diagnostics.

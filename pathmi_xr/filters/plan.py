@@ -12,7 +12,8 @@ from ..equations.conservation import upper_bounds
 from ..equations.observers import Observer, Problem
 from ..model.expression import TIME, Expr, degree, names
 from ..model.laws import vanishes_below
-from ..model.timing import glides, timing_of
+from ..model.timing import timing_of
+from ..model.triggers import glides
 from ..paths.clock import PSEUDO_EVENTS
 from ..paths.constants import BLEND, EARLY, LATE, Constants
 

@@ -67,12 +67,20 @@ def options() -> dict[str, Option]:
     return {option.name: option for each in FILTERS.values() for option in each.options}
 
 
-def checked_settings(max_events: object, given: Mapping[str, object]) -> dict[str, Setting]:
-    """The limit on events and every option, at its default unless it is given."""
+def checked_settings(
+    max_events: object, given: Mapping[str, object], aliases: Mapping[str, str] | None = None
+) -> dict[str, Setting]:
+    """The limit on events and every option, at its default unless it is given.
+
+    An option that lists species may name them by their `aliases`.
+    """
     known = options()
     for name in given.keys() - known.keys():
         raise TypeError(f"Unexpected keyword argument {name!r}. {suggestion(name, known)}")
     settings = {name: x.check(name, given.get(name, x.default)) for name, x in known.items()}
+    for name, value in settings.items():
+        if aliases and isinstance(value, tuple):
+            settings[name] = tuple(sorted({aliases.get(x, x) for x in value}))
     return {"max_events": whole_number("max_events", max_events, 1), **settings}
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .expression import TIME, Expr
+from .expression import TIME, Expr, names
 from .printing import format_formula
 
 #: Antimony's names for the switches of an event, all of which are true unless they are given.
@@ -39,6 +39,14 @@ class Event:
 
     def formulas(self) -> list[Expr]:
         return [*self.conditions(), *(expr for _, expr in self.assignments)]
+
+    def disturbs(self, other: "Event") -> bool:
+        """Whether it can matter to another event that this one is executed just before it."""
+        watched = [other.priority or 0.0, 0.0 if other.persistent else other.trigger]
+        watched += [
+            name if other.from_trigger else ("add", name, x) for name, x in other.assignments
+        ]
+        return any(name in names(x) for name, _ in self.assignments for x in watched)
 
     def rewritten(self, change: Callable[[Expr], Expr]) -> "Event":
         """The event with every formula changed."""

@@ -17,8 +17,9 @@ import numpy as np
 Expr: TypeAlias = float | str | tuple[Any, ...]
 
 COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+LOGIC = frozenset({"and", "or", "not"})
 #: Operators whose value changes in steps, so that their derivative is zero where it exists.
-STEPS = frozenset({"floor", "ceil", "round", "and", "or", "not", *COMPARISONS})
+STEPS = frozenset({"floor", "ceil", "round", *LOGIC, *COMPARISONS})
 #: A difference smaller than this share of its terms is rounding error: 0.3 - 0.1*3 is zero.
 CANCELLATION = 1e-14
 #: The name under which formulas read the time.
@@ -112,17 +113,14 @@ def substitute(expr: Expr, formulas: Mapping[str, Expr]) -> Expr:
 def without_zeros(expr: Expr) -> Expr:
     """A formula in which each product or quotient with a factor of zero is zero."""
 
-    def rule(part: Expr) -> Expr:
-        match part:
-            case ("mul", *factors) if 0.0 in factors:
-                return 0.0
-            case ("div", 0.0, _) | ("neg", 0.0):
-                return 0.0
-            case ("add", *terms):
-                return total(*terms)
-        return part
-
-    return rewrite(expr, rule)
+    if not isinstance(expr, tuple):
+        return expr
+    if expr[0] == "limit":
+        return expr  # 0/0 has to stay what it is
+    kind, operands = expr[0], list(map(without_zeros, expr[1:]))
+    if 0.0 in (operands if kind == "mul" else operands[:1] if kind in ("div", "neg") else ()):
+        return 0.0
+    return total(*operands) if kind == "add" else (kind, *operands)
 
 
 def extent(expr: Expr, known: Mapping[str, tuple[int, int]]) -> tuple[int, int]:
@@ -247,9 +245,12 @@ def operate(kind: str, operands: list[Any], xp: ModuleType) -> Any:
             # The operands are those of `laws.with_limit`.
             _, near, nearer, able, present = operands
             none = xp.where((present == 0.0) & (abs(nearer) <= 30.0 * abs(near)), 0.0, math.nan)
-            steady = xp.where(abs(nearer - near) <= 0.01 * abs(nearer), nearer, none)
-            limit = xp.where((abs(nearer) < 0.1 * abs(near)) | (able == 0.0), 0.0, steady)
-            return xp.where(first == first, first, limit)
+            steady = abs(nearer - near) <= 0.01 * abs(nearer)
+            vanishes = (abs(nearer) < 0.1 * abs(near)) | (able == 0.0)
+            limit = xp.where(vanishes, 0.0, xp.where(steady, nearer, none))
+            # Just above a count of 0, a denominator may be rounded to 0 before its numerator is.
+            rounded = steady & (abs(first) == math.inf) & (abs(nearer) < math.inf)
+            return xp.where(first == first, xp.where(rounded, nearer, first), limit)
         case "abs":
             return abs(first)
         case "round":

@@ -6,7 +6,7 @@ close in as the spans shrink. Like `evaluate`, this takes NumPy's arithmetic or 
 
 import math
 from collections.abc import Mapping
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -33,14 +33,30 @@ _RISING: dict[str, tuple[float, float] | None] = {
 _TROUGH, _LEAST_FACTORIAL = 0.4616321449683623, 0.8856
 
 
-def enclose(expr: Expr, values: Mapping[str, Any], xp: ModuleType = np) -> Span:
-    """Bounds of a formula, where each of the `values` is a number or a `Span`."""
-    if not any(isinstance(values[name], Span) for name in names(expr)):
+_names = lru_cache(maxsize=2**16)(names)
+
+
+def enclose(
+    expr: Expr, values: Mapping[str, Any], xp: ModuleType = np, *, strict: bool = False
+) -> Span:
+    """Bounds of a formula, where each of the `values` is a number or a `Span`.
+
+    0/0 counts as 0, unless it is `strict`: then it could be anything, as a limit could.
+    """
+    if not any(isinstance(values[name], Span) for name in _names(expr)):
         value = evaluate(expr, values, xp, snap=True)
         return Span(value, value)
     if not isinstance(expr, tuple):
         return values[str(expr)]
-    return _Arithmetic(xp).apply(expr[0], [enclose(x, values, xp) for x in expr[1:]])
+    spans = [
+        enclose(x, values, xp, strict=strict or (expr[0] == "limit" and i == 0))
+        for i, x in enumerate(expr[1:])
+    ]
+    arithmetic = _Arithmetic(xp)
+    bounds = arithmetic.apply(expr[0], spans)
+    if strict and expr[0] == "div":
+        return arithmetic.unless((spans[1].low <= 0.0) & (spans[1].high >= 0.0), bounds)
+    return bounds
 
 
 class _Arithmetic:

@@ -1,9 +1,10 @@
 """What the form of a rate law shows: its factors, its sign, its macroscopic limit."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from .expression import STEPS, Expr, literal, names, product, rewrite, substitute, total
+from .expression import STEPS, Expr, degree, literal, names, product, rewrite, substitute, total
 
 
 def factors(expr: Expr) -> tuple[list[Expr], list[Expr]]:
@@ -89,6 +90,21 @@ def with_limit(law: Expr, species: set[str], change: Mapping[str, int]) -> Expr:
     able = product(*(gate(name, -change[name]) for name in read if change.get(name, 0) < 0))
     present = product(*(gate(name, 1) for name in read if vanishes_without(law, name)))
     return ("limit", law, substitute(law, near), substitute(law, nearer), able, present)
+
+
+def with_floors(law: Expr, counts: set[str]) -> Expr:
+    """A law that reads some counts as 0 if they are negative, wherever that could break it.
+
+    A count that conservation gives is negative in the impossible states that a closure looks at.
+    """
+    if not isinstance(law, tuple) or names(law).isdisjoint(counts):
+        return law
+    floored: dict[str, Expr] = {name: ("max", name, 0.0) for name in counts}
+    if law[0] == "div":
+        return ("div", with_floors(law[1], counts), substitute(law[2], floored))
+    if law[0] in ("add", "mul", "neg", "piecewise", *STEPS) or degree(law, counts) < math.inf:
+        return (law[0], *(with_floors(operand, counts) for operand in law[1:]))
+    return substitute(law, floored)
 
 
 def vanishes_without(law: Expr, name: str) -> bool:

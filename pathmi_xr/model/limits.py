@@ -19,7 +19,8 @@ MAX_CASCADE = 10_000
 MAX_STRETCHES = 500_000
 ANTIMONY_SECONDS = 15
 ANTIMONY_BYTES = 2_000_000_000
-#: A record: its rows, its file, and the samples times the output times that it gets by default.
+#: A record: its rows, columns and file, and the samples times its default output times.
 MAX_RECORD_ROWS = 20_000_000
+MAX_RECORD_COLUMNS = 2 * MAX_SPECIES
 MAX_RECORD_BYTES = 1_000_000_000
 MAX_DEFAULT_OUTPUTS = 50_000_000

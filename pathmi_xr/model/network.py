@@ -51,6 +51,8 @@ class Network:
     events: tuple[Event, ...] = ()
     drives: tuple[tuple[str, Expr], ...] = ()
 
+    #: Other names that calls may use, each with the name that it stands for. They come from SBML.
+    aliases: tuple[tuple[str, str], ...] = field(default=(), compare=False, kw_only=True)
     # The rest is set by the package for one call, and never printed.
     #: The reactions whose laws are 0/0 at some zero counts.
     singular: tuple[int, ...] = ()
@@ -116,7 +118,7 @@ class Network:
         """Each propensity in terms of species, parameters and the time alone."""
         laws = [self.written_out(reaction.propensity) for reaction in self.reactions]
         for k in self.singular:
-            laws[k] = with_limit(laws[k], set(self.dynamic), self.changes[k])
+            laws[k] = with_limit(laws[k], set(self.moving), self.changes[k])
         return tuple(laws)
 
     def written_out(self, expr: Expr) -> Expr:

@@ -12,7 +12,7 @@ from graphlib import TopologicalSorter
 
 from .expression import TIME, Expr, degree, derivative, evaluate, names, rewrite, substitute
 from .network import Network, Side
-from .randomness import CONTINUOUS, COUNTING, NODES, is_law, node
+from .randomness import CONTINUOUS, COUNTING, NODES, REACH, REACHES, is_law, node
 
 
 @lru_cache(maxsize=64)
@@ -153,7 +153,7 @@ class _Lowering:
         nodes = [node(name) for name in drawn if not is_law(self.values[name], COUNTING)]
         self.values |= dict.fromkeys(nodes, 0.0)
         if any(is_law(x, CONTINUOUS) for x in self.values.values()):
-            self.values[NODES] = 21.0
+            self.values |= {NODES: 21.0, REACH: REACHES[0]}
         return replace(
             net,
             reactions=self.reactions,

@@ -5,7 +5,8 @@ the number of one of its choices, or of a point on a lattice. The lattice is eve
 is nearly normal under the law, where the trapezoidal rule converges faster than any power.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeGuard
 
@@ -15,11 +16,14 @@ from .expression import Expr, derivative, evaluate, negative
 
 #: The value that holds the number of points on each lattice.
 NODES = "@nodes"
+#: The value that holds how far the filters' support reaches, in standard deviations or the like.
+#: Only a record can need more than the first of `REACHES`.
+REACH, REACHES = "@reach", (5.0, 8.0, 13.0, 21.0, 29.0)
 #: The probability that each end of a law of counts leaves out, in draws and in tables alike.
 _TAIL = 1e-13
-#: A lattice reaches this many standard deviations either way. The second number bends a Gamma
-#: law's, and keeps it rising for every shape.
-_REACH, _BEND = 5.0, 0.7
+#: A Gamma law's lattice is fitted at this many standard deviations either way. The second number
+#: bends it, and keeps it rising for every shape.
+_REACH, _BEND = REACHES[0], 0.7
 
 
 @dataclass(frozen=True)
@@ -103,18 +107,32 @@ def quantile(kind: str, arguments: Sequence[Any], share: Any) -> np.ndarray:
     return np.maximum(_frozen(kind, arguments).ppf(share), 0.0)
 
 
-def count_masses(kind: str, arguments: Sequence[Any], most: float) -> tuple[np.ndarray, ...] | None:
+def narrowing(point: Mapping[str, Any]) -> float:
+    """The factor by which a point's `REACH` narrows the tails that are left out."""
+    return math.exp((REACHES[0] ** 2 - point.get(REACH, REACHES[0]) ** 2) / 2)
+
+
+def count_masses(
+    kind: str, arguments: Sequence[Any], most: float, narrowed: float = 1.0
+) -> tuple[np.ndarray, ...] | None:
     """For laws of counts with these 1-D arguments: each law's number, values and their masses.
 
     None if there are more than `most` values in all.
     """
     low, high = (np.atleast_1d(quantile(kind, arguments, share)) for share in (0.0, 1.0))
+    if narrowed < 1:
+        # No quantile can be computed this far out, so take Bernstein's bound.
+        mean, depth = LAWS[kind].mean(*arguments), -math.log(_TAIL * narrowed)
+        room = np.sqrt(2 * depth * mean) + 2 * depth / 3
+        low, high = np.maximum(np.floor(mean - room), 0), np.ceil(mean + room)
     sizes = (high - low + 1).astype(int)
     if sizes.sum() > most:
         return None
     owners = np.repeat(np.arange(len(sizes)), sizes)
     values = low[owners] + np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]
-    return owners, values, _frozen(kind, [x[owners] for x in arguments]).pmf(values)
+    masses = _frozen(kind, [x[owners] for x in arguments]).pmf(values)
+    kept = masses > 1e-3 * _TAIL * narrowed if narrowed < 1 else slice(None)
+    return owners[kept], values[kept], masses[kept]
 
 
 def node(name: str) -> str:
@@ -124,7 +142,11 @@ def node(name: str) -> str:
 
 def _spread(name: str, law: tuple[Any, ...]) -> Expr:
     """At a node: the standard normal, log of the standard Gamma, or logit of the uniform value."""
-    z: Expr = ("add", ("mul", ("add", node(name), 0.5), ("div", 2 * _REACH, NODES)), -_REACH)
+    z: Expr = (
+        "add",
+        ("mul", ("add", node(name), 0.5), ("div", ("mul", 2.0, REACH), NODES)),
+        ("mul", -1.0, REACH),
+    )
     if law[0] != "gamma":
         return z if law[0] == "lognormal" else ("mul", z, ("add", 1.6, ("mul", 0.056, z, z)))
     low, middle, high = (("log_gamma_quantile", law[1], x) for x in (-_REACH, 0.0, _REACH))

@@ -11,15 +11,19 @@ from itertools import product
 import numpy as np
 
 from ..errors import ModelError, shorten
-from .expression import TIME, Expr, degree, evaluate, names, substitute
+from .expression import TIME, Expr, degree, evaluate, names, substitute, walk
+from .intervals import enclose
 from .laws import plainly_nonnegative, repaired, vanishes_below
 from .network import Network
 from .printing import format_formula
+from .ranges import ANY_COUNT, Ranges, at_any_time, ranges_at_start
 from .timing import timing_of
-from .values import Values
+from .values import Values, overflow_advice, overflowing_part
 
 _REPAIR = "Reading the model with repair_laws=True does so for you."
 _POINTS = 4
+#: Up to so many species, every way in which some of them can be absent is tried.
+_FEW_SPECIES = 8
 _LEVELS = 30
 _STATES = 1_500
 #: The evaluations of a propensity that one point may spend on firing reactions over and over.
@@ -52,6 +56,10 @@ def check_propensities(net: Network, values: Values) -> None:
             value = evaluate(expr, values, snap=True)
         return bool(np.all((value > 0) & np.isfinite(value)))
 
+    fixed = {name: values[name] for name in values.keys() - {*net.dynamic, TIME}}
+    for reaction, law in zip(net.reactions, net.propensities, strict=True):
+        if (power := overflowing_part(law, fixed)) and power[0] == "pow":
+            raise ModelError(f"{reaction.where}: {overflow_advice(power)}")
     suspects = [
         k
         for k, law in enumerate(net.propensities)
@@ -81,6 +89,9 @@ def describe_fault(net: Network, point: Mapping[str, float], state: np.ndarray) 
     ]
     opening = f"{reaction.where}: the propensity of '{shorten(str(reaction), 120)}'"
     when = f" when {', '.join(counts)}" if counts else ""
+    known = {**point, **dict(zip(net.dynamic, state, strict=True))}
+    if not np.isfinite(rate) and (power := overflowing_part(net.written_out(law), known)):
+        return f"{opening} cannot be computed{when}. {overflow_advice(power)}"
     if not np.isfinite(rate):
         return f"{opening} is {rate}{when}; keep it finite, for instance with max() or min()."
     if rate < 0:
@@ -103,22 +114,6 @@ def propensities(net: Network, point: Mapping[str, float], states: np.ndarray) -
         for k, law in enumerate(net.propensities):
             rates[:, k] = evaluate(law, values, snap=True)
     return rates
-
-
-def frozen_species(net: Network, point: Mapping[str, float], states: np.ndarray) -> np.ndarray:
-    """States by species: whether a count can never change again.
-
-    A reaction is taken to be possible if it fires at one of a few counts of the species that move.
-    """
-    moves, frozen = stoichiometry(net) != 0, np.ones(states.shape, bool)
-    while frozen.any():
-        trials = (np.where(frozen, states, other) for other in (states, 0, 1, 3, 2 * states + 30))
-        possible = np.any([propensities(net, point, each) > 0 for each in trials], axis=0)
-        still = frozen & ~(possible @ moves)
-        if (still == frozen).all():
-            break
-        frozen = still
-    return frozen
 
 
 def _survey(
@@ -169,20 +164,32 @@ def _search(net: Network, point: Mapping[str, float], suspects: list[int]) -> No
         refuse(states[:end], rates[:end], faults[:end])
 
 
+def _may_be_undefined(net: Network, reaction: int, values: Values, ranges: Ranges) -> bool:
+    """Whether a law may be 0/0, or the like, where some of the counts that it reads are 0."""
+    law, read = net.propensities[reaction], sorted(net.reads[reaction].difference(net.carried))
+    parts = [part for part in walk(law) if isinstance(part, tuple)]
+    poles = [x[2] for x in parts if x[0] == "div"] + [
+        x[1] for x in parts if x[0] in ("ln", "log10")
+    ]
+    with np.errstate(all="ignore"):
+        poles += [x[1] for x in parts if x[0] == "pow" and np.any(enclose(x[2], ranges).low < 0)]
+        spans = (enclose(pole, ranges) for pole in poles if names(pole).intersection(read))
+        if all(np.all((low > 0) | (high < 0)) for low, high in spans):
+            return False
+        changing = {*net.carried, *timing_of(net).held, TIME}
+        if len(read) > _FEW_SPECIES or names(law) & changing:
+            return True
+        # Each count is either 0 or not, and the first case has none at 0.
+        cases = np.array(list(product((1.0, 0.0), repeat=len(read)))).T
+        counts = {name: (3 + i) * cases[i][:, None] for i, name in enumerate(read)}
+        return bool(np.isnan(evaluate(law, values | counts, snap=True)[1:]).any())
+
+
 def with_limits(net: Network, values: Values) -> Network:
     """The network, with the laws marked that are undefined at some zero counts only."""
     species, singular = set(net.dynamic), []
-    stride = 1 + len(next(iter(values.values()), [0])) // 1000
-    thinned = {name: value[::stride] for name, value in values.items()}
-    for k, (law, read) in enumerate(zip(net.propensities, map(sorted, net.reads), strict=True)):
-        if degree(law, species) < np.inf or k in net.singular:
-            continue
-        some = np.array(list(product((1.0, 0.0), repeat=min(len(read), 8)))).T
-        counts = {name: (3 + i) * some[i % 8][:, None] for i, name in enumerate(read)}
-        # What events change may come to be 0, or no longer.
-        held = [dict.fromkeys((*timing_of(net).held, TIME), x) for x in (0.0, 1.0) * net.timed]
-        with np.errstate(all="ignore"):
-            rates = [evaluate(law, thinned | x | counts, snap=True) for x in ({}, *held)]
-        if any((np.isnan(x) & np.isfinite(x[0])).any() for x in rates):
+    ranges = at_any_time(net, ranges_at_start(net, values)) | dict.fromkeys(net.moving, ANY_COUNT)
+    for k, law in enumerate(net.propensities):
+        if degree(law, species) == np.inf and _may_be_undefined(net, k, values, ranges):
             singular.append(k)
-    return replace(net, singular=(*net.singular, *singular)) if singular else net
+    return replace(net, singular=(*singular,)) if singular else net

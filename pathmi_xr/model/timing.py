@@ -6,6 +6,7 @@ laws as *levels*, which change in steps, and *signals*, which change smoothly be
 Any other event makes the network *reactive*, and then all its events are followed path by path.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -13,8 +14,10 @@ from itertools import combinations
 
 from ..errors import ModelError, shorten
 from .events import SINCE, SPAN, Event, coefficients
-from .expression import STEPS, TIME, Expr, names, walk
+from .expression import STEPS, TIME, Expr, evaluate, names, walk
 from .network import Network
+from .triggers import glides, with_instants
+from .values import point_values
 
 
 @dataclass(frozen=True)
@@ -38,13 +41,6 @@ class Timing:
     def active(self) -> bool:
         """Whether the paths depend on it."""
         return bool(self.events or self.levels or self.gliding)
-
-
-def glides(expr: Expr) -> bool:
-    """Whether a formula reads the time other than through a step."""
-    if not isinstance(expr, tuple):
-        return expr == TIME
-    return expr[0] not in STEPS and any(map(glides, expr[1:]))
 
 
 def largest_parts(formulas: Iterable[Expr], wanted: Callable[[Expr], bool]) -> tuple[Expr, ...]:
@@ -82,7 +78,9 @@ def _live_events(net: Network) -> tuple[Event, ...]:
         replace(event, assignments=tuple(x for x in event.assignments if x[0] in read))
         for event in net.events
     )
-    return tuple(event.rewritten(net.written_out) for event in events if event.assignments)
+    written = (event.rewritten(net.written_out) for event in events if event.assignments)
+    species = set(net.dynamic)
+    return tuple(replace(x, trigger=with_instants(x.trigger, species)) for x in written)
 
 
 def _reacts(event: Event, species: set[str], carried: tuple[str, ...]) -> bool:
@@ -99,13 +97,20 @@ def _reacts(event: Event, species: set[str], carried: tuple[str, ...]) -> bool:
     return False
 
 
-def _tossed(events: tuple[Event, ...]) -> Iterator[Event]:
-    """Events whose order is left to chance, since their priorities are equal, and matters."""
-    for first, second in combinations((x for x in events if x.priority is not None), 2):
-        if first.priority == second.priority and dict(first.assignments).keys() & dict(
-            second.assignments
-        ):
-            yield second
+def _tossed(net: Network, events: tuple[Event, ...]) -> Iterator[Event]:
+    """Events whose order is left to chance, since their priorities are equal, and matters.
+
+    A tie that does not show in the formulas is refused when the schedule meets it.
+    """
+    ranked = [x for x in events if x.priority is not None]
+    point, equals = point_values(net, {}) if ranked else {}, defaultdict[float, list[Event]](list)
+    for event in ranked:
+        equals[float(evaluate(event.priority or 0.0, point))].append(event)
+    for a, b in (pair for each in equals.values() for pair in combinations(each, 2)):
+        together = (a.trigger, a.delay) == (b.trigger, b.delay) and (a.disturbs(b) or b.disturbs(a))
+        shared = dict(a.assignments).keys() & dict(b.assignments)
+        if together or (shared and a.priority == b.priority):
+            yield b
 
 
 @lru_cache(maxsize=64)
@@ -118,7 +123,7 @@ def timing_of(net: Network) -> Timing:
     held = sorted(assigned - species - driven.keys())
     held += [x for name in driven for x in coefficients(name)] + [SINCE, SPAN] * bool(driven)
     reacting = (x for x in events if _reacts(x, species, net.carried))
-    reactive = next(reacting, next(_tossed(events), None))
+    reactive = next(reacting, next(_tossed(net, events), None))
     found = Timing(events, tuple(held), tuple(sorted(assigned & species)), reactive, tuple(held))
     if reactive:
         return replace(found, gliding=tuple(k for k, x in enumerate(laws) if TIME in names(x)))

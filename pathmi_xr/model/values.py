@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import ModelError, shorten, suggestion
 from .events import at_rest
-from .expression import TIME, evaluate, literal, names, number
+from .expression import TIME, Expr, evaluate, literal, names, number, walk
 from .limits import MAX_COUNT
 from .network import Network
 from .printing import format_formula
@@ -18,6 +18,8 @@ from .randomness import CONTINUOUS, LAWS, is_law, quantile
 
 #: The value of every parameter, and the initial count of every species, over points of a sweep.
 Values: TypeAlias = dict[str, np.ndarray]
+
+_STEEP = ("pow", "exp", "sinh", "cosh", "factorial")
 
 
 def canonical(name: object) -> str:
@@ -27,13 +29,20 @@ def canonical(name: object) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
+def own_name(net: Network, name: object) -> str:
+    """The network's own name for what a call names, which may be by an alias."""
+    name = canonical(name)
+    return dict(net.aliases).get(name, name)
+
+
 def settable(net: Network, name: object) -> str:
     """The name of a parameter or initial count of this network."""
-    name, known = canonical(name), dict(net.values)
+    name, known = own_name(net, name), dict(net.values)
     if name in net.expanded_rules:
         raise ValueError(f"{name!r} is defined by a rule; set the names that the rule reads.")
     if name not in known:
-        raise ValueError(f"Unknown parameter or species {name!r}. {suggestion(name, known)}")
+        hint = suggestion(name, [*dict(net.aliases), *known])
+        raise ValueError(f"Unknown parameter or species {name!r}. {hint}")
     return name
 
 
@@ -153,6 +162,26 @@ def check_signs(net: Network, values: Values) -> None:
                 f"propensity of '{shorten(str(reaction))}'. Give its size, and write the reaction "
                 "the way that it runs."
             )
+
+
+def overflowing_part(expr: Expr, values: Mapping[str, Any]) -> tuple[Any, ...] | None:
+    """A power or exponential that is too large for a float, among those that the values fix."""
+    for part in walk(expr):
+        if isinstance(part, tuple) and part[0] in _STEEP and names(part) <= values.keys():
+            with np.errstate(all="ignore"):
+                value, first = (evaluate(x, values) for x in (part, part[1]))
+            if np.any(np.isinf(value) & np.isfinite(first) & (first != 0)):
+                return part
+    return None
+
+
+def overflow_advice(part: Expr) -> str:
+    """What is wrong with an `overflowing_part`, and what to do."""
+    return (
+        f"{shorten(format_formula(part))} overflows, since no number may pass 1.8e308. Divide "
+        "before raising to a power: write X^n/(K^n + X^n) as 1/(1 + (K/X)^n), and "
+        "exp(x)/(1 + exp(x)) as 1/(1 + exp(-x))."
+    )
 
 
 def with_values(net: Network, values: Mapping[str, float]) -> Network:

@@ -22,6 +22,7 @@ from ..model.limits import MAX_CASCADE, MAX_COUNT
 from ..model.network import Network
 from ..model.reachability import stoichiometry
 from ..model.timing import timing_of
+from ..model.triggers import ROUNDING, with_bands
 from . import status
 from .batch import Batch, begin, end, fault, open_batch, record
 from .clock import BROKEN, NOTHING, TICK, cell_rows
@@ -290,7 +291,8 @@ def _program(net: Network) -> tuple[Draw, dict[str, int]]:
     known = count_rows(net, tape) | level_rows(net, tape)
     spans = {**known, TIME: Span(tape.load(rows.since), tape.load(rows.until))}
     for event, surely, maybe in zip(events, rows.surely, rows.maybe, strict=True):
-        untrue = draw.constants.enclose(tape, ("not", event.trigger), spans)
+        trigger = with_bands(event.trigger, net.dynamic, ROUNDING)
+        untrue = draw.constants.enclose(tape, ("not", trigger), spans)
         tape.store(surely, lanes.where(untrue.high == 0.0, 1.0, 0.0))
         tape.store(maybe, lanes.where(untrue.low == 0.0, 1.0, 0.0))
     formulas: list[Expr] = [event.delay or 0.0 for event in events]

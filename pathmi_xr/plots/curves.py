@@ -4,6 +4,7 @@ Dimensions that a plot does not run along, such as `direction` or `species`, bec
 curves; select from the Dataset first to draw fewer.
 """
 
+import json
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
@@ -131,8 +132,7 @@ def plot_filter(
         plot_filter(filter_paths(example("promoter"), "P", time=50, method="hybrid"), "On")
     """
     known = variable_of(ds, "conditional_mean", (), "time")["species"].values.ravel().tolist()
-    if species not in known:
-        raise ValueError(f"Unknown species {species!r}. {suggestion(species, known)}")
+    species, shown = _labelled(ds, species, known), species
     ds = in_time_order(ds.sel(species=species) if "species" in ds.dims else ds)
     if "sample" in ds.dims:
         ds = ds.isel(sample=0) if sample is None else ds.sel(sample=sample)
@@ -147,7 +147,7 @@ def plot_filter(
     if "network" in ds.attrs and species not in (net := network_of(ds)).species:
         counted, positive = False, is_law(net.random.get(species, 0.0), POSITIVE)
     units, truth = ("molecules", "true count") if counted else ("1", "true value")
-    ax = labelled_axes(ax, ds["time"], ds["counts"].assign_attrs(long_name=species, units=units))
+    ax = labelled_axes(ax, ds["time"], ds["counts"].assign_attrs(long_name=shown, units=units))
     if truth not in ax.get_legend_handles_labels()[1] and ds["counts"].notnull().any():
         ax.step(ds["time"], ds["counts"], where="post", color="0.25", linewidth=0.9, label=truth)
     mean, std = ds["conditional_mean"], ds["conditional_variance"] ** 0.5
@@ -163,9 +163,8 @@ def plot_fixed_points(
 ) -> "Axes":
     """The bifurcation diagram of `fixed_points` over a sweep. Unstable points are hollow."""
     stable, known = variable_of(ds, "stable", (), "fixed_point"), ds["species"].values.tolist()
-    if species not in known:
-        raise ValueError(f"Unknown species {species!r}. {suggestion(species, known)}")
-    counts = ds["counts"].sel(species=species).assign_attrs(long_name=f"{species} at fixed points")
+    counts = ds["counts"].sel(species=_labelled(ds, species, known))
+    counts = counts.assign_attrs(long_name=f"{species} at fixed points")
     along = _swept(counts, x)
     ax = labelled_axes(ax, along, counts)
     for name, chosen, colour in (("stable", stable, COLOURS[0]), ("unstable", ~stable, COLOURS[1])):
@@ -173,6 +172,14 @@ def plot_fixed_points(
         face = colour if name == "stable" else "none"
         ax.plot(*points, "o", ms=3, mew=0.7, color=colour, markerfacecolor=face, label=name)
     return with_legend(ax)
+
+
+def _labelled(ds: xr.Dataset, species: str, known: list[str]) -> str:
+    """The label of a species that may be named by an alias."""
+    label = json.loads(ds.attrs.get("aliases", "{}")).get(species, species)
+    if label not in known:
+        raise ValueError(f"Unknown species {species!r}. {suggestion(species, known)}")
+    return label
 
 
 def _in_place_of(ds: xr.Dataset, name: Hashable, values: xr.DataArray) -> str | None:

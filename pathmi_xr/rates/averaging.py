@@ -12,6 +12,8 @@ from .question import Doubt
 _IMPRECISE = (Doubt.WORK_CAP, Doubt.UNEVEN)
 #: No cell's precision is coarser, since its error bar would not be sure.
 _COARSEST = 0.1
+#: A cell whose whole rate is below this share of the allowed error may drift by rounding alone.
+_NEGLIGIBLE = 0.03
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Rule:
     weights: np.ndarray
     checks: np.ndarray
     slack: float = 1.0
+    #: Whether the cells are a random sample, which may have missed all that have a rate.
+    sampled: bool = False
 
     def precisions(self, precision: float) -> np.ndarray:
         """What each cell needs, for the mean to have a precision unless their rates vary widely."""
@@ -46,9 +50,14 @@ def average(rule: Rule, cells: Sequence[Estimate], precision: float) -> tuple[Es
         np.einsum("kc,ct->kt", *x) for x in ((rule.checks, rates), (rule.checks**2, errors**2))
     )
     own = np.maximum((seen**2 - rule.slack * chance).sum(axis=0), 0)
-    # Where nothing can happen, as with no molecules at all, zero is the rate.
-    lively = [x for x in cells if x.doubt != Doubt.DIES_OUT or x.means[-1] or x.errors[-1]] or cells
+    # Where nothing or next to nothing happens, as with no molecules at all, zero is the rate.
+    idle = (Doubt.DIES_OUT, Doubt.TOO_RARE) if means[-1] else ()
+    lively = [x for x in cells if x.doubt not in idle or x.means[-1]]
+    slight = _NEGLIGIBLE * precision * means[-1]
+    lively = [x for x in lively if x.doubt != Doubt.DRIFTS or x.means[-1] + x.errors[-1] > slight]
     doubt = next((x.doubt for x in lively if x.doubt and x.doubt not in _IMPRECISE), Doubt.NONE)
+    if not doubt and not means[-1] and rule.sampled:
+        doubt = Doubt.TOO_RARE
     if not doubt and not noise[-1] + own[-1] <= (precision * means[-1]) ** 2:
         doubt = Doubt.WORK_CAP
     found = replace(
@@ -56,6 +65,7 @@ def average(rule: Rule, cells: Sequence[Estimate], precision: float) -> tuple[Es
         means=means,
         errors=np.sqrt(noise + own),
         doubt=doubt,
+        fault=max(x.fault for x in cells),
         samples=sum(x.samples for x in cells),
         cheap_samples=sum(x.cheap_samples for x in cells),
     )

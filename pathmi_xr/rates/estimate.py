@@ -46,6 +46,7 @@ class Estimate:
     method: str = "none"
     burn_in: float = 0.0
     window: float = 0.0
+    fault: str = ""
 
 
 def _spans(total: int, number: int, unit: int) -> list[tuple[int, int]]:
@@ -97,6 +98,7 @@ def conclude(question: Question, plan: Plan, shares: list[Share]) -> dict[int, E
     could not tell from noise. It then serves as the pilot of a larger one, on fresh paths.
     """
     found = {pair: _combine(question, plan, shares, i) for i, pair in enumerate(plan.pairs)}
+    found = {pair: replace(each, fault=plan.fault) for pair, each in found.items()}
     if plan.design is None or plan.weights is None or plan.doubt:
         return found
     design, can_grow = plan.design, table.FILTERS[plan.design.method].effort and not plan.capped
@@ -150,9 +152,13 @@ def _combine(question: Question, plan: Plan, shares: list[Share], position: int)
     drift, drift_error = abs(sum(x[-1] for x, _ in drifts)), np.hypot(*(x[-1] for _, x in drifts))
     allowed = question.precision * abs(means[-1])
     missed = not errors[-1] <= allowed
+    # Only the structure may prove a rate of 0, and then no path is run.
+    unseen = not means[-1] or not (plan.sighted or means[-1] > 2 * errors[-1])
+    died, means = any(x.died for x in shares), 0.0 * abs(means) if unseen else means
     doubts = {
+        Doubt.TOO_RARE: unseen and not died,
         Doubt.FAILED_PATHS: any(x.failed for x in shares),
-        Doubt.DIES_OUT: any(x.died for x in shares),
+        Doubt.DIES_OUT: died,
         Doubt.DRIFTS: drift > 4.5 * drift_error and drift > 2 * errors[-1],
         Doubt.UNCHECKED_BIAS: any(x.doubted for x in shares)
         or abs(bias[-1]) > _LARGEST_CORRECTION * abs(means[-1]) + 3 * noise[-1],

@@ -63,6 +63,10 @@ class Plan:
     pairs: tuple[int, ...] = (0,)
     #: The pilot's own rate of the neediest pair, and its error: good enough to steer a search by.
     preview: tuple[float, float] = (np.nan, np.nan)
+    #: What is wrong with a propensity, if the survey met such a fault.
+    fault: str = ""
+    #: Whether the survey ever saw a positive propensity among those that are scored.
+    sighted: bool = True
 
 
 class _Pilot:
@@ -78,7 +82,7 @@ class _Pilot:
         self.lives = max(2.5, 0.5 * np.log(1 / (8 * ALLOWANCE * question.precision)))
         firings = self.survey.forecast.firings[0]
         scored = [k for term in question.problem.terms for each in term.channels for k in each]
-        self.typical_rate = float(firings[scored].sum()) or 1.0
+        self.typical_rate, self.sighted = float(firings[scored].sum()) or 1.0, firings[scored].any()
         self.event_time = 1 / (float(firings.sum()) or 1.0)
         #: The time that the least pilot and the least run take together, in relaxation times.
         self.least = _FIRST_PATHS * (self.lives + 2 * _BLOCKS) + LEAST_PATHS * 3 * self.lives
@@ -313,6 +317,7 @@ class _Pilot:
             capped=run is not wanted,
             work=self.work,
             pairs=tuple(findings),
+            sighted=bool(self.sighted),
             preview=(found.rate, float(np.hypot(found.error, found.correction))),
         )
 
@@ -340,6 +345,8 @@ def make_plans(question: Question) -> list[Plan]:
     if not live:
         return plans
     found = survey(question.about(live))
+    if found.fault and not found.warm_up:
+        return [*plans, Plan(doubt=found.doubt, known=np.nan, pairs=(*live,), fault=found.fault)]
     most = min(question.max_work / question.pairs, _LONG)
     suited = [
         i
@@ -353,7 +360,9 @@ def make_plans(question: Question) -> list[Plan]:
     for first, pending in groups.items():
         while pending:
             plan = _plan(question.about(pending), found, first)
-            plans.append(replace(plan, pairs=tuple(pending[i] for i in plan.pairs)))
+            plans.append(
+                replace(plan, pairs=tuple(pending[i] for i in plan.pairs), fault=found.fault)
+            )
             pending = [i for i in pending if i not in plans[-1].pairs]
             found = replace(found, work=0.0)
     return plans

@@ -31,6 +31,7 @@ class Doubt(IntEnum):
     UNCHECKED_BIAS = 6
     FAILED_PATHS = 7
     UNEVEN = 8
+    TOO_RARE = 9
 
 
 _INSTEAD = "The estimate is the rate over the window alone; for a time course use path_information."
@@ -65,6 +66,11 @@ EXPLANATIONS = {
     Doubt.UNEVEN: (
         "rare events made the paths vary more than the pilot showed",
         "Raise max_work, or ask for a larger precision.",
+    ),
+    Doubt.TOO_RARE: (
+        "the events that carry the information are too rare for the run to have met them",
+        "The rate is very small, but nothing proves that it is 0. Check the rates of the network, "
+        "or use path_information from counts at which those events are likely.",
     ),
 }
 

@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..equations.conservation import dependents, with_initial_counts
-from ..equations.equilibria import all_fixed_points
+from ..equations.equilibria import all_fixed_points, stationary_state
 from ..equations.forecast import Forecast, bounds_at
 from ..equations.kinetics import Kinetics
 from ..model.expression import evaluate
-from ..model.reachability import frozen_species, propensities, stoichiometry
+from ..model.ranges import frozen_species
+from ..model.reachability import describe_fault, propensities, stoichiometry
 from ..paths import status
 from ..paths.drawing import event_work
 from ..paths.request import Outcome
@@ -44,6 +45,8 @@ class Survey:
     multistable: bool
     work: float
     doubt: Doubt = Doubt.NONE
+    #: What is wrong with a propensity, if that is why paths failed.
+    fault: str = ""
 
     @property
     def memory(self) -> float:
@@ -145,6 +148,10 @@ def survey(question: Question) -> Survey:
     pace = np.nan_to_num(propensities(net, question.point, starts)).sum(axis=1).max()
     length = 16 / pace if pace > 0 else 1.0
     stage, stage_length, elapsed, doubt = ensemble.run(starts, 0.0), 0.0, 0.0, Doubt.NONE
+    if stage.status.any():
+        nothing = Forecast(np.zeros((1, len(net.reactions))), {}, {})
+        fault = _fault(question, stage)
+        return Survey(0, 0, 0, 0, nothing, [], False, ensemble.work, Doubt.FAILED_PATHS, fault)
     while True:
         following = ensemble.run(starts, length, np.inf if elapsed else 1000)
         if following.status.any() and not elapsed:
@@ -169,7 +176,12 @@ def survey(question: Question) -> Survey:
     if not doubt and died_out(question, ensemble.species, starts):
         doubt = Doubt.DIES_OUT
     found = _describe(ensemble, stage, stage_length, elapsed, settled=not doubt)
-    return replace(found, doubt=doubt)
+    return replace(found, doubt=doubt, fault=_fault(question, following))
+
+
+def _fault(question: Question, stage: Outcome) -> str:
+    states = stage.ending[stage.status > status.EVENT_LIMIT][:1]
+    return "".join(describe_fault(question.problem.net, question.point, x) or "" for x in states)
 
 
 def _describe(
@@ -213,7 +225,9 @@ def _why_unsettled(ensemble: _Ensemble, stage: Outcome, failed: Outcome) -> Doub
         return Doubt.TRAPPED
     means, trend = ensemble.counts(stage).mean(axis=0), ensemble.trend(stage)
     if ((trend > 4) & (means[-1] > 1.25 * means[0])).any():
-        return Doubt.GROWS
+        # A slow species looks the same on its way to a stable state.
+        with np.errstate(all="ignore"), serial_algebra():
+            return Doubt.GROWS if stationary_state(ensemble.kinetics)[1][0] else Doubt.DRIFTS
     return Doubt.DRIFTS if abs(trend).max() > 4 else Doubt.TRAPPED
 
 

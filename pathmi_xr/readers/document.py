@@ -12,10 +12,19 @@ from ..model.limits import MAX_TERMS, MAX_XML_DEPTH
 from .conversion import report
 
 _MAX_OPERANDS = 10_000
+_DELAY = re.compile(
+    r"<(?:\w+:)?DelayType\b[^>]*(?<!/)>\s*+(?!<|(?:type\s*=\s*)?none\b)", re.IGNORECASE
+)
 #: The packages that only draw or group things.
 _DECORATION = re.compile(r"\b(layout|render|groups)", re.IGNORECASE)
 #: libsbml's errors in annotations, notes, meta ids, ontology terms and the model's history.
 _IN_NOTES = {*range(10307, 10310), *range(10401, 10405), *range(10701, 10720), *range(10801, 10806)}
+#: Its errors for a list with nothing in it, which says the same as no list.
+_EMPTY_LISTS = {
+    libsbml.EmptyListElement,
+    libsbml.EmptyListInReaction,
+    libsbml.EmptyListInKineticLaw,
+}
 
 
 def read_document(text: str) -> libsbml.SBMLDocument:
@@ -75,7 +84,7 @@ def _valid_model(document: libsbml.SBMLDocument) -> libsbml.Model:
         )
         if drawn:
             passed.append(f"line {error.getLine()} ({detail.rstrip('.')})")
-        elif error.getErrorId() not in _IN_NOTES:
+        elif error.getErrorId() not in _IN_NOTES | _EMPTY_LISTS:
             raise ModelError(
                 f"line {error.getLine()}: invalid SBML: {error.getShortMessage()}. {detail}"
             )
@@ -108,5 +117,10 @@ def _refuse_unsupported(document: libsbml.SBMLDocument, model: libsbml.Model) ->
     listed = [f"{kind} ({', '.join(items[:5])})" for kind, items in found.items() if items]
     if listed:
         raise ModelError(f"Cannot simulate {' and '.join(listed)}; remove or rewrite them.")
+    report(
+        "These reactions have a delay in bioscrape's annotation. It is ignored, and so is whatever "
+        "they make after it; write it as a chain of intermediate species",
+        [x.getId() for x in model.getListOfReactions() if _DELAY.search(x.getAnnotationString())],
+    )
     lines = [f"line {item.getLine()}" for item in model.getListOfConstraints()]
     report("Constraints do not affect the dynamics and are not checked", lines)

@@ -3,7 +3,10 @@
 import codecs
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from ..errors import ModelError
 
@@ -20,40 +23,54 @@ class UnreadableFileError(ModelError, FileNotFoundError):
     """A file that cannot be opened: both a bad argument and a missing file."""
 
 
-def read_bytes(path: str | os.PathLike[str], most: int) -> bytes:
-    """A file's content, or if it is longer than `most`, enough of it to show that."""
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A user's file, for reading."""
     try:
-        with Path(path).expanduser().open("rb") as file:
-            # Reading sets aside all that is asked for, and a pipe has no size.
-            parts, size = [], 0
-            while size <= most and (part := file.read(2**24)):
-                parts.append(part)
-                size += len(part)
-            return b"".join(parts)
+        file = Path(path).expanduser().open("rb")
     except OSError as error:
         raise UnreadableFileError(
             f"Cannot read {path}: {error.strerror}. Check the path."
         ) from None
+    with file:
+        yield file
+
+
+def read_bytes(path: str | os.PathLike[str], most: int) -> bytes:
+    """A file's content, or if it is longer than `most`, enough of it to show that."""
+    with opened(path) as file:
+        return file.read(most + 1)
+
+
+def encodings(head: bytes, encoding: str | None) -> list[str]:
+    """The encodings to try in turn, for a file that begins with these bytes."""
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", head)
+    if encoding or marked:
+        return [encoding or marked or ""]
+    if b"\0" in head:
+        return ["utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"]
+    return ["utf-8", declared[1].decode() if declared else "cp1252"]
+
+
+def require_text(text: str) -> str:
+    """Raise `UnicodeError` if there are control characters, which no text has."""
+    if any(chr(code) in text for code in range(9)):
+        raise UnicodeError
+    return text
+
+
+def not_text(candidates: list[str]) -> ModelError:
+    """The error for a file that none of some encodings fits."""
+    return ModelError(
+        f"This is not text in {' or '.join(candidates)}. Unpack it if it is an archive, "
+        "save it as UTF-8, or pass encoding=..."
+    )
 
 
 def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
     """The text, and the encoding that gave it."""
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", data)
-    if encoding or marked:
-        candidates = [encoding or marked or ""]
-    elif b"\0" in data:
-        candidates = ["utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"]
-    else:
-        candidates = ["utf-8", declared[1].decode() if declared else "cp1252"]
-    for candidate in candidates:
-        try:
-            text = data.decode(candidate)
-        except (UnicodeError, LookupError):
-            continue
-        if not re.search("[\0-\x08]", text):
-            return text.rstrip("\x1a"), candidate
-    raise ModelError(
-        f"This is not text in {' or '.join(candidates)}. Unpack it if it is an archive, "
-        "save it as UTF-8, or pass encoding=..."
-    )
+    for candidate in (candidates := encodings(data, encoding)):
+        with suppress(UnicodeError, LookupError):
+            return require_text(data.decode(candidate)).rstrip("\x1a"), candidate
+    raise not_text(candidates)

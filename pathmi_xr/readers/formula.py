@@ -16,10 +16,26 @@ _TOKEN = re.compile(rf"\s*+(?:({NUMBER})|({NAME})|(\*\*|[<>=!]=|&&|\|\||\S))")
 _OPERATOR_OF = {symbol: kind for kind, symbol in COMPARISONS.items()}
 _COMMA = "write decimals with a point, as in 0.5, and numbers without separators"
 
+_NORMAL = ("normal", "gauss", "gaussian", "rnorm", "randn")
+#: Functions of other tools, and what to write instead.
+_ELSEWHERE = {
+    **dict.fromkeys(
+        _NORMAL,
+        "a random value has a line of its own. For a positive one write 'k ~ lognormal(mu, sigma)' "
+        "or 'k ~ gamma(shape, scale)', and for a normal one 'u ~ lognormal(0, 1)' and then "
+        "'k = 5 + 1*ln(u)', with your mean and standard deviation",
+    ),
+    **dict.fromkeys(
+        ("heaviside", "step", "unitstep", "theta", "if", "ifelse"),
+        "write a step as a condition, as in piecewise(1, time >= 5, 0)",
+    ),
+    "mod": "write the remainder as x % y",
+}
 
-def parse_formula(text: str) -> Expr:
-    """Read one formula."""
-    parser = _Parser(text)
+
+def parse_formula(text: str, *, as_antimony: bool = False) -> Expr:
+    """Read one formula. `as_antimony` gives `%`, `&&` and `||` their meanings in Antimony."""
+    parser = _Parser(text, as_antimony)
     expr = parser.either()
     if parser.token:
         raise parser.unexpected("an operator")
@@ -30,6 +46,8 @@ def parse_law(text: str) -> Expr:
     """Read what follows a `~`."""
     parser, usages = _Parser(text), ", ".join(law.usage for law in LAWS.values())
     kind = parser.take()
+    if kind.casefold() in _NORMAL:
+        raise ModelError(f"{kind!r} is no law here; {_ELSEWHERE['normal']}")
     if kind not in LAWS or parser.token != "(":
         hint = suggestion(kind, LAWS) if kind not in LAWS else ""
         hint = hint if hint.startswith("Did") else ""
@@ -79,8 +97,8 @@ def _bounded(expr: Expr) -> Expr:
 class _Parser:
     """One method per level of precedence, loosest first."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text.strip()
+    def __init__(self, text: str, as_antimony: bool = False) -> None:
+        self.text, self.as_antimony = text.strip(), as_antimony
         self.matches: Iterator[re.Match[str]] = _TOKEN.finditer(self.text)
         self.token, self.kind, self.position, self.depth, self.count = "", 0, 0, 0, 0
         self.take()
@@ -120,7 +138,14 @@ class _Parser:
         return (kind, *operands) if len(operands) > 1 else operands[0]
 
     def either(self) -> Expr:
-        return self.chain("||", "or", self.both)
+        if not self.as_antimony:
+            return self.chain("||", "or", self.both)
+        expr = self.comparison()
+        while self.token in ("&&", "||"):
+            kind, operand = "and" if self.take() == "&&" else "or", self.comparison()
+            same = isinstance(expr, tuple) and expr[0] == kind
+            expr = (*expr, operand) if same else (kind, expr, operand)  # type: ignore[misc]
+        return expr
 
     def both(self) -> Expr:
         return self.chain("&&", "and", self.comparison)
@@ -145,7 +170,8 @@ class _Parser:
             divisions += 1
             left = ("mul", *factors) if len(factors) > 1 else factors[0]
             right = self.signed()
-            factors = [("div", left, right) if symbol == "/" else _bounded(modulo(left, right))]
+            remainder = CALLS["rem"][2] if self.as_antimony else modulo
+            factors = [("div", left, right) if symbol == "/" else _bounded(remainder(left, right))]
         self.deeper(-divisions)
         return ("mul", *factors) if len(factors) > 1 else factors[0]
 
@@ -201,6 +227,8 @@ class _Parser:
             raise ModelError(
                 f"{name!r} is a law; draw from it with a line 'x ~ {LAWS[name].usage}'"
             )
+        if name.casefold() in _ELSEWHERE:
+            raise ModelError(f"{name!r} is not a function here; {_ELSEWHERE[name.casefold()]}")
         if name not in CALLS:
             hint = suggestion(name, CALLS)
             raise ModelError(f"{name!r} is not a function. {hint} For a product write {name}*(...)")

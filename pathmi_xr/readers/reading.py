@@ -13,6 +13,7 @@ from .antimony import to_sbml
 from .conversion import Conversion, convert_powers, report, split_reactions
 from .files import decode, read_bytes
 from .repair import with_repaired_laws
+from .slips import warn_of_rate_constants, warn_of_two_meanings, warn_of_unread_parameters
 from .text import FullAntimonyError, parse_text
 
 EXAMPLES = ("feedforward", "two_node", "switch", "promoter")
@@ -92,6 +93,7 @@ def _read(text: str, conversion: Conversion) -> Network:
     net = _parse(text, conversion)
     net = with_repaired_laws(net) if conversion.repair_laws else net
     check_signs(net, resolve(net))
+    warn_of_rate_constants(net)
     return net
 
 
@@ -104,6 +106,9 @@ def _parse(text: str, conversion: Conversion) -> Network:
         net = parse_text(text)
     except FullAntimonyError as error:
         return _read_sbml(text, conversion, str(error), True)
+    warn_of_two_meanings(text, net, antimony=False)
+    if text != net.text:  # a model that was read from SBML may print with values to spare
+        warn_of_unread_parameters(net)
     net = split_reactions(net) if conversion.split_reversible else net
     return convert_powers(net, True) if conversion.falling_factorials else net
 
@@ -119,7 +124,10 @@ def _read_sbml(text: str, conversion: Conversion, reason: str, antimony: bool) -
         raise ModelError(f"{reason}, which needs the sbml extra: {_INSTALL}")
     from .sbml import parse_sbml
 
-    return parse_sbml(to_sbml(text, reason) if antimony else text, conversion, antimony=antimony)
+    net = parse_sbml(to_sbml(text, reason) if antimony else text, conversion, antimony=antimony)
+    if antimony:
+        warn_of_two_meanings(text, net, antimony=True)
+    return net
 
 
 def _check_size(size: int) -> None:

@@ -1,5 +1,6 @@
 """From a table to a record: its columns, its samples, and the reaction behind each change."""
 
+import re
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -11,7 +12,8 @@ from ..model.limits import MAX_COUNT
 from ..model.network import Network
 from ..model.timing import timing_of
 from ..model.values import canonical
-from .tables import has_numbers, heading, numbers_of, require_rows, without_blanks
+from .cells import has_numbers, numbers_of, without_blanks
+from .tables import heading, require_rows, too_many_values
 
 #: In place of a reaction: a row with no change, and one with a change that no reaction gives.
 IDLE, UNEXPLAINED = -1, -2
@@ -79,20 +81,27 @@ class Record:
         return pd.DataFrame({**labels, "time": self.times, **counts})
 
 
-def _columns(net: Network, table: pd.DataFrame, unit: str) -> dict[str, pd.Series]:
-    """The columns by the network's names, with `time` and any `sample`."""
-    known, found = [*net.species, *net.random], dict[str, pd.Series]()
+def _columns(
+    net: Network, table: pd.DataFrame, unit: str
+) -> tuple[dict[str, pd.Series], dict[str, pd.Series]]:
+    """The columns by the network's names, with `time` and any `sample`; and those of other text."""
+    known, found, texts = [*net.species, *net.random], dict[str, pd.Series](), {}
+    aliases = {
+        name: own
+        for name, own in net.aliases
+        if own in known and name.casefold() not in ("time", "sample")
+    }
     names = [canonical(heading(cell)) for cell in table.columns]
+    names = [
+        aliases.get(canonical(str(x)), aliases.get(y, y)) for x, y in zip(table, names, strict=True)
+    ]
     timed = "time" in map(str.casefold, names)
     for position, name in enumerate(names):
         column = without_blanks(table.iloc[:, position])
         if name not in known and name.casefold() in ("time", "sample", "time" if timed else "t"):
             name = "sample" if name.casefold() == "sample" else "time"
         elif not name and position and column.notna().any():
-            raise ValueError(
-                f"{unit} {column.first_valid_index()}: there are more values than the header has "
-                "names. If commas mark decimals, separate the columns with semicolons."
-            )
+            raise too_many_values(f"{unit} {column.first_valid_index()}")
         elif not name:
             continue  # an empty column, or the row numbers that pandas and R write first
         elif name not in known:
@@ -100,7 +109,8 @@ def _columns(net: Network, table: pd.DataFrame, unit: str) -> dict[str, pd.Serie
             if len(alike) == 1:
                 name = alike[0]
             elif not has_numbers(column):
-                continue  # remarks
+                texts[name] = column
+                continue
             else:
                 raise ValueError(
                     f"The record's column {shorten(name)!r} is no species of the network. Rename "
@@ -115,16 +125,35 @@ def _columns(net: Network, table: pd.DataFrame, unit: str) -> dict[str, pd.Serie
             "A record needs a 'time' column and one for each observed species, but has "
             f"{shorten(str([*found]))}."
         )
-    return found
+    return found, texts
+
+
+def _cell_labels(
+    sample: pd.Series | None, texts: dict[str, pd.Series], first: np.ndarray
+) -> pd.Series | None:
+    """The column that tells cells apart. A text is a remark, unless it differs at time 0."""
+    within = np.zeros(len(first), int) if sample is None else pd.factorize(sample)[0]
+    splitting = {
+        name: column
+        for name, column in texts.items()
+        if (column[first].groupby(within[first]).nunique() > 1).any()
+    }
+    if len(splitting) + (sample is not None) > 1:
+        names = " and ".join(map(repr, [*splitting, *["sample"] * (sample is not None)]))
+        raise ValueError(
+            f"The columns {names} each tell cells apart. Join them into one column 'sample', or "
+            "drop those that are only remarks."
+        )
+    return next(iter(splitting.values()), sample)
 
 
 def _samples(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Each row's sample, counted in order of appearance, and their labels."""
     codes, found = pd.factorize(column)
-    texts = [str(label) for label in found]
-    whole = [text.removesuffix(".0").removesuffix(",0") for text in texts]
-    if all(x.removeprefix("-").isdecimal() and len(x) < 19 for x in whole):
-        labels = np.array(whole).astype(np.int64)
+    # A number that is whole is one, but a text only if it prints back as it was written.
+    texts = [f"{x:.0f}" if isinstance(x, float) and x.is_integer() else str(x) for x in found]
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
+        labels = np.array(texts).astype(np.int64)
     else:
         labels = found.to_numpy() if found.dtype.kind == "f" else np.array(texts)
     merged, labels = pd.factorize(labels)
@@ -134,7 +163,7 @@ def _samples(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
 def record_of(net: Network, table: pd.DataFrame, unit: str) -> Record:
     """A table's rows, checked but for their changes. Its index numbers them, as each a `unit`."""
     require_rows(len(table))
-    columns = _columns(net, table, unit)
+    columns, texts = _columns(net, table, unit)
     filled = np.any([x.notna() for name, x in columns.items() if name != "sample"], axis=0)
     columns = columns if filled.all() else {name: x[filled] for name, x in columns.items()}
     places, sample = table.index.to_numpy()[filled], columns.pop("sample", None)
@@ -142,6 +171,7 @@ def record_of(net: Network, table: pd.DataFrame, unit: str) -> Record:
         raise ValueError("The record has no rows. It needs one for time 0, and one for its end.")
     numbers = numbers_of(columns, lambda row: f"{unit} {places[row]}")
     order, edges, labels = np.s_[:], np.array([0, len(places)]), None
+    sample = _cell_labels(sample, {x: y[filled] for x, y in texts.items()}, numbers["time"] == 0)
     if sample is not None:
         for place in places[sample.isna()][:1]:
             raise ValueError(f"{unit} {place}: sample is missing. Give every row its label.")

@@ -21,13 +21,17 @@ from ..model.events import Event
 from ..model.expression import TIME, Expr, evaluate, literal, names, number, product, total
 from ..model.network import Network, Reaction, Side
 from ..model.randomness import COUNTING, is_law
-from ..model.values import resolve
+from ..model.values import canonical, resolve
 from .conversion import Conversion, convert_powers, report, split_reactions, unused_name
 from .document import read_document
 from .draft import Draft, finish
 from .formula import NAME, checked_name
 from .mathml import SETTING, MathReader
+from .observables import count_observables
 from .units import changed_by, relative_sizes
+
+#: A priority above any of a model's own.
+_FIRST = 1e300
 
 
 def parse_sbml(text: str, conversion: Conversion, *, antimony: bool = False) -> Network:
@@ -50,7 +54,8 @@ def parse_sbml(text: str, conversion: Conversion, *, antimony: bool = False) -> 
     if conversion.split_reversible or (conversion.split_reversible is None and not antimony):
         reversible = {item.getId() for item in model.getListOfReactions() if item.getReversible()}
         net = split_reactions(net, reversible)
-    return convert_powers(net, conversion.falling_factorials)
+    net = convert_powers(net, conversion.falling_factorials)
+    return replace(net, aliases=reader.aliases(net))
 
 
 def _place(item: libsbml.SBase) -> str:
@@ -119,8 +124,10 @@ class _Reader:
                 draft.add_reaction(Reaction(*sides, law, _identifier(item), where))
         for item in model.getListOfEvents():
             with _located(item) as where:
-                if event := self.event(item, where):
+                for event in self.events(item, where):
                     draft.add_event(event)
+        volumes = {item.getId() for item in model.getListOfCompartments()}
+        count_observables(draft, {*volumes - self.changing - draft.rules.keys(), str(self.scale)})
         needed = (
             self.species.keys()
             | self.changing
@@ -131,6 +138,14 @@ class _Reader:
         report("Values that the model leaves out were assumed", [*self.assumed.values()])
         report("A stoichiometry was computed once, and will not follow these", sorted(self.baked))
         return self.with_whole_counts()
+
+    def aliases(self, net: Network) -> tuple[tuple[str, str], ...]:
+        """Each `name` that no other element has, as a name or an id, with its element's id."""
+        ids = dict(net.values + net.rules)
+        items = [*self.species.values(), *self.quantities]
+        named = [(canonical(x.getName()).strip(), x.getId()) for x in items if x.getId() in ids]
+        counts = Counter(name for name, _ in named)
+        return tuple((x, y) for x, y in named if x and counts[x] == 1 and x not in ids)
 
     def assigned(self, name: str, node: libsbml.ASTNode, at_start: bool = False) -> Expr:
         """What a formula sets a name to. A species is set to a count."""
@@ -161,8 +176,13 @@ class _Reader:
             kinds = {"assignmentRule": draft.rules, "rateRule": draft.drives}
             kinds.get(kind, draft.values)[name] = expr
 
-    def event(self, item: libsbml.Event, where: str) -> Event | None:
-        """None for one that can do nothing."""
+    def events(self, item: libsbml.Event, where: str) -> list[Event]:
+        """The event, unless it can do nothing, and any that completes it.
+
+        A concentration from the time of the trigger becomes a count by the volume at the time of
+        the assignment. If that can differ, the event only sets the concentration aside, and a
+        second one follows at once and makes all of its assignments.
+        """
 
         def formula(part: libsbml.SBase | None) -> Expr | None:
             return self.math.read(part.getMath(), {}) if part and part.isSetMath() else None
@@ -173,8 +193,8 @@ class _Reader:
             expr = self.assigned(name, each.getMath())
             changes[name] = self.whole(name, expr) if name in self.species else expr
         if trigger is None or not changes:
-            return None
-        return Event(
+            return []
+        event = Event(
             trigger=trigger,
             assignments=tuple(changes.items()),
             delay=formula(item.getDelay()),
@@ -185,6 +205,37 @@ class _Reader:
             name=_identifier(item) if item.isSetId() else "",
             where=where,
         )
+        if not event.from_trigger or not any(self.is_resized(item, name) for name in changes):
+            return [event]
+        label, aside, final = event.name or "event", {}, dict[str, Expr]()
+        for each in filter(libsbml.EventAssignment.isSetMath, item.getListOfEventAssignments()):
+            name = each.getVariable()
+            final[name] = kept = self.new_parameter(f"{label}_{name}", 0.0)
+            aside[kept] = self.math.read(each.getMath(), {})
+            if name in self.species:
+                final[name] = ("round", product(kept, self.divisor(self.species[name])))
+        due = self.new_parameter(f"{label}_due", 0.0)
+        second = Event(
+            ("gt", due, 0.0),
+            (*final.items(), (due, 0.0)),
+            None,
+            _FIRST * (1 + len(self.draft.events)),
+            where=where,
+        )
+        return [replace(event, assignments=(*aside.items(), (due, 1.0))), second]
+
+    def is_resized(self, item: libsbml.Event, name: str) -> bool:
+        """Whether a species' volume may change between an event's trigger and its execution."""
+        if name not in self.species:
+            return False
+        pending, read = names(self.divisor(self.species[name])), set[str]()
+        while pending:
+            read.add(other := pending.pop())
+            pending |= names(self.draft.rules.get(other, 0.0)) - read
+        if item.isSetDelay():
+            return not read.isdisjoint({*self.changing, *self.species, TIME})
+        others = (x for x in self.model.getListOfEvents() if x != item)
+        return any(y.getVariable() in read for x in others for y in x.getListOfEventAssignments())
 
     def whole(self, name: str, count: Expr) -> Expr:
         """A count, rounded. A dose that is added stays a sum, which a schedule can hold."""

@@ -1,29 +1,34 @@
-"""Tables as people save them: finding the header and the separator, and reading the numbers."""
+"""Tables as people save them: finding the header, the separator and the rows."""
 
+import codecs
 import csv
 import io
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from itertools import islice
-from typing import Any
-from zipfile import BadZipFile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice
+from typing import Any, BinaryIO
+from zipfile import BadZipFile, ZipFile, is_zipfile
 
 import numpy as np
 import pandas as pd
 
 from ..errors import shorten
-from ..model.limits import MAX_RECORD_BYTES, MAX_RECORD_ROWS
-from .files import decode, read_bytes
+from ..model.limits import MAX_RECORD_BYTES, MAX_RECORD_COLUMNS, MAX_RECORD_ROWS
+from .cells import NUMBER
+from .files import encodings, not_text, opened, require_text
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 #: The header must be among so many first lines.
 _PREAMBLE = 1000
-_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?")
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+#: Text is read in blocks of so many characters, and no line may be longer.
+_BLOCK = 2**22
 #: Before version 3.1, pandas reads the last digit of a float right only on request.
 EXACTLY = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
+#: A spreadsheet's #N/A is a missing value, and no comment.
+_COMMENT = re.compile(rb"(?m)^[ \t]*#(?![A-Z/0]+[!?]|N/A).*$")
 _NO_HEADER = "No header with a time column was found. Name the columns, as in 'time,X,Y'."
 
 
@@ -32,6 +37,10 @@ def heading(cell: object) -> str:
     text = "" if pd.isna(cell) else str(cell).strip().lstrip("#\ufeff").strip().strip("\"'")
     text = re.sub(r"(?<=[\w\]])\s*(\([^()]*\)|\[[^\[\]]*\])$|\.ParticleNumber$", "", text)
     return re.sub(r"^\[(.*)\]$|^Unnamed: \d+$", r"\1", text).strip()
+
+
+def _is_time(cell: object) -> bool:
+    return heading(cell).casefold() in ("time", "t")
 
 
 def require_rows(count: int) -> None:
@@ -45,12 +54,29 @@ def require_rows(count: int) -> None:
 
 def read_table(path: str | os.PathLike[str], encoding: str | None) -> tuple[pd.DataFrame, str]:
     """The cells below a file's header, indexed from its first line, and what a line is called."""
-    data = read_bytes(path, MAX_RECORD_BYTES)
-    if len(data) > MAX_RECORD_BYTES:
-        raise ValueError(f"The file passes the limit of {MAX_RECORD_BYTES // 10**6} MB; split it.")
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        return _workbook(data), "row"
-    return _delimited(re.sub("\r\n?", "\n", decode(data, encoding)[0])), "line"
+    with opened(path) as file:
+        if os.fstat(file.fileno()).st_size > MAX_RECORD_BYTES:
+            raise _too_large()
+        source = file if file.seekable() else io.BytesIO(file.read(MAX_RECORD_BYTES + 1))
+        if (head := source.read(2**16)).startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+            return _workbook(source), "row"
+        for candidate in (candidates := encodings(head, encoding)):
+            source.seek(0)
+            with suppress(UnicodeError, LookupError):
+                return _delimited(_blocks(source, candidate)), "line"
+    raise not_text(candidates)
+
+
+def _too_large() -> ValueError:
+    return ValueError(f"The file passes the limit of {MAX_RECORD_BYTES // 10**6} MB; split it.")
+
+
+def too_many_values(place: str) -> ValueError:
+    """The error for a row that is longer than the header."""
+    return ValueError(
+        f"{place}: there are more values than the header has names. Remove any stray value. If "
+        "commas mark decimals, separate the columns with semicolons."
+    )
 
 
 def _header(
@@ -60,30 +86,59 @@ def _header(
     found, column = None, 0
     for number, line in enumerate(islice(lines, _PREAMBLE)):
         cells: list[Any] = splitters[found[1]](line) if found else []
-        if any(_NUMBER.fullmatch(str(x).strip()) for x in cells[column : column + 1]):
+        if any(NUMBER.fullmatch(str(x).strip()) for x in cells[column : column + 1]):
             break
         for way, split in enumerate(splitters):
-            names = [heading(cell).casefold() for cell in split(line)]
-            if times := [i for i, name in enumerate(names) if name in ("time", "t")]:
+            names = split(line)[: MAX_RECORD_COLUMNS + 1]
+            if times := [i for i, name in enumerate(names) if name and _is_time(name)]:
                 found, column = (number, way), times[0]
                 if len(names) > 1:
                     break
     return found
 
 
-def _workbook(data: bytes) -> pd.DataFrame:
+def _sheets(file: BinaryIO) -> dict[str, Iterator[Sequence[Any]]]:
+    """The rows of each sheet, as they are asked for."""
+    if not is_zipfile(file):
+        sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
+        return {name: sheet.itertuples(index=False) for name, sheet in sheets.items()}
+    from openpyxl import load_workbook
+
+    if sum(item.file_size for item in ZipFile(file).infolist()) > MAX_RECORD_BYTES:
+        raise ValueError(f"unpacked, it passes the limit of {MAX_RECORD_BYTES // 10**6} MB")
+    book = load_workbook(file, read_only=True, data_only=True)
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # else every row is padded out to the last cell of any
+    return {sheet.title: sheet.iter_rows(values_only=True) for sheet in book.worksheets}
+
+
+def _workbook(file: BinaryIO) -> pd.DataFrame:
+    def filled(row: Sequence[Any]) -> list[Any]:
+        blank = row.count(None) == len(row)
+        last = (
+            0
+            if blank
+            else max((i + 1 for i, x in enumerate(row) if x not in (None, "")), default=0)
+        )
+        return list(row[:last])
+
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            sheets = pd.read_excel(
-                io.BytesIO(data), sheet_name=None, header=None, dtype=object, na_filter=False
-            )
+            sheets = _sheets(file)
+            tops = {name: list(map(filled, islice(x, _PREAMBLE))) for name, x in sheets.items()}
+            found = {name: x[0] for name, top in tops.items() if (x := _header(top, [list]))}
+            rows = dict[int, list[Any]]()
+            for name, first in found.items() if len(found) == 1 else ():
+                every = chain(tops[name][first:], map(filled, sheets[name]))
+                for number, row in enumerate(every, first + 1):
+                    rows |= {number: row} if row else {}
+                    if len(row) > len(tops[name][first]):
+                        break
     except (ImportError, BadZipFile, KeyError, OSError, SyntaxError, ValueError) as error:
         raise ValueError(
             f"This is no workbook that can be read ({shorten(str(error))}). Save it as .xlsx or "
             "as CSV."
         ) from None
-    headers = {name: _header(x.itertuples(index=False), [list]) for name, x in sheets.items()}
-    found = {name: header[0] for name, header in headers.items() if header}
     if len(found) != 1:
         raise ValueError(
             f"The sheets {', '.join(map(repr, found))} each hold a table. Pass one of them, as in "
@@ -91,9 +146,24 @@ def _workbook(data: bytes) -> pd.DataFrame:
             if found
             else _NO_HEADER
         )
-    ((name, row),) = found.items()
-    table = sheets[name].iloc[row + 1 :].set_axis(sheets[name].iloc[row].tolist(), axis=1)
-    return table.set_axis(table.index + 1)
+    names = rows.pop(min(rows))
+    for number in (x for x, row in rows.items() if len(row) > len(names)):
+        raise too_many_values(f"row {number}, column {len(rows[number])}")
+    _require_size(len(rows), len(names), sum(len(row) for row in rows.values()))
+    cells = [row + [None] * (len(names) - len(row)) for row in rows.values()]
+    return pd.DataFrame(cells, list(rows), names, object)
+
+
+def _require_size(rows: int, columns: int, size: int) -> None:
+    """Refuse a table that would take far more memory than the `size` of its contents."""
+    require_rows(rows)
+    if columns > MAX_RECORD_COLUMNS:
+        raise ValueError(
+            f"The table has {columns:,} columns, past the limit of {MAX_RECORD_COLUMNS:,}. A "
+            "record has a column for the time and for each species, and a row for each event."
+        )
+    if rows * columns > 4 * size + 10**6:
+        raise ValueError(f"The header has {columns:,} columns, but most rows have far fewer.")
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -106,21 +176,104 @@ def _split(line: str, separator: str) -> list[str]:
         return []
 
 
-def _delimited(text: str) -> pd.DataFrame:
-    require_rows(text.count("\n") - _PREAMBLE)
-    lines = text.split("\n", _PREAMBLE)
+def _blocks(file: BinaryIO, encoding: str) -> Iterator[str]:
+    """A file's text in whole lines, each with its end."""
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
+    rest = ""
+    while data := file.read(_BLOCK):
+        if file.tell() > MAX_RECORD_BYTES:
+            raise _too_large()
+        lines, end, rest = (rest + require_text(decoder.decode(data))).rpartition("\n")
+        if len(rest) > _BLOCK // 4:
+            raise ValueError(
+                f"A line is over {_BLOCK // 4:,} characters long, which no record has."
+            )
+        yield lines + end
+    yield (rest + decoder.decode(b"", True)).rstrip("\x1a") + "\n"
+
+
+def _filled_lines(block: str, separator: str) -> tuple[bytes, np.ndarray, int]:
+    """The lines that hold a value, their numbers from 0, and the count of all."""
+    data = block.encode("utf-8", "replace")
+    if not data.translate(None, blanks := f" \t\n{separator}".encode()):
+        return b"", np.zeros(0, int), data.count(b"\n")
+    codes = np.frombuffer(data, np.uint8)
+    starts = np.append(0, np.flatnonzero(codes == ord("\n")) + 1)
+    filled = np.logical_or.reduceat(~np.isin(np.arange(256), [*blanks])[codes], starts[:-1])
+    return codes[np.repeat(filled, np.diff(starts))].tobytes(), np.flatnonzero(filled), len(filled)
+
+
+def _is_row(line: str, names: list[str], separator: str) -> bool:
+    """Whether a line that begins with # has a value in each column, and a number for the time."""
+    cells = _split(line.replace("#", "", 1), separator)
+    times = [x for x, name in zip(cells, names, strict=False) if _is_time(name)]
+    return len(cells) >= len(names) and any(NUMBER.fullmatch(x.strip()) for x in times)
+
+
+def _without_comments(body: bytes, names: list[str], separator: str) -> bytes:
+    """The lines with each comment left blank. A label such as #1 in the first column is none."""
+    marked = [x[0].decode().strip() for x in islice(_COMMENT.finditer(body), _PREAMBLE)]
+    rows = [x for x in marked if not x.startswith("# ") and _is_row(x, names, separator)]
+    if not rows or _is_time(names[0]):
+        return _COMMENT.sub(b"", body) if marked else body
+    others = [x[0].decode() for x in islice(re.finditer(rb"(?m)^[ \t]*[^#\s].*", body), _PREAMBLE)]
+    labels = {_split(line, separator)[0] for line in others}
+    numbered = bool(labels) and all(map(NUMBER.fullmatch, labels))
+    if numbered and heading(names[0]).casefold() != "sample":
+        return _COMMENT.sub(b"", body)
+    if numbered or labels & {_split(line[1:], separator)[0] for line in rows}:
+        raise ValueError(
+            f"{shorten(rows[0])!r} may be a comment, or a row whose label begins with #. Delete "
+            "such lines, or put their labels in quotes."
+        )
+    return _COMMENT.sub(
+        lambda x: (
+            x[0] * (b"# " not in x[0].strip()[:2] and _is_row(x[0].decode(), names, separator))
+        ),
+        body,
+    )
+
+
+def _has_row_names(rows: list[list[str]], names: list[str]) -> bool:
+    """Whether each row begins with a name of its own that the header has no field for, as in R."""
+    firsts = [row[0] for row in rows]
+    longer = all(len(row) == len(names) + 1 and row[-1].strip() for row in rows)
+    return bool(rows) and longer and len(set(firsts)) == len(firsts) and firsts[0].strip() != "0"
+
+
+def _delimited(blocks: Iterator[str]) -> pd.DataFrame:
+    lines = (next(blocks) or next(blocks)).split("\n", _PREAMBLE)
     splitters = [lambda line, mark=mark: _split(line, mark) for mark in _SEPARATORS]
     if (found := _header(lines[:_PREAMBLE], splitters)) is None:
         raise ValueError(_NO_HEADER)
-    first, separator = found[0] + 1, _SEPARATORS[found[1]]
-    names, body = _split(lines[found[0]], separator), "\n".join(lines[first:])
-    # A spreadsheet's #N/A is a missing value, and no comment.
-    body = re.sub(r"(?m)^[ \t]*#(?![A-Z/0]+[!?]|N/A).*$", "", body) if "#" in body else body
-    width = max(len(_split(line, separator)) for line in lines[found[0] : _PREAMBLE]) + 1
+    count, separator = found[0] + 1, _SEPARATORS[found[1]]
+    names = _split(lines[found[0]].rstrip(separator + " "), separator)
+    parts, numbers, size = list[bytes](), list[np.ndarray](), 0
+    for block in chain(["\n".join(lines[count:])], blocks):
+        text, filled, total = _filled_lines(block, separator)
+        parts.append(text)
+        numbers.append((count + 1 + filled).astype(np.int32))
+        count, size = count + total, size + len(text)
+        _require_size(sum(map(len, numbers)), len(names), size)
+    body, places = _without_comments(b"".join(parts), names, separator), np.concatenate(numbers)
+    del parts
+    if separator != " " and separator.encode() + b"\n" in body:
+        mark = re.escape(separator.encode())
+        body = re.sub(b"(?<!" + mark + b")" + mark + b"++\n", b"\n", body)
+    top = [_split(x.decode(), separator) for x in islice(io.BytesIO(body), _PREAMBLE)]
+    names = [""] * _has_row_names([row for row in top if row], names) + names
+    for place, row in zip(places, top, strict=False):
+        if "".join(row[len(names) :]).strip():
+            raise too_many_values(f"line {place}")
+    width = max(map(len, [names, *top])) + 1
+    _require_size(len(places), width, size)
+    # With decimal commas, 1.000 is not 1. A label is never a number, since 1.10 is not 1.1.
+    plain = (b'"' if separator == "," else b",") not in body
+    labels = [i for i, name in enumerate(names) if heading(name).casefold() == "sample"]
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             table = pd.read_csv(
-                io.StringIO(body or "\n"),
+                io.BytesIO(body or b"\n"),
                 sep=r"\s+" if separator == " " else separator,
                 names=range(width),
                 skip_blank_lines=False,
@@ -128,82 +281,14 @@ def _delimited(text: str) -> pd.DataFrame:
                 keep_default_na=False,
                 na_values=[""],
                 **EXACTLY,
-                # With decimal commas, 1.000 is not 1.
-                dtype=str if ('"' if separator == "," else ",") in body else None,
+                dtype=dict.fromkeys(labels, "category") if plain else str,
             )
     except pd.errors.ParserError as error:
-        shifted = re.sub(r"(?<=line )\d+", lambda x: str(int(x[0]) + first), str(error).strip())
+        message = re.sub(
+            r"(?<=line )\d+", lambda x: str(places[min(int(x[0]), len(places)) - 1]), str(error)
+        )
         raise ValueError(
-            f"{shifted}. Give each line the header's columns, and close quotes."
+            f"{message.strip()}. Give each line the header's columns, and close quotes."
         ) from None
     table = table.set_axis(names + [""] * (width - len(names)), axis=1)
-    return table.set_axis(table.index + first + 1)
-
-
-def without_blanks(column: pd.Series) -> pd.Series:
-    """A column whose texts have no space around them, and are missing if they are empty."""
-    if column.dtype.kind != "O":
-        return column
-    cells = [(x.strip() or None) if isinstance(x, str) else x for x in column.tolist()]
-    return pd.Series(cells, column.index, object)
-
-
-def has_numbers(column: pd.Series) -> bool:
-    """Whether any cell begins with a number."""
-    return any(_NUMBER.match(str(cell).strip()) for cell in column.dropna())
-
-
-def _decimal_mark(columns: dict[str, pd.Series], place: Callable[[int], str]) -> str:
-    """The mark that some number shows to be the decimal one. The other groups thousands."""
-    shown: dict[str, str] = {}
-    open_case = ""
-    for name, column in columns.items():
-        for row, cell in enumerate(column.tolist() if column.dtype.kind == "O" else ()):
-            mark = isinstance(cell, str) and ".,"[cell.rfind(",") > cell.rfind(".")]
-            if mark and mark not in shown and mark in cell and _NUMBER.fullmatch(cell):
-                if not _GROUPED[mark].fullmatch(cell):
-                    shown[mark] = f"{place(row)} has {name} = {cell}"
-                elif mark == "," and not open_case:
-                    open_case = f"{place(row)} has {name} = {cell}"
-    if len(shown) > 1:
-        raise ValueError(
-            f"Decimal points and commas are mixed: {' and '.join(shown.values())}. Use one kind."
-        )
-    if open_case and not shown:
-        raise ValueError(
-            f"A comma may mark decimals or thousands: {open_case}, and no other number tells. "
-            "Write decimal points, and no marks for thousands."
-        )
-    return next(iter(shown), ".")
-
-
-def _number(cell: object, mark: str) -> float:
-    if isinstance(cell, str):
-        other = ".,"[mark == "."]
-        whole, _, rest = re.sub("['\xa0\u202f ]", other, cell.replace("−", "-")).partition(mark)
-        whole = whole.replace(other, "") if _GROUPED[other].fullmatch(whole) else whole
-        cell = "" if other in whole + rest or "_" in cell else f"{whole}.{rest}".removesuffix(".")
-    try:
-        return float(cell)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return np.nan
-
-
-def numbers_of(columns: dict[str, pd.Series], place: Callable[[int], str]) -> dict[str, np.ndarray]:
-    """Columns `without_blanks` as finite numbers. `place` names a row, by its position."""
-    mark, found = _decimal_mark(columns, place), {}
-    for name, column in columns.items():
-        if column.dtype.kind in "biuf":
-            found[name] = column.to_numpy(float, na_value=np.nan)
-        else:
-            found[name] = np.array([_number(cell, mark) for cell in column.tolist()], float)
-        for row in np.flatnonzero(~np.isfinite(found[name]))[:1].tolist():
-            cell = column.iloc[row]
-            cause = (
-                "is missing" if pd.isna(cell) else f"is {shorten(str(cell))!r}, which is no number"
-            )
-            raise ValueError(
-                f"{place(row)}: {name} {cause}. Each row needs a plain number in every column; "
-                "fill it in, or remove the row if it is not part of the record."
-            )
-    return found
+    return table.set_axis(places[: len(table)] if len(places) else [count])

@@ -32,6 +32,7 @@ _DEFINITION = re.compile(rf"(\$?)({NAME})\s*+(:?=|~)(?![=>])(.*)")
 _DRIVE = re.compile(rf"({NAME})\s*+'\s*+=(.*)")
 _DECLARATION = re.compile(rf"species\s++(\$?{NAME}.*)")
 _OPENING = re.compile(rf"(?:model|module)\s++\*?{NAME}\s*+(?:\(\s*\))?")
+_CATALYST = re.compile(r"[^;:<>]*?(?:[^0-9;:<>],|,(?![0-9]))[^;:<>]*?(?:-->|->|=>|<-)[^;]*+$")
 _FULL_ANTIMONY = re.compile(
     r"(?:compartment|function|unit|import|const|var|formula|substanceOnly|model|module)\s++[$*\"\w]"
     r"|(?:species\s[^;]*?|[\w.$]++)\s(?:is|in|has)\s++[\"\w]|[\w.]++\s++\w++\s++[\"`]"
@@ -52,7 +53,7 @@ def normalize(text: str) -> str:
     return re.sub("[\u2028\u2029\x85]", "\n", "".join(pieces).translate(_PASTED))
 
 
-def _without_comments(text: str) -> str:
+def without_comments(text: str) -> str:
     """Blank out comments and the contents of quoted notes, keeping the line numbers."""
     return _COMMENT.sub(
         lambda m: ('""' if m[0][0] in '"`' else " ") + "\n" * m[0].count("\n"), text
@@ -61,7 +62,7 @@ def _without_comments(text: str) -> str:
 
 def parse_text(text: str) -> Network:
     """Read a network, or raise a `ModelError` that names the line."""
-    text = _without_comments(normalize(text))
+    text = without_comments(normalize(text))
     if text.count("\n") + text.count(";") > 2 * MAX_STATEMENTS:
         raise ModelError(f"The text passes the limit of {MAX_STATEMENTS:,} statements.")
     if sum(map(text.count, "+-*/^,(")) > MAX_TERMS:
@@ -71,6 +72,7 @@ def parse_text(text: str) -> Network:
     for where, line in lines:
         if any(_FULL_ANTIMONY.match(statement.strip()) for statement in line.split(";")):
             raise FullAntimonyError(f"{where}: {shorten(line)!r} is more than a reaction list")
+    _refuse_other_formats(lines)
     draft = Draft()
     for where, line in lines:
         statements = deque(statement.strip() for statement in line.split(";"))
@@ -86,6 +88,20 @@ def parse_text(text: str) -> Network:
             message = str(error)
             raise ModelError(f"{where}: {message}{'' if message[-1] in '.?' else '.'}") from None
     return finish(draft)
+
+
+def _refuse_other_formats(lines: list[tuple[str, str]]) -> None:
+    for where, line in lines:
+        if re.fullmatch(r"begin\s+(model|parameters|molecule types|species|reactions)", line):
+            raise ModelError(
+                f"{where}: this is a BioNetGen file (.bngl or .net). Export it as SBML, with "
+                "generate_network() and writeSBML(), and read that file."
+            )
+        if line.startswith("@reaction_network") or _CATALYST.match(line):
+            raise ModelError(
+                f"{where}: {shorten(line)!r} looks like Catalyst, which puts a rate constant "
+                "first. Put the whole propensity last: 'k, A --> B' becomes 'A -> B; k*A'."
+            )
 
 
 def _unwrapped(lines: list[tuple[str, str]]) -> list[tuple[str, str]]:
@@ -182,6 +198,13 @@ def _side(draft: Draft, text: str, where: str) -> Side:
     counts: Counter[str] = Counter()
     for term in (term.strip() for term in text.split("+")):
         match = _TERM.fullmatch(term)
+        if not match and re.fullmatch(rf"(?:{NAME}\s*\(.*\)|{NAME}|\(.*\))[\s*]+\$?{NAME}", term):
+            raise ModelError(
+                f"{shorten(term)!r} has a stoichiometry that is no whole number. For a burst of "
+                "random size, write a reaction for each size, as in '-> 2 P; k*p2', or let a "
+                "short-lived species make it: '-> M; k', 'M -> ; 1000*M', 'M -> M + P; 1000*b*M' "
+                "gives geometric bursts with the mean b"
+            )
         if not match:
             hint = "write terms such as '2 A + B', and put ';' before the propensity"
             hint = "it has a decimal comma" if re.search(r"\d,\d", term) else hint

@@ -18,6 +18,8 @@ from .conversion import report
 _AVOGADRO = 6.02214076e23
 #: Units further apart than this, such as moles and items, are a slip in a label.
 _WIDEST = 1e9
+#: SimBiology defines a molecule as a share of a mole, with an older value of Avogadro's number.
+_AVOGADRO_ERROR = 1e-4
 
 
 def changed_by(model: libsbml.Model, reaction: libsbml.Reaction) -> list[str]:
@@ -71,12 +73,13 @@ def relative_sizes(model: libsbml.Model, counts_per_unit: float | None) -> dict[
 
 def _molecules(model: libsbml.Model, unit: str) -> float:
     """The molecules in a unit of substance; NaN for a mass."""
-    kinds = {"": 1.0, "item": 1.0, "dimensionless": 1.0, "mole": _AVOGADRO, "avogadro": _AVOGADRO}
+    kinds = dict.fromkeys(("molecule", "molecules"), 1.0)
+    kinds |= {"": 1.0, "item": 1.0, "dimensionless": 1.0, "mole": _AVOGADRO, "avogadro": _AVOGADRO}
     definition = model.getUnitDefinition(unit)
     if definition is None:
         return kinds.get("mole" if unit == "substance" else unit, math.nan)
     try:
-        return math.prod(
+        size = math.prod(
             math.pow(
                 kinds.get(libsbml.UnitKind_toString(part.getKind()), math.nan)
                 * (part.getMultiplier() * 10.0 ** part.getScale()),
@@ -86,3 +89,4 @@ def _molecules(model: libsbml.Model, unit: str) -> float:
         )
     except (OverflowError, ValueError):
         return math.nan
+    return 1.0 if abs(size - 1) < _AVOGADRO_ERROR else size

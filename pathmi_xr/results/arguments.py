@@ -1,7 +1,7 @@
 """Checks of the arguments that the public functions share. Each error names the remedy."""
 
 from collections.abc import Iterable, Mapping
-from itertools import combinations
+from itertools import combinations, compress
 from typing import TypeAlias
 
 import numpy as np
@@ -10,15 +10,18 @@ from numpy.typing import ArrayLike
 from ..checks import one_of, whole_number
 from ..equations.conservation import dependents
 from ..equations.observers import Flow, Species, shared_reactions
+from ..equations.onset import onsets
 from ..equations.starting import with_stationary_start
 from ..equations.switching import value_at
 from ..errors import PathmiWarning, SharedJumpWarning, shorten, suggestion, warn_at_call
 from ..model.expression import TIME, walk
+from ..model.expression import names as names_in
 from ..model.network import Network
 from ..model.origins import random_names, with_draws
+from ..model.ranges import at_any_time, ranges_at_start, reach
 from ..model.timing import timing_of
 from ..model.totals import weights_of, with_totals
-from ..model.values import Values, as_numbers, canonical, require_network
+from ..model.values import Values, as_numbers, canonical, own_name, require_network
 from ..scheduling.sweep import Parameters, Sweep, make_sweep
 
 Names: TypeAlias = str | Iterable[str]
@@ -34,11 +37,14 @@ def species_names(net: Network, names: Names, role: str, optional: bool = False)
             f"{role} takes species' names, not a {type(names).__name__}, whose data would be "
             'ignored. Pass the names alone, as in ["B"], or give a recording to filter_record.'
         )
+    if isinstance(names, str) and canonical(names) in dict(net.aliases):
+        names = [names]
     if isinstance(names, str):
         names = [name.strip() for name in names.split(",") if names or not optional]
     names = () if names is None and optional else names
     names = sorted(names, key=str) if isinstance(names, set | frozenset) else names
-    found = tuple(dict.fromkeys(map(canonical, names if isinstance(names, Iterable) else [names])))
+    listed = names if isinstance(names, Iterable) else [names]
+    found = tuple(dict.fromkeys(own_name(net, name) for name in listed))
     if not found and not optional:
         raise ValueError(f"{role} is empty; name at least one species.")
     for name in found:
@@ -52,7 +58,7 @@ def species_names(net: Network, names: Names, role: str, optional: bool = False)
                 f"about it. Make it random, as in '{name} ~ choice(1, 2)', or name a species."
             )
         elif name not in net.species and name not in net.random:
-            known = suggestion(name, [*net.species, *net.random])
+            known = suggestion(name, [*dict(net.aliases), *net.species, *net.random])
             raise ValueError(f"Unknown species {name!r} in {role}. {known}")
     return found
 
@@ -93,10 +99,18 @@ def sweep_for(
     return make_sweep(net, parameters, taken, lower)
 
 
-def warn_of_shared_jumps(sweep: Sweep, source: Species, target: Species) -> None:
-    """Say once why a mutual information is infinite."""
-    for k in shared_reactions(sweep.net, source, target)[:1]:
-        reaction = sweep.model.reactions[k]
+def warn_of_sides(
+    sweep: Sweep, source: Species, target: Species, times: np.ndarray | None = None
+) -> None:
+    """Say why a mutual information is infinite, up to some times or ever; or why it has to be 0."""
+    net = sweep.net
+    start = ranges_at_start(net, sweep.values)
+    fires = [np.any(each) for each in reach(net, at_any_time(net, start))[0]]
+    shared = [k for k in shared_reactions(net, source, target) if fires[k]]
+    if shared and times is not None:
+        earliest = (onsets(net, point, times) for point in sweep.points())
+        shared = next(filter(None, ([k for k in shared if x[k] < times[-1]] for x in earliest)), [])
+    for reaction in (sweep.model.reactions[k] for k in shared[:1]):
         warn_at_call(
             SharedJumpWarning(
                 f"{reaction.where}: '{shorten(str(reaction), 120)}' changes both the source and "
@@ -104,6 +118,16 @@ def warn_of_shared_jumps(sweep: Sweep, source: Species, target: Species) -> None
                 "Each transfer entropy is finite; read those."
             )
         )
+    varying = set(random_names(net)).union(*compress(net.changes, fires))
+    for name in (x for x in source + target if varying.isdisjoint(names_in(net.written_out(x)))):
+        if name in net.boundary:
+            cause = "it is a boundary species, which reactions leave alone. Write it without the $"
+        elif name in net.dynamic:
+            cause = "no reaction that changes it can fire. Check the initial counts and the rates"
+        else:
+            cause = "no reaction changes it. Add one, or name another species"
+        message = f"{name} is the same in every cell, so it carries no information: {cause}."
+        warn_at_call(PathmiWarning(message))
 
 
 def warn_of_conserved(net: Network, names: Species) -> None:

@@ -20,7 +20,7 @@ from .arguments import (
     sides,
     species_names,
     sweep_for,
-    warn_of_shared_jumps,
+    warn_of_sides,
 )
 from .launching import Samples, all_species, draws_of, launch, listing_options, with_distribution
 
@@ -137,7 +137,7 @@ def path_information(
     """
     source, target, given = sides(net, source, target, given)
     sweep = sweep_for(net, parameters, source + target + given, start)
-    settings = table.checked_settings(max_events, options)
+    settings = table.checked_settings(max_events, options, dict(net.aliases))
     job = Job(
         *(sweep.net, tuple(sweep.given), output_times(time), checked_seed(seed), settings),
         source=source,
@@ -151,7 +151,7 @@ def path_information(
     arguments = {x: getattr(job, x) for x in ("source", "target", "method", "observe", "estimator")}
     arguments |= {"given": given or None, "time": recorded_times(job.times)}
     paths = launch("path_information", job, sweep, Samples.simulated(samples), chunks, **arguments)
-    warn_of_shared_jumps(sweep, source, target)
+    warn_of_sides(sweep, source, target, job.times)
     return paths
 
 
@@ -187,7 +187,7 @@ def filter_paths(
     observed = species_names(net, observed, "observed")
     wanted = () if species is None else species_names(net, species, "species")
     sweep = sweep_for(net, parameters, observed + wanted, start)
-    settings = table.checked_settings(max_events, options)
+    settings = table.checked_settings(max_events, options, dict(net.aliases))
     job = Job(
         *(sweep.net, tuple(sweep.given), output_times(time), checked_seed(seed), settings),
         observed=observed,

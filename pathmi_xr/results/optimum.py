@@ -14,7 +14,7 @@ from ..rates.climbing import Box
 from ..rates.question import DEFAULT_MAX_WORK
 from ..scheduling.searching import Search, lazy_optimum
 from ..scheduling.sweep import Parameters, make_sweep
-from .arguments import Names, sides, warn_of_shared_jumps
+from .arguments import Names, sides, warn_of_sides
 from .rate import RATE_STATISTICS, rate_job
 
 _MOST_FREE = 8
@@ -90,7 +90,7 @@ def maximize_information(
     }
     effort = observe, precision, max_work, seed
     job, whole, recorded = rate_job(net, [pair], sweep.given | free, (), *effort)
-    warn_of_shared_jumps(whole, *pair[:2])
+    warn_of_sides(whole, *pair[:2])
     recorded |= {"parameters": sweep.to_json(), "over": json.dumps(ranges, ensure_ascii=False)}
     roles = {"source": pair[0], "target": pair[1], "given": pair[2] or None}
     attrs = provenance("maximize_information", net, **roles, **recorded)

@@ -25,7 +25,7 @@ from .arguments import (
     sweep_for,
     warn_of_conserved,
     warn_of_idle_events,
-    warn_of_shared_jumps,
+    warn_of_sides,
 )
 
 RATE_STATISTICS = ["mean", "sem"]
@@ -111,7 +111,7 @@ def information_rate(
     """
     source, target, given = pair = sides(net, source, target, given)
     job, sweep, recorded = rate_job(net, [pair], parameters, (), observe, precision, max_work, seed)
-    warn_of_shared_jumps(sweep, source, target)
+    warn_of_sides(sweep, source, target)
     roles = {"source": source, "target": target, "given": given or None}
     attrs = provenance("information_rate", net, **roles, **recorded)
     labels = {"direction": DIRECTIONS, "statistic": RATE_STATISTICS}

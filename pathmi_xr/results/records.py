@@ -210,7 +210,7 @@ def filter_record(
     observed = species_names(net, rows.names, "record")
     wanted = () if species is None else species_names(net, species, "species")
     sweep = sweep_for(net, parameters, observed + wanted, start)
-    settings = table.checked_settings(max_events, options)
+    settings = table.checked_settings(max_events, options, dict(net.aliases))
     job = Job(
         *(sweep.net, tuple(sweep.given), _times(rows, time), checked_seed(seed), settings),
         observed=observed,

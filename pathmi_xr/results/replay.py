@@ -3,6 +3,7 @@
 import io
 import json
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,9 @@ def _attributes(ds: xr.Dataset) -> dict[Hashable, Any]:
 
 def network_of(ds: xr.Dataset) -> Network:
     """The network that made a result. What `parameters` changed is in `arguments_of`."""
-    return parse_text(_attributes(ds)["network"])
+    attrs = _attributes(ds)
+    aliases = json.loads(attrs.get("aliases", "{}"))
+    return replace(parse_text(attrs["network"]), aliases=tuple(aliases.items()))
 
 
 def arguments_of(ds: xr.Dataset) -> dict[str, Any]:
@@ -57,8 +60,9 @@ def arguments_of(ds: xr.Dataset) -> dict[str, Any]:
         if isinstance(found.get(name), str):
             found[name] = json.loads(found[name])
     if "record" in found:
-        text = io.StringIO(found["record"])
-        found["record"] = pd.read_csv(text, na_filter=False, **EXACTLY)
+        text, labels = io.StringIO(found["record"]), ds.coords.get("sample", np.zeros(0))
+        kinds = None if labels.dtype.kind in "if" else {"sample": str}
+        found["record"] = pd.read_csv(text, na_filter=False, dtype=kinds, **EXACTLY)
     if np.ndim(found.get("samples", 0)):
         found["samples"] = range(*map(int, found["samples"]))
     return found

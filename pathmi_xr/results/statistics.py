@@ -16,8 +16,9 @@ def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Datas
     """Per sample, the growth of the information from `burn_in` to the last time.
 
     The window opens at the first output time from `burn_in` on, by default a quarter of the
-    horizon; 0 gives (I(T) - I(0))/T. `rate_drift` is the rate in the window's second half minus that in its
-    first: if its mean is several standard errors from zero, the rate is not yet stationary.
+    horizon; 0 gives (I(T) - I(0))/T. `rate_drift` is the rate in the window's second half minus
+    that in its first: if its mean is several standard errors from zero, the rate is not yet
+    stationary.
 
     Take rates first and statistics second: `summarize(stationary_rate(paths))`.
     """

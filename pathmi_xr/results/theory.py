@@ -18,8 +18,8 @@ from ..equations.observers import (
     Flow,
     information_problem,
     shared_reactions,
-    without_idle_reactions,
 )
+from ..equations.onset import first_shared_jump
 from ..equations.riccati import FEW, Theory
 from ..equations.settling import END, ending_of, without_time
 from ..equations.starting import before_start, settling
@@ -38,7 +38,7 @@ from .arguments import (
     sides,
     sweep_for,
     warn_of_idle_events,
-    warn_of_shared_jumps,
+    warn_of_sides,
 )
 
 
@@ -119,6 +119,13 @@ def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) 
     courses = [time_course(sweep.net, one.point(), one.system(), times) for one in each]
     states = np.array([course.states for course in courses])
     _warn_of_breakdown(sweep, states)
+    _warn(
+        sweep,
+        np.array([course.tied is not None for course in courses]),
+        "Events tie in priority",
+        "chance would decide their order, and the mean field takes them in the order typed. Give "
+        "them different priorities, or use simulate.",
+    )
     now = {name: np.array([x.held[name] for x in courses]) for name in courses[0].held}
     counts = _all_species(net, sweep.values, kinetics.species, states, now | {TIME: times})
     counts = counts.swapaxes(1, 2)
@@ -181,7 +188,6 @@ def _prepare(net: Network, flow: Flow, parameters: Parameters, start: str = "ini
         )
     check_propensities(sweep.net, sweep.values)
     warn_of_idle_events(sweep.net, sweep.values)
-    warn_of_shared_jumps(sweep, *flow[:2])
     return sweep
 
 
@@ -194,13 +200,11 @@ def _theory(sweep: Sweep, flow: Flow, observe: str) -> tuple[Theory, dict[str, o
     return Theory.of(problem, sweep.values, observe == BLURRED), arguments
 
 
-def _shared_part(sweep: Sweep, flow: Flow) -> np.ndarray:
-    """Per point, what jumps of both sides at once add to the mutual information: 0 or infinity."""
-    found = np.zeros(sweep.size)
-    for i in range(sweep.size) if shared_reactions(sweep.net, *flow[:2]) else ():
-        live = without_idle_reactions(sweep.net, {name: x[i] for name, x in sweep.values.items()})
-        found[i] = np.inf if shared_reactions(live, *flow[:2]) else 0.0
-    return found
+def _shared_jumps(sweep: Sweep, flow: Flow, times: np.ndarray) -> np.ndarray:
+    """Points by times: what jumps of both sides at once add to the information, 0 or infinity."""
+    shared = shared_reactions(sweep.net, *flow[:2])
+    firsts = [first_shared_jump(sweep.net, point, times, shared) for point in sweep.points()]
+    return np.where(times > np.array(firsts)[:, None], np.inf, 0.0)
 
 
 def _settled(sweep: Sweep) -> tuple[Sweep, list[Fluctuations]]:
@@ -230,6 +234,9 @@ def _information(
     start: str,
 ) -> xr.Dataset:
     times, sweep = output_times(time), _prepare(net, flow, parameters, start)
+    require_schedule(sweep.net)
+    warn_of_sides(sweep, *flow[:2], times)
+    shared = _shared_jumps(sweep, flow, times)
     sweep, spreads = _settled(sweep) if sweep.net.stationary else (sweep, [])
     theory, arguments = _theory(sweep, flow, observe)
     entropy = np.array(
@@ -242,7 +249,6 @@ def _information(
         state = np.array([peaks[name] for name in theory.kinetics.species])
         _warn_if_few(sweep, theory, state.reshape(-1, sweep.size).T)
     initial = np.array([each.information(*flow) for each in spreads] or [0.0])
-    shared = np.where(times > 0, _shared_part(sweep, flow)[:, None], 0.0)
     variables = {
         "mutual_information": (("time",), entropy.sum(axis=1) + initial[:, None] + shared),
         "transfer_entropy": (("direction", "time"), entropy),
@@ -256,7 +262,10 @@ def _rate(
     function: str, net: Network, flow: Flow, observe: str, parameters: Parameters
 ) -> xr.Dataset:
     instead = "Use analytical_information or gaussian_information."
-    sweep = _after_schedule(_prepare(net, flow, parameters), instead)
+    sweep = _prepare(net, flow, parameters)
+    warn_of_sides(sweep, *flow[:2])
+    sweep = _after_schedule(sweep, instead)
+    shared = _shared_jumps(sweep, flow, np.ones(1))[:, 0]
     theory, arguments = _theory(sweep, flow, observe)
     with np.errstate(all="ignore"):
         state, cause = stationary_state(theory.kinetics)
@@ -269,7 +278,7 @@ def _rate(
     _warn(sweep, unsolved, "The rate is NaN", "a filter's variance grows without bound.")
     counts = _all_species(sweep.net, sweep.values, theory.kinetics.species, state[:, None])[:, 0]
     variables = {
-        "mutual_information_rate": ((), rates.sum(axis=1) + _shared_part(sweep, flow)),
+        "mutual_information_rate": ((), rates.sum(axis=1) + shared),
         "transfer_entropy_rate": (("direction",), rates),
         "stationary_counts": (("species",), counts),
     }
@@ -284,8 +293,8 @@ def _warn(sweep: Sweep, where: np.ndarray, subject: str, reason: str) -> None:
 
 def _warn_of_breakdown(sweep: Sweep, courses: np.ndarray) -> None:
     reason = (
-        "the mean field grows without bound, a rate is undefined, or a step in a law or an event "
-        "holds a count at its threshold. Shorten the time, or write a smooth law."
+        "the mean field grows without bound, a rate is undefined or negative, or a step in a law "
+        "or an event holds a count at its threshold. Shorten the time, or write a smooth law."
     )
     _warn(sweep, np.isnan(courses).any(axis=(1, 2)), "Later times are NaN", reason)
 

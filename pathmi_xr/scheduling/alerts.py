@@ -28,6 +28,7 @@ _FAILURES = {
         "negative delay, or events triggered each other without end. Use round() and max() in its "
         "assignments, or add a delay."
     ),
+    status.FILTER_LOST: "The filter ruled out a record that is possible. Use <reference>.",
     status.STEP_LIMIT: (
         "A filter needed more steps than max_events allows, since a hidden species is very "
         "fast or can explode. Try another method, or raise max_events."
@@ -75,6 +76,12 @@ def alerts_about_start(law: StartLaw, filtered: bool, error: float) -> Iterator[
         yield StartWarning(
             "The law at time 0 has too many states to list. Each filter starts from the nearest of "
             f"{law.ensemble_size:,} drawn states{how}.{known}"
+        )
+    if law.matched:
+        yield StartWarning(
+            "The stationary distribution is too large to solve for, and too slow to reach by "
+            "simulation. Cells start with its means and covariances in the linear noise "
+            f"approximation, which are exact for linear laws, and then run for {law.burn_in:.3g}."
         )
     if law.net.stationary and law.is_still:
         yield StartWarning(

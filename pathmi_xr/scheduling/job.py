@@ -15,8 +15,8 @@ from ..equations.observers import (
     filter_problem,
     information_problem,
     shared_reactions,
-    without_idle_reactions,
 )
+from ..equations.onset import first_shared_jump
 from ..errors import PathmiWarning
 from ..filters.interface import Filter, Settings, Task, number
 from ..filters.readout import Readout, readout_rows
@@ -245,10 +245,8 @@ def finished(job: Job, found: Columns, outcome: Outcome, alerts: list[Warning]) 
 def _information(job: Job, paths: Paths, outcome: Outcome, initial: np.ndarray) -> Columns:
     entropy = outcome.records if job.filter() else np.zeros((2, len(paths.samples), len(job.times)))
     total = entropy[0] + entropy[1] + initial[:, None]
-    sides = job.source, job.target
-    if shared_reactions(job.net, *sides):
-        live = without_idle_reactions(job.net, paths.point)
-        total[:, job.times > 0] += np.inf if shared_reactions(live, *sides) else 0.0
+    shared = shared_reactions(job.net, job.source, job.target)
+    total[:, job.times > first_shared_jump(job.net, paths.point, job.times, shared)] += np.inf
     return {"mutual_information": total, "transfer_entropy": entropy}
 
 

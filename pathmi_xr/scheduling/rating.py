@@ -12,11 +12,9 @@ from ..equations.observers import (
     Term,
     both_ways,
     flow_problem,
-    live_flows,
     shared_reactions,
-    without_idle_reactions,
 )
-from ..equations.settling import Ending, ending_of, without_time
+from ..equations.settling import Ending, ending_of, lasting_structure, without_time
 from ..errors import ConvergenceWarning
 from ..model.network import Network
 from ..model.origins import with_given
@@ -55,6 +53,12 @@ class RateJob:
         """The network of one cell."""
         return with_given(self.net, self.net.random)
 
+    @cached_property
+    def linked(self) -> list[bool]:
+        """For each pair, whether the reactions link its sides at any values."""
+        net = without_time(self.plain)
+        return [bool(flow_problem(net, both_ways(*x), self.observe).observers) for x in self.pairs]
+
     def ending(self, point: dict[str, float]) -> Ending:
         """Raises if the network's schedule has none."""
         advice = "Use path_information, and stationary_rate over whole periods for a mean rate."
@@ -92,8 +96,8 @@ class RatePoint:
         point = point_values(net, self.given | dict(cell.values))
         ending, flows = job.ending(point), tuple(x for pair in job.pairs for x in both_ways(*pair))
         problem = flow_problem(without_time(net), flows, job.observe)
-        live = live_flows(problem.net, ending.point, flows, job.observe)
-        terms = [term if yes else Term() for term, yes in zip(problem.terms, live, strict=True)]
+        live = flow_problem(lasting_structure(net, ending.point), flows, job.observe).terms
+        terms = [x if y.channels else Term() for x, y in zip(problem.terms, live, strict=True)]
         seed = (job.seed + cell.number * _STRIDE) % 2**64
         prelude = (
             Paths(net, point, np.zeros(0), np.array([ending.time]), seed) if net.timed else None
@@ -138,7 +142,10 @@ class RatePoint:
             work += np.sum([[x.work for x in each] for each in added.values()], axis=0)
             known, count = known | added, count + len(rule.cells)
             by_pair = zip(*(known[cell] for cell in rule.cells), strict=True)
-            found = [average(rule, each, job.precision) for each in by_pair]
+            found = [
+                average(replace(rule, sampled=rule.sampled and linked), each, job.precision)
+                for each, linked in zip(by_pair, job.linked, strict=True)
+            ]
             missed = [coarse for each, coarse in found if each.doubt == Doubt.WORK_CAP]
             if len(rule.cells) == 1 or not missed or 4 * work.mean() > job.max_work:
                 break
@@ -153,7 +160,7 @@ class RatePoint:
         sides = self.job.pairs[0][:2]
         asked = (self.question(x) for x, _ in planned if shared_reactions(self.job.net, *sides))
         return any(
-            shared_reactions(without_idle_reactions(x.problem.net, x.point), *sides) for x in asked
+            shared_reactions(lasting_structure(self.job.plain, x.point), *sides) for x in asked
         )
 
     def alerts(self, found: list[Estimate]) -> Iterator[Warning]:
@@ -161,10 +168,11 @@ class RatePoint:
         job = self.job
         where = ", ".join(f"{x} = {value:.6g}" for x, value in self.given.items() if x in job.swept)
         where = f" One such point is {where}; `doubt` marks them all." if where else ""
-        for doubt, pair in {x.doubt: y for x, y in zip(found, job.pairs, strict=True)}.items():
+        kinds = {x.doubt: (x.fault, y) for x, y in zip(found, job.pairs, strict=True)}
+        for doubt, (fault, pair) in kinds.items():
             between = f" One such pair is {pair[0][0]} and {pair[1][0]}." * (len(job.pairs) > 1)
             if doubt:
                 cause, remedy = EXPLANATIONS[doubt]
                 yield ConvergenceWarning(
-                    f"The rate has not converged: {cause}. {remedy}{between}{where}"
+                    f"The rate has not converged: {cause}. {fault or remedy}{between}{where}"
                 )

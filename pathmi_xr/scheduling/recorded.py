@@ -4,20 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..filters.table import advise
+from ..errors import RecordWarning
+from ..filters.table import FILTERS, advise, with_role
+from ..model.randomness import REACH, REACHES, narrowing
 from ..paths import status
 from ..paths.given import given_events, other_starts, with_dependents
 from ..paths.request import Outcome, Paths, Stop
 from ..starts.drawing import Columns, rows_of
 from ..starts.law import start_law
+from ..starts.refining import allowed_change
 from .alerts import alerts_about, alerts_about_start, doubts_about
 from .job import Job, finished, species_variables
 
+#: The probability beyond the first of `REACHES`.
+_LEFT_OUT = 3e-7
+#: The limits of the reference filter, on a cell that another one calls impossible.
+_SECOND_OPINION = {"max_cells": 100_000}
 
-def _first_counts(
-    job: Job, paths: Paths, firsts: Columns, alerts: list[Warning]
-) -> tuple[Columns, np.ndarray]:
-    """Counts to start from, of which the hidden are only a reference; and which can be."""
+
+def _filtered(job: Job, paths: Paths, firsts: Columns) -> Outcome:
+    """Filter some cells from their first counts. The hidden counts are only a reference."""
     net, size, observer = job.net, len(paths.samples), job.problem().observers[0]
     counts = {name: np.full(size, paths.point[name]) for name in net.dynamic}
     barred = other_starts(net, paths.point, firsts, job.names)[1]
@@ -26,8 +32,68 @@ def _first_counts(
         law = start_law(net, paths.point)
         counts = {x: y.repeat(size) for x, y in law.draw(0, np.arange(1)).items()}
         possible &= law.allows(counts | firsts, observer)
-        alerts += alerts_about_start(law, True, 0.0)
-    return with_dependents(observer, paths.point, counts | firsts), possible
+    counts = with_dependents(observer, paths.point, counts | firsts)
+    paths, chosen = (
+        replace(paths, starts=rows_of(counts, net.dynamic, size)),
+        np.flatnonzero(possible),
+    )
+    draws = {name: x[chosen] for name, x in counts.items()} if job.has_random_start else None
+    if possible.all():
+        return job.run(paths, draws)
+    outcome = Outcome.empty(paths, job.readout().rows.end)
+    outcome.status[:] = status.IMPOSSIBLE_RECORD
+    if possible.any():
+        outcome.put(chosen, job.run(paths.select(chosen), draws))
+    return outcome
+
+
+def _following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warning]) -> Outcome:
+    """Filter with ever more of the start's tails, until that no longer changes the likelihood.
+
+    A filter cuts those tails off, and a record may lie in one.
+    """
+    outcome, method = _filtered(job, paths, firsts), FILTERS[str(job.method)]
+    cut = job.net.stationary or any(law[0] != "choice" for law in job.net.random.values())
+    if not cut or not method.far_out:
+        return outcome
+    pending = np.flatnonzero(np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)))
+    sampled, changed = start_law(job.net, paths.point).sampled, False
+    for reach in REACHES[1:]:
+        point = {**paths.point, REACH: reach}
+        if not len(pending) or start_law(job.net, point).sampled != sampled:
+            break
+        settings = {**job.settings, **method.far_out(job.settings, _LEFT_OUT * narrowing(point))}
+        own = replace(paths.select(pending), point=point), _cells(firsts, pending)
+        wide, narrow = _filtered(replace(job, settings=settings), *own), outcome.select(pending)
+        reached = np.arange(len(job.times)) < np.minimum(wide.reached, narrow.reached)[:, None]
+        with np.errstate(invalid="ignore"):
+            gap = np.where(reached, abs(wide.records[0] - narrow.records[0]), 0.0).max(axis=1)
+        differs = (gap > allowed_change(wide.events)) | (narrow.status != status.OK)
+        moved, lost = (wide.status == status.OK) & differs, wide.status == status.IMPOSSIBLE_RECORD
+        outcome.put(pending[moved], wide.select(moved))
+        changed = moved.any() or (changed and not np.isin(wide.status, status.OK).all())
+        pending = pending[moved | lost]
+    if changed:
+        message = (
+            "The record lies so far in a tail of the start's distribution that the filter cannot "
+            "hold it all, and its log-likelihood may be too low. Widen that distribution."
+        )
+        alerts.append(RecordWarning(message))
+    return outcome
+
+
+def _cells(columns: Columns, positions: np.ndarray) -> Columns:
+    return {name: values[positions] for name, values in columns.items()}
+
+
+def _overruled(job: Job, paths: Paths, firsts: Columns, outcome: Outcome) -> np.ndarray:
+    """The cells that an approximate filter calls impossible, and the reference filter does not."""
+    doubted = np.flatnonzero(outcome.status == status.IMPOSSIBLE_RECORD)
+    if job.method == (reference := with_role("reference")) or not len(doubted):
+        return doubted[:0]
+    job = replace(job, method=reference, settings={**job.settings, **_SECOND_OPINION})
+    second = _following_tails(job, paths.select(doubted), _cells(firsts, doubted), [])
+    return doubted[second.status == status.OK]
 
 
 def run_recorded(
@@ -37,19 +103,13 @@ def run_recorded(
     net, times, observer = job.net, job.times, job.problem().observers[0]
     paths = job.paths(values, np.array([x.number for x in samples]), stop)
     firsts = dict(zip(job.observed, np.array([x.counts[0] for x in samples]).T, strict=True))
-    counts, possible = _first_counts(job, paths, firsts, alerts)
+    if job.has_random_start:
+        alerts += alerts_about_start(start_law(net, paths.point), True, 0.0)
     events, until = given_events(net, paths.point, observer, job.observed, [*samples], times[-1])
     outputs = np.minimum(np.searchsorted(times, events.ends) + 1, len(times))
-    starts = rows_of(counts, net.dynamic, len(samples))
-    paths = replace(paths, events=events, starts=starts, outputs=outputs)
-
-    outcome, chosen = Outcome.empty(paths, job.readout().rows.end), np.flatnonzero(possible)
-    outcome.status[:] = status.IMPOSSIBLE_RECORD
-    draws = {name: x[chosen] for name, x in counts.items()} if job.has_random_start else None
-    if possible.all():
-        outcome = job.run(paths, draws)
-    elif possible.any():
-        outcome.put(chosen, job.run(paths.select(chosen), draws))
+    paths = replace(paths, events=events, outputs=outputs)
+    outcome = _following_tails(job, paths, firsts, alerts)
+    outcome.status[_overruled(job, paths, firsts, outcome)] = status.FILTER_LOST
     contradicted = (outcome.status == status.OK) & (until <= times[-1])
     outcome.status[contradicted] = status.IMPOSSIBLE_RECORD
     outcome.reached = np.minimum(outcome.reached, np.searchsorted(times, until))

@@ -2,7 +2,7 @@
 
 import difflib
 import json
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -53,6 +53,10 @@ class Sweep:
         """The given values, with one last axis over their names."""
         columns = np.array([self.values[name] for name in self.given]).reshape(-1, self.size)
         return columns.T.reshape(*self.shape, len(self.given))
+
+    def points(self) -> Iterator[dict[str, float]]:
+        """All values at each point."""
+        return ({name: x[i] for name, x in self.values.items()} for i in range(self.size))
 
     def some_points(self) -> list[dict[str, float]]:
         """All values at the first, the middle and the last point, for checks at the call."""
@@ -121,7 +125,9 @@ def make_sweep(
         name = settable(net, key)
         if name in given:
             raise ValueError(f"parameters gives {name} twice, in two spellings; keep one.")
-        given[name] = _as_array(name, value)
+        given[name] = array = _as_array(name, value)
+        if array.dims == (name,) and (alias := canonical(key)) != name:
+            given[name] = xr.DataArray(array.values, {alias: array.values})
     _add_named_coordinates(net, given)
     # Only the order of what is swept shows in a result, so no other order may enter its key.
     given = dict(sorted(given.items(), key=lambda item: (1, "") if item[1].ndim else (0, item[0])))
@@ -195,7 +201,11 @@ def _add_named_coordinates(net: Network, given: dict[str, xr.DataArray]) -> None
 
 def _from_dataset(net: Network, ds: xr.Dataset) -> dict[str, xr.DataArray]:
     """The variables that set something. Other coordinates are labels, or else slips."""
-    setting = {str(x): ds[x] for x in ds.variables if x in ds.data_vars or _is_named(net, x)}
+    setting = {
+        str(x): ds[x]
+        for x in ds.variables
+        if x in ds.data_vars or _is_named(net, x) or x in dict(net.aliases)
+    }
     swept = {dim for array in setting.values() for dim in array.dims}
     unset = [name for name, _ in net.values if name not in map(canonical, setting)]
     for key, label in ds.coords.items():

@@ -7,20 +7,22 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from ..equations.ergodicity import has_one_class
 from ..equations.observers import Observer, filter_problem
 from ..equations.settling import END, without_time
 from ..equations.starting import before_start, settling, start_groups
 from ..errors import ModelError, shorten
 from ..model.network import Network
-from ..model.origins import start_formulas
+from ..model.origins import random_names, start_formulas
 from ..model.randomness import CONTINUOUS, NODES, is_law, lattice, node
 from ..model.reachability import propensities
 from ..paths.request import Factor, Paths, current_stop
 from ..paths.simulation import simulate
 from ..rates.question import Doubt, Question
 from ..rates.survey import survey
-from .drawing import Columns, computed, distinct, draw_lines, rows_of, uniforms
+from .drawing import Columns, computed, distinct, draw_lines, members, rows_of, uniforms
 from .ensembles import Ensemble
+from .matching import MatchedMoments
 from .solving import several_classes
 from .tables import Table, TooLargeError
 
@@ -30,6 +32,8 @@ _PROBES = np.array([0.001, 0.5, 0.999])
 _WORK, _FEWEST, _MOST, _FIRST_SAMPLE = 3e9, 4000, 200_000, 5 * 2**60
 #: The way to the stationary law has random numbers of its own.
 _BURN_IN_SEED = 0x5BD1E995_9E3779B9
+#: The events of a burn-in that begins with the stationary moments, for the fast species to settle.
+_BRIEF = 1e5
 _making = threading.RLock()
 
 
@@ -48,6 +52,9 @@ class StartLaw:
             tuple(x for x in settling(net) if x in self.sampled) if net.stationary else ()
         )
         self.burn_in, self.work = 0.0, 1.0
+        #: Whether they are too slow for that, and so set out with their stationary moments.
+        self.matched = False
+        self.moments = lru_cache(maxsize=256)(self._moments)
         carried = tuple(probes)
         for case in distinct(rows_of(probes, carried, size))[0] if self.simulated else ():
             self._survey(self.point | dict(zip(carried, case, strict=True)))
@@ -65,6 +72,12 @@ class StartLaw:
         current_stop().check()
         if found.doubt == Doubt.DIES_OUT:
             raise several_classes(self.simulated)
+        if found.doubt in (Doubt.DRIFTS, Doubt.TRAPPED) and has_one_class(problem.net, point):
+            pace = MatchedMoments(problem.net, self.simulated, point).pace
+            if pace > 0:
+                self.burn_in = min(self.burn_in if self.matched else np.inf, _BRIEF / pace)
+                self.matched, self.work = True, 12.0 * _BRIEF
+                return
         if found.doubt:
             cause = {
                 Doubt.GROWS: "some of them grow without bound",
@@ -75,8 +88,24 @@ class StartLaw:
                 f'start="stationary" finds no stationary law for {shown}: '
                 f'{cause}. Use start="initial", or give what grows a decay.'
             )
-        self.burn_in = max(self.burn_in, found.warm_up)
-        self.work = max(self.work, 12.0 * found.warm_up * found.forecast.firings.sum())
+        if not self.matched:
+            self.burn_in = max(self.burn_in, found.warm_up)
+            self.work = max(self.work, 12.0 * found.warm_up * found.forecast.firings.sum())
+
+    def _moments(self, draws: tuple[tuple[str, float], ...]) -> MatchedMoments:
+        return MatchedMoments(before_start(self.net), self.simulated, self.point | dict(draws))
+
+    def _matched(self, draws: Columns, seed: int, samples: np.ndarray) -> Columns:
+        """The simulated species' counts, with the stationary moments for each sample's draws."""
+        drawn = tuple(name for name in random_names(self.net) if name in self.sampled)
+        cases, labels = distinct(rows_of(draws, drawn, len(samples)))
+        counts = {name: np.zeros(len(samples)) for name in self.simulated}
+        for case, positions in zip(cases, members(labels), strict=True):
+            current_stop().check()
+            own = self.moments(tuple(zip(drawn, case, strict=True))).draw(seed, samples[positions])
+            for name, values in counts.items():
+                values[positions] = own[name]
+        return counts
 
     @property
     def most_nodes(self) -> int:
@@ -108,6 +137,7 @@ class StartLaw:
         found = {name: np.full(size, self.point[name]) for name in net.dynamic}
         found |= draw_lines(net, self.point, size, lambda name: uniforms(seed, samples, name))
         settled = [x.settle(found, seed, samples) for x in self.groups if isinstance(x, Table)]
+        found |= self._matched(found, seed, samples) if self.matched else {}
         if self.simulated:
             times, starts = np.array([self.burn_in]), rows_of(found, net.dynamic, size)
             own = without_time(net), self.point, samples, times, seed ^ _BURN_IN_SEED

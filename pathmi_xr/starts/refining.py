@@ -20,12 +20,17 @@ ACCEPTED = 0.01
 _NO_ROOM = (status.GRID_LIMIT, status.STEP_LIMIT)
 
 
+def allowed_change(events: np.ndarray) -> np.ndarray:
+    """The change in nats that is accepted. A long path's own numerical error grows with it."""
+    return ACCEPTED * (1 + 0.02 * np.sqrt(events))
+
+
 def _change(task: Task, coarse: Outcome, fine: Outcome, nodes: int) -> np.ndarray:
-    """Per sample. A long path's own numerical error grows with it, and is allowed for."""
+    """Per sample, on the scale of `ACCEPTED`."""
     terms = slice(len(task.problem.terms))
     with np.errstate(all="ignore"):
         gaps = abs(fine.records - coarse.records)
-        changes = [gaps[terms] / (1 + 0.02 * np.sqrt(fine.events)[:, None])]
+        changes = [gaps[terms] * (ACCEPTED / allowed_change(fine.events)[:, None])]
         if task.readout:
             new, old = (task.readout.rows.views(x) for x in (fine.records, gaps))
             variances = abs(new["variances"]) + 1e-9 * (1 + new["deviations"] ** 2)

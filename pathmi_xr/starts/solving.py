@@ -1,8 +1,6 @@
 """The stationary law of some species, from the master equation on a box that holds it.
 
-Steps out of the box are left out, and it grows until they no longer matter. The law is found by
-inverse iteration from the initial counts, which keeps even tiny probabilities positive, and shows
-how the mass divides if there are several closed classes.
+Steps out of the box are left out, and it grows until they no longer matter.
 """
 
 from collections.abc import Mapping
@@ -11,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 
 from ..equations.conservation import dependents, initial
 from ..equations.equilibria import all_fixed_points
@@ -20,12 +17,14 @@ from ..equations.kinetics import Kinetics
 from ..errors import ModelError, shorten
 from ..model.expression import evaluate
 from ..model.network import Network
+from ..model.randomness import narrowing
 from ..rates.question import serial_algebra
+from .markov import absorption, closed_classes, stationary_distribution
 
 #: The probability that may lie on the edge of the box.
 _EDGE = 1e-9
-#: Waits longer than the inverse of this, in units of the shortest, count as for ever.
-_SHIFT = 1e-13
+#: A closed class counts if paths end in it with more than this chance.
+_REACHED = 1e-6
 _MOST_CELLS = 2_000_000
 
 
@@ -104,26 +103,6 @@ class _Box:
         """That of a banded factorisation, which a sparse one stays below."""
         return len(self.states) * (3000.0 + (len(self.states) / self.longest) ** 2)
 
-    def settle(self) -> tuple[np.ndarray, np.ndarray]:
-        """The limit law from the first state, and the time spent in each state on the way."""
-        outflow = self.rates.sum(axis=1)
-        shift = _SHIFT * (outflow.max() or 1.0)
-        matrix = (sparse.diags_array(outflow + shift) - self.rates.T).tocsc()
-        with serial_algebra():
-            factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-            law = times = abs(factors.solve(np.eye(1, len(outflow))[0]))
-            for _ in range(3):
-                law = abs(factors.solve(law / law.sum()))
-        return law / law.sum(), times
-
-    def classes(self) -> np.ndarray:
-        """The number of each state's closed class, from 1; 0 for a state that is left for good."""
-        _, labels = csgraph.connected_components(self.rates, connection="strong")
-        rows, columns = self.rates.nonzero()
-        return np.where(
-            np.isin(labels, labels[rows[labels[rows] != labels[columns]]]), 0, labels + 1
-        )
-
 
 def _ordered(species: tuple[str, ...], first: Mapping[str, object]) -> list[str]:
     return [*first, *(name for name in species if name not in first)]
@@ -143,22 +122,33 @@ def solve(
     ordered = sorted(species, key=lambda name: (wanted[name], name))
     tied = {item.name for item in dependents(net, ordered)}
     tops = {name: int(wanted[name]) for name in ordered if name not in tied}
+    allowed = _EDGE * narrowing(point)
     while np.prod([top + 1.0 for top in tops.values()]) < min(_MOST_CELLS, most_work / 1000):
         box = _Box(net, species, point, tops)
         if box.work > most_work:
             break
-        (law, times), classes = box.settle(), box.classes()
-        masses, edges = np.bincount(classes, law), np.where(box.leaks > 0, law, 0.0).sum(axis=1)
-        if masses[0] < _EDGE:
-            # A path may also leave the box on its way to the closed class, and never come back.
-            edges += 1e-3 * (box.leaks * times)[:, classes == 0].sum(axis=1)
-        if edges.max() <= _EDGE:
-            if (masses > 1e-6).sum() > 1:
+        classes = closed_classes(box.rates)
+        chances, escapes = np.ones(1), np.zeros(len(tops))
+        if not classes[0]:
+            # A path may also leave the box on its way to a closed class, and never come back.
+            if not (ends := absorption(box.rates, classes, box.leaks)) or np.isnan(ends[0]).any():
+                break
+            chances, escapes = ends
+        edges, solutions = escapes * (allowed / _REACHED), []
+        for number in np.flatnonzero(chances > _REACHED) + 1:
+            kept = np.flatnonzero(classes == number)
+            if (weights := stationary_distribution(box.rates[kept][:, kept])) is None:
+                return None
+            edges = edges + np.where(box.leaks[:, kept] > 0, weights, 0.0).sum(axis=1)
+            solutions.append(Solution(box.states[kept][weights > 0], weights[weights > 0]))
+        if edges.max() <= allowed:
+            if len(solutions) > 1:
                 raise several_classes(species)
-            kept = (classes == np.argmax(masses)) & (law > 0)
-            return Solution(box.states[kept], law[kept] / law[kept].sum())
+            return solutions[0]
         for name, edge in zip(tops, edges, strict=True):
             tops[name] = (
-                int(tops[name] * (2 if edge > 1e-4 else 1.4) + 1) if edge > _EDGE else tops[name]
+                int(tops[name] * (2 if edge > 1e5 * allowed else 1.4) + 1)
+                if edge > allowed
+                else tops[name]
             )
     return None

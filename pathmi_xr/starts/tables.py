@@ -15,7 +15,16 @@ from ..errors import ModelError
 from ..model.expression import names
 from ..model.network import Network
 from ..model.origins import random_names, start_formulas
-from ..model.randomness import CONTINUOUS, COUNTING, NODES, count_masses, is_law, lattice, node
+from ..model.randomness import (
+    CONTINUOUS,
+    COUNTING,
+    NODES,
+    count_masses,
+    is_law,
+    lattice,
+    narrowing,
+    node,
+)
 from ..paths.request import Factor
 from .drawing import Columns, arguments_of, computed, distinct, members, rows_of, uniforms
 from .solving import Solution, likely_tops, solve
@@ -120,7 +129,8 @@ class Table:
                 columns[name] = computed(self.net, name, known, size) if value is None else value
                 continue
             if law[0] in COUNTING:
-                found = count_masses(law[0], arguments_of(self.net, name, known, size), _MOST_ROWS)
+                arguments = arguments_of(self.net, name, known, size)
+                found = count_masses(law[0], arguments, _MOST_ROWS, narrowing(self.point))
                 if found is None:
                     raise TooLargeError
                 (owners, values, masses), added = found, {}

@@ -84,7 +84,7 @@ def detach_readers(target: Path) -> None:
     xarray reopens a file by its name whenever its handle has been closed or evicted, or the reader
     is sent to a worker. An old Dataset would then show the new values under its old labels, so it
     raises instead. From 2026.12 on, xarray also hands every reader of a path the handle that is
-    already open, so that handle is made the old readers' alone. There is no public way to do either.
+    already open, so that handle is made the old readers' alone. Neither has a public interface.
     """
 
     def is_target(arguments: tuple[object, ...]) -> bool:

@@ -148,7 +148,7 @@ def test_awkward_names_simply_work():
         I -> Sa + in; E*I*N
         in -> ; μ*in
         end -> ; exp*end + exp(0)*end
-        lambda = 3; gamma = 1; E = 0.5; N = 2; μ = 1; exp = 1; end = 0; model = 1
+        lambda = 3; gamma = model; E = 0.5; N = 2; μ = 1; exp = 1; end = 0; model = 1
     """)
     assert pm.network(net.text) == net
     assert float(pm.mean_field(net, time=[40]).counts.sel(species="in")[0]) == pytest.approx(3)

@@ -64,7 +64,7 @@ def test_a_simulated_record_is_filtered_as_its_path_is(name, method):
     text, observed, start = SET_UPS[name]
     net, shared = pm.network(text), {"time": 4, "seed": 5, "start": start}
     record = pm.simulate_record(net, observed, samples=range(3, 7), **shared)
-    shared |= {"method": method, "particles": 500}
+    shared |= {"method": method, "particles": 2000}
     if (name, method) == ("unknown dose", "moments"):
         with pytest.raises(ValueError, match='use method="hybrid"'):
             pm.filter_record(net, record, **shared)

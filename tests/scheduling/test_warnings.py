@@ -2,7 +2,6 @@
 
 import warnings
 
-import dask
 import pytest
 import xarray as xr
 from helpers import low_counts_allowed
@@ -15,9 +14,8 @@ NET = pm.network("-> X; 10\nX -> ; X\n-> Y; k*X\nk = 1; X = 10")
 
 def test_the_processes_scheduler():
     lazy = pm.simulate(NET, time=10, samples=2, max_events=5)
-    with dask.config.set(scheduler="processes", num_workers=1):
-        with pytest.warns(pm.FailedSampleWarning, match="max_events=5"):
-            lazy.compute()
+    with pytest.warns(pm.FailedSampleWarning, match="max_events=5"):
+        lazy.compute(scheduler="processes", num_workers=1)
 
 
 @pytest.mark.parametrize(("horizon", "expected"), [(0.02, 1), (0.1, 0)])

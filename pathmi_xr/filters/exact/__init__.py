@@ -65,6 +65,7 @@ FILTER = Filter(
     lattices=(13, 21, 34, 55, 89, 144, 233, 377, 610, 987, 1597, 2584, 4181, 6765),
     # The mass that is lost lies far out, where it says little.
     tuned=lambda nats: {"tolerance": float(np.clip(10 * nats, 1e-15, 1e-4))},
+    far_out=lambda settings, mass: {"tolerance": number(settings, "tolerance") * mass},
     failures={
         status.GRID_LIMIT: (
             "The exact filter needed {grid_cells:,.0f} cells or more, past "

@@ -14,7 +14,9 @@ from ...paths.request import Outcome
 from ..interface import Task
 from . import running
 
-_TIGHTER = (1e-6, 1e-14, 1e-30, 1e-60)
+_TIGHTER = (1e-6, 1e-14, 1e-30, 1e-60, 1e-120)
+#: The window itself drops any probability that is a little below this.
+_TIGHTEST = 1e-190
 #: The events that are checked: so many, or a share of all.
 _EVENTS, _SHARE = 20_000, 0.05
 #: The change that is accepted, in tolerances, and for each event what rounding explains.
@@ -22,24 +24,29 @@ _ACCEPTED, _ROUNDING = 30.0, 1e-6
 
 
 def _run(task: Task, positions: np.ndarray, factor: float) -> Outcome:
-    settings = {**task.settings, "tolerance": task.number("tolerance") * factor}
+    settings = {**task.settings, "tolerance": max(task.number("tolerance") * factor, _TIGHTEST)}
     return running.run(replace(task, paths=task.paths.select(positions), settings=settings))
 
 
 def _settled(task: Task, positions: np.ndarray, scale: float) -> tuple[Outcome, np.ndarray]:
     """Each sample at the first tolerance that the next confirms, and the factor that gives it."""
     outcome, factors = _run(task, positions, scale), np.ones(len(positions))
-    pending, terms = np.flatnonzero(outcome.status == status.OK), len(task.problem.terms)
+    # A record that seems impossible may need states that were cut off, too.
+    pending = np.flatnonzero(np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)))
+    terms = len(task.problem.terms)
     for factor in _TIGHTER:
         if not len(pending):
             break
         fine = _run(task, positions[pending], scale * factor)
         change = abs(fine.records[:terms] - outcome.records[:terms, pending]).max(axis=(0, 2))
-        allowed = _ACCEPTED * task.number("tolerance") + _ROUNDING * np.sqrt(1 + fine.events)
-        moved = (fine.status == status.OK) & (change > allowed)
-        pending = pending[moved]
-        outcome.put(pending, fine.select(moved))
-        factors[pending] = factor
+        allowed = _ACCEPTED * max(task.number("tolerance"), _ROUNDING) + _ROUNDING * np.sqrt(
+            1 + fine.events
+        )
+        lost = outcome.status[pending] != status.OK
+        moved = (fine.status == status.OK) & ((change > allowed) | lost)
+        outcome.put(pending[moved], fine.select(moved))
+        factors[pending[moved]] = factor
+        pending = pending[moved | lost & (fine.status == status.IMPOSSIBLE_RECORD)]
     return outcome, factors
 
 

@@ -33,7 +33,7 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
     """Leave exp((Q + c) step) applied to the mass in RESULT. Returns the number of terms."""
     plan, padded, series, slots = window.plan, window.padded, window.series, window.per_row
     source, result = (window.twin + w.MASS) * padded, (window.twin + w.RESULT) * padded
-    total, previous, enough, means = 1.0, 1.0, False, len(series) > 0
+    total, enough, means = 1.0, False, len(series) > 0
     for k in range(plan.unseen):
         offset = 0
         for axis in range(len(plan.hidden)):
@@ -49,15 +49,15 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
         for k in range(plan.unseen):
             slots[k] += destination - source
         if means:
-            series[0, n] = previous
+            # The margins have no rates, so they must not count in the mass that means are over.
+            series[0, n] = window.inside
             for c in range(len(plan.first)):
                 series[1 + c, n] = 0.0
                 for k in range(plan.first[c], plan.last[c]):
                     series[1 + c, n] += slots[k]
             for i in range(len(slots) - len(plan.shifts)):
                 series[1 + len(plan.first) + i, n] = slots[len(plan.shifts) + i]
-        source, previous = destination, window.total
-        total += previous
+        source, total = destination, total + window.total
         # Each later term is at most reach/(n + 2) of the one before.
         # The means lag one term behind, so they take one more.
         was_enough, excess = enough, n + 2 - reach

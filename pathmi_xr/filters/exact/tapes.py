@@ -71,6 +71,8 @@ def trace_term(plan: Plan, means: bool, probes: int, twin: int) -> Tape:
     term = flow * tape.control(_slot("factor"))
     tape.total(_slot("norm"), abs(tape.lift(term)))
     tape.total(_slot("total"), term)
+    if means:
+        tape.total(_slot("inside"), load(twin + INSIDE) * previous)
     for k in range(plan.unseen, len(per_row) if means else 0):
         tape.total(per_row[k], load(twin + RATES + k) * previous)
     tape.store(twin + RESULT, load(0, offset=_slot("partner")) + term, single=tape.single)

@@ -85,6 +85,7 @@ class Window(Struct):
     typical: float = 0.0
     total: float = 0.0
     norm: float = 0.0
+    inside: float = 0.0
     outside: float = 0.0
     # The fields of `Controls`.
     tape_origin: Reals

@@ -40,7 +40,7 @@ def _families(task: Task, choices: list[Choice]) -> tuple[Family, ...] | None:
         if not choice.tops:
             found.append(Plain(net, observer, gamma))
         elif grid := choice.grid(task.paths, observer):
-            found.append(Mixture(net, observer, grid, gamma))
+            found.append(Mixture(net, observer, grid, gamma, "far_out" in task.settings))
         else:
             return None
     return tuple(found)
@@ -101,7 +101,7 @@ def _refusal(problem: Problem, expected: Forecast, settings: Settings) -> str:
     return base.refusal(problem, expected, settings)
 
 
-FILTER = base.stepped_filter(
+_FILTER = base.stepped_filter(
     run=run,
     cost=_cost,
     role="closer",
@@ -120,3 +120,4 @@ FILTER = base.stepped_filter(
     ),
     failures={status.GRID_LIMIT: f"The grid would take over {LARGEST:,} numbers. {_SMALLER}"},
 )
+FILTER = replace(_FILTER, far_out=lambda _, mass: {"far_out": mass})

@@ -25,12 +25,12 @@ import numpy as np
 from ...compiler import lanes
 from ...compiler.tape import Mask, Traced
 from ...equations.observers import Channel, Observer
-from ...model.expression import Expr, substitute, without_zeros
+from ...model.expression import Expr, degree, substitute, without_zeros
 from ...model.network import Network
 from ...paths.request import Factor
 from ..prior import starting_moments
 from ..stepping import plain
-from ..stepping.closure import Closure, Moments, Rate, is_zero
+from ..stepping.closure import Closure, Moments, Rate, finite_part, is_zero
 from ..stepping.family import Belief, Evaluator, Resets
 from .grid import Grid, State, annihilations, part_length
 
@@ -41,6 +41,9 @@ _NOTHING = 1e-18
 _UNSEEN = 1e-11
 #: A classical step keeps weights positive only so far, in units of the fastest state's lifetime.
 _REACH = 2.0
+#: For a record in a tail: the least weight, whose square is still a float, and the steps to take in
+#: the fastest state's lifetime, since error control does not see such weights.
+_FAINTEST, _CAREFUL = 1e-150, 2.0
 #: Weights obey linear equations, and can have this much more error than a closure's moments.
 _LENIENCE = 4.0
 #: A state's covariance is at most this times the product of its means, plus the smaller.
@@ -60,6 +63,16 @@ class Mixture:
     observer: Observer
     grid: Grid
     gamma: bool
+    #: Whether it follows even the faintest weights, since a record may come to favour them.
+    far_out: bool = False
+
+    @property
+    def nothing(self) -> float:
+        return _FAINTEST if self.far_out else _NOTHING
+
+    @property
+    def unseen(self) -> float:
+        return _FAINTEST if self.far_out else _UNSEEN
 
     @cached_property
     def closed(self) -> tuple[str, ...]:
@@ -126,7 +139,7 @@ class Mixture:
         what counts allow, such as E[x] <= E[x^2]/E[x], and to a spread that is not absurd.
         """
         weight, size = part[0], len(self.closed)
-        inverse = weight / (weight * weight + _NOTHING**2)
+        inverse = weight / (weight * weight + self.nothing**2)
         raw = Moments.unflatten(size, [x * inverse for x in part[1:]])
         mean = [
             lanes.maximum(lanes.minimum(lanes.absolute(raw.cov(i, i)) / x + 1.0, x), 0.0)
@@ -241,7 +254,8 @@ class Mixture:
                 )
                 part = [part[0], *mean, *upper]
             mended += [
-                lanes.where(part[0] < (_UNSEEN if self.closed else _NOTHING), 0.0, x) for x in part
+                lanes.where(part[0] < (self.unseen if self.closed else self.nothing), 0.0, x)
+                for x in part
             ]
         return mended, lanes.any_of(notable)
 
@@ -251,13 +265,19 @@ class _Equations:
 
     def __init__(self, family: Mixture, parts: list[_Part], value: Evaluator) -> None:
         self.family, self.parts, self.closures = family, parts, list[Closure]()
+        laws = dict(family.observer.laws)
         for part, observer, evaluator in zip(
             parts, family.observers, family.evaluators(value), strict=True
         ):
             moments = family.conditional(part)
             closure = Closure(family.net, observer, moments, evaluator, family.gamma)
             for k, rate in closure.rates.items():
-                closure.rates[k] = replace(rate, expected=lanes.maximum(rate.expected, 0.0))
+                # The grid may hold states that no path reaches, and a law may be infinite there.
+                curved = degree(laws[k], set(family.grid.species)) == np.inf
+                expected = (
+                    finite_part(rate.expected) if curved else lanes.maximum(rate.expected, 0.0)
+                )
+                closure.rates[k] = replace(rate, expected=expected)
             self.closures.append(closure)
         self.seen = [k for channel in family.observer.channels for k in channel]
         self.changing = [k for k in family.observer.unseen if any(family.moves[k][0])]
@@ -342,14 +362,16 @@ class _Equations:
             rate = self._rate(n, self.seen) + moves * self._rate(n, self.changing)
             rate = rate + inner * closure.stiffness(self.changing)
             rate = rate * self.fleeting.get(n, (1.0,))[0]
-            fastest = lanes.maximum(lanes.where(part[0] > _UNSEEN, rate, 0.0), fastest)
+            fastest = lanes.maximum(lanes.where(part[0] > self.family.unseen, rate, 0.0), fastest)
         return fastest
 
     def stiffness(self) -> Traced:
         return self._fastest(moves=2.0, inner=1.0)
 
     def pace(self) -> Traced:
-        return self._fastest(moves=1.0, inner=0.5) * (1 / _REACH)
+        return self._fastest(moves=1.0, inner=0.5) * (
+            _CAREFUL if self.family.far_out else 1 / _REACH
+        )
 
 
 def _sum(terms: Iterable[Traced]) -> Traced:

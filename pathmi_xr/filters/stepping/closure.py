@@ -21,6 +21,7 @@ factorial moments are closed as a lognormal's instead, so every change vanishes 
 Everything here is arithmetic on traced values, which runs once and becomes machine code.
 """
 
+import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from itertools import combinations, combinations_with_replacement
@@ -281,7 +282,7 @@ class Closure:
                 return self.value(law, counts)
             counts = {name: lanes.maximum(x, 0.0) for name, x in counts.items()}
             # Between whole numbers, or past a bound, a law may be undefined: that counts as 0.
-            return lanes.maximum(self.value(law, counts), 0.0)
+            return finite_part(self.value(law, counts))
 
         slopes = {i: (at({i: high[i]}) - at({i: low[i]})) * per_count[i] for i in read}
         expected = lanes.total(at({i: low[i]}) + slopes[i] * (mean[i] - low[i]) for i in read)
@@ -294,6 +295,11 @@ class Closure:
         expected = expected - (len(read) - 1) * central
         floor = 0.0 if len(read) == 1 else 1e-3 * lanes.maximum(central, 0.0)
         return lanes.maximum(expected, floor), slopes, curvature
+
+
+def finite_part(rate: Traced) -> Traced:
+    """A propensity, or 0 if it is negative, infinite or undefined."""
+    return lanes.where(rate < math.inf, lanes.maximum(rate, 0.0), 0.0)
 
 
 def is_zero(value: Traced) -> bool:

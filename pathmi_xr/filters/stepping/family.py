@@ -43,6 +43,8 @@ class Equations(Protocol):
 class Family(Protocol):
     """It is hashable, since the compiled code is remembered by it."""
 
+    def __hash__(self) -> int: ...
+
     @property
     def observer(self) -> Observer: ...
 

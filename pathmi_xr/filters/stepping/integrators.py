@@ -1,8 +1,9 @@
 """The three ways to take a step.
 
 - The classical Runge-Kutta method of order four.
-- For beliefs that hold probabilities, the four-stage method of order three that only averages
-  short Euler steps, and so keeps them positive (Kraaijevanger, BIT 31:482, 1991).
+- For the information from beliefs that hold probabilities, the four-stage method of order three
+  that only averages short Euler steps, and so keeps them positive (Kraaijevanger, BIT 31:482,
+  1991).
 - For stiff paths, the Runge-Kutta-Legendre method of order two (Meyer, Balsara and Aslam, J.
   Comput. Phys. 257:594, 2014). With s stages it is stable over s^2/2 of the fastest decay times,
   where the classical one manages three, and it needs no Jacobian.
@@ -40,13 +41,14 @@ def trace_aim(tracer: Tracer) -> Tape:
     length: Traced = tracer.read(work.step)
     pace: Traced = 0.0
     for each in (
-        tracer.equations(tracer.state) if tracer.scheme.stiff or tracer.scheme.positive else ()
+        tracer.equations(tracer.state) if tracer.scheme.stiff or tracer.scheme.weighted else ()
     ):
         pace = lanes.maximum(each.stiffness() if tracer.scheme.stiff else each.pace(), pace)
     if tracer.scheme.stiff:
         length = lanes.minimum(lanes.divide(_MOST_STAGES**2 / 2.5, pace), length)
     elif not isinstance(pace, float):
-        length = lanes.minimum(1.0 / pace, length)
+        # A classical step keeps probabilities positive only half as far.
+        length = lanes.minimum((1.0 if tracer.scheme.positive else 0.5) / pace, length)
     clock, waiting = tape.load(rows.clock), tape.load(path.waiting) == 1.0
     goal = lanes.minimum(clock + length, stop)
     length = goal - clock

@@ -40,7 +40,7 @@ def single_range(task: Task, scheme: Scheme) -> float:
     net, point, observers = task.problem.net, task.paths.point, task.problem.observers
     size = sum(family.size for family in scheme.families)
     if (
-        (scheme.positive and task.readout)
+        (scheme.weighted and task.readout)
         or net.singular
         or size > (_LONGEST_RANDOM if any(each.nodes for each in observers) else _LONGEST)
         or task.number("step_tolerance") < _TIGHTEST
@@ -50,7 +50,7 @@ def single_range(task: Task, scheme: Scheme) -> float:
     counts = np.array([trial.counts[name] for name in net.dynamic]).T
     read = set().union(*(each.reads(dict(each.laws)) | {*each.hidden} for each in observers))
     largest = max((trial.counts[name].max() for name in read.intersection(net.dynamic)), default=0)
-    if largest > (_LARGEST_WEIGHED if scheme.positive else _LARGEST_COUNT):
+    if largest > (_LARGEST_WEIGHED if scheme.weighted else _LARGEST_COUNT):
         return 0.0
     rates = np.nan_to_num(propensities(net, point, counts[::16])).mean(axis=0)
     turnover = dict(zip(net.dynamic, rates @ abs(stoichiometry(net)) / 2, strict=True))

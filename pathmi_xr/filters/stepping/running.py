@@ -30,6 +30,8 @@ from .tracing import Scheme, Tracer, layouts
 #: An ordinary path takes about a step per event. These are the most that it may take, plain and
 #: stabilised, and the events' worth that it has in hand at the start.
 _STEPS_PER_EVENT, _STABILISED_STEPS_PER_EVENT, _HEAD_START = 30, 100, 50
+#: The factor on those limits for a log-likelihood, whose tolerance tightens as it goes.
+_TIGHTENED = 10
 _TALLIED = ("steps", "pinned", "stages", "repairs", "edge")
 
 #: Picks the rows to record from a report, in place of those that the task asks for.
@@ -83,6 +85,7 @@ def _limits(task: Task, scheme: Scheme, program: _Program) -> dict[str, float]:
     """A tighter tolerance takes more steps, and a higher limit on events buys more patience."""
     patience = max(0.01 / task.number("step_tolerance"), 1) ** (1 / 3)
     patience *= max(task.paths.max_events / DEFAULT_MAX_EVENTS, 1)
+    patience *= _TIGHTENED if scheme.weighted and scheme.absolute else 1
     per_event = patience * (_STABILISED_STEPS_PER_EVENT if scheme.stiff else _STEPS_PER_EVENT)
     paths, head_start = task.paths, _HEAD_START
     if paths.events:

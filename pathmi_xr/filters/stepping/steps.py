@@ -24,6 +24,9 @@ from .tracing import NO_STEP, OUTPUT, REVIEW, WILD_RATIO, Tracer
 
 #: Below this, a mean's error counts in molecules rather than in ratio.
 _SMALL = 1e-3
+#: The errors of a log-likelihood add up. Past so many steps (empirical), its tolerance falls as
+#: their number to the power 3/4, so that the sum grows only as a logarithm.
+_TIGHTENING = 100.0
 #: The stages that a stabilised path may take for each step that it is allowed.
 _MEAN_STAGES = 24
 
@@ -56,6 +59,9 @@ def _rate_errors(
 def _step_error(tracer: Tracer, stepped: list[Traced], errors: list[Traced]) -> tuple[Mask, Mask]:
     """Whether a step is accurate enough, and whether a longer one would be."""
     tolerance = tracer.constants.setting(tracer.tape, "step_tolerance")
+    if tracer.scheme.weighted and tracer.scheme.absolute:
+        root = lanes.sqrt(1.0 + tracer.tape.load(tracer.rows.steps) * (1 / _TIGHTENING))
+        tolerance = tolerance / (root * lanes.sqrt(root))
     allowed, limits = tolerance / tracer.read(tracer.work.length), list[tuple[Traced, Traced]]()
     for (family, old), (_, new), (_, error) in zip(
         *map(tracer.split, (tracer.state, stepped, errors)), strict=True

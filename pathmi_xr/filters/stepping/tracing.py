@@ -37,9 +37,19 @@ class Scheme:
     single: bool = False
 
     @property
-    def positive(self) -> bool:
+    def weighted(self) -> bool:
         """Whether some belief holds probabilities."""
         return any(len(x.closed) < len(x.observer.hidden) for x in self.families)
+
+    @property
+    def absolute(self) -> bool:
+        """Whether it sums a log-likelihood, in which no second filter cancels the steps' errors."""
+        return any(term.coarser == NOBODY for term in self.problem.terms)
+
+    @property
+    def positive(self) -> bool:
+        """Whether it takes the steps of order three, which best keep probabilities positive."""
+        return self.weighted and not self.absolute
 
 
 @dataclass(frozen=True)

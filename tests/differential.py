@@ -1,0 +1,33 @@
+"""Comparing each method, path by path, with the brute-force filters of `master_equation`."""
+
+import warnings
+
+import numpy as np
+from master_equation import HORIZON, NAMES, information, random_case
+
+import pathmi_xr as pm
+
+#: The largest error on a path, in nats. Every count fits the hybrid grid, so that filter is exact
+#: but for its steps. The particles' bound is over four times their noise, and the moment closure
+#: is only held to be of the right size, since these counts are the worst that it can meet.
+TOLERANCES = {"exact": 2e-3, "hybrid": 2e-3, "particles": 0.15, "moments": 1.5}
+OPTIONS = {"grid": NAMES, "step_tolerance": 1e-4, "particles": 40_000}
+
+
+def errors(seed, samples):
+    """By method, the largest error on any path of one random network."""
+    case, shared = random_case(seed), {"samples": samples, "seed": seed}
+    net = pm.network(case.text)
+    names, right = [*NAMES, *["d"] * ("d" in net.random)], []
+    for _, rows in pm.simulate_record(net, names, time=HORIZON, **shared).groupby("sample"):
+        path = rows.assign(d=rows.get("d", 1.5))[[*NAMES, "d"]].to_numpy(float)
+        right.append(information(case, rows.time.to_numpy(), path))
+    largest = {}
+    for method in list(TOLERANCES)[: 3 if "d" in net.random else 4]:
+        options = {"given": case.given, "method": method, **shared, **OPTIONS}
+        with warnings.catch_warnings(action="ignore", category=pm.PathmiWarning):
+            lazy = pm.path_information(net, case.source, case.target, time=[HORIZON], **options)
+            paths = pm.compute(lazy, progress=False).isel(time=0)
+        initial = paths.get("initial_information", np.zeros(samples))
+        largest[method] = abs(np.vstack([paths.transfer_entropy, initial]).T - right).max()
+    return largest
