@@ -93,3 +93,21 @@ def assert_close_on_paths(found, reference, share):
     """The same paths' mean information is within a share of the reference's."""
     found, reference = found.mutual_information.values, reference.mutual_information.values
     assert_mean(found - reference, 0, slack=share * reference.mean())
+
+
+def model(text, **options):
+    """A network from one line, in which a bar stands for a line break."""
+    return pm.network(text.replace(" | ", "\n"), **options)
+
+
+def assert_rate(text, source, target, expected, error=0.0):
+    """`information_rate` converges, within 4 combined standard errors of a value."""
+    rates = pm.compute(pm.information_rate(model(text), source, target), progress=False)
+    mean, sem = rates.mutual_information_rate.values
+    assert rates.converged and abs(mean - expected) <= 4 * np.hypot(sem, error), (mean, sem)
+
+
+def filtered(text, rows, **options):
+    """`filter_record` at the end of a record."""
+    lazy = pm.filter_record(model(text), rows, time=[rows["time"][-1]], **options)
+    return pm.compute(lazy, progress=False).isel(time=0)

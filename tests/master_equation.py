@@ -37,7 +37,7 @@ STEPS, EVENT = (0.3, 0.7, 1.0, 1.4, 1.7), 0.9
 
 @dataclass
 class Case:
-    """`states` has a column for each of `NAMES` and for the dose. `laws` map a time to all rates."""
+    """`states` has a column for each of `NAMES` and for the dose. `laws` give rates at a time."""
 
     text: str
     source: str

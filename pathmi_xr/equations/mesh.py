@@ -51,6 +51,7 @@ _HEADROOM = 1e3
 _MOST_SENSITIVE = 1e12
 #: A part that mixes the time with counts is followed at so many of each.
 _STATES = 48
+_OVERFLOW = 1e300
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def _spread_of_states(net: Network, point: Mapping[str, float]) -> dict[str, np.
     """For each count every low value and some high ones, and for a drawn value its quantiles."""
     states, shuffle = {}, np.random.default_rng(0).permutation
     for name in net.dynamic:
-        high = np.geomspace(_STATES // 2, 4 * abs(point[name]) + 200, _STATES // 2 - 1).round()
+        high = np.geomspace(_STATES // 2, 2 * abs(point[name]) + 60, _STATES // 2 - 1).round()
         values = np.r_[np.arange(_STATES // 2), high, point[name]]
         if name in net.carried and is_law(law := net.random.get(name, 0.0)):
             arguments = [evaluate(net.written_out(x), point) for x in law[1:]]
@@ -127,13 +128,13 @@ def _shape(
 ) -> tuple[np.ndarray, ...]:
     """Per cell: a formula's size, its range, and how far it may be from its samples' parabola.
 
-    That last is 0 where the formula is undefined throughout.
+    That last is 0 where the formula is undefined throughout, or about to overflow.
     """
     seen, bounds = evaluate(expr, values | {TIME: times}), enclose(expr, values | {TIME: spans})
     low, high = bounds.low.min(axis=-1), bounds.high.max(axis=-1)
     bend = abs(seen - seen[..., ::4] @ _PARABOLA.T).max(axis=-1)
     hidden = np.maximum(high - seen.max(axis=-1), seen.min(axis=-1) - low)
-    defined = np.isfinite(seen).any(axis=-1)
+    defined = (abs(seen) < _OVERFLOW).any(axis=-1)
     gap = np.where(np.isfinite(high - low), np.maximum(bend, hidden), np.nan)
     return np.maximum(high, -low), *(np.where(defined, x, 0.0) for x in (high - low, gap))
 

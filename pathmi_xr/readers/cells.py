@@ -16,9 +16,6 @@ def without_blanks(column: pd.Series) -> pd.Series:
     """A column whose texts have no space around them, and are missing if they are empty."""
     if column.dtype.kind != "O":
         return column
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        kinds = without_blanks(pd.Series([*column.cat.categories, None], dtype=object)).to_numpy()
-        return pd.Series(kinds[column.cat.codes], column.index, object)
     cells = [(x.strip() or None) if isinstance(x, str) else x for x in column.tolist()]
     return pd.Series(cells, column.index, object)
 

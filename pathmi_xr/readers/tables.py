@@ -281,7 +281,7 @@ def _delimited(blocks: Iterator[str]) -> pd.DataFrame:
                 keep_default_na=False,
                 na_values=[""],
                 **EXACTLY,
-                dtype=dict.fromkeys(labels, "category") if plain else str,
+                dtype=dict.fromkeys(labels, str) if plain else str,
             )
     except pd.errors.ParserError as error:
         message = re.sub(

@@ -102,7 +102,7 @@ def test_save_needs_no_shared_disk(client, feedforward, tmp_path):
 
 
 ENDLESS = """
-import os, signal, sys, threading, distributed, pathmi_xr as pm
+import os, signal, sys, threading, warnings, distributed, pathmi_xr as pm
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell has it ignored
 client = distributed.Client(sys.argv[1]) if sys.argv[1] else None
 net, options = pm.example("switch"), {"samples": 4, "chunks": 1, "max_events": 1e15}
@@ -115,6 +115,13 @@ jobs += [lambda t, m=m: pm.path_information(net, "A", "C", time=[min(t, 3e5)], m
          for m in ("exact", "particles")]
 jobs += [lambda t: pm.filter_paths(bursting, "Y", time=[min(t, 1) ** 9], method="particles",
                                    max_events=1e15)]
+ramped = pm.network(net.text + "-> C; min(time, 1)*B/1000")
+jobs += [lambda t, m=m: pm.path_information(ramped, "A", "C", time=[min(t, 3e5)], method=m,
+                                            **options) for m in ("exact", "particles")]
+# And here the way to the start does.
+warnings.simplefilter("ignore", pm.StartWarning)
+jobs += [lambda t: pm.simulate(pm.example("feedforward"), time=[0], samples=int(min(t, 1e6)) + 1,
+                               start="stationary", chunks=-1, parameters={"k1": 30})]
 ways = [lambda ds: pm.compute(ds, progress=False), lambda ds: ds.compute()]
 ways += [lambda ds: pm.save(ds, sys.argv[2], resume=False, progress=False)]
 ways += [lambda ds: ds.compute(scheduler="synchronous")] * (not client)
@@ -134,7 +141,7 @@ def test_an_interrupt_stops_every_kernel(client, distributed, tmp_path):
     address = client.scheduler.address if distributed else ""
     with python(ENDLESS, address, tmp_path / "x.nc") as process:
         try:
-            assert process.communicate(timeout=400)[0] == "0\n" * 7
+            assert process.communicate(timeout=400)[0] == "0\n" * 10
         finally:
             process.kill()
 

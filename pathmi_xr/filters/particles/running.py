@@ -113,5 +113,7 @@ def run(task: Task) -> Outcome:
             **outcome.diagnostics,
         )
         filter_samples(state)
+        if state.size == 1:  # with nothing hidden, one particle stands for them all
+            outcome.diagnostics["effective_sample_size"][:] = size
 
     return run_with_retries(task, program, attempt, attempts=5)

@@ -11,7 +11,7 @@ import pathmi_xr as pm
 #: but for its steps. The particles' bound is over four times their noise, and the moment closure
 #: is only held to be of the right size, since these counts are the worst that it can meet.
 TOLERANCES = {"exact": 2e-3, "hybrid": 2e-3, "particles": 0.15, "moments": 1.5}
-OPTIONS = {"grid": NAMES, "step_tolerance": 1e-4, "particles": 40_000}
+OPTIONS = {"hybrid": {"grid": NAMES, "step_tolerance": 1e-4}, "particles": {"particles": 40_000}}
 
 
 def errors(seed, samples):
@@ -24,7 +24,7 @@ def errors(seed, samples):
         right.append(information(case, rows.time.to_numpy(), path))
     largest = {}
     for method in list(TOLERANCES)[: 3 if "d" in net.random else 4]:
-        options = {"given": case.given, "method": method, **shared, **OPTIONS}
+        options = {"given": case.given, "method": method, **shared, **OPTIONS.get(method, {})}
         with warnings.catch_warnings(action="ignore", category=pm.PathmiWarning):
             lazy = pm.path_information(net, case.source, case.target, time=[HORIZON], **options)
             paths = pm.compute(lazy, progress=False).isel(time=0)
