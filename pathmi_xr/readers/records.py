@@ -17,6 +17,7 @@ from .tables import heading, require_rows, too_many_values
 
 #: In place of a reaction: a row with no change, and one with a change that no reaction gives.
 IDLE, UNEXPLAINED = -1, -2
+_TOP = 1000
 _ON_GRID = (
     "The record looks sampled on a grid, every {:.6g}, rather than at each change. Export a row "
     "for every event"
@@ -126,6 +127,12 @@ def _columns(
             f"{shorten(str([*found]))}."
         )
     return found, texts
+
+
+def check_top(net: Network, table: pd.DataFrame) -> None:
+    """Refuse a long file by its first lines, before the rest takes time and memory."""
+    if not has_numbers(_columns(net, table.iloc[:_TOP], "line")[0]["time"]):
+        raise ValueError("The time column does not begin with numbers, so this is no record.")
 
 
 def _cell_labels(

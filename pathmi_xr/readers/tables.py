@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 from zipfile import BadZipFile, ZipFile, is_zipfile
 
 import numpy as np
@@ -20,6 +20,7 @@ from ..model.limits import MAX_RECORD_BYTES, MAX_RECORD_COLUMNS, MAX_RECORD_ROWS
 from .cells import NUMBER
 from .files import encodings, not_text, opened, require_text
 
+Check: TypeAlias = Callable[[pd.DataFrame], object]
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 #: The header must be among so many first lines.
 _PREAMBLE = 1000
@@ -28,7 +29,7 @@ _BLOCK = 2**22
 #: Before version 3.1, pandas reads the last digit of a float right only on request.
 EXACTLY = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
 #: A spreadsheet's #N/A is a missing value, and no comment.
-_COMMENT = re.compile(rb"(?m)^[ \t]*#(?![A-Z/0]+[!?]|N/A).*$")
+_COMMENT = re.compile(r"(?m)^[ \t]*#(?![A-Z/0]+[!?]|N/A).*$")
 _NO_HEADER = "No header with a time column was found. Name the columns, as in 'time,X,Y'."
 
 
@@ -52,8 +53,13 @@ def require_rows(count: int) -> None:
         )
 
 
-def read_table(path: str | os.PathLike[str], encoding: str | None) -> tuple[pd.DataFrame, str]:
-    """The cells below a file's header, indexed from its first line, and what a line is called."""
+def read_table(
+    path: str | os.PathLike[str], encoding: str | None, check: Check = lambda _: None
+) -> tuple[pd.DataFrame, str]:
+    """The cells below a file's header, indexed by their lines, and what a line is called.
+
+    The top of a long text file is first given to `check`, which may refuse it.
+    """
     with opened(path) as file:
         if os.fstat(file.fileno()).st_size > MAX_RECORD_BYTES:
             raise _too_large()
@@ -63,7 +69,7 @@ def read_table(path: str | os.PathLike[str], encoding: str | None) -> tuple[pd.D
         for candidate in (candidates := encodings(head, encoding)):
             source.seek(0)
             with suppress(UnicodeError, LookupError):
-                return _delimited(_blocks(source, candidate)), "line"
+                return _delimited(_blocks(source, candidate), check), "line"
     raise not_text(candidates)
 
 
@@ -207,73 +213,82 @@ def _is_row(line: str, names: list[str], separator: str) -> bool:
     """Whether a line that begins with # has a value in each column, and a number for the time."""
     cells = _split(line.replace("#", "", 1), separator)
     times = [x for x, name in zip(cells, names, strict=False) if _is_time(name)]
-    return len(cells) >= len(names) and any(NUMBER.fullmatch(x.strip()) for x in times)
+    full = len(cells) >= len(names) and not line.startswith("# ")
+    return full and any(NUMBER.fullmatch(x.strip()) for x in times)
 
 
-def _without_comments(body: bytes, names: list[str], separator: str) -> bytes:
-    """The lines with each comment left blank. A label such as #1 in the first column is none."""
-    marked = [x[0].decode().strip() for x in islice(_COMMENT.finditer(body), _PREAMBLE)]
-    rows = [x for x in marked if not x.startswith("# ") and _is_row(x, names, separator)]
+def _labels_begin_with_hash(text: str, names: list[str], separator: str) -> bool:
+    """Whether lines such as `#1,0.5,3` at the top of a table are rows, and not comments."""
+    marked = (x[0].strip() for x in islice(_COMMENT.finditer(text), _PREAMBLE))
+    rows = [line for line in marked if _is_row(line, names, separator)]
     if not rows or _is_time(names[0]):
-        return _COMMENT.sub(b"", body) if marked else body
-    others = [x[0].decode() for x in islice(re.finditer(rb"(?m)^[ \t]*[^#\s].*", body), _PREAMBLE)]
-    labels = {_split(line, separator)[0] for line in others}
+        return False
+    others = islice(re.finditer(r"(?m)^[ \t]*[^#\s].*", text), _PREAMBLE)
+    labels = {label for line in others for label in _split(line[0], separator)[:1]}
     numbered = bool(labels) and all(map(NUMBER.fullmatch, labels))
     if numbered and heading(names[0]).casefold() != "sample":
-        return _COMMENT.sub(b"", body)
+        return False
     if numbered or labels & {_split(line[1:], separator)[0] for line in rows}:
         raise ValueError(
             f"{shorten(rows[0])!r} may be a comment, or a row whose label begins with #. Delete "
             "such lines, or put their labels in quotes."
         )
-    return _COMMENT.sub(
-        lambda x: (
-            x[0] * (b"# " not in x[0].strip()[:2] and _is_row(x[0].decode(), names, separator))
-        ),
-        body,
-    )
+    return True
 
 
 def _has_row_names(rows: list[list[str]], names: list[str]) -> bool:
     """Whether each row begins with a name of its own that the header has no field for, as in R."""
-    firsts = [row[0] for row in rows]
+    firsts = ["".join(row[:1]) for row in rows]
     longer = all(len(row) == len(names) + 1 and row[-1].strip() for row in rows)
     return bool(rows) and longer and len(set(firsts)) == len(firsts) and firsts[0].strip() != "0"
 
 
-def _delimited(blocks: Iterator[str]) -> pd.DataFrame:
+def _delimited(blocks: Iterator[str], check: Check) -> pd.DataFrame:
     lines = (next(blocks) or next(blocks)).split("\n", _PREAMBLE)
     splitters = [lambda line, mark=mark: _split(line, mark) for mark in _SEPARATORS]
     if (found := _header(lines[:_PREAMBLE], splitters)) is None:
         raise ValueError(_NO_HEADER)
     count, separator = found[0] + 1, _SEPARATORS[found[1]]
     names = _split(lines[found[0]].rstrip(separator + " "), separator)
-    parts, numbers, size = list[bytes](), list[np.ndarray](), 0
+    trailing = re.compile(rf"(?<![{separator}])[{separator}]++\n")
+    parts, numbers, size, hashed = list[bytes](), list[np.ndarray](), 0, False
     for block in chain(["\n".join(lines[count:])], blocks):
+        if "#" in block:
+            hashed = hashed or _labels_begin_with_hash(block, names, separator)
+            rows = hashed and (lambda x: x[0] * _is_row(x[0].strip(), names, separator))
+            block = _COMMENT.sub(rows or "", block)
         text, filled, total = _filled_lines(block, separator)
-        parts.append(text)
+        if f"{separator}\n".encode() in text:
+            text = trailing.sub("\n", text.decode()).encode()
+        parts += [text] * bool(text)
         numbers.append((count + 1 + filled).astype(np.int32))
         count, size = count + total, size + len(text)
         _require_size(sum(map(len, numbers)), len(names), size)
-    body, places = _without_comments(b"".join(parts), names, separator), np.concatenate(numbers)
-    del parts
-    if separator != " " and separator.encode() + b"\n" in body:
-        mark = re.escape(separator.encode())
-        body = re.sub(b"(?<!" + mark + b")" + mark + b"++\n", b"\n", body)
+        if text and len(parts) == 1 and len(block) > _BLOCK // 8:
+            check(_parsed(text, np.concatenate(numbers), names, separator))
+    body = b"".join(parts)
+    parts.clear()
+    return _parsed(body, np.concatenate(numbers), names, separator)
+
+
+def _parsed(body: bytes, places: np.ndarray, names: list[str], separator: str) -> pd.DataFrame:
+    """The table in some lines, none of them blank, whose numbers in the file are the `places`."""
+    if not body:
+        return pd.DataFrame(columns=names)
     top = [_split(x.decode(), separator) for x in islice(io.BytesIO(body), _PREAMBLE)]
-    names = [""] * _has_row_names([row for row in top if row], names) + names
+    names = [""] * _has_row_names(top, names) + names
     for place, row in zip(places, top, strict=False):
         if "".join(row[len(names) :]).strip():
             raise too_many_values(f"line {place}")
     width = max(map(len, [names, *top])) + 1
-    _require_size(len(places), width, size)
+    _require_size(len(places), width, len(body))
     # With decimal commas, 1.000 is not 1. A label is never a number, since 1.10 is not 1.1.
     plain = (b'"' if separator == "," else b",") not in body
     labels = [i for i, name in enumerate(names) if heading(name).casefold() == "sample"]
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             table = pd.read_csv(
-                io.BytesIO(body or b"\n"),
+                io.BytesIO(body),
                 sep=r"\s+" if separator == " " else separator,
                 names=range(width),
                 skip_blank_lines=False,
@@ -291,4 +306,4 @@ def _delimited(blocks: Iterator[str]) -> pd.DataFrame:
             f"{message.strip()}. Give each line the header's columns, and close quotes."
         ) from None
     table = table.set_axis(names + [""] * (width - len(names)), axis=1)
-    return table.set_axis(places[: len(table)] if len(places) else [count])
+    return table.set_axis(places[: len(table)])

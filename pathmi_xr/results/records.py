@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -28,6 +29,7 @@ from ..readers.records import (
     UNEXPLAINED,
     Record,
     Recording,
+    check_top,
     record_of,
     recordings,
     require_recordable,
@@ -71,7 +73,7 @@ def _read(net: Network, record: Table, encoding: str | None) -> Record:
         if "\n" in str(record):
             raise ValueError("record is text; pass a file's path, or a pandas table.")
         try:
-            frame, unit = read_table(record, encoding)
+            frame, unit = read_table(record, encoding, partial(check_top, net))
         except FileNotFoundError:
             raise
         except ValueError as error:

@@ -139,9 +139,9 @@ def fixed_points(net: Network, *, parameters: Parameters = None) -> xr.Dataset:
     They are sorted by total count and padded with NaN, and keep the initial conserved totals.
     A species that no propensity reads need not settle, and is NaN unless conservation fixes it.
 
-    The search is Newton's method from about a hundred starts, with counts from 0.01 to a million
-    or more. It can miss a fixed point with a small basin or far outside that range, more easily
-    with many species, and merges two that agree to five digits. Of a continuum it gives samples.
+    The search is Newton's method from 130 starts, with counts from 0.01 to 1e24 or more. It can
+    miss a fixed point with a small basin, more easily with many species,
+    and merges two that agree to five digits. Of a continuum it gives samples.
     """
     sweep = _at_means(net, parameters)
     settled = _after_schedule(sweep, "Use mean_field.")
@@ -202,7 +202,8 @@ def _theory(sweep: Sweep, flow: Flow, observe: str) -> tuple[Theory, dict[str, o
 
 def _shared_jumps(sweep: Sweep, flow: Flow, times: np.ndarray) -> np.ndarray:
     """Points by times: what jumps of both sides at once add to the information, 0 or infinity."""
-    shared = shared_reactions(sweep.net, *flow[:2])
+    if not (shared := shared_reactions(sweep.net, *flow[:2])):
+        return np.zeros((sweep.size, len(times)))
     firsts = [first_shared_jump(sweep.net, point, times, shared) for point in sweep.points()]
     return np.where(times > np.array(firsts)[:, None], np.inf, 0.0)
 

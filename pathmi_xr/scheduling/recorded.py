@@ -53,8 +53,7 @@ def _following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warni
     A filter cuts those tails off, and a record may lie in one.
     """
     outcome, method = _filtered(job, paths, firsts), FILTERS[str(job.method)]
-    cut = job.net.stationary or any(law[0] != "choice" for law in job.net.random.values())
-    if not cut or not method.far_out:
+    if not job.has_random_start or not method.far_out:
         return outcome
     pending = np.flatnonzero(np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)))
     sampled, changed = start_law(job.net, paths.point).sampled, False

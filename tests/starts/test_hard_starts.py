@@ -111,3 +111,12 @@ def test_a_rate_leaves_out_the_information_at_the_start(time):
     np.testing.assert_allclose(
         rates.mutual_information_rate, rates.transfer_entropy_rate.sum("direction")
     )
+
+
+@pytest.mark.parametrize("method", ["exact", "hybrid"])
+def test_a_record_that_changes_its_mind_about_a_dose(method):
+    """The silence makes the high dose less likely by 90 nats, and then it wins."""
+    times = np.sort(np.random.default_rng(0).uniform(10, 20, 200))
+    rows = {"time": np.r_[0, times, 20], "Y": np.r_[0:201, 200]}
+    result = filtered("-> Y; dose | dose ~ choice(1, 10)", rows, method=method)
+    assert result.log_likelihood == pytest.approx(200 * np.log(10) - 200 - np.log(2), abs=0.01)

@@ -16,7 +16,7 @@ from ..following import Program, make_scoring, run_with_retries
 from ..freezing import make_pieces
 from ..interface import Task
 from ..plan import NONE, Plan
-from ..prior import Prior, make_prior
+from ..prior import DISCRETE, Prior, make_prior
 from ..variates import CONTROLLED, Readings
 from . import tapes
 from . import window as w
@@ -63,6 +63,7 @@ class _Grid:
             prior=prior,
             **self.tapes,  # type: ignore[arg-type]
             twin=self.twin,
+            careful=bool(((prior.kinds == DISCRETE) & ~prior.checked).any()),
             cells=aligned_zeros(
                 (w.RATES + len(controls.per_row) + self.twin // 4 + 1) * (capacity + BLOCK)
             ),

@@ -41,6 +41,8 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
         # A longer offset belongs to a reaction that cannot fire anywhere in the window.
         slots[k] = source - (offset if abs(offset) < padded else 0)
     reach = max(window.centre, window.widest - window.centre) * step
+    # The most that any one cell's term can be, as a share of its own sum.
+    share = np.exp(-reach) if window.careful else 0.0
     for n in range(TERMS):
         destination = (window.twin + w.TERM + n % 2) * padded
         window.source, window.destination = source, destination
@@ -61,7 +63,10 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
         # Each later term is at most reach/(n + 2) of the one before.
         # The means lag one term behind, so they take one more.
         was_enough, excess = enough, n + 2 - reach
-        enough = excess > 0 and window.norm * reach <= remainder * total * excess
+        share *= reach / (n + 1)
+        enough = (
+            excess > 0 and max(window.norm, share * total) * reach <= remainder * total * excess
+        )
         if (was_enough if means else enough) or constants[STOP]:
             return n + 1
     return TERMS
@@ -77,7 +82,7 @@ def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: fl
         if window.fastest * step > 2 * REACH:
             return TOO_LONG
         window.centre = window.fastest
-        if window.fastest * step < _SHORT:
+        if window.fastest * step < _SHORT and not window.careful:
             highest = min(typical, window.fastest)
             window.centre = min(max(window.seen, highest - 1.0 / step, 0.0), highest)
         if window.twin:

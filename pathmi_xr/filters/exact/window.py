@@ -16,7 +16,7 @@ from ...compiler.structs import Integers, RealMatrix, Reals, Struct
 from ...compiler.tape import BLOCK
 from ...paths.clock import Clock
 from ..plan import NONE, Plan
-from ..prior import Prior
+from ..prior import DISCRETE, Prior
 
 #: Rows of the cells. TERM and the next take turns in the series. From RATES on: each unseen
 #: reaction's rate into a cell, each seen one's in it, and the probes.
@@ -56,6 +56,9 @@ class Window(Struct):
     capacity: int
     used: int = 0
     padded: int = 0
+    #: Whether even the least probabilities are kept, each to a relative error. A record may come to
+    #: favour a value of a parameter that it has all but ruled out.
+    careful: bool
     #: Whether the rates are out of date.
     stale: bool = True
 
@@ -300,6 +303,9 @@ def trim(window: Window, per_face: float) -> float:
     """Move in the faces that hold less than `per_face`, if it pays. Returns the mass cut off."""
     cut, shrinkage = 0.0, 1.0
     for axis in range(len(window.plan.hidden)):
+        if window.careful and window.prior.kinds[axis] == DISCRETE:
+            window.want_low[axis], window.want_high[axis] = window.low[axis], window.high[axis]
+            continue
         marginal(window, MASS, axis)
         sums, origin = window.spare, window.origin[axis]
         low, high, below, above = window.low[axis], window.high[axis], 0.0, 0.0
