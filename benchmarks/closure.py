@@ -7,8 +7,8 @@ from common import RECEPTOR, cascade, table
 from methods import error, run
 
 import pathmi_xr as pm
-from pathmi_xr.compiler.cache import built_once
-from pathmi_xr.filters.stepping import closure, running
+from pathmi_xr._jit.cache import built_once
+from pathmi_xr.filters.moment_closure import closure, running
 
 WEIGHTS = {"0": 0, "1/3": 1 / 3, "2/3": 2 / 3, "1": 1}
 JOBS = {

@@ -28,13 +28,13 @@ from common import (
 from llvmlite.binding import get_host_cpu_name
 
 import pathmi_xr as pm
-from pathmi_xr.compiler.emit import call
-from pathmi_xr.compiler.tape import LANES
-from pathmi_xr.equations.observers import information_problem
-from pathmi_xr.filters.interface import Task
-from pathmi_xr.filters.stepping import running
-from pathmi_xr.filters.table import FILTERS, checked_settings
-from pathmi_xr.paths.request import Paths
+from pathmi_xr._jit.emit import call
+from pathmi_xr._jit.tape import LANES
+from pathmi_xr.filters.moment_closure import running
+from pathmi_xr.filters.protocol import Task
+from pathmi_xr.filters.registry import FILTERS, checked_settings
+from pathmi_xr.observation.observers import information_problem
+from pathmi_xr.simulation.request import Paths
 
 
 def information(net, **options):

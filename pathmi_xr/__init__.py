@@ -4,6 +4,20 @@ The methods are those of Moor and Zechner, "Dynamic Information Transfer in Stoc
 Networks", called "the paper" throughout, extended to any network.
 """
 
+from .api.monte_carlo import filter_paths, path_information, simulate
+from .api.optimum import maximize_information
+from .api.rate import information_flow, information_rate
+from .api.records import filter_record, simulate_record
+from .api.replay import arguments_of, network_of
+from .api.statistics import stationary_rate, summarize
+from .api.theory import (
+    analytical_information,
+    analytical_rate,
+    fixed_points,
+    gaussian_information,
+    gaussian_rate,
+    mean_field,
+)
 from .errors import (
     ClosureWarning,
     ConvergenceWarning,
@@ -18,26 +32,12 @@ from .errors import (
     StartWarning,
     TheoryWarning,
 )
+from .execution.computing import compute
+from .io.reading import example, network, read_network
 from .model.network import Network
 from .model.values import with_values
 from .plots.curves import plot_filter, plot_fixed_points, plot_paths, plot_sweep
 from .plots.flow import plot_flow
-from .readers.reading import example, network, read_network
-from .results.monte_carlo import filter_paths, path_information, simulate
-from .results.optimum import maximize_information
-from .results.rate import information_flow, information_rate
-from .results.records import filter_record, simulate_record
-from .results.replay import arguments_of, network_of
-from .results.statistics import stationary_rate, summarize
-from .results.theory import (
-    analytical_information,
-    analytical_rate,
-    fixed_points,
-    gaussian_information,
-    gaussian_rate,
-    mean_field,
-)
-from .scheduling.running import compute
 from .storage.saving import save
 from .version import __version__
 

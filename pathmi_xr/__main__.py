@@ -14,8 +14,8 @@ import xarray as xr
 import pathmi_xr as pm
 
 from .errors import suggestion
-from .filters import table
-from .readers.reading import EXAMPLES
+from .filters import registry
+from .io.reading import EXAMPLES
 
 
 def _setting(text: str) -> float | str:
@@ -47,12 +47,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--time", type=float, help="the horizon (default: 200)")
     add("--samples", type=int, help="the number of paths (default: 1000)")
     add("--start", choices=["initial", "stationary"])
-    add("--method", choices=list(table.FILTERS))
-    add("--estimator", choices=table.estimators())
+    add("--method", choices=list(registry.FILTERS))
+    add("--estimator", choices=registry.estimators())
     add("--observe", choices=["counts", "reactions"], default="counts")
     add("--seed", type=int, default=0)
     add("--burn-in", type=float, help="when rates start (default: a quarter of the horizon)")
-    for name in ("max_events", *table.options(), "counts_per_unit"):
+    for name in ("max_events", *registry.options(), "counts_per_unit"):
         add("--" + name.replace("_", "-"), type=_setting, metavar="X", help="as in Python")
     add("--falling-factorials", action="store_true", help="turn k*X^2 into k*X*(X-1)")
     add("--repair-laws", action="store_true", help="make deterministic laws stochastic")
@@ -84,7 +84,14 @@ def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 def _rates(options: argparse.Namespace) -> xr.Dataset:
     by_hand = _given(
-        options, "time", "samples", "start", "method", "estimator", "max_events", *table.options()
+        options,
+        "time",
+        "samples",
+        "start",
+        "method",
+        "estimator",
+        "max_events",
+        *registry.options(),
     )
     net, source, target = _network(options), ",".join(options.source), ",".join(options.target)
     shared = _given(options, "observe", "seed")

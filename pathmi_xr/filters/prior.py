@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..compiler.structs import Flags, IntegerMatrix, Integers, RealMatrix, Reals, Struct
-from ..equations.observers import Observer
-from ..model.randomness import CONTINUOUS, is_law, node
-from ..paths.request import Factor, Paths
-from .plan import NONE
+from .._jit.structs import Flags, IntegerMatrix, Integers, RealMatrix, Reals, Struct
+from ..estimators.observer_tables import NONE
+from ..model.distributions import CONTINUOUS, is_law, node
+from ..observation.observers import Observer
+from ..simulation.request import Factor, Paths
 
 #: What a hidden axis is: a species, a parameter with separate values, or one on a lattice.
 MOVING, DISCRETE, LATTICE = range(3)

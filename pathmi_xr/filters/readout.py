@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..compiler.layout import Layout
-from ..equations.observers import Problem
-from ..model.randomness import lattice, node
-from ..paths.request import Paths
-from .plan import NONE
+from .._jit.layout import Layout
+from ..estimators.observer_tables import NONE
+from ..model.distributions import lattice, node
+from ..observation.observers import Problem
+from ..simulation.request import Paths
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""The model layer: `Network`, its readers and its checks."""
+"""The user's `Network` and its formulas."""

@@ -5,11 +5,11 @@ from functools import cached_property
 from graphlib import TopologicalSorter
 from typing import Any, TypeAlias
 
+from .distributions import is_law
 from .events import Event, driven_formula
 from .expression import TIME, Expr, names, substitute
-from .laws import with_limit
 from .printing import format_formula
-from .randomness import is_law
+from .propensities import with_limit
 from .typeset import network_latex
 
 Side: TypeAlias = tuple[tuple[str, int], ...]

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
+from .distributions import is_law
 from .events import Event
 from .expression import COMPARISONS, Expr, extent
-from .laws import cancelled
 from .printing import format_number
-from .randomness import is_law
+from .propensities import cancelled
 
 _Side: TypeAlias = Sequence[tuple[str, int]]
 _Definitions: TypeAlias = Sequence[tuple[str, Expr]]

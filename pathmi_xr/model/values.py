@@ -9,17 +9,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..errors import ModelError, shorten, suggestion
+from .distributions import CONTINUOUS, LAWS, is_law, quantile
 from .events import at_rest
-from .expression import TIME, Expr, evaluate, literal, names, number, walk
+from .expression import TIME, evaluate, literal, names, number
 from .limits import MAX_COUNT
 from .network import Network
 from .printing import format_formula
-from .randomness import CONTINUOUS, LAWS, is_law, quantile
 
 #: The value of every parameter, and the initial count of every species, over points of a sweep.
 Values: TypeAlias = dict[str, np.ndarray]
-
-_STEEP = ("pow", "exp", "sinh", "cosh", "factorial")
 
 
 def canonical(name: object) -> str:
@@ -162,26 +160,6 @@ def check_signs(net: Network, values: Values) -> None:
                 f"propensity of '{shorten(str(reaction))}'. Give its size, and write the reaction "
                 "the way that it runs."
             )
-
-
-def overflowing_part(expr: Expr, values: Mapping[str, Any]) -> tuple[Any, ...] | None:
-    """A power or exponential that is too large for a float, among those that the values fix."""
-    for part in walk(expr):
-        if isinstance(part, tuple) and part[0] in _STEEP and names(part) <= values.keys():
-            with np.errstate(all="ignore"):
-                value, first = (evaluate(x, values) for x in (part, part[1]))
-            if np.any(np.isinf(value) & np.isfinite(first) & (first != 0)):
-                return part
-    return None
-
-
-def overflow_advice(part: Expr) -> str:
-    """What is wrong with an `overflowing_part`, and what to do."""
-    return (
-        f"{shorten(format_formula(part))} overflows, since no number may pass 1.8e308. Divide "
-        "before raising to a power: write X^n/(K^n + X^n) as 1/(1 + (K/X)^n), and "
-        "exp(x)/(1 + exp(x)) as 1/(1 + exp(-x))."
-    )
 
 
 def with_values(net: Network, values: Mapping[str, float]) -> Network:

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from ..api.replay import network_of
+from ..api.statistics import in_time_order, summarize
 from ..errors import suggestion
-from ..labels import reserved_names
-from ..model.randomness import POSITIVE, is_law
-from ..results.replay import network_of
-from ..results.statistics import in_time_order, summarize
-from ..scheduling.running import compute
+from ..execution.computing import compute
+from ..execution.labels import reserved_names
+from ..model.distributions import POSITIVE, is_law
 from .common import COLOURS, curves_of, labelled_axes, plain, variable_of, with_legend
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..checks import between, one_of
-from ..scheduling.running import compute
+from ..execution.computing import compute
 from .common import COLOURS, plain, variable_of
 
 if TYPE_CHECKING:

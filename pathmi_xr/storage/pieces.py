@@ -27,8 +27,8 @@ from dask.typing import Key
 from tqdm import tqdm
 
 from .. import errors
-from ..scheduling.local import follow_local_computations
-from ..scheduling.running import counting_tasks, current_client, progress_bar, watch
+from ..execution.computing import counting_tasks, current_client, progress_bar, watch
+from ..execution.local import follow_local_computations
 from ..version import __version__
 from .files import write_atomically
 

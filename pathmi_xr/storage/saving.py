@@ -8,7 +8,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from ..scheduling.alerts import each_warning_once
+from ..execution.alerts import each_warning_once
 from .files import detach_readers, scratch_file, sole_writer, write_atomically
 from .pieces import Pieces
 

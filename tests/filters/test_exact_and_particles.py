@@ -8,7 +8,7 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 
 import pathmi_xr as pm
-from pathmi_xr.rates.question import serial_algebra
+from pathmi_xr.blas import serial_algebra
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -8,8 +8,7 @@ from networks import CASES, HARD, RATES
 
 import pathmi_xr as pm
 from pathmi_xr.__main__ import main
-from pathmi_xr.filters import hybrid
-from pathmi_xr.filters.hybrid.choice import Choice
+from pathmi_xr.filters.moment_closure.conditional_moments.choice import Choice
 
 
 @pytest.mark.parametrize(

@@ -11,12 +11,12 @@ from scipy.linalg import expm
 
 import pathmi_xr as pm
 from pathmi_xr import filters
-from pathmi_xr.equations.observers import Problem, Term, information_problem, observer_of
-from pathmi_xr.filters import table
-from pathmi_xr.filters.interface import Task
+from pathmi_xr.filters import registry
+from pathmi_xr.filters.protocol import Task
 from pathmi_xr.model.values import point_values
-from pathmi_xr.paths.request import Events, Paths
-from pathmi_xr.paths.simulation import simulate
+from pathmi_xr.observation.observers import Problem, Term, information_problem, observer_of
+from pathmi_xr.simulation.request import Events, Paths
+from pathmi_xr.simulation.unfiltered import simulate
 
 
 def test_the_manual_s_toy_filter_is_one_folder_and_one_line(tmp_path, monkeypatch, feedforward):
@@ -24,7 +24,7 @@ def test_the_manual_s_toy_filter_is_one_folder_and_one_line(tmp_path, monkeypatc
     (tmp_path / "steady").mkdir()
     (tmp_path / "steady" / "__init__.py").write_text(re.search(r"```py\n(.*?)```", manual, re.S)[1])
     monkeypatch.setattr(filters, "__path__", [*filters.__path__, str(tmp_path)])
-    monkeypatch.setitem(table.FILTERS, "steady", table.from_folder("steady"))
+    monkeypatch.setitem(registry.FILTERS, "steady", registry.from_folder("steady"))
 
     options = {"time": [1, 4], "samples": 3, "method": "steady", "parameters": {"k1": [1, 2]}}
     lazy = pm.path_information(feedforward, "A", "C", pace=0.5, **options)
@@ -46,11 +46,11 @@ def test_the_manual_s_toy_filter_is_one_folder_and_one_line(tmp_path, monkeypatc
 
 def test_no_file_outside_a_filter_s_folder_names_it():
     package = ROOT / "pathmi_xr"
-    for path in set(package.rglob("*.py")) - {package / "filters" / "table.py"}:
+    for path in set(package.rglob("*.py")) - {package / "filters" / "registry.py"}:
         code = re.sub(
             r'(?s)""".*?"""|(method: str =|default=|join=) ?"\w+"', "", path.read_text("utf-8")
         )
-        for name in table.FILTERS.keys() - {path.parent.name}:
+        for name in registry.FILTERS.keys() - {path.parent.name}:
             assert not re.search(rf"""["']{name}["']|from [\w.]*\.{name}\b""", code), (path, name)
 
 
@@ -64,8 +64,8 @@ def paths_of(net, samples=3, horizon=3.0):
 
 
 def run(method, problem, paths, estimator="likelihood"):
-    settings = table.checked_settings(10**6, {"tolerance": 1e-11, "step_tolerance": 1e-6})
-    outcome = table.FILTERS[method].run(Task(problem, paths, settings, estimator))
+    settings = registry.checked_settings(10**6, {"tolerance": 1e-11, "step_tolerance": 1e-6})
+    outcome = registry.FILTERS[method].run(Task(problem, paths, settings, estimator))
     assert not outcome.status.any()
     return outcome.records
 

@@ -6,8 +6,8 @@ from helpers import ESTIMATORS, assert_close_on_paths, doubts_allowed, informati
 from networks import HARD, RATES, cascade, tangle
 
 import pathmi_xr as pm
-from pathmi_xr.compiler import emit
-from pathmi_xr.filters.stepping import running
+from pathmi_xr._jit import emit
+from pathmi_xr.filters.moment_closure import running
 
 STEPPED = ["moments", "hybrid"]
 SOURCE = "-> X; 1\nX -> ; 0.5*X\nX = 2\n"

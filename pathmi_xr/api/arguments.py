@@ -1,0 +1,186 @@
+"""Checks of the arguments that the public functions share. Each error names the remedy."""
+
+from collections.abc import Iterable, Mapping
+from itertools import combinations, compress
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..checks import one_of, whole_number
+from ..errors import PathmiWarning, SharedJumpWarning, shorten, suggestion, warn_at_call
+from ..execution.sweep import Parameters, Sweep, make_sweep
+from ..model.expression import TIME, walk
+from ..model.expression import names as names_in
+from ..model.network import Network
+from ..model.origins import random_names
+from ..model.values import Values, as_numbers, canonical, own_name, require_network
+from ..observation.observers import Flow, Species, shared_reactions
+from ..system.conservation import dependents
+from ..system.lowering import with_draws
+from ..system.onset import onsets
+from ..system.ranges import at_any_time, ranges_at_start, reach
+from ..system.start_structure import with_stationary_start
+from ..system.switching import value_at
+from ..system.timing import timing_of
+from ..system.totals import weights_of, with_totals
+
+Names: TypeAlias = str | Iterable[str]
+OBSERVE_MODES = ("counts", "reactions")
+STARTS = ("initial", "stationary")
+
+
+def species_names(net: Network, names: Names, role: str, optional: bool = False) -> Species:
+    """Species, sums of them or random parameters, from a list or from names joined by commas."""
+    require_network(net)
+    if isinstance(names, Mapping) or hasattr(names, "columns"):
+        raise ValueError(
+            f"{role} takes species' names, not a {type(names).__name__}, whose data would be "
+            'ignored. Pass the names alone, as in ["B"], or give a recording to filter_record.'
+        )
+    if isinstance(names, str) and canonical(names) in dict(net.aliases):
+        names = [names]
+    if isinstance(names, str):
+        names = [name.strip() for name in names.split(",") if names or not optional]
+    names = () if names is None and optional else names
+    names = sorted(names, key=str) if isinstance(names, set | frozenset) else names
+    listed = names if isinstance(names, Iterable) else [names]
+    found = tuple(dict.fromkeys(own_name(net, name) for name in listed))
+    if not found and not optional:
+        raise ValueError(f"{role} is empty; name at least one species.")
+    for name in found:
+        if name in net.expanded_rules:
+            weights_of(net, name)
+        elif name in random_names(net) and name not in (*net.random, *net.moving):
+            raise ValueError(f"{name!r} in {role} is computed from a random value; name that one.")
+        elif name in net.parameters and name not in net.random:
+            raise ValueError(
+                f"{name!r} in {role} is a parameter with one value, so there is nothing to learn "
+                f"about it. Make it random, as in '{name} ~ choice(1, 2)', or name a species."
+            )
+        elif name not in net.species and name not in net.random:
+            known = suggestion(name, [*dict(net.aliases), *net.species, *net.random])
+            raise ValueError(f"Unknown species {name!r} in {role}. {known}")
+    return found
+
+
+def sides(net: Network, source: Names, target: Names, given: Names) -> Flow:
+    """The source, the target and what is given, with no name in common."""
+    roles = {"source": source, "target": target, "given": given}
+    found = {role: species_names(net, x, role, role == "given") for role, x in roles.items()}
+    for first, second in combinations(found, 2):
+        if shared := [name for name in found[first] if name in found[second]]:
+            raise ValueError(
+                f"{first} and {second} overlap: both hold {', '.join(shared)}. A path says all "
+                "there is about itself; give each species one role."
+            )
+    return found["source"], found["target"], found["given"]
+
+
+def sweep_for(
+    net: Network,
+    parameters: Parameters,
+    named: Species,
+    start: str = "initial",
+    taken: Iterable[str] = (),
+    drawn: bool = True,
+) -> Sweep:
+    """The sweep of a call that observes the `named`. If `drawn`, its paths carry random values."""
+    stationary = one_of("start", start, STARTS) == "stationary"
+
+    def lower(own: Network) -> Network:
+        for name in (x for x in named if x in net.parameters and x not in own.random):
+            raise ValueError(
+                f"parameters gives {name} a number, so it is no longer random; drop one."
+            )
+        own = with_totals(own, named)
+        own = with_draws(own) if drawn else own
+        return with_stationary_start(own) if stationary else own
+
+    return make_sweep(net, parameters, taken, lower)
+
+
+def warn_of_sides(
+    sweep: Sweep, source: Species, target: Species, times: np.ndarray | None = None
+) -> None:
+    """Say why a mutual information is infinite, up to some times or ever; or why it has to be 0."""
+    net = sweep.net
+    start = ranges_at_start(net, sweep.values)
+    fires = [np.any(each) for each in reach(net, at_any_time(net, start))[0]]
+    shared = [k for k in shared_reactions(net, source, target) if fires[k]]
+    if shared and times is not None:
+        earliest = (onsets(net, point, times) for point in sweep.points())
+        shared = next(filter(None, ([k for k in shared if x[k] < times[-1]] for x in earliest)), [])
+    for reaction in (sweep.model.reactions[k] for k in shared[:1]):
+        warn_at_call(
+            SharedJumpWarning(
+                f"{reaction.where}: '{shorten(str(reaction), 120)}' changes both the source and "
+                "the target. They share its firing times, so their mutual information is infinite. "
+                "Each transfer entropy is finite; read those."
+            )
+        )
+    varying = set(random_names(net)).union(*compress(net.changes, fires))
+    for name in (x for x in source + target if varying.isdisjoint(names_in(net.written_out(x)))):
+        if name in net.boundary:
+            cause = "it is a boundary species, which reactions leave alone. Write it without the $"
+        elif name in net.dynamic:
+            cause = "no reaction that changes it can fire. Check the initial counts and the rates"
+        else:
+            cause = "no reaction changes it. Add one, or name another species"
+        message = f"{name} is the same in every cell, so it carries no information: {cause}."
+        warn_at_call(PathmiWarning(message))
+
+
+def warn_of_conserved(net: Network, names: Species) -> None:
+    """A species that the others fix tells nothing beyond them, which hides its links in a map."""
+    tied = [item for item in dependents(net, names) if item.weights]
+    if tied:
+        hidden = {x for item in tied for x in (item.name, *dict(item.weights))}
+        warn_at_call(
+            PathmiWarning(
+                f"By conservation, each of {', '.join(x for x in names if x in hidden)} follows "
+                "from the rest of the map, so given the rest, no flow from it shows. Leave "
+                f"{', '.join(item.name for item in tied)} out of species, or another of each law."
+            )
+        )
+
+
+def output_times(time: ArrayLike) -> np.ndarray:
+    """Increasing times, or 101 even ones from 0 to a horizon."""
+    times = as_numbers("time", time)
+    if not np.isfinite(times).all() or (times < 0).any():
+        raise ValueError(f"time must be finite and not negative, but is {shorten(str(time))}.")
+    if times.ndim == 0 and times > 0:
+        return np.linspace(0.0, float(times), 101)
+    if times.ndim != 1 or not len(times):
+        raise ValueError("time must be a positive horizon, or a 1-D sequence of output times.")
+    if (np.diff(times) <= 0).any():
+        raise ValueError("time is unsorted or repeats a value; give strictly increasing times.")
+    return times
+
+
+def sample_numbers(samples: int | range) -> range:
+    """The samples to draw, from a count or a range."""
+    if not isinstance(samples, range):
+        return range(whole_number("samples (unless it is a range)", samples, 1))
+    if not samples or min(samples[0], samples[-1]) < 0 or max(samples[0], samples[-1]) >= 2**62:
+        raise ValueError(f"samples must hold numbers from 0 to 2**62, but is {samples!r}.")
+    return samples
+
+
+def checked_seed(seed: object) -> int:
+    """A seed that fits 64 bits."""
+    return whole_number("seed", seed, 0, 2**64 - 1)
+
+
+def warn_of_idle_events(net: Network, values: Values) -> None:
+    """By Antimony's rule, `at (time >= 0)` never fires, which in a sweep is seldom meant."""
+    for event in timing_of(net).events:
+        if event.initially and TIME in walk(event.trigger):
+            before, now = (value_at(event.trigger, values, time) != 0 for time in (-1e-300, 0.0))
+            if np.any(now & ~np.asarray(before)):
+                message = (
+                    f"{event.where}: the trigger already holds at time 0, so the event does not "
+                    "fire then. If it should, write 'at (trigger), t0 = false: ...'."
+                )
+                warn_at_call(PathmiWarning(message))

@@ -1,0 +1,150 @@
+"""From a checked job to its lazy Dataset."""
+
+import inspect
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..checks import whole_number
+from ..errors import warn_at_call
+from ..execution.chunking import Chunks, checked_chunks, plan_chunks
+from ..execution.job import Job, PointRunner, lazy_variables, run_point
+from ..execution.labels import DIRECTIONS, dataset, label_of_draw, provenance
+from ..execution.stopping import stoppable
+from ..execution.sweep import Sweep
+from ..filters import registry
+from ..initial.distribution import start_law
+from ..simulation.ssa_events import require_steady_drives
+from ..system.timing import require_schedule
+from ..system.validation import check_propensities
+from ..theory.forecast import Forecast, forecast, largest_count
+from .arguments import sample_numbers, warn_of_idle_events
+
+_MAX_BINS = 100_000
+_Function = TypeVar("_Function", bound=Callable[..., xr.Dataset])
+
+
+@dataclass(frozen=True)
+class Samples:
+    """What tasks get for each sample, its label, a name for them all, and what runs them."""
+
+    inputs: np.ndarray
+    labels: ArrayLike
+    name: str
+    runner: PointRunner
+    #: The `samples` argument, if they are simulated.
+    numbers: range | None = None
+
+    @staticmethod
+    def simulated(samples: int | range) -> "Samples":
+        asked = sample_numbers(samples)
+        numbers = np.arange(asked.start, asked.stop, asked.step)
+        return Samples(numbers, numbers, repr(asked), run_point, asked)
+
+
+def listing_options(function: _Function) -> _Function:
+    """Show the filters' options, with their defaults, in place of `**options`."""
+    signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+    listed = [
+        inspect.Parameter(x.name, kind, default=x.default) for x in registry.options().values()
+    ]
+    named = list(signature.parameters.values())[:-1]
+    function.__signature__ = signature.replace(parameters=named + listed)  # type: ignore[attr-defined]
+    return function
+
+
+def draws_of(sweep: Sweep) -> tuple[str, ...]:
+    """The names that stay random in a sweep."""
+    return tuple(name for name in sweep.model.random if name not in sweep.given)
+
+
+def all_species(sweep: Sweep) -> tuple[str, ...]:
+    """What a filter reports by default: the species that have no rule, and random parameters."""
+    species = [name for name in sweep.net.species if name not in sweep.net.expanded_rules]
+    return tuple(dict.fromkeys([*species, *draws_of(sweep)]))
+
+
+def with_distribution(job: Job, sweep: Sweep, distribution: bool | int) -> Job:
+    """The job, with the bins that the `distribution` argument asks for."""
+    if distribution and not registry.FILTERS[str(job.method)].distributions:
+        others = registry.methods_that(lambda each: each.distributions)
+        raise ValueError(f'method="{job.method}" gives no distribution; use {others}.')
+    if distribution is True:
+        expected = forecast(sweep.net, sweep.values, job.times[-1])
+        most = largest_count(job.species, sweep.values, expected)
+        return replace(job, bins=min(most, _MAX_BINS) + 1)
+    if distribution is not False and whole_number("distribution", distribution, 0, _MAX_BINS):
+        return replace(job, bins=int(distribution) + 1)
+    return job
+
+
+def check_paths(job: Job, sweep: Sweep) -> None:
+    """Raise what can be seen to be wrong with the paths, before any runs."""
+    check_propensities(job.net, sweep.values)
+    if job.method:
+        require_schedule(job.net)
+    require_steady_drives(job.net)
+    warn_of_idle_events(job.net, sweep.values)
+    if job.has_random_start:
+        points, samples = sweep.some_points(), np.arange(8)
+        stoppable(lambda _: [start_law(job.net, point).draw(0, samples) for point in points])
+
+
+def _consult_method(job: Job, expected: Forecast) -> None:
+    """Raise what the method refuses, and warn of what it doubts, before anything runs."""
+    if job.method:
+        method, problem = registry.FILTERS[job.method], job.problem()
+        hidden = sorted({name for each in problem.observers for name, _ in each.stand_ins})
+        if hidden and not method.lattices:
+            raise ValueError(
+                f'method="{job.method}" cannot follow a random parameter that an observer does not '
+                f"see, as {hidden[0]!r} is; use {registry.methods_that(lambda x: bool(x.lattices))}."
+            )
+        if refusal := method.refusal(problem, expected, job.settings):
+            raise ValueError(registry.advise(refusal))
+        if doubt := method.doubt(problem):
+            warn_at_call(method.warning(registry.advise(doubt)))
+
+
+def launch(
+    function: str, job: Job, sweep: Sweep, samples: Samples, chunks: Chunks, **arguments: object
+) -> xr.Dataset:
+    """The lazy Dataset of a job. `arguments` are those to record, beyond what every call has."""
+    asked = checked_chunks(chunks, sweep)
+    check_paths(job, sweep)
+    expected = forecast(job.net, sweep.values, job.times[-1])
+    _consult_method(job, expected)
+    blocks = plan_chunks(job, sweep, len(samples.inputs), expected, asked)
+    labels: dict[str, ArrayLike] = {
+        "species": job.species,
+        "direction": DIRECTIONS,
+        "sample": samples.labels,
+        "time": job.times,
+        "count": np.arange(job.bins),
+    }
+    attrs = provenance(
+        function,
+        sweep.model,
+        **arguments,
+        **job.settings,
+        start="stationary" if job.net.stationary else None,
+        samples=samples.numbers,
+        parameters=sweep.to_json(),
+        seed=job.seed,
+        distribution=job.bins - 1 if job.bins else None,
+        chunks=json.dumps(asked, ensure_ascii=False) if asked else None,
+    )
+    described: dict[str, dict[str, object]] = {
+        label_of_draw(name): {
+            "long_name": f"{name} as drawn",
+            "units": "molecules" if name in job.net.species else "model units",
+        }
+        for name in job.drawn
+    }
+    variables = lazy_variables(job, sweep, samples.inputs, blocks, samples.runner, samples.name)
+    return dataset(variables, sweep.coords, labels, attrs, described)

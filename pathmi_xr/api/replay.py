@@ -1,0 +1,68 @@
+"""The way back from a result to the call that made it."""
+
+import io
+import json
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..execution.sweep import from_json
+from ..filters.registry import options
+from ..io.tables import EXACTLY
+from ..io.text import parse_text
+from ..model.network import Network
+from ..version import FORMAT_VERSION
+
+_ARGUMENTS = (
+    *("source", "target", "observed", "species", "method", "estimator", "observe", "seed"),
+    *("max_events", "distribution", "time", "samples", "parameters", "chunks"),
+    *("precision", "max_work", "start", "given", "conditioned", "over", "record"),
+)
+
+
+def _attributes(ds: xr.Dataset) -> dict[Hashable, Any]:
+    attrs = getattr(ds, "attrs", {})
+    if "network" not in attrs or "format_version" not in attrs:
+        raise ValueError(
+            "This holds no network: pass a whole Dataset from pathmi_xr, with its attributes."
+        )
+    if attrs["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"This result has format version {attrs['format_version']}, and this package reads "
+            f"up to {FORMAT_VERSION}; upgrade pathmi_xr."
+        )
+    return attrs
+
+
+def network_of(ds: xr.Dataset) -> Network:
+    """The network that made a result. What `parameters` changed is in `arguments_of`."""
+    attrs = _attributes(ds)
+    aliases = json.loads(attrs.get("aliases", "{}"))
+    return replace(parse_text(attrs["network"]), aliases=tuple(aliases.items()))
+
+
+def arguments_of(ds: xr.Dataset) -> dict[str, Any]:
+    """The other arguments of the call that made a result, so that this repeats it::
+
+    getattr(pathmi_xr, ds.attrs["function"])(network_of(ds), **arguments_of(ds))
+
+    A record of over 100,000 numbers is not kept in its result, and has to be passed again.
+    """
+    attrs = _attributes(ds)
+    found = {name: attrs[name] for name in (*_ARGUMENTS, *options()) if name in attrs}
+    found = {name: x.item() if isinstance(x, np.generic) else x for name, x in found.items()}
+    found["parameters"] = from_json(found["parameters"])
+    for name in ("time", "chunks", "over"):
+        if isinstance(found.get(name), str):
+            found[name] = json.loads(found[name])
+    if "record" in found:
+        text, labels = io.StringIO(found["record"]), ds.coords.get("sample", np.zeros(0))
+        kinds = None if labels.dtype.kind in "if" else {"sample": str}
+        found["record"] = pd.read_csv(text, na_filter=False, dtype=kinds, **EXACTLY)
+    if np.ndim(found.get("samples", 0)):
+        found["samples"] = range(*map(int, found["samples"]))
+    return found

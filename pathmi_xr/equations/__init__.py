@@ -1,1 +1,0 @@
-"""The equations layer: who sees what, the moment closure, the mean field and Riccati."""

@@ -1,0 +1,1 @@
+"""Turning the filters' marginal propensities into information."""

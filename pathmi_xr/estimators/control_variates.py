@@ -1,0 +1,255 @@
+"""The conditional estimator and its control variates, from what filters read at quadrature nodes.
+
+With D = E[r log r] - E[r] log E[r] for a channel's true propensity r under one filter, the
+conditional estimator integrates the coarser observer's D minus the finer one's. It is a function of
+the filters alone, so all its noise comes from the firings that they see. These have mean zero under
+exact filters, and together explain nearly all of that noise:
+
+- an observer's innovation, dN - E[r] dt, weighed by any feature of what was known just before;
+- the finer filter's mean of a species minus the coarser's, weighed by a feature of the coarser;
+- the differences between the three estimators.
+
+The features need not be right in any sense. A regression finds what each is worth.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from .._jit import lanes
+from .._jit.cache import built_once
+from .._jit.emit import compile_tape
+from .._jit.layout import Layout
+from .._jit.tape import Tape, Traced
+from ..model.expression import names
+from ..observation.observers import Channel, Problem
+from ..simulation.constants import Constants
+from ..simulation.ssa import is_one_of
+from .observer_tables import NONE, Plan, make_plan
+
+#: The estimator that `information_rate` asks for: the conditional one, with its control variates.
+CONTROLLED = "controlled"
+#: Features tell rates apart down to this share of the setting `typical_rate`.
+_RESOLUTION = 0.01
+#: With more hidden species than this, products of features cost more than they explain.
+_FEW = 6
+
+
+@dataclass(frozen=True)
+class Readings(Layout):
+    """What one filter reports at a node. `probes` are the means of `trace_probes`."""
+
+    mass: int
+    rates: range
+    probes: range
+
+
+@dataclass(frozen=True)
+class NodeRows(Layout):
+    """The first rows of the nodes: a quadrature weight, and any reaction that fires there."""
+
+    weight: int
+    fired: int
+
+
+@dataclass(frozen=True)
+class TermRows:
+    """Where a term's control variates, and the features at each output time, lie in the records."""
+
+    controls: range
+    features: range
+
+
+def probe_count(plan: Plan, estimator: str) -> int:
+    """The length of `trace_probes`."""
+    counts = {"conditional": np.count_nonzero(plan.sign)}
+    counts[CONTROLLED] = counts["conditional"] + len(plan.hidden)
+    return int(counts.get(estimator, 0))
+
+
+def trace_probes(
+    plan: Plan, estimator: str, state: list[Traced], rates: list[Traced]
+) -> list[Traced]:
+    """The functions of a hidden state to average: r log r for each term, and then the counts."""
+    probes = []
+    channels = [lanes.total(rates[a:b]) for a, b in zip(plan.first, plan.last, strict=True)]
+    for term in np.flatnonzero(plan.sign).tolist() if probe_count(plan, estimator) else ():
+        probes.append(lanes.total(map(_times_log, _joined(plan, term, channels))))
+    return [*probes, *state][: probe_count(plan, estimator)]
+
+
+def _joined(plan: Plan, term: int, rates: list[Traced]) -> list[Traced]:
+    """The rates of a term's channels, from those of a plan's."""
+    wholes = sorted(set(plan.part_of[term].tolist()) - {NONE})
+    parts = [np.flatnonzero(plan.part_of[term] == whole) for whole in wholes]
+    return [lanes.total(rates[c] for c in channels) for channels in parts]
+
+
+def _times_log(rate: Traced) -> Traced:
+    return rate * lanes.positive_log(lanes.maximum(rate, 1e-300))
+
+
+def reading_rows(plans: list[Plan], estimator: str) -> list[Readings]:
+    """Each observer's rows among the nodes."""
+    found, first = [], NodeRows.of().end
+    for plan in plans:
+        found.append(Readings.of(first, rates=len(plan.first), probes=probe_count(plan, estimator)))
+        first = found[-1].end
+    return found
+
+
+def stops(problem: Problem, estimator: str) -> set[int]:
+    """The reactions to stop at. An innovation needs its propensity to hold between stops."""
+    found, net, read = problem.relevant(), problem.net, set[str]()
+    for term in problem.terms if estimator == CONTROLLED else ():
+        rated = {k for k, law in problem.observers[term.finer].laws if law != 0.0}
+        read.update(*(net.reads[k] for k in found - rated))
+    return found | {k for k, change in enumerate(net.changes) if read & change.keys()}
+
+
+class _Observed:
+    """One observer's readings on a tape, as one term sees them."""
+
+    def __init__(self, tracer: "_Tracer", number: int, term: int) -> None:
+        plan, rows, load = tracer.plans[number], tracer.readings[number], tracer.tape.load
+        self.observer = observer = tracer.problem.observers[number]
+        rates: list[Traced] = [lanes.maximum(load(row), 0.0) for row in rows.rates]
+        self.rates = {
+            c: x for c, x, on in zip(observer.channels, rates, plan.rated, strict=True) if on
+        }
+        self.scored = _joined(plan, term, rates)
+        self.total = lanes.total(self.scored)
+        probes = [load(row) for row in rows.probes]
+        entropy = probes[np.count_nonzero(plan.sign[:term])]
+        self.spread = entropy - lanes.total(map(_times_log, self.scored))
+        means = probes[np.count_nonzero(plan.sign) :]
+        self.means: dict[str, Traced] = dict(zip(observer.hidden, means, strict=False))
+        watched = observer.reads(dict(observer.laws)) & set(observer.observed)
+        self.counts = {name: tracer.counts[name] for name in sorted(watched)}
+
+    def features(self, floor: Traced) -> list[Traced]:
+        """Smooth functions of what this observer knows."""
+        level = self.total + floor
+        found = [*self.means.values(), *self.counts.values(), lanes.positive_log(level)]
+        return (
+            [*found, self.spread, self.spread / level, lanes.sqrt(level)] if self.means else found
+        )
+
+
+class _Tracer:
+    def __init__(self, problem: Problem, constants: Constants, estimator: str, width: int) -> None:
+        self.problem, self.constants, self.estimator = problem, constants, estimator
+        self.tape, nodes = Tape(fuse=True, lanes=width), NodeRows.of()
+        self.plans = [make_plan(problem, i) for i in range(len(problem.observers))]
+        self.readings = reading_rows(self.plans, estimator)
+        self.counts = constants.current_counts(self.tape)
+        self.weight, self.fired = self.tape.load(nodes.weight), self.tape.load(nodes.fired)
+
+    def firings(self, channel: Channel) -> Traced:
+        return lanes.where(is_one_of(self.fired, channel), 1.0, 0.0)
+
+    def known_rates(self, finer: _Observed) -> dict[Channel, Traced]:
+        """The true rates of the other events that move the finer filter, by their effect."""
+        net, rated = self.problem.net, {k for channel in finer.rates for k in channel}
+        held = stops(self.problem, self.estimator)
+        groups: dict[object, list[int]] = {}
+        for k in sorted(self.problem.relevant() - rated):
+            effect = [net.changes[k].get(x, 0) for x in (*finer.counts, *finer.means)]
+            movers = {j for j, change in enumerate(net.changes) if net.reads[k] & change.keys()}
+            if any(effect) and k not in finer.observer.unseen and movers <= held:
+                groups.setdefault(tuple(effect), []).append(k)
+        return {
+            tuple(group): lanes.total(
+                self.constants.trace(self.tape, net.propensities[k], self.counts) for k in group
+            )
+            for group in groups.values()
+        }
+
+    def finer_means(self, finer: _Observed) -> dict[str, Traced]:
+        """What the finer observer expects of each species that it sees or follows."""
+        known = {name: self.counts[name] for name in finer.observer.observed} | finer.means
+        for item in finer.observer.dependents:
+            if names(item.formula) & self.counts.keys() <= known.keys():
+                known[item.name] = self.constants.trace(self.tape, item.formula, known, snap=False)
+        return known
+
+    def term(self, number: int) -> tuple[Traced, list[Traced], list[Traced]]:
+        """What a node adds to a term and to its controls, and the features there."""
+        term, weight = self.problem.terms[number], self.weight
+        if not term.channels:
+            return 0.0, [], []
+        finer, coarser = (_Observed(self, i, number) for i in (term.finer, term.coarser))
+        value = weight * (coarser.spread - finer.spread)
+        if self.estimator != CONTROLLED:
+            return value, [], []
+        floor = _RESOLUTION * self.constants.setting(self.tape, "typical_rate")
+        intensity: Traced = 0.0
+        surprise: Traced = 0.0
+        for channel, a, b in zip(term.channels, finer.scored, coarser.scored, strict=True):
+            ratio = lanes.positive_log((a + 1e-12 * floor) / (b + 1e-12 * floor))
+            intensity = intensity + weight * (a * ratio + (b - a))
+            surprise = surprise + ratio * (self.firings(channel) - weight * a)
+        own = coarser.features(floor)
+        contrast = (finer.total - coarser.total) / (finer.total + coarser.total + floor)
+        features = _distinct([*own, *finer.features(floor), contrast, contrast * contrast])
+        means = [*coarser.means.values(), *finer.means.values()]
+        features += [contrast * x for x in means if len(means) <= _FEW]
+        controls = [intensity - value, surprise]
+        for channel, rate in (finer.rates | self.known_rates(finer)).items():
+            innovation = self.firings(channel) - weight * rate
+            controls += [innovation, *(innovation * x for x in features)]
+        known, factors = self.finer_means(finer), [1.0, *own, floor / (coarser.total + floor)]
+        gaps = [known[name] - mean for name, mean in coarser.means.items() if name in known]
+        for gap in [*gaps, finer.total - coarser.total]:
+            controls += [(weight * gap) * x for x in factors]
+        return value, controls, features
+
+
+def _distinct(values: list[Traced]) -> list[Traced]:
+    return list({getattr(x, "index", None): x for x in values}.values())
+
+
+@dataclass(frozen=True)
+class Variates:
+    """A tape over a matrix of nodes. After the readings, its rows from `first` are the records.
+
+    Those are the terms and their controls, which are `summed` over nodes and steps, and then the
+    features, of which the last node's count.
+    """
+
+    tape: Tape
+    first: int
+    summed: int
+    records: int
+    terms: tuple[TermRows, ...]
+
+    @cached_property
+    def address(self) -> int:
+        return compile_tape(self.tape)
+
+
+def trace_variates(problem: Problem, constants: Constants, estimator: str, width: int) -> Variates:
+    """The arithmetic for `width` nodes at a time."""
+    tracer = _Tracer(problem, constants, estimator, width)
+    tape, first = tracer.tape, tracer.readings[-1].end
+    values, controls, features = zip(*map(tracer.term, range(len(problem.terms))), strict=True)
+    sums, states = (
+        [*values, *(x for each in controls for x in each)],
+        [x for y in features for x in y],
+    )
+    for row, addition in enumerate(sums, first):
+        tape.store(row, tape.load(row) + addition)
+    for row, feature in enumerate(states, first + len(sums)):
+        tape.store(row, feature)
+    edges = np.cumsum([len(values), *map(len, (*controls, *features))]).tolist()
+    spans = [range(a, b) for a, b in pairwise(edges)]
+    terms = tuple(map(TermRows, spans[: len(values)], spans[len(values) :]))
+    return Variates(tape, first, len(sums), len(sums) + len(states), terms)
+
+
+@built_once
+def term_rows(problem: Problem) -> tuple[TermRows, ...]:
+    """The layout of the records that the CONTROLLED estimator gives."""
+    return trace_variates(problem, Constants(problem.net), CONTROLLED, 1).terms

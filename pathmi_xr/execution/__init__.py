@@ -1,0 +1,1 @@
+"""Running sweeps as dask graphs, with their progress, warnings and labels."""

@@ -1,0 +1,134 @@
+"""Warnings about failed samples and doubtful filters, sent from wherever a task runs."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..errors import FailedSampleWarning, PathmiWarning, StartWarning
+from ..filters.parameter_quadrature import ACCEPTED
+from ..filters.protocol import Filter, Settings
+from ..filters.registry import advise
+from ..initial.distribution import StartLaw
+from ..model.expression import TIME
+from ..simulation import status
+from ..simulation.request import Outcome, Paths
+from ..system.timing import timing_of
+from ..system.validation import describe_fault
+
+_FAILURES = {
+    status.EVENT_LIMIT: (
+        "A path passed max_events={max_events:,}, so the network may explode. "
+        "Check its rates, shorten the time, or raise max_events."
+    ),
+    status.INVALID_EVENT: (
+        "An event gave a count that is negative or fractional, a value that is not finite or a "
+        "negative delay, or events triggered each other without end. Use round() and max() in its "
+        "assignments, or add a delay."
+    ),
+    status.FILTER_LOST: "The filter ruled out a record that is possible. Use <reference>.",
+    status.STEP_LIMIT: (
+        "A filter needed more steps than max_events allows, since a hidden species is very "
+        "fast or can explode. Try another method, or raise max_events."
+    ),
+}
+
+
+def alerts_about(
+    paths: Paths, outcome: Outcome, method: Filter | None, settings: Settings
+) -> Iterator[Warning]:
+    """Warnings about what a task found. A message's first sentence is the same for every task."""
+    for code in sorted({*outcome.status.tolist()} - {status.OK, status.IMPOSSIBLE_RECORD}):
+        yield FailedSampleWarning(
+            f"Some samples failed and are NaN from then on, with status {code} "
+            f"({status.MEANINGS[code]}). {explain_failure(paths, outcome, code, method, settings)}"
+        )
+    if np.max(outcome.diagnostics.get("quadrature_error", 0)) > 3 * ACCEPTED:
+        yield PathmiWarning(
+            advise(
+                "A random parameter's posterior is narrower than the finest lattice that fits (see "
+                "quadrature_error). Use <reference> with a larger max_cells, a narrower law, a "
+                "shorter time, or choice() with a few values."
+            )
+        )
+
+
+def doubts_about(
+    outcome: Outcome, method: Filter, statistic: Callable[[np.ndarray], float]
+) -> list[Warning]:
+    """A warning for each diagnostic whose `statistic` over the samples passes its limit."""
+    return [
+        method.warning(advise(each.doubt))
+        for each in method.diagnostics
+        if statistic(outcome.diagnostics.get(each.name, np.zeros(1))) > each.limit
+    ]
+
+
+def alerts_about_start(law: StartLaw, filtered: bool, error: float) -> Iterator[Warning]:
+    """Say what was done where the law at time 0 could not be listed."""
+    if filtered and law.sampled:
+        how = f", each after a burn-in of {law.burn_in:.3g}" if law.burn_in else ""
+        known = (
+            f" The mean of initial_information is good to about {error:.1g} nats." if error else ""
+        )
+        yield StartWarning(
+            "The law at time 0 has too many states to list. Each filter starts from the nearest of "
+            f"{law.ensemble_size:,} drawn states{how}.{known}"
+        )
+    if law.matched:
+        yield StartWarning(
+            "The stationary distribution is too large to solve for, and too slow to reach by "
+            "simulation. Cells start with its means and covariances in the linear noise "
+            f"approximation, which are exact for linear laws, and then run for {law.burn_in:.3g}."
+        )
+    if law.net.stationary and law.is_still:
+        yield StartWarning(
+            "The network dies out, so nothing happens in its stationary state. For the time before "
+            'that, use start="initial".'
+        )
+
+
+def explain_failure(
+    paths: Paths, outcome: Outcome, code: int, method: Filter | None, settings: Settings
+) -> str:
+    """The cause and the remedy, for the first sample with a status."""
+    sample, known = int(np.argmax(outcome.status == code)), dict(method.failures if method else {})
+    if template := (_FAILURES | known).get(code):
+        found = {name: values[sample] for name, values in outcome.diagnostics.items()}
+        return advise(template.format(**settings, **found))
+    moment = dict(zip((TIME, *timing_of(paths.net).held), outcome.moment[sample], strict=False))
+    fault = describe_fault(paths.net, {**paths.point, **moment}, outcome.ending[sample])
+    return fault or "The propensities overflowed; check the model for runaway growth."
+
+
+@contextmanager
+def each_warning_once(
+    earlier: Iterable[Warning] = (), keep: Callable[[list[Warning]], None] | None = None
+) -> Iterator[None]:
+    """Hold back the warnings of many tasks, then raise one of each kind, the `earlier` included.
+
+    `keep` is given them all whenever one is added.
+    """
+    held, lock = {_kind(warning): warning for warning in earlier}, threading.Lock()
+
+    def hold(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        with lock:
+            if _kind(message) not in held:
+                held[_kind(message)] = category(message) if isinstance(message, str) else message
+                if keep:
+                    keep(list(held.values()))
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", PathmiWarning)
+            warnings.showwarning = hold
+            yield
+    finally:
+        for warning in list(held.values()):
+            warnings.warn(warning, stacklevel=4)
+
+
+def _kind(message: Warning | str) -> str:
+    return str(message).partition(". ")[0]

@@ -1,0 +1,81 @@
+"""Cutting a job into chunks, by what it is expected to cost.
+
+Default chunks depend on the arguments alone, never on the machine or the cluster, so that a save
+can be resumed anywhere. They change no value.
+"""
+
+from bisect import bisect
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from .._jit.tape import LANES
+from ..checks import whole_number
+from ..errors import suggestion
+from ..filters.registry import FILTERS, expected_cost
+from ..theory.forecast import Forecast
+from .job import Job
+from .sweep import Sweep
+
+Chunks: TypeAlias = int | Mapping[str, int] | None
+
+#: A task should take between these many seconds, and return no more than these bytes.
+_SHORTEST, _LONGEST, _LARGEST = 0.2, 1.0, 32e6
+#: Jobs are cut into this many tasks, if those are not too short, to keep a cluster busy.
+_TASKS = 256
+
+
+def _seconds_per_sample(job: Job, expected: Forecast) -> np.ndarray:
+    cost = expected_cost(
+        job.problem(), job.method, expected, len(job.times), job.estimator, job.settings
+    )
+    # Rounded, so that another machine's last digits give the same chunks.
+    return 2.0 ** (np.round(4 * np.log2(cost * 1e-9)) / 4)
+
+
+def plan_chunks(
+    job: Job, sweep: Sweep, samples: int, expected: Forecast, asked: dict[str, int]
+) -> tuple[tuple[int, ...], int]:
+    """The chunks along the sweep's dimensions, and the samples in a chunk."""
+    seconds, sizes = _seconds_per_sample(job, expected), job.sizes()
+    numbers = sum(np.prod([sizes.get(d, 1) for d in dims]) for dims in job.variables().values())
+    duration = np.clip(seconds.sum() * samples / _TASKS, _SHORTEST, _LONGEST)
+    count = duration / seconds.max()
+    if not job.method or FILTERS[job.method].paths_in_step or not job.problem().observers:
+        # Lanes stand idle while a task's last paths end, so give each lane several.
+        count = max(count, min(8 * LANES, 2 * _LONGEST / seconds.max()), LANES)
+    count = int(max(1, min(count, _LARGEST / (8 * numbers))))
+    tasks = -(-samples // count)
+    count = min(asked.get("sample", -(-samples // (tasks + tasks % 2 * (tasks > 1)))), samples)
+    # Cheap points share a task. The share of one is the larger of its time and its memory.
+    shares = np.maximum(
+        (seconds * count + 5e-4) / (0.7 * _SHORTEST), 8 * numbers * count / _LARGEST
+    )
+    shares = shares.reshape(sweep.shape)
+    along: list[int] = []
+    for dim in reversed(sweep.dims):
+        length = shares.shape[-1]
+        size = asked.get(dim) or _even_size(shares.reshape(-1, length).max(axis=0))
+        along.insert(0, min(size, length))
+        shares = np.add.reduceat(shares, np.arange(0, length, size), axis=-1).max(axis=-1)
+    return tuple(along), count
+
+
+def _even_size(shares: np.ndarray) -> int:
+    """The most neighbours that always fit in one task. Zarr needs chunks of one size."""
+    totals = np.concatenate([[0], np.cumsum(shares)])
+    sizes = range(1, len(shares) + 1)
+    return max(1, bisect(sizes, 1.0, key=lambda size: (totals[size:] - totals[:-size]).max()))
+
+
+def checked_chunks(wanted: Chunks, sweep: Sweep) -> dict[str, int]:
+    """The `chunks` argument as a size per dimension; -1 is the whole dimension."""
+    if wanted is None:
+        return {}
+    sizes = dict(wanted) if isinstance(wanted, Mapping) else {"sample": wanted}
+    for dim in sizes.keys() - {"sample", *sweep.dims}:
+        raise ValueError(
+            f"Cannot chunk along {dim!r}. {suggestion(str(dim), ['sample', *sweep.dims])}"
+        )
+    return {d: 2**53 if n == -1 else whole_number("chunks", n, 1) for d, n in sizes.items()}

@@ -1,0 +1,296 @@
+"""What a dask task does: run a block of points and samples through a kernel. NumPy in and out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+
+from .._jit.tape import LANES
+from ..errors import PathmiWarning
+from ..filters.parameter_quadrature import run_from
+from ..filters.protocol import Filter, Settings, Task, number
+from ..filters.readout import Readout, readout_rows
+from ..filters.registry import FILTERS
+from ..initial.distribution import start_law, started
+from ..initial.drawing import Columns
+from ..model.distributions import NODES
+from ..model.expression import TIME, evaluate
+from ..model.network import Network
+from ..model.values import point_values
+from ..observation.observers import (
+    Problem,
+    Species,
+    filter_problem,
+    information_problem,
+    shared_reactions,
+)
+from ..simulation.request import Outcome, Paths, Stop
+from ..simulation.trial import FIRST_TRIAL, Identified
+from ..simulation.unfiltered import simulate
+from ..system.lowering import present
+from ..system.mesh import make_mesh
+from ..system.onset import first_shared_jump
+from ..system.timing import timing_of
+from .alerts import alerts_about, alerts_about_start, doubts_about
+from .graph import Graph, Lazy, digest
+from .labels import label_of_draw
+from .local import send
+from .stopping import stoppable
+from .sweep import Sweep
+
+#: The trial paths that confirm a doubt, for a filter that follows one path at a time.
+_TRIAL_PATHS = 4
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs besides its points and samples. It derives and compiles the rest.
+
+    With a `source` it finds information; with `observed` species, a filter; otherwise just paths.
+    A point is a value for each of the `names`. A `scored` filter also sums its log-likelihood.
+    """
+
+    net: Network
+    names: tuple[str, ...]
+    times: np.ndarray
+    seed: int
+    settings: Settings
+    species: Species = ()
+    source: Species = ()
+    target: Species = ()
+    given: Species = ()
+    observed: Species = ()
+    method: str | None = None
+    observe: str = "counts"
+    estimator: str = "likelihood"
+    bins: int = 0
+    scored: bool = False
+    #: The random values to report.
+    drawn: tuple[str, ...] = ()
+
+    @property
+    def has_random_start(self) -> bool:
+        return bool(self.net.random) or self.net.stationary
+
+    def problem(self) -> Problem:
+        """The filters to run; none for a plain simulation."""
+        if self.source:
+            return information_problem(self.net, self.source, self.target, self.observe, self.given)
+        if self.filtered() or self.scored:
+            wanted = self.filtered()
+            return filter_problem(self.net, self.observed, wanted, self.observe, self.scored)
+        return Problem(self.net, ())
+
+    def filtered(self) -> Species:
+        """The reported species that a filter has to estimate."""
+        hidden = set(self.net.dynamic) - set(self.observed) if self.observed else set()
+        return tuple(name for name in self.species if name in hidden)
+
+    def diagnostics(self) -> list[str]:
+        """The names of what the method reports about itself."""
+        own = [each.name for each in FILTERS[self.method].diagnostics] if self.method else []
+        return own + ["quadrature_error"] * bool(own and NODES in dict(self.net.values))
+
+    def variables(self) -> dict[str, tuple[str, ...]]:
+        """Each variable of the result, with its dimensions after those of the sweep."""
+        paths, single = ("sample", "time"), [*map(label_of_draw, self.drawn)]
+        found: dict[str, tuple[str, ...]] = {"counts": ("species", *paths)}
+        if self.source:
+            found = {"mutual_information": paths, "transfer_entropy": ("direction", *paths)}
+            single += ["initial_information", "initial_error"] * self.has_random_start
+        elif self.observed:
+            found |= dict.fromkeys(("conditional_mean", "conditional_variance"), found["counts"])
+        if self.bins:
+            found["conditional_distribution"] = ("species", *paths, "count")
+        found |= {"log_likelihood": paths} if self.scored else {}
+        single += ["start_burn_in"] * self.net.stationary
+        return found | dict.fromkeys(
+            (*single, "status", "events", *self.diagnostics()), ("sample",)
+        )
+
+    def sizes(self) -> dict[str, int]:
+        """The lengths of the dimensions that are never chunked."""
+        sizes = len(self.species), 2, len(self.times), self.bins
+        return dict(zip(("species", "direction", "time", "count"), sizes, strict=True))
+
+    def paths(self, values: np.ndarray, samples: np.ndarray, stop: Stop) -> Paths:
+        """Some samples at one point, before any random start is drawn."""
+        point = point_values(self.net, dict(zip(self.names, values, strict=True)))
+        limit = int(number(self.settings, "max_events"))
+        return Paths(self.net, point, samples, self.times, self.seed, limit, stop=stop)
+
+    def filter(self) -> Filter | None:
+        return FILTERS[self.method] if self.method and self.problem().observers else None
+
+    def readout(self) -> Readout:
+        return Readout.of(self.problem(), self.filtered(), self.bins)
+
+    def run(self, paths: Paths, draws: Columns | None) -> Outcome:
+        """Simulate or filter some paths. With a random start, they begin at their `draws`."""
+        method, problem = self.filter(), self.problem()
+        law = start_law(self.net, paths.point) if draws is not None else None
+        if method is None:
+            return simulate(started(paths, law, draws or {}, 1) if law else paths)
+        readout = self.readout() if self.observed else None
+        task = Task(problem, paths, self.settings, self.estimator, readout, audited=True)
+        return run_from(method, task, law, draws or {}) if law else method.run(task)
+
+
+#: Gives every variable for one point's values and some samples, and adds to a list of warnings.
+PointRunner: TypeAlias = Callable[[Job, np.ndarray, np.ndarray, Stop, list[Warning]], Columns]
+
+
+def run_block(runner: PointRunner, job: Job, points: np.ndarray, samples: np.ndarray) -> Columns:
+    """Every variable for a block of the grid, whose last axis runs over `job.names`."""
+    shape, alerts = points.shape[:-1], list[Warning]()
+    results = stoppable(
+        lambda stop: [runner(job, points[i], samples, stop, alerts) for i in np.ndindex(shape)]
+    )
+    send(alerts)
+    block = {}
+    for name in job.variables():
+        parts = [result[name] for result in results]
+        stacked = np.stack(parts) if len(parts) > 1 else parts[0]
+        block[name] = stacked.reshape(*shape, *parts[0].shape)
+    return block
+
+
+def lazy_variables(
+    job: Job,
+    sweep: Sweep,
+    samples: np.ndarray,
+    chunks: tuple[tuple[int, ...], int],
+    runner: PointRunner,
+    name_of_samples: str,
+) -> Lazy:
+    """One task per block of points and samples, and a light one per variable.
+
+    The `samples` are what the `runner` takes, and `name_of_samples` tells them from any others.
+    """
+    graph, axis = Graph((job, name_of_samples, chunks[1]), sweep, chunks[0]), ("sample",)
+    inputs = *graph.points, graph.array("samples", samples, chunks[1]), axis
+    call = run_block, runner, None, job, None, *inputs
+    blocks = graph.layer("paths", (*sweep.dims, *axis), *call, concatenate=True)
+    kinds = {x: (dims, "i1" if x == "status" else "f8") for x, dims in job.variables().items()}
+    return graph.variables(blocks, kinds, job.sizes(), axis)
+
+
+def run_point(
+    job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
+) -> Columns:
+    """The `PointRunner` for simulated paths."""
+    paths, draws, single = job.paths(values, samples, stop), None, Columns()
+    if job.has_random_start:
+        law = start_law(job.net, paths.point)
+        draws = law.draw(job.seed, samples)
+        single = {label_of_draw(name): draws[name] for name in job.drawn}
+        single["start_burn_in"], error = np.full(len(samples), law.burn_in), 0.0
+        if job.source:
+            sides = job.source, job.target, job.given
+            single["initial_information"], error = law.information(sides, draws)
+            single["initial_error"] = np.full(len(samples), error)
+        alerts += alerts_about_start(law, bool(job.method), error)
+    outcome = job.run(paths, draws)
+    if job.source:
+        found = _information(job, paths, outcome, single.get("initial_information", np.zeros(1)))
+    else:
+        found = species_variables(job, paths, outcome)
+    alerts += alerts_about(paths, outcome, job.filter(), job.settings)
+    alerts += _doubts(job, paths, outcome)
+    return single | finished(job, found, outcome, alerts)
+
+
+def _doubts(job: Job, paths: Paths, outcome: Outcome) -> list[Warning]:
+    """The filter's doubts that some sample raises, and that the point's trial paths confirm.
+
+    A mean over the task's own samples would make the warnings depend on the chunks.
+    """
+    if not (method := job.filter()) or not (raised := doubts_about(outcome, method, np.max)):
+        return []
+    key = Identified((digest(job), tuple(paths.point.items())), (job, paths))
+    confirmed = _trial_doubts(key)
+    return [each for each in raised if str(each) in confirmed]
+
+
+@lru_cache(maxsize=256)
+def _trial_doubts(case: Identified[tuple[Job, Paths]]) -> set[str]:
+    job, paths = case.value
+    method = FILTERS[str(job.method)]
+    samples = FIRST_TRIAL + np.arange(LANES if method.paths_in_step else _TRIAL_PATHS)
+    draws = start_law(job.net, paths.point).draw(0, samples) if job.has_random_start else None
+    outcome = job.run(replace(paths, samples=samples, seed=0), draws)
+    paths.stop.check()
+    return set(map(str, doubts_about(outcome, method, np.mean)))
+
+
+def finished(job: Job, found: Columns, outcome: Outcome, alerts: list[Warning]) -> Columns:
+    """Some variables over time, with NaN where a sample has failed, and the diagnostics."""
+    if (missed := np.arange(len(job.times)) >= outcome.reached[:, None]).any():
+        for name, array in found.items():
+            axis = job.variables()[name].index("sample")
+            np.moveaxis(array, (axis, axis + 1), (0, 1))[missed] = np.nan
+    if job.bins and (found["conditional_distribution"].sum(axis=-1) < 1 - 1e-6).any():
+        message = (
+            f"Some probability lies above the largest count of conditional_distribution, "
+            f"{job.bins - 1}. Pass a larger one, as in distribution={2 * job.bins}."
+        )
+        alerts.append(PathmiWarning(message))
+    for name in job.diagnostics():
+        found[name] = outcome.diagnostics.get(name, np.zeros(len(outcome.status)))
+    return found | {"status": outcome.status, "events": outcome.events}
+
+
+def _information(job: Job, paths: Paths, outcome: Outcome, initial: np.ndarray) -> Columns:
+    entropy = outcome.records if job.filter() else np.zeros((2, len(paths.samples), len(job.times)))
+    total = entropy[0] + entropy[1] + initial[:, None]
+    shared = shared_reactions(job.net, job.source, job.target)
+    total[:, job.times > first_shared_jump(job.net, paths.point, job.times, shared)] += np.inf
+    return {"mutual_information": total, "transfer_entropy": entropy}
+
+
+def _changing(paths: Paths, outcome: Outcome) -> dict[str, np.ndarray]:
+    """The time, and the values that events and rates set, at the output times."""
+    net, timing = paths.net, timing_of(paths.net)
+    if timing.reactive:
+        held = zip(timing.held, outcome.records[len(net.dynamic) :], strict=True)
+        return {TIME: paths.times, **dict(held)}
+    if timing.active:
+        return make_mesh(net, paths.point, paths.times[-1]).schedule.values_at(paths.times)
+    return {TIME: paths.times}
+
+
+def species_variables(job: Job, paths: Paths, outcome: Outcome) -> Columns:
+    """The counts, and what a filter says of them."""
+    net, rows = job.net, [job.species.index(name) for name in job.filtered()]
+    layout = readout_rows(len(net.dynamic), len(rows), job.bins, int(job.scored))
+    records = layout.views(outcome.records)
+    counts = records["counts"]
+    if job.species != net.dynamic:
+        known = {**paths.point, **_changing(paths, outcome)}
+        known |= dict(zip(net.dynamic, counts, strict=True))
+        counts = np.empty((len(job.species), *counts.shape[1:]))
+        with np.errstate(all="ignore"):
+            for row, name in zip(counts, job.species, strict=True):
+                name = (
+                    present(name)
+                    if present(name) in net.expanded_rules and not job.observed
+                    else name
+                )
+                row[...] = (
+                    known[name] if name in net.dynamic else evaluate(net.written_out(name), known)
+                )
+    if not job.observed:
+        return {"counts": counts}
+    means, variances = counts.copy(), np.zeros(counts.shape)
+    least = [0.0 if name in net.moving else -np.inf for name in job.filtered()]
+    means[rows] = np.maximum(counts[rows] + records["deviations"], np.reshape(least, (-1, 1, 1)))
+    variances[rows] = np.maximum(records["variances"], 0)
+    found = {"counts": counts, "conditional_mean": means, "conditional_variance": variances}
+    if job.bins:
+        distribution = (counts.round()[..., None] == np.arange(job.bins)).astype(float)
+        histograms = records["histograms"].reshape(len(rows), job.bins, *counts.shape[1:])
+        distribution[rows] = np.moveaxis(histograms, 1, -1)
+        found["conditional_distribution"] = distribution
+    return found | ({"log_likelihood": records["terms"][0]} if job.scored else {})

@@ -1,0 +1,141 @@
+"""What a task does with the samples of a record, at one point."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import RecordWarning
+from ..filters.parameter_quadrature import allowed_change
+from ..filters.registry import FILTERS, advise, with_role
+from ..initial.distribution import start_law
+from ..initial.drawing import Columns, rows_of
+from ..model.distributions import REACH, REACHES, narrowing
+from ..simulation import status
+from ..simulation.recorded import given_events, other_starts, with_dependents
+from ..simulation.request import Outcome, Paths, Stop
+from .alerts import alerts_about, alerts_about_start, doubts_about
+from .job import Job, finished, species_variables
+
+#: The probability beyond the first of `REACHES`.
+_LEFT_OUT = 3e-7
+#: The limits of the reference filter, on a cell that another one calls impossible.
+_SECOND_OPINION = {"max_cells": 100_000}
+
+
+def _filtered(job: Job, paths: Paths, firsts: Columns) -> Outcome:
+    """Filter some cells from their first counts. The hidden counts are only a reference."""
+    net, size, observer = job.net, len(paths.samples), job.problem().observers[0]
+    counts = {name: np.full(size, paths.point[name]) for name in net.dynamic}
+    barred = other_starts(net, paths.point, firsts, job.names)[1]
+    possible = ~np.any([np.zeros(size, bool), *barred.values()], axis=0)
+    if job.has_random_start:
+        law = start_law(net, paths.point)
+        counts = {x: y.repeat(size) for x, y in law.draw(0, np.arange(1)).items()}
+        possible &= law.allows(counts | firsts, observer)
+    counts = with_dependents(observer, paths.point, counts | firsts)
+    paths, chosen = (
+        replace(paths, starts=rows_of(counts, net.dynamic, size)),
+        np.flatnonzero(possible),
+    )
+    draws = {name: x[chosen] for name, x in counts.items()} if job.has_random_start else None
+    if possible.all():
+        return job.run(paths, draws)
+    outcome = Outcome.empty(paths, job.readout().rows.end)
+    outcome.status[:] = status.IMPOSSIBLE_RECORD
+    if possible.any():
+        outcome.put(chosen, job.run(paths.select(chosen), draws))
+    return outcome
+
+
+def _following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warning]) -> Outcome:
+    """Filter with ever more of the start's tails, until that no longer changes the likelihood.
+
+    A filter cuts those tails off, and a record may lie in one.
+    """
+    outcome, method = _filtered(job, paths, firsts), FILTERS[str(job.method)]
+    if not job.has_random_start or not method.far_out:
+        return outcome
+    pending = np.flatnonzero(np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)))
+    sampled, changed = start_law(job.net, paths.point).sampled, False
+    for reach in REACHES[1:]:
+        point = {**paths.point, REACH: reach}
+        if not len(pending) or start_law(job.net, point).sampled != sampled:
+            break
+        settings = {**job.settings, **method.far_out(job.settings, _LEFT_OUT * narrowing(point))}
+        own = replace(paths.select(pending), point=point), _cells(firsts, pending)
+        wide, narrow = _filtered(replace(job, settings=settings), *own), outcome.select(pending)
+        reached = np.arange(len(job.times)) < np.minimum(wide.reached, narrow.reached)[:, None]
+        with np.errstate(invalid="ignore"):
+            gap = np.where(reached, abs(wide.records[0] - narrow.records[0]), 0.0).max(axis=1)
+        differs = (gap > allowed_change(wide.events)) | (narrow.status != status.OK)
+        moved, lost = (wide.status == status.OK) & differs, wide.status == status.IMPOSSIBLE_RECORD
+        outcome.put(pending[moved], wide.select(moved))
+        changed = moved.any() or (changed and not np.isin(wide.status, status.OK).all())
+        pending = pending[moved | lost]
+    if changed:
+        message = (
+            "The record lies so far in a tail of the start's distribution that the filter cannot "
+            "hold it all, and its log-likelihood may be too low. Widen that distribution."
+        )
+        alerts.append(RecordWarning(message))
+    return outcome
+
+
+def _cells(columns: Columns, positions: np.ndarray) -> Columns:
+    return {name: values[positions] for name, values in columns.items()}
+
+
+def _overruled(job: Job, paths: Paths, firsts: Columns, outcome: Outcome) -> np.ndarray:
+    """The cells that an approximate filter calls impossible, and the reference filter does not."""
+    doubted = np.flatnonzero(outcome.status == status.IMPOSSIBLE_RECORD)
+    if job.method == (reference := with_role("reference")) or not len(doubted):
+        return doubted[:0]
+    job = replace(job, method=reference, settings={**job.settings, **_SECOND_OPINION})
+    second = _following_tails(job, paths.select(doubted), _cells(firsts, doubted), [])
+    return doubted[second.status == status.OK]
+
+
+def run_recorded(
+    job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
+) -> Columns:
+    """The `PointRunner` for an array of `Recording`s."""
+    net, times, observer = job.net, job.times, job.problem().observers[0]
+    paths = job.paths(values, np.array([x.number for x in samples]), stop)
+    firsts = dict(zip(job.observed, np.array([x.counts[0] for x in samples]).T, strict=True))
+    if job.has_random_start:
+        alerts += alerts_about_start(start_law(net, paths.point), True, 0.0)
+    events, until = given_events(net, paths.point, observer, job.observed, [*samples], times[-1])
+    outputs = np.minimum(np.searchsorted(times, events.ends) + 1, len(times))
+    paths = replace(paths, events=events, outputs=outputs)
+    outcome = _following_tails(job, paths, firsts, alerts)
+    outcome.status[_overruled(job, paths, firsts, outcome)] = status.FILTER_LOST
+    contradicted = (outcome.status == status.OK) & (until <= times[-1])
+    outcome.status[contradicted] = status.IMPOSSIBLE_RECORD
+    outcome.reached = np.minimum(outcome.reached, np.searchsorted(times, until))
+    alerts += alerts_about(paths, outcome, job.filter(), job.settings)
+    alerts += _misfits(job, outcome)
+
+    found = species_variables(job, paths, outcome)
+    found["counts"][[job.species.index(name) for name in job.filtered()]] = np.nan
+    likelihood, late = found["log_likelihood"], np.arange(len(times)) >= outcome.reached[:, None]
+    last = likelihood[np.arange(len(samples)), outputs - 1]
+    rest = np.select(
+        [outcome.status == status.IMPOSSIBLE_RECORD, outcome.status != 0], [-np.inf, np.nan], last
+    )
+    likelihood = np.where(late, rest[:, None], likelihood)
+    outcome.reached = np.minimum(outcome.reached, np.searchsorted(times, events.ends, "right"))
+    found = finished(job, found, outcome, alerts) | {"log_likelihood": likelihood}
+    if net.stationary:
+        found["start_burn_in"] = np.full(len(samples), start_law(net, paths.point).burn_in)
+    return found
+
+
+def _misfits(job: Job, outcome: Outcome) -> list[Warning]:
+    """What a filter says when it doubts any cell, or finds one too unlike its own paths."""
+    method, fine = job.filter(), outcome.status == status.OK
+    doubts = doubts_about(outcome, method, np.max) if method else []
+    return doubts + [
+        method.warning(advise(each.misfit))
+        for each in (method.diagnostics if method and fine.any() else ())
+        if method and each.misfit and (outcome.diagnostics[each.name][fine] < each.least).any()
+    ]

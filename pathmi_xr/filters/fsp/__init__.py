@@ -1,0 +1,80 @@
+"""The exact filter: the paper's Eq. 5 on a grid that follows the probability."""
+
+from functools import partial
+
+import numpy as np
+
+from ...checks import between, whole_number
+from ...observation.observers import Observer, Problem
+from ...simulation import status
+from ...theory.forecast import Forecast
+from ..protocol import Diagnostic, Filter, Load, Option, Settings, number
+from .checking import run
+
+#: A window spans about this many Poisson standard deviations of each hidden species, either way.
+_DEVIATIONS = 5.0
+_OTHERS = "Use <general> or <fast>, or raise max_cells."
+
+
+def _cells(observer: Observer, expected: Forecast) -> np.ndarray:
+    cells = np.ones(len(expected.firings))
+    for name in observer.hidden:
+        peak = expected.peaks[name]
+        reach = _DEVIATIONS * np.sqrt(peak)
+        width = np.minimum(peak, reach) + reach + 1 + _DEVIATIONS * (peak > 0)
+        cells = np.minimum(cells * np.minimum(width, expected.bounds.get(name, np.inf) + 1), 1e100)
+    return cells
+
+
+def _cost(load: Load) -> np.ndarray:
+    cells = np.minimum(
+        _cells(load.observer, load.forecast), int(number(load.settings, "max_cells"))
+    )
+    return (load.stops + load.unseen_firings / 3) * (1000 + cells * len(load.observer.laws) * 1.5)
+
+
+def _refusal(problem: Problem, expected: Forecast, settings: Settings) -> str:
+    """A window that is clearly too large is refused. Closer calls fail as they run."""
+    # The counts of a path that explodes say nothing: it stops at the event limit.
+    finite = expected.firings.sum(axis=1) < number(settings, "max_events")
+    for observer in problem.observers:
+        cells = np.max(_cells(observer, expected)[finite], initial=0)
+        if cells > 2 * int(number(settings, "max_cells")):
+            return (
+                f"The exact filter would need about {cells:.2g} grid cells for the hidden species "
+                f"{', '.join(observer.hidden)}, past max_cells={settings['max_cells']:,}. {_OTHERS}"
+            )
+    return ""
+
+
+FILTER = Filter(
+    run=run,
+    cost=_cost,
+    role="reference",
+    options=(
+        Option("tolerance", 1e-4, partial(between, low=1e-16, high=0.1)),
+        Option("max_cells", 1_000_000, partial(whole_number, least=1)),
+    ),
+    diagnostics=(
+        Diagnostic("lost_mass", "probability mass cut off by the exact filters"),
+        Diagnostic("grid_cells", "cells in the largest window"),
+        Diagnostic("cell_updates", "updates of one cell by one reaction"),
+    ),
+    estimators=("likelihood", "intensity", "conditional"),
+    distributions=True,
+    lattices=(13, 21, 34, 55, 89, 144, 233, 377, 610, 987, 1597, 2584, 4181, 6765),
+    # The mass that is lost lies far out, where it says little.
+    tuned=lambda nats: {"tolerance": float(np.clip(10 * nats, 1e-15, 1e-4))},
+    far_out=lambda settings, mass: {"tolerance": number(settings, "tolerance") * mass},
+    failures={
+        status.GRID_LIMIT: (
+            "The exact filter needed {grid_cells:,.0f} cells or more, past "
+            f"max_cells={{max_cells:,}}. {_OTHERS}"
+        ),
+        status.FILTER_LOST: (
+            "No state in the filter could explain a firing, even after redoing the path. "
+            "Lower the tolerance."
+        ),
+    },
+    refusal=_refusal,
+)

@@ -1,0 +1,166 @@
+"""Setting the exact filter up: its tapes, its quadrature, and room for its windows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._jit.cache import built_once
+from ..._jit.emit import compile_tape
+from ..._jit.structs import aligned_zeros
+from ..._jit.tape import BLOCK
+from ...estimators.control_variates import CONTROLLED, Readings
+from ...estimators.observer_tables import NONE, Plan
+from ...observation.observers import Problem
+from ...simulation.batch import open_batch
+from ...simulation.request import Outcome
+from ...system.conservation import upper_bounds
+from ..driver import Program, make_scoring, run_with_retries
+from ..magnus import make_pieces
+from ..prior import DISCRETE, Prior, make_prior
+from ..protocol import Task
+from . import tapes
+from . import window as w
+from .loop import Run, filter_samples
+from .steps import TERMS
+from .window import Window
+
+#: From this tolerance up, the series is summed in single precision. Its rows then fit the cache.
+_SINGLE = 1e-5
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """The compiled part of a `Window`. `bounds` are slots of constants, or NONE."""
+
+    plan: Plan
+    tapes: dict[str, int]
+    readings: Readings
+    means: bool
+    twin: int
+    bounds: tuple[int, ...]
+
+    def allocate(
+        self, prior: Prior, constants: np.ndarray, nodes: np.ndarray, capacity: int
+    ) -> Window:
+        plan, controls = self.plan, w.controls_of(self.plan, len(self.readings.probes))
+        memory, axes = np.zeros(controls.end), len(plan.hidden)
+        box = [
+            "low",
+            "high",
+            "origin",
+            "size",
+            "stride",
+            "want_low",
+            "want_high",
+            "old_origin",
+            "old_size",
+        ]
+        bounds = [2**60 if slot == NONE else min(constants[slot], 2**60) for slot in self.bounds]
+        at_nodes = nodes[self.readings.mass : self.readings.end]
+        return Window(
+            memory=memory,
+            plan=plan,
+            prior=prior,
+            **self.tapes,  # type: ignore[arg-type]
+            twin=self.twin,
+            careful=bool(((prior.kinds == DISCRETE) & ~prior.checked).any()),
+            cells=aligned_zeros(
+                (w.RATES + len(controls.per_row) + self.twin // 4 + 1) * (capacity + BLOCK)
+            ),
+            capacity=capacity,
+            **{name: np.zeros(axes, np.int64) for name in box},  # type: ignore[arg-type]
+            bound=np.array(bounds, np.int64),
+            **controls.views(memory),  # type: ignore[arg-type]
+            spare=np.zeros(capacity * np.max(plan.last - plan.first, initial=1)),
+            state=np.zeros(axes),
+            rates=np.zeros(len(plan.first)),
+            series=np.zeros((len(at_nodes) * self.means, TERMS)),
+            at_nodes=at_nodes.reshape(-1),
+        )
+
+
+def _quadrature(estimator: str) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule in the square root of time, since transients follow each firing.
+
+    Control variates need the readings just before a firing, so they take Radau's, which ends there.
+    """
+    roots, weights = np.polynomial.legendre.leggauss(16)
+    if estimator == CONTROLLED:
+        from scipy.special import roots_jacobi
+
+        roots, weights = roots_jacobi(7, 1, 0)
+        roots, weights = np.append(roots, 1.0), np.append(weights / (1 - roots), 2 / 8**2)
+    roots = (roots + 1) / 2
+    return roots**2, weights * roots
+
+
+@built_once
+def _program(
+    problem: Problem, estimator: str, single: bool
+) -> tuple[Program, list[_Grid], np.ndarray]:
+    rule = np.array(_quadrature(estimator))
+    program, bounds = Program.of(problem, estimator, rule.shape[1]), upper_bounds(problem.net)
+    constants, grids = program.draw.constants, []
+    for observer, plan, rows in zip(
+        problem.observers, program.plans, program.readings, strict=True
+    ):
+        means = bool(problem.terms) and (estimator != "likelihood" or plan.partial)
+        twin = 2 * (w.RATES + len(plan.shifts) + len(rows.probes)) * single
+        traced = {
+            "tabulate": tapes.trace_tabulate(constants, observer, plan, estimator, twin),
+            "term": tapes.trace_term(plan, means, len(rows.probes), twin),
+            "settle": tapes.trace_settle(),
+            "scale": tapes.trace_scale(),
+        }
+        if single:
+            traced |= {"narrow": tapes.trace_narrow(twin), "widen": tapes.trace_widen(twin)}
+        slots = (constants.slot(bounds[s]) if s in bounds else NONE for s in observer.hidden)
+        compiled = {"narrow": 0, "widen": 0} | {
+            name: compile_tape(tape) for name, tape in traced.items()
+        }
+        grids.append(_Grid(plan, compiled, rows, means, twin, tuple(slots)))
+    return program, grids, rule
+
+
+def run(task: Task) -> Outcome:
+    """A path whose true state falls outside the window is redone with a far lower tolerance."""
+    # The conditional estimator is a small difference of large sums.
+    single = task.number("tolerance") >= _SINGLE and task.estimator in ("likelihood", "intensity")
+    # The rates that matter are near the inverse of the horizon, or not too far above it.
+    single = single and 1e-12 < task.paths.times[-1] < 1e12
+    limit, horizon = int(task.number("max_cells")), float(task.paths.times[-1])
+
+    def attempt(part: Task, outcome: Outcome, level: int) -> None:
+        program, grids, (nodes, weights) = _program(
+            task.problem, task.estimator, single and not level
+        )
+        batch = open_batch(part.paths, program.draw, outcome, task.settings)
+        scoring, count = make_scoring(part, program, outcome), len(part.paths.samples)
+        tolerance = task.number("tolerance") * 1e-4**level
+        outcome.diagnostics = {
+            x: np.zeros(count) for x in ("lost_mass", "grid_cells", "cell_updates")
+        }
+        pieces = make_pieces(part, task.number("tolerance"))
+        priors = [make_prior(part.paths, observer) for observer in task.problem.observers]
+        position, capacity = 0, min(2**13, limit)
+        while position < count:
+            outcome.records[:, position] = 0.0
+            state = Run(
+                batch=batch,
+                scoring=scoring,
+                windows=tuple(
+                    grid.allocate(prior, batch.constants, scoring.nodes, capacity)
+                    for grid, prior in zip(grids, priors, strict=True)
+                ),
+                pieces=pieces,
+                loss_rate=tolerance / len(grids) / (horizon or 1.0),
+                nodes=nodes,
+                weights=weights,
+                **outcome.diagnostics,
+            )
+            position = filter_samples(state, position, capacity < limit)
+            capacity = min(8 * capacity, limit)
+
+    return run_with_retries(
+        task, _program(task.problem, task.estimator, single)[0], attempt, attempts=4
+    )

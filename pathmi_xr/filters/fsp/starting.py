@@ -1,0 +1,65 @@
+"""The exact filter's window at time 0."""
+
+import numpy as np
+
+from ..._jit.cache import helper
+from ...estimators.observer_tables import NONE
+from ...simulation import status
+from ...simulation.batch import Batch
+from . import window as w
+from .window import Window, row
+
+
+@helper
+def start_window(window: Window, batch: Batch, negligible: float) -> int:
+    """Put the mass on the path's first state, or spread it as the prior does. Returns a status."""
+    prior, axes, mass_left = window.prior, len(window.state), 0.0
+    spans = prior.spans[batch.position[0]]
+    for axis in range(axes):
+        factor, low = prior.factor_of[axis], int(batch.counts[window.plan.hidden[axis], 0])
+        high = low
+        if factor != NONE:
+            first, last, low, high = spans[2 * factor], spans[2 * factor + 1], 2**60, -1
+            for i in range(first, last):
+                if prior.weights[i] * (last - first) > negligible:
+                    low, high = (
+                        min(low, int(prior.states[i, axis])),
+                        max(high, int(prior.states[i, axis])),
+                    )
+            if high < low:
+                return status.FILTER_LOST
+        window.want_low[axis], window.want_high[axis] = low, high
+    window.largest = window.age = window.updates = window.padded = 0
+    window.lost, window.work, window.typical, window.seen = 0.0, 0.0, np.inf, np.inf
+    if not w.lay_out(window):
+        return status.GRID_LIMIT
+    corner, mass = 0, row(window, w.MASS)
+    for axis in range(axes):
+        corner += (window.low[axis] - window.origin[axis]) * window.stride[axis]
+    mass[corner] = 1.0
+    for factor in range(len(spans) // 2):
+        _spread(window, factor, spans[2 * factor], spans[2 * factor + 1])
+    for cell in range(window.used):
+        mass_left += mass[cell]
+    for cell in range(window.used):
+        mass[cell] /= mass_left
+    window.lost = max(1.0 - mass_left, 0.0)
+    return status.OK
+
+
+@helper
+def _spread(window: Window, factor: int, first: int, last: int) -> None:
+    """Share the mass out along a factor's axes, at whose low ends it lies."""
+    prior, mass = window.prior, row(window, w.MASS)
+    # Mass only moves to later cells, so none is met twice.
+    for cell in range(window.used - 1, -1, -1):
+        held, mass[cell] = mass[cell], 0.0
+        for i in range(first, last if held > 0.0 else first):
+            target, inside = cell, True
+            for axis in range(len(window.state)):
+                if prior.factor_of[axis] == factor:
+                    count = int(prior.states[i, axis])
+                    inside &= window.low[axis] <= count <= window.high[axis]
+                    target += (count - window.low[axis]) * window.stride[axis]
+            if inside:
+                mass[target] += held * prior.weights[i]

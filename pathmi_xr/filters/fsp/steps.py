@@ -1,0 +1,166 @@
+"""What time and a seen firing do to one exact filter.
+
+Between seen firings the equation is linear, d rho/dt = Q rho. The Taylor series of exp((Q + c) t)
+has a known remainder, and its terms give each channel's marginal propensity at any time inside the
+step. For a long step, c is the fastest outflow F in the window, so that no term is negative. For a
+short one it is near the mean of the seen rates, the pace at which the mass as a whole decays, which
+takes far fewer terms. It stays within 1/t of the mean outflow, or they would cancel too much.
+"""
+
+import numpy as np
+
+from ..._jit.cache import helper
+from ..._jit.emit import call
+from ..._jit.tape import STOP
+from . import window as w
+from .window import Window, row
+
+#: The longest step, in units of 1/F. It keeps the series short and the quadrature exact.
+REACH = 24.0
+#: Below this, terms of both signs cannot cancel enough to matter.
+_SHORT = 7.0
+TERMS = 200
+#: The part of a step's allowed loss that is for the margins. The rest is for the series' remainder.
+LEAK = 0.7
+#: The work of a step and of a term of its series, beside that on the cells.
+_STEP_WORK, _TERM_WORK = 60.0, 25.0
+#: What `propagate` finds.
+DONE, TOO_LONG, NO_ROOM, OVERFLOWED = range(4)
+
+
+@helper
+def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: float) -> int:
+    """Leave exp((Q + c) step) applied to the mass in RESULT. Returns the number of terms."""
+    plan, padded, series, slots = window.plan, window.padded, window.series, window.per_row
+    source, result = (window.twin + w.MASS) * padded, (window.twin + w.RESULT) * padded
+    total, enough, means = 1.0, False, len(series) > 0
+    for k in range(plan.unseen):
+        offset = 0
+        for axis in range(len(plan.hidden)):
+            offset += plan.shifts[k, axis] * window.stride[axis]
+        # A longer offset belongs to a reaction that cannot fire anywhere in the window.
+        slots[k] = source - (offset if abs(offset) < padded else 0)
+    reach = max(window.centre, window.widest - window.centre) * step
+    # The most that any one cell's term can be, as a share of its own sum.
+    share = np.exp(-reach) if window.careful else 0.0
+    for n in range(TERMS):
+        destination = (window.twin + w.TERM + n % 2) * padded
+        window.source, window.destination = source, destination
+        window.factor, window.partner = step / (n + 1), result if n else source
+        call(window.term, window.cells, window, constants, padded)
+        for k in range(plan.unseen):
+            slots[k] += destination - source
+        if means:
+            # The margins have no rates, so they must not count in the mass that means are over.
+            series[0, n] = window.inside
+            for c in range(len(plan.first)):
+                series[1 + c, n] = 0.0
+                for k in range(plan.first[c], plan.last[c]):
+                    series[1 + c, n] += slots[k]
+            for i in range(len(slots) - len(plan.shifts)):
+                series[1 + len(plan.first) + i, n] = slots[len(plan.shifts) + i]
+        source, total = destination, total + window.total
+        # Each later term is at most reach/(n + 2) of the one before.
+        # The means lag one term behind, so they take one more.
+        was_enough, excess = enough, n + 2 - reach
+        share *= reach / (n + 1)
+        enough = (
+            excess > 0 and max(window.norm, share * total) * reach <= remainder * total * excess
+        )
+        if (was_enough if means else enough) or constants[STOP]:
+            return n + 1
+    return TERMS
+
+
+@helper
+def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: float) -> int:
+    """Compute a step, growing the window until it leaks no more than it can afford."""
+    typical, allowed = window.typical, window.allowed
+    rows = len(window.per_row) if len(window.series) else window.plan.unseen + 1
+    while True:
+        w.refresh(window, constants)
+        if window.fastest * step > 2 * REACH:
+            return TOO_LONG
+        window.centre = window.fastest
+        if window.fastest * step < _SHORT and not window.careful:
+            highest = min(typical, window.fastest)
+            window.centre = min(max(window.seen, highest - 1.0 / step, 0.0), highest)
+        if window.twin:
+            call(window.narrow, window.cells, window, constants, window.padded)
+        terms = _sum_series(window, constants, step, (1 - LEAK) * allowed)
+        if not window.norm < np.inf:
+            return OVERFLOWED
+        window.updates += terms * window.used * len(window.plan.shifts)
+        window.work += _STEP_WORK + (terms + 2) * (_TERM_WORK + 0.25 * window.padded * rows)
+        w.measure_result(window, constants)
+        if not 0.0 < window.total + window.outside < np.inf:
+            return OVERFLOWED
+        if window.outside <= (LEAK * allowed + window.credit) * window.total or constants[STOP]:
+            break
+        if not w.grow(window, LEAK * allowed * window.total):
+            return NO_ROOM
+    window.decay = window.centre * step - np.log(window.total)
+    window.seen = window.decay / step
+    values = window.at_nodes
+    for i in range(len(window.series)):
+        # Eight nodes at a time stay in registers.
+        for first in range(0, len(nodes), 8):
+            x, y = nodes[first:], values[i * len(nodes) + first :]
+            a = b = c = d = e = f = g = h = 0.0
+            for n in range(terms - 1, -1, -1):
+                s = window.series[i, np.uint64(n)]
+                a, b, c, d = a * x[0] + s, b * x[1] + s, c * x[2] + s, d * x[3] + s
+                e, f, g, h = e * x[4] + s, f * x[5] + s, g * x[6] + s, h * x[7] + s
+            y[0], y[1], y[2], y[3], y[4], y[5], y[6], y[7] = a, b, c, d, e, f, g, h
+        for node in range(len(nodes) if i else 0):
+            values[np.uint64(i * len(nodes) + node)] /= values[np.uint64(node)]
+    return DONE
+
+
+@helper
+def renormalize(window: Window, constants: np.ndarray) -> float:
+    """Scale the mass to 1 after a move, and return what it was."""
+    w.refresh(window, constants)
+    w.measure(window, constants, w.MASS, w.INSIDE)
+    return w.accept(window, constants)
+
+
+@helper
+def measure_rates(window: Window, constants: np.ndarray) -> None:
+    """Put each channel's marginal propensity in `rates`."""
+    w.refresh(window, constants)
+    for c in range(len(window.rates)):
+        window.rates[c] = 0.0
+        for k in range(window.plan.first[c], window.plan.last[c]):
+            window.rates[c] += w.measure(window, constants, w.MASS, w.RATES + k)
+
+
+@helper
+def fire(window: Window, constants: np.ndarray, channel: int) -> float:
+    """Update a filter for a firing. Returns the channel's marginal propensity, or -1 if no room."""
+    plan = window.plan
+    first, last = plan.first[channel], plan.last[channel]
+    w.refresh(window, constants)
+    moves = False
+    for axis in range(len(plan.hidden)):
+        least = most = plan.shifts[first, axis]
+        for k in range(first, last):
+            least, most = min(least, plan.shifts[k, axis]), max(most, plan.shifts[k, axis])
+        window.want_low[axis] = window.low[axis] + least
+        window.want_high[axis] = window.high[axis] + most
+        moves = moves or least != 0 or most != 0
+    if not plan.rated[channel]:
+        # Its rate is not tabulated and does not matter: any constant gives the shift.
+        last, ones = first + 1, row(window, w.RATES + first)
+        for cell in range(len(ones)):
+            ones[cell] = 1.0
+    if moves:
+        return renormalize(window, constants) if w.move(window, first, last) else -1.0
+    rates = w.RATES + first
+    for k in range(first + 1, last):
+        summed, so_far, added = row(window, w.RESULT), row(window, rates), row(window, w.RATES + k)
+        for cell in range(len(summed)):
+            summed[cell] = so_far[cell] + added[cell]
+        rates = w.RESULT
+    w.measure(window, constants, w.MASS, rates)
+    return w.accept(window, constants)

@@ -1,0 +1,123 @@
+"""The exact filter's loops over the cells of a window."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from ..._jit import lanes
+from ..._jit.tape import Mask, Tape, Traced, Value
+from ...estimators.control_variates import CONTROLLED, trace_probes
+from ...estimators.observer_tables import Plan
+from ...observation.observers import Observer
+from ...simulation.constants import Constants
+from ..propensities import trace_rates
+from .window import INSIDE, MASS, OUTFLOW, RATES, RESULT, Window, controls_of
+
+_slot = Window.slot
+
+
+def _row_at(tape: Tape, start: str) -> Value:
+    """The row that starts where a field of the window says."""
+    return tape.load(0, offset=_slot(start))
+
+
+def trace_tabulate(
+    constants: Constants, observer: Observer, plan: Plan, estimator: str, twin: int
+) -> Tape:
+    """Fill in the rates for the current box and observed counts."""
+    tape, controls = Tape(streaming=True), controls_of(plan, 0)
+    state, rest = list[Traced](), tape.lane()
+    for origin, stride in zip(controls.tape_origin, controls.tape_stride, strict=True):
+        steps = lanes.floor((rest + 0.5) * (1.0 / tape.control(stride)))
+        state.append(tape.control(origin) + steps)
+        rest = rest - steps * tape.control(stride)
+
+    def inside(counts: Sequence[Traced]) -> Mask:
+        found = rest == 0.0
+        for count, low, high in zip(counts, controls.tape_low, controls.tape_high, strict=True):
+            found = found & (count >= tape.control(low)) & (count <= tape.control(high))
+        return found
+
+    def rates(counts: Sequence[Traced]) -> list[Traced]:
+        traced = trace_rates(tape, constants, observer, plan, counts)
+        return [lanes.where(inside(counts), rate, 0.0) for rate in traced]
+
+    def store(row: int, x: Traced) -> None:
+        tape.store(row, x)
+        if twin:
+            tape.store(twin + row, x, single=True)
+
+    here = rates(state)
+    for k, shift in enumerate(plan.shifts.tolist()):
+        before = [count - float(n) for count, n in zip(state, shift, strict=True)]
+        store(RATES + k, rates(before)[k] if k < plan.unseen else here[k])
+    for row, probe in enumerate(trace_probes(plan, estimator, state, here), RATES + len(here)):
+        tape.store(row, probe)
+    store(OUTFLOW, lanes.total(here))
+    store(INSIDE, lanes.where(inside(state), 1.0, 0.0))
+    tape.largest(_slot("fastest"), lanes.total(here))
+    tape.largest(_slot("widest"), lanes.total(here) + lanes.total(here[: plan.unseen]))
+    if estimator == CONTROLLED and len(plan.hidden):
+        tape.largest(_slot("sharpest"), lanes.total(here[plan.unseen :]))
+    return tape
+
+
+def trace_term(plan: Plan, means: bool, probes: int, twin: int) -> Tape:
+    """The series' next term, and its sum with `partner`. With `means`, all readings' sums too."""
+    tape = Tape(fuse=True, streaming=True, single=bool(twin))
+    load, per_row = partial(tape.load, single=tape.single), controls_of(plan, probes).per_row
+    previous = load(0, offset=_slot("source"))
+    flow = (tape.control(_slot("centre")) - load(twin + OUTFLOW)) * previous
+    for k in range(plan.unseen):
+        flow = flow + load(twin + RATES + k) * load(0, offset=per_row[k])
+    term = flow * tape.control(_slot("factor"))
+    tape.total(_slot("norm"), abs(tape.lift(term)))
+    tape.total(_slot("total"), term)
+    if means:
+        tape.total(_slot("inside"), load(twin + INSIDE) * previous)
+    for k in range(plan.unseen, len(per_row) if means else 0):
+        tape.total(per_row[k], load(twin + RATES + k) * previous)
+    tape.store(twin + RESULT, load(0, offset=_slot("partner")) + term, single=tape.single)
+    tape.store(0, term, offset=_slot("destination"), single=tape.single)
+    return tape
+
+
+def trace_narrow(twin: int) -> Tape:
+    """Copy the mass to single precision, without what would become slow subnormal numbers."""
+    tape = Tape(streaming=True)
+    mass = tape.load(MASS)
+    tape.store(twin + MASS, lanes.where(mass > 1e-22, mass, 0.0), single=True)
+    return tape
+
+
+def trace_widen(twin: int) -> Tape:
+    """Copy the series' sum back to double precision, and measure what is inside the box."""
+    tape = Tape(fuse=True, streaming=True)
+    result, inside, outflow = (
+        lanes.widened(tape.load(twin + row, single=True)) for row in (RESULT, INSIDE, OUTFLOW)
+    )
+    tape.store(RESULT, result)
+    return _measuring(tape, result, inside, outflow)
+
+
+def trace_settle() -> Tape:
+    """Measure `source` times `partner`."""
+    tape = Tape(fuse=True, streaming=True)
+    return _measuring(tape, _row_at(tape, "source"), _row_at(tape, "partner"), tape.load(OUTFLOW))
+
+
+def _measuring(tape: Tape, values: Traced, weights: Traced, outflow: Traced) -> Tape:
+    """Sum the values times the weights, the outflow over that product, and what it leaves out."""
+    values = lanes.maximum(values, 0.0)
+    kept = values * weights
+    tape.total(_slot("typical"), kept * outflow)
+    tape.total(_slot("total"), kept)
+    tape.total(_slot("outside"), values - kept)
+    return tape
+
+
+def trace_scale() -> Tape:
+    """Make `source` times `partner` the mass. Flushing keeps it out of slow subnormal numbers."""
+    tape = Tape(streaming=True)
+    mass = _row_at(tape, "source") * _row_at(tape, "partner") * tape.control(_slot("factor"))
+    tape.store(MASS, lanes.where(mass > 1e-200, mass, 0.0))
+    return tape

@@ -1,0 +1,324 @@
+"""The exact filter's window: a box of hidden states that follows the probability mass.
+
+Around the box lies a margin of absorbing cells, as wide as one reaction can reach, except where
+no count can go. What arrives there is the mass that the window loses, and shows which face to move.
+Cells are numbered in one run, so a reaction is a fixed offset and each step is a vector loop.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._jit.cache import helper, inlined, view
+from ..._jit.emit import call
+from ..._jit.layout import Layout
+from ..._jit.structs import Integers, RealMatrix, Reals, Struct
+from ..._jit.tape import BLOCK
+from ...estimators.observer_tables import NONE, Plan
+from ...simulation.clock import Clock
+from ..prior import DISCRETE, Prior
+
+#: Rows of the cells. TERM and the next take turns in the series. From RATES on: each unseen
+#: reaction's rate into a cell, each seen one's in it, and the probes.
+OUTFLOW, INSIDE, MASS, TERM, _, RESULT, RATES = range(7)
+
+
+@dataclass(frozen=True)
+class Controls(Layout):
+    """The controls that follow a `Window`'s own fields."""
+
+    #: Per axis, the box as the tapes read it.
+    tape_origin: range
+    tape_stride: range
+    tape_low: range
+    tape_high: range
+    #: Per row from RATES on: an unseen reaction's offset, or its sum over a term of the series.
+    per_row: range
+
+
+class Window(Struct):
+    """One filter's grid. It is also the controls of its tapes."""
+
+    plan: Plan
+    prior: Prior
+    # The addresses of the tapes.
+    tabulate: int
+    term: int
+    settle: int
+    scale: int
+    narrow: int
+    widen: int
+    #: If the series is in single precision, each row has a copy, so many short rows further on.
+    twin: int
+
+    #: The rows, each `padded` long, one after another.
+    cells: Reals
+    capacity: int
+    used: int = 0
+    padded: int = 0
+    #: Whether even the least probabilities are kept, each to a relative error. A record may come to
+    #: favour a value of a parameter that it has all but ruled out.
+    careful: bool
+    #: Whether the rates are out of date.
+    stale: bool = True
+
+    # Per axis. `origin` and `size` include the margins, and `want` is the box to move to.
+    low: Integers
+    high: Integers
+    origin: Integers
+    size: Integers
+    stride: Integers
+    want_low: Integers
+    want_high: Integers
+    old_origin: Integers
+    old_size: Integers
+    bound: Integers
+
+    # What tapes read: the series' centre, a factor, and where three rows start.
+    centre: float = 0.0
+    factor: float = 0.0
+    source: float = 0.0
+    destination: float = 0.0
+    partner: float = 0.0
+    # What they write: the largest outflow, seen rate and mean outflow, and sums over the cells.
+    fastest: float = 0.0
+    sharpest: float = 0.0
+    #: The most, over cells, of the outflow plus the part of it that arrives in other cells.
+    widest: float = 0.0
+    typical: float = 0.0
+    total: float = 0.0
+    norm: float = 0.0
+    inside: float = 0.0
+    outside: float = 0.0
+    # The fields of `Controls`.
+    tape_origin: Reals
+    tape_stride: Reals
+    tape_low: Reals
+    tape_high: Reals
+    per_row: Reals
+
+    # The path so far: the mass lost and what this step may lose, steps, work, and the most cells.
+    lost: float = 0.0
+    allowed: float = 0.0
+    #: What it may lose beyond that, rather than be done again in a larger box.
+    credit: float = 0.0
+    age: int = 0
+    updates: int = 0
+    work: float = 0.0
+    largest: int = 0
+    #: The integral of the seen propensities over the last step, and their mean.
+    decay: float = 0.0
+    seen: float = 0.0
+
+    #: Scratch for moving the mass and for its marginals; for one state; for the channels' rates.
+    spare: Reals
+    state: Reals
+    rates: Reals
+    #: The `Readings`, per term of the series; then their values at the nodes, row after row.
+    series: RealMatrix
+    at_nodes: Reals
+
+
+def controls_of(plan: Plan, probes: int) -> Controls:
+    """The layout for one plan."""
+    axes = dict.fromkeys(("tape_origin", "tape_stride", "tape_low", "tape_high"), len(plan.hidden))
+    return Controls.of(Window.words, **axes, per_row=len(plan.shifts) + probes)
+
+
+@inlined
+def measure(window: Window, constants: np.ndarray, first: int, second: int) -> float:
+    """The sum of the product of two rows."""
+    window.source, window.partner = first * window.padded, second * window.padded
+    call(window.settle, window.cells, window, constants, window.padded)
+    return window.total
+
+
+@inlined
+def measure_result(window: Window, constants: np.ndarray) -> None:
+    """Measure the part of the series' sum that is inside the box, as the product to `accept`."""
+    window.source, window.partner = RESULT * window.padded, INSIDE * window.padded
+    tape = window.widen if window.twin else window.settle
+    call(tape, window.cells, window, constants, window.padded)
+
+
+@inlined
+def accept(window: Window, constants: np.ndarray) -> float:
+    """Make the product that was last measured the mass, scaled to 1. Returns what it summed to."""
+    if window.total > 0.0:
+        window.factor = 1.0 / window.total
+        window.typical *= window.factor
+        call(window.scale, window.cells, window, constants, window.padded)
+    return window.total
+
+
+@view
+def row(window: Window, number: int) -> np.ndarray:
+    """One row of the cells."""
+    return window.cells[number * window.padded : (number + 1) * window.padded]
+
+
+@inlined
+def refresh(window: Window, constants: np.ndarray) -> None:
+    """Tabulate the rates again, if the box or an observed count has changed."""
+    if window.stale:
+        call(window.tabulate, window.cells, window, constants, window.padded)
+        window.stale = False
+        window.work += 0.6 * window.padded * len(window.per_row)
+
+
+@helper
+def lay_out(window: Window) -> bool:
+    """Take the wanted box, empty. False if it would have more cells than there is room for."""
+    plan, cells = window.plan, 1.0
+    for axis in range(len(plan.hidden) - 1, -1, -1):
+        bound = window.bound[axis]
+        low, high = max(window.want_low[axis], 0), min(window.want_high[axis], bound)
+        below = above = 0
+        for k in range(plan.unseen):
+            below, above = max(below, -plan.shifts[k, axis]), max(above, plan.shifts[k, axis])
+        origin = max(low - below, 0)
+        window.old_origin[axis], window.old_size[axis] = window.origin[axis], window.size[axis]
+        window.low[axis] = window.tape_low[axis] = low
+        window.high[axis] = window.tape_high[axis] = high
+        window.origin[axis] = window.tape_origin[axis] = origin
+        window.stride[axis] = window.tape_stride[axis] = int(cells)
+        window.size[axis] = max(min(high + above, bound) - origin + 1, 1)
+        cells = min(cells * window.size[axis], 1e18)
+    window.largest = max(window.largest, int(cells))
+    if cells > window.capacity:
+        return False
+    window.used, window.stale = int(cells), True
+    padded = (window.used + BLOCK - 1) // BLOCK * BLOCK
+    if padded != window.padded:
+        # The series reads past the ends of its rows, at a rate of 0. What other rows have left
+        # there may be NaN, above all in the other precision.
+        window.padded, words = padded, padded // 2 if window.twin else padded
+        for i in range((window.twin + INSIDE) * words, (window.twin + RATES) * words):
+            window.cells[np.uint64(i)] = 0.0
+    mass = row(window, MASS)
+    for cell in range(len(mass)):
+        mass[cell] = 0.0
+    return True
+
+
+@helper
+def move(window: Window, first: int, last: int) -> bool:
+    """Carry the mass into the wanted box, dropping what falls outside. False if there is no room.
+
+    If `first` < `last`, it goes through those reactions, in proportion to their rates.
+    """
+    plan, spare, cells, mass = window.plan, window.spare, window.used, row(window, MASS)
+    for k in range(first, max(last, first + 1)):
+        weights = row(window, RATES + k if first < last else INSIDE)
+        for cell in range(cells):
+            spare[(k - first) * cells + cell] = mass[cell] * weights[cell]
+    if not lay_out(window):
+        return False
+    inner = len(plan.hidden) - 1
+    mass, length = row(window, MASS), window.old_size[inner]
+    for k in range(first, max(last, first + 1)):
+        # Along the last axis, a whole line of cells moves by the same amount.
+        for line in range(cells // length):
+            rest, target, wanted = line, 0, True
+            for axis in range(inner - 1, -1, -1):
+                count = window.old_origin[axis] + rest % window.old_size[axis]
+                count += plan.shifts[k, axis] if first < last else 0
+                rest //= window.old_size[axis]
+                wanted = wanted and window.low[axis] <= count <= window.high[axis]
+                target += (count - window.origin[axis]) * window.stride[axis]
+            start = window.old_origin[inner] + (plan.shifts[k, inner] if first < last else 0)
+            low = max(window.low[inner] - start, 0)
+            high = min(window.high[inner] - start + 1, length)
+            target += start - window.origin[inner]
+            source = (k - first) * cells + line * length
+            for i in range(low, high if wanted else low):
+                mass[np.uint64(target + i)] += spare[np.uint64(source + i)]
+    return True
+
+
+@helper
+def reset(window: Window, clock: Clock) -> bool:
+    """Map the mass as the event that ends a cell maps the counts. False if there is no room."""
+    plan, spare, cells, mass = window.plan, window.spare, window.used, row(window, MASS)
+    for cell in range(cells):
+        spare[cell] = mass[cell]
+    for axis in range(len(plan.hidden)):
+        i = plan.reset_of[axis]
+        kept, added = (1, 0) if i == NONE else (int(clock.kept[i, 0]), int(clock.added[i, 0]))
+        window.want_low[axis] = kept * window.low[axis] + added
+        window.want_high[axis] = kept * window.high[axis] + added
+        window.state[axis] = window.origin[axis] - window.low[axis]
+    if not lay_out(window):
+        return False
+    mass, window.typical = row(window, MASS), np.inf
+    for cell in range(cells):
+        rest, target = cell, 0
+        for axis in range(len(plan.hidden) - 1, -1, -1):
+            # Within the box a cell keeps its place, or the box is one cell wide.
+            place = rest % window.old_size[axis] + int(window.state[axis])
+            place = min(max(place, 0), window.high[axis] - window.low[axis])
+            target += (window.low[axis] + place - window.origin[axis]) * window.stride[axis]
+            rest //= window.old_size[axis]
+        mass[target] += spare[cell]
+    return True
+
+
+@helper
+def marginal(window: Window, number: int, axis: int) -> None:
+    """Sum a row over all axes but one, into `spare`. As in `measure`, what is below 0 is 0."""
+    size, stride = window.size[axis], window.stride[axis]
+    values, sums = row(window, number), window.spare
+    for i in range(size):
+        sums[i] = 0.0
+    for start in range(0, window.used, size * stride):
+        if stride == 1:
+            for i in range(size):
+                sums[i] += max(values[np.uint64(start + i)], 0.0)
+        else:
+            for j in range(stride):
+                for i in range(size):
+                    sums[i] += max(values[np.uint64(start + i * stride + j)], 0.0)
+
+
+@helper
+def grow(window: Window, allowed: float) -> bool:
+    """Move out each face whose margin took more than its share of the `allowed` mass."""
+    axes = len(window.plan.hidden)
+    for axis in range(axes):
+        marginal(window, RESULT, axis)
+        sums, size, below, above = window.spare, window.size[axis], 0.0, 0.0
+        low, high, origin = window.low[axis], window.high[axis], window.origin[axis]
+        for i in range(low - origin):
+            below += sums[i]
+        for i in range(high + 1 - origin, size):
+            above += sums[i]
+        by = 1 + (high - low) // 12
+        window.want_low[axis] = origin + 1 - by if below * 4 * axes > allowed else low
+        window.want_high[axis] = origin + size - 2 + by if above * 4 * axes > allowed else high
+    return move(window, 0, 0)
+
+
+@helper
+def trim(window: Window, per_face: float) -> float:
+    """Move in the faces that hold less than `per_face`, if it pays. Returns the mass cut off."""
+    cut, shrinkage = 0.0, 1.0
+    for axis in range(len(window.plan.hidden)):
+        if window.careful and window.prior.kinds[axis] == DISCRETE:
+            window.want_low[axis], window.want_high[axis] = window.low[axis], window.high[axis]
+            continue
+        marginal(window, MASS, axis)
+        sums, origin = window.spare, window.origin[axis]
+        low, high, below, above = window.low[axis], window.high[axis], 0.0, 0.0
+        while low < high and below + sums[low - origin] < per_face:
+            below += sums[low - origin]
+            low += 1
+        while low < high and above + sums[high - origin] < per_face:
+            above += sums[high - origin]
+            high -= 1
+        window.want_low[axis], window.want_high[axis] = low, high
+        cut += below + above
+        shrinkage *= (high - low + 1) / (window.high[axis] - window.low[axis] + 1)
+    if shrinkage > 0.9:
+        return 0.0
+    move(window, 0, 0)
+    return cut

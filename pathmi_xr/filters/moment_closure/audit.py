@@ -1,0 +1,198 @@
+"""Checking an approximate filter against the paths, whose true propensities are known.
+
+Under a right filter, a true propensity less the marginal one has mean zero, whatever the filter
+knows at the time. So it is regressed on what the filter knows. What the regression explains is a
+part of the filter's Kullback-Leibler rate from the right one, and the likelihood estimator is off
+by the coarser filter's rate less the finer one's. The intensity estimator is off by one more term,
+which is measured directly. All are relative to the information itself.
+
+A filter that is read out is checked by whether its variances match its squared errors.
+
+The audit has its own paths, so that it is as strict for one sample as for a million, and is the
+same in every chunk and for every seed. It takes more of them until the answer is clear or a budget
+is spent, which is larger while a first look suggests a serious error.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+
+from ...model.expression import degree
+from ...simulation import status
+from ...simulation.request import Paths
+from ...simulation.ssa import path_rows
+from ...simulation.trial import BRIEF, Identified, Trial, try_out
+from ...theory.forecast import bounds_at
+from ..protocol import Task
+from . import running
+from .family import Family
+from .reporting import AUDITABLE, Report
+
+#: A result warns if this much error is shown, since the features reveal only a part of it.
+LIMIT = 0.01
+#: The standard errors that make a finding. The direct term is noisy, and needs more.
+_SURE, _SURER = 2.5, 4.0
+#: The share of two filters' revealed errors that is not trusted to cancel.
+_UNCANCELLED = 0.25
+#: A propensity that comes in rare spikes shows nothing until so many snapshots have met one.
+_HITS = 50
+#: The work past which the audit stops, and that of a snapshot.
+_BUDGET, _SNAPSHOT_WORK = 3e8, 600.0
+_FIRST_PATHS, _FIRST_SAMPLE = 32, 3 * 2**61
+#: Linear laws need no audit while each count's spread is below this share of its room.
+_NARROW = 0.35
+#: The most species whose moments are features, and the snapshots back that features look.
+_SPECIES, _LAGS = 4, (1, 3, 10)
+#: A variance may be off by this many times as much as the information.
+_VARIANCE_SLACK = 4.0
+
+#: The records over (path, snapshot), by their row in a lane.
+_Rows: TypeAlias = dict[int, np.ndarray]
+#: A relative error, and the margin that chance could explain.
+_Finding: TypeAlias = tuple[float, float]
+
+
+def _features(rate: np.ndarray, moments: list[np.ndarray]) -> np.ndarray:
+    """Over (feature, path, snapshot): bounded functions of what a filter knows."""
+
+    def bounded(x: np.ndarray) -> np.ndarray:
+        return np.tanh((x - x.mean()) / (2 * x.std() + 1e-9 * abs(x.mean()) + 1e-300))
+
+    level = bounded(np.log(rate + 0.01 * rate.mean() + 1e-300))
+    earlier = [level[:, np.maximum(np.arange(level.shape[1]) - lag, 0)] for lag in _LAGS]
+    own = [np.ones(rate.shape), level, level * level, level * level * level]
+    return np.array([*own, *earlier, *(level * x for x in earlier), *map(bounded, moments)])
+
+
+def _explained(true: np.ndarray, rate: np.ndarray, moments: list[np.ndarray]) -> np.ndarray:
+    """Per path, a term whose mean is the divergence that the features reveal.
+
+    Each path's score is paired with the other paths' alone, so that noise adds nothing.
+    """
+    features, count = _features(rate, moments), len(rate)
+    flat = features.reshape(len(features), -1)
+    weights = (flat * rate.ravel()) @ flat.T / rate.size
+    scores = np.einsum("ips,ps->pi", features, true - rate) / rate.shape[1]
+    others = (scores.sum(axis=0) - scores) / (count - 1)
+    inverse = np.linalg.pinv(weights, 1e-6, hermitian=True)
+    return 0.5 * np.einsum("pi,ij,pj->p", scores, inverse, others)
+
+
+def _finding(errors: np.ndarray, sure: float) -> _Finding:
+    return float(abs(errors.mean())), float(sure * errors.std() / np.sqrt(len(errors)))
+
+
+def _information_errors(task: Task, report: Report, rows: _Rows) -> list[_Finding]:
+    """The sum's error, what is unseen, what is left if little cancels, and the direct term."""
+    net, information, unseen = task.problem.net, 1e-300, False
+    coarse, fine, first = np.zeros((3, len(next(iter(rows.values())))))
+    counts = dict(zip(net.dynamic, path_rows(net).counts, strict=True))
+
+    def moments(observer: int) -> list[np.ndarray]:
+        found = []
+        for name in _telling(task, observer):
+            deviation, variance = (rows[i] for i in report.species[observer][name])
+            mean = rows[counts[name]] + deviation
+            found += [mean, variance / (abs(mean) + 1e-3)]
+        return found
+
+    for term, channels in zip(task.problem.terms, report.rates, strict=True):
+        for true, a, b in ([np.maximum(rows[i], 1e-100) for i in each] for each in channels):
+            ratio = np.log(a / np.maximum(b, 1e-12 * a))
+            information += np.mean(a * ratio - a + b)
+            if true.sum() ** 2 < _HITS * (true * true).sum() or true.mean() < 1e-3 * a.mean():
+                unseen = True
+                continue
+            coarse += _explained(true, b, moments(term.coarser))
+            fine += _explained(true, a, moments(term.finer))
+            first += np.mean((a - true) * ratio, axis=1)
+    # Each path enters the other paths' terms too, which doubles its sway.
+    both = coarse - fine, _UNCANCELLED * (coarse + fine)
+    found = [_finding(x / information, 2 * _SURE) for x in both]
+    # A channel that has shown nothing yet keeps the audit going, but hides no other's error.
+    found.insert(1, (0.0, np.inf if unseen else 0.0))
+    return found + [_finding(first / information, _SURER)] * (task.estimator == "intensity")
+
+
+def _variance_errors(task: Task, report: Report, rows: _Rows) -> list[_Finding]:
+    """How far each reported species' squared error is from its variance."""
+    found = []
+    for name in _telling(task, 0):
+        deviation, variance = (rows[i] for i in report.species[0][name])
+        excess = np.mean(deviation**2 - variance, axis=1) / (variance.mean() + 0.01)
+        found.append(_finding(excess / _VARIANCE_SLACK, _SURER))
+    return found
+
+
+def _telling(task: Task, number: int) -> list[str]:
+    """The species that are reported, or else a few hidden ones, those that channels read first."""
+    if task.readout:
+        return [task.problem.net.dynamic[i] for i in task.readout.species]
+    observer = task.problem.observers[number]
+    read = observer.reads(k for channel in observer.channels for k in channel)
+    return sorted(observer.hidden, key=lambda name: name not in read)[:_SPECIES]
+
+
+def _is_at_risk(family: Family, paths: Paths, trial: Trial) -> bool:
+    """Whether a law is nonlinear in what is closed, or such a count comes near zero or a bound."""
+    if any(degree(law, set(family.closed)) > 1 for _, law in family.observer.laws):
+        return True
+    bounds = bounds_at(paths.net, {name: np.array(x) for name, x in paths.point.items()})
+    for name in family.closed:
+        mean = trial.counts[name].mean()
+        if trial.counts[name].std() > _NARROW * min(mean, bounds.get(name, np.inf) - mean):
+            return True
+    return False
+
+
+@lru_cache(maxsize=1024)
+def _measure(case: Identified[Task], families: tuple[Family, ...]) -> float:
+    task, paths, net = case.value, case.value.paths, case.value.problem.net
+    trial, reports, wanted = try_out(paths), list[Report](), list[int]()
+    if not trial.horizon or not any(_is_at_risk(each, paths, trial) for each in families):
+        return 0.0
+
+    def recorder(report: Report) -> list[int]:
+        rows = {row for term in report.rates for channel in term for row in channel}
+        for number, species in enumerate(report.species):
+            for name in _telling(task, number):
+                rows.update(species[name], [path_rows(net).counts[net.dynamic.index(name)]])
+        reports[:], wanted[:] = [report], sorted(rows)
+        return wanted
+
+    snapshots = int(np.clip(trial.pace * trial.horizon / 4, 16, BRIEF))
+    times = (np.arange(snapshots) + 0.5) * (trial.horizon / snapshots)
+    judge, parts, work, count = _variance_errors if task.readout else _information_errors, [], 0, 0
+    while True:
+        samples = _FIRST_SAMPLE + np.arange(count, max(2 * count, _FIRST_PATHS))
+        own = paths.others(samples, times, 30 * BRIEF)
+        outcome = running.run(replace(task, paths=own), families, recorder)
+        paths.stop.check()
+        parts.append(outcome.records[:, outcome.status == status.OK])
+        count, records = count + len(samples), np.concatenate(parts, axis=1)
+        work += outcome.work.sum() + records[0].size * _SNAPSHOT_WORK
+        if records.shape[1] < _FIRST_PATHS / 2:
+            return np.nan
+        found = judge(task, reports[0], dict(zip(wanted, records, strict=True)))
+        least = max(error - margin for error, margin in found)
+        most = max(map(sum, found if task.readout else found[:3]))
+        budget = _BUDGET * (20 if found[0][0] > 5 * LIMIT and count < 4 * _FIRST_PATHS else 1)
+        if least > LIMIT or most < 2.5 * LIMIT or 2 * work > budget:
+            # The last digits depend on the threads that BLAS has.
+            return round(max(least, 0.0), 4)
+
+
+def audit(task: Task, families: tuple[Family, ...]) -> float:
+    """The least relative error that the filters can be shown to make, at the task's point.
+
+    It is NaN if they are too large to check, or fail on most paths.
+    """
+    if sum(family.size for family in families) > AUDITABLE:
+        return np.nan
+    paths, species = task.paths, task.readout and task.readout.species.tobytes()
+    values = (*paths.point.items(), *task.settings.items())
+    key = task.problem, task.estimator, species, paths.times[-1], values
+    bare = replace(paths.select(np.arange(0)), times=paths.times[-1:])
+    return _measure(Identified(key, replace(task, paths=bare)), families)

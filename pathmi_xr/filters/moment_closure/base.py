@@ -1,0 +1,114 @@
+"""The options, diagnostics, limits and cost that all stepped filters have."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+
+from ...checks import between, one_of
+from ...errors import ClosureWarning
+from ...observation.observers import Problem
+from ...simulation import status
+from ...simulation.request import Outcome
+from ...theory.forecast import Forecast
+from ..protocol import PINNED, Diagnostic, Filter, Load, Option, Role, Settings, Task
+from . import running
+from .audit import LIMIT, audit
+from .family import Family
+
+#: The most hidden species of one observer. Seen reactions that read many of them lower it.
+MOST_HIDDEN = 300
+_READS = 8
+
+
+def run(task: Task, families: tuple[Family, ...]) -> Outcome:
+    """Filter the paths and, if the task asks for it, audit the filters."""
+    outcome = running.run(task, families)
+    if task.audited:
+        outcome.diagnostics["closure_error"] = np.full(len(outcome.status), audit(task, families))
+    return outcome
+
+
+def failed(task: Task, code: int) -> Outcome:
+    """An outcome in which no path has begun."""
+    outcome = Outcome.empty(
+        task.paths, task.readout.rows.end if task.readout else len(task.problem.terms)
+    )
+    outcome.status[:] = code
+    return outcome
+
+
+def cost(load: Load) -> np.ndarray:
+    """That of a mean and a covariance."""
+    size = len(load.observer.hidden)
+    return (load.stops + load.unseen_firings / 10) * (4 + size * (size + 1))
+
+
+def refusal(problem: Problem, *_: object) -> str:
+    """Each entry of a covariance has a term for each species that seen reactions read."""
+    for observer in problem.observers:
+        seen = observer.reads(k for channel in observer.channels for k in channel)
+        size, reads = len(observer.hidden), len(seen.intersection(observer.hidden))
+        most = int(MOST_HIDDEN / max(reads / _READS, 1) ** 0.5)
+        if size > most:
+            return (
+                f"A filter has {size} hidden species, of which seen reactions read {reads}. This "
+                f"method takes at most {most}. Use <general>, or analytical_rate."
+            )
+    return ""
+
+
+def doubt_of(cause: str, instead: str) -> str:
+    """The text of a warning."""
+    return (
+        f"The moment closure may be wrong: {cause}. "
+        f"Check it against {instead} on the same seed, or <general> if it is large."
+    )
+
+
+def stepped_filter(
+    run: Callable[[Task], Outcome],
+    cost: Callable[[Load], np.ndarray],
+    role: Role,
+    refusal: Callable[[Problem, Forecast, Settings], str],
+    instead: str,
+    options: tuple[Option, ...] = (),
+    diagnostics: tuple[Diagnostic, ...] = (),
+    failures: Mapping[int, str] | None = None,
+    lattices: tuple[int, ...] = (),
+) -> Filter:
+    """A filter with its own parts added to the shared ones. Its advice is to use `instead`."""
+    return Filter(
+        run=run,
+        cost=cost,
+        role=role,
+        options=(
+            Option("closure", "discrete", partial(one_of, choices=("discrete", "gamma"))),
+            Option("step_tolerance", 0.01, partial(between, low=1e-10, high=0.1)),
+            *options,
+        ),
+        diagnostics=(
+            Diagnostic("repair_fraction", "repairs of the moments per step"),
+            Diagnostic(
+                "pinned_fraction",
+                "share of the time with a hidden count pinned",
+                limit=0.25,
+                doubt=doubt_of(f"{PINNED} (see pinned_fraction)", instead),
+            ),
+            Diagnostic(
+                "closure_error",
+                "least relative error that the filters' predictions show",
+                limit=LIMIT,
+                doubt=doubt_of("the paths contradict its predictions (see closure_error)", instead),
+            ),
+            *diagnostics,
+        ),
+        paths_in_step=True,
+        lattices=lattices,
+        warning=ClosureWarning,
+        failures={
+            status.CLOSURE_FAILED: f"The moment closure broke down. Use {instead}, or <general>.",
+            **(failures or {}),
+        },
+        refusal=refusal,
+    )

@@ -1,0 +1,123 @@
+"""The hybrid filter: low counts on a grid, and the other species' moments in each of its states."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ....errors import suggestion
+from ....model.values import canonical
+from ....observation.observers import Observer, Problem
+from ....simulation import status
+from ....simulation.request import Outcome
+from ....simulation.trial import try_out
+from ....theory.forecast import Forecast
+from ...protocol import Diagnostic, Load, Option, Setting, Settings, Task
+from .. import base
+from ..family import Family
+from ..plain import Plain
+from .choice import LARGEST, Choice, choose, made_of
+from .grid import annihilations, part_length
+from .mixture import Mixture
+
+#: A path whose filters spend more of their weight and time on the edge is redone on a larger grid.
+_EDGE, _ENLARGEMENTS = 0.005, 4
+_TRIAL_EVENTS = 20_000
+_SMALLER = "Name fewer species in grid, or use <general>."
+
+
+def _species(name: str, value: object) -> Setting:
+    if value is None:
+        return None
+    listed = value.replace(",", " ").split() if isinstance(value, str) else value
+    if not isinstance(listed, list | tuple | set | np.ndarray):
+        raise ValueError(f"{name} must be a list of species, or None to have them chosen.")
+    return tuple(sorted(set(map(canonical, listed))))
+
+
+def _families(task: Task, choices: list[Choice]) -> tuple[Family, ...] | None:
+    net, gamma, found = task.problem.net, task.settings["closure"] == "gamma", list[Family]()
+    for observer, choice in zip(task.problem.observers, choices, strict=True):
+        if not choice.tops:
+            found.append(Plain(net, observer, gamma))
+        elif grid := choice.grid(task.paths, observer):
+            found.append(Mixture(net, observer, grid, gamma, "far_out" in task.settings))
+        else:
+            return None
+    return tuple(found)
+
+
+def run(task: Task) -> Outcome:
+    """The grid depends on the point and the horizon alone, so that chunks change nothing."""
+    trial, asked = try_out(task.paths, _TRIAL_EVENTS), task.settings["grid"]
+    choices = choose(task.problem, task.paths, trial, asked if isinstance(asked, tuple) else None)
+    lag = 100 * task.number("step_tolerance") / (trial.pace or 1.0)
+    task = replace(task, settings={**task.settings, "lag": lag})
+    if (families := _families(task, choices)) is None:
+        return base.failed(task, status.GRID_LIMIT)
+    outcome = _run(task, families, audited=task.audited)
+    for _ in range(_ENLARGEMENTS):
+        broken = np.isin(outcome.status, (status.CLOSURE_FAILED, status.IMPOSSIBLE_RECORD))
+        cramped = np.flatnonzero(broken | (outcome.diagnostics["edge_mass"] > _EDGE))
+        choices = [choice.larger() for choice in choices]
+        if not len(cramped) or (larger := _families(task, choices)) in (None, families):
+            break
+        families = larger or families
+        outcome.put(cramped, _run(replace(task, paths=task.paths.select(cramped)), families))
+    return outcome
+
+
+def _run(task: Task, families: tuple[Family, ...], audited: bool = False) -> Outcome:
+    outcome = base.run(replace(task, audited=audited), families)
+    states = max(len(x.grid.states) if isinstance(x, Mixture) else 1 for x in families)
+    outcome.diagnostics["grid_cells"] = np.full(len(outcome.status), float(states))
+    return outcome
+
+
+def _cost(load: Load) -> np.ndarray:
+    observer, peaks = load.observer, load.forecast.peaks
+    low = np.any([peaks[name] < 10 for name in observer.hidden], axis=0)
+    paired = any(annihilations(load.net, observer))
+    return base.cost(load) * np.where(low, 300 if paired else 8, 1)
+
+
+def _least_length(observer: Observer, asked: tuple[str, ...], expected: Forecast) -> float:
+    """The product of the named species' mean counts, which a grid has to pass."""
+    species = made_of(observer, asked)
+    states = np.prod([1 + expected.peaks[name] for name in species], axis=0)
+    return float(np.max(states)) * part_length(len(observer.hidden) - len(species)) * bool(species)
+
+
+def _refusal(problem: Problem, expected: Forecast, settings: Settings) -> str:
+    asked, known = settings["grid"], problem.net.species
+    if isinstance(asked, tuple):
+        for name in sorted(set(asked) - set(known)):
+            return f"Unknown species {name!r} in grid. {suggestion(name, known)}"
+        length = max((_least_length(x, asked, expected) for x in problem.observers), default=0)
+        if length > LARGEST:
+            return (
+                f"A grid of {', '.join(asked)} would take over {length:.2g} numbers per filter, "
+                f"past the limit of {LARGEST:,}. {_SMALLER}"
+            )
+    return base.refusal(problem, expected, settings)
+
+
+_FILTER = base.stepped_filter(
+    run=run,
+    cost=_cost,
+    role="closer",
+    refusal=_refusal,
+    instead="<reference>",
+    options=(Option("grid", None, _species),),
+    lattices=(13, 21, 34, 55, 89, 144, 233, 377),
+    diagnostics=(
+        Diagnostic("grid_cells", "cells in the largest window"),
+        Diagnostic(
+            "edge_mass",
+            "mean probability on the edge of the grid",
+            limit=2 * _EDGE,
+            doubt=f"The counts outgrew the grid (see edge_mass). {_SMALLER}",
+        ),
+    ),
+    failures={status.GRID_LIMIT: f"The grid would take over {LARGEST:,} numbers. {_SMALLER}"},
+)
+FILTER = replace(_FILTER, far_out=lambda _, mass: {"far_out": mass})

@@ -1,0 +1,116 @@
+"""Which species go on the grid, and how far it reaches, judged from a few simulated paths.
+
+Two moments fail where a count meets a wall that observations can tell: at zero, at a bound, or in
+a steep law. So these go on the grid, in this order, for as long as it stays small:
+
+1. species with a low bound that a seen reaction reads;
+2. species with low counts, in which some law is no polynomial;
+3. species that a seen reaction reads, and that often run out;
+4. other species with a low bound.
+
+Random parameters are always on it, and each of their values has the same room. With less for a low
+dose, a rare burst would rule that dose out for good, and too quickly for `edge_mass` to show it.
+Two species that annihilate each other, and of which one is mostly absent, go on it together.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ....model.expression import degree, names
+from ....observation.observers import Observer, Problem
+from ....simulation.request import Paths
+from ....simulation.trial import Trial
+from .grid import Grid, annihilations, bounds_at, make_grid, part_length
+
+#: The numbers in one belief: the most to choose freely, or for a pair, and the most to allow.
+_SMALL, _FOR_PAIRS, LARGEST = 100, 1500, 10_000
+#: A belief may also be this many times as long as with no grid.
+_GROWTH = 4
+_LOW_BOUND, _LOW_COUNT, _OFTEN = 12, 48, 0.03
+#: Grids reach to one of these, so that neighbouring points of a sweep share their compiled code.
+_TOPS = np.unique(np.round(2 ** (np.arange(60) / 3))).astype(int)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One observer's grid: the top count of each species, and the overlap of each pair."""
+
+    tops: dict[str, int]
+    overlaps: dict[tuple[str, str], int]
+
+    def grid(self, paths: Paths, observer: Observer, numbers: int = LARGEST) -> Grid | None:
+        """The grid, unless its beliefs would be longer than so many numbers."""
+        most = numbers // part_length(len(observer.hidden) - len(self.tops))
+        return make_grid(paths.net, observer, paths.point, self.tops, self.overlaps, most)
+
+    def larger(self) -> "Choice":
+        return replace(self, tops={name: _top(1.4 * n) for name, n in self.tops.items()})
+
+
+def _top(count: float) -> int:
+    return int(_TOPS[min(int(np.searchsorted(_TOPS, count + 1)), len(_TOPS) - 1)])
+
+
+def _wishes(paths: Paths, observer: Observer, trial: Trial) -> list[tuple[str, ...]]:
+    """The species, or pairs, that should go on the grid, the most needed first."""
+    bounds, hidden, counts = bounds_at(paths.net, paths.point), {*observer.hidden}, trial.counts
+    read = observer.reads(k for channel in observer.channels for k in channel)
+    curved = {x for _, law in observer.laws for x in names(law) if degree(law, {x}) == np.inf}
+    pairs = [
+        (a, b)
+        for _, a, b in annihilations(paths.net, observer)
+        if np.mean(np.minimum(counts[a], counts[b]) == 0) > 0.5
+    ]
+    ranked: list[tuple[int, float, str]] = []
+    for name in hidden.difference(*pairs, paths.net.carried):
+        at_wall = np.mean((counts[name] == 0) | (counts[name] == bounds.get(name, 0))) > _OFTEN
+        if bounds.get(name, np.inf) <= _LOW_BOUND:
+            ranked.append((1 if name in read else 4, bounds[name], name))
+        elif counts[name].max() < _LOW_COUNT and (name in curved or (at_wall and name in read)):
+            ranked.append((2 if name in curved else 3, counts[name].max(), name))
+    return [*pairs, *((name,) for *_, name in sorted(ranked))]
+
+
+def _choice(paths: Paths, observer: Observer, trial: Trial, species: set[str]) -> Choice:
+    bounds, counts = bounds_at(paths.net, paths.point), trial.counts
+    tops = {
+        x: bounds[x]
+        if bounds.get(x, np.inf) <= _LOW_BOUND or x in observer.nodes
+        else _top(counts[x].max())
+        for x in species
+    }
+    overlaps: dict[tuple[str, str], int] = {}
+    for _, a, b in annihilations(paths.net, observer):
+        if {a, b} <= species.difference(*overlaps, bounds):
+            overlaps[a, b] = max(int(np.quantile(np.minimum(counts[a], counts[b]), 0.95)), 1)
+    return Choice(tops, overlaps)
+
+
+def made_of(observer: Observer, species: tuple[str, ...]) -> set[str]:
+    """The hidden species that some species are, or that conservation ties them to."""
+    shares = [weights for name, weights in observer.shares().items() if name in species]
+    return {name for i, name in enumerate(observer.hidden) if any(x[i] for x in shares)}
+
+
+def choose(
+    problem: Problem, paths: Paths, trial: Trial, asked: tuple[str, ...] | None
+) -> list[Choice]:
+    """Each observer's grid. What has no room on one is on none, so that their errors cancel."""
+    if asked is not None:
+        return [_choice(paths, x, trial, made_of(x, asked) | {*x.nodes}) for x in problem.observers]
+    chosen, refused = {}, set[str]()
+    for observer in sorted(problem.observers, key=lambda each: -len(each.hidden)):
+        taken = set(observer.hidden).intersection(paths.net.carried)
+        if not (values := _choice(paths, observer, trial, taken).grid(paths, observer)):
+            taken = set(observer.nodes)
+        room = max(_SMALL, _GROWTH * part_length(len(observer.hidden) - len(taken)))
+        room = min(room * len(values.states), max(room, LARGEST // 4)) if values else room
+        for wish in filter(refused.isdisjoint, _wishes(paths, observer, trial)):
+            wanted = max(room, _FOR_PAIRS) if len(wish) > 1 else room
+            if _choice(paths, observer, trial, taken.union(wish)).grid(paths, observer, wanted):
+                taken, room = taken.union(wish), wanted
+            else:
+                refused.update(wish)
+        chosen[observer] = _choice(paths, observer, trial, taken)
+    return [chosen[observer] for observer in problem.observers]

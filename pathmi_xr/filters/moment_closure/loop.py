@@ -1,0 +1,146 @@
+"""The loop that steps beliefs through time, fused with drawing the paths.
+
+Each lane has its own clock and step length. The simulator runs a lane past every event that no
+filter sees, then leaves it waiting until its filters have caught up. When each lane moves depends
+on the others, but what it computes does not, so results are the same in any company.
+"""
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from ..._jit.cache import helper, inlined, kernel
+from ..._jit.emit import call
+from ..._jit.structs import Integers, RealCube, RealMatrix, SingleMatrix, Struct
+from ..._jit.tape import LANES, STOP
+from ...simulation import status
+from ...simulation.batch import Batch, begin, draw, end, fault, record
+from ...simulation.clock import TICK, resets_counts
+
+#: `waiting` in a lane that has no path.
+_IDLE = 2.0
+
+
+class Stepper(Struct):
+    """The tapes of a step, and the rows that the loop itself has to touch."""
+
+    # The addresses of the tapes. `report` is 0 if no row of its is recorded, and `reset` if no
+    # event sets a hidden count.
+    aim: int
+    stage: int
+    advance: int
+    jump: int
+    repair: int
+    review: int
+    report: int
+    reset: int
+    stiff: bool
+    # Two fields of FilterRows, as views of the batch's rows.
+    products: RealMatrix
+    sums: RealMatrix
+
+    #: The work matrix and its stages, in any precision; then its `WorkRows`, in one of the two.
+    work: RealMatrix
+    stages: RealCube
+    double: RealMatrix
+    single: SingleMatrix
+    #: Those rows at the start of each sample, or one row for all.
+    starts: RealMatrix
+    #: The rows to record at each output, and those to keep in `totals` when a path ends.
+    recorded: Integers
+    tallied: Integers
+    #: For the first of those, the rows of the work matrix with what has been added since a review.
+    recent: Integers
+    totals: RealMatrix
+
+
+@inlined
+def _population(bits: int) -> int:
+    count = 0
+    while bits:
+        bits &= bits - 1
+        count += 1
+    return count
+
+
+@helper
+def _begin(batch: Batch, stepper: Stepper, lane: int, position: int) -> None:
+    begin(batch, lane, position)
+    for term in range(len(stepper.products)):
+        stepper.products[term, lane] = 1.0
+    start = min(position, len(stepper.starts) - 1)
+    for row in range(len(stepper.double)):
+        stepper.double[row, lane] = stepper.starts[start, row]
+    for row in range(len(stepper.single)):
+        stepper.single[row, lane] = stepper.starts[start, row]
+
+
+@helper
+def _is_resetting(batch: Batch) -> bool:
+    for lane in range(LANES):
+        if batch.reaction[lane] == batch.reactions + TICK and resets_counts(batch.clock, lane):
+            return True
+    return False
+
+
+@helper
+def _tally(batch: Batch, stepper: Stepper, lane: int) -> None:
+    for i in range(len(stepper.tallied)):
+        total = batch.rows[stepper.tallied[i], lane]
+        if i < len(stepper.recent):
+            row = stepper.recent[i]
+            total += stepper.single[row, lane] if len(stepper.single) else stepper.double[row, lane]
+        stepper.totals[i, batch.position[lane]] = total
+
+
+@kernel
+def follow(batch: Batch, stepper: Stepper) -> None:
+    """Filter all paths. A lane whose path ends takes the next."""
+    rows, constants, work = batch.rows, batch.constants, stepper.work
+    started = busy = min(LANES, len(batch.samples))
+    for lane in range(LANES):
+        _begin(batch, stepper, lane, min(lane, started - 1))
+        if lane >= started:
+            batch.waiting[lane] = _IDLE
+    while busy and not constants[STOP]:
+        # A draw costs far less than a step, so wait until most lanes have a step to take.
+        while 3 * _population(draw(batch)) > busy:
+            if constants[STOP]:
+                return
+        due = call(stepper.aim, rows, work, constants, LANES)
+        if stepper.stiff:
+            while call(stepper.stage, work, work, constants, LANES) and not constants[STOP]:
+                pass
+        else:
+            for stage in range(len(stepper.stages) - 1):
+                call(stepper.stage, work, stepper.stages[stage], constants, LANES)
+        flagged = call(stepper.advance, rows, work, constants, LANES)
+        if call(stepper.jump, rows, work, constants, LANES):
+            due |= call(stepper.repair, rows, work, constants, LANES)
+        if stepper.reset and _is_resetting(batch):
+            call(stepper.reset, rows, work, constants, LANES)
+        if due:
+            flagged |= call(stepper.review, rows, work, constants, LANES)
+        if flagged and stepper.report:
+            call(stepper.report, rows, work, constants, LANES)
+        while flagged:
+            lane = trailing_zeros(flagged)
+            flagged &= flagged - 1
+            for term in range(len(stepper.sums)):
+                if stepper.products[term, lane] != 1.0:
+                    stepper.sums[term, lane] += np.log(stepper.products[term, lane])
+                    stepper.products[term, lane] = 1.0
+            code = fault(batch, lane)
+            if code == status.OK and not record(batch, lane, stepper.recorded):
+                # An unseen event only made the lane wait for the outputs before it.
+                unseen = not batch.script.stops[int(batch.reaction[lane])]
+                if unseen and batch.event_time[lane] <= batch.next_output[lane]:
+                    batch.waiting[lane] = 0.0
+                continue
+            end(batch, lane, code)
+            _tally(batch, stepper, lane)
+            if started < len(batch.samples):
+                _begin(batch, stepper, lane, started)
+                started += 1
+            else:
+                batch.waiting[lane] = _IDLE
+                busy -= 1

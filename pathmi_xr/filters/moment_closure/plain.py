@@ -1,0 +1,163 @@
+"""The family of the plain moment filter: one mean and covariance, kept to what counts can have."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations, combinations_with_replacement
+
+import numpy as np
+
+from ..._jit import lanes
+from ..._jit.tape import SINGLE, Mask, Traced
+from ...model.expression import Expr
+from ...model.network import Network
+from ...observation.observers import Observer
+from ...simulation.request import Factor
+from ...system.conservation import upper_bounds
+from ..prior import starting_moments
+from .closure import Closure, Moments
+from .family import Belief, Evaluator, Resets
+
+#: A repair counts when it moves a mean or variance by more than this.
+_NOTABLE = 0.02
+
+
+@dataclass(frozen=True)
+class Plain:
+    """A `Family` whose belief is the flattened `Moments`. `gamma` takes the paper's closure."""
+
+    net: Network
+    observer: Observer
+    gamma: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.closed) * (len(self.closed) + 3) // 2
+
+    @property
+    def closed(self) -> tuple[str, ...]:
+        return self.observer.hidden
+
+    def unflatten(self, belief: Belief) -> Moments:
+        return Moments.unflatten(len(self.closed), belief)
+
+    def start(self, counts: dict[str, np.ndarray], factors: list[Factor]) -> np.ndarray:
+        if not factors:
+            beliefs = np.zeros((len(next(iter(counts.values()))), self.size))
+            for i, name in enumerate(self.closed):
+                beliefs[:, i] = counts[name]
+            return beliefs
+        weights, means, covariances = starting_moments(counts, factors, self.closed)
+        upper = covariances[:, 0, *np.triu_indices(len(self.closed))]
+        return weights * np.hstack([means[:, 0], upper])
+
+    def average(self, belief: Belief, value: Evaluator, expr: Expr) -> Traced:
+        return value(expr, {})
+
+    def at(self, belief: Belief, value: Evaluator) -> Closure:
+        return Closure(self.net, self.observer, self.unflatten(belief), value, self.gamma)
+
+    def reset(self, belief: Belief, resets: Resets) -> Belief:
+        moments, maps = self.unflatten(belief), [resets.get(x, (1.0, 0.0)) for x in self.closed]
+        mean = [x * kept + added for x, (kept, added) in zip(moments.mean, maps, strict=True)]
+        return [*mean, *(x * maps[i][0] * maps[j][0] for (i, j), x in moments.upper.items())]
+
+    def spread(self, belief: Belief, weights: Sequence[float]) -> tuple[Traced, Traced]:
+        return combination(belief, weights)
+
+    def deviations(
+        self, belief: Belief, error: Belief
+    ) -> tuple[list[tuple[Traced, Traced]], Traced]:
+        own, wrong = self.unflatten(belief), self.unflatten(error)
+        return [
+            (
+                lanes.absolute(x) + lanes.absolute(wrong.cov(i, i)),
+                least_size(own.mean[i], own.cov(i, i)),
+            )
+            for i, x in enumerate(wrong.mean)
+        ], 0.0
+
+    def edge(self, belief: Belief) -> Traced:
+        return 0.0
+
+    def is_sound(self, belief: Belief) -> Mask:
+        return is_sound(self.net, self.observer, self.unflatten(belief))
+
+    def repair(self, belief: Belief, value: Evaluator, full: bool) -> tuple[Belief, Mask]:
+        mended, moved = repair(self.net, self.observer, self.unflatten(belief), value, full)
+        return mended.flatten(), moved
+
+
+def least_size(mean: Traced, variance: Traced) -> Traced:
+    """What an error in a mean or a variance is relative to."""
+    return lanes.minimum(lanes.absolute(mean), lanes.absolute(variance))
+
+
+def combination(flat: Sequence[Traced], weights: Sequence[float]) -> tuple[Traced, Traced]:
+    """The first and second moment of a weighted sum, from the flattened ones of its terms."""
+    size, used = len(weights), [i for i, weight in enumerate(weights) if weight]
+    return lanes.total(flat[i] * weights[i] for i in used), lanes.total(
+        flat[size + i * size - i * (i + 1) // 2 + j] * (weights[i] * weights[j] * (1 + (i < j)))
+        for i, j in combinations_with_replacement(used, 2)
+    )
+
+
+def is_sound(net: Network, observer: Observer, moments: Moments) -> Mask:
+    """A quick test that `repair` has nothing to do. With bounds, it is always worth running."""
+    if observer.dependents or upper_bounds(net).keys() & observer.hidden:
+        return False
+    sound: Mask = True
+    for i, mean in enumerate(moments.mean):
+        least = lanes.maximum(mean - mean * mean, 0.0)
+        sound = sound & (mean >= 0.0) & (moments.cov(i, i) >= least)
+        for j in range(i):
+            sound = sound & (
+                moments.cov(i, j) * moments.cov(i, j) <= moments.cov(i, i) * moments.cov(j, j)
+            )
+    return sound
+
+
+def repair(
+    net: Network, observer: Observer, moments: Moments, value: Evaluator, full: bool
+) -> tuple[Moments, Mask]:
+    """Moments that whole, non-negative counts can have, and whether they had to move notably.
+
+    Without `full`, only each species' own mean and variance are mended.
+    """
+    hidden, bounds = observer.hidden, upper_bounds(net)
+    mean, upper = list(moments.mean), dict(moments.upper)
+    shares = observer.shares()
+    for item in observer.dependents:
+        weights = shares[item.name]
+        if any(weights):
+            count = value(item.formula, dict(zip(hidden, mean, strict=True)))
+            deficit = lanes.minimum(count, 0.0) * (1 / lanes.total(w * w for w in weights))
+            mean = [m - deficit * w for m, w in zip(mean, weights, strict=True)]
+    moved: Traced = 0.0
+    room: dict[int, Traced] = {}
+    for i, name in enumerate(hidden):
+        # Flushing tiny means keeps the arithmetic out of slow subnormal numbers.
+        mean[i] = lanes.where(
+            mean[i] < (1e-15 if getattr(mean[i], "kind", "") == SINGLE else 1e-60), 0.0, mean[i]
+        )
+        largest = 1e7 * mean[i]
+        if name in bounds:
+            bound = value(bounds[name], {})
+            mean[i] = lanes.minimum(mean[i], bound)
+            room[i] = bound - mean[i]
+            largest = mean[i] * room[i]
+        least = lanes.maximum(mean[i] - mean[i] * mean[i], 0.0)
+        moved = lanes.maximum(
+            moved, lanes.maximum(lanes.absolute(mean[i] - moments.mean[i]), -upper[i, i])
+        )
+        upper[i, i] = lanes.minimum(lanes.maximum(upper[i, i], least), largest)
+    if full:
+        deviation = [lanes.sqrt(upper[i, i]) for i in range(len(hidden))]
+        for i, j in combinations(range(len(hidden)), 2):
+            limit = deviation[i] * deviation[j]
+            moved = lanes.maximum(moved, lanes.absolute(upper[i, j]) - 1.2 * limit)
+            # Products of counts, and of what is left below a bound, cannot be negative.
+            least, most = -lanes.minimum(limit, mean[i] * mean[j]), limit
+            for x, y in ((i, j), (j, i)):
+                most = lanes.minimum(most, mean[x] * room[y]) if y in room else most
+            upper[i, j] = lanes.minimum(lanes.maximum(upper[i, j], least), most)
+    return Moments(mean, upper), moved > _NOTABLE

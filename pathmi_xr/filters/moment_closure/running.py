@@ -1,0 +1,168 @@
+"""Compiling a scheme and running it, with a sturdier one for the paths that it cannot finish."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from ..._jit.cache import built_once
+from ..._jit.emit import compile_tape
+from ..._jit.structs import aligned_zeros
+from ..._jit.tape import LANES
+from ...simulation import status
+from ...simulation.batch import open_batch
+from ...simulation.request import DEFAULT_MAX_EVENTS, Outcome
+from ...simulation.ssa import Draw, event_work, path_rows
+from ...simulation.trial import try_out
+from ...system.mesh import make_mesh
+from ...system.timing import timing_of
+from ..protocol import Task
+from .family import Family
+from .integrators import CLASSICAL, POSITIVE, trace_aim, trace_stabilised_stage, trace_stage
+from .loop import Stepper, follow
+from .precision import single_range
+from .reporting import Report, trace_report
+from .steps import trace_advance, trace_jump, trace_repair, trace_reset, trace_review
+from .tracing import Scheme, Tracer, layouts
+
+#: An ordinary path takes about a step per event. These are the most that it may take, plain and
+#: stabilised, and the events' worth that it has in hand at the start.
+_STEPS_PER_EVENT, _STABILISED_STEPS_PER_EVENT, _HEAD_START = 30, 100, 50
+#: The factor on those limits for a log-likelihood, whose tolerance tightens as it goes.
+_TIGHTENED = 10
+_TALLIED = ("steps", "pinned", "stages", "repairs", "edge")
+
+#: Picks the rows to record from a report, in place of those that the task asks for.
+Recorder: TypeAlias = Callable[[Report], list[int]]
+
+
+@dataclass(frozen=True)
+class _Program:
+    draw: Draw
+    tapes: dict[str, int]
+    report: Report
+    #: The work of a step's stages, and of the rest of it.
+    stage_work: float
+    step_work: float
+
+
+@built_once
+def _program(scheme: Scheme) -> _Program:
+    draw = Draw.of(scheme.problem.net, scheme.problem.relevant())
+    tracer = partial(Tracer, scheme, draw.constants)
+    traces = {
+        "aim": trace_aim,
+        "stage": trace_stabilised_stage if scheme.stiff else trace_stage,
+        "advance": trace_advance,
+        "jump": trace_jump,
+        "repair": trace_repair,
+        "review": trace_review,
+    }
+    hidden = {name for observer in scheme.problem.observers for name in observer.hidden}
+    if hidden.intersection(timing_of(scheme.problem.net).resets):
+        traces["reset"] = trace_reset
+    addresses, work = {"reset": 0}, {}
+    for name, trace in traces.items():
+        # One at a time, since the tapes of a large network take much memory.
+        tape = trace(tracer(staged=name == "stage"))
+        addresses[name], work[name] = compile_tape(tape), 0.06 * len(tape.nodes)
+    stages = 1 if scheme.stiff else len(CLASSICAL)
+    step_work = work["advance"] + work["jump"] + stages * work["stage"]
+    return _Program(draw, addresses, trace_report(tracer()), work["stage"], step_work)
+
+
+def _recorded(task: Task, scheme: Scheme, report: Report) -> list[int]:
+    net, sums = task.problem.net, list(layouts(scheme)[0].sums)
+    if not task.readout:
+        return sums
+    rows = [report.species[0][net.dynamic[i]] for i in task.readout.species]
+    return [*sums, *path_rows(net).counts, *(x for x, _ in rows), *(x for _, x in rows)]
+
+
+def _limits(task: Task, scheme: Scheme, program: _Program) -> dict[str, float]:
+    """A tighter tolerance takes more steps, and a higher limit on events buys more patience."""
+    patience = max(0.01 / task.number("step_tolerance"), 1) ** (1 / 3)
+    patience *= max(task.paths.max_events / DEFAULT_MAX_EVENTS, 1)
+    patience *= _TIGHTENED if scheme.weighted and scheme.absolute else 1
+    per_event = patience * (_STABILISED_STEPS_PER_EVENT if scheme.stiff else _STEPS_PER_EVENT)
+    paths, head_start = task.paths, _HEAD_START
+    if paths.events:
+        # A record leaves out the hidden events, which take steps all the same.
+        head_start += int(min(try_out(paths).pace * paths.times[-1], paths.max_events))
+    if timing_of(paths.net).active:
+        head_start += len(make_mesh(paths.net, paths.point, paths.times[-1]).starts)
+    return {
+        "steps_per_event": per_event,
+        "first_steps": per_event * head_start + 2 * len(task.paths.times),
+        "max_steps": task.work_limit / program.step_work,
+    }
+
+
+def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None) -> Outcome:
+    net, program, paths = task.problem.net, _program(scheme), task.paths
+    (rows, work, stage), report = layouts(scheme), program.report
+    recorded = recorder(report) if recorder else _recorded(task, scheme, report)
+    outcome = Outcome.empty(paths, len(recorded))
+    settings = {**task.settings, **_limits(task, scheme, program)}
+    batch = open_batch(paths, program.draw, outcome, settings, report.end)
+    shares = POSITIVE if scheme.positive else CLASSICAL
+    matrix = aligned_zeros(work.end + (len(shares) + 1) * stage.end, LANES // (1 + scheme.single))
+    matrix = matrix.view(np.float32) if scheme.single else matrix
+    stages = matrix[work.end :].reshape(-1, stage.end, LANES)
+    stages[: len(shares), stage.share] = np.array(shares)[:, None]
+    counts = dict(zip(net.dynamic, batch.starts.T, strict=True))
+    starts = np.zeros((len(batch.starts), work.end))
+    beliefs = [x.start(counts, paths.factors(x.observer)) for x in scheme.families]
+    starts[:, work.beliefs] = np.hstack(beliefs)
+    starts[:, work.step] = np.inf
+    stepper = Stepper(
+        **program.tapes,  # type: ignore[arg-type]
+        report=report.address if max(recorded, default=0) >= rows.end else 0,
+        stiff=scheme.stiff,
+        products=rows.views(batch.rows)["products"],
+        sums=rows.views(batch.rows)["sums"],
+        work=matrix.view(float),
+        stages=stages.view(float),
+        double=np.zeros((0, LANES)) if scheme.single else matrix[: work.end],
+        single=matrix[: work.end] if scheme.single else np.zeros((0, LANES), np.float32),
+        starts=starts,
+        recorded=np.array(recorded, np.int64),
+        tallied=np.array([*(getattr(rows, name) for name in _TALLIED), *rows.sums], np.int64),
+        recent=np.array([work.steps, work.pinned], np.int64),
+        totals=np.zeros((len(_TALLIED) + len(rows.sums), len(paths.samples))),
+    )
+    follow(batch, stepper)
+    totals, horizon = dict(zip(_TALLIED, stepper.totals, strict=False)), paths.times[-1] or 1.0
+    if paths.events:
+        ruled_out = (stepper.totals[len(_TALLIED) :] == -np.inf).any(axis=0)
+        outcome.status[ruled_out] = status.IMPOSSIBLE_RECORD
+    outcome.work = totals["steps"] * program.step_work + totals["stages"] * program.stage_work
+    outcome.work += 2 * outcome.events * event_work(net)
+    outcome.diagnostics = {
+        "repair_fraction": totals["repairs"] / np.maximum(totals["steps"], 1),
+        "pinned_fraction": totals["pinned"] / horizon,
+        "edge_mass": totals["edge"] / horizon,
+        "filter_steps": totals["steps"],
+    }
+    return outcome
+
+
+def run(task: Task, families: tuple[Family, ...], recorder: Recorder | None = None) -> Outcome:
+    """The terms or, with a readout, the counts and what the filter says of them.
+
+    A path that breaks down in single precision is redone in double. One that takes too many steps
+    is stiff, and is redone with stabilised ones.
+    """
+    plain = Scheme(task.problem, families, task.estimator == "intensity")
+    largest = single_range(task, plain)
+    task, single = replace(task, settings={**task.settings, "largest_count": largest}), largest > 0
+    outcome = _attempt(task, replace(plain, single=single), recorder)
+    remedies = {status.CLOSURE_FAILED: plain} if single else {}
+    for code, scheme in (remedies | {status.STEP_LIMIT: replace(plain, stiff=True)}).items():
+        failed = np.flatnonzero((outcome.status == code) & (outcome.work < task.work_limit))
+        if len(failed):
+            part = replace(task, paths=task.paths.select(failed))
+            outcome.put(failed, _attempt(part, scheme, recorder))
+    return outcome

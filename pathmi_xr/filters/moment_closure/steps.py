@@ -1,0 +1,230 @@
+"""The tapes that end a step: its acceptance, the jump, the repair and the review.
+
+They are separate so that each is short enough for the processor to overlap several vectors.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial, reduce
+
+import numpy as np
+
+from ..._jit import lanes
+from ..._jit.tape import Mask, Tape, Traced
+from ...observation.observers import NOBODY
+from ...simulation import status
+from ...simulation.clock import TICK, cell_rows
+from ...simulation.ssa import is_one_of
+from ...system.timing import timing_of
+from ..protocol import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
+from .closure import NEGLIGIBLE
+from .family import Belief, Family, Resets
+from .integrators import mean_slopes
+from .tracing import NO_STEP, OUTPUT, REVIEW, WILD_RATIO, Tracer
+
+#: Below this, a mean's error counts in molecules rather than in ratio.
+_SMALL = 1e-3
+#: The errors of a log-likelihood add up. Past so many steps (empirical), its tolerance falls as
+#: their number to the power 3/4, so that the sum grows only as a logarithm.
+_TIGHTENING = 100.0
+#: The stages that a stabilised path may take for each step that it is allowed.
+_MEAN_STAGES = 24
+
+
+def spreads(family: Family, belief: Belief) -> list[tuple[Traced, Traced]]:
+    """The mean and variance of each hidden species."""
+    return [family.spread(belief, x) for x in np.eye(len(family.observer.hidden)).tolist()]
+
+
+def _rate_errors(
+    tracer: Tracer, stepped: list[Traced], errors: list[Traced]
+) -> Iterator[tuple[Traced, Traced]]:
+    """The error and the size of each marginal propensity.
+
+    This costs more than keeping every small mean right in ratio, which takes many steps after each
+    firing when a species is fleeting.
+    """
+    length = tracer.read(tracer.work.length)
+    wrong = [y + length * error for y, error in zip(stepped, errors, strict=False)]
+    filters = zip(*map(tracer.equations, (tracer.state, stepped, wrong)), strict=True)
+    for observer, versions in zip(tracer.problem.observers, filters, strict=True):
+        for channel in observer.channels:
+            before, rate, other = (x.marginal_propensity(channel) for x in versions)
+            yield (
+                lanes.absolute(other - rate),
+                lanes.where(rate > 2.0 * before, math.inf, lanes.absolute(rate) + 1e-30),
+            )
+
+
+def _step_error(tracer: Tracer, stepped: list[Traced], errors: list[Traced]) -> tuple[Mask, Mask]:
+    """Whether a step is accurate enough, and whether a longer one would be."""
+    tolerance = tracer.constants.setting(tracer.tape, "step_tolerance")
+    if tracer.scheme.weighted and tracer.scheme.absolute:
+        root = lanes.sqrt(1.0 + tracer.tape.load(tracer.rows.steps) * (1 / _TIGHTENING))
+        tolerance = tolerance / (root * lanes.sqrt(root))
+    allowed, limits = tolerance / tracer.read(tracer.work.length), list[tuple[Traced, Traced]]()
+    for (family, old), (_, new), (_, error) in zip(
+        *map(tracer.split, (tracer.state, stepped, errors)), strict=True
+    ):
+        deviations, misplaced = family.deviations(new, error)
+        limits += [] if isinstance(misplaced, float) else [(misplaced, allowed)]
+        for (deviation, size), (before, _), (mean, _) in zip(
+            deviations, spreads(family, old), spreads(family, new), strict=True
+        ):
+            # A mean that is dying away must stay right in ratio, since a late firing is scored by
+            # its logarithm. One that is rising from zero has no ratio to keep.
+            floor = lanes.where(tracer.scheme.stiff or mean > 2.0 * before, _SMALL, NEGLIGIBLE)
+            limits.append((deviation, allowed * (size + floor)))
+    if tracer.scheme.stiff:
+        limits += [(x, tolerance * size) for x, size in _rate_errors(tracer, stepped, errors)]
+    return (
+        lanes.all_of(deviation <= limit for deviation, limit in limits),
+        lanes.all_of(7.0 * deviation <= limit for deviation, limit in limits),
+    )
+
+
+def _is_pinned(family: Family, belief: Belief) -> Mask:
+    observer = family.observer
+    read = observer.reads(k for channel in observer.channels for k in channel)
+    return lanes.any_of(
+        (variance < PINNED_BELOW) & (variance > KNOWN_BELOW) & (mean > PINNED_MEAN)
+        for name, (mean, variance) in zip(observer.hidden, spreads(family, belief), strict=True)
+        if name in read and name in family.closed
+    )
+
+
+def trace_advance(tracer: Tracer) -> Tape:
+    """Accept or reject a step. Flags the lanes that have reached an output."""
+    tape, rows, work = tracer.tape, tracer.rows, tracer.work
+    load, read = tape.load, tracer.read
+    sums = [rows.sums[term] for term in tracer.terms]
+    length = read(work.length)
+    meets = read(work.meets)
+    factor, slopes, errors = mean_slopes(tracer)
+    changes = [(length * factor) * k for k in slopes]
+    new = [y + change for y, change in zip(tracer.state, changes, strict=False)]
+    (accurate, easy), active = _step_error(tracer, new, errors), meets > NO_STEP
+    accepted, steps = active & accurate, read(work.steps) + lanes.where(active, 1.0, 0.0)
+    fired = tape.lift(lanes.where(accepted, meets, NO_STEP))
+    tracer.write(work.fired, fired)
+    tracer.write(work.steps, steps)
+    tape.flag(fired == OUTPUT)
+    longer = lanes.where(easy, lanes.maximum(read(work.step), 1.7 * length), read(work.step))
+    tracer.write(work.step, lanes.where(accurate, longer, 0.5 * length), active)
+    tracer.update(fired >= 0.0, {tracer.path.waiting: 0.0})
+    tracer.update(accepted, {rows.clock: load(rows.goal)})
+    for row, change in zip(sums, changes[len(new) :], strict=False):
+        tape.store(row, load(row) + lanes.where(accepted, change, 0.0))
+    if tracer.scheme.stiff:
+        tracer.update(active, {rows.stages: load(rows.stages) + read(work.last)})
+    beliefs = tracer.split(new)
+    pinned = accepted & lanes.any_of(_is_pinned(*each) for each in beliefs)
+    tracer.write(work.pinned, read(work.pinned) + lanes.where(pinned, length, 0.0))
+    if not isinstance(edge := lanes.total(x.edge(belief) for x, belief in beliefs), float):
+        tracer.update(accepted, {rows.edge: load(rows.edge) + length * edge})
+    tracer.update_beliefs(accepted, [belief for belief, _ in tracer.repaired(new, full=False)])
+    return tape
+
+
+def trace_review(tracer: Tracer) -> Tape:
+    """Bring a lane's totals up to date, and fail it if it has stalled. Flags those that fail."""
+    tape, rows, work, path = tracer.tape, tracer.rows, tracer.work, tracer.path
+    load, reaction = tape.load, tape.load(path.reaction)
+    failed = (reaction < 0.0) & (load(path.waiting) < 2.0)
+    due = failed | (tracer.read(work.steps) > REVIEW)
+    steps = load(rows.steps) + tracer.read(work.steps)
+    setting = partial(tracer.constants.setting, tape)
+    tracer.update(
+        due, {rows.steps: steps, rows.pinned: load(rows.pinned) + tracer.read(work.pinned)}
+    )
+    tracer.write(work.steps, 0.0, due)
+    tracer.write(work.pinned, 0.0, due)
+    allowance = setting("first_steps") + setting("steps_per_event") * load(path.events)
+    spent = steps + 0.25 * load(rows.stages)
+    most = lanes.minimum(_MEAN_STAGES / 4 * allowance, setting("max_steps"))
+    faults = {
+        status.STEP_LIMIT: (steps > allowance) | (spent > most),
+        status.CLOSURE_FAILED: tracer.read(work.step) <= 1e-15 * load(rows.clock),
+    }
+    verdict: Traced = reaction
+    for code, fault in faults.items():
+        verdict = lanes.where(due & fault & ~failed, -float(code), verdict)
+    tape.store(path.reaction, verdict)
+    tape.flag(due & (verdict < 0.0))
+    return tape
+
+
+def trace_jump(tracer: Tracer) -> Tape:
+    """Apply and score the event that `fired`. Flags the lanes that need `trace_repair`."""
+    tape, rows = tracer.tape, tracer.rows
+    fired = partial(is_one_of, tracer.read(tracer.work.fired))
+    stepped = tracer.read(tracer.work.fired) > NO_STEP
+    filters = tracer.equations(tracer.state)
+    jumped = [each.jump(fired) for each in filters]
+    both = zip(tracer.scheme.families, jumped, strict=True)
+    sound = lanes.all_of(family.is_sound(belief) for family, belief in both)
+    tame: Mask = True
+    if tracer.scheme.single:
+        means = (mean for each in tracer.split(tracer.state) for mean, _ in spreads(*each))
+        watched = sorted(set().union(*(x.watched() for x in tracer.problem.observers)))
+        sizes: list[Traced] = [0.0, *means, *map(tracer.counts.__getitem__, watched)]
+        tame = tracer.constants.setting(tape, "largest_count") >= reduce(lanes.maximum, sizes)
+    for term in tracer.terms:
+        a: Traced = 1.0
+        b: Traced = 1.0
+        for channel, finer, coarser in tracer.scored(filters, term):
+            a, b = lanes.where(fired(channel), finer, a), lanes.where(fired(channel), coarser, b)
+        if tracer.problem.terms[term].coarser == NOBODY:
+            possible = tape.lift(lanes.widened(a) > 1e-100)
+            tracer.update(~possible, {rows.sums[term]: -math.inf})
+            ratio = tape.lift(lanes.where(possible, lanes.widened(a), 1.0))
+        else:
+            ratio = tape.lift(lanes.divide(a, b))
+            tame = tame & (ratio < WILD_RATIO) & (ratio > 1 / WILD_RATIO)
+        if not tracer.scheme.intensity:
+            product = tape.load(rows.products[term]) * ratio
+            tape.store(rows.products[term], product)
+            sound = sound & (product < 1e200) & (product > 1e-200)
+    unsound = stepped & ~tape.lift(sound & tame)
+    tracer.write(tracer.work.unsound, lanes.where(unsound, lanes.where(tame, 1.0, 2.0), 0.0))
+    tape.flag(unsound)
+    tracer.update_beliefs(stepped, jumped)
+    return tape
+
+
+def trace_repair(tracer: Tracer) -> Tape:
+    """Mend the `unsound` lanes, and fold their products into the sums. Flags any past mending."""
+    tape, rows, load = tracer.tape, tracer.rows, tracer.tape.load
+    # A dependent species is a formula of the observed counts, which the event has changed.
+    for k, change in enumerate(tracer.problem.net.changes):
+        for name, n in change.items():
+            count = tracer.counts[name]
+            tracer.counts[name] = lanes.where(
+                tracer.read(tracer.work.fired) == float(k), count + float(n), count
+            )
+    unsound = tracer.read(tracer.work.unsound) > 0.0
+    mended = tracer.repaired(tracer.state, full=True)
+    finite = tape.lift(lanes.absolute(lanes.total(tracer.state)) < math.inf)
+    broken = unsound & ((tracer.read(tracer.work.unsound) == 2.0) | ~finite)
+    tracer.update(broken, {tracer.path.reaction: -float(status.CLOSURE_FAILED)})
+    tape.flag(broken)
+    moved = unsound & lanes.any_of(x for _, x in mended)
+    tracer.update(moved, {rows.repairs: load(rows.repairs) + 1.0})
+    for term in tracer.terms:
+        folded = load(rows.sums[term]) + lanes.positive_log(load(rows.products[term]))
+        tracer.update(unsound, {rows.sums[term]: folded, rows.products[term]: 1.0})
+    tracer.update_beliefs(unsound, [belief for belief, _ in mended])
+    return tape
+
+
+def trace_reset(tracer: Tracer) -> Tape:
+    """Map the beliefs as the event that ends a lane's cell maps the counts."""
+    net, load = tracer.problem.net, tracer.tape.load
+    cell = cell_rows(net, tracer.path.cell.start)
+    maps = zip(map(load, cell.kept), map(load, cell.added), strict=True)
+    resets: Resets = dict(zip(timing_of(net).resets, maps, strict=True))
+    beliefs = [family.reset(belief, resets) for family, belief in tracer.split(tracer.state)]
+    tracer.update_beliefs(
+        tracer.read(tracer.work.fired) == float(len(net.reactions) + TICK), beliefs
+    )
+    return tracer.tape

@@ -1,0 +1,72 @@
+"""Filtering with a hidden continuous parameter: each path on finer lattices, until two agree.
+
+A posterior that has narrowed needs more nodes, so how many differs from path to path. The error
+falls faster than any power of their number, and so is far below the last change.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..initial.distribution import StartLaw, started
+from ..initial.drawing import Columns
+from ..simulation import status
+from ..simulation.request import Outcome
+from .prior import lattice_nodes
+from .protocol import Filter, Task
+
+#: The change that is accepted: in nats, or as a share of a posterior's standard deviation.
+ACCEPTED = 0.01
+_NO_ROOM = (status.GRID_LIMIT, status.STEP_LIMIT)
+
+
+def allowed_change(events: np.ndarray) -> np.ndarray:
+    """The change in nats that is accepted. A long path's own numerical error grows with it."""
+    return ACCEPTED * (1 + 0.02 * np.sqrt(events))
+
+
+def _change(task: Task, coarse: Outcome, fine: Outcome, nodes: int) -> np.ndarray:
+    """Per sample, on the scale of `ACCEPTED`."""
+    terms = slice(len(task.problem.terms))
+    with np.errstate(all="ignore"):
+        gaps = abs(fine.records - coarse.records)
+        changes = [gaps[terms] * (ACCEPTED / allowed_change(fine.events)[:, None])]
+        if task.readout:
+            new, old = (task.readout.rows.views(x) for x in (fine.records, gaps))
+            variances = abs(new["variances"]) + 1e-9 * (1 + new["deviations"] ** 2)
+            changes += [old["deviations"] / np.sqrt(variances), old["variances"] / variances / 4]
+    reached = np.arange(len(task.paths.times)) < fine.reached[:, None]
+    found = np.where(reached, np.nan_to_num(np.concatenate(changes)), 0.0).max(axis=(0, 2))
+    lost = np.isin(fine.status, (status.FILTER_LOST, status.IMPOSSIBLE_RECORD)) & (nodes < 100)
+    return np.where((coarse.status != fine.status) | lost, 1.0, found)
+
+
+def run_from(method: Filter, task: Task, law: StartLaw, draws: Columns) -> Outcome:
+    """Filter paths that begin at their `draws`. Adds the diagnostic `quadrature_error`."""
+
+    def run(nodes: int, positions: np.ndarray, audited: bool) -> Outcome:
+        own = {name: values[positions] for name, values in draws.items()}
+        paths = started(task.paths.select(positions), law, own, nodes)
+        return method.run(replace(task, paths=paths, audited=audited))
+
+    pending = np.arange(len(task.paths.samples))
+    if not any(lattice_nodes(task.paths, observer) for observer in task.problem.observers):
+        return run(1, pending, task.audited)
+    first, *finer = sorted({min(nodes, law.most_nodes) for nodes in method.lattices})
+    outcome = coarse = run(first, pending, task.audited)
+    errors = outcome.diagnostics["quadrature_error"] = np.full(
+        len(pending), len(method.lattices) > 1, float
+    )
+    for nodes in finer:
+        fine = run(nodes, pending, False)
+        change = _change(task, coarse, fine, nodes)
+        # A finer lattice that does not fit leaves the last result, with the doubt that it had.
+        fits = ~np.isin(fine.status, _NO_ROOM) | (coarse.status != status.OK)
+        outcome.put(pending[fits], fine.select(fits))
+        errors[pending[fits]] = change[fits]
+        again = fits & (change > ACCEPTED)
+        pending, coarse = pending[again], fine.select(again)
+        if not len(pending):
+            break
+    errors[outcome.status != status.OK] = 0.0
+    return outcome

@@ -1,0 +1,65 @@
+"""The particle filter: weighted hidden states that fire the unseen reactions for themselves."""
+
+from functools import partial
+
+import numpy as np
+
+from ...checks import whole_number
+from ...errors import ParticleWarning
+from ...simulation import status
+from ..protocol import PINNED, Diagnostic, Filter, Load, Option, number
+from .running import run
+
+
+def _cost(load: Load) -> np.ndarray:
+    weighing = load.stops * (4 if load.estimator == "likelihood" else 8)
+    firing = load.unseen_firings * (8 + len(load.observer.laws))
+    return (
+        int(number(load.settings, "particles")) * bool(load.observer.hidden) * (weighing + firing)
+    )
+
+
+FILTER = Filter(
+    run=run,
+    cost=_cost,
+    role="general",
+    options=(Option("particles", 4_000, partial(whole_number, least=2, most=10**8)),),
+    diagnostics=(
+        Diagnostic(
+            "effective_sample_size",
+            "smallest effective number of particles",
+            least=10,
+            misfit="Few particles explain the record at some of these values (see "
+            "effective_sample_size), so its log-likelihood may be far too low there. Use "
+            "<reference>, or raise particles.",
+        ),
+        Diagnostic("particles_used", "particles per filter"),
+        Diagnostic("particle_events", "reaction events of all particles"),
+        Diagnostic(
+            "pinned_resamplings",
+            "share of resamplings with a hidden count pinned",
+            limit=0.25,
+            doubt=f"The particle filter may be far off: {PINNED}, so few particles take each of "
+            "its steps (see pinned_resamplings). Use <reference>, or raise particles until the "
+            "result stops changing.",
+        ),
+        Diagnostic(
+            "parameter_collapse",
+            "chance that two particles share their value of a continuous parameter",
+            limit=0.03,
+            doubt="The particles have collapsed on a few values of a random parameter (see "
+            "parameter_collapse). Use <reference> or <closer>, or raise particles.",
+        ),
+    ),
+    estimators=("likelihood", "intensity", "conditional"),
+    distributions=True,
+    lattices=(8192,),
+    effort="particles",
+    warning=ParticleWarning,
+    failures={
+        status.FILTER_LOST: (
+            "No particle could explain a firing, or they collapsed on wrong values of a random "
+            "parameter, even after redoing the path. Raise particles, or use <reference>."
+        )
+    },
+)

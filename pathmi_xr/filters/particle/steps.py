@@ -1,0 +1,120 @@
+"""The tapes of the particle filter: unseen firings, the weights' decay, and a seen firing."""
+
+from ..._jit import lanes
+from ..._jit.tape import Mask, Tape, Traced, Value
+from ...estimators.control_variates import trace_probes
+from ...estimators.observer_tables import Plan
+from ...observation.observers import Observer
+from ...simulation.constants import MAX_EVENTS, Constants
+from ...simulation.streams import Stream, choice
+from ..propensities import trace_rates
+from .particle_set import Cloud, particle_rows
+
+#: A particle whose share of the weight falls below this is dropped, lest it grow unchecked.
+_NEGLIGIBLE = 1e-60
+
+
+class Tracer:
+    """The particles' states and rates on a new tape."""
+
+    def __init__(self, constants: Constants, observer: Observer, plan: Plan) -> None:
+        self.constants, self.observer, self.plan = constants, observer, plan
+        self.tape, self.rows = Tape(fuse=True, streaming=True), particle_rows(plan)
+        self.state: list[Traced] = [self.tape.load(row) for row in self.rows.hidden]
+        self.rates = self.current_rates()
+
+    def control(self, name: str) -> Value:
+        return self.tape.control(Cloud.slot(name))
+
+    def current_rates(self) -> list[Traced]:
+        return trace_rates(self.tape, self.constants, self.observer, self.plan, self.state)
+
+    def shift(self, condition: Mask, reaction: int) -> None:
+        for i, n in enumerate(self.plan.shifts[reaction].tolist()):
+            if n:
+                self.state[i] = self.state[i] + lanes.where(condition, float(n), 0.0)
+
+    def store_state(self) -> None:
+        for row, count in zip(self.rows.hidden, self.state, strict=True):
+            self.tape.store(row, count)
+
+    def store_weight(self, weight: Traced) -> None:
+        self.tape.store(self.rows.weight, weight)
+        self.tape.total(Cloud.slot("total"), weight)
+        self.tape.total(Cloud.slot("squares"), weight * weight)
+
+
+def trace_drift(tracer: Tracer) -> Tape:
+    """Take each particle through the step as if it did not fire."""
+    tape, rows, unseen, step = tracer.tape, tracer.rows, tracer.plan.unseen, tracer.control("step")
+    budget = tape.load(rows.budget) - lanes.total(tracer.rates[:unseen]) * step
+    tape.store(rows.budget, lanes.where(tape.load(rows.weight) > 0.0, budget, 1.0))
+    tape.store(rows.exposure, tape.load(rows.exposure) + lanes.total(tracer.rates[unseen:]) * step)
+    return tape
+
+
+def trace_advance(tracer: Tracer) -> Tape:
+    """Fire the unseen reactions of a crowd, and correct what it was taken to do since."""
+    tape, rows, unseen = tracer.tape, tracer.rows, tracer.plan.unseen
+    budget, exposure, events = map(tape.load, (rows.budget, rows.exposure, rows.events))
+    total, seen = lanes.total(tracer.rates[:unseen]), lanes.total(tracer.rates[unseen:])
+    since = lanes.divide(-budget, total)
+    until = exposure - seen * since
+    able = (events >= 0.0) & (events < tape.constant(MAX_EVENTS)) & (until < 700.0)
+    fires, stream = (budget < 0.0) & able, Stream(tape)
+    first, second = stream.pair()
+    reaction = lanes.where(fires, choice(first, tracer.rates[:unseen]), -1.0)
+    for k in range(unseen):
+        tracer.shift(reaction == float(k), k)
+    rates = tracer.current_rates()
+    renewed = -lanes.positive_log(second, rough=True) - lanes.total(rates[:unseen]) * since
+    tape.repeat(fires & (renewed < 0.0) & (tracer.control("persistent") > 0.0))
+    stream.save(fires)
+    tracer.store_state()
+    tape.store(rows.budget, lanes.where(fires, renewed, budget))
+    tape.store(
+        rows.exposure, lanes.where(fires, until + lanes.total(rates[unseen:]) * since, exposure)
+    )
+    tape.store(rows.events, events + (fired := lanes.where(fires, 1.0, 0.0)))
+    tape.total(Cloud.slot("crowd_firings"), fired)
+    tape.largest(Cloud.slot("busiest"), events + fired)
+    return tape
+
+
+def trace_weigh(tracer: Tracer, estimator: str) -> Tape:
+    """Decay the weights, and sum each channel's rate and probe over them."""
+    tape, rows, rates, unseen = tracer.tape, tracer.rows, tracer.rates, tracer.plan.unseen
+    decay = lanes.exp(-tape.load(rows.exposure), rough=True)
+    weight = tape.load(rows.weight) * tracer.control("scale") * decay
+    weight = lanes.where(weight > _NEGLIGIBLE, weight, 0.0)
+    tracer.store_weight(weight)
+    tape.total(Cloud.slot("activity"), weight * lanes.total(rates[:unseen]))
+    for c, (first, last) in enumerate(zip(tracer.plan.first, tracer.plan.last, strict=True)):
+        tape.total(Cloud.words + c, weight * lanes.total(rates[first:last]))
+    probes = trace_probes(tracer.plan, estimator, tracer.state, rates)
+    for slot, probe in enumerate(probes, Cloud.words + len(tracer.plan.first)):
+        tape.total(slot, weight * probe)
+    tape.store(rows.exposure, 0.0)
+    return tape
+
+
+def trace_fire(tracer: Tracer) -> Tape:
+    """Weigh by the channel that `fired`, and apply one of its reactions, drawn in proportion."""
+    tape, rows, plan = tracer.tape, tracer.rows, tracer.plan
+    factor: Traced = 1.0
+    stream, random = Stream(tape), False
+    for c, (first, last) in enumerate(zip(plan.first.tolist(), plan.last.tolist(), strict=True)):
+        fired, rates = tracer.control("fired") == float(c), tracer.rates[first:last]
+        if plan.informative[c]:
+            factor = lanes.where(fired, lanes.total(rates), factor)
+        if (plan.shifts[first:last] == plan.shifts[first]).all():
+            tracer.shift(fired, first)
+            continue
+        chosen, random = stream.choose(rates), True
+        for k in range(first, last):
+            tracer.shift(fired & (chosen == float(k - first)), k)
+    if random:
+        stream.save()
+    tracer.store_state()
+    tracer.store_weight(tape.load(rows.weight) * tracer.control("scale") * factor)
+    return tape

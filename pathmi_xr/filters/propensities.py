@@ -1,0 +1,55 @@
+"""The traced propensities of an observer's reactions, over many hidden states."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._jit import lanes
+from .._jit.tape import Tape, Traced
+from ..estimators.observer_tables import NONE, Plan
+from ..model.expression import TIME, Expr, degree, names
+from ..model.propensities import vanishes_below
+from ..observation.observers import Observer
+from ..simulation.constants import BLEND, EARLY, LATE, Constants
+from ..system.conservation import upper_bounds
+from ..system.triggers import glides
+
+
+def _frozen(tape: Tape, constants: Constants, law: Expr, known: dict[Any, Traced]) -> Traced:
+    """A law, which if it changes with time is the blend that `freezing` has set."""
+    if TIME not in names(law):
+        return constants.trace(tape, law, known)
+    early, late = (
+        constants.trace(tape, law, known | {TIME: tape.constant(slot)}) for slot in (EARLY, LATE)
+    )
+    return late + tape.constant(BLEND) * (early - late) if glides(law) else early
+
+
+def trace_rates(
+    tape: Tape, constants: Constants, observer: Observer, plan: Plan, hidden: Sequence[Traced]
+) -> list[Traced]:
+    """The rates of a plan's reactions in some hidden states.
+
+    A rate is zero where it would lead out of the possible states, or where its law is undefined.
+    That of a channel which is not `rated` is zero too.
+    """
+    bounds = upper_bounds(constants.net)
+    counts = constants.current_counts(tape) | dict(zip(observer.hidden, hidden, strict=True))
+    needed = list(observer.unseen)
+    for channel, rated in zip(observer.channels, plan.rated, strict=True):
+        needed += [k if rated else NONE for k in channel]
+    rates = []
+    for k, shift in zip(needed, plan.shifts.tolist(), strict=True):
+        law = 0.0 if k == NONE else dict(observer.laws)[k]
+        rate = lanes.maximum(_frozen(tape, constants, law, counts), 0.0)
+        if degree(law, set(observer.hidden)) == np.inf:
+            rate = lanes.where(rate < np.inf, rate, 0.0)
+        for name, n in zip(observer.hidden, shift, strict=True):
+            if n < 0 and not vanishes_below(law, name, -n):
+                rate = lanes.where(counts[name] >= float(-n), rate, 0.0)
+            elif n > 0 and name in bounds:
+                bound = constants.trace(tape, bounds[name], {})
+                rate = lanes.where(counts[name] + float(n) <= bound, rate, 0.0)
+        rates.append(rate)
+    return rates

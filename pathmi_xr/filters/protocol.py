@@ -1,0 +1,122 @@
+"""What a filter is to the rest of the package. Each folder here exports one `Filter`.
+
+Messages never name another filter. They write its role, as in `<reference>`, and the table puts
+`method="..."` in its place.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias, cast
+
+import numpy as np
+
+from ..errors import PathmiWarning
+from ..model.network import Network
+from ..observation.observers import Observer, Problem
+from ..simulation.request import Outcome, Paths
+from ..theory.forecast import Forecast
+from .readout import Readout
+
+Setting: TypeAlias = int | float | str | tuple[str, ...] | None
+Settings: TypeAlias = Mapping[str, Setting]
+#: `fast` is cheap and approximate, `closer` less so, `reference` is right where it fits, and
+#: `general` fits anywhere.
+Role: TypeAlias = Literal["fast", "closer", "reference", "general", ""]
+
+#: A hidden count is pinned when its variance lies between these two, although its mean is above
+#: the third. Neither a few of its moments nor a few thousand draws describe its rare steps well.
+KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN = 1e-3, 0.3, 1.5
+PINNED = "observations pin a hidden count to within a molecule"
+
+
+def number(settings: Settings, name: str) -> float:
+    """A setting that is a number."""
+    return float(cast(float, settings[name]))
+
+
+@dataclass(frozen=True)
+class Task:
+    """Filter some paths, and record each of the problem's terms and then any `readout`."""
+
+    problem: Problem
+    paths: Paths
+    settings: Settings
+    estimator: str = "likelihood"
+    readout: Readout | None = None
+    #: A path that takes more work than this fails with STEP_LIMIT.
+    work_limit: float = np.inf
+    #: Whether an approximate filter is to check itself, at some further cost.
+    audited: bool = False
+
+    def number(self, name: str) -> float:
+        """A setting that is a number."""
+        return number(self.settings, name)
+
+
+@dataclass(frozen=True)
+class Option:
+    """An argument of the public functions. `check(name, value)` returns it or raises."""
+
+    name: str
+    default: Setting
+    check: Callable[[str, object], Setting]
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """A variable with a value per sample. If its mean passes `limit`, `doubt` is raised."""
+
+    name: str
+    long_name: str
+    limit: float = np.inf
+    doubt: str = ""
+    #: On a record, a value below `least` warns of `misfit`.
+    least: float = -np.inf
+    misfit: str = ""
+
+
+@dataclass(frozen=True)
+class Load:
+    """What one observer is expected to meet on a path, at each point of a sweep."""
+
+    net: Network
+    observer: Observer
+    stops: np.ndarray
+    unseen_firings: np.ndarray
+    forecast: Forecast
+    estimator: str
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class Filter:
+    """A method of filtering, with all that is particular to it."""
+
+    run: Callable[[Task], Outcome]
+    #: Nanoseconds on one core of a recent server, good to a factor of two or so.
+    cost: Callable[[Load], np.ndarray]
+    role: Role = ""
+    options: tuple[Option, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
+    estimators: tuple[str, ...] = ("likelihood", "intensity")
+    #: Whether it can tally `Readout.bins`.
+    distributions: bool = False
+    #: Whether it runs its paths side by side, so that a task of fewer than LANES wastes time.
+    paths_in_step: bool = False
+    #: The numbers of nodes to try in turn for a hidden continuous parameter, until two in a row
+    #: agree. With none, it takes no hidden parameter other than a count.
+    lattices: tuple[int, ...] = ()
+    #: The option, if any, that its bias falls as the inverse of.
+    effort: str = ""
+    #: Its options for a numerical error of some nats in a path's information.
+    tuned: Callable[[float], dict[str, Setting]] = lambda _: {}
+    #: Its settings for a record so far in a tail that this probability must not be dropped, if
+    #: it can follow one there.
+    far_out: Callable[[Settings, float], dict[str, Setting]] | None = None
+    warning: type[PathmiWarning] = PathmiWarning
+    #: For each status of its own, what happened and what to do. A template for `str.format`, which
+    #: is given the settings and the sample's diagnostics.
+    failures: Mapping[int, str] = field(default_factory=dict)
+    #: Asked at the call: why it cannot take a problem, and why its answer is in doubt; or "".
+    refusal: Callable[[Problem, Forecast, Settings], str] = lambda *_: ""
+    doubt: Callable[[Problem], str] = lambda _: ""

@@ -1,0 +1,98 @@
+"""The law of a group of values at time 0 from many draws, where it has too many states to list.
+
+A filter starts from the draws that are nearest to what its observer sees. The information comes
+from counting neighbours (Kraskov, Stögbauer and Grassberger, Phys. Rev. E 69:066138, 2004).
+"""
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..model.distributions import CONTINUOUS, is_law
+from ..model.network import Network
+from ..simulation.request import Factor
+from .drawing import Columns, distinct, rows_of
+
+#: The neighbours that make a filter's start, and those that the information is counted on.
+_FOR_FILTERS, _FOR_COUNTS = 1000, 100
+_TRIED = 1000
+
+
+class Ensemble:
+    """`draws` gives them, with their nodes on lattices of some size."""
+
+    most_nodes = 34
+
+    def __init__(
+        self, net: Network, group: tuple[str, ...], draws: Callable[[int], Columns]
+    ) -> None:
+        self.net, self.group, self.draws = net, group, draws
+        self.tree, self.error = lru_cache(maxsize=8)(self._tree), lru_cache(maxsize=8)(self._error)
+
+    @cached_property
+    def columns(self) -> Columns:
+        return self.draws(self.most_nodes)
+
+    def _scaled(self, names: tuple[str, ...], counts: Columns) -> np.ndarray:
+        """Distances are in standard deviations. A parameter with separate values has to match."""
+        laws, size = self.net.random, len(next(iter(counts.values())))
+        apart = [x in self.net.carried and not is_law(laws[x], CONTINUOUS) for x in names]
+        spreads = np.array([self.columns[name].std() or 1.0 for name in names])
+        return rows_of(counts, names, size) / spreads * np.where(apart, 1e3, 1.0)
+
+    def _tree(self, names: tuple[str, ...]) -> KDTree:
+        return KDTree(self._scaled(names, self.columns))
+
+    def _radii(self, names: tuple[str, ...], points: np.ndarray, neighbours: int) -> np.ndarray:
+        tree = self.tree(names)
+        return tree.query(points, [min(neighbours, tree.n // 4)], p=np.inf)[0][:, 0] + 1e-9
+
+    def factor(
+        self, seen: tuple[str, ...], hidden: tuple[str, ...], counts: Columns, nodes: int
+    ) -> Factor:
+        columns = self.draws(nodes)
+        states = rows_of(columns, hidden, len(columns[hidden[0]]))
+        points, labels = distinct(self._scaled(seen, counts))
+        nearest = [slice(None)]
+        if seen:
+            radii = self._radii(seen, points, _FOR_FILTERS)
+            nearest = [
+                self.tree(seen).query_ball_point(*x, p=np.inf)
+                for x in zip(points, radii, strict=True)
+            ]
+        laws = [distinct(states[rows]) for rows in nearest]
+        edges = np.cumsum([0, *(len(rows) for rows, _ in laws)])
+        weights = np.concatenate([np.bincount(which) / len(which) for _, which in laws])
+        spans = np.column_stack([edges[:-1], edges[1:]])[labels]
+        return Factor(hidden, np.vstack([rows for rows, _ in laws]), weights, spans, rough=True)
+
+    def _pointwise(
+        self, sides: tuple[tuple[str, ...], ...], counts: Columns, neighbours: int
+    ) -> np.ndarray:
+        x, y, z = sides
+        points, labels = distinct(self._scaled(x + y + z, counts))
+        radii, logs = self._radii(x + y + z, points, neighbours), []
+        for names in (x + y + z, z, x + z, y + z):
+            found = np.full(len(points), self.tree(x + y + z).n)
+            if names:
+                own = points[:, [(x + y + z).index(name) for name in names]]
+                found = self.tree(names).query_ball_point(own, radii, p=np.inf, return_length=True)
+            logs.append(np.log(found))
+        return (logs[0] + logs[1] - logs[2] - logs[3])[labels]
+
+    def _error(self, sides: tuple[tuple[str, ...], ...]) -> float:
+        """What wider neighbourhoods change, with the bias of counting and the ensemble's noise."""
+        some = {name: x[:_TRIED] for name, x in self.columns.items()}
+        narrow, wide = (self._pointwise(sides, some, n * _FOR_COUNTS) for n in (1, 4))
+        noise = narrow.std() / np.sqrt(self.tree(sum(sides, ())).n)
+        # The blur of a neighbourhood grows as the square of its radius.
+        growth = 4 ** (2 / sum(map(len, sides))) - 1
+        return float(abs(np.mean(narrow - wide)) / min(growth, 1) + 0.5 / _FOR_COUNTS + noise)
+
+    def information(
+        self, sides: tuple[tuple[str, ...], ...], counts: Columns
+    ) -> tuple[np.ndarray, float]:
+        """As `Table.information`."""
+        return self._pointwise(sides, counts, _FOR_COUNTS), self.error(sides)

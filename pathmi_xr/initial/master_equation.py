@@ -1,0 +1,154 @@
+"""The stationary law of some species, from the master equation on a box that holds it.
+
+Steps out of the box are left out, and it grows until they no longer matter.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ..blas import serial_algebra
+from ..errors import ModelError, shorten
+from ..model.distributions import narrowing
+from ..model.expression import evaluate
+from ..model.network import Network
+from ..system.conservation import dependents, initial
+from ..theory.equilibria import all_fixed_points
+from ..theory.forecast import bounds_at
+from ..theory.kinetics import Kinetics
+from .markov import absorption, closed_classes, stationary_distribution
+
+#: The probability that may lie on the edge of the box.
+_EDGE = 1e-9
+#: A closed class counts if paths end in it with more than this chance.
+_REACHED = 1e-6
+_MOST_CELLS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Solution:
+    """States by species, with their probabilities."""
+
+    states: np.ndarray
+    weights: np.ndarray
+
+
+def several_classes(species: tuple[str, ...]) -> ModelError:
+    return ModelError(
+        f'start="stationary" has no one meaning here: {shorten(", ".join(species))} can end up in '
+        "several closed classes of states, which never reach each other. Start within one of "
+        "them, or add reactions that join them."
+    )
+
+
+def likely_tops(
+    net: Network, species: tuple[str, ...], values: dict[str, np.ndarray]
+) -> dict[str, float]:
+    """The largest count of each species in a stable state of the mean field, at some points."""
+    kinetics = Kinetics.of(net, values, species)
+    with np.errstate(all="ignore"), serial_algebra():
+        states, stable = all_fixed_points(kinetics)
+    tops = np.where(stable[..., None], states, 0.0).max(axis=(0, 1))
+    return dict(zip(kinetics.species, tops.tolist(), strict=True))
+
+
+class _Box:
+    """The states that the initial counts reach within some tops, and the rates between them."""
+
+    def __init__(
+        self,
+        net: Network,
+        species: tuple[str, ...],
+        point: Mapping[str, float],
+        tops: dict[str, int],
+    ) -> None:
+        shape = [top + 1 for top in tops.values()]
+        cells = np.indices(shape).reshape(len(shape), -1)
+        known = {**point, **{initial(name): point[name] for name in species}}
+        known |= dict(zip(tops, cells.astype(float), strict=True))
+        known |= {
+            x.name: evaluate(x.formula, known) + 0.0 * cells[0]
+            for x in dependents(net, _ordered(species, tops))
+        }
+        counts = np.array([known[name] for name in species])
+        valid, size = (counts >= 0).all(axis=0), cells.shape[1]
+        self.leaks, moves = np.zeros(cells.shape), []
+        for law, change in zip(net.propensities, net.changes, strict=True):
+            step = np.array([change.get(name, 0) for name in tops])[:, None]
+            if not step.any():
+                continue
+            with np.errstate(all="ignore"):
+                rates = evaluate(law, known, snap=True) + np.zeros(size)
+            after = cells + step
+            able = valid & (rates > 0) & (rates < np.inf) & (after >= 0).all(axis=0)
+            beyond = after >= np.array(shape)[:, None]
+            self.leaks += np.where(able & beyond, rates, 0.0)
+            kept = np.flatnonzero(able & ~beyond.any(axis=0))
+            moves.append((rates[kept], kept, np.ravel_multi_index(after[:, kept], shape)))
+        rates, rows, columns = map(np.concatenate, zip(*moves, strict=True))
+        graph = sparse.csr_array((rates, (rows, columns)), shape=(size, size))
+        origin = np.ravel_multi_index([int(point[name]) for name in tops], shape)
+        reached = csgraph.breadth_first_order(graph, origin, return_predecessors=False)
+        self.rates, self.leaks = graph[reached][:, reached], self.leaks[:, reached]
+        self.states, self.longest = (
+            counts[:, reached].T,
+            np.ptp(cells[:, reached], axis=1).max() + 1,
+        )
+
+    @property
+    def work(self) -> float:
+        """That of a banded factorisation, which a sparse one stays below."""
+        return len(self.states) * (3000.0 + (len(self.states) / self.longest) ** 2)
+
+
+def _ordered(species: tuple[str, ...], first: Mapping[str, object]) -> list[str]:
+    return [*first, *(name for name in species if name not in first)]
+
+
+def solve(
+    net: Network,
+    species: tuple[str, ...],
+    point: Mapping[str, float],
+    likely: Mapping[str, float],
+    most_work: float,
+) -> Solution | None:
+    """The law that some self-contained species tend to. None if it takes more than `most_work`."""
+    bounds = bounds_at(net, {name: np.array(x) for name, x in point.items()})
+    wanted = {x: max(point[x], likely[x] + 7 * likely[x] ** 0.5) + 8 for x in species}
+    wanted = {name: min(top, bounds.get(name, np.inf)) for name, top in wanted.items()}
+    ordered = sorted(species, key=lambda name: (wanted[name], name))
+    tied = {item.name for item in dependents(net, ordered)}
+    tops = {name: int(wanted[name]) for name in ordered if name not in tied}
+    allowed = _EDGE * narrowing(point)
+    while np.prod([top + 1.0 for top in tops.values()]) < min(_MOST_CELLS, most_work / 1000):
+        box = _Box(net, species, point, tops)
+        if box.work > most_work:
+            break
+        classes = closed_classes(box.rates)
+        chances, escapes = np.ones(1), np.zeros(len(tops))
+        if not classes[0]:
+            # A path may also leave the box on its way to a closed class, and never come back.
+            if not (ends := absorption(box.rates, classes, box.leaks)) or np.isnan(ends[0]).any():
+                break
+            chances, escapes = ends
+        edges, solutions = escapes * (allowed / _REACHED), []
+        for number in np.flatnonzero(chances > _REACHED) + 1:
+            kept = np.flatnonzero(classes == number)
+            if (weights := stationary_distribution(box.rates[kept][:, kept])) is None:
+                return None
+            edges = edges + np.where(box.leaks[:, kept] > 0, weights, 0.0).sum(axis=1)
+            solutions.append(Solution(box.states[kept][weights > 0], weights[weights > 0]))
+        if edges.max() <= allowed:
+            if len(solutions) > 1:
+                raise several_classes(species)
+            return solutions[0]
+        for name, edge in zip(tops, edges, strict=True):
+            tops[name] = (
+                int(tops[name] * (2 if edge > 1e5 * allowed else 1.4) + 1)
+                if edge > allowed
+                else tops[name]
+            )
+    return None

@@ -1,0 +1,216 @@
+"""The law of a group of values at time 0 as a table: each way that they can be, and its weight.
+
+A continuous parameter that is observed takes its true value. Its density is the same in every
+probability that is compared, since its law has no random argument, and so is left out.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..errors import ModelError
+from ..model.distributions import (
+    CONTINUOUS,
+    COUNTING,
+    NODES,
+    count_masses,
+    is_law,
+    lattice,
+    narrowing,
+    node,
+)
+from ..model.expression import names
+from ..model.network import Network
+from ..model.origins import random_names, start_formulas
+from ..simulation.request import Factor
+from ..system.start_structure import before_start, settling
+from .drawing import Columns, arguments_of, computed, distinct, members, rows_of, uniforms
+from .master_equation import Solution, likely_tops, solve
+
+_MOST_ROWS, _FEW_ROWS = 3_000_000, 200_000
+#: The work of all the stationary laws in a table, and of one if each sample needs its own.
+_MOST_WORK, _OWN_WORK = 2e10, 3e7
+_FIRST_NODES, _MOST_NODES, _MOST_SOLVED_NODES = 13, 2**16, 144
+
+
+class TooLargeError(ModelError):
+    """A group whose law cannot be listed."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "For some draws the law at time 0 has too many states to solve for, though for most "
+            "it has not. Narrow the laws of the random parameters."
+        )
+
+
+@dataclass(frozen=True)
+class _Marginal:
+    """The hidden states in order of what is observed; and for each of that, its rows and mass."""
+
+    states: np.ndarray
+    weights: np.ndarray
+    rows: dict[tuple[float, ...], tuple[int, int, float]]
+
+
+class Table:
+    """Raises `TooLargeError` if the group does not fit. `probes` are a few far-apart draws."""
+
+    rough = False
+
+    def __init__(
+        self, net: Network, point: Mapping[str, float], group: tuple[str, ...], probes: Columns
+    ) -> None:
+        self.net, self.point, self.group, formulas = net, point, group, start_formulas(net)
+        self.lines = [x for x in random_names(net) if x in group and x not in dict(net.totals)]
+        self.continuous = [x for x in self.lines if is_law(formulas[x], CONTINUOUS)]
+        self.settling = tuple(x for x in settling(net) if x in group) if net.stationary else ()
+        pairs = zip(net.propensities, net.changes, strict=True)
+        read = set().union(*(names(law) for law, x in pairs if x.keys() & self.settling))
+        #: What the stationary law depends on.
+        self.parents = tuple(x for x in self.lines if x in read or x in self.settling)
+        #: Whether each sample has a stationary law of its own.
+        self.own = not set(self.parents).isdisjoint(self.continuous)
+        self.solution = lru_cache(maxsize=2048)(self._solution)
+        self.marginal = lru_cache(maxsize=16)(self._marginal)
+        first = dict.fromkeys(self.continuous, _FIRST_NODES)
+        columns, weights = self._lines({}, first)
+        rows = float(len(weights))
+        if self.settling:
+            size = len(next(iter(probes.values()), [0]))
+            values = {name: np.full(size, x) for name, x in point.items()} | probes
+            cases = distinct(rows_of(probes, self.parents, size))[0]
+            self.likely = likely_tops(before_start(net), self.settling, values)
+            count = len(distinct(rows_of(columns, self.parents, len(weights)))[0])
+            self.most_work = min(_MOST_WORK / count, _OWN_WORK if self.own else np.inf)
+            rows *= max(len(self.solution(tuple(case)).weights) for case in cases)
+            self.most_work *= 30
+        if rows > _MOST_ROWS:
+            raise TooLargeError
+        most, root = _MOST_SOLVED_NODES if self.own else _MOST_NODES, 1 / max(len(first), 1)
+        #: The most nodes of a lattice, and the number for a parameter that is only summed over.
+        self.most_nodes = int(min(_FIRST_NODES * (_MOST_ROWS / rows) ** root, most))
+        self.fine = int(min(_FIRST_NODES * max(_FEW_ROWS / rows, 1) ** root, most))
+        self.fine = max(self.fine, min(34, self.most_nodes))
+
+    def _solution(self, parents: tuple[float, ...]) -> Solution:
+        point = {**self.point, **dict(zip(self.parents, parents, strict=True))}
+        found = solve(before_start(self.net), self.settling, point, self.likely, self.most_work)
+        if found is None:
+            raise TooLargeError
+        return found
+
+    def settle(self, columns: Columns, seed: int, samples: np.ndarray) -> Columns:
+        """Draw the species that start from their stationary law."""
+        if not self.settling:
+            return {}
+        cases, labels = distinct(rows_of(columns, self.parents, len(samples)))
+        shares = uniforms(seed, samples, f"@{self.settling[0]}")
+        states = np.zeros((len(samples), len(self.settling)))
+        for case, positions in zip(cases, members(labels), strict=False):
+            law = self.solution(tuple(case))
+            rows = np.searchsorted(np.cumsum(law.weights)[:-1], shares[positions])
+            states[positions] = law.states[rows]
+        return dict(zip(self.settling, states.T, strict=True))
+
+    def _lines(
+        self, clamps: Mapping[str, float], nodes: Mapping[str, int]
+    ) -> tuple[Columns, np.ndarray]:
+        columns, weights = Columns(), np.ones(1)
+        for name in self.lines:
+            law, known, size = (
+                start_formulas(self.net)[name],
+                {**self.point, **columns},
+                len(weights),
+            )
+            if name in clamps or not is_law(law):
+                value = np.full(size, clamps[name]) if name in clamps else None
+                columns[name] = computed(self.net, name, known, size) if value is None else value
+                continue
+            if law[0] in COUNTING:
+                arguments = arguments_of(self.net, name, known, size)
+                found = count_masses(law[0], arguments, _MOST_ROWS, narrowing(self.point))
+                if found is None:
+                    raise TooLargeError
+                (owners, values, masses), added = found, {}
+            else:
+                values, masses = lattice(name, law, {**self.point, NODES: nodes.get(name, 0)})
+                if size * len(values) > _MOST_ROWS:
+                    raise TooLargeError
+                owners, numbers = np.indices((size, len(values))).reshape(2, -1)
+                values, masses, added = values[numbers], masses[numbers], {node(name): numbers}
+            values = values.round() if name in self.net.species else values
+            columns = {other: x[owners] for other, x in columns.items()} | added | {name: values}
+            weights = weights[owners] * masses
+        return columns, weights
+
+    def _rows(
+        self, clamps: Mapping[str, float], nodes: Mapping[str, int]
+    ) -> tuple[Columns, np.ndarray]:
+        columns, weights = self._lines(clamps, nodes)
+        if self.settling:
+            laws = [self.solution(tuple(x)) for x in rows_of(columns, self.parents, len(weights))]
+            owners = np.repeat(np.arange(len(laws)), [len(law.weights) for law in laws])
+            columns = {name: x[owners] for name, x in columns.items()}
+            columns |= dict(zip(self.settling, np.vstack([x.states for x in laws]).T, strict=True))
+            weights = weights[owners] * np.concatenate([law.weights for law in laws])
+        for name in (x for x, _ in self.net.totals if x in self.group):
+            columns[name] = computed(self.net, name, {**self.point, **columns}, len(weights))
+        return columns, weights
+
+    def _marginal(
+        self,
+        clamps: tuple[tuple[str, float], ...],
+        seen: tuple[str, ...],
+        hidden: tuple[str, ...],
+        nodes: int,
+    ) -> _Marginal:
+        sizes = {x: nodes if node(x) in hidden else self.fine for x in self.continuous}
+        columns, weights = self._rows(dict(clamps), sizes)
+        rows, labels = distinct(rows_of(columns, seen + hidden, len(weights))[weights > 0])
+        weights = np.bincount(labels, weights[weights > 0])
+        keys, labels = distinct(rows[:, : len(seen)])
+        masses, edges = (
+            np.bincount(labels, weights),
+            np.searchsorted(labels, np.arange(len(keys) + 1)),
+        )
+        spans = zip(edges[:-1].tolist(), edges[1:].tolist(), masses.tolist(), strict=True)
+        found = dict(zip(map(tuple, keys.tolist()), spans, strict=True))
+        return _Marginal(rows[:, len(seen) :], weights / masses[labels], found)
+
+    def _given(
+        self, seen: tuple[str, ...], hidden: tuple[str, ...], counts: Columns, nodes: int
+    ) -> tuple[Factor, np.ndarray]:
+        """The hidden values' law for each sample, and the probability of what is seen."""
+        clamped = tuple(name for name in seen if name in self.continuous)
+        rest = tuple(name for name in seen if name not in clamped)
+        cases, labels = distinct(rows_of(counts, clamped + rest, len(next(iter(counts.values())))))
+        states, weights, masses = [], [], []
+        for case in cases.tolist():
+            table = self.marginal(tuple(zip(clamped, case, strict=False)), rest, hidden, nodes)
+            first, last, mass = table.rows.get(tuple(case[len(clamped) :]), (0, 0, np.nan))
+            states.append(table.states[first:last])
+            weights.append(table.weights[first:last])
+            masses.append(mass)
+        edges = np.cumsum([0, *map(len, weights)])
+        spans = np.column_stack([edges[:-1], edges[1:]])[labels]
+        factor = Factor(hidden, np.vstack(states), np.concatenate(weights), spans)
+        return factor, np.array(masses)[labels]
+
+    def factor(
+        self, seen: tuple[str, ...], hidden: tuple[str, ...], counts: Columns, nodes: int
+    ) -> Factor:
+        return self._given(seen, hidden, counts, nodes)[0]
+
+    def probability(self, seen: tuple[str, ...], counts: Columns) -> np.ndarray:
+        """That of some values, for each sample. It is NaN if the table has no such row."""
+        return self._given(seen, (), counts, 0)[1]
+
+    def information(
+        self, sides: tuple[tuple[str, ...], ...], counts: Columns
+    ) -> tuple[np.ndarray, float]:
+        """Per sample log p(x, y | z)/(p(x | z) p(y | z)), and the error of its mean."""
+        x, y, z = sides
+        logs = [np.log(self.probability(each, counts)) for each in (x + y + z, z, x + z, y + z)]
+        return logs[0] + logs[1] - logs[2] - logs[3], 0.0

@@ -1,0 +1,253 @@
+"""Formulas from text. A recursive-descent parser, so the text is only ever data."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+
+from ..errors import ModelError, shorten, suggestion
+from ..model.distributions import LAWS
+from ..model.expression import COMPARISONS, Expr, extent
+from ..model.limits import MAX_DEPTH, MAX_NAME_LENGTH, MAX_TERMS
+from .functions import CALLS, modulo
+
+NAME = r"[^\W\d]\w*+"
+NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
+_TOKEN = re.compile(rf"\s*+(?:({NUMBER})|({NAME})|(\*\*|[<>=!]=|&&|\|\||\S))")
+_OPERATOR_OF = {symbol: kind for kind, symbol in COMPARISONS.items()}
+_COMMA = "write decimals with a point, as in 0.5, and numbers without separators"
+
+_NORMAL = ("normal", "gauss", "gaussian", "rnorm", "randn")
+#: Functions of other tools, and what to write instead.
+_ELSEWHERE = {
+    **dict.fromkeys(
+        _NORMAL,
+        "a random value has a line of its own. For a positive one write 'k ~ lognormal(mu, sigma)' "
+        "or 'k ~ gamma(shape, scale)', and for a normal one 'u ~ lognormal(0, 1)' and then "
+        "'k = 5 + 1*ln(u)', with your mean and standard deviation",
+    ),
+    **dict.fromkeys(
+        ("heaviside", "step", "unitstep", "theta", "if", "ifelse"),
+        "write a step as a condition, as in piecewise(1, time >= 5, 0)",
+    ),
+    "mod": "write the remainder as x % y",
+}
+
+
+def parse_formula(text: str, *, as_antimony: bool = False) -> Expr:
+    """Read one formula. `as_antimony` gives `%`, `&&` and `||` their meanings in Antimony."""
+    parser = _Parser(text, as_antimony)
+    expr = parser.either()
+    if parser.token:
+        raise parser.unexpected("an operator")
+    return expr
+
+
+def parse_law(text: str) -> Expr:
+    """Read what follows a `~`."""
+    parser, usages = _Parser(text), ", ".join(law.usage for law in LAWS.values())
+    kind = parser.take()
+    if kind.casefold() in _NORMAL:
+        raise ModelError(f"{kind!r} is no law here; {_ELSEWHERE['normal']}")
+    if kind not in LAWS or parser.token != "(":
+        hint = suggestion(kind, LAWS) if kind not in LAWS else ""
+        hint = hint if hint.startswith("Did") else ""
+        raise ModelError(
+            f"{shorten(text.strip())!r} is no law. The laws are {usages}. {hint}".strip()
+        )
+    arguments, commas = parser.arguments()
+    if parser.token:
+        raise ModelError(
+            f"a law stands alone after the ~; write 'u ~ {LAWS[kind].usage}', then a formula of u"
+        )
+    miscounted = kind != "choice" and len(arguments) != LAWS[kind].usage.count(",") + 1
+    if any(commas) and (miscounted or not all(commas)):
+        raise ModelError(
+            f"{kind}(...) may hold a decimal comma; {_COMMA}, or put a space after each comma"
+        )
+    if miscounted:
+        raise ModelError(f"{kind}() has {len(arguments)} arguments; write {LAWS[kind].usage}")
+    return (kind, *arguments)
+
+
+def checked_name(name: str) -> str:
+    """A name, unless it is too long."""
+    if len(name) > MAX_NAME_LENGTH:
+        raise ModelError(f"{shorten(name, 30)!r} passes the limit of {MAX_NAME_LENGTH} letters")
+    return name
+
+
+def split_commas(text: str) -> list[str]:
+    """Split at the commas outside brackets, leaving what looks like a decimal comma."""
+    pieces, depth, start = [], 0, 0
+    for match in re.finditer(r"[()]|(?<![0-9]),|,(?![0-9])", text):
+        depth += {"(": 1, ")": -1}.get(match[0], 0)
+        if match[0] == "," and depth == 0:
+            pieces.append(text[start : match.start()].strip())
+            start = match.end()
+    return [*pieces, text[start:].strip()]
+
+
+def _bounded(expr: Expr) -> Expr:
+    """A formula that repeats its operands, which nesting would make grow without bound."""
+    if extent(expr, {})[0] > MAX_TERMS // 100:
+        raise ModelError(f"a remainder or quotient passes the limit of {MAX_TERMS // 100:,} terms")
+    return expr
+
+
+class _Parser:
+    """One method per level of precedence, loosest first."""
+
+    def __init__(self, text: str, as_antimony: bool = False) -> None:
+        self.text, self.as_antimony = text.strip(), as_antimony
+        self.matches: Iterator[re.Match[str]] = _TOKEN.finditer(self.text)
+        self.token, self.kind, self.position, self.depth, self.count = "", 0, 0, 0, 0
+        self.take()
+
+    def take(self) -> str:
+        taken, match = self.token, next(self.matches, None)
+        self.kind = (match.lastindex or 0) if match else 0
+        self.token = match[self.kind] if match else ""
+        self.position = match.start(self.kind) if match else len(self.text)
+        self.count += 1
+        if self.count > 2 * MAX_TERMS:
+            raise ModelError(f"the formula passes the limit of {MAX_TERMS:,} terms")
+        return taken
+
+    def at_decimal_comma(self) -> bool:
+        around = self.text[max(self.position - 1, 0) : self.position + 2]
+        return re.fullmatch(r"\d,\d", around) is not None
+
+    def unexpected(self, wanted: str) -> ModelError:
+        quoted = repr(shorten(self.text))
+        if self.at_decimal_comma():
+            return ModelError(f"{quoted} has a decimal comma; {_COMMA}")
+        found = repr(shorten(self.token, 30)) if self.token else "the end"
+        hint = "; write products with *" if self.kind in (1, 2) or self.token == "(" else ""
+        return ModelError(f"expected {wanted} but found {found} in {quoted}{hint}")
+
+    def deeper(self, levels: int) -> None:
+        self.depth += levels
+        if self.depth > MAX_DEPTH:
+            raise ModelError(f"the formula passes the depth limit of {MAX_DEPTH}; simplify it")
+
+    def chain(self, symbol: str, kind: str, operand: Callable[[], Expr]) -> Expr:
+        operands = [operand()]
+        while self.token == symbol:
+            self.take()
+            operands.append(operand())
+        return (kind, *operands) if len(operands) > 1 else operands[0]
+
+    def either(self) -> Expr:
+        if not self.as_antimony:
+            return self.chain("||", "or", self.both)
+        expr = self.comparison()
+        while self.token in ("&&", "||"):
+            kind, operand = "and" if self.take() == "&&" else "or", self.comparison()
+            same = isinstance(expr, tuple) and expr[0] == kind
+            expr = (*expr, operand) if same else (kind, expr, operand)  # type: ignore[misc]
+        return expr
+
+    def both(self) -> Expr:
+        return self.chain("&&", "and", self.comparison)
+
+    def comparison(self) -> Expr:
+        left = self.sum()
+        return (_OPERATOR_OF[self.take()], left, self.sum()) if self.token in _OPERATOR_OF else left
+
+    def sum(self) -> Expr:
+        terms = [self.product()]
+        while self.token in ("+", "-"):
+            terms.append(self.product() if self.take() == "+" else ("neg", self.product()))
+        return ("add", *terms) if len(terms) > 1 else terms[0]
+
+    def product(self) -> Expr:
+        factors, divisions = [self.signed()], 0
+        while self.token in ("*", "/", "%"):
+            if (symbol := self.take()) == "*":
+                factors.append(self.signed())
+                continue
+            self.deeper(1)
+            divisions += 1
+            left = ("mul", *factors) if len(factors) > 1 else factors[0]
+            right = self.signed()
+            remainder = CALLS["rem"][2] if self.as_antimony else modulo
+            factors = [("div", left, right) if symbol == "/" else _bounded(remainder(left, right))]
+        self.deeper(-divisions)
+        return ("mul", *factors) if len(factors) > 1 else factors[0]
+
+    def signed(self) -> Expr:
+        self.deeper(1)
+        if self.token in ("-", "+", "!"):
+            sign, expr = self.take(), self.signed()
+            expr = expr if sign == "+" else ("neg" if sign == "-" else "not", expr)
+        else:
+            expr = self.atom()
+            if self.token in ("^", "**"):
+                self.take()
+                expr = ("pow", expr, self.signed())
+        self.deeper(-1)
+        return expr
+
+    def atom(self) -> Expr:
+        if self.kind == 1:
+            if math.isinf(float(self.token)):
+                raise ModelError(f"{shorten(self.token, 30)} is infinite; use a smaller number")
+            return float(self.take())
+        if self.kind == 2:
+            name = checked_name(self.take())
+            return self.call(name) if self.token == "(" else name
+        if self.token != "(":
+            raise self.unexpected("a number, a name or '('")
+        self.take()
+        self.deeper(1)
+        expr = self.either()
+        self.close()
+        return expr
+
+    def close(self) -> None:
+        if self.token != ")":
+            raise self.unexpected("')'")
+        self.take()
+        self.deeper(-1)
+
+    def arguments(self) -> tuple[list[Expr], list[bool]]:
+        """A bracketed list, and for each comma whether it lies between two digits."""
+        self.take()
+        self.deeper(1)
+        arguments, commas = [self.either()], []
+        while self.token == ",":
+            commas.append(self.at_decimal_comma())
+            self.take()
+            arguments.append(self.either())
+        self.close()
+        return arguments, commas
+
+    def call(self, name: str) -> Expr:
+        if name in LAWS:
+            raise ModelError(
+                f"{name!r} is a law; draw from it with a line 'x ~ {LAWS[name].usage}'"
+            )
+        if name.casefold() in _ELSEWHERE:
+            raise ModelError(f"{name!r} is not a function here; {_ELSEWHERE[name.casefold()]}")
+        if name not in CALLS:
+            hint = suggestion(name, CALLS)
+            raise ModelError(f"{name!r} is not a function. {hint} For a product write {name}*(...)")
+        arguments, commas = self.arguments()
+        fewest, most, formula = CALLS[name]
+        miscounted = not fewest <= len(arguments) <= most or (
+            name == "piecewise" and len(arguments) % 2 == 0
+        )
+        if any(commas) and (miscounted or (len(arguments) > fewest and name != "piecewise")):
+            raise ModelError(
+                f"{name}(...) may hold a decimal comma; {_COMMA}, or put a space after the comma"
+            )
+        if miscounted:
+            wanted = f"{fewest}" if fewest == most else f"{fewest} or more"
+            wanted = {"piecewise": "value, condition, ..., otherwise as", "log": "1 or 2"}.get(
+                name, wanted
+            )
+            raise ModelError(f"{name}() takes {wanted} arguments, but has {len(arguments)}")
+        if name == "xor":
+            self.deeper(len(arguments))
+            self.deeper(-len(arguments))
+        return _bounded(formula(*arguments)) if name in ("quotient", "rem") else formula(*arguments)

@@ -1,0 +1,199 @@
+"""From a table to a record: its columns, its samples, and the reaction behind each change."""
+
+import re
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from ..errors import RecordWarning, shorten, suggestion, warn_at_call
+from ..model.limits import MAX_COUNT
+from ..model.network import Network
+from ..model.values import canonical
+from ..observation.record import IDLE, ON_GRID, UNEXPLAINED, Record, Recording
+from ..system.timing import timing_of
+from .cells import has_numbers, numbers_of, without_blanks
+from .tables import heading, require_rows, too_many_values
+
+_TOP = 1000
+
+
+def _columns(
+    net: Network, table: pd.DataFrame, unit: str
+) -> tuple[dict[str, pd.Series], dict[str, pd.Series]]:
+    """The columns by the network's names, with `time` and any `sample`; and those of other text."""
+    known, found, texts = [*net.species, *net.random], dict[str, pd.Series](), {}
+    aliases = {
+        name: own
+        for name, own in net.aliases
+        if own in known and name.casefold() not in ("time", "sample")
+    }
+    names = [canonical(heading(cell)) for cell in table.columns]
+    names = [
+        aliases.get(canonical(str(x)), aliases.get(y, y)) for x, y in zip(table, names, strict=True)
+    ]
+    timed = "time" in map(str.casefold, names)
+    for position, name in enumerate(names):
+        column = without_blanks(table.iloc[:, position])
+        if name not in known and name.casefold() in ("time", "sample", "time" if timed else "t"):
+            name = "sample" if name.casefold() == "sample" else "time"
+        elif not name and position and column.notna().any():
+            raise too_many_values(f"{unit} {column.first_valid_index()}")
+        elif not name:
+            continue  # an empty column, or the row numbers that pandas and R write first
+        elif name not in known:
+            alike = [each for each in known if each.casefold() == name.casefold()]
+            if len(alike) == 1:
+                name = alike[0]
+            elif not has_numbers(column):
+                texts[name] = column
+                continue
+            else:
+                raise ValueError(
+                    f"The record's column {shorten(name)!r} is no species of the network. Rename "
+                    "or drop it; cells are told apart by a column 'sample'. "
+                    + suggestion(name, known)
+                )
+        if name in found:
+            raise ValueError(f"The record has two columns for {name}; keep one.")
+        found[name] = column
+    if "time" not in found or not found.keys() - {"time", "sample"}:
+        raise ValueError(
+            "A record needs a 'time' column and one for each observed species, but has "
+            f"{shorten(str([*found]))}."
+        )
+    return found, texts
+
+
+def check_top(net: Network, table: pd.DataFrame) -> None:
+    """Refuse a long file by its first lines, before the rest takes time and memory."""
+    if not has_numbers(_columns(net, table.iloc[:_TOP], "line")[0]["time"]):
+        raise ValueError("The time column does not begin with numbers, so this is no record.")
+
+
+def _cell_labels(
+    sample: pd.Series | None, texts: dict[str, pd.Series], first: np.ndarray
+) -> pd.Series | None:
+    """The column that tells cells apart. A text is a remark, unless it differs at time 0."""
+    within = np.zeros(len(first), int) if sample is None else pd.factorize(sample)[0]
+    splitting = {
+        name: column
+        for name, column in texts.items()
+        if (column[first].groupby(within[first]).nunique() > 1).any()
+    }
+    if len(splitting) + (sample is not None) > 1:
+        names = " and ".join(map(repr, [*splitting, *["sample"] * (sample is not None)]))
+        raise ValueError(
+            f"The columns {names} each tell cells apart. Join them into one column 'sample', or "
+            "drop those that are only remarks."
+        )
+    return next(iter(splitting.values()), sample)
+
+
+def _samples(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's sample, counted in order of appearance, and their labels."""
+    codes, found = pd.factorize(column)
+    # A number that is whole is one, but a text only if it prints back as it was written.
+    texts = [f"{x:.0f}" if isinstance(x, float) and x.is_integer() else str(x) for x in found]
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
+        labels = np.array(texts).astype(np.int64)
+    else:
+        labels = found.to_numpy() if found.dtype.kind == "f" else np.array(texts)
+    merged, labels = pd.factorize(labels)
+    return merged[codes], labels
+
+
+def record_of(net: Network, table: pd.DataFrame, unit: str) -> Record:
+    """A table's rows, checked but for their changes. Its index numbers them, as each a `unit`."""
+    require_rows(len(table))
+    columns, texts = _columns(net, table, unit)
+    filled = np.any([x.notna() for name, x in columns.items() if name != "sample"], axis=0)
+    columns = columns if filled.all() else {name: x[filled] for name, x in columns.items()}
+    places, sample = table.index.to_numpy()[filled], columns.pop("sample", None)
+    if not len(places):
+        raise ValueError("The record has no rows. It needs one for time 0, and one for its end.")
+    numbers = numbers_of(columns, lambda row: f"{unit} {places[row]}")
+    order, edges, labels = np.s_[:], np.array([0, len(places)]), None
+    sample = _cell_labels(sample, {x: y[filled] for x, y in texts.items()}, numbers["time"] == 0)
+    if sample is not None:
+        for place in places[sample.isna()][:1]:
+            raise ValueError(f"{unit} {place}: sample is missing. Give every row its label.")
+        codes, labels = _samples(sample)
+        order, edges = np.argsort(codes, kind="stable"), np.cumsum([0, *np.bincount(codes)])  # type: ignore[assignment]
+    times = numbers.pop("time")[order]
+    counts = np.column_stack([x[order] for x in numbers.values()])
+    record = Record(tuple(numbers), times, counts, edges, labels, places[order], unit)
+    _check_values(net, record)
+    return record
+
+
+def _check_values(net: Network, record: Record) -> None:
+    """Counts that are whole but for rounding are made whole."""
+    times, firsts = record.times, record.edges[:-1]
+    for row in firsts[times[firsts] != 0][:1]:
+        raise record.error(
+            row,
+            f"the record starts at time {times[row]:.12g}. Add a first row with the counts at "
+            "time 0, or subtract that time from all.",
+        )
+    back = np.flatnonzero(np.diff(times) < 0) + 1
+    for row in np.setdiff1d(back, firsts)[:1]:
+        raise record.error(
+            row,
+            f"time goes back, from {times[row - 1]:.12g} to {times[row]:.12g}. Sort the rows, or "
+            "tell several cells apart by a column 'sample'.",
+        )
+    if not times.any():
+        raise record.error(0, "the record ends at time 0. Add a last row with the time of its end.")
+    for name, column in zip(record.names, record.counts.T, strict=True):
+        if name in net.species:
+            whole = column.round()
+            bad = (abs(column - whole) > 1e-6) | (whole > MAX_COUNT)
+            for row in np.flatnonzero(bad | (whole < 0) & (name not in net.expanded_rules))[:1]:
+                raise record.error(
+                    row,
+                    f"{name} is {column[row]:.12g}, which is no count. Give numbers of molecules, "
+                    "not concentrations or intensities.",
+                )
+            column[:] = whole
+
+
+def require_recordable(net: Network, names: tuple[str, ...]) -> None:
+    """Refuse a column that only the schedule changes."""
+    for name in set(names).intersection(timing_of(net).held):
+        raise ValueError(
+            f"{name} follows the network's schedule, which every observer knows. Leave it out."
+        )
+
+
+def _reactions(net: Network, record: Record) -> np.ndarray:
+    """For each row, the first reaction that makes its change."""
+    steps = np.array([[x.get(name, 0) for name in record.names] for x in ({}, *net.changes)], float)
+    jumps = np.diff(record.counts, axis=0, prepend=record.counts[:1])
+    jumps[record.edges[:-1]] = 0.0
+    # Rows are looked up by a weighted sum, which wraps around, and then compared in full.
+    weights = np.random.default_rng(0).integers(2**62, size=len(record.names))
+    keys, first = np.unique(steps.astype(np.int64) @ weights, return_index=True)
+    found = first[np.searchsorted(keys[:-1], jumps.astype(np.int64) @ weights)]
+    return np.where((steps[found] == jumps).all(axis=1), found + IDLE, UNEXPLAINED)
+
+
+def recordings(net: Network, record: Record) -> list[Recording]:
+    """Each sample. A change that neither a reaction nor an event can give is refused."""
+    require_recordable(net, record.names)
+    reactions, resets = _reactions(net, record), timing_of(net).resets
+    rows, others = np.flatnonzero(reactions == UNEXPLAINED), ~np.isin(record.names, resets)
+    for row in rows[(record.counts[rows] != record.counts[rows - 1])[:, others].any(axis=1)][:1]:
+        raise record.unexplained(row)
+    inner = reactions[1 : record.edges[1] - 1]
+    if (step := record.grid_step(0)) and (len(inner) > 20 or (inner == IDLE).any()):
+        message = f"{ON_GRID.format(step)}: as it is, changes count as late, and some may be lost."
+        if (inner != IDLE).any():
+            warn_at_call(RecordWarning(message))
+    numbers = record.labels
+    if numbers is None or numbers.dtype.kind != "i" or numbers.min() < 0:
+        numbers = np.arange(len(record.edges) - 1)
+    return [
+        Recording(number, record.times[a:b], record.counts[a:b], reactions[a:b])
+        for number, (a, b) in zip(numbers.tolist(), pairwise(record.edges), strict=True)
+    ]

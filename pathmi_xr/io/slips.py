@@ -1,0 +1,115 @@
+"""Warnings about a model that runs as typed, but was probably meant otherwise."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice, pairwise
+
+import numpy as np
+
+from ..errors import ModelError, PathmiWarning, shorten, suggestion, warn_at_call
+from ..model.expression import COMPARISONS, TIME, Expr, names, walk
+from ..model.intervals import Span, enclose
+from ..model.network import Network
+from ..model.values import point_values
+from ..system.ranges import ANY_COUNT, ANY_VALUE, Ranges, at_any_time, ranges_at_start
+from ..system.switching import EndlessError, switches
+from .formula import parse_formula, split_commas
+from .text import normalize, without_comments
+
+#: What separates formulas: line ends, semicolons, colons, signs of definition and event keywords.
+_BETWEEN = re.compile(r"[\n;:~]|(?<![<>=!])=(?!=)|\b(?:at|after)\b")
+#: Two meanings are compared up to this time, and over so many steps in it.
+_FOREVER, _MOST_STEPS = 1e15, 200
+
+
+def warn_of_rate_constants(net: Network) -> None:
+    """A reactant that is not used up and not read: a rate constant stands for the propensity."""
+    for reaction, law, change in zip(net.reactions, net.propensities, net.changes, strict=True):
+        unread = [x for x, _ in reaction.reactants if x not in (*names(law), *net.boundary)]
+        unread = [x for x in unread if x not in net.expanded_rules]
+        if unread and all(change.get(name, 0) >= 0 for name in unread):
+            message = (
+                f"{reaction.where}: '{shorten(str(reaction), 120)}' fires whether or not there is "
+                f"any {unread[0]}, since what follows the semicolon is the whole propensity and no "
+                f"rate constant. Multiply it by {'*'.join(unread)}, or take {unread[0]} out of the "
+                "reaction."
+            )
+            warn_at_call(PathmiWarning(message))
+
+
+def warn_of_unread_parameters(net: Network) -> None:
+    """A parameter that no formula reads."""
+    formulas = [x.propensity for x in net.reactions] + [x for e in net.events for x in e.formulas()]
+    formulas += [x for _, x in (*net.values, *net.rules, *net.drives)]
+    read = set().union(*map(names, formulas), net.random)
+    for name in [x for x in net.parameters if x not in read][:3]:
+        hint = suggestion(name, read.intersection(net.parameters))
+        hint = hint if hint.startswith("Did") else "Use it in a formula, or remove it."
+        if name.casefold() in ("delay", "tau_delay", "lag"):
+            hint = "A reaction takes no delay; write one as a chain of intermediate species."
+        message = f"Nothing reads the parameter {name!r}, so it has no effect. {hint}"
+        warn_at_call(PathmiWarning(message))
+
+
+def _stretches(conditions: Sequence[Expr], ranges: Ranges) -> Iterator[Span]:
+    """Spans of time that cover all of it, on which conditions on the time alone stay the same."""
+    plain = [
+        x for x in conditions if not any(isinstance(ranges[y], Span) for y in names(x) - {TIME})
+    ]
+    try:
+        times = list(islice(switches(plain, ranges, 0.0, _FOREVER), _MOST_STEPS))
+    except EndlessError:
+        times = []
+    for start, end in pairwise([0.0, *times, _FOREVER]):
+        yield Span(start, np.nextafter(end, 0))
+
+
+def _may_differ(ours: Expr, theirs: Expr, ranges: Ranges) -> bool:
+    """Whether the two readings of a formula cannot be shown to agree within some ranges."""
+    (low, high), other = enclose(ours, ranges), enclose(theirs, ranges)
+    if ours == theirs or low == high == other.low == other.high:
+        return False
+    match ours, theirs:
+        case ("floor", ratio), ("piecewise", _, _, ("floor", same)):
+            return not enclose(ratio, ranges).low >= 0 or _may_differ(ratio, same, ranges)
+        case (kind, *operands), (same, *others) if kind == same and len(operands) == len(others):
+            return any(_may_differ(x, y, ranges) for x, y in zip(operands, others, strict=True))
+    return True
+
+
+def warn_of_two_meanings(text: str, net: Network, antimony: bool) -> None:
+    """Say where a reaction list and Antimony would make different models of one text."""
+    if "%" not in (text := without_comments(normalize(text))) and "||" not in text:
+        return
+    known = at_any_time(net, ranges_at_start(net, point_values(net, {})))
+    known |= dict.fromkeys(net.moving, ANY_COUNT)
+    for piece in (x for part in _BETWEEN.split(text) for x in split_commas(part)):
+        try:
+            readings = [parse_formula(piece, as_antimony=x) for x in (False, True)]
+        except ModelError:
+            continue
+        ours, theirs = (net.written_out(x) for x in readings)
+        ranges = dict.fromkeys(names(ours), ANY_VALUE) | known
+        parts = [x for x in walk(theirs) if isinstance(x, tuple) and x[0] in COMPARISONS]
+        with np.errstate(all="ignore"):
+            spans = _stretches(parts, ranges) if ours != theirs else iter(())
+            if any(_may_differ(ours, theirs, ranges | {TIME: span}) for span in spans):
+                warn_at_call(PathmiWarning(_two_meanings(piece, antimony)))
+
+
+def _two_meanings(formula: str, antimony: bool) -> str:
+    causes = []
+    if "%" in formula:
+        causes.append(
+            "x % y is never negative in a reaction list, and has the sign of x in Antimony. Write "
+            "x - y*floor(x/y) for the first, or rem(x, y) for the second."
+        )
+    if "||" in formula and "&&" in formula:
+        causes.append(
+            "In a reaction list && binds before ||, and Antimony takes them from left to right. "
+            "Add brackets."
+        )
+    return (
+        f"{shorten(formula)!r} has two meanings, and was read as "
+        f"{'Antimony' if antimony else 'a reaction list'}. {' '.join(causes)}"
+    )

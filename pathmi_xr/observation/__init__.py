@@ -1,0 +1,1 @@
+"""Who sees what: observers, their channels, and records."""

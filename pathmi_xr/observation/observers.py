@@ -1,0 +1,292 @@
+"""Who sees what: the channels and hidden species of each observer, with the rest pruned.
+
+Given the observed paths, the hidden species fall into independent groups: two are linked when one
+reaction, or one channel, reads or moves both. The target's filter needs only the groups that hold
+a source species, and only channels that read such a group carry information. If there is none,
+that transfer entropy is exactly zero and no filter runs. A random start links species too, and one
+whose count the observer can work out links nothing.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TypeAlias
+
+from ..model.distributions import node, stand_in
+from ..model.expression import Expr, names, substitute
+from ..model.network import Network
+from ..model.propensities import with_floors
+from ..system.conservation import Dependent, dependents
+from ..system.start_structure import start_groups
+from ..system.timing import require_schedule
+
+#: The reactions that an observer cannot tell apart.
+Channel: TypeAlias = tuple[int, ...]
+Species: TypeAlias = tuple[str, ...]
+#: A transfer entropy that is asked for: its sender, its receiver, and what is given.
+Flow: TypeAlias = tuple[Species, Species, Species]
+#: In place of a coarser observer, this makes a term the finer one's log-likelihood.
+NOBODY = -1
+#: The `observe` mode of Gaussian theory, in which all changes of a species blur into one noise.
+BLURRED = "blurred"
+
+
+@dataclass(frozen=True)
+class Observer:
+    """One filter. `laws` gives its reactions in terms of `hidden` and `observed` species."""
+
+    observed: tuple[str, ...]
+    hidden: tuple[str, ...]
+    dependents: tuple[Dependent, ...]
+    unseen: tuple[int, ...]
+    channels: tuple[Channel, ...]
+    laws: tuple[tuple[int, Expr], ...]
+    #: The hidden parameters that are formulas of a node among the `hidden` species.
+    stand_ins: tuple[tuple[str, Expr], ...] = ()
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        return tuple(node(name) for name, _ in self.stand_ins)
+
+    def shift(self, net: Network, reaction: int) -> list[int]:
+        """How a reaction moves the hidden species."""
+        return [net.changes[reaction].get(name, 0) for name in self.hidden]
+
+    def shares(self) -> dict[str, list[float]]:
+        """How each hidden or dependent species moves with the hidden ones."""
+        weights = {name: {name: 1.0} for name in self.hidden}
+        for item in self.dependents:
+            weights[item.name] = {name: weight / item.denominator for name, weight in item.weights}
+        return {name: [w.get(other, 0.0) for other in self.hidden] for name, w in weights.items()}
+
+    def reads(self, reactions: Iterable[int]) -> set[str]:
+        """The names that some of the laws read."""
+        laws = dict(self.laws)
+        return set().union(*(names(laws[k]) for k in reactions))
+
+    def watched(self) -> set[str]:
+        """The observed species that a law or a dependent species reads."""
+        tied = (names(item.formula) for item in self.dependents)
+        return self.reads(dict(self.laws)).union(*tied).intersection(self.observed)
+
+
+@dataclass(frozen=True)
+class Term:
+    """One transfer entropy: what observer number `finer` knows of some channels, beyond `coarser`.
+
+    Each channel is one of each observer's own, or a union of them. With none, the term is zero.
+    """
+
+    finer: int = 0
+    coarser: int = 0
+    channels: tuple[Channel, ...] = ()
+    receiver: Species = ()
+
+    def sign(self, observer: int) -> int:
+        """The sign with which an observer's log-likelihood of the channels enters the term."""
+        return (observer == self.finer) - (observer == self.coarser)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The filters to run beside a network's paths, and the terms to sum along them."""
+
+    net: Network
+    observers: tuple[Observer, ...]
+    terms: tuple[Term, ...] = ()
+
+    def with_terms(self, terms: Sequence[Term]) -> "Problem":
+        """The problem of some of its terms, less the observers that only the others need."""
+        used = sorted({x for term in terms if term.channels for x in (term.finer, term.coarser)})
+        renumbered = (
+            replace(x, finer=used.index(x.finer), coarser=used.index(x.coarser))
+            if x.channels
+            else x
+            for x in terms
+        )
+        return Problem(self.net, tuple(self.observers[i] for i in used), tuple(renumbered))
+
+    def relevant(self) -> set[int]:
+        """The reactions at which some filter has to stop."""
+        found: set[int] = set()
+        for observer in self.observers:
+            watched = observer.reads(dict(observer.laws)) & set(observer.observed)
+            found.update(*observer.channels)
+            found.update(k for k, change in enumerate(self.net.changes) if watched & change.keys())
+        return found
+
+
+def both_ways(source: Species, target: Species, given: Species = ()) -> tuple[Flow, Flow]:
+    """The forward and the backward flow."""
+    return (source, target, given), (target, source, given)
+
+
+def information_problem(
+    net: Network, source: Species, target: Species, observe: str, given: Species = ()
+) -> Problem:
+    """The forward and the backward term."""
+    return flow_problem(net, both_ways(source, target, given), observe)
+
+
+@lru_cache(maxsize=256)
+def flow_problem(net: Network, flows: tuple[Flow, ...], observe: str) -> Problem:
+    """A term for each flow, and one filter for each set of species that some term observes.
+
+    The observers' order ignores that of the flows.
+    """
+    require_schedule(net)
+    needed: dict[Species, list[Channel]] = {}
+    found: list[tuple[Species, Species, tuple[Channel, ...]]] = []
+    for sender, receiver, given in flows:
+        coarser, finer = (tuple(sorted({*receiver, *given, *x})) for x in ((), sender))
+        view = _view(net, coarser, observe)
+        linked = view.linked({*sender}, view.closure({*sender}))
+        own = _view(net, tuple(sorted(receiver)), observe).channels
+        found.append((finer, coarser, tuple(x for x in own if view.reads(x) & linked)))
+        for observed in (finer, coarser) if found[-1][2] else ():
+            needed.setdefault(observed, []).extend(found[-1][2])
+    finest = {finer for finer, *_ in found}
+    order = sorted(needed, key=lambda observed: (observed not in finest, observed))
+    terms = (
+        Term(order.index(finer), order.index(coarser), scored, receiver) if scored else Term()
+        for (finer, coarser, scored), (_, receiver, _) in zip(found, flows, strict=True)
+    )
+    observers = (observer_of(net, {*each}, observe, needed[each]) for each in order)
+    return Problem(net, tuple(observers), tuple(terms))
+
+
+@lru_cache(maxsize=64)
+def filter_problem(
+    net: Network, observed: Species, wanted: Species, observe: str, scored: bool = False
+) -> Problem:
+    """One observer that follows the `wanted` species and, if `scored`, sums its log-likelihood."""
+    require_schedule(net)
+    view = _view(net, tuple(sorted(observed)), observe)
+    channels = view.channels if scored else []
+    terms = (Term(0, NOBODY, tuple(channels)),) * scored
+    return Problem(net, (view.observer(channels, set(wanted)),), terms)
+
+
+def observer_of(
+    net: Network, observed: set[str], observe: str, scored: Sequence[Channel]
+) -> Observer:
+    """The filter that gives the rates of some channels, or of the parts that it sees."""
+    view = _view(net, tuple(sorted(observed)), observe)
+    reactions = {k for channel in scored for k in channel}
+    return view.observer([channel for channel in view.channels if reactions.intersection(channel)])
+
+
+def shared_reactions(net: Network, source: Iterable[str], target: Iterable[str]) -> list[int]:
+    """The reactions that change both sides, whose mutual information is then infinite."""
+    return [k for k, x in enumerate(net.changes) if x.keys() & source and x.keys() & target]
+
+
+def _groups(links: Iterable[set[str]]) -> list[set[str]]:
+    """Merge the sets that overlap."""
+    groups: list[set[str]] = []
+    for link in links:
+        touching = [group for group in groups if group & link]
+        groups = [group for group in groups if not group & link] + [link.union(*touching)]
+    return groups
+
+
+class _View:
+    """A network as one set of observed species shows it."""
+
+    def __init__(self, net: Network, observed: set[str], observe: str) -> None:
+        self.net, self.observed, self.observe = net, observed, observe
+        self.hidden = set(net.dynamic) - observed
+        self.unseen = [k for k, change in enumerate(net.changes) if not observed & change.keys()]
+        blurred = _groups(observed & change.keys() for change in net.changes)
+        channels: dict[object, list[int]] = {}
+        for k, change in enumerate(net.changes):
+            seen = {name: n for name, n in change.items() if name in observed}
+            if seen and observe == BLURRED:
+                key: object = next(min(group) for group in blurred if group & seen.keys())
+            else:
+                key = frozenset(seen.items()) if observe == "counts" else k
+            if seen:
+                channels.setdefault(key, []).append(k)
+        self.channels = [tuple(channel) for channel in channels.values()]
+        self.seen = sorted(observed.intersection(net.dynamic))
+        unsure = self.moves(self.unseen, self.hidden).union(*map(self.uncertain, self.channels))
+        tied = dependents(net, self.seen + sorted(self.hidden))
+        #: The hidden species whose counts follow from the observed path.
+        self.certain = self.hidden.difference(unsure, *start_groups(net))
+        self.certain |= self.hidden & {x.name for x in tied if observed >= dict(x.weights).keys()}
+
+    def reads(self, reactions: Iterable[int]) -> set[str]:
+        return self.hidden & set().union(*(self.net.reads[k] for k in reactions))
+
+    def moves(self, reactions: Iterable[int], among: set[str]) -> set[str]:
+        return among & set().union(*(self.net.changes[k] for k in reactions))
+
+    def uncertain(self, channel: Channel) -> set[str]:
+        """What a channel moves by an unknown amount. A shift that all its parts share is known."""
+        changes = [self.net.changes[k] for k in channel]
+        return {
+            name
+            for name in self.moves(channel, self.hidden)
+            if self.observe == BLURRED or len({change.get(name, 0) for change in changes}) > 1
+        }
+
+    def closure(self, wanted: set[str]) -> set[str]:
+        """The hidden species that matter to the channels or to the `wanted` species."""
+        matter = self.reads(k for channel in self.channels for k in channel) | wanted & self.hidden
+        while True:
+            grown = matter | self.reads(k for k in self.unseen if self.moves([k], matter))
+            if grown == matter:
+                return matter
+            matter = grown
+
+    def linked(self, seeds: set[str], matter: set[str]) -> set[str]:
+        """The uncertain species that are not independent of the seeds, given the observed paths."""
+        matter = matter - self.certain
+        links = [{name} for name in matter] + [{*group} for group in start_groups(self.net)]
+        links += [
+            moved | self.reads([k]) for k in self.unseen if (moved := self.moves([k], matter))
+        ]
+        links += [self.reads(channel) | self.uncertain(channel) for channel in self.channels]
+        groups = _groups(link & matter for link in links)
+        return set().union(*(group for group in groups if group & seeds))
+
+    def observer(self, scored: list[Channel], wanted: set[str] | None = None) -> Observer:
+        net, wanted = self.net, wanted or set()
+        seeds = wanted.union(*map(self.reads, scored))
+        matter = self.linked(seeds, self.closure(wanted))
+        unseen = [k for k in self.unseen if self.moves([k], matter)]
+        telling = [x for x in self.channels if self.reads(x) & matter or self.uncertain(x) & matter]
+        matter |= self.certain & seeds.union(self.reads(unseen), *map(self.reads, telling))
+        channels = [x for x in self.channels if x in scored + telling or self.moves(x, matter)]
+        # Keep the species that channels read and complexes, whose parts then have whole weights.
+        read, totals = self.reads(k for channel in channels for k in channel), dict(net.totals)
+        step = {name: max(abs(c.get(name, 0)) for c in net.changes) for name in matter}
+        ordered = sorted(matter, key=lambda x: (x in totals, step[x], x not in read, x))
+        tied = tuple(item for item in dependents(net, self.seen + ordered) if item.name in matter)
+        noded = sorted(name for name in matter if node(name) in net.carried)
+        stand_ins = {name: stand_in(name, net.random[name]) for name in noded}
+        formulas = {item.name: item.formula for item in tied} | stand_ins
+        counts = {item.name for item in tied}.difference(totals, net.carried)
+
+        def law(k: int) -> Expr:
+            return substitute(with_floors(net.propensities[k], counts), formulas)
+
+        laws = {k: law(k) for k in unseen}
+        for channel in channels:
+            # A channel that reads a pruned group only brings a known shift; its rate is unused.
+            pruned = self.reads(channel) - matter
+            laws |= {k: 0.0 if pruned else law(k) for k in channel}
+        return Observer(
+            observed=tuple(self.seen),
+            hidden=tuple(sorted(matter.difference(formulas).union(map(node, noded)))),
+            dependents=tied,
+            unseen=tuple(unseen),
+            channels=tuple(channels),
+            laws=tuple(sorted(laws.items())),
+            stand_ins=tuple(stand_ins.items()),
+        )
+
+
+@lru_cache(maxsize=512)
+def _view(net: Network, observed: Species, observe: str) -> _View:
+    return _View(net, set(observed), observe)

@@ -1,0 +1,74 @@
+"""A record: the observed counts of some cells, with a row for each change."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..errors import shorten
+
+#: In place of a reaction: a row with no change, and one with a change that no reaction gives.
+IDLE, UNEXPLAINED = -1, -2
+
+ON_GRID = (
+    "The record looks sampled on a grid, every {:.6g}, rather than at each change. Export a row "
+    "for every event"
+)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One sample's rows. Its `number` seeds a filter's random numbers."""
+
+    number: int
+    times: np.ndarray
+    counts: np.ndarray
+    reactions: np.ndarray
+
+
+@dataclass(frozen=True)
+class Record:
+    """All rows, a sample after another. `counts` is over (row, name)."""
+
+    names: tuple[str, ...]
+    times: np.ndarray
+    counts: np.ndarray
+    #: The first row of each sample, and then the number of rows.
+    edges: np.ndarray
+    #: The samples' labels, if the table has any.
+    labels: np.ndarray | None
+    #: Each row's number in the table, and how a message begins that gives it.
+    places: np.ndarray
+    unit: str
+
+    def error(self, row: int, message: str) -> ValueError:
+        return ValueError(f"{self.unit} {self.places[row]}: {message}")
+
+    def change(self, row: int) -> str:
+        """What happens in a row."""
+        pairs = zip(self.names, self.counts[row - 1], self.counts[row], strict=True)
+        found = ", ".join(f"{x} from {a:.15g} to {b:.15g}" for x, a, b in pairs if a != b)
+        return f"{shorten(found, 200)}, at time {self.times[row]:.12g}"
+
+    def grid_step(self, row: int) -> float:
+        """The step of the even times of a row's sample, or 0 if they are uneven or few."""
+        sample = np.searchsorted(self.edges, row, "right")
+        gaps = np.diff(self.times[self.edges[sample - 1] : self.edges[sample]][:1000])
+        gaps = gaps[:-1] if len(gaps) > 3 else gaps
+        return float(gaps.mean()) if len(gaps) > 2 and np.ptp(gaps) < 0.11 * gaps.mean() else 0.0
+
+    def unexplained(self, row: int) -> ValueError:
+        """The error for a change that no reaction gives."""
+        step = self.grid_step(row)
+        advice = (
+            ON_GRID.format(step)
+            if step
+            else "Each row must hold one event; check the record and the network's stoichiometry"
+        )
+        return self.error(row, f"no reaction takes {self.change(row)}. {advice}.")
+
+    def table(self) -> pd.DataFrame:
+        """A clean table that gives this record."""
+        labels = {} if self.labels is None else {"sample": self.labels.repeat(np.diff(self.edges))}
+        counts = dict(zip(self.names, self.counts.T, strict=True))
+        return pd.DataFrame({**labels, "time": self.times, **counts})

@@ -1,1 +1,0 @@
-"""Where a path comes from. Nothing here knows of filters."""

@@ -1,1 +1,0 @@
-"""Networks from text, SBML and Antimony."""

@@ -1,1 +1,0 @@
-"""The sweep, its chunks, the dask graph and its progress."""

@@ -1,0 +1,1 @@
+"""Drawing or replaying paths, and running them to stationarity. Nothing here knows of filters."""

@@ -1,0 +1,249 @@
+"""Paths as a kernel sees them: lanes that `begin`, `draw` event after event, `record` and `end`.
+
+A filter's kernel needs nothing else, so it cannot tell a simulated path from a given one.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from .._jit.cache import helper, inlined
+from .._jit.emit import call
+from .._jit.structs import (
+    Codes,
+    Flags,
+    IntegerMatrix,
+    Integers,
+    RealCube,
+    RealMatrix,
+    Reals,
+    Struct,
+    WordMatrix,
+    aligned_zeros,
+)
+from ..system.validation import stoichiometry
+from .clock import NOTHING, PSEUDO_EVENTS, TICK, Clock, enter, open_clock
+from .request import Events, Outcome, Paths
+from .ssa import Draw, path_rows
+from .streams import PATH, seed_lane
+
+_NO_EVENTS = Events(np.zeros(0), np.zeros(0, np.int64), np.zeros((0, 2), np.int64), np.zeros(0))
+
+
+class Script(Struct):
+    """Given events, and what it takes to do `trace_draw`'s work with them."""
+
+    times: Reals
+    reactions: Integers
+    spans: IntegerMatrix
+    ends: Reals
+    #: Reactions by species, and then a row of zeros for each of `PSEUDO_EVENTS`.
+    changes: RealMatrix
+    #: Per reaction, whether a lane waits at it. Empty if lanes never wait.
+    stops: Flags
+
+
+class Batch(Struct):
+    """The lanes, the paths that are to go through them, and where their results go."""
+
+    tape: int
+    script: Script
+    clock: Clock
+    #: The number of the network's reactions, from which `PSEUDO_EVENTS` are counted.
+    reactions: int
+    constants: Reals
+    rows: RealMatrix
+    #: `rows`, viewed as 64-bit words.
+    bits: WordMatrix
+    # The fields of PathRows, as views of `rows`.
+    event_time: Reals
+    reaction: Reals
+    next_output: Reals
+    waiting: Reals
+    events: Reals
+    counts: RealMatrix
+    cell: RealMatrix
+    #: For each lane, the position in `samples` of its path, and of its next output time.
+    position: Integers
+    output: Integers
+
+    times: Reals
+    samples: Integers
+    seed: np.uint64
+    #: The first counts of each sample, or one row for all.
+    starts: RealMatrix
+    outputs: Integers
+
+    status: Codes
+    reached: Integers
+    total_events: Reals
+    ending: RealMatrix
+    moment: RealMatrix
+    records: RealCube
+
+
+def open_batch(
+    paths: Paths,
+    draw: Draw,
+    outcome: Outcome,
+    settings: Mapping[str, object] | None = None,
+    rows: int = 0,
+) -> Batch:
+    """Allocate the lanes, with `rows` rows if a filter keeps its own state in them."""
+    net, layout, events = paths.net, path_rows(paths.net), paths.events or _NO_EVENTS
+    matrix = aligned_zeros(max(rows, layout.end), draw.lanes)
+    constants = draw.constants.evaluate(paths.point, paths.max_events, settings or {})
+    reactions = range(len(net.reactions) + len(PSEUDO_EVENTS))
+    changes = np.zeros((len(reactions), len(net.dynamic) if paths.events else 0))
+    if paths.events:
+        changes[: len(net.reactions)] = (
+            stoichiometry(net) if events.changes is None else events.changes
+        )
+    script = Script(
+        times=events.times,
+        reactions=events.reactions,
+        spans=events.spans,
+        ends=events.ends,
+        changes=changes,
+        stops=np.array([] if draw.stops is None else [k in draw.stops for k in reactions], bool),
+    )
+    first = [[paths.point[name] for name in net.dynamic]]
+    every = np.full(len(paths.samples), len(paths.times))
+    return Batch(
+        tape=draw.address,
+        script=script,
+        clock=open_clock(paths, layout.views(matrix)["cell"]),
+        reactions=len(net.reactions),
+        constants=paths.stop.watch(constants),
+        rows=matrix,
+        bits=matrix.view(np.uint64),
+        **layout.views(matrix),
+        position=np.zeros(draw.lanes, np.int64),
+        output=np.zeros(draw.lanes, np.int64),
+        times=np.array(paths.times, float),
+        samples=np.array(paths.samples, np.int64),
+        seed=np.uint64(paths.seed),
+        starts=np.array(first if paths.starts is None else paths.starts, float, order="C"),
+        outputs=every if paths.outputs is None else paths.outputs,
+        status=outcome.status,
+        reached=outcome.reached,
+        total_events=outcome.events,
+        ending=outcome.ending,
+        moment=outcome.moment,
+        records=outcome.records,
+    )
+
+
+@helper
+def begin(batch: Batch, lane: int, position: int) -> None:
+    """Start a path in a lane. Any rows of a filter's are set to zero."""
+    for row in range(len(batch.rows)):
+        batch.rows[row, lane] = 0.0
+    for i in range(len(batch.counts)):
+        batch.counts[i, lane] = batch.starts[min(position, len(batch.starts) - 1), i]
+    # Without a clock, every draw counts as an event, and the first is none.
+    batch.reaction[lane] = batch.reactions + NOTHING
+    batch.events[lane] = 0.0 if len(batch.cell) or len(batch.script.ends) else -1.0
+    enter(batch.clock, lane, 0)
+    seed_lane(batch.bits, lane, batch.seed, batch.samples[position], PATH, 0)
+    batch.position[lane], batch.output[lane] = position, 0
+    _aim(batch, lane)
+
+
+@inlined
+def _aim(batch: Batch, lane: int) -> None:
+    batch.next_output[lane] = batch.times[batch.output[lane]]
+    if len(batch.script.ends):
+        last = batch.script.ends[batch.position[lane]]
+        batch.next_output[lane] = min(batch.next_output[lane], last)
+
+
+@inlined
+def draw(batch: Batch) -> int:
+    """Apply each lane's event and take its next. Returns the flags of `trace_draw`."""
+    if len(batch.cell):
+        _tick(batch)
+    if len(batch.script.ends):
+        return _replay(batch)
+    return call(batch.tape, batch.rows, batch.rows, batch.constants, 0)
+
+
+@helper
+def _tick(batch: Batch) -> None:
+    """Take the lanes that have reached the end of their cell into the next."""
+    clock, tick, due = batch.clock, float(batch.reactions + TICK), 0
+    reaction, waiting = batch.reaction, batch.waiting
+    # Which lanes those are cannot be predicted, so they are found without a branch.
+    for lane in range(len(reaction)):
+        due |= int((reaction[lane] == tick) & (waiting[lane] == 0.0)) << lane
+    while due:
+        lane = trailing_zeros(due)
+        due &= due - 1
+        for i in range(len(clock.kept)):
+            count = batch.counts[clock.resets[i], lane] * clock.kept[i, lane]
+            batch.counts[clock.resets[i], lane] = count + clock.added[i, lane]
+        enter(clock, lane, int(clock.number[lane]) + 1)
+
+
+@helper
+def _replay(batch: Batch) -> int:
+    script, flags = batch.script, 0
+    for lane in range(len(batch.position)):
+        if batch.waiting[lane]:
+            continue
+        for i in range(len(batch.counts)):
+            batch.counts[i, lane] += script.changes[int(batch.reaction[lane]), i]
+        batch.events[lane] += batch.reaction[lane] < batch.reactions
+        position, reaction = batch.position[lane], batch.reactions + NOTHING
+        event = script.spans[position, 0] + int(batch.events[lane])
+        batch.event_time[lane] = np.inf
+        if event < script.spans[position, 1]:
+            batch.event_time[lane], reaction = script.times[event], script.reactions[event]
+        if len(batch.cell) and batch.clock.finish[lane] <= batch.event_time[lane]:
+            batch.event_time[lane], reaction = batch.clock.finish[lane], batch.reactions + TICK
+        batch.reaction[lane] = reaction
+        flagged = batch.event_time[lane] > batch.next_output[lane]
+        if len(script.stops):
+            batch.waiting[lane] = flagged or script.stops[reaction]
+            flagged = batch.waiting[lane] == 0.0
+        flags |= flagged << lane
+    return flags
+
+
+@inlined
+def fault(batch: Batch, lane: int) -> int:
+    """The status of a lane's path so far."""
+    return int(max(-batch.reaction[lane], 0.0))
+
+
+@inlined
+def record(batch: Batch, lane: int, recorded: np.ndarray) -> bool:
+    """Copy some rows to the output that is due, and move on. True if it was the last."""
+    position, output = batch.position[lane], batch.output[lane]
+    for i in range(len(recorded)):
+        batch.records[i, position, output] = batch.rows[recorded[i], lane]
+    return pass_output(batch, lane)
+
+
+@inlined
+def pass_output(batch: Batch, lane: int) -> bool:
+    """Move on from the output that is due. True if it was the last."""
+    batch.output[lane] += 1
+    if batch.output[lane] == batch.outputs[batch.position[lane]]:
+        return True
+    _aim(batch, lane)
+    return False
+
+
+@helper
+def end(batch: Batch, lane: int, code: int) -> None:
+    """Note how a lane's path ended."""
+    position = batch.position[lane]
+    batch.status[position], batch.reached[position] = code, batch.output[lane]
+    batch.total_events[position] = batch.events[lane]
+    for i in range(len(batch.counts)):
+        batch.ending[position, i] = batch.counts[i, lane]
+    batch.moment[position, 0] = batch.event_time[lane]
+    for i in range(len(batch.clock.levels)):
+        batch.moment[position, 1 + i] = batch.clock.levels[i, lane]

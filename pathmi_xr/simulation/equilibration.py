@@ -1,0 +1,255 @@
+"""Getting to know a network by simulation alone, which costs a thousandth of filtering.
+
+An ensemble runs in stages, each as long as all before it, until one stage shows the species that
+matter to be stationary. Only what the filters read has to settle: a counter may grow for ever.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..blas import serial_algebra
+from ..model.expression import evaluate
+from ..system.conservation import dependents, with_initial_counts
+from ..system.ranges import frozen_species
+from ..system.validation import describe_fault, propensities, stoichiometry
+from ..theory.equilibria import all_fixed_points, stationary_state
+from ..theory.forecast import Forecast, bounds_at
+from ..theory.kinetics import Kinetics
+from . import status
+from .convergence import Doubt
+from .rate_problem import Question, sample_numbers
+from .relaxation import Relaxation, filter_memory, relaxation
+from .request import Outcome
+from .ssa import event_work
+from .unfiltered import simulate
+
+_PATHS, _SNAPSHOTS = 96, 33
+#: A stage must span this many relaxation times, and show each rare reaction this many times.
+_SPAN, _SIGHTINGS = 7, 100
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Times are in the model's unit. With a `doubt`, they describe the last stage that ran."""
+
+    #: After this, the network is stationary.
+    warm_up: float
+    #: The relaxation time of the network, and that of its filters.
+    network_time: float
+    filter_time: float
+    #: The mean wait for the rarest reaction that matters.
+    rarest: float
+    #: The mean propensities, as firings over one unit of time, and the mean counts.
+    forecast: Forecast
+    #: The species that matter, by position, and whether the mean field has several stable states.
+    species: list[int]
+    multistable: bool
+    work: float
+    doubt: Doubt = Doubt.NONE
+    #: What is wrong with a propensity, if that is why paths failed.
+    fault: str = ""
+
+    @property
+    def memory(self) -> float:
+        """The relaxation time to allow for."""
+        memory = max(self.network_time, min(self.filter_time, 1e3 * self.network_time))
+        return memory or 1 / (float(self.forecast.firings.sum()) or 1.0)
+
+
+class _Ensemble:
+    """Paths that go on from stage to stage, within a budget."""
+
+    def __init__(self, question: Question) -> None:
+        self.question, self.net = question, question.problem.net
+        self.values = {name: np.array([x]) for name, x in question.point.items()}
+        laws = (x for each in question.problem.observers for x in each.laws)
+        # With no terms, it is the hidden species themselves that are to settle.
+        wanted = () if question.problem.terms else question.problem.observers[0].shares()
+        self.kinetics = Kinetics.of(self.net, self.values, wanted, {k for k, x in laws if x != 0.0})
+        self.species = [self.net.dynamic.index(name) for name in self.kinetics.species]
+        self.work, self.legs = 0.0, 0
+        self.budget = max(0.01 * question.max_work, min(0.3 * question.max_work, 1e9))
+        self._stable: np.ndarray | None = None
+
+    def run(self, starts: np.ndarray, length: float, most: float = np.inf) -> Outcome:
+        """One more leg, in which each path may take its share of what is left of the budget."""
+        events = np.clip((self.budget - self.work) / len(starts) / event_work(self.net), 100, most)
+        self.legs += 1
+        numbers = sample_numbers("survey", len(starts), leg=self.legs)
+        times = np.linspace(0, length, _SNAPSHOTS)
+        outcome = simulate(self.question.paths(numbers, times, starts, events))
+        self.work += outcome.work.sum()
+        return outcome
+
+    def counts(self, stage: Outcome) -> np.ndarray:
+        """Over (path, snapshot, species that matters)."""
+        return np.moveaxis(stage.records[self.species], 0, -1)
+
+    def relaxation(self, stage: Outcome) -> Relaxation:
+        with serial_algebra():
+            return relaxation(self.counts(stage))
+
+    def mean_rates(self, stage: Outcome) -> np.ndarray:
+        states = stage.records.reshape(len(stage.records), -1).T
+        return np.nan_to_num(propensities(self.net, self.question.point, states).mean(axis=0))
+
+    def rarest(self, rates: np.ndarray) -> float:
+        """The wait for the rarest reaction that makes a notable share of some species' noise."""
+        noise = rates[:, None] * stoichiometry(self.net)[:, self.species] ** 2
+        notable = (noise > self.question.precision / 2 * noise.sum(axis=0)).any(axis=1)
+        return float(1 / rates[notable].min(initial=np.inf))
+
+    def trend(self, stage: Outcome) -> np.ndarray:
+        """Per species, how far its mean moved within a stage, in standard errors."""
+        counts, quarter = self.counts(stage), _SNAPSHOTS // 4
+        change = counts[:, -quarter:].mean(axis=1) - counts[:, :quarter].mean(axis=1)
+        return change.mean(axis=0) / (change.std(axis=0, ddof=1) / np.sqrt(len(change)) + 1e-100)
+
+    def stable_states(self) -> np.ndarray:
+        """The mean field's, over (state, species that matters)."""
+        if self._stable is None:
+            self._stable = np.zeros((0, len(self.species)))
+            if not self.kinetics.linear:
+                with np.errstate(all="ignore"), serial_algebra():
+                    states, stable = all_fixed_points(self.kinetics)
+                self._stable = states[0][stable[0]]
+        return self._stable
+
+    def has_rival(self, stage: Outcome, length: float) -> bool:
+        """Whether a stable state that the paths have not visited would hold them for as long."""
+        stable = self.stable_states()
+
+        def nearest(outcome: Outcome) -> np.ndarray:
+            distances = np.sqrt(self.counts(outcome)[:, :, None]) - np.sqrt(stable)
+            return (distances**2).sum(axis=3).argmin(axis=2)
+
+        for state in range(len(stable) if len(stable) > 1 else 0):
+            start = self._whole_counts(stable[state])
+            if start is not None and (nearest(stage) == state).mean() < 0.01:
+                rival = self.run(np.repeat(start, 32, axis=0), length)
+                if rival.status.any() or (nearest(rival)[:, -1] == state).mean() > 0.25:
+                    return True
+        return False
+
+    def _whole_counts(self, state: np.ndarray) -> np.ndarray | None:
+        """Counts near a state of the mean field that keep the conserved totals, if any do."""
+        names = self.kinetics.species
+        known = with_initial_counts(self.net, self.values)
+        known |= dict(zip(names, np.round(state)[:, None], strict=True))
+        known |= {item.name: evaluate(item.formula, known) for item in dependents(self.net, names)}
+        counts = np.array([known[name] for name in self.net.dynamic]).T
+        return counts if (counts >= 0).all() and (counts % 1 == 0).all() else None
+
+
+def survey(question: Question) -> Survey:
+    """Run the ensemble until it is stationary, or until it is clear that it will not be."""
+    ensemble, net = _Ensemble(question), question.problem.net
+    origins = question.origins(sample_numbers("survey", _PATHS), ensemble.budget / _PATHS / 20)
+    starts, ensemble.work = origins.ending, origins.work.sum()
+    pace = np.nan_to_num(propensities(net, question.point, starts)).sum(axis=1).max()
+    length = 16 / pace if pace > 0 else 1.0
+    stage, stage_length, elapsed, doubt = ensemble.run(starts, 0.0), 0.0, 0.0, Doubt.NONE
+    if stage.status.any():
+        nothing = Forecast(np.zeros((1, len(net.reactions))), {}, {})
+        fault = _fault(question, stage)
+        return Survey(0, 0, 0, 0, nothing, [], False, ensemble.work, Doubt.FAILED_PATHS, fault)
+    while True:
+        following = ensemble.run(starts, length, np.inf if elapsed else 1000)
+        if following.status.any() and not elapsed:
+            length /= 4  # the first stage must be one that every path gets through
+            continue
+        if following.status.any() or length > 1e100:
+            doubt = _why_unsettled(ensemble, stage, following)
+            break
+        stage, stage_length, elapsed, starts = following, length, elapsed + length, following.ending
+        if (starts[:, ensemble.species] == ensemble.counts(stage)[:, 0]).all() and died_out(
+            question, ensemble.species, starts
+        ):
+            break
+        if (
+            abs(ensemble.trend(stage)).max() < 4
+            and _SPAN * ensemble.relaxation(stage).time < _SNAPSHOTS
+            and _SIGHTINGS * ensemble.rarest(ensemble.mean_rates(stage)) < _PATHS * length
+            and not ensemble.has_rival(stage, length)
+        ):
+            break
+        length = elapsed
+    if not doubt and died_out(question, ensemble.species, starts):
+        doubt = Doubt.DIES_OUT
+    found = _describe(ensemble, stage, stage_length, elapsed, settled=not doubt)
+    return replace(found, doubt=doubt, fault=_fault(question, following))
+
+
+def _fault(question: Question, stage: Outcome) -> str:
+    states = stage.ending[stage.status > status.EVENT_LIMIT][:1]
+    return "".join(describe_fault(question.problem.net, question.point, x) or "" for x in states)
+
+
+def _describe(
+    ensemble: _Ensemble, stage: Outcome, length: float, elapsed: float, settled: bool
+) -> Survey:
+    net, rates = ensemble.net, ensemble.mean_rates(stage)
+    means = dict(zip(net.dynamic, stage.records.mean(axis=(1, 2)).tolist(), strict=True))
+    found, finer = ensemble.relaxation(stage), stage
+    # A late start or a rare reaction can have made the stage too long to show the relaxation.
+    while settled and not found.resolved:
+        finer = ensemble.run(finer.ending, length / 8)
+        if finer.status.any() or not np.isfinite((closer := ensemble.relaxation(finer)).time):
+            break
+        found, length = closer, length / 8
+    with serial_algebra():
+        problem = ensemble.question.problem
+        memory = filter_memory(problem, ensemble.values, means) if problem.terms else 0.0
+    peaks = {name: np.array([mean]) for name, mean in means.items()}
+    return Survey(
+        warm_up=elapsed,
+        network_time=min(found.time / (_SNAPSHOTS - 1), 1) * length,
+        filter_time=memory,
+        rarest=ensemble.rarest(rates),
+        forecast=Forecast(rates[None], peaks, bounds_at(net, ensemble.values)),
+        species=ensemble.species,
+        multistable=len(ensemble.stable_states()) > 1,
+        work=ensemble.work,
+    )
+
+
+def _why_unsettled(ensemble: _Ensemble, stage: Outcome, failed: Outcome) -> Doubt:
+    """From the last stage that ran to its end, and the one that did not."""
+    if not set(failed.status.tolist()) <= {status.OK, status.EVENT_LIMIT}:
+        overflowed = failed.ending.max() > 100 * (stage.ending.max() + 1)
+        return Doubt.GROWS if overflowed else Doubt.FAILED_PATHS
+    if failed.ending[:, ensemble.species].max() > 100 * (ensemble.counts(stage).max() + 1):
+        return Doubt.GROWS
+    if died_out(ensemble.question, ensemble.species, stage.ending):
+        return Doubt.DIES_OUT
+    if len(ensemble.stable_states()) > 1:
+        return Doubt.TRAPPED
+    means, trend = ensemble.counts(stage).mean(axis=0), ensemble.trend(stage)
+    if ((trend > 4) & (means[-1] > 1.25 * means[0])).any():
+        # A slow species looks the same on its way to a stable state.
+        with np.errstate(all="ignore"), serial_algebra():
+            return Doubt.GROWS if stationary_state(ensemble.kinetics)[1][0] else Doubt.DRIFTS
+    return Doubt.DRIFTS if abs(trend).max() > 4 else Doubt.TRAPPED
+
+
+def died_out(question: Question, species: list[int], states: np.ndarray) -> bool:
+    """Whether a species that matters has stopped for good, in one of some states.
+
+    A step that is taken once and for all, such as an activation, does not count if every path has
+    taken it and what the filters follow goes on.
+    """
+    problem, point = question.problem, question.point
+    net = problem.net
+    frozen = frozen_species(net, point, states)
+    at_first = frozen_species(net, point, question.first)
+    pattern = np.where(frozen, states, -1)[:, species]
+    if (pattern != pattern[0]).any():
+        return True
+    stopped = {name for name, yes in zip(net.dynamic, frozen[0], strict=True) if yes}
+    for term in (each for each in problem.terms if each.channels):
+        finer, coarser = problem.observers[term.finer], problem.observers[term.coarser]
+        senders = set(finer.observed) - set(coarser.observed)
+        if senders <= stopped or set(term.receiver).intersection(net.dynamic) <= stopped:
+            return bool((frozen[0] != at_first[0]).any() or frozen[0].all())
+    return False

@@ -1,0 +1,200 @@
+"""Gillespie's direct method, with many paths in step as vector lanes.
+
+A lane holds its counts and the next event, drawn but not yet applied, so the counts are those of
+any time up to that event. Every method draws its paths with this same arithmetic.
+
+Laws in time are thinned (Lewis and Shedler's method): a time is drawn under a bound that holds to
+the end of the lane's cell, and the true propensities then choose a reaction, or none.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+from .._jit import lanes
+from .._jit.emit import compile_tape
+from .._jit.layout import Layout
+from .._jit.tape import LANES, Mask, Tape, Traced
+from ..model.expression import TIME
+from ..model.intervals import Span
+from ..model.network import Network
+from ..system.timing import timing_of
+from ..system.validation import unguarded_needs
+from . import status
+from .clock import BROKEN, NOTHING, TICK, cell_rows
+from .constants import MAX_EVENTS, Constants
+from .streams import STREAM_ROWS, Stream, choice_below
+
+
+@dataclass(frozen=True)
+class PathRows(Layout):
+    """The rows of a lane that hold its path. A negative `reaction` is minus a status."""
+
+    event_time: int
+    reaction: int
+    next_output: int
+    waiting: int
+    events: int
+    counts: range
+    cell: range
+
+
+def path_rows(net: Network) -> PathRows:
+    """The layout for a network. A filter's own rows may follow."""
+    return PathRows.of(
+        STREAM_ROWS, counts=len(net.dynamic), cell=cell_rows(net).end * timing_of(net).active
+    )
+
+
+def count_rows(net: Network, tape: Tape) -> dict[Any, Traced]:
+    """Each lane's counts."""
+    return dict(zip(net.dynamic, map(tape.load, path_rows(net).counts), strict=True))
+
+
+def level_rows(net: Network, tape: Tape) -> dict[Any, Traced]:
+    """Each lane's `Timing.levels`."""
+    rows = cell_rows(net, path_rows(net).cell.start).levels
+    return dict(zip(timing_of(net).levels, map(tape.load, rows), strict=True))
+
+
+def event_work(net: Network) -> float:
+    """The work of drawing one event in one of many lanes."""
+    return 5.0 + 0.7 * len(net.reactions)
+
+
+def is_one_of(reaction: Traced, reactions: Collection[int]) -> Mask:
+    """Whether a lane's reaction is among these."""
+    return lanes.any_of(reaction == float(k) for k in sorted(reactions))
+
+
+@dataclass(frozen=True)
+class Draw:
+    """A compiled `trace_draw`, with the constants that it and a filter's tapes share."""
+
+    address: int
+    constants: Constants
+    lanes: int
+    stops: frozenset[int] | None
+
+    @staticmethod
+    def of(net: Network, stops: Collection[int] | None = None, lanes: int = LANES) -> "Draw":
+        constants = Constants(net)
+        if stops is not None and timing_of(net).active:
+            stops = {*stops, len(net.reactions) + TICK}
+        tape = Tape(lanes=lanes, chained=bool(timing_of(net).gliding))
+        address = compile_tape(trace_draw(tape, constants, stops))
+        return Draw(address, constants, lanes, None if stops is None else frozenset(stops))
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    time: Traced
+    reaction: Traced
+    rates: list[Traced]
+    invalid: Mask
+    #: Whether so many draws were turned down that the path would never end.
+    stuck: Mask = False
+
+
+def _direct(tape: Tape, constants: Constants, stream: Stream, known: dict[Any, Traced]) -> _Drawn:
+    """The next event, if the propensities stay as they are."""
+    net = constants.net
+    rates: list[Traced] = [tape.lift(constants.trace(tape, x, known)) for x in net.propensities]
+    total, least = tape.lift(lanes.total(rates)), reduce(lanes.minimum, rates)
+    # The absolute value turns a total of -0 into +0, and so the wait into +infinity.
+    time = tape.load(path_rows(net).event_time) + stream.exponential() / abs(total)
+    return _Drawn(time, stream.choose(rates), rates, (least < 0.0) | ~(total < math.inf))
+
+
+def _thinned(
+    tape: Tape, constants: Constants, stream: Stream, known: dict[Any, Traced], running: Mask
+) -> _Drawn:
+    """The next event under laws that change with time, which may be none."""
+    net, timing, rows = constants.net, timing_of(constants.net), path_rows(constants.net)
+    cell, now, count = (
+        cell_rows(net, rows.cell.start),
+        tape.load(rows.event_time),
+        len(net.reactions),
+    )
+    ends = zip(map(tape.load, cell.lows), map(tape.load, cell.highs), strict=True)
+    spans = {**known, TIME: Span(now, tape.load(cell.finish))}
+    spans |= dict(zip(timing.signals, (Span(*each) for each in ends), strict=True))
+    bounds = [tape.lift(constants.enclose(tape, x, spans).high) for x in net.propensities]
+    total = tape.lift(lanes.total(bounds))
+    time = lanes.minimum(now + stream.exponential() / abs(total), tape.load(cell.finish))
+    rates: list[Traced] = [
+        tape.lift(constants.trace(tape, law, known | {TIME: time}))
+        if k in timing.gliding
+        else bound
+        for k, (law, bound) in enumerate(zip(net.propensities, bounds, strict=True))
+    ]
+    reaction = choice_below(stream.uniform() * total, rates)
+    missed = running & (reaction == float(count + NOTHING))
+    tape.store(cell.misses, tape.load(cell.misses) + lanes.where(missed, 1.0, 0.0))
+    # That time may lie past the last output, so a fault at it must wait for its turn.
+    sound = lanes.all_of((rates[k] >= 0.0) & (rates[k] < math.inf) for k in timing.gliding)
+    return _Drawn(
+        time,
+        lanes.where(sound, reaction, float(count + BROKEN)),
+        rates,
+        (reduce(lanes.minimum, bounds) < 0.0) | ~(total < math.inf),  # type: ignore[arg-type]
+        tape.load(cell.misses) > 100.0 * tape.constant(MAX_EVENTS) + 1e6,
+    )
+
+
+def trace_draw(tape: Tape, constants: Constants, stops: Collection[int] | None) -> Tape:
+    """Apply each lane's event and draw its next. Flags lanes that fail or pass an output time.
+
+    With `stops`, such lanes and those that draw one of these reactions start `waiting` instead, and
+    stay as they are until a filter releases them. The lanes that still run are flagged.
+    """
+    net, rows = constants.net, path_rows(constants.net)
+    running: Mask = True if stops is None else tape.load(rows.waiting) == 0.0
+    applied, counts = lanes.where(running, tape.load(rows.reaction), -1.0), count_rows(net, tape)
+    for k, change in enumerate(net.changes):
+        for name, n in change.items():
+            step = lanes.where(applied == float(k), float(abs(n)), 0.0)
+            counts[name] = counts[name] + step if n > 0 else counts[name] - step
+    timing, stream, known = timing_of(net), Stream(tape), counts | level_rows(net, tape)
+    if timing.gliding:
+        found = _thinned(tape, constants, stream, known, running)
+    else:
+        found = _direct(tape, constants, stream, known)
+    event_time, reaction, invalid, counted = found.time, found.reaction, found.invalid, running
+    exhausted = lanes.any_of(
+        (counts[name] < float(n)) & (rate > 0.0)
+        for k, rate in enumerate(found.rates)
+        for name, n in unguarded_needs(net, k).items()
+    )
+    if timing.active:
+        finish, count = tape.load(cell_rows(net, rows.cell.start).finish), len(net.reactions)
+        reaction = lanes.where(event_time < finish, reaction, float(count + TICK))
+        invalid = invalid | (applied == float(count + BROKEN))
+        counted = running & (applied < float(count))
+        event_time = lanes.minimum(event_time, finish)
+        event_time = lanes.where(invalid, tape.load(rows.event_time), event_time)
+    events = tape.load(rows.events) + lanes.where(counted, 1.0, 0.0)
+    faults = {
+        status.EVENT_LIMIT: (events > tape.constant(MAX_EVENTS)) | found.stuck,
+        status.REACTANT_EXHAUSTED: exhausted,
+        status.INVALID_PROPENSITY: invalid,
+    }
+    for code, fault in faults.items():
+        reaction = lanes.where(fault, -float(code), reaction)
+    stream.save(running)
+    drawn = {rows.event_time: event_time, rows.reaction: reaction}
+    for row, value in drawn.items():
+        tape.store(row, lanes.where(running, value, tape.load(row)))
+    tape.store(rows.events, events)
+    for row, name in zip(rows.counts, net.dynamic, strict=True):
+        tape.store(row, counts[name])
+    due = (event_time > tape.load(rows.next_output)) | lanes.any_of(faults.values())
+    if stops is None:
+        tape.flag(due)
+    else:
+        due = due | is_one_of(reaction, stops)
+        tape.store(rows.waiting, tape.load(rows.waiting) + lanes.where(running & due, 1.0, 0.0))
+        tape.flag(running & ~due)
+    return tape

@@ -1,0 +1,345 @@
+"""Paths with events on the state, one at a time, by SBML's rules (Level 3, section 4.12.7).
+
+Where a law or a trigger reads the time, a path looks a short way ahead. Interval arithmetic bounds
+the laws over that window, for thinning, and finds the very time at which a trigger turns.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._jit import lanes
+from .._jit.cache import built_once, helper, kernel
+from .._jit.emit import call, compile_tape
+from .._jit.layout import Layout
+from .._jit.structs import Flags, Integers, RealMatrix, Reals, Struct
+from .._jit.tape import STOP, Tape
+from ..errors import ModelError
+from ..model.events import SINCE, coefficients, driven_formula
+from ..model.expression import TIME, Expr, names
+from ..model.intervals import Span
+from ..model.limits import MAX_CASCADE, MAX_COUNT
+from ..model.network import Network
+from ..system.timing import timing_of
+from ..system.triggers import ROUNDING, with_bands
+from ..system.validation import stoichiometry
+from . import status
+from .batch import Batch, begin, end, fault, open_batch, record
+from .clock import BROKEN, NOTHING, TICK, cell_rows
+from .constants import MAX_EVENTS
+from .request import Outcome, Paths
+from .ssa import Draw, count_rows, event_work, level_rows, path_rows
+from .streams import mix
+
+#: Drawing in one lane alone, and looking at the triggers, takes this many times the work per event.
+_ALONE = 10.0
+
+
+@dataclass(frozen=True)
+class _Rows(Layout):
+    """After a lane's path: a span of time, and per event what the tapes find over it."""
+
+    since: int
+    until: int
+    surely: range
+    maybe: range
+    delays: range
+    priorities: range
+    values: range
+
+
+class _Events(Struct):
+    # The addresses of the tapes. `rebase` is 0 if no parameter is driven.
+    triggers: int
+    evaluate: int
+    rebase: int
+    # The fields of `_Rows`, for the one lane. `span` is also there as whole numbers.
+    span: Reals
+    ordinals: Integers
+    surely: Reals
+    maybe: Reals
+    delays: Reals
+    priorities: Reals
+    values: Reals
+
+    #: Whether anything reads the time, and whether a trigger does.
+    timed: bool
+    watches_time: bool
+    changes: RealMatrix
+    # Per event. Its assignments are those from `first[i]` up to `first[i + 1]`.
+    initially: Flags
+    persistent: Flags
+    from_trigger: Flags
+    first: Integers
+    truths: Flags
+    #: Per assignment: the row that it sets, and whether that is a count.
+    targets: Integers
+    counted: Flags
+
+    # The events that wait: how many, and each one's number, time and values.
+    count: int = 0
+    which: Integers
+    due: Reals
+    stored: RealMatrix
+    tosses: int = 0
+
+
+@helper
+def _look(batch: Batch, events: _Events, tape: int, time: float) -> None:
+    events.span[0] = events.span[1] = time
+    call(tape, batch.rows, batch.rows, batch.constants, 0)
+
+
+@helper
+def _drop(events: _Events, place: int) -> None:
+    events.count -= 1
+    for i in range(place, events.count):
+        events.which[i], events.due[i] = events.which[i + 1], events.due[i + 1]
+        for j in range(events.stored.shape[1]):
+            events.stored[i, j] = events.stored[i + 1, j]
+
+
+@helper
+def _notice(batch: Batch, events: _Events, time: float) -> bool:
+    """Queue the events whose triggers have turned true. False if one cannot be."""
+    _look(batch, events, events.triggers, time)
+    for event in range(len(events.truths)):
+        was, now = events.truths[event], events.surely[event] != 0.0
+        events.truths[event] = now
+        if now and not was:
+            _look(batch, events, events.evaluate, time)
+            if events.count == len(events.due) or not events.delays[event] >= 0.0:
+                return False
+            events.which[events.count] = event
+            events.due[events.count] = time + events.delays[event]
+            for j in range(events.first[event], events.first[event + 1]):
+                events.stored[events.count, j - events.first[event]] = events.values[j]
+            events.count += 1
+        elif was and not now and not events.persistent[event]:
+            for place in range(events.count - 1, -1, -1):
+                if events.which[place] == event:
+                    _drop(events, place)
+    return True
+
+
+@helper
+def _next_due(events: _Events) -> float:
+    soonest = np.inf
+    for place in range(events.count):
+        soonest = min(soonest, events.due[place])
+    return soonest
+
+
+@helper
+def _most_urgent(batch: Batch, events: _Events, time: float) -> int:
+    """The place of the event to execute. Chance decides between equal priorities."""
+    chosen, highest, equals = -1, -np.inf, 0
+    for place in range(events.count):
+        priority = events.priorities[events.which[place]]
+        if events.due[place] > time:
+            continue
+        if chosen < 0 or priority > highest:
+            chosen, highest, equals = place, priority, 1
+        elif priority == highest and priority > -np.inf:
+            equals, events.tosses = equals + 1, events.tosses + 1
+            toss = mix(batch.bits[0, 0] ^ mix(np.uint64(events.tosses)))
+            chosen = place if toss % np.uint64(equals) == 0 else chosen
+    return chosen
+
+
+@helper
+def _settle(batch: Batch, events: _Events, time: float) -> int:
+    """Make every assignment that is due, and those that they trigger. Returns a status."""
+    for _ in range(MAX_CASCADE):
+        if not _notice(batch, events, time):
+            return status.INVALID_EVENT
+        if _next_due(events) > time:
+            return status.OK
+        _look(batch, events, events.evaluate, time)
+        place = _most_urgent(batch, events, time)
+        event = events.which[place]
+        if events.rebase:
+            _look(batch, events, events.rebase, time)
+        for j in range(events.first[event], events.first[event + 1]):
+            early = events.stored[place, j - events.first[event]]
+            value = early if events.from_trigger[event] else events.values[j]
+            whole = np.floor(value + 0.5)
+            countable = 0.0 <= whole <= MAX_COUNT and abs(value - whole) <= 1e-9
+            if not (countable if events.counted[j] else np.isfinite(value)):
+                return status.INVALID_EVENT
+            batch.rows[events.targets[j], 0] = whole if events.counted[j] else value
+        if events.rebase:
+            _look(batch, events, events.rebase, time)
+        _drop(events, place)
+    return status.INVALID_EVENT
+
+
+@helper
+def _first_turn(batch: Batch, events: _Events, start: float, stop: float) -> float:
+    """The first time at which a trigger turns while the counts stay, or else `stop`."""
+    events.span[0], events.span[1] = start, stop
+    low, last = events.ordinals[0], events.ordinals[1]
+    step = last - low
+    while low < last and not batch.constants[STOP]:
+        high = low + min(step, last - low)
+        events.ordinals[0], events.ordinals[1] = (low if high - low > 1 else high), high
+        call(events.triggers, batch.rows, batch.rows, batch.constants, 0)
+        same = True
+        for event in range(len(events.truths)):
+            same &= events.surely[event] == events.maybe[event] == events.truths[event]
+        if same:
+            low, step = high, 2 * min(step, last - high)
+        elif high - low == 1:
+            return events.span[1]
+        else:
+            step = (high - low) // 2
+    return stop
+
+
+@helper
+def _follow(batch: Batch, events: _Events, recorded: np.ndarray) -> int:
+    """Simulate the path that has begun. Returns its status."""
+    time, reactions, idle = 0.0, len(events.changes), 0.0
+    window = 1.0 if events.timed else np.inf
+    if events.rebase:
+        _look(batch, events, events.rebase, time)
+    while not batch.constants[STOP]:
+        batch.event_time[0], batch.reaction[0] = time, reactions + NOTHING
+        code = _settle(batch, events, time)
+        if code != status.OK or idle > batch.constants[MAX_EVENTS] + 1e6:
+            return code or status.EVENT_LIMIT
+        stop = min(time + window, _next_due(events))
+        batch.clock.finish[0] = (
+            _first_turn(batch, events, time, stop) if events.watches_time else stop
+        )
+        call(batch.tape, batch.rows, batch.rows, batch.constants, 0)
+        code = fault(batch, 0)
+        if code == status.INVALID_PROPENSITY and max(1e-14 * time, 1e-60) < window < np.inf:
+            window /= 16  # only the bound may be at fault
+            continue
+        if code != status.OK:
+            return code
+        while batch.event_time[0] > batch.next_output[0]:
+            if record(batch, 0, recorded):
+                return status.OK
+        reaction, wait, time = (
+            int(batch.reaction[0]),
+            batch.event_time[0] - time,
+            batch.event_time[0],
+        )
+        if reaction == reactions + BROKEN:
+            return status.INVALID_PROPENSITY
+        if reaction < reactions:
+            for i in range(len(batch.counts)):
+                batch.counts[i, 0] += events.changes[reaction, i]
+            batch.events[0], idle, window = batch.events[0] + 1.0, 0.0, 0.5 * window + 2.0 * wait
+        else:
+            idle += 1.0
+            window = min(2.0 * window, 1e300) if reaction == reactions + TICK else window / 2
+        window = max(window, 1e-15 * time) if events.timed else np.inf
+    return status.STOPPED
+
+
+@kernel
+def _simulate(batch: Batch, events: _Events, recorded: np.ndarray) -> None:
+    for position in range(len(batch.samples)):
+        begin(batch, 0, position)
+        events.count = events.tosses = 0
+        for event in range(len(events.truths)):
+            events.truths[event] = events.initially[event]
+        end(batch, 0, _follow(batch, events, recorded))
+
+
+def require_steady_drives(net: Network) -> None:
+    """Refuse the rate rules that a path with events on the state cannot follow."""
+    event, driven = timing_of(net).reactive, dict(net.drives)
+    for name, rate in net.drives if event else ():
+        if TIME in names(net.written_out(rate)):
+            raise ModelError(
+                f"The rate of {name!r} reads the time or one of {', '.join(driven)}. Beside events "
+                "on the state, only mean_field follows such a rule; for simulate, write "
+                f"{name} := ... as a formula in time."
+            )
+
+
+def _layout(net: Network) -> _Rows:
+    events = timing_of(net).events
+    sizes = dict.fromkeys(("surely", "maybe", "delays", "priorities"), len(events))
+    return _Rows.of(path_rows(net).end, **sizes, values=sum(len(x.assignments) for x in events))
+
+
+def _targets(net: Network) -> dict[Expr, int]:
+    """The row that holds each name that an event can set."""
+    rows = dict[Expr, int](zip(net.dynamic, path_rows(net).counts, strict=True))
+    levels = cell_rows(net, path_rows(net).cell.start).levels
+    rows |= dict(zip(timing_of(net).held, levels, strict=True))
+    return rows | {name: rows[coefficients(name)[0]] for name, _ in net.drives}
+
+
+@built_once
+def _program(net: Network) -> tuple[Draw, dict[str, int]]:
+    draw, events, rows = Draw.of(net, lanes=1), timing_of(net).events, _layout(net)
+
+    def compiled(formulas: dict[int, Expr]) -> int:
+        tape = Tape(lanes=1)
+        known = count_rows(net, tape) | level_rows(net, tape) | {TIME: tape.load(rows.since)}
+        for row, expr in formulas.items():
+            tape.store(row, draw.constants.trace(tape, expr, known))
+        return compile_tape(tape)
+
+    tape = Tape(lanes=1)
+    known = count_rows(net, tape) | level_rows(net, tape)
+    spans = {**known, TIME: Span(tape.load(rows.since), tape.load(rows.until))}
+    for event, surely, maybe in zip(events, rows.surely, rows.maybe, strict=True):
+        trigger = with_bands(event.trigger, net.dynamic, ROUNDING)
+        untrue = draw.constants.enclose(tape, ("not", trigger), spans)
+        tape.store(surely, lanes.where(untrue.high == 0.0, 1.0, 0.0))
+        tape.store(maybe, lanes.where(untrue.low == 0.0, 1.0, 0.0))
+    formulas: list[Expr] = [event.delay or 0.0 for event in events]
+    formulas += [-np.inf if event.priority is None else event.priority for event in events]
+    formulas += [expr for event in events for _, expr in event.assignments]
+    targets, rebased = _targets(net), dict[int, Expr]()
+    for name, rate in net.drives:
+        value, slope = (targets[x] for x in coefficients(name)[:2])
+        rebased |= {value: driven_formula(name), slope: net.written_out(rate), targets[SINCE]: TIME}
+    return draw, {
+        "triggers": compile_tape(tape),
+        "evaluate": compiled(dict(enumerate(formulas, rows.delays.start))),
+        "rebase": compiled(rebased) if rebased else 0,
+    }
+
+
+def simulate_reactive(paths: Paths) -> Outcome:
+    """The counts of the dynamic species, and then the held values."""
+    net, timing, rows = paths.net, timing_of(paths.net), _layout(paths.net)
+    (draw, tapes), events, targets = _program(net), timing.events, _targets(net)
+    recorded = np.array([targets[name] for name in (*net.dynamic, *timing.held)], np.int64)
+    outcome = Outcome.empty(paths, len(recorded))
+    batch = open_batch(paths, draw, outcome, rows=rows.end)
+    lane, assigned = batch.rows.reshape(-1), [name for x in events for name, _ in x.assignments]
+    views = {name: x for name, x in rows.views(lane).items() if name not in ("since", "until")}
+    sizes, watching = (
+        [len(x.assignments) for x in events],
+        any(TIME in names(x.trigger) for x in events),
+    )
+    switches = ("initially", "persistent", "from_trigger")
+    state = _Events(
+        **tapes,  # type: ignore[arg-type]
+        span=lane[rows.since : rows.until + 1],
+        ordinals=lane[rows.since : rows.until + 1].view(np.int64),
+        **views,  # type: ignore[arg-type]
+        timed=watching or bool(timing.gliding),
+        watches_time=watching,
+        changes=stoichiometry(net),
+        **{name: np.array([getattr(x, name) for x in events]) for name in switches},  # type: ignore[arg-type]
+        first=np.cumsum([0, *sizes]),
+        truths=np.zeros(len(events), bool),
+        targets=np.array([targets[name] for name in assigned], np.int64),
+        counted=np.array([name in net.species for name in assigned]),
+        which=np.zeros(MAX_CASCADE, np.int64),
+        due=np.zeros(MAX_CASCADE),
+        stored=np.zeros((MAX_CASCADE, max(sizes))),
+    )
+    _simulate(batch, state, recorded)
+    outcome.work = _ALONE * (outcome.events + len(paths.times)) * event_work(net)
+    return outcome

@@ -1,0 +1,94 @@
+"""Random numbers: one xoshiro256++ generator per lane (Blackman and Vigna, ACM TOMS 47:36, 2021).
+
+A lane's state is a one-to-one scramble of (seed, sample, purpose, member), so a path depends on its
+own number and never on which lane, chunk or worker runs it.
+"""
+
+from itertools import accumulate
+
+import numpy as np
+
+from .._jit import lanes
+from .._jit.cache import helper, inlined
+from .._jit.tape import BITS, REAL, Mask, Tape, Traced, Value
+
+#: The generator takes the first rows of every matrix of lanes.
+STREAM_ROWS = 4
+#: The purpose of the stream that draws a sample's path. Filters use others.
+PATH = 0
+_ONE = 0x3FF << 52
+
+
+@inlined
+def mix(word: np.uint64) -> np.uint64:
+    """SplitMix64's step, which spreads every input bit over the whole word."""
+    word = word + np.uint64(0x9E3779B97F4A7C15)
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@helper
+def seed_lane(
+    words: np.ndarray, lane: int, seed: np.uint64, sample: int, purpose: int, member: int
+) -> None:
+    """Start the generator in one column of `words`, the lanes' rows viewed as 64-bit words."""
+    a, b, c, d = seed, np.uint64(sample), np.uint64(purpose), np.uint64(member)
+    for _ in range(3):
+        b ^= mix(a)
+        c ^= mix(b)
+        d ^= mix(c)
+        a ^= mix(d)
+    words[0, lane], words[1, lane], words[2, lane], words[3, lane] = a, b, c, d
+
+
+class Stream:
+    """The generators of all lanes, traced."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.tape = tape
+        self.state = [tape.load(row).as_kind(BITS) for row in range(STREAM_ROWS)]
+
+    def _word(self) -> Value:
+        a, b, c, d = self.state
+        word = _rotate(a + d, 23) + a
+        c, d = c ^ a, d ^ b
+        self.state = [a ^ d, b ^ c, c ^ (b << 17), _rotate(d, 45)]
+        return word
+
+    def uniform(self) -> Value:
+        """A number strictly between 0 and 1, with 52 random bits."""
+        return ((self._word() >> 12) | _ONE).as_kind(REAL) - (1 - 2.0**-53)
+
+    def pair(self) -> list[Value]:
+        """Two such numbers for the price of one, with 32 random bits each."""
+        word = self._word()
+        halves = (word >> 32) << 20, (word << 32) >> 12
+        return [(half | _ONE).as_kind(REAL) - (1 - 2.0**-33) for half in halves]
+
+    def exponential(self) -> Traced:
+        """A positive number with mean 1."""
+        return -lanes.positive_log(self.uniform())
+
+    def choose(self, rates: list[Traced]) -> Traced:
+        """The index of one rate, drawn in proportion; never that of a zero, unless all are."""
+        return choice(self.uniform(), rates)
+
+    def save(self, used: Mask = True) -> None:
+        """Advance the generators of the lanes that `used` their numbers."""
+        for row, word in enumerate(self.state):
+            self.tape.store(row, lanes.where(used, word.as_kind(REAL), self.tape.load(row)))
+
+
+def choice(uniform: Value, rates: list[Traced]) -> Traced:
+    """The index that a uniform number picks among some rates."""
+    return choice_below(uniform * lanes.total(rates), rates[:-1])
+
+
+def choice_below(threshold: Traced, rates: list[Traced]) -> Traced:
+    """The index at which the running sum of some rates passes a threshold, or their number."""
+    return lanes.total(lanes.where(x <= threshold, 1.0, 0.0) for x in accumulate(rates))
+
+
+def _rotate(word: Value, by: int) -> Value:
+    return (word << by) | (word >> (64 - by))

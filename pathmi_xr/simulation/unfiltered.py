@@ -1,0 +1,51 @@
+"""Paths alone, with no filter: their counts at the output times."""
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from .._jit.cache import built_once, kernel
+from .._jit.tape import LANES, STOP
+from ..system.timing import timing_of
+from . import status
+from .batch import Batch, begin, draw, end, fault, open_batch, record
+from .request import Outcome, Paths
+from .ssa import Draw, event_work, path_rows
+from .ssa_events import simulate_reactive
+
+_program = built_once(Draw.of)
+
+
+@kernel
+def _simulate(batch: Batch, recorded: np.ndarray) -> None:
+    """Run all paths. A lane whose path ends takes the next, since paths differ in length."""
+    started = min(LANES, len(batch.samples))
+    for lane in range(LANES):
+        begin(batch, lane, min(lane, started - 1))
+    busy = (1 << started) - 1
+    while busy and not batch.constants[STOP]:
+        flagged = draw(batch) & busy
+        while flagged:
+            lane = trailing_zeros(flagged)
+            flagged &= flagged - 1
+            code = fault(batch, lane)
+            over = code != status.OK
+            while not over and batch.event_time[lane] > batch.next_output[lane]:
+                over = record(batch, lane, recorded)
+            if over:
+                end(batch, lane, code)
+                if started < len(batch.samples):
+                    begin(batch, lane, started)
+                    started += 1
+                else:
+                    busy ^= 1 << lane
+
+
+def simulate(paths: Paths) -> Outcome:
+    """The counts of the dynamic species, and then any values that events on the state set."""
+    if timing_of(paths.net).reactive:
+        return simulate_reactive(paths)
+    outcome = Outcome.empty(paths, len(paths.net.dynamic))
+    batch = open_batch(paths, _program(paths.net), outcome)
+    _simulate(batch, np.array(path_rows(paths.net).counts, np.int64))
+    outcome.work = (outcome.events + len(paths.times)) * event_work(paths.net)
+    return outcome

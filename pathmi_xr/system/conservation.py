@@ -1,0 +1,131 @@
+"""Conservation laws: the species that they determine, and the counts that they bound."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..model.distributions import NODES, node
+from ..model.expression import TIME, Expr, names, negative, number, product, total
+from ..model.network import Network
+from ..model.propensities import capacity
+from ..model.values import Values, resolve
+from .timing import timing_of
+
+
+def initial(name: str) -> str:
+    """The name under which formulas read a species' initial count."""
+    return name + "@0"
+
+
+def with_initial_counts(net: Network, values: Values) -> Values:
+    """The values, with each initial count under its `initial` name as well."""
+    return values | {initial(name): values[name] for name in net.dynamic}
+
+
+@dataclass(frozen=True)
+class Dependent:
+    """A species whose change since time 0 is sum(weight * change of another) / denominator."""
+
+    name: str
+    weights: tuple[tuple[str, int], ...]
+    denominator: int
+
+    @property
+    def formula(self) -> Expr:
+        """The count. Whole numbers are added before the division, so it is exact."""
+        start = total(
+            product(float(self.denominator), initial(self.name)),
+            *(product(number(-weight), initial(other)) for other, weight in self.weights),
+        )
+        terms = (
+            product(float(weight), other)
+            if weight > 0
+            else negative(product(float(-weight), other))
+            for other, weight in self.weights
+        )
+        count = total(start, *terms)
+        return count if self.denominator == 1 else ("div", count, float(self.denominator))
+
+
+def _changes(net: Network, ordered: Sequence[str]) -> np.ndarray:
+    """By some species, the reactions and a step either way along each of `liberties`."""
+    free = [{name: sign * n for name, n in side} for side in net.liberties for sign in (1, -1)]
+    changes = [*net.changes, *free]
+    rows = [[change.get(name, 0) for name in ordered] for change in changes]
+    return np.array(rows, int).reshape(len(changes), len(ordered))
+
+
+def dependents(net: Network, ordered: Sequence[str]) -> tuple[Dependent, ...]:
+    """The species that those before them in `ordered` determine."""
+    columns = _changes(net, ordered)
+    if not ordered or np.linalg.matrix_rank(columns) == len(ordered):
+        return ()
+    from sympy import QQ
+    from sympy.polys.matrices import DomainMatrix
+
+    echelon, pivots = DomainMatrix.from_list(columns.tolist(), QQ).to_sparse().rref()
+    rows, found = echelon.to_list(), []
+    for column in sorted(set(range(len(ordered))) - set(pivots)):
+        shares = {ordered[p]: rows[i][column] for i, p in enumerate(pivots) if rows[i][column]}
+        denominator = math.lcm(*(int(share.denominator) for share in shares.values()))
+        weights = tuple((other, int(share * denominator)) for other, share in shares.items())
+        found.append(Dependent(ordered[column], weights, denominator))
+    return tuple(found)
+
+
+@lru_cache(maxsize=32)
+def upper_bounds(net: Network) -> dict[str, Expr]:
+    """A formula for the largest count of each species that has one.
+
+    A bound comes from a non-negative weighted sum that no reaction raises (the tightest at the
+    network's own initial counts), or from a factor N - X in every reaction that makes X.
+    """
+    ordered = sorted((*net.moving, *net.carried))
+    changes = _changes(net, ordered)
+    # A reaction that uses up nothing in the sum would raise it, so its products are outside.
+    unbounded = np.zeros(len(ordered), bool)
+    while True:
+        free = ~(changes[:, ~unbounded] < 0).any(axis=1)
+        grown = unbounded | (changes[free] > 0).any(axis=0)
+        if (grown == unbounded).all():
+            break
+        unbounded = grown
+    values = resolve(net)
+    candidates = [name for name, out in zip(ordered, unbounded, strict=True) if not out]
+    costs = [values[name][0] + 1e-3 for name in candidates]
+    bounds = {}
+    for name in ordered:
+        bound = _by_capacity(net, name)
+        if bound is None and name in candidates:
+            bound = _by_sum(changes[:, ~unbounded], costs, candidates, name)
+        if bound is not None:
+            bounds[name] = bound
+    for name, law in net.random.items():
+        if node(name) in net.carried:
+            bounds[node(name)] = len(law) - 2.0 if law[0] == "choice" else total(NODES, -1.0)
+    return bounds
+
+
+def _by_sum(changes: np.ndarray, costs: list[float], species: list[str], name: str) -> Expr | None:
+    from scipy.optimize import linprog
+
+    limits = [(1, 1) if other == name else (0, None) for other in species]
+    solution = linprog(costs, A_ub=changes, b_ub=np.zeros(len(changes)), bounds=limits)
+    if not solution.success:
+        return None
+    terms = (product(float(w), initial(s)) for w, s in zip(solution.x, species, strict=True))
+    return ("floor", total(*terms, 1e-6))
+
+
+def _by_capacity(net: Network, name: str) -> Expr | None:
+    limits, changing = [], {*net.dynamic, *timing_of(net).held, TIME}
+    for law, change in zip(net.propensities, net.changes, strict=True):
+        if change.get(name, 0) > 0:
+            limit = capacity(law, name)
+            if change[name] > 1 or limit is None or names(limit) & changing:
+                return None
+            limits.append(("ceil", limit))
+    return ("max", initial(name), *limits) if limits and name not in net.unconserved else None

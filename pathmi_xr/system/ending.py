@@ -1,0 +1,100 @@
+"""What a network is once its schedule is over, for the functions that give a stationary answer."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from ..errors import ModelError
+from ..model.events import coefficients, driven_formula
+from ..model.expression import TIME, Expr, derivative, substitute
+from ..model.intervals import Span, enclose
+from ..model.network import Network
+from .ranges import ANY_COUNT, live_structure
+from .schedule import make_schedule
+from .switching import EndlessError
+from .timing import timing_of
+
+#: A schedule that has not ended by this time, or within so many epochs, never does.
+_FOREVER, _MOST_EPOCHS = 1e100, 2000
+#: The waits after a schedule's last step at which a ramp may have ended, each a tenth longer.
+_WAITS = np.geomspace(1e-12, 1e12, 600)
+#: The parameter that stands for the time, which no law then depends on.
+END = "@end"
+
+
+@dataclass(frozen=True)
+class Ending:
+    """The time at which a schedule is over, and all values from then on."""
+
+    time: float
+    point: dict[str, float]
+
+
+@lru_cache(maxsize=64)
+def without_time(net: Network) -> Network:
+    """The network after its schedule. Its points are those of `ending_of`."""
+    if not net.timed:
+        return net
+    stopped: dict[str, Expr] = {TIME: END}
+    return replace(
+        net,
+        reactions=tuple(
+            replace(x, propensity=substitute(x.propensity, stopped)) for x in net.reactions
+        ),
+        rules=tuple((name, substitute(expr, stopped)) for name, expr in net.rules),
+        values=((END, 0.0), *net.values),
+        events=(),
+        drives=(),
+        scattered=net.liberties,
+    )
+
+
+def lasting_structure(net: Network, point: Mapping[str, float]) -> Network:
+    """The `live_structure` of a network after its schedule, at the point of its `Ending`."""
+    unknown = dict.fromkeys(net.dynamic, ANY_COUNT) if net.timed else {}
+    return live_structure(without_time(net), {**point, **unknown})
+
+
+def ending_of(net: Network, point: Mapping[str, float], instead: str) -> Ending:
+    """Refuse a schedule that never ends, with the advice to call something `instead`."""
+    found = _ending(net, tuple(point.items()), instead) if net.timed else Ending(0.0, dict(point))
+    return replace(found, point=dict(found.point))
+
+
+def _constant_from(net: Network, values: dict[str, float], start: float) -> float:
+    """A time from which bounds show that no law changes at any counts, or else infinity."""
+    slopes = [derivative(net.propensities[k], TIME) for k in timing_of(net).gliding]
+    known = {**values, **dict.fromkeys(net.dynamic, ANY_COUNT)}
+    times = start + np.append(0.0, _WAITS * max(start, 1.0))
+    constant = np.ones(len(times), bool)
+    for slope in slopes:
+        low, high = enclose(slope, known | {TIME: Span(times, _FOREVER)})
+        constant &= (low == 0) & (high == 0)
+    return float(times[constant].min(initial=np.inf))
+
+
+@lru_cache(maxsize=256)
+def _ending(net: Network, items: tuple[tuple[str, float], ...], instead: str) -> Ending:
+    point = dict(items)
+    refusal = ModelError(
+        "The network's schedule never ends (a law goes on changing with time, or events go on "
+        f"recurring), so it has no stationary state. {instead}"
+    )
+    try:
+        schedule = make_schedule(net, point, _FOREVER, most=_MOST_EPOCHS + 4 * len(net.events))
+    except EndlessError:
+        raise refusal from None
+    end = float(schedule.starts[-1])
+    values = {**point, **{name: float(x[-1]) for name, x in schedule.held.items()}}
+    with np.errstate(all="ignore"):
+        driven = (driven_formula(name) for name, _ in net.drives)
+        if any(np.less(*enclose(x, values | {TIME: Span(end, _FOREVER)})) for x in driven):
+            raise refusal
+        end = _constant_from(net, values, end)
+    if end == np.inf:
+        raise refusal
+    values |= {name: values[coefficients(name)[0]] for name, _ in net.drives}
+    # Well past the last step, no rounding can put a formula on its earlier side.
+    return Ending(end, {name: x for name, x in values.items() if name != TIME} | {END: 2 * end + 1})

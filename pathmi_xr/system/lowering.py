@@ -1,0 +1,167 @@
+"""Lowering random values, so that a path carries them like counts.
+
+A random parameter becomes a species that no reaction changes. What is computed from it becomes a
+rule. An event at a set time that gives a random value instead gives the number of its formula, so
+that the schedule stays the same on every path.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from ..model.distributions import CONTINUOUS, COUNTING, NODES, REACH, REACHES, is_law, node
+from ..model.expression import TIME, Expr, degree, derivative, evaluate, names, rewrite, substitute
+from ..model.network import Network, Side
+from ..model.origins import random_names, start_formulas
+
+
+def with_given(net: Network, given: Collection[str]) -> Network:
+    """The network in which some names are not random, since each point gives them a number."""
+    fixed = set(random_names(net)).intersection(given)
+    values = tuple((name, 1.0 if name in fixed else expr) for name, expr in net.values)
+    return replace(net, values=values) if fixed else net
+
+
+def at_one_draw(net: Network) -> Network:
+    """The network of one path, in which what is carried is a parameter."""
+    return replace(net, carried=(), scattered=(), stationary=False, totals=())
+
+
+def present(name: str) -> str:
+    """The rule that gives the present value of a name that events set to random values."""
+    return name + "@now"
+
+
+def whole_slopes(expr: Expr, variables: Collection[str]) -> dict[str, int] | None:
+    """The weight of each variable, if a formula is linear in them with whole numbers."""
+    if is_law(expr) or degree(expr, set(variables)) > 1:
+        return None
+    slopes = {name: derivative(expr, name) for name in sorted(names(expr).intersection(variables))}
+    if any(names(x) or not float(evaluate(x, {})).is_integer() for x in slopes.values()):
+        return None
+    return {name: int(evaluate(x, {})) for name, x in slopes.items()}
+
+
+class _Lowering:
+    def __init__(self, net: Network) -> None:
+        self.net, self.formulas, self.random = net, start_formulas(net), set(random_names(net))
+        self.values, self.rules = dict(net.values), dict(net.rules)
+        assigned = {name for event in net.events for name, _ in event.assignments}
+        self.changing = {*net.dynamic, *assigned, *dict(net.drives), TIME}
+        self.reactions, self.events = net.reactions, net.events
+
+    def read(self, expr: Expr) -> set[str]:
+        return names(substitute(expr, self.net.expanded_rules))
+
+    def at_start(self, expr: Expr) -> Expr:
+        """A formula of the values at time 0, in names that keep their values."""
+
+        def lasting(part: Expr) -> Expr:
+            if not isinstance(part, str):
+                return part
+            if part in self.random and part not in self.net.random:
+                return self.at_start(self.formulas[part])
+            if part in self.net.random and part in self.net.moving:
+                self.values |= {(alias := part + "@drawn"): self.formulas[part], part: alias}
+                return alias
+            if part in self.changing and part not in self.random:
+                self.values[alias := part + "@start"] = part
+                return alias
+            return part
+
+        return rewrite(expr, lasting)
+
+    def lift_events(self) -> bool:
+        """Turn assignments of random values into a choice of formula. False if some cannot be."""
+        net = self.net
+        assignments = [each for event in net.events for each in event.assignments]
+        lifted = {name for name, x in assignments if self.read(x) & self.random}
+        lifted |= {name for name, _ in assignments if name in self.random - {*net.moving}}
+        conditions = [x for event in net.events for x in event.conditions()]
+        if (
+            any(self.read(x) & (lifted | self.random - {*net.moving}) for x in conditions)
+            or any(
+                self.read(x) & (self.changing if n in lifted else lifted) for n, x in assignments
+            )
+            or lifted.intersection(net.moving)
+        ):
+            return not (lifted - {*net.moving}) and all(
+                self.read(x) & self.random <= {*net.moving} for x in conditions
+            )
+        options = {
+            name: [x for other, x in assignments if other == name] for name in sorted(lifted)
+        }
+        self.events = tuple(
+            replace(
+                event,
+                assignments=tuple(
+                    (f"{name}@by", 1.0 + options[name].index(x)) if name in lifted else (name, x)
+                    for name, x in event.assignments
+                ),
+            )
+            for event in net.events
+        )
+        now: dict[str, Expr] = {name: present(name) for name in lifted}
+        self.reactions = tuple(
+            replace(x, propensity=substitute(x.propensity, now)) for x in net.reactions
+        )
+        self.rules = {name: substitute(x, now) for name, x in net.rules}
+        self.changing -= lifted
+        for name, formulas in options.items():
+            cases = ((x, ("eq", f"{name}@by", 1.0 + i)) for i, x in enumerate(formulas))
+            self.rules[present(name)] = ("piecewise", *(x for case in cases for x in case), name)
+            self.values[f"{name}@by"] = 0.0
+        return True
+
+    def lowered(self) -> Network:
+        net = self.net
+        steady = [name for name in random_names(net) if name not in net.dynamic]
+        derived = [name for name in steady if name not in net.random]
+        if self.lift_events():
+            formulas = [x.propensity for x in net.reactions] + [*net.species]
+            formulas += [x for event in net.events for x in event.formulas()]
+            for name in sorted(set().union(*map(self.read, formulas)).intersection(derived)):
+                self.rules[name] = self.at_start(self.formulas[name])
+                del self.values[name]
+            derived = []
+        drawn = [name for name, x in self.values.items() if is_law(x) and name not in net.moving]
+        for name in (x for x in drawn if x in net.random and net.random[x][0] not in COUNTING):
+            self.values[name] = self.at_start(self.formulas[name])
+        nodes = [node(name) for name in drawn if not is_law(self.values[name], COUNTING)]
+        self.values |= dict.fromkeys(nodes, 0.0)
+        if any(is_law(x, CONTINUOUS) for x in self.values.values()):
+            self.values |= {NODES: 21.0, REACH: REACHES[0]}
+        return replace(
+            net,
+            reactions=self.reactions,
+            events=self.events,
+            values=tuple(self.values.items()),
+            rules=tuple(self.rules.items()),
+            carried=(*drawn, *derived, *nodes),
+        )
+
+
+def _directions(net: Network) -> list[dict[str, int]]:
+    """How the counts at time 0 move together. What is not linear moves on its own."""
+    formulas, random, found = start_formulas(net), random_names(net), list[dict[str, int]]()
+    for name in random:
+        slopes = whole_slopes(formulas[name], random)
+        for direction in found if slopes is not None else ():
+            direction[name] = sum(n * direction.get(x, 0) for x, n in (slopes or {}).items())
+        found += [{name: 1}] * (slopes is None)
+    counts = {*net.moving, *(x for x in net.carried if is_law(formulas[x], COUNTING))}
+    found = [{name: n for name, n in each.items() if n and name in counts} for each in found]
+    return [*filter(None, found), *({name: 1} for name in net.carried if name not in counts)]
+
+
+def scatter(net: Network, directions: list[dict[str, int]]) -> Network:
+    """The network whose paths' starts may also differ in these directions."""
+    sides: list[Side] = [tuple(net.with_totals(x).items()) for x in directions]
+    return replace(net, scattered=(*net.scattered, *sides))
+
+
+def with_draws(net: Network) -> Network:
+    """The network whose paths carry their random values."""
+    if not net.random:
+        return net
+    net = _Lowering(net).lowered()
+    return scatter(net, _directions(net))

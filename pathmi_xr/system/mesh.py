@@ -1,0 +1,268 @@
+"""Cutting a schedule's epochs into cells, on each of which the laws are smooth and well bounded.
+
+Thinning is exact under any true bound, and cells only make it cheap. Filters and integrators stop
+at each cell's end, so they cannot step over a pulse. Cells are halved until two things hold. Every
+part of a law that is curved in time is close to a parabola and hides nothing between nine samples,
+unless a bound shows that it hardly matters at any counts. And at a low and a high reference state,
+every law has a bound that wastes few draws. No cell depends on the horizon, and so no path does.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..model.distributions import is_law, quantile
+from ..model.expression import (
+    STEPS,
+    TIME,
+    Expr,
+    degree,
+    derivative,
+    evaluate,
+    names,
+    rewrite,
+    substitute,
+)
+from ..model.intervals import Span, enclose
+from ..model.limits import MAX_STRETCHES
+from ..model.network import Network
+from .schedule import Schedule, make_schedule
+from .switching import EndlessError, value_at
+from .timing import timing_of, with_names
+from .triggers import glides
+
+_SAMPLES = np.linspace(0, 1, 9)
+#: The parabola through the first, the middle and the last sample, at all of them.
+_PARABOLA = np.vander(_SAMPLES, 3) @ np.linalg.inv(np.vander(_SAMPLES[::4], 3))
+#: As shares of a law's size on a cell: its range, and its gap from a parabola.
+_RANGE, _GAP = 0.5, 0.02
+#: So many expected firings: the draws that a bound may waste, and an error too small to matter.
+_WASTE, _SLIGHT = 1.0, 1e-5
+#: The widths that an epoch's first cell may have. Later ones begin as wide as all before them.
+_WIDTHS = 4.0 ** np.arange(-30, 31)
+_AT_ONCE = 20_000
+#: What a part does to a law is bounded at counts up to so many times the initial ones, plus one.
+_HEADROOM = 1e3
+#: The bound on that which stands in for an infinite one.
+_MOST_SENSITIVE = 1e12
+#: A part that mixes the time with counts is followed at so many of each.
+_STATES = 48
+_OVERFLOW = 1e300
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Arrays over cells. The last ends past the horizon."""
+
+    schedule: Schedule
+    starts: np.ndarray
+    epochs: np.ndarray
+    #: Cells by `Timing.levels`, and the bounds by `Timing.signals`.
+    levels: np.ndarray
+    lows: np.ndarray
+    highs: np.ndarray
+    #: The time over which the laws are smooth, and their largest relative change over it. The
+    #: time is infinite where they are constant.
+    widths: np.ndarray
+    variations: np.ndarray
+
+    @property
+    def ends(self) -> np.ndarray:
+        return np.append(self.starts[1:], np.inf)
+
+    def resets(self) -> tuple[np.ndarray, np.ndarray]:
+        """The schedule's `kept` and `added`, for the end of each cell."""
+        following = np.append(self.epochs[1:], self.epochs[-1])
+        changes = (following != self.epochs)[:, None]
+        kept, added = self.schedule.kept[following], self.schedule.added[following]
+        return np.where(changes, kept, 1.0), np.where(changes, added, 0.0)
+
+
+def _variants(law: Expr, species: set[str]) -> set[Expr]:
+    """A law, and what it is on the branches that the reference states may not take."""
+
+    def forced(truth: float) -> Expr:
+        def rule(part: Expr) -> Expr:
+            if not isinstance(part, tuple) or names(part).isdisjoint(species):
+                return part
+            if part[0] in STEPS:
+                return ("add", *part[1:]) if any(map(glides, part[1:])) else truth
+            return ("add", *part[1:]) if part[0] in ("min", "max") else part
+
+        return rewrite(law, rule)
+
+    return {law, forced(0.0), forced(1.0)}
+
+
+def _curved_parts(expr: Expr) -> Iterator[Expr]:
+    """The parts of a formula that can be far from a parabola in time although their own are not."""
+    if not isinstance(expr, tuple) or expr[0] in STEPS or (order := degree(expr, {TIME})) <= 2:
+        return
+    timed = [TIME in names(x) for x in expr[1:]]
+    scaled = (expr[0] == "mul" and sum(timed) == 1) or (expr[0] == "div" and not timed[1])
+    if order < np.inf or not (scaled or expr[0] in ("add", "neg", "piecewise", "limit")):
+        yield expr
+    for operand in () if order < np.inf else expr[1:2] if expr[0] == "limit" else expr[1:]:
+        yield from _curved_parts(operand)
+
+
+def _spread_of_states(net: Network, point: Mapping[str, float]) -> dict[str, np.ndarray]:
+    """For each count every low value and some high ones, and for a drawn value its quantiles."""
+    states, shuffle = {}, np.random.default_rng(0).permutation
+    for name in net.dynamic:
+        high = np.geomspace(_STATES // 2, 2 * abs(point[name]) + 60, _STATES // 2 - 1).round()
+        values = np.r_[np.arange(_STATES // 2), high, point[name]]
+        if name in net.carried and is_law(law := net.random.get(name, 0.0)):
+            arguments = [evaluate(net.written_out(x), point) for x in law[1:]]
+            values = quantile(law[0], arguments, (np.arange(_STATES) + 0.5) / _STATES)
+        states[name] = shuffle(values)[:, None, None]
+    return states
+
+
+def _shape(
+    expr: Expr, values: dict[str, Any], times: np.ndarray, spans: Span
+) -> tuple[np.ndarray, ...]:
+    """Per cell: a formula's size, its range, and how far it may be from its samples' parabola.
+
+    That last is 0 where the formula is undefined throughout, or about to overflow.
+    """
+    seen, bounds = evaluate(expr, values | {TIME: times}), enclose(expr, values | {TIME: spans})
+    low, high = bounds.low.min(axis=-1), bounds.high.max(axis=-1)
+    bend = abs(seen - seen[..., ::4] @ _PARABOLA.T).max(axis=-1)
+    hidden = np.maximum(high - seen.max(axis=-1), seen.min(axis=-1) - low)
+    defined = (abs(seen) < _OVERFLOW).any(axis=-1)
+    gap = np.where(np.isfinite(high - low), np.maximum(bend, hidden), np.nan)
+    return np.maximum(high, -low), *(np.where(defined, x, 0.0) for x in (high - low, gap))
+
+
+class _Judge:
+    """The laws of a network, with each level as a name whose values are given per epoch."""
+
+    def __init__(self, net: Network, point: Mapping[str, float], schedule: Schedule) -> None:
+        timing, self.point, self.origins = timing_of(net), point, schedule.starts
+        labels = {x: x if isinstance(x, str) else f"@{i}" for i, x in enumerate(timing.levels)}
+        known = {**point, **schedule.held}
+        self.levels = {
+            name: np.broadcast_to(value_at(x, known, self.origins), self.origins.shape)
+            for x, name in labels.items()
+        }
+        self.signals = [with_names(x, labels) for x in timing.signals]
+        laws = [with_names(net.propensities[k], labels) for k in timing.gliding]
+        #: Each curved part, with the derivatives of the laws by it.
+        self.parts = defaultdict[Expr, list[Expr]](list)
+        for law in laws:
+            for part in set(_curved_parts(law)):
+                slope = derivative(with_names(law, {part: "@part"}), "@part")
+                self.parts[part].append(substitute(slope, {"@part": part}))
+        tops = {name: _HEADROOM * (abs(point[name]) + 1) for name in net.dynamic}
+        self.ranges = {x: Span(-top * (x in net.carried), top) for x, top in tops.items()}
+        mixed = any(names(part) & tops.keys() for part in self.parts)
+        self.spread = _spread_of_states(net, point) if mixed else {}
+        self.laws = [x for law in laws for x in _variants(law, {*net.dynamic}) if TIME in names(x)]
+        self.states = {
+            name: np.array([max(point[name], 1), 2 * point[name] + 30])[:, None, None]
+            for name in net.dynamic
+        }
+
+    def values(self, cells: np.ndarray) -> tuple[dict[str, Any], np.ndarray, Span]:
+        """For cells as columns of (epoch, offset, width): the values, samples and spans between."""
+        epochs = cells[0].astype(int)
+        levels = {name: values[epochs, None] for name, values in self.levels.items()}
+        times = self.origins[epochs, None] + (cells[1, :, None] + cells[2, :, None] * _SAMPLES)
+        return {**self.point, **levels, **self.states}, times, Span(times[:, :-1], times[:, 1:])
+
+    def verdicts(self, cells: np.ndarray) -> np.ndarray:
+        """Whether each cell will do, and the largest relative change on it."""
+        if cells.shape[1] > _AT_ONCE:
+            return np.hstack([self.verdicts(x) for x in np.array_split(cells, 2, axis=1)])
+        (values, times, spans), width = self.values(cells), cells[2]
+        fine, variation = np.ones(len(width), bool), np.zeros(len(width))
+        for law in self.laws:
+            size, spread, gap = _shape(law, values, times, spans)
+            good = spread <= np.fmax(_RANGE * size, _WASTE / width)
+            good &= gap <= np.fmax(_GAP * size, _SLIGHT / width)
+            fine &= np.atleast_2d(good).all(axis=0)
+            variation = np.fmax(variation, np.atleast_2d(np.nan_to_num(spread / size)).max(axis=0))
+        anywhere = values | self.ranges | {TIME: Span(times[:, :1], times[:, -1:])}
+        for part, slopes in self.parts.items():
+            size, spread, gap = _shape(part, values | self.spread, times, spans)
+            variation = np.fmax(variation, np.atleast_2d(np.fmin(spread / size, 2)).max(axis=0))
+            if not (good := (gap <= _GAP * size) | (gap == 0)).all():
+                sizes = (np.maximum(*map(abs, enclose(slope, anywhere))) for slope in slopes)
+                effect = np.fmin(sum(sizes), _MOST_SENSITIVE).reshape(-1)
+                good |= (effect == 0) | (gap * effect * width <= _SLIGHT)
+            fine &= np.atleast_2d(good).all(axis=0)
+        return np.array([fine | (width <= np.maximum(1e-14 * times[:, 0], 1e-60)), variation])
+
+
+def _roots(judge: _Judge, lengths: np.ndarray) -> np.ndarray:
+    """Each epoch's first cell, as wide as will do, and those that follow it up to its length."""
+    first, trying = np.zeros(len(lengths)), np.arange(len(lengths))
+    for widths in np.array_split(_WIDTHS, min(1 + len(lengths) // 100, len(_WIDTHS))):
+        cells = np.array(np.broadcast_arrays(trying[:, None], 0.0, widths)).reshape(3, -1)
+        fine = np.cumprod(judge.verdicts(cells)[0].reshape(len(trying), len(widths)), axis=1)
+        first[trying] = np.maximum(first[trying], (fine * widths).max(axis=1))
+        trying = trying[fine[:, -1] > 0]
+    offsets = np.maximum(first, _WIDTHS[0])
+    found = [np.array([np.arange(len(lengths)), 0 * offsets, offsets])]
+    while (more := np.flatnonzero(offsets <= lengths)).size:
+        found.append(np.array([more, offsets[more], offsets[more]]))
+        offsets = 2 * offsets
+    return np.hstack(found)
+
+
+def _cells(judge: _Judge, lengths: np.ndarray, horizon: float) -> np.ndarray:
+    """Columns of (epoch, offset, width, variation), in order."""
+    pending, found, count = _roots(judge, lengths), [], 0
+    while pending.size:
+        fine, variation = judge.verdicts(pending)
+        found.append(np.vstack([pending, variation])[:, fine > 0])
+        epochs, offsets, widths = pending[:, fine == 0]
+        pending = np.hstack([[epochs, offsets + half * widths, widths / 2] for half in (0, 0.5)])
+        pending = pending[:, pending[1] <= lengths[pending[0].astype(int)]]
+        if (count := count + found[-1].shape[1]) + pending.shape[1] > MAX_STRETCHES:
+            raise EndlessError(horizon)
+    cells = np.hstack(found)
+    return cells[:, np.lexsort(cells[1::-1])]
+
+
+def make_mesh(net: Network, point: Mapping[str, float], horizon: float, start: float = 0.0) -> Mesh:
+    """The cells up to a horizon."""
+    return _mesh(net, tuple(point.items()), float(horizon), start)
+
+
+@lru_cache(maxsize=16)
+def _mesh(net: Network, point: tuple[tuple[str, float], ...], horizon: float, start: float) -> Mesh:
+    schedule = make_schedule(net, dict(point), horizon, start)
+    origins, ends = schedule.starts, np.append(schedule.starts[1:], np.inf)
+    with np.errstate(all="ignore"):
+        judge = _Judge(net, dict(point), schedule)
+        cells = np.outer([1, 0, 0, 0], np.arange(len(origins), dtype=float))
+        if judge.signals:
+            cells = _cells(judge, np.minimum(ends, horizon) - origins, horizon)
+        epochs = cells[0].astype(int)
+        starts = origins[epochs] + cells[1]
+        within = (cells[1] == 0) | (starts < ends[epochs])
+        cells, epochs, starts = cells[:, within], epochs[within], starts[within]
+        values, _, spans = judge.values(cells)
+        bounds = [enclose(signal, values | {TIME: spans}) for signal in judge.signals]
+
+    def columns(found: list[np.ndarray]) -> np.ndarray:
+        return np.array(found, float).reshape(len(found), len(starts)).T
+
+    lows = columns([x.low.min(axis=-1) for x in bounds])
+    highs = columns([x.high.max(axis=-1) for x in bounds])
+    return Mesh(
+        schedule=schedule,
+        starts=starts,
+        epochs=epochs,
+        levels=columns([x[epochs] for x in judge.levels.values()]),
+        lows=lows,
+        highs=highs,
+        widths=np.where((lows == highs).all(axis=1), np.inf, cells[2]),
+        variations=cells[3],
+    )

@@ -1,0 +1,34 @@
+"""Sums of species that an observer sees: each is one more species, which reactions change too."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from ..errors import ModelError
+from ..model.network import Network, Side
+from ..model.origins import random_names
+from .lowering import whole_slopes
+
+
+def weights_of(net: Network, name: str) -> Side:
+    """The weights of a rule that sums species. Raises for any other rule."""
+    formula = net.expanded_rules[name]
+    weights = whole_slopes(formula, net.species) if name in net.species else None
+    if not weights:
+        raise ModelError(
+            f"{name!r} is defined by a rule that is no sum of species with whole weights. List the "
+            f"species that it reads, or write it as in '{name} := A + 2*B'."
+        )
+    assigned = {other for event in net.events for other, _ in event.assignments}
+    assigned |= dict(net.drives).keys() | set(random_names(net)).difference(net.moving)
+    for other in sorted(assigned & weights.keys()):
+        raise ModelError(
+            f"The sum {name!r} holds {other!r}, which an event, a rate rule or a draw sets and no "
+            "reaction accounts for. Write that change as a fast reaction, or list the species."
+        )
+    return tuple((other, n) for other, n in weights.items() if n)
+
+
+def with_totals(net: Network, observed: Iterable[str]) -> Network:
+    """The network in which the rules among some names are counted along each path."""
+    rules = sorted(net.expanded_rules.keys() & set(observed))
+    return replace(net, totals=tuple((x, weights_of(net, x)) for x in rules)) if rules else net

@@ -1,0 +1,164 @@
+"""Fixed points of the mean field: the one that it reaches, and a search for all the others."""
+
+from itertools import islice
+
+import numpy as np
+
+from .kinetics import Kinetics, solve
+from .rosenbrock import march, unbounded
+
+#: Why a point of a sweep has no stationary state.
+CAUSES = {
+    1: "the mean field grows without bound",
+    2: "the mean field never settles, so it probably oscillates",
+    3: "the fixed point that the mean field reaches is not stable",
+    4: "a propensity is negative",
+}
+_MAX_STEPS = 6_000
+#: The starts of Newton's method among the usual counts, and among far larger ones.
+_STARTS, _FAR_STARTS = 96, 32
+#: Newton's method gives up past this count.
+_FARTHEST = 1e60
+#: Matrix entries that one batch of Newton's method may hold.
+_BATCH = 4_000_000
+
+
+def _newton_step(kinetics: Kinetics, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The step towards a fixed point with the initial conserved totals, and how far off the
+    fluxes and totals are from balance, relative to their size."""
+    laws, rates = kinetics.conserved, kinetics.rates(state)
+    tied = np.diagonal(laws) != 0
+    residual = np.where(tied, (state - kinetics.start) @ laws.T, rates @ kinetics.changes)
+    matrices = np.where(tied[:, None], laws, kinetics.jacobian(state))
+    scale = np.where(tied, state @ abs(laws.T), abs(rates) @ abs(kinetics.changes))
+    scale = scale + 1e-6 * abs(matrices).sum(axis=2) + 1e-300
+    return -solve(matrices, residual[..., None])[..., 0], abs(residual) / scale
+
+
+def _newton(kinetics: Kinetics, state: np.ndarray, steps: int = 80) -> np.ndarray:
+    """The non-negative fixed points that Newton's method finds from these states, or NaN."""
+    state, roots = state.copy(), np.full(state.shape, np.nan)
+    index = np.arange(len(state))
+    for _ in range(steps):
+        if not len(index):
+            break
+        old = state[index]
+        step, imbalance = _newton_step(kinetics.select(index), old)
+        state[index] = new = np.clip(old + step, 0.05 * old, 1e3 * (old + 1))
+        converged = ((abs(step) <= 1e-7 * old + 1e-13) & (imbalance < 1e-5)).all(axis=1)
+        roots[index[converged]] = (old + step)[converged]
+        index = index[~converged & (new < _FARTHEST).all(axis=1)]
+    roots[roots < 1e-12] = 0.0
+    # A count that is tiny and not 0 is still being made when it is taken for 0.
+    for _ in kinetics.species:
+        tiny = (roots == 0) & (kinetics.velocity(roots) > 0)
+        if not len(index := np.flatnonzero(tiny.any(axis=1))):
+            break
+        step = _newton_step(kinetics.select(index), roots[index])[0]
+        roots[index] += np.where(tiny[index] & (step > 0) & (step < 1e-11), step, 0.0)
+    return roots
+
+
+def is_stable(kinetics: Kinetics, state: np.ndarray) -> np.ndarray:
+    """Whether every small change that keeps the conserved totals dies away."""
+    free = np.diagonal(kinetics.conserved) == 0
+    directions = np.where(free[:, None], np.eye(len(free)), -kinetics.conserved)[:, free]
+    jacobian = (kinetics.jacobian(state) @ directions)[:, free]
+    finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(state).all(axis=1)
+    eigenvalues = np.linalg.eigvals(np.where(finite[:, None, None], jacobian, 0.0))
+    margin = 1e-14 * abs(eigenvalues).max(axis=1, initial=0, keepdims=True)
+    return finite & (eigenvalues.real < -margin - 1e-9 * abs(eigenvalues.imag)).all(axis=1)
+
+
+def stationary_state(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
+    """The stable state that each point reaches from its initial counts, or NaN and a cause."""
+    points = len(kinetics.start)
+    state, cause = np.full(kinetics.start.shape, np.nan), np.zeros(points, int)
+    if kinetics.linear:
+        state = _newton(kinetics, kinetics.start, steps=12)
+    negative = kinetics.has_negative_rate(kinetics.start)
+    pending = np.flatnonzero(~is_stable(kinetics, state) & ~negative)
+    if len(pending):
+        state[pending], cause[pending] = _settle(kinetics.select(pending))
+    negative |= kinetics.has_negative_rate(state)
+    state[negative], cause[negative] = np.nan, 4
+    return state, cause
+
+
+def _settle(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
+    settled = np.zeros(len(kinetics.start), bool)
+    for count, now in enumerate(islice(march(kinetics, np.inf, 1e-4, 1e-5), _MAX_STEPS)):
+        index = np.flatnonzero(now.active) if count % 8 == 0 else np.arange(0)
+        if len(index):
+            step, imbalance = _newton_step(kinetics.select(index), now.state[index])
+            near = (abs(step) <= 2e-3 * now.state[index] + 1e-8) & (imbalance < 1e-2)
+            # A path may pass close to a saddle, so only time shows that it stays at one.
+            still = ((imbalance < 1e-12) & (now.state[index] < 1e10)).all(axis=1)
+            stays = still | is_stable(kinetics.select(index), now.state[index])
+            settled[index] = near.all(axis=1) & stays
+            now.active &= ~settled
+    polished = _newton(kinetics, now.state)
+    close = (abs(polished - now.state) <= 0.1 * now.state + 1e-6).all(axis=1, keepdims=True)
+    state = np.where(close, polished, np.where(now.state < 1e-7, 0.0, now.state))
+    # A network that has died out stays where it is, stable or not.
+    stable = is_stable(kinetics, state) | (kinetics.rates(state) == 0).all(axis=1)
+    grown = now.state.max(axis=1, initial=0) >= unbounded(kinetics)
+    cause = np.select([grown, ~settled, ~stable], [1, 2, 3], 0)
+    # Growth may also end at a stable state that lies further out still.
+    beyond = grown & is_stable(kinetics, polished) & (polished >= now.state / 2).all(axis=1)
+    state[beyond], cause[beyond] = polished[beyond], 0
+    return np.where(cause[:, None] == 0, state, np.nan), cause
+
+
+def all_fixed_points(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
+    """Points by fixed points by species, in increasing order and padded with NaN; and stability.
+
+    Newton's method starts from the initial counts, from zero, from states spread evenly over the
+    logarithms of the counts, and then from between the fixed points that it has found, until
+    that gives no more.
+    """
+    from scipy.stats import qmc
+
+    points, size = kinetics.start.shape
+    starts = kinetics.start[:, None]
+    if not kinetics.linear:
+        spread = qmc.Halton(size + 1, seed=0).random(_STARTS + _FAR_STARTS)
+        # Half of the starts have all counts of one size, as in a switch's low and high states.
+        spread[::2, 1:] = spread[::2, :1] + 0.2 * (spread[::2, 1:] - 0.5)
+        largest = np.maximum(100 * kinetics.start.max(axis=1), 1e6)[:, None, None]
+        near = 0.01 * (100 * largest) ** spread[:_STARTS, 1:]
+        far = largest ** (1 + 3 * spread[_STARTS:, 1:])
+        starts = np.concatenate([starts, 0 * starts, near, far], axis=1)
+    roots = _distinct(_roots_from(kinetics, starts))
+    known = 1
+    while known < np.isfinite(roots[..., :1]).sum(axis=(1, 2)).max() <= _STARTS:
+        known = roots.shape[1]
+        shares = np.linspace(0, 1, 12)[1:-1, None, None, None]
+        between = (shares * roots[:, :-1] + (1 - shares) * roots[:, 1:]).swapaxes(0, 1)
+        found = _roots_from(kinetics, between.reshape(points, -1, size))
+        roots = _distinct(np.concatenate([roots, found], axis=1))
+    each = kinetics.select(np.repeat(np.arange(points), roots.shape[1]))
+    return roots, is_stable(each, roots.reshape(len(each.start), size)).reshape(points, -1)
+
+
+def _roots_from(kinetics: Kinetics, starts: np.ndarray) -> np.ndarray:
+    points, count, size = starts.shape
+    owners, flat = np.repeat(np.arange(points), count), starts.reshape(points * count, size)
+    batches = 1 + flat.size * max(size, len(kinetics.laws)) // _BATCH
+    parts = np.array_split(np.arange(len(flat)), batches)
+    roots = [_newton(kinetics.select(owners[part]), flat[part]) for part in parts]
+    return np.concatenate(roots).reshape(starts.shape)
+
+
+def _distinct(roots: np.ndarray) -> np.ndarray:
+    found = []
+    for candidates in roots:
+        left, kept = candidates[np.isfinite(candidates).all(axis=1)], []
+        while len(left):
+            kept.append(left[0])
+            left = left[(abs(left - left[0]) > 1e-5 * left[0] + 1e-9).any(axis=1)]
+        found.append(sorted(kept, key=lambda root: (root.sum(), *root)))
+    padded = np.full((len(roots), max(1, *map(len, found)), roots.shape[2]), np.nan)
+    for row, kept in zip(padded, found, strict=True):
+        row[: len(kept)] = np.reshape(kept, (len(kept), roots.shape[2]))
+    return padded

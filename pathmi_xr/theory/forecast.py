@@ -1,0 +1,102 @@
+"""What a job will meet, judged before it runs from a rough mean field."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from ..model.expression import TIME, evaluate
+from ..model.network import Network
+from ..model.values import Values
+from ..system.conservation import upper_bounds, with_initial_counts
+from ..system.lowering import at_one_draw
+from ..system.timing import timing_of
+from .kinetics import Kinetics
+from .ode import Now, System, time_course
+from .rosenbrock import march
+
+#: A schedule is followed one point at a time, so at few.
+_TIMED_POINTS = 4
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Per point: the firings of each reaction, and the largest mean and bound of each species."""
+
+    firings: np.ndarray
+    peaks: dict[str, np.ndarray]
+    bounds: dict[str, np.ndarray]
+
+
+def forecast(net: Network, sweep: Values, horizon: float) -> Forecast:
+    """Follow the mean field roughly, at as many points as take a moment.
+
+    Events on the state are left out, and random values are in the middle of their laws.
+    """
+    bounds, counted, net = bounds_at(net, sweep), net.dynamic, at_one_draw(net)
+    points = len(next(iter(sweep.values()), [0]))
+    size = max(len(net.dynamic), len(net.reactions))
+    scheduled = timing_of(net).active and not timing_of(net).reactive
+    most = _TIMED_POINTS if scheduled else int(np.clip(1e5 // size**2, 1, 1000))
+    stride = -(-points // most)
+    values = {name: value[::stride] for name, value in sweep.items()}
+    kinetics = Kinetics.of(net, values, net.dynamic, range(len(net.reactions)))
+    with np.errstate(all="ignore"):
+        if scheduled:
+            each = (kinetics.select(np.array([i])) for i in range(len(kinetics.start)))
+            found = [_scheduled(net, one, horizon, 1000 if size < 300 else 0) for one in each]
+            firings, peaks = map(np.array, zip(*found, strict=True))
+        else:
+            firings, peaks = _marched(kinetics, horizon, 150 if size < 300 else 0)
+    firings, nearest = np.nan_to_num(abs(firings), posinf=1e18), np.arange(points) // stride
+    peaks_at = dict(zip(kinetics.species, peaks[nearest].T, strict=True))
+    for name in counted[len(net.dynamic) :]:
+        peak = abs(evaluate(net.written_out(name), sweep | peaks_at))
+        peaks_at[name] = peak + bounds.get(name, 0.0)
+    return Forecast(firings[nearest], peaks_at, bounds)
+
+
+def _marched(kinetics: Kinetics, horizon: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    peaks, rates = kinetics.start.copy(), kinetics.rates(kinetics.start)
+    firings, clock = np.zeros(rates.shape), np.zeros(len(rates))
+    for now in islice(march(kinetics, horizon, 0.05, 1.0), steps):
+        before, rates = rates, kinetics.rates(now.state)
+        firings += (now.time - clock)[:, None] * (before + rates) / 2
+        peaks, clock = np.maximum(peaks, now.state), now.time.copy()
+    return firings + (horizon - clock)[:, None] * rates, peaks
+
+
+def _scheduled(
+    net: Network, kinetics: Kinetics, horizon: float, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """One point's firings and peaks. Past so many steps, it is taken to go on as it began."""
+    size, peaks, latest = len(kinetics.species), kinetics.start[0].copy(), np.zeros(1)
+    totals = np.zeros(len(kinetics.laws))
+
+    def velocity(now: Now, flat: np.ndarray) -> np.ndarray:
+        rates = kinetics.when(now).rates(flat[None, :size])[0]
+        if np.isfinite(flat).all() and now[TIME] >= latest[0]:
+            np.maximum(peaks, flat[:size], out=peaks)
+            latest[0], totals[:] = now[TIME], flat[size:]
+        return np.concatenate([rates @ kinetics.changes, rates])
+
+    system = System(kinetics.species, np.append(peaks, totals), velocity)
+    time_course(net, kinetics.point(), system, np.array([horizon]), 1e-3, steps)
+    return (totals / latest[0] if latest[0] else kinetics.rates(kinetics.start)[0]) * horizon, peaks
+
+
+def bounds_at(net: Network, sweep: Values) -> dict[str, np.ndarray]:
+    """The largest count of each bounded species, unless the network is too large to tell."""
+    known, size = with_initial_counts(net, sweep), max(len(net.dynamic), len(net.reactions))
+    bounds = upper_bounds(net) if size < 300 or net.carried else {}
+    return {name: evaluate(bound, known) for name, bound in bounds.items()}
+
+
+def largest_count(species: tuple[str, ...], sweep: Values, expected: Forecast) -> int:
+    """A count that these species are unlikely to pass."""
+    tops = [0.0]
+    for name in species:
+        peak = expected.peaks.get(name, sweep[name])
+        top = 2 * peak + 10 * np.sqrt(peak) + 15 if name in expected.peaks else peak
+        tops.append(np.minimum(top, expected.bounds.get(name, np.inf)).max())
+    return int(max(tops))

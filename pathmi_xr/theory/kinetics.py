@@ -1,0 +1,156 @@
+"""The mean field: macroscopic rates and their Jacobian, at many points of a sweep at once."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..model.expression import Expr, degree, derivative, evaluate
+from ..model.network import Network
+from ..model.propensities import macroscopic
+from ..model.values import Values
+from ..system.conservation import dependents
+from .ode import Now, System
+
+
+@dataclass(frozen=True)
+class Kinetics:
+    """Some species of a network, and the reactions whose rates are wanted.
+
+    States are arrays of points by species. `conserved` holds one law per species that the others
+    determine, in that species' row; its other rows are zero.
+    """
+
+    species: tuple[str, ...]
+    reactions: tuple[int, ...]
+    laws: tuple[Expr, ...]
+    slopes: tuple[tuple[int, int, Expr], ...]
+    changes: np.ndarray
+    conserved: np.ndarray
+    values: Values
+    start: np.ndarray
+
+    @staticmethod
+    def of(
+        net: Network, values: Values, species: Iterable[str] = (), reactions: Iterable[int] = ()
+    ) -> "Kinetics":
+        """The smallest self-contained part of a network that holds these species and reactions."""
+        kept, firing = set(species), set(reactions)
+        while True:
+            firing |= {k for k, change in enumerate(net.changes) if kept & change.keys()}
+            grown = kept.union(*(net.reads[k] for k in firing))
+            if grown == kept:
+                break
+            kept = grown
+        names, order = [name for name in net.dynamic if name in kept], sorted(firing)
+        laws = [macroscopic(net.propensities[k], kept) for k in order]
+        place = {name: i for i, name in enumerate(names)}
+        conserved = np.zeros((len(names), len(names)))
+        for item in dependents(net, names):
+            conserved[place[item.name], place[item.name]] = 1
+            for other, weight in item.weights:
+                conserved[place[item.name], place[other]] = -weight / item.denominator
+        points = len(next(iter(values.values()), [0]))
+        changes = [[net.changes[k].get(name, 0) for name in names] for k in order]
+        return Kinetics(
+            species=tuple(names),
+            reactions=tuple(order),
+            laws=tuple(laws),
+            slopes=tuple(
+                (row, place[name], derivative(laws[row], name))
+                for row, k in enumerate(order)
+                for name in sorted(net.reads[k])
+            ),
+            changes=np.array(changes, float).reshape(len(order), len(names)),
+            conserved=conserved,
+            values=values,
+            start=np.array([values[name] for name in names]).reshape(len(names), points).T,
+        )
+
+    @property
+    def linear(self) -> bool:
+        """Whether every rate is linear in the counts, so that one fixed point is all there is."""
+        return all(degree(law, set(self.species)) <= 1 for law in self.laws)
+
+    def select(self, points: np.ndarray) -> "Kinetics":
+        """The same kinetics at some of the points."""
+        values = {name: value[points] for name, value in self.values.items()}
+        return replace(self, values=values, start=self.start[points])
+
+    def point(self) -> dict[str, float]:
+        """The values at the first point."""
+        return {name: float(value[0]) for name, value in self.values.items()}
+
+    def when(self, now: Now) -> "Kinetics":
+        """The same kinetics at another time."""
+        return replace(self, values=self.values | now)
+
+    def system(self) -> System:
+        """The equations of the first point."""
+
+        def velocity(now: Now, state: np.ndarray) -> np.ndarray:
+            return self.when(now).velocity(state[None])[0]
+
+        return System(self.species, self.start[0], velocity, multiplying=self.multiplying())
+
+    def multiplying(self) -> tuple[int, ...]:
+        """The species on a loop of production in which some step gives more than it takes."""
+        from scipy.sparse.csgraph import connected_components
+
+        reads = np.zeros(self.changes.shape, bool)
+        for k, i, _ in self.slopes:
+            reads[k, i] = True
+        made = np.maximum(self.changes, 0)
+        loops = connected_components(reads.T @ made, connection="strong")[1]
+        growing = {
+            loops[i]
+            for k, i in np.argwhere(reads)
+            if made[k, loops == loops[i]].sum() > max(-self.changes[k, i], 0)
+        }
+        return tuple(i for i, loop in enumerate(loops) if loop in growing)
+
+    def _at(self, state: np.ndarray, least: float) -> Values:
+        return self.values | dict(zip(self.species, np.maximum(state, least).T, strict=True))
+
+    def rates(self, state: np.ndarray) -> np.ndarray:
+        """Points by reactions."""
+        values, rates = self._at(state, 0.0), np.empty((len(state), len(self.laws)))
+        for k, law in enumerate(self.laws):
+            rates[:, k] = evaluate(law, values)
+        return rates
+
+    def gradient(self, state: np.ndarray) -> np.ndarray:
+        """Points by reactions by species. Just above zero, laws such as sqrt(X) have a slope."""
+        values = self._at(state, 1e-30)
+        gradient = np.zeros((len(state), len(self.laws), len(self.species)))
+        for k, i, slope in self.slopes:
+            gradient[:, k, i] = evaluate(slope, values)
+        return gradient
+
+    def has_negative_rate(self, state: np.ndarray) -> np.ndarray:
+        """Per point, whether a rate is below 0 by more than an error in the counts explains."""
+        if not ((rates := self.rates(state)) < 0).any():
+            return np.zeros(len(state), bool)
+        slack = 1e-6 * np.einsum("pks,ps->pk", abs(self.gradient(state)), 1 + abs(state))
+        return (rates < -slack).any(axis=1)
+
+    def velocity(self, state: np.ndarray) -> np.ndarray:
+        """The rate of change of the counts."""
+        return self.rates(state) @ self.changes
+
+    def jacobian(self, state: np.ndarray) -> np.ndarray:
+        """The velocity's derivative by the counts."""
+        return self.changes.T @ self.gradient(state)
+
+
+def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve a stack of linear systems; a singular one gets its least-squares solution."""
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        matrices = np.nan_to_num(matrices, posinf=0, neginf=0)
+        singular = np.linalg.slogdet(matrices).sign == 0
+        result = np.empty(right.shape)
+        result[singular] = np.linalg.pinv(matrices[singular]) @ right[singular]
+        result[~singular] = np.linalg.solve(matrices[~singular], right[~singular])
+        return result

@@ -1,0 +1,264 @@
+"""Following one system of differential equations through a network's schedule and events."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..model.events import SINCE, Event
+from ..model.expression import LOGIC, STEPS, TIME, Expr, names, walk
+from ..model.network import Network
+from ..system.event_queue import Agenda
+from ..system.mesh import make_mesh
+from ..system.schedule import halt_drives
+from ..system.switching import first_switch, value_at
+from ..system.timing import steps_in, timing_of
+from ..system.triggers import with_bands
+
+#: The time, and the values that change with it.
+Now: TypeAlias = dict[str, Any]
+#: Events on the state may hold a count at their threshold, by firing ever faster.
+_MOST_LEGS = 10_000
+#: A real-valued count equals a value within this share of it, which is above the solver's error.
+_BAND = 1e-9
+#: The counts that can multiply are followed down to this, at first, and then lower in such steps.
+_FAINT = 1e-60
+
+
+@dataclass(frozen=True)
+class System:
+    """The state begins with the counts of some `species`."""
+
+    species: tuple[str, ...]
+    start: np.ndarray
+    velocity: Callable[[Now, np.ndarray], np.ndarray]
+    #: What it does to the rest of the state, in place, that a species is set to a known count.
+    forget: Callable[[np.ndarray, str], None] = lambda *_: None
+    #: The positions of the counts that can grow back from next to nothing, so that no absolute
+    #: error in them is too small to matter.
+    multiplying: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Course:
+    """Over the output times: the states, and the held values. NaN from where it breaks down."""
+
+    states: np.ndarray
+    held: dict[str, np.ndarray]
+    #: An event whose order the model leaves to chance, and that was taken in the order typed.
+    tied: Event | None = None
+
+
+class _Pace:
+    """Tells when a solver is held at a threshold of a law, which it crosses back and forth."""
+
+    def __init__(self, length: float, rtol: float, atol: float, state: np.ndarray) -> None:
+        self.length, self.rtol, self.atol = length, rtol, atol
+        self.steps, self.chatters, self.time, self.state, self.way = 0, False, 0.0, state, 0.0
+
+    def is_chattering(self, time: float, state: np.ndarray) -> bool:
+        """Whether the last steps hardly moved the state, and very many more would be needed."""
+        moved = abs(state - self.state) / (self.rtol * abs(state) + self.atol)
+        self.steps, self.state = self.steps + 1, state.copy()
+        self.way += min(moved.max(), 1e6)
+        if self.steps % 500 == 0:
+            slow = self.length - time > 1e4 * (time - self.time)
+            self.chatters, self.time, self.way = slow and self.way < 500 * 1e3, time, 0.0
+        return self.chatters
+
+
+class _Walk:
+    def __init__(
+        self,
+        system: System,
+        times: np.ndarray,
+        held: tuple[str, ...],
+        tolerance: float,
+        steps: float,
+    ) -> None:
+        self.system, self.times, self.tolerance, self.steps = system, times, tolerance, steps
+        self.time, self.state, self.done, self.broken = 0.0, system.start.copy(), 0, False
+        self.now: Now = {}
+        self.tied: Event | None = None
+        states = np.full((len(times), len(self.state)), np.nan)
+        self.course = Course(states, {name: np.full(len(times), np.nan) for name in held})
+
+    def record(self, until: float, states: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Fill in the outputs before a time."""
+        due = slice(self.done, int(np.searchsorted(self.times, until)))
+        if due.stop > due.start:
+            self.course.states[due], self.done = states(self.times[due]).T, due.stop
+            for name, values in self.course.held.items():
+                values[due] = self.now[name]
+
+    def solve(
+        self, end: float, longest: float
+    ) -> Iterator[tuple[float, Callable[..., np.ndarray]]]:
+        """Each step's end, and the states on it. Laws are never asked for the next stretch's."""
+        from scipy.integrate import LSODA
+
+        start, state, last = self.time, self.state, np.nextafter(end, 0)
+
+        def velocity(elapsed: float, y: np.ndarray) -> np.ndarray:
+            return self.system.velocity(self.now | {TIME: min(start + elapsed, last)}, y)
+
+        def states(times: np.ndarray) -> np.ndarray:
+            return solver.dense_output()(times - start)
+
+        rtol, atol, stalls = self.tolerance, 1e-3 * self.tolerance, 0
+        multiplying = list(self.system.multiplying)
+        while end - start >= 1e-13 * end and end >= 1e-100 and len(state):
+            floors, sizes = np.full(len(state), atol), abs(state[multiplying])
+            floors[multiplying] = np.maximum(
+                _FAINT * np.where(sizes, np.minimum(sizes, 1), 1), 1e-300
+            )
+            solver = LSODA(
+                velocity, 0.0, state, end - start, max_step=longest, rtol=rtol, atol=floors
+            )
+            pace, faded = _Pace(end - start, rtol, atol, state), False
+            watched = [i for i in multiplying if state[i] and floors[i] > 1e-300]
+            while solver.status == "running" and not (
+                faded or pace.is_chattering(solver.t, solver.y)
+            ):
+                before, self.steps = solver.t, self.steps - 1
+                solver.step()
+                self.broken = self.steps < 0 or not abs(solver.y).max() < 1e100
+                if self.broken:
+                    return
+                if solver.status == "failed" or solver.t == before:
+                    break
+                yield start + solver.t if solver.status == "running" else end, states
+                faded = bool(watched) and (rtol * abs(solver.y[watched]) < floors[watched]).any()
+            if solver.status == "finished":
+                return
+            if faded:
+                start, state = start + solver.t, solver.y
+                continue
+            # A law jumps with a count. A clock that starts anew is finer, and may get across.
+            start, state, stalls = start + solver.t, solver.y, (stalls + 1) * (pace.steps < 50)
+            coarsest = 1e-3 * rtol * abs(state).max()
+            if (pace.chatters and 2 * atol > coarsest) or stalls > 8:
+                self.broken = True
+                return
+            if stalls or pace.chatters:
+                atol, multiplying = max(atol, min(1e3 * atol, coarsest)), []
+        yield end, lambda times: np.multiply.outer(state, np.ones(np.shape(times)))
+
+    def follow(
+        self,
+        net: Network,
+        point: Mapping[str, float],
+        horizon: float,
+        interrupts: Callable[[float, np.ndarray], bool] | None = None,
+    ) -> None:
+        """Go through a schedule, up to the horizon or the first time that `interrupts`."""
+        mesh, resets = make_mesh(net, point, horizon, self.time), timing_of(net).resets
+        (kept, added), ends, first = mesh.resets(), mesh.ends, 0
+        for cell, epoch in enumerate(mesh.epochs):
+            # Cells of about one width make one stretch, since a solver is slow to start.
+            widths = mesh.widths[[first, min(cell + 1, len(ends) - 1)]]
+            alike = widths.max() <= 4 * widths.min()
+            if alike and cell + 1 < len(ends) and mesh.epochs[cell + 1] == epoch:
+                continue
+            self.now = self.now | {name: x[epoch] for name, x in mesh.schedule.held.items()}
+            longest, first = mesh.widths[first : cell + 1].min(), cell + 1
+            for end, states in self.solve(min(ends[cell], horizon), longest):
+                hit = _first(self.time, end, states, interrupts) if interrupts else None
+                self.record(hit or end, states)
+                self.time, self.state = hit or end, states(hit or end)
+                if hit:
+                    return
+            if self.broken:
+                return
+            for name, keep, add in zip(resets, kept[cell], added[cell], strict=True):
+                if name in self.system.species:
+                    i = self.system.species.index(name)
+                    self.state[i] = keep * self.state[i] + add
+                if not keep:
+                    self.system.forget(self.state, name)
+
+    def react(self, net: Network, point: Mapping[str, float], horizon: float) -> None:
+        """Go from event to event. The counts are real numbers, so none is rounded."""
+        timing, species, plain = timing_of(net), self.system.species, replace(net, events=())
+        events = (
+            replace(
+                x,
+                trigger=with_bands(x.trigger, species, _BAND),
+                assignments=tuple((name, _unrounded(y, species)) for name, y in x.assignments),
+            )
+            for x in timing.events
+        )
+        agenda, self.now = Agenda(tuple(events)), {name: point[name] for name in timing.held}
+        steps = steps_in((x.trigger for x in timing.events), (*species, SINCE))
+        # A trigger may hold only briefly, but each comparison in it changes for good.
+        parts = {part for x in agenda.events for part in walk(x.trigger) if isinstance(part, tuple)}
+        tests = [x for x in parts if x[0] in STEPS - LOGIC and names(x) & {*species, SINCE}]
+
+        def known(state: np.ndarray) -> dict[str, Any]:
+            return {**point, **self.now, **dict(zip(species, state, strict=True))}
+
+        def outcomes(time: float, state: np.ndarray) -> list[Any]:
+            return [np.nan_to_num(value_at(test, known(state), time)) for test in tests]
+
+        for _ in range(_MOST_LEGS):
+            values = known(self.state)
+            halt_drives(net, values, self.time)
+            agenda.settle(values, self.time, range(len(agenda.events)))
+            self.tied = agenda.tied
+            self.state = np.array([values[name] for name in species], float)
+            self.now = {name: float(values[name]) for name in timing.held}
+            if self.time >= horizon or self.broken:
+                return
+            end, before = min(agenda.due, horizon), outcomes(self.time, self.state)
+            self.follow(
+                plain,
+                {**point, **self.now},
+                min(end, first_switch(steps, values, self.time, end)),
+                lambda time, state, before=before: outcomes(time, state) != before,  # type: ignore[misc]
+            )
+        self.broken = True
+
+
+def _unrounded(expr: Expr, species: tuple[str, ...]) -> Expr:
+    rounds = isinstance(expr, tuple) and expr[0] == "round" and names(expr).intersection(species)
+    return expr[1] if rounds else expr  # type: ignore[index]
+
+
+def _first(
+    start: float,
+    end: float,
+    states: Callable[..., np.ndarray],
+    holds: Callable[[float, np.ndarray], bool],
+) -> float | None:
+    """The first time in a step at which something holds, to the last bit."""
+    tried = np.linspace(start, end, 4).tolist()
+    found = next((i for i in (1, 2, 3) if holds(tried[i], states(tried[i]))), None)
+    if found is None:
+        return None
+    low, high = tried[found - 1 : found + 1]
+    for _ in range(64):
+        if not low < (middle := (low + high) / 2) < high:
+            break
+        low, high = (low, middle) if holds(middle, states(middle)) else (middle, high)
+    return high
+
+
+def time_course(
+    net: Network,
+    point: Mapping[str, float],
+    system: System,
+    times: np.ndarray,
+    tolerance: float = 1e-10,
+    steps: float = np.inf,
+) -> Course:
+    """Integrate to a relative `tolerance`, within so many `steps`."""
+    timing, horizon = timing_of(net), float(times[-1])
+    solution = _Walk(system, times, timing.held, tolerance, steps)
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda", UserWarning)
+        (solution.react if timing.reactive else solution.follow)(net, point, horizon)
+    if not solution.broken:
+        solution.record(np.inf, lambda _: solution.state)
+    return replace(solution.course, tied=solution.tied)

@@ -1,0 +1,237 @@
+"""The analytical approximation (the paper's Eq. 6) and Gaussian theory, as one Riccati equation.
+
+An observer reads W dN of the reaction counts N: its channels in the analytical approximation, its
+species' net changes in Gaussian theory. With L the rates, G their gradient in the hidden counts, V
+the hidden stoichiometry and R = W L W', the filter's covariance follows
+
+    dS/dt = E G S + S (E G)' + E L E' - S M S,    E = V - V L W' R+ W,    M = (W G)' R+ W G.
+
+A transfer entropy grows at half of tr(M S) for the target's observer minus that for the joint
+one, with M taken over the target's channels.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.network import Network
+from ..model.values import Values
+from ..observation.observers import Channel, Problem
+from .fluctuations import Fluctuations
+from .kinetics import Kinetics, solve
+from .ode import Now, System, time_course
+
+#: Below this effective count, the linear theories are commonly a tenth off or more.
+FEW = 6.0
+
+
+@dataclass(frozen=True)
+class _Filter:
+    """One observer's fixed matrices. Each term has a sign, and the readings of its receiver."""
+
+    observed: tuple[str, ...]
+    hidden: tuple[str, ...]
+    readings: np.ndarray
+    shifts: np.ndarray
+    directions: np.ndarray
+    signs: tuple[int, ...]
+    received: tuple[np.ndarray, ...]
+
+    def terms(self, rates: np.ndarray, gradient: np.ndarray, floor: float) -> list[np.ndarray]:
+        """E G, E L E', M, and M's signed part in each direction.
+
+        `floor` adds the noise of that many molecules, since 0/0 is met at an empty start.
+        """
+        gradient = gradient @ self.directions
+        precision, gain = _gain(self.readings, rates, gradient, floor)
+        weighted = rates[:, None] * self.readings
+        unexplained = self.shifts - self.shifts @ weighted.mT @ precision @ self.readings
+        shares = (
+            -0.5 * sign * _gain(readings, rates, gradient, floor)[1]
+            if readings.shape != self.readings.shape or (readings != self.readings).any()
+            else -0.5 * sign * gain
+            for sign, readings in zip(self.signs, self.received, strict=True)
+        )
+        return [
+            unexplained @ gradient,
+            (unexplained * rates[:, None]) @ unexplained.mT,
+            gain,
+            np.stack(list(shares), axis=1),
+        ]
+
+
+def _gain(
+    readings: np.ndarray, rates: np.ndarray, gradient: np.ndarray, floor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """R+ and M, for some readings."""
+    signal, noise = readings @ gradient, (rates[:, None] * readings) @ readings.T
+    noise = noise + floor * abs(signal).sum(axis=2)[..., None] * np.eye(noise.shape[1])
+    scale = np.sqrt(np.einsum("pii->pi", noise))
+    # A channel that all but never fires tells nothing, and its precision would overflow.
+    scale = np.where(scale > 1e-140, 1 / scale, 0.0)
+    scale = scale[:, None] * scale[..., None]
+    precision = np.linalg.pinv(noise * scale, rcond=1e-14, hermitian=True) * scale
+    return precision, signal.mT @ precision @ signal
+
+
+@dataclass(frozen=True)
+class Theory:
+    """A problem's filters, and the part of the mean field that they need."""
+
+    kinetics: Kinetics
+    filters: tuple[_Filter, ...]
+    #: The species that some observer has to infer.
+    hidden: frozenset[str]
+
+    @staticmethod
+    def of(problem: Problem, values: Values, gaussian: bool) -> "Theory":
+        wanted = {k for each in problem.observers for k, law in each.laws if law != 0.0}
+        kinetics = Kinetics.of(problem.net, values, reactions=wanted)
+        filters = (
+            _make_filter(problem, number, kinetics, gaussian)
+            for number, observer in enumerate(problem.observers)
+            if observer.hidden
+        )
+        hidden = frozenset(name for each in problem.observers for name in each.shares())
+        return Theory(kinetics, tuple(filters), hidden)
+
+    def effective_counts(self, state: np.ndarray) -> np.ndarray:
+        """Points by species: one over the squared relative change in a rate that noise causes.
+
+        The noise is a Poisson count's, so for a rate in proportion to a count this is that count,
+        and for a steep law it is far less. It is infinite for a species that is seen or absent.
+        """
+        rates, gradient = self.kinetics.rates(state), self.kinetics.gradient(state)
+        counts = rates[..., None] ** 2 / (gradient**2 * state[:, None])
+        matters = np.array([name in self.hidden for name in self.kinetics.species], bool)
+        present = matters & (state > 1e-9)[:, None] & (counts > 0)
+        return np.where(present, counts, np.inf).min(axis=1, initial=np.inf)
+
+    def stationary_rates(self, state: np.ndarray) -> np.ndarray:
+        """Points by directions; NaN where the state is."""
+        good = np.flatnonzero(np.isfinite(state).all(axis=1))
+        kinetics, result = self.kinetics.select(good), np.full((len(state), 2), np.nan)
+        rates, gradient = np.maximum(kinetics.rates(state[good]), 0), kinetics.gradient(state[good])
+        result[good] = 0.0
+        for each in self.filters:
+            drift, noise, gain, shares = each.terms(rates, gradient, 0.0)
+            result[good] += np.einsum(
+                "pdij,pij->pd", shares, _steady_covariance(drift, noise, gain)
+            )
+        return result
+
+    def forgetting_rates(self, state: np.ndarray) -> np.ndarray:
+        """The rates at which the stationary filters' errors decay, at a single point's state."""
+        rates, gradient = np.maximum(self.kinetics.rates(state), 0), self.kinetics.gradient(state)
+        found = [np.zeros(0)]
+        for each in self.filters if np.isfinite(rates.sum() + gradient.sum()) else ():
+            drift, noise, gain, _ = each.terms(rates, gradient, 0.0)
+            closed_loop = drift - _steady_covariance(drift, noise, gain) @ gain
+            if np.isfinite(closed_loop).all():
+                found.append(-np.linalg.eigvals(closed_loop[0]).real)
+        return np.concatenate(found)
+
+    def course(
+        self, net: Network, point: int, times: np.ndarray, spread: Fluctuations | None = None
+    ) -> np.ndarray:
+        """Directions by times, from a known initial state or one with some `spread`."""
+        kinetics = self.kinetics.select(np.array([point]))
+        sizes = [len(each.shifts) for each in self.filters]
+        cuts = np.cumsum([len(kinetics.species), *(size**2 for size in sizes)])
+
+        def parts(flat: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+            state, *entries, _ = np.split(flat, cuts)
+            return state[None], [x.reshape(n, n) for x, n in zip(entries, sizes, strict=True)]
+
+        def velocity(now: Now, flat: np.ndarray) -> np.ndarray:
+            (state, covariances), present = parts(flat), kinetics.when(now)
+            rates, gradient = present.rates(state), present.gradient(state)
+            negative = (rates < 0).any() and present.has_negative_rate(state)[0]
+            if negative or not np.isfinite(rates.sum() + gradient.sum()):
+                return np.full(len(flat), np.nan)
+            growth, changes = np.zeros(2), [rates[0] @ kinetics.changes]
+            for each, covariance in zip(self.filters, covariances, strict=True):
+                terms = each.terms(np.maximum(rates, 0), gradient, 1e-9)
+                drift, noise, gain, shares = (term[0] for term in terms)
+                covariance = (covariance + covariance.T) / 2
+                half = (drift - covariance @ gain / 2) @ covariance
+                changes.append((half + half.T + noise).ravel())
+                growth += (shares * covariance).sum(axis=(1, 2))
+            return np.concatenate([*changes, growth])
+
+        def forget(flat: np.ndarray, name: str) -> None:
+            for each, covariance in zip(self.filters, parts(flat)[1], strict=True):
+                known = np.array(each.hidden) == name
+                covariance[known] = covariance[:, known] = 0.0
+
+        start = np.append(kinetics.start[0], np.zeros(cuts[-1] - cuts[0] + 2))
+        for each, covariance in zip(self.filters, parts(start)[1], strict=True) if spread else ():
+            covariance[:] = spread.covariance(each.hidden, each.observed)  # type: ignore[union-attr]
+        system = System(kinetics.species, start, velocity, forget, kinetics.multiplying())
+        return time_course(net, kinetics.point(), system, times).states[:, -2:].T
+
+
+def _make_filter(problem: Problem, number: int, kinetics: Kinetics, gaussian: bool) -> _Filter:
+    net, observer = problem.net, problem.observers[number]
+    laws = dict(observer.laws)
+    # A channel without a law only brings a known shift, which adds no uncertainty.
+    used = [k if laws.get(k, 0.0) != 0.0 else None for k in kinetics.reactions]
+
+    def readings(channels: tuple[Channel, ...], species: tuple[str, ...]) -> np.ndarray:
+        rows = []
+        for channel in channels:
+            changes = [net.changes[k] if k is not None and k in channel else {} for k in used]
+            own = [[x.get(name, 0) for x in changes] for name in species] if gaussian else []
+            rows += own or [[k in channel for k in used]]
+        return np.array([*filter(any, rows)], float).reshape(-1, len(used))
+
+    signs = tuple(term.sign(number) for term in problem.terms)
+    shares = observer.shares()
+    shifts = [[0] * len(observer.hidden) if k is None else observer.shift(net, k) for k in used]
+    directions = [shares.get(name, [0.0] * len(observer.hidden)) for name in kinetics.species]
+    return _Filter(
+        observer.observed,
+        observer.hidden,
+        readings(observer.channels, observer.observed),
+        np.array(shifts, float).T,
+        np.array(directions).reshape(-1, len(observer.hidden)),
+        signs,
+        tuple(
+            readings(term.channels * abs(sign), term.receiver)
+            for term, sign in zip(problem.terms, signs, strict=True)
+        ),
+    )
+
+
+def _steady_covariance(drift: np.ndarray, noise: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """The limit from S = 0 of dS/dt = A S + S A' + Q - S M S, for a stack of A, Q and M.
+
+    This is the doubling algorithm of Chu, Fan and Lin (Linear Algebra Appl. 396:55, 2005). Unlike
+    SciPy's Schur method it takes a whole sweep at once, and accepts counts that are known exactly.
+    """
+    hamiltonian = np.block([[drift.mT, -gain], [-noise, -drift]])
+    speeds = abs(np.linalg.eigvals(hamiltonian))
+    fastest = speeds.max(axis=1)
+    # An irrational factor keeps the shift off the eigenvalues.
+    shift = np.where(
+        fastest > 0, np.sqrt(1.3 * fastest * np.maximum(speeds.min(axis=1), 1e-12 * fastest)), 1
+    )
+    shift = shift[:, None, None]
+    identity = np.broadcast_to(np.eye(drift.shape[1]), drift.shape)
+    shifted = solve(drift.mT - shift * identity, identity)
+    coupled = solve(drift - shift * identity + noise @ shifted @ gain, identity)
+    step = identity + 2 * shift * coupled.mT
+    dual, covariance = 2 * shift * shifted @ gain @ coupled, 2 * shift * coupled @ noise @ shifted
+    result, index = np.full(drift.shape, np.nan), np.arange(len(drift))
+    for _ in range(100):
+        if not len(index):
+            break
+        inverse = solve(identity[: len(index)] + dual @ covariance, identity[: len(index)])
+        change = step.mT @ covariance @ inverse @ step
+        covariance = covariance + change
+        dual, step = dual + step @ inverse @ dual @ step.mT, step @ inverse @ step
+        variances = np.einsum("pii->pi", covariance)
+        done = (abs(np.einsum("pii->pi", change)) <= 1e-14 * abs(variances) + 1e-25).all(axis=1)
+        result[index[done]] = covariance[done]
+        index, step, dual, covariance = (x[~done] for x in (index, step, dual, covariance))
+    return result

@@ -1,0 +1,202 @@
+import gc
+import os
+
+import numba
+import numpy as np
+import pytest
+from helpers import doubts_allowed, python
+
+import pathmi_xr as pm
+from pathmi_xr._jit import cache, emit, lanes, rolling
+from pathmi_xr._jit.cache import helper
+from pathmi_xr._jit.linking import KernelCompiler
+from pathmi_xr._jit.tape import Tape
+from pathmi_xr.simulation.streams import Stream
+
+
+@numba.njit
+def run(address, rows, extra):
+    return emit.call(address, rows, extra, extra, rows.shape[1])
+
+
+def apply(function, values, exponent=0.0):
+    tape = Tape(streaming=True)
+    tape.store(0, function(tape.load(0), tape.constant(0)))
+    rows = np.resize(values, (1, -(-len(values) // 16) * 16)).astype(float)
+    run(emit.compile_tape(tape), rows, np.array([exponent], float))
+    return rows[0, : len(values)]
+
+
+def test_log_and_exp_match_numpy():
+    special = [0, 1, -1, np.inf, -np.inf, np.nan, 5e-324, 1 - 1e-16, 1 + 1e-9, 709.7, 710]
+    wide = np.concatenate(
+        [special, np.geomspace(1e-300, 1e300, 9999), np.linspace(-700, 700, 9999)]
+    )
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(apply(lambda x, _: lanes.log(x), wide), np.log(wide), rtol=1e-15)
+        np.testing.assert_allclose(apply(lambda x, _: lanes.exp(x), wide), np.exp(wide), rtol=1e-15)
+
+
+@pytest.mark.parametrize("exponent", [0, 1, 3, 7, 8, 11, 0.5, 2.5, -2])
+def test_powers_match_numpy(exponent):
+    values = np.array([0, 0.3, 1, 2, 1000, -3])
+    with np.errstate(all="ignore"):
+        expected = values ** float(exponent)
+    np.testing.assert_allclose(apply(lanes.power, values, exponent), expected, rtol=1e-13)
+    literal = apply(lambda x, _: lanes.power(x, float(exponent)), values)
+    np.testing.assert_allclose(literal, expected, rtol=1e-13)
+
+
+def test_the_generator_is_xoshiro256_plus_plus():
+    """From the state 1, 2, 3, 4, its first words are 41943041, 58720359 and 3588806011781223."""
+    tape = Tape(streaming=True)
+    stream = Stream(tape)
+    tape.store(4, stream.uniform())
+    stream.save()
+    rows = np.repeat(np.array([[1], [2], [3], [4], [0]], np.uint64), 16, axis=1).view(float)
+    for word in (41943041, 58720359, 3588806011781223):
+        run(emit.compile_tape(tape), rows, np.zeros(1))
+        assert (rows[4] == ((word >> 12) + 0.5) / 2**52).all()
+
+
+@doubts_allowed
+def test_a_sweep_compiles_once():
+    net = pm.example("switch")
+    pm.path_information(net, "A", "C", time=1, samples=1).compute()
+    before = set(emit._compiled)
+    sweep = {"mu": [0.1, 2], "n": [2, 2.5], "A": [0, 5]}
+    pm.path_information(net, "A", "C", time=2, samples=3, parameters=sweep).compute()
+    pm.path_information(pm.with_values(net, {"K": 7}), "A", "C", time=1, samples=1).compute()
+    assert set(emit._compiled) == before
+
+
+JOB = """
+import pathmi_xr as pm
+from numba.core import event
+with event.install_recorder("numba:run_pass") as passes:
+    total = pm.simulate(pm.example("two_node"), time=9, samples=9).counts.values.sum()
+print(total, len(passes.buffer) > 0)
+"""
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_helpers_that_share_helpers_link_and_leave_the_collector_as_it_was(collecting):
+    leaf = helper(lambda x: x + 1)
+    left, right = helper(lambda x: 2 * leaf(x)), helper(lambda x: max(leaf(x), 0))
+    both = helper(lambda x: leaf(x) + left(x) + right(x))
+    whole = numba.njit(lambda x: leaf(x) + both(x) + left(x), pipeline_class=KernelCompiler)
+    (gc.enable if collecting else gc.disable)()
+    try:
+        assert whole(2) == 21 and gc.isenabled() == collecting
+    finally:
+        gc.enable()
+
+
+def test_the_disk_cache(tmp_path):
+    folder, net = tmp_path / "cache", pm.example("two_node")
+    total = pm.simulate(net, time=9, samples=9).counts.values.sum()
+
+    def finish(process):
+        result, compiled = process.communicate()[0].split()
+        assert float(result) == total
+        return compiled == "True"
+
+    def compiles(**env):
+        return finish(python(JOB, env={"PATHMI_XR_CACHE": folder} | env))
+
+    racing = [python(JOB, env={"PATHMI_XR_CACHE": folder}) for _ in range(3)]
+    assert any([finish(process) for process in racing])  # noqa: C419
+    assert not compiles()
+    first, second = folder.iterdir()
+    first.write_bytes(first.read_bytes()[:100])
+    second.write_bytes(second.read_bytes()[:-2000] + bytes(2000))
+    assert compiles() and not compiles()
+    other = "generic" if os.environ.get("NUMBA_CPU_NAME") != "generic" else "x86-64-v2"
+    assert compiles(NUMBA_CPU_NAME=other)
+    # Not even root can make a folder below a file.
+    assert compiles(PATHMI_XR_CACHE=first / "below")
+
+
+def test_another_version_has_other_entries(monkeypatch):
+    codegen = numba.core.registry.cpu_target.target_context.codegen()
+    before = cache.DiskCache("name")._path((), codegen)
+    monkeypatch.setattr(cache, "__version__", "99")
+    monkeypatch.setattr(cache, "_build", cache._build.__wrapped__)
+    assert cache.DiskCache("name")._path((), codegen) != before
+
+
+def test_the_cache_drops_what_was_used_longest_ago(tmp_path):
+    def run(**env):
+        return python(JOB, env={"PATHMI_XR_CACHE": tmp_path} | env).communicate()[0].split()[1]
+
+    run()
+    used = sorted(tmp_path.iterdir())
+    older, newer, foreign = (
+        tmp_path / x for x in ("0" * 40 + ".kernel", "1" * 40 + ".kernel", "x")
+    )
+    for age, path in enumerate([foreign, *used, older, newer]):
+        if not path.exists():
+            path.write_bytes(bytes(10**6))
+        os.utime(path, (age, age))
+    assert run() == "False"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATHMI_XR_CACHE_MB", str(1.1 + sum(x.stat().st_size for x in used) / 1e6))
+        cache._evict(tmp_path)
+    assert set(tmp_path.iterdir()) == {*used, newer, foreign}
+    assert run(PATHMI_XR_CACHE_MB=0, NUMBA_BOUNDSCHECK=1) == "True"
+    assert list(tmp_path.iterdir()) == [foreign]
+
+
+def tangled(tape):
+    """Random arithmetic that reads rows after it has written them, with masks, bits and sums."""
+    rng, values = np.random.default_rng(0), [tape.load(row) for row in range(8)]
+    for step in range(300):
+        x, y, z = (values[i] for i in rng.integers(len(values), size=3))
+        bits = ((x.as_kind("bits") >> 12) | 0x3FF << 52).as_kind("real")
+        options = x * y / (1.0 + y * y), lanes.where((x < y) & (z > 0.3), z, x - step), bits
+        values.append(options[step % 3] + tape.constant(1) * (step % 2) + tape.load(step % 8))
+    for row in range(8):
+        tape.store(row, values[-1 - 7 * row])
+    tape.store(8, tape.load(0) + tape.lane())
+    if tape.streaming:
+        tape.total(2, values[-2])
+    else:
+        tape.flag(values[-3] > values[-4])
+    return tape
+
+
+@pytest.mark.parametrize("options", [{}, {"lanes": 1}, {"streaming": True}])
+@pytest.mark.parametrize("room", [0, 2500])
+def test_a_rolled_tape_computes_what_it_does_written_out(options, room, monkeypatch, tmp_path):
+    found = []
+    for limit in (10**6, 0):
+        monkeypatch.setenv("PATHMI_XR_CACHE", str(tmp_path / str(limit)))
+        monkeypatch.setattr(emit, "LONG", limit)
+        monkeypatch.setattr(emit, "_compiled", {})
+        monkeypatch.setattr(rolling, "_CODE", room)
+        tape, extra = tangled(Tape(**options)), np.array([0, 0.5, 0])
+        rows = np.random.default_rng(1).normal(size=(9, tape.lanes))
+        found.append((run(emit.compile_tape(tape), rows, extra), rows, extra))
+    assert found[0][0] == found[1][0]
+    np.testing.assert_array_equal(found[0][1], found[1][1])
+    np.testing.assert_allclose(found[0][2], found[1][2], rtol=1e-13)
+
+
+def test_single_precision_meets_double_in_double():
+    tape = Tape(streaming=True, single=True)
+    third = tape.load(0, single=True) / 3.0
+    tape.store(1, third + tape.load(1))
+    tape.store(1, lanes.exp(third), single=True)
+    rows = np.full((2, 16), 1e-12)
+    rows[0].view(np.float32)[:16] = 1
+    run(emit.compile_tape(tape), rows, np.zeros(1))
+    assert (rows[1] == float(np.float32(1) / 3) + 1e-12).all()
+    np.testing.assert_allclose(rows[0].view(np.float32)[16:], np.exp(1 / 3), rtol=2e-7)
+
+
+def test_rough_functions_are_good_to_seven_digits():
+    wide, near = np.geomspace(1e-10, 1, 9999), np.linspace(-700, 5, 9999)
+    logs = apply(lambda x, _: lanes.positive_log(x, rough=True), wide)
+    np.testing.assert_allclose(logs, np.log(wide), rtol=1e-7)
+    powers = apply(lambda x, _: lanes.exp(x, rough=True), near)
+    np.testing.assert_allclose(powers, np.exp(near), rtol=1e-7)
