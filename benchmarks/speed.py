@@ -35,6 +35,7 @@ from pathmi_xr.filters.protocol import Task
 from pathmi_xr.filters.registry import FILTERS, checked_settings
 from pathmi_xr.observation.observers import information_problem
 from pathmi_xr.simulation.request import Paths
+from pathmi_xr.system.reaction_system import ReactionSystem
 
 
 def information(net, **options):
@@ -190,11 +191,12 @@ def rates(samples, **options):
 
 def threads(samples=60_000):
     code = "import speed as s; s.rates(9); print(s.timed(s.rates, %d, scheduler='synchronous')[0])"
-    problem = information_problem(FEEDFORWARD, ("A",), ("C",), "counts")
+    system = ReactionSystem.of(FEEDFORWARD)
+    problem = information_problem(system, ("A",), ("C",), "counts")
 
     def kernel_alone():
         for numbers_ in np.array_split(np.arange(samples), 15):
-            paths = Paths(FEEDFORWARD, values_of(FEEDFORWARD), numbers_, np.linspace(0, 200, 101))
+            paths = Paths(system, values_of(FEEDFORWARD), numbers_, np.linspace(0, 200, 101))
             FILTERS["moments"].run(Task(problem, paths, checked_settings(paths.max_events, {})))
 
     def two_processes():

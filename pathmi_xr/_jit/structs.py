@@ -57,9 +57,9 @@ class Struct:
         for name, (word, kind) in self._numba_type_.members.items():
             value = getattr(self, name)
             if isinstance(kind, types.Array):
-                found = value.dtype, value.ndim, value.flags.c_contiguous
-                if found != (as_dtype(kind.dtype), kind.ndim, True):
-                    raise TypeError(f"{type(self).__name__}.{name} must be {kind}, not {found}")
+                layout = value.dtype, value.ndim, value.flags.c_contiguous
+                if layout != (as_dtype(kind.dtype), kind.ndim, True):
+                    raise TypeError(f"{type(self).__name__}.{name} must be {kind}, not {layout}")
                 whole[word : word + 1 + kind.ndim] = value.ctypes.data, *value.shape
             elif isinstance(kind, Several):
                 self._lists.append(np.array([len(value), *(x.address for x in value)], np.uint64))

@@ -20,6 +20,7 @@ from ..system.conservation import dependents
 from ..system.lowering import with_draws
 from ..system.onset import onsets
 from ..system.ranges import at_any_time, ranges_at_start, reach
+from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import with_stationary_start
 from ..system.switching import value_at
 from ..system.timing import timing_of
@@ -45,10 +46,10 @@ def species_names(net: Network, names: Names, role: str, optional: bool = False)
     names = () if names is None and optional else names
     names = sorted(names, key=str) if isinstance(names, set | frozenset) else names
     listed = names if isinstance(names, Iterable) else [names]
-    found = tuple(dict.fromkeys(own_name(net, name) for name in listed))
-    if not found and not optional:
+    chosen = tuple(dict.fromkeys(own_name(net, name) for name in listed))
+    if not chosen and not optional:
         raise ValueError(f"{role} is empty; name at least one species.")
-    for name in found:
+    for name in chosen:
         if name in net.expanded_rules:
             weights_of(net, name)
         elif name in random_names(net) and name not in (*net.random, *net.moving):
@@ -61,20 +62,20 @@ def species_names(net: Network, names: Names, role: str, optional: bool = False)
         elif name not in net.species and name not in net.random:
             known = suggestion(name, [*dict(net.aliases), *net.species, *net.random])
             raise ValueError(f"Unknown species {name!r} in {role}. {known}")
-    return found
+    return chosen
 
 
 def sides(net: Network, source: Names, target: Names, given: Names) -> Flow:
     """The source, the target and what is given, with no name in common."""
     roles = {"source": source, "target": target, "given": given}
-    found = {role: species_names(net, x, role, role == "given") for role, x in roles.items()}
-    for first, second in combinations(found, 2):
-        if shared := [name for name in found[first] if name in found[second]]:
+    by_role = {role: species_names(net, x, role, role == "given") for role, x in roles.items()}
+    for first, second in combinations(by_role, 2):
+        if shared := [name for name in by_role[first] if name in by_role[second]]:
             raise ValueError(
                 f"{first} and {second} overlap: both hold {', '.join(shared)}. A path says all "
                 "there is about itself; give each species one role."
             )
-    return found["source"], found["target"], found["given"]
+    return by_role["source"], by_role["target"], by_role["given"]
 
 
 def sweep_for(
@@ -88,7 +89,7 @@ def sweep_for(
     """The sweep of a call that observes the `named`. If `drawn`, its paths carry random values."""
     stationary = one_of("start", start, STARTS) == "stationary"
 
-    def lower(own: Network) -> Network:
+    def lower(own: ReactionSystem) -> ReactionSystem:
         for name in (x for x in named if x in net.parameters and x not in own.random):
             raise ValueError(
                 f"parameters gives {name} a number, so it is no longer random; drop one."
@@ -131,7 +132,7 @@ def warn_of_sides(
         warn_at_call(PathmiWarning(message))
 
 
-def warn_of_conserved(net: Network, names: Species) -> None:
+def warn_of_conserved(net: ReactionSystem, names: Species) -> None:
     """A species that the others fix tells nothing beyond them, which hides its links in a map."""
     tied = [item for item in dependents(net, names) if item.weights]
     if tied:
@@ -173,7 +174,7 @@ def checked_seed(seed: object) -> int:
     return whole_number("seed", seed, 0, 2**64 - 1)
 
 
-def warn_of_idle_events(net: Network, values: Values) -> None:
+def warn_of_idle_events(net: ReactionSystem, values: Values) -> None:
     """By Antimony's rule, `at (time >= 0)` never fires, which in a sweep is seldom meant."""
     for event in timing_of(net).events:
         if event.initially and TIME in walk(event.trigger):

@@ -18,7 +18,7 @@ from ..execution.labels import DIRECTIONS, dataset, label_of_draw, provenance
 from ..execution.stopping import stoppable
 from ..execution.sweep import Sweep
 from ..filters import registry
-from ..initial.distribution import start_law
+from ..initial.distribution import initial_distribution
 from ..simulation.ssa_events import require_steady_drives
 from ..system.timing import require_schedule
 from ..system.validation import check_propensities
@@ -60,7 +60,7 @@ def listing_options(function: _Function) -> _Function:
 
 def draws_of(sweep: Sweep) -> tuple[str, ...]:
     """The names that stay random in a sweep."""
-    return tuple(name for name in sweep.model.random if name not in sweep.given)
+    return tuple(name for name in sweep.model.random if name not in sweep.overrides)
 
 
 def all_species(sweep: Sweep) -> tuple[str, ...]:
@@ -92,7 +92,9 @@ def check_paths(job: Job, sweep: Sweep) -> None:
     warn_of_idle_events(job.net, sweep.values)
     if job.has_random_start:
         points, samples = sweep.some_points(), np.arange(8)
-        stoppable(lambda _: [start_law(job.net, point).draw(0, samples) for point in points])
+        stoppable(
+            lambda _: [initial_distribution(job.net, point).draw(0, samples) for point in points]
+        )
 
 
 def _consult_method(job: Job, expected: Forecast) -> None:
@@ -101,9 +103,10 @@ def _consult_method(job: Job, expected: Forecast) -> None:
         method, problem = registry.FILTERS[job.method], job.problem()
         hidden = sorted({name for each in problem.observers for name, _ in each.stand_ins})
         if hidden and not method.lattices:
+            others = registry.methods_that(lambda each: bool(each.lattices))
             raise ValueError(
                 f'method="{job.method}" cannot follow a random parameter that an observer does not '
-                f"see, as {hidden[0]!r} is; use {registry.methods_that(lambda x: bool(x.lattices))}."
+                f"see, as {hidden[0]!r} is; use {others}."
             )
         if refusal := method.refusal(problem, expected, job.settings):
             raise ValueError(registry.advise(refusal))

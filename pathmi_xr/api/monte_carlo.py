@@ -44,7 +44,7 @@ def simulate(
     settings = {"max_events": whole_number("max_events", max_events, 1)}
     sweep = sweep_for(net, parameters, (), start)
     job = Job(
-        *(sweep.net, tuple(sweep.given), output_times(time), checked_seed(seed), settings),
+        *(sweep.net, tuple(sweep.overrides), output_times(time), checked_seed(seed), settings),
         species=net.species,
         drawn=draws_of(sweep),
     )
@@ -139,7 +139,7 @@ def path_information(
     sweep = sweep_for(net, parameters, source + target + given, start)
     settings = registry.checked_settings(max_events, options, dict(net.aliases))
     job = Job(
-        *(sweep.net, tuple(sweep.given), output_times(time), checked_seed(seed), settings),
+        *(sweep.net, tuple(sweep.overrides), output_times(time), checked_seed(seed), settings),
         source=source,
         target=target,
         given=given,
@@ -189,7 +189,7 @@ def filter_paths(
     sweep = sweep_for(net, parameters, observed + wanted, start)
     settings = registry.checked_settings(max_events, options, dict(net.aliases))
     job = Job(
-        *(sweep.net, tuple(sweep.given), output_times(time), checked_seed(seed), settings),
+        *(sweep.net, tuple(sweep.overrides), output_times(time), checked_seed(seed), settings),
         observed=observed,
         species=wanted or all_species(sweep),
         method=one_of("method", method, list(registry.FILTERS)),

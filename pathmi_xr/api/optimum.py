@@ -26,7 +26,7 @@ def _ranges(net: Network, over: Mapping[str, ArrayLike]) -> dict[str, list[float
         raise ValueError(
             f'over must map 1 to {_MOST_FREE} parameters to ranges, as in {{"k1": (0.1, 10)}}.'
         )
-    found = {}
+    ranges = {}
     for key, value in over.items():
         name, ends = settable(net, key), as_numbers(f"The range of {key}", value)
         if name in net.species:
@@ -38,8 +38,8 @@ def _ranges(net: Network, over: Mapping[str, ArrayLike]) -> dict[str, list[float
                 f"The range of {name} must be two finite numbers (low, high), with low below "
                 f"high, not {value!r}. To fix it, use parameters."
             )
-        found[name] = ends.tolist()
-    return found
+        ranges[name] = ends.tolist()
+    return ranges
 
 
 def maximize_information(
@@ -81,7 +81,7 @@ def maximize_information(
     """
     pair, ranges = sides(net, source, target, given), _ranges(net, over)
     sweep, box = make_sweep(net, parameters, _TAKEN), Box(*zip(*ranges.values(), strict=True))
-    for name in ranges.keys() & sweep.given.keys():
+    for name in ranges.keys() & sweep.overrides.keys():
         raise ValueError(f"{name} is in both over and parameters; keep it in one.")
     # The network is checked all over the box, and at two of its corners.
     tried = box.values(np.vstack([0 * box.widths, box.spread(6), box.widths]))
@@ -89,7 +89,7 @@ def maximize_information(
         x: xr.DataArray(y, dims="point of the box") for x, y in zip(ranges, tried.T, strict=True)
     }
     effort = observe, precision, max_work, seed
-    job, whole, recorded = rate_job(net, [pair], sweep.given | free, (), *effort)
+    job, whole, recorded = rate_job(net, [pair], sweep.overrides | free, (), *effort)
     warn_of_sides(whole, *pair[:2])
     recorded |= {"parameters": sweep.to_json(), "over": json.dumps(ranges, ensure_ascii=False)}
     roles = {"source": pair[0], "target": pair[1], "given": pair[2] or None}

@@ -54,8 +54,8 @@ def rate_job(
         )
     job = RateJob(
         net=sweep.net,
-        names=tuple(sweep.given),
-        swept=tuple(name for name, values in sweep.given.items() if values.ndim),
+        names=tuple(sweep.overrides),
+        swept=tuple(name for name, values in sweep.overrides.items() if values.ndim),
         # In the long run every observer learns as much of a steady value as matters.
         pairs=tuple((x, y, tuple(name for name in z if name not in steady)) for x, y, z in pairs),
         observe=one_of("observe", observe, OBSERVE_MODES),
@@ -65,7 +65,7 @@ def rate_job(
     )
     check_propensities(job.plain, sweep.values)
     require_schedule(job.plain)
-    warn_of_idle_events(net, sweep.values)
+    warn_of_idle_events(job.plain, sweep.values)
     for point in sweep.some_points():
         job.ending(point)
     recorded = {name: getattr(job, name) for name in ("observe", "precision", "max_work", "seed")}

@@ -23,7 +23,7 @@ from ..execution.stopping import stoppable
 from ..execution.sweep import Parameters, Sweep
 from ..filters import registry
 from ..filters.protocol import Setting
-from ..initial.distribution import start_law, started
+from ..initial.distribution import initial_distribution, started
 from ..io.records import check_top, record_of, recordings, require_recordable
 from ..io.tables import read_table, require_rows
 from ..model.limits import MAX_DEFAULT_OUTPUTS
@@ -31,7 +31,7 @@ from ..model.network import Network
 from ..model.values import require_network
 from ..observation.record import UNEXPLAINED, Record, Recording
 from ..simulation.journal import journal
-from ..simulation.recorded import given_events, other_starts
+from ..simulation.recorded import other_starts, recorded_events
 from ..simulation.request import DEFAULT_MAX_EVENTS, Stop
 from ..simulation.unfiltered import simulate
 from ..system.timing import require_schedule
@@ -125,7 +125,7 @@ def _check_schedule(job: Job, sweep: Sweep, record: Record, samples: list[Record
     if sweep.size > 1 or not job.net.events:
         return
     own = job.problem().observers[0], record.names, samples, record.times.max()
-    until = given_events(job.net, sweep.some_points()[0], *own)[1]
+    until = recorded_events(job.net, sweep.some_points()[0], *own)[1]
     for i in np.flatnonzero(until < np.inf)[:1]:
         row = record.edges[i] + np.searchsorted(samples[i].times, until[i])
         if (
@@ -200,7 +200,7 @@ def filter_record(
     sweep = sweep_for(net, parameters, observed + wanted, start)
     settings = registry.checked_settings(max_events, options, dict(net.aliases))
     job = Job(
-        *(sweep.net, tuple(sweep.given), _times(rows, time), checked_seed(seed), settings),
+        *(sweep.net, tuple(sweep.overrides), _times(rows, time), checked_seed(seed), settings),
         observed=observed,
         species=wanted or all_species(sweep),
         method=one_of("method", method, list(registry.FILTERS)),
@@ -252,7 +252,9 @@ def simulate_record(
             "one number, and call it once for each."
         )
     settings = {"max_events": whole_number("max_events", max_events, 1)}
-    job = Job(sweep.net, tuple(sweep.given), output_times(time)[-1:], checked_seed(seed), settings)
+    job = Job(
+        sweep.net, tuple(sweep.overrides), output_times(time)[-1:], checked_seed(seed), settings
+    )
     require_schedule(job.net)
     require_recordable(job.net, names)
     check_paths(job, sweep)
@@ -262,8 +264,8 @@ def simulate_record(
     def write(stop: Stop) -> None:
         paths = job.paths(sweep.grid(), numbers, stop)
         if job.has_random_start:
-            law = start_law(job.net, paths.point)
-            paths = started(paths, law, law.draw(job.seed, numbers), 1)
+            distribution = initial_distribution(job.net, paths.point)
+            paths = started(paths, distribution, distribution.draw(job.seed, numbers), 1)
         outcome = simulate(paths)
         for i in np.flatnonzero(outcome.status > 0)[:1]:
             cause = explain_failure(paths, outcome, outcome.status[i], None, settings)
@@ -275,9 +277,9 @@ def simulate_record(
 
     stoppable(write)
     positions, times, *counts = np.concatenate(parts).T
-    found = {name: np.full(len(times), sweep.values[name][0]) for name in names}
-    found |= dict(zip(changing, counts, strict=True))
-    found = {
-        name: x.astype(np.int64 if name in net.species else float) for name, x in found.items()
+    columns = {name: np.full(len(times), sweep.values[name][0]) for name in names}
+    columns |= dict(zip(changing, counts, strict=True))
+    columns = {
+        name: x.astype(np.int64 if name in net.species else float) for name, x in columns.items()
     }
-    return pd.DataFrame({"sample": numbers[positions.astype(int)], "time": times, **found})
+    return pd.DataFrame({"sample": numbers[positions.astype(int)], "time": times, **columns})

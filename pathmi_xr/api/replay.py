@@ -53,16 +53,18 @@ def arguments_of(ds: xr.Dataset) -> dict[str, Any]:
     A record of over 100,000 numbers is not kept in its result, and has to be passed again.
     """
     attrs = _attributes(ds)
-    found = {name: attrs[name] for name in (*_ARGUMENTS, *options()) if name in attrs}
-    found = {name: x.item() if isinstance(x, np.generic) else x for name, x in found.items()}
-    found["parameters"] = from_json(found["parameters"])
+    arguments = {name: attrs[name] for name in (*_ARGUMENTS, *options()) if name in attrs}
+    arguments = {
+        name: x.item() if isinstance(x, np.generic) else x for name, x in arguments.items()
+    }
+    arguments["parameters"] = from_json(arguments["parameters"])
     for name in ("time", "chunks", "over"):
-        if isinstance(found.get(name), str):
-            found[name] = json.loads(found[name])
-    if "record" in found:
-        text, labels = io.StringIO(found["record"]), ds.coords.get("sample", np.zeros(0))
+        if isinstance(arguments.get(name), str):
+            arguments[name] = json.loads(arguments[name])
+    if "record" in arguments:
+        text, labels = io.StringIO(arguments["record"]), ds.coords.get("sample", np.zeros(0))
         kinds = None if labels.dtype.kind in "if" else {"sample": str}
-        found["record"] = pd.read_csv(text, na_filter=False, dtype=kinds, **EXACTLY)
-    if np.ndim(found.get("samples", 0)):
-        found["samples"] = range(*map(int, found["samples"]))
-    return found
+        arguments["record"] = pd.read_csv(text, na_filter=False, dtype=kinds, **EXACTLY)
+    if np.ndim(arguments.get("samples", 0)):
+        arguments["samples"] = range(*map(int, arguments["samples"]))
+    return arguments

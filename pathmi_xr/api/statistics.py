@@ -56,10 +56,10 @@ def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Datas
 
     def finite_slope(begin: float, end: float) -> xr.DataArray:
         """Where the mutual information is infinite, that of the two directions' sum."""
-        found, both = slope("mutual_information", begin, end), np.nan
+        mutual, both = slope("mutual_information", begin, end), np.nan
         if "transfer_entropy" in paths and "direction" in paths.dims:
             both = slope("transfer_entropy", begin, end).sum("direction", skipna=False)  # type: ignore[assignment]
-        return found.where(found != np.inf, both)
+        return mutual.where(mutual != np.inf, both)
 
     rates = {
         f"{name}_rate": slope(name, start, times[-1])

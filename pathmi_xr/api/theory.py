@@ -17,6 +17,7 @@ from ..observation.observers import BLURRED, Flow, information_problem, shared_r
 from ..system.conservation import dependents, with_initial_counts
 from ..system.ending import END, ending_of, without_time
 from ..system.onset import first_shared_jump
+from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import before_start, settling
 from ..system.timing import require_schedule
 from ..system.validation import check_propensities
@@ -109,7 +110,7 @@ def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) 
     """
     sweep, times = _at_means(net, parameters), output_times(time)
     kinetics = Kinetics.of(sweep.net, sweep.values, net.dynamic)
-    warn_of_idle_events(net, sweep.values)
+    warn_of_idle_events(sweep.net, sweep.values)
     each = (kinetics.select(np.array([point])) for point in range(sweep.size))
     courses = [time_course(sweep.net, one.point(), one.system(), times) for one in each]
     states = np.array([course.states for course in courses])
@@ -122,7 +123,7 @@ def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) 
         "them different priorities, or use simulate.",
     )
     now = {name: np.array([x.held[name] for x in courses]) for name in courses[0].held}
-    counts = _all_species(net, sweep.values, kinetics.species, states, now | {TIME: times})
+    counts = _all_species(sweep.net, sweep.values, kinetics.species, states, now | {TIME: times})
     counts = counts.swapaxes(1, 2)
     variables = {"counts": (("species", "time"), counts)}
     return _dataset("mean_field", net, sweep, variables, times)
@@ -170,7 +171,7 @@ def _after_schedule(sweep: Sweep, instead: str) -> Sweep:
 def _at_means(net: Network, parameters: Parameters) -> Sweep:
     """The sweep with each random value at its mean."""
     sweep = make_sweep(net, parameters)
-    given = {name: sweep.values[name] for name in sweep.given}
+    given = {name: sweep.values[name] for name in sweep.overrides}
     return replace(sweep, values=resolve(net, given, means=True)) if net.random else sweep
 
 
@@ -315,7 +316,7 @@ def _warn_if_few(sweep: Sweep, theory: Theory, state: np.ndarray) -> None:
 
 
 def _all_species(
-    net: Network,
+    net: ReactionSystem,
     values: Values,
     solved: tuple[str, ...],
     states: np.ndarray,

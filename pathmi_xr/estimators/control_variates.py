@@ -1,12 +1,12 @@
 """The conditional estimator and its control variates, from what filters read at quadrature nodes.
 
 With D = E[r log r] - E[r] log E[r] for a channel's true propensity r under one filter, the
-conditional estimator integrates the coarser observer's D minus the finer one's. It is a function of
+conditional estimator integrates the reduced observer's D minus the full one's. It is a function of
 the filters alone, so all its noise comes from the firings that they see. These have mean zero under
 exact filters, and together explain nearly all of that noise:
 
 - an observer's innovation, dN - E[r] dt, weighed by any feature of what was known just before;
-- the finer filter's mean of a species minus the coarser's, weighed by a feature of the coarser;
+- the full filter's mean of a species minus the reduced's, weighed by a feature of the reduced;
 - the differences between the three estimators.
 
 The features need not be right in any sense. A regression finds what each is worth.
@@ -27,7 +27,8 @@ from ..model.expression import names
 from ..observation.observers import Channel, Problem
 from ..simulation.constants import Constants
 from ..simulation.ssa import is_one_of
-from .observer_tables import NONE, Plan, make_plan
+from .divergence import poisson_divergence
+from .observer_tables import NONE, ObserverTables, tabulate_observer
 
 #: The estimator that `information_rate` asks for: the conditional one, with its control variates.
 CONTROLLED = "controlled"
@@ -62,28 +63,28 @@ class TermRows:
     features: range
 
 
-def probe_count(plan: Plan, estimator: str) -> int:
+def probe_count(tables: ObserverTables, estimator: str) -> int:
     """The length of `trace_probes`."""
-    counts = {"conditional": np.count_nonzero(plan.sign)}
-    counts[CONTROLLED] = counts["conditional"] + len(plan.hidden)
+    counts = {"conditional": np.count_nonzero(tables.sign)}
+    counts[CONTROLLED] = counts["conditional"] + len(tables.hidden)
     return int(counts.get(estimator, 0))
 
 
 def trace_probes(
-    plan: Plan, estimator: str, state: list[Traced], rates: list[Traced]
+    tables: ObserverTables, estimator: str, state: list[Traced], rates: list[Traced]
 ) -> list[Traced]:
     """The functions of a hidden state to average: r log r for each term, and then the counts."""
     probes = []
-    channels = [lanes.total(rates[a:b]) for a, b in zip(plan.first, plan.last, strict=True)]
-    for term in np.flatnonzero(plan.sign).tolist() if probe_count(plan, estimator) else ():
-        probes.append(lanes.total(map(_times_log, _joined(plan, term, channels))))
-    return [*probes, *state][: probe_count(plan, estimator)]
+    channels = [lanes.total(rates[a:b]) for a, b in zip(tables.first, tables.last, strict=True)]
+    for term in np.flatnonzero(tables.sign).tolist() if probe_count(tables, estimator) else ():
+        probes.append(lanes.total(map(_times_log, _joined(tables, term, channels))))
+    return [*probes, *state][: probe_count(tables, estimator)]
 
 
-def _joined(plan: Plan, term: int, rates: list[Traced]) -> list[Traced]:
-    """The rates of a term's channels, from those of a plan's."""
-    wholes = sorted(set(plan.part_of[term].tolist()) - {NONE})
-    parts = [np.flatnonzero(plan.part_of[term] == whole) for whole in wholes]
+def _joined(tables: ObserverTables, term: int, rates: list[Traced]) -> list[Traced]:
+    """The rates of a term's channels, from those of a tables's."""
+    wholes = sorted(set(tables.part_of[term].tolist()) - {NONE})
+    parts = [np.flatnonzero(tables.part_of[term] == whole) for whole in wholes]
     return [lanes.total(rates[c] for c in channels) for channels in parts]
 
 
@@ -91,40 +92,42 @@ def _times_log(rate: Traced) -> Traced:
     return rate * lanes.positive_log(lanes.maximum(rate, 1e-300))
 
 
-def reading_rows(plans: list[Plan], estimator: str) -> list[Readings]:
+def reading_rows(tables_of_all: list[ObserverTables], estimator: str) -> list[Readings]:
     """Each observer's rows among the nodes."""
-    found, first = [], NodeRows.of().end
-    for plan in plans:
-        found.append(Readings.of(first, rates=len(plan.first), probes=probe_count(plan, estimator)))
-        first = found[-1].end
-    return found
+    layouts, first = [], NodeRows.of().end
+    for tables in tables_of_all:
+        layouts.append(
+            Readings.of(first, rates=len(tables.first), probes=probe_count(tables, estimator))
+        )
+        first = layouts[-1].end
+    return layouts
 
 
 def stops(problem: Problem, estimator: str) -> set[int]:
     """The reactions to stop at. An innovation needs its propensity to hold between stops."""
-    found, net, read = problem.relevant(), problem.net, set[str]()
+    reactions, net, read = problem.relevant(), problem.net, set[str]()
     for term in problem.terms if estimator == CONTROLLED else ():
-        rated = {k for k, law in problem.observers[term.finer].laws if law != 0.0}
-        read.update(*(net.reads[k] for k in found - rated))
-    return found | {k for k, change in enumerate(net.changes) if read & change.keys()}
+        rated = {k for k, law in problem.observers[term.full].laws if law != 0.0}
+        read.update(*(net.reads[k] for k in reactions - rated))
+    return reactions | {k for k, change in enumerate(net.changes) if read & change.keys()}
 
 
 class _Observed:
     """One observer's readings on a tape, as one term sees them."""
 
     def __init__(self, tracer: "_Tracer", number: int, term: int) -> None:
-        plan, rows, load = tracer.plans[number], tracer.readings[number], tracer.tape.load
+        tables, rows, load = tracer.tables_of_all[number], tracer.readings[number], tracer.tape.load
         self.observer = observer = tracer.problem.observers[number]
         rates: list[Traced] = [lanes.maximum(load(row), 0.0) for row in rows.rates]
         self.rates = {
-            c: x for c, x, on in zip(observer.channels, rates, plan.rated, strict=True) if on
+            c: x for c, x, on in zip(observer.channels, rates, tables.rated, strict=True) if on
         }
-        self.scored = _joined(plan, term, rates)
+        self.scored = _joined(tables, term, rates)
         self.total = lanes.total(self.scored)
         probes = [load(row) for row in rows.probes]
-        entropy = probes[np.count_nonzero(plan.sign[:term])]
+        entropy = probes[np.count_nonzero(tables.sign[:term])]
         self.spread = entropy - lanes.total(map(_times_log, self.scored))
-        means = probes[np.count_nonzero(plan.sign) :]
+        means = probes[np.count_nonzero(tables.sign) :]
         self.means: dict[str, Traced] = dict(zip(observer.hidden, means, strict=False))
         watched = observer.reads(dict(observer.laws)) & set(observer.observed)
         self.counts = {name: tracer.counts[name] for name in sorted(watched)}
@@ -132,9 +135,9 @@ class _Observed:
     def features(self, floor: Traced) -> list[Traced]:
         """Smooth functions of what this observer knows."""
         level = self.total + floor
-        found = [*self.means.values(), *self.counts.values(), lanes.positive_log(level)]
+        basic = [*self.means.values(), *self.counts.values(), lanes.positive_log(level)]
         return (
-            [*found, self.spread, self.spread / level, lanes.sqrt(level)] if self.means else found
+            [*basic, self.spread, self.spread / level, lanes.sqrt(level)] if self.means else basic
         )
 
 
@@ -142,23 +145,23 @@ class _Tracer:
     def __init__(self, problem: Problem, constants: Constants, estimator: str, width: int) -> None:
         self.problem, self.constants, self.estimator = problem, constants, estimator
         self.tape, nodes = Tape(fuse=True, lanes=width), NodeRows.of()
-        self.plans = [make_plan(problem, i) for i in range(len(problem.observers))]
-        self.readings = reading_rows(self.plans, estimator)
+        self.tables_of_all = [tabulate_observer(problem, i) for i in range(len(problem.observers))]
+        self.readings = reading_rows(self.tables_of_all, estimator)
         self.counts = constants.current_counts(self.tape)
         self.weight, self.fired = self.tape.load(nodes.weight), self.tape.load(nodes.fired)
 
     def firings(self, channel: Channel) -> Traced:
         return lanes.where(is_one_of(self.fired, channel), 1.0, 0.0)
 
-    def known_rates(self, finer: _Observed) -> dict[Channel, Traced]:
-        """The true rates of the other events that move the finer filter, by their effect."""
-        net, rated = self.problem.net, {k for channel in finer.rates for k in channel}
+    def known_rates(self, full: _Observed) -> dict[Channel, Traced]:
+        """The true rates of the other events that move the full filter, by their effect."""
+        net, rated = self.problem.net, {k for channel in full.rates for k in channel}
         held = stops(self.problem, self.estimator)
         groups: dict[object, list[int]] = {}
         for k in sorted(self.problem.relevant() - rated):
-            effect = [net.changes[k].get(x, 0) for x in (*finer.counts, *finer.means)]
+            effect = [net.changes[k].get(x, 0) for x in (*full.counts, *full.means)]
             movers = {j for j, change in enumerate(net.changes) if net.reads[k] & change.keys()}
-            if any(effect) and k not in finer.observer.unseen and movers <= held:
+            if any(effect) and k not in full.observer.unseen and movers <= held:
                 groups.setdefault(tuple(effect), []).append(k)
         return {
             tuple(group): lanes.total(
@@ -167,10 +170,10 @@ class _Tracer:
             for group in groups.values()
         }
 
-    def finer_means(self, finer: _Observed) -> dict[str, Traced]:
-        """What the finer observer expects of each species that it sees or follows."""
-        known = {name: self.counts[name] for name in finer.observer.observed} | finer.means
-        for item in finer.observer.dependents:
+    def full_means(self, full: _Observed) -> dict[str, Traced]:
+        """What the full observer expects of each species that it sees or follows."""
+        known = {name: self.counts[name] for name in full.observer.observed} | full.means
+        for item in full.observer.dependents:
             if names(item.formula) & self.counts.keys() <= known.keys():
                 known[item.name] = self.constants.trace(self.tape, item.formula, known, snap=False)
         return known
@@ -180,29 +183,29 @@ class _Tracer:
         term, weight = self.problem.terms[number], self.weight
         if not term.channels:
             return 0.0, [], []
-        finer, coarser = (_Observed(self, i, number) for i in (term.finer, term.coarser))
-        value = weight * (coarser.spread - finer.spread)
+        full, reduced = (_Observed(self, i, number) for i in (term.full, term.reduced))
+        value = weight * (reduced.spread - full.spread)
         if self.estimator != CONTROLLED:
             return value, [], []
         floor = _RESOLUTION * self.constants.setting(self.tape, "typical_rate")
         intensity: Traced = 0.0
         surprise: Traced = 0.0
-        for channel, a, b in zip(term.channels, finer.scored, coarser.scored, strict=True):
+        for channel, a, b in zip(term.channels, full.scored, reduced.scored, strict=True):
             ratio = lanes.positive_log((a + 1e-12 * floor) / (b + 1e-12 * floor))
-            intensity = intensity + weight * (a * ratio + (b - a))
+            intensity = intensity + weight * poisson_divergence(a, b, ratio)
             surprise = surprise + ratio * (self.firings(channel) - weight * a)
-        own = coarser.features(floor)
-        contrast = (finer.total - coarser.total) / (finer.total + coarser.total + floor)
-        features = _distinct([*own, *finer.features(floor), contrast, contrast * contrast])
-        means = [*coarser.means.values(), *finer.means.values()]
+        own = reduced.features(floor)
+        contrast = (full.total - reduced.total) / (full.total + reduced.total + floor)
+        features = _distinct([*own, *full.features(floor), contrast, contrast * contrast])
+        means = [*reduced.means.values(), *full.means.values()]
         features += [contrast * x for x in means if len(means) <= _FEW]
         controls = [intensity - value, surprise]
-        for channel, rate in (finer.rates | self.known_rates(finer)).items():
+        for channel, rate in (full.rates | self.known_rates(full)).items():
             innovation = self.firings(channel) - weight * rate
             controls += [innovation, *(innovation * x for x in features)]
-        known, factors = self.finer_means(finer), [1.0, *own, floor / (coarser.total + floor)]
-        gaps = [known[name] - mean for name, mean in coarser.means.items() if name in known]
-        for gap in [*gaps, finer.total - coarser.total]:
+        known, factors = self.full_means(full), [1.0, *own, floor / (reduced.total + floor)]
+        gaps = [known[name] - mean for name, mean in reduced.means.items() if name in known]
+        for gap in [*gaps, full.total - reduced.total]:
             controls += [(weight * gap) * x for x in factors]
         return value, controls, features
 

@@ -11,7 +11,7 @@ from ..system.timing import timing_of
 NONE = -1
 
 
-class Plan(Struct):
+class ObserverTables(Struct):
     """Its reactions are the `unseen` ones, then those of each channel from `first` to `last`."""
 
     unseen: int
@@ -32,10 +32,10 @@ class Plan(Struct):
     #: Whether any of its laws reads the time, and whether a channel's does.
     timed: bool
     channels_timed: bool
-    #: Per term: 1 if this is its finer observer, -1 if its coarser, and else 0.
+    #: Per term: 1 if this is its full observer, -1 if its reduced, and else 0.
     sign: Reals
     #: Per term: whether it takes exactly the rated channels. Their integral is then minus the
-    #: logarithm of the surviving mass. If some term does not, the plan is `partial`.
+    #: logarithm of the surviving mass. If some term does not, the tables is `partial`.
     whole: Flags
     partial: bool
     #: Terms by channels: the term's channel that this one is part of, or NONE.
@@ -44,7 +44,7 @@ class Plan(Struct):
     split: Flags
 
 
-def make_plan(problem: Problem, number: int) -> Plan:
+def tabulate_observer(problem: Problem, number: int) -> ObserverTables:
     """Tabulate one of a problem's observers."""
     net, observer = problem.net, problem.observers[number]
     order = [*observer.unseen, *(k for channel in observer.channels for k in channel)]
@@ -67,7 +67,7 @@ def make_plan(problem: Problem, number: int) -> Plan:
     rated = informative | scored.any(axis=0)
     whole = (sign != 0) & (scored == rated).all(axis=1)
     resets = timing_of(net).resets
-    return Plan(
+    return ObserverTables(
         unseen=len(observer.unseen),
         shifts=shifts,
         hidden=np.array([net.dynamic.index(name) for name in observer.hidden], np.int64),

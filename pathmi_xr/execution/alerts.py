@@ -11,7 +11,7 @@ from ..errors import FailedSampleWarning, PathmiWarning, StartWarning
 from ..filters.parameter_quadrature import ACCEPTED
 from ..filters.protocol import Filter, Settings
 from ..filters.registry import advise
-from ..initial.distribution import StartLaw
+from ..initial.distribution import InitialDistribution
 from ..model.expression import TIME
 from ..simulation import status
 from ..simulation.request import Outcome, Paths
@@ -66,24 +66,29 @@ def doubts_about(
     ]
 
 
-def alerts_about_start(law: StartLaw, filtered: bool, error: float) -> Iterator[Warning]:
-    """Say what was done where the law at time 0 could not be listed."""
-    if filtered and law.sampled:
-        how = f", each after a burn-in of {law.burn_in:.3g}" if law.burn_in else ""
+def alerts_about_start(
+    distribution: InitialDistribution, filtered: bool, error: float
+) -> Iterator[Warning]:
+    """Say what was done where the distribution at time 0 could not be listed."""
+    if filtered and distribution.sampled:
+        how = (
+            f", each after a burn-in of {distribution.burn_in:.3g}" if distribution.burn_in else ""
+        )
         known = (
             f" The mean of initial_information is good to about {error:.1g} nats." if error else ""
         )
         yield StartWarning(
             "The law at time 0 has too many states to list. Each filter starts from the nearest of "
-            f"{law.ensemble_size:,} drawn states{how}.{known}"
+            f"{distribution.ensemble_size:,} drawn states{how}.{known}"
         )
-    if law.matched:
+    if distribution.matched:
         yield StartWarning(
             "The stationary distribution is too large to solve for, and too slow to reach by "
             "simulation. Cells start with its means and covariances in the linear noise "
-            f"approximation, which are exact for linear laws, and then run for {law.burn_in:.3g}."
+            "approximation, which are exact for linear laws, and then run for "
+            f"{distribution.burn_in:.3g}."
         )
-    if law.net.stationary and law.is_still:
+    if distribution.net.stationary and distribution.is_still:
         yield StartWarning(
             "The network dies out, so nothing happens in its stationary state. For the time before "
             'that, use start="initial".'
@@ -96,8 +101,8 @@ def explain_failure(
     """The cause and the remedy, for the first sample with a status."""
     sample, known = int(np.argmax(outcome.status == code)), dict(method.failures if method else {})
     if template := (_FAILURES | known).get(code):
-        found = {name: values[sample] for name, values in outcome.diagnostics.items()}
-        return advise(template.format(**settings, **found))
+        diagnostics = {name: values[sample] for name, values in outcome.diagnostics.items()}
+        return advise(template.format(**settings, **diagnostics))
     moment = dict(zip((TIME, *timing_of(paths.net).held), outcome.moment[sample], strict=False))
     fault = describe_fault(paths.net, {**paths.point, **moment}, outcome.ending[sample])
     return fault or "The propensities overflowed; check the model for runaway growth."

@@ -13,11 +13,10 @@ from ..filters.parameter_quadrature import run_from
 from ..filters.protocol import Filter, Settings, Task, number
 from ..filters.readout import Readout, readout_rows
 from ..filters.registry import FILTERS
-from ..initial.distribution import start_law, started
+from ..initial.distribution import initial_distribution, started
 from ..initial.drawing import Columns
 from ..model.distributions import NODES
 from ..model.expression import TIME, evaluate
-from ..model.network import Network
 from ..model.values import point_values
 from ..observation.observers import (
     Problem,
@@ -32,6 +31,7 @@ from ..simulation.unfiltered import simulate
 from ..system.lowering import present
 from ..system.mesh import make_mesh
 from ..system.onset import first_shared_jump
+from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 from .alerts import alerts_about, alerts_about_start, doubts_about
 from .graph import Graph, Lazy, digest
@@ -52,7 +52,7 @@ class Job:
     A point is a value for each of the `names`. A `scored` filter also sums its log-likelihood.
     """
 
-    net: Network
+    net: ReactionSystem
     names: tuple[str, ...]
     times: np.ndarray
     seed: int
@@ -96,17 +96,19 @@ class Job:
     def variables(self) -> dict[str, tuple[str, ...]]:
         """Each variable of the result, with its dimensions after those of the sweep."""
         paths, single = ("sample", "time"), [*map(label_of_draw, self.drawn)]
-        found: dict[str, tuple[str, ...]] = {"counts": ("species", *paths)}
+        variables: dict[str, tuple[str, ...]] = {"counts": ("species", *paths)}
         if self.source:
-            found = {"mutual_information": paths, "transfer_entropy": ("direction", *paths)}
+            variables = {"mutual_information": paths, "transfer_entropy": ("direction", *paths)}
             single += ["initial_information", "initial_error"] * self.has_random_start
         elif self.observed:
-            found |= dict.fromkeys(("conditional_mean", "conditional_variance"), found["counts"])
+            variables |= dict.fromkeys(
+                ("conditional_mean", "conditional_variance"), variables["counts"]
+            )
         if self.bins:
-            found["conditional_distribution"] = ("species", *paths, "count")
-        found |= {"log_likelihood": paths} if self.scored else {}
+            variables["conditional_distribution"] = ("species", *paths, "count")
+        variables |= {"log_likelihood": paths} if self.scored else {}
         single += ["start_burn_in"] * self.net.stationary
-        return found | dict.fromkeys(
+        return variables | dict.fromkeys(
             (*single, "status", "events", *self.diagnostics()), ("sample",)
         )
 
@@ -130,12 +132,14 @@ class Job:
     def run(self, paths: Paths, draws: Columns | None) -> Outcome:
         """Simulate or filter some paths. With a random start, they begin at their `draws`."""
         method, problem = self.filter(), self.problem()
-        law = start_law(self.net, paths.point) if draws is not None else None
+        distribution = initial_distribution(self.net, paths.point) if draws is not None else None
         if method is None:
-            return simulate(started(paths, law, draws or {}, 1) if law else paths)
+            return simulate(started(paths, distribution, draws or {}, 1) if distribution else paths)
         readout = self.readout() if self.observed else None
         task = Task(problem, paths, self.settings, self.estimator, readout, audited=True)
-        return run_from(method, task, law, draws or {}) if law else method.run(task)
+        return (
+            run_from(method, task, distribution, draws or {}) if distribution else method.run(task)
+        )
 
 
 #: Gives every variable for one point's values and some samples, and adds to a list of warnings.
@@ -183,23 +187,25 @@ def run_point(
     """The `PointRunner` for simulated paths."""
     paths, draws, single = job.paths(values, samples, stop), None, Columns()
     if job.has_random_start:
-        law = start_law(job.net, paths.point)
-        draws = law.draw(job.seed, samples)
+        distribution = initial_distribution(job.net, paths.point)
+        draws = distribution.draw(job.seed, samples)
         single = {label_of_draw(name): draws[name] for name in job.drawn}
-        single["start_burn_in"], error = np.full(len(samples), law.burn_in), 0.0
+        single["start_burn_in"], error = np.full(len(samples), distribution.burn_in), 0.0
         if job.source:
             sides = job.source, job.target, job.given
-            single["initial_information"], error = law.information(sides, draws)
+            single["initial_information"], error = distribution.information(sides, draws)
             single["initial_error"] = np.full(len(samples), error)
-        alerts += alerts_about_start(law, bool(job.method), error)
+        alerts += alerts_about_start(distribution, bool(job.method), error)
     outcome = job.run(paths, draws)
     if job.source:
-        found = _information(job, paths, outcome, single.get("initial_information", np.zeros(1)))
+        variables = _information(
+            job, paths, outcome, single.get("initial_information", np.zeros(1))
+        )
     else:
-        found = species_variables(job, paths, outcome)
+        variables = species_variables(job, paths, outcome)
     alerts += alerts_about(paths, outcome, job.filter(), job.settings)
     alerts += _doubts(job, paths, outcome)
-    return single | finished(job, found, outcome, alerts)
+    return single | finished(job, variables, outcome, alerts)
 
 
 def _doubts(job: Job, paths: Paths, outcome: Outcome) -> list[Warning]:
@@ -219,27 +225,31 @@ def _trial_doubts(case: Identified[tuple[Job, Paths]]) -> set[str]:
     job, paths = case.value
     method = FILTERS[str(job.method)]
     samples = FIRST_TRIAL + np.arange(LANES if method.paths_in_step else _TRIAL_PATHS)
-    draws = start_law(job.net, paths.point).draw(0, samples) if job.has_random_start else None
+    draws = (
+        initial_distribution(job.net, paths.point).draw(0, samples)
+        if job.has_random_start
+        else None
+    )
     outcome = job.run(replace(paths, samples=samples, seed=0), draws)
     paths.stop.check()
     return set(map(str, doubts_about(outcome, method, np.mean)))
 
 
-def finished(job: Job, found: Columns, outcome: Outcome, alerts: list[Warning]) -> Columns:
+def finished(job: Job, variables: Columns, outcome: Outcome, alerts: list[Warning]) -> Columns:
     """Some variables over time, with NaN where a sample has failed, and the diagnostics."""
     if (missed := np.arange(len(job.times)) >= outcome.reached[:, None]).any():
-        for name, array in found.items():
+        for name, array in variables.items():
             axis = job.variables()[name].index("sample")
             np.moveaxis(array, (axis, axis + 1), (0, 1))[missed] = np.nan
-    if job.bins and (found["conditional_distribution"].sum(axis=-1) < 1 - 1e-6).any():
+    if job.bins and (variables["conditional_distribution"].sum(axis=-1) < 1 - 1e-6).any():
         message = (
             f"Some probability lies above the largest count of conditional_distribution, "
             f"{job.bins - 1}. Pass a larger one, as in distribution={2 * job.bins}."
         )
         alerts.append(PathmiWarning(message))
     for name in job.diagnostics():
-        found[name] = outcome.diagnostics.get(name, np.zeros(len(outcome.status)))
-    return found | {"status": outcome.status, "events": outcome.events}
+        variables[name] = outcome.diagnostics.get(name, np.zeros(len(outcome.status)))
+    return variables | {"status": outcome.status, "events": outcome.events}
 
 
 def _information(job: Job, paths: Paths, outcome: Outcome, initial: np.ndarray) -> Columns:
@@ -287,10 +297,10 @@ def species_variables(job: Job, paths: Paths, outcome: Outcome) -> Columns:
     least = [0.0 if name in net.moving else -np.inf for name in job.filtered()]
     means[rows] = np.maximum(counts[rows] + records["deviations"], np.reshape(least, (-1, 1, 1)))
     variances[rows] = np.maximum(records["variances"], 0)
-    found = {"counts": counts, "conditional_mean": means, "conditional_variance": variances}
+    variables = {"counts": counts, "conditional_mean": means, "conditional_variance": variances}
     if job.bins:
         distribution = (counts.round()[..., None] == np.arange(job.bins)).astype(float)
         histograms = records["histograms"].reshape(len(rows), job.bins, *counts.shape[1:])
         distribution[rows] = np.moveaxis(histograms, 1, -1)
-        found["conditional_distribution"] = distribution
-    return found | ({"log_likelihood": records["terms"][0]} if job.scored else {})
+        variables["conditional_distribution"] = distribution
+    return variables | ({"log_likelihood": records["terms"][0]} if job.scored else {})

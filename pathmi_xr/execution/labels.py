@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..filters.registry import FILTERS
 from ..model.network import Network
-from ..simulation.convergence import Doubt
+from ..simulation.convergence import ConvergenceStatus
 from ..simulation.status import MEANINGS
 from ..version import FORMAT_VERSION, __version__
 
@@ -97,7 +97,7 @@ def describe(name: str) -> dict[str, object]:
     """The attributes of one of the package's variables."""
     label = (_labels() | _RATE_LABELS | _OTHER_LABELS)[name]
     attrs: dict[str, object] = dict(zip(("long_name", "units"), label, strict=True))
-    flags = {"status": MEANINGS, "doubt": {x.value: x.name.lower() for x in Doubt}}
+    flags = {"status": MEANINGS, "doubt": {x.value: x.name.lower() for x in ConvergenceStatus}}
     if name in flags:
         attrs["flag_values"] = np.array(list(flags[name]), np.int8)
         attrs["flag_meanings"] = " ".join(flags[name].values())

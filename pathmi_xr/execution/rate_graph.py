@@ -36,48 +36,52 @@ _FLOW_KINDS: Kinds = {
 }
 
 
-def _pilot(job: RateJob, given: np.ndarray) -> Planned:
-    return stoppable(lambda stop: RatePoint(job, given, stop).plan())
+def _pilot(job: RateJob, overrides: np.ndarray) -> Planned:
+    return stoppable(lambda stop: RatePoint(job, overrides, stop).plan())
 
 
-def _share(job: RateJob, given: np.ndarray, planned: Planned, number: np.ndarray) -> Shares:
-    return stoppable(lambda stop: RatePoint(job, given, stop).share(planned, int(number[0])))
+def _share(job: RateJob, overrides: np.ndarray, planned: Planned, number: np.ndarray) -> Shares:
+    return stoppable(lambda stop: RatePoint(job, overrides, stop).share(planned, int(number[0])))
 
 
-def _rate_values(found: Estimate, infinite: bool) -> dict[str, object]:
+def _rate_values(estimate: Estimate, infinite: bool) -> dict[str, object]:
     """The variables of one pair. Its mutual information may be `infinite`."""
-    rates = np.stack([found.means, found.errors], axis=1)
+    rates = np.stack([estimate.means, estimate.errors], axis=1)
     return {
         "mutual_information_rate": [np.inf, np.nan] if infinite else rates[-1],
         "transfer_entropy_rate": rates[:-1],
-        "converged": not found.doubt,
-        **{name: getattr(found, name) for name in (*_CHOICES, "work")},
+        "converged": not estimate.doubt,
+        **{name: getattr(estimate, name) for name in (*_CHOICES, "work")},
     }
 
 
-def _flow_values(found: list[Estimate], size: int) -> dict[str, object]:
+def _flow_values(estimates: list[Estimate], size: int) -> dict[str, object]:
     """The pairs are those above the diagonal, row by row."""
     above, rates = np.triu_indices(size, 1), np.full((size, size, 2), np.nan)
-    rates[above], rates[above[::-1]] = np.array([(x.means, x.errors) for x in found]).T[:2].mT
+    rates[above], rates[above[::-1]] = np.array([(x.means, x.errors) for x in estimates]).T[:2].mT
     values: dict[str, object] = {"transfer_entropy_rate": rates}
     for name, kind in _CHOICES.items():
         values[name] = table = np.full((size, size), "none" if name == "method" else 0, kind)
-        table[above] = table[above[::-1]] = [getattr(each, name) for each in found]
+        table[above] = table[above[::-1]] = [getattr(each, name) for each in estimates]
     return values | {
-        "converged": not any(x.doubt for x in found),
-        "work": sum(x.work for x in found),
+        "converged": not any(x.doubt for x in estimates),
+        "work": sum(x.work for x in estimates),
     }
 
 
 def _result(
-    job: RateJob, given: list[np.ndarray], planned: Planned, shares: list[Shares], size: int
+    job: RateJob, overrides: list[np.ndarray], planned: Planned, shares: list[Shares], size: int
 ) -> dict[str, np.ndarray]:
-    point = RatePoint(job, given[0], Stop())
-    found = stoppable(lambda stop: RatePoint(job, given[0], stop).estimates(planned, shares))
-    send(point.alerts(found))
+    point = RatePoint(job, overrides[0], Stop())
+    estimates = stoppable(
+        lambda stop: RatePoint(job, overrides[0], stop).estimates(planned, shares)
+    )
+    send(point.alerts(estimates))
     if size:
-        return as_block(_flow_values(found, size), _FLOW_KINDS, given[0])
-    return as_block(_rate_values(found[0], point.has_shared_jumps(planned)), _RATE_KINDS, given[0])
+        return as_block(_flow_values(estimates, size), _FLOW_KINDS, overrides[0])
+    return as_block(
+        _rate_values(estimates[0], point.has_shared_jumps(planned)), _RATE_KINDS, overrides[0]
+    )
 
 
 def as_block(

@@ -7,11 +7,11 @@ import numpy as np
 from ..errors import RecordWarning
 from ..filters.parameter_quadrature import allowed_change
 from ..filters.registry import FILTERS, advise, with_role
-from ..initial.distribution import start_law
+from ..initial.distribution import initial_distribution
 from ..initial.drawing import Columns, rows_of
 from ..model.distributions import REACH, REACHES, narrowing
 from ..simulation import status
-from ..simulation.recorded import given_events, other_starts, with_dependents
+from ..simulation.recorded import other_starts, recorded_events, with_dependents
 from ..simulation.request import Outcome, Paths, Stop
 from .alerts import alerts_about, alerts_about_start, doubts_about
 from .job import Job, finished, species_variables
@@ -29,7 +29,7 @@ def _filtered(job: Job, paths: Paths, firsts: Columns) -> Outcome:
     barred = other_starts(net, paths.point, firsts, job.names)[1]
     possible = ~np.any([np.zeros(size, bool), *barred.values()], axis=0)
     if job.has_random_start:
-        law = start_law(net, paths.point)
+        law = initial_distribution(net, paths.point)
         counts = {x: y.repeat(size) for x, y in law.draw(0, np.arange(1)).items()}
         possible &= law.allows(counts | firsts, observer)
     counts = with_dependents(observer, paths.point, counts | firsts)
@@ -56,10 +56,10 @@ def _following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warni
     if not job.has_random_start or not method.far_out:
         return outcome
     pending = np.flatnonzero(np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)))
-    sampled, changed = start_law(job.net, paths.point).sampled, False
+    sampled, changed = initial_distribution(job.net, paths.point).sampled, False
     for reach in REACHES[1:]:
         point = {**paths.point, REACH: reach}
-        if not len(pending) or start_law(job.net, point).sampled != sampled:
+        if not len(pending) or initial_distribution(job.net, point).sampled != sampled:
             break
         settings = {**job.settings, **method.far_out(job.settings, _LEFT_OUT * narrowing(point))}
         own = replace(paths.select(pending), point=point), _cells(firsts, pending)
@@ -103,8 +103,8 @@ def run_recorded(
     paths = job.paths(values, np.array([x.number for x in samples]), stop)
     firsts = dict(zip(job.observed, np.array([x.counts[0] for x in samples]).T, strict=True))
     if job.has_random_start:
-        alerts += alerts_about_start(start_law(net, paths.point), True, 0.0)
-    events, until = given_events(net, paths.point, observer, job.observed, [*samples], times[-1])
+        alerts += alerts_about_start(initial_distribution(net, paths.point), True, 0.0)
+    events, until = recorded_events(net, paths.point, observer, job.observed, [*samples], times[-1])
     outputs = np.minimum(np.searchsorted(times, events.ends) + 1, len(times))
     paths = replace(paths, events=events, outputs=outputs)
     outcome = _following_tails(job, paths, firsts, alerts)
@@ -115,19 +115,24 @@ def run_recorded(
     alerts += alerts_about(paths, outcome, job.filter(), job.settings)
     alerts += _misfits(job, outcome)
 
-    found = species_variables(job, paths, outcome)
-    found["counts"][[job.species.index(name) for name in job.filtered()]] = np.nan
-    likelihood, late = found["log_likelihood"], np.arange(len(times)) >= outcome.reached[:, None]
+    variables = species_variables(job, paths, outcome)
+    variables["counts"][[job.species.index(name) for name in job.filtered()]] = np.nan
+    likelihood, late = (
+        variables["log_likelihood"],
+        np.arange(len(times)) >= outcome.reached[:, None],
+    )
     last = likelihood[np.arange(len(samples)), outputs - 1]
     rest = np.select(
         [outcome.status == status.IMPOSSIBLE_RECORD, outcome.status != 0], [-np.inf, np.nan], last
     )
     likelihood = np.where(late, rest[:, None], likelihood)
     outcome.reached = np.minimum(outcome.reached, np.searchsorted(times, events.ends, "right"))
-    found = finished(job, found, outcome, alerts) | {"log_likelihood": likelihood}
+    variables = finished(job, variables, outcome, alerts) | {"log_likelihood": likelihood}
     if net.stationary:
-        found["start_burn_in"] = np.full(len(samples), start_law(net, paths.point).burn_in)
-    return found
+        variables["start_burn_in"] = np.full(
+            len(samples), initial_distribution(net, paths.point).burn_in
+        )
+    return variables
 
 
 def _misfits(job: Job, outcome: Outcome) -> list[Warning]:

@@ -9,11 +9,17 @@ import numpy as np
 from ..errors import OptimumWarning
 from ..model.values import point_values, resolve
 from ..observation.observers import information_problem
-from ..optimize.response_surface import Box, Climb, stencil_size, top_of_glances, top_of_theory
-from ..optimize.surrogate import by_theory, glance
+from ..optimize.response_surface import (
+    Box,
+    SearchState,
+    maximize_by_nelder_mead,
+    maximize_by_sobol_search,
+    stencil_size,
+)
+from ..optimize.surrogate import by_theory, surrogate_rate
 from ..simulation.request import Stop
 from ..stationary.estimate import SHARES
-from ..stationary.job import Cell, RateJob, RatePoint
+from ..stationary.job import QuadratureNode, RateJob, RatePoint
 from ..stationary.pilot import NEVER_STATIONARY
 from .graph import Graph, Kinds, Lazy
 from .local import send
@@ -47,12 +53,12 @@ class Search:
     def free(self) -> tuple[str, ...]:
         return self.job.names[-len(self.box.lows) :]
 
-    def point(self, given: np.ndarray, values: np.ndarray, stop: Stop) -> RatePoint:
+    def point(self, overrides: np.ndarray, values: np.ndarray, stop: Stop) -> RatePoint:
         job = replace(self.job, seed=self.job.seed ^ _SEARCH_SEED)
-        return RatePoint(job, np.append(given, values), stop)
+        return RatePoint(job, np.append(overrides, values), stop)
 
 
-def _by_theory(search: Search, given: np.ndarray) -> tuple[np.ndarray | None, bool]:
+def _by_theory(search: Search, overrides: np.ndarray) -> tuple[np.ndarray | None, bool]:
     """The analytical optimum, if there is one, and whether the theory holds there."""
     job, (source, target, third) = search.job, search.job.pairs[0]
     if job.net.timed or job.net.random:
@@ -60,92 +66,96 @@ def _by_theory(search: Search, given: np.ndarray) -> tuple[np.ndarray | None, bo
     problem = information_problem(job.net, source, target, job.observe, third)
 
     def rates(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.hstack([np.tile(given.ravel(), (len(values), 1)), values])
+        rows = np.hstack([np.tile(overrides.ravel(), (len(values), 1)), values])
         return by_theory(problem, resolve(job.net, dict(zip(job.names, rows.T, strict=True))))
 
-    best = top_of_theory(search.box, lambda values: rates(values)[0])
+    best = maximize_by_sobol_search(search.box, lambda values: rates(values)[0])
     return best, best is not None and bool(rates(search.box.values(best[None]))[1][0])
 
 
-def _start(search: Search, given: np.ndarray) -> Climb:
-    def work(stop: Stop) -> Climb:
+def _start(search: Search, overrides: np.ndarray) -> SearchState:
+    def work(stop: Stop) -> SearchState:
         job = search.job
 
         def rate(values: np.ndarray) -> tuple[float, float]:
             """Random values are in the middle of their laws here."""
-            point = search.point(given, values, stop)
-            typical = point_values(job.net, point.given)
+            point = search.point(overrides, values, stop)
+            typical = point_values(job.net, point.overrides)
             cell = tuple((name, typical[name]) for name in job.net.random)
-            return glance(point.question(Cell(cell, 0, job.precision, job.max_work)))
+            return surrogate_rate(
+                point.request(QuadratureNode(cell, 0, job.precision, job.max_work))
+            )
 
-        return Climb(search.box, top_of_glances(search.box, rate, *_by_theory(search, given)))
+        return SearchState(
+            search.box, maximize_by_nelder_mead(search.box, rate, *_by_theory(search, overrides))
+        )
 
     return stoppable(work)
 
 
-def _probe(search: Search, given: np.ndarray, climb: Climb, number: np.ndarray) -> Probed:
+def _probe(search: Search, overrides: np.ndarray, state: SearchState, number: np.ndarray) -> Probed:
     def work(stop: Stop) -> Probed:
-        point = search.point(given, search.box.values(points[number[0]]), stop)
+        point = search.point(overrides, search.box.values(points[number[0]]), stop)
         planned = point.plan()
         (rate, error), doubt = planned[0][1][0].preview, planned[0][1][0].doubt
         if len(planned) > 1 or not (doubt or error <= search.job.precision * rate):
-            (found,) = point.estimates(planned, [point.share(planned, i) for i in range(SHARES)])
-            rate, error, doubt = found.means[-1], found.errors[-1], found.doubt
+            (estimate,) = point.estimates(planned, [point.share(planned, i) for i in range(SHARES)])
+            rate, error, doubt = estimate.means[-1], estimate.errors[-1], estimate.doubt
         return [(np.nan if doubt in NEVER_STATIONARY else rate, error)]
 
-    return stoppable(work) if number[0] < len(points := climb.points()) else []
+    return stoppable(work) if number[0] < len(points := state.points()) else []
 
 
-def _step(search: Search, climb: Climb, probes: list[Probed]) -> Climb:
-    found = np.array([x for each in probes for x in each]).T
-    return climb.after(found[0], found[1], search.job.precision) if found.size else climb
+def _step(search: Search, state: SearchState, probes: list[Probed]) -> SearchState:
+    rates = np.array([x for each in probes for x in each]).T
+    return state.after(rates[0], rates[1], search.job.precision) if rates.size else state
 
 
-def _best(search: Search, given: np.ndarray, climb: Climb) -> np.ndarray:
-    return np.append(given, search.box.values(climb.centre)).reshape(*given.shape[:-1], -1)
+def _best(search: Search, overrides: np.ndarray, state: SearchState) -> np.ndarray:
+    return np.append(overrides, search.box.values(state.centre)).reshape(*overrides.shape[:-1], -1)
 
 
-def _alerts(search: Search, climb: Climb) -> Iterator[Warning]:
-    for name in np.compress(climb.at_bound, search.free):
+def _alerts(search: Search, state: SearchState) -> Iterator[Warning]:
+    for name in np.compress(state.at_bound, search.free):
         yield OptimumWarning(
             f"The best {name} lies on a bound (see at_bound). Widen its range, or give the network "
             "a budget as a dependent parameter."
         )
-    for name in np.compress(climb.flat | np.zeros(len(search.free), bool), search.free):
+    for name in np.compress(state.flat | np.zeros(len(search.free), bool), search.free):
         yield OptimumWarning(
             f"The top is flat in {name} (see flat). Twice or half its best value does as well, "
             "within the precision, if the others follow. A smaller precision may tell them apart."
         )
-    if not climb.settled:
+    if not state.settled:
         yield OptimumWarning(
             "The search has not settled (see settled). The rate was still rising, or there is no "
             "stationary rate close by. Search again in narrower ranges around the optimum."
         )
 
 
-def _report(search: Search, given: np.ndarray, climb: Climb) -> dict[str, np.ndarray]:
-    send(_alerts(search, climb))
+def _report(search: Search, overrides: np.ndarray, state: SearchState) -> dict[str, np.ndarray]:
+    send(_alerts(search, state))
     values = {
-        "optimum": search.box.values(climb.centre),
-        "at_bound": climb.at_bound,
-        "flat": np.broadcast_to(climb.flat, len(search.free)),
-        "settled": climb.settled,
+        "optimum": search.box.values(state.centre),
+        "at_bound": state.at_bound,
+        "flat": np.broadcast_to(state.flat, len(search.free)),
+        "settled": state.settled,
     }
-    return as_block(values, _KINDS, given)
+    return as_block(values, _KINDS, overrides)
 
 
 def lazy_optimum(search: Search, sweep: Sweep) -> Lazy:
     """The best values at each point of a sweep, and the variables of the rate there."""
     graph, dims, fan = Graph(search, sweep), sweep.dims, (*sweep.dims, "point of the stencil")
     own, numbers = (search, None, *graph.points), graph.numbers(stencil_size(len(search.free)))
-    climbs = graph.layer("start", dims, _start, *own, concatenate=True)
+    states = graph.layer("start", dims, _start, *own, concatenate=True)
     for i in range(_ROUNDS):
-        call = _probe, *own, climbs, dims, numbers, fan[-1:]
+        call = _probe, *own, states, dims, numbers, fan[-1:]
         probes = graph.layer(f"stencil-{i}", fan, *call, concatenate=True)
-        climbs = graph.layer(f"step-{i}", dims, _step, search, None, climbs, dims, probes, fan)
+        states = graph.layer(f"step-{i}", dims, _step, search, None, states, dims, probes, fan)
     axes, added = (*dims, "all values"), {"all values": len(search.job.names)}
-    ended = *own, climbs, dims
+    ended = *own, states, dims
     best = graph.layer("best", axes, _best, *ended, kind=float, new_axes=added, concatenate=True)
     reports = graph.layer("search", dims, _report, *ended, concatenate=True)
-    found = graph.variables(reports, _KINDS, {"parameter": len(search.free)})
-    return found | rates_at(graph, search.job, (best, axes))
+    variables = graph.variables(reports, _KINDS, {"parameter": len(search.free)})
+    return variables | rates_at(graph, search.job, (best, axes))

@@ -22,7 +22,8 @@ from ..model.values import (
     resolve,
     settable,
 )
-from ..system.lowering import with_given
+from ..system.lowering import with_overrides
+from ..system.reaction_system import ReactionSystem
 from ..system.validation import with_limits
 from .labels import reserved_names
 
@@ -31,15 +32,15 @@ Parameters: TypeAlias = Mapping[str, ArrayLike] | xr.Dataset | None
 
 @dataclass(frozen=True)
 class Sweep:
-    """`given` holds the arguments. `values` holds every value at every point, flattened.
+    """`overrides` holds the arguments, and `values` every value at every point, flattened.
 
     `model` is the user's network. `net` is the one to compute with, whose laws take their limits
     where these values need it.
     """
 
     model: Network
-    net: Network
-    given: dict[str, xr.DataArray]
+    net: ReactionSystem
+    overrides: dict[str, xr.DataArray]
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     coords: dict[Hashable, xr.Variable]
@@ -51,8 +52,8 @@ class Sweep:
 
     def grid(self) -> np.ndarray:
         """The given values, with one last axis over their names."""
-        columns = np.array([self.values[name] for name in self.given]).reshape(-1, self.size)
-        return columns.T.reshape(*self.shape, len(self.given))
+        columns = np.array([self.values[name] for name in self.overrides]).reshape(-1, self.size)
+        return columns.T.reshape(*self.shape, len(self.overrides))
 
     def points(self) -> Iterator[dict[str, float]]:
         """All values at each point."""
@@ -61,19 +62,19 @@ class Sweep:
     def some_points(self) -> list[dict[str, float]]:
         """All values at the first, the middle and the last point, for checks at the call."""
         rows = self.grid().reshape(self.size, -1)[sorted({0, self.size // 2, self.size - 1})]
-        return [point_values(self.net, dict(zip(self.given, row, strict=True))) for row in rows]
+        return [point_values(self.net, dict(zip(self.overrides, row, strict=True))) for row in rows]
 
     def describe(self, points: np.ndarray) -> str:
         """Where some points lie, to follow the subject of a message."""
         if not self.dims:
             return ""
-        swept = [name for name, array in self.given.items() if array.ndim]
+        swept = [name for name, array in self.overrides.items() if array.ndim]
         first = ", ".join(f"{name} = {self.values[name][points[0]]:.6g}" for name in swept)
         return f" at {len(points)} of {self.size} points (the first is {first})"
 
     def to_json(self) -> str:
         """The arguments, in the form that `from_json` reads."""
-        entries = {name: _record(x) if x.ndim else float(x) for name, x in self.given.items()}
+        entries = {name: _record(x) if x.ndim else float(x) for name, x in self.overrides.items()}
         return json.dumps(entries, default=str, ensure_ascii=False)
 
 
@@ -109,7 +110,7 @@ def make_sweep(
     net: Network,
     parameters: Parameters,
     taken: Iterable[str] = (),
-    lower: Callable[[Network], Network] = lambda net: net,
+    lower: Callable[[ReactionSystem], ReactionSystem] = lambda net: net,
 ) -> Sweep:
     """Check and broadcast `parameters`. `taken` names variables beyond those of every result.
 
@@ -120,19 +121,21 @@ def make_sweep(
         parameters = _from_dataset(net, parameters)
     if parameters is not None and not isinstance(parameters, Mapping):
         raise ValueError('parameters must be a Dataset or a mapping, as in {"k1": [1, 2]}.')
-    given = {}
+    overrides = {}
     for key, value in (parameters or {}).items():
         name = settable(net, key)
-        if name in given:
+        if name in overrides:
             raise ValueError(f"parameters gives {name} twice, in two spellings; keep one.")
-        given[name] = array = _as_array(name, value)
+        overrides[name] = array = _as_array(name, value)
         if array.dims == (name,) and (alias := canonical(key)) != name:
-            given[name] = xr.DataArray(array.values, {alias: array.values})
-    _add_named_coordinates(net, given)
+            overrides[name] = xr.DataArray(array.values, {alias: array.values})
+    _add_named_coordinates(net, overrides)
     # Only the order of what is swept shows in a result, so no other order may enter its key.
-    given = dict(sorted(given.items(), key=lambda item: (1, "") if item[1].ndim else (0, item[0])))
+    overrides = dict(
+        sorted(overrides.items(), key=lambda item: (1, "") if item[1].ndim else (0, item[0]))
+    )
     try:
-        arrays = xr.broadcast(*xr.align(*given.values(), join="exact"))
+        arrays = xr.broadcast(*xr.align(*overrides.values(), join="exact"))
         coords = xr.merge([x.coords.to_dataset() for x in arrays], compat="equals", join="exact")
     except ValueError as error:
         raise ValueError(
@@ -140,7 +143,7 @@ def make_sweep(
         ) from None
     dims, shape = (arrays[0].dims, arrays[0].shape) if arrays else ((), ())
     labels = dict(coords.variables)
-    for name, array in given.items():
+    for name, array in overrides.items():
         if array.ndim:
             units = "molecules" if name in net.species else "model units"
             attrs = {"long_name": name, "units": units} | array.attrs
@@ -154,13 +157,16 @@ def make_sweep(
             f"{name!r} clashes with a dimension or variable of the results, so it cannot label a "
             "sweep; rename it."
         )
-    flat = {name: x.transpose(*dims).values.ravel() for name, x in zip(given, arrays, strict=True)}
+    flat = {
+        name: x.transpose(*dims).values.ravel() for name, x in zip(overrides, arrays, strict=True)
+    }
     values = resolve(net, flat)
     check_signs(net, values)
-    working = lower(with_given(net, given))
-    values = values if working is net else resolve(working, flat)
+    system = ReactionSystem.of(net)
+    working = lower(with_overrides(system, overrides))
+    values = values if working is system else resolve(working, flat)
     working = with_limits(working, values)
-    return Sweep(net, working, given, tuple(map(str, dims)), shape, labels, values)
+    return Sweep(net, working, overrides, tuple(map(str, dims)), shape, labels, values)
 
 
 def _as_array(name: str, value: ArrayLike) -> xr.DataArray:
@@ -179,20 +185,20 @@ def _is_named(net: Network, key: object) -> bool:
     return isinstance(key, str) and canonical(key) in dict(net.values + net.rules)
 
 
-def _add_named_coordinates(net: Network, given: dict[str, xr.DataArray]) -> None:
+def _add_named_coordinates(net: Network, overrides: dict[str, xr.DataArray]) -> None:
     """Have each coordinate that bears a name of the network set it, so that no label is untrue."""
-    for array in list(given.values()):
+    for array in list(overrides.values()):
         for key in (x for x in array.coords if _is_named(net, x)):
             name = settable(net, key)
             label = _as_array(name, array.coords[key])
-            if not given.setdefault(name, label).variable.equals(label.variable):
+            if not overrides.setdefault(name, label).variable.equals(label.variable):
                 raise ValueError(
                     f"{name} is also a coordinate of the sweep, with other values; "
                     "rename that coordinate."
                 )
-    for dim in {x for array in given.values() for x in array.dims if _is_named(net, x)}:
+    for dim in {x for array in overrides.values() for x in array.dims if _is_named(net, x)}:
         name = settable(net, dim)
-        if name not in given or given[name].dims != (dim,):
+        if name not in overrides or overrides[name].dims != (dim,):
             raise ValueError(
                 f"{name} is a dimension of the sweep, but has no values along it; "
                 "give it some, or rename that dimension."

@@ -1,1 +1,1 @@
-"""The filters, one to a folder, and what they share."""
+"""The filters, which find the marginal propensities along a path, and what they share."""

@@ -1,162 +1,91 @@
-"""Following one path at a time and scoring it, for filters that spend their lanes on states."""
+"""The event loop of the filters that follow one path at a time and spend their lanes on states.
+
+A filter keeps p(h, t), the distribution of the hidden counts h given what its observer has seen
+(Moor and Zechner, Eq. 5). The loop draws or replays the path. It has the filter *predict* up to the
+next event or output, *update* for the event, and *read out* at an output. A filter gives those
+operations to `event_loop`, which binds them at compile time.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._jit.cache import helper, inlined
-from .._jit.emit import call
-from .._jit.structs import Flags, Integers, RealCube, RealMatrix, Reals, Struct, aligned_zeros
 from .._jit.tape import STOP
-from ..estimators.control_variates import (
-    CONTROLLED,
-    NodeRows,
-    Readings,
-    Variates,
-    reading_rows,
-    stops,
-    trace_variates,
-)
-from ..estimators.observer_tables import NONE, Plan, make_plan
-from ..observation.observers import Problem
+from ..estimators.accumulate import Scoring
+from ..estimators.observer_tables import NONE, ObserverTables
 from ..simulation import status
 from ..simulation.batch import Batch, begin, draw, end, fault, pass_output
-from ..simulation.clock import PSEUDO_EVENTS, TICK
 from ..simulation.constants import CURRENT_COUNTS
-from ..simulation.request import Outcome
-from ..simulation.ssa import Draw
-from ..simulation.unfiltered import simulate
-from .protocol import Task
-from .readout import readout_rows
+from .magnus import count_parts, freeze
 
-#: Drawing in one lane alone takes this many times the work per event.
-_ALONE = 6.0
+#: When a filter is told that the propensities have changed: as a piece of time begins, for the
+#: instant of a stop, and as an interval of the mesh begins.
+PIECE, INSTANT, INTERVAL = range(3)
 
 
-@dataclass(frozen=True)
-class Program:
-    """What is compiled once for a problem and an estimator, whatever the filter."""
+def event_loop(
+    *,
+    initialize: Callable[[Any], int],
+    invalidate: Callable[[Any, int], None],
+    predict: Callable[[Any, float, float, int, bool], int],
+    update_jump: Callable[[Any, int], int],
+    read_out: Callable[[Any], None],
+) -> Callable[[Any], int]:
+    """The helper that filters the path that has begun, and returns its status.
 
-    draw: Draw
-    plans: list[Plan]
-    readings: list[Readings]
-    variates: Variates | None
-    nodes: int
+    Each operation takes the filter's `run`, a struct with a `batch`, a `scoring` and `pieces`, and
+    acts on all of its observers. Those that can fail return a status.
 
-    @staticmethod
-    def of(problem: Problem, estimator: str, nodes: int) -> "Program":
-        draw = Draw.of(problem.net, lanes=1)
-        plans = [make_plan(problem, number) for number in range(len(problem.observers))]
-        variates = None
-        if estimator in ("conditional", CONTROLLED):
-            variates = trace_variates(problem, draw.constants, estimator, nodes)
-        return Program(draw, plans, reading_rows(plans, estimator), variates, nodes)
+    - `initialize(run)` sets p at time 0.
+    - `invalidate(run, when)` says that the propensities have changed with time.
+    - `predict(run, start, end, reaction, last)` goes on under constant propensities, and scores the
+      silence. `reaction` fires at the end of the `last` such call, unless it is NONE.
+    - `update_jump(run, reaction)` conditions p on an event, and scores it.
+    - `read_out(run)` tallies the first observer's p at the output that is due.
+    """
 
+    @helper
+    def advance(run: Any, start: float, stop: float, reaction: int) -> int:
+        """Predict in pieces, and leave the propensities as they are at `stop`."""
+        parts, clock = count_parts(run.batch, run.pieces, stop - start), start
+        for part in range(parts + 1):
+            reached = stop
+            if parts:
+                reached = freeze(run.batch, start if part < parts else stop, stop, part, parts)
+                invalidate(run, PIECE if part < parts else INSTANT)
+            code, clock = predict(run, clock, reached, reaction, reached == stop), reached
+            if code != status.OK:
+                return code
+        return status.OK
 
-class Scoring(Struct):
-    """What to do with the filters: sum the terms, and read out the first."""
+    @helper
+    def follow(run: Any) -> int:
+        batch, scoring, clock, interval = run.batch, run.scoring, 0.0, -1.0
+        code = initialize(run)
+        while code == status.OK:
+            code = _next_stop(batch, scoring)
+            if code == status.OK and len(batch.interval) and batch.clock.number[0] != interval:
+                interval = batch.clock.number[0]
+                freeze(batch, clock, clock, 0, 1)
+                invalidate(run, INTERVAL)
+                code = predict(run, clock, clock, NONE, True)
+            while code == status.OK and not _is_passed_over(batch, scoring):
+                stop = min(batch.event_time[0], batch.next_output[0])
+                reaction = int(batch.reaction[0]) if batch.event_time[0] == stop else NONE
+                code, clock = advance(run, clock, stop, reaction), stop
+                if code != status.OK or reaction != NONE:
+                    break
+                if len(scoring.species):
+                    read_out(run)
+                if _write_output(batch, scoring):
+                    return status.OK
+            if code == status.OK:
+                code = update_jump(run, int(batch.reaction[0]))
+        return code
 
-    likelihood: bool
-    intensity: bool
-    #: The address of the tape of `Variates`, or 0 if the estimator needs none.
-    variates: int
-    #: That tape's rows: the fields of `NodeRows`, all readings, then what it sums and the features.
-    nodes: RealMatrix
-    weight: Reals
-    fired: Reals
-    summed: RealMatrix
-    features: RealMatrix
-    #: The work of a call to that tape, the work on this path so far, and its limit.
-    variates_work: float
-    work: float = 0.0
-    work_limit: float
-    total_work: Reals
-    #: Per event, whether some filter has to stop at it.
-    relevant: Flags
-    #: Per term: its two observers, its number of channels, and its sum so far.
-    finer: Integers
-    coarser: Integers
-    channels: Integers
-    sums: Reals
-    #: The `Readout`, and the fields of its `ReadoutRows` as views of the records.
-    species: Integers
-    weights: RealMatrix
-    node_axes: Integers
-    node_values: RealMatrix
-    bins: int
-    terms: RealCube
-    counts: RealCube
-    deviations: RealCube
-    variances: RealCube
-    histograms: RealCube
-
-
-def make_scoring(task: Task, program: Program, outcome: Outcome) -> Scoring:
-    """Tabulate a task's terms, or its readout."""
-    terms, readout, relevant = task.problem.terms, task.readout, stops(task.problem, task.estimator)
-    reactions = len(task.problem.net.reactions)
-    relevant, events = {*relevant, reactions + TICK}, range(reactions + len(PSEUDO_EVENTS))
-    rows = readout.rows if readout else readout_rows(0, 0, 0)
-    variates, first = program.variates, program.readings[-1].end
-    summed, records = (variates.summed, variates.records) if variates else (0, 0)
-    nodes = aligned_zeros(first + records, program.nodes)
-    return Scoring(
-        likelihood=bool(terms) and task.estimator == "likelihood",
-        intensity=bool(terms) and task.estimator == "intensity",
-        variates=variates.address if variates else 0,
-        nodes=nodes,
-        **NodeRows.of().views(nodes),  # type: ignore[arg-type]
-        summed=nodes[first : first + summed],
-        features=nodes[first + summed :],
-        variates_work=0.15 * len(variates.tape.nodes) * max(program.nodes / 4, 1)
-        if variates
-        else 0,
-        work_limit=task.work_limit,
-        total_work=outcome.work,
-        relevant=np.array([k in relevant for k in events]),
-        finer=np.array([term.finer for term in terms], np.int64),
-        coarser=np.array([term.coarser for term in terms], np.int64),
-        channels=np.array([len(term.channels) for term in terms], np.int64),
-        sums=np.zeros(len(terms)),
-        species=readout.species if readout else np.zeros(0, np.int64),
-        weights=readout.weights if readout else np.zeros((0, 0)),
-        node_axes=readout.nodes if readout else np.zeros(0, np.int64),
-        node_values=readout.values_at_nodes(task.paths) if readout else np.zeros((0, 0)),
-        bins=readout.bins if readout else 0,
-        **rows.views(outcome.records),  # type: ignore[arg-type]
-    )
-
-
-def run_with_retries(
-    task: Task, program: Program, attempt: Callable[[Task, Outcome, int], None], attempts: int
-) -> Outcome:
-    """Run all samples, then again with a higher level of effort those whose filter was lost."""
-    rows = program.variates.records if program.variates else len(task.problem.terms)
-    rows = task.readout.rows.end if task.readout else rows
-    outcome = Outcome.empty(task.paths, rows)
-    # Knowing where a path fails by itself spares the filter its events after the last output.
-    trial = simulate(task.paths)
-    paths, pending = replace(task.paths, outputs=trial.reached), np.flatnonzero(trial.reached)
-    for level in range(attempts):
-        if not len(pending):
-            break
-        part = replace(task, paths=paths.select(pending))
-        result = Outcome.empty(part.paths, rows)
-        attempt(part, result, level)
-        outcome.put(pending, result)
-        pending = pending[result.status == status.FILTER_LOST]
-    if task.paths.events:
-        outcome.status[pending] = status.IMPOSSIBLE_RECORD
-    # A path's own fault is the cause to report, even if it broke a filter a little earlier.
-    faulty = trial.status != status.OK
-    for name in ("status", "events", "ending", "moment"):
-        getattr(outcome, name)[faulty] = getattr(trial, name)[faulty]
-    outcome.work += (1 + _ALONE) * trial.work
-    if task.readout:
-        tallies = task.readout.rows.views(outcome.records)
-        tallies["variances"] -= tallies["deviations"] ** 2
-    return outcome
+    return follow
 
 
 @helper
@@ -178,18 +107,8 @@ def end_path(batch: Batch, scoring: Scoring, code: int) -> None:
     scoring.total_work[batch.position[0]] += scoring.work
 
 
-@inlined
-def score_nodes(batch: Batch, scoring: Scoring, reaction: int) -> None:
-    """Run the tape of `Variates`. The `reaction`, unless it is NONE, fires at the last node."""
-    for node in range(len(scoring.fired)):
-        scoring.fired[node] = NONE
-    scoring.fired[len(scoring.fired) - 1] = reaction
-    call(scoring.variates, scoring.nodes, scoring.nodes, batch.constants, 0)
-    scoring.work += scoring.variates_work
-
-
 @helper
-def next_stop(batch: Batch, scoring: Scoring) -> int:
+def _next_stop(batch: Batch, scoring: Scoring) -> int:
     """Draw up to the next event that a filter sees or that passes an output. Returns a status."""
     while not batch.constants[STOP]:
         due = draw(batch)
@@ -203,14 +122,14 @@ def next_stop(batch: Batch, scoring: Scoring) -> int:
 
 
 @inlined
-def is_passed_over(batch: Batch, scoring: Scoring) -> bool:
+def _is_passed_over(batch: Batch, scoring: Scoring) -> bool:
     """Whether the pending event was a stop only for the outputs before it, which are written."""
     unseen = not scoring.relevant[int(batch.reaction[0])]
     return unseen and batch.event_time[0] <= batch.next_output[0]
 
 
 @helper
-def write_output(batch: Batch, scoring: Scoring) -> bool:
+def _write_output(batch: Batch, scoring: Scoring) -> bool:
     """Record the sums, or the counts, at the output that is due. True if it was the last."""
     position, output = batch.position[0], batch.output[0]
     for term in range(len(scoring.sums)):
@@ -228,13 +147,15 @@ def write_output(batch: Batch, scoring: Scoring) -> bool:
 
 
 @helper
-def tally(batch: Batch, scoring: Scoring, plan: Plan, state: np.ndarray, weight: float) -> None:
+def tally(
+    batch: Batch, scoring: Scoring, tables: ObserverTables, state: np.ndarray, weight: float
+) -> None:
     """Add one hidden state to the readout at the output that is due."""
     position, output = batch.position[0], batch.output[0]
     for i in range(len(scoring.species)):
         deviation = 0.0
-        for j in range(len(plan.hidden)):
-            deviation += scoring.weights[i, j] * (state[j] - batch.counts[plan.hidden[j], 0])
+        for j in range(len(tables.hidden)):
+            deviation += scoring.weights[i, j] * (state[j] - batch.counts[tables.hidden[j], 0])
         if scoring.node_axes[i] != NONE:
             deviation = scoring.node_values[i, int(state[scoring.node_axes[i]])]
             deviation -= batch.counts[scoring.species[i], 0]
@@ -243,31 +164,3 @@ def tally(batch: Batch, scoring: Scoring, plan: Plan, state: np.ndarray, weight:
         value = int(batch.counts[scoring.species[i], 0] + deviation + 0.5)
         if 0 <= value < scoring.bins:
             scoring.histograms[i * scoring.bins + value, position, output] += weight
-
-
-@inlined
-def joined(plan: Plan, term: int, channel: int, rates: np.ndarray, first: int, step: int) -> float:
-    """The rate of a term's channel, from those of the plan's at `rates[first::step]`."""
-    total = 0.0
-    for c in range(len(plan.first)):
-        if plan.part_of[term, c] == channel:
-            total += rates[first + c * step]
-    return total
-
-
-@inlined
-def score_firing(scoring: Scoring, plan: Plan, channel: int, rates: np.ndarray) -> None:
-    """Add a firing to the likelihoods. `rates` are the channels' from just before it.
-
-    Only the fired channel's is read, unless that is `split`.
-    """
-    for term in range(len(scoring.sums) if scoring.likelihood else 0):
-        if plan.part_of[term, channel] != NONE:
-            rate = joined(plan, term, plan.part_of[term, channel], rates, 0, 1)
-            scoring.sums[term] += plan.sign[term] * np.log(rate)
-
-
-@inlined
-def divergence(a: float, b: float) -> float:
-    """The intensity estimator's integrand. It is infinite if only `a` is positive."""
-    return max(a * np.log(a / b) - a + b, 0.0) if a > 0.0 else b

@@ -1,4 +1,4 @@
-"""Laws in time, for the filters that need constant rates over a step.
+"""A Magnus integrator for laws in time, for the filters that need constant rates over a step.
 
 A piece of time is taken in two halves, each with its own blend of the rates at the piece's two
 Gauss points. That is the commutator-free Magnus method of order four. A piece that is short enough
@@ -20,14 +20,14 @@ from ..system.timing import timing_of
 from .protocol import Task
 
 _GAUSS, _LEAN = 0.5 - np.sqrt(3) / 6, np.sqrt(3) / 3
-#: A cell of the mesh is one piece at this tolerance.
-_PER_CELL = 1e-3
+#: An interval of the mesh is one piece at this tolerance.
+_PER_INTERVAL = 1e-3
 #: Below this tolerance, more pieces would only add rounding errors.
 _ROUNDING = 1e-12
 
 
 class Pieces(Struct):
-    """Per cell of the mesh: the longest piece, and the longest to take whole."""
+    """Per interval of the mesh: the longest piece, and the longest to take whole."""
 
     longest: Reals
     whole: Reals
@@ -56,7 +56,10 @@ def make_pieces(task: Task, tolerance: float) -> Pieces:
                     (abs(evaluate(x, more) - evaluate(x, values)) for x in laws), 0 * more[name]
                 )
                 response = np.fmax(response, np.nan_to_num(effect, posinf=0).mean(axis=0))
-        change, fine = mesh.variations / mesh.widths, mesh.widths * (tolerance / _PER_CELL) ** 0.25
+        change, fine = (
+            mesh.variations / mesh.widths,
+            mesh.widths * (tolerance / _PER_INTERVAL) ** 0.25,
+        )
         longest = np.fmin(fine, (720 * tolerance / (change * response**3)) ** 0.25)
         whole = np.fmin(longest / 2, np.sqrt(12 * tolerance / (change * response)))
     return Pieces(longest=longest, whole=whole)
@@ -64,13 +67,17 @@ def make_pieces(task: Task, tolerance: float) -> Pieces:
 
 @helper
 def count_parts(batch: Batch, pieces: Pieces, length: float) -> int:
-    """The steps to take over some time in the present cell; 0 if the laws are constant in it."""
+    """The steps to take over some time in the present interval; 0 if its laws are constant."""
     if not len(pieces.longest):
         return 0
-    cell = int(batch.clock.number[0])
-    if pieces.longest[cell] == np.inf:
+    interval = int(batch.clock.number[0])
+    if pieces.longest[interval] == np.inf:
         return 0
-    return 1 if length <= pieces.whole[cell] else 2 * int(np.ceil(length / pieces.longest[cell]))
+    return (
+        1
+        if length <= pieces.whole[interval]
+        else 2 * int(np.ceil(length / pieces.longest[interval]))
+    )
 
 
 @helper

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..initial.distribution import StartLaw, started
+from ..initial.distribution import InitialDistribution, started
 from ..initial.drawing import Columns
 from ..simulation import status
 from ..simulation.request import Outcome
@@ -36,23 +36,25 @@ def _change(task: Task, coarse: Outcome, fine: Outcome, nodes: int) -> np.ndarra
             variances = abs(new["variances"]) + 1e-9 * (1 + new["deviations"] ** 2)
             changes += [old["deviations"] / np.sqrt(variances), old["variances"] / variances / 4]
     reached = np.arange(len(task.paths.times)) < fine.reached[:, None]
-    found = np.where(reached, np.nan_to_num(np.concatenate(changes)), 0.0).max(axis=(0, 2))
+    largest = np.where(reached, np.nan_to_num(np.concatenate(changes)), 0.0).max(axis=(0, 2))
     lost = np.isin(fine.status, (status.FILTER_LOST, status.IMPOSSIBLE_RECORD)) & (nodes < 100)
-    return np.where((coarse.status != fine.status) | lost, 1.0, found)
+    return np.where((coarse.status != fine.status) | lost, 1.0, largest)
 
 
-def run_from(method: Filter, task: Task, law: StartLaw, draws: Columns) -> Outcome:
+def run_from(
+    method: Filter, task: Task, distribution: InitialDistribution, draws: Columns
+) -> Outcome:
     """Filter paths that begin at their `draws`. Adds the diagnostic `quadrature_error`."""
 
     def run(nodes: int, positions: np.ndarray, audited: bool) -> Outcome:
         own = {name: values[positions] for name, values in draws.items()}
-        paths = started(task.paths.select(positions), law, own, nodes)
+        paths = started(task.paths.select(positions), distribution, own, nodes)
         return method.run(replace(task, paths=paths, audited=audited))
 
     pending = np.arange(len(task.paths.samples))
     if not any(lattice_nodes(task.paths, observer) for observer in task.problem.observers):
         return run(1, pending, task.audited)
-    first, *finer = sorted({min(nodes, law.most_nodes) for nodes in method.lattices})
+    first, *finer = sorted({min(nodes, distribution.most_nodes) for nodes in method.lattices})
     outcome = coarse = run(first, pending, task.audited)
     errors = outcome.diagnostics["quadrature_error"] = np.full(
         len(pending), len(method.lattices) > 1, float

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._jit.structs import Flags, IntegerMatrix, Integers, RealMatrix, Reals, Struct
 from ..estimators.observer_tables import NONE
-from ..model.distributions import CONTINUOUS, is_law, node
+from ..model.distributions import CONTINUOUS, is_distribution, node
 from ..observation.observers import Observer
 from ..simulation.request import Factor, Paths
 
@@ -32,12 +32,16 @@ class Prior(Struct):
 
 def lattice_nodes(paths: Paths, observer: Observer) -> list[str]:
     """An observer's hidden nodes that stand for continuous parameters."""
-    laws = paths.net.random
-    return [node(name) for name, _ in observer.stand_ins if is_law(laws[name], CONTINUOUS)]
+    distributions = paths.net.random
+    return [
+        node(name)
+        for name, _ in observer.stand_ins
+        if is_distribution(distributions[name], CONTINUOUS)
+    ]
 
 
 def make_prior(paths: Paths, observer: Observer) -> Prior:
-    """Tabulate an observer's law at time 0, for each of some paths."""
+    """Tabulate an observer's distribution at time 0, for each of some paths."""
     factors, hidden = paths.factors(observer), observer.hidden
     firsts = np.cumsum([0, *(len(each.weights) for each in factors)])
     states, factor_of = np.zeros((firsts[-1], len(hidden))), np.full(len(hidden), NONE)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._jit import lanes
 from .._jit.tape import Tape, Traced
-from ..estimators.observer_tables import NONE, Plan
+from ..estimators.observer_tables import NONE, ObserverTables
 from ..model.expression import TIME, Expr, degree, names
 from ..model.propensities import vanishes_below
 from ..observation.observers import Observer
@@ -27,9 +27,13 @@ def _frozen(tape: Tape, constants: Constants, law: Expr, known: dict[Any, Traced
 
 
 def trace_rates(
-    tape: Tape, constants: Constants, observer: Observer, plan: Plan, hidden: Sequence[Traced]
+    tape: Tape,
+    constants: Constants,
+    observer: Observer,
+    tables: ObserverTables,
+    hidden: Sequence[Traced],
 ) -> list[Traced]:
-    """The rates of a plan's reactions in some hidden states.
+    """The rates of a tables's reactions in some hidden states.
 
     A rate is zero where it would lead out of the possible states, or where its law is undefined.
     That of a channel which is not `rated` is zero too.
@@ -37,10 +41,10 @@ def trace_rates(
     bounds = upper_bounds(constants.net)
     counts = constants.current_counts(tape) | dict(zip(observer.hidden, hidden, strict=True))
     needed = list(observer.unseen)
-    for channel, rated in zip(observer.channels, plan.rated, strict=True):
+    for channel, rated in zip(observer.channels, tables.rated, strict=True):
         needed += [k if rated else NONE for k in channel]
     rates = []
-    for k, shift in zip(needed, plan.shifts.tolist(), strict=True):
+    for k, shift in zip(needed, tables.shifts.tolist(), strict=True):
         law = 0.0 if k == NONE else dict(observer.laws)[k]
         rate = lanes.maximum(_frozen(tape, constants, law, counts), 0.0)
         if degree(law, set(observer.hidden)) == np.inf:

@@ -11,9 +11,9 @@ from typing import Literal, TypeAlias, cast
 import numpy as np
 
 from ..errors import PathmiWarning
-from ..model.network import Network
 from ..observation.observers import Observer, Problem
 from ..simulation.request import Outcome, Paths
+from ..system.reaction_system import ReactionSystem
 from ..theory.forecast import Forecast
 from .readout import Readout
 
@@ -79,7 +79,7 @@ class Diagnostic:
 class Load:
     """What one observer is expected to meet on a path, at each point of a sweep."""
 
-    net: Network
+    net: ReactionSystem
     observer: Observer
     stops: np.ndarray
     unseen_firings: np.ndarray

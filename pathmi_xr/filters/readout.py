@@ -56,12 +56,12 @@ class Readout:
     def values_at_nodes(self, paths: Paths) -> np.ndarray:
         """Species by nodes, for those that have them."""
         names, point = [paths.net.dynamic[i] for i in self.species], dict(paths.point)
-        found = [
+        lattices = [
             np.zeros(0) if axis == NONE else lattice(name, paths.net.random[name], point)[0]
             for name, axis in zip(names, self.nodes, strict=True)
         ]
-        table = np.zeros((len(found), max(map(len, found), default=0)))
-        for row, values in zip(table, found, strict=True):
+        table = np.zeros((len(lattices), max(map(len, lattices), default=0)))
+        for row, values in zip(table, lattices, strict=True):
             row[: len(values)] = values
         return table
 

@@ -1,4 +1,4 @@
-"""The whole law at time 0 of one point: a table or else an ensemble for each independent group."""
+"""The distribution at time 0: a table, or else an ensemble, for each independent group."""
 
 import threading
 from collections.abc import Mapping
@@ -8,17 +8,17 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ..errors import ModelError, shorten
-from ..model.distributions import CONTINUOUS, NODES, is_law, lattice, node
-from ..model.network import Network
+from ..model.distributions import CONTINUOUS, NODES, is_distribution, lattice, node
 from ..model.origins import random_names, start_formulas
 from ..observation.observers import Observer, filter_problem
-from ..simulation.convergence import Doubt
-from ..simulation.equilibration import survey
-from ..simulation.rate_problem import Question
+from ..simulation.convergence import ConvergenceStatus
+from ..simulation.equilibration import equilibrate
+from ..simulation.rate_problem import RateProblem
 from ..simulation.request import Factor, Paths, current_stop
 from ..simulation.unfiltered import simulate
 from ..system.ending import END, without_time
 from ..system.ergodicity import has_one_class
+from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import before_start, settling, start_groups
 from ..system.validation import propensities
 from .drawing import Columns, computed, distinct, draw_lines, members, rows_of, uniforms
@@ -27,28 +27,29 @@ from .master_equation import several_classes
 from .moment_matching import MatchedMoments
 from .tables import Table, TooLargeError
 
-#: The shares of their laws at which all random values are tried together.
+#: The shares of their distributions at which all random values are tried together.
 _PROBES = np.array([0.001, 0.5, 0.999])
 #: An ensemble takes about so much work, within these sizes. Its sample numbers are no result's.
 _WORK, _FEWEST, _MOST, _FIRST_SAMPLE = 3e9, 4000, 200_000, 5 * 2**60
-#: The way to the stationary law has random numbers of its own.
+#: The way to the stationary distribution has random numbers of its own.
 _BURN_IN_SEED = 0x5BD1E995_9E3779B9
 #: The events of a burn-in that begins with the stationary moments, for the fast species to settle.
 _BRIEF = 1e5
 _making = threading.RLock()
 
 
-class StartLaw:
-    """Use `start_law` to make one."""
+class InitialDistribution:
+    """Use `initial_distribution` to make one."""
 
-    def __init__(self, net: Network, point: Mapping[str, float]) -> None:
+    def __init__(self, net: ReactionSystem, point: Mapping[str, float]) -> None:
         self.net, self.point = net, {**point, END: 0.0}
         size = len(_PROBES) if net.random else 1
         probes = draw_lines(net, self.point, size, lambda _: _PROBES)
         self.groups = [self._group(group, probes) for group in start_groups(net)]
-        #: The names whose law is an ensemble.
+        #: The names whose distribution is an ensemble.
         self.sampled = {name for x in self.groups if isinstance(x, Ensemble) for name in x.group}
-        #: The species that reach their stationary law by simulation, and the time that they get.
+        #: The species that reach their stationary distribution by simulation, and the time that
+        #: they get.
         self.simulated = (
             tuple(x for x in settling(net) if x in self.sampled) if net.stationary else ()
         )
@@ -58,7 +59,7 @@ class StartLaw:
         self.moments = lru_cache(maxsize=256)(self._moments)
         carried = tuple(probes)
         for case in distinct(rows_of(probes, carried, size))[0] if self.simulated else ():
-            self._survey(self.point | dict(zip(carried, case, strict=True)))
+            self._equilibrate(self.point | dict(zip(carried, case, strict=True)))
         self.ensemble = lru_cache(maxsize=4)(lambda nodes: self.with_nodes(self._ensemble, nodes))
 
     def _group(self, group: tuple[str, ...], probes: Columns) -> Table | Ensemble:
@@ -67,31 +68,33 @@ class StartLaw:
         except TooLargeError:
             return Ensemble(self.net, group, lambda nodes: self.ensemble(nodes))
 
-    def _survey(self, point: dict[str, float]) -> None:
+    def _equilibrate(self, point: dict[str, float]) -> None:
         problem = filter_problem(before_start(self.net), (), self.simulated, "counts")
-        found = survey(Question(problem, point, 0, 0.01, 2e11, current_stop()))
+        settled = equilibrate(RateProblem(problem, point, 0, 0.01, 2e11, current_stop()))
         current_stop().check()
-        if found.doubt == Doubt.DIES_OUT:
+        if settled.doubt == ConvergenceStatus.DIES_OUT:
             raise several_classes(self.simulated)
-        if found.doubt in (Doubt.DRIFTS, Doubt.TRAPPED) and has_one_class(problem.net, point):
+        if settled.doubt in (ConvergenceStatus.DRIFTS, ConvergenceStatus.TRAPPED) and has_one_class(
+            problem.net, point
+        ):
             pace = MatchedMoments(problem.net, self.simulated, point).pace
             if pace > 0:
                 self.burn_in = min(self.burn_in if self.matched else np.inf, _BRIEF / pace)
                 self.matched, self.work = True, 12.0 * _BRIEF
                 return
-        if found.doubt:
+        if settled.doubt:
             cause = {
-                Doubt.GROWS: "some of them grow without bound",
-                Doubt.FAILED_PATHS: "their paths fail, as simulate will explain",
-            }.get(found.doubt, "they are too many to solve for, and too slow to settle")
+                ConvergenceStatus.GROWS: "some of them grow without bound",
+                ConvergenceStatus.FAILED_PATHS: "their paths fail, as simulate will explain",
+            }.get(settled.doubt, "they are too many to solve for, and too slow to settle")
             shown = shorten(", ".join(self.simulated))
             raise ModelError(
                 f'start="stationary" finds no stationary law for {shown}: '
                 f'{cause}. Use start="initial", or give what grows a decay.'
             )
         if not self.matched:
-            self.burn_in = max(self.burn_in, found.warm_up)
-            self.work = max(self.work, 12.0 * found.warm_up * found.forecast.firings.sum())
+            self.burn_in = max(self.burn_in, settled.warm_up)
+            self.work = max(self.work, 12.0 * settled.warm_up * settled.forecast.firings.sum())
 
     def _moments(self, draws: tuple[tuple[str, float], ...]) -> MatchedMoments:
         return MatchedMoments(before_start(self.net), self.simulated, self.point | dict(draws))
@@ -111,8 +114,12 @@ class StartLaw:
     @property
     def most_nodes(self) -> int:
         """The largest lattice that every group can take."""
-        laws = self.net.random
-        continuous = {name for name, law in laws.items() if is_law(law, CONTINUOUS)}
+        distributions = self.net.random
+        continuous = {
+            name
+            for name, distribution in distributions.items()
+            if is_distribution(distribution, CONTINUOUS)
+        }
         return min((x.most_nodes for x in self.groups if continuous & {*x.group}), default=2**16)
 
     @property
@@ -135,12 +142,14 @@ class StartLaw:
     def draw(self, seed: int, samples: np.ndarray) -> Columns:
         """Every count and random value at time 0, but for the nodes on lattices."""
         net, size = self.net, len(samples)
-        found = {name: np.full(size, self.point[name]) for name in net.dynamic}
-        found |= draw_lines(net, self.point, size, lambda name: uniforms(seed, samples, name))
-        settled = [x.settle(found, seed, samples) for x in self.groups if isinstance(x, Table)]
-        found |= self._matched(found, seed, samples) if self.matched else {}
+        draws = {name: np.full(size, self.point[name]) for name in net.dynamic}
+        draws |= draw_lines(net, self.point, size, lambda name: uniforms(seed, samples, name))
+        settled = [
+            x.sample_stationary(draws, seed, samples) for x in self.groups if isinstance(x, Table)
+        ]
+        draws |= self._matched(draws, seed, samples) if self.matched else {}
         if self.simulated:
-            times, starts = np.array([self.burn_in]), rows_of(found, net.dynamic, size)
+            times, starts = np.array([self.burn_in]), rows_of(draws, net.dynamic, size)
             own = without_time(net), self.point, samples, times, seed ^ _BURN_IN_SEED
             paths = Paths(*own, int(1e4 * self.work + 1e7), starts=starts)
             outcome = simulate(paths)
@@ -152,33 +161,34 @@ class StartLaw:
                 )
             settled.append({x: outcome.ending[:, net.dynamic.index(x)] for x in self.simulated})
         for columns in settled:
-            found |= columns
-        return found | {x: computed(net, x, self.point | found, size) for x, _ in net.totals}
+            draws |= columns
+        return draws | {x: computed(net, x, self.point | draws, size) for x, _ in net.totals}
 
     def with_nodes(self, columns: Columns, nodes: int) -> Columns:
         """The same draws, each with its nearest node on a lattice of some size."""
-        found = dict(columns)
+        draws = dict(columns)
         for name in self.net.carried:
-            if is_law(law := start_formulas(self.net)[name], CONTINUOUS):
-                values = lattice(name, law, self.point | {NODES: nodes})[0]
+            if is_distribution(distribution := start_formulas(self.net)[name], CONTINUOUS):
+                values = lattice(name, distribution, self.point | {NODES: nodes})[0]
                 edges = (values[1:] + values[:-1]) / 2
-                # A law of no width leaves the node open, and then the middle one will do.
+                # A distribution of no width leaves the node open, and then the middle one will do.
                 number = np.searchsorted(edges, columns[name]) if np.ptp(values) else nodes // 2
-                found[node(name)] = number + 0.0 * columns[name]
-        return found
+                draws[node(name)] = number + 0.0 * columns[name]
+        return draws
 
     def allows(self, counts: Columns, observer: Observer) -> np.ndarray:
         """Whether each sample's observed counts can be drawn.
 
-        A solved stationary law ends where it is negligible, which matters only if it is needed.
+        A solved stationary distribution ends where it is negligible, which matters only if it is
+        needed.
         """
-        found = np.ones(len(next(iter(counts.values()))), bool)
+        allowed = np.ones(len(next(iter(counts.values()))), bool)
         for each in self.groups:
             seen = tuple(name for name in observer.observed if name in each.group)
             needed = not set(observer.hidden).isdisjoint(each.group)
             if isinstance(each, Table) and seen and (needed or not each.settling):
-                found &= each.probability(seen, counts) > 0
-        return found
+                allowed &= each.probability(seen, counts) > 0
+        return allowed
 
     def information(
         self, sides: tuple[tuple[str, ...], ...], counts: Columns
@@ -194,12 +204,12 @@ class StartLaw:
 
 
 @lru_cache(maxsize=16)
-def _start_law(net: Network, point: tuple[tuple[str, float], ...]) -> StartLaw:
-    return StartLaw(net, dict(point))
+def _start_law(net: ReactionSystem, point: tuple[tuple[str, float], ...]) -> InitialDistribution:
+    return InitialDistribution(net, dict(point))
 
 
-def start_law(net: Network, point: Mapping[str, float]) -> StartLaw:
-    """The law of a network that has a random start. Raises if it has no one stationary law."""
+def initial_distribution(net: ReactionSystem, point: Mapping[str, float]) -> InitialDistribution:
+    """That of a network with a random start. Raises if it has no one stationary distribution."""
     with _making:
         return _start_law(net, tuple(point.items()))
 
@@ -208,26 +218,26 @@ def start_law(net: Network, point: Mapping[str, float]) -> StartLaw:
 class Start:
     """An `Origin` whose lattices have so many nodes."""
 
-    law: StartLaw
+    distribution: InitialDistribution
     nodes: int
 
     def counts(self, seed: int, samples: np.ndarray) -> np.ndarray:
-        columns = self.law.with_nodes(self.law.draw(seed, samples), self.nodes)
-        return rows_of(columns, self.law.net.dynamic, len(samples))
+        columns = self.distribution.with_nodes(self.distribution.draw(seed, samples), self.nodes)
+        return rows_of(columns, self.distribution.net.dynamic, len(samples))
 
     def factors(self, observer: Observer, counts: np.ndarray) -> list[Factor]:
-        columns, found = dict(zip(self.law.net.dynamic, counts.T, strict=True)), []
-        for each in self.law.groups:
+        columns, factors = dict(zip(self.distribution.net.dynamic, counts.T, strict=True)), []
+        for each in self.distribution.groups:
             seen, hidden = (
                 tuple(name for name in names if name in each.group)
                 for names in (observer.observed, observer.hidden)
             )
-            found += [each.factor(seen, hidden, columns, self.nodes)] if hidden else []
-        return found
+            factors += [each.factor(seen, hidden, columns, self.nodes)] if hidden else []
+        return factors
 
 
-def started(paths: Paths, law: StartLaw, draws: Columns, nodes: int) -> Paths:
+def started(paths: Paths, distribution: InitialDistribution, draws: Columns, nodes: int) -> Paths:
     """Paths that begin at their draws, for filters whose lattices have so many nodes."""
-    counts = rows_of(law.with_nodes(draws, nodes), paths.net.dynamic, len(paths.samples))
+    counts = rows_of(distribution.with_nodes(draws, nodes), paths.net.dynamic, len(paths.samples))
     point = {**paths.point, NODES: float(nodes)} if NODES in paths.point else paths.point
-    return replace(paths, point=point, starts=counts, origin=Start(law, nodes))
+    return replace(paths, point=point, starts=counts, origin=Start(distribution, nodes))

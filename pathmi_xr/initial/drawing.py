@@ -2,17 +2,17 @@
 
 import zlib
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from ..model.distributions import is_law, lattice, node, quantile
+from ..model.distributions import is_distribution, lattice, node, quantile
 from ..model.expression import evaluate
-from ..model.network import Network
 from ..model.origins import random_names, start_formulas
 from ..model.printing import format_formula
-from ..model.values import checked_value, law_arguments
+from ..model.values import checked_value, distribution_arguments
 from ..simulation.streams import mix
+from ..system.reaction_system import ReactionSystem
 
 #: Arrays of one length, by name.
 Columns: TypeAlias = dict[str, np.ndarray]
@@ -26,7 +26,7 @@ def uniforms(seed: int, samples: np.ndarray, purpose: str) -> np.ndarray:
     return ((scramble(words) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-def computed(net: Network, name: str, known: Mapping[str, Any], size: int) -> np.ndarray:
+def computed(net: ReactionSystem, name: str, known: Mapping[str, Any], size: int) -> np.ndarray:
     """A value that is a formula of random ones."""
     formula = start_formulas(net)[name]
     with np.errstate(all="ignore"):
@@ -36,32 +36,37 @@ def computed(net: Network, name: str, known: Mapping[str, Any], size: int) -> np
     return checked_value(label, value, count, name in net.moving)
 
 
-def arguments_of(net: Network, name: str, known: Mapping[str, Any], size: int) -> list[np.ndarray]:
-    """The arguments of a name's law."""
-    law = start_formulas(net)[name]
-    label = f"For some draws, {name} ~ {format_formula(law)}"
+def arguments_of(
+    net: ReactionSystem, name: str, known: Mapping[str, Any], size: int
+) -> list[np.ndarray]:
+    """The arguments of a name's distribution."""
+    distribution = cast(tuple[Any, ...], start_formulas(net)[name])
+    label = f"For some draws, {name} ~ {format_formula(distribution)}"
     with np.errstate(all="ignore"):
-        return [x + np.zeros(size) for x in law_arguments(label, law, known, name in net.species)]  # type: ignore[arg-type]
+        return [
+            x + np.zeros(size)
+            for x in distribution_arguments(label, distribution, known, name in net.species)
+        ]
 
 
 def draw_lines(
-    net: Network, point: Mapping[str, float], size: int, shares: Callable[[str], np.ndarray]
+    net: ReactionSystem, point: Mapping[str, float], size: int, shares: Callable[[str], np.ndarray]
 ) -> Columns:
-    """All random values, with each drawn one at the `shares` of its law, and the choices' nodes."""
-    found: Columns = {}
+    """All random values and the choices' nodes, with each draw at its quantile from `shares`."""
+    draws: Columns = {}
     for name in random_names(net):
-        law, known = start_formulas(net)[name], {**point, **found}
-        if not is_law(law):
-            found[name] = computed(net, name, known, size)
+        distribution, known = start_formulas(net)[name], {**point, **draws}
+        if not is_distribution(distribution):
+            draws[name] = computed(net, name, known, size)
             continue
         share = shares(name.removesuffix("@drawn"))
-        if law[0] == "choice":
-            found[node(name)] = np.floor(share * (len(law) - 1))
-            values = lattice(name, law, known)[0][found[node(name)].astype(int)]
-            found[name] = values.round() if name in net.species else values
+        if distribution[0] == "choice":
+            draws[node(name)] = np.floor(share * (len(distribution) - 1))
+            values = lattice(name, distribution, known)[0][draws[node(name)].astype(int)]
+            draws[name] = values.round() if name in net.species else values
         else:
-            found[name] = quantile(law[0], arguments_of(net, name, known, size), share)
-    return found
+            draws[name] = quantile(distribution[0], arguments_of(net, name, known, size), share)
+    return draws
 
 
 def rows_of(columns: Mapping[str, np.ndarray], names: tuple[str, ...], size: int) -> np.ndarray:

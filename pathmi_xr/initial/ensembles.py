@@ -1,4 +1,4 @@
-"""The law of a group of values at time 0 from many draws, where it has too many states to list.
+"""A group's distribution at time 0 from many draws, where it has too many states to list.
 
 A filter starts from the draws that are nearest to what its observer sees. The information comes
 from counting neighbours (Kraskov, Stögbauer and Grassberger, Phys. Rev. E 69:066138, 2004).
@@ -10,9 +10,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..model.distributions import CONTINUOUS, is_law
-from ..model.network import Network
+from ..model.distributions import CONTINUOUS, is_distribution
 from ..simulation.request import Factor
+from ..system.reaction_system import ReactionSystem
 from .drawing import Columns, distinct, rows_of
 
 #: The neighbours that make a filter's start, and those that the information is counted on.
@@ -26,7 +26,7 @@ class Ensemble:
     most_nodes = 34
 
     def __init__(
-        self, net: Network, group: tuple[str, ...], draws: Callable[[int], Columns]
+        self, net: ReactionSystem, group: tuple[str, ...], draws: Callable[[int], Columns]
     ) -> None:
         self.net, self.group, self.draws = net, group, draws
         self.tree, self.error = lru_cache(maxsize=8)(self._tree), lru_cache(maxsize=8)(self._error)
@@ -37,8 +37,11 @@ class Ensemble:
 
     def _scaled(self, names: tuple[str, ...], counts: Columns) -> np.ndarray:
         """Distances are in standard deviations. A parameter with separate values has to match."""
-        laws, size = self.net.random, len(next(iter(counts.values())))
-        apart = [x in self.net.carried and not is_law(laws[x], CONTINUOUS) for x in names]
+        distributions, size = self.net.random, len(next(iter(counts.values())))
+        apart = [
+            x in self.net.carried and not is_distribution(distributions[x], CONTINUOUS)
+            for x in names
+        ]
         spreads = np.array([self.columns[name].std() or 1.0 for name in names])
         return rows_of(counts, names, size) / spreads * np.where(apart, 1e3, 1.0)
 
@@ -62,11 +65,13 @@ class Ensemble:
                 self.tree(seen).query_ball_point(*x, p=np.inf)
                 for x in zip(points, radii, strict=True)
             ]
-        laws = [distinct(states[rows]) for rows in nearest]
-        edges = np.cumsum([0, *(len(rows) for rows, _ in laws)])
-        weights = np.concatenate([np.bincount(which) / len(which) for _, which in laws])
+        distributions = [distinct(states[rows]) for rows in nearest]
+        edges = np.cumsum([0, *(len(rows) for rows, _ in distributions)])
+        weights = np.concatenate([np.bincount(which) / len(which) for _, which in distributions])
         spans = np.column_stack([edges[:-1], edges[1:]])[labels]
-        return Factor(hidden, np.vstack([rows for rows, _ in laws]), weights, spans, rough=True)
+        return Factor(
+            hidden, np.vstack([rows for rows, _ in distributions]), weights, spans, rough=True
+        )
 
     def _pointwise(
         self, sides: tuple[tuple[str, ...], ...], counts: Columns, neighbours: int
@@ -75,11 +80,11 @@ class Ensemble:
         points, labels = distinct(self._scaled(x + y + z, counts))
         radii, logs = self._radii(x + y + z, points, neighbours), []
         for names in (x + y + z, z, x + z, y + z):
-            found = np.full(len(points), self.tree(x + y + z).n)
+            within = np.full(len(points), self.tree(x + y + z).n)
             if names:
                 own = points[:, [(x + y + z).index(name) for name in names]]
-                found = self.tree(names).query_ball_point(own, radii, p=np.inf, return_length=True)
-            logs.append(np.log(found))
+                within = self.tree(names).query_ball_point(own, radii, p=np.inf, return_length=True)
+            logs.append(np.log(within))
         return (logs[0] + logs[1] - logs[2] - logs[3])[labels]
 
     def _error(self, sides: tuple[tuple[str, ...], ...]) -> float:

@@ -1,4 +1,4 @@
-"""The stationary law of some species, from the master equation on a box that holds it.
+"""The stationary distribution of some species, from the master equation on a box that holds it.
 
 Steps out of the box are left out, and it grows until they no longer matter.
 """
@@ -14,8 +14,8 @@ from ..blas import serial_algebra
 from ..errors import ModelError, shorten
 from ..model.distributions import narrowing
 from ..model.expression import evaluate
-from ..model.network import Network
 from ..system.conservation import dependents, initial
+from ..system.reaction_system import ReactionSystem
 from ..theory.equilibria import all_fixed_points
 from ..theory.forecast import bounds_at
 from ..theory.kinetics import Kinetics
@@ -45,7 +45,7 @@ def several_classes(species: tuple[str, ...]) -> ModelError:
 
 
 def likely_tops(
-    net: Network, species: tuple[str, ...], values: dict[str, np.ndarray]
+    net: ReactionSystem, species: tuple[str, ...], values: dict[str, np.ndarray]
 ) -> dict[str, float]:
     """The largest count of each species in a stable state of the mean field, at some points."""
     kinetics = Kinetics.of(net, values, species)
@@ -60,7 +60,7 @@ class _Box:
 
     def __init__(
         self,
-        net: Network,
+        net: ReactionSystem,
         species: tuple[str, ...],
         point: Mapping[str, float],
         tops: dict[str, int],
@@ -109,13 +109,13 @@ def _ordered(species: tuple[str, ...], first: Mapping[str, object]) -> list[str]
 
 
 def solve(
-    net: Network,
+    net: ReactionSystem,
     species: tuple[str, ...],
     point: Mapping[str, float],
     likely: Mapping[str, float],
     most_work: float,
 ) -> Solution | None:
-    """The law that some self-contained species tend to. None if it takes more than `most_work`."""
+    """Where some self-contained species settle. None if that takes more than `most_work`."""
     bounds = bounds_at(net, {name: np.array(x) for name, x in point.items()})
     wanted = {x: max(point[x], likely[x] + 7 * likely[x] ** 0.5) + 8 for x in species}
     wanted = {name: min(top, bounds.get(name, np.inf)) for name, top in wanted.items()}

@@ -13,8 +13,8 @@ from scipy import special
 from ..blas import serial_algebra
 from ..errors import ModelError
 from ..model.expression import evaluate
-from ..model.network import Network
 from ..system.conservation import dependents, initial
+from ..system.reaction_system import ReactionSystem
 from ..theory.equilibria import all_fixed_points
 from ..theory.fluctuations import Fluctuations
 from ..theory.kinetics import Kinetics
@@ -40,7 +40,9 @@ def _quantiles(mean: float, variance: float, shares: np.ndarray) -> np.ndarray:
 class MatchedMoments:
     """The stand-in at one point. `pace` is its events per unit time, or NaN if there is none."""
 
-    def __init__(self, net: Network, species: tuple[str, ...], point: Mapping[str, float]) -> None:
+    def __init__(
+        self, net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, float]
+    ) -> None:
         kinetics = Kinetics.of(net, {name: np.array([x]) for name, x in point.items()}, species)
         self.start, self.pace = {initial(name): point[name] for name in species}, np.nan
         with np.errstate(all="ignore"), serial_algebra():

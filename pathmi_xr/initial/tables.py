@@ -1,7 +1,7 @@
-"""The law of a group of values at time 0 as a table: each way that they can be, and its weight.
+"""A group's distribution at time 0 as a table of its states and their probabilities.
 
 A continuous parameter that is observed takes its true value. Its density is the same in every
-probability that is compared, since its law has no random argument, and so is left out.
+probability that is compared, since its distribution has no random argument, and so is left out.
 """
 
 from collections.abc import Mapping
@@ -16,27 +16,27 @@ from ..model.distributions import (
     COUNTING,
     NODES,
     count_masses,
-    is_law,
+    is_distribution,
     lattice,
     narrowing,
     node,
 )
 from ..model.expression import names
-from ..model.network import Network
 from ..model.origins import random_names, start_formulas
 from ..simulation.request import Factor
+from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import before_start, settling
 from .drawing import Columns, arguments_of, computed, distinct, members, rows_of, uniforms
 from .master_equation import Solution, likely_tops, solve
 
 _MOST_ROWS, _FEW_ROWS = 3_000_000, 200_000
-#: The work of all the stationary laws in a table, and of one if each sample needs its own.
+#: The work of all the stationary distributions in a table, and of one if each sample needs its own.
 _MOST_WORK, _OWN_WORK = 2e10, 3e7
 _FIRST_NODES, _MOST_NODES, _MOST_SOLVED_NODES = 13, 2**16, 144
 
 
 class TooLargeError(ModelError):
-    """A group whose law cannot be listed."""
+    """A group whose distribution cannot be listed."""
 
     def __init__(self) -> None:
         super().__init__(
@@ -60,17 +60,21 @@ class Table:
     rough = False
 
     def __init__(
-        self, net: Network, point: Mapping[str, float], group: tuple[str, ...], probes: Columns
+        self,
+        net: ReactionSystem,
+        point: Mapping[str, float],
+        group: tuple[str, ...],
+        probes: Columns,
     ) -> None:
         self.net, self.point, self.group, formulas = net, point, group, start_formulas(net)
         self.lines = [x for x in random_names(net) if x in group and x not in dict(net.totals)]
-        self.continuous = [x for x in self.lines if is_law(formulas[x], CONTINUOUS)]
+        self.continuous = [x for x in self.lines if is_distribution(formulas[x], CONTINUOUS)]
         self.settling = tuple(x for x in settling(net) if x in group) if net.stationary else ()
         pairs = zip(net.propensities, net.changes, strict=True)
         read = set().union(*(names(law) for law, x in pairs if x.keys() & self.settling))
-        #: What the stationary law depends on.
+        #: What the stationary distribution depends on.
         self.parents = tuple(x for x in self.lines if x in read or x in self.settling)
-        #: Whether each sample has a stationary law of its own.
+        #: Whether each sample has a stationary distribution of its own.
         self.own = not set(self.parents).isdisjoint(self.continuous)
         self.solution = lru_cache(maxsize=2048)(self._solution)
         self.marginal = lru_cache(maxsize=16)(self._marginal)
@@ -96,22 +100,22 @@ class Table:
 
     def _solution(self, parents: tuple[float, ...]) -> Solution:
         point = {**self.point, **dict(zip(self.parents, parents, strict=True))}
-        found = solve(before_start(self.net), self.settling, point, self.likely, self.most_work)
-        if found is None:
+        solution = solve(before_start(self.net), self.settling, point, self.likely, self.most_work)
+        if solution is None:
             raise TooLargeError
-        return found
+        return solution
 
-    def settle(self, columns: Columns, seed: int, samples: np.ndarray) -> Columns:
-        """Draw the species that start from their stationary law."""
+    def sample_stationary(self, columns: Columns, seed: int, samples: np.ndarray) -> Columns:
+        """Draw the species that start from their stationary distribution."""
         if not self.settling:
             return {}
         cases, labels = distinct(rows_of(columns, self.parents, len(samples)))
         shares = uniforms(seed, samples, f"@{self.settling[0]}")
         states = np.zeros((len(samples), len(self.settling)))
         for case, positions in zip(cases, members(labels), strict=False):
-            law = self.solution(tuple(case))
-            rows = np.searchsorted(np.cumsum(law.weights)[:-1], shares[positions])
-            states[positions] = law.states[rows]
+            distribution = self.solution(tuple(case))
+            rows = np.searchsorted(np.cumsum(distribution.weights)[:-1], shares[positions])
+            states[positions] = distribution.states[rows]
         return dict(zip(self.settling, states.T, strict=True))
 
     def _lines(
@@ -119,23 +123,25 @@ class Table:
     ) -> tuple[Columns, np.ndarray]:
         columns, weights = Columns(), np.ones(1)
         for name in self.lines:
-            law, known, size = (
+            distribution, known, size = (
                 start_formulas(self.net)[name],
                 {**self.point, **columns},
                 len(weights),
             )
-            if name in clamps or not is_law(law):
+            if name in clamps or not is_distribution(distribution):
                 value = np.full(size, clamps[name]) if name in clamps else None
                 columns[name] = computed(self.net, name, known, size) if value is None else value
                 continue
-            if law[0] in COUNTING:
+            if distribution[0] in COUNTING:
                 arguments = arguments_of(self.net, name, known, size)
-                found = count_masses(law[0], arguments, _MOST_ROWS, narrowing(self.point))
-                if found is None:
+                listed = count_masses(distribution[0], arguments, _MOST_ROWS, narrowing(self.point))
+                if listed is None:
                     raise TooLargeError
-                (owners, values, masses), added = found, {}
+                (owners, values, masses), added = listed, {}
             else:
-                values, masses = lattice(name, law, {**self.point, NODES: nodes.get(name, 0)})
+                values, masses = lattice(
+                    name, distribution, {**self.point, NODES: nodes.get(name, 0)}
+                )
                 if size * len(values) > _MOST_ROWS:
                     raise TooLargeError
                 owners, numbers = np.indices((size, len(values))).reshape(2, -1)
@@ -150,11 +156,20 @@ class Table:
     ) -> tuple[Columns, np.ndarray]:
         columns, weights = self._lines(clamps, nodes)
         if self.settling:
-            laws = [self.solution(tuple(x)) for x in rows_of(columns, self.parents, len(weights))]
-            owners = np.repeat(np.arange(len(laws)), [len(law.weights) for law in laws])
+            distributions = [
+                self.solution(tuple(x)) for x in rows_of(columns, self.parents, len(weights))
+            ]
+            owners = np.repeat(
+                np.arange(len(distributions)),
+                [len(distribution.weights) for distribution in distributions],
+            )
             columns = {name: x[owners] for name, x in columns.items()}
-            columns |= dict(zip(self.settling, np.vstack([x.states for x in laws]).T, strict=True))
-            weights = weights[owners] * np.concatenate([law.weights for law in laws])
+            columns |= dict(
+                zip(self.settling, np.vstack([x.states for x in distributions]).T, strict=True)
+            )
+            weights = weights[owners] * np.concatenate(
+                [distribution.weights for distribution in distributions]
+            )
         for name in (x for x, _ in self.net.totals if x in self.group):
             columns[name] = computed(self.net, name, {**self.point, **columns}, len(weights))
         return columns, weights
@@ -176,13 +191,13 @@ class Table:
             np.searchsorted(labels, np.arange(len(keys) + 1)),
         )
         spans = zip(edges[:-1].tolist(), edges[1:].tolist(), masses.tolist(), strict=True)
-        found = dict(zip(map(tuple, keys.tolist()), spans, strict=True))
-        return _Marginal(rows[:, len(seen) :], weights / masses[labels], found)
+        by_key = dict(zip(map(tuple, keys.tolist()), spans, strict=True))
+        return _Marginal(rows[:, len(seen) :], weights / masses[labels], by_key)
 
     def _given(
         self, seen: tuple[str, ...], hidden: tuple[str, ...], counts: Columns, nodes: int
     ) -> tuple[Factor, np.ndarray]:
-        """The hidden values' law for each sample, and the probability of what is seen."""
+        """The hidden values' distribution for each sample, and the probability of what is seen."""
         clamped = tuple(name for name in seen if name in self.continuous)
         rest = tuple(name for name in seen if name not in clamped)
         cases, labels = distinct(rows_of(counts, clamped + rest, len(next(iter(counts.values())))))

@@ -63,13 +63,13 @@ def _number(cell: object, mark: str) -> float:
 
 def numbers_of(columns: dict[str, pd.Series], place: Callable[[int], str]) -> dict[str, np.ndarray]:
     """Columns `without_blanks` as finite numbers. `place` names a row, by its position."""
-    mark, found = _decimal_mark(columns, place), {}
+    mark, numbers = _decimal_mark(columns, place), {}
     for name, column in columns.items():
         if column.dtype.kind in "biuf":
-            found[name] = column.to_numpy(float, na_value=np.nan)
+            numbers[name] = column.to_numpy(float, na_value=np.nan)
         else:
-            found[name] = np.array([_number(cell, mark) for cell in column.tolist()], float)
-        for row in np.flatnonzero(~np.isfinite(found[name]))[:1].tolist():
+            numbers[name] = np.array([_number(cell, mark) for cell in column.tolist()], float)
+        for row in np.flatnonzero(~np.isfinite(numbers[name]))[:1].tolist():
             cell = column.iloc[row]
             cause = (
                 "is missing" if pd.isna(cell) else f"is {shorten(str(cell))!r}, which is no number"
@@ -78,4 +78,4 @@ def numbers_of(columns: dict[str, pd.Series], place: Callable[[int], str]) -> di
                 f"{place(row)}: {name} {cause}. Each row needs a plain number in every column; "
                 "fill it in, or remove the row if it is not part of the record."
             )
-    return found
+    return numbers

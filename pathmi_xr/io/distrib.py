@@ -1,11 +1,11 @@
-"""The draws of SBML's distrib package, as the laws of `~` lines."""
+"""The draws of SBML's distrib package, as the distributions of `~` lines."""
 
 from collections.abc import Callable
 
 import libsbml
 
 from ..errors import ModelError
-from ..model.distributions import LAWS
+from ..model.distributions import DISTRIBUTIONS
 from ..model.expression import Expr, product, total
 
 _PREFIX = "AST_DISTRIB_FUNCTION_"
@@ -26,7 +26,9 @@ def drawn(kind: str, operands: list[Expr], named: Callable[[Expr], str]) -> Expr
             return named(("gamma", ("div", freedom, 2.0), 2.0))
         case "normal", [mean, spread]:
             return total(mean, product(spread, ("ln", named(("lognormal", 0.0, 1.0)))))
-    usable = ", ".join([*(x for x in LAWS if x != "choice"), "bernoulli, exponential, chisquare"])
+    usable = ", ".join(
+        [*(x for x in DISTRIBUTIONS if x != "choice"), "bernoulli, exponential, chisquare"]
+    )
     raise ModelError(
         f"{kind}() with {len(operands)} argument(s) is not supported; use {usable} or normal, "
         "without truncation"

@@ -106,7 +106,7 @@ def _refuse_unsupported(document: libsbml.SBMLDocument, model: libsbml.Model) ->
         and "/distrib/" not in spaces.getURI(i)
     ]
     rules, species = list(model.getListOfRules()), list(model.getListOfSpecies())
-    found = {
+    unsupported = {
         "required packages": packages,
         "algebraic rules": [f"line {rule.getLine()}" for rule in rules if rule.isAlgebraic()],
         "fast reactions": [item.getId() for item in model.getListOfReactions() if item.getFast()],
@@ -114,7 +114,7 @@ def _refuse_unsupported(document: libsbml.SBMLDocument, model: libsbml.Model) ->
             item.getConversionFactor() for item in [model, *species] if item.isSetConversionFactor()
         ],
     }
-    listed = [f"{kind} ({', '.join(items[:5])})" for kind, items in found.items() if items]
+    listed = [f"{kind} ({', '.join(items[:5])})" for kind, items in unsupported.items() if items]
     if listed:
         raise ModelError(f"Cannot simulate {' and '.join(listed)}; remove or rewrite them.")
     report(

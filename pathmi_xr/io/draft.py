@@ -37,10 +37,10 @@ class Draft:
 
     def formulas(self) -> list[tuple[str, Expr]]:
         """Every formula, with its place."""
-        found = [(r.where, r.propensity) for r in self.reactions]
-        found += [(self.where[name], x) for name, x in (self.values | self.rules).items()]
-        found += [(self.where[f"{name}'"], x) for name, x in self.drives.items()]
-        return found + [(event.where, x) for event in self.events for x in event.formulas()]
+        placed = [(r.where, r.propensity) for r in self.reactions]
+        placed += [(self.where[name], x) for name, x in (self.values | self.rules).items()]
+        placed += [(self.where[f"{name}'"], x) for name, x in self.drives.items()]
+        return placed + [(event.where, x) for event in self.events for x in event.formulas()]
 
     def claim(self, name: str, where: str) -> None:
         """Reserve a name for one definition."""
@@ -99,7 +99,7 @@ def finish(draft: Draft) -> Network:
     )
     _check_species(draft, net, read)
     _check_drives(draft, net)
-    _check_laws(draft, net)
+    _check_distributions(draft, net)
     resolve(net, where=draft.where)
     return net
 
@@ -158,13 +158,13 @@ def _check_drives(draft: Draft, net: Network) -> None:
             )
 
 
-def _check_laws(draft: Draft, net: Network) -> None:
+def _check_distributions(draft: Draft, net: Network) -> None:
     """Only a law of counts takes random arguments, and a schedule is the same on every path."""
     formulas, random = start_formulas(net), set(random_names(net))
-    for name, law in net.random.items():
-        if law[0] not in COUNTING and (read := sorted(names(formulas[name]) & random)):
+    for name, distribution in net.random.items():
+        if distribution[0] not in COUNTING and (read := sorted(names(formulas[name]) & random)):
             raise ModelError(
-                f"{draft.where[name]}: the arguments of {law[0]}() cannot be random, as "
+                f"{draft.where[name]}: the arguments of {distribution[0]}() cannot be random, as "
                 f"{read[0]!r} is. Draw with fixed ones, and combine the two in a formula, as in "
                 f"'{name} = {read[0]}*u'."
             )

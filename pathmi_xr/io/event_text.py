@@ -43,14 +43,14 @@ def parse_event(name: str, text: str, where: str) -> Event:
 
 
 def _assignments(pieces: list[str]) -> dict[str, Expr]:
-    found = {}
+    assignments = {}
     for piece in pieces:
         match = _ASSIGNMENT.fullmatch(piece)
         if not match:
             raise ModelError(
                 f"cannot read {shorten(piece)!r} as an assignment; write it {_EXAMPLE}"
             )
-        if match[1] in found:
+        if match[1] in assignments:
             raise ModelError(f"the event sets {match[1]!r} twice; keep one")
-        found[match[1]] = parse_formula(match[2])
-    return found
+        assignments[match[1]] = parse_formula(match[2])
+    return assignments

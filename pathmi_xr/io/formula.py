@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 
 from ..errors import ModelError, shorten, suggestion
-from ..model.distributions import LAWS
+from ..model.distributions import DISTRIBUTIONS
 from ..model.expression import COMPARISONS, Expr, extent
 from ..model.limits import MAX_DEPTH, MAX_NAME_LENGTH, MAX_TERMS
 from .functions import CALLS, modulo
@@ -42,14 +42,14 @@ def parse_formula(text: str, *, as_antimony: bool = False) -> Expr:
     return expr
 
 
-def parse_law(text: str) -> Expr:
+def parse_distribution(text: str) -> Expr:
     """Read what follows a `~`."""
-    parser, usages = _Parser(text), ", ".join(law.usage for law in LAWS.values())
+    parser, usages = _Parser(text), ", ".join(law.usage for law in DISTRIBUTIONS.values())
     kind = parser.take()
     if kind.casefold() in _NORMAL:
         raise ModelError(f"{kind!r} is no law here; {_ELSEWHERE['normal']}")
-    if kind not in LAWS or parser.token != "(":
-        hint = suggestion(kind, LAWS) if kind not in LAWS else ""
+    if kind not in DISTRIBUTIONS or parser.token != "(":
+        hint = suggestion(kind, DISTRIBUTIONS) if kind not in DISTRIBUTIONS else ""
         hint = hint if hint.startswith("Did") else ""
         raise ModelError(
             f"{shorten(text.strip())!r} is no law. The laws are {usages}. {hint}".strip()
@@ -57,15 +57,18 @@ def parse_law(text: str) -> Expr:
     arguments, commas = parser.arguments()
     if parser.token:
         raise ModelError(
-            f"a law stands alone after the ~; write 'u ~ {LAWS[kind].usage}', then a formula of u"
+            f"a law stands alone after the ~; write 'u ~ {DISTRIBUTIONS[kind].usage}', then a "
+            "formula of u"
         )
-    miscounted = kind != "choice" and len(arguments) != LAWS[kind].usage.count(",") + 1
+    miscounted = kind != "choice" and len(arguments) != DISTRIBUTIONS[kind].usage.count(",") + 1
     if any(commas) and (miscounted or not all(commas)):
         raise ModelError(
             f"{kind}(...) may hold a decimal comma; {_COMMA}, or put a space after each comma"
         )
     if miscounted:
-        raise ModelError(f"{kind}() has {len(arguments)} arguments; write {LAWS[kind].usage}")
+        raise ModelError(
+            f"{kind}() has {len(arguments)} arguments; write {DISTRIBUTIONS[kind].usage}"
+        )
     return (kind, *arguments)
 
 
@@ -121,9 +124,9 @@ class _Parser:
         quoted = repr(shorten(self.text))
         if self.at_decimal_comma():
             return ModelError(f"{quoted} has a decimal comma; {_COMMA}")
-        found = repr(shorten(self.token, 30)) if self.token else "the end"
+        met = repr(shorten(self.token, 30)) if self.token else "the end"
         hint = "; write products with *" if self.kind in (1, 2) or self.token == "(" else ""
-        return ModelError(f"expected {wanted} but found {found} in {quoted}{hint}")
+        return ModelError(f"expected {wanted} but found {met} in {quoted}{hint}")
 
     def deeper(self, levels: int) -> None:
         self.depth += levels
@@ -223,9 +226,9 @@ class _Parser:
         return arguments, commas
 
     def call(self, name: str) -> Expr:
-        if name in LAWS:
+        if name in DISTRIBUTIONS:
             raise ModelError(
-                f"{name!r} is a law; draw from it with a line 'x ~ {LAWS[name].usage}'"
+                f"{name!r} is a law; draw from it with a line 'x ~ {DISTRIBUTIONS[name].usage}'"
             )
         if name.casefold() in _ELSEWHERE:
             raise ModelError(f"{name!r} is not a function here; {_ELSEWHERE[name.casefold()]}")

@@ -11,6 +11,7 @@ from ..model.limits import MAX_COUNT
 from ..model.network import Network
 from ..model.values import canonical
 from ..observation.record import IDLE, ON_GRID, UNEXPLAINED, Record, Recording
+from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 from .cells import has_numbers, numbers_of, without_blanks
 from .tables import heading, require_rows, too_many_values
@@ -22,7 +23,7 @@ def _columns(
     net: Network, table: pd.DataFrame, unit: str
 ) -> tuple[dict[str, pd.Series], dict[str, pd.Series]]:
     """The columns by the network's names, with `time` and any `sample`; and those of other text."""
-    known, found, texts = [*net.species, *net.random], dict[str, pd.Series](), {}
+    known, columns, texts = [*net.species, *net.random], dict[str, pd.Series](), {}
     aliases = {
         name: own
         for name, own in net.aliases
@@ -54,15 +55,15 @@ def _columns(
                     "or drop it; cells are told apart by a column 'sample'. "
                     + suggestion(name, known)
                 )
-        if name in found:
+        if name in columns:
             raise ValueError(f"The record has two columns for {name}; keep one.")
-        found[name] = column
-    if "time" not in found or not found.keys() - {"time", "sample"}:
+        columns[name] = column
+    if "time" not in columns or not columns.keys() - {"time", "sample"}:
         raise ValueError(
             "A record needs a 'time' column and one for each observed species, but has "
-            f"{shorten(str([*found]))}."
+            f"{shorten(str([*columns]))}."
         )
-    return found, texts
+    return columns, texts
 
 
 def check_top(net: Network, table: pd.DataFrame) -> None:
@@ -92,13 +93,13 @@ def _cell_labels(
 
 def _samples(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Each row's sample, counted in order of appearance, and their labels."""
-    codes, found = pd.factorize(column)
+    codes, distinct = pd.factorize(column)
     # A number that is whole is one, but a text only if it prints back as it was written.
-    texts = [f"{x:.0f}" if isinstance(x, float) and x.is_integer() else str(x) for x in found]
+    texts = [f"{x:.0f}" if isinstance(x, float) and x.is_integer() else str(x) for x in distinct]
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
         labels = np.array(texts).astype(np.int64)
     else:
-        labels = found.to_numpy() if found.dtype.kind == "f" else np.array(texts)
+        labels = distinct.to_numpy() if distinct.dtype.kind == "f" else np.array(texts)
     merged, labels = pd.factorize(labels)
     return merged[codes], labels
 
@@ -158,7 +159,7 @@ def _check_values(net: Network, record: Record) -> None:
             column[:] = whole
 
 
-def require_recordable(net: Network, names: tuple[str, ...]) -> None:
+def require_recordable(net: ReactionSystem, names: tuple[str, ...]) -> None:
     """Refuse a column that only the schedule changes."""
     for name in set(names).intersection(timing_of(net).held):
         raise ValueError(
@@ -174,11 +175,11 @@ def _reactions(net: Network, record: Record) -> np.ndarray:
     # Rows are looked up by a weighted sum, which wraps around, and then compared in full.
     weights = np.random.default_rng(0).integers(2**62, size=len(record.names))
     keys, first = np.unique(steps.astype(np.int64) @ weights, return_index=True)
-    found = first[np.searchsorted(keys[:-1], jumps.astype(np.int64) @ weights)]
-    return np.where((steps[found] == jumps).all(axis=1), found + IDLE, UNEXPLAINED)
+    matches = first[np.searchsorted(keys[:-1], jumps.astype(np.int64) @ weights)]
+    return np.where((steps[matches] == jumps).all(axis=1), matches + IDLE, UNEXPLAINED)
 
 
-def recordings(net: Network, record: Record) -> list[Recording]:
+def recordings(net: ReactionSystem, record: Record) -> list[Recording]:
     """Each sample. A change that neither a reaction nor an event can give is refused."""
     require_recordable(net, record.names)
     reactions, resets = _reactions(net, record), timing_of(net).resets

@@ -11,6 +11,7 @@ from ..model.expression import TIME, Expr, evaluate, names, negative, product
 from ..model.network import Network, Reaction
 from ..model.propensities import cancelled, capacity, gate, opposing_terms, vanishes_below
 from ..model.values import point_values
+from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 from .conversion import report, unused_name
 
@@ -20,7 +21,7 @@ _TRIALS = 4096
 class _Trials:
     """States of all sizes, at times of all sizes, and with all that events change scaled too."""
 
-    def __init__(self, net: Network) -> None:
+    def __init__(self, net: ReactionSystem) -> None:
         self.net, self.point, random = net, point_values(net, {}), np.random.default_rng(0)
 
         def scattered(low: int, high: int) -> np.ndarray:
@@ -87,7 +88,7 @@ class _Trials:
 def with_repaired_laws(net: Network) -> Network:
     """The network with every law fit to be a propensity. Each change is reported."""
     taken = {*dict(net.values + net.rules), *(x.name for x in (*net.reactions, *net.events))}  # type: ignore[attr-defined]
-    trials, reactions, splits, gates = _Trials(net), list[Reaction](), [], []
+    trials, reactions, splits, gates = _Trials(ReactionSystem.of(net)), list[Reaction](), [], []
 
     def shown(reaction: Reaction) -> str:
         return f"'{replace(reaction, propensity=cancelled(reaction.propensity))}'"

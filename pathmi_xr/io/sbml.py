@@ -17,7 +17,7 @@ import libsbml
 import numpy as np
 
 from ..errors import ModelError
-from ..model.distributions import COUNTING, is_law
+from ..model.distributions import COUNTING, is_distribution
 from ..model.events import Event
 from ..model.expression import TIME, Expr, evaluate, literal, names, number, product, total
 from ..model.network import Network, Reaction, Side
@@ -160,7 +160,9 @@ class _Reader:
         name, kind, draft = item.getId(), item.getElementName(), self.draft
         with _located(item) as where:
             expr = self.assigned(name, item.getMath(), kind == "initialAssignment")
-            whole = name not in self.species or is_law(draft.values.get(str(expr), 0.0), COUNTING)
+            whole = name not in self.species or is_distribution(
+                draft.values.get(str(expr), 0.0), COUNTING
+            )
             if whole and expr in self.draws:
                 del draft.where[str(expr)]
                 expr = draft.values.pop(str(expr))
@@ -287,10 +289,10 @@ class _Reader:
         self.draft.values[name] = number(value)
         return name
 
-    def draw(self, owner: str, law: Expr) -> str:
+    def draw(self, owner: str, distribution: Expr) -> str:
         """A new parameter with a law."""
         name = self.new_parameter(f"{owner}_draw", 0.0)
-        self.draft.values[name] = law
+        self.draft.values[name] = distribution
         self.draws.add(name)
         return name
 
@@ -333,7 +335,7 @@ class _Reader:
         while pending:
             name = pending.pop()
             varies = name in self.changing or name in self.species or name not in formulas
-            if varies or is_law(formulas[name]):
+            if varies or is_distribution(formulas[name]):
                 raise ModelError(f"a stoichiometry reads {name!r}, which may change; give a number")
             needed[name] = formulas[name]
             pending |= names(formulas[name]) - needed.keys()
@@ -372,7 +374,7 @@ class _Reader:
         """Finish the draft. Counts are rounded only under a stated conversion, and reported."""
         draft = self.draft
         exact = {name: draft.values[name] for name in self.species if name in draft.values}
-        exact = {name: expr for name, expr in exact.items() if not is_law(expr)}
+        exact = {name: expr for name, expr in exact.items() if not is_distribution(expr)}
         draft.values |= {name: ("round", expr) for name, expr in exact.items()}
         net = finish(draft)
         values, notes = resolve(net), []

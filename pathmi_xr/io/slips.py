@@ -12,6 +12,7 @@ from ..model.intervals import Span, enclose
 from ..model.network import Network
 from ..model.values import point_values
 from ..system.ranges import ANY_COUNT, ANY_VALUE, Ranges, at_any_time, ranges_at_start
+from ..system.reaction_system import ReactionSystem
 from ..system.switching import EndlessError, switches
 from .formula import parse_formula, split_commas
 from .text import normalize, without_comments
@@ -81,7 +82,8 @@ def warn_of_two_meanings(text: str, net: Network, antimony: bool) -> None:
     """Say where a reaction list and Antimony would make different models of one text."""
     if "%" not in (text := without_comments(normalize(text))) and "||" not in text:
         return
-    known = at_any_time(net, ranges_at_start(net, point_values(net, {})))
+    system = ReactionSystem.of(net)
+    known = at_any_time(system, ranges_at_start(system, point_values(net, {})))
     known |= dict.fromkeys(net.moving, ANY_COUNT)
     for piece in (x for part in _BETWEEN.split(text) for x in split_commas(part)):
         try:

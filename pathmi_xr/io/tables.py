@@ -89,18 +89,18 @@ def _header(
     lines: Iterable[Any], splitters: Sequence[Callable[[Any], list[Any]]]
 ) -> tuple[int, int] | None:
     """The last line that names a time column before numbers begin, and the way to split it."""
-    found, column = None, 0
+    header, column = None, 0
     for number, line in enumerate(islice(lines, _PREAMBLE)):
-        cells: list[Any] = splitters[found[1]](line) if found else []
+        cells: list[Any] = splitters[header[1]](line) if header else []
         if any(NUMBER.fullmatch(str(x).strip()) for x in cells[column : column + 1]):
             break
         for way, split in enumerate(splitters):
             names = split(line)[: MAX_RECORD_COLUMNS + 1]
             if times := [i for i, name in enumerate(names) if name and _is_time(name)]:
-                found, column = (number, way), times[0]
+                header, column = (number, way), times[0]
                 if len(names) > 1:
                     break
-    return found
+    return header
 
 
 def _sheets(file: BinaryIO) -> dict[str, Iterator[Sequence[Any]]]:
@@ -132,9 +132,9 @@ def _workbook(file: BinaryIO) -> pd.DataFrame:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             sheets = _sheets(file)
             tops = {name: list(map(filled, islice(x, _PREAMBLE))) for name, x in sheets.items()}
-            found = {name: x[0] for name, top in tops.items() if (x := _header(top, [list]))}
+            headers = {name: x[0] for name, top in tops.items() if (x := _header(top, [list]))}
             rows = dict[int, list[Any]]()
-            for name, first in found.items() if len(found) == 1 else ():
+            for name, first in headers.items() if len(headers) == 1 else ():
                 every = chain(tops[name][first:], map(filled, sheets[name]))
                 for number, row in enumerate(every, first + 1):
                     rows |= {number: row} if row else {}
@@ -145,11 +145,11 @@ def _workbook(file: BinaryIO) -> pd.DataFrame:
             f"This is no workbook that can be read ({shorten(str(error))}). Save it as .xlsx or "
             "as CSV."
         ) from None
-    if len(found) != 1:
+    if len(headers) != 1:
         raise ValueError(
-            f"The sheets {', '.join(map(repr, found))} each hold a table. Pass one of them, as in "
-            "pandas.read_excel(path, sheet_name=...)."
-            if found
+            f"The sheets {', '.join(map(repr, headers))} each hold a table. Pass one of them, as "
+            "in pandas.read_excel(path, sheet_name=...)."
+            if headers
             else _NO_HEADER
         )
     names = rows.pop(min(rows))
@@ -246,10 +246,10 @@ def _has_row_names(rows: list[list[str]], names: list[str]) -> bool:
 def _delimited(blocks: Iterator[str], check: Check) -> pd.DataFrame:
     lines = (next(blocks) or next(blocks)).split("\n", _PREAMBLE)
     splitters = [lambda line, mark=mark: _split(line, mark) for mark in _SEPARATORS]
-    if (found := _header(lines[:_PREAMBLE], splitters)) is None:
+    if (header := _header(lines[:_PREAMBLE], splitters)) is None:
         raise ValueError(_NO_HEADER)
-    count, separator = found[0] + 1, _SEPARATORS[found[1]]
-    names = _split(lines[found[0]].rstrip(separator + " "), separator)
+    count, separator = header[0] + 1, _SEPARATORS[header[1]]
+    names = _split(lines[header[0]].rstrip(separator + " "), separator)
     trailing = re.compile(rf"(?<![{separator}])[{separator}]++\n")
     parts, numbers, size, hashed = list[bytes](), list[np.ndarray](), 0, False
     for block in chain(["\n".join(lines[count:])], blocks):

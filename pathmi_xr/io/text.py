@@ -10,7 +10,7 @@ from ..model.limits import MAX_STATEMENTS, MAX_TERMS
 from ..model.network import Network, Reaction, Side
 from .draft import Draft, finish
 from .event_text import EVENT, parse_event
-from .formula import NAME, NUMBER, checked_name, parse_formula, parse_law, split_commas
+from .formula import NAME, NUMBER, checked_name, parse_distribution, parse_formula, split_commas
 
 _PASTED = str.maketrans(
     {
@@ -150,7 +150,7 @@ def _definition(draft: Draft, statement: str, where: str) -> None:
     if dollar:
         _species(draft, dollar, name, where)
     draft.claim(checked_name(name), where)
-    parse = parse_law if sign == "~" else parse_formula
+    parse = parse_distribution if sign == "~" else parse_formula
     (draft.rules if sign == ":=" else draft.values)[name] = parse(formula)
 
 

@@ -25,8 +25,8 @@ _AVOGADRO_ERROR = 1e-4
 def changed_by(model: libsbml.Model, reaction: libsbml.Reaction) -> list[str]:
     """The species that a reaction names on either side and may change."""
     sides = [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
-    found = filter(None, (model.getSpecies(each.getSpecies()) for each in sides))
-    return [x.getId() for x in found if not x.getBoundaryCondition() and not x.getConstant()]
+    species = filter(None, (model.getSpecies(each.getSpecies()) for each in sides))
+    return [x.getId() for x in species if not x.getBoundaryCondition() and not x.getConstant()]
 
 
 def relative_sizes(model: libsbml.Model, counts_per_unit: float | None) -> dict[str, float]:

@@ -1,8 +1,8 @@
-"""The laws of `name ~ law(...)` lines. In `Network.values`, such a call is the name's formula.
+"""The distributions that a `~` line may name. In `Network.values`, such a call is the formula.
 
 A filter holds whole numbers. So a hidden parameter that need not be one is a function of a *node*:
 the number of one of its choices, or of a point on a lattice. The lattice is even in a variable that
-is nearly normal under the law, where the trapezoidal rule converges faster than any power.
+is nearly normal under the distribution, where the trapezoidal rule converges faster than any power.
 """
 
 import math
@@ -19,15 +19,16 @@ NODES = "@nodes"
 #: The value that holds how far the filters' support reaches, in standard deviations or the like.
 #: Only a record can need more than the first of `REACHES`.
 REACH, REACHES = "@reach", (5.0, 8.0, 13.0, 21.0, 29.0)
-#: The probability that each end of a law of counts leaves out, in draws and in tables alike.
+#: The probability that each end of a distribution of counts leaves out, in draws and in tables
+#: alike.
 _TAIL = 1e-13
-#: A Gamma law's lattice is fitted at this many standard deviations either way. The second number
-#: bends it, and keeps it rising for every shape.
+#: A Gamma distribution's lattice is fitted at this many standard deviations either way. The second
+#: number bends it, and keeps it rising for every shape.
 _REACH, _BEND = REACHES[0], 0.7
 
 
 @dataclass(frozen=True)
-class Law:
+class Distribution:
     """`valid` and `mean` take the arguments, and `scipy` takes `scipy.stats` before them."""
 
     usage: str
@@ -37,38 +38,38 @@ class Law:
     scipy: Callable[..., Any] | None = None
 
 
-LAWS = {
-    "poisson": Law(
+DISTRIBUTIONS = {
+    "poisson": Distribution(
         "poisson(mean)",
         "a mean from 0 to 1e9",
         lambda m: (m >= 0) & (m <= 1e9),
         lambda m: m,
         lambda stats, m: stats.poisson(m),
     ),
-    "binomial": Law(
+    "binomial": Distribution(
         "binomial(n, p)",
         "a whole n from 0 to 1e9, and a p from 0 to 1",
         lambda n, p: (n >= 0) & (n <= 1e9) & (abs(n - np.round(n)) < 1e-9) & (p >= 0) & (p <= 1),
         lambda n, p: n * p,
         lambda stats, n, p: stats.binom(np.round(n), p),
     ),
-    "choice": Law(
+    "choice": Distribution(
         "choice(a, b, ...)", "finite values", lambda *_: True, lambda *x: sum(x) / len(x)
     ),
-    "gamma": Law(
+    "gamma": Distribution(
         "gamma(shape, scale)",
         "a shape of 0.05 or more, and a positive scale",
         lambda shape, scale: (shape >= 0.05) & (scale > 0),
         lambda shape, scale: shape * scale,
         lambda stats, shape, scale: stats.gamma(shape, scale=scale),
     ),
-    "lognormal": Law(
+    "lognormal": Distribution(
         "lognormal(mu, sigma)",
         "a sigma of 0 or more",
         lambda _, sigma: sigma >= 0,
         lambda mu, sigma: np.exp(mu + sigma**2 / 2),
     ),
-    "uniform": Law(
+    "uniform": Distribution(
         "uniform(low, high)",
         "a low that is not above its high",
         lambda low, high: low <= high,
@@ -76,23 +77,25 @@ LAWS = {
     ),
 }
 COUNTING, CONTINUOUS = ("poisson", "binomial"), ("gamma", "lognormal", "uniform")
-#: The laws that give nothing below 0, whatever their arguments.
+#: The distributions that give nothing below 0, whatever their arguments.
 POSITIVE = (*COUNTING, "gamma", "lognormal")
 
 
-def is_law(expr: Expr, kinds: Sequence[str] = tuple(LAWS)) -> TypeGuard[tuple[Any, ...]]:
-    """Whether a formula is one of these laws."""
+def is_distribution(
+    expr: Expr, kinds: Sequence[str] = tuple(DISTRIBUTIONS)
+) -> TypeGuard[tuple[Any, ...]]:
+    """Whether a formula is one of these distributions."""
     return isinstance(expr, tuple) and expr[0] in kinds
 
 
 def _frozen(kind: str, arguments: Sequence[Any]) -> Any:
     from scipy import stats
 
-    return LAWS[kind].scipy(stats, *arguments)  # type: ignore[misc]
+    return DISTRIBUTIONS[kind].scipy(stats, *arguments)  # type: ignore[misc]
 
 
 def quantile(kind: str, arguments: Sequence[Any], share: Any) -> np.ndarray:
-    """The value below which a share of a law lies. Choices go in the order typed."""
+    """The value below which a share of a distribution lies. Choices go in the order typed."""
     from scipy.special import ndtri
 
     first, last, share = arguments[0], arguments[-1], np.clip(share, _TAIL, 1 - _TAIL)
@@ -115,14 +118,14 @@ def narrowing(point: Mapping[str, Any]) -> float:
 def count_masses(
     kind: str, arguments: Sequence[Any], most: float, narrowed: float = 1.0
 ) -> tuple[np.ndarray, ...] | None:
-    """For laws of counts with these 1-D arguments: each law's number, values and their masses.
+    """For distributions of counts with 1-D arguments: the number of each, its values and masses.
 
     None if there are more than `most` values in all.
     """
     low, high = (np.atleast_1d(quantile(kind, arguments, share)) for share in (0.0, 1.0))
     if narrowed < 1:
         # No quantile can be computed this far out, so take Bernstein's bound.
-        mean, depth = LAWS[kind].mean(*arguments), -math.log(_TAIL * narrowed)
+        mean, depth = DISTRIBUTIONS[kind].mean(*arguments), -math.log(_TAIL * narrowed)
         room = np.sqrt(2 * depth * mean) + 2 * depth / 3
         low, high = np.maximum(np.floor(mean - room), 0), np.ceil(mean + room)
     sizes = (high - low + 1).astype(int)
@@ -140,16 +143,18 @@ def node(name: str) -> str:
     return name + "@node"
 
 
-def _spread(name: str, law: tuple[Any, ...]) -> Expr:
+def _spread(name: str, distribution: tuple[Any, ...]) -> Expr:
     """At a node: the standard normal, log of the standard Gamma, or logit of the uniform value."""
     z: Expr = (
         "add",
         ("mul", ("add", node(name), 0.5), ("div", ("mul", 2.0, REACH), NODES)),
         ("mul", -1.0, REACH),
     )
-    if law[0] != "gamma":
-        return z if law[0] == "lognormal" else ("mul", z, ("add", 1.6, ("mul", 0.056, z, z)))
-    low, middle, high = (("log_gamma_quantile", law[1], x) for x in (-_REACH, 0.0, _REACH))
+    if distribution[0] != "gamma":
+        return (
+            z if distribution[0] == "lognormal" else ("mul", z, ("add", 1.6, ("mul", 0.056, z, z)))
+        )
+    low, middle, high = (("log_gamma_quantile", distribution[1], x) for x in (-_REACH, 0.0, _REACH))
     curve: Expr = ("add", middle, middle, negative(low), negative(high))
     curve = ("div", curve, 2 * float(np.cosh(_BEND * _REACH)) - 2)
     rise = ("add", high, negative(middle), ("mul", curve, float(np.expm1(-_BEND * _REACH))))
@@ -157,13 +162,13 @@ def _spread(name: str, law: tuple[Any, ...]) -> Expr:
     return ("add", middle, ("mul", ("div", rise, _REACH), z), ("mul", curve, bent))
 
 
-def stand_in(name: str, law: tuple[Any, ...]) -> Expr:
+def stand_in(name: str, distribution: tuple[Any, ...]) -> Expr:
     """A parameter as a formula of its node."""
-    kind, first, last = law[0], law[1], law[-1]
+    kind, first, last = distribution[0], distribution[1], distribution[-1]
     if kind == "choice":
-        cases = [(x, ("lt", node(name), i + 0.5)) for i, x in enumerate(law[1:-1])]
+        cases = [(x, ("lt", node(name), i + 0.5)) for i, x in enumerate(distribution[1:-1])]
         return ("piecewise", *(part for case in cases for part in case), last) if cases else last
-    spread = _spread(name, law)
+    spread = _spread(name, distribution)
     if kind == "uniform":
         width = ("add", last, negative(first))
         return ("add", first, ("div", width, ("add", 1.0, ("exp", negative(spread)))))
@@ -172,17 +177,21 @@ def stand_in(name: str, law: tuple[Any, ...]) -> Expr:
     return ("exp", ("add", first, ("mul", last, spread)))
 
 
-def lattice(name: str, law: tuple[Any, ...], values: dict[str, Any]) -> tuple[np.ndarray, ...]:
+def lattice(
+    name: str, distribution: tuple[Any, ...], values: dict[str, Any]
+) -> tuple[np.ndarray, ...]:
     """A parameter's value at each of its nodes, and their probabilities."""
-    count = len(law) - 1 if law[0] == "choice" else int(values[NODES])
+    count = len(distribution) - 1 if distribution[0] == "choice" else int(values[NODES])
     known, logs = values | {node(name): np.arange(count, dtype=float)}, np.zeros(count)
-    if law[0] != "choice":
-        spread = _spread(name, law)
+    if distribution[0] != "choice":
+        spread = _spread(name, distribution)
         u, slope = (evaluate(x, known) for x in (spread, derivative(spread, node(name))))
-        if law[0] == "gamma":
-            logs = evaluate(law[1], known) * u - np.exp(u)
+        if distribution[0] == "gamma":
+            logs = evaluate(distribution[1], known) * u - np.exp(u)
         else:
-            logs = -(u**2) / 2 if law[0] == "lognormal" else -2 * np.logaddexp(u / 2, -u / 2)
+            logs = (
+                -(u**2) / 2 if distribution[0] == "lognormal" else -2 * np.logaddexp(u / 2, -u / 2)
+            )
         logs = logs + np.log(slope)
     weights = np.exp(logs - logs.max())
-    return evaluate(stand_in(name, law), known) + np.zeros(count), weights / weights.sum()
+    return evaluate(stand_in(name, distribution), known) + np.zeros(count), weights / weights.sum()

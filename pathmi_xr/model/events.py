@@ -60,8 +60,8 @@ class Event:
 
     def options(self) -> list[tuple[str, Expr]]:
         """What differs from the defaults, as it is written."""
-        found = [] if self.priority is None else [("priority", self.priority)]
-        return found + [(word, "false") for word, x in SWITCHES.items() if not getattr(self, x)]
+        options = [] if self.priority is None else [("priority", self.priority)]
+        return options + [(word, "false") for word, x in SWITCHES.items() if not getattr(self, x)]
 
     def __str__(self) -> str:
         label = f"{self.name}: " if self.name else ""

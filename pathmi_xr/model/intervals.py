@@ -106,8 +106,8 @@ class _Arithmetic:
             case "factorial":
                 ends = self.hull(*map(plain, x))
                 dips = (x.low < _TROUGH) & (x.high > _TROUGH)
-                found = Span(self.where(dips, _LEAST_FACTORIAL, ends.low), ends.high)
-                return self.unless(x.low <= -1.0, found)
+                bounds = Span(self.where(dips, _LEAST_FACTORIAL, ends.low), ends.high)
+                return self.unless(x.low <= -1.0, bounds)
             case "piecewise":
                 for value, condition in zip(spans[-3::-2], spans[-2::-2], strict=True):
                     y = self.chosen(self.truth(condition), value, y)
@@ -138,11 +138,13 @@ class _Arithmetic:
     def corners(self, kind: str, x: Span, y: Span) -> Span:
         """For an operator that is monotone in each operand. 0 times infinity, and 0/0, are 0."""
         first, second = (ends[:1] if ends.low is ends.high else ends for ends in (x, y))
-        found = [self.plain(kind, a, b) for a in first for b in second]
+        values = [self.plain(kind, a, b) for a in first for b in second]
         if kind != "pow":
             zeros = [(a == 0.0) | (kind == "mul" and b == 0.0) for a in first for b in second]
-            found = [self.where(zero, 0.0, value) for zero, value in zip(zeros, found, strict=True)]
-        return self.hull(*found)
+            values = [
+                self.where(zero, 0.0, value) for zero, value in zip(zeros, values, strict=True)
+            ]
+        return self.hull(*values)
 
     def power(self, x: Span, n: Span) -> Span:
         if n.low is not n.high:

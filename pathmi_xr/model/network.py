@@ -5,11 +5,10 @@ from functools import cached_property
 from graphlib import TopologicalSorter
 from typing import Any, TypeAlias
 
-from .distributions import is_law
+from .distributions import is_distribution
 from .events import Event, driven_formula
 from .expression import TIME, Expr, names, substitute
 from .printing import format_formula
-from .propensities import with_limit
 from .typeset import network_latex
 
 Side: TypeAlias = tuple[tuple[str, int], ...]
@@ -53,17 +52,6 @@ class Network:
 
     #: Other names that calls may use, each with the name that it stands for. They come from SBML.
     aliases: tuple[tuple[str, str], ...] = field(default=(), compare=False, kw_only=True)
-    # The rest is set by the package for one call, and never printed.
-    #: The reactions whose laws are 0/0 at some zero counts.
-    singular: tuple[int, ...] = ()
-    #: The rules that are counted like species, each with its weights.
-    totals: tuple[tuple[str, Side], ...] = ()
-    #: The random values that paths carry like counts, though no reaction changes them.
-    carried: tuple[str, ...] = ()
-    #: The directions, beside those of the reactions, in which two paths' starts may differ.
-    scattered: tuple[Side, ...] = ()
-    #: Whether paths start from the stationary law.
-    stationary: bool = False
 
     @cached_property
     def parameters(self) -> tuple[str, ...]:
@@ -80,29 +68,23 @@ class Network:
             for name, count in reaction.products:
                 change[name] = change.get(name, 0) + count
             changes.append({name: n for name, n in change.items() if n and name not in fixed})
-        return tuple(map(self.with_totals, changes))
-
-    def with_totals(self, change: dict[str, int]) -> dict[str, int]:
-        """A change of species, with what it does to the `totals`."""
-        sums = {name: sum(w * change.get(x, 0) for x, w in side) for name, side in self.totals}
-        return change | {name: n for name, n in sums.items() if n}
-
-    @cached_property
-    def dynamic(self) -> tuple[str, ...]:
-        """What a path holds: first the species that reactions change. Others act as parameters."""
-        changed, totals = set().union(*self.changes), dict(self.totals)
-        moving = (name for name in self.species if name in changed and name not in totals)
-        return (*moving, *self.carried, *totals)
+        return tuple(changes)
 
     @cached_property
     def moving(self) -> tuple[str, ...]:
         """The species that reactions change."""
-        return self.dynamic[: len(self.dynamic) - len(self.carried) - len(self.totals)]
+        changed = set().union(*self.changes)
+        return tuple(name for name in self.species if name in changed)
+
+    @cached_property
+    def dynamic(self) -> tuple[str, ...]:
+        """The counts that a path holds. Other species act as parameters."""
+        return self.moving
 
     @cached_property
     def random(self) -> dict[str, tuple[Any, ...]]:
         """The law of each name that is drawn."""
-        return {name: expr for name, expr in self.values if is_law(expr)}
+        return {name: expr for name, expr in self.values if is_distribution(expr)}
 
     @cached_property
     def expanded_rules(self) -> dict[str, Expr]:
@@ -116,10 +98,7 @@ class Network:
     @cached_property
     def propensities(self) -> tuple[Expr, ...]:
         """Each propensity in terms of species, parameters and the time alone."""
-        laws = [self.written_out(reaction.propensity) for reaction in self.reactions]
-        for k in self.singular:
-            laws[k] = with_limit(laws[k], set(self.moving), self.changes[k])
-        return tuple(laws)
+        return tuple(self.written_out(reaction.propensity) for reaction in self.reactions)
 
     def written_out(self, expr: Expr) -> Expr:
         """A formula without rules, and with each driven parameter as a polynomial in time."""
@@ -131,17 +110,6 @@ class Network:
         """Whether anything but reactions makes a change."""
         formulas = [r.propensity for r in self.reactions] + [x for _, x in self.rules]
         return bool(self.events or self.drives) or any(TIME in names(x) for x in formulas)
-
-    @cached_property
-    def liberties(self) -> tuple[Side, ...]:
-        """The directions in which counts differ for other causes than reactions."""
-        assigned = {name for event in self.events for name, _ in event.assignments}
-        return (*self.scattered, *(((name, 1),) for name in self.dynamic if name in assigned))
-
-    @cached_property
-    def unconserved(self) -> frozenset[str]:
-        """The species that those `liberties` move."""
-        return frozenset(name for side in self.liberties for name, _ in side)
 
     @cached_property
     def reads(self) -> tuple[frozenset[str], ...]:
@@ -157,7 +125,9 @@ class Network:
         lines += [str(reaction) for reaction in self.reactions]
         lines += [f"{name} := {format_formula(expr)}" for name, expr in self.rules]
         lines += [f"{name}' = {format_formula(expr)}" for name, expr in self.drives]
-        lines += [f"{name} {'=~'[is_law(x)]} {format_formula(x)}" for name, x in self.values]
+        lines += [
+            f"{name} {'=~'[is_distribution(x)]} {format_formula(x)}" for name, x in self.values
+        ]
         lines += map(str, self.events)
         return "\n".join(lines) + "\n"
 
@@ -176,3 +146,8 @@ class Network:
     def __getstate__(self) -> dict[str, object]:
         """Leave the cached properties out of pickles and dask's tokens."""
         return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Load a pickle from any release, which may have had more fields or fewer."""
+        for item in fields(self):
+            object.__setattr__(self, item.name, state.get(item.name, item.default))

@@ -10,7 +10,8 @@ from .network import Network
 @lru_cache(maxsize=64)
 def start_formulas(net: Network) -> dict[str, Expr]:
     """The formula of each value and total at time 0, with rules written out."""
-    formulas = dict(net.values) | {name: name for name, _ in net.totals}
+    totals = {name: name for name in net.dynamic if name in net.expanded_rules}
+    formulas = dict(net.values) | totals
     return {
         name: substitute(substitute(expr, net.expanded_rules), {TIME: 0.0})
         for name, expr in formulas.items()
@@ -23,8 +24,8 @@ def random_names(net: Network) -> tuple[str, ...]:
     if not net.random:
         return ()
     uses = {name: sorted(names(x)) for name, x in start_formulas(net).items()}
-    found: list[str] = []
+    ordered: list[str] = []
     for name in TopologicalSorter(uses).static_order():
-        if name in net.random or not set(uses[name]).isdisjoint(found):
-            found.append(name)
-    return tuple(found)
+        if name in net.random or not set(uses[name]).isdisjoint(ordered):
+            ordered.append(name)
+    return tuple(ordered)

@@ -208,9 +208,11 @@ def opposing_terms(law: Expr) -> tuple[Expr, Expr] | None:
             return (total(*plus), total(*minus)) if plus and minus else None
         case ("mul" | "div" as kind, *operands):
             candidates = operands if kind == "mul" else operands[:1]
-            found = [(i, pair) for i, x in enumerate(candidates) if (pair := opposing_terms(x))]
-            if len(found) == 1:
-                i, (plus_term, minus_term) = found[0]
+            differences = [
+                (i, pair) for i, x in enumerate(candidates) if (pair := opposing_terms(x))
+            ]
+            if len(differences) == 1:
+                i, (plus_term, minus_term) = differences[0]
                 before, after = operands[:i], operands[i + 1 :]
                 return (kind, *before, plus_term, *after), (kind, *before, minus_term, *after)
     return None

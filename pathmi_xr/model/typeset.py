@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from .distributions import is_law
+from .distributions import is_distribution
 from .events import Event
 from .expression import COMPARISONS, Expr, extent
 from .printing import format_number
@@ -35,7 +35,9 @@ def network_latex(
         return " + ".join(parts) or r"\varnothing"
 
     def definitions(items: _Definitions, sign: str) -> list[str]:
-        signed = ((name, r"\sim" if is_law(x) else sign, cancelled(x)) for name, x in items)
+        signed = (
+            (name, r"\sim" if is_distribution(x) else sign, cancelled(x)) for name, x in items
+        )
         cells = [f"{_formula(name, species)} {s} {_formula(x, species)}" for name, s, x in signed]
         return [r",\quad ".join(cells[i : i + 6]) for i in range(0, len(cells), 6)]
 

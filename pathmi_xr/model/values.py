@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..errors import ModelError, shorten, suggestion
-from .distributions import CONTINUOUS, LAWS, is_law, quantile
+from .distributions import CONTINUOUS, DISTRIBUTIONS, is_distribution, quantile
 from .events import at_rest
 from .expression import TIME, evaluate, literal, names, number
 from .limits import MAX_COUNT
@@ -57,36 +57,42 @@ def as_numbers(name: str, value: object) -> np.ndarray:
 
 def resolve(
     net: Network,
-    given: Mapping[str, np.ndarray] | None = None,
+    overrides: Mapping[str, np.ndarray] | None = None,
     where: Mapping[str, str] | None = None,
     means: bool = False,
 ) -> Values:
-    """Every value at time 0, with `given` 1-D arrays of one length in place of their formulas.
+    """Every value at time 0, with `overrides` 1-D arrays of one length in place of their formulas.
 
     A random value takes one in the middle of its law or, with `means`, its mean.
     """
-    given, formulas = given or {}, dict(net.values + net.rules)
-    points = max((len(array) for array in given.values()), default=1)
-    uses = {name: [] if name in given else sorted(names(x)) for name, x in formulas.items()}
+    overrides, formulas = overrides or {}, dict(net.values + net.rules)
+    points = max((len(array) for array in overrides.values()), default=1)
+    uses = {name: [] if name in overrides else sorted(names(x)) for name, x in formulas.items()}
     species, moving = set(net.species), set(net.dynamic)
     needed = set().union(*(names(x) for _, x in net.values), *(uses[n] for n, _ in net.rules))
-    needed |= dict(net.totals).keys()
+    needed |= moving
     values: Values = {TIME: np.zeros(points)}
     for name in TopologicalSorter(uses).static_order():
         is_rule = name in net.expanded_rules
         if name == TIME or (is_rule and name not in needed):
             continue
         formula, counted = formulas[name], name in species and not means
-        typed = is_rule or name in given or literal(formula) is not None
-        label = name if typed else f"{name} {'=~'[is_law(formula)]} {format_formula(formula)}"
+        typed = is_rule or name in overrides or literal(formula) is not None
+        label = (
+            name if typed else f"{name} {'=~'[is_distribution(formula)]} {format_formula(formula)}"
+        )
         label = f"{where[name]}: {label}" if where and name in where else label
         with np.errstate(all="ignore"):
-            if name in given:
-                value = given[name]
-            elif is_law(formula):
-                arguments = law_arguments(label, formula, values, counted)
+            if name in overrides:
+                value = overrides[name]
+            elif is_distribution(formula):
+                arguments = distribution_arguments(label, formula, values, counted)
                 kind = formula[0]
-                value = LAWS[kind].mean(*arguments) if means else quantile(kind, arguments, 0.5)
+                value = (
+                    DISTRIBUTIONS[kind].mean(*arguments)
+                    if means
+                    else quantile(kind, arguments, 0.5)
+                )
             else:
                 value = evaluate(formula, values, snap=True)
         value = np.broadcast_to(np.asarray(value, float), points)
@@ -98,28 +104,36 @@ def resolve(
     return values
 
 
-def point_values(net: Network, given: Mapping[str, float]) -> dict[str, float]:
+def point_values(net: Network, overrides: Mapping[str, float]) -> dict[str, float]:
     """Every value at one point. Taken alone, its rounding cannot depend on the rest of a sweep."""
-    values = resolve(net, {name: np.array([value]) for name, value in given.items()})
+    values = resolve(net, {name: np.array([value]) for name, value in overrides.items()})
     return {name: float(value[0]) for name, value in values.items()}
 
 
-def law_arguments(
-    label: str, law: tuple[Any, ...], values: Mapping[str, Any], count: bool
+def distribution_arguments(
+    label: str, distribution: tuple[Any, ...], values: Mapping[str, Any], count: bool
 ) -> list[np.ndarray]:
     """The arguments of a law, checked, as 1-D arrays of one length. It may be that of a `count`."""
-    found = np.broadcast_arrays(*(np.atleast_1d(evaluate(x, values, snap=True)) for x in law[1:]))
-    if count and law[0] in CONTINUOUS:
+    arguments = np.broadcast_arrays(
+        *(np.atleast_1d(evaluate(x, values, snap=True)) for x in distribution[1:])
+    )
+    if count and distribution[0] in CONTINUOUS:
         raise ModelError(
             f"{label} gives fractional counts. Use poisson, binomial or choice, or draw a "
             "parameter and take poisson() or round() of that."
         )
-    if (bad := ~(np.isfinite(found).all(axis=0) & LAWS[law[0]].valid(*found))).any():
-        shown = ", ".join(f"{x[bad][0]:.12g}" for x in found)
-        raise ModelError(f"{label} has the arguments {shown}, but needs {LAWS[law[0]].needs}.")
-    if count and law[0] == "choice":
-        return [checked_value(f"{label} has a choice that", x, True, True) for x in found]
-    return list(found)
+    if (
+        bad := ~(
+            np.isfinite(arguments).all(axis=0) & DISTRIBUTIONS[distribution[0]].valid(*arguments)
+        )
+    ).any():
+        shown = ", ".join(f"{x[bad][0]:.12g}" for x in arguments)
+        raise ModelError(
+            f"{label} has the arguments {shown}, but needs {DISTRIBUTIONS[distribution[0]].needs}."
+        )
+    if count and distribution[0] == "choice":
+        return [checked_value(f"{label} has a choice that", x, True, True) for x in arguments]
+    return list(arguments)
 
 
 def checked_value(label: str, value: np.ndarray, count: bool, changed: bool) -> np.ndarray:
@@ -172,15 +186,15 @@ def with_values(net: Network, values: Mapping[str, float]) -> Network:
     require_network(net)
     if not isinstance(values, Mapping):
         raise ValueError('values must map names to numbers, as in {"k1": 2}.')
-    given = {}
+    overrides = {}
     for key, value in values.items():
         name = settable(net, key)
-        given[name] = as_numbers(name, value).reshape(-1)
+        overrides[name] = as_numbers(name, value).reshape(-1)
         if np.ndim(value):
             raise ValueError(f"{name} needs one number here; sweep it with parameters={{...}}.")
-    numbers = resolve(net, given)
+    numbers = resolve(net, overrides)
     check_signs(net, numbers)
-    formulas = ((n, number(numbers[n][0]) if n in given else expr) for n, expr in net.values)
+    formulas = ((n, number(numbers[n][0]) if n in overrides else expr) for n, expr in net.values)
     return replace(net, values=tuple(formulas))
 
 

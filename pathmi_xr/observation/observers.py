@@ -14,9 +14,9 @@ from typing import TypeAlias
 
 from ..model.distributions import node, stand_in
 from ..model.expression import Expr, names, substitute
-from ..model.network import Network
 from ..model.propensities import with_floors
 from ..system.conservation import Dependent, dependents
+from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import start_groups
 from ..system.timing import require_schedule
 
@@ -25,7 +25,7 @@ Channel: TypeAlias = tuple[int, ...]
 Species: TypeAlias = tuple[str, ...]
 #: A transfer entropy that is asked for: its sender, its receiver, and what is given.
 Flow: TypeAlias = tuple[Species, Species, Species]
-#: In place of a coarser observer, this makes a term the finer one's log-likelihood.
+#: In place of a reduced observer, this makes a term the full one's log-likelihood.
 NOBODY = -1
 #: The `observe` mode of Gaussian theory, in which all changes of a species blur into one noise.
 BLURRED = "blurred"
@@ -48,7 +48,7 @@ class Observer:
     def nodes(self) -> tuple[str, ...]:
         return tuple(node(name) for name, _ in self.stand_ins)
 
-    def shift(self, net: Network, reaction: int) -> list[int]:
+    def shift(self, net: ReactionSystem, reaction: int) -> list[int]:
         """How a reaction moves the hidden species."""
         return [net.changes[reaction].get(name, 0) for name in self.hidden]
 
@@ -72,48 +72,48 @@ class Observer:
 
 @dataclass(frozen=True)
 class Term:
-    """One transfer entropy: what observer number `finer` knows of some channels, beyond `coarser`.
+    """One transfer entropy: what observer number `full` knows of some channels, beyond `reduced`.
 
     Each channel is one of each observer's own, or a union of them. With none, the term is zero.
     """
 
-    finer: int = 0
-    coarser: int = 0
+    full: int = 0
+    reduced: int = 0
     channels: tuple[Channel, ...] = ()
     receiver: Species = ()
 
     def sign(self, observer: int) -> int:
         """The sign with which an observer's log-likelihood of the channels enters the term."""
-        return (observer == self.finer) - (observer == self.coarser)
+        return (observer == self.full) - (observer == self.reduced)
 
 
 @dataclass(frozen=True)
 class Problem:
     """The filters to run beside a network's paths, and the terms to sum along them."""
 
-    net: Network
+    net: ReactionSystem
     observers: tuple[Observer, ...]
     terms: tuple[Term, ...] = ()
 
     def with_terms(self, terms: Sequence[Term]) -> "Problem":
         """The problem of some of its terms, less the observers that only the others need."""
-        used = sorted({x for term in terms if term.channels for x in (term.finer, term.coarser)})
+        used = sorted({x for term in terms if term.channels for x in (term.full, term.reduced)})
         renumbered = (
-            replace(x, finer=used.index(x.finer), coarser=used.index(x.coarser))
-            if x.channels
-            else x
+            replace(x, full=used.index(x.full), reduced=used.index(x.reduced)) if x.channels else x
             for x in terms
         )
         return Problem(self.net, tuple(self.observers[i] for i in used), tuple(renumbered))
 
     def relevant(self) -> set[int]:
         """The reactions at which some filter has to stop."""
-        found: set[int] = set()
+        reactions: set[int] = set()
         for observer in self.observers:
             watched = observer.reads(dict(observer.laws)) & set(observer.observed)
-            found.update(*observer.channels)
-            found.update(k for k, change in enumerate(self.net.changes) if watched & change.keys())
-        return found
+            reactions.update(*observer.channels)
+            reactions.update(
+                k for k, change in enumerate(self.net.changes) if watched & change.keys()
+            )
+        return reactions
 
 
 def both_ways(source: Species, target: Species, given: Species = ()) -> tuple[Flow, Flow]:
@@ -122,34 +122,34 @@ def both_ways(source: Species, target: Species, given: Species = ()) -> tuple[Fl
 
 
 def information_problem(
-    net: Network, source: Species, target: Species, observe: str, given: Species = ()
+    net: ReactionSystem, source: Species, target: Species, observe: str, given: Species = ()
 ) -> Problem:
     """The forward and the backward term."""
     return flow_problem(net, both_ways(source, target, given), observe)
 
 
 @lru_cache(maxsize=256)
-def flow_problem(net: Network, flows: tuple[Flow, ...], observe: str) -> Problem:
+def flow_problem(net: ReactionSystem, flows: tuple[Flow, ...], observe: str) -> Problem:
     """A term for each flow, and one filter for each set of species that some term observes.
 
     The observers' order ignores that of the flows.
     """
     require_schedule(net)
     needed: dict[Species, list[Channel]] = {}
-    found: list[tuple[Species, Species, tuple[Channel, ...]]] = []
+    triples: list[tuple[Species, Species, tuple[Channel, ...]]] = []
     for sender, receiver, given in flows:
-        coarser, finer = (tuple(sorted({*receiver, *given, *x})) for x in ((), sender))
-        view = _view(net, coarser, observe)
+        reduced, full = (tuple(sorted({*receiver, *given, *x})) for x in ((), sender))
+        view = _view(net, reduced, observe)
         linked = view.linked({*sender}, view.closure({*sender}))
         own = _view(net, tuple(sorted(receiver)), observe).channels
-        found.append((finer, coarser, tuple(x for x in own if view.reads(x) & linked)))
-        for observed in (finer, coarser) if found[-1][2] else ():
-            needed.setdefault(observed, []).extend(found[-1][2])
-    finest = {finer for finer, *_ in found}
+        triples.append((full, reduced, tuple(x for x in own if view.reads(x) & linked)))
+        for observed in (full, reduced) if triples[-1][2] else ():
+            needed.setdefault(observed, []).extend(triples[-1][2])
+    finest = {full for full, *_ in triples}
     order = sorted(needed, key=lambda observed: (observed not in finest, observed))
     terms = (
-        Term(order.index(finer), order.index(coarser), scored, receiver) if scored else Term()
-        for (finer, coarser, scored), (_, receiver, _) in zip(found, flows, strict=True)
+        Term(order.index(full), order.index(reduced), scored, receiver) if scored else Term()
+        for (full, reduced, scored), (_, receiver, _) in zip(triples, flows, strict=True)
     )
     observers = (observer_of(net, {*each}, observe, needed[each]) for each in order)
     return Problem(net, tuple(observers), tuple(terms))
@@ -157,7 +157,7 @@ def flow_problem(net: Network, flows: tuple[Flow, ...], observe: str) -> Problem
 
 @lru_cache(maxsize=64)
 def filter_problem(
-    net: Network, observed: Species, wanted: Species, observe: str, scored: bool = False
+    net: ReactionSystem, observed: Species, wanted: Species, observe: str, scored: bool = False
 ) -> Problem:
     """One observer that follows the `wanted` species and, if `scored`, sums its log-likelihood."""
     require_schedule(net)
@@ -168,7 +168,7 @@ def filter_problem(
 
 
 def observer_of(
-    net: Network, observed: set[str], observe: str, scored: Sequence[Channel]
+    net: ReactionSystem, observed: set[str], observe: str, scored: Sequence[Channel]
 ) -> Observer:
     """The filter that gives the rates of some channels, or of the parts that it sees."""
     view = _view(net, tuple(sorted(observed)), observe)
@@ -176,7 +176,9 @@ def observer_of(
     return view.observer([channel for channel in view.channels if reactions.intersection(channel)])
 
 
-def shared_reactions(net: Network, source: Iterable[str], target: Iterable[str]) -> list[int]:
+def shared_reactions(
+    net: ReactionSystem, source: Iterable[str], target: Iterable[str]
+) -> list[int]:
     """The reactions that change both sides, whose mutual information is then infinite."""
     return [k for k, x in enumerate(net.changes) if x.keys() & source and x.keys() & target]
 
@@ -193,7 +195,7 @@ def _groups(links: Iterable[set[str]]) -> list[set[str]]:
 class _View:
     """A network as one set of observed species shows it."""
 
-    def __init__(self, net: Network, observed: set[str], observe: str) -> None:
+    def __init__(self, net: ReactionSystem, observed: set[str], observe: str) -> None:
         self.net, self.observed, self.observe = net, observed, observe
         self.hidden = set(net.dynamic) - observed
         self.unseen = [k for k, change in enumerate(net.changes) if not observed & change.keys()]
@@ -288,5 +290,5 @@ class _View:
 
 
 @lru_cache(maxsize=512)
-def _view(net: Network, observed: Species, observe: str) -> _View:
+def _view(net: ReactionSystem, observed: Species, observe: str) -> _View:
     return _View(net, set(observed), observe)

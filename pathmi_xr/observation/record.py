@@ -47,8 +47,8 @@ class Record:
     def change(self, row: int) -> str:
         """What happens in a row."""
         pairs = zip(self.names, self.counts[row - 1], self.counts[row], strict=True)
-        found = ", ".join(f"{x} from {a:.15g} to {b:.15g}" for x, a, b in pairs if a != b)
-        return f"{shorten(found, 200)}, at time {self.times[row]:.12g}"
+        changes = ", ".join(f"{x} from {a:.15g} to {b:.15g}" for x, a, b in pairs if a != b)
+        return f"{shorten(changes, 200)}, at time {self.times[row]:.12g}"
 
     def grid_step(self, row: int) -> float:
         """The step of the even times of a row's sample, or 0 if they are uneven or few."""

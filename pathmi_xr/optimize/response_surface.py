@@ -1,4 +1,4 @@
-"""Finding the top of a noisy rate over a box of parameters.
+"""Response surface methodology: maximizing a noisy rate over a box of parameters.
 
 A theory and a cheap filter find the neighbourhood. Unbiased rates on a stencil around it then give
 a quadratic, whose top is the answer if it lies within the stencil, and else the next centre.
@@ -45,18 +45,20 @@ class Box:
         return engine.random_base2(count.bit_length())[1 : count + 1] * self.widths
 
 
-def top_of_theory(box: Box, rates: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
+def maximize_by_sobol_search(
+    box: Box, rates: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray | None:
     """The best of ever closer sets of points, for a function that takes many at once."""
     best, offsets = box.widths / 2, box.spread(_POINTS) - box.widths / 2
     for zoom in range(_ZOOMS):
         points = np.clip(best + 1.2 * offsets / 2**zoom, 0, box.widths)
-        if np.isnan(found := rates(box.values(points))).all():
+        if np.isnan(scores := rates(box.values(points))).all():
             return None
-        best = points[np.nanargmax(found)]
+        best = points[np.nanargmax(scores)]
     return best
 
 
-def top_of_glances(
+def maximize_by_nelder_mead(
     box: Box,
     rate: Callable[[np.ndarray], tuple[float, float]],
     start: np.ndarray | None,
@@ -87,12 +89,12 @@ def top_of_glances(
 
 
 def stencil_size(size: int) -> int:
-    """The most points of a `Climb` in so many parameters."""
+    """The most points of a `SearchState` in so many parameters."""
     return (size + 1) * (size + 2) // 2 + 1
 
 
 @dataclass(frozen=True)
-class Climb:
+class SearchState:
     """A search so far. Until it is `over`, it asks for the rates at its `points`."""
 
     box: Box
@@ -163,7 +165,7 @@ class Climb:
         falls[free] = _FLAT_OVER**2 / 2 / (axes**2 @ (1 / np.maximum(values, slight / 4 + 1e-300)))
         return falls
 
-    def after(self, rates: np.ndarray, errors: np.ndarray, precision: float) -> "Climb":
+    def after(self, rates: np.ndarray, errors: np.ndarray, precision: float) -> "SearchState":
         """The next state, from the rates at `points`."""
         offsets, points = self.offsets(), self.points()
         best, count = int(np.argmax(np.nan_to_num(rates, nan=-np.inf))), len(offsets)

@@ -1,4 +1,4 @@
-"""Rough rates for a search, at a small part of the cost: by theory, and by a cheap filter."""
+"""Surrogates that guide a search: cheap, biased rates from a theory or a moment closure."""
 
 from dataclasses import replace
 
@@ -8,14 +8,14 @@ from ..blas import serial_algebra
 from ..filters import registry
 from ..model.values import Values
 from ..observation.observers import Problem
-from ..simulation.equilibration import survey
-from ..simulation.rate_problem import Question
-from ..stationary.pilot import CHEAP, NEVER_STATIONARY
-from ..stationary.sampling import Design, cheap_rates
+from ..simulation.equilibration import equilibrate
+from ..simulation.rate_problem import RateProblem
+from ..stationary.pilot import LOW_FIDELITY, NEVER_STATIONARY
+from ..stationary.sampling import Design, low_fidelity_rates
 from ..theory.equilibria import stationary_state
 from ..theory.riccati import FEW, Theory
 
-#: The work that a glance aims at, and the most that it or its survey may take.
+#: The work that a surrogate rate aims at, and the most that it or its equilibration may take.
 _WORK, _MOST_WORK = 1e8, 3e9
 #: Its paths, and in relaxation times their burn-in and their shortest and longest window.
 _PATHS, _BURN_IN, _SHORTEST, _LONGEST = 32, 2.5, 10.0, 2000.0
@@ -30,30 +30,32 @@ def by_theory(problem: Problem, values: Values) -> tuple[np.ndarray, np.ndarray]
         return theory.stationary_rates(state).sum(axis=1), large
 
 
-def glance(question: Question) -> tuple[float, float]:
+def surrogate_rate(request: RateProblem) -> tuple[float, float]:
     """The rate of all terms and its noise, with the filter's bias left in. NaN if out of reach.
 
     Every point of a search takes the same random numbers.
     """
-    if not question.problem.observers:
+    if not request.problem.observers:
         return 0.0, 0.0
-    question = replace(question, max_work=min(question.max_work, _MOST_WORK))
-    found, settings = survey(question), registry.checked_settings(2**52, {})
-    memory = found.memory
-    for method in () if found.doubt in NEVER_STATIONARY else map(registry.with_role, CHEAP):
-        if registry.FILTERS[method].refusal(question.problem, found.forecast, settings):
+    request = replace(request, max_work=min(request.max_work, _MOST_WORK))
+    settled, settings = equilibrate(request), registry.checked_settings(2**52, {})
+    memory = settled.memory
+    for method in (
+        () if settled.doubt in NEVER_STATIONARY else map(registry.with_role, LOW_FIDELITY)
+    ):
+        if registry.FILTERS[method].refusal(request.problem, settled.forecast, settings):
             continue
         cost = registry.expected_cost(
-            question.problem, method, found.forecast, 0, "intensity", settings
+            request.problem, method, settled.forecast, 0, "intensity", settings
         )
         lives = np.clip(
             _WORK / (_PATHS * memory * (cost[0] - registry.PATH_COST) + 1), _SHORTEST, _LONGEST
         )
-        times = found.warm_up, _BURN_IN * memory, lives * memory
+        times = settled.warm_up, _BURN_IN * memory, lives * memory
         design = Design(
             registry.with_role("reference"), 0, *times, 1, 1.0, 1e-5, _MOST_WORK / _PATHS
         )
-        blocks = cheap_rates(question, design, method, "cheap", 0, _PATHS)
+        blocks = low_fidelity_rates(request, design, method, "cheap", 0, _PATHS)
         if blocks.failed.mean() <= 0.25:
             rates = blocks.values.sum(axis=0)[~blocks.failed]
             return float(rates.mean()), float(rates.std(ddof=1) / np.sqrt(rates.size))

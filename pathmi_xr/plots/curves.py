@@ -17,7 +17,7 @@ from ..api.statistics import in_time_order, summarize
 from ..errors import suggestion
 from ..execution.computing import compute
 from ..execution.labels import reserved_names
-from ..model.distributions import POSITIVE, is_law
+from ..model.distributions import POSITIVE, is_distribution
 from .common import COLOURS, curves_of, labelled_axes, plain, variable_of, with_legend
 
 if TYPE_CHECKING:
@@ -145,7 +145,7 @@ def plot_filter(
         raise ValueError(f"Select one point of the sweep first; this has {ds['counts'].dims}.")
     counted = positive = True
     if "network" in ds.attrs and species not in (net := network_of(ds)).species:
-        counted, positive = False, is_law(net.random.get(species, 0.0), POSITIVE)
+        counted, positive = False, is_distribution(net.random.get(species, 0.0), POSITIVE)
     units, truth = ("molecules", "true count") if counted else ("1", "true value")
     ax = labelled_axes(ax, ds["time"], ds["counts"].assign_attrs(long_name=shown, units=units))
     if truth not in ax.get_legend_handles_labels()[1] and ds["counts"].notnull().any():

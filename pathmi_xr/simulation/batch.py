@@ -63,7 +63,7 @@ class Batch(Struct):
     waiting: Reals
     events: Reals
     counts: RealMatrix
-    cell: RealMatrix
+    interval: RealMatrix
     #: For each lane, the position in `samples` of its path, and of its next output time.
     position: Integers
     output: Integers
@@ -113,7 +113,7 @@ def open_batch(
     return Batch(
         tape=draw.address,
         script=script,
-        clock=open_clock(paths, layout.views(matrix)["cell"]),
+        clock=open_clock(paths, layout.views(matrix)["interval"]),
         reactions=len(net.reactions),
         constants=paths.stop.watch(constants),
         rows=matrix,
@@ -144,7 +144,7 @@ def begin(batch: Batch, lane: int, position: int) -> None:
         batch.counts[i, lane] = batch.starts[min(position, len(batch.starts) - 1), i]
     # Without a clock, every draw counts as an event, and the first is none.
     batch.reaction[lane] = batch.reactions + NOTHING
-    batch.events[lane] = 0.0 if len(batch.cell) or len(batch.script.ends) else -1.0
+    batch.events[lane] = 0.0 if len(batch.interval) or len(batch.script.ends) else -1.0
     enter(batch.clock, lane, 0)
     seed_lane(batch.bits, lane, batch.seed, batch.samples[position], PATH, 0)
     batch.position[lane], batch.output[lane] = position, 0
@@ -162,7 +162,7 @@ def _aim(batch: Batch, lane: int) -> None:
 @inlined
 def draw(batch: Batch) -> int:
     """Apply each lane's event and take its next. Returns the flags of `trace_draw`."""
-    if len(batch.cell):
+    if len(batch.interval):
         _tick(batch)
     if len(batch.script.ends):
         return _replay(batch)
@@ -171,7 +171,7 @@ def draw(batch: Batch) -> int:
 
 @helper
 def _tick(batch: Batch) -> None:
-    """Take the lanes that have reached the end of their cell into the next."""
+    """Take the lanes that have reached the end of their interval into the next."""
     clock, tick, due = batch.clock, float(batch.reactions + TICK), 0
     reaction, waiting = batch.reaction, batch.waiting
     # Which lanes those are cannot be predicted, so they are found without a branch.
@@ -200,7 +200,7 @@ def _replay(batch: Batch) -> int:
         batch.event_time[lane] = np.inf
         if event < script.spans[position, 1]:
             batch.event_time[lane], reaction = script.times[event], script.reactions[event]
-        if len(batch.cell) and batch.clock.finish[lane] <= batch.event_time[lane]:
+        if len(batch.interval) and batch.clock.finish[lane] <= batch.event_time[lane]:
             batch.event_time[lane], reaction = batch.clock.finish[lane], batch.reactions + TICK
         batch.reaction[lane] = reaction
         flagged = batch.event_time[lane] > batch.next_output[lane]

@@ -1,4 +1,4 @@
-"""A schedule as lanes follow it: each lane holds one cell of the mesh, and ticks on to the next."""
+"""A schedule as lanes follow it: each holds one interval of the mesh, and ticks on to the next."""
 
 from dataclasses import dataclass
 
@@ -7,19 +7,19 @@ import numpy as np
 from .._jit.cache import helper, inlined
 from .._jit.layout import Layout
 from .._jit.structs import Integers, RealMatrix, Reals, Struct
-from ..model.network import Network
 from ..system.mesh import make_mesh
+from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 from .request import Paths
 
 #: What a lane may draw other than a reaction, counted on from the last one: a draw that thinning
-#: turned down, the end of its cell, and a time at which a propensity is impossible.
+#: turned down, the end of its interval, and a time at which a propensity is impossible.
 NOTHING, TICK, BROKEN = PSEUDO_EVENTS = range(3)
 
 
 @dataclass(frozen=True)
-class CellRows(Layout):
-    """A row of `Mesh`, with the cell's `number` and the draws turned down in it so far."""
+class IntervalRows(Layout):
+    """A row of `Mesh`, with the interval's `number` and the draws turned down in it so far."""
 
     number: int
     finish: int
@@ -31,22 +31,22 @@ class CellRows(Layout):
     added: range
 
 
-def cell_rows(net: Network, first: int = 0) -> CellRows:
+def interval_rows(net: ReactionSystem, first: int = 0) -> IntervalRows:
     """The layout for a network."""
     timing = timing_of(net)
     signals, resets = len(timing.signals), 0 if timing.reactive else len(timing.resets)
     sizes = {"lows": signals, "highs": signals, "kept": resets, "added": resets}
-    return CellRows.of(first, levels=len(timing.levels), **sizes)
+    return IntervalRows.of(first, levels=len(timing.levels), **sizes)
 
 
 class Clock(Struct):
-    """The `table` has a row of `CellRows` for each cell, and none if nothing depends on time."""
+    """The `table` has a row of `IntervalRows` for each interval, or none without a schedule."""
 
     table: RealMatrix
     #: The position among the counts of each species that events set.
     resets: Integers
     #: The lanes' own rows, and some of their fields.
-    cell: RealMatrix
+    interval: RealMatrix
     number: Reals
     finish: Reals
     levels: RealMatrix
@@ -54,9 +54,9 @@ class Clock(Struct):
     added: RealMatrix
 
 
-def open_clock(paths: Paths, cell: np.ndarray) -> Clock:
-    """Tabulate a schedule. A reactive network has one cell, whose levels its events change."""
-    net, timing, rows = paths.net, timing_of(paths.net), cell_rows(paths.net)
+def open_clock(paths: Paths, interval: np.ndarray) -> Clock:
+    """Tabulate a schedule. A reactive network has one interval, whose levels its events change."""
+    net, timing, rows = paths.net, timing_of(paths.net), interval_rows(paths.net)
     table = np.zeros((0, rows.end))
     if timing.reactive:
         table = np.array([[0, np.inf, 0, *(paths.point[name] for name in timing.held)]], float)
@@ -65,28 +65,28 @@ def open_clock(paths: Paths, cell: np.ndarray) -> Clock:
         numbers = np.arange(len(mesh.starts))
         bounds = mesh.levels, mesh.lows, mesh.highs
         table = np.column_stack([numbers, mesh.ends, 0 * numbers, *bounds, *mesh.resets()])
-    views = rows.views(cell if len(cell) else np.zeros((rows.end, 1)))
+    views = rows.views(interval if len(interval) else np.zeros((rows.end, 1)))
     return Clock(
         table=np.ascontiguousarray(table),
         resets=np.array([net.dynamic.index(name) for name in timing.resets], np.int64),
-        cell=cell,
+        interval=interval,
         **{name: views[name] for name in ("number", "finish", "levels", "kept", "added")},
     )
 
 
 @inlined
 def enter(clock: Clock, lane: int, number: int) -> None:
-    """Put a lane in a cell."""
-    cell, table = clock.cell, clock.table
+    """Put a lane in an interval."""
+    interval, table = clock.interval, clock.table
     place, column = np.uint64(min(number, len(table) - 1)), np.uint64(lane)
-    for row in range(len(cell)):
-        cell[np.uint64(row), column] = table[place, np.uint64(row)]
+    for row in range(len(interval)):
+        interval[np.uint64(row), column] = table[place, np.uint64(row)]
 
 
 @helper
 def resets_counts(clock: Clock, lane: int) -> bool:
-    """Whether the end of a lane's cell changes a count."""
-    found = False
+    """Whether the end of a lane's interval changes a count."""
+    changes = False
     for i in range(len(clock.kept)):
-        found |= clock.kept[i, lane] == 0.0 or clock.added[i, lane] != 0.0
-    return found
+        changes |= clock.kept[i, lane] == 0.0 or clock.added[i, lane] != 0.0
+    return changes

@@ -9,8 +9,8 @@ from .._jit import lanes
 from .._jit.tape import STOP, Tape, Traced, Value
 from ..model.expression import TIME, Expr, evaluate, names
 from ..model.intervals import Span, enclose
-from ..model.network import Network
 from ..system.conservation import initial
+from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 
 #: After STOP come the limit on events; two times, and the first one's share, at which a filter that
@@ -26,7 +26,7 @@ class Constants:
     So parameters are run-time values, and a sweep compiles once.
     """
 
-    def __init__(self, net: Network) -> None:
+    def __init__(self, net: ReactionSystem) -> None:
         self.net = net
         self.varying = {*net.dynamic, *timing_of(net).held, TIME}
         self.current = (*net.dynamic, *timing_of(net).levels)

@@ -3,7 +3,7 @@
 from enum import IntEnum
 
 
-class Doubt(IntEnum):
+class ConvergenceStatus(IntEnum):
     """The codes are part of the result format: add to them, never renumber."""
 
     NONE = 0
@@ -22,37 +22,37 @@ _INSTEAD = "The estimate is the rate over the window alone; for a time course us
 
 #: Each doubt's cause, and what to do.
 EXPLANATIONS = {
-    Doubt.WORK_CAP: (
+    ConvergenceStatus.WORK_CAP: (
         "the work cap is too low for this precision",
         "Raise max_work, or ask for a larger precision. A very small rate needs much work.",
     ),
-    Doubt.GROWS: (
+    ConvergenceStatus.GROWS: (
         "the network explodes or grows without bound, so it has no stationary rate",
         _INSTEAD,
     ),
-    Doubt.DIES_OUT: ("the network dies out, wholly or in part", _INSTEAD),
-    Doubt.TRAPPED: (
+    ConvergenceStatus.DIES_OUT: ("the network dies out, wholly or in part", _INSTEAD),
+    ConvergenceStatus.TRAPPED: (
         "the network has states that it does not leave within the run",
         "The estimate holds for the states that its paths reached from the initial counts. Raise "
         "max_work, or start from each state in turn.",
     ),
-    Doubt.DRIFTS: (
+    ConvergenceStatus.DRIFTS: (
         "the network or its filters still drift after the burn-in",
         "Start nearer to the stationary state, or raise max_work.",
     ),
-    Doubt.UNCHECKED_BIAS: (
+    ConvergenceStatus.UNCHECKED_BIAS: (
         "no exact filter fits, and the bias of the approximate one could not be checked",
         "sem leaves that bias out. Raise max_work, or lower the counts of the hidden species.",
     ),
-    Doubt.FAILED_PATHS: (
+    ConvergenceStatus.FAILED_PATHS: (
         "some paths failed, and the estimate is that of the others",
         "Run path_information over the same time to see why.",
     ),
-    Doubt.UNEVEN: (
+    ConvergenceStatus.UNEVEN: (
         "rare events made the paths vary more than the pilot showed",
         "Raise max_work, or ask for a larger precision.",
     ),
-    Doubt.TOO_RARE: (
+    ConvergenceStatus.TOO_RARE: (
         "the events that carry the information are too rare for the run to have met them",
         "The rate is very small, but nothing proves that it is 0. Check the rates of the network, "
         "or use path_information from counts at which those events are likely.",

@@ -1,4 +1,4 @@
-"""Getting to know a network by simulation alone, which costs a thousandth of filtering.
+"""Equilibration: simulating until a network is stationary, and measuring how fast it relaxes.
 
 An ensemble runs in stages, each as long as all before it, until one stage shows the species that
 matter to be stationary. Only what the filters read has to settle: a counter may grow for ever.
@@ -17,8 +17,8 @@ from ..theory.equilibria import all_fixed_points, stationary_state
 from ..theory.forecast import Forecast, bounds_at
 from ..theory.kinetics import Kinetics
 from . import status
-from .convergence import Doubt
-from .rate_problem import Question, sample_numbers
+from .convergence import ConvergenceStatus
+from .rate_problem import RateProblem, sample_numbers
 from .relaxation import Relaxation, filter_memory, relaxation
 from .request import Outcome
 from .ssa import event_work
@@ -30,7 +30,7 @@ _SPAN, _SIGHTINGS = 7, 100
 
 
 @dataclass(frozen=True)
-class Survey:
+class EquilibrationResult:
     """Times are in the model's unit. With a `doubt`, they describe the last stage that ran."""
 
     #: After this, the network is stationary.
@@ -46,7 +46,7 @@ class Survey:
     species: list[int]
     multistable: bool
     work: float
-    doubt: Doubt = Doubt.NONE
+    doubt: ConvergenceStatus = ConvergenceStatus.NONE
     #: What is wrong with a propensity, if that is why paths failed.
     fault: str = ""
 
@@ -60,16 +60,16 @@ class Survey:
 class _Ensemble:
     """Paths that go on from stage to stage, within a budget."""
 
-    def __init__(self, question: Question) -> None:
-        self.question, self.net = question, question.problem.net
-        self.values = {name: np.array([x]) for name, x in question.point.items()}
-        laws = (x for each in question.problem.observers for x in each.laws)
+    def __init__(self, request: RateProblem) -> None:
+        self.request, self.net = request, request.problem.net
+        self.values = {name: np.array([x]) for name, x in request.point.items()}
+        laws = (x for each in request.problem.observers for x in each.laws)
         # With no terms, it is the hidden species themselves that are to settle.
-        wanted = () if question.problem.terms else question.problem.observers[0].shares()
+        wanted = () if request.problem.terms else request.problem.observers[0].shares()
         self.kinetics = Kinetics.of(self.net, self.values, wanted, {k for k, x in laws if x != 0.0})
         self.species = [self.net.dynamic.index(name) for name in self.kinetics.species]
         self.work, self.legs = 0.0, 0
-        self.budget = max(0.01 * question.max_work, min(0.3 * question.max_work, 1e9))
+        self.budget = max(0.01 * request.max_work, min(0.3 * request.max_work, 1e9))
         self._stable: np.ndarray | None = None
 
     def run(self, starts: np.ndarray, length: float, most: float = np.inf) -> Outcome:
@@ -78,7 +78,7 @@ class _Ensemble:
         self.legs += 1
         numbers = sample_numbers("survey", len(starts), leg=self.legs)
         times = np.linspace(0, length, _SNAPSHOTS)
-        outcome = simulate(self.question.paths(numbers, times, starts, events))
+        outcome = simulate(self.request.paths(numbers, times, starts, events))
         self.work += outcome.work.sum()
         return outcome
 
@@ -92,12 +92,12 @@ class _Ensemble:
 
     def mean_rates(self, stage: Outcome) -> np.ndarray:
         states = stage.records.reshape(len(stage.records), -1).T
-        return np.nan_to_num(propensities(self.net, self.question.point, states).mean(axis=0))
+        return np.nan_to_num(propensities(self.net, self.request.point, states).mean(axis=0))
 
     def rarest(self, rates: np.ndarray) -> float:
         """The wait for the rarest reaction that makes a notable share of some species' noise."""
         noise = rates[:, None] * stoichiometry(self.net)[:, self.species] ** 2
-        notable = (noise > self.question.precision / 2 * noise.sum(axis=0)).any(axis=1)
+        notable = (noise > self.request.precision / 2 * noise.sum(axis=0)).any(axis=1)
         return float(1 / rates[notable].min(initial=np.inf))
 
     def trend(self, stage: Outcome) -> np.ndarray:
@@ -142,18 +142,25 @@ class _Ensemble:
         return counts if (counts >= 0).all() and (counts % 1 == 0).all() else None
 
 
-def survey(question: Question) -> Survey:
+def equilibrate(request: RateProblem) -> EquilibrationResult:
     """Run the ensemble until it is stationary, or until it is clear that it will not be."""
-    ensemble, net = _Ensemble(question), question.problem.net
-    origins = question.origins(sample_numbers("survey", _PATHS), ensemble.budget / _PATHS / 20)
+    ensemble, net = _Ensemble(request), request.problem.net
+    origins = request.origins(sample_numbers("survey", _PATHS), ensemble.budget / _PATHS / 20)
     starts, ensemble.work = origins.ending, origins.work.sum()
-    pace = np.nan_to_num(propensities(net, question.point, starts)).sum(axis=1).max()
+    pace = np.nan_to_num(propensities(net, request.point, starts)).sum(axis=1).max()
     length = 16 / pace if pace > 0 else 1.0
-    stage, stage_length, elapsed, doubt = ensemble.run(starts, 0.0), 0.0, 0.0, Doubt.NONE
+    stage, stage_length, elapsed, doubt = (
+        ensemble.run(starts, 0.0),
+        0.0,
+        0.0,
+        ConvergenceStatus.NONE,
+    )
     if stage.status.any():
         nothing = Forecast(np.zeros((1, len(net.reactions))), {}, {})
-        fault = _fault(question, stage)
-        return Survey(0, 0, 0, 0, nothing, [], False, ensemble.work, Doubt.FAILED_PATHS, fault)
+        fault = _fault(request, stage)
+        return EquilibrationResult(
+            0, 0, 0, 0, nothing, [], False, ensemble.work, ConvergenceStatus.FAILED_PATHS, fault
+        )
     while True:
         following = ensemble.run(starts, length, np.inf if elapsed else 1000)
         if following.status.any() and not elapsed:
@@ -164,7 +171,7 @@ def survey(question: Question) -> Survey:
             break
         stage, stage_length, elapsed, starts = following, length, elapsed + length, following.ending
         if (starts[:, ensemble.species] == ensemble.counts(stage)[:, 0]).all() and died_out(
-            question, ensemble.species, starts
+            request, ensemble.species, starts
         ):
             break
         if (
@@ -175,36 +182,36 @@ def survey(question: Question) -> Survey:
         ):
             break
         length = elapsed
-    if not doubt and died_out(question, ensemble.species, starts):
-        doubt = Doubt.DIES_OUT
-    found = _describe(ensemble, stage, stage_length, elapsed, settled=not doubt)
-    return replace(found, doubt=doubt, fault=_fault(question, following))
+    if not doubt and died_out(request, ensemble.species, starts):
+        doubt = ConvergenceStatus.DIES_OUT
+    result = _describe(ensemble, stage, stage_length, elapsed, settled=not doubt)
+    return replace(result, doubt=doubt, fault=_fault(request, following))
 
 
-def _fault(question: Question, stage: Outcome) -> str:
+def _fault(request: RateProblem, stage: Outcome) -> str:
     states = stage.ending[stage.status > status.EVENT_LIMIT][:1]
-    return "".join(describe_fault(question.problem.net, question.point, x) or "" for x in states)
+    return "".join(describe_fault(request.problem.net, request.point, x) or "" for x in states)
 
 
 def _describe(
     ensemble: _Ensemble, stage: Outcome, length: float, elapsed: float, settled: bool
-) -> Survey:
+) -> EquilibrationResult:
     net, rates = ensemble.net, ensemble.mean_rates(stage)
     means = dict(zip(net.dynamic, stage.records.mean(axis=(1, 2)).tolist(), strict=True))
-    found, finer = ensemble.relaxation(stage), stage
+    decay, finer = ensemble.relaxation(stage), stage
     # A late start or a rare reaction can have made the stage too long to show the relaxation.
-    while settled and not found.resolved:
+    while settled and not decay.resolved:
         finer = ensemble.run(finer.ending, length / 8)
         if finer.status.any() or not np.isfinite((closer := ensemble.relaxation(finer)).time):
             break
-        found, length = closer, length / 8
+        decay, length = closer, length / 8
     with serial_algebra():
-        problem = ensemble.question.problem
+        problem = ensemble.request.problem
         memory = filter_memory(problem, ensemble.values, means) if problem.terms else 0.0
     peaks = {name: np.array([mean]) for name, mean in means.items()}
-    return Survey(
+    return EquilibrationResult(
         warm_up=elapsed,
-        network_time=min(found.time / (_SNAPSHOTS - 1), 1) * length,
+        network_time=min(decay.time / (_SNAPSHOTS - 1), 1) * length,
         filter_time=memory,
         rarest=ensemble.rarest(rates),
         forecast=Forecast(rates[None], peaks, bounds_at(net, ensemble.values)),
@@ -214,42 +221,46 @@ def _describe(
     )
 
 
-def _why_unsettled(ensemble: _Ensemble, stage: Outcome, failed: Outcome) -> Doubt:
+def _why_unsettled(ensemble: _Ensemble, stage: Outcome, failed: Outcome) -> ConvergenceStatus:
     """From the last stage that ran to its end, and the one that did not."""
     if not set(failed.status.tolist()) <= {status.OK, status.EVENT_LIMIT}:
         overflowed = failed.ending.max() > 100 * (stage.ending.max() + 1)
-        return Doubt.GROWS if overflowed else Doubt.FAILED_PATHS
+        return ConvergenceStatus.GROWS if overflowed else ConvergenceStatus.FAILED_PATHS
     if failed.ending[:, ensemble.species].max() > 100 * (ensemble.counts(stage).max() + 1):
-        return Doubt.GROWS
-    if died_out(ensemble.question, ensemble.species, stage.ending):
-        return Doubt.DIES_OUT
+        return ConvergenceStatus.GROWS
+    if died_out(ensemble.request, ensemble.species, stage.ending):
+        return ConvergenceStatus.DIES_OUT
     if len(ensemble.stable_states()) > 1:
-        return Doubt.TRAPPED
+        return ConvergenceStatus.TRAPPED
     means, trend = ensemble.counts(stage).mean(axis=0), ensemble.trend(stage)
     if ((trend > 4) & (means[-1] > 1.25 * means[0])).any():
         # A slow species looks the same on its way to a stable state.
         with np.errstate(all="ignore"), serial_algebra():
-            return Doubt.GROWS if stationary_state(ensemble.kinetics)[1][0] else Doubt.DRIFTS
-    return Doubt.DRIFTS if abs(trend).max() > 4 else Doubt.TRAPPED
+            return (
+                ConvergenceStatus.GROWS
+                if stationary_state(ensemble.kinetics)[1][0]
+                else ConvergenceStatus.DRIFTS
+            )
+    return ConvergenceStatus.DRIFTS if abs(trend).max() > 4 else ConvergenceStatus.TRAPPED
 
 
-def died_out(question: Question, species: list[int], states: np.ndarray) -> bool:
+def died_out(request: RateProblem, species: list[int], states: np.ndarray) -> bool:
     """Whether a species that matters has stopped for good, in one of some states.
 
     A step that is taken once and for all, such as an activation, does not count if every path has
     taken it and what the filters follow goes on.
     """
-    problem, point = question.problem, question.point
+    problem, point = request.problem, request.point
     net = problem.net
     frozen = frozen_species(net, point, states)
-    at_first = frozen_species(net, point, question.first)
+    at_first = frozen_species(net, point, request.first)
     pattern = np.where(frozen, states, -1)[:, species]
     if (pattern != pattern[0]).any():
         return True
     stopped = {name for name, yes in zip(net.dynamic, frozen[0], strict=True) if yes}
     for term in (each for each in problem.terms if each.channels):
-        finer, coarser = problem.observers[term.finer], problem.observers[term.coarser]
-        senders = set(finer.observed) - set(coarser.observed)
+        full, reduced = problem.observers[term.full], problem.observers[term.reduced]
+        senders = set(full.observed) - set(reduced.observed)
         if senders <= stopped or set(term.receiver).intersection(net.dynamic) <= stopped:
             return bool((frozen[0] != at_first[0]).any() or frozen[0].all())
     return False

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._jit.cache import built_once, kernel
-from ..model.network import Network
+from ..system.reaction_system import ReactionSystem
 from .batch import Batch, begin, draw, fault, open_batch
 from .request import Outcome, Paths
 from .ssa import Draw
@@ -15,7 +15,7 @@ _ROWS, _DRAWS = 1 << 16, 1 << 22
 
 
 @built_once
-def _program(net: Network) -> Draw:
+def _program(net: ReactionSystem) -> Draw:
     return Draw.of(net, lanes=1)
 
 

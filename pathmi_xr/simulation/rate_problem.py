@@ -1,4 +1,4 @@
-"""What is asked at one point, and the doubts that can keep an answer from being trusted."""
+"""What is asked of a stationary network at one point, and how its paths are numbered."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ _PRELUDE = 1 << 57
 
 
 @dataclass(frozen=True)
-class Question:
+class RateProblem:
     """The rates of a problem's terms at one point.
 
     The terms come in *pairs*, forward and backward. `precision` is relative to each pair's sum, and
@@ -35,8 +35,8 @@ class Question:
     def pairs(self) -> int:
         return len(self.problem.terms) // 2
 
-    def about(self, pairs: Sequence[int]) -> "Question":
-        """The question for some of the pairs, with their share of the work."""
+    def about(self, pairs: Sequence[int]) -> "RateProblem":
+        """The request for some of the pairs, with their share of the work."""
         problem = self.problem.with_terms([self.problem.terms[i] for i in terms_of(pairs)])
         return replace(self, problem=problem, max_work=self.max_work * (len(pairs) / self.pairs))
 
@@ -51,8 +51,12 @@ class Question:
         own = self.prelude or self.paths(samples, np.zeros(1), None, limit)
         if not self.prelude:
             return replace(Outcome.empty(own, 0), ending=self.first.repeat(len(samples), axis=0))
-        found = simulate(replace(own, samples=samples + _PRELUDE, max_events=limit, stop=self.stop))
-        return replace(found, ending=np.where(found.status[:, None], self.first, found.ending))
+        outcome = simulate(
+            replace(own, samples=samples + _PRELUDE, max_events=limit, stop=self.stop)
+        )
+        return replace(
+            outcome, ending=np.where(outcome.status[:, None], self.first, outcome.ending)
+        )
 
     def paths(
         self, samples: np.ndarray, times: np.ndarray, starts: np.ndarray | None, max_events: float

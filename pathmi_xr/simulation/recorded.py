@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..model.expression import evaluate
-from ..model.network import Network
 from ..observation.observers import Observer
 from ..observation.record import IDLE, UNEXPLAINED, Recording
 from ..system.conservation import dependents, initial
 from ..system.mesh import make_mesh
+from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import start_groups
 from ..system.timing import timing_of
 from ..system.validation import stoichiometry
@@ -20,7 +20,10 @@ _SAME_TIME = 1e-9
 
 
 def other_starts(
-    net: Network, point: Mapping[str, float], firsts: Mapping[str, np.ndarray], fixed: Sequence[str]
+    net: ReactionSystem,
+    point: Mapping[str, float],
+    firsts: Mapping[str, np.ndarray],
+    fixed: Sequence[str],
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """By name, the samples whose first count is not the network's, and those where it cannot be.
 
@@ -35,10 +38,10 @@ def other_starts(
         weights = {item.name: -item.denominator, **dict(item.weights)}
         if item.name in seen:
             broken = sum(weight * gaps[name] for name, weight in weights.items()) != 0
-            found = {name: broken & (gaps[name] != 0) for name in weights}
+            unequal = {name: broken & (gaps[name] != 0) for name in weights}
         else:
-            found = {name: differs[name] for name in weights if name in differs}
-        barred |= {name: x | barred.get(name, False) for name, x in found.items()}
+            unequal = {name: differs[name] for name in weights if name in differs}
+        barred |= {name: x | barred.get(name, False) for name, x in unequal.items()}
     return differs, barred
 
 
@@ -52,7 +55,7 @@ def with_dependents(
     }
 
 
-def _changes(net: Network, observer: Observer) -> np.ndarray:
+def _changes(net: ReactionSystem, observer: Observer) -> np.ndarray:
     """What each reaction does to the counts, if the hidden ones stay as a fixed reference."""
     changes = stoichiometry(net) * np.isin(net.dynamic, observer.observed).astype(float)
     for item in observer.dependents:
@@ -62,7 +65,7 @@ def _changes(net: Network, observer: Observer) -> np.ndarray:
 
 
 def _resets(
-    net: Network, point: Mapping[str, float], names: tuple[str, ...], horizon: float
+    net: ReactionSystem, point: Mapping[str, float], names: tuple[str, ...], horizon: float
 ) -> list[tuple[float, np.ndarray, np.ndarray]]:
     """When the schedule sets some of these counts, and what it keeps of each and adds."""
     resets = timing_of(net).resets
@@ -97,8 +100,8 @@ def _matched(
     return reactions, times[reactions == UNEXPLAINED].min(initial=until)
 
 
-def given_events(
-    net: Network,
+def recorded_events(
+    net: ReactionSystem,
     point: Mapping[str, float],
     observer: Observer,
     names: tuple[str, ...],

@@ -11,8 +11,8 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from .._jit.tape import STOP
-from ..model.network import Network
 from ..observation.observers import Observer
+from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 
 DEFAULT_MAX_EVENTS = 10_000_000
@@ -75,10 +75,10 @@ class Events:
 
 @dataclass(frozen=True)
 class Factor:
-    """The law at time 0 of some hidden species, independent of the rest, given what is observed.
+    """The distribution at time 0 of an independent group of hidden species, given the observed.
 
-    A sample's law is the rows of `states` and `weights` within its pair of `spans`. The weights
-    sum to 1. A `rough` law is itself a sample, and may miss the true state.
+    A sample's distribution is the rows of `states` and `weights` within its pair of `spans`. The
+    weights sum to 1. A `rough` distribution is itself a sample, and may miss the true state.
     """
 
     species: tuple[str, ...]
@@ -100,7 +100,7 @@ class Origin(Protocol):
 class Paths:
     """Some samples at one parameter point. They are simulated, unless their `events` are given."""
 
-    net: Network
+    net: ReactionSystem
     point: Mapping[str, float]
     samples: np.ndarray
     times: np.ndarray
@@ -113,7 +113,7 @@ class Paths:
     #: Per sample, the number of output times to go through, if not all.
     outputs: np.ndarray | None = None
     stop: Stop = field(default_factory=current_stop)
-    #: The law of `starts`. Without one, every observer knows them.
+    #: The distribution of `starts`. Without one, every observer knows them.
     origin: Origin | None = None
 
     def factors(self, observer: Observer) -> list[Factor]:

@@ -1,10 +1,10 @@
-"""Gillespie's direct method, with many paths in step as vector lanes.
+"""Gillespie's direct method, the stochastic simulation algorithm, for many paths in step.
 
 A lane holds its counts and the next event, drawn but not yet applied, so the counts are those of
 any time up to that event. Every method draws its paths with this same arithmetic.
 
 Laws in time are thinned (Lewis and Shedler's method): a time is drawn under a bound that holds to
-the end of the lane's cell, and the true propensities then choose a reaction, or none.
+the end of the lane's interval, and the true propensities then choose a reaction, or none.
 """
 
 import math
@@ -19,11 +19,11 @@ from .._jit.layout import Layout
 from .._jit.tape import LANES, Mask, Tape, Traced
 from ..model.expression import TIME
 from ..model.intervals import Span
-from ..model.network import Network
+from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 from ..system.validation import unguarded_needs
 from . import status
-from .clock import BROKEN, NOTHING, TICK, cell_rows
+from .clock import BROKEN, NOTHING, TICK, interval_rows
 from .constants import MAX_EVENTS, Constants
 from .streams import STREAM_ROWS, Stream, choice_below
 
@@ -38,28 +38,30 @@ class PathRows(Layout):
     waiting: int
     events: int
     counts: range
-    cell: range
+    interval: range
 
 
-def path_rows(net: Network) -> PathRows:
+def path_rows(net: ReactionSystem) -> PathRows:
     """The layout for a network. A filter's own rows may follow."""
     return PathRows.of(
-        STREAM_ROWS, counts=len(net.dynamic), cell=cell_rows(net).end * timing_of(net).active
+        STREAM_ROWS,
+        counts=len(net.dynamic),
+        interval=interval_rows(net).end * timing_of(net).active,
     )
 
 
-def count_rows(net: Network, tape: Tape) -> dict[Any, Traced]:
+def count_rows(net: ReactionSystem, tape: Tape) -> dict[Any, Traced]:
     """Each lane's counts."""
     return dict(zip(net.dynamic, map(tape.load, path_rows(net).counts), strict=True))
 
 
-def level_rows(net: Network, tape: Tape) -> dict[Any, Traced]:
+def level_rows(net: ReactionSystem, tape: Tape) -> dict[Any, Traced]:
     """Each lane's `Timing.levels`."""
-    rows = cell_rows(net, path_rows(net).cell.start).levels
+    rows = interval_rows(net, path_rows(net).interval.start).levels
     return dict(zip(timing_of(net).levels, map(tape.load, rows), strict=True))
 
 
-def event_work(net: Network) -> float:
+def event_work(net: ReactionSystem) -> float:
     """The work of drawing one event in one of many lanes."""
     return 5.0 + 0.7 * len(net.reactions)
 
@@ -79,7 +81,7 @@ class Draw:
     stops: frozenset[int] | None
 
     @staticmethod
-    def of(net: Network, stops: Collection[int] | None = None, lanes: int = LANES) -> "Draw":
+    def of(net: ReactionSystem, stops: Collection[int] | None = None, lanes: int = LANES) -> "Draw":
         constants = Constants(net)
         if stops is not None and timing_of(net).active:
             stops = {*stops, len(net.reactions) + TICK}
@@ -113,17 +115,17 @@ def _thinned(
 ) -> _Drawn:
     """The next event under laws that change with time, which may be none."""
     net, timing, rows = constants.net, timing_of(constants.net), path_rows(constants.net)
-    cell, now, count = (
-        cell_rows(net, rows.cell.start),
+    interval, now, count = (
+        interval_rows(net, rows.interval.start),
         tape.load(rows.event_time),
         len(net.reactions),
     )
-    ends = zip(map(tape.load, cell.lows), map(tape.load, cell.highs), strict=True)
-    spans = {**known, TIME: Span(now, tape.load(cell.finish))}
+    ends = zip(map(tape.load, interval.lows), map(tape.load, interval.highs), strict=True)
+    spans = {**known, TIME: Span(now, tape.load(interval.finish))}
     spans |= dict(zip(timing.signals, (Span(*each) for each in ends), strict=True))
     bounds = [tape.lift(constants.enclose(tape, x, spans).high) for x in net.propensities]
     total = tape.lift(lanes.total(bounds))
-    time = lanes.minimum(now + stream.exponential() / abs(total), tape.load(cell.finish))
+    time = lanes.minimum(now + stream.exponential() / abs(total), tape.load(interval.finish))
     rates: list[Traced] = [
         tape.lift(constants.trace(tape, law, known | {TIME: time}))
         if k in timing.gliding
@@ -132,7 +134,7 @@ def _thinned(
     ]
     reaction = choice_below(stream.uniform() * total, rates)
     missed = running & (reaction == float(count + NOTHING))
-    tape.store(cell.misses, tape.load(cell.misses) + lanes.where(missed, 1.0, 0.0))
+    tape.store(interval.misses, tape.load(interval.misses) + lanes.where(missed, 1.0, 0.0))
     # That time may lie past the last output, so a fault at it must wait for its turn.
     sound = lanes.all_of((rates[k] >= 0.0) & (rates[k] < math.inf) for k in timing.gliding)
     return _Drawn(
@@ -140,7 +142,7 @@ def _thinned(
         lanes.where(sound, reaction, float(count + BROKEN)),
         rates,
         (reduce(lanes.minimum, bounds) < 0.0) | ~(total < math.inf),  # type: ignore[arg-type]
-        tape.load(cell.misses) > 100.0 * tape.constant(MAX_EVENTS) + 1e6,
+        tape.load(interval.misses) > 100.0 * tape.constant(MAX_EVENTS) + 1e6,
     )
 
 
@@ -159,17 +161,20 @@ def trace_draw(tape: Tape, constants: Constants, stops: Collection[int] | None) 
             counts[name] = counts[name] + step if n > 0 else counts[name] - step
     timing, stream, known = timing_of(net), Stream(tape), counts | level_rows(net, tape)
     if timing.gliding:
-        found = _thinned(tape, constants, stream, known, running)
+        event = _thinned(tape, constants, stream, known, running)
     else:
-        found = _direct(tape, constants, stream, known)
-    event_time, reaction, invalid, counted = found.time, found.reaction, found.invalid, running
+        event = _direct(tape, constants, stream, known)
+    event_time, reaction, invalid, counted = event.time, event.reaction, event.invalid, running
     exhausted = lanes.any_of(
         (counts[name] < float(n)) & (rate > 0.0)
-        for k, rate in enumerate(found.rates)
+        for k, rate in enumerate(event.rates)
         for name, n in unguarded_needs(net, k).items()
     )
     if timing.active:
-        finish, count = tape.load(cell_rows(net, rows.cell.start).finish), len(net.reactions)
+        finish, count = (
+            tape.load(interval_rows(net, rows.interval.start).finish),
+            len(net.reactions),
+        )
         reaction = lanes.where(event_time < finish, reaction, float(count + TICK))
         invalid = invalid | (applied == float(count + BROKEN))
         counted = running & (applied < float(count))
@@ -177,7 +182,7 @@ def trace_draw(tape: Tape, constants: Constants, stops: Collection[int] | None) 
         event_time = lanes.where(invalid, tape.load(rows.event_time), event_time)
     events = tape.load(rows.events) + lanes.where(counted, 1.0, 0.0)
     faults = {
-        status.EVENT_LIMIT: (events > tape.constant(MAX_EVENTS)) | found.stuck,
+        status.EVENT_LIMIT: (events > tape.constant(MAX_EVENTS)) | event.stuck,
         status.REACTANT_EXHAUSTED: exhausted,
         status.INVALID_PROPENSITY: invalid,
     }

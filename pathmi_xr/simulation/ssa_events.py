@@ -19,13 +19,14 @@ from ..model.events import SINCE, coefficients, driven_formula
 from ..model.expression import TIME, Expr, names
 from ..model.intervals import Span
 from ..model.limits import MAX_CASCADE, MAX_COUNT
-from ..model.network import Network
+from ..system.event_rules import event_rules, next_due
+from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 from ..system.triggers import ROUNDING, with_bands
 from ..system.validation import stoichiometry
 from . import status
 from .batch import Batch, begin, end, fault, open_batch, record
-from .clock import BROKEN, NOTHING, TICK, cell_rows
+from .clock import BROKEN, NOTHING, TICK, interval_rows
 from .constants import MAX_EVENTS
 from .request import Outcome, Paths
 from .ssa import Draw, count_rows, event_work, level_rows, path_rows
@@ -49,6 +50,9 @@ class _Rows(Layout):
 
 
 class _Events(Struct):
+    """The `queue` of `event_rules`, for the one lane of a batch."""
+
+    batch: Batch
     # The addresses of the tapes. `rebase` is 0 if no parameter is driven.
     triggers: int
     evaluate: int
@@ -72,6 +76,7 @@ class _Events(Struct):
     from_trigger: Flags
     first: Integers
     truths: Flags
+    turned: Integers
     #: Per assignment: the row that it sets, and whether that is a count.
     targets: Integers
     counted: Flags
@@ -85,93 +90,70 @@ class _Events(Struct):
 
 
 @helper
-def _look(batch: Batch, events: _Events, tape: int, time: float) -> None:
+def _look(events: _Events, tape: int, time: float) -> None:
     events.span[0] = events.span[1] = time
-    call(tape, batch.rows, batch.rows, batch.constants, 0)
+    call(tape, events.batch.rows, events.batch.rows, events.batch.constants, 0)
 
 
 @helper
-def _drop(events: _Events, place: int) -> None:
-    events.count -= 1
-    for i in range(place, events.count):
-        events.which[i], events.due[i] = events.which[i + 1], events.due[i + 1]
-        for j in range(events.stored.shape[1]):
-            events.stored[i, j] = events.stored[i + 1, j]
-
-
-@helper
-def _notice(batch: Batch, events: _Events, time: float) -> bool:
-    """Queue the events whose triggers have turned true. False if one cannot be."""
-    _look(batch, events, events.triggers, time)
+def _update_triggers(events: _Events, time: float) -> int:
+    """Also evaluates every delay, priority and value, if an event will need them."""
+    _look(events, events.triggers, time)
+    count = 0
     for event in range(len(events.truths)):
-        was, now = events.truths[event], events.surely[event] != 0.0
-        events.truths[event] = now
-        if now and not was:
-            _look(batch, events, events.evaluate, time)
-            if events.count == len(events.due) or not events.delays[event] >= 0.0:
-                return False
-            events.which[events.count] = event
-            events.due[events.count] = time + events.delays[event]
-            for j in range(events.first[event], events.first[event + 1]):
-                events.stored[events.count, j - events.first[event]] = events.values[j]
-            events.count += 1
-        elif was and not now and not events.persistent[event]:
-            for place in range(events.count - 1, -1, -1):
-                if events.which[place] == event:
-                    _drop(events, place)
+        if events.truths[event] != (events.surely[event] != 0.0):
+            events.truths[event], events.turned[count] = not events.truths[event], event
+            count += 1
+    if count or _next_due(events) <= time:
+        _look(events, events.evaluate, time)
+    return count
+
+
+@helper
+def _prepare(events: _Events, event: int, time: float) -> float:
+    for j in range(events.first[event], events.first[event + 1]):
+        events.stored[events.count, j - events.first[event]] = events.values[j]
+    return events.delays[event]
+
+
+@helper
+def _priority(events: _Events, event: int, time: float) -> float:
+    return events.priorities[event]
+
+
+@helper
+def _wins_tie(events: _Events, place: int, rival: int, equals: int) -> bool:
+    events.tosses += 1
+    return mix(events.batch.bits[0, 0] ^ mix(np.uint64(events.tosses))) % np.uint64(equals) == 0
+
+
+@helper
+def _assign(events: _Events, place: int, time: float) -> bool:
+    event = events.which[place]
+    if events.rebase:
+        _look(events, events.rebase, time)
+    for j in range(events.first[event], events.first[event + 1]):
+        early = events.stored[place, j - events.first[event]]
+        value = early if events.from_trigger[event] else events.values[j]
+        whole = np.floor(value + 0.5)
+        countable = 0.0 <= whole <= MAX_COUNT and abs(value - whole) <= 1e-9
+        if not (countable if events.counted[j] else np.isfinite(value)):
+            return False
+        events.batch.rows[events.targets[j], 0] = whole if events.counted[j] else value
+    if events.rebase:
+        _look(events, events.rebase, time)
     return True
 
 
-@helper
-def _next_due(events: _Events) -> float:
-    soonest = np.inf
-    for place in range(events.count):
-        soonest = min(soonest, events.due[place])
-    return soonest
-
-
-@helper
-def _most_urgent(batch: Batch, events: _Events, time: float) -> int:
-    """The place of the event to execute. Chance decides between equal priorities."""
-    chosen, highest, equals = -1, -np.inf, 0
-    for place in range(events.count):
-        priority = events.priorities[events.which[place]]
-        if events.due[place] > time:
-            continue
-        if chosen < 0 or priority > highest:
-            chosen, highest, equals = place, priority, 1
-        elif priority == highest and priority > -np.inf:
-            equals, events.tosses = equals + 1, events.tosses + 1
-            toss = mix(batch.bits[0, 0] ^ mix(np.uint64(events.tosses)))
-            chosen = place if toss % np.uint64(equals) == 0 else chosen
-    return chosen
-
-
-@helper
-def _settle(batch: Batch, events: _Events, time: float) -> int:
-    """Make every assignment that is due, and those that they trigger. Returns a status."""
-    for _ in range(MAX_CASCADE):
-        if not _notice(batch, events, time):
-            return status.INVALID_EVENT
-        if _next_due(events) > time:
-            return status.OK
-        _look(batch, events, events.evaluate, time)
-        place = _most_urgent(batch, events, time)
-        event = events.which[place]
-        if events.rebase:
-            _look(batch, events, events.rebase, time)
-        for j in range(events.first[event], events.first[event + 1]):
-            early = events.stored[place, j - events.first[event]]
-            value = early if events.from_trigger[event] else events.values[j]
-            whole = np.floor(value + 0.5)
-            countable = 0.0 <= whole <= MAX_COUNT and abs(value - whole) <= 1e-9
-            if not (countable if events.counted[j] else np.isfinite(value)):
-                return status.INVALID_EVENT
-            batch.rows[events.targets[j], 0] = whole if events.counted[j] else value
-        if events.rebase:
-            _look(batch, events, events.rebase, time)
-        _drop(events, place)
-    return status.INVALID_EVENT
+_next_due = helper(next_due)
+_execute_events = event_rules(
+    update_triggers=_update_triggers,
+    prepare=_prepare,
+    priority=_priority,
+    wins_tie=_wins_tie,
+    assign=_assign,
+    compiled=helper,
+)
 
 
 @helper
@@ -202,10 +184,10 @@ def _follow(batch: Batch, events: _Events, recorded: np.ndarray) -> int:
     time, reactions, idle = 0.0, len(events.changes), 0.0
     window = 1.0 if events.timed else np.inf
     if events.rebase:
-        _look(batch, events, events.rebase, time)
+        _look(events, events.rebase, time)
     while not batch.constants[STOP]:
         batch.event_time[0], batch.reaction[0] = time, reactions + NOTHING
-        code = _settle(batch, events, time)
+        code = status.OK if _execute_events(events, time) else status.INVALID_EVENT
         if code != status.OK or idle > batch.constants[MAX_EVENTS] + 1e6:
             return code or status.EVENT_LIMIT
         stop = min(time + window, _next_due(events))
@@ -250,7 +232,7 @@ def _simulate(batch: Batch, events: _Events, recorded: np.ndarray) -> None:
         end(batch, 0, _follow(batch, events, recorded))
 
 
-def require_steady_drives(net: Network) -> None:
+def require_steady_drives(net: ReactionSystem) -> None:
     """Refuse the rate rules that a path with events on the state cannot follow."""
     event, driven = timing_of(net).reactive, dict(net.drives)
     for name, rate in net.drives if event else ():
@@ -262,22 +244,22 @@ def require_steady_drives(net: Network) -> None:
             )
 
 
-def _layout(net: Network) -> _Rows:
+def _layout(net: ReactionSystem) -> _Rows:
     events = timing_of(net).events
     sizes = dict.fromkeys(("surely", "maybe", "delays", "priorities"), len(events))
     return _Rows.of(path_rows(net).end, **sizes, values=sum(len(x.assignments) for x in events))
 
 
-def _targets(net: Network) -> dict[Expr, int]:
+def _targets(net: ReactionSystem) -> dict[Expr, int]:
     """The row that holds each name that an event can set."""
     rows = dict[Expr, int](zip(net.dynamic, path_rows(net).counts, strict=True))
-    levels = cell_rows(net, path_rows(net).cell.start).levels
+    levels = interval_rows(net, path_rows(net).interval.start).levels
     rows |= dict(zip(timing_of(net).held, levels, strict=True))
     return rows | {name: rows[coefficients(name)[0]] for name, _ in net.drives}
 
 
 @built_once
-def _program(net: Network) -> tuple[Draw, dict[str, int]]:
+def _program(net: ReactionSystem) -> tuple[Draw, dict[str, int]]:
     draw, events, rows = Draw.of(net, lanes=1), timing_of(net).events, _layout(net)
 
     def compiled(formulas: dict[int, Expr]) -> int:
@@ -324,6 +306,8 @@ def simulate_reactive(paths: Paths) -> Outcome:
     )
     switches = ("initially", "persistent", "from_trigger")
     state = _Events(
+        batch=batch,
+        turned=np.zeros(len(events), np.int64),
         **tapes,  # type: ignore[arg-type]
         span=lane[rows.since : rows.until + 1],
         ordinals=lane[rows.since : rows.until + 1].view(np.int64),

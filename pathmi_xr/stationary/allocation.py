@@ -13,7 +13,7 @@ from .sampling import Blocks, Design
 LEAST_PATHS = 32
 #: Sizes are set so that only a shortfall of this many standard errors misses the precision.
 _SAFETY = 3.0
-_CHEAP_RATIOS = (0, 3, 10, 30, 100, 300, 1000)
+_LOW_FIDELITY_RATIOS = (0, 3, 10, 30, 100, 300, 1000)
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Weights:
 
 
 @dataclass(frozen=True)
-class Findings:
+class PilotStatistics:
     """What a pilot shows of the terms' sum, under the best weights."""
 
     weights: Weights
@@ -50,7 +50,7 @@ class Findings:
     #: The length of the batches behind `noise`.
     batch: float
     #: The mean of the extrapolation, and its standard error.
-    correction: float
+    richardson_correction: float
     correction_error: float
     #: Work per path for its warm-up, and per unit time after that; the cheap paths' included.
     fixed_work: float
@@ -66,8 +66,8 @@ def analyse(
     blocks: Blocks,
     cheap: Blocks | None,
     precision: float,
-    ratios: Sequence[float] = _CHEAP_RATIOS,
-) -> Findings:
+    ratios: Sequence[float] = _LOW_FIDELITY_RATIOS,
+) -> PilotStatistics:
     """Fit the weights of one pair, and find which of some `ratios` of cheap paths pays best."""
     good, length = ~blocks.failed, design.burn_in + design.window
     cheap_values = (0 * blocks.values if cheap is None else cheap.values[:, : len(good)])[:, good]
@@ -86,7 +86,7 @@ def analyse(
     batch = design.window / design.blocks * merged
     whole = whole.reshape(*whole.shape[:2], -1, merged).mean(axis=3)
 
-    def findings(ratio: float) -> Findings:
+    def findings(ratio: float) -> PilotStatistics:
         beta = np.zeros(len(own))
         for term, (x, y) in enumerate(zip(batches(other), batches(own), strict=True)):
             if ratio and whole[term].var() > 0:
@@ -99,11 +99,11 @@ def analyse(
         controls = [
             each.weights[0] - b * each.weights[1] for each, b in zip(fits, beta, strict=True)
         ]
-        correction = blocks.correction.sum(axis=0) - sum(
-            map(weighted, blocks.corrections, controls)
+        richardson_correction = blocks.richardson_correction.sum(axis=0) - sum(
+            map(weighted, blocks.richardson_controls, controls)
         )
         paths = (1 + ratio) * bool(ratio)
-        return Findings(
+        return PilotStatistics(
             weights=Weights(controls, beta, ratio),
             values=values,
             error=float(batches(own.sum(axis=0)).std() / np.sqrt(means.size - 1)),
@@ -111,16 +111,18 @@ def analyse(
             uncertainty=float(kurtosis - 1) / means.size,
             kurtosis=float(kurtosis),
             batch=batch,
-            correction=float(correction[good].mean()),
-            correction_error=float(correction[good].std() / np.sqrt(correction[good].size)),
+            richardson_correction=float(richardson_correction[good].mean()),
+            correction_error=float(
+                richardson_correction[good].std() / np.sqrt(richardson_correction[good].size)
+            ),
             fixed_work=fixed_work * (1 + paths),
             work_rate=work_rate + paths * cheap_rate,
         )
 
-    def price(found: Findings) -> float:
+    def price(statistics: PilotStatistics) -> float:
         # A small gain could be chance, so the cheap paths must promise a fifth.
-        margin = 1.25 if found.weights.ratio else 1.0
-        return margin * found.noise * (found.work_rate + found.fixed_work / length)
+        margin = 1.25 if statistics.weights.ratio else 1.0
+        return margin * statistics.noise * (statistics.work_rate + statistics.fixed_work / length)
 
     return min(map(findings, ratios if cheap is not None else [0]), key=price)
 
@@ -134,29 +136,39 @@ class Allocation:
     work: float
 
 
-def allocate(design: Design, found: Findings, error: float, least_time: float) -> Allocation:
+def allocate(
+    design: Design, statistics: PilotStatistics, error: float, least_time: float
+) -> Allocation:
     """The cheapest paths whose standard error will very probably come out below `error`.
 
     More paths make the error bar surer, and each costs a burn-in.
     """
     paths = np.unique(np.round(LEAST_PATHS * 1.2 ** np.arange(45)))
-    needed = found.noise / error**2 if found.noise else 0.0
-    excess = (found.kurtosis - 3) * found.batch / max(needed, LEAST_PATHS * found.batch)
-    margin = np.exp(_SAFETY * np.sqrt(found.uncertainty + 2 / paths + excess))
-    shortest = max(found.batch, 2 * design.burn_in)
+    needed = statistics.noise / error**2 if statistics.noise else 0.0
+    excess = (
+        (statistics.kurtosis - 3) * statistics.batch / max(needed, LEAST_PATHS * statistics.batch)
+    )
+    margin = np.exp(_SAFETY * np.sqrt(statistics.uncertainty + 2 / paths + excess))
+    shortest = max(statistics.batch, 2 * design.burn_in)
     windows = np.maximum(np.maximum(needed * margin, least_time) / paths, shortest)
-    work = paths * (found.fixed_work + found.work_rate * (design.burn_in + windows))
+    work = paths * (statistics.fixed_work + statistics.work_rate * (design.burn_in + windows))
     best = int(np.argmin(work))
     return Allocation(int(paths[best]), float(windows[best]), float(work[best]))
 
 
-def within(design: Design, found: Findings, wanted: Allocation, budget: float) -> Allocation:
+def within(
+    design: Design, statistics: PilotStatistics, wanted: Allocation, budget: float
+) -> Allocation:
     """The most that a budget buys, by shorter windows and then by fewer paths."""
     if wanted.work <= budget:
         return wanted
     shortest = min(2 * design.burn_in, wanted.window)
-    start = found.fixed_work + found.work_rate * design.burn_in
-    each = start + found.work_rate * max(shortest, wanted.window * np.sqrt(budget / wanted.work))
-    paths = max(budget / each, min(LEAST_PATHS, budget / (start + found.work_rate * shortest)), 4)
-    window = max((budget / int(paths) - start) / found.work_rate, shortest)
+    start = statistics.fixed_work + statistics.work_rate * design.burn_in
+    each = start + statistics.work_rate * max(
+        shortest, wanted.window * np.sqrt(budget / wanted.work)
+    )
+    paths = max(
+        budget / each, min(LEAST_PATHS, budget / (start + statistics.work_rate * shortest)), 4
+    )
+    window = max((budget / int(paths) - start) / statistics.work_rate, shortest)
     return replace(wanted, paths=int(paths), window=window, work=budget)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..simulation.convergence import Doubt
+from ..simulation.convergence import ConvergenceStatus
 from .estimate import Estimate
 
 #: What matters in one cell only if it matters in their mean.
-_IMPRECISE = (Doubt.WORK_CAP, Doubt.UNEVEN)
+_IMPRECISE = (ConvergenceStatus.WORK_CAP, ConvergenceStatus.UNEVEN)
 #: No cell's precision is coarser, since its error bar would not be sure.
 _COARSEST = 0.1
 #: A cell whose whole rate is below this share of the allowed error may drift by rounding alone.
@@ -51,16 +51,22 @@ def average(rule: Rule, cells: Sequence[Estimate], precision: float) -> tuple[Es
     )
     own = np.maximum((seen**2 - rule.slack * chance).sum(axis=0), 0)
     # Where nothing or next to nothing happens, as with no molecules at all, zero is the rate.
-    idle = (Doubt.DIES_OUT, Doubt.TOO_RARE) if means[-1] else ()
+    idle = (ConvergenceStatus.DIES_OUT, ConvergenceStatus.TOO_RARE) if means[-1] else ()
     lively = [x for x in cells if x.doubt not in idle or x.means[-1]]
     slight = _NEGLIGIBLE * precision * means[-1]
-    lively = [x for x in lively if x.doubt != Doubt.DRIFTS or x.means[-1] + x.errors[-1] > slight]
-    doubt = next((x.doubt for x in lively if x.doubt and x.doubt not in _IMPRECISE), Doubt.NONE)
+    lively = [
+        x
+        for x in lively
+        if x.doubt != ConvergenceStatus.DRIFTS or x.means[-1] + x.errors[-1] > slight
+    ]
+    doubt = next(
+        (x.doubt for x in lively if x.doubt and x.doubt not in _IMPRECISE), ConvergenceStatus.NONE
+    )
     if not doubt and not means[-1] and rule.sampled:
-        doubt = Doubt.TOO_RARE
+        doubt = ConvergenceStatus.TOO_RARE
     if not doubt and not noise[-1] + own[-1] <= (precision * means[-1]) ** 2:
-        doubt = Doubt.WORK_CAP
-    found = replace(
+        doubt = ConvergenceStatus.WORK_CAP
+    mean = replace(
         max(zip(rule.weights, cells, strict=True), key=lambda x: x[0] * bool(x[1].samples))[1],
         means=means,
         errors=np.sqrt(noise + own),
@@ -69,4 +75,4 @@ def average(rule: Rule, cells: Sequence[Estimate], precision: float) -> tuple[Es
         samples=sum(x.samples for x in cells),
         cheap_samples=sum(x.cheap_samples for x in cells),
     )
-    return found, bool(own[-1] > noise[-1])
+    return mean, bool(own[-1] > noise[-1])

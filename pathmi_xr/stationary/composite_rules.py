@@ -1,10 +1,12 @@
-"""Composite Gauss rules over one continuous law, for formulas that are not smooth in it.
+"""Composite Gauss rules over one continuous distribution, for formulas that are not smooth in it.
 
 A rule's nodes could all miss a window or a peak. So a rule is first tried on the formulas that the
-rate depends on, against their bounds over fine slices, and the law is cut up until it passes.
+rate depends on, against their bounds over fine slices, and the distribution is cut up until it
+passes.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import ndtr, roots_hermitenorm, roots_legendre
@@ -12,14 +14,14 @@ from scipy.special import ndtr, roots_hermitenorm, roots_legendre
 from ..model.distributions import quantile
 from ..model.expression import Expr, evaluate
 from ..model.intervals import Span, enclose
-from ..model.network import Network
 from ..model.origins import random_names, start_formulas
+from ..system.reaction_system import ReactionSystem
 
 #: Pieces are ranges of the normal score, within this many standard deviations.
 _WHOLE = (-7.0, 7.0)
 _SLICES, _MOST_PIECES = 256, 100
 #: The error of the formulas' means that is accepted, as a share of the precision (empirical). Over
-#: the whole law it may be larger, since rules of two orders then show what is left.
+#: the whole distribution it may be larger, since rules of two orders then show what is left.
 _IN_PIECES, _AS_A_WHOLE = 0.05, 1.0
 #: A bound that passes the values at a slice's ends by this share may hide a peak (empirical).
 _HIDING = 0.25
@@ -28,7 +30,7 @@ Piece = tuple[float, float]
 
 
 def gauss_rule(pieces: Sequence[Piece], order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes, as shares of a law, and their weights: Hermite's for the whole, else Legendre's."""
+    """Nodes, as quantiles, and their weights: Hermite's for the whole range, else Legendre's."""
     if pieces == [_WHOLE]:
         scores, weights = roots_hermitenorm(order)
         return ndtr(scores), weights / weights.sum()
@@ -37,20 +39,23 @@ def gauss_rule(pieces: Sequence[Piece], order: int) -> tuple[np.ndarray, np.ndar
 
 
 def resolving_pieces(
-    net: Network,
+    net: ReactionSystem,
     point: Mapping[str, float],
     name: str,
     formulas: Sequence[Expr],
     orders: Sequence[int],
     precision: float,
 ) -> list[Piece] | None:
-    """Pieces of a name's law on which rules of these orders resolve some formulas, or None."""
-    law = start_formulas(net)[name]
-    arguments = [evaluate(x, point) for x in law[1:]]  # type: ignore[index]
+    """Pieces of a name's range on which rules of these orders resolve some formulas, or None."""
+    distribution = cast(tuple[Any, ...], start_formulas(net)[name])
+    arguments = [evaluate(x, point) for x in distribution[1:]]
 
     def sizes(low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Over (formula, slice): the most that each can be in size, between two shares."""
-        known = {**point, name: Span(*(quantile(law[0], arguments, x) for x in (low, high)))}  # type: ignore[index]
+        known = {
+            **point,
+            name: Span(*(quantile(distribution[0], arguments, x) for x in (low, high))),
+        }
         for other in (x for x in random_names(net) if x not in net.random):
             known[other] = enclose(start_formulas(net)[other], known)
         bounds = (np.maximum(*map(abs, enclose(x, known))) + 0 * low for x in formulas)

@@ -1,8 +1,8 @@
 """The cells that a stationary rate is averaged over, when some random values never fade.
 
-A few such values get a product rule: choices and counts are listed, and continuous laws take Gauss
-nodes, checked against a rule of lower order. Large counts take such nodes too, where the rate is
-known to be smooth in them. Many values get scrambled Sobol points, checked by the spread of
+A few such values get a product rule: choices and counts are listed, and continuous distributions
+take Gauss nodes, checked against a rule of lower order. Large counts take such nodes too, where the
+rate is known to be smooth in them. Many values get scrambled Sobol points, checked by the spread of
 independent scramblings, and so do those that no product rule is known to suit.
 """
 
@@ -14,19 +14,20 @@ import numpy as np
 from ..initial.drawing import arguments_of, distinct, draw_lines, rows_of
 from ..model.distributions import COUNTING, count_masses
 from ..model.expression import TIME, Expr, degree, evaluate, names, substitute
-from ..model.network import Network
 from ..model.origins import random_names, start_formulas
 from ..model.propensities import has_step
 from ..system.conservation import dependents, initial, upper_bounds
 from ..system.ending import without_time
 from ..system.ergodicity import has_one_class
-from ..system.lowering import with_given
+from ..system.lowering import with_overrides
 from ..system.ranges import at_any_time, ranges_at_start
+from ..system.reaction_system import ReactionSystem
 from ..system.timing import largest_parts, timing_of, with_names
 from .averaging import Rule
 from .composite_rules import gauss_rule, resolving_pieces
 
-#: The nodes of each law at each level of refinement, after those that the first is checked by.
+#: The nodes of each distribution at each level of refinement, after those that the first is checked
+#: by.
 _ORDERS = (3, 5, 9, 17, 33)
 _MOST_CELLS, _SCRAMBLINGS, _FIRST_POINTS = 200, 16, 8
 #: The most nodes of a product rule, before those with the same inputs are merged.
@@ -36,8 +37,8 @@ _MOST_NODES = 100_000
 class _Dependence:
     """How a stationary rate may depend on a network's random values, as its formulas show."""
 
-    def __init__(self, net: Network, point: Mapping[str, float]) -> None:
-        plain, random, self.net = with_given(net, net.random), set(random_names(net)), net
+    def __init__(self, net: ReactionSystem, point: Mapping[str, float]) -> None:
+        plain, random, self.net = with_overrides(net, net.random), set(random_names(net)), net
         late, held = without_time(plain), set(timing_of(plain).held)
         formulas = [*plain.propensities, *(x for event in net.events for x in event.formulas())]
         formulas = list(map(plain.written_out, formulas + [x for _, x in net.drives]))
@@ -78,11 +79,16 @@ def _axes(
     orders: Sequence[int],
     precision: float,
 ) -> list[tuple[np.ndarray, np.ndarray]] | None:
-    """For each order, one law's nodes as shares of it, and their weights. None if none will do."""
+    """For each order, one name's nodes as quantiles, and their weights. None if none will do."""
     net, own = dependence.net, [x for x in dependence.in_draws if name in names(x)]
-    if (law := net.random[name])[0] == "choice":
-        return [((np.arange(len(law) - 1) + 0.5) / (len(law) - 1), np.ones(len(law) - 1))] * 2
-    if law[0] in COUNTING:
+    if (distribution := net.random[name])[0] == "choice":
+        return [
+            (
+                (np.arange(len(distribution) - 1) + 0.5) / (len(distribution) - 1),
+                np.ones(len(distribution) - 1),
+            )
+        ] * 2
+    if distribution[0] in COUNTING:
         smooth = dependence.smooth and all(degree(x, {name}) < np.inf for x in own)
         return [_count_axis(net, point, name, n if smooth else np.inf, precision) for n in orders]
     others = set(dependence.drawn) - {name}
@@ -95,14 +101,14 @@ def _axes(
 
 
 def _count_axis(
-    net: Network, point: Mapping[str, float], name: str, order: float, precision: float
+    net: ReactionSystem, point: Mapping[str, float], name: str, order: float, precision: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Every likely value of a law of counts or, if they are many, those near Gauss's nodes."""
+    """Every likely value of a random count or, if they are many, those near Gauss's nodes."""
     from scipy.interpolate import BarycentricInterpolator
     from scipy.special import ndtr, roots_hermitenorm
 
-    law = net.random[name]
-    *_, masses = count_masses(law[0], arguments_of(net, name, point, 1), np.inf) or ()
+    distribution = net.random[name]
+    *_, masses = count_masses(distribution[0], arguments_of(net, name, point, 1), np.inf) or ()
     totals = np.cumsum(masses)
     shares, listed = totals - masses / 2, masses > 1e-3 * precision * masses.max()
     if listed.sum() <= max(16, 2 * order):
@@ -120,7 +126,7 @@ def _product(axes: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray,
 
 
 def rule_for(
-    net: Network, point: Mapping[str, float], level: int, precision: float, seed: int
+    net: ReactionSystem, point: Mapping[str, float], level: int, precision: float, seed: int
 ) -> Rule:
     """The cells at a level of refinement, from 0 up. Other random values take a typical one."""
     dependence = _Dependence(net, point) if net.random else None
@@ -128,7 +134,7 @@ def rule_for(
         return Rule([tuple((x, point[x]) for x in net.random)], np.ones(1), np.zeros((0, 1)))
 
     def rule(shares: np.ndarray, rows: np.ndarray, slack: float, sampled: bool) -> Rule:
-        """The cells at some shares of the laws. Those that have the same inputs are one."""
+        """The cells at some quantiles. Those that have the same inputs are one."""
         columns, size = dict(zip(drawn, shares.T, strict=True)), len(shares)
         values = draw_lines(net, point, size, lambda name: columns.get(name, np.full(size, 0.5)))
         with np.errstate(all="ignore"):

@@ -74,11 +74,11 @@ class Pieces:
                 raise ValueError(f"{self.folder} is in the way, and is not from save; move it.")
             write_atomically(path, lambda scratch: scratch.write_text(json.dumps(manifest)))
         try:
-            found = json.loads(path.read_text())
+            stored = json.loads(path.read_text())
         except ValueError:
-            found = {}
-        if found != manifest:
-            version = found.get("version", __version__)
+            stored = {}
+        if stored != manifest:
+            version = stored.get("version", __version__)
             origin = "different arguments" if version == __version__ else f"version {version}"
             raise ValueError(
                 f"{self.folder} holds unfinished work from {origin}. Repeat that call to finish "

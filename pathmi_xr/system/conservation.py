@@ -9,9 +9,9 @@ import numpy as np
 
 from ..model.distributions import NODES, node
 from ..model.expression import TIME, Expr, names, negative, number, product, total
-from ..model.network import Network
 from ..model.propensities import capacity
 from ..model.values import Values, resolve
+from .reaction_system import ReactionSystem
 from .timing import timing_of
 
 
@@ -20,7 +20,7 @@ def initial(name: str) -> str:
     return name + "@0"
 
 
-def with_initial_counts(net: Network, values: Values) -> Values:
+def with_initial_counts(net: ReactionSystem, values: Values) -> Values:
     """The values, with each initial count under its `initial` name as well."""
     return values | {initial(name): values[name] for name in net.dynamic}
 
@@ -50,7 +50,7 @@ class Dependent:
         return count if self.denominator == 1 else ("div", count, float(self.denominator))
 
 
-def _changes(net: Network, ordered: Sequence[str]) -> np.ndarray:
+def _changes(net: ReactionSystem, ordered: Sequence[str]) -> np.ndarray:
     """By some species, the reactions and a step either way along each of `liberties`."""
     free = [{name: sign * n for name, n in side} for side in net.liberties for sign in (1, -1)]
     changes = [*net.changes, *free]
@@ -58,7 +58,7 @@ def _changes(net: Network, ordered: Sequence[str]) -> np.ndarray:
     return np.array(rows, int).reshape(len(changes), len(ordered))
 
 
-def dependents(net: Network, ordered: Sequence[str]) -> tuple[Dependent, ...]:
+def dependents(net: ReactionSystem, ordered: Sequence[str]) -> tuple[Dependent, ...]:
     """The species that those before them in `ordered` determine."""
     columns = _changes(net, ordered)
     if not ordered or np.linalg.matrix_rank(columns) == len(ordered):
@@ -67,17 +67,17 @@ def dependents(net: Network, ordered: Sequence[str]) -> tuple[Dependent, ...]:
     from sympy.polys.matrices import DomainMatrix
 
     echelon, pivots = DomainMatrix.from_list(columns.tolist(), QQ).to_sparse().rref()
-    rows, found = echelon.to_list(), []
+    rows, tied = echelon.to_list(), []
     for column in sorted(set(range(len(ordered))) - set(pivots)):
         shares = {ordered[p]: rows[i][column] for i, p in enumerate(pivots) if rows[i][column]}
         denominator = math.lcm(*(int(share.denominator) for share in shares.values()))
         weights = tuple((other, int(share * denominator)) for other, share in shares.items())
-        found.append(Dependent(ordered[column], weights, denominator))
-    return tuple(found)
+        tied.append(Dependent(ordered[column], weights, denominator))
+    return tuple(tied)
 
 
 @lru_cache(maxsize=32)
-def upper_bounds(net: Network) -> dict[str, Expr]:
+def upper_bounds(net: ReactionSystem) -> dict[str, Expr]:
     """A formula for the largest count of each species that has one.
 
     A bound comes from a non-negative weighted sum that no reaction raises (the tightest at the
@@ -103,9 +103,11 @@ def upper_bounds(net: Network) -> dict[str, Expr]:
             bound = _by_sum(changes[:, ~unbounded], costs, candidates, name)
         if bound is not None:
             bounds[name] = bound
-    for name, law in net.random.items():
+    for name, distribution in net.random.items():
         if node(name) in net.carried:
-            bounds[node(name)] = len(law) - 2.0 if law[0] == "choice" else total(NODES, -1.0)
+            bounds[node(name)] = (
+                len(distribution) - 2.0 if distribution[0] == "choice" else total(NODES, -1.0)
+            )
     return bounds
 
 
@@ -120,7 +122,7 @@ def _by_sum(changes: np.ndarray, costs: list[float], species: list[str], name: s
     return ("floor", total(*terms, 1e-6))
 
 
-def _by_capacity(net: Network, name: str) -> Expr | None:
+def _by_capacity(net: ReactionSystem, name: str) -> Expr | None:
     limits, changing = [], {*net.dynamic, *timing_of(net).held, TIME}
     for law, change in zip(net.propensities, net.changes, strict=True):
         if change.get(name, 0) > 0:

@@ -10,8 +10,8 @@ from ..errors import ModelError
 from ..model.events import coefficients, driven_formula
 from ..model.expression import TIME, Expr, derivative, substitute
 from ..model.intervals import Span, enclose
-from ..model.network import Network
 from .ranges import ANY_COUNT, live_structure
+from .reaction_system import ReactionSystem
 from .schedule import make_schedule
 from .switching import EndlessError
 from .timing import timing_of
@@ -33,7 +33,7 @@ class Ending:
 
 
 @lru_cache(maxsize=64)
-def without_time(net: Network) -> Network:
+def without_time(net: ReactionSystem) -> ReactionSystem:
     """The network after its schedule. Its points are those of `ending_of`."""
     if not net.timed:
         return net
@@ -51,19 +51,19 @@ def without_time(net: Network) -> Network:
     )
 
 
-def lasting_structure(net: Network, point: Mapping[str, float]) -> Network:
+def lasting_structure(net: ReactionSystem, point: Mapping[str, float]) -> ReactionSystem:
     """The `live_structure` of a network after its schedule, at the point of its `Ending`."""
     unknown = dict.fromkeys(net.dynamic, ANY_COUNT) if net.timed else {}
     return live_structure(without_time(net), {**point, **unknown})
 
 
-def ending_of(net: Network, point: Mapping[str, float], instead: str) -> Ending:
+def ending_of(net: ReactionSystem, point: Mapping[str, float], instead: str) -> Ending:
     """Refuse a schedule that never ends, with the advice to call something `instead`."""
-    found = _ending(net, tuple(point.items()), instead) if net.timed else Ending(0.0, dict(point))
-    return replace(found, point=dict(found.point))
+    ending = _ending(net, tuple(point.items()), instead) if net.timed else Ending(0.0, dict(point))
+    return replace(ending, point=dict(ending.point))
 
 
-def _constant_from(net: Network, values: dict[str, float], start: float) -> float:
+def _constant_from(net: ReactionSystem, values: dict[str, float], start: float) -> float:
     """A time from which bounds show that no law changes at any counts, or else infinity."""
     slopes = [derivative(net.propensities[k], TIME) for k in timing_of(net).gliding]
     known = {**values, **dict.fromkeys(net.dynamic, ANY_COUNT)}
@@ -76,7 +76,7 @@ def _constant_from(net: Network, values: dict[str, float], start: float) -> floa
 
 
 @lru_cache(maxsize=256)
-def _ending(net: Network, items: tuple[tuple[str, float], ...], instead: str) -> Ending:
+def _ending(net: ReactionSystem, items: tuple[tuple[str, float], ...], instead: str) -> Ending:
     point = dict(items)
     refusal = ModelError(
         "The network's schedule never ends (a law goes on changing with time, or events go on "

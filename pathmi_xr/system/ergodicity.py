@@ -2,12 +2,12 @@
 
 from ..model.intervals import Span, enclose
 from ..model.limits import MAX_COUNT
-from ..model.network import Network
 from .conservation import dependents
 from .ranges import ANY_COUNT, Ranges
+from .reaction_system import ReactionSystem
 
 
-def has_one_class(net: Network, ranges: Ranges) -> bool:
+def has_one_class(net: ReactionSystem, ranges: Ranges) -> bool:
     """Whether all states with the same conserved totals are proven to lead to one and the same.
 
     That is so if the species that laws read can be emptied one after another, each by a reaction

@@ -1,8 +1,7 @@
-"""SBML's rules for events, for a course that is not random (SBML Level 3, section 4.12.7)."""
+"""The queue of events for a course that is not random: a schedule, or the mean field."""
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,22 +10,18 @@ from ..errors import ModelError
 from ..model.events import Event, at_rest, coefficients
 from ..model.expression import names
 from ..model.limits import MAX_CASCADE
+from .event_rules import event_rules
 from .switching import value_at
 
 
-@dataclass(eq=False)
-class _Waiting:
-    event: Event
-    due: float
-    values: dict[str, Any] | None
-
-
-class Agenda:
-    """The triggers as they last were, and the events that wait. Equals go in the order typed."""
+class EventQueue:
+    """The `queue` of `event_rules`. Events of equal priority go in the order typed."""
 
     def __init__(self, events: tuple[Event, ...]) -> None:
-        self.events, self.waiting = events, list[_Waiting]()
-        self.truths = [event.initially for event in events]
+        self.events, self.count, self.turned = events, 0, list[int]()
+        self.truths, self.persistent = [x.initially for x in events], [x.persistent for x in events]
+        self.which, self.due = [0] * MAX_CASCADE, [0.0] * MAX_CASCADE
+        self.stored = np.empty((MAX_CASCADE if events else 0, 1), object)
         #: For each name, the events whose triggers read it.
         self.readers = defaultdict[str, list[int]](list)
         for number, event in enumerate(events):
@@ -35,62 +30,71 @@ class Agenda:
         #: An event whose order was decided here, although the model leaves it to chance.
         self.tied: Event | None = None
 
-    @property
-    def due(self) -> float:
-        """When the next delay ends."""
-        return min((each.due for each in self.waiting), default=np.inf)
-
-    def settle(self, values: dict[str, Any], time: float, stale: Iterable[int]) -> set[int]:
+    def execute_events(self, values: dict[str, Any], time: float, stale: Iterable[int]) -> set[int]:
         """Make every assignment that is due, and those that they trigger, in `values`.
 
         Only the `stale` triggers may have turned since the last call. Returns those, and the
         triggers that read what has been assigned.
         """
-        touched = set(stale)
-        stale = set(touched)
+        self.values, self.stale, self.touched = values, set(stale), set[int]()
+        if not _execute_events(self, time):
+            raise ModelError(
+                f"{self.latest.where}: events trigger each other without end at time {time:g}, or "
+                f"over {MAX_CASCADE:,} wait at once; change their delays."
+            )
+        return self.touched
 
-        def assigned(event: Event) -> dict[str, Any]:
-            return {name: value_at(expr, values, time) for name, expr in event.assignments}
+    def _update_triggers(self, time: float) -> int:
+        self.turned, self.touched = [], self.touched | self.stale
+        for number in sorted(self.stale):
+            if self.truths[number] != (
+                value_at(self.events[number].trigger, self.values, time) != 0
+            ):
+                self.truths[number] = not self.truths[number]
+                self.turned.append(number)
+        return len(self.turned)
 
-        def priority(each: _Waiting) -> float:
-            expr = each.event.priority
-            return -np.inf if expr is None else float(value_at(expr, values, time))
+    def _assigned(self, event: Event, time: float) -> dict[str, Any]:
+        return {name: value_at(expr, self.values, time) for name, expr in event.assignments}
 
-        for _ in range(MAX_CASCADE):
-            for number in sorted(stale):
-                event, was = self.events[number], self.truths[number]
-                self.truths[number] = now = bool(value_at(event.trigger, values, time) != 0)
-                if now and not was:
-                    delay = float(value_at(event.delay or 0.0, values, time))
-                    if not delay >= 0:
-                        raise ModelError(
-                            f"{event.where}: the event's delay is {delay:g} at time {time:g}; "
-                            "give one of 0 or more."
-                        )
-                    found = assigned(event) if event.from_trigger else None
-                    self.waiting.append(_Waiting(event, time + delay, found))
-                elif was and not now and not event.persistent:
-                    self.waiting = [x for x in self.waiting if x.event is not event]
-            if self.due > time:
-                return touched
-            chosen = max((x for x in self.waiting if x.due <= time), key=priority)
-            self.waiting.remove(chosen)
-            first = chosen.event
-            for other in self.waiting if first.priority is not None else ():
-                equal = other.due <= time and priority(other) == priority(chosen)
-                if equal and (first.disturbs(other.event) or other.event.disturbs(first)):
-                    self.tied = self.tied or first
-            stale = {number for name, _ in first.assignments for number in self.readers[name]}
-            touched |= stale
-            for name, value in (chosen.values or assigned(chosen.event)).items():
-                if not np.isfinite(value).all():
-                    raise ModelError(
-                        f"{chosen.event.where}: the event sets {name} to {np.ravel(value)[0]} at "
-                        f"time {time:g}; keep it finite."
-                    )
-                values[name] = value
-                values |= at_rest(name, value) if coefficients(name)[0] in values else {}
-        raise ModelError(
-            f"{chosen.event.where}: events trigger each other without end at time {time:g}; "
-            "give one of them a delay."
-        )
+    def _prepare(self, number: int, time: float) -> float:
+        self.latest = event = self.events[number]
+        self.stored[self.count, 0] = self._assigned(event, time) if event.from_trigger else None
+        if not (delay := float(value_at(event.delay or 0.0, self.values, time))) >= 0:
+            raise ModelError(
+                f"{event.where}: the event's delay is {delay:g} at time {time:g}; give one of 0 or "
+                "more."
+            )
+        return delay
+
+    def _priority(self, number: int, time: float) -> float:
+        expr = self.events[number].priority
+        return -np.inf if expr is None else float(value_at(expr, self.values, time))
+
+    def _wins_tie(self, place: int, rival: int, _: int) -> bool:
+        first, second = (self.events[self.which[x]] for x in (rival, place))
+        if first.disturbs(second) or second.disturbs(first):
+            self.tied = self.tied or first
+        return False
+
+    def _assign(self, place: int, time: float) -> bool:
+        event = self.events[self.which[place]]
+        for name, value in (self.stored[place, 0] or self._assigned(event, time)).items():
+            if not np.isfinite(value).all():
+                raise ModelError(
+                    f"{event.where}: the event sets {name} to {np.ravel(value)[0]} at time "
+                    f"{time:g}; keep it finite."
+                )
+            self.values[name] = value
+            self.values |= at_rest(name, value) if coefficients(name)[0] in self.values else {}
+        self.stale = {number for name, _ in event.assignments for number in self.readers[name]}
+        return True
+
+
+_execute_events = event_rules(
+    update_triggers=EventQueue._update_triggers,
+    prepare=EventQueue._prepare,
+    priority=EventQueue._priority,
+    wins_tie=EventQueue._wins_tie,
+    assign=EventQueue._assign,
+)

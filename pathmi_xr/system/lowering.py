@@ -8,20 +8,21 @@ that the schedule stays the same on every path.
 from collections.abc import Collection
 from dataclasses import replace
 
-from ..model.distributions import CONTINUOUS, COUNTING, NODES, REACH, REACHES, is_law, node
+from ..model.distributions import CONTINUOUS, COUNTING, NODES, REACH, REACHES, is_distribution, node
 from ..model.expression import TIME, Expr, degree, derivative, evaluate, names, rewrite, substitute
-from ..model.network import Network, Side
+from ..model.network import Side
 from ..model.origins import random_names, start_formulas
+from .reaction_system import ReactionSystem
 
 
-def with_given(net: Network, given: Collection[str]) -> Network:
+def with_overrides(net: ReactionSystem, overrides: Collection[str]) -> ReactionSystem:
     """The network in which some names are not random, since each point gives them a number."""
-    fixed = set(random_names(net)).intersection(given)
+    fixed = set(random_names(net)).intersection(overrides)
     values = tuple((name, 1.0 if name in fixed else expr) for name, expr in net.values)
     return replace(net, values=values) if fixed else net
 
 
-def at_one_draw(net: Network) -> Network:
+def at_one_draw(net: ReactionSystem) -> ReactionSystem:
     """The network of one path, in which what is carried is a parameter."""
     return replace(net, carried=(), scattered=(), stationary=False, totals=())
 
@@ -33,7 +34,7 @@ def present(name: str) -> str:
 
 def whole_slopes(expr: Expr, variables: Collection[str]) -> dict[str, int] | None:
     """The weight of each variable, if a formula is linear in them with whole numbers."""
-    if is_law(expr) or degree(expr, set(variables)) > 1:
+    if is_distribution(expr) or degree(expr, set(variables)) > 1:
         return None
     slopes = {name: derivative(expr, name) for name in sorted(names(expr).intersection(variables))}
     if any(names(x) or not float(evaluate(x, {})).is_integer() for x in slopes.values()):
@@ -42,7 +43,7 @@ def whole_slopes(expr: Expr, variables: Collection[str]) -> dict[str, int] | Non
 
 
 class _Lowering:
-    def __init__(self, net: Network) -> None:
+    def __init__(self, net: ReactionSystem) -> None:
         self.net, self.formulas, self.random = net, start_formulas(net), set(random_names(net))
         self.values, self.rules = dict(net.values), dict(net.rules)
         assigned = {name for event in net.events for name, _ in event.assignments}
@@ -112,7 +113,7 @@ class _Lowering:
             self.values[f"{name}@by"] = 0.0
         return True
 
-    def lowered(self) -> Network:
+    def lowered(self) -> ReactionSystem:
         net = self.net
         steady = [name for name in random_names(net) if name not in net.dynamic]
         derived = [name for name in steady if name not in net.random]
@@ -123,12 +124,14 @@ class _Lowering:
                 self.rules[name] = self.at_start(self.formulas[name])
                 del self.values[name]
             derived = []
-        drawn = [name for name, x in self.values.items() if is_law(x) and name not in net.moving]
+        drawn = [
+            name for name, x in self.values.items() if is_distribution(x) and name not in net.moving
+        ]
         for name in (x for x in drawn if x in net.random and net.random[x][0] not in COUNTING):
             self.values[name] = self.at_start(self.formulas[name])
-        nodes = [node(name) for name in drawn if not is_law(self.values[name], COUNTING)]
+        nodes = [node(name) for name in drawn if not is_distribution(self.values[name], COUNTING)]
         self.values |= dict.fromkeys(nodes, 0.0)
-        if any(is_law(x, CONTINUOUS) for x in self.values.values()):
+        if any(is_distribution(x, CONTINUOUS) for x in self.values.values()):
             self.values |= {NODES: 21.0, REACH: REACHES[0]}
         return replace(
             net,
@@ -140,26 +143,28 @@ class _Lowering:
         )
 
 
-def _directions(net: Network) -> list[dict[str, int]]:
+def _directions(net: ReactionSystem) -> list[dict[str, int]]:
     """How the counts at time 0 move together. What is not linear moves on its own."""
-    formulas, random, found = start_formulas(net), random_names(net), list[dict[str, int]]()
+    formulas, random, directions = start_formulas(net), random_names(net), list[dict[str, int]]()
     for name in random:
         slopes = whole_slopes(formulas[name], random)
-        for direction in found if slopes is not None else ():
+        for direction in directions if slopes is not None else ():
             direction[name] = sum(n * direction.get(x, 0) for x, n in (slopes or {}).items())
-        found += [{name: 1}] * (slopes is None)
-    counts = {*net.moving, *(x for x in net.carried if is_law(formulas[x], COUNTING))}
-    found = [{name: n for name, n in each.items() if n and name in counts} for each in found]
-    return [*filter(None, found), *({name: 1} for name in net.carried if name not in counts)]
+        directions += [{name: 1}] * (slopes is None)
+    counts = {*net.moving, *(x for x in net.carried if is_distribution(formulas[x], COUNTING))}
+    directions = [
+        {name: n for name, n in each.items() if n and name in counts} for each in directions
+    ]
+    return [*filter(None, directions), *({name: 1} for name in net.carried if name not in counts)]
 
 
-def scatter(net: Network, directions: list[dict[str, int]]) -> Network:
+def scatter(net: ReactionSystem, directions: list[dict[str, int]]) -> ReactionSystem:
     """The network whose paths' starts may also differ in these directions."""
     sides: list[Side] = [tuple(net.with_totals(x).items()) for x in directions]
     return replace(net, scattered=(*net.scattered, *sides))
 
 
-def with_draws(net: Network) -> Network:
+def with_draws(net: ReactionSystem) -> ReactionSystem:
     """The network whose paths carry their random values."""
     if not net.random:
         return net

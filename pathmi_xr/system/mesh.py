@@ -1,10 +1,12 @@
-"""Cutting a schedule's epochs into cells, on each of which the laws are smooth and well bounded.
+"""Cutting a schedule's epochs into intervals, on which the laws are smooth and well bounded.
 
-Thinning is exact under any true bound, and cells only make it cheap. Filters and integrators stop
-at each cell's end, so they cannot step over a pulse. Cells are halved until two things hold. Every
-part of a law that is curved in time is close to a parabola and hides nothing between nine samples,
-unless a bound shows that it hardly matters at any counts. And at a low and a high reference state,
-every law has a bound that wastes few draws. No cell depends on the horizon, and so no path does.
+Thinning is exact under any true bound, and intervals only make it cheap. Filters and integrators
+stop at each interval's end, so they cannot step over a pulse. Intervals are halved until two things
+hold. Every part of a law that is curved in time is close to a parabola and hides nothing between
+nine samples, unless a bound shows that it hardly matters at any counts. And at a low and a high
+reference state, every law has a bound that wastes few draws. No interval depends on the horizon,
+and so no path
+does.
 """
 
 from collections import defaultdict
@@ -15,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.distributions import is_law, quantile
+from ..model.distributions import is_distribution, quantile
 from ..model.expression import (
     STEPS,
     TIME,
@@ -29,7 +31,7 @@ from ..model.expression import (
 )
 from ..model.intervals import Span, enclose
 from ..model.limits import MAX_STRETCHES
-from ..model.network import Network
+from .reaction_system import ReactionSystem
 from .schedule import Schedule, make_schedule
 from .switching import EndlessError, value_at
 from .timing import timing_of, with_names
@@ -38,11 +40,11 @@ from .triggers import glides
 _SAMPLES = np.linspace(0, 1, 9)
 #: The parabola through the first, the middle and the last sample, at all of them.
 _PARABOLA = np.vander(_SAMPLES, 3) @ np.linalg.inv(np.vander(_SAMPLES[::4], 3))
-#: As shares of a law's size on a cell: its range, and its gap from a parabola.
+#: As shares of a law's size on an interval: its range, and its gap from a parabola.
 _RANGE, _GAP = 0.5, 0.02
 #: So many expected firings: the draws that a bound may waste, and an error too small to matter.
 _WASTE, _SLIGHT = 1.0, 1e-5
-#: The widths that an epoch's first cell may have. Later ones begin as wide as all before them.
+#: The widths that an epoch's first interval may have. Later ones begin as wide as all before them.
 _WIDTHS = 4.0 ** np.arange(-30, 31)
 _AT_ONCE = 20_000
 #: What a part does to a law is bounded at counts up to so many times the initial ones, plus one.
@@ -56,12 +58,12 @@ _OVERFLOW = 1e300
 
 @dataclass(frozen=True)
 class Mesh:
-    """Arrays over cells. The last ends past the horizon."""
+    """Arrays over intervals. The last ends past the horizon."""
 
     schedule: Schedule
     starts: np.ndarray
     epochs: np.ndarray
-    #: Cells by `Timing.levels`, and the bounds by `Timing.signals`.
+    #: Intervals by `Timing.levels`, and the bounds by `Timing.signals`.
     levels: np.ndarray
     lows: np.ndarray
     highs: np.ndarray
@@ -75,7 +77,7 @@ class Mesh:
         return np.append(self.starts[1:], np.inf)
 
     def resets(self) -> tuple[np.ndarray, np.ndarray]:
-        """The schedule's `kept` and `added`, for the end of each cell."""
+        """The schedule's `kept` and `added`, for the end of each interval."""
         following = np.append(self.epochs[1:], self.epochs[-1])
         changes = (following != self.epochs)[:, None]
         kept, added = self.schedule.kept[following], self.schedule.added[following]
@@ -110,15 +112,15 @@ def _curved_parts(expr: Expr) -> Iterator[Expr]:
         yield from _curved_parts(operand)
 
 
-def _spread_of_states(net: Network, point: Mapping[str, float]) -> dict[str, np.ndarray]:
+def _spread_of_states(net: ReactionSystem, point: Mapping[str, float]) -> dict[str, np.ndarray]:
     """For each count every low value and some high ones, and for a drawn value its quantiles."""
     states, shuffle = {}, np.random.default_rng(0).permutation
     for name in net.dynamic:
         high = np.geomspace(_STATES // 2, 2 * abs(point[name]) + 60, _STATES // 2 - 1).round()
         values = np.r_[np.arange(_STATES // 2), high, point[name]]
-        if name in net.carried and is_law(law := net.random.get(name, 0.0)):
-            arguments = [evaluate(net.written_out(x), point) for x in law[1:]]
-            values = quantile(law[0], arguments, (np.arange(_STATES) + 0.5) / _STATES)
+        if name in net.carried and is_distribution(distribution := net.random.get(name, 0.0)):
+            arguments = [evaluate(net.written_out(x), point) for x in distribution[1:]]
+            values = quantile(distribution[0], arguments, (np.arange(_STATES) + 0.5) / _STATES)
         states[name] = shuffle(values)[:, None, None]
     return states
 
@@ -126,7 +128,7 @@ def _spread_of_states(net: Network, point: Mapping[str, float]) -> dict[str, np.
 def _shape(
     expr: Expr, values: dict[str, Any], times: np.ndarray, spans: Span
 ) -> tuple[np.ndarray, ...]:
-    """Per cell: a formula's size, its range, and how far it may be from its samples' parabola.
+    """Per interval: a formula's size, its range, and how far it may be from its samples' parabola.
 
     That last is 0 where the formula is undefined throughout, or about to overflow.
     """
@@ -142,7 +144,7 @@ def _shape(
 class _Judge:
     """The laws of a network, with each level as a name whose values are given per epoch."""
 
-    def __init__(self, net: Network, point: Mapping[str, float], schedule: Schedule) -> None:
+    def __init__(self, net: ReactionSystem, point: Mapping[str, float], schedule: Schedule) -> None:
         timing, self.point, self.origins = timing_of(net), point, schedule.starts
         labels = {x: x if isinstance(x, str) else f"@{i}" for i, x in enumerate(timing.levels)}
         known = {**point, **schedule.held}
@@ -168,18 +170,20 @@ class _Judge:
             for name in net.dynamic
         }
 
-    def values(self, cells: np.ndarray) -> tuple[dict[str, Any], np.ndarray, Span]:
-        """For cells as columns of (epoch, offset, width): the values, samples and spans between."""
-        epochs = cells[0].astype(int)
+    def values(self, intervals: np.ndarray) -> tuple[dict[str, Any], np.ndarray, Span]:
+        """For columns of (epoch, offset, width): the values, samples and spans between."""
+        epochs = intervals[0].astype(int)
         levels = {name: values[epochs, None] for name, values in self.levels.items()}
-        times = self.origins[epochs, None] + (cells[1, :, None] + cells[2, :, None] * _SAMPLES)
+        times = self.origins[epochs, None] + (
+            intervals[1, :, None] + intervals[2, :, None] * _SAMPLES
+        )
         return {**self.point, **levels, **self.states}, times, Span(times[:, :-1], times[:, 1:])
 
-    def verdicts(self, cells: np.ndarray) -> np.ndarray:
-        """Whether each cell will do, and the largest relative change on it."""
-        if cells.shape[1] > _AT_ONCE:
-            return np.hstack([self.verdicts(x) for x in np.array_split(cells, 2, axis=1)])
-        (values, times, spans), width = self.values(cells), cells[2]
+    def verdicts(self, intervals: np.ndarray) -> np.ndarray:
+        """Whether each interval will do, and the largest relative change on it."""
+        if intervals.shape[1] > _AT_ONCE:
+            return np.hstack([self.verdicts(x) for x in np.array_split(intervals, 2, axis=1)])
+        (values, times, spans), width = self.values(intervals), intervals[2]
         fine, variation = np.ones(len(width), bool), np.zeros(len(width))
         for law in self.laws:
             size, spread, gap = _shape(law, values, times, spans)
@@ -200,59 +204,63 @@ class _Judge:
 
 
 def _roots(judge: _Judge, lengths: np.ndarray) -> np.ndarray:
-    """Each epoch's first cell, as wide as will do, and those that follow it up to its length."""
+    """Each epoch's first interval, as wide as will do, and those that follow up to its length."""
     first, trying = np.zeros(len(lengths)), np.arange(len(lengths))
     for widths in np.array_split(_WIDTHS, min(1 + len(lengths) // 100, len(_WIDTHS))):
-        cells = np.array(np.broadcast_arrays(trying[:, None], 0.0, widths)).reshape(3, -1)
-        fine = np.cumprod(judge.verdicts(cells)[0].reshape(len(trying), len(widths)), axis=1)
+        intervals = np.array(np.broadcast_arrays(trying[:, None], 0.0, widths)).reshape(3, -1)
+        fine = np.cumprod(judge.verdicts(intervals)[0].reshape(len(trying), len(widths)), axis=1)
         first[trying] = np.maximum(first[trying], (fine * widths).max(axis=1))
         trying = trying[fine[:, -1] > 0]
     offsets = np.maximum(first, _WIDTHS[0])
-    found = [np.array([np.arange(len(lengths)), 0 * offsets, offsets])]
+    roots = [np.array([np.arange(len(lengths)), 0 * offsets, offsets])]
     while (more := np.flatnonzero(offsets <= lengths)).size:
-        found.append(np.array([more, offsets[more], offsets[more]]))
+        roots.append(np.array([more, offsets[more], offsets[more]]))
         offsets = 2 * offsets
-    return np.hstack(found)
+    return np.hstack(roots)
 
 
-def _cells(judge: _Judge, lengths: np.ndarray, horizon: float) -> np.ndarray:
+def _intervals(judge: _Judge, lengths: np.ndarray, horizon: float) -> np.ndarray:
     """Columns of (epoch, offset, width, variation), in order."""
-    pending, found, count = _roots(judge, lengths), [], 0
+    pending, accepted, count = _roots(judge, lengths), [], 0
     while pending.size:
         fine, variation = judge.verdicts(pending)
-        found.append(np.vstack([pending, variation])[:, fine > 0])
+        accepted.append(np.vstack([pending, variation])[:, fine > 0])
         epochs, offsets, widths = pending[:, fine == 0]
         pending = np.hstack([[epochs, offsets + half * widths, widths / 2] for half in (0, 0.5)])
         pending = pending[:, pending[1] <= lengths[pending[0].astype(int)]]
-        if (count := count + found[-1].shape[1]) + pending.shape[1] > MAX_STRETCHES:
+        if (count := count + accepted[-1].shape[1]) + pending.shape[1] > MAX_STRETCHES:
             raise EndlessError(horizon)
-    cells = np.hstack(found)
-    return cells[:, np.lexsort(cells[1::-1])]
+    intervals = np.hstack(accepted)
+    return intervals[:, np.lexsort(intervals[1::-1])]
 
 
-def make_mesh(net: Network, point: Mapping[str, float], horizon: float, start: float = 0.0) -> Mesh:
-    """The cells up to a horizon."""
+def make_mesh(
+    net: ReactionSystem, point: Mapping[str, float], horizon: float, start: float = 0.0
+) -> Mesh:
+    """The intervals up to a horizon."""
     return _mesh(net, tuple(point.items()), float(horizon), start)
 
 
 @lru_cache(maxsize=16)
-def _mesh(net: Network, point: tuple[tuple[str, float], ...], horizon: float, start: float) -> Mesh:
+def _mesh(
+    net: ReactionSystem, point: tuple[tuple[str, float], ...], horizon: float, start: float
+) -> Mesh:
     schedule = make_schedule(net, dict(point), horizon, start)
     origins, ends = schedule.starts, np.append(schedule.starts[1:], np.inf)
     with np.errstate(all="ignore"):
         judge = _Judge(net, dict(point), schedule)
-        cells = np.outer([1, 0, 0, 0], np.arange(len(origins), dtype=float))
+        intervals = np.outer([1, 0, 0, 0], np.arange(len(origins), dtype=float))
         if judge.signals:
-            cells = _cells(judge, np.minimum(ends, horizon) - origins, horizon)
-        epochs = cells[0].astype(int)
-        starts = origins[epochs] + cells[1]
-        within = (cells[1] == 0) | (starts < ends[epochs])
-        cells, epochs, starts = cells[:, within], epochs[within], starts[within]
-        values, _, spans = judge.values(cells)
+            intervals = _intervals(judge, np.minimum(ends, horizon) - origins, horizon)
+        epochs = intervals[0].astype(int)
+        starts = origins[epochs] + intervals[1]
+        within = (intervals[1] == 0) | (starts < ends[epochs])
+        intervals, epochs, starts = intervals[:, within], epochs[within], starts[within]
+        values, _, spans = judge.values(intervals)
         bounds = [enclose(signal, values | {TIME: spans}) for signal in judge.signals]
 
-    def columns(found: list[np.ndarray]) -> np.ndarray:
-        return np.array(found, float).reshape(len(found), len(starts)).T
+    def columns(arrays: list[np.ndarray]) -> np.ndarray:
+        return np.array(arrays, float).reshape(len(arrays), len(starts)).T
 
     lows = columns([x.low.min(axis=-1) for x in bounds])
     highs = columns([x.high.max(axis=-1) for x in bounds])
@@ -263,6 +271,6 @@ def _mesh(net: Network, point: tuple[tuple[str, float], ...], horizon: float, st
         levels=columns([x[epochs] for x in judge.levels.values()]),
         lows=lows,
         highs=highs,
-        widths=np.where((lows == highs).all(axis=1), np.inf, cells[2]),
-        variations=cells[3],
+        widths=np.where((lows == highs).all(axis=1), np.inf, intervals[2]),
+        variations=intervals[3],
     )

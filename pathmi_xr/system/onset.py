@@ -6,13 +6,13 @@ import numpy as np
 
 from ..model.expression import TIME
 from ..model.intervals import Span
-from ..model.network import Network
 from .mesh import make_mesh
 from .ranges import may_fire, ranges_at_start, reach, widen
+from .reaction_system import ReactionSystem
 from .timing import timing_of, with_names
 
 
-def onsets(net: Network, point: Mapping[str, float], times: np.ndarray) -> np.ndarray:
+def onsets(net: ReactionSystem, point: Mapping[str, float], times: np.ndarray) -> np.ndarray:
     """For each reaction, a time up to which it surely does not fire; infinite if it never does.
 
     The answer is sharpest at the output `times`, and says nothing beyond the last.
@@ -24,9 +24,9 @@ def onsets(net: Network, point: Mapping[str, float], times: np.ndarray) -> np.nd
         return np.where(reach(net, ranges)[0], 0.0, np.inf)
     mesh = make_mesh(net, point, times[-1])
     starts = np.sort(np.append(mesh.starts, np.setdiff1d(times, mesh.starts)))
-    cells = np.searchsorted(mesh.starts, starts, side="right") - 1
+    intervals = np.searchsorted(mesh.starts, starts, side="right") - 1
     labels = {level: f"@{i}" for i, level in enumerate(timing.levels)}
-    ranges |= dict(zip(labels.values(), mesh.levels[cells].T, strict=True))
+    ranges |= dict(zip(labels.values(), mesh.levels[intervals].T, strict=True))
     ranges[TIME] = Span(starts, np.append(starts[1:], starts[-1]))
     laws = [with_names(law, labels) for law in net.propensities]
     # An event that sets a count acts like a reaction with a known onset.
@@ -53,7 +53,7 @@ def onsets(net: Network, point: Mapping[str, float], times: np.ndarray) -> np.nd
 
 
 def first_shared_jump(
-    net: Network, point: Mapping[str, float], times: np.ndarray, reactions: list[int]
+    net: ReactionSystem, point: Mapping[str, float], times: np.ndarray, reactions: list[int]
 ) -> float:
     """The time after which one of some reactions may have fired."""
     return float(onsets(net, point, times)[reactions].min()) if reactions else np.inf

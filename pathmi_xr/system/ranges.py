@@ -10,12 +10,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..model.distributions import is_law
+from ..model.distributions import is_distribution
 from ..model.expression import TIME, Expr, names
 from ..model.intervals import Span, enclose
 from ..model.limits import MAX_COUNT
-from ..model.network import Network
 from ..model.origins import random_names, start_formulas
+from .reaction_system import ReactionSystem
 from .timing import timing_of
 
 #: By name, a number or a `Span`. Either may hold arrays.
@@ -27,9 +27,9 @@ ANY_COUNT, ANY_VALUE = Span(0.0, MAX_COUNT), Span(-np.inf, np.inf)
 _CONSTANT = 1.0
 
 
-def _support(law: tuple[Any, ...], ranges: Ranges) -> Span:
-    arguments = [enclose(x, ranges) for x in law[1:]]
-    match law[0]:
+def _support(distribution: tuple[Any, ...], ranges: Ranges) -> Span:
+    arguments = [enclose(x, ranges) for x in distribution[1:]]
+    match distribution[0]:
         case "choice" | "uniform":
             lows, highs = (np.broadcast_arrays(*ends) for ends in zip(*arguments, strict=True))
             return Span(np.min(lows, axis=0), np.max(highs, axis=0))
@@ -40,17 +40,21 @@ def _support(law: tuple[Any, ...], ranges: Ranges) -> Span:
     return Span(1e-100, 1e100)
 
 
-def ranges_at_start(net: Network, point: Mapping[str, Any]) -> Ranges:
+def ranges_at_start(net: ReactionSystem, point: Mapping[str, Any]) -> Ranges:
     """A point's values at time 0, with the range of each one that is drawn."""
     ranges, formulas = dict(point), start_formulas(net)
     with np.errstate(all="ignore"):
         for name in random_names(net):
-            law = formulas[name]
-            ranges[name] = _support(law, ranges) if is_law(law) else enclose(law, ranges)
+            distribution = formulas[name]
+            ranges[name] = (
+                _support(distribution, ranges)
+                if is_distribution(distribution)
+                else enclose(distribution, ranges)
+            )
     return ranges
 
 
-def at_any_time(net: Network, ranges: Ranges) -> Ranges:
+def at_any_time(net: ReactionSystem, ranges: Ranges) -> Ranges:
     """The same ranges, widened by whatever a schedule or an event might do."""
     timing = timing_of(net)
     changed = dict.fromkeys(timing.held, ANY_VALUE) | dict.fromkeys(timing.resets, ANY_COUNT)
@@ -75,7 +79,7 @@ def widen(ranges: Ranges, change: Mapping[str, int], where: Any = True) -> None:
         ranges[name] = Span(low, high)
 
 
-def reach(net: Network, start: Ranges) -> tuple[list[np.ndarray], Ranges]:
+def reach(net: ReactionSystem, start: Ranges) -> tuple[list[np.ndarray], Ranges]:
     """Whether each reaction may ever fire from some ranges, and the ranges that paths stay in."""
     ranges, possible = dict(start), [np.array(False)] * len(net.reactions)
     readers: dict[str, list[int]] = {name: [] for name in net.dynamic}
@@ -92,7 +96,9 @@ def reach(net: Network, start: Ranges) -> tuple[list[np.ndarray], Ranges]:
     return possible, ranges
 
 
-def frozen_species(net: Network, point: Mapping[str, float], states: np.ndarray) -> np.ndarray:
+def frozen_species(
+    net: ReactionSystem, point: Mapping[str, float], states: np.ndarray
+) -> np.ndarray:
     """States by species: whether a count is proven never to change again."""
     possible = reach(net, {**point, **dict(zip(net.dynamic, states.T, strict=True))})[0]
     frozen = np.ones(states.shape, bool)
@@ -119,7 +125,7 @@ def _pruned(expr: Expr, ranges: Ranges, species: Collection[str]) -> Expr:
     return (expr[0], *operands)
 
 
-def live_structure(net: Network, ranges: Ranges) -> Network:
+def live_structure(net: ReactionSystem, ranges: Ranges) -> ReactionSystem:
     """A network less the reactions that cannot fire and the links that are cut, from some ranges.
 
     Only its structure means anything: which reactions there are, and what their laws read.

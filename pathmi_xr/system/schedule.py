@@ -13,8 +13,9 @@ from ..model.events import DEGREE, SINCE, SPAN, at_rest, coefficients, driven_fo
 from ..model.expression import TIME, Expr, evaluate, names
 from ..model.intervals import Span, enclose
 from ..model.limits import MAX_COUNT, MAX_STRETCHES
-from ..model.network import Network
-from .event_queue import Agenda
+from .event_queue import EventQueue
+from .event_rules import next_due
+from .reaction_system import ReactionSystem
 from .switching import EndlessError, first_switch, switches, value_at
 from .timing import steps_in, timing_of, with_names
 
@@ -41,17 +42,17 @@ class Schedule:
         return {TIME: times} | {name: values[epochs] for name, values in self.held.items()}
 
 
-def halt_drives(net: Network, values: dict[str, Any], time: float) -> None:
+def halt_drives(net: ReactionSystem, values: dict[str, Any], time: float) -> None:
     """Hold each driven parameter at its present value. One that has all but decayed is 0."""
-    found = {name: float(value_at(driven_formula(name), values, time)) for name, _ in net.drives}
-    for name, value in found.items():
+    current = {name: float(value_at(driven_formula(name), values, time)) for name, _ in net.drives}
+    for name, value in current.items():
         values |= at_rest(name, value * (abs(value) > 1e-150))
 
 
 class _Drives:
     """The driven parameters, integrated a step at a time. A step is a polynomial in time."""
 
-    def __init__(self, net: Network) -> None:
+    def __init__(self, net: ReactionSystem) -> None:
         self.step = np.inf
         self.names = [name for name, _ in net.drives]
         self.rates = [net.written_out(rate) for _, rate in net.drives]
@@ -113,7 +114,7 @@ class _Turns:
     """
 
     def __init__(
-        self, net: Network, values: dict[str, Any], start: float, horizon: float, most: int
+        self, net: ReactionSystem, values: dict[str, Any], start: float, horizon: float, most: int
     ) -> None:
         timing, self.horizon = timing_of(net), horizon
         self.triggers = [("not", event.trigger) for event in timing.events]
@@ -150,11 +151,11 @@ class _Turns:
 
 
 def _epochs(
-    net: Network, point: Mapping[str, float], start: float, horizon: float, most: int
+    net: ReactionSystem, point: Mapping[str, float], start: float, horizon: float, most: int
 ) -> Iterator[list[float]]:
     """Each epoch's start, held values, and the counts that 0 and 1 molecules would become."""
     timing, values = timing_of(net), dict[str, Any](point)
-    agenda, drives, time = Agenda(timing.events), _Drives(net), start
+    queue, drives, time = EventQueue(timing.events), _Drives(net), start
     turns, stale = _Turns(net, values, start, horizon, most), set(range(len(timing.events)))
     steps, counts = timing.levels[len(timing.held) :], np.array([0.0, 1.0])
     unchanged = [*counts] * len(timing.resets)
@@ -163,25 +164,25 @@ def _epochs(
         halt_drives(net, values, time)
         if time == start and any(not event.initially for event in timing.events):
             yield [time, *(values[name] for name in timing.held), *unchanged]
-        touched = agenda.settle(values, time, stale)
-        if agenda.tied:
+        touched = queue.execute_events(values, time, stale)
+        if queue.tied:
             raise ModelError(
-                f"{agenda.tied.where}: at time {time:g} this event ties in priority with another, "
+                f"{queue.tied.where}: at time {time:g} this event ties in priority with another, "
                 "so chance would decide their order, and the order matters. Give them different "
                 "priorities. For simulate, the same trigger and delay will do too."
             )
-        end = min(agenda.due, drives.advance(values, time))
+        end = min(next_due(queue), drives.advance(values, time))
         end = min(end, turns.first(values, time, touched, end))
         end = min(end, first_switch(drives.steps, values, time, min(end, horizon)))
         held = [values[name] for name in timing.held]
         yield [time, *held, *(x for name in timing.resets for x in values[name] + 0 * counts)]
-        found = islice(switches(steps, values, time, min(end, horizon)), most + 1)
-        yield from ([x, *held, *unchanged] for x in found if x < end)
+        times = islice(switches(steps, values, time, min(end, horizon)), most + 1)
+        yield from ([x, *held, *unchanged] for x in times if x < end)
         time, stale = end, turns.until(end)
 
 
 def make_schedule(
-    net: Network,
+    net: ReactionSystem,
     point: Mapping[str, float],
     horizon: float,
     start: float = 0.0,

@@ -6,22 +6,22 @@ from functools import lru_cache
 from ..errors import ModelError
 from ..model.distributions import node
 from ..model.expression import names
-from ..model.network import Network
 from ..model.origins import random_names, start_formulas
 from .conservation import dependents
 from .ending import without_time
 from .lowering import at_one_draw, scatter
+from .reaction_system import ReactionSystem
 from .timing import timing_of
 
 
 @lru_cache(maxsize=64)
-def before_start(net: Network) -> Network:
+def before_start(net: ReactionSystem) -> ReactionSystem:
     """The network that a stationary cell has been living in: that of time 0, for one draw."""
     return replace(without_time(at_one_draw(net)), scattered=())
 
 
 @lru_cache(maxsize=64)
-def settling(net: Network) -> tuple[str, ...]:
+def settling(net: ReactionSystem) -> tuple[str, ...]:
     """The species that a law reads, and then those that conservation ties to them.
 
     The other species that reactions change are counters.
@@ -33,7 +33,7 @@ def settling(net: Network) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*read, *followers]))
 
 
-def with_stationary_start(net: Network) -> Network:
+def with_stationary_start(net: ReactionSystem) -> ReactionSystem:
     """The network whose paths start from its stationary law, but for its counters."""
     if event := timing_of(net).reactive:
         raise ModelError(
@@ -45,7 +45,7 @@ def with_stationary_start(net: Network) -> Network:
 
 
 @lru_cache(maxsize=64)
-def start_groups(net: Network) -> tuple[tuple[str, ...], ...]:
+def start_groups(net: ReactionSystem) -> tuple[tuple[str, ...], ...]:
     """The values that are random at time 0, in groups that are independent of each other."""
     if not net.random and not net.stationary:
         return ()

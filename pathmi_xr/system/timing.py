@@ -15,8 +15,8 @@ from itertools import combinations
 from ..errors import ModelError, shorten
 from ..model.events import SINCE, SPAN, Event, coefficients
 from ..model.expression import STEPS, TIME, Expr, evaluate, names, walk
-from ..model.network import Network
 from ..model.values import point_values
+from .reaction_system import ReactionSystem
 from .triggers import glides, with_instants
 
 
@@ -70,7 +70,7 @@ def steps_in(formulas: Iterable[Expr], species: Iterable[str]) -> tuple[Expr, ..
     )
 
 
-def _live_events(net: Network) -> tuple[Event, ...]:
+def _live_events(net: ReactionSystem) -> tuple[Event, ...]:
     formulas = [r.propensity for r in net.reactions] + [x for _, x in net.drives]
     formulas += [x for event in net.events for x in event.formulas()] + [*net.species]
     read = set().union(*(names(net.expanded_rules.get(x, x)) for y in formulas for x in names(y)))
@@ -97,7 +97,7 @@ def _reacts(event: Event, species: set[str], carried: tuple[str, ...]) -> bool:
     return False
 
 
-def _tossed(net: Network, events: tuple[Event, ...]) -> Iterator[Event]:
+def _tossed(net: ReactionSystem, events: tuple[Event, ...]) -> Iterator[Event]:
     """Events whose order is left to chance, since their priorities are equal, and matters.
 
     A tie that does not show in the formulas is refused when the schedule meets it.
@@ -114,7 +114,7 @@ def _tossed(net: Network, events: tuple[Event, ...]) -> Iterator[Event]:
 
 
 @lru_cache(maxsize=64)
-def timing_of(net: Network) -> Timing:
+def timing_of(net: ReactionSystem) -> Timing:
     """Sort a network's dependence on time."""
     if not net.timed:
         return Timing()
@@ -124,9 +124,9 @@ def timing_of(net: Network) -> Timing:
     held += [x for name in driven for x in coefficients(name)] + [SINCE, SPAN] * bool(driven)
     reacting = (x for x in events if _reacts(x, species, net.carried))
     reactive = next(reacting, next(_tossed(net, events), None))
-    found = Timing(events, tuple(held), tuple(sorted(assigned & species)), reactive, tuple(held))
+    timing = Timing(events, tuple(held), tuple(sorted(assigned & species)), reactive, tuple(held))
     if reactive:
-        return replace(found, gliding=tuple(k for k, x in enumerate(laws) if TIME in names(x)))
+        return replace(timing, gliding=tuple(k for k, x in enumerate(laws) if TIME in names(x)))
     steps = steps_in(laws, species)
 
     def is_signal(expr: Expr) -> bool:
@@ -134,14 +134,14 @@ def timing_of(net: Network) -> Timing:
 
     signals = [tuple(filter(glides, largest_parts([law], is_signal))) for law in laws]
     return replace(
-        found,
+        timing,
         levels=(*held, *steps),
         signals=tuple(dict.fromkeys(x for each in signals for x in each)),
         gliding=tuple(k for k, each in enumerate(signals) if each),
     )
 
 
-def require_schedule(net: Network) -> None:
+def require_schedule(net: ReactionSystem) -> None:
     """Refuse what no filter or theory can follow."""
     if event := timing_of(net).reactive:
         shown = next(x for x in net.events if (x.where, x.name) == (event.where, event.name))

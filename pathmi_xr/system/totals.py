@@ -7,6 +7,7 @@ from ..errors import ModelError
 from ..model.network import Network, Side
 from ..model.origins import random_names
 from .lowering import whole_slopes
+from .reaction_system import ReactionSystem
 
 
 def weights_of(net: Network, name: str) -> Side:
@@ -28,7 +29,7 @@ def weights_of(net: Network, name: str) -> Side:
     return tuple((other, n) for other, n in weights.items() if n)
 
 
-def with_totals(net: Network, observed: Iterable[str]) -> Network:
+def with_totals(net: ReactionSystem, observed: Iterable[str]) -> ReactionSystem:
     """The network in which the rules among some names are counted along each path."""
     rules = sorted(net.expanded_rules.keys() & set(observed))
     return replace(net, totals=tuple((x, weights_of(net, x)) for x in rules)) if rules else net

@@ -13,12 +13,12 @@ import numpy as np
 from ..errors import ModelError, shorten
 from ..model.expression import TIME, Expr, degree, evaluate, names, substitute, walk
 from ..model.intervals import enclose
-from ..model.network import Network
 from ..model.overflow import overflow_advice, overflowing_part
 from ..model.printing import format_formula
 from ..model.propensities import plainly_nonnegative, repaired, vanishes_below
 from ..model.values import Values
 from .ranges import ANY_COUNT, Ranges, at_any_time, ranges_at_start
+from .reaction_system import ReactionSystem
 from .timing import timing_of
 
 _REPAIR = "Reading the model with repair_laws=True does so for you."
@@ -31,25 +31,25 @@ _STATES = 1_500
 _RUN_BUDGET = 2_000_000
 
 
-def needs(net: Network, reaction: int) -> dict[str, int]:
+def needs(net: ReactionSystem, reaction: int) -> dict[str, int]:
     """The molecules that a reaction uses up."""
     changes = net.changes[reaction].items()
     return {name: -n for name, n in changes if n < 0 and name not in net.expanded_rules}
 
 
-def unguarded_needs(net: Network, reaction: int) -> dict[str, int]:
+def unguarded_needs(net: ReactionSystem, reaction: int) -> dict[str, int]:
     """The needs that the form of the propensity does not already respect."""
     law = net.propensities[reaction]
     return {s: n for s, n in needs(net, reaction).items() if not vanishes_below(law, s, n)}
 
 
-def stoichiometry(net: Network) -> np.ndarray:
+def stoichiometry(net: ReactionSystem) -> np.ndarray:
     """The changes, as reactions by dynamic species."""
     matrix = [[change.get(name, 0) for name in net.dynamic] for change in net.changes]
     return np.array(matrix, float).reshape(len(net.reactions), len(net.dynamic))
 
 
-def check_propensities(net: Network, values: Values) -> None:
+def check_propensities(net: ReactionSystem, values: Values) -> None:
     """Raise if a short search, at a few points of a sweep, reaches an impossible state."""
 
     def positive(expr: Expr) -> bool:
@@ -74,7 +74,9 @@ def check_propensities(net: Network, values: Values) -> None:
         _search(net, {name: float(value[index]) for name, value in values.items()}, suspects)
 
 
-def describe_fault(net: Network, point: Mapping[str, float], state: np.ndarray) -> str | None:
+def describe_fault(
+    net: ReactionSystem, point: Mapping[str, float], state: np.ndarray
+) -> str | None:
     """Say which propensity is impossible in a state, and how to mend it."""
     rates, faults = _survey(net, point, state[None])
     if not faults.any():
@@ -107,7 +109,7 @@ def describe_fault(net: Network, point: Mapping[str, float], state: np.ndarray) 
     )
 
 
-def propensities(net: Network, point: Mapping[str, float], states: np.ndarray) -> np.ndarray:
+def propensities(net: ReactionSystem, point: Mapping[str, float], states: np.ndarray) -> np.ndarray:
     """States by reactions, from states by dynamic species."""
     values = {**point, **dict(zip(net.dynamic, states.T, strict=True))}
     rates = np.empty((len(states), len(net.reactions)))
@@ -118,7 +120,7 @@ def propensities(net: Network, point: Mapping[str, float], states: np.ndarray) -
 
 
 def _survey(
-    net: Network, point: Mapping[str, float], states: np.ndarray
+    net: ReactionSystem, point: Mapping[str, float], states: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The propensities in some states, and which of them are impossible."""
     rates = propensities(net, point, states)
@@ -129,7 +131,7 @@ def _survey(
     return rates, ~np.isfinite(rates) | (rates < 0) | (lacking & (rates > 0))
 
 
-def _search(net: Network, point: Mapping[str, float], suspects: list[int]) -> None:
+def _search(net: ReactionSystem, point: Mapping[str, float], suspects: list[int]) -> None:
     def refuse(states: np.ndarray, rates: np.ndarray, faults: np.ndarray) -> None:
         # Overflow far out along a run is an explosion, which the simulator reports.
         faults = faults & ~(np.isinf(rates) & (states.max(axis=1, initial=0) > 100)[:, None])
@@ -165,7 +167,7 @@ def _search(net: Network, point: Mapping[str, float], suspects: list[int]) -> No
         refuse(states[:end], rates[:end], faults[:end])
 
 
-def _may_be_undefined(net: Network, reaction: int, values: Values, ranges: Ranges) -> bool:
+def _may_be_undefined(net: ReactionSystem, reaction: int, values: Values, ranges: Ranges) -> bool:
     """Whether a law may be 0/0, or the like, where some of the counts that it reads are 0."""
     law, read = net.propensities[reaction], sorted(net.reads[reaction].difference(net.carried))
     parts = [part for part in walk(law) if isinstance(part, tuple)]
@@ -186,7 +188,7 @@ def _may_be_undefined(net: Network, reaction: int, values: Values, ranges: Range
         return bool(np.isnan(evaluate(law, values | counts, snap=True)[1:]).any())
 
 
-def with_limits(net: Network, values: Values) -> Network:
+def with_limits(net: ReactionSystem, values: Values) -> ReactionSystem:
     """The network, with the laws marked that are undefined at some zero counts only."""
     species, singular = set(net.dynamic), []
     ranges = at_any_time(net, ranges_at_start(net, values)) | dict.fromkeys(net.moving, ANY_COUNT)

@@ -135,8 +135,8 @@ def all_fixed_points(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
         known = roots.shape[1]
         shares = np.linspace(0, 1, 12)[1:-1, None, None, None]
         between = (shares * roots[:, :-1] + (1 - shares) * roots[:, 1:]).swapaxes(0, 1)
-        found = _roots_from(kinetics, between.reshape(points, -1, size))
-        roots = _distinct(np.concatenate([roots, found], axis=1))
+        more = _roots_from(kinetics, between.reshape(points, -1, size))
+        roots = _distinct(np.concatenate([roots, more], axis=1))
     each = kinetics.select(np.repeat(np.arange(points), roots.shape[1]))
     return roots, is_stable(each, roots.reshape(len(each.start), size)).reshape(points, -1)
 
@@ -151,14 +151,14 @@ def _roots_from(kinetics: Kinetics, starts: np.ndarray) -> np.ndarray:
 
 
 def _distinct(roots: np.ndarray) -> np.ndarray:
-    found = []
+    by_point = []
     for candidates in roots:
         left, kept = candidates[np.isfinite(candidates).all(axis=1)], []
         while len(left):
             kept.append(left[0])
             left = left[(abs(left - left[0]) > 1e-5 * left[0] + 1e-9).any(axis=1)]
-        found.append(sorted(kept, key=lambda root: (root.sum(), *root)))
-    padded = np.full((len(roots), max(1, *map(len, found)), roots.shape[2]), np.nan)
-    for row, kept in zip(padded, found, strict=True):
+        by_point.append(sorted(kept, key=lambda root: (root.sum(), *root)))
+    padded = np.full((len(roots), max(1, *map(len, by_point)), roots.shape[2]), np.nan)
+    for row, kept in zip(padded, by_point, strict=True):
         row[: len(kept)] = np.reshape(kept, (len(kept), roots.shape[2]))
     return padded

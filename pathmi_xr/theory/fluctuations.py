@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.network import Network
+from ..system.reaction_system import ReactionSystem
 from .kinetics import Kinetics
 
 
@@ -16,7 +16,7 @@ class Fluctuations:
     size: int
 
     @staticmethod
-    def of(net: Network, kinetics: Kinetics, state: np.ndarray) -> "Fluctuations":
+    def of(net: ReactionSystem, kinetics: Kinetics, state: np.ndarray) -> "Fluctuations":
         """Those around a stable state of a single point. Counters have none."""
         from scipy.linalg import solve_continuous_lyapunov
 
@@ -29,10 +29,12 @@ class Fluctuations:
             covariance = solve_continuous_lyapunov(drift, -(changes.T * rates) @ changes)
         variances, axes = np.linalg.eigh(covariance)
         rows = directions @ axes * np.sqrt(np.maximum(variances, 0))
-        found = dict(zip(kinetics.species, rows, strict=True))
+        loadings = dict(zip(kinetics.species, rows, strict=True))
         for name, weights in net.totals:
-            found[name] = sum((n * found.get(x, 0.0) for x, n in weights), np.zeros(len(axes)))
-        return Fluctuations(found, len(axes))
+            loadings[name] = sum(
+                (n * loadings.get(x, 0.0) for x, n in weights), np.zeros(len(axes))
+            )
+        return Fluctuations(loadings, len(axes))
 
     def _rows(self, names: tuple[str, ...]) -> np.ndarray:
         rows = [self.loadings.get(name, np.zeros(self.size)) for name in names]

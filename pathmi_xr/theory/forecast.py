@@ -6,10 +6,10 @@ from itertools import islice
 import numpy as np
 
 from ..model.expression import TIME, evaluate
-from ..model.network import Network
 from ..model.values import Values
 from ..system.conservation import upper_bounds, with_initial_counts
 from ..system.lowering import at_one_draw
+from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 from .kinetics import Kinetics
 from .ode import Now, System, time_course
@@ -28,7 +28,7 @@ class Forecast:
     bounds: dict[str, np.ndarray]
 
 
-def forecast(net: Network, sweep: Values, horizon: float) -> Forecast:
+def forecast(net: ReactionSystem, sweep: Values, horizon: float) -> Forecast:
     """Follow the mean field roughly, at as many points as take a moment.
 
     Events on the state are left out, and random values are in the middle of their laws.
@@ -44,8 +44,8 @@ def forecast(net: Network, sweep: Values, horizon: float) -> Forecast:
     with np.errstate(all="ignore"):
         if scheduled:
             each = (kinetics.select(np.array([i])) for i in range(len(kinetics.start)))
-            found = [_scheduled(net, one, horizon, 1000 if size < 300 else 0) for one in each]
-            firings, peaks = map(np.array, zip(*found, strict=True))
+            courses = [_scheduled(net, one, horizon, 1000 if size < 300 else 0) for one in each]
+            firings, peaks = map(np.array, zip(*courses, strict=True))
         else:
             firings, peaks = _marched(kinetics, horizon, 150 if size < 300 else 0)
     firings, nearest = np.nan_to_num(abs(firings), posinf=1e18), np.arange(points) // stride
@@ -67,7 +67,7 @@ def _marched(kinetics: Kinetics, horizon: float, steps: int) -> tuple[np.ndarray
 
 
 def _scheduled(
-    net: Network, kinetics: Kinetics, horizon: float, steps: int
+    net: ReactionSystem, kinetics: Kinetics, horizon: float, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """One point's firings and peaks. Past so many steps, it is taken to go on as it began."""
     size, peaks, latest = len(kinetics.species), kinetics.start[0].copy(), np.zeros(1)
@@ -85,7 +85,7 @@ def _scheduled(
     return (totals / latest[0] if latest[0] else kinetics.rates(kinetics.start)[0]) * horizon, peaks
 
 
-def bounds_at(net: Network, sweep: Values) -> dict[str, np.ndarray]:
+def bounds_at(net: ReactionSystem, sweep: Values) -> dict[str, np.ndarray]:
     """The largest count of each bounded species, unless the network is too large to tell."""
     known, size = with_initial_counts(net, sweep), max(len(net.dynamic), len(net.reactions))
     bounds = upper_bounds(net) if size < 300 or net.carried else {}

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..model.expression import Expr, degree, derivative, evaluate
-from ..model.network import Network
 from ..model.propensities import macroscopic
 from ..model.values import Values
 from ..system.conservation import dependents
+from ..system.reaction_system import ReactionSystem
 from .ode import Now, System
 
 
@@ -32,7 +32,10 @@ class Kinetics:
 
     @staticmethod
     def of(
-        net: Network, values: Values, species: Iterable[str] = (), reactions: Iterable[int] = ()
+        net: ReactionSystem,
+        values: Values,
+        species: Iterable[str] = (),
+        reactions: Iterable[int] = (),
     ) -> "Kinetics":
         """The smallest self-contained part of a network that holds these species and reactions."""
         kept, firing = set(species), set(reactions)

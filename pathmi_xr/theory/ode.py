@@ -9,9 +9,10 @@ import numpy as np
 
 from ..model.events import SINCE, Event
 from ..model.expression import LOGIC, STEPS, TIME, Expr, names, walk
-from ..model.network import Network
-from ..system.event_queue import Agenda
+from ..system.event_queue import EventQueue
+from ..system.event_rules import next_due
 from ..system.mesh import make_mesh
+from ..system.reaction_system import ReactionSystem
 from ..system.schedule import halt_drives
 from ..system.switching import first_switch, value_at
 from ..system.timing import steps_in, timing_of
@@ -42,7 +43,7 @@ class System:
 
 
 @dataclass(frozen=True)
-class Course:
+class ODESolution:
     """Over the output times: the states, and the held values. NaN from where it breaks down."""
 
     states: np.ndarray
@@ -83,7 +84,7 @@ class _Walk:
         self.now: Now = {}
         self.tied: Event | None = None
         states = np.full((len(times), len(self.state)), np.nan)
-        self.course = Course(states, {name: np.full(len(times), np.nan) for name in held})
+        self.course = ODESolution(states, {name: np.full(len(times), np.nan) for name in held})
 
     def record(self, until: float, states: Callable[[np.ndarray], np.ndarray]) -> None:
         """Fill in the outputs before a time."""
@@ -148,7 +149,7 @@ class _Walk:
 
     def follow(
         self,
-        net: Network,
+        net: ReactionSystem,
         point: Mapping[str, float],
         horizon: float,
         interrupts: Callable[[float, np.ndarray], bool] | None = None,
@@ -156,15 +157,15 @@ class _Walk:
         """Go through a schedule, up to the horizon or the first time that `interrupts`."""
         mesh, resets = make_mesh(net, point, horizon, self.time), timing_of(net).resets
         (kept, added), ends, first = mesh.resets(), mesh.ends, 0
-        for cell, epoch in enumerate(mesh.epochs):
-            # Cells of about one width make one stretch, since a solver is slow to start.
-            widths = mesh.widths[[first, min(cell + 1, len(ends) - 1)]]
+        for interval, epoch in enumerate(mesh.epochs):
+            # Intervals of about one width make one stretch, since a solver is slow to start.
+            widths = mesh.widths[[first, min(interval + 1, len(ends) - 1)]]
             alike = widths.max() <= 4 * widths.min()
-            if alike and cell + 1 < len(ends) and mesh.epochs[cell + 1] == epoch:
+            if alike and interval + 1 < len(ends) and mesh.epochs[interval + 1] == epoch:
                 continue
             self.now = self.now | {name: x[epoch] for name, x in mesh.schedule.held.items()}
-            longest, first = mesh.widths[first : cell + 1].min(), cell + 1
-            for end, states in self.solve(min(ends[cell], horizon), longest):
+            longest, first = mesh.widths[first : interval + 1].min(), interval + 1
+            for end, states in self.solve(min(ends[interval], horizon), longest):
                 hit = _first(self.time, end, states, interrupts) if interrupts else None
                 self.record(hit or end, states)
                 self.time, self.state = hit or end, states(hit or end)
@@ -172,14 +173,14 @@ class _Walk:
                     return
             if self.broken:
                 return
-            for name, keep, add in zip(resets, kept[cell], added[cell], strict=True):
+            for name, keep, add in zip(resets, kept[interval], added[interval], strict=True):
                 if name in self.system.species:
                     i = self.system.species.index(name)
                     self.state[i] = keep * self.state[i] + add
                 if not keep:
                     self.system.forget(self.state, name)
 
-    def react(self, net: Network, point: Mapping[str, float], horizon: float) -> None:
+    def react(self, net: ReactionSystem, point: Mapping[str, float], horizon: float) -> None:
         """Go from event to event. The counts are real numbers, so none is rounded."""
         timing, species, plain = timing_of(net), self.system.species, replace(net, events=())
         events = (
@@ -190,10 +191,10 @@ class _Walk:
             )
             for x in timing.events
         )
-        agenda, self.now = Agenda(tuple(events)), {name: point[name] for name in timing.held}
+        queue, self.now = EventQueue(tuple(events)), {name: point[name] for name in timing.held}
         steps = steps_in((x.trigger for x in timing.events), (*species, SINCE))
         # A trigger may hold only briefly, but each comparison in it changes for good.
-        parts = {part for x in agenda.events for part in walk(x.trigger) if isinstance(part, tuple)}
+        parts = {part for x in queue.events for part in walk(x.trigger) if isinstance(part, tuple)}
         tests = [x for x in parts if x[0] in STEPS - LOGIC and names(x) & {*species, SINCE}]
 
         def known(state: np.ndarray) -> dict[str, Any]:
@@ -205,13 +206,13 @@ class _Walk:
         for _ in range(_MOST_LEGS):
             values = known(self.state)
             halt_drives(net, values, self.time)
-            agenda.settle(values, self.time, range(len(agenda.events)))
-            self.tied = agenda.tied
+            queue.execute_events(values, self.time, range(len(queue.events)))
+            self.tied = queue.tied
             self.state = np.array([values[name] for name in species], float)
             self.now = {name: float(values[name]) for name in timing.held}
             if self.time >= horizon or self.broken:
                 return
-            end, before = min(agenda.due, horizon), outcomes(self.time, self.state)
+            end, before = min(next_due(queue), horizon), outcomes(self.time, self.state)
             self.follow(
                 plain,
                 {**point, **self.now},
@@ -234,10 +235,10 @@ def _first(
 ) -> float | None:
     """The first time in a step at which something holds, to the last bit."""
     tried = np.linspace(start, end, 4).tolist()
-    found = next((i for i in (1, 2, 3) if holds(tried[i], states(tried[i]))), None)
-    if found is None:
+    first = next((i for i in (1, 2, 3) if holds(tried[i], states(tried[i]))), None)
+    if first is None:
         return None
-    low, high = tried[found - 1 : found + 1]
+    low, high = tried[first - 1 : first + 1]
     for _ in range(64):
         if not low < (middle := (low + high) / 2) < high:
             break
@@ -246,13 +247,13 @@ def _first(
 
 
 def time_course(
-    net: Network,
+    net: ReactionSystem,
     point: Mapping[str, float],
     system: System,
     times: np.ndarray,
     tolerance: float = 1e-10,
     steps: float = np.inf,
-) -> Course:
+) -> ODESolution:
     """Integrate to a relative `tolerance`, within so many `steps`."""
     timing, horizon = timing_of(net), float(times[-1])
     solution = _Walk(system, times, timing.held, tolerance, steps)

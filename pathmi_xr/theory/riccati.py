@@ -14,9 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.network import Network
 from ..model.values import Values
 from ..observation.observers import Channel, Problem
+from ..system.reaction_system import ReactionSystem
 from .fluctuations import Fluctuations
 from .kinetics import Kinetics, solve
 from .ode import Now, System, time_course
@@ -123,16 +123,16 @@ class Theory:
     def forgetting_rates(self, state: np.ndarray) -> np.ndarray:
         """The rates at which the stationary filters' errors decay, at a single point's state."""
         rates, gradient = np.maximum(self.kinetics.rates(state), 0), self.kinetics.gradient(state)
-        found = [np.zeros(0)]
+        decays = [np.zeros(0)]
         for each in self.filters if np.isfinite(rates.sum() + gradient.sum()) else ():
             drift, noise, gain, _ = each.terms(rates, gradient, 0.0)
             closed_loop = drift - _steady_covariance(drift, noise, gain) @ gain
             if np.isfinite(closed_loop).all():
-                found.append(-np.linalg.eigvals(closed_loop[0]).real)
-        return np.concatenate(found)
+                decays.append(-np.linalg.eigvals(closed_loop[0]).real)
+        return np.concatenate(decays)
 
     def course(
-        self, net: Network, point: int, times: np.ndarray, spread: Fluctuations | None = None
+        self, net: ReactionSystem, point: int, times: np.ndarray, spread: Fluctuations | None = None
     ) -> np.ndarray:
         """Directions by times, from a known initial state or one with some `spread`."""
         kinetics = self.kinetics.select(np.array([point]))

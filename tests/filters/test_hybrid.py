@@ -8,6 +8,7 @@ from networks import CASES, HARD, RATES
 
 import pathmi_xr as pm
 from pathmi_xr.__main__ import main
+from pathmi_xr.filters.moment_closure import conditional_moments
 from pathmi_xr.filters.moment_closure.conditional_moments.choice import Choice
 
 
@@ -65,13 +66,15 @@ def test_the_grid_can_be_named_by_any_species_of_a_conserved_set():
 
 
 def test_a_grid_that_is_too_small_grows(monkeypatch):
-    monkeypatch.setattr(hybrid, "choose", lambda *_: [Choice({}, {}), Choice({"X": 9}, {})])
+    monkeypatch.setattr(
+        conditional_moments, "choose", lambda *_: [Choice({}, {}), Choice({"X": 9}, {})]
+    )
     found, exact = (
         information(RATES["rare_bursts"], samples=64, method=x) for x in ("hybrid", "exact")
     )
     assert found.grid_cells.max() > 20 and found.edge_mass.max() <= 0.005
     assert_close_on_paths(found, exact, 0.005)
-    monkeypatch.setattr(hybrid, "_ENLARGEMENTS", 0)
+    monkeypatch.setattr(conditional_moments, "_ENLARGEMENTS", 0)
     with pytest.warns(pm.ClosureWarning, match="outgrew the grid"):
         information(RATES["rare_bursts"], samples=64, method="hybrid")
 

@@ -17,6 +17,7 @@ from pathmi_xr.model.values import point_values
 from pathmi_xr.observation.observers import Problem, Term, information_problem, observer_of
 from pathmi_xr.simulation.request import Events, Paths
 from pathmi_xr.simulation.unfiltered import simulate
+from pathmi_xr.system.reaction_system import ReactionSystem
 
 
 def test_the_manual_s_toy_filter_is_one_folder_and_one_line(tmp_path, monkeypatch, feedforward):
@@ -50,8 +51,10 @@ def test_no_file_outside_a_filter_s_folder_names_it():
         code = re.sub(
             r'(?s)""".*?"""|(method: str =|default=|join=) ?"\w+"', "", path.read_text("utf-8")
         )
-        for name in registry.FILTERS.keys() - {path.parent.name}:
-            assert not re.search(rf"""["']{name}["']|from [\w.]*\.{name}\b""", code), (path, name)
+        for name in (
+            registry.FILTERS.keys() - {"particles"} if "particle" in path.parts else METHODS
+        ):
+            assert not re.search(rf"""["']{name}["']""", code), (path, name)
 
 
 def test_a_misspelt_option_is_refused(feedforward):
@@ -60,6 +63,7 @@ def test_a_misspelt_option_is_refused(feedforward):
 
 
 def paths_of(net, samples=3, horizon=3.0):
+    net = ReactionSystem.of(net)
     return Paths(net, point_values(net, {}), np.arange(samples), np.linspace(1, horizon, 3))
 
 
@@ -84,7 +88,7 @@ def test_filters_take_given_events(method):
 
     marginal = [(flow(2.5) @ np.diag([4, 5]) @ flow(0.5))[:, 0].sum(), flow(3)[:, 0].sum()]
     expected = [np.log(5) - 4 * 3 - 2.75, -4 * 3] - np.log(marginal)
-    found = run(method, information_problem(net, ("On",), ("Y",), "counts"), paths)[0, :, -1]
+    found = run(method, information_problem(paths.net, ("On",), ("Y",), "counts"), paths)[0, :, -1]
     # With one on/off species the closure is exact. The particles' error is about 1/sqrt(4000).
     np.testing.assert_allclose(found, expected, atol=0.06 if method == "particles" else 1e-6)
 
@@ -103,6 +107,7 @@ def test_many_observers_and_terms_in_one_run(method, estimator):
         -> W; H
         X = 4; H = 4
     """)
+    net = ReactionSystem.of(net)
     seen = [("Y",), ("Y", "Z"), ("Y", "Z", "W"), ("Y", "Z", "W", "X")]
     observers = tuple(observer_of(net, {*each}, "counts", [(4, 5)]) for each in seen)
     terms = tuple(Term(a, b, ((4, 5),)) for a, b in [(1, 0), (2, 1), (3, 2), (3, 0)])

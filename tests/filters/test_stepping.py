@@ -148,7 +148,7 @@ def test_a_large_network_has_the_same_paths_rolled_or_not(monkeypatch, tmp_path)
     monkeypatch.setenv("PATHMI_XR_CACHE", str(tmp_path))
     monkeypatch.setattr(emit, "LONG", 10**6)
     monkeypatch.setattr(emit, "_compiled", {})
-    monkeypatch.setattr("pathmi_xr.paths.simulation._program", running.Draw.of)
+    monkeypatch.setattr("pathmi_xr.simulation.unfiltered._program", running.Draw.of)
     np.testing.assert_array_equal(pm.simulate(net, time=2, samples=5).counts, rolled)
 
 

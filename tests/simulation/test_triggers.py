@@ -60,7 +60,7 @@ def test_a_tie_that_only_the_schedule_shows_is_refused():
 
 def test_each_event_is_looked_at_a_few_times_however_many_there_are(monkeypatch):
     looks, value_at = [], event_queue.value_at
-    monkeypatch.setattr(agenda, "value_at", lambda *x: looks.append(x) or value_at(*x))
+    monkeypatch.setattr(event_queue, "value_at", lambda *x: looks.append(x) or value_at(*x))
     events = " | ".join(f"at (time >= {i + 1}): k = {i % 5}" for i in range(300))
     counts = pm.mean_field(model(f"-> X; k | k = 0 | {events}"), time=[301]).counts
     assert counts.item() == pytest.approx(600) and len(looks) < 10 * 300

@@ -8,7 +8,7 @@ import pathmi_xr as pm
 from pathmi_xr.__main__ import main
 from pathmi_xr.filters import registry
 from pathmi_xr.simulation import relaxation
-from pathmi_xr.stationary import estimate, pilot, sampling
+from pathmi_xr.stationary import estimate, job, pilot, sampling
 
 GENE = pm.network(TELEGRAPH % (1, 1, 1))
 READER = "\nX -> X + Y; X\nY -> ; Y"
@@ -105,7 +105,7 @@ def test_a_run_with_too_few_particles_is_redone_with_more(monkeypatch):
         return sampling.rates(question, design, *more)
 
     sizes = []
-    monkeypatch.setattr(rating, "make_plans", too_few)
+    monkeypatch.setattr(job, "make_plans", too_few)
     monkeypatch.setattr(estimate, "rates", spied)
     case = RATES["telegraph_protein"]
     found = rate(pm.network(case["model"]), "On", "P", precision=0.03)

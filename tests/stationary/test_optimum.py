@@ -6,7 +6,7 @@ import xarray as xr
 from networks import TELEGRAPH, TELEGRAPH_OPTIMA
 
 import pathmi_xr as pm
-from pathmi_xr.optimize.response_surface import Box, Climb
+from pathmi_xr.optimize.response_surface import Box, SearchState
 
 GENE = pm.network(TELEGRAPH % (1, 1, 1))
 
@@ -44,7 +44,7 @@ def test_a_bound_and_a_flat_top_are_reported():
 
 
 def climbed(rate, start):
-    climb = Climb(Box((1.0, 1.0), (1e4, 1e4)), np.array(start))
+    climb = SearchState(Box((1.0, 1.0), (1e4, 1e4)), np.array(start))
     for _ in range(5):
         if points := climb.points():
             rates = np.array([rate(*point) for point in points])

@@ -1,4 +1,12 @@
-"""The exact filter: the paper's Eq. 5 on a grid that follows the probability."""
+"""The finite state projection filter, which `method="exact"` selects.
+
+It solves the filtering equation (Moor and Zechner, Eq. 5) for the distribution of the hidden
+counts. The states are truncated to a box, the *window*, that moves with the probability, and time
+advances by uniformization. What the truncation loses is reported as `lost_mass`. In this folder a
+*cell* is one state of a window, as it is in the option `max_cells`.
+
+For finite state projection, see Munsky and Khammash, J. Chem. Phys. 124:044104, 2006.
+"""
 
 from functools import partial
 

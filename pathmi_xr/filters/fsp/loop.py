@@ -1,31 +1,26 @@
-"""The exact filter: the paper's Eq. 5 on a moving window, by uniformization.
+"""The operations of the finite state projection filter, for the `driver`.
 
 Three things lose mass: the series' remainder, flow into the window's margins, and trimming. Each
 step may spend its share of the tolerance, and some of what earlier steps saved.
 """
 
-from ..._jit.cache import helper, kernel
+from ..._jit.cache import helper, inlined, kernel
 from ..._jit.structs import Reals, Struct
 from ..._jit.tape import STOP
+from ...estimators.accumulate import (
+    Scoring,
+    score_firing,
+    score_intensity,
+    score_nodes,
+    score_silence,
+)
 from ...estimators.observer_tables import NONE
 from ...simulation import status
 from ...simulation.batch import Batch
 from ...simulation.clock import TICK, resets_counts
 from ...simulation.constants import MAX_EVENTS
-from ..driver import (
-    Scoring,
-    begin_path,
-    divergence,
-    end_path,
-    is_passed_over,
-    joined,
-    next_stop,
-    score_firing,
-    score_nodes,
-    tally,
-    write_output,
-)
-from ..magnus import Pieces, count_parts, freeze
+from ..driver import INSTANT, INTERVAL, begin_path, end_path, event_loop, tally
+from ..magnus import Pieces
 from ..prior import LATTICE
 from . import window as w
 from .starting import start_window
@@ -43,7 +38,13 @@ from .steps import (
 )
 from .window import Window, row
 
+#: The steps between attempts to shrink a window (empirical).
 _TRIM_EVERY = 12
+#: Empirical shares of the allowed loss: for the tails at time 0, and for trimming a face. A step
+#: spends most of its own share and a little of what is saved, or more before it is done again.
+_AT_START, _PER_FACE, _OWN, _FROM_SAVED, _CREDIT = 0.02, 0.2, 0.8, 0.02, 0.1
+#: Far below the tolerance, b may be cut off where a is not, so it is at least this share of a.
+_FLOOR = 1e-30
 #: Silence can turn a filter's belief around within 1/`sharpest`. A step of this many such times is
 #: smooth enough for the few nodes that control variates take.
 _SMOOTH = 4.0
@@ -58,9 +59,8 @@ class Run(Struct):
     pieces: Pieces
     #: The mass that each filter may lose per unit time.
     loss_rate: float
-    #: The quadrature over a step of length 1.
+    #: The nodes of the scoring's quadrature.
     nodes: Reals
-    weights: Reals
     # The diagnostics, per sample.
     lost_mass: Reals
     grid_cells: Reals
@@ -68,35 +68,47 @@ class Run(Struct):
 
 
 @helper
-def _score_intensity(run: Run, step: float) -> None:
+def _initialize(run: Run) -> int:
+    for window in run.windows:
+        code = start_window(window, run.batch, _AT_START * run.loss_rate * run.batch.times[-1])
+        if code != status.OK:
+            return code
+    return status.OK
+
+
+@inlined
+def _invalidate(run: Run, when: int) -> None:
+    for window in run.windows:
+        timed = window.tables.channels_timed if when == INSTANT else window.tables.timed
+        window.stale |= timed or when == INTERVAL
+
+
+@helper
+def _score_step(run: Run, step: float, reaction: int) -> None:
+    """Add the step that has been computed to the estimators. `reaction` may fire at its end."""
     scoring, nodes = run.scoring, len(run.nodes)
-    for term in range(len(scoring.sums)):
-        finer, coarser = run.windows[scoring.finer[term]], run.windows[scoring.coarser[term]]
-        for channel in range(scoring.channels[term]):
+    for term in range(len(scoring.sums) if scoring.intensity else 0):
+        full, reduced = run.windows[scoring.full[term]], run.windows[scoring.reduced[term]]
+        a, b = full.at_nodes[nodes:], reduced.at_nodes[nodes:]
+        score_intensity(scoring, term, step, full.tables, a, reduced.tables, b, _FLOOR)
+    if scoring.variates:
+        for node in range(nodes):
+            scoring.weight[node] = step * scoring.quadrature[node]
+        score_nodes(run.batch, scoring, reaction)
+    for number in range(len(run.windows) if scoring.likelihood else 0):
+        window = run.windows[number]
+        for c in range(len(window.rates) if window.tables.partial else 0):
+            window.rates[c] = 0.0
             for node in range(nodes):
-                a = joined(finer.plan, term, channel, finer.at_nodes, nodes + node, nodes)
-                b = joined(coarser.plan, term, channel, coarser.at_nodes, nodes + node, nodes)
-                # Far below the tolerance, b may be cut off where a is not.
-                scoring.sums[term] += step * run.weights[node] * divergence(a, max(b, 1e-30 * a))
-
-
-@helper
-def _score_likelihood(run: Run, window: Window, step: float) -> None:
-    plan, sums, nodes = window.plan, run.scoring.sums, len(run.nodes)
-    for term in range(len(sums)):
-        if plan.whole[term]:
-            sums[term] -= plan.sign[term] * window.decay
-            continue
-        for c in range(len(plan.first)):
-            for node in range(nodes if plan.part_of[term, c] != NONE else 0):
                 rate = window.at_nodes[(1 + c) * nodes + node]
-                sums[term] -= plan.sign[term] * step * run.weights[node] * rate
+                window.rates[c] += step * scoring.quadrature[node] * rate
+        score_silence(scoring, window.tables, window.decay, window.rates)
 
 
 @helper
-def _settle(window: Window, run: Run, budget: float) -> bool:
+def _accept_step(window: Window, run: Run, budget: float) -> bool:
     """Take the step that has been computed, and fit the window to it. False if there is no room."""
-    constants, axes = run.batch.constants, len(window.plan.hidden)
+    constants, axes = run.batch.constants, len(window.tables.hidden)
     window.lost += window.outside / (window.total + window.outside) + (1 - LEAK) * window.allowed
     w.accept(window, constants)
     window.age += 1
@@ -104,7 +116,7 @@ def _settle(window: Window, run: Run, budget: float) -> bool:
         return w.grow(window, LEAK * window.allowed * window.total)
     if window.age % _TRIM_EVERY == 0 and axes:
         affordable = (budget - window.lost) / (4 * axes)
-        cut = w.trim(window, min(affordable, 0.2 * run.loss_rate / window.fastest))
+        cut = w.trim(window, min(affordable, _PER_FACE * run.loss_rate / window.fastest))
         if cut > 0.0:
             window.lost += cut
             renormalize(window, constants)
@@ -112,11 +124,15 @@ def _settle(window: Window, run: Run, budget: float) -> bool:
 
 
 @helper
-def _advance(run: Run, clock: float, stop: float, reaction: int) -> int:
-    """Take all filters to `stop`, where `reaction` fires, in common steps. Returns a status."""
+def _predict(run: Run, clock: float, stop: float, reaction: int, last: bool) -> int:
+    """Solve dp/dt = Q p up to `stop`, in steps that all observers share, and normalise p.
+
+    p has an entry for each state of a window. Q moves probability along the unseen reactions, and
+    takes it away at the rate of the seen ones.
+    """
     constants, steps = run.batch.constants, 0
     while clock < stop:
-        step, found = stop - clock, DONE
+        step, verdict = stop - clock, DONE
         for window in run.windows:
             w.refresh(window, constants)
             step = min(step, REACH / window.fastest, _SMOOTH / window.sharpest)
@@ -127,119 +143,80 @@ def _advance(run: Run, clock: float, stop: float, reaction: int) -> int:
         share, saved = run.loss_rate * step, run.loss_rate * clock
         for window in run.windows:
             spare = max(saved - window.lost, 0.0)
-            window.allowed, window.credit = 0.8 * share + 0.02 * spare, 0.1 * spare
-            if found == DONE:
-                found = propagate(window, constants, run.nodes, step)
+            window.allowed, window.credit = _OWN * share + _FROM_SAVED * spare, _CREDIT * spare
+            if verdict == DONE:
+                verdict = propagate(window, constants, run.nodes, step)
             run.scoring.work, window.work = run.scoring.work + window.work, 0.0
         if constants[STOP]:
             return status.STOPPED
-        if found == NO_ROOM:
+        if verdict == NO_ROOM:
             return status.GRID_LIMIT
-        if found == OVERFLOWED:
+        if verdict == OVERFLOWED:
             return status.FILTER_LOST
-        if found == TOO_LONG:
+        if verdict == TOO_LONG:
             continue
-        if run.scoring.intensity:
-            _score_intensity(run, step)
-        if run.scoring.variates:
-            for node in range(len(run.nodes)):
-                run.scoring.weight[node] = step * run.weights[node]
-            score_nodes(run.batch, run.scoring, reaction if step == stop - clock else NONE)
+        _score_step(run, step, reaction if last and step == stop - clock else NONE)
         for window in run.windows:
-            if run.scoring.likelihood:
-                _score_likelihood(run, window, step)
-            if not _settle(window, run, saved + share):
+            if not _accept_step(window, run, saved + share):
                 return status.GRID_LIMIT
         clock = stop if step == stop - clock else clock + step
     return status.OK
 
 
 @helper
-def _freeze(run: Run, start: float, stop: float, part: int, parts: int) -> float:
-    for window in run.windows:
-        window.stale |= window.plan.timed if start < stop else window.plan.channels_timed
-    return freeze(run.batch, start, stop, part, parts)
-
-
-@helper
-def _pass(run: Run, start: float, stop: float, reaction: int) -> int:
-    """Advance under laws that may change, and leave them as they are at `stop`."""
-    parts, clock = count_parts(run.batch, run.pieces, stop - start), start
-    for part in range(max(parts, 1)):
-        reached = _freeze(run, start, stop, part, parts) if parts else stop
-        code, clock = _advance(run, clock, reached, reaction if reached == stop else NONE), reached
-        if code != status.OK:
-            return code
-    if parts:
-        _freeze(run, stop, stop, 0, 1)
-    return status.OK
-
-
-@helper
-def _read_out(window: Window, run: Run) -> None:
+def _read_out(run: Run) -> None:
+    window = run.windows[0]
     mass = row(window, w.MASS)
     for cell in range(window.used):
         if mass[cell] > 0.0:
             for axis in range(len(window.state)):
                 steps = cell // window.stride[axis] % window.size[axis]
                 window.state[axis] = window.origin[axis] + steps
-            tally(run.batch, run.scoring, window.plan, window.state, mass[cell])
+            tally(run.batch, run.scoring, window.tables, window.state, mass[cell])
 
 
 @helper
-def _see(window: Window, run: Run, reaction: int) -> int:
-    """Update a filter for an event, and score it. Returns a status."""
-    plan, batch = window.plan, run.batch
+def _condition(window: Window, run: Run, reaction: int) -> int:
+    """For a seen firing: p(h) becomes the sum over its channel of rate_k(h - v_k) p(h - v_k).
+
+    Here v_k is how reaction k shifts the hidden counts. The sum over h is the marginal propensity.
+    """
+    tables, batch = window.tables, run.batch
     # With probability up to the tolerance, the true state is in the part that was cut off.
-    for axis in range(len(plan.hidden)):
-        inside = window.low[axis] <= batch.counts[plan.hidden[axis], 0] <= window.high[axis]
+    for axis in range(len(tables.hidden)):
+        inside = window.low[axis] <= batch.counts[tables.hidden[axis], 0] <= window.high[axis]
         if not inside and window.prior.checked[axis] and window.prior.kinds[axis] != LATTICE:
             return status.FILTER_LOST
     if reaction == batch.reactions + TICK and resets_counts(batch.clock, 0):
         return status.OK if w.reset(window, batch.clock) else status.GRID_LIMIT
-    channel = plan.channel_of[reaction]
+    channel = tables.channel_of[reaction]
     if channel != NONE:
-        if plan.split[channel]:
+        if tables.split[channel]:
             measure_rates(window, batch.constants)
         rate = window.rates[channel] = fire(window, batch.constants, channel)
         if not rate > 0.0:
             return status.GRID_LIMIT if rate < 0.0 else status.FILTER_LOST
-        score_firing(run.scoring, plan, channel, window.rates)
-    window.stale |= plan.changes_rates[reaction]
+        score_firing(run.scoring, tables, channel, window.rates)
+    window.stale |= tables.changes_rates[reaction]
     return status.OK
 
 
-@helper
-def _follow(run: Run) -> int:
-    """Filter the path that has begun. Returns its status."""
-    batch, scoring, clock = run.batch, run.scoring, 0.0
+@inlined
+def _update_jump(run: Run, reaction: int) -> int:
     for window in run.windows:
-        code = start_window(window, batch, 0.02 * run.loss_rate * batch.times[-1])
+        code = _condition(window, run, reaction)
         if code != status.OK:
             return code
-    cell = -1.0
-    while True:
-        code = next_stop(batch, scoring)
-        if batch.clock.number[0] != cell:
-            cell = batch.clock.number[0]
-            _freeze(run, clock, clock, 0, 1)
-            for window in run.windows:
-                window.stale = True
-        while code == status.OK and not is_passed_over(batch, scoring):
-            stop = min(batch.event_time[0], batch.next_output[0])
-            reaction = int(batch.reaction[0]) if batch.event_time[0] == stop else NONE
-            code, clock = _pass(run, clock, stop, reaction), stop
-            if code != status.OK or reaction != NONE:
-                break
-            if len(scoring.species):
-                _read_out(run.windows[0], run)
-            if write_output(batch, scoring):
-                return status.OK
-        for window in run.windows:
-            if code == status.OK:
-                code = _see(window, run, int(batch.reaction[0]))
-        if code != status.OK:
-            return code
+    return status.OK
+
+
+_follow = event_loop(
+    initialize=_initialize,
+    invalidate=_invalidate,
+    predict=_predict,
+    update_jump=_update_jump,
+    read_out=_read_out,
+)
 
 
 @kernel

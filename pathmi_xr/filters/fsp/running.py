@@ -9,13 +9,13 @@ from ..._jit.emit import compile_tape
 from ..._jit.structs import aligned_zeros
 from ..._jit.tape import BLOCK
 from ...estimators.control_variates import CONTROLLED, Readings
-from ...estimators.observer_tables import NONE, Plan
+from ...estimators.observer_tables import NONE, ObserverTables
 from ...observation.observers import Problem
 from ...simulation.batch import open_batch
 from ...simulation.request import Outcome
 from ...system.conservation import upper_bounds
-from ..driver import Program, make_scoring, run_with_retries
 from ..magnus import make_pieces
+from ..preparation import Program, make_scoring, run_with_retries
 from ..prior import DISCRETE, Prior, make_prior
 from ..protocol import Task
 from . import tapes
@@ -32,7 +32,7 @@ _SINGLE = 1e-5
 class _Grid:
     """The compiled part of a `Window`. `bounds` are slots of constants, or NONE."""
 
-    plan: Plan
+    tables: ObserverTables
     tapes: dict[str, int]
     readings: Readings
     means: bool
@@ -42,8 +42,8 @@ class _Grid:
     def allocate(
         self, prior: Prior, constants: np.ndarray, nodes: np.ndarray, capacity: int
     ) -> Window:
-        plan, controls = self.plan, w.controls_of(self.plan, len(self.readings.probes))
-        memory, axes = np.zeros(controls.end), len(plan.hidden)
+        tables, controls = self.tables, w.controls_of(self.tables, len(self.readings.probes))
+        memory, axes = np.zeros(controls.end), len(tables.hidden)
         box = [
             "low",
             "high",
@@ -59,7 +59,7 @@ class _Grid:
         at_nodes = nodes[self.readings.mass : self.readings.end]
         return Window(
             memory=memory,
-            plan=plan,
+            tables=tables,
             prior=prior,
             **self.tapes,  # type: ignore[arg-type]
             twin=self.twin,
@@ -71,9 +71,9 @@ class _Grid:
             **{name: np.zeros(axes, np.int64) for name in box},  # type: ignore[arg-type]
             bound=np.array(bounds, np.int64),
             **controls.views(memory),  # type: ignore[arg-type]
-            spare=np.zeros(capacity * np.max(plan.last - plan.first, initial=1)),
+            spare=np.zeros(capacity * np.max(tables.last - tables.first, initial=1)),
             state=np.zeros(axes),
-            rates=np.zeros(len(plan.first)),
+            rates=np.zeros(len(tables.first)),
             series=np.zeros((len(at_nodes) * self.means, TERMS)),
             at_nodes=at_nodes.reshape(-1),
         )
@@ -101,14 +101,14 @@ def _program(
     rule = np.array(_quadrature(estimator))
     program, bounds = Program.of(problem, estimator, rule.shape[1]), upper_bounds(problem.net)
     constants, grids = program.draw.constants, []
-    for observer, plan, rows in zip(
-        problem.observers, program.plans, program.readings, strict=True
+    for observer, tables, rows in zip(
+        problem.observers, program.tables_of_all, program.readings, strict=True
     ):
-        means = bool(problem.terms) and (estimator != "likelihood" or plan.partial)
-        twin = 2 * (w.RATES + len(plan.shifts) + len(rows.probes)) * single
+        means = bool(problem.terms) and (estimator != "likelihood" or tables.partial)
+        twin = 2 * (w.RATES + len(tables.shifts) + len(rows.probes)) * single
         traced = {
-            "tabulate": tapes.trace_tabulate(constants, observer, plan, estimator, twin),
-            "term": tapes.trace_term(plan, means, len(rows.probes), twin),
+            "tabulate": tapes.trace_tabulate(constants, observer, tables, estimator, twin),
+            "term": tapes.trace_term(tables, means, len(rows.probes), twin),
             "settle": tapes.trace_settle(),
             "scale": tapes.trace_scale(),
         }
@@ -118,7 +118,7 @@ def _program(
         compiled = {"narrow": 0, "widen": 0} | {
             name: compile_tape(tape) for name, tape in traced.items()
         }
-        grids.append(_Grid(plan, compiled, rows, means, twin, tuple(slots)))
+        grids.append(_Grid(tables, compiled, rows, means, twin, tuple(slots)))
     return program, grids, rule
 
 
@@ -135,7 +135,7 @@ def run(task: Task) -> Outcome:
             task.problem, task.estimator, single and not level
         )
         batch = open_batch(part.paths, program.draw, outcome, task.settings)
-        scoring, count = make_scoring(part, program, outcome), len(part.paths.samples)
+        scoring, count = make_scoring(part, program, outcome, weights), len(part.paths.samples)
         tolerance = task.number("tolerance") * 1e-4**level
         outcome.diagnostics = {
             x: np.zeros(count) for x in ("lost_mass", "grid_cells", "cell_updates")
@@ -155,7 +155,6 @@ def run(task: Task) -> Outcome:
                 pieces=pieces,
                 loss_rate=tolerance / len(grids) / (horizon or 1.0),
                 nodes=nodes,
-                weights=weights,
                 **outcome.diagnostics,
             )
             position = filter_samples(state, position, capacity < limit)

@@ -16,7 +16,7 @@ def start_window(window: Window, batch: Batch, negligible: float) -> int:
     prior, axes, mass_left = window.prior, len(window.state), 0.0
     spans = prior.spans[batch.position[0]]
     for axis in range(axes):
-        factor, low = prior.factor_of[axis], int(batch.counts[window.plan.hidden[axis], 0])
+        factor, low = prior.factor_of[axis], int(batch.counts[window.tables.hidden[axis], 0])
         high = low
         if factor != NONE:
             first, last, low, high = spans[2 * factor], spans[2 * factor + 1], 2**60, -1
@@ -49,7 +49,7 @@ def start_window(window: Window, batch: Batch, negligible: float) -> int:
 
 @helper
 def _spread(window: Window, factor: int, first: int, last: int) -> None:
-    """Share the mass out along a factor's axes, at whose low ends it lies."""
+    """PartialResult the mass out along a factor's axes, at whose low ends it lies."""
     prior, mass = window.prior, row(window, w.MASS)
     # Mass only moves to later cells, so none is met twice.
     for cell in range(window.used - 1, -1, -1):

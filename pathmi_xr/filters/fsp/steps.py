@@ -1,4 +1,4 @@
-"""What time and a seen firing do to one exact filter.
+"""Uniformization, and the update for a seen firing, on one window.
 
 Between seen firings the equation is linear, d rho/dt = Q rho. The Taylor series of exp((Q + c) t)
 has a known remainder, and its terms give each channel's marginal propensity at any time inside the
@@ -31,13 +31,13 @@ DONE, TOO_LONG, NO_ROOM, OVERFLOWED = range(4)
 @helper
 def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: float) -> int:
     """Leave exp((Q + c) step) applied to the mass in RESULT. Returns the number of terms."""
-    plan, padded, series, slots = window.plan, window.padded, window.series, window.per_row
+    tables, padded, series, slots = window.tables, window.padded, window.series, window.per_row
     source, result = (window.twin + w.MASS) * padded, (window.twin + w.RESULT) * padded
     total, enough, means = 1.0, False, len(series) > 0
-    for k in range(plan.unseen):
+    for k in range(tables.unseen):
         offset = 0
-        for axis in range(len(plan.hidden)):
-            offset += plan.shifts[k, axis] * window.stride[axis]
+        for axis in range(len(tables.hidden)):
+            offset += tables.shifts[k, axis] * window.stride[axis]
         # A longer offset belongs to a reaction that cannot fire anywhere in the window.
         slots[k] = source - (offset if abs(offset) < padded else 0)
     reach = max(window.centre, window.widest - window.centre) * step
@@ -48,17 +48,17 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
         window.source, window.destination = source, destination
         window.factor, window.partner = step / (n + 1), result if n else source
         call(window.term, window.cells, window, constants, padded)
-        for k in range(plan.unseen):
+        for k in range(tables.unseen):
             slots[k] += destination - source
         if means:
             # The margins have no rates, so they must not count in the mass that means are over.
             series[0, n] = window.inside
-            for c in range(len(plan.first)):
+            for c in range(len(tables.first)):
                 series[1 + c, n] = 0.0
-                for k in range(plan.first[c], plan.last[c]):
+                for k in range(tables.first[c], tables.last[c]):
                     series[1 + c, n] += slots[k]
-            for i in range(len(slots) - len(plan.shifts)):
-                series[1 + len(plan.first) + i, n] = slots[len(plan.shifts) + i]
+            for i in range(len(slots) - len(tables.shifts)):
+                series[1 + len(tables.first) + i, n] = slots[len(tables.shifts) + i]
         source, total = destination, total + window.total
         # Each later term is at most reach/(n + 2) of the one before.
         # The means lag one term behind, so they take one more.
@@ -76,7 +76,7 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
 def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: float) -> int:
     """Compute a step, growing the window until it leaks no more than it can afford."""
     typical, allowed = window.typical, window.allowed
-    rows = len(window.per_row) if len(window.series) else window.plan.unseen + 1
+    rows = len(window.per_row) if len(window.series) else window.tables.unseen + 1
     while True:
         w.refresh(window, constants)
         if window.fastest * step > 2 * REACH:
@@ -90,7 +90,7 @@ def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: fl
         terms = _sum_series(window, constants, step, (1 - LEAK) * allowed)
         if not window.norm < np.inf:
             return OVERFLOWED
-        window.updates += terms * window.used * len(window.plan.shifts)
+        window.updates += terms * window.used * len(window.tables.shifts)
         window.work += _STEP_WORK + (terms + 2) * (_TERM_WORK + 0.25 * window.padded * rows)
         w.measure_result(window, constants)
         if not 0.0 < window.total + window.outside < np.inf:
@@ -131,25 +131,25 @@ def measure_rates(window: Window, constants: np.ndarray) -> None:
     w.refresh(window, constants)
     for c in range(len(window.rates)):
         window.rates[c] = 0.0
-        for k in range(window.plan.first[c], window.plan.last[c]):
+        for k in range(window.tables.first[c], window.tables.last[c]):
             window.rates[c] += w.measure(window, constants, w.MASS, w.RATES + k)
 
 
 @helper
 def fire(window: Window, constants: np.ndarray, channel: int) -> float:
     """Update a filter for a firing. Returns the channel's marginal propensity, or -1 if no room."""
-    plan = window.plan
-    first, last = plan.first[channel], plan.last[channel]
+    tables = window.tables
+    first, last = tables.first[channel], tables.last[channel]
     w.refresh(window, constants)
     moves = False
-    for axis in range(len(plan.hidden)):
-        least = most = plan.shifts[first, axis]
+    for axis in range(len(tables.hidden)):
+        least = most = tables.shifts[first, axis]
         for k in range(first, last):
-            least, most = min(least, plan.shifts[k, axis]), max(most, plan.shifts[k, axis])
+            least, most = min(least, tables.shifts[k, axis]), max(most, tables.shifts[k, axis])
         window.want_low[axis] = window.low[axis] + least
         window.want_high[axis] = window.high[axis] + most
         moves = moves or least != 0 or most != 0
-    if not plan.rated[channel]:
+    if not tables.rated[channel]:
         # Its rate is not tabulated and does not matter: any constant gives the shift.
         last, ones = first + 1, row(window, w.RATES + first)
         for cell in range(len(ones)):

@@ -6,7 +6,7 @@ from functools import partial
 from ..._jit import lanes
 from ..._jit.tape import Mask, Tape, Traced, Value
 from ...estimators.control_variates import CONTROLLED, trace_probes
-from ...estimators.observer_tables import Plan
+from ...estimators.observer_tables import ObserverTables
 from ...observation.observers import Observer
 from ...simulation.constants import Constants
 from ..propensities import trace_rates
@@ -21,10 +21,10 @@ def _row_at(tape: Tape, start: str) -> Value:
 
 
 def trace_tabulate(
-    constants: Constants, observer: Observer, plan: Plan, estimator: str, twin: int
+    constants: Constants, observer: Observer, tables: ObserverTables, estimator: str, twin: int
 ) -> Tape:
     """Fill in the rates for the current box and observed counts."""
-    tape, controls = Tape(streaming=True), controls_of(plan, 0)
+    tape, controls = Tape(streaming=True), controls_of(tables, 0)
     state, rest = list[Traced](), tape.lane()
     for origin, stride in zip(controls.tape_origin, controls.tape_stride, strict=True):
         steps = lanes.floor((rest + 0.5) * (1.0 / tape.control(stride)))
@@ -32,13 +32,13 @@ def trace_tabulate(
         rest = rest - steps * tape.control(stride)
 
     def inside(counts: Sequence[Traced]) -> Mask:
-        found = rest == 0.0
+        within = rest == 0.0
         for count, low, high in zip(counts, controls.tape_low, controls.tape_high, strict=True):
-            found = found & (count >= tape.control(low)) & (count <= tape.control(high))
-        return found
+            within = within & (count >= tape.control(low)) & (count <= tape.control(high))
+        return within
 
     def rates(counts: Sequence[Traced]) -> list[Traced]:
-        traced = trace_rates(tape, constants, observer, plan, counts)
+        traced = trace_rates(tape, constants, observer, tables, counts)
         return [lanes.where(inside(counts), rate, 0.0) for rate in traced]
 
     def store(row: int, x: Traced) -> None:
@@ -47,34 +47,34 @@ def trace_tabulate(
             tape.store(twin + row, x, single=True)
 
     here = rates(state)
-    for k, shift in enumerate(plan.shifts.tolist()):
+    for k, shift in enumerate(tables.shifts.tolist()):
         before = [count - float(n) for count, n in zip(state, shift, strict=True)]
-        store(RATES + k, rates(before)[k] if k < plan.unseen else here[k])
-    for row, probe in enumerate(trace_probes(plan, estimator, state, here), RATES + len(here)):
+        store(RATES + k, rates(before)[k] if k < tables.unseen else here[k])
+    for row, probe in enumerate(trace_probes(tables, estimator, state, here), RATES + len(here)):
         tape.store(row, probe)
     store(OUTFLOW, lanes.total(here))
     store(INSIDE, lanes.where(inside(state), 1.0, 0.0))
     tape.largest(_slot("fastest"), lanes.total(here))
-    tape.largest(_slot("widest"), lanes.total(here) + lanes.total(here[: plan.unseen]))
-    if estimator == CONTROLLED and len(plan.hidden):
-        tape.largest(_slot("sharpest"), lanes.total(here[plan.unseen :]))
+    tape.largest(_slot("widest"), lanes.total(here) + lanes.total(here[: tables.unseen]))
+    if estimator == CONTROLLED and len(tables.hidden):
+        tape.largest(_slot("sharpest"), lanes.total(here[tables.unseen :]))
     return tape
 
 
-def trace_term(plan: Plan, means: bool, probes: int, twin: int) -> Tape:
+def trace_term(tables: ObserverTables, means: bool, probes: int, twin: int) -> Tape:
     """The series' next term, and its sum with `partner`. With `means`, all readings' sums too."""
     tape = Tape(fuse=True, streaming=True, single=bool(twin))
-    load, per_row = partial(tape.load, single=tape.single), controls_of(plan, probes).per_row
+    load, per_row = partial(tape.load, single=tape.single), controls_of(tables, probes).per_row
     previous = load(0, offset=_slot("source"))
     flow = (tape.control(_slot("centre")) - load(twin + OUTFLOW)) * previous
-    for k in range(plan.unseen):
+    for k in range(tables.unseen):
         flow = flow + load(twin + RATES + k) * load(0, offset=per_row[k])
     term = flow * tape.control(_slot("factor"))
     tape.total(_slot("norm"), abs(tape.lift(term)))
     tape.total(_slot("total"), term)
     if means:
         tape.total(_slot("inside"), load(twin + INSIDE) * previous)
-    for k in range(plan.unseen, len(per_row) if means else 0):
+    for k in range(tables.unseen, len(per_row) if means else 0):
         tape.total(per_row[k], load(twin + RATES + k) * previous)
     tape.store(twin + RESULT, load(0, offset=_slot("partner")) + term, single=tape.single)
     tape.store(0, term, offset=_slot("destination"), single=tape.single)

@@ -14,7 +14,7 @@ from ..._jit.emit import call
 from ..._jit.layout import Layout
 from ..._jit.structs import Integers, RealMatrix, Reals, Struct
 from ..._jit.tape import BLOCK
-from ...estimators.observer_tables import NONE, Plan
+from ...estimators.observer_tables import NONE, ObserverTables
 from ...simulation.clock import Clock
 from ..prior import DISCRETE, Prior
 
@@ -39,7 +39,7 @@ class Controls(Layout):
 class Window(Struct):
     """One filter's grid. It is also the controls of its tapes."""
 
-    plan: Plan
+    tables: ObserverTables
     prior: Prior
     # The addresses of the tapes.
     tabulate: int
@@ -119,10 +119,12 @@ class Window(Struct):
     at_nodes: Reals
 
 
-def controls_of(plan: Plan, probes: int) -> Controls:
-    """The layout for one plan."""
-    axes = dict.fromkeys(("tape_origin", "tape_stride", "tape_low", "tape_high"), len(plan.hidden))
-    return Controls.of(Window.words, **axes, per_row=len(plan.shifts) + probes)
+def controls_of(tables: ObserverTables, probes: int) -> Controls:
+    """The layout for one tables."""
+    axes = dict.fromkeys(
+        ("tape_origin", "tape_stride", "tape_low", "tape_high"), len(tables.hidden)
+    )
+    return Controls.of(Window.words, **axes, per_row=len(tables.shifts) + probes)
 
 
 @inlined
@@ -169,13 +171,13 @@ def refresh(window: Window, constants: np.ndarray) -> None:
 @helper
 def lay_out(window: Window) -> bool:
     """Take the wanted box, empty. False if it would have more cells than there is room for."""
-    plan, cells = window.plan, 1.0
-    for axis in range(len(plan.hidden) - 1, -1, -1):
+    tables, cells = window.tables, 1.0
+    for axis in range(len(tables.hidden) - 1, -1, -1):
         bound = window.bound[axis]
         low, high = max(window.want_low[axis], 0), min(window.want_high[axis], bound)
         below = above = 0
-        for k in range(plan.unseen):
-            below, above = max(below, -plan.shifts[k, axis]), max(above, plan.shifts[k, axis])
+        for k in range(tables.unseen):
+            below, above = max(below, -tables.shifts[k, axis]), max(above, tables.shifts[k, axis])
         origin = max(low - below, 0)
         window.old_origin[axis], window.old_size[axis] = window.origin[axis], window.size[axis]
         window.low[axis] = window.tape_low[axis] = low
@@ -207,14 +209,14 @@ def move(window: Window, first: int, last: int) -> bool:
 
     If `first` < `last`, it goes through those reactions, in proportion to their rates.
     """
-    plan, spare, cells, mass = window.plan, window.spare, window.used, row(window, MASS)
+    tables, spare, cells, mass = window.tables, window.spare, window.used, row(window, MASS)
     for k in range(first, max(last, first + 1)):
         weights = row(window, RATES + k if first < last else INSIDE)
         for cell in range(cells):
             spare[(k - first) * cells + cell] = mass[cell] * weights[cell]
     if not lay_out(window):
         return False
-    inner = len(plan.hidden) - 1
+    inner = len(tables.hidden) - 1
     mass, length = row(window, MASS), window.old_size[inner]
     for k in range(first, max(last, first + 1)):
         # Along the last axis, a whole line of cells moves by the same amount.
@@ -222,11 +224,11 @@ def move(window: Window, first: int, last: int) -> bool:
             rest, target, wanted = line, 0, True
             for axis in range(inner - 1, -1, -1):
                 count = window.old_origin[axis] + rest % window.old_size[axis]
-                count += plan.shifts[k, axis] if first < last else 0
+                count += tables.shifts[k, axis] if first < last else 0
                 rest //= window.old_size[axis]
                 wanted = wanted and window.low[axis] <= count <= window.high[axis]
                 target += (count - window.origin[axis]) * window.stride[axis]
-            start = window.old_origin[inner] + (plan.shifts[k, inner] if first < last else 0)
+            start = window.old_origin[inner] + (tables.shifts[k, inner] if first < last else 0)
             low = max(window.low[inner] - start, 0)
             high = min(window.high[inner] - start + 1, length)
             target += start - window.origin[inner]
@@ -239,11 +241,11 @@ def move(window: Window, first: int, last: int) -> bool:
 @helper
 def reset(window: Window, clock: Clock) -> bool:
     """Map the mass as the event that ends a cell maps the counts. False if there is no room."""
-    plan, spare, cells, mass = window.plan, window.spare, window.used, row(window, MASS)
+    tables, spare, cells, mass = window.tables, window.spare, window.used, row(window, MASS)
     for cell in range(cells):
         spare[cell] = mass[cell]
-    for axis in range(len(plan.hidden)):
-        i = plan.reset_of[axis]
+    for axis in range(len(tables.hidden)):
+        i = tables.reset_of[axis]
         kept, added = (1, 0) if i == NONE else (int(clock.kept[i, 0]), int(clock.added[i, 0]))
         window.want_low[axis] = kept * window.low[axis] + added
         window.want_high[axis] = kept * window.high[axis] + added
@@ -253,7 +255,7 @@ def reset(window: Window, clock: Clock) -> bool:
     mass, window.typical = row(window, MASS), np.inf
     for cell in range(cells):
         rest, target = cell, 0
-        for axis in range(len(plan.hidden) - 1, -1, -1):
+        for axis in range(len(tables.hidden) - 1, -1, -1):
             # Within the box a cell keeps its place, or the box is one cell wide.
             place = rest % window.old_size[axis] + int(window.state[axis])
             place = min(max(place, 0), window.high[axis] - window.low[axis])
@@ -283,7 +285,7 @@ def marginal(window: Window, number: int, axis: int) -> None:
 @helper
 def grow(window: Window, allowed: float) -> bool:
     """Move out each face whose margin took more than its share of the `allowed` mass."""
-    axes = len(window.plan.hidden)
+    axes = len(window.tables.hidden)
     for axis in range(axes):
         marginal(window, RESULT, axis)
         sums, size, below, above = window.spare, window.size[axis], 0.0, 0.0
@@ -302,7 +304,7 @@ def grow(window: Window, allowed: float) -> bool:
 def trim(window: Window, per_face: float) -> float:
     """Move in the faces that hold less than `per_face`, if it pays. Returns the mass cut off."""
     cut, shrinkage = 0.0, 1.0
-    for axis in range(len(window.plan.hidden)):
+    for axis in range(len(window.tables.hidden)):
         if window.careful and window.prior.kinds[axis] == DISCRETE:
             window.want_low[axis], window.want_high[axis] = window.low[axis], window.high[axis]
             continue

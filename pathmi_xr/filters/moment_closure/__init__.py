@@ -1,5 +1,6 @@
-"""What the filters share that sum up a belief in a few numbers and step those through time.
+"""Moment closure: filters that sum up a distribution in a few numbers, and integrate those in time.
 
-Such a filter brings a `Family` for each observer. Here are the closure of the moments, the tapes of
-a step, the loop that runs 32 paths side by side, and the audit that says when to doubt the result.
+Such a filter brings a `Family` for each observer: `two_moments` a mean and a covariance, and
+`conditional_moments` those for each state of a grid. They share the closure of the third moments,
+the Runge-Kutta steps, the loop that runs 32 paths side by side, and the audit of the result.
 """

@@ -3,7 +3,7 @@
 Under a right filter, a true propensity less the marginal one has mean zero, whatever the filter
 knows at the time. So it is regressed on what the filter knows. What the regression explains is a
 part of the filter's Kullback-Leibler rate from the right one, and the likelihood estimator is off
-by the coarser filter's rate less the finer one's. The intensity estimator is off by one more term,
+by the reduced filter's rate less the full one's. The intensity estimator is off by one more term,
 which is measured directly. All are relative to the information itself.
 
 A filter that is read out is checked by whether its variances match its squared errors.
@@ -19,6 +19,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ...estimators.divergence import poisson_divergence
 from ...model.expression import degree
 from ...simulation import status
 from ...simulation.request import Paths
@@ -91,39 +92,39 @@ def _information_errors(task: Task, report: Report, rows: _Rows) -> list[_Findin
     counts = dict(zip(net.dynamic, path_rows(net).counts, strict=True))
 
     def moments(observer: int) -> list[np.ndarray]:
-        found = []
+        findings = []
         for name in _telling(task, observer):
             deviation, variance = (rows[i] for i in report.species[observer][name])
             mean = rows[counts[name]] + deviation
-            found += [mean, variance / (abs(mean) + 1e-3)]
-        return found
+            findings += [mean, variance / (abs(mean) + 1e-3)]
+        return findings
 
     for term, channels in zip(task.problem.terms, report.rates, strict=True):
         for true, a, b in ([np.maximum(rows[i], 1e-100) for i in each] for each in channels):
             ratio = np.log(a / np.maximum(b, 1e-12 * a))
-            information += np.mean(a * ratio - a + b)
+            information += np.mean(poisson_divergence(a, b, ratio))
             if true.sum() ** 2 < _HITS * (true * true).sum() or true.mean() < 1e-3 * a.mean():
                 unseen = True
                 continue
-            coarse += _explained(true, b, moments(term.coarser))
-            fine += _explained(true, a, moments(term.finer))
+            coarse += _explained(true, b, moments(term.reduced))
+            fine += _explained(true, a, moments(term.full))
             first += np.mean((a - true) * ratio, axis=1)
     # Each path enters the other paths' terms too, which doubles its sway.
     both = coarse - fine, _UNCANCELLED * (coarse + fine)
-    found = [_finding(x / information, 2 * _SURE) for x in both]
+    findings = [_finding(x / information, 2 * _SURE) for x in both]
     # A channel that has shown nothing yet keeps the audit going, but hides no other's error.
-    found.insert(1, (0.0, np.inf if unseen else 0.0))
-    return found + [_finding(first / information, _SURER)] * (task.estimator == "intensity")
+    findings.insert(1, (0.0, np.inf if unseen else 0.0))
+    return findings + [_finding(first / information, _SURER)] * (task.estimator == "intensity")
 
 
 def _variance_errors(task: Task, report: Report, rows: _Rows) -> list[_Finding]:
     """How far each reported species' squared error is from its variance."""
-    found = []
+    findings = []
     for name in _telling(task, 0):
         deviation, variance = (rows[i] for i in report.species[0][name])
         excess = np.mean(deviation**2 - variance, axis=1) / (variance.mean() + 0.01)
-        found.append(_finding(excess / _VARIANCE_SLACK, _SURER))
-    return found
+        findings.append(_finding(excess / _VARIANCE_SLACK, _SURER))
+    return findings
 
 
 def _telling(task: Task, number: int) -> list[str]:
@@ -175,10 +176,10 @@ def _measure(case: Identified[Task], families: tuple[Family, ...]) -> float:
         work += outcome.work.sum() + records[0].size * _SNAPSHOT_WORK
         if records.shape[1] < _FIRST_PATHS / 2:
             return np.nan
-        found = judge(task, reports[0], dict(zip(wanted, records, strict=True)))
-        least = max(error - margin for error, margin in found)
-        most = max(map(sum, found if task.readout else found[:3]))
-        budget = _BUDGET * (20 if found[0][0] > 5 * LIMIT and count < 4 * _FIRST_PATHS else 1)
+        findings = judge(task, reports[0], dict(zip(wanted, records, strict=True)))
+        least = max(error - margin for error, margin in findings)
+        most = max(map(sum, findings if task.readout else findings[:3]))
+        budget = _BUDGET * (20 if findings[0][0] > 5 * LIMIT and count < 4 * _FIRST_PATHS else 1)
         if least > LIMIT or most < 2.5 * LIMIT or 2 * work > budget:
             # The last digits depend on the threads that BLAS has.
             return round(max(least, 0.0), 4)

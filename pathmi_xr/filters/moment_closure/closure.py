@@ -29,10 +29,10 @@ from itertools import combinations, combinations_with_replacement
 from ..._jit import lanes
 from ..._jit.tape import Mask, Traced
 from ...model.expression import Expr, degree, derivative, names
-from ...model.network import Network
 from ...model.propensities import vanishes_below
 from ...observation.observers import Channel, Observer
 from ...system.conservation import upper_bounds
+from ...system.reaction_system import ReactionSystem
 from .family import Belief, Evaluator
 
 #: For three different species, K_ijk = w_i S_ij S_ik/m_i + w_j S_ij S_jk/m_j + w_k S_ik S_jk/m_k.
@@ -90,7 +90,7 @@ class Closure:
 
     def __init__(
         self,
-        net: Network,
+        net: ReactionSystem,
         observer: Observer,
         moments: Moments,
         value: Evaluator,
@@ -306,10 +306,10 @@ def is_zero(value: Traced) -> bool:
     return isinstance(value, int | float) and value == 0
 
 
-def _depleted(net: Network, observer: Observer) -> set[str]:
+def _depleted(net: ReactionSystem, observer: Observer) -> set[str]:
     """The species that take the binomial form of the closure."""
-    found = set(upper_bounds(net))
+    depleted = set(upper_bounds(net))
     for k, law in observer.laws:
         if k not in observer.unseen or degree(law, set(observer.hidden)) > 1:
-            found.update(name for name in names(law) if net.changes[k].get(name, 0) < 0)
-    return found
+            depleted.update(name for name in names(law) if net.changes[k].get(name, 0) < 0)
+    return depleted

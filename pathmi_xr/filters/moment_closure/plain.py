@@ -9,10 +9,10 @@ import numpy as np
 from ..._jit import lanes
 from ..._jit.tape import SINGLE, Mask, Traced
 from ...model.expression import Expr
-from ...model.network import Network
 from ...observation.observers import Observer
 from ...simulation.request import Factor
 from ...system.conservation import upper_bounds
+from ...system.reaction_system import ReactionSystem
 from ..prior import starting_moments
 from .closure import Closure, Moments
 from .family import Belief, Evaluator, Resets
@@ -25,7 +25,7 @@ _NOTABLE = 0.02
 class Plain:
     """A `Family` whose belief is the flattened `Moments`. `gamma` takes the paper's closure."""
 
-    net: Network
+    net: ReactionSystem
     observer: Observer
     gamma: bool
 
@@ -101,7 +101,7 @@ def combination(flat: Sequence[Traced], weights: Sequence[float]) -> tuple[Trace
     )
 
 
-def is_sound(net: Network, observer: Observer, moments: Moments) -> Mask:
+def is_sound(net: ReactionSystem, observer: Observer, moments: Moments) -> Mask:
     """A quick test that `repair` has nothing to do. With bounds, it is always worth running."""
     if observer.dependents or upper_bounds(net).keys() & observer.hidden:
         return False
@@ -117,7 +117,7 @@ def is_sound(net: Network, observer: Observer, moments: Moments) -> Mask:
 
 
 def repair(
-    net: Network, observer: Observer, moments: Moments, value: Evaluator, full: bool
+    net: ReactionSystem, observer: Observer, moments: Moments, value: Evaluator, full: bool
 ) -> tuple[Moments, Mask]:
     """Moments that whole, non-negative counts can have, and whether they had to move notably.
 

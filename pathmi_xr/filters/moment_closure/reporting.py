@@ -20,7 +20,7 @@ class Report:
     tape: Tape
     #: Per observer and species: the mean's deviation from the true count, and the variance.
     species: list[dict[str, tuple[int, int]]]
-    #: Per term and channel: the true propensity, and the finer and the coarser marginal one.
+    #: Per term and channel: the true propensity, and the full and the reduced marginal one.
     rates: list[list[tuple[int, int, int]]]
     end: int
 
@@ -42,16 +42,16 @@ def trace_report(tracer: Tracer) -> Report:
 
     species = []
     for family, belief in tracer.split(tracer.state):
-        hidden, found = family.observer.hidden, {}
+        hidden, spreads = family.observer.hidden, {}
         for name, weights in family.observer.shares().items():
             mean, variance = family.spread(belief, weights)
             true = lanes.total(truth[x] * w for x, w in zip(hidden, weights, strict=True))
-            found[name] = put(mean - true), put(variance)
+            spreads[name] = put(mean - true), put(variance)
         for name, expr in family.observer.stand_ins:
             mean = family.average(belief, tracer.value, expr)
             square = family.average(belief, tracer.value, ("mul", expr, expr))
-            found[name] = put(mean - truth[name]), put(square - mean * mean)
-        species.append(found)
+            spreads[name] = put(mean - truth[name]), put(square - mean * mean)
+        species.append(spreads)
     if len(tracer.state) > AUDITABLE:
         return Report(tape, species, [], end)
     filters, laws = tracer.equations(tracer.state), net.propensities

@@ -13,7 +13,7 @@ from ..._jit import lanes
 from ..._jit.tape import Mask, Tape, Traced
 from ...observation.observers import NOBODY
 from ...simulation import status
-from ...simulation.clock import TICK, cell_rows
+from ...simulation.clock import TICK, interval_rows
 from ...simulation.ssa import is_one_of
 from ...system.timing import timing_of
 from ..protocol import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
@@ -172,9 +172,9 @@ def trace_jump(tracer: Tracer) -> Tape:
     for term in tracer.terms:
         a: Traced = 1.0
         b: Traced = 1.0
-        for channel, finer, coarser in tracer.scored(filters, term):
-            a, b = lanes.where(fired(channel), finer, a), lanes.where(fired(channel), coarser, b)
-        if tracer.problem.terms[term].coarser == NOBODY:
+        for channel, full, reduced in tracer.scored(filters, term):
+            a, b = lanes.where(fired(channel), full, a), lanes.where(fired(channel), reduced, b)
+        if tracer.problem.terms[term].reduced == NOBODY:
             possible = tape.lift(lanes.widened(a) > 1e-100)
             tracer.update(~possible, {rows.sums[term]: -math.inf})
             ratio = tape.lift(lanes.where(possible, lanes.widened(a), 1.0))
@@ -218,10 +218,10 @@ def trace_repair(tracer: Tracer) -> Tape:
 
 
 def trace_reset(tracer: Tracer) -> Tape:
-    """Map the beliefs as the event that ends a lane's cell maps the counts."""
+    """Map the beliefs as the event that ends a lane's interval maps the counts."""
     net, load = tracer.problem.net, tracer.tape.load
-    cell = cell_rows(net, tracer.path.cell.start)
-    maps = zip(map(load, cell.kept), map(load, cell.added), strict=True)
+    interval = interval_rows(net, tracer.path.interval.start)
+    maps = zip(map(load, interval.kept), map(load, interval.added), strict=True)
     resets: Resets = dict(zip(timing_of(net).resets, maps, strict=True))
     beliefs = [family.reset(belief, resets) for family, belief in tracer.split(tracer.state)]
     tracer.update_beliefs(

@@ -8,6 +8,7 @@ from typing import Any
 from ..._jit import lanes
 from ..._jit.layout import Layout
 from ..._jit.tape import Mask, Tape, Traced, Value
+from ...estimators.divergence import poisson_divergence
 from ...model.expression import TIME, Expr
 from ...observation.observers import NOBODY, Channel, Problem
 from ...simulation.constants import Constants
@@ -44,7 +45,7 @@ class Scheme:
     @property
     def absolute(self) -> bool:
         """Whether it sums a log-likelihood, in which no second filter cancels the steps' errors."""
-        return any(term.coarser == NOBODY for term in self.problem.terms)
+        return any(term.reduced == NOBODY for term in self.problem.terms)
 
     @property
     def positive(self) -> bool:
@@ -183,11 +184,11 @@ class Tracer:
     def scored(self, filters: list[Equations], number: int) -> list[tuple[Channel, Traced, Traced]]:
         """Each channel of a term, with its marginal propensities a and b. NOBODY's is 0."""
         term = self.problem.terms[number]
-        finer, coarser = filters[term.finer], filters[term.coarser]
-        if term.coarser == NOBODY:
-            return [(c, finer.marginal_propensity(c), 0.0) for c in term.channels]
+        full, reduced = filters[term.full], filters[term.reduced]
+        if term.reduced == NOBODY:
+            return [(c, full.marginal_propensity(c), 0.0) for c in term.channels]
         return [
-            (c, finer.marginal_propensity(c), coarser.marginal_propensity(c)) for c in term.channels
+            (c, full.marginal_propensity(c), reduced.marginal_propensity(c)) for c in term.channels
         ]
 
     def drift(self, reach: Traced, slopes: Sequence[Traced]) -> list[Traced]:
@@ -195,16 +196,16 @@ class Tracer:
         if self.work.start:
             self.counts[TIME] = self.read(self.work.start[0]) + reach * slopes[-1]
         filters = self.equations([y + reach * k for y, k in zip(self.state, slopes, strict=False)])
-        found = [slope for each in filters for slope in each.drift()]
+        derivatives = [slope for each in filters for slope in each.drift()]
         for term in self.terms:
             rates = [(a, b) for _, a, b in self.scored(filters, term)]
-            found.append(
+            derivatives.append(
                 lanes.total(_divergence(a, b) if self.scheme.intensity else b - a for a, b in rates)
             )
-        return found + [1.0] * len(self.work.start)
+        return derivatives + [1.0] * len(self.work.start)
 
 
 def _divergence(a: Traced, b: Traced) -> Traced:
     a = lanes.maximum(lanes.widened(a), 1e-100)
     b = lanes.maximum(b, a * (1 / WILD_RATIO))
-    return lanes.maximum(a * lanes.positive_log(a / b) + (b - a), 0.0)
+    return lanes.maximum(poisson_divergence(a, b, lanes.positive_log(a / b)), 0.0)

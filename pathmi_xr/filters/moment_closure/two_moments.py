@@ -1,4 +1,7 @@
-"""The moment filter: a mean and a covariance for the hidden species, with third moments closed."""
+"""The moment filter of Moor and Zechner, which `method="moments"` selects.
+
+It keeps a mean and a covariance for the hidden species, and closes their third moments.
+"""
 
 from dataclasses import replace
 

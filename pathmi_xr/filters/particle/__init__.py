@@ -1,4 +1,10 @@
-"""The particle filter: weighted hidden states that fire the unseen reactions for themselves."""
+"""The bootstrap particle filter in continuous time, which `method="particles"` selects.
+
+Each particle is a hidden state that fires the unseen reactions by Gillespie's method. Its weight is
+the likelihood of what has been seen, and the particles are resampled systematically.
+
+For the bootstrap filter, see Gordon, Salmond and Smith, IEE Proc. F 140:107, 1993.
+"""
 
 from functools import partial
 

@@ -8,7 +8,7 @@ from ..._jit.cache import helper
 from ..._jit.emit import call
 from ..._jit.layout import Layout
 from ..._jit.structs import Integers, RealMatrix, Reals, Struct, WordMatrix, Words
-from ...estimators.observer_tables import Plan
+from ...estimators.observer_tables import ObserverTables
 from ...simulation.batch import Batch
 from ...simulation.constants import MAX_EVENTS
 from ...simulation.streams import STREAM_ROWS, mix, seed_lane
@@ -35,9 +35,9 @@ class ParticleRows(Layout):
     hidden: range
 
 
-def particle_rows(plan: Plan) -> ParticleRows:
-    """The layout for one plan."""
-    return ParticleRows.of(STREAM_ROWS, hidden=len(plan.hidden))
+def particle_rows(tables: ObserverTables) -> ParticleRows:
+    """The layout for one tables."""
+    return ParticleRows.of(STREAM_ROWS, hidden=len(tables.hidden))
 
 
 _EVENTS, _BUDGET = (
@@ -45,10 +45,10 @@ _EVENTS, _BUDGET = (
 )
 
 
-class Cloud(Struct):
+class ParticleSet(Struct):
     """The particles are its lanes. It is also the controls of its tapes."""
 
-    plan: Plan
+    tables: ObserverTables
     prior: Prior
     # The addresses of the tapes.
     drift: int
@@ -92,6 +92,8 @@ class Cloud(Struct):
     stale: bool = True
     #: Per channel: its share of the seen rate at the start of an interval.
     shares: Reals
+    #: Per channel: scratch for the integral of its rate over a step.
+    integrals: Reals
 
     # The path so far: the smallest effective size, events, steps, resamplings, pinned ones.
     smallest: float = 0.0
@@ -116,55 +118,62 @@ class Cloud(Struct):
 
 
 @helper
-def uniform(cloud: Cloud) -> float:
+def uniform(particles: ParticleSet) -> float:
     """A number strictly between 0 and 1."""
-    cloud.throws += np.uint64(1)
-    return (float(mix(cloud.key ^ mix(cloud.throws)) >> np.uint64(12)) + 0.5) * 2.0**-52
+    particles.throws += np.uint64(1)
+    return (float(mix(particles.key ^ mix(particles.throws)) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @helper
-def _draw_starts(cloud: Cloud, position: int) -> bool:
+def _draw_starts(particles: ParticleSet, position: int) -> bool:
     """Draw from the prior, evenly from its first factor. False if it is empty."""
-    prior = cloud.prior
+    prior = particles.prior
     for factor in range(prior.spans.shape[1] // 2):
         first, last = prior.spans[position, 2 * factor], prior.spans[position, 2 * factor + 1]
         if first == last:
             return False
-        for i in range(len(cloud.weight)):
-            share = uniform(cloud) if factor else (i % cloud.size + uniform(cloud)) / cloud.size
+        for i in range(len(particles.weight)):
+            share = (
+                uniform(particles)
+                if factor
+                else (i % particles.size + uniform(particles)) / particles.size
+            )
             low, high = first, last - 1
             while low < high:
                 middle = (low + high) // 2
                 low, high = (
                     (middle + 1, high) if prior.cumulative[middle] < share else (low, middle)
                 )
-            for axis in range(len(cloud.hidden)):
+            for axis in range(len(particles.hidden)):
                 if prior.factor_of[axis] == factor:
-                    cloud.hidden[axis, i] = prior.states[low, axis]
+                    particles.hidden[axis, i] = prior.states[low, axis]
     return True
 
 
 @helper
-def collapse(cloud: Cloud, batch: Batch) -> float:
+def collapse(particles: ParticleSet, batch: Batch) -> float:
     """The chance that two particles share a lattice's node; NaN if they have lost a true value.
 
     Resampling only ever drops values of a parameter, since no reaction makes new ones.
     """
-    worst, prior = 0.0, cloud.prior
-    for axis in range(len(cloud.hidden)):
+    worst, prior = 0.0, particles.prior
+    for axis in range(len(particles.hidden)):
         if prior.kinds[axis] == MOVING:
             continue
-        truth, lattice = batch.counts[cloud.plan.hidden[axis], 0], prior.kinds[axis] == LATTICE
+        truth, lattice = (
+            batch.counts[particles.tables.hidden[axis], 0],
+            prior.kinds[axis] == LATTICE,
+        )
         below, above, total, squares = False, False, 0.0, 0.0
-        for i in range(cloud.size):
-            value, alive = cloud.hidden[axis, i], cloud.weight[i] > 0.0
+        for i in range(particles.size):
+            value, alive = particles.hidden[axis, i], particles.weight[i] > 0.0
             below |= alive and (value <= truth if lattice else value == truth)
             above |= alive and value >= truth
             if lattice:
-                cloud.on_nodes[int(value)] += cloud.weight[i]
-        for i in range(len(cloud.on_nodes) if lattice else 0):
-            total, squares = total + cloud.on_nodes[i], squares + cloud.on_nodes[i] ** 2
-            cloud.on_nodes[i] = 0.0
+                particles.on_nodes[int(value)] += particles.weight[i]
+        for i in range(len(particles.on_nodes) if lattice else 0):
+            total, squares = total + particles.on_nodes[i], squares + particles.on_nodes[i] ** 2
+            particles.on_nodes[i] = 0.0
         if prior.checked[axis] and not (below and above):
             return np.nan
         worst = max(worst, squares / total**2) if total > 0.0 else worst
@@ -172,63 +181,73 @@ def collapse(cloud: Cloud, batch: Batch) -> float:
 
 
 @helper
-def scatter(cloud: Cloud, batch: Batch, purpose: int) -> bool:
-    """Start the particles, or return False. The lanes that pad the cloud have no weight."""
+def scatter(particles: ParticleSet, batch: Batch, purpose: int) -> bool:
+    """Start the particles, or return False. The lanes that pad the particles have no weight."""
     sample = batch.samples[batch.position[0]]
-    seed_lane(cloud.bits, 0, batch.seed, sample, purpose, -1)
-    cloud.key, cloud.throws = cloud.bits[0, 0], np.uint64(0)
-    for i in range(len(cloud.weight)):
-        seed_lane(cloud.bits, i, batch.seed, sample, purpose, i)
-        cloud.weight[i], cloud.exposure[i] = i < cloud.size, 0.0
-        cloud.budget[i] = -np.log(uniform(cloud))
-        for axis in range(len(cloud.hidden)):
-            cloud.hidden[axis, i] = batch.counts[cloud.plan.hidden[axis], 0]
+    seed_lane(particles.bits, 0, batch.seed, sample, purpose, -1)
+    particles.key, particles.throws = particles.bits[0, 0], np.uint64(0)
+    for i in range(len(particles.weight)):
+        seed_lane(particles.bits, i, batch.seed, sample, purpose, i)
+        particles.weight[i], particles.exposure[i] = i < particles.size, 0.0
+        particles.budget[i] = -np.log(uniform(particles))
+        for axis in range(len(particles.hidden)):
+            particles.hidden[axis, i] = batch.counts[particles.tables.hidden[axis], 0]
     for i in range(CROWD):
-        seed_lane(cloud.crowd_bits, i, batch.seed, sample, purpose, -2 - i)
-    for c in range(len(cloud.rates)):
-        cloud.rates[c] = 0.0
-    cloud.firings = cloud.busiest = cloud.activity = 0.0
-    cloud.scale, cloud.stale = 1.0 / cloud.size, True
-    cloud.deferred, cloud.patience, cloud.effective = 0, 0, cloud.size
-    cloud.smallest, cloud.weighings, cloud.resamplings, cloud.pinned = np.inf, 0, 0, 0
-    return _draw_starts(cloud, batch.position[0])
+        seed_lane(particles.crowd_bits, i, batch.seed, sample, purpose, -2 - i)
+    for c in range(len(particles.rates)):
+        particles.rates[c] = 0.0
+    particles.firings = particles.busiest = particles.activity = 0.0
+    particles.scale, particles.stale = 1.0 / particles.size, True
+    particles.deferred, particles.patience, particles.effective = 0, 0, particles.size
+    particles.smallest, particles.weighings, particles.resamplings, particles.pinned = (
+        np.inf,
+        0,
+        0,
+        0,
+    )
+    return _draw_starts(particles, batch.position[0])
 
 
 @helper
-def _is_pinned(cloud: Cloud) -> bool:
+def _is_pinned(particles: ParticleSet) -> bool:
     """Whether particles of equal weight pin some hidden count."""
-    hidden, size = cloud.hidden, cloud.size
+    hidden, size = particles.hidden, particles.size
     for axis in range(len(hidden)):
         first = second = 0.0
         for i in range(size):
             deviation = hidden[axis, i] - hidden[axis, 0]
             first, second = first + deviation, second + deviation * deviation
         variance = second / size - (first / size) ** 2
-        narrow = cloud.prior.kinds[axis] == MOVING and KNOWN_BELOW < variance < PINNED_BELOW
+        narrow = particles.prior.kinds[axis] == MOVING and KNOWN_BELOW < variance < PINNED_BELOW
         if narrow and hidden[axis, 0] + first / size > PINNED_MEAN:
             return True
     return False
 
 
 @helper
-def settle(cloud: Cloud) -> bool:
+def resample_if_needed(particles: ParticleSet) -> bool:
     """After the weights change: note the effective size, and resample systematically if it is low.
 
     False if no weight is left.
     """
-    if not cloud.squares > 0.0:
+    if not particles.squares > 0.0:
         return False
-    weight, hidden, parents, spare = cloud.weight, cloud.hidden, cloud.parents, cloud.spare
-    effective, size = cloud.total**2 / cloud.squares, cloud.size
-    cloud.scale = 1.0 / cloud.total
-    if cloud.deferred:
+    weight, hidden, parents, spare = (
+        particles.weight,
+        particles.hidden,
+        particles.parents,
+        particles.spare,
+    )
+    effective, size = particles.total**2 / particles.squares, particles.size
+    particles.scale = 1.0 / particles.total
+    if particles.deferred:
         return True
     if len(hidden):
-        cloud.smallest = min(cloud.smallest, effective)
-    cloud.effective = effective if 2 * effective >= size else size
+        particles.smallest = min(particles.smallest, effective)
+    particles.effective = effective if 2 * effective >= size else size
     if 2 * effective >= size:
         return True
-    scale, cumulative, filled, parent = size * cloud.scale, uniform(cloud), 0, 0
+    scale, cumulative, filled, parent = size * particles.scale, uniform(particles), 0, 0
     for i in range(size):
         cumulative += weight[i] * scale
         parent = i if weight[i] > 0.0 else parent
@@ -245,77 +264,83 @@ def settle(cloud: Cloud) -> bool:
     for i in range(size):
         # A dropped particle stopped firing, so what is left of its budget means nothing.
         if weight[i] == 0.0:
-            cloud.budget[i] = -np.log(uniform(cloud))
+            particles.budget[i] = -np.log(uniform(particles))
         weight[i] = 1.0
-    cloud.scale = 1.0 / size
-    cloud.resamplings += 1
-    cloud.pinned += _is_pinned(cloud)
+    particles.scale = 1.0 / size
+    particles.resamplings += 1
+    particles.pinned += _is_pinned(particles)
     return True
 
 
 @helper
-def _advance_members(cloud: Cloud, constants: np.ndarray, count: int) -> int:
+def _advance_members(particles: ParticleSet, constants: np.ndarray, count: int) -> int:
     """Advance the first so many `members`. Leaves there, and counts, those that must fire again."""
-    members, left = cloud.members, np.uint64(0)
+    members, left = particles.members, np.uint64(0)
     for first in range(0, count, CROWD):
         size, start = min(CROWD, count - first), np.uint64(first)
-        for row in range(_BUDGET, len(cloud.rows)):
-            own, crowd = cloud.rows[row], cloud.crowd[row]
+        for row in range(_BUDGET, len(particles.rows)):
+            own, crowd = particles.rows[row], particles.crowd[row]
             for i in range(size):
                 crowd[np.uint64(i)] = own[members[start + np.uint64(i)]]
         for i in range(CROWD):
-            cloud.crowd[_EVENTS, np.uint64(i)] = 0.0 if i < size else -1.0
-        call(cloud.advance, cloud.crowd, cloud, constants, CROWD)
-        for row in range(_BUDGET, len(cloud.rows)):
-            own, crowd = cloud.rows[row], cloud.crowd[row]
+            particles.crowd[_EVENTS, np.uint64(i)] = 0.0 if i < size else -1.0
+        call(particles.advance, particles.crowd, particles, constants, CROWD)
+        for row in range(_BUDGET, len(particles.rows)):
+            own, crowd = particles.rows[row], particles.crowd[row]
             for i in range(size):
                 own[members[start + np.uint64(i)]] = crowd[np.uint64(i)]
         for i in range(size):
             members[left] = members[start + np.uint64(i)]
-            left += np.uint64(cloud.crowd[_BUDGET, np.uint64(i)] < 0.0)
-        cloud.firings += cloud.crowd_firings
-        if cloud.busiest >= constants[MAX_EVENTS]:
+            left += np.uint64(particles.crowd[_BUDGET, np.uint64(i)] < 0.0)
+        particles.firings += particles.crowd_firings
+        if particles.busiest >= constants[MAX_EVENTS]:
             return 0
-    cloud.busiest = cloud.firings / cloud.size
+    particles.busiest = particles.firings / particles.size
     return int(left)
 
 
 @helper
-def move(cloud: Cloud, constants: np.ndarray, step: float) -> None:
+def move(particles: ParticleSet, constants: np.ndarray, step: float) -> None:
     """Take the particles through a step, and add to their exposures."""
-    cloud.step, members, budget, count = step, cloud.members, cloud.budget, np.uint64(0)
-    call(cloud.drift, cloud.rows, cloud, constants, len(budget))
-    cloud.deferred += 1
-    for i in range(cloud.size):
+    particles.step, members, budget, count = step, particles.members, particles.budget, np.uint64(0)
+    call(particles.drift, particles.rows, particles, constants, len(budget))
+    particles.deferred += 1
+    for i in range(particles.size):
         members[count] = i
         count += np.uint64(budget[np.uint64(i)] < 0.0)
     # Most fire once. The rest go on as a crowd of their own, so that few lanes wait for them.
-    cloud.persistent = 0.0
-    left = _advance_members(cloud, constants, int(count))
-    cloud.persistent = 1.0
+    particles.persistent = 0.0
+    left = _advance_members(particles, constants, int(count))
+    particles.persistent = 1.0
     if left:
-        _advance_members(cloud, constants, left)
+        _advance_members(particles, constants, left)
 
 
 @helper
-def weigh(cloud: Cloud, constants: np.ndarray) -> float:
+def weigh(particles: ParticleSet, constants: np.ndarray) -> float:
     """Take the exposures into the weights. Returns the seen rate's integral; NaN if all is lost."""
-    call(cloud.weigh, cloud.rows, cloud, constants, len(cloud.weight))
-    cloud.activity /= cloud.total
-    for i in range(len(cloud.means)):
-        cloud.means[i] /= cloud.total
-        cloud.readings[i] = cloud.means[i]
+    call(particles.weigh, particles.rows, particles, constants, len(particles.weight))
+    particles.activity /= particles.total
+    for i in range(len(particles.means)):
+        particles.means[i] /= particles.total
+        particles.readings[i] = particles.means[i]
     # So many steps are likely to take a fifth of the effective size.
-    loss = max(1.0 - cloud.total**2 / cloud.squares / cloud.effective, 1e-3)
-    cloud.patience = min(int(0.2 / loss * cloud.deferred), 2 * cloud.deferred, _MOST_DEFERRED)
-    cloud.weighings, cloud.deferred, cloud.stale = cloud.weighings + cloud.deferred, 0, False
-    sound = cloud.busiest < constants[MAX_EVENTS] and settle(cloud)
-    return -np.log(cloud.total) if sound else np.nan
+    loss = max(1.0 - particles.total**2 / particles.squares / particles.effective, 1e-3)
+    particles.patience = min(
+        int(0.2 / loss * particles.deferred), 2 * particles.deferred, _MOST_DEFERRED
+    )
+    particles.weighings, particles.deferred, particles.stale = (
+        particles.weighings + particles.deferred,
+        0,
+        False,
+    )
+    sound = particles.busiest < constants[MAX_EVENTS] and resample_if_needed(particles)
+    return -np.log(particles.total) if sound else np.nan
 
 
 @helper
-def work_so_far(cloud: Cloud) -> float:
+def work_so_far(particles: ParticleSet) -> float:
     """The work that this path has taken."""
-    reactions, lanes = len(cloud.plan.shifts), len(cloud.weight)
-    weighing = 2.5 + 0.4 * reactions + len(cloud.means)
-    return cloud.weighings * (50.0 + lanes * weighing) + cloud.firings * (10.0 + reactions)
+    reactions, lanes = len(particles.tables.shifts), len(particles.weight)
+    weighing = 2.5 + 0.4 * reactions + len(particles.means)
+    return particles.weighings * (50.0 + lanes * weighing) + particles.firings * (10.0 + reactions)

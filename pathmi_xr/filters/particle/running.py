@@ -1,4 +1,4 @@
-"""Setting the particle filter up: its tapes, room for its clouds, and retries with more."""
+"""Setting the particle filter up: its tapes, room for its particle_sets, and retries with more."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -10,42 +10,42 @@ from ..._jit.emit import compile_tape
 from ..._jit.structs import aligned_zeros
 from ..._jit.tape import BLOCK
 from ...estimators.control_variates import Readings
-from ...estimators.observer_tables import Plan
+from ...estimators.observer_tables import ObserverTables
 from ...model.distributions import NODES
 from ...observation.observers import Problem
 from ...simulation.batch import open_batch
 from ...simulation.request import Outcome
-from ..driver import Program, make_scoring, run_with_retries
 from ..magnus import make_pieces
+from ..preparation import Program, make_scoring, run_with_retries
 from ..prior import Prior, make_prior
 from ..protocol import Task
 from .loop import Run, filter_samples
-from .particle_set import CROWD, Cloud, particle_rows
+from .particle_set import CROWD, ParticleSet, particle_rows
 from .steps import Tracer, trace_advance, trace_drift, trace_fire, trace_weigh
 
-#: The error allowed in following laws in time, which is far below that of any usual cloud.
+#: The error allowed in following laws in time, which is far below that of any usual particles.
 _TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
-class _Swarm:
-    """The compiled part of a `Cloud`."""
+class _Compiled:
+    """The compiled part of a `ParticleSet`."""
 
-    plan: Plan
+    tables: ObserverTables
     tapes: dict[str, int]
     readings: Readings
 
-    def allocate(self, prior: Prior, lattice: int, nodes: np.ndarray, size: int) -> Cloud:
-        plan, layout = self.plan, particle_rows(self.plan)
+    def allocate(self, prior: Prior, lattice: int, nodes: np.ndarray, size: int) -> ParticleSet:
+        tables, layout = self.tables, particle_rows(self.tables)
         # With nothing hidden, one particle is exact. Odd block counts avoid cache conflicts.
-        size = size if len(plan.hidden) else 1
+        size = size if len(tables.hidden) else 1
         rows = aligned_zeros(layout.end, (-(-size // BLOCK) | 1) * BLOCK)
         crowd = aligned_zeros(layout.end, CROWD)
         readings = nodes[self.readings.rates.start : self.readings.end].reshape(-1)
-        memory = np.zeros(Cloud.words + len(readings))
-        return Cloud(
+        memory = np.zeros(ParticleSet.words + len(readings))
+        return ParticleSet(
             memory=memory,
-            plan=plan,
+            tables=tables,
             prior=prior,
             on_nodes=np.zeros(lattice),
             **self.tapes,  # type: ignore[arg-type]
@@ -56,48 +56,54 @@ class _Swarm:
             crowd=crowd,
             crowd_bits=crowd.view(np.uint64),
             members=np.zeros(size + 1, np.uint64),
-            means=memory[Cloud.words :],
-            rates=memory[Cloud.words :][: len(plan.first)],
+            means=memory[ParticleSet.words :],
+            rates=memory[ParticleSet.words :][: len(tables.first)],
             readings=readings,
-            shares=np.zeros(len(plan.first)),
+            shares=np.zeros(len(tables.first)),
+            integrals=np.zeros(len(tables.first)),
             parents=np.zeros(size, np.int64),
-            spare=np.zeros(size + len(plan.hidden)),
+            spare=np.zeros(size + len(tables.hidden)),
         )
 
 
 @built_once
-def _program(problem: Problem, estimator: str) -> tuple[Program, list[_Swarm]]:
-    program, swarms = Program.of(problem, estimator, nodes=1), []
-    for observer, plan, rows in zip(
-        problem.observers, program.plans, program.readings, strict=True
+def _program(problem: Problem, estimator: str) -> tuple[Program, list[_Compiled]]:
+    program, compiled_sets = Program.of(problem, estimator, nodes=1), []
+    for observer, tables, rows in zip(
+        problem.observers, program.tables_of_all, program.readings, strict=True
     ):
-        tracer = partial(Tracer, program.draw.constants, observer, plan)
+        tracer = partial(Tracer, program.draw.constants, observer, tables)
         tapes = {
             "drift": trace_drift(tracer()),
             "advance": trace_advance(tracer()),
             "weigh": trace_weigh(tracer(), estimator),
             "fire": trace_fire(tracer()),
         }
-        swarms.append(_Swarm(plan, {name: compile_tape(x) for name, x in tapes.items()}, rows))
-    return program, swarms
+        compiled_sets.append(
+            _Compiled(tables, {name: compile_tape(x) for name, x in tapes.items()}, rows)
+        )
+    return program, compiled_sets
 
 
-def _only_decays(plan: Plan) -> bool:
+def _only_decays(tables: ObserverTables) -> bool:
     """Whether a filter's log-likelihood needs no rate, other than through the weights."""
-    return not plan.partial and not plan.split.any() and (plan.rated == plan.informative).all()
+    return (
+        not tables.partial and not tables.split.any() and (tables.rated == tables.informative).all()
+    )
 
 
 def run(task: Task) -> Outcome:
     """A path that no particle can explain is redone with 4, 16, 64 and 256 times as many."""
-    program, swarms = _program(task.problem, task.estimator)
+    program, compiled_sets = _program(task.problem, task.estimator)
     names = "effective_sample_size", "particles_used", "particle_events", "pinned_resamplings"
     lattice = int(task.paths.point.get(NODES, 0))
 
     def attempt(part: Task, outcome: Outcome, level: int) -> None:
-        scoring, size = make_scoring(part, program, outcome), int(task.number("particles"))
-        clouds = tuple(
-            swarm.allocate(make_prior(part.paths, x), lattice, scoring.nodes, size * 4**level)
-            for swarm, x in zip(swarms, task.problem.observers, strict=True)
+        scoring = make_scoring(part, program, outcome, np.ones(1))
+        size = int(task.number("particles"))
+        particle_sets = tuple(
+            compiled.allocate(make_prior(part.paths, x), lattice, scoring.nodes, size * 4**level)
+            for compiled, x in zip(compiled_sets, task.problem.observers, strict=True)
         )
         outcome.diagnostics = {
             x: np.zeros(len(outcome.status)) for x in (*names, "parameter_collapse")
@@ -105,11 +111,11 @@ def run(task: Task) -> Outcome:
         state = Run(
             batch=open_batch(part.paths, program.draw, outcome, task.settings),
             scoring=scoring,
-            clouds=clouds,
+            particle_sets=particle_sets,
             pieces=make_pieces(part, _TOLERANCE),
-            size=max(cloud.size for cloud in clouds),
-            purpose=1 + level * max(len(clouds), 3),
-            deferring=scoring.likelihood and all(_only_decays(x.plan) for x in swarms),
+            size=max(particles.size for particles in particle_sets),
+            purpose=1 + level * max(len(particle_sets), 3),
+            deferring=scoring.likelihood and all(_only_decays(x.tables) for x in compiled_sets),
             **outcome.diagnostics,
         )
         filter_samples(state)

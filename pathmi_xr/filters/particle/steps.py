@@ -3,12 +3,12 @@
 from ..._jit import lanes
 from ..._jit.tape import Mask, Tape, Traced, Value
 from ...estimators.control_variates import trace_probes
-from ...estimators.observer_tables import Plan
+from ...estimators.observer_tables import ObserverTables
 from ...observation.observers import Observer
 from ...simulation.constants import MAX_EVENTS, Constants
 from ...simulation.streams import Stream, choice
 from ..propensities import trace_rates
-from .particle_set import Cloud, particle_rows
+from .particle_set import ParticleSet, particle_rows
 
 #: A particle whose share of the weight falls below this is dropped, lest it grow unchecked.
 _NEGLIGIBLE = 1e-60
@@ -17,20 +17,20 @@ _NEGLIGIBLE = 1e-60
 class Tracer:
     """The particles' states and rates on a new tape."""
 
-    def __init__(self, constants: Constants, observer: Observer, plan: Plan) -> None:
-        self.constants, self.observer, self.plan = constants, observer, plan
-        self.tape, self.rows = Tape(fuse=True, streaming=True), particle_rows(plan)
+    def __init__(self, constants: Constants, observer: Observer, tables: ObserverTables) -> None:
+        self.constants, self.observer, self.tables = constants, observer, tables
+        self.tape, self.rows = Tape(fuse=True, streaming=True), particle_rows(tables)
         self.state: list[Traced] = [self.tape.load(row) for row in self.rows.hidden]
         self.rates = self.current_rates()
 
     def control(self, name: str) -> Value:
-        return self.tape.control(Cloud.slot(name))
+        return self.tape.control(ParticleSet.slot(name))
 
     def current_rates(self) -> list[Traced]:
-        return trace_rates(self.tape, self.constants, self.observer, self.plan, self.state)
+        return trace_rates(self.tape, self.constants, self.observer, self.tables, self.state)
 
     def shift(self, condition: Mask, reaction: int) -> None:
-        for i, n in enumerate(self.plan.shifts[reaction].tolist()):
+        for i, n in enumerate(self.tables.shifts[reaction].tolist()):
             if n:
                 self.state[i] = self.state[i] + lanes.where(condition, float(n), 0.0)
 
@@ -40,13 +40,18 @@ class Tracer:
 
     def store_weight(self, weight: Traced) -> None:
         self.tape.store(self.rows.weight, weight)
-        self.tape.total(Cloud.slot("total"), weight)
-        self.tape.total(Cloud.slot("squares"), weight * weight)
+        self.tape.total(ParticleSet.slot("total"), weight)
+        self.tape.total(ParticleSet.slot("squares"), weight * weight)
 
 
 def trace_drift(tracer: Tracer) -> Tape:
     """Take each particle through the step as if it did not fire."""
-    tape, rows, unseen, step = tracer.tape, tracer.rows, tracer.plan.unseen, tracer.control("step")
+    tape, rows, unseen, step = (
+        tracer.tape,
+        tracer.rows,
+        tracer.tables.unseen,
+        tracer.control("step"),
+    )
     budget = tape.load(rows.budget) - lanes.total(tracer.rates[:unseen]) * step
     tape.store(rows.budget, lanes.where(tape.load(rows.weight) > 0.0, budget, 1.0))
     tape.store(rows.exposure, tape.load(rows.exposure) + lanes.total(tracer.rates[unseen:]) * step)
@@ -55,7 +60,7 @@ def trace_drift(tracer: Tracer) -> Tape:
 
 def trace_advance(tracer: Tracer) -> Tape:
     """Fire the unseen reactions of a crowd, and correct what it was taken to do since."""
-    tape, rows, unseen = tracer.tape, tracer.rows, tracer.plan.unseen
+    tape, rows, unseen = tracer.tape, tracer.rows, tracer.tables.unseen
     budget, exposure, events = map(tape.load, (rows.budget, rows.exposure, rows.events))
     total, seen = lanes.total(tracer.rates[:unseen]), lanes.total(tracer.rates[unseen:])
     since = lanes.divide(-budget, total)
@@ -76,23 +81,23 @@ def trace_advance(tracer: Tracer) -> Tape:
         rows.exposure, lanes.where(fires, until + lanes.total(rates[unseen:]) * since, exposure)
     )
     tape.store(rows.events, events + (fired := lanes.where(fires, 1.0, 0.0)))
-    tape.total(Cloud.slot("crowd_firings"), fired)
-    tape.largest(Cloud.slot("busiest"), events + fired)
+    tape.total(ParticleSet.slot("crowd_firings"), fired)
+    tape.largest(ParticleSet.slot("busiest"), events + fired)
     return tape
 
 
 def trace_weigh(tracer: Tracer, estimator: str) -> Tape:
     """Decay the weights, and sum each channel's rate and probe over them."""
-    tape, rows, rates, unseen = tracer.tape, tracer.rows, tracer.rates, tracer.plan.unseen
+    tape, rows, rates, unseen = tracer.tape, tracer.rows, tracer.rates, tracer.tables.unseen
     decay = lanes.exp(-tape.load(rows.exposure), rough=True)
     weight = tape.load(rows.weight) * tracer.control("scale") * decay
     weight = lanes.where(weight > _NEGLIGIBLE, weight, 0.0)
     tracer.store_weight(weight)
-    tape.total(Cloud.slot("activity"), weight * lanes.total(rates[:unseen]))
-    for c, (first, last) in enumerate(zip(tracer.plan.first, tracer.plan.last, strict=True)):
-        tape.total(Cloud.words + c, weight * lanes.total(rates[first:last]))
-    probes = trace_probes(tracer.plan, estimator, tracer.state, rates)
-    for slot, probe in enumerate(probes, Cloud.words + len(tracer.plan.first)):
+    tape.total(ParticleSet.slot("activity"), weight * lanes.total(rates[:unseen]))
+    for c, (first, last) in enumerate(zip(tracer.tables.first, tracer.tables.last, strict=True)):
+        tape.total(ParticleSet.words + c, weight * lanes.total(rates[first:last]))
+    probes = trace_probes(tracer.tables, estimator, tracer.state, rates)
+    for slot, probe in enumerate(probes, ParticleSet.words + len(tracer.tables.first)):
         tape.total(slot, weight * probe)
     tape.store(rows.exposure, 0.0)
     return tape
@@ -100,14 +105,16 @@ def trace_weigh(tracer: Tracer, estimator: str) -> Tape:
 
 def trace_fire(tracer: Tracer) -> Tape:
     """Weigh by the channel that `fired`, and apply one of its reactions, drawn in proportion."""
-    tape, rows, plan = tracer.tape, tracer.rows, tracer.plan
+    tape, rows, tables = tracer.tape, tracer.rows, tracer.tables
     factor: Traced = 1.0
     stream, random = Stream(tape), False
-    for c, (first, last) in enumerate(zip(plan.first.tolist(), plan.last.tolist(), strict=True)):
+    for c, (first, last) in enumerate(
+        zip(tables.first.tolist(), tables.last.tolist(), strict=True)
+    ):
         fired, rates = tracer.control("fired") == float(c), tracer.rates[first:last]
-        if plan.informative[c]:
+        if tables.informative[c]:
             factor = lanes.where(fired, lanes.total(rates), factor)
-        if (plan.shifts[first:last] == plan.shifts[first]).all():
+        if (tables.shifts[first:last] == tables.shifts[first]).all():
             tracer.shift(fired, first)
             continue
         chosen, random = stream.choose(rates), True

@@ -1,4 +1,8 @@
-"""The hybrid filter: low counts on a grid, and the other species' moments in each of its states."""
+"""The method of conditional moments, which `method="hybrid"` selects.
+
+It keeps low counts on a grid, and the other species' moments for each of its states (Hasenauer,
+Wolf, Kazeroonian and Theis, J. Math. Biol. 69:687, 2014).
+"""
 
 from dataclasses import replace
 
@@ -35,15 +39,15 @@ def _species(name: str, value: object) -> Setting:
 
 
 def _families(task: Task, choices: list[Choice]) -> tuple[Family, ...] | None:
-    net, gamma, found = task.problem.net, task.settings["closure"] == "gamma", list[Family]()
+    net, gamma, families = task.problem.net, task.settings["closure"] == "gamma", list[Family]()
     for observer, choice in zip(task.problem.observers, choices, strict=True):
         if not choice.tops:
-            found.append(Plain(net, observer, gamma))
+            families.append(Plain(net, observer, gamma))
         elif grid := choice.grid(task.paths, observer):
-            found.append(Mixture(net, observer, grid, gamma, "far_out" in task.settings))
+            families.append(Mixture(net, observer, grid, gamma, "far_out" in task.settings))
         else:
             return None
-    return tuple(found)
+    return tuple(families)
 
 
 def run(task: Task) -> Outcome:

@@ -8,9 +8,9 @@ from typing import TypeAlias
 import numpy as np
 
 from ....model.expression import evaluate
-from ....model.network import Network
 from ....observation.observers import Observer
 from ....system.conservation import with_initial_counts
+from ....system.reaction_system import ReactionSystem
 from ....theory import forecast
 
 State: TypeAlias = tuple[int, ...]
@@ -55,7 +55,7 @@ def part_length(closed: int) -> int:
     return (closed + 1) * (closed + 2) // 2
 
 
-def annihilations(net: Network, observer: Observer) -> Iterator[tuple[int, str, str]]:
+def annihilations(net: ReactionSystem, observer: Observer) -> Iterator[tuple[int, str, str]]:
     """The unseen reactions that take one each of two hidden species, and read and make no other."""
     for k in observer.unseen:
         moved = {x: n for x, n in zip(observer.hidden, observer.shift(net, k), strict=True) if n}
@@ -64,14 +64,14 @@ def annihilations(net: Network, observer: Observer) -> Iterator[tuple[int, str, 
             yield k, first, second
 
 
-def bounds_at(net: Network, point: Mapping[str, float]) -> dict[str, int]:
+def bounds_at(net: ReactionSystem, point: Mapping[str, float]) -> dict[str, int]:
     """The largest count of each species that has one."""
     bounds = forecast.bounds_at(net, {name: np.array(x) for name, x in point.items()})
     return {name: min(int(bound), 2**53) for name, bound in bounds.items()}
 
 
 def make_grid(
-    net: Network,
+    net: ReactionSystem,
     observer: Observer,
     point: Mapping[str, float],
     tops: Mapping[str, int],

@@ -25,9 +25,9 @@ import numpy as np
 from ...._jit import lanes
 from ...._jit.tape import Mask, Traced
 from ....model.expression import Expr, degree, substitute, without_zeros
-from ....model.network import Network
 from ....observation.observers import Channel, Observer
 from ....simulation.request import Factor
+from ....system.reaction_system import ReactionSystem
 from ...prior import starting_moments
 from .. import plain
 from ..closure import Closure, Moments, Rate, finite_part, is_zero
@@ -59,7 +59,7 @@ _Move: TypeAlias = tuple[State, State]
 class Mixture:
     """A `Family` with a part for each state of a grid."""
 
-    net: Network
+    net: ReactionSystem
     observer: Observer
     grid: Grid
     gamma: bool
@@ -90,12 +90,12 @@ class Mixture:
     @cached_property
     def observers(self) -> list[Observer]:
         """For each state, the observer of the other species, with the state written in."""
-        found = []
+        observers = []
         for state in self.grid.states:
             known: dict[str, Expr] = dict(zip(self.grid.species, map(float, state), strict=True))
             laws = tuple((k, without_zeros(substitute(x, known))) for k, x in self.observer.laws)
-            found.append(replace(self.observer, hidden=self.closed, laws=laws))
-        return found
+            observers.append(replace(self.observer, hidden=self.closed, laws=laws))
+        return observers
 
     @cached_property
     def moves(self) -> dict[int, _Move]:
@@ -110,7 +110,7 @@ class Mixture:
     @cached_property
     def annihilating(self) -> dict[int, tuple[list[int], int]]:
         """For each state with a pair in it: the reactions that take it, and the next state."""
-        found = {}
+        pairs = {}
         for number, state in reversed(list(enumerate(self.grid.states))):
             for i, j, _ in self.grid.overlaps:
                 step = tuple(-(x in (i, j)) for x in range(len(state)))
@@ -120,8 +120,8 @@ class Mixture:
                     if self.moves[k][0] == step
                 ]
                 if state[i] and state[j]:
-                    found[number] = reactions, self.grid.following(number, step)
-        return found
+                    pairs[number] = reactions, self.grid.following(number, step)
+        return pairs
 
     def parts(self, belief: Belief) -> list[_Part]:
         return [belief[i : i + self.width] for i in range(0, self.size, self.width)]
@@ -214,16 +214,16 @@ class Mixture:
     def deviations(
         self, belief: Belief, error: Belief
     ) -> tuple[list[tuple[Traced, Traced]], Traced]:
-        found, wrong = [], [part[0] for part in self.parts(error)]
+        deviations, wrong = [], [part[0] for part in self.parts(error)]
         hidden = self.observer.hidden
         for name, unit in zip(hidden, np.eye(len(hidden)).tolist(), strict=True):
             (mean, variance), (first, second) = self.spread(belief, unit), self._raw(error, unit)
             if name in self.closed:
                 deviation = lanes.absolute(first) + lanes.absolute(second - 2.0 * mean * first)
-                found.append((deviation, plain.least_size(mean, variance)))
+                deviations.append((deviation, plain.least_size(mean, variance)))
             else:
-                found.append((lanes.absolute(first) * (1 / _LENIENCE), mean))
-        return found, _sum(map(lanes.absolute, wrong)) * (1 / _LENIENCE)
+                deviations.append((lanes.absolute(first) * (1 / _LENIENCE), mean))
+        return deviations, _sum(map(lanes.absolute, wrong)) * (1 / _LENIENCE)
 
     def edge(self, belief: Belief) -> Traced:
         parts = zip(self.grid.states, self.observers, self.parts(belief), strict=True)
