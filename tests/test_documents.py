@@ -1,5 +1,7 @@
 """The notebooks, the README and the docs run, and the stored figures match their script."""
 
+import doctest
+import inspect
 import re
 import runpy
 import shutil
@@ -9,6 +11,7 @@ import nbformat
 import pytest
 import xarray as xr
 from helpers import ROOT
+from matplotlib import pyplot
 
 import pathmi_xr as pm
 
@@ -61,3 +64,17 @@ def test_stored_figures_come_from_their_script(path):
     else:
         least = 100 if path.stem.endswith("correction") else 5000
         assert pm.arguments_of(stored)["samples"] == call.attrs["samples"] >= least
+
+
+@pytest.mark.parametrize("name", [x for x in pm.__all__ if inspect.isfunction(getattr(pm, x))])
+def test_a_docstring_is_whole_and_its_examples_run(name, tmp_path, monkeypatch):
+    function = getattr(pm, name)
+    text = inspect.getdoc(function)
+    described = text.partition("Parameters\n---")[2].partition("Returns\n---")[0]
+    for parameter in inspect.signature(function).parameters:
+        assert re.search(rf"(?m)^(\w+, )*{parameter}\b", described), parameter
+    monkeypatch.chdir(tmp_path)
+    examples = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(examples)
+    pyplot.close("all")
+    assert tried > 1 and not failed

@@ -36,10 +36,41 @@ def simulate(
     max_events: int = DEFAULT_MAX_EVENTS,
     chunks: Chunks = None,
 ) -> xr.Dataset:
-    """Exact stochastic paths, lazily: `counts` over (..., species, sample, time), and `status`.
+    """Draw exact stochastic paths by Gillespie's method, lazily.
 
-    These are the very paths behind `path_information` and `filter_paths` with the same seed. The
-    arguments are those of `path_information`.
+    With the same seed, these are the very paths behind `path_information` and `filter_paths`.
+
+    Parameters
+    ----------
+    net : Network
+        The reaction network.
+    time : float or array_like
+        Increasing output times, or a horizon for 101 even times from 0.
+    samples : int or range
+        The number of paths, or a range of sample numbers that extends an earlier run.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+    start : {"initial", "stationary"}
+        Whether cells start from the network's own counts and `~` lines, or have already been
+        running for a long time.
+    seed : int
+        From 0 to 2**64 - 1. With the network and a sample's number, it fixes the path.
+    max_events : int
+        A path with more reaction events than this fails, and its `status` says so.
+    chunks : int or mapping, optional
+        The samples in each dask task, or a size for "sample" and for dimensions of the sweep.
+
+    Returns
+    -------
+    xarray.Dataset
+        `counts` over (..., species, sample, time), and each sample's `status` and `events`.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> pm.simulate(net, time=10, samples=50).counts.shape
+    (3, 50, 101)
     """
     settings = {"max_events": whole_number("max_events", max_events, 1)}
     sweep = sweep_for(net, parameters, (), start)
@@ -71,69 +102,77 @@ def path_information(
     chunks: Chunks = None,
     **options: Setting,
 ) -> xr.Dataset:
-    """The path mutual information (the paper's Eq. 4) and both transfer entropies, lazily.
+    """Estimate the path mutual information and both transfer entropies, lazily.
 
-    For a stationary rate, `information_rate` makes every choice below by itself. Here
-    each sample is one path's estimate, in nats; their mean is the information::
-
-        paths = path_information(net, "A", "C", time=200, samples=10_000)
-        compute(summarize(stationary_rate(paths)))   # right: flat memory
-        summarize(stationary_rate(compute(paths)))   # the same numbers, but holds every path
+    Each sample is one path's estimate of the paper's Eq. 4, in nats, and their mean is the
+    information. For a stationary rate, `information_rate` makes all the choices below by itself.
+    Summarize before you compute, so that the paths are never all in memory.
 
     Parameters
     ----------
-    source, target
-        A species, a rule that sums species, a random parameter, or a list of those. `forward` is
-        from source to target. If one reaction changes both, `mutual_information` is infinite.
-    given
-        More of the same, which both observers see. That tells a direct link from a relay::
-
-            path_information(example("feedforward"), "A", "C", given="B", time=50)   # exactly 0
-
-    time
+    net : Network
+        The reaction network.
+    source : str or list of str
+        What the information is about: species, rules that sum species, or random parameters.
+    target : str or list of str
+        What carries the information. The direction `forward` is from source to target.
+    time : float or array_like
         Increasing output times, or a horizon for 101 even times from 0.
-    samples
-        A count, or a `range` of sample numbers to extend an earlier run.
-    parameters
-        Names to a number, a 1-D sequence (a new dimension) or a DataArray; or a Dataset.
-        A species' name sets its initial count.
-    start
-        "initial" is the network's own counts, with its `~` lines drawn for each sample.
-        "stationary" draws all but the counters from the stationary law. With any random start,
-        `mutual_information` includes `initial_information`, and the drawn values are variables::
-
-            path_information(net, "On", "P", time=5, start="stationary")
-
-    method
-        "moments" (fast, approximate), "hybrid" (nearly as fast, and right at low counts too),
-        "exact" (for up to three or so hidden species) or "particles" (for any network).
-    estimator
-        "likelihood" is the log-likelihood ratio, which forgives small errors in a filter.
-        "intensity" has less variance, but takes on a filter's error in full.
-        "conditional" depends on the filters' spreads alone, and often has far less variance still;
-        it needs the exact or the particle filter.
-    observe
-        "counts" sees only how the counts change; "reactions" also sees which reaction fired.
-    seed
-        From 0 to 2**64 - 1. With the network, its values and a sample's number, it fixes the path.
-    max_events
-        A path with more reaction events fails, with its `status` set.
-    closure
-        Moments and hybrid: "discrete" allows for counts being whole. "gamma" is the paper's
+    given : str or list of str, optional
+        What both observers also see. That tells a direct link from a relayed one.
+    samples : int or range
+        The number of paths, or a range of sample numbers that extends an earlier run.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+    start : {"initial", "stationary"}
+        Whether cells start from the network's own counts and `~` lines, or have already been
+        running for a long time.
+    method : {"moments", "hybrid", "exact", "particles"}
+        The filter. Moments is fast and approximate, hybrid is right at low counts too, exact takes
+        about three hidden species, and particles take any network.
+    estimator : {"likelihood", "intensity", "conditional"}
+        The first forgives small errors in a filter. The second has less variance, but takes on a
+        filter's error in full. The third often has far less variance still, and needs the exact or
+        the particle filter.
+    observe : {"counts", "reactions"}
+        Whether an observer sees only how the counts change, or also which reaction fired.
+    seed : int
+        From 0 to 2**64 - 1. With the network and a sample's number, it fixes the path.
+    max_events : int
+        A path with more reaction events than this fails, and its `status` says so.
+    chunks : int or mapping, optional
+        The samples in each dask task, or a size for "sample" and for dimensions of the sweep.
+    closure : {"discrete", "gamma"}
+        For moments and hybrid. The first allows for counts being whole. The second is the paper's
         closure, which reproduces its figures but is further from the truth at low counts.
-    step_tolerance
-        Moments and hybrid: the error estimate that a step may have, relative to the spread.
-    grid
-        Hybrid: the species whose counts are kept apart. By default they are chosen at each point::
+    step_tolerance : float
+        For moments and hybrid: the error that a step may have, relative to the filter's spread.
+    grid : list of str, optional
+        For hybrid: the species whose counts are kept apart. By default they are chosen at each
+        point.
+    tolerance : float
+        For the exact filter: the probability that it may lose on a path.
+    max_cells : int
+        For the exact filter: the most states that it may hold.
+    particles : int
+        The number of particles in each filter. The bias falls as its inverse.
 
-            path_information(net, "On", "P", time=50, method="hybrid")               # On and M
-            path_information(net, "On", "P", time=50, method="hybrid", grid=["On"])  # M as moments
-    tolerance, max_cells
-        Exact: the probability mass that a sample may lose, and the largest window.
-    particles
-        Particles: the number in each filter. The bias falls as its inverse.
-    chunks
-        Samples per task, or a size for "sample" and for dimensions of the sweep.
+    Returns
+    -------
+    xarray.Dataset
+        `mutual_information` over (..., sample, time), `transfer_entropy` with `direction` as well,
+        `status`, and the filter's diagnostics. If one reaction changes both sides, the mutual
+        information is infinite. With a random start it includes `initial_information`, and the
+        drawn values are variables too.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> paths = pm.path_information(net, "A", "C", time=200, samples=1000)
+    >>> summary = pm.compute(pm.summarize(paths), progress=False)
+    >>> round(summary.mutual_information.sel(statistic="mean", time=200).item())
+    3
     """
     source, target, given = sides(net, source, target, given)
     sweep = sweep_for(net, parameters, source + target + given, start)
@@ -173,16 +212,56 @@ def filter_paths(
     chunks: Chunks = None,
     **options: Setting,
 ) -> xr.Dataset:
-    """What the `observed` species' past says about each species, beside its true `counts`, lazily.
+    """Find what the past of some observed species says about each species, lazily.
 
-    The result holds `conditional_mean` and `conditional_variance`, of random parameters too, and
-    the observed path's `log_likelihood`. `species` limits it to some species, which spares the
-    filter all that do not matter to them, and the log-likelihood with that. With the exact or
-    particle method, `distribution` adds `conditional_distribution` over `count`: pass the largest
-    count, or True to have one chosen. The other arguments are those of `path_information`::
+    Parameters
+    ----------
+    net : Network
+        The reaction network.
+    observed : str or list of str
+        What the observer sees: species, rules that sum species, or random parameters.
+    time : float or array_like
+        Increasing output times, or a horizon for 101 even times from 0.
+    samples : int or range
+        The number of paths, or a range of sample numbers that extends an earlier run.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+    start : {"initial", "stationary"}
+        Whether cells start from the network's own counts and `~` lines, or have already been
+        running for a long time.
+    method : {"moments", "hybrid", "exact", "particles"}
+        The filter. Moments is fast and approximate, hybrid is right at low counts too, exact takes
+        about three hidden species, and particles take any network.
+    observe : {"counts", "reactions"}
+        Whether an observer sees only how the counts change, or also which reaction fired.
+    seed : int
+        From 0 to 2**64 - 1. With the network and a sample's number, it fixes the path.
+    species : str or list of str, optional
+        The species to report. Naming only some spares the filter all that do not matter to them,
+        and leaves out the log-likelihood.
+    distribution : bool or int
+        Whether to add `conditional_distribution`, or the largest count that it covers. This needs
+        the exact or the particle filter.
+    max_events : int
+        A path with more reaction events than this fails, and its `status` says so.
+    chunks : int or mapping, optional
+        The samples in each dask task, or a size for "sample" and for dimensions of the sweep.
+    closure, step_tolerance, grid, tolerance, max_cells, particles
+        The options of the filters, as in `path_information`.
 
-        net = network("-> Y; dose \\n dose ~ gamma(2, 1)")
-        plot_filter(filter_paths(net, "Y", time=20, method="exact"), "dose")
+    Returns
+    -------
+    xarray.Dataset
+        The true `counts`, their `conditional_mean` and `conditional_variance`, all over (...,
+        species, sample, time), and the observed path's `log_likelihood`.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> beliefs = pm.compute(pm.filter_paths(net, "C", time=50), progress=False)
+    >>> beliefs.conditional_variance.sel(species="C").max().item()  # C is seen
+    0.0
     """
     observed = species_names(net, observed, "observed")
     wanted = () if species is None else species_names(net, species, "species")

@@ -55,29 +55,52 @@ def maximize_information(
     seed: int = 0,
     max_work: float = DEFAULT_MAX_WORK,
 ) -> xr.Dataset:
-    """The `optimum` of some parameters, and what `information_rate` gives there, lazily.
+    r"""Find the parameters at which a network carries the most information, lazily.
 
-    It maximises the two directions' sum. The rates come from fresh paths, so the search does not
-    flatter them. Write a budget as a dependent parameter, and sweep it for a trade-off curve::
-
-        net = network("-> A; n*v \\n A -> ; v*A \\n A -> A + B; A \\n B -> ; B \\n"
-                      "-> C; B \\n v = 1; n = 10")   # A has the mean n, whatever its velocity v
-        best = compute(maximize_information(net, "A", "C", over={"v": (0.01, 100)},
-                                            parameters={"n": [3, 10]}))
-        best.optimum.sel(parameter="v")
-
-    `at_bound` and `flat` mark the parameters whose best value lies on a bound or hardly matters,
-    and `settled` is False if the search was still climbing. Each comes with a warning. The search
-    is local: of several peaks, it takes the one that looks highest at first.
+    It maximises the sum of both directions' rates, with a search of its own at each point of
+    `parameters`. Write a budget as a dependent parameter, and sweep it for a trade-off curve. The
+    search is local: of several peaks, it takes the one that looks highest at first.
 
     Parameters
     ----------
-    over
-        Names to (low, high). A positive range is searched on a log scale.
-    precision, max_work
-        As in `information_rate`, for the result and for each rate that corrects the search.
-    source, target, given, parameters, observe, seed
-        As in `path_information`. Each point of `parameters` has a search of its own.
+    net : Network
+        The reaction network.
+    source : str or list of str
+        What the information is about: species, or rules that sum species.
+    target : str or list of str
+        What carries the information. The direction `forward` is from source to target.
+    over : mapping
+        The lowest and the highest value of each free parameter. A positive range is searched on a
+        log scale.
+    given : str or list of str, optional
+        What both observers also see. That tells a direct link from a relayed one.
+    precision : float
+        The standard error to reach for the sum of both directions, relative to that sum.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+    observe : {"counts", "reactions"}
+        Whether an observer sees only how the counts change, or also which reaction fired.
+    seed : int
+        From 0 to 2**64 - 1. With the network and a sample's number, it fixes the path.
+    max_work : float
+        The cap on one point's arithmetic. It is counted and not timed, so results do not depend on
+        the machine. 1e9 takes about a second of one core.
+
+    Returns
+    -------
+    xarray.Dataset
+        The `optimum` over `parameter`, and what `information_rate` gives there, from paths that the
+        search never saw. `at_bound` and `flat` mark the parameters whose best value lies on a bound
+        or hardly matters, and `settled` is False if the search was still climbing. Each of those
+        comes with a warning.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.network("Off -> On; a*Off \n On -> Off; On \n -> Y; On \n Off = 1; a = 1")
+    >>> search = pm.maximize_information(net, "On", "Y", over={"a": (0.01, 100)})
+    >>> round(pm.compute(search, progress=False).optimum.item(), 1)
+    0.7
     """
     pair, ranges = sides(net, source, target, given), _ranges(net, over)
     sweep, box = make_sweep(net, parameters, _TAKEN), Box(*zip(*ranges.values(), strict=True))

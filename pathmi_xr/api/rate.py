@@ -84,30 +84,48 @@ def information_rate(
     seed: int = 0,
     max_work: float = DEFAULT_MAX_WORK,
 ) -> xr.Dataset:
-    """The stationary rates of path mutual information and both transfer entropies, lazily.
+    r"""Estimate the stationary information rates to a stated precision, lazily.
 
-    It chooses the filter, the burn-in, the window and the number of paths for each point, and
-    returns an unbiased `mean` with its standard error, `sem`::
-
-        rates = compute(information_rate(example("promoter"), "On", "P", precision=0.003))
-        rates.mutual_information_rate.sel(statistic="mean")
-        rates.converged    # check this: if it is False, a warning has said why
-
-    `converged` is True only if the precision was reached and nothing is in doubt. Otherwise the
-    estimate is the best to be had, and `doubt` holds the cause. With random parameters, the rate
-    is the mean over cells. If one reaction changes both sides, `mutual_information_rate` is
-    infinite and the transfer entropies are still given.
+    It chooses the filter, the burn-in, the window and the number of paths for each point. With
+    random parameters, the rate is the mean over cells.
 
     Parameters
     ----------
-    source, target, given, parameters, observe, seed
-        As in `path_information`.
-    precision
-        The wanted standard error of the two directions' sum, relative to that sum. Easy networks
-        come out well within it.
-    max_work
+    net : Network
+        The reaction network.
+    source : str or list of str
+        What the information is about: species, or rules that sum species.
+    target : str or list of str
+        What carries the information. The direction `forward` is from source to target.
+    given : str or list of str, optional
+        What both observers also see. That tells a direct link from a relayed one.
+    precision : float
+        The standard error to reach for the sum of both directions, relative to that sum.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+    observe : {"counts", "reactions"}
+        Whether an observer sees only how the counts change, or also which reaction fired.
+    seed : int
+        From 0 to 2**64 - 1. With the network and a sample's number, it fixes the path.
+    max_work : float
         The cap on one point's arithmetic. It is counted and not timed, so results do not depend on
-        the machine; 1e9 takes about a second of one core.
+        the machine. 1e9 takes about a second of one core.
+
+    Returns
+    -------
+    xarray.Dataset
+        `mutual_information_rate` and `transfer_entropy_rate`, each with its `mean` and standard
+        error `sem`, and what was chosen. `converged` is True only if the precision was reached and
+        nothing is in doubt. Otherwise `doubt` holds the cause, and a warning explains it. If one
+        reaction changes both sides, the mutual information rate is infinite.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.network("Off -> On; a*Off \n On -> Off; On \n -> Y; On \n Off = 1; a = 1")
+    >>> rates = pm.compute(pm.information_rate(net, "On", "Y"), progress=False)
+    >>> round(rates.mutual_information_rate.sel(statistic="mean").item(), 2), bool(rates.converged)
+    (0.32, True)
     """
     source, target, given = pair = sides(net, source, target, given)
     job, sweep, recorded = rate_job(net, [pair], parameters, (), observe, precision, max_work, seed)
@@ -129,28 +147,45 @@ def information_flow(
     seed: int = 0,
     max_work: float = DEFAULT_MAX_WORK,
 ) -> xr.Dataset:
-    """Who informs whom: `transfer_entropy_rate` over (..., source, target, statistic), lazily.
+    r"""Estimate the transfer entropy rate from each species to each other one, lazily.
 
-    Pairs share their paths and their filters, and those that the structure rules out are exactly
-    zero at no cost. The diagonal is NaN::
-
-        flows = compute(information_flow(example("feedforward"), conditioned=True))
-        flows.transfer_entropy_rate.sel(source="A", target="C")   # 0: it all goes through B
-        plot_flow(flows)
-
-    `converged` is True if it would be for every pair in `information_rate`. `doubt`, `method` and
-    the other choices are given for each pair.
+    Pairs share their paths and their filters. Those that the structure rules out are exactly zero,
+    at no cost.
 
     Parameters
     ----------
-    species
-        Species, or rules that sum them. By default, all that reactions change.
-    conditioned
-        Whether each pair is given the rest of `species`, which leaves the direct links.
-    precision, max_work
-        As in `information_rate`, for each pair.
-    parameters, observe, seed
-        As in `path_information`.
+    net : Network
+        The reaction network.
+    species : str or list of str, optional
+        Species, or rules that sum them. By default these are all that reactions change.
+    conditioned : bool
+        Whether each pair is given the rest of `species`, which leaves only the direct links.
+    precision : float
+        The standard error to reach for the sum of both directions, relative to that sum.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+    observe : {"counts", "reactions"}
+        Whether an observer sees only how the counts change, or also which reaction fired.
+    seed : int
+        From 0 to 2**64 - 1. With the network and a sample's number, it fixes the path.
+    max_work : float
+        The cap on one point's arithmetic. It is counted and not timed, so results do not depend on
+        the machine. 1e9 takes about a second of one core.
+
+    Returns
+    -------
+    xarray.Dataset
+        `transfer_entropy_rate` over (..., source, target, statistic), with NaN on the diagonal.
+        `converged` is True if it is for every pair. `doubt`, `method` and the other choices are
+        given for each pair.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.network("Off -> On; a*Off \n On -> Off; On \n -> Y; On \n Off = 1; a = 1")
+    >>> flows = pm.compute(pm.information_flow(net, ["On", "Y"]), progress=False)
+    >>> flows.transfer_entropy_rate.sel(source="Y", target="On", statistic="mean").item()
+    0.0
     """
     require_network(net)
     names = net.moving if species is None else species_names(net, species, "species")

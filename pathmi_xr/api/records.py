@@ -166,32 +166,58 @@ def filter_record(
     chunks: Chunks = None,
     **options: Setting,
 ) -> xr.Dataset:
-    """The hidden species behind a recorded trajectory, and its `log_likelihood`, lazily.
-
-    The result is that of `filter_paths`, with `counts` NaN for what is hidden. Where the record is
-    impossible, `log_likelihood` is minus infinity. A sweep gives a likelihood surface::
-
-        net = network("Off -> On; a*Off \\n On -> Off; On \\n -> Y; On \\n Off = 1; a = 1")
-        record = pandas.DataFrame({"time": [0, 0.5, 1.2, 2], "Y": [0, 1, 2, 2]})
-        plot_filter(filter_record(net, record, time=2, method="exact"), "On")
-        filter_record(net, record, time=[2], method="exact", parameters={"a": [0.5, 1, 2]})
+    r"""Find the hidden species behind a recorded trajectory, and its likelihood, lazily.
 
     Parameters
     ----------
-    record
-        A pandas table, a Dataset, or the path of a CSV, TSV or Excel file. It has a `time` column,
-        one of counts for each observed species, and for several cells a `sample` column. The first
-        row is time 0, each further one holds the counts just after a change, and a last row with
-        no change ends it. Counts sampled at even times are not such a record.
-    time
-        Output times or a horizon; by default the record's own times. After a sample's end, its
-        `log_likelihood` keeps its last value and the rest is NaN.
-    seed
-        For the particle filter.
-    encoding
+    net : Network
+        The reaction network.
+    record : pandas.DataFrame, xarray.Dataset, mapping or path-like
+        A table, or a CSV, TSV or Excel file. It has a `time` column, a column of counts for each
+        observed species, and for several cells a `sample` column. The first row is time 0, each
+        further row holds the counts just after a change, and a last row with no change ends it.
+        Counts that are sampled at even times are not such a record.
+    time : float or array_like, optional
+        Output times or a horizon. By default these are the record's own times. After a cell's end,
+        its `log_likelihood` keeps its last value and the rest is NaN.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+    method : {"moments", "hybrid", "exact", "particles"}
+        The filter. Moments is fast and approximate, hybrid is right at low counts too, exact takes
+        about three hidden species, and particles take any network.
+    start : {"initial", "stationary"}
+        Whether cells start from the network's own counts and `~` lines, or have already been
+        running for a long time.
+    species : str or list of str, optional
+        The species to report. By default these are all species and random parameters.
+    distribution : bool or int
+        Whether to add `conditional_distribution`, or the largest count that it covers. This needs
+        the exact or the particle filter.
+    seed : int
+        The seed of the particle filter.
+    encoding : str, optional
         That of a text file, if it is not UTF-8, UTF-16 or Windows-1252.
-    parameters, method, start, species, distribution, max_events, chunks
-        As in `filter_paths`, whose options for the filters it takes too.
+    max_events : int
+        A path with more reaction events than this fails, and its `status` says so.
+    chunks : int or mapping, optional
+        The samples in each dask task, or a size for "sample" and for dimensions of the sweep.
+    closure, step_tolerance, grid, tolerance, max_cells, particles
+        The options of the filters, as in `path_information`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `filter_paths`, with `counts` NaN for what is hidden. Where the record is
+        impossible, `log_likelihood` is minus infinity.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.network("Off -> On; a*Off \n On -> Off; On \n -> Y; On \n Off = 1; a = 1")
+    >>> record = {"time": [0, 0.5, 1.2, 2], "Y": [0, 1, 2, 2]}
+    >>> fits = pm.filter_record(net, record, time=[2], parameters={"a": [0.1, 1]})
+    >>> fits.log_likelihood.compute().idxmax("a").item()
+    1.0
     """
     require_network(net)
     rows = _read(net, record, encoding)
@@ -233,13 +259,40 @@ def simulate_record(
     start: str = "initial",
     max_events: int = DEFAULT_MAX_EVENTS,
 ) -> pd.DataFrame:
-    """The paths of `simulate` as a table that `filter_record` takes, with a row for each change.
+    r"""Draw the paths of `simulate` as a table with a row for each change.
 
-    The columns are `sample`, `time` and the `species`, by default all that reactions change. They
-    may also be sums or random parameters. `parameters` takes one number for each name::
+    Parameters
+    ----------
+    net : Network
+        The reaction network.
+    species : str or list of str, optional
+        The columns: species, sums of them or random parameters. By default these are all species
+        that reactions change.
+    time : float
+        The time at which the record ends.
+    samples : int or range
+        The number of paths, or a range of sample numbers that extends an earlier run.
+    seed : int
+        From 0 to 2**64 - 1. With the network and a sample's number, it fixes the path.
+    parameters : mapping, optional
+        Other values of parameters or initial counts, with one number for each.
+    start : {"initial", "stationary"}
+        Whether cells start from the network's own counts and `~` lines, or have already been
+        running for a long time.
+    max_events : int
+        A path with more reaction events than this fails, and its `status` says so.
 
-        record = simulate_record(example("promoter"), "P", time=50, samples=3)
-        filter_record(example("promoter"), record, time=50, method="hybrid")
+    Returns
+    -------
+    pandas.DataFrame
+        A record that `filter_record` takes.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.network("Off -> On; a*Off \n On -> Off; On \n -> Y; On \n Off = 1; a = 1")
+    >>> pm.simulate_record(net, "Y", time=50, samples=3).columns.tolist()
+    ['sample', 'time', 'Y']
     """
     require_network(net)
     names = net.moving if species is None else species_names(net, species, "species")

@@ -39,18 +39,52 @@ def _attributes(ds: xr.Dataset) -> dict[Hashable, Any]:
 
 
 def network_of(ds: xr.Dataset) -> Network:
-    """The network that made a result. What `parameters` changed is in `arguments_of`."""
+    """Get the network that made a result.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result of this package, with its attributes.
+
+    Returns
+    -------
+    Network
+        The network as it was passed. What `parameters` changed is in `arguments_of`.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> pm.network_of(pm.simulate(net, time=10)) == net
+    True
+    """
     attrs = _attributes(ds)
     aliases = json.loads(attrs.get("aliases", "{}"))
     return replace(parse_text(attrs["network"]), aliases=tuple(aliases.items()))
 
 
 def arguments_of(ds: xr.Dataset) -> dict[str, Any]:
-    """The other arguments of the call that made a result, so that this repeats it::
-
-    getattr(pathmi_xr, ds.attrs["function"])(network_of(ds), **arguments_of(ds))
+    """Get the other arguments of the call that made a result.
 
     A record of over 100,000 numbers is not kept in its result, and has to be passed again.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result of this package, with its attributes.
+
+    Returns
+    -------
+    dict
+        The keyword arguments that repeat the call. Its function is named by `ds.attrs["function"]`.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> paths = pm.simulate(net, time=10, samples=5, seed=3)
+    >>> pm.simulate(pm.network_of(paths), **pm.arguments_of(paths)).equals(paths)
+    True
     """
     attrs = _attributes(ds)
     arguments = {name: attrs[name] for name in (*_ARGUMENTS, *options()) if name in attrs}

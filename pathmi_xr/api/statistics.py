@@ -13,14 +13,33 @@ _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
 
 def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Dataset:
-    """Per sample, the growth of the information from `burn_in` to the last time.
+    """Turn each sample's information over time into a rate.
 
-    The window opens at the first output time from `burn_in` on, by default a quarter of the
-    horizon; 0 gives (I(T) - I(0))/T. `rate_drift` is the rate in the window's second half minus
-    that in its first: if its mean is several standard errors from zero, the rate is not yet
-    stationary.
+    Take rates first and statistics second, as in the example.
 
-    Take rates first and statistics second: `summarize(stationary_rate(paths))`.
+    Parameters
+    ----------
+    paths : xarray.Dataset
+        A result of `path_information`, or of one of the theories in time.
+    burn_in : float, optional
+        The rate is taken from the first output time at or after this, by default a quarter of the
+        horizon. With 0 it is (I(T) - I(0))/T.
+
+    Returns
+    -------
+    xarray.Dataset
+        `mutual_information_rate`, `transfer_entropy_rate` and `rate_drift`, which is the rate in
+        the window's second half minus that in its first. If its mean is several standard errors
+        from zero, the rate is not yet stationary.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> paths = pm.path_information(net, "A", "C", time=200, samples=1000)
+    >>> rates = pm.compute(pm.summarize(pm.stationary_rate(paths)), progress=False)
+    >>> round(rates.mutual_information_rate.sel(statistic="mean").item(), 2)
+    0.02
     """
     if (
         not isinstance(paths, xr.Dataset)
@@ -90,10 +109,28 @@ def in_time_order(ds: _Labelled) -> _Labelled:
 
 
 def summarize(ds: _Labelled) -> _Labelled:
-    """Replace `sample` by `statistic`: mean, std and sem. Lazy in, lazy out.
+    """Compute the mean, the standard deviation and the standard error over samples.
 
-    A failed sample is never skipped, since the survivors are a biased draw: its point is NaN from
-    the first failure on, and `failed` counts such samples. An infinite mean has NaN for its spread.
+    Dropping failed samples would bias the mean, so a point's statistics are NaN from its first
+    failure on. An infinite mean has NaN for its spread.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset or xarray.DataArray
+        A result with a `sample` dimension.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataArray
+        The result with `statistic` ("mean", "std", "sem") in place of `sample`. It is lazy if `ds`
+        is. A Dataset's `status` becomes `failed`, the number of failed samples.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> pm.summarize(pm.simulate(net, time=10)).counts.dims
+    ('species', 'statistic', 'time')
     """
     if not isinstance(ds, xr.Dataset | xr.DataArray) or "sample" not in ds.dims:
         raise ValueError(

@@ -49,12 +49,42 @@ def analytical_information(
     start: str = "initial",
     observe: str = "counts",
 ) -> xr.Dataset:
-    """The paper's analytical approximation (Eq. 6) in time: `path_information` with no `sample`.
+    """Compute the paper's analytical approximation (its Eq. 6) of the information over time.
 
-    It linearises around the mean field, so it is good when counts are large. A stationary start
-    is the Gaussian one around the stable state::
+    It linearises the network around its mean field, so it is good when counts are large. A
+    stationary start is the Gaussian one around the stable state.
 
-        analytical_information(example("feedforward"), "A", "C", time=200, start="stationary")
+    Parameters
+    ----------
+    net : Network
+        The reaction network.
+    source : str or list of str
+        What the information is about: species, or rules that sum species.
+    target : str or list of str
+        What carries the information. The direction `forward` is from source to target.
+    time : float or array_like
+        Increasing output times, or a horizon for 101 even times from 0.
+    given : str or list of str, optional
+        What both observers also see. That tells a direct link from a relayed one.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+    start : {"initial", "stationary"}
+        Whether cells start from the network's own counts and `~` lines, or have already been
+        running for a long time.
+    observe : {"counts", "reactions"}
+        Whether an observer sees only how the counts change, or also which reaction fired.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `path_information`, with no `sample` dimension.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> round(pm.analytical_information(net, "A", "C", time=[200]).mutual_information.item(), 3)
+    3.069
     """
     asked = sides(net, source, target, given), one_of("observe", observe, OBSERVE_MODES)
     return _information("analytical_information", net, *asked, time, parameters, start)
@@ -70,9 +100,40 @@ def gaussian_information(
     parameters: Parameters = None,
     start: str = "initial",
 ) -> xr.Dataset:
-    """The information in the linear noise approximation, where births and deaths blur together.
+    """Compute the information over time in the linear noise approximation.
 
-    It does not approach the discrete network's value even at large counts.
+    There, a species' births and deaths blur into one noise. So this does not approach the discrete
+    network's value even at large counts.
+
+    Parameters
+    ----------
+    net : Network
+        The reaction network.
+    source : str or list of str
+        What the information is about: species, or rules that sum species.
+    target : str or list of str
+        What carries the information. The direction `forward` is from source to target.
+    time : float or array_like
+        Increasing output times, or a horizon for 101 even times from 0.
+    given : str or list of str, optional
+        What both observers also see. That tells a direct link from a relayed one.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+    start : {"initial", "stationary"}
+        Whether cells start from the network's own counts and `~` lines, or have already been
+        running for a long time.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `path_information`, with no `sample` dimension.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> round(pm.gaussian_information(net, "A", "C", time=[200]).mutual_information.item(), 1)
+    2.7
     """
     flow = sides(net, source, target, given)
     return _information("gaussian_information", net, flow, BLURRED, time, parameters, start)
@@ -87,10 +148,37 @@ def analytical_rate(
     parameters: Parameters = None,
     observe: str = "counts",
 ) -> xr.Dataset:
-    """The stationary rates of `analytical_information`.
+    """Compute the stationary rates of the paper's analytical approximation.
 
-    They hold at the stable state that the mean field reaches from the initial counts, which is
-    returned as `stationary_counts`. A point that reaches none is NaN, with a warning.
+    They hold at the stable state that the mean field reaches from the initial counts. A point that
+    reaches none is NaN, with a warning.
+
+    Parameters
+    ----------
+    net : Network
+        The reaction network.
+    source : str or list of str
+        What the information is about: species, or rules that sum species.
+    target : str or list of str
+        What carries the information. The direction `forward` is from source to target.
+    given : str or list of str, optional
+        What both observers also see. That tells a direct link from a relayed one.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+    observe : {"counts", "reactions"}
+        Whether an observer sees only how the counts change, or also which reaction fired.
+
+    Returns
+    -------
+    xarray.Dataset
+        `mutual_information_rate`, `transfer_entropy_rate`, and that state as `stationary_counts`.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> round(pm.analytical_rate(net, "A", "C").mutual_information_rate.item(), 5)
+    0.01586
     """
     asked = sides(net, source, target, given), one_of("observe", observe, OBSERVE_MODES)
     return _rate("analytical_rate", net, *asked, parameters)
@@ -99,14 +187,63 @@ def analytical_rate(
 def gaussian_rate(
     net: Network, source: Names, target: Names, *, given: Names = (), parameters: Parameters = None
 ) -> xr.Dataset:
-    """The stationary rates of `gaussian_information`, at the state that `analytical_rate` uses."""
+    """Compute the stationary rates of the linear noise approximation.
+
+    They hold at the same stable state as those of `analytical_rate`.
+
+    Parameters
+    ----------
+    net : Network
+        The reaction network.
+    source : str or list of str
+        What the information is about: species, or rules that sum species.
+    target : str or list of str
+        What carries the information. The direction `forward` is from source to target.
+    given : str or list of str, optional
+        What both observers also see. That tells a direct link from a relayed one.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+
+    Returns
+    -------
+    xarray.Dataset
+        `mutual_information_rate`, `transfer_entropy_rate` and `stationary_counts`.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> round(pm.gaussian_rate(net, "A", "C").mutual_information_rate.item(), 5)
+    0.0142
+    """
     return _rate("gaussian_rate", net, sides(net, source, target, given), BLURRED, parameters)
 
 
 def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) -> xr.Dataset:
-    """The deterministic `counts` over (..., species, time), with X*(X - 1) taken as X^2.
+    r"""Solve the deterministic rate equations.
 
-    A random value takes its mean.
+    A factor such as X*(X - 1) is taken as X^2, and a random value as its mean.
+
+    Parameters
+    ----------
+    net : Network
+        The reaction network.
+    time : float or array_like
+        Increasing output times, or a horizon for 101 even times from 0.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+
+    Returns
+    -------
+    xarray.Dataset
+        `counts` over (..., species, time).
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.network("-> X; 10 \n X -> ; X")
+    >>> round(pm.mean_field(net, time=[1]).counts.item(), 3)
+    6.321
     """
     sweep, times = _at_means(net, parameters), output_times(time)
     kinetics = Kinetics.of(sweep.net, sweep.values, net.dynamic)
@@ -130,14 +267,31 @@ def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) 
 
 
 def fixed_points(net: Network, *, parameters: Parameters = None) -> xr.Dataset:
-    """The mean field's fixed points: `counts` over (..., fixed_point, species), and `stable`.
-
-    They are sorted by total count and padded with NaN, and keep the initial conserved totals.
-    A species that no propensity reads need not settle, and is NaN unless conservation fixes it.
+    """Find the stable and unstable fixed points of the mean field.
 
     The search is Newton's method from 130 starts, with counts from 0.01 to 1e24 or more. It can
-    miss a fixed point with a small basin, more easily with many species,
-    and merges two that agree to five digits. Of a continuum it gives samples.
+    miss a fixed point with a small basin, more easily with many species, and merges two that agree
+    to five digits. Of a continuum it gives samples.
+
+    Parameters
+    ----------
+    net : Network
+        The reaction network.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+
+    Returns
+    -------
+    xarray.Dataset
+        `counts` over (..., fixed_point, species), and `stable`. The points keep the initial
+        conserved totals, are sorted by total count, and are padded with NaN. A species that no
+        propensity reads need not settle, and is NaN unless conservation fixes it.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> pm.fixed_points(pm.example("switch")).stable.values.tolist()
+    [True, False, True]
     """
     sweep = _at_means(net, parameters)
     settled = _after_schedule(sweep, "Use mean_field.")

@@ -37,6 +37,25 @@ def compute(ds: _Result, *, progress: bool = True) -> _Result:
     """Compute a lazy result, on the cluster if a `Client` is open and otherwise on threads.
 
     All variables come from one run. Computing them one by one would run the simulation each time.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset or xarray.DataArray
+        The result.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataArray
+        The same result, with its values in memory.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> type(pm.compute(pm.simulate(net, time=10), progress=False).counts.data).__name__
+    'ndarray'
     """
     if not hasattr(ds, "compute"):
         raise ValueError(f"compute needs a Dataset or DataArray, not {type(ds).__name__}.")

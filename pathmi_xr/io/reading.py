@@ -28,22 +28,37 @@ def network(
     split_reversible: bool | None = None,
     repair_laws: bool = False,
 ) -> Network:
-    """Read a network from text: a reaction list, Antimony or SBML.
+    r"""Read a network from text: a reaction list, Antimony or SBML.
 
-    What follows a reaction's semicolon is its whole propensity, not a rate constant::
+    What follows a reaction's semicolon is its whole propensity, and not a rate constant. Each
+    change that an option makes to the model is reported in a `ConversionWarning`.
 
-        network("-> A; k1 \\n A -> ; k2*A \\n k1 = 1; k2 = 0.1")   # right
-        network("-> A; k1 \\n A -> ; k2   \\n k1 = 1; k2 = 0.1")   # A would fall below zero
+    Parameters
+    ----------
+    text : str
+        The model. Its format is told from its content.
+    counts_per_unit : float, optional
+        The molecules in one unit of substance of an SBML or Antimony model: 6.022e23 for moles.
+    falling_factorials : bool
+        Whether to turn a deterministic law such as `k*X^2` for `2 X -> Y` into `k*X*(X - 1)`.
+    split_reversible : bool, optional
+        Whether to make two reactions of one whose law is a forward term minus a backward term. By
+        default only SBML is split.
+    repair_laws : bool
+        Whether to split a law that changes sign, and to keep a reaction from firing without its
+        reactants.
 
-    `counts_per_unit` gives the molecules in one unit of substance of an SBML or full Antimony
-    model (6.022e23 for moles). `falling_factorials` turns deterministic laws such as `k*X^2`
-    for `2 X -> Y` into `k*X*(X - 1)`. `split_reversible` makes two reactions of one whose law
-    is a forward term minus a backward term; by default only SBML is split.
+    Returns
+    -------
+    Network
+        The network, which is frozen and prints as text that reads back equal.
 
-    `repair_laws` makes two reactions of one whose law changes sign, and keeps a reaction from
-    firing without its reactants. Like the others, it reports each change::
-
-        network("-> A; 2 - A/10.5 \\n A -> ; 0.3", repair_laws=True)
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.network("-> A; k1 \n A -> ; k2*A \n k1 = 1; k2 = 0.1")
+    >>> net.species, net.parameters
+    (('A',), ('k1', 'k2'))
     """
     if not isinstance(text, str):
         raise ModelError(f"Expected text, not {type(text).__name__}; for a file use read_network.")
@@ -62,7 +77,38 @@ def read_network(
     repair_laws: bool = False,
     encoding: str | None = None,
 ) -> Network:
-    """Read a network from a file, telling its format and encoding by content. See `network`."""
+    r"""Read a network from a file that holds a reaction list, Antimony or SBML.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. Its format and its encoding are told from its content.
+    counts_per_unit : float, optional
+        The molecules in one unit of substance of an SBML or Antimony model: 6.022e23 for moles.
+    falling_factorials : bool
+        Whether to turn a deterministic law such as `k*X^2` for `2 X -> Y` into `k*X*(X - 1)`.
+    split_reversible : bool, optional
+        Whether to make two reactions of one whose law is a forward term minus a backward term. By
+        default only SBML is split.
+    repair_laws : bool
+        Whether to split a law that changes sign, and to keep a reaction from firing without its
+        reactants.
+    encoding : str, optional
+        That of a text file, if it is not UTF-8, UTF-16 or Windows-1252.
+
+    Returns
+    -------
+    Network
+        The network, as `network` gives it.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> from pathlib import Path
+    >>> _ = Path("gene.txt").write_text("-> M; 2 \n M -> ; M")
+    >>> pm.read_network("gene.txt").species
+    ('M',)
+    """
     if not isinstance(path, str | os.PathLike) or "\n" in str(path):
         raise ModelError("Expected the path of a file; for model text use network(text).")
     conversion = Conversion(counts_per_unit, falling_factorials, split_reversible, repair_laws)
@@ -81,7 +127,24 @@ def read_network(
 
 
 def example(name: str) -> Network:
-    """A shipped network: "feedforward", "two_node", "switch" or "promoter"."""
+    """Get one of the networks that come with the package.
+
+    Parameters
+    ----------
+    name : {"feedforward", "two_node", "switch", "promoter"}
+        The first three are from the paper, and the last is a gene that switches on and off.
+
+    Returns
+    -------
+    Network
+        The network. Print it to see its reactions.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> pm.example("feedforward").species
+    ('A', 'B', 'C')
+    """
     if name not in EXAMPLES:
         raise ValueError(f"Unknown example {name!r}. {suggestion(str(name), EXAMPLES)}")
     return parse_text(

@@ -177,11 +177,30 @@ def check_signs(net: Network, values: Values) -> None:
 
 
 def with_values(net: Network, values: Mapping[str, float]) -> Network:
-    """A new network with other parameter values or initial counts.
+    """Make a network with other parameter values or initial counts.
 
-    Values that are formulas of the changed ones follow them, and a random one that is given a
-    number is no longer random. For several values of one name, pass
-    `parameters={"k1": [1, 2]}` to a function such as `path_information` instead.
+    Values that are formulas of the changed ones follow them, and a random value that is given a
+    number is no longer random. For several values of one name, pass `parameters` to a function such
+    as `path_information` instead.
+
+    Parameters
+    ----------
+    net : Network
+        The reaction network.
+    values : mapping
+        One number for each name that is to change.
+
+    Returns
+    -------
+    Network
+        The new network. The old one is unchanged.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> "A = 0" in str(pm.with_values(net, {"k1": 2, "A": 0}))
+    True
     """
     require_network(net)
     if not isinstance(values, Mapping):

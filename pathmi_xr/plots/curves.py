@@ -35,10 +35,34 @@ def plot_paths(
     paths: int = 5,
     label: str = "",
 ) -> "Axes":
-    """A variable in time: its mean, a band of one standard deviation, and the first few `paths`.
+    """Plot a variable over time: its mean, a band of one standard deviation, and a few paths.
 
-    The default is `mutual_information`, or else `counts`. Summaries and theories work too. Where
-    the mutual information is infinite, the two transfer entropies are drawn in its place.
+    Where the mutual information is infinite, the two transfer entropies are drawn in its place.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result over time. Summaries and theories work too.
+    variable : str, optional
+        The variable to draw. By default it is `mutual_information`, or else `counts`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default there is a new figure.
+    paths : int
+        The number of single paths to draw.
+    label : str
+        The text that begins each curve's entry in the legend.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> pm.plot_paths(pm.simulate(net, time=100, samples=50)).get_ylabel()
+    'count [molecules]'
     """
     array = in_time_order(variable_of(ds, variable, ("mutual_information", "counts"), "time"))
     parts = {"summary": array}
@@ -72,13 +96,40 @@ def plot_sweep(
     errors: float = 2.0,
     label: str = "",
 ) -> "Axes":
-    """A variable along the swept coordinate `x`, with bars of `errors` standard errors.
+    """Plot a variable along a sweep, with error bars and any theories.
 
-    `theory` adds a line for each result of `analytical_rate` or `gaussian_rate`; a mapping names
-    them. A `ds` without samples is drawn as a line too. Points of `information_rate` that have not
-    converged are hollow::
+    A result without samples is drawn as a line. Points of `information_rate` that have not
+    converged are hollow.
 
-        plot_sweep(information_rate(net, "A", "C", parameters={"k1": [0.3, 1, 3]}))
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result over a sweep.
+    variable : str
+        The variable to draw.
+    x : str, optional
+        The coordinate on the horizontal axis, if more than one is swept.
+    theory : xarray.Dataset, or a list or mapping of them
+        Results of `analytical_rate` or `gaussian_rate` to add as lines. A mapping names them.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default there is a new figure.
+    errors : float
+        The half-length of each bar, in standard errors.
+    label : str
+        The text that begins each curve's entry in the legend.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> rates = pm.analytical_rate(net, "A", "C", parameters={"k5": [0.3, 1, 3]})
+    >>> pm.plot_sweep(rates).get_xlabel()
+    'k5 [model units]'
     """
     array = variable_of(ds, variable, (), None)
     parts = {variable: summarize(array) if "sample" in array.dims else array}
@@ -125,11 +176,32 @@ def plot_filter(
     ax: "Axes | None" = None,
     label: str = "filter",
 ) -> "Axes":
-    """One sample of `filter_paths` or `filter_record`: the filter's mean and standard deviation.
+    """Plot a filter's mean and standard deviation on one path, with the truth if it is known.
 
-    `species` may be a random parameter. The truth is drawn too, where it is known::
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result of `filter_paths` or `filter_record`, at one point of any sweep.
+    species : str
+        The species or random parameter to draw.
+    sample : int or str, optional
+        The sample's label. By default it is the first.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default there is a new figure.
+    label : str
+        The text that begins each curve's entry in the legend.
 
-        plot_filter(filter_paths(example("promoter"), "P", time=50, method="hybrid"), "On")
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> pm.plot_filter(pm.filter_paths(net, "C", time=50), "B").get_ylabel()
+    'B [molecules]'
     """
     known = variable_of(ds, "conditional_mean", (), "time")["species"].values.ravel().tolist()
     species, shown = _labelled(ds, species, known), species
@@ -161,7 +233,31 @@ def plot_filter(
 def plot_fixed_points(
     ds: xr.Dataset, species: str, *, x: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The bifurcation diagram of `fixed_points` over a sweep. Unstable points are hollow."""
+    """Plot a bifurcation diagram, in which unstable points are hollow.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result of `fixed_points` over a sweep.
+    species : str
+        The species whose counts are drawn.
+    x : str, optional
+        The coordinate on the horizontal axis, if more than one is swept.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default there is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> points = pm.fixed_points(pm.example("switch"), parameters={"mu": [0.1, 1, 8]})
+    >>> pm.plot_fixed_points(points, "C").get_ylabel()
+    'C at fixed points [molecules]'
+    """
     stable, known = variable_of(ds, "stable", (), "fixed_point"), ds["species"].values.tolist()
     counts = ds["counts"].sel(species=_labelled(ds, species, known))
     counts = counts.assign_attrs(long_name=f"{species} at fixed points")

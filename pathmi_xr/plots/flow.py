@@ -22,13 +22,32 @@ _FAINT = "0.55"
 def plot_flow(
     ds: xr.Dataset, *, kind: str = "auto", ax: "Axes | None" = None, errors: float = 2.0
 ) -> "Axes":
-    """Who informs whom: arrows as wide as the rates of `information_flow`, and labelled with them.
+    r"""Plot who informs whom, with arrows as wide as the rates and labelled with them.
 
-    A rate within `errors` standard errors of zero is dotted and grey, and one that is exactly zero
-    is left out. A question mark says that a pair has not converged. Of over 30 arrows, the widest
-    30 are labelled. `kind` is "graph" or "matrix"; "auto" takes the matrix beyond 12 species::
+    A rate that is exactly zero is left out. A question mark says that a pair has not converged. Of
+    over 30 arrows, the widest 30 are labelled.
 
-        plot_flow(information_flow(example("feedforward"), conditioned=True))
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result of `information_flow`, at one point of any sweep.
+    kind : {"auto", "graph", "matrix"}
+        The first takes the graph for up to 12 species, and the matrix for more.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default there is a new figure.
+    errors : float
+        A rate within this many standard errors of zero is dotted and grey.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.network("Off -> On; a*Off \n On -> Off; On \n -> Y; On \n Off = 1; a = 1")
+    >>> ax = pm.plot_flow(pm.information_flow(net, ["On", "Y"]))
     """
     one_of("kind", kind, ("auto", "graph", "matrix"))
     errors = between("errors", errors, 0, np.inf)

@@ -25,12 +25,35 @@ def save(
     resume: bool = True,
     progress: bool = True,
 ) -> Path:
-    """Compute a result into a NetCDF-4 file, a chunk at a time. Returns the file's path.
+    """Compute a result into a NetCDF-4 file, a chunk at a time.
 
     The file appears only when it is complete. Until then finished chunks are kept in the folder
-    `<path>.partial`, and the same call picks up from there after an interruption. Leftovers of
-    another call are refused; `resume=False` discards them. So is a path that a running save holds.
-    Only this process writes, so workers need not share its disk.
+    `<path>.partial`, and the same call picks up from there after an interruption. A path that a
+    running save holds is refused. Only this process writes, so workers need not share its disk.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset or xarray.DataArray
+        The result, lazy or not.
+    path : str or path-like
+        The file, in a folder that exists.
+    resume : bool
+        If True, the leftovers of this same call are used, and those of another are refused. If
+        False, they are discarded.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    pathlib.Path
+        The file's path.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> pm.save(pm.simulate(net, time=10), "paths.nc", progress=False).name
+    'paths.nc'
     """
     if not isinstance(ds, xr.Dataset | xr.DataArray):
         raise ValueError(f"save needs a Dataset or DataArray, not {type(ds).__name__}.")
