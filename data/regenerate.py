@@ -1,6 +1,8 @@
 """Run Figs. 1 to 3 of Moor and Zechner at the paper's full size, into this folder.
 
 python data/regenerate.py [NAME ...]
+
+The tests call the same functions with smaller sizes, and compare the results with the files.
 """
 
 import sys
@@ -12,52 +14,56 @@ import xarray as xr
 
 import pathmi_xr as pm
 
+VELOCITIES = (0.5, 0.75, 1, 2, 3, 5, 6, 10, 15, 20, 40)
+STRENGTHS = tuple(sorted([0.05, 0.55, *(np.arange(1, 16) / 10)]))
+
 
 def labelled(name, values):
     return xr.DataArray(values, coords={name: values})
 
 
-def figure_1():
+def figure_1(samples=10_000):
     net = pm.with_values(pm.example("feedforward"), {"k3": 1, "B": 100, "C": 1000})
-    paths = pm.path_information(net, "A", "C", time=np.linspace(0, 200, 150), samples=10_000)
+    paths = pm.path_information(net, "A", "C", time=np.linspace(0, 200, 150), samples=samples)
     return pm.summarize(paths)
 
 
-def velocities():
+def velocities(values):
     varied = labelled("varied", ["A", "B", "C"])
-    v = labelled("velocity", [0.5, 0.75, 1, 2, 3, 5, 6, 10, 15, 20, 40])
+    v = labelled("velocity", list(values))
     a, b, c = v.where(varied == "A", 1), v.where(varied == "B", 0.1), v.where(varied == "C", 1)
     return {"k1": a, "k2": a / 10, "k3": b, "k4": b, "k5": c, "k6": c / 10}
 
 
-def figure_2():
-    return pm.information_rate(pm.example("feedforward"), "A", "C", parameters=velocities())
+def figure_2(precision=0.01, velocity=VELOCITIES):
+    net, sweep = pm.example("feedforward"), velocities(velocity)
+    return pm.information_rate(net, "A", "C", parameters=sweep, precision=precision)
 
 
-def figure_2_transient():
+def figure_2_transient(samples=10_000, velocity=VELOCITIES):
     """What the paper plots: I(200)/200, by moments."""
-    net, sweep = pm.example("feedforward"), velocities()
-    paths = pm.path_information(net, "A", "C", time=200, samples=10_000, parameters=sweep)
+    net, sweep = pm.example("feedforward"), velocities(velocity)
+    paths = pm.path_information(net, "A", "C", time=200, samples=samples, parameters=sweep)
     return pm.summarize(pm.stationary_rate(paths, burn_in=0))
 
 
-def figure_2_direct():
-    return pm.information_rate(pm.example("two_node"), "A", "B")
+def figure_2_direct(precision=0.01):
+    return pm.information_rate(pm.example("two_node"), "A", "B", precision=precision)
 
 
-def figure_3():
-    sweep = {"mu": sorted([0.05, 0.55, *(np.arange(1, 16) / 10)])}
+def figure_3(samples=5000, mu=STRENGTHS):
+    sweep = {"mu": list(mu)}
     times = [8361, 9164, 9967, 10_000]
     net = pm.example("switch")
-    paths = pm.path_information(net, "A", "C", time=times, samples=5000, parameters=sweep)
+    paths = pm.path_information(net, "A", "C", time=times, samples=samples, parameters=sweep)
     return pm.summarize(pm.stationary_rate(paths.sel(time=times[:3]), burn_in=8361))
 
 
-def figure_3_correction():
+def figure_3_correction(samples=128, mu=STRENGTHS[:8]):
     """Exact minus moments on the same paths, where the switch is mostly in its low state."""
     net = pm.with_values(pm.example("switch"), {"A": 0, "B": 3, "C": 3})
-    sweep = {"mu": [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.55, 0.6]}
-    options = {"time": [200, 1700], "samples": 128, "parameters": sweep}
+    sweep = {"mu": list(mu)}
+    options = {"time": [200, 1700], "samples": samples, "parameters": sweep}
     exact, closed = (
         pm.stationary_rate(pm.path_information(net, "A", "C", method=method, **options), 200)
         for method in ("exact", "moments")
@@ -66,9 +72,9 @@ def figure_3_correction():
     return pm.summarize(exact[names] - closed[names]).assign_attrs(exact.attrs)
 
 
-def figure_3_counts():
+def figure_3_counts(samples=5000):
     sweep = {"mu": [0.05, 0.7, 1]}
-    return pm.simulate(pm.example("switch"), time=[10_000], samples=5000, parameters=sweep)
+    return pm.simulate(pm.example("switch"), time=[10_000], samples=samples, parameters=sweep)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import shutil
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 import xarray as xr
 from helpers import ROOT
@@ -17,6 +18,14 @@ import pathmi_xr as pm
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SMALLER = {
+    "figure_1": {"samples": 1000},
+    "figure_2": {"precision": 0.03, "velocity": [1]},
+    "figure_2_transient": {"samples": 500, "velocity": [0.5, 3]},
+    "figure_2_direct": {"precision": 0.03},
+    "figure_3": {"samples": 64, "mu": [0.3, 0.7]},
+    "figure_3_correction": {"samples": 24, "mu": [0.05]},
+}
 SMALL = "samples = 20; points = 3; precision = 0.1; velocities = [1, 10]"
 
 
@@ -64,6 +73,27 @@ def test_stored_figures_come_from_their_script(path):
     else:
         least = 100 if path.stem.endswith("correction") else 5000
         assert pm.arguments_of(stored)["samples"] == call.attrs["samples"] >= least
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "data").glob("*.nc")), ids=lambda path: path.stem)
+def test_stored_figures_agree_with_a_fresh_small_run(path):
+    call = runpy.run_path(str(ROOT / "data" / "regenerate.py"))[path.stem]
+    stored = xr.load_dataset(path)
+    if path.stem == "figure_3_counts":
+        fresh = call(samples=32).counts.compute()
+        xr.testing.assert_equal(fresh, stored.counts.sel(sample=fresh["sample"]))
+        return
+    fresh = pm.compute(call(**SMALLER[path.stem]), progress=False)
+    name = next(x for x in ("mutual_information_rate", "mutual_information") if x in stored)
+    ours, theirs = xr.align(fresh[name], stored[name])
+    error = np.hypot(ours.sel(statistic="sem"), theirs.sel(statistic="sem"))
+    gap = abs(ours - theirs).sel(statistic="mean", drop=True)
+    assert gap.size and (gap <= 4 * error).all()
+    print(
+        path.stem,
+        float((gap / error).max()),
+        float((error / abs(theirs.sel(statistic="mean"))).median()),
+    )
 
 
 @pytest.mark.parametrize("name", [x for x in pm.__all__ if inspect.isfunction(getattr(pm, x))])

@@ -102,6 +102,17 @@ def test_a_sweep_joined_along_names_is_drawn_along_its_numbers(feedforward):
     assert [(x.get_label(), *x.get_xdata()) for x in ax.lines] == [("B", 1, 2), ("C", 1, 2)]
 
 
+@pytest.mark.parametrize(("parameters", "copies"), [({}, 1), ({"Off": [3]}, 3)])
+def test_a_filter_s_band_stays_within_the_possible_counts(parameters, copies):
+    net = pm.network("Off -> On; Off \n On -> Off; 0.2*On \n -> Y; 6*On \n Off = 1")
+    result = pm.filter_paths(net, "Y", time=20, method="exact", parameters=parameters)
+    ax = pm.plot_filter(result, "On")
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == 1 if copies == 1 else top > 2
+    ax.figure.draw_without_rendering()
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
 def test_filter_and_bifurcation_plots(feedforward):
     result = pm.filter_paths(feedforward, "C", time=5, samples=2).compute()
     truth, mean = pm.plot_filter(result, "B", sample=1).lines

@@ -25,7 +25,7 @@ from .vectors import WORD
 #: What an intrinsic gives numba: its signature, and a function that writes its instructions.
 _Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
 _compiled: dict[str, CFunc] = {}
-#: Past this many operations, a tape is rolled up rather than written out.
+#: Past this many operations, a tape is rolled up rather than written out (empirical).
 LONG = 3000
 
 

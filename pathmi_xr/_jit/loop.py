@@ -10,7 +10,8 @@ from numba.core.registry import cpu_target
 from .tape import BLOCK, LANES, REAL, STOP, Node, Place, Tape
 from .vectors import DOUBLE, FLOAT, INDEX, WORD, Vectors
 
-#: Past this many operations a tape has no latency left to hide, and narrow vectors compile faster.
+#: Past this many operations a tape has no latency left to hide, and narrow vectors compile faster
+#: (empirical).
 _LARGE = 700
 
 

@@ -13,9 +13,9 @@ from typing import Any, TypeAlias
 
 from .tape import BITS, MASK, REAL, Node, Place, Tape, Value
 
-#: The operations in one tree, at most. Smaller trees repeat more and run slower.
+#: The operations in one tree, at most. Smaller trees repeat more and run slower (empirical).
 _TREE_SIZES = (24, 8, 3, 1)
-#: The operations in all patterns together, which is what has to be compiled.
+#: The operations in all patterns together, which is what has to be compiled (empirical).
 _CODE = 2500
 _HELD = Place(held=True)
 

@@ -8,9 +8,9 @@ tape holds only operations, row numbers and literals, so no name from a model re
 import hashlib
 from typing import NamedTuple, TypeAlias
 
-#: The paths that the simulator and the moment filter advance in step.
+#: The paths that the simulator and the moment filter advance in step (empirical).
 LANES = 32
-#: A streaming function's length must be a multiple of this.
+#: A streaming function's length must be a multiple of this (empirical).
 BLOCK = 16
 
 #: The constant that turns nonzero, from another thread, when compiled code is to give up.

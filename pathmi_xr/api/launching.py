@@ -25,6 +25,7 @@ from ..system.validation import check_propensities
 from ..theory.forecast import Forecast, forecast, largest_count
 from .arguments import sample_numbers, warn_of_idle_events
 
+#: The most counts in a filter's `distribution`, which bounds a result's size (empirical).
 _MAX_BINS = 100_000
 _Function = TypeVar("_Function", bound=Callable[..., xr.Dataset])
 

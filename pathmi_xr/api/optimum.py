@@ -17,6 +17,7 @@ from ..simulation.rate_problem import DEFAULT_MAX_WORK
 from .arguments import Names, sides, warn_of_sides
 from .rate import RATE_STATISTICS, rate_job
 
+#: The most parameters of a search, since a quadratic's terms grow as their square (empirical).
 _MOST_FREE = 8
 _TAKEN = (*RATE_NAMES, "parameter", "optimum", "at_bound", "flat", "settled")
 

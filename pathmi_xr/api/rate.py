@@ -29,6 +29,7 @@ from .arguments import (
 )
 
 RATE_STATISTICS = ["mean", "sem"]
+#: The most species in a map, since its pairs grow as their square (empirical).
 _MOST_SPECIES = 40
 
 

@@ -40,7 +40,7 @@ from .launching import Samples, all_species, check_paths, launch, listing_option
 
 Table: TypeAlias = pd.DataFrame | xr.Dataset | Mapping[str, Any] | str | os.PathLike[str]
 
-#: A result holds its record, for `arguments_of`, if that has no more numbers than this.
+#: A result holds its record, for `arguments_of`, if that has no more numbers than this (empirical).
 _KEPT_NUMBERS = 100_000
 
 

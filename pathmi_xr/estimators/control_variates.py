@@ -32,9 +32,9 @@ from .observer_tables import NONE, ObserverTables, tabulate_observer
 
 #: The estimator that `information_rate` asks for: the conditional one, with its control variates.
 CONTROLLED = "controlled"
-#: Features tell rates apart down to this share of the setting `typical_rate`.
+#: Features tell rates apart down to this share of the setting `typical_rate` (empirical).
 _RESOLUTION = 0.01
-#: With more hidden species than this, products of features cost more than they explain.
+#: With more hidden species than this, products of features cost more than they explain (empirical).
 _FEW = 6
 
 

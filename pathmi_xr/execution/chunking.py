@@ -20,9 +20,10 @@ from .sweep import Sweep
 
 Chunks: TypeAlias = int | Mapping[str, int] | None
 
-#: A task should take between these many seconds, and return no more than these bytes.
+#: A task should take between these many seconds, and return no more than these bytes (empirical).
 _SHORTEST, _LONGEST, _LARGEST = 0.2, 1.0, 32e6
-#: Jobs are cut into this many tasks, if those are not too short, to keep a cluster busy.
+#: Jobs are cut into this many tasks, if those are not too short, to keep a cluster busy
+#: (empirical).
 _TASKS = 256
 
 

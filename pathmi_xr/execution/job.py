@@ -40,8 +40,10 @@ from .local import send
 from .stopping import stoppable
 from .sweep import Sweep
 
-#: The trial paths that confirm a doubt, for a filter that follows one path at a time.
+#: The trial paths that confirm a doubt, for a filter that follows one path at a time (empirical).
 _TRIAL_PATHS = 4
+#: A filter's `distribution` is incomplete if it leaves out more probability than this (empirical).
+_LEFT_OUT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -241,7 +243,7 @@ def finished(job: Job, variables: Columns, outcome: Outcome, alerts: list[Warnin
         for name, array in variables.items():
             axis = job.variables()[name].index("sample")
             np.moveaxis(array, (axis, axis + 1), (0, 1))[missed] = np.nan
-    if job.bins and (variables["conditional_distribution"].sum(axis=-1) < 1 - 1e-6).any():
+    if job.bins and (variables["conditional_distribution"].sum(axis=-1) < 1 - _LEFT_OUT).any():
         message = (
             f"Some probability lies above the largest count of conditional_distribution, "
             f"{job.bins - 1}. Pass a larger one, as in distribution={2 * job.bins}."

@@ -16,7 +16,7 @@ from ..simulation.request import Outcome, Paths, Stop
 from .alerts import alerts_about, alerts_about_start, doubts_about
 from .job import Job, finished, species_variables
 
-#: The probability beyond the first of `REACHES`.
+#: The probability beyond the first of `REACHES` (derived).
 _LEFT_OUT = 3e-7
 #: The limits of the reference filter, on a cell that another one calls impossible.
 _SECOND_OPINION = {"max_cells": 100_000}

@@ -30,7 +30,8 @@ from .sweep import Sweep
 #: A rate and its error, or nothing if the stencil has no such point.
 Probed: TypeAlias = list[tuple[float, float]]
 
-#: The most stencils. One is usually enough, and the tasks of the others then return at once.
+#: The most stencils. One is usually enough, and the tasks of the others then return at once
+#: (empirical).
 _ROUNDS = 5
 #: The search has other random numbers than the rate that is reported.
 _SEARCH_SEED = 0x2545F4914F6CDD1D

@@ -20,9 +20,9 @@ from ..system.timing import timing_of
 from .protocol import Task
 
 _GAUSS, _LEAN = 0.5 - np.sqrt(3) / 6, np.sqrt(3) / 3
-#: An interval of the mesh is one piece at this tolerance.
+#: An interval of the mesh is one piece at this tolerance (empirical).
 _PER_INTERVAL = 1e-3
-#: Below this tolerance, more pieces would only add rounding errors.
+#: Below this tolerance, more pieces would only add rounding errors (empirical).
 _ROUNDING = 1e-12
 
 

@@ -15,7 +15,8 @@ from ..simulation.request import Outcome
 from .prior import lattice_nodes
 from .protocol import Filter, Task
 
-#: The change that is accepted: in nats, or as a share of a posterior's standard deviation.
+#: The change that is accepted: in nats, or as a share of a posterior's standard deviation
+#: (empirical).
 ACCEPTED = 0.01
 _NO_ROOM = (status.GRID_LIMIT, status.STEP_LIMIT)
 

@@ -26,7 +26,7 @@ from ..simulation.unfiltered import simulate
 from .protocol import Task
 from .readout import readout_rows
 
-#: Drawing in one lane alone takes this many times the work per event.
+#: Drawing in one lane alone takes this many times the work per event (empirical).
 _ALONE = 6.0
 
 

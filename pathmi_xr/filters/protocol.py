@@ -23,8 +23,9 @@ Settings: TypeAlias = Mapping[str, Setting]
 #: `general` fits anywhere.
 Role: TypeAlias = Literal["fast", "closer", "reference", "general", ""]
 
-#: A hidden count is pinned when its variance lies between these two, although its mean is above
-#: the third. Neither a few of its moments nor a few thousand draws describe its rare steps well.
+#: A hidden count is pinned when its variance lies between these two, although its mean is above the
+#: third. Neither a few of its moments nor a few thousand draws describe its rare steps well
+#: (empirical).
 KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN = 1e-3, 0.3, 1.5
 PINNED = "observations pin a hidden count to within a molecule"
 

@@ -26,7 +26,7 @@ FILTERS = {
 }
 
 
-#: What a path costs however short it is.
+#: What a path costs however short it is (empirical).
 PATH_COST = 300.0
 
 

@@ -29,11 +29,13 @@ from .tables import Table, TooLargeError
 
 #: The shares of their distributions at which all random values are tried together.
 _PROBES = np.array([0.001, 0.5, 0.999])
-#: An ensemble takes about so much work, within these sizes. Its sample numbers are no result's.
+#: An ensemble takes about so much work, within these sizes. Its sample numbers are no result's
+#: (empirical).
 _WORK, _FEWEST, _MOST, _FIRST_SAMPLE = 3e9, 4000, 200_000, 5 * 2**60
 #: The way to the stationary distribution has random numbers of its own.
 _BURN_IN_SEED = 0x5BD1E995_9E3779B9
-#: The events of a burn-in that begins with the stationary moments, for the fast species to settle.
+#: The events of a burn-in that begins with the stationary moments, for the fast species to settle
+#: (empirical).
 _BRIEF = 1e5
 _making = threading.RLock()
 

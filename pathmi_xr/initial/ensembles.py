@@ -15,8 +15,10 @@ from ..simulation.request import Factor
 from ..system.reaction_system import ReactionSystem
 from .drawing import Columns, distinct, rows_of
 
-#: The neighbours that make a filter's start, and those that the information is counted on.
+#: The neighbours that make a filter's start, and those that the information is counted on
+#: (empirical).
 _FOR_FILTERS, _FOR_COUNTS = 1000, 100
+#: The members of an ensemble on which the error of counting is estimated (empirical).
 _TRIED = 1000
 
 

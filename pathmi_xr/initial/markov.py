@@ -15,12 +15,12 @@ from scipy.sparse.linalg import splu
 from ..blas import serial_algebra
 from ..simulation.request import current_stop
 
-#: Inverse iteration looks this far ahead, as an inverse in units of the shortest wait.
+#: Inverse iteration looks this far ahead, as an inverse in units of the shortest wait (empirical).
 _SHIFT = 1e-13
-#: It is trusted if, that far ahead, the start changes a probability by less than this share.
-#: Each of its four steps then gains as much, and rounding is a thousand times below it.
+#: It is trusted if, that far ahead, the start changes a probability by less than this share. Each
+#: of its four steps then gains as much, and rounding is a thousand times below it (empirical).
 _MIXED = 1e-3
-#: The most numbers in the band that an elimination may hold.
+#: The most numbers in the band that an elimination may hold (empirical).
 _MOST_ENTRIES = 1e8
 
 

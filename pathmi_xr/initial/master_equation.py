@@ -21,10 +21,11 @@ from ..theory.forecast import bounds_at
 from ..theory.kinetics import Kinetics
 from .markov import absorption, closed_classes, stationary_distribution
 
-#: The probability that may lie on the edge of the box.
+#: The probability that may lie on the edge of the box (empirical).
 _EDGE = 1e-9
-#: A closed class counts if paths end in it with more than this chance.
+#: A closed class counts if paths end in it with more than this chance (empirical).
 _REACHED = 1e-6
+#: The most states of the box, which bounds the memory (empirical).
 _MOST_CELLS = 2_000_000
 
 

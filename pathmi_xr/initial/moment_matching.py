@@ -20,9 +20,9 @@ from ..theory.fluctuations import Fluctuations
 from ..theory.kinetics import Kinetics
 from .drawing import Columns, uniforms
 
-#: A variance within this share of the mean is taken for a Poisson count's.
+#: A variance within this share of the mean is taken for a Poisson count's (empirical).
 _POISSON = 1e-3
-#: The draws to try for counts that leave no other count negative.
+#: The draws to try for counts that leave no other count negative (empirical).
 _TRIES = 100
 
 

@@ -29,9 +29,13 @@ from ..system.start_structure import before_start, settling
 from .drawing import Columns, arguments_of, computed, distinct, members, rows_of, uniforms
 from .master_equation import Solution, likely_tops, solve
 
+#: The most rows of a table, and the rows that cost little (empirical).
 _MOST_ROWS, _FEW_ROWS = 3_000_000, 200_000
-#: The work of all the stationary distributions in a table, and of one if each sample needs its own.
+#: The work of all the stationary distributions in a table, and of one if each sample needs its own
+#: (empirical).
 _MOST_WORK, _OWN_WORK = 2e10, 3e7
+#: The nodes of a random parameter: at first, at most, and at most if each needs a solution
+#: (empirical).
 _FIRST_NODES, _MOST_NODES, _MOST_SOLVED_NODES = 13, 2**16, 144
 
 

@@ -11,6 +11,7 @@ from ..errors import ModelError
 from ..model.limits import MAX_TERMS, MAX_XML_DEPTH
 from .conversion import report
 
+#: The most operands of one operator (empirical).
 _MAX_OPERANDS = 10_000
 _DELAY = re.compile(
     r"<(?:\w+:)?DelayType\b[^>]*(?<!/)>\s*+(?!<|(?:type\s*=\s*)?none\b)", re.IGNORECASE

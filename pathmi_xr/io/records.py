@@ -16,7 +16,10 @@ from ..system.timing import timing_of
 from .cells import has_numbers, numbers_of, without_blanks
 from .tables import heading, require_rows, too_many_values
 
+#: The first rows of a table, in which its times must show as numbers (empirical).
 _TOP = 1000
+#: A recorded count may be this far from a whole number (empirical).
+_WHOLE = 1e-6
 
 
 def _columns(
@@ -149,7 +152,7 @@ def _check_values(net: Network, record: Record) -> None:
     for name, column in zip(record.names, record.counts.T, strict=True):
         if name in net.species:
             whole = column.round()
-            bad = (abs(column - whole) > 1e-6) | (whole > MAX_COUNT)
+            bad = (abs(column - whole) > _WHOLE) | (whole > MAX_COUNT)
             for row in np.flatnonzero(bad | (whole < 0) & (name not in net.expanded_rules))[:1]:
                 raise record.error(
                     row,

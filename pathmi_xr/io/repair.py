@@ -15,6 +15,7 @@ from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 from .conversion import report, unused_name
 
+#: The random states at which a law is tried (empirical).
 _TRIALS = 4096
 
 

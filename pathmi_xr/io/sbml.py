@@ -20,6 +20,7 @@ from ..errors import ModelError
 from ..model.distributions import COUNTING, is_distribution
 from ..model.events import Event
 from ..model.expression import TIME, Expr, evaluate, literal, names, number, product, total
+from ..model.limits import COUNT_ROUNDING
 from ..model.network import Network, Reaction, Side
 from ..model.values import canonical, resolve
 from .conversion import Conversion, convert_powers, report, split_reactions, unused_name
@@ -30,7 +31,7 @@ from .mathml import SETTING, MathReader
 from .observables import count_observables
 from .units import changed_by, relative_sizes
 
-#: A priority above any of a model's own.
+#: A priority above any of a model's own (derived).
 _FIRST = 1e300
 
 
@@ -355,7 +356,7 @@ class _Reader:
             raise ModelError("a stoichiometry that changes is not supported; give a whole number")
         elif name and (item := self.model.getRule(name) or self.model.getInitialAssignment(name)):
             count = self.constant(item.getMath())
-        if not (0 <= count < math.inf and abs(count - round(count)) < 1e-9):
+        if not (0 <= count < math.inf and abs(count - round(count)) < COUNT_ROUNDING):
             raise ModelError(
                 f"{reference.getSpecies()!r} has a fractional stoichiometry, or one that is "
                 "negative or unset; give a whole number, by rescaling the species if need be"
@@ -380,7 +381,7 @@ class _Reader:
         values, notes = resolve(net), []
         for name, expr in exact.items():
             count = float((evaluate(expr, values | {TIME: 0.0}) + 0 * values[name])[0])
-            if abs(count - values[name][0]) > 1e-9:
+            if abs(count - values[name][0]) > COUNT_ROUNDING:
                 notes.append(f"{name} from {count:.10g} to {values[name][0]:.0f}")
         if self.scale != 1.0:
             report("Initial counts were rounded", notes)

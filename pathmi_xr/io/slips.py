@@ -19,7 +19,7 @@ from .text import normalize, without_comments
 
 #: What separates formulas: line ends, semicolons, colons, signs of definition and event keywords.
 _BETWEEN = re.compile(r"[\n;:~]|(?<![<>=!])=(?!=)|\b(?:at|after)\b")
-#: Two meanings are compared up to this time, and over so many steps in it.
+#: Two meanings are compared up to this time, and over so many steps in it (empirical).
 _FOREVER, _MOST_STEPS = 1e15, 200
 
 

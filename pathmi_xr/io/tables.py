@@ -22,9 +22,9 @@ from .files import encodings, not_text, opened, require_text
 
 Check: TypeAlias = Callable[[pd.DataFrame], object]
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-#: The header must be among so many first lines.
+#: The header must be among so many first lines (empirical).
 _PREAMBLE = 1000
-#: Text is read in blocks of so many characters, and no line may be longer.
+#: Text is read in blocks of so many characters, and no line may be longer (empirical).
 _BLOCK = 2**22
 #: Before version 3.1, pandas reads the last digit of a float right only on request.
 EXACTLY = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}

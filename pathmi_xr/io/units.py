@@ -16,9 +16,10 @@ from ..errors import ModelError
 from .conversion import report
 
 _AVOGADRO = 6.02214076e23
-#: Units further apart than this, such as moles and items, are a slip in a label.
+#: Units further apart than this, such as moles and items, are a slip in a label (empirical).
 _WIDEST = 1e9
-#: SimBiology defines a molecule as a share of a mole, with an older value of Avogadro's number.
+#: SimBiology defines a molecule as a share of a mole, with an older value of Avogadro's number
+#: (empirical).
 _AVOGADRO_ERROR = 1e-4
 
 

@@ -13,6 +13,7 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from .expression import Expr, derivative, evaluate, negative
+from .limits import COUNT_ROUNDING
 
 #: The value that holds the number of points on each lattice.
 NODES = "@nodes"
@@ -20,7 +21,7 @@ NODES = "@nodes"
 #: Only a record can need more than the first of `REACHES`.
 REACH, REACHES = "@reach", (5.0, 8.0, 13.0, 21.0, 29.0)
 #: The probability that each end of a distribution of counts leaves out, in draws and in tables
-#: alike.
+#: alike (empirical).
 _TAIL = 1e-13
 #: A Gamma distribution's lattice is fitted at this many standard deviations either way. The second
 #: number bends it, and keeps it rising for every shape.
@@ -49,7 +50,9 @@ DISTRIBUTIONS = {
     "binomial": Distribution(
         "binomial(n, p)",
         "a whole n from 0 to 1e9, and a p from 0 to 1",
-        lambda n, p: (n >= 0) & (n <= 1e9) & (abs(n - np.round(n)) < 1e-9) & (p >= 0) & (p <= 1),
+        lambda n, p: (
+            (n >= 0) & (n <= 1e9) & (abs(n - np.round(n)) < COUNT_ROUNDING) & (p >= 0) & (p <= 1)
+        ),
         lambda n, p: n * p,
         lambda stats, n, p: stats.binom(np.round(n), p),
     ),

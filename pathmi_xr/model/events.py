@@ -9,7 +9,7 @@ from .printing import format_formula
 
 #: Antimony's names for the switches of an event, all of which are true unless they are given.
 SWITCHES = {"t0": "initially", "persistent": "persistent", "fromTrigger": "from_trigger"}
-#: A driven parameter is a polynomial of this degree on each stretch of time.
+#: A driven parameter is a polynomial of this degree on each stretch of time (empirical).
 DEGREE = 7
 SINCE, SPAN = "@since", "@span"
 

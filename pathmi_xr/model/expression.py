@@ -20,7 +20,8 @@ COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "
 LOGIC = frozenset({"and", "or", "not"})
 #: Operators whose value changes in steps, so that their derivative is zero where it exists.
 STEPS = frozenset({"floor", "ceil", "round", *LOGIC, *COMPARISONS})
-#: A difference smaller than this share of its terms is rounding error: 0.3 - 0.1*3 is zero.
+#: A difference smaller than this share of its terms is rounding error: 0.3 - 0.1*3 is zero
+#: (empirical).
 CANCELLATION = 1e-14
 #: The name under which formulas read the time.
 TIME = "time"

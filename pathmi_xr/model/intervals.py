@@ -29,7 +29,7 @@ _RISING: dict[str, tuple[float, float] | None] = {
     **dict.fromkeys(("arcsin", "arctanh"), (-1.0, 1.0)),
     "arccosh": (1.0, math.inf),
 }
-#: Where x! is least for x > -1, and a little less than that value.
+#: Where x! is least for x > -1, and a little less than that value (derived).
 _TROUGH, _LEAST_FACTORIAL = 0.4616321449683623, 0.8856
 
 

@@ -12,6 +12,8 @@ MAX_TERMS = 1_000_000
 MAX_STOICHIOMETRY = 1_000_000
 #: Counts are held as floats, which are whole numbers exactly up to here.
 MAX_COUNT = 2.0**53
+#: A computed count may be this far from a whole number, through rounding (empirical).
+COUNT_ROUNDING = 1e-9
 MAX_EVENT_RULES = 2_000
 #: The events that may happen at one time, or wait at once.
 MAX_CASCADE = 10_000

@@ -12,7 +12,7 @@ from .propensities import cancelled
 _Side: TypeAlias = Sequence[tuple[str, int]]
 _Definitions: TypeAlias = Sequence[tuple[str, Expr]]
 
-#: Larger networks show as text, since browsers typeset them slowly.
+#: Larger networks show as text, since browsers typeset them slowly (empirical).
 _MAX_TERMS = 2_000
 
 

@@ -12,7 +12,7 @@ from ..errors import ModelError, shorten, suggestion
 from .distributions import CONTINUOUS, DISTRIBUTIONS, is_distribution, quantile
 from .events import at_rest
 from .expression import TIME, evaluate, literal, names, number
-from .limits import MAX_COUNT
+from .limits import COUNT_ROUNDING, MAX_COUNT
 from .network import Network
 from .printing import format_formula
 
@@ -148,7 +148,10 @@ def checked_value(label: str, value: np.ndarray, count: bool, changed: bool) -> 
         return value
     whole = np.round(value)
     refuse(whole < 0, "but a count cannot be negative; give 0 or more")
-    refuse(abs(value - whole) > 1e-9, "a fractional count; give a whole number, or use round()")
+    refuse(
+        abs(value - whole) > COUNT_ROUNDING,
+        "a fractional count; give a whole number, or use round()",
+    )
     refuse(
         changed & (whole > MAX_COUNT), f"past the largest count, {MAX_COUNT:.3g}; rescale the model"
     )

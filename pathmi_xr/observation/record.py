@@ -14,6 +14,8 @@ ON_GRID = (
     "The record looks sampled on a grid, every {:.6g}, rather than at each change. Export a row "
     "for every event"
 )
+#: Times are even if their gaps differ by less than this share, as rounded ones may (empirical).
+_JITTER = 0.11
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Record:
         sample = np.searchsorted(self.edges, row, "right")
         gaps = np.diff(self.times[self.edges[sample - 1] : self.edges[sample]][:1000])
         gaps = gaps[:-1] if len(gaps) > 3 else gaps
-        return float(gaps.mean()) if len(gaps) > 2 and np.ptp(gaps) < 0.11 * gaps.mean() else 0.0
+        return float(gaps.mean()) if len(gaps) > 2 and np.ptp(gaps) < _JITTER * gaps.mean() else 0.0
 
     def unexplained(self, row: int) -> ValueError:
         """The error for a change that no reaction gives."""

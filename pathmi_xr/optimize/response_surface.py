@@ -11,11 +11,12 @@ from itertools import combinations
 
 import numpy as np
 
-#: In a box's coordinates: the width of a range that reaches 0, the stencil's step, and the
-#: distance over which a top is judged to be flat, which is a factor of 2.
+#: In a box's coordinates: the width of a range that reaches 0, the stencil's step, and the distance
+#: over which a top is judged to be flat, which is a factor of 2 (empirical).
 _LINEAR_WIDTH, _STEP, _FLAT_OVER = 4.0, 0.6, 0.7
-#: How far a quadratic is followed, in steps.
+#: How far a quadratic is followed, in steps (empirical).
 _REACH = 2.5
+#: The rounds of a search on the theory, and the points in each (empirical).
 _ZOOMS, _POINTS = 6, 128
 
 

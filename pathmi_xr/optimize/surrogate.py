@@ -15,10 +15,14 @@ from ..stationary.sampling import Design, low_fidelity_rates
 from ..theory.equilibria import stationary_state
 from ..theory.riccati import FEW, Theory
 
-#: The work that a surrogate rate aims at, and the most that it or its equilibration may take.
+#: The work that a surrogate rate aims at, and the most that it or its equilibration may take
+#: (empirical).
 _WORK, _MOST_WORK = 1e8, 3e9
-#: Its paths, and in relaxation times their burn-in and their shortest and longest window.
+#: Its paths, and in relaxation times their burn-in and their shortest and longest window
+#: (empirical).
 _PATHS, _BURN_IN, _SHORTEST, _LONGEST = 32, 2.5, 10.0, 2000.0
+#: A surrogate rate is given up if more than this share of its paths fail (empirical).
+_MOST_FAILED = 0.25
 
 
 def by_theory(problem: Problem, values: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +60,7 @@ def surrogate_rate(request: RateProblem) -> tuple[float, float]:
             registry.with_role("reference"), 0, *times, 1, 1.0, 1e-5, _MOST_WORK / _PATHS
         )
         blocks = low_fidelity_rates(request, design, method, "cheap", 0, _PATHS)
-        if blocks.failed.mean() <= 0.25:
+        if blocks.failed.mean() <= _MOST_FAILED:
             rates = blocks.values.sum(axis=0)[~blocks.failed]
             return float(rates.mean()), float(rates.std(ddof=1) / np.sqrt(rates.size))
     return np.nan, np.nan

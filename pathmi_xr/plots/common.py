@@ -39,7 +39,7 @@ def labelled_axes(ax: "Axes | None", x: xr.DataArray, y: xr.DataArray) -> "Axes"
     if ax is None:
         from matplotlib import pyplot
 
-        _, ax = pyplot.subplots(figsize=(5.5, 3.6), layout="constrained")
+        _, ax = pyplot.subplots(figsize=(6.8, 3.6), layout="constrained")
     for array, set_label in ((x, ax.set_xlabel), (y, ax.set_ylabel)):
         units = array.attrs.get("units", "1")
         text = array.attrs.get("long_name", array.name)
@@ -66,6 +66,11 @@ def curves_of(
 
 
 def with_legend(ax: "Axes") -> "Axes":
+    """Add a legend: beside the axes, where it covers no data, if the figure makes room for that."""
     if ax.get_legend_handles_labels()[1]:
-        ax.legend(frameon=False)
+        figure = ax.figure.figure
+        if len(figure.axes) == 1 and figure.get_layout_engine():
+            ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        else:
+            ax.legend(frameon=False)
     return ax

@@ -18,6 +18,10 @@ from ..errors import suggestion
 from ..execution.computing import compute
 from ..execution.labels import reserved_names
 from ..model.distributions import POSITIVE, is_distribution
+from ..model.expression import evaluate, names
+from ..model.values import own_name, resolve
+from ..system.conservation import upper_bounds
+from ..system.reaction_system import ReactionSystem
 from .common import COLOURS, curves_of, labelled_axes, plain, variable_of, with_legend
 
 if TYPE_CHECKING:
@@ -225,7 +229,8 @@ def plot_filter(
     mean, std = ds["conditional_mean"], ds["conditional_variance"] ** 0.5
     for name, _, colour in curves_of(ax, mean, ("time",), label):
         low = np.maximum(mean - std, 0 if positive else -np.inf)
-        ax.fill_between(ds["time"], low, mean + std, color=colour, alpha=0.2, linewidth=0)
+        high = np.minimum(mean + std, _largest_count(ds, species))
+        ax.fill_between(ds["time"], low, high, color=colour, alpha=0.2, linewidth=0)
         ax.plot(ds["time"], mean, color=colour, label=name)
     return with_legend(ax)
 
@@ -268,6 +273,24 @@ def plot_fixed_points(
         face = colour if name == "stable" else "none"
         ax.plot(*points, "o", ms=3, mew=0.7, color=colour, markerfacecolor=face, label=name)
     return with_legend(ax)
+
+
+def _largest_count(ds: xr.Dataset, species: str) -> float:
+    """A bound on a count that holds whatever the result's sweep, draws and events, or infinity."""
+    if "network" not in ds.attrs:
+        return np.inf
+    net = network_of(ds)
+    bound = upper_bounds(ReactionSystem.of(net)).get(species) if species in net.moving else None
+    if bound is None or net.events or net.drives:
+        return np.inf
+    swept = (own_name(net, name) for name in json.loads(ds.attrs.get("parameters", "{}")))
+    formulas, varied = dict(net.values), {*net.random, *swept}
+    pending = list(names(bound))
+    while pending:
+        if (name := pending.pop()) in varied or name not in formulas:
+            return np.inf
+        pending += names(formulas[name])
+    return float(np.max(evaluate(bound, resolve(net))))
 
 
 def _labelled(ds: xr.Dataset, species: str, known: list[str]) -> str:

@@ -24,9 +24,18 @@ from .request import Outcome
 from .ssa import event_work
 from .unfiltered import simulate
 
+#: The paths of an ensemble, and the snapshots in each stage (empirical).
 _PATHS, _SNAPSHOTS = 96, 33
-#: A stage must span this many relaxation times, and show each rare reaction this many times.
+#: A stage must span this many relaxation times, and show each rare reaction this many times
+#: (empirical).
 _SPAN, _SIGHTINGS = 7, 100
+#: The standard errors that make a trend in the mean counts (empirical).
+_TREND = 4
+#: The factors by which a count has grown in a stage, and run away on a failed path (empirical).
+_GROWN, _RUNAWAY = 1.25, 100
+#: A stable state is unvisited below the first share of snapshots, and it traps paths if more than
+#: the second share of those that start in it stay (empirical).
+_VISITED, _HELD = 0.01, 0.25
 
 
 @dataclass(frozen=True)
@@ -126,9 +135,9 @@ class _Ensemble:
 
         for state in range(len(stable) if len(stable) > 1 else 0):
             start = self._whole_counts(stable[state])
-            if start is not None and (nearest(stage) == state).mean() < 0.01:
+            if start is not None and (nearest(stage) == state).mean() < _VISITED:
                 rival = self.run(np.repeat(start, 32, axis=0), length)
-                if rival.status.any() or (nearest(rival)[:, -1] == state).mean() > 0.25:
+                if rival.status.any() or (nearest(rival)[:, -1] == state).mean() > _HELD:
                     return True
         return False
 
@@ -175,7 +184,7 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
         ):
             break
         if (
-            abs(ensemble.trend(stage)).max() < 4
+            abs(ensemble.trend(stage)).max() < _TREND
             and _SPAN * ensemble.relaxation(stage).time < _SNAPSHOTS
             and _SIGHTINGS * ensemble.rarest(ensemble.mean_rates(stage)) < _PATHS * length
             and not ensemble.has_rival(stage, length)
@@ -224,16 +233,16 @@ def _describe(
 def _why_unsettled(ensemble: _Ensemble, stage: Outcome, failed: Outcome) -> ConvergenceStatus:
     """From the last stage that ran to its end, and the one that did not."""
     if not set(failed.status.tolist()) <= {status.OK, status.EVENT_LIMIT}:
-        overflowed = failed.ending.max() > 100 * (stage.ending.max() + 1)
+        overflowed = failed.ending.max() > _RUNAWAY * (stage.ending.max() + 1)
         return ConvergenceStatus.GROWS if overflowed else ConvergenceStatus.FAILED_PATHS
-    if failed.ending[:, ensemble.species].max() > 100 * (ensemble.counts(stage).max() + 1):
+    if failed.ending[:, ensemble.species].max() > _RUNAWAY * (ensemble.counts(stage).max() + 1):
         return ConvergenceStatus.GROWS
     if died_out(ensemble.request, ensemble.species, stage.ending):
         return ConvergenceStatus.DIES_OUT
     if len(ensemble.stable_states()) > 1:
         return ConvergenceStatus.TRAPPED
     means, trend = ensemble.counts(stage).mean(axis=0), ensemble.trend(stage)
-    if ((trend > 4) & (means[-1] > 1.25 * means[0])).any():
+    if ((trend > _TREND) & (means[-1] > _GROWN * means[0])).any():
         # A slow species looks the same on its way to a stable state.
         with np.errstate(all="ignore"), serial_algebra():
             return (
@@ -241,7 +250,7 @@ def _why_unsettled(ensemble: _Ensemble, stage: Outcome, failed: Outcome) -> Conv
                 if stationary_state(ensemble.kinetics)[1][0]
                 else ConvergenceStatus.DRIFTS
             )
-    return ConvergenceStatus.DRIFTS if abs(trend).max() > 4 else ConvergenceStatus.TRAPPED
+    return ConvergenceStatus.DRIFTS if abs(trend).max() > _TREND else ConvergenceStatus.TRAPPED
 
 
 def died_out(request: RateProblem, species: list[int], states: np.ndarray) -> bool:

@@ -9,6 +9,7 @@ from ..observation.observers import Problem
 from .request import Outcome, Paths, Stop
 from .unfiltered import simulate
 
+#: The default of `max_work` (empirical).
 DEFAULT_MAX_WORK = 5e11
 #: Added to a sample's number for its way through a schedule.
 _PRELUDE = 1 << 57

@@ -15,7 +15,7 @@ from ..system.timing import timing_of
 from ..system.validation import stoichiometry
 from .request import Events
 
-#: A row stands for an event of the schedule if their times are this close, relatively.
+#: A row stands for an event of the schedule if their times are this close, relatively (empirical).
 _SAME_TIME = 1e-9
 
 

@@ -7,6 +7,13 @@ import numpy as np
 from ..observation.observers import Problem
 from ..theory.riccati import Theory
 
+#: A direction with less variance than this does not fluctuate (empirical).
+_STILL = 1e-6
+#: An autocorrelation below this is too noisy to give a time (empirical).
+_FORGOTTEN = 0.15
+#: A rate below this share of the fastest belongs to a conserved sum (empirical).
+_CONSERVED = 1e-9
+
 
 @dataclass(frozen=True)
 class Relaxation:
@@ -31,7 +38,7 @@ def relaxation(counts: np.ndarray) -> Relaxation:
     flat = np.clip(centred / spread, -8, 8).reshape(paths * snapshots, -1)
     flat -= flat.mean(axis=0)
     variances, axes = np.linalg.eigh(flat.T @ flat / len(flat))
-    kept = variances > 1e-6
+    kept = variances > _STILL
     if not kept.any():
         return Relaxation(0.0, True)
     white = (flat @ (axes[:, kept] / np.sqrt(variances[kept]))).reshape(paths, snapshots, -1)
@@ -40,7 +47,7 @@ def relaxation(counts: np.ndarray) -> Relaxation:
         early, late = (x.reshape(-1, white.shape[2]) for x in (white[:, :-lag], white[:, lag:]))
         correlation = abs(np.linalg.eigvals(early.T @ late / len(early))).max()
         noise = (np.sqrt(white.shape[2]) + 3) * np.sqrt(max(time, 1) / len(early))
-        if correlation < max(noise, 0.15):
+        if correlation < max(noise, _FORGOTTEN):
             return Relaxation(time or 0.5, time > 0)
         time = max(time, lag / -np.log(min(correlation, 1 - 1e-9)))
     return Relaxation(np.inf, True)
@@ -60,5 +67,5 @@ def filter_memory(
             np.array([[means[name] for name in theory.kinetics.species]])
         )
     # A count that is known for good, or a direction that no channel shows, has no rate to wait for.
-    rates = rates[rates > 1e-9 * rates.max(initial=0)]
+    rates = rates[rates > _CONSERVED * rates.max(initial=0)]
     return float(1 / rates.min(initial=np.inf))

@@ -15,6 +15,7 @@ from ..observation.observers import Observer
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 
+#: The default of `max_events` (empirical).
 DEFAULT_MAX_EVENTS = 10_000_000
 
 

@@ -18,7 +18,7 @@ from ..errors import ModelError
 from ..model.events import SINCE, coefficients, driven_formula
 from ..model.expression import TIME, Expr, names
 from ..model.intervals import Span
-from ..model.limits import MAX_CASCADE, MAX_COUNT
+from ..model.limits import COUNT_ROUNDING, MAX_CASCADE, MAX_COUNT
 from ..system.event_rules import event_rules, next_due
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
@@ -32,7 +32,8 @@ from .request import Outcome, Paths
 from .ssa import Draw, count_rows, event_work, level_rows, path_rows
 from .streams import mix
 
-#: Drawing in one lane alone, and looking at the triggers, takes this many times the work per event.
+#: Drawing in one lane alone, and looking at the triggers, takes this many times the work per event
+#: (empirical).
 _ALONE = 10.0
 
 
@@ -136,7 +137,7 @@ def _assign(events: _Events, place: int, time: float) -> bool:
         early = events.stored[place, j - events.first[event]]
         value = early if events.from_trigger[event] else events.values[j]
         whole = np.floor(value + 0.5)
-        countable = 0.0 <= whole <= MAX_COUNT and abs(value - whole) <= 1e-9
+        countable = 0.0 <= whole <= MAX_COUNT and abs(value - whole) <= COUNT_ROUNDING
         if not (countable if events.counted[j] else np.isfinite(value)):
             return False
         events.batch.rows[events.targets[j], 0] = whole if events.counted[j] else value

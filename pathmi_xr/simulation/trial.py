@@ -11,10 +11,11 @@ from .request import Paths
 from .unfiltered import simulate
 
 _Value = TypeVar("_Value")
+#: The paths of a trial, and the snapshots of each (empirical).
 _PATHS, _SNAPSHOTS = 32, 128
 #: The number of the first trial path, which is past those of any result.
 FIRST_TRIAL = 2**62
-#: The events of a path in a quick look.
+#: The events of a path in a quick look (empirical).
 BRIEF = 3000
 
 

@@ -9,10 +9,12 @@ from ..filters.protocol import Role
 from .regression import batches, fit, weighted
 from .sampling import Blocks, Design
 
-#: With fewer paths, their spread would be too uncertain to serve as an error bar.
+#: With fewer paths, their spread would be too uncertain to serve as an error bar (empirical).
 LEAST_PATHS = 32
-#: Sizes are set so that only a shortfall of this many standard errors misses the precision.
+#: Sizes are set so that only a shortfall of this many standard errors misses the precision
+#: (empirical).
 _SAFETY = 3.0
+#: The numbers of low-fidelity paths for each full one that are considered (empirical).
 _LOW_FIDELITY_RATIOS = (0, 3, 10, 30, 100, 300, 1000)
 
 

@@ -10,9 +10,10 @@ from .estimate import Estimate
 
 #: What matters in one cell only if it matters in their mean.
 _IMPRECISE = (ConvergenceStatus.WORK_CAP, ConvergenceStatus.UNEVEN)
-#: No cell's precision is coarser, since its error bar would not be sure.
+#: No cell's precision is coarser, since its error bar would not be sure (empirical).
 _COARSEST = 0.1
-#: A cell whose whole rate is below this share of the allowed error may drift by rounding alone.
+#: A cell whose whole rate is below this share of the allowed error may drift by rounding alone
+#: (empirical).
 _NEGLIGIBLE = 0.03
 
 

@@ -17,8 +17,9 @@ from ..model.intervals import Span, enclose
 from ..model.origins import random_names, start_formulas
 from ..system.reaction_system import ReactionSystem
 
-#: Pieces are ranges of the normal score, within this many standard deviations.
+#: Pieces are ranges of the normal score, within this many standard deviations (empirical).
 _WHOLE = (-7.0, 7.0)
+#: The slices over which a formula is bounded, and the most pieces of a rule (empirical).
 _SLICES, _MOST_PIECES = 256, 100
 #: The error of the formulas' means that is accepted, as a share of the precision (empirical). Over
 #: the whole distribution it may be larger, since rules of two orders then show what is left.

@@ -12,12 +12,18 @@ from .pilot import ALLOWANCE, SIZE_STEP, SamplingPlan
 from .regression import weighted
 from .sampling import low_fidelity_rates, rates
 
-#: The tasks that share a plan's paths.
+#: The tasks that share a plan's paths (empirical).
 SHARES = 16
-#: The paths that run at once, which bounds a task's memory.
+#: The paths that run at once, which bounds a task's memory (empirical).
 _AT_ONCE = 2048
-#: An extrapolation beyond this share of the rate is not of first order, and proves nothing.
+#: An extrapolation beyond this share of the rate is not of first order, and proves nothing
+#: (empirical).
 _LARGEST_CORRECTION = 0.1
+#: The standard errors by which a window's halves must differ to show a drift. Noise alone does so
+#: at 7 points in a million, so a large sweep stays free of false alarms (derived).
+_DRIFT_ERRORS = 4.5
+#: A second run has this many times the paths that the first one's noise asks for (empirical).
+_MARGIN = 2.5
 
 
 @dataclass(frozen=True)
@@ -116,7 +122,7 @@ def conclude(
     if not missed:
         return estimates
     excess = max(x.errors[-1] / abs(request.precision * x.means[-1]) for x in missed.values())
-    growth, spent = 2.5 * excess**2, sum(each.work for each in shares)
+    growth, spent = _MARGIN * excess**2, sum(each.work for each in shares)
     factor = SIZE_STEP if any(x.doubt == ConvergenceStatus.WORK_CAP for x in missed.values()) else 1
     growth = max(growth / factor, 1)
     if not plan.work + (1 + growth * factor) * spent < request.about(plan.pairs).max_work:
@@ -172,7 +178,7 @@ def _combine(
         ConvergenceStatus.TOO_RARE: unseen and not died,
         ConvergenceStatus.FAILED_PATHS: any(x.failed for x in shares),
         ConvergenceStatus.DIES_OUT: died,
-        ConvergenceStatus.DRIFTS: drift > 4.5 * drift_error and drift > 2 * errors[-1],
+        ConvergenceStatus.DRIFTS: drift > _DRIFT_ERRORS * drift_error and drift > 2 * errors[-1],
         ConvergenceStatus.UNCHECKED_BIAS: any(x.doubted for x in shares)
         or abs(bias[-1]) > _LARGEST_CORRECTION * abs(means[-1]) + 3 * noise[-1],
         ConvergenceStatus.WORK_CAP: missed

@@ -24,6 +24,7 @@ from .quadrature import rule_for
 Values: TypeAlias = tuple[tuple[str, float], ...]
 #: An odd number that spreads the cells' seeds.
 _STRIDE = 0x9E3779B97F4A7C15
+#: The most rounds in which an average over cells is refined (empirical).
 _MOST_ROUNDS = 6
 
 

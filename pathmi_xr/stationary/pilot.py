@@ -15,26 +15,31 @@ from ..simulation.rate_problem import RateProblem
 from .allocation import LEAST_PATHS, Allocation, PilotStatistics, Weights, allocate, analyse, within
 from .sampling import Blocks, Design, joined, low_fidelity_rates, rates
 
-#: The burn-in and the filters' accuracy leave less bias than this share of the precision.
+#: The burn-in and the filters' accuracy leave less bias than this share of the precision
+#: (empirical).
 ALLOWANCE = 0.03
-#: A pilot's path has this many blocks, each of two relaxation times, and it begins with four paths.
+#: A pilot's path has this many blocks, each of two relaxation times, and it begins with four paths
+#: (empirical).
 _BLOCKS, _FIRST_PATHS = 16, 4
-#: A pilot goes on until it has taken this share of the run that it plans, or has this many paths.
+#: A pilot goes on until it has taken this share of the run that it plans, or has this many paths
+#: (empirical).
 _SHARE, _MOST_PATHS = 0.2, 256
-#: Pairs share their paths if they need at most this many times as many as the median one.
+#: Pairs share their paths if they need at most this many times as many as the median one
+#: (empirical).
 _ALIKE = 2.5
-#: Work so slight that a surer error bar is worth it.
+#: Work so slight that a surer error bar is worth it (empirical).
 _SLIGHT = 3e7
-#: The numerical error of a path at first, and the least that rounding leaves, in nats.
+#: The numerical error of a path at first, and the least that rounding leaves, in nats (empirical).
 _ACCURACY, _ROUNDING = 1e-5, 1e-13
-#: The first size for a filter whose bias falls with it, and the factor by which it grows.
+#: The first size for a filter whose bias falls with it, and the factor by which it grows
+#: (empirical).
 _FIRST_SIZE, SIZE_STEP = 512, 4
-#: The approximate filters, the cheapest first. Both are tried as controls only for a run of this
-#: much work, since each takes seconds to compile.
+#: The approximate filters, the cheapest first.
 LOW_FIDELITY: tuple[Role, ...] = ("fast", "closer")
+#: Each takes seconds to compile, so both are tried only for a run of this much work (empirical).
 _LONG = 5e9
 #: Where the reference filter looks that dear, a plan is first sought within this much work. It may
-#: then do with the general filter, in seconds where the reference would take minutes.
+#: then do with the general filter, in seconds where the reference would take minutes (empirical).
 _THRIFT = 1e11
 _UNBIASED: tuple[Role, ...] = ("reference", "general")
 #: The filter to turn to when too many paths fail.
@@ -45,6 +50,19 @@ NEVER_STATIONARY = (
     ConvergenceStatus.DIES_OUT,
     ConvergenceStatus.FAILED_PATHS,
 )
+#: A filter is given up if more than this share of the pilot's paths fail (empirical).
+_MOST_FAILED = 0.25
+#: A network switches slowly if it takes this many of the filter's relaxation times (empirical).
+_SLOW_SWITCH = 30
+#: A filter is tried if its forecast work is below this share of the cap (empirical).
+_AFFORDABLE = 0.7
+#: A pilot's spread is believed from so many paths on, and a relative error below the second lets it
+#: stop early (empirical).
+_FEW_PATHS, _SURE_ENOUGH = 16, 0.1
+#: A bias counts if it passes its allowance, and its standard error, this many times (empirical).
+_SIGNIFICANT = 4
+#: A run that needs this many times the cap gets only a part of it (empirical).
+_HOPELESS = 10
 
 
 @dataclass(frozen=True)
@@ -156,12 +174,12 @@ class _Pilot:
         settled, memory = self.equilibration, self.equilibration.memory
         needed = max(self.least * memory, 0 if self.doubt else 200 * settled.rarest)
         # Rare switches between states make noise of their own, which takes many least runs.
-        switches = settled.multistable and settled.network_time > 30 * settled.filter_time
+        switches = settled.multistable and settled.network_time > _SLOW_SWITCH * settled.filter_time
         cap = self.part if switches else self.cap
         costs: dict[Role, float] = {}
         for role in self.unbiased:
             costs[role] = self.work_rate(role, memory)
-            if costs[role] * needed < 0.7 * cap:
+            if costs[role] * needed < _AFFORDABLE * cap:
                 return role, memory
         # It is the network that is slow, if an unbiased filter has the time to forget its start.
         shortest = min(max(settled.filter_time, 20 * self.event_time), memory)
@@ -218,15 +236,19 @@ class _Pilot:
         while True:
             blocks = joined(parts)
             count = len(blocks.failed)
-            if blocks.failed.mean() > 0.25:
+            if blocks.failed.mean() > _MOST_FAILED:
                 return None
-            enough = count >= 16 or blocks.work > 3 * _SLIGHT
+            enough = count >= _FEW_PATHS or blocks.work > 3 * _SLIGHT
             if enough:
                 by_pair = self.analysed(design, blocks)
                 worst = by_pair[self.neediest(design, by_pair)]
                 run = self.need(design, worst)
                 # If a few blocks make up the variance, there may be worse that it has not met.
-                share = _SHARE * run.work if worst.uncertainty < 0.1 else run.work + 10 * _SLIGHT
+                share = (
+                    _SHARE * run.work
+                    if worst.uncertainty < _SURE_ENOUGH
+                    else run.work + 10 * _SLIGHT
+                )
                 left = min(share, 0.1 * self.cap) - blocks.work
                 if left < blocks.work or count >= _MOST_PATHS:
                     break
@@ -283,8 +305,12 @@ class _Pilot:
         """Whether the first block differs from the rest, by enough to bias a window."""
         excess = statistics.values[:, 0].mean() - statistics.values[:, 1:].mean()
         spread = max(statistics.values[:, 0].std(), statistics.values[:, 1:].std())
-        matters = abs(excess) > 4 * ALLOWANCE * self.request.precision * abs(statistics.rate)
-        return bool(matters and abs(excess) > 4 * spread / np.sqrt(len(statistics.values)))
+        matters = abs(excess) > _SIGNIFICANT * ALLOWANCE * self.request.precision * abs(
+            statistics.rate
+        )
+        return bool(
+            matters and abs(excess) > _SIGNIFICANT * spread / np.sqrt(len(statistics.values))
+        )
 
     def too_biased(self, statistics: PilotStatistics) -> bool:
         """Whether the extrapolation is clearly a large share of the error that is allowed."""
@@ -329,7 +355,7 @@ class _Pilot:
     def _sized(self, design: Design, findings: dict[int, PilotStatistics]) -> SamplingPlan:
         statistics = findings[self.neediest(design, findings)]
         wanted = self.need(design, statistics)
-        cap = self.cap if wanted.work < 10 * self.cap else self.part
+        cap = self.cap if wanted.work < _HOPELESS * self.cap else self.part
         run = within(design, statistics, wanted, max(cap - self.work, 0.1 * cap))
         if self.equilibration.doubt in NEVER_STATIONARY:
             each = statistics.fixed_work + statistics.work_rate * (design.burn_in + design.window)

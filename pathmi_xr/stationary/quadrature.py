@@ -27,10 +27,12 @@ from .averaging import Rule
 from .composite_rules import gauss_rule, resolving_pieces
 
 #: The nodes of each distribution at each level of refinement, after those that the first is checked
-#: by.
+#: by (empirical).
 _ORDERS = (3, 5, 9, 17, 33)
+#: At the first level: the most nodes of a product rule, and past that the scramblings of a Sobol
+#: sequence and the points of each (empirical).
 _MOST_CELLS, _SCRAMBLINGS, _FIRST_POINTS = 200, 16, 8
-#: The most nodes of a product rule, before those with the same inputs are merged.
+#: The most nodes of a product rule, before those with the same inputs are merged (empirical).
 _MOST_NODES = 100_000
 
 

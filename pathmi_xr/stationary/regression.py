@@ -6,10 +6,13 @@ import numpy as np
 
 from ..blas import serial_algebra
 
+#: The folds of the cross-validation (empirical).
 _FOLDS = 4
 #: The penalties to try, for controls scaled to unit variance. The least keeps the weights so small
 #: that a filter's rounding and truncation cannot show through them.
 _PENALTIES = 10.0 ** np.arange(1, -6, -1)
+#: A control whose spread is below this share of its size is constant (empirical).
+_CONSTANT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ def fit(targets: np.ndarray, controls: np.ndarray, enough: float) -> Fit:
     paths, size = controls.shape[0], controls.shape[2]
     spread = controls.std(axis=(0, 1))
     # What varies only by rounding is no control.
-    used = spread > 1e-10 * abs(controls).max(axis=(0, 1), initial=0) + 1e-100
+    used = spread > _CONSTANT * abs(controls).max(axis=(0, 1), initial=0) + 1e-100
     weights = np.zeros((len(targets), size))
     if paths < _FOLDS or not used.any():
         return Fit(weights, targets)

@@ -17,7 +17,7 @@ from ..simulation.request import Outcome, Paths
 from ..simulation.ssa import event_work
 from ..simulation.unfiltered import simulate
 
-#: The most features whose products with each other are controls too.
+#: The most features whose products with each other are controls too (empirical).
 _QUADRATIC = 8
 
 

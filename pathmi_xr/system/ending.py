@@ -16,7 +16,7 @@ from .schedule import make_schedule
 from .switching import EndlessError
 from .timing import timing_of
 
-#: A schedule that has not ended by this time, or within so many epochs, never does.
+#: A schedule that has not ended by this time, or within so many epochs, never does (empirical).
 _FOREVER, _MOST_EPOCHS = 1e100, 2000
 #: The waits after a schedule's last step at which a ramp may have ended, each a tenth longer.
 _WAITS = np.geomspace(1e-12, 1e12, 600)

@@ -40,19 +40,23 @@ from .triggers import glides
 _SAMPLES = np.linspace(0, 1, 9)
 #: The parabola through the first, the middle and the last sample, at all of them.
 _PARABOLA = np.vander(_SAMPLES, 3) @ np.linalg.inv(np.vander(_SAMPLES[::4], 3))
-#: As shares of a law's size on an interval: its range, and its gap from a parabola.
+#: As shares of a law's size on an interval: its range, and its gap from a parabola (empirical).
 _RANGE, _GAP = 0.5, 0.02
-#: So many expected firings: the draws that a bound may waste, and an error too small to matter.
+#: So many expected firings: the draws that a bound may waste, and an error too small to matter
+#: (empirical).
 _WASTE, _SLIGHT = 1.0, 1e-5
 #: The widths that an epoch's first interval may have. Later ones begin as wide as all before them.
 _WIDTHS = 4.0 ** np.arange(-30, 31)
+#: The most intervals that are bounded in one batch (empirical).
 _AT_ONCE = 20_000
-#: What a part does to a law is bounded at counts up to so many times the initial ones, plus one.
+#: What a part does to a law is bounded at counts up to so many times the initial ones, plus one
+#: (empirical).
 _HEADROOM = 1e3
-#: The bound on that which stands in for an infinite one.
+#: The bound on that which stands in for an infinite one (empirical).
 _MOST_SENSITIVE = 1e12
-#: A part that mixes the time with counts is followed at so many of each.
+#: A part that mixes the time with counts is followed at so many of each (empirical).
 _STATES = 48
+#: A value beyond this has overflowed, or is about to (derived).
 _OVERFLOW = 1e300
 
 

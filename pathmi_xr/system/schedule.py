@@ -12,7 +12,7 @@ from ..errors import ModelError
 from ..model.events import DEGREE, SINCE, SPAN, at_rest, coefficients, driven_formula
 from ..model.expression import TIME, Expr, evaluate, names
 from ..model.intervals import Span, enclose
-from ..model.limits import MAX_COUNT, MAX_STRETCHES
+from ..model.limits import COUNT_ROUNDING, MAX_COUNT, MAX_STRETCHES
 from .event_queue import EventQueue
 from .event_rules import next_due
 from .reaction_system import ReactionSystem
@@ -197,7 +197,7 @@ def make_schedule(
     starts, held, counts = np.split(table, [1, 1 + len(timing.held)], axis=1)
     added = counts[:, ::2]
     for epoch, i in np.argwhere(
-        (added < 0) | (abs(added - added.round()) > 1e-9) | (added > MAX_COUNT)
+        (added < 0) | (abs(added - added.round()) > COUNT_ROUNDING) | (added > MAX_COUNT)
     ):
         name = timing.resets[i]
         where = next(x.where for x in timing.events if name in dict(x.assignments))

@@ -12,6 +12,7 @@ from ..model.expression import COMPARISONS, TIME, Expr, names
 from ..model.intervals import Span, enclose
 from ..model.limits import MAX_STRETCHES
 
+#: The most spans of time that are searched in one batch (empirical).
 _MOST_AT_ONCE = 4096
 
 

@@ -19,7 +19,8 @@ from ..model.expression import (
     walk,
 )
 
-#: A formula's rounding error, as a share of its terms. It is eight units in the last place.
+#: A formula's rounding error, as a share of its terms. It is eight units in the last place
+#: (empirical).
 ROUNDING = 2.0**-49
 
 

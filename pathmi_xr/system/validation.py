@@ -22,12 +22,16 @@ from .reaction_system import ReactionSystem
 from .timing import timing_of
 
 _REPAIR = "Reading the model with repair_laws=True does so for you."
+#: The points of a sweep at which a network is tried (empirical).
 _POINTS = 4
-#: Up to so many species, every way in which some of them can be absent is tried.
+#: Up to so many species, every way in which some of them can be absent is tried (empirical).
 _FEW_SPECIES = 8
+#: The firings from the start that are explored (empirical).
 _LEVELS = 30
+#: The most states that are kept in doing so (empirical).
 _STATES = 1_500
-#: The evaluations of a propensity that one point may spend on firing reactions over and over.
+#: The evaluations of a propensity that one point may spend on firing reactions over and over
+#: (empirical).
 _RUN_BUDGET = 2_000_000
 
 

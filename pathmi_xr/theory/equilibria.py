@@ -14,13 +14,23 @@ CAUSES = {
     3: "the fixed point that the mean field reaches is not stable",
     4: "a propensity is negative",
 }
+#: The most steps for which the mean field is followed towards its equilibrium (empirical).
 _MAX_STEPS = 6_000
-#: The starts of Newton's method among the usual counts, and among far larger ones.
+#: The starts of Newton's method among the usual counts, and among far larger ones (empirical).
 _STARTS, _FAR_STARTS = 96, 32
-#: Newton's method gives up past this count.
+#: Newton's method gives up past this count (empirical).
 _FARTHEST = 1e60
-#: Matrix entries that one batch of Newton's method may hold.
+#: Matrix entries that one batch of Newton's method may hold (empirical).
 _BATCH = 4_000_000
+#: Newton's method has converged when its step is below this share of a count plus so many
+#: molecules, and gains and losses balance to the third share (empirical).
+_STEP, _STEP_FLOOR, _IMBALANCE = 1e-7, 1e-13, 1e-5
+#: The same three for a mean field that is near enough for Newton's method to finish (empirical).
+_NEAR, _NEAR_FLOOR, _NEAR_IMBALANCE = 2e-3, 1e-8, 1e-2
+#: A root's count below this is zero (empirical).
+_EXTINCT = 1e-12
+#: Two roots are one within this share of their counts, plus so many molecules (empirical).
+_SAME, _SAME_FLOOR = 1e-5, 1e-9
 
 
 def _newton_step(kinetics: Kinetics, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,10 +55,12 @@ def _newton(kinetics: Kinetics, state: np.ndarray, steps: int = 80) -> np.ndarra
         old = state[index]
         step, imbalance = _newton_step(kinetics.select(index), old)
         state[index] = new = np.clip(old + step, 0.05 * old, 1e3 * (old + 1))
-        converged = ((abs(step) <= 1e-7 * old + 1e-13) & (imbalance < 1e-5)).all(axis=1)
+        converged = ((abs(step) <= _STEP * old + _STEP_FLOOR) & (imbalance < _IMBALANCE)).all(
+            axis=1
+        )
         roots[index[converged]] = (old + step)[converged]
         index = index[~converged & (new < _FARTHEST).all(axis=1)]
-    roots[roots < 1e-12] = 0.0
+    roots[roots < _EXTINCT] = 0.0
     # A count that is tiny and not 0 is still being made when it is taken for 0.
     for _ in kinetics.species:
         tiny = (roots == 0) & (kinetics.velocity(roots) > 0)
@@ -91,7 +103,8 @@ def _settle(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
         index = np.flatnonzero(now.active) if count % 8 == 0 else np.arange(0)
         if len(index):
             step, imbalance = _newton_step(kinetics.select(index), now.state[index])
-            near = (abs(step) <= 2e-3 * now.state[index] + 1e-8) & (imbalance < 1e-2)
+            near = abs(step) <= _NEAR * now.state[index] + _NEAR_FLOOR
+            near &= imbalance < _NEAR_IMBALANCE
             # A path may pass close to a saddle, so only time shows that it stays at one.
             still = ((imbalance < 1e-12) & (now.state[index] < 1e10)).all(axis=1)
             stays = still | is_stable(kinetics.select(index), now.state[index])
@@ -156,7 +169,7 @@ def _distinct(roots: np.ndarray) -> np.ndarray:
         left, kept = candidates[np.isfinite(candidates).all(axis=1)], []
         while len(left):
             kept.append(left[0])
-            left = left[(abs(left - left[0]) > 1e-5 * left[0] + 1e-9).any(axis=1)]
+            left = left[(abs(left - left[0]) > _SAME * left[0] + _SAME_FLOOR).any(axis=1)]
         by_point.append(sorted(kept, key=lambda root: (root.sum(), *root)))
     padded = np.full((len(roots), max(1, *map(len, by_point)), roots.shape[2]), np.nan)
     for row, kept in zip(padded, by_point, strict=True):

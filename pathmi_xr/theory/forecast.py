@@ -15,7 +15,7 @@ from .kinetics import Kinetics
 from .ode import Now, System, time_course
 from .rosenbrock import march
 
-#: A schedule is followed one point at a time, so at few.
+#: A schedule is followed one point at a time, so at few (empirical).
 _TIMED_POINTS = 4
 
 

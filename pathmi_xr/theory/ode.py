@@ -20,11 +20,13 @@ from ..system.triggers import with_bands
 
 #: The time, and the values that change with it.
 Now: TypeAlias = dict[str, Any]
-#: Events on the state may hold a count at their threshold, by firing ever faster.
+#: Events on the state may hold a count at their threshold, by firing ever faster (empirical).
 _MOST_LEGS = 10_000
-#: A real-valued count equals a value within this share of it, which is above the solver's error.
+#: A real-valued count equals a value within this share of it, which is above the solver's error
+#: (empirical).
 _BAND = 1e-9
-#: The counts that can multiply are followed down to this, at first, and then lower in such steps.
+#: The counts that can multiply are followed down to this, at first, and then lower in such steps
+#: (empirical).
 _FAINT = 1e-60
 
 

@@ -21,7 +21,7 @@ from .fluctuations import Fluctuations
 from .kinetics import Kinetics, solve
 from .ode import Now, System, time_course
 
-#: Below this effective count, the linear theories are commonly a tenth off or more.
+#: Below this effective count, the linear theories are commonly a tenth off or more (empirical).
 FEW = 6.0
 
 

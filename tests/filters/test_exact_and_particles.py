@@ -9,6 +9,7 @@ from scipy.linalg import expm
 
 import pathmi_xr as pm
 from pathmi_xr.blas import serial_algebra
+from pathmi_xr.filters.fsp import running
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -19,6 +20,15 @@ def test_exact_values(name, estimator):
     for direction in ("forward", "backward"):
         assert_mean(result.transfer_entropy.sel(direction=direction), *CASES[name][direction])
     assert (result.lost_mass <= result.attrs["tolerance"]).all() and (result.lost_mass > 0).all()
+
+
+@pytest.mark.parametrize("name", ["two_node", "three_node"])
+def test_ordinary_paths_are_filtered_once_and_in_single_precision(name, monkeypatch):
+    """A path that is redone in double precision is still right, but takes far longer."""
+    asked, program = [], running._program
+    monkeypatch.setattr(running, "_program", lambda *x: asked.append(x[-1]) or program(*x))
+    run_case(name, method="exact", samples=24)
+    assert asked and all(asked)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -12,6 +12,7 @@ from pathmi_xr.filters.moment_closure import conditional_moments
 from pathmi_xr.filters.moment_closure.conditional_moments.choice import Choice
 
 
+@doubts_allowed
 @pytest.mark.parametrize(
     ("name", "estimator", "cells"),
     [
@@ -27,7 +28,16 @@ def test_it_is_right_where_two_moments_are_not(name, estimator, cells):
     case, options = (RATES | CASES)[name], {"samples": 64, "estimator": estimator}
     found = information(case, method="hybrid", **options)
     assert (found.grid_cells >= cells).all()
-    assert_close_on_paths(found, information(case, method="exact", **options), 0.005)
+    exact, moments = (information(case, method=x, **options) for x in ("exact", "moments"))
+    assert_close_on_paths(found, exact, 0.005)
+    # The errors of single paths do not cancel, so they tell the two filters apart.
+    ours, plain = (abs(x.mutual_information - exact.mutual_information) for x in (found, moments))
+    print(
+        name,
+        float(ours.mean() / plain.mean()),
+        float(plain.mean() / exact.mutual_information.mean()),
+    )
+    assert ours.mean() < plain.mean() / 3
 
 
 def test_a_fast_annihilation_follows_the_particles():

@@ -42,7 +42,7 @@ def test_the_error_bar_can_be_believed(values):
     mean, sem = np.transpose(runs)
     z = (mean - TELEGRAPH_RATES[values]) / sem
     # For 30 standard normal numbers, the mean has an error of 0.18 and the spread one of 0.13.
-    assert abs(z.mean()) < 4 * 0.18 and z.std() < 1 + 4 * 0.13
+    assert abs(z.mean()) < 4 * 0.18 and abs(z.std() - 1) < 4 * 0.13
 
 
 def test_a_very_small_rate_is_still_right():

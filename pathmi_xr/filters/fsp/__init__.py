@@ -19,7 +19,8 @@ from ...theory.forecast import Forecast
 from ..protocol import Diagnostic, Filter, Load, Option, Settings, number
 from .checking import run
 
-#: A window spans about this many Poisson standard deviations of each hidden species, either way.
+#: A window spans about this many Poisson standard deviations of each hidden species, either way
+#: (empirical).
 _DEVIATIONS = 5.0
 _OTHERS = "Use <general> or <fast>, or raise max_cells."
 

@@ -14,12 +14,14 @@ from ...simulation.request import Outcome
 from ..protocol import Task
 from . import running
 
+#: The factors by which a check tightens the tolerance, one after another (empirical).
 _TIGHTER = (1e-6, 1e-14, 1e-30, 1e-60, 1e-120)
-#: The window itself drops any probability that is a little below this.
+#: The window itself drops any probability that is a little below this (empirical).
 _TIGHTEST = 1e-190
-#: The events that are checked: so many, or a share of all.
+#: The events that are checked: so many, or a share of all (empirical).
 _EVENTS, _SHARE = 20_000, 0.05
-#: The change that is accepted, in tolerances, and for each event what rounding explains.
+#: The change that is accepted, in tolerances, and for each event what rounding explains
+#: (empirical).
 _ACCEPTED, _ROUNDING = 30.0, 1e-6
 
 

@@ -43,12 +43,14 @@ _TRIM_EVERY = 12
 #: Empirical shares of the allowed loss: for the tails at time 0, and for trimming a face. A step
 #: spends most of its own share and a little of what is saved, or more before it is done again.
 _AT_START, _PER_FACE, _OWN, _FROM_SAVED, _CREDIT = 0.02, 0.2, 0.8, 0.02, 0.1
-#: Far below the tolerance, b may be cut off where a is not, so it is at least this share of a.
+#: Far below the tolerance, b may be cut off where a is not, so it is at least this share of a
+#: (empirical).
 _FLOOR = 1e-30
 #: Silence can turn a filter's belief around within 1/`sharpest`. A step of this many such times is
-#: smooth enough for the few nodes that control variates take.
+#: smooth enough for the few nodes that control variates take (empirical).
 _SMOOTH = 4.0
-#: Steps may lengthen, as when a network dies out, so only after this many is their pace judged.
+#: Steps may lengthen, as when a network dies out, so only after this many is their pace judged
+#: (empirical).
 _PATIENCE = 2000
 
 

@@ -24,8 +24,11 @@ from .loop import Run, filter_samples
 from .steps import TERMS
 from .window import Window
 
-#: From this tolerance up, the series is summed in single precision. Its rows then fit the cache.
+#: From this tolerance up, the series is summed in single precision. Its rows then fit the cache
+#: (empirical).
 _SINGLE = 1e-5
+#: In single precision, the horizon lies within this factor of 1 (empirical).
+_SINGLE_HORIZON = 1e12
 
 
 @dataclass(frozen=True)
@@ -127,7 +130,7 @@ def run(task: Task) -> Outcome:
     # The conditional estimator is a small difference of large sums.
     single = task.number("tolerance") >= _SINGLE and task.estimator in ("likelihood", "intensity")
     # The rates that matter are near the inverse of the horizon, or not too far above it.
-    single = single and 1e-12 < task.paths.times[-1] < 1e12
+    single = single and 1 / _SINGLE_HORIZON < task.paths.times[-1] < _SINGLE_HORIZON
     limit, horizon = int(task.number("max_cells")), float(task.paths.times[-1])
 
     def attempt(part: Task, outcome: Outcome, level: int) -> None:

@@ -15,14 +15,17 @@ from ..._jit.tape import STOP
 from . import window as w
 from .window import Window, row
 
-#: The longest step, in units of 1/F. It keeps the series short and the quadrature exact.
+#: The longest step, in units of 1/F. It keeps the series short and the quadrature exact
+#: (empirical).
 REACH = 24.0
-#: Below this, terms of both signs cannot cancel enough to matter.
+#: Below this, terms of both signs cannot cancel enough to matter (empirical).
 _SHORT = 7.0
+#: The most terms of a series, which is far more than a step of `REACH` needs (derived).
 TERMS = 200
-#: The part of a step's allowed loss that is for the margins. The rest is for the series' remainder.
+#: The part of a step's allowed loss that is for the margins. The rest is for the series' remainder
+#: (empirical).
 LEAK = 0.7
-#: The work of a step and of a term of its series, beside that on the cells.
+#: The work of a step and of a term of its series, beside that on the cells (empirical).
 _STEP_WORK, _TERM_WORK = 60.0, 25.0
 #: What `propagate` finds.
 DONE, TOO_LONG, NO_ROOM, OVERFLOWED = range(4)

@@ -13,6 +13,9 @@ from ..propensities import trace_rates
 from .window import INSIDE, MASS, OUTFLOW, RATES, RESULT, Window, controls_of
 
 _slot = Window.slot
+#: The least probability that is kept in single and in double precision. Its product with a rate
+#: stays clear of subnormal numbers, which are slow (empirical).
+_LEAST_SINGLE, _LEAST_DOUBLE = 1e-22, 1e-200
 
 
 def _row_at(tape: Tape, start: str) -> Value:
@@ -85,7 +88,7 @@ def trace_narrow(twin: int) -> Tape:
     """Copy the mass to single precision, without what would become slow subnormal numbers."""
     tape = Tape(streaming=True)
     mass = tape.load(MASS)
-    tape.store(twin + MASS, lanes.where(mass > 1e-22, mass, 0.0), single=True)
+    tape.store(twin + MASS, lanes.where(mass > _LEAST_SINGLE, mass, 0.0), single=True)
     return tape
 
 
@@ -119,5 +122,5 @@ def trace_scale() -> Tape:
     """Make `source` times `partner` the mass. Flushing keeps it out of slow subnormal numbers."""
     tape = Tape(streaming=True)
     mass = _row_at(tape, "source") * _row_at(tape, "partner") * tape.control(_slot("factor"))
-    tape.store(MASS, lanes.where(mass > 1e-200, mass, 0.0))
+    tape.store(MASS, lanes.where(mass > _LEAST_DOUBLE, mass, 0.0))
     return tape

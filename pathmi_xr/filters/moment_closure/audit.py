@@ -31,22 +31,25 @@ from . import running
 from .family import Family
 from .reporting import AUDITABLE, Report
 
-#: A result warns if this much error is shown, since the features reveal only a part of it.
+#: A result warns if this much error is shown, since the features reveal only a part of it
+#: (empirical).
 LIMIT = 0.01
-#: The standard errors that make a finding. The direct term is noisy, and needs more.
+#: The standard errors that make a finding. The direct term is noisy, and needs more (empirical).
 _SURE, _SURER = 2.5, 4.0
-#: The share of two filters' revealed errors that is not trusted to cancel.
+#: The share of two filters' revealed errors that is not trusted to cancel (empirical).
 _UNCANCELLED = 0.25
-#: A propensity that comes in rare spikes shows nothing until so many snapshots have met one.
+#: A propensity that comes in rare spikes shows nothing until so many snapshots have met one
+#: (empirical).
 _HITS = 50
-#: The work past which the audit stops, and that of a snapshot.
+#: The work past which the audit stops, and that of a snapshot (empirical).
 _BUDGET, _SNAPSHOT_WORK = 3e8, 600.0
 _FIRST_PATHS, _FIRST_SAMPLE = 32, 3 * 2**61
-#: Linear laws need no audit while each count's spread is below this share of its room.
+#: Linear laws need no audit while each count's spread is below this share of its room (empirical).
 _NARROW = 0.35
-#: The most species whose moments are features, and the snapshots back that features look.
+#: The most species whose moments are features, and the snapshots back that features look
+#: (empirical).
 _SPECIES, _LAGS = 4, (1, 3, 10)
-#: A variance may be off by this many times as much as the information.
+#: A variance may be off by this many times as much as the information (empirical).
 _VARIANCE_SLACK = 4.0
 
 #: The records over (path, snapshot), by their row in a lane.

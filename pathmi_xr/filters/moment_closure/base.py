@@ -16,8 +16,10 @@ from . import running
 from .audit import LIMIT, audit
 from .family import Family
 
-#: The most hidden species of one observer. Seen reactions that read many of them lower it.
+#: The most hidden species of one observer. Seen reactions that read many of them lower it
+#: (empirical).
 MOST_HIDDEN = 300
+#: The hidden species that seen reactions may read before they lower that limit (empirical).
 _READS = 8
 
 

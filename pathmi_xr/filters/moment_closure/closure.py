@@ -37,9 +37,10 @@ from .family import Belief, Evaluator
 
 #: For three different species, K_ijk = w_i S_ij S_ik/m_i + w_j S_ij S_jk/m_j + w_k S_ik S_jk/m_k.
 #: Depleted species take w = 2/3, which is exact for a multinomial. The others take this, the best
-#: of those that `benchmarks/closure.py` compares.
+#: of those that `benchmarks/closure.py` compares (empirical).
 THREE_SPECIES_WEIGHT = 1 / 3
-#: The closure divides by means, so this is added to them. Smaller ones need not be accurate.
+#: The closure divides by means, so this is added to them. Smaller ones need not be accurate
+#: (empirical).
 NEGLIGIBLE = 1e-11
 
 

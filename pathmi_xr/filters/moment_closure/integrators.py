@@ -16,9 +16,10 @@ from .tracing import NO_EVENT, NO_STEP, OUTPUT, REVIEW, Tracer
 
 #: Each stage's share of the step, along the last slope or, if positive, the sum of those so far.
 CLASSICAL, POSITIVE = (0.0, 0.5, 0.5, 1.0), (0.0, 0.5, 0.5, 1 / 6)
-#: The most stages of a stabilised step. Rounding errors grow as their square.
+#: The most stages of a stabilised step. Rounding errors grow as their square (empirical).
 _MOST_STAGES = 2000
-#: A stabilised step's error estimate is its true error, so it is held to this much less.
+#: A stabilised step's error estimate is its true error, so it is held to this much less
+#: (empirical).
 _STRICTER = 10.0
 #: Where a stabilised step keeps its first and final slopes, and its last two mean slopes.
 _FIRST, _FINAL, _LAST, _BEFORE = range(4)

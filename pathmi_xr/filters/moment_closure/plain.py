@@ -17,7 +17,7 @@ from ..prior import starting_moments
 from .closure import Closure, Moments
 from .family import Belief, Evaluator, Resets
 
-#: A repair counts when it moves a mean or variance by more than this.
+#: A repair counts when it moves a mean or variance by more than this (empirical).
 _NOTABLE = 0.02
 
 

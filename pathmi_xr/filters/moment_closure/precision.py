@@ -18,17 +18,21 @@ from ...system.validation import propensities, stoichiometry
 from ..protocol import Task
 from .tracing import Scheme
 
-#: The most numbers in all beliefs, and the tightest `step_tolerance`.
+#: The most numbers in all beliefs, and the tightest `step_tolerance` (empirical).
 _LONGEST, _TIGHTEST = 100, 1e-3
-#: A hidden parameter repeats a belief for each value. The longer wait for the compiler then pays.
+#: A hidden parameter repeats a belief for each value. The longer wait for the compiler then pays
+#: (empirical).
 _LONGEST_RANDOM = 4 * _LONGEST
-#: The most for a count times the events in its lifetime, and for any count that a law reads.
+#: The most for a count times the events in its lifetime, and for any count that a law reads
+#: (empirical).
 _MOST_ROUNDINGS, _LARGEST_COUNT = 1e6, 1e4
-#: A belief with probabilities holds raw moments, in which a variance is a difference of squares.
+#: A belief with probabilities holds raw moments, in which a variance is a difference of squares
+#: (empirical).
 _LARGEST_WEIGHED = 50
-#: The parts of laws must lie within this factor of 1, at counts up to the end of the range.
+#: The parts of laws must lie within this factor of 1, at counts up to the end of the range
+#: (empirical).
 _RANGE = 1e18
-#: The longest horizon, in units of the shortest time over which a law is smooth.
+#: The longest horizon, in units of the shortest time over which a law is smooth (empirical).
 _MOST_STRETCHES = 1e4
 
 

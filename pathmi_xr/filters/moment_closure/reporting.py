@@ -9,7 +9,7 @@ from ..._jit.tape import Tape, Traced
 from ...simulation.ssa import count_rows
 from .tracing import Tracer
 
-#: With more numbers in the beliefs than this, an audit would cost more than most jobs.
+#: With more numbers in the beliefs than this, an audit would cost more than most jobs (empirical).
 AUDITABLE = 2000
 
 

@@ -28,9 +28,9 @@ from .steps import trace_advance, trace_jump, trace_repair, trace_reset, trace_r
 from .tracing import Scheme, Tracer, layouts
 
 #: An ordinary path takes about a step per event. These are the most that it may take, plain and
-#: stabilised, and the events' worth that it has in hand at the start.
+#: stabilised, and the events' worth that it has in hand at the start (empirical).
 _STEPS_PER_EVENT, _STABILISED_STEPS_PER_EVENT, _HEAD_START = 30, 100, 50
-#: The factor on those limits for a log-likelihood, whose tolerance tightens as it goes.
+#: The factor on those limits for a log-likelihood, whose tolerance tightens as it goes (empirical).
 _TIGHTENED = 10
 _TALLIED = ("steps", "pinned", "stages", "repairs", "edge")
 

@@ -22,13 +22,15 @@ from .family import Belief, Family, Resets
 from .integrators import mean_slopes
 from .tracing import NO_STEP, OUTPUT, REVIEW, WILD_RATIO, Tracer
 
-#: Below this, a mean's error counts in molecules rather than in ratio.
+#: Below this, a mean's error counts in molecules rather than in ratio (empirical).
 _SMALL = 1e-3
 #: The errors of a log-likelihood add up. Past so many steps (empirical), its tolerance falls as
 #: their number to the power 3/4, so that the sum grows only as a logarithm.
 _TIGHTENING = 100.0
-#: The stages that a stabilised path may take for each step that it is allowed.
+#: The stages that a stabilised path may take for each step that it is allowed (empirical).
 _MEAN_STAGES = 24
+#: A step below this share of the time is lost in the time's rounding, 2.2e-16 (derived).
+_STALLED = 1e-15
 
 
 def spreads(family: Family, belief: Belief) -> list[tuple[Traced, Traced]]:
@@ -144,7 +146,7 @@ def trace_review(tracer: Tracer) -> Tape:
     most = lanes.minimum(_MEAN_STAGES / 4 * allowance, setting("max_steps"))
     faults = {
         status.STEP_LIMIT: (steps > allowance) | (spent > most),
-        status.CLOSURE_FAILED: tracer.read(work.step) <= 1e-15 * load(rows.clock),
+        status.CLOSURE_FAILED: tracer.read(work.step) <= _STALLED * load(rows.clock),
     }
     verdict: Traced = reaction
     for code, fault in faults.items():

@@ -16,9 +16,10 @@ from ...simulation.ssa import level_rows, path_rows
 from ...system.timing import timing_of
 from .family import Belief, Equations, Family
 
-#: A firing that one filter thinks this much less likely than the other shows a broken closure.
+#: A firing that one filter thinks this much less likely than the other shows a broken closure
+#: (empirical).
 WILD_RATIO = 1e12
-#: A lane is reviewed after this many steps.
+#: A lane is reviewed after this many steps (empirical).
 REVIEW = 256.0
 #: What a step may meet, other than a reaction's number; and that there is no step.
 NO_EVENT, OUTPUT, NO_STEP = -1.0, -2.0, -3.0

@@ -41,9 +41,11 @@ from .particle_set import (
 _STOPS = 4
 #: The firings of a particle between chances to resample: seen ones, and unseen ones (empirical).
 _SEEN_PER_STOP, _UNSEEN_PER_STOP = 2, 8
-#: A quadrature has at least so many nodes on a path, and one for each event at this many particles.
+#: A quadrature has at least so many nodes on a path, and one for each event at this many particles
+#: (empirical).
 _LEAST_NODES, _NODE_PER_EVENT = 50, 16_000
-#: Every count is pinned just after the start, so fewer resamplings than this show nothing.
+#: Every count is pinned just after the start, so fewer resamplings than this show nothing
+#: (empirical).
 _TELLING_RESAMPLINGS = 20
 
 

@@ -15,8 +15,9 @@ from ...simulation.streams import STREAM_ROWS, mix, seed_lane
 from ..prior import LATTICE, MOVING, Prior
 from ..protocol import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
 
-#: Few particles fire in one step, so those that do are gathered, this many at a time.
+#: Few particles fire in one step, so those that do are gathered, this many at a time (empirical).
 CROWD = 64
+#: The most stretches in a row whose weights are left to be added later (empirical).
 _MOST_DEFERRED = 8
 
 

@@ -23,7 +23,8 @@ from .loop import Run, filter_samples
 from .particle_set import CROWD, ParticleSet, particle_rows
 from .steps import Tracer, trace_advance, trace_drift, trace_fire, trace_weigh
 
-#: The error allowed in following laws in time, which is far below that of any usual particles.
+#: The error allowed in following laws in time, which is far below that of any usual particles
+#: (empirical).
 _TOLERANCE = 1e-4
 
 

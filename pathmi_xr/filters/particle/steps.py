@@ -10,7 +10,8 @@ from ...simulation.streams import Stream, choice
 from ..propensities import trace_rates
 from .particle_set import ParticleSet, particle_rows
 
-#: A particle whose share of the weight falls below this is dropped, lest it grow unchecked.
+#: A particle whose share of the weight falls below this is dropped, lest it grow unchecked
+#: (empirical).
 _NEGLIGIBLE = 1e-60
 
 

@@ -23,8 +23,10 @@ from .choice import LARGEST, Choice, choose, made_of
 from .grid import annihilations, part_length
 from .mixture import Mixture
 
-#: A path whose filters spend more of their weight and time on the edge is redone on a larger grid.
+#: A path whose filters spend more of their weight and time on the edge is redone on a larger grid
+#: (empirical).
 _EDGE, _ENLARGEMENTS = 0.005, 4
+#: The events of the trial paths from which a grid is chosen (empirical).
 _TRIAL_EVENTS = 20_000
 _SMALLER = "Name fewer species in grid, or use <general>."
 

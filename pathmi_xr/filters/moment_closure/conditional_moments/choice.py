@@ -23,10 +23,14 @@ from ....simulation.request import Paths
 from ....simulation.trial import Trial
 from .grid import Grid, annihilations, bounds_at, make_grid, part_length
 
-#: The numbers in one belief: the most to choose freely, or for a pair, and the most to allow.
+#: The numbers in one belief: the most to choose freely, or for a pair, and the most to allow
+#: (empirical).
 _SMALL, _FOR_PAIRS, LARGEST = 100, 1500, 10_000
-#: A belief may also be this many times as long as with no grid.
+#: A belief may also be this many times as long as with no grid (empirical).
 _GROWTH = 4
+#: A species goes on the grid if it is bounded by the first. It also does if it stays below the
+#: second, and either a law is curved in it or it is at a bound for this share of the time
+#: (empirical).
 _LOW_BOUND, _LOW_COUNT, _OFTEN = 12, 48, 0.03
 #: Grids reach to one of these, so that neighbouring points of a sweep share their compiled code.
 _TOPS = np.unique(np.round(2 ** (np.arange(60) / 3))).astype(int)

@@ -34,19 +34,23 @@ from ..closure import Closure, Moments, Rate, finite_part, is_zero
 from ..family import Belief, Evaluator, Resets
 from .grid import Grid, State, annihilations, part_length
 
-#: Less weight than this is none, which keeps the arithmetic out of slow subnormal numbers.
+#: Less weight than this is none, which keeps the arithmetic out of slow subnormal numbers
+#: (empirical).
 _NOTHING = 1e-18
-#: A state with less weight than this does not shorten the step, until its error has grown to it.
-#: If it has moments it is emptied, since unstable steps would let those run away.
+#: A state with less weight than this does not shorten the step, until its error has grown to it. If
+#: it has moments it is emptied, since unstable steps would let those run away (empirical).
 _UNSEEN = 1e-11
-#: A classical step keeps weights positive only so far, in units of the fastest state's lifetime.
+#: A classical step keeps weights positive only so far, in units of the fastest state's lifetime
+#: (derived).
 _REACH = 2.0
 #: For a record in a tail: the least weight, whose square is still a float, and the steps to take in
-#: the fastest state's lifetime, since error control does not see such weights.
+#: the fastest state's lifetime, since error control does not see such weights (empirical).
 _FAINTEST, _CAREFUL = 1e-150, 2.0
-#: Weights obey linear equations, and can have this much more error than a closure's moments.
+#: Weights obey linear equations, and can have this much more error than a closure's moments
+#: (empirical).
 _LENIENCE = 4.0
-#: A state's covariance is at most this times the product of its means, plus the smaller.
+#: A state's covariance is at most this times the product of its means, plus the smaller
+#: (empirical).
 _WIDEST = 1000.0
 
 #: One state's share of a belief: its weight, and that times the raw moments.
