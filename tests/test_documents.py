@@ -89,11 +89,6 @@ def test_stored_figures_agree_with_a_fresh_small_run(path):
     error = np.hypot(ours.sel(statistic="sem"), theirs.sel(statistic="sem"))
     gap = abs(ours - theirs).sel(statistic="mean", drop=True)
     assert gap.size and (gap <= 4 * error).all()
-    print(
-        path.stem,
-        float((gap / error).max()),
-        float((error / abs(theirs.sel(statistic="mean"))).median()),
-    )
 
 
 @pytest.mark.parametrize("name", [x for x in pm.__all__ if inspect.isfunction(getattr(pm, x))])

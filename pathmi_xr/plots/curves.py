@@ -18,9 +18,9 @@ from ..errors import suggestion
 from ..execution.computing import compute
 from ..execution.labels import reserved_names
 from ..model.distributions import POSITIVE, is_distribution
-from ..model.expression import evaluate, names
+from ..model.expression import evaluate, names, substitute
 from ..model.values import own_name, resolve
-from ..system.conservation import upper_bounds
+from ..system.conservation import initial, upper_bounds
 from ..system.reaction_system import ReactionSystem
 from .common import COLOURS, curves_of, labelled_axes, plain, variable_of, with_legend
 
@@ -283,6 +283,7 @@ def _largest_count(ds: xr.Dataset, species: str) -> float:
     bound = upper_bounds(ReactionSystem.of(net)).get(species) if species in net.moving else None
     if bound is None or net.events or net.drives:
         return np.inf
+    bound = substitute(bound, {initial(name): name for name in net.moving})
     swept = (own_name(net, name) for name in json.loads(ds.attrs.get("parameters", "{}")))
     formulas, varied = dict(net.values), {*net.random, *swept}
     pending = list(names(bound))

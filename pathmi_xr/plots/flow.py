@@ -96,6 +96,7 @@ def _graph(
     places, top = _places(mean, clear), mean.max(where=clear, initial=1e-300)
     edges = sorted((x for x in permutations(range(len(names)), 2) if mean[x]), key=mean.__getitem__)
     taken = list(places)
+    arcs = {edge: _arc(*places[list(edge)], np.linspace(0, 1, 41)) for edge in edges}
     for rank, edge in enumerate(edges[::-1]):
         start, end = places[list(edge)]
         share = mean[edge] / top if clear[edge] else 0.0
@@ -116,7 +117,10 @@ def _graph(
         )
         ax.add_patch(arrow)
         if rank < _MOST_LABELS:
-            taken.append(_free_spot(start, end, np.array(taken)))
+            others = [
+                point for other in edges[-_MOST_LABELS:] if other != edge for point in arcs[other]
+            ]
+            taken.append(_free_spot(start, end, np.array(taken), np.array([*places, *others])))
             box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
             (x, y), ink = taken[-1], "0.1" if clear[edge] else _FAINT
             ax.text(x, y, labels[edge], color=ink, ha="center", va="center", fontsize=8, bbox=box)
@@ -134,13 +138,22 @@ def _graph(
     ax.set_axis_off()
 
 
-def _free_spot(start: np.ndarray, end: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    """A point on an arrow that is near its middle, and far enough from other labels."""
-    bend = (start + end) / 2 + _BEND * (end - start)[::-1] * [1, -1]
-    t = 0.5 + 0.05 * np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5])[:, None]
-    spots = (1 - t) ** 2 * start + 2 * t * (1 - t) * bend + t**2 * end
-    room = np.linalg.norm((spots[:, None] - taken) * [0.6, 1], axis=2).min(axis=1)
-    return spots[np.argmax(np.minimum(room, 0.1))]
+def _arc(start: np.ndarray, end: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The points that lie some shares of the way along an arrow, which is a quadratic curve."""
+    bend, t = (start + end) / 2 + _BEND * (end - start)[::-1] * [1, -1], shares[:, None]
+    return (1 - t) ** 2 * start + 2 * t * (1 - t) * bend + t**2 * end
+
+
+def _free_spot(
+    start: np.ndarray, end: np.ndarray, labels: np.ndarray, arrows: np.ndarray
+) -> np.ndarray:
+    """A point on an arrow that is near its middle, and clear of other labels and arrows."""
+    spots = _arc(start, end, 0.5 + 0.05 * np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5]))
+    to_label, to_arrow = (
+        np.linalg.norm((spots[:, None] - points) * [0.5, 1], axis=2).min(axis=1)
+        for points in (labels, arrows)
+    )
+    return spots[np.argmax(2 * np.minimum(to_label, 0.14) + np.minimum(to_arrow, 0.08))]
 
 
 def _matrix(

@@ -4,6 +4,8 @@ import pytest
 from pathmi_xr._jit.cache import kernel
 from pathmi_xr._jit.structs import RealMatrix, Reals, Struct
 
+pytestmark = pytest.mark.quick
+
 
 class Item(Struct):
     weight: float

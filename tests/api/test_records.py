@@ -27,6 +27,7 @@ RECORD = rises(0.5, 1.2, 1.3, end=2)
 
 
 @pytest.mark.parametrize("method", ["exact", "hybrid"])
+@pytest.mark.quick
 def test_right_values(method):
     other = {"start": "stationary", "parameters": {"a": 0.2, "b": 0.5, "lo": 1, "hi": 5}}
     for record, options, right in (

@@ -9,6 +9,8 @@ from helpers import low_counts_allowed
 import pathmi_xr as pm
 from pathmi_xr._jit.cache import cache_folder
 
+pytestmark = pytest.mark.quick
+
 NET = pm.network("-> X; 10\nX -> ; X\n-> Y; k*X\nk = 1; X = 10")
 
 

@@ -123,6 +123,7 @@ def dense_filter(path, seen):
 
 
 @serial_algebra()  # BLAS's threads are slow on tiny matrices
+@pytest.mark.quick
 def test_the_filter_matches_dense_matrix_exponentials():
     net, path = pm.network(TINY), tiny_path(3)
     assert (

@@ -1,5 +1,7 @@
 """The hybrid filter against the exact one, on the same paths."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -12,7 +14,6 @@ from pathmi_xr.filters.moment_closure import conditional_moments
 from pathmi_xr.filters.moment_closure.conditional_moments.choice import Choice
 
 
-@doubts_allowed
 @pytest.mark.parametrize(
     ("name", "estimator", "cells"),
     [
@@ -28,16 +29,14 @@ def test_it_is_right_where_two_moments_are_not(name, estimator, cells):
     case, options = (RATES | CASES)[name], {"samples": 64, "estimator": estimator}
     found = information(case, method="hybrid", **options)
     assert (found.grid_cells >= cells).all()
-    exact, moments = (information(case, method=x, **options) for x in ("exact", "moments"))
+    exact = information(case, method="exact", **options)
     assert_close_on_paths(found, exact, 0.005)
-    # The errors of single paths do not cancel, so they tell the two filters apart.
-    ours, plain = (abs(x.mutual_information - exact.mutual_information) for x in (found, moments))
-    print(
-        name,
-        float(ours.mean() / plain.mean()),
-        float(plain.mean() / exact.mutual_information.mean()),
-    )
-    assert ours.mean() < plain.mean() / 3
+    with warnings.catch_warnings(action="ignore", category=pm.ClosureWarning):
+        moments = information(case, method="moments", **options)
+    # The tolerance above allows for noise, and some of these would pass it by moments alone.
+    ours, plain = (x.mutual_information - exact.mutual_information for x in (found, moments))
+    on_paths, in_the_mean = abs(ours).mean() / abs(plain).mean(), abs(ours.mean() / plain.mean())
+    assert on_paths < 1 and min(on_paths, in_the_mean) < 0.1
 
 
 def test_a_fast_annihilation_follows_the_particles():

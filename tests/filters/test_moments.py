@@ -14,6 +14,7 @@ from networks import CASES, RECEPTOR, cascade
 import pathmi_xr as pm
 
 
+@pytest.mark.quick
 def test_figure_1(feedforward):
     values, times = {"k3": 1, "B": 100, "C": 1000}, [20.134, 100.67, 198.66]
     paths = pm.path_information(feedforward, "A", "C", time=times, samples=3000, parameters=values)

@@ -6,6 +6,8 @@ from helpers import model
 
 import pathmi_xr as pm
 
+pytestmark = pytest.mark.quick
+
 #: This makes a text full Antimony.
 ANTIMONY = "compartment c = 1 | "
 

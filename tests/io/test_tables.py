@@ -6,6 +6,8 @@ import xarray as xr
 
 import pathmi_xr as pm
 
+pytestmark = pytest.mark.quick
+
 NET = pm.network("-> X; 2\nX -> ; X\n-> Y; X\nY = 999")
 RECORD = pd.DataFrame({"time": [0, 0.5, 1.25, 2], "Y": [999, 1000, 1001, 1001]})
 CLEAN = "time,Y\n0,999\n0.5,1000\n1.25,1001\n2,1001\n"

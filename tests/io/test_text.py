@@ -13,6 +13,8 @@ from pathmi_xr.model import limits
 from pathmi_xr.model.expression import derivative, evaluate
 from pathmi_xr.model.printing import format_formula
 
+pytestmark = pytest.mark.quick
+
 CLEAN = "-> A; μ\n2 A -> B; k*A*(A - 1)\nB -> ; 0.5*B\nμ = 2\nk = 0.001\nA = 5\n"
 
 

@@ -9,6 +9,8 @@ import pathmi_xr as pm
 from pathmi_xr.model.expression import FUNCTIONS, TIME, derivative, evaluate, walk
 from pathmi_xr.model.intervals import Span, enclose
 
+pytestmark = pytest.mark.quick
+
 UNARY = [*FUNCTIONS, "neg", "exp", "ln", "sqrt", "abs", "floor", "round", "not"]
 BINARY = ["add", "mul", "div", "pow", "min", "max", "lt", "ge", "eq", "and", "or"]
 formulas = st.recursive(

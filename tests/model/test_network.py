@@ -6,6 +6,8 @@ from helpers import ROOT
 
 import pathmi_xr as pm
 
+pytestmark = pytest.mark.quick
+
 
 def test_values_follow_each_other():
     net = pm.network("-> A; k1\nA -> ; k2*A\nk1 = 0.3; k2 = k1/3; A = round(30*k1) + k1/k2")

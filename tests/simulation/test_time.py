@@ -7,6 +7,8 @@ from scipy import stats
 
 import pathmi_xr as pm
 
+pytestmark = pytest.mark.quick
+
 RISE_AND_FALL = "-> M; 40*exp(-0.3*time) - 40*exp(-2*time)"
 
 

@@ -73,13 +73,16 @@ def test_a_power_that_overflows(values):
 
 
 def with_too_few_paths(monkeypatch, spent):
-    """A plan with far too few paths stands in for a pilot that missed rare events."""
+    """A plan with too few and too short paths stands in for a pilot that missed rare events."""
     sized = pilot._Pilot._sized
-    monkeypatch.setattr(
-        pilot._Pilot, "_sized", lambda *x: replace(sized(*x), paths=32, work=spent, capped=False)
-    )
+
+    def too_small(*arguments):
+        plan = sized(*arguments)
+        return replace(plan, design=replace(plan.design, window=4.0), paths=32, work=spent)
+
+    monkeypatch.setattr(pilot._Pilot, "_sized", too_small)
     net = model("-> G; 1 - G | G -> ; G | -> Y; G")
-    lazy = pm.information_rate(net, "G", "Y", precision=0.002, max_work=1e11)
+    lazy = pm.information_rate(net, "G", "Y", precision=1e-4, max_work=1e11)
     return pm.compute(lazy, progress=False)
 
 

@@ -36,6 +36,7 @@ def test_reference_rates(name):
 
 
 @pytest.mark.parametrize("values", TELEGRAPH_RATES)
+@pytest.mark.quick
 def test_the_error_bar_can_be_believed(values):
     net = pm.network(TELEGRAPH % values)
     runs = [rate(net, "On", "Y", seed=seed).mutual_information_rate for seed in range(30)]
@@ -199,6 +200,7 @@ def test_the_command_line(tmp_path, capsys):
         ({"parameters": {"a": xr.DataArray([1], dims="window")}}, "clashes"),
     ],
 )
+@pytest.mark.quick
 def test_bad_arguments(options, cause):
     with pytest.raises(ValueError, match=cause):
         pm.information_rate(GENE, **{"source": "On", "target": "Y"} | options)

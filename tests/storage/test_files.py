@@ -8,6 +8,8 @@ import xarray as xr
 
 import pathmi_xr as pm
 
+pytestmark = pytest.mark.quick
+
 NET = pm.network("-> A; k\nA -> ; A\n-> mRNA; A\n-> mRNA2; A\nk = 1")
 
 

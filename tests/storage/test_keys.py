@@ -9,6 +9,8 @@ import pytest
 
 import pathmi_xr as pm
 
+pytestmark = pytest.mark.quick
+
 TEXT = """
     -> X; k
     X -> ; d*X

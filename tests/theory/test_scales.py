@@ -6,6 +6,8 @@ from helpers import low_counts_allowed, model
 
 import pathmi_xr as pm
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("turn", [50, 500])
 def test_a_count_grows_back_from_next_to_nothing(turn):
