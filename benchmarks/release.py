@@ -48,7 +48,7 @@ def rows(old, new):
 
 
 if __name__ == "__main__":
-    commit = sys.argv[1] if len(sys.argv) > 1 else "bc90410"
+    commit = sys.argv[1] if len(sys.argv) > 1 else "7585184"
     archive = subprocess.check_output(["git", "archive", commit, "pathmi_xr"], cwd=HERE.parent)
     with tempfile.TemporaryDirectory() as folder:
         tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")  # noqa: SIM115

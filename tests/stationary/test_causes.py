@@ -78,11 +78,11 @@ def with_too_few_paths(monkeypatch, spent):
 
     def too_small(*arguments):
         plan = sized(*arguments)
-        return replace(plan, design=replace(plan.design, window=4.0), paths=32, work=spent)
+        return replace(plan, design=replace(plan.design, window=1.0), paths=32, work=spent)
 
     monkeypatch.setattr(pilot._Pilot, "_sized", too_small)
-    net = model("-> G; 1 - G | G -> ; G | -> Y; G")
-    lazy = pm.information_rate(net, "G", "Y", precision=1e-4, max_work=1e11)
+    net = model("-> X; 1 | X -> ; X | -> B; 2*X | B -> ; B | -> Y; 2*B")
+    lazy = pm.information_rate(net, "X", "Y", precision=0.01, max_work=1e11)
     return pm.compute(lazy, progress=False)
 
 
