@@ -4,6 +4,7 @@ The methods are those of Moor and Zechner, "Dynamic Information Transfer in Stoc
 Networks", called "the paper" throughout, extended to any network.
 """
 
+from .api.mean_field import fixed_points, mean_field
 from .api.monte_carlo import filter_paths, path_information, simulate
 from .api.optimum import maximize_information
 from .api.rate import information_flow, information_rate
@@ -13,10 +14,8 @@ from .api.statistics import stationary_rate, summarize
 from .api.theory import (
     analytical_information,
     analytical_rate,
-    fixed_points,
     gaussian_information,
     gaussian_rate,
-    mean_field,
 )
 from .errors import (
     ClosureWarning,

@@ -1,4 +1,4 @@
-"""The functions that need no sampling. They compute at once, and return NumPy-backed Datasets."""
+"""The analytical approximation of Moor and Zechner, and the Gaussian theory."""
 
 from dataclasses import replace
 
@@ -7,17 +7,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..checks import one_of
-from ..errors import TheoryWarning, shorten, warn_at_call
-from ..execution.labels import DIRECTIONS, Variables, dataset, provenance, recorded_times
-from ..execution.sweep import Parameters, Sweep, make_sweep
-from ..model.expression import TIME, evaluate, names
+from ..errors import shorten
+from ..execution.sweep import Parameters, Sweep
 from ..model.network import Network
-from ..model.values import Values, resolve
 from ..observation.observers import BLURRED, Flow, information_problem, shared_reactions
-from ..system.conservation import dependents, with_initial_counts
-from ..system.ending import END, ending_of, without_time
+from ..system.ending import END
 from ..system.onset import first_shared_jump
-from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import before_start, settling
 from ..system.timing import require_schedule
 from ..system.validation import check_propensities
@@ -25,7 +20,6 @@ from ..theory.equilibria import CAUSES, all_fixed_points, stationary_state
 from ..theory.fluctuations import Fluctuations
 from ..theory.forecast import forecast
 from ..theory.kinetics import Kinetics
-from ..theory.ode import Now, time_course
 from ..theory.riccati import FEW, Theory
 from .arguments import (
     OBSERVE_MODES,
@@ -36,6 +30,7 @@ from .arguments import (
     warn_of_idle_events,
     warn_of_sides,
 )
+from .deterministic import after_schedule, all_species, result_of, warn_at_points, warn_of_breakdown
 
 
 def analytical_information(
@@ -219,116 +214,6 @@ def gaussian_rate(
     return _rate("gaussian_rate", net, sides(net, source, target, given), BLURRED, parameters)
 
 
-def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) -> xr.Dataset:
-    r"""Solve the deterministic rate equations.
-
-    A factor such as X*(X - 1) is taken as X^2, and a random value as its mean.
-
-    Parameters
-    ----------
-    net : Network
-        The reaction network.
-    time : float or array_like
-        Increasing output times, or a horizon for 101 even times from 0.
-    parameters : mapping or xarray.Dataset, optional
-        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
-
-    Returns
-    -------
-    xarray.Dataset
-        `counts` over (..., species, time).
-
-    Examples
-    --------
-    >>> import pathmi_xr as pm
-    >>> net = pm.network("-> X; 10 \n X -> ; X")
-    >>> round(pm.mean_field(net, time=[1]).counts.item(), 3)
-    6.321
-    """
-    sweep, times = _at_means(net, parameters), output_times(time)
-    kinetics = Kinetics.of(sweep.net, sweep.values, net.dynamic)
-    warn_of_idle_events(sweep.net, sweep.values)
-    each = (kinetics.select(np.array([point])) for point in range(sweep.size))
-    courses = [time_course(sweep.net, one.point(), one.system(), times) for one in each]
-    states = np.array([course.states for course in courses])
-    _warn_of_breakdown(sweep, states)
-    _warn(
-        sweep,
-        np.array([course.tied is not None for course in courses]),
-        "Events tie in priority",
-        "chance would decide their order, and the mean field takes them in the order typed. Give "
-        "them different priorities, or use simulate.",
-    )
-    now = {name: np.array([x.held[name] for x in courses]) for name in courses[0].held}
-    counts = _all_species(sweep.net, sweep.values, kinetics.species, states, now | {TIME: times})
-    counts = counts.swapaxes(1, 2)
-    variables = {"counts": (("species", "time"), counts)}
-    return _dataset("mean_field", net, sweep, variables, times)
-
-
-def fixed_points(net: Network, *, parameters: Parameters = None) -> xr.Dataset:
-    """Find the stable and unstable fixed points of the mean field.
-
-    The search is Newton's method from 130 starts, with counts from 0.01 to 1e24 or more. It can
-    miss a fixed point with a small basin, more easily with many species, and merges two that agree
-    to five digits. Of a continuum it gives samples.
-
-    Parameters
-    ----------
-    net : Network
-        The reaction network.
-    parameters : mapping or xarray.Dataset, optional
-        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
-
-    Returns
-    -------
-    xarray.Dataset
-        `counts` over (..., fixed_point, species), and `stable`. The points keep the initial
-        conserved totals, are sorted by total count, and are padded with NaN. A species that no
-        propensity reads need not settle, and is NaN unless conservation fixes it.
-
-    Examples
-    --------
-    >>> import pathmi_xr as pm
-    >>> pm.fixed_points(pm.example("switch")).stable.values.tolist()
-    [True, False, True]
-    """
-    sweep = _at_means(net, parameters)
-    settled = _after_schedule(sweep, "Use mean_field.")
-    kinetics = Kinetics.of(settled.net, settled.values, set().union(*net.reads))
-    with np.errstate(all="ignore"):
-        states, stable = all_fixed_points(kinetics)
-    counts = _all_species(settled.net, settled.values, kinetics.species, states)
-    counts[np.isnan(states).any(axis=2)] = np.nan
-    variables = {
-        "counts": (("fixed_point", "species"), counts),
-        "stable": (("fixed_point",), stable),
-    }
-    return _dataset("fixed_points", net, sweep, variables)
-
-
-def _after_schedule(sweep: Sweep, instead: str) -> Sweep:
-    """The sweep of a network without time, which starts where the mean field is at the end."""
-    net = sweep.net
-    if not net.timed:
-        return sweep
-    require_schedule(net)
-    kinetics, points = Kinetics.of(net, sweep.values, net.dynamic), []
-    for one in (kinetics.select(np.array([point])) for point in range(sweep.size)):
-        ending = ending_of(net, one.point(), instead)
-        course = time_course(net, one.point(), one.system(), np.array([ending.time]))
-        points.append(ending.point | dict(zip(net.dynamic, course.states[0], strict=True)))
-    values = {name: np.array([point[name] for point in points]) for name in points[0]}
-    return replace(sweep, net=replace(without_time(net), scattered=()), values=values)
-
-
-def _at_means(net: Network, parameters: Parameters) -> Sweep:
-    """The sweep with each random value at its mean."""
-    sweep = make_sweep(net, parameters)
-    given = {name: sweep.values[name] for name in sweep.overrides}
-    return replace(sweep, values=resolve(net, given, means=True)) if net.random else sweep
-
-
 def _prepare(net: Network, flow: Flow, parameters: Parameters, start: str = "initial") -> Sweep:
     sweep = sweep_for(net, parameters, sum(flow, ()), start, drawn=False)
     for name in sweep.net.random:
@@ -393,7 +278,7 @@ def _information(
     entropy = np.array(
         [theory.course(sweep.net, i, times, *spreads[i : i + 1]) for i in range(sweep.size)]
     )
-    _warn_of_breakdown(sweep, entropy)
+    warn_of_breakdown(sweep, entropy)
     with np.errstate(all="ignore"):
         _warn_if_local(sweep, theory.kinetics)
         peaks = forecast(sweep.net, sweep.values, times[-1]).peaks
@@ -406,7 +291,7 @@ def _information(
         **({"initial_information": ((), initial)} if spreads else {}),
     }
     arguments["start"] = start if spreads else None
-    return _dataset(function, net, sweep, variables, times, arguments)
+    return result_of(function, net, sweep, variables, times, arguments)
 
 
 def _rate(
@@ -415,7 +300,7 @@ def _rate(
     instead = "Use analytical_information or gaussian_information."
     sweep = _prepare(net, flow, parameters)
     warn_of_sides(sweep, *flow[:2])
-    sweep = _after_schedule(sweep, instead)
+    sweep = after_schedule(sweep, instead)
     shared = _shared_jumps(sweep, flow, np.ones(1))[:, 0]
     theory, arguments = _theory(sweep, flow, observe)
     with np.errstate(all="ignore"):
@@ -424,30 +309,18 @@ def _rate(
         _warn_if_local(sweep, theory.kinetics)
         _warn_if_few(sweep, theory, state)
     for code, reason in CAUSES.items():
-        _warn(sweep, cause == code, "The rate is NaN", f"{reason}. Use path_information there.")
+        warn_at_points(
+            sweep, cause == code, "The rate is NaN", f"{reason}. Use path_information there."
+        )
     unsolved = np.isnan(rates).any(axis=1) & (cause == 0)
-    _warn(sweep, unsolved, "The rate is NaN", "a filter's variance grows without bound.")
-    counts = _all_species(sweep.net, sweep.values, theory.kinetics.species, state[:, None])[:, 0]
+    warn_at_points(sweep, unsolved, "The rate is NaN", "a filter's variance grows without bound.")
+    counts = all_species(sweep.net, sweep.values, theory.kinetics.species, state[:, None])[:, 0]
     variables = {
         "mutual_information_rate": ((), rates.sum(axis=1) + shared),
         "transfer_entropy_rate": (("direction",), rates),
         "stationary_counts": (("species",), counts),
     }
-    return _dataset(function, net, sweep, variables, None, arguments)
-
-
-def _warn(sweep: Sweep, where: np.ndarray, subject: str, reason: str) -> None:
-    if where.any():
-        message = f"{subject}{sweep.describe(np.flatnonzero(where))}: {reason}"
-        warn_at_call(TheoryWarning(message))
-
-
-def _warn_of_breakdown(sweep: Sweep, courses: np.ndarray) -> None:
-    reason = (
-        "the mean field grows without bound, a rate is undefined or negative, or a step in a law "
-        "or an event holds a count at its threshold. Shorten the time, or write a smooth law."
-    )
-    _warn(sweep, np.isnan(courses).any(axis=(1, 2)), "Later times are NaN", reason)
+    return result_of(function, net, sweep, variables, None, arguments)
 
 
 def _warn_if_local(sweep: Sweep, kinetics: Kinetics) -> None:
@@ -456,7 +329,9 @@ def _warn_if_local(sweep: Sweep, kinetics: Kinetics) -> None:
             "there are several stable states, and it describes only the one reached from the "
             "initial counts. Use path_information to include switching between them."
         )
-        _warn(sweep, all_fixed_points(kinetics)[1].sum(axis=1) > 1, "The theory is local", reason)
+        warn_at_points(
+            sweep, all_fixed_points(kinetics)[1].sum(axis=1) > 1, "The theory is local", reason
+        )
 
 
 def _warn_if_few(sweep: Sweep, theory: Theory, state: np.ndarray) -> None:
@@ -466,49 +341,4 @@ def _warn_if_few(sweep: Sweep, theory: Theory, state: np.ndarray) -> None:
         f"it needs large counts, and those of {shorten(', '.join(few))} are too low for the rates "
         "that read them. Use information_rate or path_information."
     )
-    _warn(sweep, low.sum(axis=1) > 0, "The theory may be far off", reason)
-
-
-def _all_species(
-    net: ReactionSystem,
-    values: Values,
-    solved: tuple[str, ...],
-    states: np.ndarray,
-    now: Now | None = None,
-) -> np.ndarray:
-    """Widen the last axis from the `solved` species to all, with NaN for those left open."""
-    known = {name: value[:, None] for name, value in with_initial_counts(net, values).items()}
-    known |= now or {}
-    known |= dict.fromkeys(net.dynamic, np.array(np.nan))
-    known |= dict(zip(solved, np.moveaxis(states, 2, 0), strict=True))
-    for item in dependents(net, [*solved, *(name for name in net.dynamic if name not in solved)]):
-        if item.name not in solved:
-            known[item.name] = evaluate(item.formula, known)
-    counts = np.full((*states.shape[:2], len(net.species)), np.nan)
-    with np.errstate(all="ignore"):
-        for i, name in enumerate(net.species):
-            formula = net.written_out(name)
-            missing = sum(0 * known[other] for other in names(formula))
-            counts[..., i] = evaluate(formula, known) + missing
-    return counts
-
-
-def _dataset(
-    function: str,
-    net: Network,
-    sweep: Sweep,
-    variables: Variables,
-    times: np.ndarray | None = None,
-    arguments: dict[str, object] | None = None,
-) -> xr.Dataset:
-    shaped = {
-        name: ((*sweep.dims, *dims), values.reshape((*sweep.shape, *values.shape[1:])))
-        for name, (dims, values) in variables.items()
-    }
-    labels: dict[str, ArrayLike] = {"species": net.species, "direction": DIRECTIONS}
-    labels["time"] = () if times is None else times
-    if "stable" in variables:
-        labels["fixed_point"] = np.arange(variables["stable"][1].shape[1])
-    time = None if times is None else recorded_times(times)
-    attrs = provenance(function, net, **arguments or {}, time=time, parameters=sweep.to_json())
-    return dataset(shaped, sweep.coords, labels, attrs)
+    warn_at_points(sweep, low.sum(axis=1) > 0, "The theory may be far off", reason)

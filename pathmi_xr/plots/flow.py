@@ -96,7 +96,7 @@ def _graph(
     places, top = _places(mean, clear), mean.max(where=clear, initial=1e-300)
     edges = sorted((x for x in permutations(range(len(names)), 2) if mean[x]), key=mean.__getitem__)
     taken = list(places)
-    arcs = {edge: _arc(*places[list(edge)], np.linspace(0, 1, 41)) for edge in edges}
+    arcs = {(i, j): _arc(places[i], places[j], np.linspace(0, 1, 41)) for i, j in edges}
     for rank, edge in enumerate(edges[::-1]):
         start, end = places[list(edge)]
         share = mean[edge] / top if clear[edge] else 0.0
