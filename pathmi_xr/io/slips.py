@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice, pairwise
 
 import numpy as np
@@ -19,8 +20,9 @@ from .text import normalize, without_comments
 
 #: What separates formulas: line ends, semicolons, colons, signs of definition and event keywords.
 _BETWEEN = re.compile(r"[\n;:~]|(?<![<>=!])=(?!=)|\b(?:at|after)\b")
-#: Two meanings are compared up to this time, and over so many steps in it (empirical).
-_FOREVER, _MOST_STEPS = 1e15, 200
+#: Two meanings are compared up to this time, over so many steps in it, and with this budget for
+#: finding them, which takes a few tenths of a second (empirical).
+_FOREVER, _MOST_STEPS, _BUDGET = 1e15, 200, 2_000_000
 
 
 def warn_of_rate_constants(net: Network) -> None:
@@ -57,10 +59,9 @@ def _stretches(conditions: Sequence[Expr], ranges: Ranges) -> Iterator[Span]:
     plain = [
         x for x in conditions if not any(isinstance(ranges[y], Span) for y in names(x) - {TIME})
     ]
-    try:
-        times = list(islice(switches(plain, ranges, 0.0, _FOREVER), _MOST_STEPS))
-    except EndlessError:
-        times = []
+    times: list[float] = []
+    with suppress(EndlessError):
+        times += islice(switches(plain, ranges, 0.0, _FOREVER, _BUDGET), _MOST_STEPS)
     for start, end in pairwise([0.0, *times, _FOREVER]):
         yield Span(start, np.nextafter(end, 0))
 
@@ -94,8 +95,9 @@ def warn_of_two_meanings(text: str, net: Network, antimony: bool) -> None:
         ranges = dict.fromkeys(names(ours), ANY_VALUE) | known
         parts = [x for x in walk(theirs) if isinstance(x, tuple) and x[0] in COMPARISONS]
         with np.errstate(all="ignore"):
-            spans = _stretches(parts, ranges) if ours != theirs else iter(())
-            if any(_may_differ(ours, theirs, ranges | {TIME: span}) for span in spans):
+            if _may_differ(ours, theirs, ranges | {TIME: Span(0.0, _FOREVER)}) and any(
+                _may_differ(ours, theirs, ranges | {TIME: x}) for x in _stretches(parts, ranges)
+            ):
                 warn_at_call(PathmiWarning(_two_meanings(piece, antimony)))
 
 

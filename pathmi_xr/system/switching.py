@@ -52,12 +52,17 @@ def _thresholds(expr: Expr) -> list[Expr] | None:
 
 
 def switches(
-    formulas: Sequence[Expr], values: Mapping[str, Any], start: float, end: float
+    formulas: Sequence[Expr],
+    values: Mapping[str, Any],
+    start: float,
+    end: float,
+    budget: int = 400 * MAX_STRETCHES,
 ) -> Iterator[float]:
     """In order, each time after `start`, up to `end`, at which a formula differs from just before.
 
     Times are split as the whole numbers that their bits are, so the depth is bounded whatever the
-    scale. Ever more spans are split at once, so that the first time comes soon.
+    scale. Ever more spans are split at once, so that the first time comes soon. An `EndlessError`
+    is raised once about `budget` spans have been examined.
     """
 
     def changed(after: np.ndarray) -> np.ndarray:
@@ -74,7 +79,6 @@ def switches(
         yield from times[changed(times)].tolist() if len(times) else ()
         return
     pending, batch = [np.array([[start], [end]], float).view(np.int64)], 1
-    budget = 400 * MAX_STRETCHES
     while pending:
         spans = pending.pop()
         # Spans of one float are finished once all before them are.

@@ -5,6 +5,7 @@ import pytest
 from helpers import model
 
 import pathmi_xr as pm
+from pathmi_xr.system import switching
 
 pytestmark = pytest.mark.quick
 
@@ -156,3 +157,12 @@ def test_a_concentration_becomes_a_count_by_the_volume_when_it_is_assigned(event
     assert pm.network(net.text) == net
     for result in (pm.mean_field(net, time=[4]), pm.simulate(net, time=[4], samples=1)):
         assert result.counts.sel(species="S") == count
+
+
+def test_comparing_two_meanings_is_brief_where_an_equality_never_quite_holds(monkeypatch):
+    """No float makes this trigger true, so a search for its steps has to give up soon."""
+    calls, enclose = [], switching.enclose
+    monkeypatch.setattr(switching, "enclose", lambda *x: calls.append(1) or enclose(*x))
+    with pytest.warns(pm.PathmiWarning, match="two meanings"):
+        pm.network("-> X; 1 \n at ((time - 50) % 24 == 8.1): X = 0")
+    assert 0 < len(calls) < 2000
