@@ -49,7 +49,7 @@ def warn_of_breakdown(sweep: Sweep, courses: np.ndarray) -> None:
     warn_at_points(sweep, np.isnan(courses).any(axis=(1, 2)), "Later times are NaN", reason)
 
 
-def all_species(
+def counts_of_all(
     net: ReactionSystem,
     values: Values,
     solved: tuple[str, ...],

@@ -17,7 +17,13 @@ from .arguments import (
     output_times,
     warn_of_idle_events,
 )
-from .deterministic import after_schedule, all_species, result_of, warn_at_points, warn_of_breakdown
+from .deterministic import (
+    after_schedule,
+    counts_of_all,
+    result_of,
+    warn_at_points,
+    warn_of_breakdown,
+)
 
 
 def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) -> xr.Dataset:
@@ -61,7 +67,7 @@ def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) 
         "them different priorities, or use simulate.",
     )
     now = {name: np.array([x.held[name] for x in courses]) for name in courses[0].held}
-    counts = all_species(sweep.net, sweep.values, kinetics.species, states, now | {TIME: times})
+    counts = counts_of_all(sweep.net, sweep.values, kinetics.species, states, now | {TIME: times})
     counts = counts.swapaxes(1, 2)
     variables = {"counts": (("species", "time"), counts)}
     return result_of("mean_field", net, sweep, variables, times)
@@ -99,7 +105,7 @@ def fixed_points(net: Network, *, parameters: Parameters = None) -> xr.Dataset:
     kinetics = Kinetics.of(settled.net, settled.values, set().union(*net.reads))
     with np.errstate(all="ignore"):
         states, stable = all_fixed_points(kinetics)
-    counts = all_species(settled.net, settled.values, kinetics.species, states)
+    counts = counts_of_all(settled.net, settled.values, kinetics.species, states)
     counts[np.isnan(states).any(axis=2)] = np.nan
     variables = {
         "counts": (("fixed_point", "species"), counts),

@@ -30,7 +30,13 @@ from .arguments import (
     warn_of_idle_events,
     warn_of_sides,
 )
-from .deterministic import after_schedule, all_species, result_of, warn_at_points, warn_of_breakdown
+from .deterministic import (
+    after_schedule,
+    counts_of_all,
+    result_of,
+    warn_at_points,
+    warn_of_breakdown,
+)
 
 
 def analytical_information(
@@ -314,7 +320,7 @@ def _rate(
         )
     unsolved = np.isnan(rates).any(axis=1) & (cause == 0)
     warn_at_points(sweep, unsolved, "The rate is NaN", "a filter's variance grows without bound.")
-    counts = all_species(sweep.net, sweep.values, theory.kinetics.species, state[:, None])[:, 0]
+    counts = counts_of_all(sweep.net, sweep.values, theory.kinetics.species, state[:, None])[:, 0]
     variables = {
         "mutual_information_rate": ((), rates.sum(axis=1) + shared),
         "transfer_entropy_rate": (("direction",), rates),

@@ -206,14 +206,14 @@ class InitialDistribution:
 
 
 @lru_cache(maxsize=16)
-def _start_law(net: ReactionSystem, point: tuple[tuple[str, float], ...]) -> InitialDistribution:
+def _cached(net: ReactionSystem, point: tuple[tuple[str, float], ...]) -> InitialDistribution:
     return InitialDistribution(net, dict(point))
 
 
 def initial_distribution(net: ReactionSystem, point: Mapping[str, float]) -> InitialDistribution:
     """That of a network with a random start. Raises if it has no one stationary distribution."""
     with _making:
-        return _start_law(net, tuple(point.items()))
+        return _cached(net, tuple(point.items()))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ..model.expression import COMPARISONS, TIME, Expr, names, walk
 from ..model.intervals import Span, enclose
 from ..model.network import Network
 from ..model.values import point_values
-from ..system.ranges import ANY_COUNT, ANY_VALUE, Ranges, at_any_time, ranges_at_start
+from ..system.ranges import ANY_VALUE, Ranges, in_any_state
 from ..system.reaction_system import ReactionSystem
 from ..system.switching import EndlessError, switches
 from .formula import parse_formula, split_commas
@@ -83,9 +83,7 @@ def warn_of_two_meanings(text: str, net: Network, antimony: bool) -> None:
     """Say where a reaction list and Antimony would make different models of one text."""
     if "%" not in (text := without_comments(normalize(text))) and "||" not in text:
         return
-    system = ReactionSystem.of(net)
-    known = at_any_time(system, ranges_at_start(system, point_values(net, {})))
-    known |= dict.fromkeys(net.moving, ANY_COUNT)
+    known = in_any_state(ReactionSystem.of(net), point_values(net, {}))
     for piece in (x for part in _BETWEEN.split(text) for x in split_commas(part)):
         try:
             readings = [parse_formula(piece, as_antimony=x) for x in (False, True)]

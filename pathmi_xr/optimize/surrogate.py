@@ -10,7 +10,7 @@ from ..model.values import Values
 from ..observation.observers import Problem
 from ..simulation.equilibration import equilibrate
 from ..simulation.rate_problem import RateProblem
-from ..stationary.pilot import LOW_FIDELITY, NEVER_STATIONARY
+from ..stationary.pilot import LOW_FIDELITY, MOST_FAILED, NEVER_STATIONARY
 from ..stationary.sampling import Design, low_fidelity_rates
 from ..theory.equilibria import stationary_state
 from ..theory.riccati import FEW, Theory
@@ -21,8 +21,6 @@ _WORK, _MOST_WORK = 1e8, 3e9
 #: Its paths, and in relaxation times their burn-in and their shortest and longest window
 #: (empirical).
 _PATHS, _BURN_IN, _SHORTEST, _LONGEST = 32, 2.5, 10.0, 2000.0
-#: A surrogate rate is given up if more than this share of its paths fail (empirical).
-_MOST_FAILED = 0.25
 
 
 def by_theory(problem: Problem, values: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +58,7 @@ def surrogate_rate(request: RateProblem) -> tuple[float, float]:
             registry.with_role("reference"), 0, *times, 1, 1.0, 1e-5, _MOST_WORK / _PATHS
         )
         blocks = low_fidelity_rates(request, design, method, "cheap", 0, _PATHS)
-        if blocks.failed.mean() <= _MOST_FAILED:
+        if blocks.failed.mean() <= MOST_FAILED:
             rates = blocks.values.sum(axis=0)[~blocks.failed]
             return float(rates.mean()), float(rates.std(ddof=1) / np.sqrt(rates.size))
     return np.nan, np.nan

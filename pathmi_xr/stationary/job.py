@@ -115,8 +115,8 @@ class RatePoint:
 
     def share(self, planned: Planned, number: int) -> Shares:
         """One share of every plan. The cells take turns, since small plans fill only some."""
-        questions = ((self.request(cell), cell.number, plans) for cell, plans in planned)
-        return [[run_share(x, plan, (number + i) % SHARES) for plan in y] for x, i, y in questions]
+        requests = ((self.request(cell), cell.number, plans) for cell, plans in planned)
+        return [[run_share(x, plan, (number + i) % SHARES) for plan in y] for x, i, y in requests]
 
     def _concluded(self, planned: Planned, shares: list[Shares]) -> dict[Values, list[Estimate]]:
         by_cell = {}

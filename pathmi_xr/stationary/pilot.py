@@ -50,8 +50,8 @@ NEVER_STATIONARY = (
     ConvergenceStatus.DIES_OUT,
     ConvergenceStatus.FAILED_PATHS,
 )
-#: A filter is given up if more than this share of the pilot's paths fail (empirical).
-_MOST_FAILED = 0.25
+#: A filter is given up if more than this share of its paths fail (empirical).
+MOST_FAILED = 0.25
 #: A network switches slowly if it takes this many of the filter's relaxation times (empirical).
 _SLOW_SWITCH = 30
 #: A filter is tried if its forecast work is below this share of the cap (empirical).
@@ -236,7 +236,7 @@ class _Pilot:
         while True:
             blocks = joined(parts)
             count = len(blocks.failed)
-            if blocks.failed.mean() > _MOST_FAILED:
+            if blocks.failed.mean() > MOST_FAILED:
                 return None
             enough = count >= _FEW_PATHS or blocks.work > 3 * _SLIGHT
             if enough:

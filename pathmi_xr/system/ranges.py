@@ -61,6 +61,11 @@ def at_any_time(net: ReactionSystem, ranges: Ranges) -> Ranges:
     return ranges | changed | {TIME: Span(0.0, np.inf)}
 
 
+def in_any_state(net: ReactionSystem, point: Mapping[str, Any]) -> Ranges:
+    """The ranges of a point's values at any time, and whatever the counts are."""
+    return at_any_time(net, ranges_at_start(net, point)) | dict.fromkeys(net.moving, ANY_COUNT)
+
+
 def may_fire(law: Expr, ranges: Ranges) -> np.ndarray:
     """False where a propensity is proven to be 0. A negative one is a fault that has to show."""
     with np.errstate(all="ignore"):

@@ -17,7 +17,7 @@ from ..model.overflow import overflow_advice, overflowing_part
 from ..model.printing import format_formula
 from ..model.propensities import plainly_nonnegative, repaired, vanishes_below
 from ..model.values import Values
-from .ranges import ANY_COUNT, Ranges, at_any_time, ranges_at_start
+from .ranges import Ranges, in_any_state
 from .reaction_system import ReactionSystem
 from .timing import timing_of
 
@@ -195,7 +195,7 @@ def _may_be_undefined(net: ReactionSystem, reaction: int, values: Values, ranges
 def with_limits(net: ReactionSystem, values: Values) -> ReactionSystem:
     """The network, with the laws marked that are undefined at some zero counts only."""
     species, singular = set(net.dynamic), []
-    ranges = at_any_time(net, ranges_at_start(net, values)) | dict.fromkeys(net.moving, ANY_COUNT)
+    ranges = in_any_state(net, values)
     for k, law in enumerate(net.propensities):
         if degree(law, species) == np.inf and _may_be_undefined(net, k, values, ranges):
             singular.append(k)
