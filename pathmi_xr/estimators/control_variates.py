@@ -82,7 +82,7 @@ def trace_probes(
 
 
 def _joined(tables: ObserverTables, term: int, rates: list[Traced]) -> list[Traced]:
-    """The rates of a term's channels, from those of a tables's."""
+    """The rates of a term's channels, from those of an observer's."""
     wholes = sorted(set(tables.part_of[term].tolist()) - {NONE})
     parts = [np.flatnonzero(tables.part_of[term] == whole) for whole in wholes]
     return [lanes.total(rates[c] for c in channels) for channels in parts]

@@ -35,7 +35,7 @@ class ObserverTables(Struct):
     #: Per term: 1 if this is its full observer, -1 if its reduced, and else 0.
     sign: Reals
     #: Per term: whether it takes exactly the rated channels. Their integral is then minus the
-    #: logarithm of the surviving mass. If some term does not, the tables is `partial`.
+    #: logarithm of the surviving mass. If some term does not, the tables are `partial`.
     whole: Flags
     partial: bool
     #: Terms by channels: the term's channel that this one is part of, or NONE.

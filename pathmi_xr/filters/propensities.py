@@ -33,7 +33,7 @@ def trace_rates(
     tables: ObserverTables,
     hidden: Sequence[Traced],
 ) -> list[Traced]:
-    """The rates of a tables's reactions in some hidden states.
+    """The rates of an observer's reactions in some hidden states.
 
     A rate is zero where it would lead out of the possible states, or where its law is undefined.
     That of a channel which is not `rated` is zero too.

@@ -5,8 +5,7 @@ stop at each interval's end, so they cannot step over a pulse. Intervals are hal
 hold. Every part of a law that is curved in time is close to a parabola and hides nothing between
 nine samples, unless a bound shows that it hardly matters at any counts. And at a low and a high
 reference state, every law has a bound that wastes few draws. No interval depends on the horizon,
-and so no path
-does.
+and so no path does.
 """
 
 from collections import defaultdict

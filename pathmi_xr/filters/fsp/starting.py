@@ -49,7 +49,7 @@ def start_window(window: Window, batch: Batch, negligible: float) -> int:
 
 @helper
 def _spread(window: Window, factor: int, first: int, last: int) -> None:
-    """PartialResult the mass out along a factor's axes, at whose low ends it lies."""
+    """Share the mass out along a factor's axes, at whose low ends it lies."""
     prior, mass = window.prior, row(window, w.MASS)
     # Mass only moves to later cells, so none is met twice.
     for cell in range(window.used - 1, -1, -1):

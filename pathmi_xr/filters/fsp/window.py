@@ -120,7 +120,7 @@ class Window(Struct):
 
 
 def controls_of(tables: ObserverTables, probes: int) -> Controls:
-    """The layout for one tables."""
+    """The layout for one observer."""
     axes = dict.fromkeys(
         ("tape_origin", "tape_stride", "tape_low", "tape_high"), len(tables.hidden)
     )

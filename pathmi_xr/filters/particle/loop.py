@@ -1,9 +1,9 @@
 """The operations of the bootstrap particle filter, for the `driver`.
 
 A particle's weight decays with the seen propensities and is multiplied by that of each seen
-firing; the particles is resampled when its effective size halves. The likelihood's integral is the
-decay of the total weight. Other integrals are taken at stratified random times, which is unbiased
-however stiff the network.
+firing; the particles are resampled when their effective size halves. The likelihood's integral is
+the decay of the total weight. Other integrals are taken at stratified random times, which is
+unbiased however stiff the network.
 """
 
 import numpy as np
@@ -54,8 +54,7 @@ class Run(Struct):
     scoring: Scoring
     particle_sets: tuple[ParticleSet, ...]
     pieces: Pieces
-    #: The particles in a particles, and the first of the random streams that the particle_sets
-    #: take.
+    #: The particles in a set, and the first of the random streams that the sets take.
     size: int
     purpose: int
     #: Whether only the product of all weights' sums matters, so that weighing can wait.

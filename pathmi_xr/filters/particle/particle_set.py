@@ -37,7 +37,7 @@ class ParticleRows(Layout):
 
 
 def particle_rows(tables: ObserverTables) -> ParticleRows:
-    """The layout for one tables."""
+    """The layout for one observer."""
     return ParticleRows.of(STREAM_ROWS, hidden=len(tables.hidden))
 
 
@@ -183,7 +183,7 @@ def collapse(particles: ParticleSet, batch: Batch) -> float:
 
 @helper
 def scatter(particles: ParticleSet, batch: Batch, purpose: int) -> bool:
-    """Start the particles, or return False. The lanes that pad the particles have no weight."""
+    """Start the particles, or return False. The lanes that pad the set have no weight."""
     sample = batch.samples[batch.position[0]]
     seed_lane(particles.bits, 0, batch.seed, sample, purpose, -1)
     particles.key, particles.throws = particles.bits[0, 0], np.uint64(0)

@@ -1,4 +1,4 @@
-"""Setting the particle filter up: its tapes, room for its particle_sets, and retries with more."""
+"""Setting the particle filter up: its tapes, room for its particles, and retries with more."""
 
 from dataclasses import dataclass
 from functools import partial
