@@ -31,7 +31,8 @@ LONG = 3000
 
 def _is_long(tape: Tape) -> bool:
     """A table has double precision only, and no rows at an offset."""
-    plain = not tape.single and all(x.place.offset is None for x in tape.nodes + tape.effects)
+    places = [x.place for x in tape.nodes + tape.effects]
+    plain = not tape.single and all(x.offset is None and not x.single for x in places)
     return plain and len(tape.nodes) > LONG
 
 

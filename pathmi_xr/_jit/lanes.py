@@ -12,7 +12,7 @@ from operator import add, and_, or_
 
 import numpy as np
 
-from .tape import BITS, REAL, SINGLE, Mask, Traced, Value
+from .tape import BITS, REAL, SHORT, SINGLE, Mask, Traced, Value
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _ONE_BITS, _SQRT_HALF_BITS, _TWO_52_BITS = 0x3FF << 52, 0x3FE6A09E667F3BCD, 0x433 << 52
@@ -20,6 +20,7 @@ _ONE_BITS, _SQRT_HALF_BITS, _TWO_52_BITS = 0x3FF << 52, 0x3FE6A09E667F3BCD, 0x43
 _PI_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 _SINGLE_PI_PARTS = (3.140625, math.pi - 3.140625)
 _MANTISSA = 2**52 - 1
+_SINGLE_ONE_BITS, _SINGLE_SQRT_HALF_BITS = 0x7F << 23, 0x3F3504F3
 
 
 def _apply(op: str, plain: Callable[..., float], *operands: Traced) -> Traced:
@@ -116,14 +117,24 @@ def widened(x: Traced) -> Traced:
     return x.tape.convert(x, REAL) if isinstance(x, Value) else x
 
 
-@_in_double
+def split(x: Value) -> tuple[Value, Value]:
+    """m and e with x = m 2^e and m within a factor of 1.42 of 1, for a positive, normal number."""
+    if x.kind == SINGLE:
+        bits = x.as_kind(SHORT) + (_SINGLE_ONE_BITS - _SINGLE_SQRT_HALF_BITS)
+        mantissa = ((bits & (2**23 - 1)) + _SINGLE_SQRT_HALF_BITS).as_kind(SINGLE)
+        return mantissa, (bits >> 23).as_number() - 127.0
+    bits = x.as_kind(BITS) + (_ONE_BITS - _SQRT_HALF_BITS)
+    exponent = ((bits >> 52) | _TWO_52_BITS).as_kind(REAL) - (2.0**52 + 1023)
+    return ((bits & _MANTISSA) + _SQRT_HALF_BITS).as_kind(REAL), exponent
+
+
 def positive_log(x: Traced, rough: bool = False) -> Traced:
     """The logarithm of a positive, normal, finite number: e log 2 + 2 atanh((m - 1)/(m + 1))."""
     if not isinstance(x, Value):
         return _apply("", np.log, x)
-    bits = x.as_kind(BITS) + (_ONE_BITS - _SQRT_HALF_BITS)
-    exponent = ((bits >> 52) | _TWO_52_BITS).as_kind(REAL) - (2.0**52 + 1023)
-    mantissa = ((bits & _MANTISSA) + _SQRT_HALF_BITS).as_kind(REAL)
+    if x.kind == SINGLE and not rough:
+        return x.tape.convert(positive_log(widened(x)), SINGLE)
+    mantissa, exponent = split(x)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     series = _polynomial(ratio * ratio, [2 / (2 * n + 1) for n in range(4 if rough else 10)])
     return _fma(exponent, math.log(2), ratio * series)

@@ -107,7 +107,8 @@ class Loop:
         self, tape: Tape, builder: ir.IRBuilder, *arguments: ir.Value, width: int = 0
     ) -> None:
         self.tape, self.builder = tape, builder
-        self.width = width or _width(tape, any(effect.op == "repeat" for effect in tape.effects))
+        repeats = any(effect.op == "repeat" for effect in tape.effects)
+        self.width = width or tape.width or _width(tape, repeats)
         count = arguments[3] if tape.streaming else WORD(tape.lanes)
         self.memory = Arguments(builder, list(arguments[:3]), count, self.width)
         self.vectors = Vectors(tape, builder, self.width, self.memory)

@@ -16,8 +16,8 @@ BLOCK = 16
 #: The constant that turns nonzero, from another thread, when compiled code is to give up.
 STOP = 0
 
-#: The kinds of value. SINGLE is a real number in single precision.
-REAL, SINGLE, BITS, MASK = "real", "single", "bits", "mask"
+#: The kinds of value. SINGLE is a real number in single precision, and SHORT has 32 bits.
+REAL, SINGLE, BITS, SHORT, MASK = "real", "single", "bits", "short", "mask"
 #: The operations that are left to the C library, which takes them in double precision.
 LIBRARY = ("sinh", "cosh", "asin", "acos", "atan", "asinh", "acosh", "atanh", "tgamma")
 
@@ -59,7 +59,8 @@ class Tape:
     With `single`, constants are in single precision, and so is all that comes from them and from
     `single` rows alone. An operation that meets both precisions is in double.
 
-    A `chained` tape is mostly one operation waiting for the last, so it takes wider vectors.
+    A `chained` tape is mostly one operation waiting for the last, so it takes wider vectors. One
+    whose results depend on the lanes in a vector must fix their number, as its `width`.
     """
 
     def __init__(
@@ -70,8 +71,9 @@ class Tape:
         lanes: int = LANES,
         single: bool = False,
         chained: bool = False,
+        width: int = 0,
     ) -> None:
-        self.chained = chained
+        self.chained, self.width = chained, width
         self.fuse, self.streaming, self.lanes, self.single = fuse, streaming, lanes, single
         self.real = SINGLE if single else REAL
         self.nodes: list[Node] = []
@@ -82,7 +84,7 @@ class Tape:
         self, op: str, kind: str, *inputs: "Traced", place: Place = _NOWHERE, literal: str = ""
     ) -> "Value":
         """The value of an operation; one that is already on the tape is reused."""
-        if self.single and inputs and op not in ("convert", "cast"):
+        if self.single and inputs and op not in ("convert", "cast", "whole", "gather"):
             kinds = {x.kind for x in inputs if isinstance(x, Value)}
             common = REAL if REAL in kinds else SINGLE
             inputs = tuple(self.convert(x, common) for x in inputs)
@@ -122,6 +124,10 @@ class Tape:
         """One of a streaming function's controls, the same in every lane."""
         return self.add("scalar", self.real, place=Place(True, slot))
 
+    def gather(self, slot: int, index: "Value") -> "Value":
+        """Each lane's own entry in a table of 32-bit words that begins at a control."""
+        return self.add("gather", SHORT, index, place=Place(True, slot))
+
     def lane(self) -> "Value":
         """Each lane's number."""
         return self.add("lane", REAL)
@@ -157,10 +163,11 @@ class Tape:
 
     def digest(self) -> str:
         """A name for the function, equal for equal tapes."""
-        options = self.fuse, self.streaming, self.lanes, self.single, self.chained
+        options = self.fuse, self.streaming, self.lanes, self.single, self.chained, self.width
         name = hashlib.sha256(repr(options).encode())
         for op, kind, inputs, place, literal in self.nodes + self.effects:
-            name.update(f"{op}{inputs}{'' if inputs and kind else place}{literal}{kind};".encode())
+            where = "" if place is _NOWHERE else place
+            name.update(f"{op}{inputs}{where}{literal}{kind};".encode())
         return name.hexdigest()[:32]
 
     def effect(self, op: str, x: "Traced", place: Place = _NOWHERE) -> None:
@@ -191,8 +198,12 @@ class Value:
         return self.tape.add(op, kind or self.kind, *(operands[::-1] if swap else operands))
 
     def as_kind(self, kind: str) -> "Value":
-        """The same 64 bits, read as another kind."""
+        """The same bits, read as another kind of the same length."""
         return self.tape.add("cast", kind, self)
+
+    def as_number(self) -> "Value":
+        """The whole number that 32 bits stand for, in the tape's precision."""
+        return self.tape.add("whole", self.tape.real, self)
 
     def __bool__(self) -> bool:
         raise TypeError("a traced value has no single truth value; use where()")

@@ -8,7 +8,7 @@ from typing import Protocol
 from llvmlite import ir
 from numba.core import cgutils
 
-from .tape import BITS, LIBRARY, MASK, REAL, SINGLE, Node, Place, Tape
+from .tape import BITS, LIBRARY, MASK, REAL, SHORT, SINGLE, Node, Place, Tape
 
 WORD, DOUBLE, INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
 FLOAT, _LARGEST_SINGLE = ir.FloatType(), 3.4e38
@@ -29,7 +29,7 @@ class Vectors:
 
     def __init__(self, tape: Tape, builder: ir.IRBuilder, width: int, memory: Memory) -> None:
         self.tape, self.builder, self.width, self.memory = tape, builder, width, memory
-        elements = {REAL: DOUBLE, SINGLE: FLOAT, BITS: WORD, MASK: ir.IntType(1)}
+        elements = {REAL: DOUBLE, SINGLE: FLOAT, BITS: WORD, SHORT: INDEX, MASK: ir.IntType(1)}
         self.types = {kind: ir.VectorType(element, width) for kind, element in elements.items()}
         self.values: MutableMapping[int, ir.Value] = {}
 
@@ -84,6 +84,19 @@ class Vectors:
             result = self.builder.insert_element(result, value, lane)
         return result
 
+    def gather(self, place: Place, indices: ir.Value) -> ir.Value:
+        """One lane at a time, which on most processors is as fast as their own instruction.
+
+        A tape that gathers is never rolled up, so its memory is that of the function's arguments.
+        """
+        builder, result = self.builder, self.types[SHORT](ir.Undefined)
+        table = builder.bitcast(self.memory.slot(place), INDEX.as_pointer())  # type: ignore[attr-defined]
+        indices = builder.fptosi(indices, self.types[SHORT])
+        for lane in map(INDEX, range(self.width)):
+            index = builder.zext(builder.extract_element(indices, lane), WORD)
+            result = builder.insert_element(result, builder.load(builder.gep(table, [index])), lane)
+        return result
+
     def fused(self, node: Node) -> ir.Value | None:
         """A sum with a product in it as one instruction. Deciding here keeps lanes identical."""
         for side in (1, 0):
@@ -119,6 +132,10 @@ class Vectors:
             case "lane":
                 steps = kind([DOUBLE(i) for i in range(self.width)])
                 return builder.fadd(self.splat(builder.sitofp(self.memory.lane, DOUBLE)), steps)
+            case "whole":
+                return builder.sitofp(operands[0], kind)
+            case "gather":
+                return self.gather(node.place, operands[0])
             case "cast":
                 return builder.bitcast(operands[0], kind)
             case "<" | "<=" | ">" | ">=" | "==":

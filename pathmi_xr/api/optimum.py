@@ -50,6 +50,7 @@ def maximize_information(
     *,
     over: Mapping[str, ArrayLike],
     given: Names = (),
+    method: str | None = None,
     precision: float = 0.01,
     parameters: Parameters = None,
     observe: str = "counts",
@@ -75,6 +76,9 @@ def maximize_information(
         log scale.
     given : str or list of str, optional
         What both observers also see. That tells a direct link from a relayed one.
+    method : {"exact", "particles", "hybrid", "moments"}, optional
+        The filter that the estimate is to rest on. By default the cheapest is chosen. The bias of
+        the last two is always measured with particles, and subtracted.
     precision : float
         The standard error to reach for the sum of both directions, relative to that sum.
     parameters : mapping or xarray.Dataset, optional
@@ -112,7 +116,7 @@ def maximize_information(
     free = {
         x: xr.DataArray(y, dims="point of the box") for x, y in zip(ranges, tried.T, strict=True)
     }
-    effort = observe, precision, max_work, seed
+    effort = observe, precision, max_work, seed, method
     job, whole, recorded = rate_job(net, [pair], sweep.overrides | free, (), *effort)
     warn_of_sides(whole, *pair[:2])
     recorded |= {"parameters": sweep.to_json(), "over": json.dumps(ranges, ensure_ascii=False)}

@@ -9,6 +9,7 @@ from ..checks import between, one_of
 from ..execution.labels import DIRECTIONS, RATE_NAMES, dataset, provenance
 from ..execution.rate_graph import lazy_rates
 from ..execution.sweep import Parameters, Sweep
+from ..filters.registry import FILTERS
 from ..model.network import Network
 from ..model.values import require_network
 from ..observation.observers import Flow
@@ -42,6 +43,7 @@ def rate_job(
     precision: float,
     max_work: float,
     seed: int,
+    method: str | None,
 ) -> tuple[RateJob, Sweep, dict[str, object]]:
     """A checked job, its sweep, and the arguments to record."""
     pairs = list(pairs)
@@ -63,13 +65,15 @@ def rate_job(
         precision=between("precision", precision, 1e-5, 0.5),
         max_work=between("max_work", max_work, 1e8, 1e18),
         seed=checked_seed(seed),
+        method=None if method is None else one_of("method", method, list(FILTERS)),
     )
     check_propensities(job.plain, sweep.values)
     require_schedule(job.plain)
     warn_of_idle_events(job.plain, sweep.values)
     for point in sweep.some_points():
         job.ending(point)
-    recorded = {name: getattr(job, name) for name in ("observe", "precision", "max_work", "seed")}
+    names = "observe", "precision", "max_work", "seed", "method"
+    recorded = {name: getattr(job, name) for name in names}
     return job, sweep, recorded | {"parameters": sweep.to_json()}
 
 
@@ -79,6 +83,7 @@ def information_rate(
     target: Names,
     *,
     given: Names = (),
+    method: str | None = None,
     precision: float = 0.01,
     parameters: Parameters = None,
     observe: str = "counts",
@@ -100,6 +105,9 @@ def information_rate(
         What carries the information. The direction `forward` is from source to target.
     given : str or list of str, optional
         What both observers also see. That tells a direct link from a relayed one.
+    method : {"exact", "particles", "hybrid", "moments"}, optional
+        The filter that the estimate is to rest on. By default the cheapest is chosen. The bias of
+        the last two is always measured with particles, and subtracted.
     precision : float
         The standard error to reach for the sum of both directions, relative to that sum.
     parameters : mapping or xarray.Dataset, optional
@@ -116,7 +124,8 @@ def information_rate(
     -------
     xarray.Dataset
         `mutual_information_rate` and `transfer_entropy_rate`, each with its `mean` and standard
-        error `sem`, and what was chosen. `converged` is True only if the precision was reached and
+        error `sem`, and what was chosen. `filter_bias` is what was subtracted from the filter's own
+        estimate of their sum. `converged` is True only if the precision was reached and
         nothing is in doubt. Otherwise `doubt` holds the cause, and a warning explains it. If one
         reaction changes both sides, the mutual information rate is infinite.
 
@@ -129,7 +138,8 @@ def information_rate(
     (0.32, True)
     """
     source, target, given = pair = sides(net, source, target, given)
-    job, sweep, recorded = rate_job(net, [pair], parameters, (), observe, precision, max_work, seed)
+    effort = observe, precision, max_work, seed, method
+    job, sweep, recorded = rate_job(net, [pair], parameters, (), *effort)
     warn_of_sides(sweep, source, target)
     roles = {"source": source, "target": target, "given": given or None}
     attrs = provenance("information_rate", net, **roles, **recorded)
@@ -142,6 +152,7 @@ def information_flow(
     species: Names | None = None,
     *,
     conditioned: bool = False,
+    method: str | None = None,
     precision: float = 0.05,
     parameters: Parameters = None,
     observe: str = "counts",
@@ -161,6 +172,9 @@ def information_flow(
         Species, or rules that sum them. By default these are all that reactions change.
     conditioned : bool
         Whether each pair is given the rest of `species`, which leaves only the direct links.
+    method : {"exact", "particles", "hybrid", "moments"}, optional
+        The filter that the estimate is to rest on. By default the cheapest is chosen. The bias of
+        the last two is always measured with particles, and subtracted.
     precision : float
         The standard error to reach for the sum of both directions, relative to that sum.
     parameters : mapping or xarray.Dataset, optional
@@ -200,7 +214,7 @@ def information_flow(
         ((x,), (y,), tuple(name for name in names if conditioned and name not in (x, y)))
         for x, y in combinations(names, 2)
     )
-    effort = observe, precision, max_work, seed
+    effort = observe, precision, max_work, seed, method
     job, sweep, recorded = rate_job(net, pairs, parameters, ("source", "target"), *effort)
     if conditioned:
         warn_of_conserved(job.plain, names)

@@ -77,18 +77,18 @@ def trace_probes(
     probes = []
     channels = [lanes.total(rates[a:b]) for a, b in zip(tables.first, tables.last, strict=True)]
     for term in np.flatnonzero(tables.sign).tolist() if probe_count(tables, estimator) else ():
-        probes.append(lanes.total(map(_times_log, _joined(tables, term, channels))))
+        probes.append(lanes.total(map(times_log, joined_rates(tables, term, channels))))
     return [*probes, *state][: probe_count(tables, estimator)]
 
 
-def _joined(tables: ObserverTables, term: int, rates: list[Traced]) -> list[Traced]:
+def joined_rates(tables: ObserverTables, term: int, rates: list[Traced]) -> list[Traced]:
     """The rates of a term's channels, from those of an observer's."""
     wholes = sorted(set(tables.part_of[term].tolist()) - {NONE})
     parts = [np.flatnonzero(tables.part_of[term] == whole) for whole in wholes]
     return [lanes.total(rates[c] for c in channels) for channels in parts]
 
 
-def _times_log(rate: Traced) -> Traced:
+def times_log(rate: Traced) -> Traced:
     return rate * lanes.positive_log(lanes.maximum(rate, 1e-300))
 
 
@@ -122,11 +122,11 @@ class _Observed:
         self.rates = {
             c: x for c, x, on in zip(observer.channels, rates, tables.rated, strict=True) if on
         }
-        self.scored = _joined(tables, term, rates)
+        self.scored = joined_rates(tables, term, rates)
         self.total = lanes.total(self.scored)
         probes = [load(row) for row in rows.probes]
         entropy = probes[np.count_nonzero(tables.sign[:term])]
-        self.spread = entropy - lanes.total(map(_times_log, self.scored))
+        self.spread = entropy - lanes.total(map(times_log, self.scored))
         means = probes[np.count_nonzero(tables.sign) :]
         self.means: dict[str, Traced] = dict(zip(observer.hidden, means, strict=False))
         watched = observer.reads(dict(observer.laws)) & set(observer.observed)

@@ -1,7 +1,8 @@
 """Computing a lazy result on whichever dask scheduler is current, with one kind of progress bar."""
 
 import sys
-from collections.abc import Mapping, Sized
+from collections.abc import Iterator, Mapping, Sized
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar
 
 from dask.base import get_scheduler, is_dask_collection
@@ -10,6 +11,7 @@ from tqdm import tqdm
 
 from .alerts import each_warning_once
 from .local import follow_local_computations
+from .stages import showing_stages
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -23,14 +25,17 @@ def current_client() -> "Client | None":
     return owner if hasattr(owner, "gather") else None
 
 
-def progress_bar(label: str, shown: bool, total: int) -> tqdm:
+@contextmanager
+def progress_bar(label: str, shown: bool, total: int) -> Iterator[tqdm]:
     """A text bar, which needs no widgets and stays readable in a saved notebook."""
     # JupyterLab shows standard error on red, as if something had gone wrong.
     stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
-    style = "{desc} {percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
-    return tqdm(
+    style = "{desc} {percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}{postfix}"
+    bar = tqdm(
         desc=label, disable=not shown, file=stream, bar_format=style, smoothing=0, total=total
     )
+    with bar, showing_stages(bar, current_client()):
+        yield bar
 
 
 def compute(ds: _Result, *, progress: bool = True) -> _Result:

@@ -51,6 +51,7 @@ _RATE_LABELS = {
     "converged": ("whether the precision was reached with nothing in doubt", "1"),
     "doubt": ("why the rate has not converged", "1"),
     "method": ("filter that the estimate rests on", "1"),
+    "filter_bias": ("bias of the filter that was subtracted", _RATE),
     "burn_in": ("time before the window", "time unit"),
     "window": ("time over which each path is counted", "time unit"),
     "samples": ("number of paths", "1"),

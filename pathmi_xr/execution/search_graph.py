@@ -17,10 +17,9 @@ from ..optimize.response_surface import (
     stencil_size,
 )
 from ..optimize.surrogate import by_theory, surrogate_rate
+from ..simulation.convergence import NEVER_STATIONARY
 from ..simulation.request import Stop
-from ..stationary.estimate import SHARES
 from ..stationary.job import QuadratureNode, RateJob, RatePoint
-from ..stationary.pilot import NEVER_STATIONARY
 from .graph import Graph, Kinds, Lazy
 from .local import send
 from .rate_graph import as_block, rates_at
@@ -33,6 +32,9 @@ Probed: TypeAlias = list[tuple[float, float]]
 #: The most stencils. One is usually enough, and the tasks of the others then return at once
 #: (empirical).
 _ROUNDS = 5
+#: A point that only steers the search gets this share of `max_work`, or this much work if that is
+#: more (empirical).
+_PROBE_SHARE, _LEAST_PROBE = 0.02, 3e9
 #: The search has other random numbers than the rate that is reported.
 _SEARCH_SEED = 0x2545F4914F6CDD1D
 _KINDS: Kinds = {
@@ -55,7 +57,8 @@ class Search:
         return self.job.names[-len(self.box.lows) :]
 
     def point(self, overrides: np.ndarray, values: np.ndarray, stop: Stop) -> RatePoint:
-        job = replace(self.job, seed=self.job.seed ^ _SEARCH_SEED)
+        work = max(_PROBE_SHARE * self.job.max_work, min(self.job.max_work, _LEAST_PROBE))
+        job = replace(self.job, seed=self.job.seed ^ _SEARCH_SEED, max_work=work)
         return RatePoint(job, np.append(overrides, values), stop)
 
 
@@ -97,12 +100,9 @@ def _start(search: Search, overrides: np.ndarray) -> SearchState:
 def _probe(search: Search, overrides: np.ndarray, state: SearchState, number: np.ndarray) -> Probed:
     def work(stop: Stop) -> Probed:
         point = search.point(overrides, search.box.values(points[number[0]]), stop)
-        planned = point.plan()
-        (rate, error), doubt = planned[0][1][0].preview, planned[0][1][0].doubt
-        if len(planned) > 1 or not (doubt or error <= search.job.precision * rate):
-            (estimate,) = point.estimates(planned, [point.share(planned, i) for i in range(SHARES)])
-            rate, error, doubt = estimate.means[-1], estimate.errors[-1], estimate.doubt
-        return [(np.nan if doubt in NEVER_STATIONARY else rate, error)]
+        (estimate,) = point.advance({}).estimates or []
+        rate = np.nan if estimate.doubt in NEVER_STATIONARY else estimate.means[-1]
+        return [(rate, estimate.errors[-1])]
 
     return stoppable(work) if number[0] < len(points := state.points()) else []
 

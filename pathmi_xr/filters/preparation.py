@@ -27,7 +27,7 @@ from .protocol import Task
 from .readout import readout_rows
 
 #: Drawing in one lane alone takes this many times the work per event (empirical).
-_ALONE = 6.0
+ALONE = 6.0
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ def run_with_retries(
     faulty = trial.status != status.OK
     for name in ("status", "events", "ending", "moment"):
         getattr(outcome, name)[faulty] = getattr(trial, name)[faulty]
-    outcome.work += (1 + _ALONE) * trial.work
+    outcome.work += (1 + ALONE) * trial.work
     if task.readout:
         tallies = task.readout.rows.views(outcome.records)
         tallies["variances"] -= tallies["deviations"] ** 2

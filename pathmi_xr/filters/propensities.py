@@ -1,6 +1,6 @@
 """The traced propensities of an observer's reactions, over many hidden states."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,14 +32,18 @@ def trace_rates(
     observer: Observer,
     tables: ObserverTables,
     hidden: Sequence[Traced],
+    observed: Mapping[str, Traced] | None = None,
 ) -> list[Traced]:
     """The rates of an observer's reactions in some hidden states.
+
+    The `observed` counts are the path's present ones, unless they are given.
 
     A rate is zero where it would lead out of the possible states, or where its law is undefined.
     That of a channel which is not `rated` is zero too.
     """
     bounds = upper_bounds(constants.net)
     counts = constants.current_counts(tape) | dict(zip(observer.hidden, hidden, strict=True))
+    counts |= observed or {}
     needed = list(observer.unseen)
     for channel, rated in zip(observer.channels, tables.rated, strict=True):
         needed += [k if rated else NONE for k in channel]

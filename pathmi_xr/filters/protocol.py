@@ -11,8 +11,10 @@ from typing import Literal, TypeAlias, cast
 import numpy as np
 
 from ..errors import PathmiWarning
+from ..estimators.snapshots import Snapshots
 from ..observation.observers import Observer, Problem
 from ..simulation.request import Outcome, Paths
+from ..simulation.trial import BRIEF, Trial, try_out
 from ..system.reaction_system import ReactionSystem
 from ..theory.forecast import Forecast
 from .readout import Readout
@@ -48,6 +50,12 @@ class Task:
     work_limit: float = np.inf
     #: Whether an approximate filter is to check itself, at some further cost.
     audited: bool = False
+    #: Counts that are typical of the paths, if a trial from the point's own would not be.
+    typical: Trial | None = None
+
+    def trial(self, events: int = BRIEF) -> Trial:
+        """Typical counts, which are the same for every chunk of samples."""
+        return self.typical or try_out(self.paths, events)
 
     def number(self, name: str) -> float:
         """A setting that is a number."""
@@ -107,8 +115,11 @@ class Filter:
     #: The numbers of nodes to try in turn for a hidden continuous parameter, until two in a row
     #: agree. With none, it takes no hidden parameter other than a count.
     lattices: tuple[int, ...] = ()
-    #: The option, if any, that its bias falls as the inverse of.
-    effort: str = ""
+    #: What its observers know at the output times, in a network that does not change with time.
+    #: The second argument is the size of the filter: its particles, or one of its `sizes`.
+    snapshots: Callable[[Task, int], Snapshots] | None = None
+    #: For a closure, the lengths of belief that each give a filter of its own for a task.
+    sizes: Callable[[Task], list[int]] = lambda _: [0]
     #: Its options for a numerical error of some nats in a path's information.
     tuned: Callable[[float], dict[str, Setting]] = lambda _: {}
     #: Its settings for a record so far in a tail that this probability must not be dropped, if

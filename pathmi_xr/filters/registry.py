@@ -84,6 +84,11 @@ def checked_settings(
     return {"max_events": whole_number("max_events", max_events, 1), **settings}
 
 
+def default_settings() -> dict[str, Setting]:
+    """Every option at its default, with no limit on events."""
+    return checked_settings(2**52, {})
+
+
 def expected_cost(
     problem: Problem,
     method: str | None,

@@ -8,10 +8,12 @@ from ..blas import serial_algebra
 from ..filters import registry
 from ..model.values import Values
 from ..observation.observers import Problem
+from ..simulation import status
 from ..simulation.equilibration import equilibrate
 from ..simulation.rate_problem import RateProblem
-from ..stationary.pilot import LOW_FIDELITY, MOST_FAILED, NEVER_STATIONARY
-from ..stationary.sampling import Design, low_fidelity_rates
+from ..stationary.estimate import MOST_FAILED
+from ..stationary.routes import CLOSURES, Route, Setting
+from ..stationary.sampling import Batch, warmed_up
 from ..theory.equilibria import stationary_state
 from ..theory.riccati import FEW, Theory
 
@@ -40,25 +42,21 @@ def surrogate_rate(request: RateProblem) -> tuple[float, float]:
     if not request.problem.observers:
         return 0.0, 0.0
     request = replace(request, max_work=min(request.max_work, _MOST_WORK))
-    settled, settings = equilibrate(request), registry.checked_settings(2**52, {})
-    memory = settled.memory
-    for method in (
-        () if settled.doubt in NEVER_STATIONARY else map(registry.with_role, LOW_FIDELITY)
-    ):
-        if registry.FILTERS[method].refusal(request.problem, settled.forecast, settings):
+    setting = Setting(request, equilibrate(request))
+    forecast, memory = setting.settled.forecast, setting.settled.memory
+    for role in CLOSURES if setting.stationary else ():
+        if setting.refusal(role):
             continue
-        cost = registry.expected_cost(
-            request.problem, method, settled.forecast, 0, "intensity", settings
-        )
-        lives = np.clip(
-            _WORK / (_PATHS * memory * (cost[0] - registry.PATH_COST) + 1), _SHORTEST, _LONGEST
-        )
-        times = settled.warm_up, _BURN_IN * memory, lives * memory
-        design = Design(
-            registry.with_role("reference"), 0, *times, 1, 1.0, 1e-5, _MOST_WORK / _PATHS
-        )
-        blocks = low_fidelity_rates(request, design, method, "cheap", 0, _PATHS)
-        if blocks.failed.mean() <= MOST_FAILED:
-            rates = blocks.values.sum(axis=0)[~blocks.failed]
+        method, options = registry.with_role(role), registry.default_settings()
+        cost = registry.expected_cost(request.problem, method, forecast, 0, "intensity", options)
+        lives = _WORK / (_PATHS * memory * (cost[0] - registry.PATH_COST) + 1)
+        window = float(np.clip(lives, _SHORTEST, _LONGEST)) * memory
+        route = Route("", memory, closure=role)
+        batch = Batch(route, "closure", 0, _PATHS, window, _MOST_WORK / _PATHS)
+        warm, task = warmed_up(setting, batch, _BURN_IN * memory + np.array([0, window]))
+        outcome = registry.FILTERS[method].run(replace(task, estimator="intensity"))
+        failed = (warm.status != status.OK) | (outcome.status != status.OK)
+        if failed.mean() <= MOST_FAILED:
+            rates = np.diff(outcome.records[:, ~failed]).sum(axis=0) / window
             return float(rates.mean()), float(rates.std(ddof=1) / np.sqrt(rates.size))
     return np.nan, np.nan

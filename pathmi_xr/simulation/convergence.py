@@ -18,6 +18,13 @@ class ConvergenceStatus(IntEnum):
     TOO_RARE = 9
 
 
+#: With these, a longer window would be of no use, and might not be possible.
+NEVER_STATIONARY = (
+    ConvergenceStatus.GROWS,
+    ConvergenceStatus.DIES_OUT,
+    ConvergenceStatus.FAILED_PATHS,
+)
+
 _INSTEAD = "The estimate is the rate over the window alone; for a time course use path_information."
 
 #: Each doubt's cause, and what to do.
@@ -41,15 +48,15 @@ EXPLANATIONS = {
         "Start nearer to the stationary state, or raise max_work.",
     ),
     ConvergenceStatus.UNCHECKED_BIAS: (
-        "no exact filter fits, and the bias of the approximate one could not be checked",
-        "sem leaves that bias out. Raise max_work, or lower the counts of the hidden species.",
+        "the filter's bias could not be checked, or removed, within the work cap",
+        "sem may leave much of that bias out. Raise max_work, so that more particles can run.",
     ),
     ConvergenceStatus.FAILED_PATHS: (
         "some paths failed, and the estimate is that of the others",
         "Run path_information over the same time to see why.",
     ),
     ConvergenceStatus.UNEVEN: (
-        "rare events made the paths vary more than the pilot showed",
+        "rare events make a few paths differ far more than the others",
         "Raise max_work, or ask for a larger precision.",
     ),
     ConvergenceStatus.TOO_RARE: (

@@ -22,6 +22,7 @@ from .rate_problem import RateProblem, sample_numbers
 from .relaxation import Relaxation, filter_memory, relaxation
 from .request import Outcome
 from .ssa import event_work
+from .trial import Trial
 from .unfiltered import simulate
 
 #: The paths of an ensemble, and the snapshots in each stage (empirical).
@@ -29,6 +30,9 @@ _PATHS, _SNAPSHOTS = 96, 33
 #: A stage must span this many relaxation times, and show each rare reaction this many times
 #: (empirical).
 _SPAN, _SIGHTINGS = 7, 100
+#: The share of `max_work` that it may take, and the factor on that once a stage has shown that the
+#: network does relax (empirical).
+_SHARE, _PATIENCE = 0.01, 5
 #: The standard errors that make a trend in the mean counts (empirical).
 _TREND = 4
 #: The factors by which a count has grown in a stage, and run away on a failed path (empirical).
@@ -55,6 +59,11 @@ class EquilibrationResult:
     species: list[int]
     multistable: bool
     work: float
+    #: Over (path, species): where the paths began, and where they ended.
+    origins: np.ndarray
+    endings: np.ndarray
+    #: The counts of the last stage.
+    typical: Trial
     doubt: ConvergenceStatus = ConvergenceStatus.NONE
     #: What is wrong with a propensity, if that is why paths failed.
     fault: str = ""
@@ -63,7 +72,12 @@ class EquilibrationResult:
     def memory(self) -> float:
         """The relaxation time to allow for."""
         memory = max(self.network_time, min(self.filter_time, 1e3 * self.network_time))
-        return memory or 1 / (float(self.forecast.firings.sum()) or 1.0)
+        return memory or self.event_time
+
+    @property
+    def event_time(self) -> float:
+        """The mean time between two events."""
+        return 1 / (float(self.forecast.firings.sum()) or 1.0)
 
 
 class _Ensemble:
@@ -78,7 +92,7 @@ class _Ensemble:
         self.kinetics = Kinetics.of(self.net, self.values, wanted, {k for k, x in laws if x != 0.0})
         self.species = [self.net.dynamic.index(name) for name in self.kinetics.species]
         self.work, self.legs = 0.0, 0
-        self.budget = max(0.01 * request.max_work, min(0.3 * request.max_work, 1e9))
+        self.budget = max(_SHARE * request.max_work, min(0.3 * request.max_work, 1e9))
         self._stable: np.ndarray | None = None
 
     def run(self, starts: np.ndarray, length: float, most: float = np.inf) -> Outcome:
@@ -166,10 +180,8 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
     )
     if stage.status.any():
         nothing = Forecast(np.zeros((1, len(net.reactions))), {}, {})
-        fault = _fault(request, stage)
-        return EquilibrationResult(
-            0, 0, 0, 0, nothing, [], False, ensemble.work, ConvergenceStatus.FAILED_PATHS, fault
-        )
+        known = ensemble.work, starts, starts, Trial({}, 0, 0), ConvergenceStatus.FAILED_PATHS
+        return EquilibrationResult(0, 0, 0, 0, nothing, [], False, *known, _fault(request, stage))
     while True:
         following = ensemble.run(starts, length, np.inf if elapsed else 1000)
         if following.status.any() and not elapsed:
@@ -183,9 +195,12 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
             request, ensemble.species, starts
         ):
             break
+        level, decay = abs(ensemble.trend(stage)).max() < _TREND, ensemble.relaxation(stage).time
+        if level and decay < _SNAPSHOTS:
+            ensemble.budget = max(ensemble.budget, _PATIENCE * _SHARE * request.max_work)
         if (
-            abs(ensemble.trend(stage)).max() < _TREND
-            and _SPAN * ensemble.relaxation(stage).time < _SNAPSHOTS
+            level
+            and _SPAN * decay < _SNAPSHOTS
             and _SIGHTINGS * ensemble.rarest(ensemble.mean_rates(stage)) < _PATHS * length
             and not ensemble.has_rival(stage, length)
         ):
@@ -193,7 +208,7 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
         length = elapsed
     if not doubt and died_out(request, ensemble.species, starts):
         doubt = ConvergenceStatus.DIES_OUT
-    result = _describe(ensemble, stage, stage_length, elapsed, settled=not doubt)
+    result = _describe(ensemble, origins, stage, stage_length, elapsed, settled=not doubt)
     return replace(result, doubt=doubt, fault=_fault(request, following))
 
 
@@ -203,7 +218,12 @@ def _fault(request: RateProblem, stage: Outcome) -> str:
 
 
 def _describe(
-    ensemble: _Ensemble, stage: Outcome, length: float, elapsed: float, settled: bool
+    ensemble: _Ensemble,
+    origins: Outcome,
+    stage: Outcome,
+    length: float,
+    elapsed: float,
+    settled: bool,
 ) -> EquilibrationResult:
     net, rates = ensemble.net, ensemble.mean_rates(stage)
     means = dict(zip(net.dynamic, stage.records.mean(axis=(1, 2)).tolist(), strict=True))
@@ -217,6 +237,7 @@ def _describe(
     with serial_algebra():
         problem = ensemble.request.problem
         memory = filter_memory(problem, ensemble.values, means) if problem.terms else 0.0
+    counts = {name: x.ravel() for name, x in zip(net.dynamic, stage.records, strict=True)}
     peaks = {name: np.array([mean]) for name, mean in means.items()}
     return EquilibrationResult(
         warm_up=elapsed,
@@ -227,6 +248,9 @@ def _describe(
         species=ensemble.species,
         multistable=len(ensemble.stable_states()) > 1,
         work=ensemble.work,
+        origins=origins.ending,
+        endings=stage.ending,
+        typical=Trial(counts, length, float(rates.sum())),
     )
 
 

@@ -31,6 +31,8 @@ class RateProblem:
     stop: Stop
     #: The network's schedule, if it had one, as paths of no sample that end when it does.
     prelude: Paths | None = None
+    #: The filter that the estimate is to rest on, or None to have one chosen.
+    method: str | None = None
 
     @property
     def pairs(self) -> int:
@@ -83,7 +85,7 @@ def terms_of(pairs: Sequence[int]) -> list[int]:
 
 
 #: Each use of random numbers takes its own stretch of sample numbers, so that all are independent.
-_USES = ("main", "cheap", "pilot", "survey")
+_USES = ("reference", "closure", "bare", "survey")
 
 
 def sample_numbers(use: str, count: int, first: int = 0, leg: int = 0) -> np.ndarray:

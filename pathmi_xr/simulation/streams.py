@@ -10,7 +10,7 @@ import numpy as np
 
 from .._jit import lanes
 from .._jit.cache import helper, inlined
-from .._jit.tape import BITS, REAL, Mask, Tape, Traced, Value
+from .._jit.tape import BITS, REAL, SHORT, SINGLE, Mask, Tape, Traced, Value
 
 #: The generator takes the first rows of every matrix of lanes.
 STREAM_ROWS = 4
@@ -78,6 +78,27 @@ class Stream:
         """Advance the generators of the lanes that `used` their numbers."""
         for row, word in enumerate(self.state):
             self.tape.store(row, lanes.where(used, word.as_kind(REAL), self.tape.load(row)))
+
+
+class ShortStream:
+    """xoshiro128+ in rows of 32 bits, from the same paper. Twice as many lanes fit a register."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.tape = tape
+        self.state = [tape.load(row, single=True).as_kind(SHORT) for row in range(STREAM_ROWS)]
+
+    def uniform(self) -> Value:
+        """A number strictly between 0 and 1, with 23 random bits."""
+        a, b, c, d = self.state
+        word, c, d = a + d, c ^ a, d ^ b
+        self.state = [a ^ d, b ^ c, c ^ (b << 9), (d << 11) | (d >> 21)]
+        one_to_two = ((word >> 9) | (0x7F << 23)).as_kind(SINGLE)
+        return self.tape.convert(one_to_two, self.tape.real) - (1 - 2.0**-24)
+
+    def save(self) -> None:
+        """Advance the generators of all lanes."""
+        for row, word in enumerate(self.state):
+            self.tape.store(row, word.as_kind(SINGLE), single=True)
 
 
 def choice(uniform: Value, rates: list[Traced]) -> Traced:

@@ -13,13 +13,15 @@ from .ssa import Draw, event_work, path_rows
 from .ssa_events import simulate_reactive
 
 _program = built_once(Draw.of)
+#: Up to so many paths are faster one after another than side by side (empirical).
+_FEW = 4
 
 
 @kernel
 def _simulate(batch: Batch, recorded: np.ndarray) -> None:
     """Run all paths. A lane whose path ends takes the next, since paths differ in length."""
-    started = min(LANES, len(batch.samples))
-    for lane in range(LANES):
+    started = min(len(batch.position), len(batch.samples))
+    for lane in range(len(batch.position)):
         begin(batch, lane, min(lane, started - 1))
     busy = (1 << started) - 1
     while busy and not batch.constants[STOP]:
@@ -45,7 +47,8 @@ def simulate(paths: Paths) -> Outcome:
     if timing_of(paths.net).reactive:
         return simulate_reactive(paths)
     outcome = Outcome.empty(paths, len(paths.net.dynamic))
-    batch = open_batch(paths, _program(paths.net), outcome)
+    lanes = 1 if len(paths.samples) <= _FEW else LANES
+    batch = open_batch(paths, _program(paths.net, None, lanes), outcome)
     _simulate(batch, np.array(path_rows(paths.net).counts, np.int64))
     outcome.work = (outcome.events + len(paths.times)) * event_work(paths.net)
     return outcome

@@ -1,6 +1,10 @@
-"""A stationary rate to a stated precision: a pilot run, a sampling plan, and the estimate.
+"""A stationary rate to a stated precision, at one point.
 
-Everything here takes one point and is NumPy alone. Work is counted, never timed, so that the
-same arguments give the same plan on any machine. A *cell* is a living cell, with its own values of
-any random parameters, and so one node of the quadrature over them.
+`routes` lists the ways to get a rate, and `sampling` runs their paths. `assessment` turns those
+into an estimate, an error and a cost, and `allocation` says how many more paths to run. `estimate`
+is the loop that joins them.
+
+Everything here is NumPy alone. Work is counted, never timed, so that the same arguments give the
+same result on any machine. A *cell* is a living cell, with its own values of any random
+parameters, and so one node of the quadrature over them.
 """

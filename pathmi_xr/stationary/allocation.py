@@ -1,176 +1,187 @@
-"""From what a pilot measured to the cheapest run that reaches the precision."""
+"""How many paths to run next, and how long.
 
-from collections.abc import Sequence
+If a level has the variance V/T after a time T, and costs C for each unit of it, then the cheapest
+way to a variance of e^2 in the sum is T = sqrt(V/C) sum(sqrt(V C))/e^2 for each level (Giles,
+Operations Research 56:607, 2008). The paths that have run are kept, and count towards T.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from ..filters.protocol import Role
-from .regression import batches, fit, weighted
-from .sampling import Blocks, Design
+from .._jit.tape import LANES
+from .assessment import Assessment
+from .resumption import SHARES
+from .routes import LEAST_PATHS, Level, Route, Setting
+from .sampling import MOST_SNAPSHOTS, Batch, Blocks, snapshot_gap
 
-#: With fewer paths, their spread would be too uncertain to serve as an error bar (empirical).
-LEAST_PATHS = 32
-#: Sizes are set so that only a shortfall of this many standard errors misses the precision
-#: (empirical).
-_SAFETY = 3.0
-#: The numbers of low-fidelity paths for each full one that are considered (empirical).
-_LOW_FIDELITY_RATIOS = (0, 3, 10, 30, 100, 300, 1000)
+#: A run aims at this share of the allowed error, so that it is seldom just short (empirical).
+_AIM = 0.92
+#: A level's time grows at most by this factor at once, since few paths say little of what is
+#: needed; and if the run falls short, then at least by this share (empirical).
+_MOST_GROWTH, _LEAST_GROWTH = 8.0, 0.15
+#: Work so slight that it is worth a surer error bar, and that is not worth saving (empirical).
+_SLIGHT, _SMALL = 3e7, 3e8
+#: A run must meet the rarest reaction that matters so many times (empirical).
+_SIGHTINGS = 150
+#: A first look takes the least run if that is slight, and else this many paths (empirical).
+_FIRST_PATHS = 8
+#: More paths than the least are run only if each has this many of the shortest windows (empirical).
+_LONG = 15
+#: A path fails once it has taken this many times the work that it should (empirical).
+_OVERRUN = 30
+#: The least work that is worth a task of its own, and the share of a batch's work that may go to a
+#: closure's idle lanes (empirical).
+_TASK_WORK, _IDLE_SHARE = 2e7, 0.5
 
 
 @dataclass(frozen=True)
-class Weights:
-    """A path's estimate is its value, less its weighted `controls`, less `cheap` times a cheap
-    filter's value. The mean of that last part comes back from `ratio` times as many other paths.
+class Study:
+    """A route, all paths of each of its levels so far, and what they show of each pair.
+
+    It has no `assessments` if no path of some level succeeded.
     """
 
-    controls: list[np.ndarray]
-    cheap: np.ndarray
-    ratio: float
-    #: The approximate filter that gives the cheap values.
-    role: Role = "fast"
-
-    @staticmethod
-    def joined(parts: Sequence["Weights"]) -> "Weights":
-        """Those of several pairs, which have the same cheap paths."""
-        controls = [each for part in parts for each in part.controls]
-        return replace(parts[0], controls=controls, cheap=np.concatenate([x.cheap for x in parts]))
-
-
-@dataclass(frozen=True)
-class PilotStatistics:
-    """What a pilot shows of the terms' sum, under the best weights."""
-
-    weights: Weights
-    #: The estimate over (path, block), out of sample, and the standard error of its mean.
-    values: np.ndarray
-    error: float
-    #: Its variance times the time that it is averaged over, and the relative variance of that.
-    noise: float
-    uncertainty: float
-    kurtosis: float
-    #: The length of the batches behind `noise`.
-    batch: float
-    #: The mean of the extrapolation, and its standard error.
-    richardson_correction: float
-    correction_error: float
-    #: Work per path for its warm-up, and per unit time after that; the cheap paths' included.
-    fixed_work: float
-    work_rate: float
+    route: Route
+    data: Mapping[Level, Blocks]
+    assessments: Sequence[Assessment]
 
     @property
-    def rate(self) -> float:
-        return float(self.values.mean())
+    def work(self) -> float:
+        return float(sum(blocks.work.sum() for blocks in self.data.values()))
+
+    @property
+    def failed(self) -> bool:
+        return any(blocks.failed.any() for blocks in self.data.values())
 
 
-def analyse(
-    design: Design,
-    blocks: Blocks,
-    cheap: Blocks | None,
-    precision: float,
-    ratios: Sequence[float] = _LOW_FIDELITY_RATIOS,
-) -> PilotStatistics:
-    """Fit the weights of one pair, and find which of some `ratios` of cheap paths pays best."""
-    good, length = ~blocks.failed, design.burn_in + design.window
-    cheap_values = (0 * blocks.values if cheap is None else cheap.values[:, : len(good)])[:, good]
-    targets = np.stack([blocks.values[:, good], cheap_values], axis=1)
-    # With this variance in a block, the least run would be well within the precision.
-    enough = LEAST_PATHS / 4 * (precision * targets[:, 0].sum(axis=0).mean()) ** 2
-    fits = [fit(y, x[good], enough) for y, x in zip(targets, blocks.controls, strict=True)]
-    own, other = np.array([each.residuals for each in fits]).swapaxes(0, 1)
-    work_rate = (blocks.work - blocks.warm_up_work) / len(good) / length
-    fixed_work = blocks.warm_up_work / len(good)
-    whole, cheap_rate = cheap_values, 0.0
-    if cheap is not None:
-        whole = cheap.values
-        cheap_rate = (cheap.work - cheap.warm_up_work) / len(cheap.failed) / length
-    merged = design.blocks // batches(own).shape[-1]
-    batch = design.window / design.blocks * merged
-    whole = whole.reshape(*whole.shape[:2], -1, merged).mean(axis=3)
+def first_batches(setting: Setting, route: Route, budget: float, ample: float = 0.0) -> list[Batch]:
+    """A first look at a route, whose paths together cannot take much more than the budget.
 
-    def findings(ratio: float) -> PilotStatistics:
-        beta = np.zeros(len(own))
-        for term, (x, y) in enumerate(zip(batches(other), batches(own), strict=True)):
-            if ratio and whole[term].var() > 0:
-                beta[term] = np.mean((x - x.mean()) * y) / (x.var() + whole[term].var() / ratio)
-        centred = other - other.mean(axis=(1, 2), keepdims=True)
-        values = (own - beta[:, None, None] * centred).sum(axis=0)
-        means = batches(values) - values.mean()
-        added = (beta[:, None, None] * whole).sum(axis=0).var() / ratio if ratio else 0.0
-        kurtosis = max(np.mean(means**4) / (np.mean(means**2) ** 2 + 1e-300), 3.0)
-        controls = [
-            each.weights[0] - b * each.weights[1] for each, b in zip(fits, beta, strict=True)
-        ]
-        richardson_correction = blocks.richardson_correction.sum(axis=0) - sum(
-            map(weighted, blocks.richardson_controls, controls)
-        )
-        paths = (1 + ratio) * bool(ratio)
-        return PilotStatistics(
-            weights=Weights(controls, beta, ratio),
-            values=values,
-            error=float(batches(own.sum(axis=0)).std() / np.sqrt(means.size - 1)),
-            noise=float(means.var(ddof=1) + added) * batch,
-            uncertainty=float(kurtosis - 1) / means.size,
-            kurtosis=float(kurtosis),
-            batch=batch,
-            richardson_correction=float(richardson_correction[good].mean()),
-            correction_error=float(
-                richardson_correction[good].std() / np.sqrt(richardson_correction[good].size)
-            ),
-            fixed_work=fixed_work * (1 + paths),
-            work_rate=work_rate + paths * cheap_rate,
-        )
-
-    def price(statistics: PilotStatistics) -> float:
-        # A small gain could be chance, so the cheap paths must promise a fifth.
-        margin = 1.25 if statistics.weights.ratio else 1.0
-        return margin * statistics.noise * (statistics.work_rate + statistics.fixed_work / length)
-
-    return min(map(findings, ratios if cheap is not None else [0]), key=price)
-
-
-@dataclass(frozen=True)
-class Allocation:
-    """A number of paths and their window, with the work that they should take."""
-
-    paths: int
-    window: float
-    work: float
-
-
-def allocate(
-    design: Design, statistics: PilotStatistics, error: float, least_time: float
-) -> Allocation:
-    """The cheapest paths whose standard error will very probably come out below `error`.
-
-    More paths make the error bar surer, and each costs a burn-in.
+    It is the least run if that takes less work than is `ample`, or if it is small.
     """
-    paths = np.unique(np.round(LEAST_PATHS * 1.2 ** np.arange(45)))
-    needed = statistics.noise / error**2 if statistics.noise else 0.0
-    excess = (
-        (statistics.kurtosis - 3) * statistics.batch / max(needed, LEAST_PATHS * statistics.batch)
-    )
-    margin = np.exp(_SAFETY * np.sqrt(statistics.uncertainty + 2 / paths + excess))
-    shortest = max(statistics.batch, 2 * design.burn_in)
-    windows = np.maximum(np.maximum(needed * margin, least_time) / paths, shortest)
-    work = paths * (statistics.fixed_work + statistics.work_rate * (design.burn_in + windows))
-    best = int(np.argmin(work))
-    return Allocation(int(paths[best]), float(windows[best]), float(work[best]))
+    slight, batches = setting.least_work(route) < max(ample, _SMALL), []
+    for level in setting.levels(route):
+        count = _FIRST_PATHS if level == "reference" and not slight else LEAST_PATHS
+        # A forecast can be far too low where the counts are small.
+        limit = min(max(_OVERRUN * setting.path_work(route, level), _SMALL), budget / count)
+        batches.append(Batch(route, level, 0, count, setting.least_window(route, level), limit))
+    return batches
 
 
-def within(
-    design: Design, statistics: PilotStatistics, wanted: Allocation, budget: float
-) -> Allocation:
-    """The most that a budget buys, by shorter windows and then by fewer paths."""
-    if wanted.work <= budget:
-        return wanted
-    shortest = min(2 * design.burn_in, wanted.window)
-    start = statistics.fixed_work + statistics.work_rate * design.burn_in
-    each = start + statistics.work_rate * max(
-        shortest, wanted.window * np.sqrt(budget / wanted.work)
-    )
-    paths = max(
-        budget / each, min(LEAST_PATHS, budget / (start + statistics.work_rate * shortest)), 4
-    )
-    window = max((budget / int(paths) - start) / statistics.work_rate, shortest)
-    return replace(wanted, paths=int(paths), window=window, work=budget)
+def first_work(setting: Setting, route: Route) -> float:
+    """The work that a first look should take."""
+    batches = first_batches(setting, route, np.inf)
+    return sum(x.count * setting.path_work(route, x.level) for x in batches)
+
+
+class Allocation:
+    """What a study still needs, for each pair to come within its `allowed` error."""
+
+    def __init__(self, setting: Setting, study: Study, allowed: np.ndarray) -> None:
+        self.setting, self.study, self.route = setting, study, study.route
+        self.costs = {level: self._cost(level, blocks) for level, blocks in study.data.items()}
+        self.times = {level: float(x.windows[~x.failed].sum()) for level, x in study.data.items()}
+        #: For each pair, the time that each level needs for that pair's sake.
+        self.needs = list(map(self._needs, study.assessments, allowed))
+
+    def _cost(self, level: Level, blocks: Blocks) -> float:
+        """Work per unit time. A few paths may all have been in a quiet state, so events count."""
+        time = (blocks.windows + self.setting.burn_in(self.route, level)).sum()
+        busy = blocks.events.sum() * self.setting.settled.event_time
+        return float(blocks.work.sum() / (np.clip(busy, time / _MOST_GROWTH, time)))
+
+    def _needs(self, assessment: Assessment, allowed: float) -> dict[Level, float]:
+        noise, costs, settled = assessment.noise, self.costs, self.setting.settled
+        variance = _AIM**2 * max(allowed**2 - assessment.floor**2, allowed**2 / 4) + 1e-300
+        total = sum(np.sqrt(noise[level] * costs[level]) for level in noise)
+        missed = assessment.errors[-1] > allowed
+        short = missed or any(len(x.failed) < LEAST_PATHS for x in self.study.data.values())
+        noisiest = max(noise, key=lambda level: noise[level] / self.times[level])
+        needs = {}
+        for level, time in self.times.items():
+            need = short * float(np.sqrt(noise[level] / costs[level]) * total / variance)
+            grows = need > time or (missed and level == noisiest)
+            need = max(need, (1 + _LEAST_GROWTH) * time) if grows else 0.0
+            least = LEAST_PATHS * self.setting.least_window(self.route, level)
+            rare = 0.0 if settled.doubt else _SIGHTINGS * settled.rarest
+            sure = max(rare, min(_SLIGHT / costs[level], _MOST_GROWTH * least))
+            needs[level] = max(need, sure if time < (1 - _LEAST_GROWTH) * sure else 0.0)
+        return needs
+
+    def work(self, pair: int | None = None) -> float:
+        """The work that is still to do, for one pair or for all."""
+        return self.work_of(self._batches(self._lacking(pair)))
+
+    def dearest(self) -> Level:
+        """The level with the most work still to do."""
+        lacking = self._lacking(None)
+        return max(lacking, key=lambda level: lacking[level] * self.costs[level])
+
+    def work_of(self, batches: Sequence[Batch]) -> float:
+        return sum(x.count * self._path_work(x.level, x.window) for x in batches)
+
+    def next_batches(self, budget: float) -> list[Batch]:
+        """The next step towards what is needed, or as much of it as the budget allows."""
+        lacking = self._lacking(None)
+        for level, time in lacking.items():
+            # The controls' weights improve with more paths, so a long way is first gone halfway.
+            step = min(max(time / 2, 2 * self.times[level]), _MOST_GROWTH * self.times[level])
+            lacking[level] = min(time, max(step, _SMALL / self.costs[level]))
+        batches, share = self._batches(lacking), 1.0
+        while self.work_of(batches) > budget:
+            share *= min(budget / self.work_of(batches), 1 - _LEAST_GROWTH)
+            batches = self._batches({x: share * y for x, y in lacking.items()})
+            if share * sum(y / self.times[x] for x, y in lacking.items()) < _LEAST_GROWTH:
+                return batches if self.work_of(batches) <= budget else []
+        return batches
+
+    def _lacking(self, pair: int | None) -> dict[Level, float]:
+        needs = self.needs if pair is None else [self.needs[pair]]
+        return {x: max(*(each[x] for each in needs), y) - y for x, y in self.times.items()}
+
+    def _path_work(self, level: Level, window: float) -> float:
+        return self.costs[level] * (self.setting.burn_in(self.route, level) + window)
+
+    def _batches(self, lacking: Mapping[Level, float]) -> list[Batch]:
+        """Few long paths waste the least on burn-in, but every share should have one."""
+        batches, setting, route = [], self.setting, self.route
+        for level, time in lacking.items():
+            done, least = len(self.study.data[level].failed), setting.least_window(route, level)
+            if not time and done >= LEAST_PATHS:
+                continue
+            unit = side_by_side(level)
+            # Paths that outweigh the earlier ones must make an error bar by themselves.
+            fewest = LEAST_PATHS if time > self.times[level] else min(SHARES, time / least)
+            count = max(min(fewest, time / least), LEAST_PATHS - done, 1)
+            count = max(count, min(time / (_LONG * least), max(SHARES * unit, 2 * LEAST_PATHS)))
+            longest = (
+                MOST_SNAPSHOTS * snapshot_gap(setting, route, level) if route.sampled else np.inf
+            )
+            count = max(
+                count, time / max(longest, _LONG * least) if setting.stationary else time / least
+            )
+            count = int(np.ceil(count / unit)) * unit
+            window = max(time / count, least)
+            limit = max(_OVERRUN * self._path_work(level, window), _SLIGHT)
+            batches.append(Batch(route, level, done, count, window, limit))
+        return batches
+
+
+def parts_of(setting: Setting, batch: Batch, work: float) -> list[Batch]:
+    """A batch in as many parts as its work is worth. In each, a closure runs all its lanes."""
+    route, unit = batch.route, side_by_side(batch.level)
+    most = min(work / _TASK_WORK, SHARES, batch.count // unit)
+    if route.closure and batch.level == "reference":
+        ratio = setting.work_rate(route, route.reference) / setting.work_rate(route, route.closure)
+        most = min(most, _IDLE_SHARE * ratio * batch.count / LANES)
+    parts = max(int(most), 1)
+    edges = batch.first + unit * (np.arange(parts + 1) * (batch.count // unit) // parts)
+    return [replace(batch, first=a, count=b - a) for a, b in pairwise(edges.tolist())]
+
+
+def side_by_side(level: Level) -> int:
+    """The paths that a level runs for the price of one."""
+    return 1 if level == "reference" else LANES

@@ -72,6 +72,10 @@ def average(rule: Rule, cells: Sequence[Estimate], precision: float) -> tuple[Es
         means=means,
         errors=np.sqrt(noise + own),
         doubt=doubt,
+        bias=np.einsum("c,ct->t", rule.weights, [x.bias for x in cells]),
+        bias_errors=np.sqrt(
+            np.einsum("c,ct->t", rule.weights**2, [x.bias_errors**2 for x in cells])
+        ),
         fault=max(x.fault for x in cells),
         samples=sum(x.samples for x in cells),
         cheap_samples=sum(x.cheap_samples for x in cells),

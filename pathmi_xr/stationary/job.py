@@ -1,9 +1,9 @@
-"""What the tasks of a rate do at one point: plan its cells, run their shares, and sum them up."""
+"""What the tasks of a rate do at one point: go on with its cells, or make their pending calls."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TypeAlias
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from ..system.ending import Ending, ending_of, lasting_structure, without_time
 from ..system.lowering import with_overrides
 from ..system.reaction_system import ReactionSystem
 from .averaging import Rule, average
-from .estimate import SHARES, Estimate, PartialResult, conclude, run_share
-from .pilot import SamplingPlan, make_plans
+from .estimate import Context, Estimate, estimate_rates
 from .quadrature import rule_for
+from .resumption import SHARES, Call, Journal, Pending, together
 
 Values: TypeAlias = tuple[tuple[str, float], ...]
 #: An odd number that spreads the cells' seeds.
@@ -43,6 +43,7 @@ class RateJob:
     precision: float
     max_work: float
     seed: int
+    method: str | None = None
 
     @cached_property
     def plain(self) -> ReactionSystem:
@@ -71,9 +72,14 @@ class QuadratureNode:
     max_work: float
 
 
-#: A cell's plans; and then, for each of them, what one share or all found.
-Planned: TypeAlias = list[tuple[QuadratureNode, list[SamplingPlan]]]
-Shares: TypeAlias = list[list[list[PartialResult]]]
+@dataclass(frozen=True)
+class Progress:
+    """How far a point has come: to its `estimates`, or to calls that have yet to be made."""
+
+    estimates: list[Estimate] | None = None
+    pending: list[Call] = field(default_factory=list)
+    #: What its journal holds.
+    results: dict[Hashable, Any] = field(default_factory=dict)
 
 
 class RatePoint:
@@ -101,44 +107,61 @@ class RatePoint:
             Paths(net, point, np.zeros(0), np.array([ending.time]), seed) if net.timed else None
         )
         effort = seed, cell.precision, cell.max_work, self.stop
-        return RateProblem(problem.with_terms(terms), ending.point, *effort, prelude)
+        return RateProblem(problem.with_terms(terms), ending.point, *effort, prelude, job.method)
 
     def cells(self, rule: Rule, precision: float, first: int = 0) -> Iterator[QuadratureNode]:
         work = max(self.job.max_work / len(rule.cells), 1e8) * len(self.job.pairs)
         for i, own in enumerate(rule.precisions(precision).tolist()):
             yield QuadratureNode(rule.cells[i], first + i, own, work)
 
-    def plan(self, cells: list[QuadratureNode] | None = None) -> Planned:
-        """The pilots of some cells, by default those of the first rule."""
-        cells = list(self.cells(self.rule(0), self.job.precision)) if cells is None else cells
-        return [(cell, make_plans(self.request(cell))) for cell in cells]
+    @property
+    def where(self) -> str:
+        """The values that tell this point from the others of its sweep."""
+        swept = (f"{x} = {value:.6g}" for x, value in self.overrides.items() if x in self.job.swept)
+        return ", ".join(swept)
 
-    def share(self, planned: Planned, number: int) -> Shares:
-        """One share of every plan. The cells take turns, since small plans fill only some."""
-        requests = ((self.request(cell), cell.number, plans) for cell, plans in planned)
-        return [[run_share(x, plan, (number + i) % SHARES) for plan in y] for x, i, y in requests]
+    def share(self, progress: Progress, number: int) -> dict[Hashable, Any]:
+        """The results of one share of the pending calls, which are dealt out the dearest first."""
+        calls = sorted(progress.pending, key=lambda call: -call.work)[number::SHARES]
+        return {(call.cell, call.key): self._make(call) for call in calls}
 
-    def _concluded(self, planned: Planned, shares: list[Shares]) -> dict[Values, list[Estimate]]:
-        by_cell = {}
-        for i, (cell, plans) in enumerate(planned):
-            request, pairs = self.request(cell), dict[int, Estimate]()
-            for j, plan in enumerate(plans):
-                pairs |= conclude(request, plan, [x for share in shares for x in share[i][j]])
-            by_cell[cell.values] = [pairs[pair] for pair in range(request.pairs)]
-        return by_cell
+    def _make(self, call: Call) -> Any:
+        return call.function(self.request(call.cell), *call.arguments)
 
-    def estimates(self, planned: Planned, shares: list[Shares]) -> list[Estimate]:
+    def advance(
+        self,
+        results: dict[Hashable, Any],
+        allowance: float = np.inf,
+        report: Callable[[str, bool], None] = lambda *_: None,
+    ) -> Progress:
+        """Go on from the results so far, until the calls made here would pass the allowance."""
+        journal = Journal(self._make, allowance, results)
+
+        def tell(text: str, news: bool) -> None:
+            """The code is run again after each pause, and must not say the same again."""
+            journal.once(text, partial(report, text, news))
+
+        def of_cell(cell: QuadratureNode) -> list[Estimate]:
+            return journal.once(
+                cell, lambda: estimate_rates(Context(self.request(cell), cell, journal, tell))
+            )
+
+        try:
+            return Progress(self._averaged(of_cell))
+        except Pending as pending:
+            return Progress(None, pending.calls, journal.results)
+
+    def _averaged(self, of_cell: Callable[[QuadratureNode], list[Estimate]]) -> list[Estimate]:
         """Each pair's. A mean over cells that misses the precision gets more, or closer, cells."""
-        job, known = self.job, self._concluded(planned, shares)
-        level, precision, count = 0, job.precision, len(known)
-        work = np.sum([[x.work for x in each] for each in known.values()], axis=0)
+        job, known = self.job, dict[Values, list[Estimate]]()
+        level, precision, count, work = 0, job.precision, 0, np.zeros(len(job.pairs))
         for _ in range(_MOST_ROUNDS):
             rule = self.rule(level)
             cells = [x for x in self.cells(rule, precision, count) if x.values not in known]
-            more = self.plan(cells)
-            added = self._concluded(more, [self.share(more, i) for i in range(SHARES)])
-            work += np.sum([[x.work for x in each] for each in added.values()], axis=0)
-            known, count = known | added, count + len(rule.cells)
+            added = together(partial(of_cell, cell) for cell in cells)
+            work += np.sum([[x.work for x in each] for each in added], axis=0)
+            known |= dict(zip((cell.values for cell in cells), added, strict=True))
+            count += len(rule.cells)
             by_pair = zip(*(known[cell] for cell in rule.cells), strict=True)
             averages = [
                 average(replace(rule, sampled=rule.sampled and linked), each, job.precision)
@@ -155,20 +178,19 @@ class RatePoint:
                 known, precision = {}, precision / 2
         return [replace(each, work=x) for (each, _), x in zip(averages, work, strict=True)]
 
-    def has_shared_jumps(self, planned: Planned) -> bool:
+    def has_shared_jumps(self) -> bool:
         """Whether, in some cell, a reaction goes on changing both sides of the first pair."""
         sides = self.job.pairs[0][:2]
-        asked = (self.request(x) for x, _ in planned if shared_reactions(self.job.net, *sides))
+        if not shared_reactions(self.job.net, *sides):
+            return False
+        asked = map(self.request, self.cells(self.rule(0), self.job.precision))
         return any(
             shared_reactions(lasting_structure(self.job.plain, x.point), *sides) for x in asked
         )
 
     def alerts(self, estimates: list[Estimate]) -> Iterator[Warning]:
         """One warning for each kind of doubt."""
-        job = self.job
-        where = ", ".join(
-            f"{x} = {value:.6g}" for x, value in self.overrides.items() if x in job.swept
-        )
+        job, where = self.job, self.where
         where = f" One such point is {where}; `doubt` marks them all." if where else ""
         kinds = {x.doubt: (x.fault, y) for x, y in zip(estimates, job.pairs, strict=True)}
         for doubt, (fault, pair) in kinds.items():

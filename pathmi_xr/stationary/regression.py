@@ -1,4 +1,8 @@
-"""What the controls are worth: ridge regression, judged on paths that it was not fitted to."""
+"""Control variates by cross-fitted ridge regression.
+
+The paths are dealt into folds, and the weights for one fold are fitted to the others. No path thus
+meets a weight that it has helped to fit, which would bias the estimate and its error bar.
+"""
 
 from dataclasses import dataclass
 
@@ -6,76 +10,73 @@ import numpy as np
 
 from ..blas import serial_algebra
 
-#: The folds of the cross-validation (empirical).
+#: The folds (empirical).
 _FOLDS = 4
 #: The penalties to try, for controls scaled to unit variance. The least keeps the weights so small
-#: that a filter's rounding and truncation cannot show through them.
-_PENALTIES = 10.0 ** np.arange(1, -6, -1)
+#: that a filter's rounding and truncation cannot show through them (empirical).
+_PENALTIES = 10.0 ** np.arange(2, -6, -1)
 #: A control whose spread is below this share of its size is constant (empirical).
 _CONSTANT = 1e-10
+#: Neighbouring blocks are correlated, so a penalty is judged on this many parts of a path
+#: (empirical).
+PARTS = 4
+#: The standard errors by which a penalty's variance is raised before it is compared (empirical).
+_CAUTION = 3.0
 
 
 @dataclass(frozen=True)
 class Fit:
-    """For each target: its `weights`, and over (path, block) its `residuals` out of sample."""
+    """The weights over (path, control) that each path is to take."""
 
     weights: np.ndarray
-    residuals: np.ndarray
+
+    def residuals(self, columns: np.ndarray) -> np.ndarray:
+        """Over (path, block): the first column, less the others times their weights."""
+        return columns[..., 0] - (columns[..., 1:] * self.weights[:, None]).sum(axis=-1)
 
 
-def fit(targets: np.ndarray, controls: np.ndarray, enough: float) -> Fit:
-    """Regress (target, path, block) on controls, with the penalty that suits the first target.
+def fit(columns: np.ndarray, windows: np.ndarray, enough: float) -> Fit:
+    """Regress the first of (path, block, column) on the others, whose means are zero.
 
-    That is the largest whose residuals have a variance of `enough`, or else are the least. Weights
-    that cancel more than is needed leave only rare events, whose share no error bar can judge.
+    The penalty is the largest that leaves the mean a standard error of `enough`, or else the one
+    that leaves the least. Weights that cancel more than is needed leave only rare events, whose
+    share no error bar can judge.
     """
-    paths, size = controls.shape[0], controls.shape[2]
-    spread = controls.std(axis=(0, 1))
-    # What varies only by rounding is no control.
+    paths, controls = len(columns), columns[..., 1:]
+    weights, spread = np.zeros((paths, controls.shape[2])), controls.std(axis=(0, 1))
     used = spread > _CONSTANT * abs(controls).max(axis=(0, 1), initial=0) + 1e-100
-    weights = np.zeros((len(targets), size))
     if paths < _FOLDS or not used.any():
-        return Fit(weights, targets)
-    x, y = controls[..., used] / spread[used], np.moveaxis(targets, 0, -1)
-    folds = [np.arange(paths) % _FOLDS == fold for fold in range(_FOLDS)]
-    residuals = np.empty((len(_PENALTIES), *y.shape))
+        return Fit(weights)
+    # A block's variance falls as its length grows, so this gives all blocks about the same.
+    scale = np.sqrt(windows / windows.mean())[:, None]
+    y = (columns[..., 0] - np.average(columns[..., 0].mean(axis=1), weights=windows)) * scale
+    x = controls[..., used] * scale[..., None]
+    x /= (spread := np.sqrt((x * x).mean(axis=(0, 1))))
+    fold_of, size = np.arange(paths) % _FOLDS, x.shape[2]
+    both = np.concatenate([x, y[..., None]], axis=2)
+    residuals, fitted = np.empty((len(_PENALTIES), *y.shape)), []
     with serial_algebra():
-        both = np.concatenate([x, y - y.mean(axis=(0, 1))], axis=2)
-        flat = [both[fold].reshape(-1, both.shape[2]) for fold in folds]
-        sums, rows = np.array([each.T @ each for each in flat]), paths * y.shape[1]
-        for fold, own, held_out in zip(folds, sums, flat, strict=True):
-            path = _ridge((sums.sum(axis=0) - own) / (rows - len(held_out)), x.shape[2])
-            explained = held_out[:, : x.shape[2]] @ path
-            residuals[:, fold] = y[fold] - explained.reshape(len(path), -1, *y.shape[1:])
-        best = int(np.argmin(np.maximum(_upper_variance(residuals[..., 0]), enough)))
-        weights[:, used] = _ridge(sums.sum(axis=0) / rows, x.shape[2])[best].T / spread[used]
-    return Fit(weights, np.moveaxis(residuals[best], -1, 0))
+        rows = [both[fold_of == fold].reshape(-1, size + 1) for fold in range(_FOLDS)]
+        sums = np.array([each.T @ each for each in rows])
+        for fold, held_out in enumerate(rows):
+            fitted.append(_ridge((sums.sum(axis=0) - sums[fold]) / (y.size - len(held_out))))
+            left = held_out[:, size] - fitted[-1] @ held_out[:, :size].T
+            residuals[:, fold_of == fold] = left.reshape(len(_PENALTIES), -1, y.shape[1])
+    parts = residuals.reshape(len(_PENALTIES), paths * PARTS, -1).mean(axis=2)
+    best = int(np.argmin(np.maximum(_upper_variance(parts), enough**2 * paths * PARTS)))
+    weights[:, used] = np.array(fitted)[fold_of, best] / spread
+    return Fit(weights)
 
 
 def _upper_variance(residuals: np.ndarray) -> np.ndarray:
-    """Per penalty, a variance that is raised where a few blocks make up most of it."""
-    squares = (residuals - residuals.mean(axis=(1, 2), keepdims=True)) ** 2
-    variance = squares.mean(axis=(1, 2)) + 1e-300
-    return variance * np.exp(3 * squares.std(axis=(1, 2)) / variance / np.sqrt(squares[0].size))
+    """Per row, a variance that is raised where a few numbers make up most of it."""
+    squares = (residuals - residuals.mean(axis=1, keepdims=True)) ** 2
+    variance = squares.mean(axis=1) + 1e-300
+    return variance * np.exp(_CAUTION * squares.std(axis=1) / variance / np.sqrt(squares.shape[1]))
 
 
-def _ridge(moments: np.ndarray, size: int) -> np.ndarray:
-    """Weights over (penalty, control, target), from the second moments of controls and targets."""
-    variances, axes = np.linalg.eigh(moments[:size, :size])
-    shrunk = 1 / (np.maximum(variances, 0) + _PENALTIES[:, None])
-    return axes @ (shrunk[:, :, None] * (axes.T @ moments[:size, size:]))
-
-
-def weighted(controls: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The controls' sum, without BLAS, whose rounding would depend on how many paths there are."""
-    return (controls * weights).sum(axis=-1)
-
-
-def batches(blocks: np.ndarray) -> np.ndarray:
-    """Means over (..., path, batch), in batches as long as leaves some 256 of them.
-
-    Neighbouring blocks are correlated, and the longer the batch, the less that matters.
-    """
-    while blocks.shape[-1] % 2 == 0 and blocks.shape[-1] * blocks.shape[-2] >= 512:
-        blocks = (blocks[..., ::2] + blocks[..., 1::2]) / 2
-    return blocks
+def _ridge(moments: np.ndarray) -> np.ndarray:
+    """Weights over (penalty, control), from the second moments of the controls and the target."""
+    variances, axes = np.linalg.eigh(moments[:-1, :-1])
+    shrunk = (axes.T @ moments[:-1, -1]) / (np.maximum(variances, 0) + _PENALTIES[:, None])
+    return shrunk @ axes.T

@@ -1,190 +1,241 @@
-"""Running the paths of a design: a warm-up by simulation, the filters' burn-in, then the window.
+"""Running the paths of one level: a warm-up by bare simulation, the filters' burn-in, the window.
 
-The filters begin where the warm-up ends, from the true counts, and the burn-in is for them to
-forget that.
+A path sets out from where one of the equilibration's paths ended. The filters begin after the
+warm-up, from the true counts, and the burn-in is for them to forget that. The window is cut into
+blocks, on which the controls are fitted.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
+from .._jit.tape import LANES
+from ..estimators import snapshots as estimators
 from ..estimators.control_variates import CONTROLLED, term_rows
+from ..estimators.snapshots import Snapshots
 from ..filters import registry
-from ..filters.protocol import Setting, Task
+from ..filters.protocol import Role, Task
 from ..simulation import status
-from ..simulation.rate_problem import RateProblem, sample_numbers
-from ..simulation.request import Outcome, Paths
+from ..simulation.rate_problem import sample_numbers
+from ..simulation.request import Outcome
 from ..simulation.ssa import event_work
 from ..simulation.unfiltered import simulate
+from .routes import SIZE_STEP, Level, Route, Setting
 
+#: The blocks of a window (empirical).
+BLOCKS = 16
+#: Snapshots are taken this many times in a memory, but no closer and no further apart than these
+#: numbers of events (empirical).
+_PER_MEMORY, _CLOSEST, _FURTHEST = 40, 8, 128
+#: Bare paths take this many in the network's relaxation time (empirical).
+_PER_RELAXATION = 8
+#: The most snapshots of a path, and of the paths that run at once, which bounds a task's memory
+#: (empirical).
+MOST_SNAPSHOTS, _AT_ONCE = 2**13, 2**18
 #: The most features whose products with each other are controls too (empirical).
 _QUADRATIC = 8
+#: A count is cut off at so many standard deviations before its powers are taken (empirical).
+_FAR_OUT = 5.0
+#: The work of scoring one snapshot, for each number that is averaged (empirical).
+_SCORING_WORK = 15.0
 
 
 @dataclass(frozen=True)
-class Design:
-    """How to run one path. `size` is the effort of a filter whose bias falls as its inverse."""
+class Batch:
+    """Some paths of one level of a route. One that takes more than `work_limit` fails."""
 
-    method: str
-    size: int
-    warm_up: float
-    burn_in: float
+    route: Route
+    level: Level
+    first: int
+    count: int
     window: float
-    blocks: int
-    typical_rate: float
-    #: The numerical error, in nats, that the filter may make on one path.
-    accuracy: float
-    #: What one path may take, in its warm-up and in each filter.
     work_limit: float
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """Rates over equal parts of some paths' windows. A failed path's are zero."""
+    """What some paths gave. Every array begins with their axis, and a failed path's are zero."""
 
-    #: Over (term, path, block): the estimate, and the part of it that removes a known bias.
-    values: np.ndarray
-    richardson_correction: np.ndarray
-    #: Per term, over (path, block, control): quantities with mean zero, and with
-    #: `richardson_correction`'s.
-    controls: list[np.ndarray]
-    richardson_controls: list[np.ndarray]
+    windows: np.ndarray
     failed: np.ndarray
+    #: The work of each, the events after its warm-up, and the counts at its end.
+    work: np.ndarray
     events: np.ndarray
     endings: np.ndarray
-    #: The work in all, and the part of it that went into warm-ups.
-    work: float
-    warm_up_work: float
-    #: Whether the filter's own diagnostics put it in doubt.
-    doubted: bool = False
+    #: Per term, over (path, block, column): the estimate, and then its controls.
+    terms: list[np.ndarray] = field(default_factory=list)
+    #: The same from a quarter of the particles.
+    coarse: list[np.ndarray] = field(default_factory=list)
+    #: One array over (path, block, power of the counts), if the route has a bare level.
+    powers: list[np.ndarray] = field(default_factory=list)
+    #: Per observer, over (path, block, hidden species): the particles' conditional variance.
+    variances: list[np.ndarray] = field(default_factory=list)
 
-    def of_pair(self, pair: int) -> "Blocks":
-        """The rates of two terms alone, with the work of all."""
-        names = "values", "richardson_correction", "controls", "richardson_controls"
-        return replace(self, **{x: getattr(self, x)[2 * pair : 2 * pair + 2] for x in names})
+    @staticmethod
+    def joined(parts: Sequence["Blocks"]) -> "Blocks":
+        def join(values: list[np.ndarray] | list[list[np.ndarray]]) -> object:
+            if isinstance(values[0], list):
+                return [np.concatenate(each) for each in zip(*values, strict=True)]
+            return np.concatenate(values)
+
+        return Blocks(*(join([getattr(x, item.name) for x in parts]) for item in fields(Blocks)))  # type: ignore[arg-type]
+
+    def succeeded(self) -> "Blocks":
+        """The paths that did not fail."""
+        good, values = ~self.failed, (getattr(self, item.name) for item in fields(Blocks))
+        return Blocks(*([x[good] for x in y] if isinstance(y, list) else y[good] for y in values))  # type: ignore[arg-type]
 
 
-def _warmed_up(
-    request: RateProblem, design: Design, use: str, first: int, count: int
-) -> tuple[Paths, Outcome]:
-    events = design.work_limit / event_work(request.problem.net)
-    numbers = sample_numbers(use, count, first)
-    before = request.origins(numbers, events)
-    warm = simulate(request.paths(numbers, np.array([design.warm_up]), before.ending, events))
-    warm = replace(
-        warm, status=np.maximum(warm.status, before.status), work=warm.work + before.work
+def snapshot_gap(setting: Setting, route: Route, level: Level) -> float:
+    """The time from one snapshot to the next."""
+    event_time = setting.settled.event_time
+    gap = float(np.clip(route.memory / _PER_MEMORY, _CLOSEST * event_time, _FURTHEST * event_time))
+    return max(gap, setting.settled.network_time / _PER_RELAXATION) if level == "bare" else gap
+
+
+def sample(setting: Setting, batch: Batch) -> Blocks:
+    """Run a batch. A path's numbers do not depend on which others are in it."""
+    route, level, window = batch.route, batch.level, batch.window
+    steps = int(
+        np.clip(window / BLOCKS / snapshot_gap(setting, route, level), 1, MOST_SNAPSHOTS // BLOCKS)
     )
-    # A path that has failed goes on from the start, so that no filter meets its counts.
-    starts = np.where(warm.status[:, None] == status.OK, warm.ending, request.first)
-    times = design.burn_in + np.linspace(0, design.window, design.blocks + 1)
-    return request.paths(sample_numbers(use, count, first, leg=1), times, starts, events), warm
+    most = _AT_ONCE // (BLOCKS * steps)
+    if batch.count > most:
+        firsts = range(batch.first, last := batch.first + batch.count, most)
+        parts = (replace(batch, first=i, count=min(most, last - i)) for i in firsts)
+        return Blocks.joined([sample(setting, part) for part in parts])
+    offsets = np.linspace(0, window, BLOCKS * (steps if route.sampled else 1) + 1)
+    warm, task = warmed_up(setting, batch, setting.burn_in(route, level) + offsets)
+    with np.errstate(all="ignore"):  # the records of a failed path mean nothing
+        outcomes, arrays = (_from_snapshots if route.sampled else _from_integrals)(
+            setting, batch, task
+        )
+    failed = np.any([each.status != status.OK for each in (warm, *outcomes)], axis=0)
+    work = np.sum([each.work for each in (warm, *outcomes)], axis=0)
+    arrays = {x: [np.where(failed[:, None, None], 0.0, z) for z in y] for x, y in arrays.items()}
+    windows = np.full(batch.count, window)
+    return Blocks(windows, failed, work, outcomes[0].events, outcomes[0].ending, **arrays)
 
 
-def _filtered(
-    request: RateProblem, design: Design, paths: Paths, method: str, estimator: str, size: int
-) -> Outcome:
-    chosen = registry.FILTERS[method]
-    options = chosen.tuned(design.accuracy) | ({chosen.effort: size} if chosen.effort else {})
-    settings: dict[str, Setting] = registry.checked_settings(paths.max_events, options)
-    settings["typical_rate"] = design.typical_rate
-    return chosen.run(Task(request.problem, paths, settings, estimator, None, design.work_limit))
+def warmed_up(setting: Setting, batch: Batch, times: np.ndarray) -> tuple[Outcome, Task]:
+    """The warm-up of some paths, and the task that filters them from there to some times."""
+    request, settled = setting.request, setting.settled
+    events, own = batch.work_limit / event_work(request.problem.net), (batch.count, batch.first)
+    pool = settled.endings if setting.stationary else settled.origins
+    starts = pool[np.arange(batch.first, batch.first + batch.count) % len(pool)]
+    numbers = sample_numbers(batch.level, *own)
+    warm = simulate(request.paths(numbers, np.array([setting.warm_up]), starts, events))
+    # A path that has failed goes on from its start, so that no filter meets its counts.
+    starts = np.where(warm.status[:, None] == status.OK, warm.ending, starts)
+    paths = request.paths(sample_numbers(batch.level, *own, leg=1), times, starts, events)
+    options = registry.FILTERS[registry.with_role("reference")].tuned(batch.route.accuracy)
+    return warm, setting.task(paths, options, batch.work_limit)
 
 
-def low_fidelity_rates(
-    request: RateProblem, design: Design, method: str, use: str, first: int, count: int
-) -> Blocks:
-    """An approximate filter's estimate, with no controls.
+def _from_integrals(
+    setting: Setting, batch: Batch, task: Task
+) -> tuple[list[Outcome], dict[str, list[np.ndarray]]]:
+    """The exact filter's estimate with its controls, or that of a closure on its own.
 
-    As a control it may be any function of the path, so zero will do where it fails. On its own it
-    takes the likelihood estimator, which forgives small errors in a filter.
+    The closure takes the likelihood estimator, which forgives small errors in a filter. In a
+    stationary network the change of any feature over a block has mean zero, so those changes are
+    controls as well. They take up what the innovations leave.
     """
-    paths, warm = _warmed_up(request, design, use, first, count)
-    estimator = "likelihood" if design.method == method else "intensity"
-    outcome = _filtered(request, design, paths, method, estimator, 0)
-    failed = (outcome.status != status.OK) | (warm.status != status.OK)
-    values = np.where(failed[:, None], 0.0, np.diff(outcome.records)) * (
-        design.blocks / design.window
-    )
-    none = [np.zeros((count, design.blocks, 0))] * len(values)
-    work = float(warm.work.sum())
-    return Blocks(
-        values,
-        0 * values,
-        none,
-        none,
-        failed,
-        outcome.events,
-        outcome.ending,
-        work + outcome.work.sum(),
-        work,
-    )
-
-
-def rates(request: RateProblem, design: Design, use: str, first: int, count: int) -> Blocks:
-    """The design's own filter's estimate, with its controls.
-
-    A filter with a `size` also runs at a quarter of it, for a Richardson extrapolation.
-    """
-    method = registry.FILTERS[design.method]
-    if "conditional" not in method.estimators:
-        return low_fidelity_rates(request, design, design.method, use, first, count)
-    paths, warm = _warmed_up(request, design, use, first, count)
-    sizes = [design.size, design.size // 4] if method.effort else [0]
-    runs = [_filtered(request, design, paths, design.method, CONTROLLED, size) for size in sizes]
-    failed = np.any([each.status != status.OK for each in (warm, *runs)], axis=0)
-    parts = [_split(request, design, np.where(failed[:, None], 0.0, x.records)) for x in runs]
-    (values, controls), (rough_values, rough_controls) = parts[0], parts[-1]
-    richardson_correction = (values - rough_values) / 3
-    richardson_controls = [
-        (x - rough) / 3 for x, rough in zip(controls, rough_controls, strict=True)
-    ]
-    diagnostics = runs[0].diagnostics
-    return Blocks(
-        values=values + richardson_correction,
-        richardson_correction=richardson_correction,
-        controls=[x + change for x, change in zip(controls, richardson_controls, strict=True)],
-        richardson_controls=richardson_controls,
-        failed=failed,
-        events=runs[0].events,
-        endings=runs[0].ending,
-        work=float(sum(each.work.sum() for each in (warm, *runs))),
-        warm_up_work=float(warm.work.sum()),
-        doubted=any(np.mean(diagnostics.get(x.name, 0)) > x.limit for x in method.diagnostics),
-    )
-
-
-def _split(
-    request: RateProblem, design: Design, records: np.ndarray
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The terms' rates and their controls.
-
-    In a stationary network the change of any feature over a block has mean zero as well. Those
-    changes take up what the innovations leave, and most of what is left of a transient.
-    """
-    controls, scale = [], design.blocks / design.window
-    for rows in term_rows(request.problem):
-        features = records[rows.features]
+    chosen, exact = registry.FILTERS[batch.route.method], bool(batch.route.reference)
+    outcome = chosen.run(replace(task, estimator=CONTROLLED) if exact else task)
+    terms = [[outcome.records[[number]]] for number in range(len(task.problem.terms))]
+    for columns, rows in zip(terms, term_rows(task.problem) if exact else (), strict=False):
+        features = outcome.records[rows.features]
         i, j = np.triu_indices(min(len(features), _QUADRATIC))
-        columns = np.concatenate([records[rows.controls], features, features[i] * features[j]])
-        controls.append(np.moveaxis(np.diff(columns), 0, -1) * scale)
-    return np.diff(records[: len(controls)]) * scale, controls
+        columns += [outcome.records[rows.controls], features, features[i] * features[j]]
+    rates = [np.diff(np.concatenate(each)) * (BLOCKS / batch.window) for each in terms]
+    return [outcome], {"terms": [np.moveaxis(each, 0, -1) for each in rates]}
 
 
-def joined(parts: list[Blocks]) -> Blocks:
-    """The paths of several runs together."""
+def _from_snapshots(
+    setting: Setting, batch: Batch, task: Task
+) -> tuple[list[Outcome], dict[str, list[np.ndarray]]]:
+    """Any level of a sampled route.
 
-    def per_term(name: str) -> list[np.ndarray]:
-        return list(map(np.concatenate, zip(*(getattr(x, name) for x in parts), strict=True)))
+    A closure's estimate must have the same form on both of its levels. So it is taken at the
+    snapshots beside particles, and as an integral beside the exact filter.
+    """
+    route, level, arrays = batch.route, batch.level, {}
 
-    return Blocks(
-        values=np.array(per_term("values")),
-        richardson_correction=np.array(per_term("richardson_correction")),
-        controls=per_term("controls"),
-        richardson_controls=per_term("richardson_controls"),
-        failed=np.concatenate([x.failed for x in parts]),
-        events=np.concatenate([x.events for x in parts]),
-        endings=np.concatenate([x.endings for x in parts]),
-        work=sum(x.work for x in parts),
-        warm_up_work=sum(x.warm_up_work for x in parts),
-        doubted=any(x.doubted for x in parts),
+    def snapshots(role: Role, size: int) -> Snapshots:
+        take = registry.FILTERS[registry.with_role(role)].snapshots
+        assert take is not None
+        taken = take(task, size)
+        # A closure takes as long for a few paths as for all its lanes.
+        taken.outcome.work *= max(LANES / batch.count, 1) if role == route.closure else 1
+        outcomes.append(taken.outcome)
+        return taken
+
+    outcomes = [simulate(task.paths)] if level == "bare" else []
+    closure = (
+        snapshots(route.closure, route.closure_size) if route.closure and not outcomes else None
     )
+    if closure and not route.size:
+        step = (len(task.paths.times) - 1) // BLOCKS
+        integrals = closure.integrals[..., ::step]
+        if level == "reference":
+            paths = replace(task.paths, times=task.paths.times[::step])
+            exact = registry.FILTERS[registry.with_role(route.reference)]
+            outcomes.append(exact.run(replace(task, paths=paths, estimator="intensity")))
+            integrals = outcomes[-1].records - integrals
+        arrays["terms"] = [*np.diff(integrals)[..., None] * (BLOCKS / batch.window)]
+    elif level == "reference":
+        fine, coarse = (
+            snapshots(route.reference, x) for x in (route.size, route.size // SIZE_STEP)
+        )
+        arrays["terms"], arrays["coarse"] = _scored(fine, closure), _scored(coarse, closure)
+        variances = ([*x.variances.values()] for x in fine.posteriors if x.variances)
+        arrays["variances"] = [_in_blocks([x.mean(axis=0) for x in each]) for each in variances]
+    elif closure:
+        arrays["terms"] = _scored(closure, None)
+    if "bare" in setting.levels(route):
+        arrays["powers"] = [_in_blocks(_powers(setting, outcomes[0].records))]
+    columns = sum(x.shape[-1] for each in arrays.values() for x in each)
+    outcomes[0].work += _SCORING_WORK * columns * len(task.paths.times)
+    return outcomes, arrays
+
+
+def _scored(own: Snapshots, closure: Snapshots | None) -> list[np.ndarray]:
+    """For each term, the intensity estimator less any closure's, and the controls of particles."""
+    terms = []
+    for number, term in enumerate(own.problem.terms):
+        if not term.channels:
+            terms.append(np.zeros((len(own.outcome.status), BLOCKS, 1)))
+            continue
+        columns = [estimators.intensity(own, number)]
+        if own.sides(number)[0].entropies:
+            columns += estimators.controls(own, number)
+        if closure:
+            columns[0] = columns[0] - estimators.intensity(closure, number)
+            columns.append(estimators.closure_control(own, closure, number))
+        terms.append(_in_blocks(columns))
+    return terms
+
+
+def _powers(setting: Setting, counts: np.ndarray) -> list[np.ndarray]:
+    """Low powers of the standardised counts that matter, each over (path, snapshot)."""
+    names, typical = setting.request.problem.net.dynamic, setting.settled.typical.counts
+    scaled = [
+        np.clip((counts[i] - own.mean()) / (own.std() or 1.0), -_FAR_OUT, _FAR_OUT)
+        for i in setting.settled.species
+        for own in [typical[names[i]]]
+    ]
+    powers = [*scaled, *(x * x for x in scaled)]
+    if len(scaled) <= _QUADRATIC:
+        powers += [x * y for i, x in enumerate(scaled) for y in scaled[:i]]
+        powers += [x * x * x for x in scaled]
+    return powers
+
+
+def _in_blocks(columns: list[np.ndarray]) -> np.ndarray:
+    """Means over (path, block, column), from columns over (path, snapshot).
+
+    The first snapshot only marks the start of the window.
+    """
+    return np.stack([x[:, 1:].reshape(len(x), BLOCKS, -1).mean(axis=2) for x in columns], axis=-1)

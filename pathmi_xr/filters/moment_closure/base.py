@@ -1,20 +1,25 @@
 """The options, diagnostics, limits and cost that all stepped filters have."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ...checks import between, one_of
 from ...errors import ClosureWarning
+from ...estimators.snapshots import Posterior, Snapshots
 from ...observation.observers import Problem
 from ...simulation import status
 from ...simulation.request import Outcome
+from ...simulation.ssa import path_rows
 from ...theory.forecast import Forecast
 from ..protocol import PINNED, Diagnostic, Filter, Load, Option, Role, Settings, Task
 from . import running
 from .audit import LIMIT, audit
 from .family import Family
+from .reporting import AUDITABLE, Report
+from .tracing import WILD_RATIO
 
 #: The most hidden species of one observer. Seen reactions that read many of them lower it
 #: (empirical).
@@ -29,6 +34,32 @@ def run(task: Task, families: tuple[Family, ...]) -> Outcome:
     if task.audited:
         outcome.diagnostics["closure_error"] = np.full(len(outcome.status), audit(task, families))
     return outcome
+
+
+def snapshots(task: Task, families: tuple[Family, ...] | None) -> Snapshots:
+    """Each observer's mean propensities at the output times, unless the filters are too large."""
+    problem, counts = task.problem, path_rows(task.problem.net).counts
+    channels = [len(term.channels) for term in problem.terms]
+
+    def recorder(report: Report) -> list[int]:
+        rates = (row for term in report.rates for _, *rows in term for row in rows)
+        return [*counts, *report.sums, *rates]
+
+    if families is None or sum(family.size for family in families) > AUDITABLE:
+        outcome = Outcome.empty(task.paths, len(counts) + len(channels) + 2 * sum(channels))
+        outcome.status[:] = status.GRID_LIMIT
+    else:
+        outcome = running.run(replace(task, estimator="intensity"), families, recorder)
+    cuts, posteriors = (
+        [len(counts), len(counts) + len(channels)],
+        [Posterior({}) for _ in problem.observers],
+    )
+    outcome.records, integrals, rates = np.split(outcome.records, cuts)
+    for number, own in enumerate(np.split(rates, 2 * np.cumsum(channels)[:-1])):
+        if (term := problem.terms[number]).channels:
+            posteriors[term.full].rates[number] = own[0::2, None]
+            posteriors[term.reduced].rates[number] = own[1::2, None]
+    return Snapshots(problem, outcome, posteriors, 1 / WILD_RATIO, integrals)
 
 
 def failed(task: Task, code: int) -> Outcome:

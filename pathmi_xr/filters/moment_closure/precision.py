@@ -10,7 +10,6 @@ a law that is 0/0 always takes double precision.
 import numpy as np
 
 from ...model.expression import evaluate, walk
-from ...simulation.trial import try_out
 from ...system.conservation import with_initial_counts
 from ...system.mesh import make_mesh
 from ...system.timing import timing_of
@@ -50,7 +49,7 @@ def single_range(task: Task, scheme: Scheme) -> float:
         or task.number("step_tolerance") < _TIGHTEST
     ):
         return 0.0
-    trial, laws = try_out(task.paths), {law for each in observers for _, law in each.laws}
+    trial, laws = task.trial(), {law for each in observers for _, law in each.laws}
     counts = np.array([trial.counts[name] for name in net.dynamic]).T
     read = set().union(*(each.reads(dict(each.laws)) | {*each.hidden} for each in observers))
     largest = max((trial.counts[name].max() for name in read.intersection(net.dynamic)), default=0)

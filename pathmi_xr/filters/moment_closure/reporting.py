@@ -22,6 +22,8 @@ class Report:
     species: list[dict[str, tuple[int, int]]]
     #: Per term and channel: the true propensity, and the full and the reduced marginal one.
     rates: list[list[tuple[int, int, int]]]
+    #: Per term: the row, among the lane's own, of its sum so far.
+    sums: range
     end: int
 
     @cached_property
@@ -53,7 +55,7 @@ def trace_report(tracer: Tracer) -> Report:
             spreads[name] = put(mean - truth[name]), put(square - mean * mean)
         species.append(spreads)
     if len(tracer.state) > AUDITABLE:
-        return Report(tape, species, [], end)
+        return Report(tape, species, [], tracer.rows.sums, end)
     filters, laws = tracer.equations(tracer.state), net.propensities
     rates = [
         [
@@ -62,4 +64,4 @@ def trace_report(tracer: Tracer) -> Report:
         ]
         for number in range(len(tracer.problem.terms))
     ]
-    return Report(tape, species, rates, end)
+    return Report(tape, species, rates, tracer.rows.sums, end)

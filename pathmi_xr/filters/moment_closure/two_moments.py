@@ -15,10 +15,14 @@ from .plain import Plain
 _INSTEAD = "<closer> or <reference>"
 
 
+def _families(task: Task) -> tuple[Plain, ...]:
+    net, gamma = task.problem.net, task.settings["closure"] == "gamma"
+    return tuple(Plain(net, each, gamma) for each in task.problem.observers)
+
+
 def run(task: Task) -> Outcome:
     """The terms or, with a readout, the counts and the filter's moments."""
-    net, gamma = task.problem.net, task.settings["closure"] == "gamma"
-    return base.run(task, tuple(Plain(net, each, gamma) for each in task.problem.observers))
+    return base.run(task, _families(task))
 
 
 def _doubt(problem: Problem) -> str:
@@ -32,4 +36,8 @@ def _doubt(problem: Problem) -> str:
     return base.doubt_of("; ".join(sorted(stepped)), _INSTEAD) if stepped else ""
 
 
-FILTER = replace(base.stepped_filter(run, base.cost, "fast", base.refusal, _INSTEAD), doubt=_doubt)
+FILTER = replace(
+    base.stepped_filter(run, base.cost, "fast", base.refusal, _INSTEAD),
+    doubt=_doubt,
+    snapshots=lambda task, _: base.snapshots(task, _families(task)),
+)

@@ -15,6 +15,7 @@ from ...errors import ParticleWarning
 from ...simulation import status
 from ..protocol import PINNED, Diagnostic, Filter, Load, Option, number
 from .running import run
+from .stretches import snapshots
 
 
 def _cost(load: Load) -> np.ndarray:
@@ -60,7 +61,7 @@ FILTER = Filter(
     estimators=("likelihood", "intensity", "conditional"),
     distributions=True,
     lattices=(8192,),
-    effort="particles",
+    snapshots=snapshots,
     warning=ParticleWarning,
     failures={
         status.FILTER_LOST: (

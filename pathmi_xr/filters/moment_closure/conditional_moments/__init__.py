@@ -9,17 +9,17 @@ from dataclasses import replace
 import numpy as np
 
 from ....errors import suggestion
+from ....estimators.snapshots import Snapshots
 from ....model.values import canonical
 from ....observation.observers import Observer, Problem
 from ....simulation import status
 from ....simulation.request import Outcome
-from ....simulation.trial import try_out
 from ....theory.forecast import Forecast
 from ...protocol import Diagnostic, Load, Option, Setting, Settings, Task
 from .. import base
 from ..family import Family
 from ..plain import Plain
-from .choice import LARGEST, Choice, choose, made_of
+from .choice import LARGEST, SMALL, WIDE, Choice, choose, made_of
 from .grid import annihilations, part_length
 from .mixture import Mixture
 
@@ -52,12 +52,33 @@ def _families(task: Task, choices: list[Choice]) -> tuple[Family, ...] | None:
     return tuple(families)
 
 
-def run(task: Task) -> Outcome:
+def _chosen(task: Task, room: int) -> tuple[Task, list[Choice]]:
     """The grid depends on the point and the horizon alone, so that chunks change nothing."""
-    trial, asked = try_out(task.paths, _TRIAL_EVENTS), task.settings["grid"]
-    choices = choose(task.problem, task.paths, trial, asked if isinstance(asked, tuple) else None)
+    trial, asked = task.trial(_TRIAL_EVENTS), task.settings["grid"]
+    named = asked if isinstance(asked, tuple) else None
     lag = 100 * task.number("step_tolerance") / (trial.pace or 1.0)
-    task = replace(task, settings={**task.settings, "lag": lag})
+    choices = choose(task.problem, task.paths, trial, named, room)
+    return replace(task, settings={**task.settings, "lag": lag}), choices
+
+
+def _snapshots(task: Task, room: int) -> Snapshots:
+    """All paths keep one grid, so that a bias measured on some of them holds for the others."""
+    task, choices = _chosen(task, max(room, SMALL))
+    return base.snapshots(task, _families(task, choices))
+
+
+def _sizes(task: Task) -> list[int]:
+    """Those that put more on a grid than the one before."""
+    sizes, before = list[int](), [set[str]() for _ in task.problem.observers]
+    for room in (SMALL, WIDE):
+        if (on_grid := [set(x.tops) for x in _chosen(task, room)[1]]) != before:
+            sizes, before = [*sizes, room], on_grid
+    return sizes
+
+
+def run(task: Task) -> Outcome:
+    """The terms or a readout. A path that outgrows the grid is redone on a larger one."""
+    task, choices = _chosen(task, SMALL)
     if (families := _families(task, choices)) is None:
         return base.failed(task, status.GRID_LIMIT)
     outcome = _run(task, families, audited=task.audited)
@@ -126,4 +147,6 @@ _FILTER = base.stepped_filter(
     ),
     failures={status.GRID_LIMIT: f"The grid would take over {LARGEST:,} numbers. {_SMALLER}"},
 )
-FILTER = replace(_FILTER, far_out=lambda _, mass: {"far_out": mass})
+FILTER = replace(
+    _FILTER, far_out=lambda _, mass: {"far_out": mass}, snapshots=_snapshots, sizes=_sizes
+)

@@ -6,7 +6,8 @@ a steep law. So these go on the grid, in this order, for as long as it stays sma
 1. species with a low bound that a seen reaction reads;
 2. species with low counts, in which some law is no polynomial;
 3. species that a seen reaction reads, and that often run out;
-4. other species with a low bound.
+4. other species with a low bound;
+5. on a wide grid, other species with low counts that a seen reaction reads.
 
 Random parameters are always on it, and each of their values has the same room. With less for a low
 dose, a rare burst would rule that dose out for good, and too quickly for `edge_mass` to show it.
@@ -23,9 +24,9 @@ from ....simulation.request import Paths
 from ....simulation.trial import Trial
 from .grid import Grid, annihilations, bounds_at, make_grid, part_length
 
-#: The numbers in one belief: the most to choose freely, or for a pair, and the most to allow
-#: (empirical).
-_SMALL, _FOR_PAIRS, LARGEST = 100, 1500, 10_000
+#: The numbers in one belief: the most to choose freely, on a wide grid, or for a pair, and the most
+#: to allow (empirical).
+SMALL, WIDE, _FOR_PAIRS, LARGEST = 100, 800, 1500, 10_000
 #: A belief may also be this many times as long as with no grid (empirical).
 _GROWTH = 4
 #: A species goes on the grid if it is bounded by the first. It also does if it stays below the
@@ -56,7 +57,7 @@ def _top(count: float) -> int:
     return int(_TOPS[min(int(np.searchsorted(_TOPS, count + 1)), len(_TOPS) - 1)])
 
 
-def _wishes(paths: Paths, observer: Observer, trial: Trial) -> list[tuple[str, ...]]:
+def _wishes(paths: Paths, observer: Observer, trial: Trial, wide: bool) -> list[tuple[str, ...]]:
     """The species, or pairs, that should go on the grid, the most needed first."""
     bounds, hidden, counts = bounds_at(paths.net, paths.point), {*observer.hidden}, trial.counts
     read = observer.reads(k for channel in observer.channels for k in channel)
@@ -73,6 +74,8 @@ def _wishes(paths: Paths, observer: Observer, trial: Trial) -> list[tuple[str, .
             ranked.append((1 if name in read else 4, bounds[name], name))
         elif counts[name].max() < _LOW_COUNT and (name in curved or (at_wall and name in read)):
             ranked.append((2 if name in curved else 3, counts[name].max(), name))
+        elif wide and counts[name].mean() < _LOW_COUNT and name in read:
+            ranked.append((5, counts[name].max(), name))
     return [*pairs, *((name,) for *_, name in sorted(ranked))]
 
 
@@ -98,7 +101,7 @@ def made_of(observer: Observer, species: tuple[str, ...]) -> set[str]:
 
 
 def choose(
-    problem: Problem, paths: Paths, trial: Trial, asked: tuple[str, ...] | None
+    problem: Problem, paths: Paths, trial: Trial, asked: tuple[str, ...] | None, least_room: int
 ) -> list[Choice]:
     """Each observer's grid. What has no room on one is on none, so that their errors cancel."""
     if asked is not None:
@@ -108,9 +111,9 @@ def choose(
         taken = set(observer.hidden).intersection(paths.net.carried)
         if not (values := _choice(paths, observer, trial, taken).grid(paths, observer)):
             taken = set(observer.nodes)
-        room = max(_SMALL, _GROWTH * part_length(len(observer.hidden) - len(taken)))
+        room = max(least_room, _GROWTH * part_length(len(observer.hidden) - len(taken)))
         room = min(room * len(values.states), max(room, LARGEST // 4)) if values else room
-        for wish in filter(refused.isdisjoint, _wishes(paths, observer, trial)):
+        for wish in filter(refused.isdisjoint, _wishes(paths, observer, trial, least_room > SMALL)):
             wanted = max(room, _FOR_PAIRS) if len(wish) > 1 else room
             if _choice(paths, observer, trial, taken.union(wish)).grid(paths, observer, wanted):
                 taken, room = taken.union(wish), wanted

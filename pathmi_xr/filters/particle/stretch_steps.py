@@ -1,0 +1,218 @@
+"""The tapes of the particle filter for stationary rates, which works a stretch at a time.
+
+Within a stretch, each particle runs on its own clock. It fires the unseen reactions by Gillespie's
+method, and takes the seen events from a table as it comes to them. Its weight is multiplied by
+
+    the product of r(seen event) over the table, times exp(-integral of the seen propensities).
+
+The particles' counts and weights are kept in double precision. A walk through a stretch works on a
+copy of them, which may be in single precision.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from ..._jit import lanes
+from ..._jit.layout import Layout
+from ..._jit.tape import BLOCK, SINGLE, Mask, Tape, Traced, Value
+from ...estimators.control_variates import joined_rates, times_log
+from ...estimators.observer_tables import NONE, ObserverTables
+from ...observation.observers import Observer
+from ...simulation.constants import Constants
+from ...simulation.streams import STREAM_ROWS, ShortStream
+from ..propensities import trace_rates
+from .stretch_loop import DEAD, LIFT, STRETCH, StretchSet
+
+
+@dataclass(frozen=True)
+class SetRows(Layout):
+    """A set's rows of double precision. They follow those of its generators."""
+
+    log_weight: int
+    weight: int
+    hidden: range
+
+
+@dataclass(frozen=True)
+class WalkRows(Layout):
+    """A particle within a stretch. Its weight has been multiplied by `factor` exp(`gain`).
+
+    It has come to the entry `place` of the table, and `elapsed` is the time since the one before.
+    """
+
+    place: int
+    elapsed: int
+    factor: int
+    gain: int
+    steps: int
+    counts: range
+
+
+@dataclass(frozen=True)
+class Controls(Layout):
+    """What follows the fields of a `StretchSet`, where the tapes can reach it."""
+
+    observed: range
+    readings: range
+    table: range
+
+
+class Stretches:
+    """One observer's layouts and tapes."""
+
+    def __init__(
+        self, constants: Constants, observer: Observer, tables: ObserverTables, single: bool
+    ) -> None:
+        self.constants, self.observer, self.tables = constants, observer, tables
+        self.single, changes = single, constants.net.changes
+        self.watched = sorted(observer.reads(dict(observer.laws)).intersection(observer.observed))
+        effects = [
+            (int(tables.channel_of[k]), tuple(change.get(name, 0) for name in self.watched))
+            for k, change in enumerate(changes)
+        ]
+        #: The kinds of seen event, each a channel and a change of the watched counts. In a table
+        #: they are numbered from 1, and 0 ends the stretch.
+        self.kinds = sorted({(c, change) for c, change in effects if c != NONE or any(change)})
+        self.kind_of = [self.kinds.index(x) + 1 if x in self.kinds else 0 for x in effects]
+        self.kind_mask = 2 ** len(self.kinds).bit_length() - 1
+        self.terms = np.flatnonzero(tables.sign).tolist()
+        self.channels = [len({*tables.part_of[term].tolist()} - {NONE}) for term in self.terms]
+        hidden = len(observer.hidden)
+        self.rows = SetRows.of(STREAM_ROWS // 2, hidden=hidden)
+        self.walk = WalkRows.of(self.rows.end * (1 + single), counts=hidden + len(self.watched))
+        self.controls = Controls.of(
+            StretchSet.words,
+            observed=len(self.watched),
+            readings=sum(self.channels) + len(self.terms) + 2 * hidden,
+            table=STRETCH // 2 + 1,
+        )
+
+    def trace_enter(self) -> Tape:
+        """Put the particles at the start of a stretch."""
+        tape, walk = Tape(streaming=True), self.walk
+        counts = [*map(tape.load, self.rows.hidden), *map(tape.control, self.controls.observed)]
+        values: dict[int, Traced] = dict(zip(walk.counts, counts, strict=True))
+        values |= dict.fromkeys((walk.place, walk.elapsed, walk.gain, walk.steps), 0.0)
+        for row, value in (values | {walk.factor: 1.0}).items():
+            tape.store(row, value, single=self.single)
+        return tape
+
+    def trace_walk(self) -> Tape:
+        """Take each particle to its next event, seen or unseen, until the stretch ends."""
+        tape = Tape(fuse=True, streaming=True, single=self.single, width=BLOCK)
+        walk, tables, stream = self.walk, self.tables, ShortStream(tape)
+
+        def load(row: int) -> Value:
+            return tape.load(row, single=self.single)
+
+        counts: list[Traced] = [*map(load, walk.counts)]
+        hidden, observed = counts[: len(tables.hidden)], counts[len(tables.hidden) :]
+        known = dict(zip(self.watched, observed, strict=True))
+        rates = trace_rates(tape, self.constants, self.observer, tables, hidden, known)
+        channels = [lanes.total(rates[a:b]) for a, b in zip(tables.first, tables.last, strict=True)]
+        entry = tape.gather(self.controls.table.start, load(walk.place))
+        interval = tape.convert((entry & (2**31 - 1 - self.kind_mask)).as_kind(SINGLE), tape.real)
+        left = interval - load(walk.elapsed)
+        wait = lanes.divide(
+            -lanes.positive_log(stream.uniform(), rough=True), lanes.total(rates[: tables.unseen])
+        )
+        unseen, pick = left > wait, stream.uniform()
+        kind = lanes.where(unseen, -1.0, (entry & self.kind_mask).as_number())
+        fired = dict(enumerate(_one_of(unseen, pick, rates[: tables.unseen])))
+        factor: Traced = 1.0
+        moves: list[tuple[Mask, list[int]]] = []
+        for number, (c, change) in enumerate(self.kinds, 1):
+            seen = kind == float(number)
+            moves.append((seen, [0] * len(hidden) + list(change)))
+            if c == NONE:
+                continue
+            first, last = int(tables.first[c]), int(tables.last[c])
+            factor = lanes.where(seen, channels[c], factor) if tables.informative[c] else factor
+            mixed = (tables.shifts[first:last] != tables.shifts[first]).any()
+            fired |= enumerate(_one_of(seen, pick, rates[first:last]) if mixed else [seen], first)
+        moves += [(mask, tables.shifts[k].tolist()) for k, mask in fired.items()]
+        for mask, shift in moves:
+            for i, n in enumerate(shift):
+                counts[i] = counts[i] + lanes.where(mask, float(n), 0.0)
+        mantissa, exponent = lanes.split(tape.lift(load(walk.factor) * factor))
+        seen_rate = lanes.total(x for x, on in zip(channels, tables.informative, strict=True) if on)
+        gain: Traced = (
+            load(walk.gain) + exponent * math.log(2) - seen_rate * lanes.minimum(wait, left)
+        )
+        gain, steps = lanes.where(factor > 0.0, gain, 2 * DEAD), load(walk.steps) + 1.0
+        last_place, most = (tape.control(StretchSet.slot(x)) for x in ("last_place", "most_steps"))
+        tape.repeat((kind != 0.0) & (gain > DEAD) & (steps < most))
+        stream.save()
+        place = lanes.minimum(load(walk.place) + lanes.where(unseen, 0.0, 1.0), last_place)
+        values = {
+            walk.place: place,
+            walk.elapsed: lanes.where(unseen, load(walk.elapsed) + wait, 0.0),
+            walk.factor: mantissa,
+            walk.gain: gain,
+            walk.steps: steps,
+        }
+        for row, value in (values | dict(zip(walk.counts, counts, strict=True))).items():
+            tape.store(row, value, single=self.single)
+        return tape
+
+    def trace_leave(self) -> Tape:
+        """Take the counts and the weights back from the end of a stretch."""
+        tape, rows, walk = Tape(fuse=True, streaming=True, width=BLOCK // 2), self.rows, self.walk
+
+        def load(row: int) -> Traced:
+            return lanes.widened(tape.load(row, single=self.single))
+
+        gain = load(walk.gain) + lanes.positive_log(load(walk.factor), rough=True)
+        log_weight = tape.load(rows.log_weight) + lanes.where(gain > DEAD, gain, -math.inf)
+        tape.store(rows.log_weight, log_weight)
+        for row, own in zip(rows.hidden, walk.counts, strict=False):
+            tape.store(row, lanes.where(gain > DEAD, load(own), tape.load(row)))
+        tape.largest(StretchSet.slot("top"), log_weight + LIFT)
+        tape.largest(StretchSet.slot("busiest"), load(walk.steps))
+        tape.total(StretchSet.slot("steps"), load(walk.steps))
+        return tape
+
+    def trace_weigh(self) -> Tape:
+        """Scale the weights so that the largest is 1, and sum them and their squares."""
+        tape, rows = Tape(fuse=True, streaming=True, width=BLOCK // 2), self.rows
+        log_weight = tape.load(rows.log_weight) - (tape.control(StretchSet.slot("top")) - LIFT)
+        weight = lanes.exp(log_weight, rough=True)
+        tape.store(rows.log_weight, log_weight)
+        tape.store(rows.weight, weight)
+        tape.total(StretchSet.slot("total"), weight)
+        tape.total(StretchSet.slot("squares"), weight * weight)
+        return tape
+
+    def trace_read(self) -> Tape:
+        """The weighted sums of each term's r, then of its r log r, the errors and their squares."""
+        tape, tables = Tape(fuse=True, streaming=True, width=BLOCK // 2), self.tables
+        hidden: list[Traced] = [*map(tape.load, self.rows.hidden)]
+        rates = trace_rates(tape, self.constants, self.observer, tables, hidden)
+        channels = [lanes.total(rates[a:b]) for a, b in zip(tables.first, tables.last, strict=True)]
+        scored = [joined_rates(tables, term, channels) for term in self.terms]
+        truth = self.constants.current_counts(tape)
+        errors = [x - truth[name] for x, name in zip(hidden, self.observer.hidden, strict=True)]
+        probes = [rate for each in scored for rate in each]
+        probes += [lanes.total(map(times_log, each)) for each in scored]
+        probes += [*errors, *(x * x for x in errors)]
+        for slot, probe in zip(self.controls.readings, probes, strict=True):
+            tape.total(slot, tape.load(self.rows.weight) * probe)
+        return tape
+
+
+def _one_of(happens: Mask, uniform: Value, rates: list[Traced]) -> list[Mask]:
+    """For each of some rates, whether it is the one that fires, drawn in proportion."""
+    if not rates:
+        return []
+    sums = list(accumulate(rates))
+    passed = [happens & (uniform * sums[-1] < x) for x in sums[:-1]] + [happens]
+    return [
+        passed[0],
+        *(
+            x ^ before  # type: ignore[operator]
+            for x, before in zip(passed[1:], passed, strict=False)
+        ),
+    ]

@@ -1,0 +1,170 @@
+"""Setting up the particle filter for stationary rates: two sets for each observer.
+
+A stationary rate needs the filters only at sample times, so this filter does not stop at each seen
+event as that of `running` does. It takes networks that do not change with time, from known counts.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._jit.cache import built_once
+from ..._jit.emit import compile_tape
+from ..._jit.structs import aligned_zeros
+from ..._jit.tape import BLOCK
+from ...estimators.observer_tables import NONE, tabulate_observer
+from ...estimators.snapshots import Posterior, Snapshots
+from ...model.expression import evaluate
+from ...observation.observers import Problem
+from ...simulation import status
+from ...simulation.batch import open_batch
+from ...simulation.request import Outcome, Paths
+from ...simulation.ssa import Draw
+from ...simulation.streams import STREAM_ROWS
+from ...simulation.unfiltered import simulate
+from ..preparation import ALONE
+from ..protocol import Task
+from .stretch_loop import STRETCH, StretchRun, StretchSet, follow_samples
+from .stretch_steps import Stretches
+
+#: The independent sets of particles that each observer has.
+_SETS = 2
+#: Single precision will do for a path on which it gives every propensity to this share (empirical),
+#: and whose counts are below a sixteenth of the largest that it holds exactly (derived).
+_ROUNDING, _LARGEST_COUNT = 1e-4, 2.0**20
+#: From this size on, rows whose length is a power of two compete for the same places in the
+#: processor's cache, so a set gets a few more particles (empirical).
+_CONFLICTING = 512
+#: The work of one operation on one particle in single precision; it is twice that in double
+#: (empirical).
+_OPERATION = 0.022
+#: The work of a stretch for one particle: for its weight, and for each count (empirical).
+_WEIGHING, _COPYING = 2.5, 0.5
+
+
+@dataclass(frozen=True)
+class _Compiled:
+    """The compiled part of a `StretchSet`, and the work of its tapes."""
+
+    layout: Stretches
+    tapes: dict[str, int]
+    work: dict[str, float]
+
+    def allocate(self, size: int) -> StretchSet:
+        own, tables, dynamic = self.layout, self.layout.tables, self.layout.constants.net.dynamic
+        # With nothing hidden, one particle is exact.
+        size = size + BLOCK * (size >= _CONFLICTING) if len(tables.hidden) else BLOCK
+        rows = aligned_zeros(-(-own.walk.end // (1 + own.single)), size)
+        memory = np.zeros(own.controls.end)
+        controls = own.controls.views(memory)
+        changes = [[0] * len(own.watched), *(change for _, change in own.kinds)]
+        informative = [c != NONE and tables.informative[c] for c, _ in own.kinds]
+        return StretchSet(
+            memory=memory,
+            **self.tapes,  # type: ignore[arg-type]
+            **self.work,  # type: ignore[arg-type]
+            rows=rows,
+            shorts=rows.view(np.uint32).reshape(-1, size),
+            **own.rows.views(rows),  # type: ignore[arg-type]
+            hidden_at=tables.hidden,
+            watched_at=np.array([dynamic.index(name) for name in own.watched], np.int64),
+            kind_of=np.array([*own.kind_of, 0], np.int64),
+            informative=np.array([False, *informative]),
+            changes=np.array(changes, float),
+            observed=controls["observed"],
+            readings=controls["readings"],
+            intervals=controls["table"].view(np.float32),
+            entries=controls["table"].view(np.uint32),
+            kind_mask=own.kind_mask,
+            parents=np.zeros(size + 1, np.uint32),
+            spare=np.zeros(size),
+        )
+
+    def posterior(self, readings: np.ndarray) -> Posterior:
+        """From the readings of `trace_read`, over (reading, set, path, time)."""
+        own, hidden = self.layout, self.layout.observer.hidden
+        cuts = np.cumsum([*own.channels, len(own.terms), len(hidden)])
+        *rates, entropies, errors, squares = np.split(readings, cuts)
+        return Posterior(
+            dict(zip(own.terms, rates, strict=True)),
+            dict(zip(own.terms, entropies, strict=True)),
+            dict(zip(hidden, errors, strict=True)),
+            dict(zip(hidden, squares - errors**2, strict=True)),
+        )
+
+
+@built_once
+def _program(problem: Problem, single: bool) -> tuple[Draw, list[_Compiled]]:
+    draw, compiled = Draw.of(problem.net, lanes=1), []
+    for number, observer in enumerate(problem.observers):
+        own = Stretches(draw.constants, observer, tabulate_observer(problem, number), single)
+        walk, read = own.trace_walk(), own.trace_read()
+        tapes = {"walk": walk, "read": read, "weigh": own.trace_weigh()}
+        tapes |= {"enter": own.trace_enter(), "leave": own.trace_leave()}
+        work = {
+            "step_work": _OPERATION * (2 - single) * len(walk.nodes),
+            "stretch_work": _WEIGHING + _COPYING * len(own.walk.counts),
+            "read_work": _OPERATION * 2 * len(read.nodes),
+        }
+        compiled.append(_Compiled(own, {x: compile_tape(y) for x, y in tapes.items()}, work))
+    return draw, compiled
+
+
+def _suits_single(paths: Paths, counts: np.ndarray) -> np.ndarray:
+    """Per path, from its counts at the outputs. The particles are spread as those counts are."""
+    suited = counts.max(axis=(0, 2)) < _LARGEST_COUNT
+    point = {name: float(value) for name, value in paths.point.items()}
+    double, single = (
+        point | dict(zip(paths.net.dynamic, counts.astype(kind), strict=True))
+        for kind in (np.float64, np.float32)
+    )
+    with np.errstate(all="ignore"):
+        for law in paths.net.propensities:
+            right, rounded = (evaluate(law, known, snap=True) for known in (double, single))
+            close = abs(np.float32(rounded) - right) <= _ROUNDING * abs(right)
+            suited &= np.broadcast_to(close, counts.shape[1:]).all(axis=1)
+    return suited
+
+
+def _filtered(task: Task, size: int, single: bool) -> Outcome:
+    """The records are the readings of each observer's sets in turn."""
+    draw, compiled = _program(task.problem, single)
+    sets = tuple(each.allocate(size) for each in compiled for _ in range(_SETS))
+    outcome = Outcome.empty(task.paths, sum(len(own.readings) for own in sets))
+    outcome.diagnostics = {"collapses": np.zeros(len(outcome.status))}
+    run = StretchRun(
+        batch=open_batch(task.paths, draw, outcome, task.settings),
+        sets=sets,
+        relevant=np.any([own.kind_of for own in sets], axis=0),
+        times=np.zeros(STRETCH),
+        reactions=np.zeros(STRETCH, np.int64),
+        purpose=size << 20,
+        seeds=np.zeros((STREAM_ROWS, 1), np.uint64),
+        work_limit=min(task.work_limit, 1e300),
+        total_work=outcome.work,
+        collapses=outcome.diagnostics["collapses"],
+    )
+    follow_samples(run)
+    return outcome
+
+
+def snapshots(task: Task, size: int) -> Snapshots:
+    """What two sets say for each observer. `size` must be a multiple of BLOCK."""
+    bare, compiled = simulate(task.paths), _program(task.problem, True)[1]
+    lengths = [_SETS * len(each.layout.controls.readings) for each in compiled]
+    outcome, suited = (
+        Outcome.empty(task.paths, sum(lengths)),
+        _suits_single(task.paths, bare.records),
+    )
+    outcome.status[:] = bare.status
+    for single in (True, False):
+        if len(chosen := np.flatnonzero((suited == single) & (bare.status == status.OK))):
+            part = replace(task, paths=task.paths.select(chosen))
+            outcome.put(chosen, _filtered(part, size, single))
+    readings = (
+        x.reshape(_SETS, -1, *x.shape[1:]).swapaxes(0, 1)
+        for x in np.split(outcome.records, np.cumsum(lengths)[:-1])
+    )
+    posteriors = list(map(_Compiled.posterior, compiled, readings))
+    outcome = replace(outcome, records=bare.records, work=outcome.work + (1 + ALONE) * bare.work)
+    return Snapshots(task.problem, outcome, posteriors, 1 / size)

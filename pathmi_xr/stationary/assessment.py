@@ -1,0 +1,206 @@
+"""What the paths of a route show of one pair: its rates, their errors, and any flaw.
+
+The rate is the sum of the levels' means, and its variance is the sum of theirs. Two further parts
+enter the error bar. One is the `ALLOWANCE` for the burn-in and the numerical error. The other is
+the bias of the particles, which is judged from the change D in the estimate when there are a
+quarter as many. If that bias falls as their inverse it is D/3, and if it falls as the root of that,
+as it can in an oscillator, it is D. So a D that stands out from its noise has D/3 subtracted, and
+2D/3 added to the error. Of any other D, a third of what exceeds its noise is added to the error.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..simulation.convergence import ConvergenceStatus
+from ..simulation.rate_problem import terms_of
+from .regression import PARTS, fit
+from .routes import ALLOWANCE, LEAST_PATHS, SIZE_STEP, Level, Route, Setting
+from .sampling import Blocks
+
+#: The standard errors by which a window's halves must differ to show a drift. Noise alone does so
+#: on 32 paths once in ten thousand times (derived).
+_DRIFT_ERRORS = 4.5
+#: A conditional variance that grows by less than this share within a window has settled
+#: (empirical).
+_SETTLED = 0.02
+#: A drift is met with this many times the memory, up to this many times the network's (empirical).
+_LONGER, _LONGEST = 3.0, 10.0
+#: The standard errors that make a change with the number of particles stand out (empirical).
+_BIAS_ERRORS = 3.0
+#: The share of the allowed error that a bias may take before more particles must run (empirical).
+_BIAS_SHARE = 0.7
+#: More particles save work if a quarter of them has this many times the variance. Below 4 they
+#: cannot (derived), and the rest is a margin (empirical).
+_NOISIER = 6.0
+#: The controls stop cancelling once the error is this share of that which is allowed (empirical).
+_ENOUGH = 0.25
+#: The least numerical error that rounding leaves on a path, in nats (empirical).
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Mean:
+    """A mean over paths that are weighed by their windows, for each column."""
+
+    value: np.ndarray
+    error: np.ndarray
+    #: The largest share that one path has in the last column's variance.
+    dominance: float
+
+    @staticmethod
+    def of(values: np.ndarray, windows: np.ndarray) -> "Mean":
+        """From values over (path, column). One path gives an error as large as itself."""
+        shares = (windows / windows.sum())[:, None]
+        mean = (shares * values).sum(axis=0)
+        if len(values) < 2:
+            return Mean(mean, abs(mean), 1.0)
+        squares = (shares * (values - mean)) ** 2
+        variance = squares.sum(axis=0)
+        dominance = float(squares[:, -1].max() / (variance[-1] + 1e-300))
+        return Mean(mean, np.sqrt(variance / (1 - (shares**2).sum())), dominance)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Each array holds the forward rate's value, the backward rate's, and that of their sum."""
+
+    means: np.ndarray
+    errors: np.ndarray
+    #: What was subtracted from the estimate of the route's `method`, and the error of that.
+    bias: np.ndarray
+    bias_errors: np.ndarray
+    #: Per level: the sum's variance times the time that it was averaged over.
+    noise: Mapping[Level, float]
+    #: The part of the sum's error that more paths would not lessen.
+    floor: float
+    #: Whether one path makes up most of the variance, and whether more particles would save work.
+    uneven: bool
+    noisy: bool
+    #: What more paths cannot cure, and the route that would.
+    flaw: ConvergenceStatus = ConvergenceStatus.NONE
+    remedy: Route | None = None
+
+
+def _with_sum(blocks: np.ndarray) -> np.ndarray:
+    """From (term, path, block), each path's means for the terms and for their sum."""
+    means = blocks.mean(axis=2)
+    return np.column_stack([*means, means.sum(axis=0)])
+
+
+def _noise(blocks: np.ndarray, windows: np.ndarray) -> float:
+    """From (term, path, block). The spread of a few paths is uncertain, so their parts help."""
+    whole = Mean.of(_with_sum(blocks), windows).error[-1]
+    parts = blocks.sum(axis=0).reshape(len(windows) * PARTS, -1).mean(axis=1, keepdims=True)
+    in_parts = Mean.of(parts, windows.repeat(PARTS)).error[0] * (len(windows) < LEAST_PATHS)
+    return float(max(whole, in_parts) ** 2 * windows.sum())
+
+
+def _change(blocks: np.ndarray, windows: np.ndarray) -> Mean:
+    """From (path, block, column): the late half of the window less the early half."""
+    early, late = (x.mean(axis=1) for x in np.split(blocks, 2, axis=1))
+    return Mean.of(late - early, windows)
+
+
+def _controlled(
+    data: Mapping[Level, Blocks], pair: int, precision: float
+) -> tuple[dict[Level, np.ndarray], np.ndarray]:
+    """Over (term, path, block): each level's values less its controls, and the coarse particles'.
+
+    The powers of the counts are centred on the bare level's means. So that level's own values have
+    a mean of 0, and they carry the error of those means.
+    """
+    bare, terms, values, coarse = data.get("bare"), terms_of([pair]), dict[Level, np.ndarray](), []
+    filtered = {level: blocks for level, blocks in data.items() if level != "bare"}
+    rough = sum(x.terms[term][..., 0].mean() for x in filtered.values() for term in terms)
+    centre = Mean.of(bare.powers[0].mean(axis=1), bare.windows).value if bare else np.zeros(0)
+    on_powers = np.zeros((len(terms), len(centre)))
+    for level, blocks in filtered.items():
+        powers, own = [x - centre for x in blocks.powers], []
+        for i, term in enumerate(terms):
+            columns = np.concatenate([blocks.terms[term], *powers], axis=2)
+            fitted = fit(columns, blocks.windows, _ENOUGH * precision * abs(rough))
+            own.append(fitted.residuals(columns))
+            weights = np.average(fitted.weights, axis=0, weights=blocks.windows)
+            on_powers[i] += weights[len(weights) - len(centre) :]
+            if blocks.coarse:
+                coarse.append(fitted.residuals(np.concatenate([blocks.coarse[term], *powers], 2)))
+        values[level] = np.array(own)
+    if bare:
+        values["bare"] = ((bare.powers[0] - centre) * on_powers[:, None, None]).sum(axis=3)
+    return values, np.array(coarse)
+
+
+def assess(setting: Setting, route: Route, data: Mapping[Level, Blocks], pair: int) -> Assessment:
+    """From the paths that succeeded, of which each level must have one."""
+    precision, first = setting.request.precision, next(iter(data))
+    values, coarse = _controlled(data, pair, precision)
+    levels = {level: Mean.of(_with_sum(x), data[level].windows) for level, x in values.items()}
+    noise = {level: _noise(x, data[level].windows) for level, x in values.items()}
+    means = np.sum([x.value for x in levels.values()], axis=0)
+    variances = np.sum([x.error**2 for x in levels.values()], axis=0)
+    windows, bias, left, shown, noisy = data[first].windows, 0 * means, 0 * means, False, False
+    if route.size:
+        change = Mean.of(_with_sum(coarse - values[first]), windows)
+        shown = abs(change.value[-1]) > _BIAS_ERRORS * change.error[-1]
+        bias = shown * change.value / (SIZE_STEP - 1)
+        beyond_noise = np.sqrt(np.maximum(change.value**2 - change.error**2, 0))
+        left = abs(change.value - bias) if shown else beyond_noise / (SIZE_STEP - 1)
+        noisy = _noise(coarse, windows) > _NOISIER * noise[first]
+        # By chance alone, what exceeds its noise has about half the variance of D.
+        chance = _noise(coarse - values[first], windows) / 2 / (SIZE_STEP - 1) ** 2
+        noise[first] += 0.0 if shown else chance
+    means, bias_errors = means - bias, left
+    if route.closure and route.reference:
+        bias, bias_errors = bias - levels[first].value, np.hypot(left, levels[first].error)
+    numerical = (route.reference == "reference") * route.accuracy / windows.mean() * (means != 0)
+    allowance = np.maximum(ALLOWANCE * precision * abs(means), numerical)
+    result = Assessment(
+        means=means,
+        errors=np.sqrt(variances + left**2 + allowance**2),
+        bias=bias,
+        bias_errors=bias_errors,
+        noise=noise,
+        floor=float(np.hypot(shown * left[-1], allowance[-1])),
+        uneven=max(levels.values(), key=lambda x: x.error[-1]).dominance > 0.5,
+        noisy=noisy,
+    )
+    return _with_flaw(setting, route, data, values, result, float(shown * left[-1]))
+
+
+def _with_flaw(
+    setting: Setting,
+    route: Route,
+    data: Mapping[Level, Blocks],
+    values: Mapping[Level, np.ndarray],
+    result: Assessment,
+    particle_bias: float,
+) -> Assessment:
+    """Look for a burn-in that is too short, too few particles, and too coarse a tolerance."""
+    first, slowest = next(iter(data.values())), setting.settled.memory
+    allowed = setting.request.precision * abs(result.means[-1])
+    changes = [
+        _change(x.sum(axis=0)[..., None], data[level].windows) for level, x in values.items()
+    ]
+    drift, error = abs(sum(x.value[0] for x in changes)), np.linalg.norm([x.error for x in changes])
+    if drift > _DRIFT_ERRORS * error and drift > 2 * result.errors[-1]:
+        longer = replace(route, memory=_LONGER * route.memory)
+        remedy = longer if longer.memory < _LONGEST * slowest else None
+        return replace(result, flaw=ConvergenceStatus.DRIFTS, remedy=remedy)
+    # A filter that has yet to forget a slow part of its start is still growing less sure.
+    for variances in first.variances if route.memory < slowest else ():
+        growth = _change(variances, first.windows)
+        least = np.maximum(_DRIFT_ERRORS * growth.error, _SETTLED * variances.mean(axis=(0, 1)))
+        if (growth.value > least + 1e-9).any():
+            longer = replace(route, memory=min(_LONGER * route.memory, slowest))
+            return replace(result, flaw=ConvergenceStatus.DRIFTS, remedy=longer)
+    if particle_bias > _BIAS_SHARE * allowed:
+        larger = replace(route, size=SIZE_STEP * route.size)
+        return replace(result, flaw=ConvergenceStatus.UNCHECKED_BIAS, remedy=larger)
+    # A very small rate could otherwise be all numerical error.
+    accuracy = ALLOWANCE * allowed * setting.least_window(route, "reference")
+    if route.reference == "reference" and route.accuracy > max(accuracy, _ROUNDING) and allowed:
+        finer = replace(route, accuracy=max(accuracy / 10, _ROUNDING))
+        return replace(result, flaw=ConvergenceStatus.WORK_CAP, remedy=finer)
+    return result if route.reference else replace(result, flaw=ConvergenceStatus.UNCHECKED_BIAS)
