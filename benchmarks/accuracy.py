@@ -32,7 +32,8 @@ def compare(ours, expected, error, slack=0.0):
 def published(folder):
     tables = [pd.read_csv(folder / f"published_fig{i}.csv") for i in (1, 2, 3)]
     stored = [
-        xr.load_dataset(HERE.parent / "data" / f"figure_{i}.nc") for i in (1, "2_transient", 3)
+        xr.load_dataset(HERE.parent / "data" / f"figure_{i}.nc")
+        for i in (1, "2_transient", "3_moments")
     ]
     assert not any(each.failed.any() for each in stored)
     theirs, ours = (

@@ -22,6 +22,7 @@ from networks import (  # noqa: E402
     TELEGRAPH,
     TELEGRAPH_OPTIMA,
     TELEGRAPH_RATES,
+    TEXTBOOK,
     cascade,
     tangle,
 )
@@ -35,6 +36,7 @@ __all__ = [
     "TELEGRAPH",
     "TELEGRAPH_OPTIMA",
     "TELEGRAPH_RATES",
+    "TEXTBOOK",
     "cascade",
     "tangle",
 ]

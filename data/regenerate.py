@@ -51,25 +51,18 @@ def figure_2_direct(precision=0.01):
     return pm.information_rate(pm.example("two_node"), "A", "B", precision=precision)
 
 
-def figure_3(samples=5000, mu=STRENGTHS):
+def figure_3(precision=0.003, mu=STRENGTHS):
+    net, sweep = pm.example("switch"), {"mu": list(mu)}
+    return pm.information_rate(net, "A", "C", parameters=sweep, precision=precision)
+
+
+def figure_3_moments(samples=5000, mu=STRENGTHS):
+    """What the paper plots: the growth from t = 8361 to 9967, by moments."""
     sweep = {"mu": list(mu)}
     times = [8361, 9164, 9967, 10_000]
     net = pm.example("switch")
     paths = pm.path_information(net, "A", "C", time=times, samples=samples, parameters=sweep)
     return pm.summarize(pm.stationary_rate(paths.sel(time=times[:3]), burn_in=8361))
-
-
-def figure_3_correction(samples=128, mu=STRENGTHS[:8]):
-    """Exact minus moments on the same paths, where the switch is mostly in its low state."""
-    net = pm.with_values(pm.example("switch"), {"A": 0, "B": 3, "C": 3})
-    sweep = {"mu": list(mu)}
-    options = {"time": [200, 1700], "samples": samples, "parameters": sweep}
-    exact, closed = (
-        pm.stationary_rate(pm.path_information(net, "A", "C", method=method, **options), 200)
-        for method in ("exact", "moments")
-    )
-    names = ["mutual_information_rate", "transfer_entropy_rate"]
-    return pm.summarize(exact[names] - closed[names]).assign_attrs(exact.attrs)
 
 
 def figure_3_counts(samples=5000):

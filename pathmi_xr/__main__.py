@@ -88,13 +88,12 @@ def _rates(options: argparse.Namespace) -> xr.Dataset:
         "time",
         "samples",
         "start",
-        "method",
         "estimator",
         "max_events",
         *registry.options(),
     )
     net, source, target = _network(options), ",".join(options.source), ",".join(options.target)
-    shared = _given(options, "observe", "seed")
+    shared = _given(options, "observe", "seed", "method")
     shared["given"] = ",".join(options.given)
     if options.precision is not None:
         for name in by_hand | _given(options, "burn_in"):

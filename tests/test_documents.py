@@ -23,8 +23,8 @@ SMALLER = {
     "figure_2": {"precision": 0.03, "velocity": [1]},
     "figure_2_transient": {"samples": 500, "velocity": [0.5, 3]},
     "figure_2_direct": {"precision": 0.03},
-    "figure_3": {"samples": 64, "mu": [0.3, 0.7]},
-    "figure_3_correction": {"samples": 24, "mu": [0.05]},
+    "figure_3": {"precision": 0.03, "mu": [0.3, 0.7]},
+    "figure_3_moments": {"samples": 64, "mu": [0.3, 0.7]},
 }
 SMALL = "samples = 20; points = 3; precision = 0.1; velocities = [1, 10]"
 
@@ -71,8 +71,7 @@ def test_stored_figures_come_from_their_script(path):
     if "converged" in stored:
         assert stored.converged.all() and stored.attrs["precision"] == call.attrs["precision"]
     else:
-        least = 100 if path.stem.endswith("correction") else 5000
-        assert pm.arguments_of(stored)["samples"] == call.attrs["samples"] >= least
+        assert pm.arguments_of(stored)["samples"] == call.attrs["samples"] >= 5000
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "data").glob("*.nc")), ids=lambda path: path.stem)

@@ -23,6 +23,8 @@ from .divergence import poisson_divergence
 #: With more hidden species than this, their errors cost more as controls than they explain
 #: (empirical).
 _FEW = 8
+#: Far below any rate. It only keeps 0/0 away.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,9 @@ class Snapshots:
 
     def divergence(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """d(a, b), summed over the channels on the first axis."""
-        a = np.maximum(a, 1e-200)
+        a = np.maximum(a, 0.0)
         b = np.maximum(b, self.resolution * a)
-        return poisson_divergence(a, b, np.log(a / b)).sum(axis=0)
+        return poisson_divergence(a, b, np.log((a + _TINY) / (b + _TINY))).sum(axis=0)
 
 
 def intensity(snapshots: Snapshots, term: int) -> np.ndarray:
@@ -119,5 +121,5 @@ def closure_control(particles: Snapshots, closure: Snapshots, term: int) -> np.n
     (a, b), guess = (x.rates[term] for x in particles.sides(term)), closure.sides(term)[1]
     other = b[:, ::-1]
     # 2 (x - y)/(x + y) stands for log(x/y), and stays finite where a set finds a rate of 0.
-    contrast = 2 * (other - guess.rates[term]) / (other + abs(guess.rates[term]) + 1e-200)
+    contrast = 2 * (other - guess.rates[term]) / (other + abs(guess.rates[term]) + _TINY)
     return ((a - b) * contrast).mean(axis=1).sum(axis=0)

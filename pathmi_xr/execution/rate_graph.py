@@ -12,9 +12,9 @@ import dask.array as da
 import numpy as np
 
 from ..simulation.request import Stop
-from ..stationary.estimate import Estimate
 from ..stationary.job import Progress, RateJob, RatePoint
 from ..stationary.resumption import SHARES
+from ..stationary.verdict import Estimate
 from .graph import Graph, Kinds, Lazy
 from .local import send
 from .stages import reporter

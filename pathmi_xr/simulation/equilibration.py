@@ -72,7 +72,7 @@ class EquilibrationResult:
     def memory(self) -> float:
         """The relaxation time to allow for."""
         memory = max(self.network_time, min(self.filter_time, 1e3 * self.network_time))
-        return memory or self.event_time
+        return memory or self.filter_time or self.event_time
 
     @property
     def event_time(self) -> float:

@@ -24,14 +24,18 @@ _AIM = 0.92
 _MOST_GROWTH, _LEAST_GROWTH = 8.0, 0.15
 #: Work so slight that it is worth a surer error bar, and that is not worth saving (empirical).
 _SLIGHT, _SMALL = 3e7, 3e8
+#: A step of more work than this at most quadruples a level's time, since the route may yet prove
+#: flawed (empirical).
+_LARGE = 1e10
 #: A run must meet the rarest reaction that matters so many times (empirical).
 _SIGHTINGS = 150
 #: A first look takes the least run if that is slight, and else this many paths (empirical).
 _FIRST_PATHS = 8
 #: More paths than the least are run only if each has this many of the shortest windows (empirical).
 _LONG = 15
-#: A path fails once it has taken this many times the work that it should (empirical).
-_OVERRUN = 30
+#: A path fails once it has taken this many times the work that it should, and its part of this
+#: share of the cap (empirical).
+_OVERRUN, _SPARE = 30, 0.2
 #: The least work that is worth a task of its own, and the share of a batch's work that may go to a
 #: closure's idle lanes (empirical).
 _TASK_WORK, _IDLE_SHARE = 2e7, 0.5
@@ -129,13 +133,15 @@ class Allocation:
         for level, time in lacking.items():
             # The controls' weights improve with more paths, so a long way is first gone halfway.
             step = min(max(time / 2, 2 * self.times[level]), _MOST_GROWTH * self.times[level])
+            step = min(step, max(3 * self.times[level], _LARGE / self.costs[level]))
             lacking[level] = min(time, max(step, _SMALL / self.costs[level]))
         batches, share = self._batches(lacking), 1.0
+        whole = self.work_of(batches)
         while self.work_of(batches) > budget:
             share *= min(budget / self.work_of(batches), 1 - _LEAST_GROWTH)
             batches = self._batches({x: share * y for x, y in lacking.items()})
-            if share * sum(y / self.times[x] for x, y in lacking.items()) < _LEAST_GROWTH:
-                return batches if self.work_of(batches) <= budget else []
+            if share * whole < _LEAST_GROWTH * self.study.work:
+                return []
         return batches
 
     def _lacking(self, pair: int | None) -> dict[Level, float]:
@@ -148,6 +154,7 @@ class Allocation:
     def _batches(self, lacking: Mapping[Level, float]) -> list[Batch]:
         """Few long paths waste the least on burn-in, but every share should have one."""
         batches, setting, route = [], self.setting, self.route
+        spare = _SPARE * setting.request.max_work
         for level, time in lacking.items():
             done, least = len(self.study.data[level].failed), setting.least_window(route, level)
             if not time and done >= LEAST_PATHS:
@@ -165,7 +172,7 @@ class Allocation:
             )
             count = int(np.ceil(count / unit)) * unit
             window = max(time / count, least)
-            limit = max(_OVERRUN * self._path_work(level, window), _SLIGHT)
+            limit = max(_OVERRUN * self._path_work(level, window), spare / count, _SLIGHT)
             batches.append(Batch(route, level, done, count, window, limit))
         return batches
 

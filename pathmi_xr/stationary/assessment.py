@@ -59,7 +59,9 @@ class Mean:
         squares = (shares * (values - mean)) ** 2
         variance = squares.sum(axis=0)
         dominance = float(squares[:, -1].max() / (variance[-1] + 1e-300))
-        return Mean(mean, np.sqrt(variance / (1 - (shares**2).sum())), dominance)
+        # With n - 3 for n - 1, the mean's deviation over its error has a variance of 1.
+        count = 1 / (shares**2).sum()
+        return Mean(mean, np.sqrt(variance * count / max(count - 3, 1)), dominance)
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,7 @@ def assess(setting: Setting, route: Route, data: Mapping[Level, Blocks], pair: i
         bias, bias_errors = bias - levels[first].value, np.hypot(left, levels[first].error)
     numerical = (route.reference == "reference") * route.accuracy / windows.mean() * (means != 0)
     allowance = np.maximum(ALLOWANCE * precision * abs(means), numerical)
+    noisiest = max(levels.values(), key=lambda x: x.error[-1])
     result = Assessment(
         means=means,
         errors=np.sqrt(variances + left**2 + allowance**2),
@@ -163,7 +166,7 @@ def assess(setting: Setting, route: Route, data: Mapping[Level, Blocks], pair: i
         bias_errors=bias_errors,
         noise=noise,
         floor=float(np.hypot(shown * left[-1], allowance[-1])),
-        uneven=max(levels.values(), key=lambda x: x.error[-1]).dominance > 0.5,
+        uneven=len(windows) >= LEAST_PATHS and noisiest.dominance > 0.5,
         noisy=noisy,
     )
     return _with_flaw(setting, route, data, values, result, float(shown * left[-1]))

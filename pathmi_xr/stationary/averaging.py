@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..simulation.convergence import ConvergenceStatus
-from .estimate import Estimate
+from .verdict import Estimate
 
 #: What matters in one cell only if it matters in their mean.
 _IMPRECISE = (ConvergenceStatus.WORK_CAP, ConvergenceStatus.UNEVEN)

@@ -17,9 +17,10 @@ from ..system.ending import Ending, ending_of, lasting_structure, without_time
 from ..system.lowering import with_overrides
 from ..system.reaction_system import ReactionSystem
 from .averaging import Rule, average
-from .estimate import Context, Estimate, estimate_rates
+from .estimate import Context, estimate_rates
 from .quadrature import rule_for
 from .resumption import SHARES, Call, Journal, Pending, together
+from .verdict import Estimate
 
 Values: TypeAlias = tuple[tuple[str, float], ...]
 #: An odd number that spreads the cells' seeds.

@@ -1,7 +1,9 @@
 """Control variates by cross-fitted ridge regression.
 
-The paths are dealt into folds, and the weights for one fold are fitted to the others. No path thus
-meets a weight that it has helped to fit, which would bias the estimate and its error bar.
+The paths are dealt into a ring of folds, and the weights for one fold are fitted to the next few.
+No path thus meets a weight that it has helped to fit, which would bias the estimate. Nor do two
+folds ever fit each other's weights. Their errors would then be correlated, and the spread of the
+paths would understate the error of their mean, by up to 40% where there are many controls.
 """
 
 from dataclasses import dataclass
@@ -10,8 +12,9 @@ import numpy as np
 
 from ..blas import serial_algebra
 
-#: The folds (empirical).
-_FOLDS = 4
+#: The folds (empirical), and the most of them that each can be fitted to (derived).
+_FOLDS = 7
+_TRAINING = (_FOLDS - 1) // 2
 #: The penalties to try, for controls scaled to unit variance. The least keeps the weights so small
 #: that a filter's rounding and truncation cannot show through them (empirical).
 _PENALTIES = 10.0 ** np.arange(2, -6, -1)
@@ -20,6 +23,9 @@ _CONSTANT = 1e-10
 #: Neighbouring blocks are correlated, so a penalty is judged on this many parts of a path
 #: (empirical).
 PARTS = 4
+#: Where one path has met a state that the others have not, their weights can raise the spread by
+#: more than this factor. No controls are then used (empirical).
+_HARMFUL = 2.0
 #: The standard errors by which a penalty's variance is raised before it is compared (empirical).
 _CAUTION = 3.0
 
@@ -59,13 +65,19 @@ def fit(columns: np.ndarray, windows: np.ndarray, enough: float) -> Fit:
         rows = [both[fold_of == fold].reshape(-1, size + 1) for fold in range(_FOLDS)]
         sums = np.array([each.T @ each for each in rows])
         for fold, held_out in enumerate(rows):
-            fitted.append(_ridge((sums.sum(axis=0) - sums[fold]) / (y.size - len(held_out))))
+            training = (fold + 1 + np.arange(_TRAINING)) % _FOLDS
+            fitted.append(_ridge(sums[training].sum(axis=0) / sum(len(rows[i]) for i in training)))
             left = held_out[:, size] - fitted[-1] @ held_out[:, :size].T
             residuals[:, fold_of == fold] = left.reshape(len(_PENALTIES), -1, y.shape[1])
-    parts = residuals.reshape(len(_PENALTIES), paths * PARTS, -1).mean(axis=2)
-    best = int(np.argmin(np.maximum(_upper_variance(parts), enough**2 * paths * PARTS)))
-    weights[:, used] = np.array(fitted)[fold_of, best] / spread
-    return Fit(weights)
+    parts = residuals.reshape(len(_PENALTIES), paths, PARTS, -1).mean(axis=3)
+    for fold, own in enumerate(fitted):
+        # A fold that chose its own penalty would choose one that flatters it.
+        variances = _upper_variance(parts[:, fold_of != fold].reshape(len(_PENALTIES), -1))
+        best = np.argmin(np.maximum(variances, enough**2 * paths * PARTS))
+        weights[np.ix_(fold_of == fold, used)] = own[best] / spread
+    result = Fit(weights)
+    after, before = (x.mean(axis=1).std() for x in (result.residuals(columns), columns[..., 0]))
+    return Fit(0 * weights) if after > _HARMFUL * before else result
 
 
 def _upper_variance(residuals: np.ndarray) -> np.ndarray:

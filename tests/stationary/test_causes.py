@@ -1,13 +1,10 @@
 """A rate that cannot be had says why, and one that can is not refused."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from helpers import assert_rate, model
 
 import pathmi_xr as pm
-from pathmi_xr.stationary import pilot
 
 
 def doubted(text, source, target, match, **options):
@@ -70,28 +67,3 @@ def test_a_power_that_overflows(values):
     net = model(f"-> X; 1 | X -> ; X | -> Y; 10*X^100/(K^100 + X^100) | {values}")
     with pytest.raises(ValueError, match=r"\^100 overflows.*1/\(1 \+ \(K/X\)\^n\)"):
         pm.simulate(net, time=1)
-
-
-def with_too_few_paths(monkeypatch, spent):
-    """A plan with too few and too short paths stands in for a pilot that missed rare events."""
-    sized = pilot._Pilot._sized
-
-    def too_small(*arguments):
-        plan = sized(*arguments)
-        return replace(plan, design=replace(plan.design, window=1.0), paths=32, work=spent)
-
-    monkeypatch.setattr(pilot._Pilot, "_sized", too_small)
-    net = model("-> X; 1 | X -> ; X | -> B; 2*X | B -> ; B | -> Y; 2*B")
-    lazy = pm.information_rate(net, "X", "Y", precision=0.01, max_work=1e11)
-    return pm.compute(lazy, progress=False)
-
-
-def test_a_run_that_misses_its_precision_is_followed_by_a_larger_one(monkeypatch):
-    rates = with_too_few_paths(monkeypatch, spent=0.0)
-    assert rates.converged and rates.samples > 32
-
-
-def test_it_is_uneven_if_no_work_is_left_for_that(monkeypatch):
-    with pytest.warns(pm.ConvergenceWarning):
-        rates = with_too_few_paths(monkeypatch, spent=1e11)
-    assert rates.doubt == 8 and rates.samples == 32

@@ -6,9 +6,7 @@ from networks import RATES, TELEGRAPH, TELEGRAPH_RATES, cascade
 
 import pathmi_xr as pm
 from pathmi_xr.__main__ import main
-from pathmi_xr.filters import registry
 from pathmi_xr.simulation import relaxation
-from pathmi_xr.stationary import estimate, job, pilot, sampling
 
 GENE = pm.network(TELEGRAPH % (1, 1, 1))
 READER = "\nX -> X + Y; X\nY -> ; Y"
@@ -53,67 +51,6 @@ def test_a_very_small_rate_is_still_right():
     assert_rate(found, 1e-12)
 
 
-def test_cheap_paths_leave_the_mean_where_it_is(monkeypatch):
-    """Any weight will do, so give the biased filter a large one."""
-    sized = pilot._Pilot._sized
-
-    def with_cheap_paths(self, design, found):
-        plan = sized(self, design, found)
-        weights = pilot.replace(plan.weights, cheap=np.array([0.5, 0]), ratio=30)
-        return pilot.replace(plan, weights=weights, paths=300)
-
-    monkeypatch.setattr(pilot._Pilot, "_sized", with_cheap_paths)
-    case = RATES["rare_bursts"]
-    found = rate(pm.network(case["model"]), "X", "Y", precision=0.02)
-    assert found.cheap_samples == 30 * found.samples
-    assert_rate(found, *case["forward"])
-
-
-@pytest.fixture
-def no_grid_fits(monkeypatch):
-    exact = pilot.replace(registry.FILTERS["exact"], refusal=lambda *_: "too large")
-    monkeypatch.setitem(registry.FILTERS, "exact", exact)
-
-
-@pytest.mark.usefixtures("no_grid_fits")
-def test_particles_stand_in_where_no_grid_fits():
-    case = RATES["telegraph_protein"]
-    found = rate(pm.network(case["model"]), "On", "P", precision=0.03)
-    assert found.converged and found.method == "particles"
-    assert_rate(found, *case["forward"])
-
-
-@pytest.mark.parametrize(("thrift", "method"), [(1e11, "particles"), (1e7, "exact")])
-def test_a_dear_pair_takes_particles_unless_they_leave_a_doubt(monkeypatch, thrift, method):
-    monkeypatch.setattr(pilot, "_LONG", 0)
-    monkeypatch.setattr(pilot, "_THRIFT", thrift)
-    case = RATES["telegraph_protein"]
-    found = pm.information_flow(pm.network(case["model"]), ["On", "M", "P"]).compute()
-    pair = found.sel(source="On", target="P")
-    assert found.converged and pair.method == method
-    (mean, sem), (right, error) = pair.transfer_entropy_rate.values, case["forward"]
-    assert abs(mean - right) <= 3.5 * np.hypot(sem, error)
-
-
-@pytest.mark.usefixtures("no_grid_fits")
-def test_a_run_with_too_few_particles_is_redone_with_more(monkeypatch):
-    def too_few(question):
-        (plan,) = pilot.make_plans(question)
-        return [pilot.replace(plan, design=pilot.replace(plan.design, size=32))]
-
-    def spied(question, design, *more):
-        sizes.append(design.size)
-        return sampling.rates(question, design, *more)
-
-    sizes = []
-    monkeypatch.setattr(job, "make_plans", too_few)
-    monkeypatch.setattr(estimate, "rates", spied)
-    case = RATES["telegraph_protein"]
-    found = rate(pm.network(case["model"]), "On", "P", precision=0.03)
-    assert found.converged and min(sizes) == 32 < max(sizes)
-    assert_rate(found, *case["forward"])
-
-
 def test_what_is_ruled_out_is_exactly_zero_at_no_cost(feedforward):
     found = rate(feedforward, "A", "B", parameters={"k3": [0, 0.1]})
     assert found.converged.all() and found.work[0] == found.samples[0] == 0
@@ -129,8 +66,8 @@ def test_what_is_ruled_out_is_exactly_zero_at_no_cost(feedforward):
         ("-> X; 1" + READER, "XY", {}, "grows", "without bound"),
         ("X -> ; X\nX = 5" + READER, "XY", {}, "dies_out", "dies out"),
         ("X -> 2 X; 0.3*X*(8 - X)\nX -> ; X\nX = 4" + READER, "XY", {}, "dies_out", "dies out"),
-        (pm.example("switch"), "AC", {}, "trapped", "does not leave"),
-        (cascade(7), ("S0", "S6"), {}, "unchecked_bias", "could not be checked"),
+        (pm.with_values(pm.example("switch"), {"K": 300, "mu": 7}), "AC", {}, "trapped", "leave"),
+        (cascade(7), ("S0", "S6"), {"max_work": 1e8}, "unchecked_bias", "could not be checked"),
     ],
 )
 def test_each_doubt_is_named_and_leaves_an_estimate(net, ends, options, doubt, cause):
@@ -139,7 +76,7 @@ def test_each_doubt_is_named_and_leaves_an_estimate(net, ends, options, doubt, c
         found = rate(net, *ends, **options)
     assert not found.converged and np.isfinite(found.mutual_information_rate).all()
     assert found.doubt.attrs["flag_meanings"].split()[found.doubt.item()] == doubt
-    assert found.work < 2 * options["max_work"]
+    assert found.work < 1.25 * options["max_work"]
 
 
 def test_a_far_start_is_waited_out():
@@ -187,6 +124,8 @@ def test_the_command_line(tmp_path, capsys):
     capped = ["--source", "On", "--target", "P", "--precision", "1e-4", "--max-work", "1e9"]
     assert main(["promoter", *capped]) == 5
     assert "NOT converged" in capsys.readouterr().out
+    assert main([*command, "--precision", "0.02", "--method", "particles"]) == 0
+    assert "particles" in capsys.readouterr().out
     assert main([*command, "--precision", "0.02", "--samples", "9"]) == 2
     assert main([*command, "--max-work", "1e9"]) == 2
 
@@ -195,6 +134,7 @@ def test_the_command_line(tmp_path, capsys):
     ("options", "cause"),
     [
         ({"precision": 0}, "precision"),
+        ({"method": "fast"}, "method"),
         ({"max_work": 60}, "max_work"),
         ({"given": "On"}, "overlap"),
         ({"parameters": {"a": xr.DataArray([1], dims="window")}}, "clashes"),

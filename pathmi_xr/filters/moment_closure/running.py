@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._jit.cache import built_once
-from ..._jit.emit import compile_tape
+from ..._jit.emit import LONG, compile_tape
 from ..._jit.structs import aligned_zeros
 from ..._jit.tape import LANES
 from ...simulation import status
@@ -32,6 +32,8 @@ from .tracing import Scheme, Tracer, layouts
 _STEPS_PER_EVENT, _STABILISED_STEPS_PER_EVENT, _HEAD_START = 30, 100, 50
 #: The factor on those limits for a log-likelihood, whose tolerance tightens as it goes (empirical).
 _TIGHTENED = 10
+#: The work of one operation in one lane, on a tape that is written out or rolled up (empirical).
+_OPERATION_WORK, _ROLLED_WORK = 0.06, 0.13
 _TALLIED = ("steps", "pinned", "stages", "repairs", "edge")
 
 #: Picks the rows to record from a report, in place of those that the task asks for.
@@ -67,7 +69,8 @@ def _program(scheme: Scheme) -> _Program:
     for name, trace in traces.items():
         # One at a time, since the tapes of a large network take much memory.
         tape = trace(tracer(staged=name == "stage"))
-        addresses[name], work[name] = compile_tape(tape), 0.06 * len(tape.nodes)
+        each = _ROLLED_WORK if len(tape.nodes) > LONG else _OPERATION_WORK
+        addresses[name], work[name] = compile_tape(tape), each * len(tape.nodes)
     stages = 1 if scheme.stiff else len(CLASSICAL)
     step_work = work["advance"] + work["jump"] + stages * work["stage"]
     return _Program(draw, addresses, trace_report(tracer()), work["stage"], step_work)

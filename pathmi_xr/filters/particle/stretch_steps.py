@@ -24,7 +24,7 @@ from ...observation.observers import Observer
 from ...simulation.constants import Constants
 from ...simulation.streams import STREAM_ROWS, ShortStream
 from ..propensities import trace_rates
-from .stretch_loop import DEAD, LIFT, STRETCH, StretchSet
+from .stretch_set import DEAD, LIFT, STRETCH, StretchSet
 
 
 @dataclass(frozen=True)

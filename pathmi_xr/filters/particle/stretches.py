@@ -24,7 +24,8 @@ from ...simulation.streams import STREAM_ROWS
 from ...simulation.unfiltered import simulate
 from ..preparation import ALONE
 from ..protocol import Task
-from .stretch_loop import STRETCH, StretchRun, StretchSet, follow_samples
+from .stretch_loop import StretchRun, follow_samples
+from .stretch_set import RECALLED, STRETCH, StretchSet
 from .stretch_steps import Stretches
 
 #: The independent sets of particles that each observer has.
@@ -76,6 +77,11 @@ class _Compiled:
             intervals=controls["table"].view(np.float32),
             entries=controls["table"].view(np.uint32),
             kind_mask=own.kind_mask,
+            past_rows=np.zeros((RECALLED, len(tables.hidden) + 1, size)),
+            past_observed=np.zeros((RECALLED, len(own.watched))),
+            past_entries=np.zeros((RECALLED, 2 * len(controls["table"])), np.uint32),
+            past_places=np.zeros(RECALLED),
+            pool=np.zeros((len(tables.hidden), size)),
             parents=np.zeros(size + 1, np.uint32),
             spare=np.zeros(size),
         )

@@ -1,0 +1,86 @@
+"""The result for one pair: its rates, what was chosen, and the first reason to doubt them."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from ..filters import registry
+from ..simulation.convergence import ConvergenceStatus
+from ..simulation.equilibration import died_out
+from .allocation import Study
+from .routes import Setting
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One pair's. Each array holds the forward value, the backward value, and that of their sum."""
+
+    means: np.ndarray
+    errors: np.ndarray
+    doubt: ConvergenceStatus = ConvergenceStatus.NONE
+    bias: np.ndarray = field(default_factory=partial(np.zeros, 3))
+    bias_errors: np.ndarray = field(default_factory=partial(np.zeros, 3))
+    samples: int = 0
+    cheap_samples: int = 0
+    work: float = 0.0
+    method: str = "none"
+    burn_in: float = 0.0
+    window: float = 0.0
+    #: A cause that says more than the doubt's own remedy.
+    fault: str = ""
+
+
+def no_estimate(setting: Setting, work: float) -> Estimate:
+    """Where no path succeeded, or the filter that was named does not fit."""
+    settled, method, unknown = setting.settled, setting.request.method, np.full(3, np.nan)
+    fault = settled.fault
+    if method and not fault:
+        fault = registry.advise(setting.refusal(registry.FILTERS[method].role))
+    doubt = settled.doubt or ConvergenceStatus.FAILED_PATHS
+    return Estimate(unknown, unknown, doubt, unknown, unknown, work=work, fault=fault)
+
+
+def verdict(
+    setting: Setting, study: Study, pair: int, work: float, *, unfinished: bool, outgrown: bool
+) -> Estimate:
+    """From the best study. It is `outgrown` if as many particles as it has have proved too few."""
+    settled, request, route, own = (
+        setting.settled,
+        setting.request,
+        study.route,
+        study.assessments[pair],
+    )
+    first = next(iter(study.data.values())).succeeded()
+    mean, error = own.means[-1], own.errors[-1]
+    # Only the structure may prove a rate of 0, and then no path is run.
+    unseen = not mean or not (setting.scored_rate or (mean > 2 * error and not own.flaw))
+    died = died_out(request, settled.species, first.endings)
+    shortened = route.memory < min(x.memory for x in setting.first_routes)
+    missed = unfinished or shortened or not error <= request.precision * abs(mean)
+    doubts = (
+        (settled.doubt, settled.doubt),
+        (ConvergenceStatus.TOO_RARE, unseen and not died),
+        (ConvergenceStatus.FAILED_PATHS, study.failed),
+        (ConvergenceStatus.DIES_OUT, died),
+        (own.flaw, own.flaw),
+        (ConvergenceStatus.UNCHECKED_BIAS, outgrown),
+        (ConvergenceStatus.UNEVEN, missed and own.uneven),
+        (ConvergenceStatus.WORK_CAP, missed),
+    )
+    before = request.prelude.times[-1] if request.prelude else 0.0
+    before += settled.warm_up * setting.stationary + setting.warm_up
+    return Estimate(
+        means=0.0 * abs(own.means) if unseen else own.means,
+        errors=own.errors,
+        doubt=next((doubt for doubt, holds in doubts if holds), ConvergenceStatus.NONE),
+        bias=own.bias,
+        bias_errors=own.bias_errors,
+        samples=len(first.failed),
+        cheap_samples=len(study.data["closure"].failed) if route.closure and route.reference else 0,
+        work=work,
+        method=route.method,
+        burn_in=before + setting.burn_in(route, "reference"),
+        window=float(first.windows.mean()),
+        fault=settled.fault,
+    )
