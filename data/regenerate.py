@@ -51,7 +51,7 @@ def figure_2_direct(precision=0.01):
     return pm.information_rate(pm.example("two_node"), "A", "B", precision=precision)
 
 
-def figure_3(precision=0.003, mu=STRENGTHS):
+def figure_3(precision=0.004, mu=STRENGTHS):
     net, sweep = pm.example("switch"), {"mu": list(mu)}
     return pm.information_rate(net, "A", "C", parameters=sweep, precision=precision)
 

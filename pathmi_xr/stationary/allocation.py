@@ -134,6 +134,8 @@ class Allocation:
             # The controls' weights improve with more paths, so a long way is first gone halfway.
             step = min(max(time / 2, 2 * self.times[level]), _MOST_GROWTH * self.times[level])
             step = min(step, max(3 * self.times[level], _LARGE / self.costs[level]))
+            if (done := len(self.study.data[level].failed)) < LEAST_PATHS:
+                step = (LEAST_PATHS - done) * self.setting.least_window(self.route, level)
             lacking[level] = min(time, max(step, _SMALL / self.costs[level]))
         batches, share = self._batches(lacking), 1.0
         whole = self.work_of(batches)

@@ -105,6 +105,12 @@ def _change(blocks: np.ndarray, windows: np.ndarray) -> Mean:
     return Mean.of(late - early, windows)
 
 
+def _conditional_is_better(columns: np.ndarray) -> bool:
+    """The first two columns are the intensity estimator, and its excess over the conditional."""
+    intensity, excess = columns[..., :2].reshape(len(columns) * PARTS, -1, 2).mean(axis=1).T
+    return bool((intensity - excess).var() < intensity.var())
+
+
 def _controlled(
     data: Mapping[Level, Blocks], pair: int, precision: float
 ) -> tuple[dict[Level, np.ndarray], np.ndarray]:
@@ -113,7 +119,12 @@ def _controlled(
     The powers of the counts are centred on the bare level's means. So that level's own values have
     a mean of 0, and they carry the error of those means.
     """
-    bare, terms, values, coarse = data.get("bare"), terms_of([pair]), dict[Level, np.ndarray](), []
+    bare, terms, values, coarse = (
+        data.get("bare"),
+        terms_of([pair]),
+        dict[Level, np.ndarray](),
+        list[np.ndarray](),
+    )
     filtered = {level: blocks for level, blocks in data.items() if level != "bare"}
     rough = sum(x.terms[term][..., 0].mean() for x in filtered.values() for term in terms)
     centre = Mean.of(bare.powers[0].mean(axis=1), bare.windows).value if bare else np.zeros(0)
@@ -121,13 +132,23 @@ def _controlled(
     for level, blocks in filtered.items():
         powers, own = [x - centre for x in blocks.powers], []
         for i, term in enumerate(terms):
-            columns = np.concatenate([blocks.terms[term], *powers], axis=2)
+            sizes = [
+                np.concatenate([x[term], *powers], 2) for x in (blocks.terms, blocks.coarse) if x
+            ]
+            columns = sizes[0]
+            # The fit shrinks towards its first column, so that should be the better estimator.
+            if (
+                blocks.coarse
+                and blocks.terms[term].shape[2] > 1
+                and _conditional_is_better(columns)
+            ):
+                for each in sizes:
+                    each[..., 0] -= each[..., 1]
             fitted = fit(columns, blocks.windows, _ENOUGH * precision * abs(rough))
             own.append(fitted.residuals(columns))
             weights = np.average(fitted.weights, axis=0, weights=blocks.windows)
             on_powers[i] += weights[len(weights) - len(centre) :]
-            if blocks.coarse:
-                coarse.append(fitted.residuals(np.concatenate([blocks.coarse[term], *powers], 2)))
+            coarse += map(fitted.residuals, sizes[1:])
         values[level] = np.array(own)
     if bare:
         values["bare"] = ((bare.powers[0] - centre) * on_powers[:, None, None]).sum(axis=3)

@@ -21,7 +21,7 @@ from ..simulation.rate_problem import RateProblem
 from .allocation import Allocation, Study, first_batches, first_work, parts_of
 from .assessment import Assessment, assess
 from .resumption import Call, Journal, together
-from .routes import LEAST_PATHS, SIZE_STEP, Route, Setting
+from .routes import SIZE_STEP, Route, Setting
 from .sampling import Batch, Blocks, sample
 from .verdict import Estimate, no_estimate, verdict
 
@@ -214,14 +214,20 @@ class _Group:
             left = min(left, max(_PART * self.cap, _LEAST_PART) - best.work)
         for route in () if self.settled.doubt else self._candidates(best, plan):
             least = self.misjudged[route.reference] * self.setting.least_work(route)
-            if route not in self.studies and least < self.cap - self.spent:
-                self._try(route, _AMPLE_SHARE * min(needed, self.cap))
+            # A route that is only to save work must not be tried for more than it could save.
+            most = np.inf if flawed or best.failed else needed
+            if route not in self.studies and least < min(most, self.cap - self.spent):
+                self._try(route, _AMPLE_SHARE * min(needed, self.cap), _TRIAL_SHARE * most)
                 return True
         self._announce(best, needed)
         if batches := plan.next_batches(left) if left > 0 else []:
             self.context.report(f"running {best.route}{_so_far(best)}", False)
             self._extend(best.route, batches, [plan.work_of([x]) for x in batches])
         return bool(batches)
+
+    def _is_telling(self, study: Study) -> bool:
+        """A brief look fits its controls poorly, and so overstates the work that is left."""
+        return study.work > _TRIAL_SHARE * min(_WORTH_A_REFERENCE, self.cap)
 
     def _candidates(self, best: Study, plan: Allocation) -> list[Route]:
         """The routes that are worth a look: remedies, and then those that may be cheaper."""
@@ -231,9 +237,8 @@ class _Group:
             return [*remedies, *(x for x in setting.first_routes if x.reference)]
         if remedies or not route.reference:
             return [*remedies, *setting.exact()]
-        few = len(best.data["reference"].failed) < LEAST_PATHS and needed < self.cap
-        if few or best.work < min(_WORTH_A_REFERENCE, self.cap) * _TRIAL_SHARE:
-            return []  # so few paths say too little of the work that is left
+        if not self._is_telling(best):
+            return []
         routes = (
             setting.other_reference(route) if needed > min(_WORTH_A_REFERENCE, self.cap) else []
         )
@@ -251,7 +256,7 @@ class _Group:
         """Say once that the run will be dear, and once that it will pass the cap."""
         total = (self.spent + needed) / len(self.pairs)
         capped = self.spent + needed > self.cap
-        if self.settled.doubt or not (capped or needed > _DEAR):
+        if self.settled.doubt or not self._is_telling(best) or not (capped or needed > _DEAR):
             return
         cost = "more than max_work allows" if capped else f"about {needed / 1e9:,.0f} s of one core"
         news = f"the precision needs work of about {total:.0e}, which is {cost}{_so_far(best)}"
@@ -259,9 +264,9 @@ class _Group:
             (self.context.cell, self.pairs, capped), partial(self.context.report, news, True)
         )
 
-    def _try(self, route: Route, ample: float = 0.0) -> Study:
+    def _try(self, route: Route, ample: float = 0.0, most: float = np.inf) -> Study:
         self.context.report(f"trying {route}", False)
-        batches = first_batches(self.setting, route, self.trial_budget, ample)
+        batches = first_batches(self.setting, route, min(self.trial_budget, most), ample)
         works = [x.count * self.setting.path_work(route, x.level) for x in batches]
         study = self._extend(route, batches, works)
         if not study.failed:

@@ -143,6 +143,10 @@ class Setting:
             own = (replace(problem, observers=(x,)) for x in problem.observers if x.hidden)
             met = [k for x in own for k in {*x.observers[0].unseen, *x.relevant()}]
             return float(_PARTICLE_WORK * route.size * forecast.firings[0, met].sum())
+        # A filter's work goes where the counts are high, so each state is weighed by its count.
+        counts = self.settled.typical.counts.items()
+        peaks = {name: np.array([(x * x).sum() / (x.sum() + 1)]) for name, x in counts}
+        forecast = replace(forecast, peaks=peaks)
         method, options = registry.with_role(role), registry.default_settings()
         cost = registry.expected_cost(problem, method, forecast, 0, "conditional", options)[0]
         grid = _GRID_WORK * route.closure_size * (role == route.closure) / self.settled.event_time

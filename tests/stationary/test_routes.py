@@ -119,6 +119,7 @@ def test_a_point_that_will_not_converge_says_so_early(capsys):
 
 def test_a_dear_point_is_announced(monkeypatch, capsys):
     monkeypatch.setattr(estimate, "_DEAR", 0)
+    monkeypatch.setattr(estimate, "_WORTH_A_REFERENCE", 1e8)
     pm.compute(pm.information_rate(BURSTS, "X", "Y", method="particles"))
     assert capsys.readouterr().err.count("s of one core") == 1
 
