@@ -28,6 +28,7 @@ def questions():
 def references():
     def rows():
         for name, case, question in questions():
+            cpu(pm.information_rate, *question)
             seconds, found = cpu(pm.information_rate, *question)
             ours, theirs = (
                 found.transfer_entropy_rate.values,
@@ -49,7 +50,7 @@ def references():
         "rate",
         "sem",
         "standard errors off",
-        "seconds, compiling included",
+        "seconds",
     ]
     table("Default arguments", header, rows())
 

@@ -16,6 +16,8 @@ import numpy as np
 _LINEAR_WIDTH, _STEP, _FLAT_OVER = 4.0, 0.6, 0.7
 #: How far a quadratic is followed, in steps (empirical).
 _REACH = 2.5
+#: A stencil whose errors pass the precision by this factor moves only for a clear gain (empirical).
+_COARSE = 3.0
 #: The rounds of a search on the theory, and the points in each (empirical).
 _ZOOMS, _POINTS = 6, 128
 
@@ -186,6 +188,8 @@ class SearchState:
         if moved.any() and gain > max(2 * noise, precision / 4 * rates[0]):
             leap = np.where(moved, self.box.widths * (far > self.centre), far)
             return replace(self, centre=far, leap=None if (leap == far).all() else leap)
+        if errors[:count].max() > _COARSE * precision * abs(rates[0]) and gain <= 2 * noise:
+            near = self.centre  # the cap has left these rates too rough to improve on it
         slight = precision * abs(rates[0]) + 3 * errors[:count].mean()
         flat = self.falls(fit, near, slight) <= slight + 1e-300
         return replace(self, centre=near, over=True, settled=True, flat=flat)

@@ -31,6 +31,9 @@ _LONGER, _LONGEST = 3.0, 10.0
 _BIAS_ERRORS = 3.0
 #: The share of the allowed error that a bias may take before more particles must run (empirical).
 _BIAS_SHARE = 0.7
+#: Up to this many times the allowed error, twice the particles are tried first. A bias that has
+#: only just stood out from its noise is usually overstated (empirical).
+_SLIGHT_BIAS = 3.0
 #: More particles save work if a quarter of them has this many times the variance. Below 4 they
 #: cannot (derived), and the rest is a margin (empirical).
 _NOISIER = 6.0
@@ -220,7 +223,8 @@ def _with_flaw(
             longer = replace(route, memory=min(_LONGER * route.memory, slowest))
             return replace(result, flaw=ConvergenceStatus.DRIFTS, remedy=longer)
     if particle_bias > _BIAS_SHARE * allowed:
-        larger = replace(route, size=SIZE_STEP * route.size)
+        factor = 2 if particle_bias < _SLIGHT_BIAS * allowed else SIZE_STEP
+        larger = replace(route, size=factor * route.size)
         return replace(result, flaw=ConvergenceStatus.UNCHECKED_BIAS, remedy=larger)
     # A very small rate could otherwise be all numerical error.
     accuracy = ALLOWANCE * allowed * setting.least_window(route, "reference")

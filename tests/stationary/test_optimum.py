@@ -78,3 +78,10 @@ def test_stencils_correct_a_wrong_start():
 def test_bad_arguments(options, cause):
     with pytest.raises(ValueError, match=cause):
         pm.maximize_information(GENE, "On", "Y", **options)
+
+
+def test_rates_that_are_too_rough_do_not_move_the_optimum():
+    state = SearchState(Box((1.0,), (1e4,)), np.array([4.0]))
+    rates = np.array([1.0, 1.05, 0.9])
+    assert state.after(rates, np.full(3, 0.1), 0.01).centre == 4
+    assert state.after(rates, np.full(3, 0.01), 0.01).centre > 4
