@@ -16,10 +16,12 @@ from ..system.conservation import upper_bounds
 from ..system.triggers import glides
 
 
-def _frozen(tape: Tape, constants: Constants, law: Expr, known: dict[Any, Traced]) -> Traced:
+def _frozen(
+    tape: Tape, constants: Constants, law: Expr, known: dict[Any, Traced], snap: bool
+) -> Traced:
     """A law, which if it changes with time is the blend that `freezing` has set."""
     if TIME not in names(law):
-        return constants.trace(tape, law, known)
+        return constants.trace(tape, law, known, snap)
     early, late = (
         constants.trace(tape, law, known | {TIME: tape.constant(slot)}) for slot in (EARLY, LATE)
     )
@@ -33,10 +35,12 @@ def trace_rates(
     tables: ObserverTables,
     hidden: Sequence[Traced],
     observed: Mapping[str, Traced] | None = None,
+    snap: bool = True,
 ) -> list[Traced]:
     """The rates of an observer's reactions in some hidden states.
 
-    The `observed` counts are the path's present ones, unless they are given.
+    The `observed` counts are the path's present ones, unless they are given. Without `snap`, a
+    difference that should be zero may keep a rounding error.
 
     A rate is zero where it would lead out of the possible states, or where its law is undefined.
     That of a channel which is not `rated` is zero too.
@@ -50,7 +54,7 @@ def trace_rates(
     rates = []
     for k, shift in zip(needed, tables.shifts.tolist(), strict=True):
         law = 0.0 if k == NONE else dict(observer.laws)[k]
-        rate = lanes.maximum(_frozen(tape, constants, law, counts), 0.0)
+        rate = lanes.maximum(_frozen(tape, constants, law, counts, snap), 0.0)
         if degree(law, set(observer.hidden)) == np.inf:
             rate = lanes.where(rate < np.inf, rate, 0.0)
         for name, n in zip(observer.hidden, shift, strict=True):

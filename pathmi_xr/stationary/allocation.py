@@ -18,7 +18,7 @@ from .routes import LEAST_PATHS, Level, Route, Setting
 from .sampling import MOST_SNAPSHOTS, Batch, Blocks, snapshot_gap
 
 #: A run aims at this share of the allowed error, so that it is seldom just short (empirical).
-_AIM = 0.92
+_AIM = 0.95
 #: A level's time grows at most by this factor at once, since few paths say little of what is
 #: needed; and if the run falls short, then at least by this share (empirical).
 _MOST_GROWTH, _LEAST_GROWTH = 8.0, 0.15

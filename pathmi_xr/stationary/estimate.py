@@ -28,6 +28,9 @@ from .verdict import Estimate, no_estimate, verdict
 #: Another reference filter is tried only where this much work is left, and a closure only where
 #: there is this much, since each takes seconds to compile (empirical).
 _WORTH_A_REFERENCE, _WORTH_A_CLOSURE = 1e10, 5e10
+#: A route's paths say how much work is left once they have taken this share of the first of those
+#: amounts (empirical).
+_TELLING = 0.2
 #: The routes that are passed over may take this share of the work that is left, and a look at one
 #: goes beyond the briefest only for this share (empirical).
 _TRIAL_SHARE, _AMPLE_SHARE = 0.3, 0.02
@@ -192,8 +195,7 @@ class _Group:
         def rank(study: Study) -> tuple[float, ...]:
             route = study.route
             superseded = any(
-                x.remedy in self.studies and self.studies[x.remedy].assessments
-                for x in study.assessments
+                x in self.studies and self.studies[x].assessments for x in _remedies(study)
             )
             # A bias of the particles is the same beside any closure, and at any smaller size.
             outgrown = 0 < route.size <= self._too_few(range(len(self.pairs)))
@@ -227,18 +229,20 @@ class _Group:
 
     def _is_telling(self, study: Study) -> bool:
         """A brief look fits its controls poorly, and so overstates the work that is left."""
-        return study.work > _TRIAL_SHARE * min(_WORTH_A_REFERENCE, self.cap)
+        return study.work > _TELLING * min(_WORTH_A_REFERENCE, self.cap)
 
     def _candidates(self, best: Study, plan: Allocation) -> list[Route]:
         """The routes that are worth a look: remedies, and then those that may be cheaper."""
         route, setting, needed = best.route, self.setting, plan.work()
-        remedies = [x.remedy for x in best.assessments if x.remedy]
+        remedies = _remedies(best)
         if best.failed:
             return [*remedies, *(x for x in setting.first_routes if x.reference)]
         if remedies or not route.reference:
             return [*remedies, *setting.exact()]
+        cheaper = (x for x in self._assessed() if self._plan(x).work() < needed and not x.failed)
+        cures = [route for study in cheaper for route in _remedies(study)]
         if not self._is_telling(best):
-            return []
+            return cures
         routes = (
             setting.other_reference(route) if needed > min(_WORTH_A_REFERENCE, self.cap) else []
         )
@@ -248,9 +252,12 @@ class _Group:
             if plan.dearest() == "closure":
                 routes = setting.coarser(route)
             else:
-                routes = [*map(setting.finest, [*routes, route]), *routes]
+                plain = [] if route.size else routes  # particles are quick to try by themselves
+                routes = [*plain, *map(setting.finest, [*routes, route]), *routes]
         spare = _TRIAL_SHARE * min(needed, self.cap) - (self.spent - self.before - best.work)
-        return [x for x in routes if self.misjudged[x.reference] * first_work(setting, x) < spare]
+        return cures + [
+            x for x in routes if self.misjudged[x.reference] * first_work(setting, x) < spare
+        ]
 
     def _announce(self, best: Study, needed: float) -> None:
         """Say once that the run will be dear, and once that it will pass the cap."""
@@ -295,6 +302,10 @@ class _Group:
         assessments = journal.once((cell, self.pairs, tuple(batches)), assessed)
         self.studies[route] = Study(route, data, assessments)
         return self.studies[route]
+
+
+def _remedies(study: Study) -> list[Route]:
+    return [x.remedy for x in study.assessments if x.remedy]
 
 
 def _so_far(study: Study) -> str:

@@ -111,7 +111,8 @@ class Stretches:
         counts: list[Traced] = [*map(load, walk.counts)]
         hidden, observed = counts[: len(tables.hidden)], counts[len(tables.hidden) :]
         known = dict(zip(self.watched, observed, strict=True))
-        rates = trace_rates(tape, self.constants, self.observer, tables, hidden, known)
+        # A rate that is only a rounding error is too small for these random numbers to pick.
+        rates = trace_rates(tape, self.constants, self.observer, tables, hidden, known, snap=False)
         channels = [lanes.total(rates[a:b]) for a, b in zip(tables.first, tables.last, strict=True)]
         entry = tape.gather(self.controls.table.start, load(walk.place))
         interval = tape.convert((entry & (2**31 - 1 - self.kind_mask)).as_kind(SINGLE), tape.real)
