@@ -40,7 +40,7 @@ def question(case):
 @cache
 def baseline(name):
     """Its result, from a longer run if a short one has too few blocks."""
-    for seconds in ("20", "150"):
+    for seconds in ("20", "150", "400"):
         command = [sys.executable, sys.argv[1], CASES[name][0], name, "--seconds", seconds]
         run = subprocess.run(command, capture_output=True, text=True)
         if not run.returncode:

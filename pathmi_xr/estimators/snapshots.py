@@ -67,9 +67,22 @@ class Snapshots:
         return poisson_divergence(a, b, np.log((a + _TINY) / (b + _TINY))).sum(axis=0)
 
 
-def intensity(snapshots: Snapshots, term: int) -> np.ndarray:
-    """Over (path, time): 2 d(mean a, mean b), less the mean of d(a, b) over pairs of sets."""
+def intensity(snapshots: Snapshots, term: int, closure: Snapshots | None = None) -> np.ndarray:
+    """Over (path, time): 2 d(mean a, mean b), less the mean of d(a, b) over pairs of sets.
+
+    Given a closure's b', it is d(a, b') - d(b, b') instead. That has the same mean, since a
+    averages to b whatever the reduced observer knows. It is far less biased where b is so small
+    that few particles carry it, because it never divides by that b.
+    """
     a, b = (side.rates[term] for side in snapshots.sides(term))
+    if closure:
+        guess = closure.sides(term)[1].rates[term]
+        full, reduced = (
+            2 * closure.divergence(x.mean(axis=1), guess[:, 0])
+            - closure.divergence(x, guess).mean(axis=0)
+            for x in (a, b)
+        )
+        return full - reduced
     pooled = snapshots.divergence(a.mean(axis=1), b.mean(axis=1))
     if a.shape[1] == 1:
         return pooled
@@ -91,15 +104,14 @@ def conditional(snapshots: Snapshots, term: int) -> np.ndarray:
 def controls(snapshots: Snapshots, term: int) -> list[np.ndarray]:
     """Quantities over (path, time) whose means are zero, up to the bias of the particles.
 
-    The two estimators have the same mean. The full observer's means average to the reduced one's,
-    whatever that one knows. An observer's squared error averages to its variance. Where two of one
-    observer's numbers are multiplied, they come from different sets, so that noise cancels.
+    The full observer's means average to the reduced one's, whatever that one knows. An observer's
+    squared error averages to its variance. Where two of one observer's numbers are multiplied, they
+    come from different sets, so that noise cancels.
     """
     full, reduced = snapshots.sides(term)
     a, b = full.rates[term], reduced.rates[term]
     gaps = a.mean(axis=1)[:, None] - b
-    result = [intensity(snapshots, term) - conditional(snapshots, term), *gaps.mean(axis=1)]
-    result += [*(gaps * np.sqrt(b[:, ::-1])).mean(axis=1)]
+    result = [*gaps.mean(axis=1), *(gaps * np.sqrt(b[:, ::-1])).mean(axis=1)]
     few = len(reduced.errors) <= _FEW
     for name, error in reduced.errors.items():
         seen = name not in full.errors
@@ -110,16 +122,3 @@ def controls(snapshots: Snapshots, term: int) -> list[np.ndarray]:
         gain, explained = own - error, reduced.variances[name] - unexplained
         result += [gain.mean(axis=0), gain[0] * gain[1] - explained.mean(axis=0)]
     return result
-
-
-def closure_control(particles: Snapshots, closure: Snapshots, term: int) -> np.ndarray:
-    """The sum over channels of (a - b) log(b/b'), where b' is a closure's. Its mean is zero.
-
-    Take it from d(a, b) - d(a', b'), and what remains is (a - a') log(a'/b') + d(a, a') - d(b, b').
-    That is the closure's bias: a term of first order, and the difference of two squared errors.
-    """
-    (a, b), guess = (x.rates[term] for x in particles.sides(term)), closure.sides(term)[1]
-    other = b[:, ::-1]
-    # 2 (x - y)/(x + y) stands for log(x/y), and stays finite where a set finds a rate of 0.
-    contrast = 2 * (other - guess.rates[term]) / (other + abs(guess.rates[term]) + _TINY)
-    return ((a - b) * contrast).mean(axis=1).sum(axis=0)

@@ -33,6 +33,8 @@ _SIGHTINGS = 150
 _FIRST_PATHS = 8
 #: More paths than the least are run only if each has this many of the shortest windows (empirical).
 _LONG = 15
+#: The most paths for a network that is never stationary (empirical).
+_MOST_TRANSIENT = 4096
 #: A path fails once it has taken this many times the work that it should, and its part of this
 #: share of the cap (empirical).
 _OVERRUN, _SPARE = 30, 0.2
@@ -169,10 +171,13 @@ class Allocation:
             longest = (
                 MOST_SNAPSHOTS * snapshot_gap(setting, route, level) if route.sampled else np.inf
             )
-            count = max(
-                count, time / max(longest, _LONG * least) if setting.stationary else time / least
-            )
+            count = max(count, time / max(longest, _LONG * least))
+            if not setting.stationary:  # a longer window would pass the times that were explored
+                count = min(max(time / least, LEAST_PATHS - done), _MOST_TRANSIENT - done)
+                time = 0.0
             count = int(np.ceil(count / unit)) * unit
+            if count < 1:
+                continue
             window = max(time / count, least)
             limit = max(_OVERRUN * self._path_work(level, window), spare / count, _SLIGHT)
             batches.append(Batch(route, level, done, count, window, limit))

@@ -44,7 +44,7 @@ _HOPELESS, _PART, _LEAST_PART = 10, 0.02, 3e9
 #: Pairs share their paths if they need at most this many times the work of the median one
 #: (empirical).
 _ALIKE = 2.5
-#: The user is told of a run that will take this much work, which is about half a minute.
+#: The user is told of a run that will take this much work, which is about half a minute (derived).
 _DEAR = 3e10
 #: The usual work of an equilibration (empirical).
 _EQUILIBRATION_WORK = 5e7
@@ -287,9 +287,8 @@ class _Group:
             for part in (parts := parts_of(self.setting, batch, work)):
                 arguments = self.pairs, self.settled, part
                 calls.append(Call(cell, (self.pairs, part), _sample, arguments, work / len(parts)))
-        by_level = (
-            {x: [y] for x, y in self.studies[route].data.items()} if route in self.studies else {}
-        )
+        earlier = self.studies[route].data if route in self.studies else {}
+        by_level = {level: [blocks] for level, blocks in earlier.items()}
         for call, blocks in zip(calls, journal(calls), strict=True):
             by_level.setdefault(call.key[1].level, []).append(blocks)  # type: ignore[index]
         data = {level: Blocks.joined(each) for level, each in by_level.items()}

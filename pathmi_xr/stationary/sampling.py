@@ -208,12 +208,12 @@ def _scored(own: Snapshots, closure: Snapshots | None) -> list[np.ndarray]:
         if not term.channels:
             terms.append(np.zeros((len(own.outcome.status), BLOCKS, 1)))
             continue
-        columns = [estimators.intensity(own, number)]
+        columns = [estimators.intensity(own, number, closure)]
         if own.sides(number)[0].entropies:
-            columns += estimators.controls(own, number)
+            excess = columns[0] - estimators.conditional(own, number)
+            columns += [excess, *estimators.controls(own, number)]
         if closure:
             columns[0] = columns[0] - estimators.intensity(closure, number)
-            columns.append(estimators.closure_control(own, closure, number))
         terms.append(_in_blocks(columns))
     return terms
 

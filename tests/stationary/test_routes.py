@@ -47,6 +47,14 @@ def test_a_named_method_has_its_bias_taken_out(method, monkeypatch):
         assert bias == error == 0
 
 
+def test_an_exact_closure_shows_no_bias_where_few_particles_carry_the_rate():
+    """While the gene is off, less than one particle in 256 has it on."""
+    case = RATES["slow_telegraph"]
+    result = rate(pm.network(case["model"]), "On", "M", method="moments", precision=0.02)
+    assert_right(result, *case["forward"])
+    assert abs(result.filter_bias[0]) < 3.5 * result.filter_bias[1] + 0.005 * case["forward"][0]
+
+
 def test_a_closure_is_measured_against_the_exact_filter(monkeypatch):
     first = routes.Route("reference", 2.0, closure="fast")
     monkeypatch.setattr(routes.Setting, "first_routes", [first])
