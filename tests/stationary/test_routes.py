@@ -69,7 +69,7 @@ def test_too_few_particles_show_their_bias_and_more_take_over(monkeypatch, capsy
     case = TEXTBOOK["switch"]
     lazy = pm.information_rate(pm.network(case["model"]), "A", "C", method="particles")
     assert_right(pm.compute(lazy), *case["rate"], case["slack"])
-    assert re.search("trying (128|256) particles", capsys.readouterr().err)
+    assert re.search("trying (128|256) particles", "".join(capsys.readouterr()))
 
 
 def test_a_slow_state_that_the_theory_misses_lengthens_the_burn_in(monkeypatch):
@@ -122,7 +122,7 @@ def test_a_point_that_will_not_converge_says_so_early(capsys):
     )
     with pytest.warns(pm.ConvergenceWarning):
         result = pm.compute(lazy)
-    shown = capsys.readouterr().err
+    shown = "".join(capsys.readouterr())
     assert "a = 2: the precision needs work of about" in shown and "so far 0.3" in shown
     assert "a = 1: equilibrating" in shown and (result.work < 1.25e9).all()
 
@@ -131,7 +131,7 @@ def test_a_dear_point_is_announced(monkeypatch, capsys):
     monkeypatch.setattr(estimate, "_DEAR", 0)
     monkeypatch.setattr(estimate, "_WORTH_A_REFERENCE", 1e8)
     pm.compute(pm.information_rate(BURSTS, "X", "Y", method="particles"))
-    assert capsys.readouterr().err.count("s of one core") == 1
+    assert "".join(capsys.readouterr()).count("s of one core") == 1
 
 
 def test_useless_controls_do_not_shrink_the_error_bar():
