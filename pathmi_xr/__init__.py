@@ -10,6 +10,7 @@ from .api.optimum import maximize_information
 from .api.rate import information_flow, information_rate
 from .api.records import filter_record, simulate_record
 from .api.replay import arguments_of, network_of
+from .api.spectra import spectra
 from .api.statistics import stationary_rate, summarize
 from .api.theory import (
     analytical_information,
@@ -32,11 +33,15 @@ from .errors import (
     TheoryWarning,
 )
 from .execution.computing import compute
+from .io.editing import extend, with_stimulus
 from .io.reading import example, network, read_network
 from .model.network import Network
 from .model.values import with_values
-from .plots.curves import plot_filter, plot_fixed_points, plot_paths, plot_sweep
+from .plots.curves import plot_paths
+from .plots.filters import plot_filter
 from .plots.flow import plot_flow
+from .plots.spectra import plot_spectra
+from .plots.sweeps import plot_fixed_points, plot_sweep
 from .storage.saving import save
 from .version import __version__
 
@@ -60,6 +65,7 @@ __all__ = [
     "arguments_of",
     "compute",
     "example",
+    "extend",
     "filter_paths",
     "filter_record",
     "fixed_points",
@@ -76,12 +82,15 @@ __all__ = [
     "plot_fixed_points",
     "plot_flow",
     "plot_paths",
+    "plot_spectra",
     "plot_sweep",
     "read_network",
     "save",
     "simulate",
     "simulate_record",
+    "spectra",
     "stationary_rate",
     "summarize",
+    "with_stimulus",
     "with_values",
 ]

@@ -17,14 +17,17 @@ from ..model.origins import random_names
 from ..model.values import Values, as_numbers, canonical, own_name, require_network
 from ..observation.observers import Flow, Species, shared_reactions
 from ..system.conservation import dependents
+from ..system.inputs import with_firings, with_typical_signals
 from ..system.lowering import with_draws
 from ..system.onset import onsets
+from ..system.random_timing import with_set_times
 from ..system.ranges import at_any_time, ranges_at_start, reach
 from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import with_stationary_start
 from ..system.switching import value_at
 from ..system.timing import timing_of
 from ..system.totals import weights_of, with_totals
+from ..theory.lattices import USUAL_PRECISION, coarse_lattices
 
 Names: TypeAlias = str | Iterable[str]
 OBSERVE_MODES = ("counts", "reactions")
@@ -32,7 +35,7 @@ STARTS = ("initial", "stationary")
 
 
 def species_names(net: Network, names: Names, role: str, optional: bool = False) -> Species:
-    """Species, sums of them or random parameters, from a list or from names joined by commas."""
+    """What can be observed, from a list or from names joined by commas."""
     require_network(net)
     if isinstance(names, Mapping) or hasattr(names, "columns"):
         raise ValueError(
@@ -49,7 +52,8 @@ def species_names(net: Network, names: Names, role: str, optional: bool = False)
     chosen = tuple(dict.fromkeys(own_name(net, name) for name in listed))
     if not chosen and not optional:
         raise ValueError(f"{role} is empty; name at least one species.")
-    for name in chosen:
+    others = [*net.signals, *(x.name for x in net.reactions if x.name)]
+    for name in (x for x in chosen if x not in others):
         if name in net.expanded_rules:
             weights_of(net, name)
         elif name in random_names(net) and name not in (*net.random, *net.moving):
@@ -57,10 +61,11 @@ def species_names(net: Network, names: Names, role: str, optional: bool = False)
         elif name in net.parameters and name not in net.random:
             raise ValueError(
                 f"{name!r} in {role} is a parameter with one value, so there is nothing to learn "
-                f"about it. Make it random, as in '{name} ~ choice(1, 2)', or name a species."
+                f"about it. Make it random, as in '{name} ~ choice(1, 2)', make it a signal with "
+                f'extend(net, "{name} ~ telegraph(...)"), or name a species.'
             )
         elif name not in net.species and name not in net.random:
-            known = suggestion(name, [*dict(net.aliases), *net.species, *net.random])
+            known = suggestion(name, [*dict(net.aliases), *net.species, *net.random, *others])
             raise ValueError(f"Unknown species {name!r} in {role}. {known}")
     return chosen
 
@@ -90,12 +95,13 @@ def sweep_for(
     stationary = one_of("start", start, STARTS) == "stationary"
 
     def lower(own: ReactionSystem) -> ReactionSystem:
-        for name in (x for x in named if x in net.parameters and x not in own.random):
+        for name in (x for x in named if x in net.random and x not in (*net.species, *own.random)):
             raise ValueError(
                 f"parameters gives {name} a number, so it is no longer random; drop one."
             )
-        own = with_totals(own, named)
-        own = with_draws(own) if drawn else own
+        own = with_totals(with_firings(own, named), named)
+        own = with_typical_signals(own) if stationary or not drawn else own
+        own = with_draws(with_set_times(own)) if drawn else own
         return with_stationary_start(own) if stationary else own
 
     return make_sweep(net, parameters, taken, lower)
@@ -130,6 +136,20 @@ def warn_of_sides(
             cause = "no reaction changes it. Add one, or name another species"
         message = f"{name} is the same in every cell, so it carries no information: {cause}."
         warn_at_call(PathmiWarning(message))
+
+
+def warn_of_lattices(sweep: Sweep, net: ReactionSystem, precision: float = USUAL_PRECISION) -> None:
+    """Say where no lattice is fine enough for a continuous signal."""
+    points = sweep.some_points() if net.units else []
+    for point in points:
+        overrides = {x: point[x] for x in (*sweep.overrides, *sweep.model.random) if x in point}
+        for name, error in coarse_lattices(net, overrides, precision).items():
+            message = (
+                f"Even the finest lattice of the signal {name} may put the information {error:.1%} "
+                "off, since a law that reads it is very steep. Write a smoother law, or ask for a "
+                "larger precision."
+            )
+            return warn_at_call(PathmiWarning(message))
 
 
 def warn_of_conserved(net: ReactionSystem, names: Species) -> None:

@@ -11,9 +11,10 @@ from ..execution.labels import DIRECTIONS, Variables, dataset, provenance, recor
 from ..execution.sweep import Sweep
 from ..model.expression import evaluate, names
 from ..model.network import Network
-from ..model.values import Values
+from ..model.values import Values, resolve
 from ..system.conservation import dependents, with_initial_counts
 from ..system.ending import ending_of, without_time
+from ..system.inputs import with_signals
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import require_schedule
 from ..theory.kinetics import Kinetics
@@ -33,6 +34,13 @@ def after_schedule(sweep: Sweep, instead: str) -> Sweep:
         points.append(ending.point | dict(zip(net.dynamic, course.states[0], strict=True)))
     values = {name: np.array([point[name] for point in points]) for name in points[0]}
     return replace(sweep, net=replace(without_time(net), scattered=()), values=values)
+
+
+def at_means(sweep: Sweep) -> Sweep:
+    """The sweep with each random value and each signal at its mean."""
+    given = {name: sweep.values[name] for name in sweep.overrides}
+    means = resolve(with_signals(sweep.model), given, means=True)
+    return replace(sweep, values=sweep.values | means)
 
 
 def warn_at_points(sweep: Sweep, where: np.ndarray, subject: str, reason: str) -> None:
@@ -65,9 +73,10 @@ def counts_of_all(
         if item.name not in solved:
             known[item.name] = evaluate(item.formula, known)
     counts = np.full((*states.shape[:2], len(net.species)), np.nan)
+    levels = {x.name: x.value for x in net.units}
     with np.errstate(all="ignore"):
         for i, name in enumerate(net.species):
-            formula = net.written_out(name)
+            formula = net.written_out(levels.get(name, name))
             missing = sum(0 * known[other] for other in names(formula))
             counts[..., i] = evaluate(formula, known) + missing
     return counts
@@ -80,12 +89,14 @@ def result_of(
     variables: Variables,
     times: np.ndarray | None = None,
     arguments: dict[str, object] | None = None,
+    more_labels: dict[str, ArrayLike] | None = None,
 ) -> xr.Dataset:
     shaped = {
         name: ((*sweep.dims, *dims), values.reshape((*sweep.shape, *values.shape[1:])))
         for name, (dims, values) in variables.items()
     }
-    labels: dict[str, ArrayLike] = {"species": net.species, "direction": DIRECTIONS}
+    labels: dict[str, ArrayLike] = {"species": sweep.net.species, "direction": DIRECTIONS}
+    labels |= more_labels or {}
     labels["time"] = () if times is None else times
     if "stable" in variables:
         labels["fixed_point"] = np.arange(variables["stable"][1].shape[1])

@@ -23,7 +23,7 @@ from ..simulation.ssa_events import require_steady_drives
 from ..system.timing import require_schedule
 from ..system.validation import check_propensities
 from ..theory.forecast import Forecast, forecast, largest_count
-from .arguments import sample_numbers, warn_of_idle_events
+from .arguments import sample_numbers, warn_of_idle_events, warn_of_lattices
 
 #: The most counts in a filter's `distribution`, which bounds a result's size (empirical).
 _MAX_BINS = 100_000
@@ -75,6 +75,10 @@ def with_distribution(job: Job, sweep: Sweep, distribution: bool | int) -> Job:
     if distribution and not registry.FILTERS[str(job.method)].distributions:
         others = registry.methods_that(lambda each: each.distributions)
         raise ValueError(f'method="{job.method}" gives no distribution; use {others}.')
+    for name in (x.name for x in job.net.units if distribution and x.name in job.species):
+        raise ValueError(
+            f"distribution is over counts, and {name!r} is a signal; leave it out of species."
+        )
     if distribution is True:
         expected = forecast(sweep.net, sweep.values, job.times[-1])
         most = largest_count(job.species, sweep.values, expected)
@@ -91,6 +95,7 @@ def check_paths(job: Job, sweep: Sweep) -> None:
         require_schedule(job.net)
     require_steady_drives(job.net)
     warn_of_idle_events(job.net, sweep.values)
+    warn_of_lattices(sweep, job.net)
     if job.has_random_start:
         points, samples = sweep.some_points(), np.arange(8)
         stoppable(

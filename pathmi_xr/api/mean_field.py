@@ -1,7 +1,5 @@
 """The mean field, which follows the reaction rate equations, and its fixed points."""
 
-from dataclasses import replace
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -9,7 +7,6 @@ from numpy.typing import ArrayLike
 from ..execution.sweep import Parameters, Sweep, make_sweep
 from ..model.expression import TIME
 from ..model.network import Network
-from ..model.values import resolve
 from ..theory.equilibria import all_fixed_points
 from ..theory.kinetics import Kinetics
 from ..theory.ode import time_course
@@ -19,6 +16,7 @@ from .arguments import (
 )
 from .deterministic import (
     after_schedule,
+    at_means,
     counts_of_all,
     result_of,
     warn_at_points,
@@ -53,7 +51,7 @@ def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) 
     6.321
     """
     sweep, times = _at_means(net, parameters), output_times(time)
-    kinetics = Kinetics.of(sweep.net, sweep.values, net.dynamic)
+    kinetics = Kinetics.of(sweep.net, sweep.values, sweep.net.dynamic)
     warn_of_idle_events(sweep.net, sweep.values)
     each = (kinetics.select(np.array([point])) for point in range(sweep.size))
     courses = [time_course(sweep.net, one.point(), one.system(), times) for one in each]
@@ -102,7 +100,7 @@ def fixed_points(net: Network, *, parameters: Parameters = None) -> xr.Dataset:
     """
     sweep = _at_means(net, parameters)
     settled = after_schedule(sweep, "Use mean_field.")
-    kinetics = Kinetics.of(settled.net, settled.values, set().union(*net.reads))
+    kinetics = Kinetics.of(settled.net, settled.values, set().union(*sweep.net.reads))
     with np.errstate(all="ignore"):
         states, stable = all_fixed_points(kinetics)
     counts = counts_of_all(settled.net, settled.values, kinetics.species, states)
@@ -117,5 +115,4 @@ def fixed_points(net: Network, *, parameters: Parameters = None) -> xr.Dataset:
 def _at_means(net: Network, parameters: Parameters) -> Sweep:
     """The sweep with each random value at its mean."""
     sweep = make_sweep(net, parameters)
-    given = {name: sweep.values[name] for name in sweep.overrides}
-    return replace(sweep, values=resolve(net, given, means=True)) if net.random else sweep
+    return at_means(sweep) if net.random or net.signals else sweep

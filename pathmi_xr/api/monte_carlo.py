@@ -76,7 +76,7 @@ def simulate(
     sweep = sweep_for(net, parameters, (), start)
     job = Job(
         *(sweep.net, tuple(sweep.overrides), output_times(time), checked_seed(seed), settings),
-        species=net.species,
+        species=sweep.net.species,
         drawn=draws_of(sweep),
     )
     time = recorded_times(job.times)

@@ -26,6 +26,7 @@ from .arguments import (
     sweep_for,
     warn_of_conserved,
     warn_of_idle_events,
+    warn_of_lattices,
     warn_of_sides,
 )
 
@@ -70,6 +71,7 @@ def rate_job(
     check_propensities(job.plain, sweep.values)
     require_schedule(job.plain)
     warn_of_idle_events(job.plain, sweep.values)
+    warn_of_lattices(sweep, job.plain, job.precision)
     for point in sweep.some_points():
         job.ending(point)
     names = "observe", "precision", "max_work", "seed", "method"
@@ -203,7 +205,9 @@ def information_flow(
     0.0
     """
     require_network(net)
-    names = net.moving if species is None else species_names(net, species, "species")
+    names = (
+        (*net.signals, *net.moving) if species is None else species_names(net, species, "species")
+    )
     if not 2 <= len(names) <= _MOST_SPECIES:
         raise ValueError(
             f"A map takes 2 to {_MOST_SPECIES} species, not {len(names)}; name them in species."

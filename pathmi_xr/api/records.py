@@ -24,7 +24,7 @@ from ..execution.sweep import Parameters, Sweep
 from ..filters import registry
 from ..filters.protocol import Setting
 from ..initial.distribution import initial_distribution, started
-from ..io.records import check_top, record_of, recordings, require_recordable
+from ..io.records import check_top, in_units, record_of, recordings, require_recordable
 from ..io.tables import read_table, require_rows
 from ..model.limits import MAX_DEFAULT_OUTPUTS
 from ..model.network import Network
@@ -34,6 +34,7 @@ from ..simulation.journal import journal
 from ..simulation.recorded import other_starts, recorded_events
 from ..simulation.request import DEFAULT_MAX_EVENTS, Stop
 from ..simulation.unfiltered import simulate
+from ..system.inputs import scales_of
 from ..system.timing import require_schedule
 from .arguments import Names, checked_seed, output_times, species_names, sweep_for
 from .launching import Samples, all_species, check_paths, launch, listing_options, with_distribution
@@ -233,9 +234,10 @@ def filter_record(
         scored=True,
     )
     require_schedule(job.net)
-    job, samples = with_distribution(job, sweep, distribution), recordings(job.net, rows)
-    _check_start(job, sweep, rows)
-    _check_schedule(job, sweep, rows, samples)
+    counted = in_units(job.net, rows, sweep.values)
+    job, samples = with_distribution(job, sweep, distribution), recordings(job.net, counted)
+    _check_start(job, sweep, counted)
+    _check_schedule(job, sweep, counted, samples)
     inputs, small = _samples(rows, samples), rows.counts.size + rows.times.size <= _KEPT_NUMBERS
     arguments = {
         "method": method,
@@ -295,7 +297,9 @@ def simulate_record(
     ['sample', 'time', 'Y']
     """
     require_network(net)
-    names = net.moving if species is None else species_names(net, species, "species")
+    names = (
+        (*net.moving, *net.signals) if species is None else species_names(net, species, "species")
+    )
     if "sample" in names:
         raise ValueError("A record cannot hold a species that is named 'sample'; rename it.")
     sweep = sweep_for(net, parameters, names, start)
@@ -325,6 +329,9 @@ def simulate_record(
             raise ValueError(f"Sample {numbers[i]} fails before its end. {cause}")
         for part in journal(paths, changing):
             stop.check()
+            for name, (offset, step) in scales_of(job.net, paths.point).items():
+                for column in (2 + i for i, x in enumerate(changing) if x == name):
+                    part[:, column] = offset + step * part[:, column]
             parts.append(part)
             require_rows(sum(map(len, parts)))
 
@@ -332,7 +339,8 @@ def simulate_record(
     positions, times, *counts = np.concatenate(parts).T
     columns = {name: np.full(len(times), sweep.values[name][0]) for name in names}
     columns |= dict(zip(changing, counts, strict=True))
+    counted = set(job.net.species).difference(net.signals)
     columns = {
-        name: x.astype(np.int64 if name in net.species else float) for name, x in columns.items()
+        name: x.astype(np.int64 if name in counted else float) for name, x in columns.items()
     }
     return pd.DataFrame({"sample": numbers[positions.astype(int)], "time": times, **columns})

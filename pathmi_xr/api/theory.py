@@ -32,6 +32,7 @@ from .arguments import (
 )
 from .deterministic import (
     after_schedule,
+    at_means,
     counts_of_all,
     result_of,
     warn_at_points,
@@ -220,7 +221,7 @@ def gaussian_rate(
     return _rate("gaussian_rate", net, sides(net, source, target, given), BLURRED, parameters)
 
 
-def _prepare(net: Network, flow: Flow, parameters: Parameters, start: str = "initial") -> Sweep:
+def theory_sweep(net: Network, flow: Flow, parameters: Parameters, start: str = "initial") -> Sweep:
     sweep = sweep_for(net, parameters, sum(flow, ()), start, drawn=False)
     for name in sweep.net.random:
         raise ValueError(
@@ -229,7 +230,7 @@ def _prepare(net: Network, flow: Flow, parameters: Parameters, start: str = "ini
         )
     check_propensities(sweep.net, sweep.values)
     warn_of_idle_events(sweep.net, sweep.values)
-    return sweep
+    return at_means(sweep) if net.signals else sweep
 
 
 def _theory(sweep: Sweep, flow: Flow, observe: str) -> tuple[Theory, dict[str, object]]:
@@ -275,18 +276,20 @@ def _information(
     parameters: Parameters,
     start: str,
 ) -> xr.Dataset:
-    times, sweep = output_times(time), _prepare(net, flow, parameters, start)
+    times, sweep = output_times(time), theory_sweep(net, flow, parameters, start)
     require_schedule(sweep.net)
     warn_of_sides(sweep, *flow[:2], times)
     shared = _shared_jumps(sweep, flow, times)
     sweep, spreads = _settled(sweep) if sweep.net.stationary else (sweep, [])
+    if sweep.net.units and not spreads:
+        spreads = [Fluctuations.of_signals(sweep.net, point) for point in sweep.points()]
     theory, arguments = _theory(sweep, flow, observe)
     entropy = np.array(
         [theory.course(sweep.net, i, times, *spreads[i : i + 1]) for i in range(sweep.size)]
     )
     warn_of_breakdown(sweep, entropy)
     with np.errstate(all="ignore"):
-        _warn_if_local(sweep, theory.kinetics)
+        warn_if_local(sweep, theory.kinetics)
         peaks = forecast(sweep.net, sweep.values, times[-1]).peaks
         state = np.array([peaks[name] for name in theory.kinetics.species])
         _warn_if_few(sweep, theory, state.reshape(-1, sweep.size).T)
@@ -304,7 +307,7 @@ def _rate(
     function: str, net: Network, flow: Flow, observe: str, parameters: Parameters
 ) -> xr.Dataset:
     instead = "Use analytical_information or gaussian_information."
-    sweep = _prepare(net, flow, parameters)
+    sweep = theory_sweep(net, flow, parameters)
     warn_of_sides(sweep, *flow[:2])
     sweep = after_schedule(sweep, instead)
     shared = _shared_jumps(sweep, flow, np.ones(1))[:, 0]
@@ -312,7 +315,7 @@ def _rate(
     with np.errstate(all="ignore"):
         state, cause = stationary_state(theory.kinetics)
         rates = theory.stationary_rates(state)
-        _warn_if_local(sweep, theory.kinetics)
+        warn_if_local(sweep, theory.kinetics)
         _warn_if_few(sweep, theory, state)
     for code, reason in CAUSES.items():
         warn_at_points(
@@ -329,7 +332,7 @@ def _rate(
     return result_of(function, net, sweep, variables, None, arguments)
 
 
-def _warn_if_local(sweep: Sweep, kinetics: Kinetics) -> None:
+def warn_if_local(sweep: Sweep, kinetics: Kinetics) -> None:
     if not kinetics.linear:
         reason = (
             "there are several stable states, and it describes only the one reached from the "

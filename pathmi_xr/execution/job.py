@@ -28,11 +28,13 @@ from ..observation.observers import (
 from ..simulation.request import Outcome, Paths, Stop
 from ..simulation.trial import FIRST_TRIAL, Identified
 from ..simulation.unfiltered import simulate
+from ..system.inputs import scales_of
 from ..system.lowering import present
 from ..system.mesh import make_mesh
 from ..system.onset import first_shared_jump
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
+from ..theory.lattices import lattice_sizes
 from .alerts import alerts_about, alerts_about_start, doubts_about
 from .graph import Graph, Lazy, digest
 from .labels import label_of_draw
@@ -121,7 +123,8 @@ class Job:
 
     def paths(self, values: np.ndarray, samples: np.ndarray, stop: Stop) -> Paths:
         """Some samples at one point, before any random start is drawn."""
-        point = point_values(self.net, dict(zip(self.names, values, strict=True)))
+        overrides = dict(zip(self.names, values, strict=True))
+        point = point_values(self.net, overrides | lattice_sizes(self.net, overrides))
         limit = int(number(self.settings, "max_events"))
         return Paths(self.net, point, samples, self.times, self.seed, limit, stop=stop)
 
@@ -294,7 +297,7 @@ def species_variables(job: Job, paths: Paths, outcome: Outcome) -> Columns:
                     known[name] if name in net.dynamic else evaluate(net.written_out(name), known)
                 )
     if not job.observed:
-        return {"counts": counts}
+        return _in_levels(job, paths, {"counts": counts})
     means, variances = counts.copy(), np.zeros(counts.shape)
     least = [0.0 if name in net.moving else -np.inf for name in job.filtered()]
     means[rows] = np.maximum(counts[rows] + records["deviations"], np.reshape(least, (-1, 1, 1)))
@@ -305,4 +308,15 @@ def species_variables(job: Job, paths: Paths, outcome: Outcome) -> Columns:
         histograms = records["histograms"].reshape(len(rows), job.bins, *counts.shape[1:])
         distribution[rows] = np.moveaxis(histograms, 1, -1)
         variables["conditional_distribution"] = distribution
-    return variables | ({"log_likelihood": records["terms"][0]} if job.scored else {})
+    variables |= {"log_likelihood": records["terms"][0]} if job.scored else {}
+    return _in_levels(job, paths, variables)
+
+
+def _in_levels(job: Job, paths: Paths, variables: Columns) -> Columns:
+    """The same variables, with each signal as its value and not as its count of units."""
+    for name, (offset, step) in scales_of(job.net, paths.point).items():
+        for label, values in variables.items() if name in job.species else ():
+            if "species" in job.variables()[label]:
+                own = values[job.species.index(name)]
+                own[...] = own * step**2 if label.endswith("variance") else offset + step * own
+    return variables

@@ -77,6 +77,18 @@ _OTHER_LABELS = {
     "settled": ("whether the search came to rest", "1"),
     "flat": ("whether the rate hardly changes around the best value", "1"),
 }
+#: What the functions of spectra, frames, fits and capacities add. A random value may have one of
+#: these names, and keeps it in the results that have no such variable.
+_LATER_LABELS = {
+    "frequency": ("angular frequency", "radian / time unit"),
+    "source_power": ("power spectrum of the source", "source unit^2 time unit"),
+    "target_power": ("power spectrum of the target", "target unit^2 time unit"),
+    "squared_gain": ("squared gain", "target unit^2 / source unit^2"),
+    "noise": ("noise power", "target unit^2 time unit"),
+    "gain_to_noise": ("squared gain over noise power", "1 / (source unit^2 time unit)"),
+    "coherence": ("coherence", "1"),
+    "information_density": ("information rate per unit of angular frequency", "nat"),
+}
 
 
 def _labels() -> dict[str, tuple[str, str]]:
@@ -96,7 +108,7 @@ def label_of_draw(name: str) -> str:
 
 def describe(name: str) -> dict[str, object]:
     """The attributes of one of the package's variables."""
-    label = (_labels() | _RATE_LABELS | _OTHER_LABELS)[name]
+    label = (_labels() | _RATE_LABELS | _OTHER_LABELS | _LATER_LABELS)[name]
     attrs: dict[str, object] = dict(zip(("long_name", "units"), label, strict=True))
     flags = {"status": MEANINGS, "doubt": {x.value: x.name.lower() for x in ConvergenceStatus}}
     if name in flags:

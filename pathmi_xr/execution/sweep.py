@@ -22,6 +22,7 @@ from ..model.values import (
     resolve,
     settable,
 )
+from ..system.inputs import with_signals
 from ..system.lowering import with_overrides
 from ..system.reaction_system import ReactionSystem
 from ..system.validation import with_limits
@@ -162,9 +163,9 @@ def make_sweep(
     }
     values = resolve(net, flat)
     check_signs(net, values)
-    system = ReactionSystem.of(net)
+    system = with_signals(net)
     working = lower(with_overrides(system, overrides))
-    values = values if working is system else resolve(working, flat)
+    values = values if working is system and not net.signals else resolve(working, flat)
     working = with_limits(working, values)
     return Sweep(net, working, overrides, tuple(map(str, dims)), shape, labels, values)
 

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from ..model.distributions import is_distribution, lattice, node, quantile
+from ..model.distributions import choice_weights, is_distribution, lattice, node, quantile
 from ..model.expression import evaluate
 from ..model.origins import random_names, start_formulas
 from ..model.printing import format_formula
@@ -61,7 +61,8 @@ def draw_lines(
             continue
         share = shares(name.removesuffix("@drawn"))
         if distribution[0] == "choice":
-            draws[node(name)] = np.floor(share * (len(distribution) - 1))
+            edges = np.cumsum(choice_weights(distribution, point))
+            draws[node(name)] = 1.0 * np.searchsorted(edges[:-1], share * edges[-1], side="right")
             values = lattice(name, distribution, known)[0][draws[node(name)].astype(int)]
             draws[name] = values.round() if name in net.species else values
         else:

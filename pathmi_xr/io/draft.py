@@ -100,6 +100,7 @@ def finish(draft: Draft) -> Network:
     _check_species(draft, net, read)
     _check_drives(draft, net)
     _check_distributions(draft, net)
+    _check_signals(draft, net)
     resolve(net, where=draft.where)
     return net
 
@@ -174,6 +175,37 @@ def _check_distributions(draft: Draft, net: Network) -> None:
                 f"{draft.where[name]}: the rate rule of {name!r} involves {read[0]!r}, which is "
                 f"random, so it is no schedule. Write '{name} := ...' as a formula in time."
             )
+
+
+def _check_signals(draft: Draft, net: Network) -> None:
+    """A signal changes by itself alone, and no schedule depends on it."""
+    assigned = {name for event in net.events for name, _ in event.assignments}
+    changed = {*net.moving, *assigned, *draft.drives}
+    varying = {TIME, *changed, *net.signals, *random_names(net)}
+    for name, process in net.signals.items():
+        if name in changed:
+            raise changed_signal(draft.where[name], name)
+        if read := sorted(names(substitute(process, net.expanded_rules)) & varying):
+            raise ModelError(
+                f"{draft.where[name]}: the arguments of the signal {name!r} must be constant, and "
+                f"{read[0]!r} is not. Give it fixed ones, and combine the two in a rule."
+            )
+    for name, rate in net.drives:
+        if read := sorted(names(substitute(rate, net.expanded_rules)) & net.signals.keys()):
+            where = draft.where[f"{name}'"]
+            raise ModelError(
+                f"{where}: the rate rule of {name!r} reads the signal {read[0]!r}, so it is no "
+                f"schedule. Write it as reactions: {name}' = a - b becomes '-> {name}; a' and "
+                f"'{name} -> ; b'."
+            )
+
+
+def changed_signal(where: str, name: str) -> ModelError:
+    """The error for a signal that something else would change."""
+    return ModelError(
+        f"{where}: {name!r} is a signal, so no reaction, event or rate rule can change it. Write "
+        f"${name} in the reactions, or let the signal drive the making of a species."
+    )
 
 
 def _check_case(draft: Draft, read: set[str]) -> None:

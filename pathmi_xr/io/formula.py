@@ -2,18 +2,24 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
 
 from ..errors import ModelError, shorten, suggestion
 from ..model.distributions import DISTRIBUTIONS
-from ..model.expression import COMPARISONS, Expr, extent
+from ..model.expression import COMPARISONS, TIME, Expr, extent, literal
 from ..model.limits import MAX_DEPTH, MAX_NAME_LENGTH, MAX_TERMS
+from ..model.series import INTERPOLATIONS, Series
+from ..model.signals import PROCESSES
 from .functions import CALLS, modulo
 
 NAME = r"[^\W\d]\w*+"
 NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
 _TOKEN = re.compile(rf"\s*+(?:({NUMBER})|({NAME})|(\*\*|[<>=!]=|&&|\|\||\S))")
 _OPERATOR_OF = {symbol: kind for kind, symbol in COMPARISONS.items()}
+_LAWS: dict[str, Any] = {**DISTRIBUTIONS, **PROCESSES}
 _COMMA = "write decimals with a point, as in 0.5, and numbers without separators"
 
 _NORMAL = ("normal", "gauss", "gaussian", "rnorm", "randn")
@@ -42,33 +48,47 @@ def parse_formula(text: str, *, as_antimony: bool = False) -> Expr:
     return expr
 
 
-def parse_distribution(text: str) -> Expr:
-    """Read what follows a `~`."""
-    parser, usages = _Parser(text), ", ".join(law.usage for law in DISTRIBUTIONS.values())
+def parse_rule(text: str) -> Expr:
+    """Read what follows a `:=`, which may be a series such as `previous(time, [0, 5], [1, 0])`."""
+    parser = _Parser(text)
+    if (kind := parser.take()) not in INTERPOLATIONS.values() or parser.token != "(":
+        return parse_formula(text)
+    parser.expect("(", TIME, ",")
+    times = parser.listed()
+    parser.expect(",")
+    columns = [[literal(x) for x in each] for each in (times, parser.listed())]
+    parser.expect(")", "")
+    if len(columns[0]) != len(columns[1]) or None in columns[0] + columns[1]:
+        raise ModelError(f"{kind}() needs a list of times and one of values, all plain numbers")
+    if (np.diff(np.array(columns[0])) <= 0).any():
+        raise ModelError(f"the times of {kind}() must increase; sort them, and drop any repeat")
+    return (kind, TIME, Series.of(*np.array(columns)))
+
+
+def parse_distribution(text: str, laws: Mapping[str, Any] = _LAWS) -> Expr:
+    """Read what follows a `~`, which must be one of some `laws`."""
+    parser, usages = _Parser(text), ", ".join(law.usage for law in laws.values())
     kind = parser.take()
-    if kind.casefold() in _NORMAL:
+    if kind.casefold() in _NORMAL and laws is _LAWS:
         raise ModelError(f"{kind!r} is no law here; {_ELSEWHERE['normal']}")
-    if kind not in DISTRIBUTIONS or parser.token != "(":
-        hint = suggestion(kind, DISTRIBUTIONS) if kind not in DISTRIBUTIONS else ""
+    if kind not in laws or parser.token != "(":
+        hint = suggestion(kind, laws) if kind not in laws else ""
         hint = hint if hint.startswith("Did") else ""
         raise ModelError(
             f"{shorten(text.strip())!r} is no law. The laws are {usages}. {hint}".strip()
         )
-    arguments, commas = parser.arguments()
+    arguments, commas = parser.arguments(weighted=kind == "choice")
     if parser.token:
         raise ModelError(
-            f"a law stands alone after the ~; write 'u ~ {DISTRIBUTIONS[kind].usage}', then a "
-            "formula of u"
+            f"a law stands alone after the ~; write 'u ~ {laws[kind].usage}', then a formula of u"
         )
-    miscounted = kind != "choice" and len(arguments) != DISTRIBUTIONS[kind].usage.count(",") + 1
+    miscounted = kind != "choice" and len(arguments) != laws[kind].usage.count(",") + 1
     if any(commas) and (miscounted or not all(commas)):
         raise ModelError(
             f"{kind}(...) may hold a decimal comma; {_COMMA}, or put a space after each comma"
         )
     if miscounted:
-        raise ModelError(
-            f"{kind}() has {len(arguments)} arguments; write {DISTRIBUTIONS[kind].usage}"
-        )
+        raise ModelError(f"{kind}() has {len(arguments)} arguments; write {laws[kind].usage}")
     return (kind, *arguments)
 
 
@@ -213,7 +233,29 @@ class _Parser:
         self.take()
         self.deeper(-1)
 
-    def arguments(self) -> tuple[list[Expr], list[bool]]:
+    def expect(self, *tokens: str) -> None:
+        for token in tokens:
+            if self.token != token:
+                raise self.unexpected(repr(token) if token else "the end")
+            self.take()
+
+    def listed(self) -> list[Expr]:
+        """Formulas in square brackets."""
+        self.expect("[")
+        items = [self.either()]
+        while self.token == ",":
+            self.take()
+            items.append(self.either())
+        self.expect("]")
+        return items
+
+    def with_weights(self, values: list[Expr]) -> list[Expr]:
+        self.expect("weights", "=")
+        if len(weights := self.listed()) != len(values):
+            raise ModelError(f"choice() has {len(values)} values but {len(weights)} weights")
+        return [("weighted", *pair) for pair in zip(values, weights, strict=True)]
+
+    def arguments(self, weighted: bool = False) -> tuple[list[Expr], list[bool]]:
         """A bracketed list, and for each comma whether it lies between two digits."""
         self.take()
         self.deeper(1)
@@ -221,14 +263,19 @@ class _Parser:
         while self.token == ",":
             commas.append(self.at_decimal_comma())
             self.take()
+            if weighted and re.match(r"weights\s*=(?!=)", self.text[self.position :]):
+                arguments, commas = self.with_weights(arguments), commas[:-1]
+                break
             arguments.append(self.either())
         self.close()
         return arguments, commas
 
     def call(self, name: str) -> Expr:
-        if name in DISTRIBUTIONS:
+        if name in INTERPOLATIONS.values():
+            raise ModelError(f"a series is a rule of its own, as in 'u := {name}(time, [0], [1])'")
+        if name in _LAWS:
             raise ModelError(
-                f"{name!r} is a law; draw from it with a line 'x ~ {DISTRIBUTIONS[name].usage}'"
+                f"{name!r} is a law; draw from it with a line 'x ~ {_LAWS[name].usage}'"
             )
         if name.casefold() in _ELSEWHERE:
             raise ModelError(f"{name!r} is not a function here; {_ELSEWHERE[name.casefold()]}")

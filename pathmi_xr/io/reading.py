@@ -171,7 +171,7 @@ def _parse(text: str, conversion: Conversion) -> Network:
         return _read_sbml(text, conversion, str(error), True)
     warn_of_two_meanings(text, net, antimony=False)
     if text != net.text:  # a model that was read from SBML may print with values to spare
-        warn_of_unread_parameters(net)
+        warn_of_unread_parameters(net, set(net.parameters))
     net = split_reactions(net) if conversion.split_reversible else net
     return convert_powers(net, True) if conversion.falling_factorials else net
 

@@ -1,6 +1,7 @@
 """From a table to a record: its columns, its samples, and the reaction behind each change."""
 
 import re
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,8 +10,9 @@ import pandas as pd
 from ..errors import RecordWarning, shorten, suggestion, warn_at_call
 from ..model.limits import MAX_COUNT
 from ..model.network import Network
-from ..model.values import canonical
+from ..model.values import Values, canonical
 from ..observation.record import IDLE, ON_GRID, UNEXPLAINED, Record, Recording
+from ..system.inputs import scales_of
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 from .cells import has_numbers, numbers_of, without_blanks
@@ -26,7 +28,8 @@ def _columns(
     net: Network, table: pd.DataFrame, unit: str
 ) -> tuple[dict[str, pd.Series], dict[str, pd.Series]]:
     """The columns by the network's names, with `time` and any `sample`; and those of other text."""
-    known, columns, texts = [*net.species, *net.random], dict[str, pd.Series](), {}
+    known = [*net.species, *net.random, *net.signals, *(x.name for x in net.reactions if x.name)]
+    columns, texts = dict[str, pd.Series](), {}
     aliases = {
         name: own
         for name, own in net.aliases
@@ -150,7 +153,7 @@ def _check_values(net: Network, record: Record) -> None:
     if not times.any():
         raise record.error(0, "the record ends at time 0. Add a last row with the time of its end.")
     for name, column in zip(record.names, record.counts.T, strict=True):
-        if name in net.species:
+        if name not in (*net.random, *net.signals) or name in set(net.species) - {*net.signals}:
             whole = column.round()
             bad = (abs(column - whole) > _WHOLE) | (whole > MAX_COUNT)
             for row in np.flatnonzero(bad | (whole < 0) & (name not in net.expanded_rules))[:1]:
@@ -160,6 +163,24 @@ def _check_values(net: Network, record: Record) -> None:
                     "not concentrations or intensities.",
                 )
             column[:] = whole
+
+
+def in_units(net: ReactionSystem, record: Record, values: Values) -> Record:
+    """The same record, with each signal as its count of units. `values` are a sweep's."""
+    counts, scales = record.counts.copy() if net.units else record.counts, scales_of(net, values)
+    for signal in (x for x in net.units if x.name in record.names):
+        (offset, step), column = scales[signal.name], counts[:, record.names.index(signal.name)]
+        if signal.continuous or np.ptp(offset) or np.ptp(step):
+            raise ValueError(
+                f"A record can hold the signal {signal.name} only if it is a telegraph whose two "
+                "values are not swept. Give its course with with_stimulus, or record a measurement."
+            )
+        levels = np.array([0, 1]) * np.mean(step) + np.mean(offset)
+        column[:] = (column - levels[0]) / np.mean(step)
+        for row in np.flatnonzero(np.minimum(abs(column), abs(column - 1)) > _WHOLE)[:1]:
+            raise record.error(row, f"{signal.name} must be {levels[0]:.12g} or {levels[1]:.12g}.")
+        column[:] = column.round()
+    return replace(record, counts=counts)
 
 
 def require_recordable(net: ReactionSystem, names: tuple[str, ...]) -> None:

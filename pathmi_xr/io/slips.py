@@ -1,7 +1,7 @@
 """Warnings about a model that runs as typed, but was probably meant otherwise."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice, pairwise
 
@@ -40,12 +40,10 @@ def warn_of_rate_constants(net: Network) -> None:
             warn_at_call(PathmiWarning(message))
 
 
-def warn_of_unread_parameters(net: Network) -> None:
-    """A parameter that no formula reads."""
-    formulas = [x.propensity for x in net.reactions] + [x for e in net.events for x in e.formulas()]
-    formulas += [x for _, x in (*net.values, *net.rules, *net.drives)]
-    read = set().union(*map(names, formulas), net.random)
-    for name in [x for x in net.parameters if x not in read][:3]:
+def warn_of_unread_parameters(net: Network, among: Collection[str]) -> None:
+    """One of some parameters that no formula reads."""
+    read = set().union(*map(names, net.formulas()), net.random, net.signals)
+    for name in [x for x in net.parameters if x in among and x not in read][:3]:
         hint = suggestion(name, read.intersection(net.parameters))
         hint = hint if hint.startswith("Did") else "Use it in a formula, or remove it."
         if name.casefold() in ("delay", "tau_delay", "lag"):

@@ -10,7 +10,15 @@ from ..model.limits import MAX_STATEMENTS, MAX_TERMS
 from ..model.network import Network, Reaction, Side
 from .draft import Draft, finish
 from .event_text import EVENT, parse_event
-from .formula import NAME, NUMBER, checked_name, parse_distribution, parse_formula, split_commas
+from .formula import (
+    NAME,
+    NUMBER,
+    checked_name,
+    parse_distribution,
+    parse_formula,
+    parse_rule,
+    split_commas,
+)
 
 _PASTED = str.maketrans(
     {
@@ -62,6 +70,11 @@ def without_comments(text: str) -> str:
 
 def parse_text(text: str) -> Network:
     """Read a network, or raise a `ModelError` that names the line."""
+    return finish(parse_draft(text))
+
+
+def parse_draft(text: str) -> Draft:
+    """Read the statements of a network, each by itself."""
     text = without_comments(normalize(text))
     if text.count("\n") + text.count(";") > 2 * MAX_STATEMENTS:
         raise ModelError(f"The text passes the limit of {MAX_STATEMENTS:,} statements.")
@@ -87,7 +100,7 @@ def parse_text(text: str) -> Network:
         except ModelError as error:
             message = str(error)
             raise ModelError(f"{where}: {message}{'' if message[-1] in '.?' else '.'}") from None
-    return finish(draft)
+    return draft
 
 
 def _refuse_other_formats(lines: list[tuple[str, str]]) -> None:
@@ -150,7 +163,7 @@ def _definition(draft: Draft, statement: str, where: str) -> None:
     if dollar:
         _species(draft, dollar, name, where)
     draft.claim(checked_name(name), where)
-    parse = parse_distribution if sign == "~" else parse_formula
+    parse = {"~": parse_distribution, ":=": parse_rule, "=": parse_formula}[sign]
     (draft.rules if sign == ":=" else draft.values)[name] = parse(formula)
 
 

@@ -91,6 +91,19 @@ def is_distribution(
     return isinstance(expr, tuple) and expr[0] in kinds
 
 
+def choice_values(distribution: tuple[Any, ...]) -> list[Expr]:
+    """The values of a choice. One with weights holds each as ("weighted", value, weight)."""
+    return [x[1] if isinstance(x, tuple) and x[0] == "weighted" else x for x in distribution[1:]]
+
+
+def choice_weights(distribution: tuple[Any, ...], values: Mapping[str, Any]) -> np.ndarray:
+    """The weights of a choice, along the first axis. Without any, they are all 1."""
+    weights = (
+        x[2] if isinstance(x, tuple) and x[0] == "weighted" else 1.0 for x in distribution[1:]
+    )
+    return np.array(np.broadcast_arrays(*(evaluate(x, values, snap=True) for x in weights)))
+
+
 def _frozen(kind: str, arguments: Sequence[Any]) -> Any:
     from scipy import stats
 
@@ -169,7 +182,8 @@ def stand_in(name: str, distribution: tuple[Any, ...]) -> Expr:
     """A parameter as a formula of its node."""
     kind, first, last = distribution[0], distribution[1], distribution[-1]
     if kind == "choice":
-        cases = [(x, ("lt", node(name), i + 0.5)) for i, x in enumerate(distribution[1:-1])]
+        *others, last = choice_values(distribution)
+        cases = [(x, ("lt", node(name), i + 0.5)) for i, x in enumerate(others)]
         return ("piecewise", *(part for case in cases for part in case), last) if cases else last
     spread = _spread(name, distribution)
     if kind == "uniform":
@@ -197,4 +211,6 @@ def lattice(
             )
         logs = logs + np.log(slope)
     weights = np.exp(logs - logs.max())
+    if distribution[0] == "choice":
+        weights = choice_weights(distribution, values).ravel()
     return evaluate(stand_in(name, distribution), known) + np.zeros(count), weights / weights.sum()

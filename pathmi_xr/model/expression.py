@@ -2,7 +2,7 @@
 
 A formula is a number (`float`), a name (`str`) or a tuple of an operator and its operands, so it
 is hashable, picklable and never code. The evaluator takes its arithmetic from a namespace: NumPy
-for arrays, or `compiler.lanes` to generate machine code.
+for arrays, or `_jit.lanes` to generate machine code.
 """
 
 import math
@@ -19,7 +19,7 @@ Expr: TypeAlias = float | str | tuple[Any, ...]
 COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 LOGIC = frozenset({"and", "or", "not"})
 #: Operators whose value changes in steps, so that their derivative is zero where it exists.
-STEPS = frozenset({"floor", "ceil", "round", *LOGIC, *COMPARISONS})
+STEPS = frozenset({"floor", "ceil", "round", "previous", *LOGIC, *COMPARISONS})
 #: A difference smaller than this share of its terms is rounding error: 0.3 - 0.1*3 is zero
 #: (empirical).
 CANCELLATION = 1e-14
@@ -109,6 +109,15 @@ def rewrite(expr: Expr, rule: Callable[[Expr], Expr]) -> Expr:
 def substitute(expr: Expr, formulas: Mapping[str, Expr]) -> Expr:
     """Replace names by formulas."""
     return rewrite(expr, lambda part: formulas.get(part, part) if isinstance(part, str) else part)
+
+
+def in_steps(expr: Expr) -> Expr:
+    """A formula whose interpolated series are straight lines with coefficients that step."""
+    match expr:
+        case ("interpolate", time, series):
+            value, since, slope = (("previous", time, x) for x in series.lines)
+            return ("add", value, ("mul", slope, ("add", time, ("neg", since))))
+    return expr
 
 
 def without_zeros(expr: Expr) -> Expr:
@@ -252,6 +261,13 @@ def operate(kind: str, operands: list[Any], xp: ModuleType) -> Any:
             # Just above a count of 0, a denominator may be rounded to 0 before its numerator is.
             rounded = steady & (abs(first) == math.inf) & (abs(nearer) < math.inf)
             return xp.where(first == first, xp.where(rounded, nearer, first), limit)
+        case "previous":
+            return operands[1].previous(first)
+        case "interpolate":
+            value, since, slope = (x.previous(first) for x in operands[1].lines)
+            return value + slope * (first - since)
+        case "weighted":
+            return first
         case "abs":
             return abs(first)
         case "round":

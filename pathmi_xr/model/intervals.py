@@ -112,6 +112,10 @@ class _Arithmetic:
                 for value, condition in zip(spans[-3::-2], spans[-2::-2], strict=True):
                     y = self.chosen(self.truth(condition), value, y)
                 return y
+            case "previous":
+                return Span(*y.low.bounds(*x))
+            case "weighted":
+                return x
             case "limit":
                 _, _, nearer, able, _ = spans
                 near = Span(0.0, self.where(able.high == 0.0, 0.0, nearer.high))

@@ -1,14 +1,16 @@
 """The reaction network: frozen data that prints as the text that would make it."""
 
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from graphlib import TopologicalSorter
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 from .distributions import is_distribution
 from .events import Event, driven_formula
-from .expression import TIME, Expr, names, substitute
+from .expression import TIME, Expr, in_steps, names, substitute
 from .printing import format_formula
+from .signals import is_drawn, is_signal
 from .typeset import network_latex
 
 Side: TypeAlias = tuple[tuple[str, int], ...]
@@ -87,18 +89,38 @@ class Network:
         return {name: expr for name, expr in self.values if is_distribution(expr)}
 
     @cached_property
+    def signals(self) -> dict[str, tuple[Any, ...]]:
+        """The process of each name that changes at random by itself."""
+        return {name: expr for name, expr in self.values if is_signal(expr)}
+
+    @cached_property
     def expanded_rules(self) -> dict[str, Expr]:
         """Each rule with the rules that it uses written out."""
         rules, expanded = dict(self.rules), dict[str, Expr]()
         uses = {name: sorted(names(expr) & rules.keys()) for name, expr in self.rules}
         for name in TopologicalSorter(uses).static_order():
-            expanded[name] = substitute(rules[name], expanded)
+            expanded[name] = substitute(in_steps(rules[name]), expanded)
         return expanded
 
     @cached_property
     def propensities(self) -> tuple[Expr, ...]:
         """Each propensity in terms of species, parameters and the time alone."""
         return tuple(self.written_out(reaction.propensity) for reaction in self.reactions)
+
+    def formulas(self) -> list[Expr]:
+        """Every formula, as it was typed."""
+        formulas = [x.propensity for x in self.reactions]
+        formulas += [x for event in self.events for x in event.formulas()]
+        return formulas + [x for _, x in (*self.values, *self.rules, *self.drives)]
+
+    def rewritten(self, change: Callable[[Expr], Expr]) -> Self:
+        """The network with a change to every formula that is read as time goes on."""
+        return replace(
+            self,
+            reactions=tuple(replace(x, propensity=change(x.propensity)) for x in self.reactions),
+            rules=tuple((name, change(x)) for name, x in self.rules),
+            events=tuple(x.rewritten(change) for x in self.events),
+        )
 
     def written_out(self, expr: Expr) -> Expr:
         """A formula without rules, and with each driven parameter as a polynomial in time."""
@@ -125,9 +147,7 @@ class Network:
         lines += [str(reaction) for reaction in self.reactions]
         lines += [f"{name} := {format_formula(expr)}" for name, expr in self.rules]
         lines += [f"{name}' = {format_formula(expr)}" for name, expr in self.drives]
-        lines += [
-            f"{name} {'=~'[is_distribution(x)]} {format_formula(x)}" for name, x in self.values
-        ]
+        lines += [f"{name} {'=~'[is_drawn(x)]} {format_formula(x)}" for name, x in self.values]
         lines += map(str, self.events)
         return "\n".join(lines) + "\n"
 

@@ -44,6 +44,14 @@ def _format(expr: Expr) -> tuple[str, int]:
         case "and" | "or":
             symbol, binding = (" && ", _AND) if kind == "and" else (" || ", _OR)
             return symbol.join(format_formula(x, _COMPARISON) for x in expr[1:]), binding
+        case "interpolate" | "previous":
+            times, values = (
+                ", ".join(map(format_number, x)) for x in (rest[0].times, rest[0].values)
+            )
+            return f"{kind}({first}, [{times}], [{values}])", _ATOM
+        case "choice" if isinstance(first, tuple) and first[0] == "weighted":
+            values, weights = (", ".join(format_formula(x[i]) for x in expr[1:]) for i in (1, 2))
+            return f"choice({values}, weights = [{weights}])", _ATOM
         case _ if kind in COMPARISONS:
             sides = (format_formula(x, _SUM) for x in expr[1:])
             return f" {COMPARISONS[kind]} ".join(sides), _COMPARISON

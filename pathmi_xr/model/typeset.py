@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from .distributions import is_distribution
 from .events import Event
 from .expression import COMPARISONS, Expr, extent
 from .printing import format_number
 from .propensities import cancelled
+from .signals import is_drawn
 
 _Side: TypeAlias = Sequence[tuple[str, int]]
 _Definitions: TypeAlias = Sequence[tuple[str, Expr]]
@@ -35,9 +35,7 @@ def network_latex(
         return " + ".join(parts) or r"\varnothing"
 
     def definitions(items: _Definitions, sign: str) -> list[str]:
-        signed = (
-            (name, r"\sim" if is_distribution(x) else sign, cancelled(x)) for name, x in items
-        )
+        signed = ((name, r"\sim" if is_drawn(x) else sign, cancelled(x)) for name, x in items)
         cells = [f"{_formula(name, species)} {s} {_formula(x, species)}" for name, s, x in signed]
         return [r",\quad ".join(cells[i : i + 6]) for i in range(0, len(cells), 6)]
 
@@ -95,6 +93,10 @@ def _formula(expr: Expr, species: set[str]) -> str:
         case "pow":
             base = part(operands[0], "neg", "mul", "div", "pow", *loose)
             return f"{{{base}}}^{{{part(operands[1])}}}"
+        case "interpolate" | "previous":
+            return rf"\text{{a series of {len(operands[1].times)} points}}"
+        case "weighted":
+            return rf"{part(operands[0])} \text{{ with weight }} {part(operands[1])}"
         case "sqrt":
             return rf"\sqrt{{{part(operands[0])}}}"
         case _ if kind in COMPARISONS:

@@ -4,18 +4,22 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import replace
 from graphlib import TopologicalSorter
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..errors import ModelError, shorten, suggestion
-from .distributions import CONTINUOUS, DISTRIBUTIONS, is_distribution, quantile
+from .distributions import CONTINUOUS, DISTRIBUTIONS, choice_weights, is_distribution, quantile
 from .events import at_rest
 from .expression import TIME, evaluate, literal, names, number
 from .limits import COUNT_ROUNDING, MAX_COUNT
 from .network import Network
 from .printing import format_formula
+from .signals import PROCESSES, is_drawn, is_signal
 
+#: An Ornstein-Uhlenbeck signal's finest lattice reaches so many standard deviations (derived).
+_FAR = 128
 #: The value of every parameter, and the initial count of every species, over points of a sweep.
 Values: TypeAlias = dict[str, np.ndarray]
 
@@ -38,6 +42,11 @@ def settable(net: Network, name: object) -> str:
     name, known = own_name(net, name), dict(net.values)
     if name in net.expanded_rules:
         raise ValueError(f"{name!r} is defined by a rule; set the names that the rule reads.")
+    if name in net.signals:
+        raise ValueError(
+            f"{name!r} is a signal; set the parameters that its arguments read. To hold it at one "
+            f'value, use extend(net, "{name} = ...").'
+        )
     if name not in known:
         hint = suggestion(name, [*dict(net.aliases), *known])
         raise ValueError(f"Unknown parameter or species {name!r}. {hint}")
@@ -77,22 +86,19 @@ def resolve(
         if name == TIME or (is_rule and name not in needed):
             continue
         formula, counted = formulas[name], name in species and not means
+        counted = counted and not is_signal(formula)
         typed = is_rule or name in overrides or literal(formula) is not None
-        label = (
-            name if typed else f"{name} {'=~'[is_distribution(formula)]} {format_formula(formula)}"
-        )
+        label = name if typed else f"{name} {'=~'[is_drawn(formula)]} {format_formula(formula)}"
         label = f"{where[name]}: {label}" if where and name in where else label
         with np.errstate(all="ignore"):
             if name in overrides:
                 value = overrides[name]
             elif is_distribution(formula):
                 arguments = distribution_arguments(label, formula, values, counted)
-                kind = formula[0]
-                value = (
-                    DISTRIBUTIONS[kind].mean(*arguments)
-                    if means
-                    else quantile(kind, arguments, 0.5)
-                )
+                value = _typical(formula, arguments, values, means)
+            elif is_signal(formula):
+                arguments = distribution_arguments(label, formula, values, False)
+                value = PROCESSES[formula[0]].mean(*arguments)
             else:
                 value = evaluate(formula, values, snap=True)
         value = np.broadcast_to(np.asarray(value, float), points)
@@ -102,6 +108,16 @@ def resolve(
     if not net.timed:
         del values[TIME]
     return values
+
+
+def _typical(
+    distribution: tuple[Any, ...], arguments: list[np.ndarray], values: Values, mean: bool
+) -> np.ndarray:
+    if mean and distribution[0] == "choice":
+        weights = choice_weights(distribution, values)
+        return sum(w * x for w, x in zip(weights, arguments, strict=True)) / weights.sum(axis=0)
+    kind = distribution[0]
+    return DISTRIBUTIONS[kind].mean(*arguments) if mean else quantile(kind, arguments, 0.5)
 
 
 def point_values(net: Network, overrides: Mapping[str, float]) -> dict[str, float]:
@@ -122,15 +138,13 @@ def distribution_arguments(
             f"{label} gives fractional counts. Use poisson, binomial or choice, or draw a "
             "parameter and take poisson() or round() of that."
         )
-    if (
-        bad := ~(
-            np.isfinite(arguments).all(axis=0) & DISTRIBUTIONS[distribution[0]].valid(*arguments)
-        )
-    ).any():
+    kind = PROCESSES[distribution[0]] if is_signal(distribution) else DISTRIBUTIONS[distribution[0]]
+    if (bad := ~(np.isfinite(arguments).all(axis=0) & kind.valid(*arguments))).any():
         shown = ", ".join(f"{x[bad][0]:.12g}" for x in arguments)
-        raise ModelError(
-            f"{label} has the arguments {shown}, but needs {DISTRIBUTIONS[distribution[0]].needs}."
-        )
+        raise ModelError(f"{label} has the arguments {shown}, but needs {kind.needs}.")
+    weights = choice_weights(distribution, values)
+    if not ((weights >= 0) & (weights < np.inf) & (weights.sum(axis=0) > 0)).all():
+        raise ModelError(f"{label} needs finite weights of 0 or more, of which one is positive.")
     if count and distribution[0] == "choice":
         return [checked_value(f"{label} has a choice that", x, True, True) for x in arguments]
     return list(arguments)
@@ -158,9 +172,31 @@ def checked_value(label: str, value: np.ndarray, count: bool, changed: bool) -> 
     return whole + 0.0
 
 
+def _check_signals(net: Network, values: Values) -> None:
+    """Refuse a law that is fine at a signal's mean, and negative at another of its values."""
+    trials = dict.fromkeys(net.dynamic, np.array([1, 2, 30, 1e3])[:, None])
+    for name, (kind, first, second, *_) in net.signals.items():
+        first, second = (evaluate(net.written_out(x), values) for x in (first, second))
+        reach = second * np.array([-1, -6, -_FAR, 1, 6, _FAR])[:, None]
+        levels = [first, second] if kind == "telegraph" else list(first + reach)
+        for reaction, law in zip(net.reactions, net.propensities, strict=True):
+            for level, counts in product(levels, ({}, trials)) if name in names(law) else ():
+                with np.errstate(all="ignore"):
+                    usual = evaluate(law, values | counts, snap=True)
+                    rates = evaluate(law, values | counts | {name: level}, snap=True)
+                if (bad := (rates < 0) & ((usual >= 0) | (not counts))).any():
+                    raise ModelError(
+                        f"{reaction.where}: the signal {name} can be "
+                        f"{np.broadcast_to(level, bad.shape)[bad][0]:.6g}, which makes the "
+                        f"propensity of '{shorten(str(reaction))}' negative. Write max({name}, 0), "
+                        f"or exp({name}) for a signal that is always positive."
+                    )
+
+
 def check_signs(net: Network, values: Values) -> None:
     """Refuse a negative parameter that keeps a law below zero at any counts, as a rate constant."""
-    negative = {name for name in net.parameters if (values[name] < 0).any()}
+    _check_signals(net, values)
+    negative = {name for name in net.parameters if (values[name] < 0).any()} - net.signals.keys()
     trials = dict.fromkeys(net.dynamic, np.array([0, 1, 2, 3, 30, 1e3, 1e9])[:, None])
     for reaction, law in zip(net.reactions, net.propensities, strict=True) if negative else ():
         if net.timed or not (suspects := sorted(names(law) & negative)):

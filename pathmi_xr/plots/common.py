@@ -1,5 +1,6 @@
 """What the plots share. Colours are Okabe and Ito's, which colour-blind readers can tell apart."""
 
+import json
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING
@@ -35,15 +36,17 @@ def variable_of(
     return ds[name]
 
 
+def axis_label(array: xr.DataArray) -> str:
+    units, text = array.attrs.get("units", "1"), array.attrs.get("long_name", array.name)
+    return plain(text if units == "1" else f"{text} [{units}]")
+
+
 def labelled_axes(ax: "Axes | None", x: xr.DataArray, y: xr.DataArray) -> "Axes":
     if ax is None:
         from matplotlib import pyplot
 
         _, ax = pyplot.subplots(figsize=(6.8, 3.6), layout="constrained")
-    for array, set_label in ((x, ax.set_xlabel), (y, ax.set_ylabel)):
-        units = array.attrs.get("units", "1")
-        text = array.attrs.get("long_name", array.name)
-        set_label(plain(text if units == "1" else f"{text} [{units}]"))
+    ax.set(xlabel=axis_label(x), ylabel=axis_label(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -74,3 +77,17 @@ def with_legend(ax: "Axes") -> "Axes":
         else:
             ax.legend(frameon=False)
     return ax
+
+
+def in_place_of(ds: xr.Dataset, name: Hashable, values: xr.DataArray) -> str | None:
+    """The transfer entropies, if a mutual information is infinite."""
+    other = str(name).replace("mutual_information", "transfer_entropy")
+    return other if other != name and other in ds and np.isposinf(values).any() else None
+
+
+def own_label(ds: xr.Dataset, species: str, known: list[str]) -> str:
+    """The label of a species that may be named by an alias."""
+    label = json.loads(ds.attrs.get("aliases", "{}")).get(species, species)
+    if label not in known:
+        raise ValueError(f"Unknown species {species!r}. {suggestion(species, known)}")
+    return label

@@ -34,8 +34,8 @@ class IntervalRows(Layout):
 def interval_rows(net: ReactionSystem, first: int = 0) -> IntervalRows:
     """The layout for a network."""
     timing = timing_of(net)
-    signals, resets = len(timing.signals), 0 if timing.reactive else len(timing.resets)
-    sizes = {"lows": signals, "highs": signals, "kept": resets, "added": resets}
+    curves, resets = len(timing.curves), 0 if timing.reactive else len(timing.resets)
+    sizes = {"lows": curves, "highs": curves, "kept": resets, "added": resets}
     return IntervalRows.of(first, levels=len(timing.levels), **sizes)
 
 

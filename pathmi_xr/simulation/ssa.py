@@ -122,7 +122,7 @@ def _thinned(
     )
     ends = zip(map(tape.load, interval.lows), map(tape.load, interval.highs), strict=True)
     spans = {**known, TIME: Span(now, tape.load(interval.finish))}
-    spans |= dict(zip(timing.signals, (Span(*each) for each in ends), strict=True))
+    spans |= dict(zip(timing.curves, (Span(*each) for each in ends), strict=True))
     bounds = [tape.lift(constants.enclose(tape, x, spans).high) for x in net.propensities]
     total = tape.lift(lanes.total(bounds))
     time = lanes.minimum(now + stream.exponential() / abs(total), tape.load(interval.finish))

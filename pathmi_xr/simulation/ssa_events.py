@@ -19,6 +19,7 @@ from ..model.events import SINCE, coefficients, driven_formula
 from ..model.expression import TIME, Expr, names
 from ..model.intervals import Span
 from ..model.limits import COUNT_ROUNDING, MAX_CASCADE, MAX_COUNT
+from ..model.series import INTERPOLATIONS
 from ..system.event_rules import event_rules, next_due
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
@@ -234,8 +235,14 @@ def _simulate(batch: Batch, events: _Events, recorded: np.ndarray) -> None:
 
 
 def require_steady_drives(net: ReactionSystem) -> None:
-    """Refuse the rate rules that a path with events on the state cannot follow."""
+    """Refuse the rate rules and series that a path with events on the state cannot follow."""
     event, driven = timing_of(net).reactive, dict(net.drives)
+    for name, rule in net.rules if event else ():
+        if isinstance(rule, tuple) and rule[0] in INTERPOLATIONS.values():
+            raise ModelError(
+                f"{name!r} follows a measured series. Beside events on the state, only mean_field "
+                "takes one; for simulate, write the event as a fast reaction."
+            )
     for name, rate in net.drives if event else ():
         if TIME in names(net.written_out(rate)):
             raise ModelError(

@@ -16,6 +16,7 @@ from ..simulation.request import Paths, Stop
 from ..system.ending import Ending, ending_of, lasting_structure, without_time
 from ..system.lowering import with_overrides
 from ..system.reaction_system import ReactionSystem
+from ..theory.lattices import lattice_sizes
 from .averaging import Rule, average
 from .estimate import Context, estimate_rates
 from .quadrature import rule_for
@@ -98,7 +99,8 @@ class RatePoint:
 
     def request(self, cell: QuadratureNode) -> RateProblem:
         job, net = self.job, self.job.plain
-        point = point_values(net, self.overrides | dict(cell.values))
+        overrides = self.overrides | dict(cell.values)
+        point = point_values(net, overrides | lattice_sizes(net, overrides, cell.precision))
         ending, flows = job.ending(point), tuple(x for pair in job.pairs for x in both_ways(*pair))
         problem = flow_problem(without_time(net), flows, job.observe)
         live = flow_problem(lasting_structure(net, ending.point), flows, job.observe).terms

@@ -12,7 +12,7 @@ from functools import reduce
 import numpy as np
 
 from ..initial.drawing import arguments_of, distinct, draw_lines, rows_of
-from ..model.distributions import COUNTING, count_masses
+from ..model.distributions import COUNTING, choice_weights, count_masses
 from ..model.expression import TIME, Expr, degree, evaluate, names, substitute
 from ..model.origins import random_names, start_formulas
 from ..model.propensities import has_step
@@ -84,12 +84,9 @@ def _axes(
     """For each order, one name's nodes as quantiles, and their weights. None if none will do."""
     net, own = dependence.net, [x for x in dependence.in_draws if name in names(x)]
     if (distribution := net.random[name])[0] == "choice":
-        return [
-            (
-                (np.arange(len(distribution) - 1) + 0.5) / (len(distribution) - 1),
-                np.ones(len(distribution) - 1),
-            )
-        ] * 2
+        weights = choice_weights(start_formulas(net)[name], point)  # type: ignore[arg-type]
+        shares = (np.cumsum(weights) - weights / 2) / weights.sum()
+        return [(shares[weights > 0], weights[weights > 0])] * 2
     if distribution[0] in COUNTING:
         smooth = dependence.smooth and all(degree(x, {name}) < np.inf for x in own)
         return [_count_axis(net, point, name, n if smooth else np.inf, precision) for n in orders]

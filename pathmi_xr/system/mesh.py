@@ -66,7 +66,7 @@ class Mesh:
     schedule: Schedule
     starts: np.ndarray
     epochs: np.ndarray
-    #: Intervals by `Timing.levels`, and the bounds by `Timing.signals`.
+    #: Intervals by `Timing.levels`, and the bounds by `Timing.curves`.
     levels: np.ndarray
     lows: np.ndarray
     highs: np.ndarray
@@ -155,7 +155,7 @@ class _Judge:
             name: np.broadcast_to(value_at(x, known, self.origins), self.origins.shape)
             for x, name in labels.items()
         }
-        self.signals = [with_names(x, labels) for x in timing.signals]
+        self.curves = [with_names(x, labels) for x in timing.curves]
         laws = [with_names(net.propensities[k], labels) for k in timing.gliding]
         #: Each curved part, with the derivatives of the laws by it.
         self.parts = defaultdict[Expr, list[Expr]](list)
@@ -253,14 +253,14 @@ def _mesh(
     with np.errstate(all="ignore"):
         judge = _Judge(net, dict(point), schedule)
         intervals = np.outer([1, 0, 0, 0], np.arange(len(origins), dtype=float))
-        if judge.signals:
+        if judge.curves:
             intervals = _intervals(judge, np.minimum(ends, horizon) - origins, horizon)
         epochs = intervals[0].astype(int)
         starts = origins[epochs] + intervals[1]
         within = (intervals[1] == 0) | (starts < ends[epochs])
         intervals, epochs, starts = intervals[:, within], epochs[within], starts[within]
         values, _, spans = judge.values(intervals)
-        bounds = [enclose(signal, values | {TIME: spans}) for signal in judge.signals]
+        bounds = [enclose(curve, values | {TIME: spans}) for curve in judge.curves]
 
     def columns(arrays: list[np.ndarray]) -> np.ndarray:
         return np.array(arrays, float).reshape(len(arrays), len(starts)).T

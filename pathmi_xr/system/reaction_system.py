@@ -6,6 +6,7 @@ from functools import cached_property
 from ..model.expression import Expr
 from ..model.network import Network, Side
 from ..model.propensities import with_limit
+from ..model.signals import Units
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,6 +23,8 @@ class ReactionSystem(Network):
     scattered: tuple[Side, ...] = ()
     #: Whether paths start from the stationary distribution.
     stationary: bool = False
+    #: The user's signals. Here each is a species that counts its units.
+    units: tuple[Units, ...] = ()
 
     @staticmethod
     def of(net: Network) -> "ReactionSystem":

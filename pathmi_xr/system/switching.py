@@ -44,6 +44,8 @@ def _thresholds(expr: Expr) -> list[Expr] | None:
     """What a formula compares the time with, or None if it reads the time in any other way."""
     if not isinstance(expr, tuple):
         return None if expr == TIME else []
+    if expr[:2] == ("previous", TIME):
+        return list(expr[2].times)
     if expr[0] in COMPARISONS and TIME in expr[1:]:
         other = expr[1] if expr[2] == TIME else expr[2]
         return None if TIME in names(other) else [other]

@@ -2,7 +2,7 @@
 
 A *schedule* is the same on every path, so every observer knows it: laws in time, driven parameters,
 and events at set times that give a parameter a value, set a count or add to one. It shows in the
-laws as *levels*, which change in steps, and *signals*, which change smoothly between those steps.
+laws as *levels*, which change in steps, and *curves*, which change smoothly between those steps.
 Any other event makes the network *reactive*, and then all its events are followed path by path.
 """
 
@@ -31,9 +31,9 @@ class Timing:
     resets: tuple[str, ...] = ()
     #: The event that makes the network reactive, if any.
     reactive: Event | None = None
-    #: The `held` names come first. A reactive network has no others, and no signals.
+    #: The `held` names come first. A reactive network has no others, and no curves.
     levels: tuple[Expr, ...] = ()
-    signals: tuple[Expr, ...] = ()
+    curves: tuple[Expr, ...] = ()
     #: The reactions whose laws change between the levels' steps.
     gliding: tuple[int, ...] = ()
 
@@ -129,15 +129,15 @@ def timing_of(net: ReactionSystem) -> Timing:
         return replace(timing, gliding=tuple(k for k, x in enumerate(laws) if TIME in names(x)))
     steps = steps_in(laws, species)
 
-    def is_signal(expr: Expr) -> bool:
+    def is_curve(expr: Expr) -> bool:
         return expr in steps or (TIME in names(expr) and names(expr).isdisjoint(species))
 
-    signals = [tuple(filter(glides, largest_parts([law], is_signal))) for law in laws]
+    curves = [tuple(filter(glides, largest_parts([law], is_curve))) for law in laws]
     return replace(
         timing,
         levels=(*held, *steps),
-        signals=tuple(dict.fromkeys(x for each in signals for x in each)),
-        gliding=tuple(k for k, each in enumerate(signals) if each),
+        curves=tuple(dict.fromkeys(x for each in curves for x in each)),
+        gliding=tuple(k for k, each in enumerate(curves) if each),
     )
 
 
@@ -148,8 +148,9 @@ def require_schedule(net: ReactionSystem) -> None:
         raise ModelError(
             f"{event.where}: the event '{shorten(str(shown), 120)}' depends on the state or on a "
             "random value, which no filter or theory can follow; they take events at set times "
-            "that give a value or add to a count. Use simulate or mean_field, or write the event "
-            "as a fast reaction."
+            "that give a value or add to a count, and events on parameters at times that "
+            "choice() draws. Use simulate or mean_field, or write the event as a fast "
+            "reaction."
         )
     for reaction, law in zip(net.reactions, net.propensities, strict=True) if net.timed else ():
         for part in walk(law):
@@ -157,6 +158,7 @@ def require_schedule(net: ReactionSystem) -> None:
             if jumps and not names(part).isdisjoint(net.dynamic):
                 raise ModelError(
                     f"{reaction.where}: '{shorten(str(reaction), 120)}' jumps at a time that "
-                    "depends on a count, which no filter or theory can follow. Use simulate or "
-                    "mean_field, or write a smooth law."
+                    "depends on a count or a continuous random value, which no filter or theory can "
+                    "follow. Use simulate or mean_field, draw the time with choice(), or write a "
+                    "smooth law."
                 )

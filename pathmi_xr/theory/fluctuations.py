@@ -1,9 +1,11 @@
 """The stationary state of the linear noise approximation, as the theories' random start."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..model.expression import evaluate
 from ..system.reaction_system import ReactionSystem
 from .kinetics import Kinetics
 
@@ -35,6 +37,15 @@ class Fluctuations:
                 (n * loadings.get(x, 0.0) for x, n in weights), np.zeros(len(axes))
             )
         return Fluctuations(loadings, len(axes))
+
+    @staticmethod
+    def of_signals(net: ReactionSystem, point: Mapping[str, float]) -> "Fluctuations":
+        """Those of a start at which only the signals are random."""
+        counts, shares = np.array(
+            [[evaluate(net.written_out(y), point) for y in (x.count, x.share)] for x in net.units]
+        ).T
+        rows = np.diag(np.sqrt(counts * shares * (1 - shares)))
+        return Fluctuations(dict(zip((x.name for x in net.units), rows, strict=True)), len(rows))
 
     def _rows(self, names: tuple[str, ...]) -> np.ndarray:
         rows = [self.loadings.get(name, np.zeros(self.size)) for name in names]

@@ -153,7 +153,7 @@ def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
     except np.linalg.LinAlgError:
         matrices = np.nan_to_num(matrices, posinf=0, neginf=0)
         singular = np.linalg.slogdet(matrices).sign == 0
-        result = np.empty(right.shape)
+        result = np.empty(right.shape, right.dtype)
         result[singular] = np.linalg.pinv(matrices[singular]) @ right[singular]
         result[~singular] = np.linalg.solve(matrices[~singular], right[~singular])
         return result

@@ -1,0 +1,109 @@
+"""Plots of what a filter says of one cell."""
+
+import json
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from ..api.replay import network_of
+from ..api.statistics import in_time_order
+from ..execution.computing import compute
+from ..model.distributions import POSITIVE, is_distribution
+from ..model.expression import evaluate, names, substitute
+from ..model.values import own_name, resolve
+from ..system.conservation import initial, upper_bounds
+from ..system.reaction_system import ReactionSystem
+from .common import (
+    curves_of,
+    labelled_axes,
+    own_label,
+    variable_of,
+    with_legend,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_filter(
+    ds: xr.Dataset,
+    species: str,
+    *,
+    sample: int | None = None,
+    ax: "Axes | None" = None,
+    label: str = "filter",
+) -> "Axes":
+    """Plot a filter's mean and standard deviation on one path, with the truth if it is known.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result of `filter_paths` or `filter_record`, at one point of any sweep.
+    species : str
+        The species or random parameter to draw.
+    sample : int or str, optional
+        The sample's label. By default it is the first.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default there is a new figure.
+    label : str
+        The text that begins each curve's entry in the legend.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.example("feedforward")
+    >>> pm.plot_filter(pm.filter_paths(net, "C", time=50), "B").get_ylabel()
+    'B [molecules]'
+    """
+    known = variable_of(ds, "conditional_mean", (), "time")["species"].values.ravel().tolist()
+    species, shown = own_label(ds, species, known), species
+    ds = in_time_order(ds.sel(species=species) if "species" in ds.dims else ds)
+    if "sample" in ds.dims:
+        ds = ds.isel(sample=0) if sample is None else ds.sel(sample=sample)
+    elif sample is not None and ds.coords.get("sample") != sample:
+        raise ValueError(f"This Dataset does not hold sample {sample}; pass the whole result.")
+    ds = compute(
+        ds[["counts", "conditional_mean", "conditional_variance"]].squeeze(), progress=False
+    )
+    if ds["counts"].dims != ("time",):
+        raise ValueError(f"Select one point of the sweep first; this has {ds['counts'].dims}.")
+    counted = positive = True
+    net = network_of(ds) if "network" in ds.attrs else None
+    if net and (species in net.parameters or species in net.signals):
+        counted, positive = False, is_distribution(net.random.get(species, 0.0), POSITIVE)
+    units, truth = ("molecules", "true count") if counted else ("1", "true value")
+    ax = labelled_axes(ax, ds["time"], ds["counts"].assign_attrs(long_name=shown, units=units))
+    if truth not in ax.get_legend_handles_labels()[1] and ds["counts"].notnull().any():
+        ax.step(ds["time"], ds["counts"], where="post", color="0.25", linewidth=0.9, label=truth)
+    mean, std = ds["conditional_mean"], ds["conditional_variance"] ** 0.5
+    for name, _, colour in curves_of(ax, mean, ("time",), label):
+        low = np.maximum(mean - std, 0 if positive else -np.inf)
+        high = np.minimum(mean + std, _largest_count(ds, species))
+        ax.fill_between(ds["time"], low, high, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(ds["time"], mean, color=colour, label=name)
+    return with_legend(ax)
+
+
+def _largest_count(ds: xr.Dataset, species: str) -> float:
+    """A bound on a count that holds whatever the result's sweep, draws and events, or infinity."""
+    if "network" not in ds.attrs:
+        return np.inf
+    net = network_of(ds)
+    bound = upper_bounds(ReactionSystem.of(net)).get(species) if species in net.moving else None
+    if bound is None or net.events or net.drives:
+        return np.inf
+    bound = substitute(bound, {initial(name): name for name in net.moving})
+    swept = (own_name(net, name) for name in json.loads(ds.attrs.get("parameters", "{}")))
+    formulas, varied = dict(net.values), {*net.random, *swept}
+    pending = list(names(bound))
+    while pending:
+        if (name := pending.pop()) in varied or name not in formulas:
+            return np.inf
+        pending += names(formulas[name])
+    return float(np.max(evaluate(bound, resolve(net))))

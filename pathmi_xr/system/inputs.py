@@ -1,0 +1,89 @@
+"""Lowering a network's inputs to species and reactions that every filter already takes.
+
+A signal becomes a species of its own name, which counts its units that are on. A reaction that is
+observed gains a product of its own name, which counts its firings.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..model.expression import Expr, evaluate, names, substitute
+from ..model.network import Network, Reaction, Side
+from ..model.origins import start_formulas
+from ..model.signals import Units, units_of
+from .reaction_system import ReactionSystem
+
+#: The fewest units of a continuous signal. `theory.lattices` may choose more (empirical).
+FEWEST_UNITS = 64.0
+
+
+def with_signals(net: Network) -> ReactionSystem:
+    """The system of a network, in which each signal starts from its stationary distribution."""
+    system = ReactionSystem.of(net)
+    if not net.signals:
+        return system
+    signals = [Units.of(name, process) for name, process in net.signals.items()]
+    levels = {x.name: x.value for x in signals}
+
+    def others(side: Side) -> Side:
+        return tuple((name, n) for name, n in side if name not in levels)
+
+    system = system.rewritten(lambda expr: substitute(expr, levels))
+    values = {name: substitute(x, levels) for name, x in net.values}
+    reactions = [
+        replace(x, reactants=others(x.reactants), products=others(x.products))
+        for x in system.reactions
+    ]
+    for each in signals:
+        one, where = ((each.name, 1),), f"the signal {each.name}"
+        off: Expr = ("add", each.count, ("neg", each.name))
+        reactions.append(Reaction((), one, ("div", off, each.off_time), where=where))
+        reactions.append(Reaction(one, (), ("div", each.name, each.on_time), where=where))
+        values[each.name] = ("binomial", each.count, each.share)
+        values |= {units_of(each.name): FEWEST_UNITS} if each.continuous else {}
+    return replace(
+        system,
+        species=tuple(dict.fromkeys([*net.species, *levels])),
+        boundary=tuple(name for name in net.boundary if name not in levels),
+        reactions=tuple(reactions),
+        values=tuple(values.items()),
+        units=tuple(signals),
+    )
+
+
+def with_typical_signals(net: ReactionSystem) -> ReactionSystem:
+    """For a stationary answer: a signal starts near its mean, unless a value is taken from it."""
+    read = set().union(*(names(x) for n, x in start_formulas(net).items() if n not in net.moving))
+    typical = {
+        x.name: ("round", ("mul", x.count, x.share)) for x in net.units if x.name not in read
+    }
+    return replace(net, values=tuple((dict(net.values) | typical).items())) if typical else net
+
+
+def with_firings(net: ReactionSystem, observed: Iterable[str]) -> ReactionSystem:
+    """The network in which the reactions among some names are counted along each path."""
+    wanted = set(observed)
+    if not (counted := [x.name for x in net.reactions if x.name in wanted]):
+        return net
+    reactions = (
+        replace(x, products=(*x.products, (x.name, 1))) if x.name in wanted else x
+        for x in net.reactions
+    )
+    return replace(
+        net,
+        species=(*net.species, *counted),
+        reactions=tuple(reactions),
+        values=(*net.values, *((name, 0.0) for name in counted)),
+    )
+
+
+def scales_of(net: ReactionSystem, values: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """For each signal, the offset and the step that turn its count of units into its value."""
+    return {
+        x.name: (
+            evaluate(net.written_out(x.offset), values),
+            evaluate(net.written_out(x.step), values),
+        )
+        for x in net.units
+    }

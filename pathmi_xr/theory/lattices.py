@@ -1,0 +1,118 @@
+"""The number of units that stand for an Ornstein-Uhlenbeck signal, at one point.
+
+With n units the information is off for two reasons, and both are bounded before any path runs.
+
+- The signal's distribution is binomial and not normal. For each law r that reads it, that changes
+  E[r log r] - E[r] log E[r], which is what the law's firings would tell an observer who knew
+  nothing. The relative change is worked out directly.
+- An observer may know the signal to within a step. Even one who sees every reaction is left with
+  the share 2/(1 + sqrt(1 + 2 F tau)) of its variance, where F is four times the variance of the
+  root of each law, summed. The error is in proportion to a step's square over that variance.
+
+Laws are taken at the largest counts that the mean field reaches in some correlation times.
+"""
+
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from ..model.expression import Expr, evaluate, names
+from ..model.signals import Units, units_of
+from ..model.values import point_values
+from ..system.inputs import FEWEST_UNITS
+from ..system.lowering import at_one_draw
+from ..system.reaction_system import ReactionSystem
+from ..system.schedule import make_schedule
+from ..system.timing import timing_of
+from .forecast import forecast
+
+#: The sizes to choose from, and one that stands for the continuous signal itself (empirical).
+_SIZES, _CONTINUUM = FEWEST_UNITS * 2.0 ** np.arange(9), 2.0**22
+#: The share of the precision that the lattice may take (empirical).
+_SHARE = 0.5
+#: The relative error, times the units and the share of the variance that is left. It is twice what
+#: the exact filter shows for a Poisson reporter on 8 to 512 units (empirical).
+_STEP_ERROR = 0.03
+#: The correlation times for which the mean field is followed, and the times at which a schedule's
+#: values are taken (empirical).
+_HORIZON, _TIMES = 30.0, 16
+#: The distribution is summed over so many standard deviations either way (empirical).
+_REACH = 10.0
+#: The precision for which paths are drawn, unless a rate asks for another.
+USUAL_PRECISION = 0.01
+
+
+def lattice_sizes(
+    net: ReactionSystem, overrides: Mapping[str, float], precision: float = USUAL_PRECISION
+) -> dict[str, float]:
+    """For each continuous signal's `units_of`, the fewest that will do, or else the most."""
+    return {units_of(x): size for x, size, _ in _lattices(net, tuple(overrides.items()), precision)}
+
+
+def coarse_lattices(
+    net: ReactionSystem, overrides: Mapping[str, float], precision: float = USUAL_PRECISION
+) -> dict[str, float]:
+    """The signals for which no lattice will do, with the relative error of the finest."""
+    lattices = _lattices(net, tuple(overrides.items()), precision)
+    return {name: error for name, _, error in lattices if error > precision}
+
+
+@lru_cache(maxsize=1024)
+def _lattices(
+    net: ReactionSystem, overrides: tuple[tuple[str, float], ...], precision: float
+) -> list[tuple[str, float, float]]:
+    lattices = []
+    for signal in (x for x in net.units if x.continuous):
+        with np.errstate(all="ignore"):
+            errors = _errors(net, signal, point_values(net, dict(overrides)))
+        # A step in a law may happen to fall well on one lattice, so the finer ones must agree.
+        errors = np.maximum.accumulate(errors[::-1])[::-1]
+        chosen = int(np.argmax(np.append(errors[:-1] <= _SHARE * precision, True)))
+        lattices.append((signal.name, float(_SIZES[chosen]), float(errors[chosen])))
+    return lattices
+
+
+def _typical(net: ReactionSystem, point: dict[str, float], horizon: float) -> dict[str, Any]:
+    """The values at which laws are taken. Those of a schedule are columns."""
+    peaks = forecast(net, {name: np.array([x]) for name, x in point.items()}, horizon).peaks
+    known: dict[str, Any] = point | {x: max(peaks[x][0], 1.0) for x in net.moving}
+    known |= {x.name: point[x.name] for x in net.units if x.continuous}
+    if net.timed and not timing_of(plain := at_one_draw(net)).reactive:
+        values = make_schedule(plain, point, horizon).values_at(np.linspace(0, horizon, _TIMES))
+        known |= {name: x[:, None] for name, x in values.items()}
+    return known
+
+
+def _spreads(
+    laws: list[Expr], signal: Units, known: dict[str, Any], size: float
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each law r on one lattice: E[r log r] - E[r] log E[r], and the variance of its root."""
+    half = min(_REACH * size**0.5, size) // 2
+    counts = size / 2 + np.arange(-half, half + 1)
+    logs = -gammaln(counts + 1) - gammaln(size - counts + 1)
+    weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+    for law in laws:
+        rates = evaluate(law, known | {signal.name: counts, units_of(signal.name): size})
+        rates = np.atleast_2d(np.nan_to_num(np.maximum(rates, 0.0), posinf=0.0))
+        mean = (rates * weights).sum(axis=1, keepdims=True)
+        entropy = (xlogy(rates, rates / (mean + 1e-300)) - rates + mean) @ weights
+        yield entropy, mean[:, 0] - (np.sqrt(rates) @ weights) ** 2
+
+
+def _errors(net: ReactionSystem, signal: Units, point: dict[str, float]) -> np.ndarray:
+    """The relative error at each of the sizes."""
+    pairs = zip(net.propensities, net.changes, strict=True)
+    laws = [x for x, change in pairs if signal.name in names(x) and signal.name not in change]
+    tau = float(evaluate(net.written_out(signal.on_time), point)) / 2
+    known = _typical(net, point, _HORIZON * tau)
+    limits = list(_spreads(laws, signal, known, _CONTINUUM))
+    sharpness = 4 * sum(variance.max() for _, variance in limits)
+    errors = _STEP_ERROR * (1 + np.sqrt(1 + 2 * max(sharpness, 0) * tau)) / 2 / _SIZES
+    for i, size in enumerate(_SIZES):
+        spreads = zip(_spreads(laws, signal, known, size), limits, strict=True)
+        gaps = (abs(own - limit).max() / (limit.max() + 1e-300) for (own, _), (limit, _) in spreads)
+        errors[i] += max(gaps, default=0.0)
+    return errors
