@@ -35,6 +35,7 @@ from .errors import (
 from .execution.computing import compute
 from .io.editing import extend, with_stimulus
 from .io.reading import example, network, read_network
+from .io.traces import read_traces
 from .model.network import Network
 from .model.values import with_values
 from .plots.curves import plot_paths
@@ -85,6 +86,7 @@ __all__ = [
     "plot_spectra",
     "plot_sweep",
     "read_network",
+    "read_traces",
     "save",
     "simulate",
     "simulate_record",

@@ -35,8 +35,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("model", help=f"a text, Antimony or SBML file, or one of: {', '.join(EXAMPLES)}")
-    add("--source", required=True, nargs="+", help="one or more species")
-    add("--target", required=True, nargs="+", help="one or more species")
+    add("--source", required=True, nargs="+", help="species, signals, reactions or measurements")
+    add("--target", required=True, nargs="+", help="more of the same")
     add("--given", nargs="+", default=[], help="species that both observers also see")
     add(
         "--precision",
@@ -125,6 +125,8 @@ def _report(rates: xr.Dataset) -> None:
         f"transfer entropy {source} -> {target}": entropy.sel(direction="forward"),
         f"transfer entropy {target} -> {source}": entropy.sel(direction="backward"),
     }
+    if "simultaneous_information_rate" in rates:
+        rows["simultaneous information"] = rates["simultaneous_information_rate"]
     if "converged" in rates:
         samples, method, start = (rates[name].item() for name in ("samples", "method", "burn_in"))
         end = start + rates["window"].item()

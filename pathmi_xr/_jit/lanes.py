@@ -214,6 +214,10 @@ def factorial(x: Traced) -> Traced:
     return _from_library("tgamma", gamma)(x + 1.0)
 
 
+def log_factorial(x: Traced) -> Traced:
+    return _from_library("lgamma", math.lgamma)(x + 1.0)
+
+
 def power(x: Traced, n: Traced) -> Traced:
     """x^n, by multiplication where n is a small whole number, even one given at run time."""
     if not isinstance(n, Value):

@@ -19,7 +19,7 @@ STOP = 0
 #: The kinds of value. SINGLE is a real number in single precision, and SHORT has 32 bits.
 REAL, SINGLE, BITS, SHORT, MASK = "real", "single", "bits", "short", "mask"
 #: The operations that are left to the C library, which takes them in double precision.
-LIBRARY = ("sinh", "cosh", "asin", "acos", "atan", "asinh", "acosh", "atanh", "tgamma")
+LIBRARY = ("sinh", "cosh", "asin", "acos", "atan", "asinh", "acosh", "atanh", "tgamma", "lgamma")
 
 
 class Place(NamedTuple):

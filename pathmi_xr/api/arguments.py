@@ -52,7 +52,7 @@ def species_names(net: Network, names: Names, role: str, optional: bool = False)
     chosen = tuple(dict.fromkeys(own_name(net, name) for name in listed))
     if not chosen and not optional:
         raise ValueError(f"{role} is empty; name at least one species.")
-    others = [*net.signals, *(x.name for x in net.reactions if x.name)]
+    others = [*net.signals, *net.measured, *(x.name for x in net.reactions if x.name)]
     for name in (x for x in chosen if x not in others):
         if name in net.expanded_rules:
             weights_of(net, name)
@@ -90,6 +90,7 @@ def sweep_for(
     start: str = "initial",
     taken: Iterable[str] = (),
     drawn: bool = True,
+    placeholders: Mapping[str, float] | None = None,
 ) -> Sweep:
     """The sweep of a call that observes the `named`. If `drawn`, its paths carry random values."""
     stationary = one_of("start", start, STARTS) == "stationary"
@@ -104,7 +105,7 @@ def sweep_for(
         own = with_draws(with_set_times(own)) if drawn else own
         return with_stationary_start(own) if stationary else own
 
-    return make_sweep(net, parameters, taken, lower)
+    return make_sweep(net, parameters, taken, lower, placeholders)
 
 
 def warn_of_sides(
@@ -127,6 +128,7 @@ def warn_of_sides(
             )
         )
     varying = set(random_names(net)).union(*compress(net.changes, fires))
+    varying |= net.measured.keys()
     for name in (x for x in source + target if varying.isdisjoint(names_in(net.written_out(x)))):
         if name in net.boundary:
             cause = "it is a boundary species, which reactions leave alone. Write it without the $"

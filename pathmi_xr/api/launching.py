@@ -4,7 +4,7 @@ import inspect
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,7 @@ from ..execution.stopping import stoppable
 from ..execution.sweep import Sweep
 from ..filters import registry
 from ..initial.distribution import initial_distribution
+from ..observation.observers import Species
 from ..simulation.ssa_events import require_steady_drives
 from ..system.timing import require_schedule
 from ..system.validation import check_propensities
@@ -70,6 +71,19 @@ def all_species(sweep: Sweep) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*species, *draws_of(sweep)]))
 
 
+def reported(sweep: Sweep, observed: Species, wanted: Species, smooth: bool) -> dict[str, Any]:
+    """The fields of a filter's `Job` that say what it reports."""
+    if smooth not in (True, False):
+        raise ValueError(f"smooth must be True or False, not {smooth!r}.")
+    measured = sweep.net.measured
+    return {
+        "observed": observed,
+        "species": tuple(x for x in wanted if x not in measured) or all_species(sweep),
+        "measurements": tuple(sorted(measured.keys() & {*observed, *wanted})),
+        "smooth": bool(smooth),
+    }
+
+
 def with_distribution(job: Job, sweep: Sweep, distribution: bool | int) -> Job:
     """The job, with the bins that the `distribution` argument asks for."""
     if distribution and not registry.FILTERS[str(job.method)].distributions:
@@ -114,6 +128,11 @@ def _consult_method(job: Job, expected: Forecast) -> None:
                 f'method="{job.method}" cannot follow a random parameter that an observer does not '
                 f"see, as {hidden[0]!r} is; use {others}."
             )
+        if (problem.measurements or job.smooth) and not method.measures:
+            others = registry.methods_that(lambda each: each.measures)
+            raise ValueError(
+                f'method="{job.method}" takes no frames and cannot smooth; use {others}.'
+            )
         if refusal := method.refusal(problem, expected, job.settings):
             raise ValueError(registry.advise(refusal))
         if doubt := method.doubt(problem):
@@ -128,9 +147,11 @@ def launch(
     check_paths(job, sweep)
     expected = forecast(job.net, sweep.values, job.times[-1])
     _consult_method(job, expected)
-    blocks = plan_chunks(job, sweep, len(samples.inputs), expected, asked)
+    frames = job.frames(sweep.values) if samples.numbers else np.zeros(1)
+    blocks = plan_chunks(job, sweep, len(samples.inputs), expected, asked, frames)
     labels: dict[str, ArrayLike] = {
         "species": job.species,
+        "measurement": job.measurements,
         "direction": DIRECTIONS,
         "sample": samples.labels,
         "time": job.times,
@@ -145,6 +166,7 @@ def launch(
         samples=samples.numbers,
         parameters=sweep.to_json(),
         seed=job.seed,
+        smooth=int(job.smooth) or None,
         distribution=job.bins - 1 if job.bins else None,
         chunks=json.dumps(asked, ensure_ascii=False) if asked else None,
     )

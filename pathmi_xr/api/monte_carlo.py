@@ -22,7 +22,15 @@ from .arguments import (
     sweep_for,
     warn_of_sides,
 )
-from .launching import Samples, all_species, draws_of, launch, listing_options, with_distribution
+from .launching import (
+    Samples,
+    all_species,
+    draws_of,
+    launch,
+    listing_options,
+    reported,
+    with_distribution,
+)
 
 
 def simulate(
@@ -64,6 +72,7 @@ def simulate(
     -------
     xarray.Dataset
         `counts` over (..., species, sample, time), and each sample's `status` and `events`.
+        `measurements` holds the value of each measurement's latest frame.
 
     Examples
     --------
@@ -77,6 +86,7 @@ def simulate(
     job = Job(
         *(sweep.net, tuple(sweep.overrides), output_times(time), checked_seed(seed), settings),
         species=sweep.net.species,
+        measurements=tuple(net.measured),
         drawn=draws_of(sweep),
     )
     time = recorded_times(job.times)
@@ -113,7 +123,8 @@ def path_information(
     net : Network
         The reaction network.
     source : str or list of str
-        What the information is about: species, rules that sum species, or random parameters.
+        What the information is about: species, sums of them, random parameters, signals, named
+        reactions or measurements.
     target : str or list of str
         What carries the information. The direction `forward` is from source to target.
     time : float or array_like
@@ -163,7 +174,8 @@ def path_information(
         `mutual_information` over (..., sample, time), `transfer_entropy` with `direction` as well,
         `status`, and the filter's diagnostics. If one reaction changes both sides, the mutual
         information is infinite. With a random start it includes `initial_information`, and the
-        drawn values are variables too.
+        drawn values are variables too. If both sides have frames, it includes
+        `simultaneous_information`.
 
     Examples
     --------
@@ -208,6 +220,7 @@ def filter_paths(
     seed: int = 0,
     species: Names | None = None,
     distribution: bool | int = False,
+    smooth: bool = False,
     max_events: int = DEFAULT_MAX_EVENTS,
     chunks: Chunks = None,
     **options: Setting,
@@ -219,7 +232,8 @@ def filter_paths(
     net : Network
         The reaction network.
     observed : str or list of str
-        What the observer sees: species, rules that sum species, or random parameters.
+        What the observer sees: species, sums of them, random parameters, signals, named reactions
+        or measurements.
     time : float or array_like
         Increasing output times, or a horizon for 101 even times from 0.
     samples : int or range
@@ -242,6 +256,8 @@ def filter_paths(
     distribution : bool or int
         Whether to add `conditional_distribution`, or the largest count that it covers. This needs
         the exact or the particle filter.
+    smooth : bool
+        Whether to add `smoothed_mean` and `smoothed_variance`, given the whole observed path.
     max_events : int
         A path with more reaction events than this fails, and its `status` says so.
     chunks : int or mapping, optional
@@ -253,7 +269,8 @@ def filter_paths(
     -------
     xarray.Dataset
         The true `counts`, their `conditional_mean` and `conditional_variance`, all over (...,
-        species, sample, time), and the observed path's `log_likelihood`.
+        species, sample, time), and the observed path's `log_likelihood`. A measurement has its
+        latest value in `measurements`, and its `predicted_mean` and `predicted_variance`.
 
     Examples
     --------
@@ -269,14 +286,14 @@ def filter_paths(
     settings = registry.checked_settings(max_events, options, dict(net.aliases))
     job = Job(
         *(sweep.net, tuple(sweep.overrides), output_times(time), checked_seed(seed), settings),
-        observed=observed,
-        species=wanted or all_species(sweep),
+        **(shown := reported(sweep, observed, wanted, smooth)),
         method=one_of("method", method, list(registry.FILTERS)),
         observe=one_of("observe", observe, OBSERVE_MODES),
-        scored={*(wanted or all_species(sweep))} >= {*all_species(sweep)},
+        scored={*shown["species"]} >= {*all_species(sweep)},
         drawn=draws_of(sweep),
     )
     job = with_distribution(job, sweep, distribution)
-    arguments = {x: getattr(job, x) for x in ("observed", "method", "observe", "species")}
+    arguments = {x: getattr(job, x) for x in ("observed", "method", "observe")}
+    arguments["species"] = wanted or job.species
     arguments["time"] = recorded_times(job.times)
     return launch("filter_paths", job, sweep, Samples.simulated(samples), chunks, **arguments)

@@ -21,7 +21,7 @@ _ARGUMENTS = (
     *("source", "target", "observed", "species", "method", "estimator", "observe", "seed"),
     *("max_events", "distribution", "time", "samples", "parameters", "chunks"),
     *("precision", "max_work", "start", "given", "conditioned", "over", "record"),
-    *("frequency",),
+    *("frequency", "smooth"),
 )
 
 

@@ -62,6 +62,8 @@ def spectra(
         raise ValueError(
             "A gain is from one source to one target. Name one of each, or a sum of species."
         )
+    for name in net.measured.keys() & {*flow[0], *flow[1]}:
+        raise ValueError(f"spectra takes no measurement, as {name!r} is; name what it measures.")
     names, asked = flow[0] + flow[1], None if frequency is None else _frequencies(frequency)
     sweep = theory_sweep(net, flow, parameters)
     warn_of_sides(sweep, *flow[:2])

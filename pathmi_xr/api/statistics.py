@@ -82,7 +82,7 @@ def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Datas
 
     rates = {
         f"{name}_rate": slope(name, start, times[-1])
-        for name in ("mutual_information", "transfer_entropy")
+        for name in ("mutual_information", "transfer_entropy", "simultaneous_information")
         if name in paths
     }
     inside = times[(times > start) & (times < times[-1])]

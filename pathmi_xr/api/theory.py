@@ -1,6 +1,7 @@
 """The analytical approximation of Moor and Zechner, and the Gaussian theory."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -8,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from ..checks import one_of
 from ..errors import shorten
+from ..execution.labels import Variables
 from ..execution.sweep import Parameters, Sweep
 from ..model.network import Network
-from ..observation.observers import BLURRED, Flow, information_problem, shared_reactions
+from ..observation.frames import count_frames
+from ..observation.observers import BLURRED, Flow, Problem, information_problem, shared_reactions
 from ..system.ending import END
 from ..system.onset import first_shared_jump
 from ..system.start_structure import before_start, settling
@@ -19,6 +22,7 @@ from ..system.validation import check_propensities
 from ..theory.equilibria import CAUSES, all_fixed_points, stationary_state
 from ..theory.fluctuations import Fluctuations
 from ..theory.forecast import forecast
+from ..theory.framed import framed_course, framed_rates
 from ..theory.kinetics import Kinetics
 from ..theory.riccati import FEW, Theory
 from .arguments import (
@@ -191,7 +195,8 @@ def gaussian_rate(
 ) -> xr.Dataset:
     """Compute the stationary rates of the linear noise approximation.
 
-    They hold at the same stable state as those of `analytical_rate`.
+    They hold at the same stable state as those of `analytical_rate`. With measurements, this is the
+    Kalman filter's rate.
 
     Parameters
     ----------
@@ -233,13 +238,18 @@ def theory_sweep(net: Network, flow: Flow, parameters: Parameters, start: str = 
     return at_means(sweep) if net.signals else sweep
 
 
-def _theory(sweep: Sweep, flow: Flow, observe: str) -> tuple[Theory, dict[str, object]]:
-    """The equations, and the arguments to record."""
+def _theory(sweep: Sweep, flow: Flow, observe: str) -> tuple[Theory, Problem, dict[str, object]]:
+    """The equations, their problem, and the arguments to record."""
     source, target, given = flow
+    for name in (x for x in sum(flow, ()) if x in sweep.net.measured and observe != BLURRED):
+        raise ValueError(
+            f"The analytical approximation takes no measurement, as {name!r} is. Use "
+            "gaussian_rate, gaussian_information, information_rate or path_information."
+        )
     problem = information_problem(sweep.net, source, target, observe, given)
     arguments: dict[str, object] = {"source": source, "target": target, "given": given or None}
     arguments["observe"] = None if observe == BLURRED else observe
-    return Theory.of(problem, sweep.values, observe == BLURRED), arguments
+    return Theory.of(problem, sweep.values, observe == BLURRED), problem, arguments
 
 
 def _shared_jumps(sweep: Sweep, flow: Flow, times: np.ndarray) -> np.ndarray:
@@ -248,6 +258,14 @@ def _shared_jumps(sweep: Sweep, flow: Flow, times: np.ndarray) -> np.ndarray:
         return np.zeros((sweep.size, len(times)))
     firsts = [first_shared_jump(sweep.net, point, times, shared) for point in sweep.points()]
     return np.where(times > np.array(firsts)[:, None], np.inf, 0.0)
+
+
+def _simultaneous(
+    sweep: Sweep, flow: Flow, name: str, dims: tuple[str, ...], terms: np.ndarray
+) -> Variables:
+    """The variable for any term after the two directions, if both sides have frames."""
+    both = all(sweep.net.measured.keys() & side for side in flow[:2])
+    return {name: (dims, terms[:, 2:].sum(axis=1))} if both else {}
 
 
 def _settled(sweep: Sweep) -> tuple[Sweep, list[Fluctuations]]:
@@ -283,10 +301,15 @@ def _information(
     sweep, spreads = _settled(sweep) if sweep.net.stationary else (sweep, [])
     if sweep.net.units and not spreads:
         spreads = [Fluctuations.of_signals(sweep.net, point) for point in sweep.points()]
-    theory, arguments = _theory(sweep, flow, observe)
-    entropy = np.array(
-        [theory.course(sweep.net, i, times, *spreads[i : i + 1]) for i in range(sweep.size)]
+    theory, problem, arguments = _theory(sweep, flow, observe)
+    count_frames(sweep.net, sweep.values, problem.measurements, times[-1])
+    course = (
+        partial(framed_course, theory, problem)
+        if problem.measurements
+        else partial(theory.course, sweep.net)
     )
+    with np.errstate(all="ignore"):
+        entropy = np.array([course(i, times, *spreads[i : i + 1]) for i in range(sweep.size)])
     warn_of_breakdown(sweep, entropy)
     with np.errstate(all="ignore"):
         warn_if_local(sweep, theory.kinetics)
@@ -296,7 +319,8 @@ def _information(
     initial = np.array([each.information(*flow) for each in spreads] or [0.0])
     variables = {
         "mutual_information": (("time",), entropy.sum(axis=1) + initial[:, None] + shared),
-        "transfer_entropy": (("direction", "time"), entropy),
+        "transfer_entropy": (("direction", "time"), entropy[:, :2]),
+        **_simultaneous(sweep, flow, "simultaneous_information", ("time",), entropy),
         **({"initial_information": ((), initial)} if spreads else {}),
     }
     arguments["start"] = start if spreads else None
@@ -311,10 +335,14 @@ def _rate(
     warn_of_sides(sweep, *flow[:2])
     sweep = after_schedule(sweep, instead)
     shared = _shared_jumps(sweep, flow, np.ones(1))[:, 0]
-    theory, arguments = _theory(sweep, flow, observe)
+    theory, problem, arguments = _theory(sweep, flow, observe)
     with np.errstate(all="ignore"):
         state, cause = stationary_state(theory.kinetics)
-        rates = theory.stationary_rates(state)
+        rates = (
+            framed_rates(theory, problem, state)
+            if problem.measurements
+            else theory.stationary_rates(state)
+        )
         warn_if_local(sweep, theory.kinetics)
         _warn_if_few(sweep, theory, state)
     for code, reason in CAUSES.items():
@@ -326,7 +354,8 @@ def _rate(
     counts = counts_of_all(sweep.net, sweep.values, theory.kinetics.species, state[:, None])[:, 0]
     variables = {
         "mutual_information_rate": ((), rates.sum(axis=1) + shared),
-        "transfer_entropy_rate": (("direction",), rates),
+        "transfer_entropy_rate": (("direction",), rates[:, :2]),
+        **_simultaneous(sweep, flow, "simultaneous_information_rate", (), rates),
         "stationary_counts": (("species",), counts),
     }
     return result_of(function, net, sweep, variables, None, arguments)

@@ -13,6 +13,7 @@ from ..filters.protocol import Filter, Settings
 from ..filters.registry import advise
 from ..initial.distribution import InitialDistribution
 from ..model.expression import TIME
+from ..model.measurements import NOISES
 from ..simulation import status
 from ..simulation.request import Outcome, Paths
 from ..system.timing import timing_of
@@ -100,6 +101,15 @@ def explain_failure(
 ) -> str:
     """The cause and the remedy, for the first sample with a status."""
     sample, known = int(np.argmax(outcome.status == code)), dict(method.failures if method else {})
+    if code == status.INVALID_MEASUREMENT:
+        time = min(outcome.moment[sample, 0], paths.times[outcome.reached[sample]])
+        needs = "; ".join(
+            f"{x.name} needs {NOISES[x.law[0]].needs}" for x in paths.net.measurements
+        )
+        return (
+            f"By time {time:.12g}, sample {paths.samples[sample]} may be in a state where a "
+            f"measurement has no law: {needs}. Add a constant to the noise, or use max()."
+        )
     if template := (_FAILURES | known).get(code):
         diagnostics = {name: values[sample] for name, values in outcome.diagnostics.items()}
         return advise(template.format(**settings, **diagnostics))

@@ -27,19 +27,24 @@ _SHORTEST, _LONGEST, _LARGEST = 0.2, 1.0, 32e6
 _TASKS = 256
 
 
-def _seconds_per_sample(job: Job, expected: Forecast) -> np.ndarray:
+def _seconds_per_sample(job: Job, expected: Forecast, frames: np.ndarray) -> np.ndarray:
     cost = expected_cost(
-        job.problem(), job.method, expected, len(job.times), job.estimator, job.settings
+        job.problem(), job.method, expected, len(job.times) + frames, job.estimator, job.settings
     )
     # Rounded, so that another machine's last digits give the same chunks.
     return 2.0 ** (np.round(4 * np.log2(cost * 1e-9)) / 4)
 
 
 def plan_chunks(
-    job: Job, sweep: Sweep, samples: int, expected: Forecast, asked: dict[str, int]
+    job: Job,
+    sweep: Sweep,
+    samples: int,
+    expected: Forecast,
+    asked: dict[str, int],
+    frames: np.ndarray,
 ) -> tuple[tuple[int, ...], int]:
     """The chunks along the sweep's dimensions, and the samples in a chunk."""
-    seconds, sizes = _seconds_per_sample(job, expected), job.sizes()
+    seconds, sizes = _seconds_per_sample(job, expected, frames), job.sizes()
     numbers = sum(np.prod([sizes.get(d, 1) for d in dims]) for dims in job.variables().values())
     duration = np.clip(seconds.sum() * samples / _TASKS, _SHORTEST, _LONGEST)
     count = duration / seconds.max()

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._jit.tape import LANES
 from ..errors import PathmiWarning
+from ..filters.framing import run_filter
 from ..filters.parameter_quadrature import run_from
 from ..filters.protocol import Filter, Settings, Task, number
 from ..filters.readout import Readout, readout_rows
@@ -16,8 +17,9 @@ from ..filters.registry import FILTERS
 from ..initial.distribution import initial_distribution, started
 from ..initial.drawing import Columns
 from ..model.distributions import NODES
-from ..model.expression import TIME, evaluate
-from ..model.values import point_values
+from ..model.expression import evaluate
+from ..model.values import Values, point_values
+from ..observation.frames import count_frames
 from ..observation.observers import (
     Problem,
     Species,
@@ -25,15 +27,13 @@ from ..observation.observers import (
     information_problem,
     shared_reactions,
 )
+from ..simulation.measuring import simulate_frames, values_along
 from ..simulation.request import Outcome, Paths, Stop
-from ..simulation.trial import FIRST_TRIAL, Identified
-from ..simulation.unfiltered import simulate
+from ..simulation.trial import FIRST_TRIAL, Identified, Trial
 from ..system.inputs import scales_of
 from ..system.lowering import present
-from ..system.mesh import make_mesh
 from ..system.onset import first_shared_jump
 from ..system.reaction_system import ReactionSystem
-from ..system.timing import timing_of
 from ..theory.lattices import lattice_sizes
 from .alerts import alerts_about, alerts_about_start, doubts_about
 from .graph import Graph, Lazy, digest
@@ -46,6 +46,13 @@ from .sweep import Sweep
 _TRIAL_PATHS = 4
 #: A filter's `distribution` is incomplete if it leaves out more probability than this (empirical).
 _LEFT_OUT = 1e-6
+#: The variables of measurements, and their names in `Outcome.of_frames`.
+_OF_FRAMES = {
+    "measurements": "latest",
+    "frame_time": "frame_time",
+    "predicted_mean": "means",
+    "predicted_variance": "variances",
+}
 
 
 @dataclass(frozen=True)
@@ -73,18 +80,37 @@ class Job:
     scored: bool = False
     #: The random values to report.
     drawn: tuple[str, ...] = ()
+    #: The measurements to report, which a filter predicts whether or not it observes them.
+    measurements: Species = ()
+    smooth: bool = False
+    #: The parameters that each cell of a record sets for itself.
+    conditions: tuple[str, ...] = ()
+    #: Counts that are to choose a filter's grid at every point, in place of the point's own.
+    typical: Trial | None = None
 
     @property
     def has_random_start(self) -> bool:
         return bool(self.net.random) or self.net.stationary
 
+    @property
+    def simultaneous(self) -> bool:
+        """Whether both sides have frames."""
+        return all(self.net.measured.keys() & side for side in (self.source, self.target))
+
+    def frames(self, values: Values) -> np.ndarray:
+        """At each point, the frames that a path has. Too many are refused."""
+        names = self.problem().measurements if self.method else self.measurements
+        return count_frames(self.net, values, names, self.times[-1])
+
     def problem(self) -> Problem:
         """The filters to run; none for a plain simulation."""
         if self.source:
             return information_problem(self.net, self.source, self.target, self.observe, self.given)
-        if self.filtered() or self.scored:
-            wanted = self.filtered()
-            return filter_problem(self.net, self.observed, wanted, self.observe, self.scored)
+        if self.filtered() or self.scored or (self.observed and self.measurements):
+            wanted, followed = self.filtered(), tuple({*self.observed, *self.measurements})
+            return filter_problem(
+                self.net, tuple(sorted(followed)), wanted, self.observe, self.scored
+            )
         return Problem(self.net, ())
 
     def filtered(self) -> Species:
@@ -94,7 +120,10 @@ class Job:
 
     def diagnostics(self) -> list[str]:
         """The names of what the method reports about itself."""
-        own = [each.name for each in FILTERS[self.method].diagnostics] if self.method else []
+        listed = FILTERS[self.method].diagnostics if self.method else ()
+        own = [
+            x.name for x in listed if not x.of_frames or self.smooth or self.problem().measurements
+        ]
         return own + ["quadrature_error"] * bool(own and NODES in dict(self.net.values))
 
     def variables(self) -> dict[str, tuple[str, ...]]:
@@ -103,11 +132,16 @@ class Job:
         variables: dict[str, tuple[str, ...]] = {"counts": ("species", *paths)}
         if self.source:
             variables = {"mutual_information": paths, "transfer_entropy": ("direction", *paths)}
+            variables |= {"simultaneous_information": paths} if self.simultaneous else {}
             single += ["initial_information", "initial_error"] * self.has_random_start
         elif self.observed:
             variables |= dict.fromkeys(
                 ("conditional_mean", "conditional_variance"), variables["counts"]
             )
+        if self.smooth:
+            variables |= dict.fromkeys(("smoothed_mean", "smoothed_variance"), variables["counts"])
+        for name in _OF_FRAMES if self.observed else ["measurements"]:
+            variables |= {name: ("measurement", *paths)} if self.measurements else {}
         if self.bins:
             variables["conditional_distribution"] = ("species", *paths, "count")
         variables |= {"log_likelihood": paths} if self.scored else {}
@@ -118,8 +152,10 @@ class Job:
 
     def sizes(self) -> dict[str, int]:
         """The lengths of the dimensions that are never chunked."""
-        sizes = len(self.species), 2, len(self.times), self.bins
-        return dict(zip(("species", "direction", "time", "count"), sizes, strict=True))
+        sizes = len(self.species), 2, len(self.times), self.bins, len(self.measurements)
+        return dict(
+            zip(("species", "direction", "time", "count", "measurement"), sizes, strict=True)
+        )
 
     def paths(self, values: np.ndarray, samples: np.ndarray, stop: Stop) -> Paths:
         """Some samples at one point, before any random start is drawn."""
@@ -132,18 +168,26 @@ class Job:
         return FILTERS[self.method] if self.method and self.problem().observers else None
 
     def readout(self) -> Readout:
-        return Readout.of(self.problem(), self.filtered(), self.bins)
+        return Readout.of(self.problem(), self.filtered(), self.bins, self.smooth)
+
+    def task(self, paths: Paths) -> Task:
+        readout = self.readout() if self.observed else None
+        unseen = tuple(x for x in self.measurements if x not in self.observed)
+        own = self.problem(), paths, self.settings, self.estimator, readout
+        return Task(*own, audited=not self.typical, typical=self.typical, unseen=unseen)
 
     def run(self, paths: Paths, draws: Columns | None) -> Outcome:
         """Simulate or filter some paths. With a random start, they begin at their `draws`."""
-        method, problem = self.filter(), self.problem()
+        method = self.filter()
         distribution = initial_distribution(self.net, paths.point) if draws is not None else None
         if method is None:
-            return simulate(started(paths, distribution, draws or {}, 1) if distribution else paths)
-        readout = self.readout() if self.observed else None
-        task = Task(problem, paths, self.settings, self.estimator, readout, audited=True)
+            paths = started(paths, distribution, draws or {}, 1) if distribution else paths
+            return simulate_frames(paths, self.measurements)
+        task = self.task(paths)
         return (
-            run_from(method, task, distribution, draws or {}) if distribution else method.run(task)
+            run_from(method, task, distribution, draws or {})
+            if distribution
+            else run_filter(method, task)
         )
 
 
@@ -259,32 +303,25 @@ def finished(job: Job, variables: Columns, outcome: Outcome, alerts: list[Warnin
 
 def _information(job: Job, paths: Paths, outcome: Outcome, initial: np.ndarray) -> Columns:
     entropy = outcome.records if job.filter() else np.zeros((2, len(paths.samples), len(job.times)))
-    total = entropy[0] + entropy[1] + initial[:, None]
+    total, variables = entropy[0] + entropy[1] + initial[:, None], Columns()
+    if job.simultaneous:
+        variables["simultaneous_information"] = outcome.of_frames.get("simultaneous", 0 * entropy)[
+            0
+        ]
+        total += variables["simultaneous_information"]
     shared = shared_reactions(job.net, job.source, job.target)
     total[:, job.times > first_shared_jump(job.net, paths.point, job.times, shared)] += np.inf
-    return {"mutual_information": total, "transfer_entropy": entropy}
-
-
-def _changing(paths: Paths, outcome: Outcome) -> dict[str, np.ndarray]:
-    """The time, and the values that events and rates set, at the output times."""
-    net, timing = paths.net, timing_of(paths.net)
-    if timing.reactive:
-        held = zip(timing.held, outcome.records[len(net.dynamic) :], strict=True)
-        return {TIME: paths.times, **dict(held)}
-    if timing.active:
-        return make_mesh(net, paths.point, paths.times[-1]).schedule.values_at(paths.times)
-    return {TIME: paths.times}
+    return variables | {"mutual_information": total, "transfer_entropy": entropy}
 
 
 def species_variables(job: Job, paths: Paths, outcome: Outcome) -> Columns:
     """The counts, and what a filter says of them."""
     net, rows = job.net, [job.species.index(name) for name in job.filtered()]
-    layout = readout_rows(len(net.dynamic), len(rows), job.bins, int(job.scored))
+    layout = readout_rows(len(net.dynamic), len(rows), job.bins, int(job.scored), job.smooth)
     records = layout.views(outcome.records)
     counts = records["counts"]
     if job.species != net.dynamic:
-        known = {**paths.point, **_changing(paths, outcome)}
-        known |= dict(zip(net.dynamic, counts, strict=True))
+        known = values_along(paths, counts if job.observed else outcome.records)
         counts = np.empty((len(job.species), *counts.shape[1:]))
         with np.errstate(all="ignore"):
             for row, name in zip(counts, job.species, strict=True):
@@ -296,13 +333,20 @@ def species_variables(job: Job, paths: Paths, outcome: Outcome) -> Columns:
                 row[...] = (
                     known[name] if name in net.dynamic else evaluate(net.written_out(name), known)
                 )
+    variables = {"counts": counts}
+    for name in (x for x in job.variables() if x in _OF_FRAMES):
+        nothing = np.full((len(job.measurements), *counts.shape[1:]), np.nan)
+        variables[name] = outcome.of_frames.get(_OF_FRAMES[name], nothing)
     if not job.observed:
-        return _in_levels(job, paths, {"counts": counts})
-    means, variances = counts.copy(), np.zeros(counts.shape)
+        return _in_levels(job, paths, variables)
     least = [0.0 if name in net.moving else -np.inf for name in job.filtered()]
-    means[rows] = np.maximum(counts[rows] + records["deviations"], np.reshape(least, (-1, 1, 1)))
-    variances[rows] = np.maximum(records["variances"], 0)
-    variables = {"counts": counts, "conditional_mean": means, "conditional_variance": variances}
+    for kind, prefix in [("conditional", ""), ("smoothed", "smoothed_")][: 1 + job.smooth]:
+        means, variances = counts.copy(), np.zeros(counts.shape)
+        means[rows] = np.maximum(
+            counts[rows] + records[f"{prefix}deviations"], np.reshape(least, (-1, 1, 1))
+        )
+        variances[rows] = np.maximum(records[f"{prefix}variances"], 0)
+        variables |= {f"{kind}_mean": means, f"{kind}_variance": variances}
     if job.bins:
         distribution = (counts.round()[..., None] == np.arange(job.bins)).astype(float)
         histograms = records["histograms"].reshape(len(rows), job.bins, *counts.shape[1:])

@@ -80,6 +80,18 @@ _OTHER_LABELS = {
 #: What the functions of spectra, frames, fits and capacities add. A random value may have one of
 #: these names, and keeps it in the results that have no such variable.
 _LATER_LABELS = {
+    "measurement": ("measurement", "1"),
+    "measurements": ("value at the latest frame", "measured units"),
+    "frame_time": ("time of the latest frame", "time unit"),
+    "predicted_mean": ("mean of a frame, given the earlier ones", "measured units"),
+    "predicted_variance": ("variance of a frame, given the earlier ones", "measured units^2"),
+    "smoothed_mean": ("mean given the whole record", "molecules"),
+    "smoothed_variance": ("variance given the whole record", "molecules^2"),
+    "simultaneous_information": ("information between frames of the same instant", "nat"),
+    "simultaneous_information_rate": (
+        "rate of information between frames of the same instant",
+        _RATE,
+    ),
     "frequency": ("angular frequency", "radian / time unit"),
     "source_power": ("power spectrum of the source", "source unit^2 time unit"),
     "target_power": ("power spectrum of the target", "target unit^2 time unit"),
@@ -98,7 +110,8 @@ def _labels() -> dict[str, tuple[str, str]]:
 
 def reserved_names() -> set[str]:
     """The names of the package's own dimensions and variables."""
-    return set(_labels())
+    optional = {x.name for each in FILTERS.values() for x in each.diagnostics if x.of_frames}
+    return set(_labels()) - optional
 
 
 def label_of_draw(name: str) -> str:

@@ -51,6 +51,14 @@ _FLOW_KINDS: Kinds = {
 }
 
 
+def _rate_kinds(job: RateJob) -> Kinds:
+    both = all(job.net.measured.keys() & side for side in job.pairs[0][:2])
+    return {
+        **_RATE_KINDS,
+        **({"simultaneous_information_rate": (("statistic",), "f8")} if both else {}),
+    }
+
+
 def _advance(
     job: RateJob,
     allowance: float,
@@ -78,7 +86,8 @@ def _rate_values(estimate: Estimate, infinite: bool) -> dict[str, object]:
     rates = np.stack([estimate.means, estimate.errors], axis=1)
     return {
         "mutual_information_rate": [np.inf, np.nan] if infinite else rates[-1],
-        "transfer_entropy_rate": rates[:-1],
+        "transfer_entropy_rate": rates[:2],
+        "simultaneous_information_rate": rates[2],
         "filter_bias": [estimate.bias[-1], estimate.bias_errors[-1]],
         "converged": not estimate.doubt,
         **{name: getattr(estimate, name) for name in (*_CHOICES, "work")},
@@ -112,7 +121,9 @@ def _result(
     send(point.alerts(estimates))
     if size:
         return as_block(_flow_values(estimates, size), _FLOW_KINDS, overrides[0])
-    return as_block(_rate_values(estimates[0], point.has_shared_jumps()), _RATE_KINDS, overrides[0])
+    return as_block(
+        _rate_values(estimates[0], point.has_shared_jumps()), _rate_kinds(job), overrides[0]
+    )
 
 
 def as_block(
@@ -143,5 +154,5 @@ def rates_at(
         shares = graph.layer(f"paths-{i}", fan, _share, *arguments, concatenate=True)
         so_far = *progress, shares, fan
     results = graph.layer("rates", dims, _result, job, None, size, None, *points, *so_far)
-    kinds = _FLOW_KINDS if size else _RATE_KINDS
+    kinds = _FLOW_KINDS if size else _rate_kinds(job)
     return graph.variables(results, kinds, {"source": size, "target": size})

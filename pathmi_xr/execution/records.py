@@ -8,10 +8,10 @@ from ..errors import RecordWarning
 from ..filters.parameter_quadrature import allowed_change
 from ..filters.registry import FILTERS, advise, with_role
 from ..initial.distribution import initial_distribution
-from ..initial.drawing import Columns, rows_of
+from ..initial.drawing import Columns, distinct, members, rows_of
 from ..model.distributions import REACH, REACHES, narrowing
 from ..simulation import status
-from ..simulation.recorded import other_starts, recorded_events, with_dependents
+from ..simulation.recorded import other_starts, recorded_events, recorded_frames, with_dependents
 from ..simulation.request import Outcome, Paths, Stop
 from .alerts import alerts_about, alerts_about_start, doubts_about
 from .job import Job, finished, species_variables
@@ -22,8 +22,8 @@ _LEFT_OUT = 3e-7
 _SECOND_OPINION = {"max_cells": 100_000}
 
 
-def _filtered(job: Job, paths: Paths, firsts: Columns) -> Outcome:
-    """Filter some cells from their first counts. The hidden counts are only a reference."""
+def first_counts(job: Job, paths: Paths, firsts: Columns) -> tuple[Columns, np.ndarray]:
+    """All counts at time 0, of which the hidden are only a reference; and which cells can be."""
     net, size, observer = job.net, len(paths.samples), job.problem().observers[0]
     counts = {name: np.full(size, paths.point[name]) for name in net.dynamic}
     barred = other_starts(net, paths.point, firsts, job.names)[1]
@@ -32,7 +32,12 @@ def _filtered(job: Job, paths: Paths, firsts: Columns) -> Outcome:
         law = initial_distribution(net, paths.point)
         counts = {x: y.repeat(size) for x, y in law.draw(0, np.arange(1)).items()}
         possible &= law.allows(counts | firsts, observer)
-    counts = with_dependents(observer, paths.point, counts | firsts)
+    return with_dependents(observer, paths.point, counts | firsts), possible
+
+
+def filter_cells(job: Job, paths: Paths, firsts: Columns) -> Outcome:
+    """Filter some cells from their first counts."""
+    (counts, possible), net, size = first_counts(job, paths, firsts), job.net, len(paths.samples)
     paths, chosen = (
         replace(paths, starts=rows_of(counts, net.dynamic, size)),
         np.flatnonzero(possible),
@@ -52,7 +57,7 @@ def _following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warni
 
     A filter cuts those tails off, and a record may lie in one.
     """
-    outcome, method = _filtered(job, paths, firsts), FILTERS[str(job.method)]
+    outcome, method = filter_cells(job, paths, firsts), FILTERS[str(job.method)]
     if not job.has_random_start or not method.far_out:
         return outcome
     pending = np.flatnonzero(np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)))
@@ -63,7 +68,7 @@ def _following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warni
             break
         settings = {**job.settings, **method.far_out(job.settings, _LEFT_OUT * narrowing(point))}
         own = replace(paths.select(pending), point=point), _cells(firsts, pending)
-        wide, narrow = _filtered(replace(job, settings=settings), *own), outcome.select(pending)
+        wide, narrow = filter_cells(replace(job, settings=settings), *own), outcome.select(pending)
         reached = np.arange(len(job.times)) < np.minimum(wide.reached, narrow.reached)[:, None]
         with np.errstate(invalid="ignore"):
             gap = np.where(reached, abs(wide.records[0] - narrow.records[0]), 0.0).max(axis=1)
@@ -99,20 +104,72 @@ def run_recorded(
     job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
 ) -> Columns:
     """The `PointRunner` for an array of `Recording`s."""
-    net, times, observer = job.net, job.times, job.problem().observers[0]
-    paths = job.paths(values, np.array([x.number for x in samples]), stop)
-    firsts = dict(zip(job.observed, np.array([x.counts[0] for x in samples]).T, strict=True))
+    groups = by_condition(job, values, samples)
+    parts = [_run_alike(job, own, samples[positions], stop, alerts) for own, positions in groups]
+    if len(parts) == 1:
+        return parts[0]
+    order, dims = np.argsort(np.concatenate([x for _, x in groups])), job.variables()
+    return {
+        name: np.concatenate([x[name] for x in parts], axis := dims[name].index("sample")).take(
+            order, axis
+        )
+        for name in dims
+    }
+
+
+def by_condition(
+    job: Job, values: np.ndarray, samples: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The cells that set their parameters alike: the values of their point, and their positions."""
+    cases, labels = distinct(np.array([x.conditions for x in samples]).reshape(len(samples), -1))
+    points = np.tile(values, (len(cases), 1))
+    points[:, [job.names.index(name) for name in job.conditions]] = cases
+    return list(zip(points, members(labels), strict=True))
+
+
+def recorded_paths(
+    job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop
+) -> tuple[Paths, Columns, np.ndarray]:
+    """Some cells' paths, their first counts, and the time from which each defies the schedule."""
+    paths, observer = (
+        job.paths(values, np.array([x.number for x in samples]), stop),
+        job.problem().observers[0],
+    )
+    counted = tuple(name for name in job.observed if name not in job.measurements)
+    firsts = dict(zip(counted, np.array([x.counts[0] for x in samples]).T, strict=True))
+    events, until = recorded_events(
+        job.net, paths.point, observer, counted, [*samples], job.times[-1]
+    )
+    outputs = np.minimum(np.searchsorted(job.times, events.ends) + 1, len(job.times))
+    frames = (
+        recorded_frames([*samples], job.measurements, job.observed) if job.measurements else None
+    )
+    return replace(paths, events=events, outputs=outputs, frames=frames), firsts, until
+
+
+def _run_alike(
+    job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
+) -> Columns:
+    (paths, firsts, until), net, times = (
+        recorded_paths(job, values, samples, stop),
+        job.net,
+        job.times,
+    )
+    events, outputs = paths.events, paths.outputs
+    assert events is not None and outputs is not None
     if job.has_random_start:
         alerts += alerts_about_start(initial_distribution(net, paths.point), True, 0.0)
-    events, until = recorded_events(net, paths.point, observer, job.observed, [*samples], times[-1])
-    outputs = np.minimum(np.searchsorted(times, events.ends) + 1, len(times))
-    paths = replace(paths, events=events, outputs=outputs)
     outcome = _following_tails(job, paths, firsts, alerts)
     outcome.status[_overruled(job, paths, firsts, outcome)] = status.FILTER_LOST
     contradicted = (outcome.status == status.OK) & (until <= times[-1])
     outcome.status[contradicted] = status.IMPOSSIBLE_RECORD
     outcome.reached = np.minimum(outcome.reached, np.searchsorted(times, until))
-    alerts += alerts_about(paths, outcome, job.filter(), job.settings)
+    alerts += alerts_about(
+        replace(paths, samples=np.array([x.label for x in samples])),
+        outcome,
+        job.filter(),
+        job.settings,
+    )
     alerts += _misfits(job, outcome)
 
     variables = species_variables(job, paths, outcome)

@@ -68,6 +68,8 @@ def _by_theory(search: Search, overrides: np.ndarray) -> tuple[np.ndarray | None
     if job.net.timed or job.net.random:
         return None, False
     problem = information_problem(job.net, source, target, job.observe, third)
+    if problem.measurements:
+        return None, False
 
     def rates(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = np.hstack([np.tile(overrides.ravel(), (len(values), 1)), values])

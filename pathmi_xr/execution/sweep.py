@@ -46,6 +46,8 @@ class Sweep:
     shape: tuple[int, ...]
     coords: dict[Hashable, xr.Variable]
     values: Values
+    #: The overrides that are no part of `parameters`, and only hold a place for other values.
+    placeholders: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -75,7 +77,11 @@ class Sweep:
 
     def to_json(self) -> str:
         """The arguments, in the form that `from_json` reads."""
-        entries = {name: _record(x) if x.ndim else float(x) for name, x in self.overrides.items()}
+        entries = {
+            name: _record(x) if x.ndim else float(x)
+            for name, x in self.overrides.items()
+            if name not in self.placeholders
+        }
         return json.dumps(entries, default=str, ensure_ascii=False)
 
 
@@ -112,6 +118,7 @@ def make_sweep(
     parameters: Parameters,
     taken: Iterable[str] = (),
     lower: Callable[[ReactionSystem], ReactionSystem] = lambda net: net,
+    placeholders: Mapping[str, float] | None = None,
 ) -> Sweep:
     """Check and broadcast `parameters`. `taken` names variables beyond those of every result.
 
@@ -131,6 +138,10 @@ def make_sweep(
         if array.dims == (name,) and (alias := canonical(key)) != name:
             overrides[name] = xr.DataArray(array.values, {alias: array.values})
     _add_named_coordinates(net, overrides)
+    for name, value in (placeholders or {}).items():
+        if name in overrides:
+            raise ValueError(f"{name} is in parameters, and is also set in another way; keep one.")
+        overrides[name] = _as_array(name, value)
     # Only the order of what is swept shows in a result, so no other order may enter its key.
     overrides = dict(
         sorted(overrides.items(), key=lambda item: (1, "") if item[1].ndim else (0, item[0]))
@@ -167,7 +178,16 @@ def make_sweep(
     working = lower(with_overrides(system, overrides))
     values = values if working is system and not net.signals else resolve(working, flat)
     working = with_limits(working, values)
-    return Sweep(net, working, overrides, tuple(map(str, dims)), shape, labels, values)
+    return Sweep(
+        net,
+        working,
+        overrides,
+        tuple(map(str, dims)),
+        shape,
+        labels,
+        values,
+        tuple(placeholders or ()),
+    )
 
 
 def _as_array(name: str, value: ArrayLike) -> xr.DataArray:

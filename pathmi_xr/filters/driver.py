@@ -2,8 +2,8 @@
 
 A filter keeps p(h, t), the distribution of the hidden counts h given what its observer has seen
 (Moor and Zechner, Eq. 5). The loop draws or replays the path. It has the filter *predict* up to the
-next event or output, *update* for the event, and *read out* at an output. A filter gives those
-operations to `event_loop`, which binds them at compile time.
+next event or output, *update* for the event or for a frame, and *read out* at an output. A
+filter gives those operations to `event_loop`, which binds them at compile time.
 """
 
 from collections.abc import Callable
@@ -31,6 +31,7 @@ def event_loop(
     invalidate: Callable[[Any, int], None],
     predict: Callable[[Any, float, float, int, bool], int],
     update_jump: Callable[[Any, int], int],
+    update_measurement: Callable[[Any], int],
     read_out: Callable[[Any], None],
 ) -> Callable[[Any], int]:
     """The helper that filters the path that has begun, and returns its status.
@@ -43,6 +44,7 @@ def event_loop(
     - `predict(run, start, end, reaction, last)` goes on under constant propensities, and scores the
       silence. `reaction` fires at the end of the `last` such call, unless it is NONE.
     - `update_jump(run, reaction)` conditions p on an event, and scores it.
+    - `update_measurement(run)` conditions p on any frames at the output that is due.
     - `read_out(run)` tallies the first observer's p at the output that is due.
     """
 
@@ -76,6 +78,10 @@ def event_loop(
                 reaction = int(batch.reaction[0]) if batch.event_time[0] == stop else NONE
                 code, clock = advance(run, clock, stop, reaction), stop
                 if code != status.OK or reaction != NONE:
+                    break
+                if len(batch.own_times):
+                    code = update_measurement(run)
+                if code != status.OK:
                     break
                 if len(scoring.species):
                     read_out(run)

@@ -19,7 +19,7 @@ from ..system.mesh import make_mesh
 from ..system.timing import timing_of
 from .protocol import Task
 
-_GAUSS, _LEAN = 0.5 - np.sqrt(3) / 6, np.sqrt(3) / 3
+GAUSS, LEAN = 0.5 - np.sqrt(3) / 6, np.sqrt(3) / 3
 #: An interval of the mesh is one piece at this tolerance (empirical).
 _PER_INTERVAL = 1e-3
 #: Below this tolerance, more pieces would only add rounding errors (empirical).
@@ -86,8 +86,8 @@ def freeze(batch: Batch, start: float, stop: float, part: int, parts: int) -> fl
     halved, constants = parts > 1, batch.constants
     length = (stop - start) / (parts // 2 if halved else 1)
     begins = start + part // 2 * length
-    constants[EARLY], constants[LATE] = begins + _GAUSS * length, begins + (1 - _GAUSS) * length
-    constants[BLEND] = 0.5 + halved * (_LEAN if part % 2 == 0 else -_LEAN)
+    constants[EARLY], constants[LATE] = begins + GAUSS * length, begins + (1 - GAUSS) * length
+    constants[BLEND] = 0.5 + halved * (LEAN if part % 2 == 0 else -LEAN)
     for i in range(len(batch.clock.levels)):
         constants[CURRENT_COUNTS + len(batch.counts) + i] = batch.clock.levels[i, 0]
     return stop if part + 1 >= parts else start + (part + 1) * (length / 2)

@@ -12,6 +12,7 @@ from ..initial.distribution import InitialDistribution, started
 from ..initial.drawing import Columns
 from ..simulation import status
 from ..simulation.request import Outcome
+from .framing import run_filter
 from .prior import lattice_nodes
 from .protocol import Filter, Task
 
@@ -50,7 +51,7 @@ def run_from(
     def run(nodes: int, positions: np.ndarray, audited: bool) -> Outcome:
         own = {name: values[positions] for name, values in draws.items()}
         paths = started(task.paths.select(positions), distribution, own, nodes)
-        return method.run(replace(task, paths=paths, audited=audited))
+        return run_filter(method, replace(task, paths=paths, audited=audited))
 
     pending = np.arange(len(task.paths.samples))
     if not any(lattice_nodes(task.paths, observer) for observer in task.problem.observers):

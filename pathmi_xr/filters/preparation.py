@@ -23,6 +23,7 @@ from ..simulation.clock import PSEUDO_EVENTS, TICK
 from ..simulation.request import Outcome
 from ..simulation.ssa import Draw
 from ..simulation.unfiltered import simulate
+from .meter import CompiledMeter, with_scores
 from .protocol import Task
 from .readout import readout_rows
 
@@ -39,6 +40,7 @@ class Program:
     readings: list[Readings]
     variates: Variates | None
     nodes: int
+    meters: list[CompiledMeter]
 
     @staticmethod
     def of(problem: Problem, estimator: str, nodes: int) -> "Program":
@@ -49,7 +51,11 @@ class Program:
         variates = None
         if estimator in ("conditional", CONTROLLED):
             variates = trace_variates(problem, draw.constants, estimator, nodes)
-        return Program(draw, tables_of_all, reading_rows(tables_of_all, estimator), variates, nodes)
+        readings, meters = (
+            reading_rows(tables_of_all, estimator),
+            CompiledMeter.of_all(problem, draw.constants),
+        )
+        return Program(draw, tables_of_all, readings, variates, nodes, meters)
 
 
 def make_scoring(task: Task, program: Program, outcome: Outcome, quadrature: np.ndarray) -> Scoring:
@@ -85,7 +91,7 @@ def make_scoring(task: Task, program: Program, outcome: Outcome, quadrature: np.
         node_axes=readout.nodes if readout else np.zeros(0, np.int64),
         node_values=readout.values_at_nodes(task.paths) if readout else np.zeros((0, 0)),
         bins=readout.bins if readout else 0,
-        **rows.views(outcome.records),  # type: ignore[arg-type]
+        **{x: y for x, y in rows.views(outcome.records).items() if not x.startswith("smoothed")},  # type: ignore[arg-type]
     )
 
 
@@ -103,7 +109,7 @@ def run_with_retries(
         if not len(pending):
             break
         part = replace(task, paths=paths.select(pending))
-        result = Outcome.empty(part.paths, rows)
+        result = with_scores(Outcome.empty(part.paths, rows), task.problem, part.paths)
         attempt(part, result, level)
         outcome.put(pending, result)
         pending = pending[result.status == status.FILTER_LOST]

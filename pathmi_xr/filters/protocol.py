@@ -4,7 +4,7 @@ Messages never name another filter. They write its role, as in `<reference>`, an
 `method="..."` in its place.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias, cast
 
@@ -52,6 +52,9 @@ class Task:
     audited: bool = False
     #: Counts that are typical of the paths, if a trial from the point's own would not be.
     typical: Trial | None = None
+    #: The measurements that the observer only predicts, and whether frames are to give controls.
+    unseen: tuple[str, ...] = ()
+    controlled: bool = False
 
     def trial(self, events: int = BRIEF) -> Trial:
         """Typical counts, which are the same for every chunk of samples."""
@@ -82,6 +85,8 @@ class Diagnostic:
     #: On a record, a value below `least` warns of `misfit`.
     least: float = -np.inf
     misfit: str = ""
+    #: Whether only results with frames or a smoother have it.
+    of_frames: bool = False
 
 
 @dataclass(frozen=True)
@@ -110,6 +115,8 @@ class Filter:
     estimators: tuple[str, ...] = ("likelihood", "intensity")
     #: Whether it can tally `Readout.bins`.
     distributions: bool = False
+    #: Whether it updates at frames, and fills in a readout's smoothed rows.
+    measures: bool = False
     #: Whether it runs its paths side by side, so that a task of fewer than LANES wastes time.
     paths_in_step: bool = False
     #: The numbers of nodes to try in turn for a hidden continuous parameter, until two in a row
@@ -125,6 +132,11 @@ class Filter:
     #: Its settings for a record so far in a tail that this probability must not be dropped, if
     #: it can follow one there.
     far_out: Callable[[Settings, float], dict[str, Setting]] | None = None
+    #: Its settings for a likelihood that is smooth in the parameters, or None if it has none.
+    smooth_settings: Settings | None = None
+    #: For a task on a record and the names that are to vary, a faster way than `run` to the summed
+    #: log-likelihood at a point, if it has one. That gives NaN where it cannot reach.
+    likelihood: Callable[[Task, Sequence[str]], Callable[[Paths], float] | None] = lambda *_: None
     warning: type[PathmiWarning] = PathmiWarning
     #: For each status of its own, what happened and what to do. A template for `str.format`, which
     #: is given the settings and the sample's diagnostics.

@@ -14,6 +14,9 @@ from ..model.distributions import lattice, node
 from ..observation.observers import Problem
 from ..simulation.request import Paths
 
+#: The most numbers that a smoother may keep of one path, which is 2 GB (empirical).
+MOST_KEPT = 250_000_000
+
 
 @dataclass(frozen=True)
 class ReadoutRows(Layout):
@@ -24,6 +27,9 @@ class ReadoutRows(Layout):
     deviations: range
     variances: range
     histograms: range
+    #: The mean and variance of each deviation given the whole path, if they are asked for.
+    smoothed_deviations: range
+    smoothed_variances: range
 
 
 @dataclass(frozen=True)
@@ -38,20 +44,39 @@ class Readout:
     nodes: np.ndarray
     bins: int
 
+    @property
+    def smooth(self) -> bool:
+        return bool(self.rows.smoothed_deviations)
+
     @staticmethod
-    def of(problem: Problem, species: tuple[str, ...], bins: int) -> "Readout":
+    def of(
+        problem: Problem, species: tuple[str, ...], bins: int, smooth: bool = False
+    ) -> "Readout":
         """The readout of some hidden species of a problem's only observer."""
         dynamic, observer, size = problem.net.dynamic, problem.observers[0], len(species)
         weights = [observer.shares().get(name, [0.0] * len(observer.hidden)) for name in species]
         axes = {name: observer.hidden.index(node(name)) for name, _ in observer.stand_ins}
         return Readout(
-            readout_rows(len(dynamic), size, bins, len(problem.terms)),
+            readout_rows(len(dynamic), size, bins, len(problem.terms), smooth),
             np.array([dynamic.index(name) for name in species], np.int64),
             np.array([dynamic.index(name) for name in observer.hidden], np.int64),
             np.array(weights, float).reshape(size, len(observer.hidden)),
             np.array([axes.get(name, NONE) for name in species], np.int64),
             bins,
         )
+
+    def at_states(self, paths: Paths, states: np.ndarray) -> np.ndarray:
+        """Over (state, species): each species in some hidden states, less its `offsets`."""
+        values, table = states @ self.weights.T, self.values_at_nodes(paths)
+        for i in np.flatnonzero(self.nodes != NONE):
+            values[:, i] = table[i, states[:, self.nodes[i]].astype(int)]
+        return values
+
+    def offsets(self, counts: np.ndarray) -> np.ndarray:
+        """What turns `at_states` into deviations from some counts, whose first axis is by name."""
+        offsets = -np.tensordot(self.weights, counts[self.hidden], 1)
+        offsets[self.nodes != NONE] = -counts[self.species[self.nodes != NONE]]
+        return offsets
 
     def values_at_nodes(self, paths: Paths) -> np.ndarray:
         """Species by nodes, for those that have them."""
@@ -66,8 +91,16 @@ class Readout:
         return table
 
 
-def readout_rows(counts: int, species: int, bins: int, terms: int = 0) -> ReadoutRows:
+def readout_rows(
+    counts: int, species: int, bins: int, terms: int = 0, smooth: bool = False
+) -> ReadoutRows:
     """The layout for so many dynamic species, reported species and bins."""
     return ReadoutRows.of(
-        terms=terms, counts=counts, deviations=species, variances=species, histograms=species * bins
+        terms=terms,
+        counts=counts,
+        deviations=species,
+        variances=species,
+        histograms=species * bins,
+        smoothed_deviations=species * smooth,
+        smoothed_variances=species * smooth,
     )

@@ -93,7 +93,7 @@ def expected_cost(
     problem: Problem,
     method: str | None,
     expected: Forecast,
-    outputs: int,
+    outputs: float | np.ndarray,
     estimator: str,
     settings: Settings,
 ) -> np.ndarray:

@@ -15,13 +15,14 @@ from ..simulation.convergence import ConvergenceStatus
 from ..simulation.equilibration import equilibrate
 from ..simulation.rate_problem import RateProblem
 from ..simulation.request import Factor, Paths, current_stop
+from ..simulation.streams import uniforms
 from ..simulation.unfiltered import simulate
 from ..system.ending import END, without_time
 from ..system.ergodicity import has_one_class
 from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import before_start, settling, start_groups
 from ..system.validation import propensities
-from .drawing import Columns, computed, distinct, draw_lines, members, rows_of, uniforms
+from .drawing import Columns, computed, distinct, draw_lines, members, rows_of
 from .ensembles import Ensemble
 from .master_equation import several_classes
 from .moment_matching import MatchedMoments

@@ -1,6 +1,5 @@
 """Drawing the `~` lines. A value depends on the seed, the sample's number and its name alone."""
 
-import zlib
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, cast
 
@@ -11,19 +10,10 @@ from ..model.expression import evaluate
 from ..model.origins import random_names, start_formulas
 from ..model.printing import format_formula
 from ..model.values import checked_value, distribution_arguments
-from ..simulation.streams import mix
 from ..system.reaction_system import ReactionSystem
 
 #: Arrays of one length, by name.
 Columns: TypeAlias = dict[str, np.ndarray]
-
-
-def uniforms(seed: int, samples: np.ndarray, purpose: str) -> np.ndarray:
-    """For each sample, a number strictly between 0 and 1."""
-    scramble = mix.py_func  # type: ignore[attr-defined]
-    words = scramble(np.full(len(samples), seed, np.uint64)) ^ samples.astype(np.uint64)
-    words = scramble(scramble(words) ^ np.uint64(zlib.crc32(purpose.encode())))
-    return ((scramble(words) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 def computed(net: ReactionSystem, name: str, known: Mapping[str, Any], size: int) -> np.ndarray:

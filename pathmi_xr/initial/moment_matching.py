@@ -13,12 +13,13 @@ from scipy import special
 from ..blas import serial_algebra
 from ..errors import ModelError
 from ..model.expression import evaluate
+from ..simulation.streams import uniforms
 from ..system.conservation import dependents, initial
 from ..system.reaction_system import ReactionSystem
 from ..theory.equilibria import all_fixed_points
 from ..theory.fluctuations import Fluctuations
 from ..theory.kinetics import Kinetics
-from .drawing import Columns, uniforms
+from .drawing import Columns
 
 #: A variance within this share of the mean is taken for a Poisson count's (empirical).
 _POISSON = 1e-3

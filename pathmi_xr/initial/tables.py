@@ -24,9 +24,10 @@ from ..model.distributions import (
 from ..model.expression import names
 from ..model.origins import random_names, start_formulas
 from ..simulation.request import Factor
+from ..simulation.streams import uniforms
 from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import before_start, settling
-from .drawing import Columns, arguments_of, computed, distinct, members, rows_of, uniforms
+from .drawing import Columns, arguments_of, computed, distinct, members, rows_of
 from .master_equation import Solution, likely_tops, solve
 
 #: The most rows of a table, and the rows that cost little (empirical).

@@ -1,7 +1,7 @@
 """The cells of a table as numbers, with decimal points or commas and any marks for thousands."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from ..errors import shorten
 
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?")
+_MISSING = frozenset({"na", "n/a", "#n/a", "#na", "nan", "none", "null", "<na>"})
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
 
@@ -25,7 +26,7 @@ def has_numbers(column: pd.Series) -> bool:
     return any(NUMBER.match(str(cell).strip()) for cell in column.dropna())
 
 
-def _decimal_mark(columns: dict[str, pd.Series], place: Callable[[int], str]) -> str:
+def decimal_mark(columns: dict[str, pd.Series], place: Callable[[int], str]) -> str:
     """The mark that some number shows to be the decimal one. The other groups thousands."""
     shown: dict[str, str] = {}
     open_case = ""
@@ -34,9 +35,9 @@ def _decimal_mark(columns: dict[str, pd.Series], place: Callable[[int], str]) ->
             mark = isinstance(cell, str) and ".,"[cell.rfind(",") > cell.rfind(".")]
             if mark and mark not in shown and mark in cell and NUMBER.fullmatch(cell):
                 if not _GROUPED[mark].fullmatch(cell):
-                    shown[mark] = f"{place(row)} has {name} = {cell}"
+                    shown[mark] = f"{place(row)} has {name.strip()} = {cell}"
                 elif mark == "," and not open_case:
-                    open_case = f"{place(row)} has {name} = {cell}"
+                    open_case = f"{place(row)} has {name.strip()} = {cell}"
     if len(shown) > 1:
         raise ValueError(
             f"Decimal points and commas are mixed: {' and '.join(shown.values())}. Use one kind."
@@ -49,7 +50,7 @@ def _decimal_mark(columns: dict[str, pd.Series], place: Callable[[int], str]) ->
     return next(iter(shown), ".")
 
 
-def _number(cell: object, mark: str) -> float:
+def number_in(cell: object, mark: str) -> float:
     if isinstance(cell, str):
         other = ".,"[mark == "."]
         whole, _, rest = re.sub("['\xa0\u202f ]", other, cell.replace("−", "-")).partition(mark)
@@ -61,21 +62,41 @@ def _number(cell: object, mark: str) -> float:
         return np.nan
 
 
-def numbers_of(columns: dict[str, pd.Series], place: Callable[[int], str]) -> dict[str, np.ndarray]:
-    """Columns `without_blanks` as finite numbers. `place` names a row, by its position."""
-    mark, numbers = _decimal_mark(columns, place), {}
+def is_missing(column: pd.Series) -> np.ndarray:
+    """Which cells are empty, or hold one of the words that programs write for that."""
+    words = column.dtype.kind == "O" and column.map(lambda x: str(x).casefold() in _MISSING)
+    return (column.isna() | words).to_numpy(bool)
+
+
+def numbers_of(
+    columns: dict[str, pd.Series], place: Callable[[int], str], optional: Collection[str] = ()
+) -> dict[str, np.ndarray]:
+    """Columns `without_blanks` as finite numbers. `place` names a row, by its position.
+
+    The `optional` ones are NaN where they are missing.
+    """
+    mark, numbers = decimal_mark(columns, place), {}
     for name, column in columns.items():
         if column.dtype.kind in "biuf":
             numbers[name] = column.to_numpy(float, na_value=np.nan)
         else:
-            numbers[name] = np.array([_number(cell, mark) for cell in column.tolist()], float)
-        for row in np.flatnonzero(~np.isfinite(numbers[name]))[:1].tolist():
+            numbers[name] = np.array([number_in(cell, mark) for cell in column.tolist()], float)
+        bad = ~np.isfinite(numbers[name]) & (name not in optional or ~is_missing(column))
+        for row in np.flatnonzero(bad)[:1].tolist():
             cell = column.iloc[row]
+            if isinstance(cell, str) and NUMBER.match(cell):
+                raise ValueError(
+                    f"{place(row)}: {name} is {shorten(cell)!r}, which is no number. To keep the "
+                    f"number that begins each text, set table[{name!r}] = "
+                    f"table[{name!r}].astype(str).str.extract(r'(-?[\\d.]+)')[0].astype(float)."
+                )
             cause = (
                 "is missing" if pd.isna(cell) else f"is {shorten(str(cell))!r}, which is no number"
             )
             raise ValueError(
                 f"{place(row)}: {name} {cause}. Each row needs a plain number in every column; "
                 "fill it in, or remove the row if it is not part of the record."
+                + " A measurement may be left empty."
+                * (name in optional)
             )
     return numbers

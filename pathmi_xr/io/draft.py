@@ -16,6 +16,7 @@ from ..model.limits import (
     MAX_STOICHIOMETRY,
     MAX_TERMS,
 )
+from ..model.measurements import Measurement
 from ..model.network import Network, Reaction
 from ..model.origins import random_names, start_formulas
 from ..model.values import resolve
@@ -33,6 +34,7 @@ class Draft:
     rules: dict[str, Expr] = field(default_factory=dict)
     drives: dict[str, Expr] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
+    measurements: list[Measurement] = field(default_factory=list)
     where: dict[str, str] = field(default_factory=dict)
 
     def formulas(self) -> list[tuple[str, Expr]]:
@@ -40,6 +42,7 @@ class Draft:
         placed = [(r.where, r.propensity) for r in self.reactions]
         placed += [(self.where[name], x) for name, x in (self.values | self.rules).items()]
         placed += [(self.where[f"{name}'"], x) for name, x in self.drives.items()]
+        placed += [(each.where, x) for each in self.measurements for x in (each.period, each.law)]
         return placed + [(event.where, x) for event in self.events for x in event.formulas()]
 
     def claim(self, name: str, where: str) -> None:
@@ -64,6 +67,11 @@ class Draft:
         if len(self.reactions) > MAX_REACTIONS:
             raise ModelError(f"the model passes the limit of {MAX_REACTIONS:,} reactions")
 
+    def add_measurement(self, measurement: Measurement) -> None:
+        """Note a measurement and its name."""
+        self.claim(measurement.name, measurement.where)
+        self.measurements.append(measurement)
+
     def add_event(self, event: Event) -> None:
         """Note an event and its name."""
         if event.name:
@@ -75,7 +83,7 @@ class Draft:
 
 def finish(draft: Draft) -> Network:
     """Check a draft as a whole. The order of its definitions does not matter."""
-    if not draft.reactions:
+    if not draft.reactions and not draft.measurements:
         raise ModelError("The model has no reaction; write one per line, as in 'A -> B; k*A'.")
     formulas = draft.formulas()
     read = set().union(*(names(expr) for _, expr in formulas))
@@ -96,21 +104,27 @@ def finish(draft: Draft) -> Network:
         boundary=tuple(name for name in species if name in draft.boundary),
         events=tuple(draft.events),
         drives=tuple(sorted(draft.drives.items())),
+        measurements=tuple(draft.measurements),
     )
     _check_species(draft, net, read)
     _check_drives(draft, net)
     _check_distributions(draft, net)
-    _check_signals(draft, net)
+    _check_inputs(draft, net)
     resolve(net, where=draft.where)
     return net
 
 
 def _check_names(draft: Draft, formulas: list[tuple[str, Expr]]) -> None:
     known = {**draft.species, **draft.values, **draft.rules}
-    if TIME in known:
+    measured = {x.name for x in draft.measurements}
+    if TIME in known or TIME in measured:
         where = draft.where.get(TIME) or draft.species[TIME]
         raise ModelError(f"{where}: 'time' is the clock, and cannot be set or counted; rename it.")
-    labelled: list[Reaction | Event] = [*draft.reactions, *draft.events]
+    labelled: list[Reaction | Event | Measurement] = [
+        *draft.reactions,
+        *draft.events,
+        *draft.measurements,
+    ]
     for item in labelled:
         if item.name in known:
             raise ModelError(
@@ -119,6 +133,11 @@ def _check_names(draft: Draft, formulas: list[tuple[str, Expr]]) -> None:
             )
     for where, expr in formulas:
         for name in sorted(names(expr) - known.keys() - {TIME}):
+            if name in measured:
+                raise ModelError(
+                    f"{where}: {name!r} is a measurement, which no propensity or other formula can "
+                    "read. Use the counts that it measures."
+                )
             if name in ("t", "T", "Time", "TIME"):
                 raise ModelError(
                     f"{where}: {name!r} has no value. For the time write 'time', and else add "
@@ -177,11 +196,17 @@ def _check_distributions(draft: Draft, net: Network) -> None:
             )
 
 
-def _check_signals(draft: Draft, net: Network) -> None:
-    """A signal changes by itself alone, and no schedule depends on it."""
+def _check_inputs(draft: Draft, net: Network) -> None:
+    """A signal changes by itself alone, no schedule reads it, and frames come at set times."""
     assigned = {name for event in net.events for name, _ in event.assignments}
     changed = {*net.moving, *assigned, *draft.drives}
     varying = {TIME, *changed, *net.signals, *random_names(net)}
+    for each in net.measured.values():
+        if read := sorted(names(each.period) & varying):
+            raise ModelError(
+                f"{each.where}: the period of {each.name!r} must be constant, and {read[0]!r} is "
+                "not. A record that is passed to filter_record may have any times."
+            )
     for name, process in net.signals.items():
         if name in changed:
             raise changed_signal(draft.where[name], name)

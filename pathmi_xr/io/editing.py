@@ -24,8 +24,9 @@ def extend(net: Network, text: str) -> Network:
     r"""Add lines to a network, or replace some of its definitions.
 
     A definition replaces the name's earlier one, together with any rule or event assignment that
-    set it, and a named reaction or event replaces the one of that name. Reactions leave a species
-    alone once it is a signal or has a rule. `species L` makes a boundary species an ordinary one.
+    set it, and a named reaction, event or measurement replaces the one of that name. Reactions
+    leave a species alone once it is a signal or has a rule. `species L` makes a boundary species
+    an ordinary one.
 
     Parameters
     ----------
@@ -158,6 +159,9 @@ def _in_own_names(net: Network, draft: Draft) -> Draft:
         rules=rules,
         drives=drives,
         events=[replace(x, assignments=tuple(keyed(x.assignments).items())) for x in events],
+        measurements=[
+            replace(x.rewritten(formula), period=formula(x.period)) for x in draft.measurements
+        ],
         where=keyed(draft.where) | rated,
     )
 
@@ -177,7 +181,7 @@ def _merged(net: Network, added: Draft) -> Network:
 
     events = (replace(x, assignments=tuple(kept(x.assignments).items())) for x in net.events)
     new_labels = {x.name for x in added.reactions} | {x.name for x in added.events}
-    new_labels -= {""}
+    new_labels = (new_labels | {x.name for x in added.measurements}) - {""}
     held = (signals | added.rules.keys()).intersection(net.moving)
     earlier = [*dict(net.values + net.rules), *(f"{name}'" for name, _ in net.drives)]
     draft = Draft(
@@ -195,6 +199,8 @@ def _merged(net: Network, added: Draft) -> Network:
         draft.add_reaction(reaction)
     for event in [x for x in events if x.assignments and x.name not in new_labels] + added.events:
         draft.add_event(event)
+    for each in [x for x in net.measurements if x.name not in new_labels] + added.measurements:
+        draft.add_measurement(each)
     merged = replace(finish(draft), aliases=net.aliases)
     check_signs(merged, resolve(merged))
     return merged

@@ -1,7 +1,9 @@
 """From a table to a record: its columns, its samples, and the reaction behind each change."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -9,8 +11,10 @@ import pandas as pd
 
 from ..errors import RecordWarning, shorten, suggestion, warn_at_call
 from ..model.limits import MAX_COUNT
+from ..model.measurements import EXACT, NOISES
 from ..model.network import Network
 from ..model.values import Values, canonical
+from ..observation.frames import SAME_INSTANT
 from ..observation.record import IDLE, ON_GRID, UNEXPLAINED, Record, Recording
 from ..system.inputs import scales_of
 from ..system.reaction_system import ReactionSystem
@@ -29,6 +33,11 @@ def _columns(
 ) -> tuple[dict[str, pd.Series], dict[str, pd.Series]]:
     """The columns by the network's names, with `time` and any `sample`; and those of other text."""
     known = [*net.species, *net.random, *net.signals, *(x.name for x in net.reactions if x.name)]
+    known += [
+        *net.measured,
+        *(x for x in net.parameters if x.casefold() not in ("time", "t", "sample")),
+    ]
+    known = list(dict.fromkeys(known))
     columns, texts = dict[str, pd.Series](), {}
     aliases = {
         name: own
@@ -57,19 +66,27 @@ def _columns(
                 continue
             else:
                 raise ValueError(
-                    f"The record's column {shorten(name)!r} is no species of the network. Rename "
-                    "or drop it; cells are told apart by a column 'sample'. "
-                    + suggestion(name, known)
+                    f"The record's column {shorten(name)!r} is no species of the network, and no "
+                    "measurement or parameter. Rename or drop it; cells are told apart by a column "
+                    "'sample'. " + suggestion(name, known)
                 )
         if name in columns:
             raise ValueError(f"The record has two columns for {name}; keep one.")
         columns[name] = column
-    if "time" not in columns or not columns.keys() - {"time", "sample"}:
+    if "time" not in columns or not columns.keys() - {"time", "sample", *_conditions(net, columns)}:
         raise ValueError(
-            "A record needs a 'time' column and one for each observed species, but has "
+            "A record needs a 'time' column and one for each observed species or measurement, "
+            "but has "
             f"{shorten(str([*columns]))}."
         )
     return columns, texts
+
+
+def _conditions(net: Network, names: Collection[str]) -> list[str]:
+    """The columns that set a parameter. In a record of events alone, a random one is observed."""
+    drawn = net.random if net.measured.keys().isdisjoint(names) else {}
+    own = set(net.parameters).difference(net.signals, drawn, ("time", "sample"))
+    return [name for name in names if name in own]
 
 
 def check_top(net: Network, table: pd.DataFrame) -> None:
@@ -119,19 +136,85 @@ def record_of(net: Network, table: pd.DataFrame, unit: str) -> Record:
     places, sample = table.index.to_numpy()[filled], columns.pop("sample", None)
     if not len(places):
         raise ValueError("The record has no rows. It needs one for time 0, and one for its end.")
-    numbers = numbers_of(columns, lambda row: f"{unit} {places[row]}")
+    measured = sorted(net.measured.keys() & columns.keys())
+
+    def place(row: int) -> str:
+        cell = "" if sample is None else f"cell {sample.iloc[row]}, "
+        return f"{unit} {places[row]}" + f" ({cell}time {columns['time'].iloc[row]})" * bool(
+            measured
+        )
+
+    numbers = numbers_of(columns, place, measured)
     order, edges, labels = np.s_[:], np.array([0, len(places)]), None
-    sample = _cell_labels(sample, {x: y[filled] for x, y in texts.items()}, numbers["time"] == 0)
+    sample = _cell_labels(
+        sample,
+        {x: y[filled] for x, y in texts.items()},
+        numbers["time"] == (numbers["time"].min() if measured else 0),
+    )
     if sample is not None:
-        for place in places[sample.isna()][:1]:
-            raise ValueError(f"{unit} {place}: sample is missing. Give every row its label.")
+        for line in places[sample.isna()][:1]:
+            raise ValueError(f"{unit} {line}: sample is missing. Give every row its label.")
         codes, labels = _samples(sample)
         order, edges = np.argsort(codes, kind="stable"), np.cumsum([0, *np.bincount(codes)])  # type: ignore[assignment]
-    times = numbers.pop("time")[order]
-    counts = np.column_stack([x[order] for x in numbers.values()])
-    record = Record(tuple(numbers), times, counts, edges, labels, places[order], unit)
-    _check_values(net, record)
+    conditions, times = {x: numbers.pop(x) for x in _conditions(net, columns)}, numbers.pop("time")
+    values = {name: numbers.pop(name) for name in measured}
+    if not numbers and np.delete(np.diff(times[order]), edges[1:-1] - 1).min(initial=0) < 0:
+        order = np.lexsort((times, 0 * times if sample is None else codes))  # type: ignore[assignment]
+    counts = (
+        np.array([x[order] for x in numbers.values()]).reshape(len(numbers), len(times)).T.copy()
+    )
+    record = Record(
+        *(tuple(numbers), times[order], counts, edges, labels, places[order], unit),
+        measured={name: x[order] for name, x in values.items()},
+        conditions={name: x[order][edges[:-1]] for name, x in conditions.items()},
+    )
+    for name, own in record.conditions.items():
+        for row in np.flatnonzero(conditions[name][order] != own.repeat(np.diff(edges)))[:1]:
+            raise record.error(
+                row,
+                f"{name} changes within a cell, but a column for a parameter must be constant in "
+                "each. Write a cell's own stimulus with parameters such as an onset.",
+            )
+    _check_frames(net, record)
+    if record.names:
+        _check_values(net, record)
     return record
+
+
+def _check_frames(net: Network, record: Record) -> None:
+    times, rows = record.times, np.flatnonzero(_frame_rows(record))
+    for row in np.flatnonzero(times < 0)[:1] if record.measured else ():
+        raise record.error(
+            row,
+            "the time is negative, and a network starts at 0. Shift all times, as in "
+            "table['time'] -= table['time'].min(), or drop the early rows.",
+        )
+    cells = np.searchsorted(record.edges, rows, "right")
+    repeated = (abs(np.diff(times[rows])) <= 2 * SAME_INSTANT * times[rows[1:]]) & (
+        np.diff(cells) == 0
+    )
+    for row in rows[1:][repeated][:1]:
+        raise record.error(
+            row,
+            "the time is repeated. Keep one row for each frame, or tell cells apart by a column "
+            "'sample'.",
+        )
+    for name, values in record.measured.items():
+        kind, *arguments = net.measured[name].law
+        counts = kind == EXACT and arguments[0] in net.moving
+        noise = NOISES["poisson" if counts else kind]
+        for row in np.flatnonzero(~noise.possible(values) & ~np.isnan(values))[:1]:
+            raise record.error(
+                row,
+                f"{name} is {values[row]:.12g}, but its law gives only {noise.gives}. Leave the "
+                "value out, or give the measurement a normal law.",
+            )
+
+
+def _frame_rows(record: Record) -> np.ndarray:
+    """Beside observed counts, only a row with a value is a frame."""
+    valued = (~np.isnan(x) for x in record.measured.values())
+    return reduce(np.logical_or, valued, np.full(len(record.times), not record.names))
 
 
 def _check_values(net: Network, record: Record) -> None:
@@ -193,6 +276,8 @@ def require_recordable(net: ReactionSystem, names: tuple[str, ...]) -> None:
 
 def _reactions(net: Network, record: Record) -> np.ndarray:
     """For each row, the first reaction that makes its change."""
+    if not record.names:
+        return np.full(len(record.times), IDLE)
     steps = np.array([[x.get(name, 0) for name in record.names] for x in ({}, *net.changes)], float)
     jumps = np.diff(record.counts, axis=0, prepend=record.counts[:1])
     jumps[record.edges[:-1]] = 0.0
@@ -211,14 +296,33 @@ def recordings(net: ReactionSystem, record: Record) -> list[Recording]:
     for row in rows[(record.counts[rows] != record.counts[rows - 1])[:, others].any(axis=1)][:1]:
         raise record.unexplained(row)
     inner = reactions[1 : record.edges[1] - 1]
-    if (step := record.grid_step(0)) and (len(inner) > 20 or (inner == IDLE).any()):
+    if (
+        not record.measured
+        and (step := record.grid_step(0))
+        and (len(inner) > 20 or (inner == IDLE).any())
+    ):
         message = f"{ON_GRID.format(step)}: as it is, changes count as late, and some may be lost."
         if (inner != IDLE).any():
             warn_at_call(RecordWarning(message))
     numbers = record.labels
     if numbers is None or numbers.dtype.kind != "i" or numbers.min() < 0:
         numbers = np.arange(len(record.edges) - 1)
-    return [
-        Recording(number, record.times[a:b], record.counts[a:b], reactions[a:b])
-        for number, (a, b) in zip(numbers.tolist(), pairwise(record.edges), strict=True)
-    ]
+    labels, framed = numbers if record.labels is None else record.labels, _frame_rows(record)
+    values = np.array([*record.measured.values()]).reshape(-1, len(framed)).T
+    samples = []
+    for i, (a, b) in enumerate(pairwise(record.edges.tolist())):
+        # With no counts, all that matters of the rows is when the record ends.
+        own, frames = slice(a if record.names else b - 1, b), a + np.flatnonzero(framed[a:b])
+        events = record.times[own], record.counts[own], reactions[own]
+        conditions = tuple(float(x[i]) for x in record.conditions.values())
+        samples.append(
+            Recording(
+                int(numbers[i]),
+                *events,
+                labels[i],
+                record.times[frames],
+                values[frames],
+                conditions,
+            )
+        )
+    return samples

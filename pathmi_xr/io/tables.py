@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
-from typing import Any, BinaryIO, TypeAlias
+from typing import Any, BinaryIO, TypeAlias, TypeVar
 from zipfile import BadZipFile, ZipFile, is_zipfile
 
 import numpy as np
@@ -20,10 +20,11 @@ from ..model.limits import MAX_RECORD_BYTES, MAX_RECORD_COLUMNS, MAX_RECORD_ROWS
 from .cells import NUMBER
 from .files import encodings, not_text, opened, require_text
 
+_Read = TypeVar("_Read")
 Check: TypeAlias = Callable[[pd.DataFrame], object]
-_SEPARATORS = ("\t", ";", ",", "|", " ")
+SEPARATORS = ("\t", ";", ",", "|", " ")
 #: The header must be among so many first lines (empirical).
-_PREAMBLE = 1000
+PREAMBLE = 1000
 #: Text is read in blocks of so many characters, and no line may be longer (empirical).
 _BLOCK = 2**22
 #: Before version 3.1, pandas reads the last digit of a float right only on request.
@@ -60,16 +61,28 @@ def read_table(
 
     The top of a long text file is first given to `check`, which may refuse it.
     """
+    return read_either(
+        path, encoding, lambda x: (_workbook(x), "row"), lambda x: (_delimited(x, check), "line")
+    )
+
+
+def read_either(
+    path: str | os.PathLike[str],
+    encoding: str | None,
+    workbook: Callable[[BinaryIO], _Read],
+    text: Callable[[Iterator[str]], _Read],
+) -> _Read:
+    """Read a file as a workbook, or else as blocks of text in the first encoding that fits."""
     with opened(path) as file:
         if os.fstat(file.fileno()).st_size > MAX_RECORD_BYTES:
             raise _too_large()
         source = file if file.seekable() else io.BytesIO(file.read(MAX_RECORD_BYTES + 1))
         if (head := source.read(2**16)).startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-            return _workbook(source), "row"
+            return workbook(source)
         for candidate in (candidates := encodings(head, encoding)):
             source.seek(0)
             with suppress(UnicodeError, LookupError):
-                return _delimited(_blocks(source, candidate), check), "line"
+                return text(text_blocks(source, candidate))
     raise not_text(candidates)
 
 
@@ -90,7 +103,7 @@ def _header(
 ) -> tuple[int, int] | None:
     """The last line that names a time column before numbers begin, and the way to split it."""
     header, column = None, 0
-    for number, line in enumerate(islice(lines, _PREAMBLE)):
+    for number, line in enumerate(islice(lines, PREAMBLE)):
         cells: list[Any] = splitters[header[1]](line) if header else []
         if any(NUMBER.fullmatch(str(x).strip()) for x in cells[column : column + 1]):
             break
@@ -103,7 +116,7 @@ def _header(
     return header
 
 
-def _sheets(file: BinaryIO) -> dict[str, Iterator[Sequence[Any]]]:
+def sheet_rows(file: BinaryIO) -> dict[str, Iterator[Sequence[Any]]]:
     """The rows of each sheet, as they are asked for."""
     if not is_zipfile(file):
         sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
@@ -130,8 +143,8 @@ def _workbook(file: BinaryIO) -> pd.DataFrame:
 
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            sheets = _sheets(file)
-            tops = {name: list(map(filled, islice(x, _PREAMBLE))) for name, x in sheets.items()}
+            sheets = sheet_rows(file)
+            tops = {name: list(map(filled, islice(x, PREAMBLE))) for name, x in sheets.items()}
             headers = {name: x[0] for name, top in tops.items() if (x := _header(top, [list]))}
             rows = dict[int, list[Any]]()
             for name, first in headers.items() if len(headers) == 1 else ():
@@ -172,7 +185,7 @@ def _require_size(rows: int, columns: int, size: int) -> None:
         raise ValueError(f"The header has {columns:,} columns, but most rows have far fewer.")
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_line(line: str, separator: str) -> list[str]:
     if separator == " ":
         # A unit or a comment mark that stands apart is no column.
         line = re.sub(r"^\s*#|(?<=\S)\s+\([^()]*\)", "", line).strip()
@@ -182,7 +195,7 @@ def _split(line: str, separator: str) -> list[str]:
         return []
 
 
-def _blocks(file: BinaryIO, encoding: str) -> Iterator[str]:
+def text_blocks(file: BinaryIO, encoding: str) -> Iterator[str]:
     """A file's text in whole lines, each with its end."""
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
     rest = ""
@@ -211,7 +224,7 @@ def _filled_lines(block: str, separator: str) -> tuple[bytes, np.ndarray, int]:
 
 def _is_row(line: str, names: list[str], separator: str) -> bool:
     """Whether a line that begins with # has a value in each column, and a number for the time."""
-    cells = _split(line.replace("#", "", 1), separator)
+    cells = split_line(line.replace("#", "", 1), separator)
     times = [x for x, name in zip(cells, names, strict=False) if _is_time(name)]
     full = len(cells) >= len(names) and not line.startswith("# ")
     return full and any(NUMBER.fullmatch(x.strip()) for x in times)
@@ -219,16 +232,16 @@ def _is_row(line: str, names: list[str], separator: str) -> bool:
 
 def _labels_begin_with_hash(text: str, names: list[str], separator: str) -> bool:
     """Whether lines such as `#1,0.5,3` at the top of a table are rows, and not comments."""
-    marked = (x[0].strip() for x in islice(_COMMENT.finditer(text), _PREAMBLE))
+    marked = (x[0].strip() for x in islice(_COMMENT.finditer(text), PREAMBLE))
     rows = [line for line in marked if _is_row(line, names, separator)]
     if not rows or _is_time(names[0]):
         return False
-    others = islice(re.finditer(r"(?m)^[ \t]*[^#\s].*", text), _PREAMBLE)
-    labels = {label for line in others for label in _split(line[0], separator)[:1]}
+    others = islice(re.finditer(r"(?m)^[ \t]*[^#\s].*", text), PREAMBLE)
+    labels = {label for line in others for label in split_line(line[0], separator)[:1]}
     numbered = bool(labels) and all(map(NUMBER.fullmatch, labels))
     if numbered and heading(names[0]).casefold() != "sample":
         return False
-    if numbered or labels & {_split(line[1:], separator)[0] for line in rows}:
+    if numbered or labels & {split_line(line[1:], separator)[0] for line in rows}:
         raise ValueError(
             f"{shorten(rows[0])!r} may be a comment, or a row whose label begins with #. Delete "
             "such lines, or put their labels in quotes."
@@ -236,7 +249,7 @@ def _labels_begin_with_hash(text: str, names: list[str], separator: str) -> bool
     return True
 
 
-def _has_row_names(rows: list[list[str]], names: list[str]) -> bool:
+def has_row_names(rows: list[list[str]], names: list[str]) -> bool:
     """Whether each row begins with a name of its own that the header has no field for, as in R."""
     firsts = ["".join(row[:1]) for row in rows]
     longer = all(len(row) == len(names) + 1 and row[-1].strip() for row in rows)
@@ -244,12 +257,12 @@ def _has_row_names(rows: list[list[str]], names: list[str]) -> bool:
 
 
 def _delimited(blocks: Iterator[str], check: Check) -> pd.DataFrame:
-    lines = (next(blocks) or next(blocks)).split("\n", _PREAMBLE)
-    splitters = [lambda line, mark=mark: _split(line, mark) for mark in _SEPARATORS]
-    if (header := _header(lines[:_PREAMBLE], splitters)) is None:
+    lines = (next(blocks) or next(blocks)).split("\n", PREAMBLE)
+    splitters = [lambda line, mark=mark: split_line(line, mark) for mark in SEPARATORS]
+    if (header := _header(lines[:PREAMBLE], splitters)) is None:
         raise ValueError(_NO_HEADER)
-    count, separator = header[0] + 1, _SEPARATORS[header[1]]
-    names = _split(lines[header[0]].rstrip(separator + " "), separator)
+    count, separator = header[0] + 1, SEPARATORS[header[1]]
+    names = split_line(lines[header[0]].rstrip(separator + " "), separator)
     trailing = re.compile(rf"(?<![{separator}])[{separator}]++\n")
     parts, numbers, size, hashed = list[bytes](), list[np.ndarray](), 0, False
     for block in chain(["\n".join(lines[count:])], blocks):
@@ -275,8 +288,8 @@ def _parsed(body: bytes, places: np.ndarray, names: list[str], separator: str) -
     """The table in some lines, none of them blank, whose numbers in the file are the `places`."""
     if not body:
         return pd.DataFrame(columns=names)
-    top = [_split(x.decode(), separator) for x in islice(io.BytesIO(body), _PREAMBLE)]
-    names = [""] * _has_row_names(top, names) + names
+    top = [split_line(x.decode(), separator) for x in islice(io.BytesIO(body), PREAMBLE)]
+    names = [""] * has_row_names(top, names) + names
     for place, row in zip(places, top, strict=False):
         if "".join(row[len(names) :]).strip():
             raise too_many_values(f"line {place}")

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from ..errors import ModelError, shorten
 from ..model.limits import MAX_STATEMENTS, MAX_TERMS
+from ..model.measurements import EXACT, NOISES, Measurement
 from ..model.network import Network, Reaction, Side
 from .draft import Draft, finish
 from .event_text import EVENT, parse_event
@@ -38,6 +39,8 @@ _LABEL = re.compile(rf"\s*+({NAME})\s*+:(?!=)")
 _TERM = re.compile(rf"([0-9]++\.?[0-9]*+|\.[0-9]++)?\s*+\*?\s*+(\$?)({NAME})")
 _DEFINITION = re.compile(rf"(\$?)({NAME})\s*+(:?=|~)(?![=>])(.*)")
 _DRIVE = re.compile(rf"({NAME})\s*+'\s*+=(.*)")
+#: A species named `every` is followed by an arrow, a plus or an equals sign instead.
+_MEASUREMENT = re.compile(r"every(?=\s*+\(|\s++-?[\w.])")
 _DECLARATION = re.compile(rf"species\s++(\$?{NAME}.*)")
 _OPENING = re.compile(rf"(?:model|module)\s++\*?{NAME}\s*+(?:\(\s*\))?")
 _CATALYST = re.compile(r"[^;:<>]*?(?:[^0-9;:<>],|,(?![0-9]))[^;:<>]*?(?:-->|->|=>|<-)[^;]*+$")
@@ -130,7 +133,9 @@ def _statement(draft: Draft, statements: deque[str], where: str) -> None:
     statement = statements.popleft()
     if not statement:
         return
-    if event := EVENT.fullmatch(statement):
+    if _MEASUREMENT.match(statement):
+        draft.add_measurement(_measurement(statement, where))
+    elif event := EVENT.fullmatch(statement):
         draft.add_event(parse_event(event[1] or "", event[2], where))
     elif drive := _DRIVE.fullmatch(statement):
         draft.claim(f"{checked_name(drive[1])}'", where)
@@ -167,6 +172,21 @@ def _definition(draft: Draft, statement: str, where: str) -> None:
     (draft.rules if sign == ":=" else draft.values)[name] = parse(formula)
 
 
+def _measurement(statement: str, where: str) -> Measurement:
+    period, _, rest = statement.removeprefix("every").partition(":")
+    match = _DEFINITION.fullmatch(rest.strip())
+    if not match or match[1] or match[3] == ":=":
+        raise ModelError(
+            f"cannot read {shorten(statement)!r} as a measurement; write it as in "
+            "'every 0.5: F ~ normal(20*M, 3)', or 'every 2: N = M' for an exact count"
+        )
+    noisy = {kind: noise for kind, noise in NOISES.items() if kind != EXACT}
+    law = (
+        parse_distribution(match[4], noisy) if match[3] == "~" else (EXACT, parse_formula(match[4]))
+    )
+    return Measurement(checked_name(match[2]), parse_formula(period), law, where)  # type: ignore[arg-type]
+
+
 def _species(draft: Draft, dollar: str, name: str, where: str) -> None:
     draft.add_species(checked_name(name), where)
     if dollar:
@@ -177,6 +197,7 @@ def _reaction(draft: Draft, scheme: str, statements: deque[str], where: str) -> 
     def next_is_law() -> bool:
         law = statements[0] if statements else ""
         other = any(form.fullmatch(law) for form in (_DEFINITION, _DRIVE, EVENT))
+        other = other or bool(_MEASUREMENT.match(law) and ":" in law)
         return bool(law) and not other and not _ARROW.search(law)
 
     label = _LABEL.match(scheme)

@@ -244,6 +244,10 @@ def operate(kind: str, operands: list[Any], xp: ModuleType) -> Any:
             from scipy.special import gamma
 
             return gamma(first + 1.0)
+        case "log_factorial":
+            from scipy.special import gammaln
+
+            return gammaln(first + 1.0) if xp is np else xp.log_factorial(first)
         case "log_gamma_quantile":
             # Only ever of parameters: a shape, and the normal deviate of the share.
             from scipy.special import gammaincinv, ndtr

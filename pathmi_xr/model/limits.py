@@ -16,6 +16,8 @@ MAX_COUNT = 2.0**53
 COUNT_ROUNDING = 1e-9
 #: The points of a measured series, which its network's text has to hold.
 MAX_SERIES_POINTS = 200_000
+#: The frames of one measurement on one path.
+MAX_FRAMES = 1_000_000
 MAX_EVENT_RULES = 2_000
 #: The events that may happen at one time, or wait at once.
 MAX_CASCADE = 10_000

@@ -9,6 +9,7 @@ from typing import Any, Self, TypeAlias
 from .distributions import is_distribution
 from .events import Event, driven_formula
 from .expression import TIME, Expr, in_steps, names, substitute
+from .measurements import Measurement
 from .printing import format_formula
 from .signals import is_drawn, is_signal
 from .typeset import network_latex
@@ -41,7 +42,7 @@ class Network:
 
     `species` names what `simulate` counts. `values` holds the formula or law of each parameter
     and initial count, `rules` each `name := formula` and `drives` each `name' = formula`. Reactions
-    never change a `boundary` species.
+    never change a `boundary` species. `measurements` holds each `every` line.
     """
 
     species: tuple[str, ...]
@@ -52,6 +53,7 @@ class Network:
     events: tuple[Event, ...] = ()
     drives: tuple[tuple[str, Expr], ...] = ()
 
+    measurements: tuple[Measurement, ...] = field(default=(), kw_only=True)
     #: Other names that calls may use, each with the name that it stands for. They come from SBML.
     aliases: tuple[tuple[str, str], ...] = field(default=(), compare=False, kw_only=True)
 
@@ -107,10 +109,19 @@ class Network:
         """Each propensity in terms of species, parameters and the time alone."""
         return tuple(self.written_out(reaction.propensity) for reaction in self.reactions)
 
+    @cached_property
+    def measured(self) -> dict[str, Measurement]:
+        """Each measurement by name, in terms of species, parameters and the time alone."""
+        return {
+            x.name: replace(x.rewritten(self.written_out), period=self.written_out(x.period))
+            for x in self.measurements
+        }
+
     def formulas(self) -> list[Expr]:
         """Every formula, as it was typed."""
         formulas = [x.propensity for x in self.reactions]
         formulas += [x for event in self.events for x in event.formulas()]
+        formulas += [x for each in self.measurements for x in (each.period, each.law)]
         return formulas + [x for _, x in (*self.values, *self.rules, *self.drives)]
 
     def rewritten(self, change: Callable[[Expr], Expr]) -> Self:
@@ -120,6 +131,7 @@ class Network:
             reactions=tuple(replace(x, propensity=change(x.propensity)) for x in self.reactions),
             rules=tuple((name, change(x)) for name, x in self.rules),
             events=tuple(x.rewritten(change) for x in self.events),
+            measurements=tuple(x.rewritten(change) for x in self.measurements),
         )
 
     def written_out(self, expr: Expr) -> Expr:
@@ -131,6 +143,7 @@ class Network:
     def timed(self) -> bool:
         """Whether anything but reactions makes a change."""
         formulas = [r.propensity for r in self.reactions] + [x for _, x in self.rules]
+        formulas += [x.law for x in self.measurements]
         return bool(self.events or self.drives) or any(TIME in names(x) for x in formulas)
 
     @cached_property
@@ -148,7 +161,7 @@ class Network:
         lines += [f"{name} := {format_formula(expr)}" for name, expr in self.rules]
         lines += [f"{name}' = {format_formula(expr)}" for name, expr in self.drives]
         lines += [f"{name} {'=~'[is_drawn(x)]} {format_formula(x)}" for name, x in self.values]
-        lines += map(str, self.events)
+        lines += map(str, (*self.events, *self.measurements))
         return "\n".join(lines) + "\n"
 
     def __str__(self) -> str:
@@ -160,7 +173,7 @@ class Network:
 
     def _repr_latex_(self) -> str | None:
         reactions = [(r.reactants, r.products, r.propensity) for r in self.reactions]
-        parts = reactions, self.rules, self.drives, self.values, self.events
+        parts = reactions, self.rules, self.drives, self.values, self.events, self.measurements
         return network_latex(set(self.species), *parts)
 
     def __getstate__(self) -> dict[str, object]:

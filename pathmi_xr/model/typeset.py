@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 from .events import Event
 from .expression import COMPARISONS, Expr, extent
+from .measurements import EXACT, Measurement
 from .printing import format_number
 from .propensities import cancelled
 from .signals import is_drawn
@@ -23,6 +24,7 @@ def network_latex(
     drives: _Definitions,
     values: _Definitions,
     events: Sequence[Event],
+    measurements: Sequence[Measurement],
 ) -> str | None:
     """Reactions beside their propensities, then rules, parameters, initial counts and events."""
     formulas = [law for *_, law in reactions] + [x for _, x in (*values, *rules, *drives)]
@@ -47,6 +49,11 @@ def network_latex(
         changes = r",\quad ".join(definitions(event.assignments, "="))
         return rf"\text{{at }} {delay} {_formula(event.trigger, species)}{options}:\quad {changes}"
 
+    def measurement_line(each: Measurement) -> str:
+        sign, law = ("=", each.law[1]) if each.law[0] == EXACT else (r"\sim", each.law)
+        period, name, shown = (_formula(x, species) for x in (each.period, each.name, law))
+        return rf"\text{{every }} {period}:\quad {name} {sign} {shown}"
+
     lines = r" \\ ".join(
         rf"{side(reactants)} & \longrightarrow & {side(products)} & \qquad "
         + _formula(cancelled(law), species)
@@ -59,6 +66,7 @@ def network_latex(
         *definitions([item for item in values if item[0] not in species], "="),
         *definitions([item for item in values if item[0] in species], "="),
         *map(event_line, events),
+        *map(measurement_line, measurements),
     ]
     return r"$\begin{array}{l} " + r" \\ ".join(rows) + r" \end{array}$"
 

@@ -14,6 +14,7 @@ from .distributions import CONTINUOUS, DISTRIBUTIONS, choice_weights, is_distrib
 from .events import at_rest
 from .expression import TIME, evaluate, literal, names, number
 from .limits import COUNT_ROUNDING, MAX_COUNT
+from .measurements import NOISES
 from .network import Network
 from .printing import format_formula
 from .signals import PROCESSES, is_drawn, is_signal
@@ -42,6 +43,8 @@ def settable(net: Network, name: object) -> str:
     name, known = own_name(net, name), dict(net.values)
     if name in net.expanded_rules:
         raise ValueError(f"{name!r} is defined by a rule; set the names that the rule reads.")
+    if name in net.measured:
+        raise ValueError(f"{name!r} is a measurement; set the names that it reads.")
     if name in net.signals:
         raise ValueError(
             f"{name!r} is a signal; set the parameters that its arguments read. To hold it at one "
@@ -193,9 +196,33 @@ def _check_signals(net: Network, values: Values) -> None:
                     )
 
 
+def _check_measurements(net: Network, values: Values) -> None:
+    """Refuse a period, or an argument that is the same in every state, that cannot be."""
+    constant = values.keys() - {TIME, *net.species, *net.random, *net.signals, *dict(net.drives)}
+    constant -= {name for event in net.events for name, _ in event.assignments}
+    for each in net.measured.values():
+        opening, noise = f"{each.where}: the measurement {each.name}", NOISES[each.law[0]]
+        with np.errstate(all="ignore"):
+            period = np.atleast_1d(evaluate(each.period, values, snap=True))
+            # 1 is valid for every argument, and so stands for one that varies.
+            own = [
+                evaluate(x, values, snap=True) if names(x) <= constant else 1.0
+                for x in each.law[1:]
+            ]
+            valid = np.all(noise.valid(np, *map(np.asarray, own)))
+        for value in period[~((period > 0) & (period < np.inf))][:1]:
+            raise ModelError(f"{opening} has the period {value:.6g}; give a positive one.")
+        if not valid:
+            raise ModelError(
+                f"{opening} needs {noise.needs}, which '{shorten(str(each))}' does not have at "
+                f"these values. For a value with no noise, write 'every ...: {each.name} = ...'."
+            )
+
+
 def check_signs(net: Network, values: Values) -> None:
-    """Refuse a negative parameter that keeps a law below zero at any counts, as a rate constant."""
+    """Refuse values that make a law or a measurement impossible, such as a negative constant."""
     _check_signals(net, values)
+    _check_measurements(net, values)
     negative = {name for name in net.parameters if (values[name] < 0).any()} - net.signals.keys()
     trials = dict.fromkeys(net.dynamic, np.array([0, 1, 2, 3, 30, 1e3, 1e9])[:, None])
     for reaction, law in zip(net.reactions, net.propensities, strict=True) if negative else ():

@@ -4,7 +4,8 @@ Given the observed paths, the hidden species fall into independent groups: two a
 reaction, or one channel, reads or moves both. The target's filter needs only the groups that hold
 a source species, and only channels that read such a group carry information. If there is none,
 that transfer entropy is exactly zero and no filter runs. A random start links species too, and one
-whose count the observer can work out links nothing.
+whose count the observer can work out links nothing. A measurement counts like a channel that moves
+nothing.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,6 +15,7 @@ from typing import TypeAlias
 
 from ..model.distributions import node, stand_in
 from ..model.expression import Expr, names, substitute
+from ..model.measurements import Measurement
 from ..model.propensities import with_floors
 from ..system.conservation import Dependent, dependents
 from ..system.reaction_system import ReactionSystem
@@ -43,6 +45,8 @@ class Observer:
     laws: tuple[tuple[int, Expr], ...]
     #: The hidden parameters that are formulas of a node among the `hidden` species.
     stand_ins: tuple[tuple[str, Expr], ...] = ()
+    #: The measurements whose frames it takes in, with laws in the same terms.
+    measurements: tuple[Measurement, ...] = ()
 
     @property
     def nodes(self) -> tuple[str, ...]:
@@ -74,17 +78,25 @@ class Observer:
 class Term:
     """One transfer entropy: what observer number `full` knows of some channels, beyond `reduced`.
 
-    Each channel is one of each observer's own, or a union of them. With none, the term is zero.
+    Each channel is one of each observer's own, or a union of them. At a frame, the term takes the
+    receiver's `measurements`, after those that are `given`. With neither, the term is zero.
     """
 
     full: int = 0
     reduced: int = 0
     channels: tuple[Channel, ...] = ()
     receiver: Species = ()
+    measurements: Species = ()
+    given: Species = ()
+
+    @property
+    def live(self) -> bool:
+        """Whether it needs filters."""
+        return bool(self.channels or self.measurements)
 
     def sign(self, observer: int) -> int:
         """The sign with which an observer's log-likelihood of the channels enters the term."""
-        return (observer == self.full) - (observer == self.reduced)
+        return ((observer == self.full) - (observer == self.reduced)) * bool(self.channels)
 
 
 @dataclass(frozen=True)
@@ -97,12 +109,22 @@ class Problem:
 
     def with_terms(self, terms: Sequence[Term]) -> "Problem":
         """The problem of some of its terms, less the observers that only the others need."""
-        used = sorted({x for term in terms if term.channels for x in (term.full, term.reduced)})
+        used = sorted({x for term in terms if term.live for x in (term.full, term.reduced)})
         renumbered = (
-            replace(x, full=used.index(x.full), reduced=used.index(x.reduced)) if x.channels else x
+            replace(x, full=used.index(x.full), reduced=used.index(x.reduced)) if x.live else x
             for x in terms
         )
         return Problem(self.net, tuple(self.observers[i] for i in used), tuple(renumbered))
+
+    @property
+    def measurements(self) -> Species:
+        """Those that some filter takes in."""
+        return tuple(sorted({x.name for each in self.observers for x in each.measurements}))
+
+    def measured_species(self) -> set[str]:
+        """The species that those read."""
+        laws = (self.net.measured[name].law for name in self.measurements)
+        return set().union(*map(names, laws)).intersection(self.net.dynamic)
 
     def relevant(self) -> set[int]:
         """The reactions at which some filter has to stop."""
@@ -135,23 +157,30 @@ def flow_problem(net: ReactionSystem, flows: tuple[Flow, ...], observe: str) -> 
     The observers' order ignores that of the flows.
     """
     require_schedule(net)
-    needed: dict[Species, list[Channel]] = {}
-    triples: list[tuple[Species, Species, tuple[Channel, ...]]] = []
+    needed: dict[Species, list[Term]] = {}
+    triples: list[tuple[Species, Species, Term]] = []
     for sender, receiver, given in flows:
         reduced, full = (tuple(sorted({*receiver, *given, *x})) for x in ((), sender))
         view = _view(net, reduced, observe)
-        linked = view.linked({*sender}, view.closure({*sender}))
-        own = _view(net, tuple(sorted(receiver)), observe).channels
-        triples.append((full, reduced, tuple(x for x in own if view.reads(x) & linked)))
-        for observed in (full, reduced) if triples[-1][2] else ():
-            needed.setdefault(observed, []).extend(triples[-1][2])
+        seeds = view.measures(sender).union(sender)
+        linked = view.linked(seeds, view.closure(seeds))
+        own = _view(net, tuple(sorted(receiver)), observe)
+        term = Term(
+            channels=tuple(x for x in own.channels if view.reads(x) & linked),
+            receiver=receiver,
+            measurements=tuple(x for x in own.measurements if view.measures([x]) & linked),
+            given=tuple(sorted(net.measured.keys() & given)),
+        )
+        triples.append((full, reduced, term))
+        for observed in (full, reduced) if term.live else ():
+            needed.setdefault(observed, []).append(term)
     finest = {full for full, *_ in triples}
     order = sorted(needed, key=lambda observed: (observed not in finest, observed))
     terms = (
-        Term(order.index(full), order.index(reduced), scored, receiver) if scored else Term()
-        for (full, reduced, scored), (_, receiver, _) in zip(triples, flows, strict=True)
+        replace(term, full=order.index(full), reduced=order.index(reduced)) if term.live else Term()
+        for full, reduced, term in triples
     )
-    observers = (observer_of(net, {*each}, observe, needed[each]) for each in order)
+    observers = (observer_of(net, each, observe, needed[each]) for each in order)
     return Problem(net, tuple(observers), tuple(terms))
 
 
@@ -163,17 +192,18 @@ def filter_problem(
     require_schedule(net)
     view = _view(net, tuple(sorted(observed)), observe)
     channels = view.channels if scored else []
-    terms = (Term(0, NOBODY, tuple(channels)),) * scored
-    return Problem(net, (view.observer(channels, set(wanted)),), terms)
+    terms = (Term(0, NOBODY, tuple(channels), measurements=view.measurements),) * scored
+    return Problem(net, (view.observer(channels, view.measurements, set(wanted)),), terms)
 
 
 def observer_of(
-    net: ReactionSystem, observed: set[str], observe: str, scored: Sequence[Channel]
+    net: ReactionSystem, observed: Species, observe: str, terms: Sequence[Term]
 ) -> Observer:
-    """The filter that gives the rates of some channels, or of the parts that it sees."""
-    view = _view(net, tuple(sorted(observed)), observe)
-    reactions = {k for channel in scored for k in channel}
-    return view.observer([channel for channel in view.channels if reactions.intersection(channel)])
+    """The filter that scores some terms' frames and channels, or the parts that it sees."""
+    view = _view(net, observed, observe)
+    reactions = {k for term in terms for channel in term.channels for k in channel}
+    channels = [channel for channel in view.channels if reactions.intersection(channel)]
+    return view.observer(channels, [name for term in terms for name in term.measurements])
 
 
 def shared_reactions(
@@ -210,6 +240,7 @@ class _View:
             if seen:
                 channels.setdefault(key, []).append(k)
         self.channels = [tuple(channel) for channel in channels.values()]
+        self.measurements = tuple(sorted(observed & net.measured.keys()))
         self.seen = sorted(observed.intersection(net.dynamic))
         unsure = self.moves(self.unseen, self.hidden).union(*map(self.uncertain, self.channels))
         tied = dependents(net, self.seen + sorted(self.hidden))
@@ -219,6 +250,11 @@ class _View:
 
     def reads(self, reactions: Iterable[int]) -> set[str]:
         return self.hidden & set().union(*(self.net.reads[k] for k in reactions))
+
+    def measures(self, named: Iterable[str]) -> set[str]:
+        """The hidden species that the measurements among some names read."""
+        laws = (self.net.measured[name].law for name in named if name in self.net.measured)
+        return self.hidden & set().union(*map(names, laws))
 
     def moves(self, reactions: Iterable[int], among: set[str]) -> set[str]:
         return among & set().union(*(self.net.changes[k] for k in reactions))
@@ -235,6 +271,7 @@ class _View:
     def closure(self, wanted: set[str]) -> set[str]:
         """The hidden species that matter to the channels or to the `wanted` species."""
         matter = self.reads(k for channel in self.channels for k in channel) | wanted & self.hidden
+        matter |= self.measures(self.measurements)
         while True:
             grown = matter | self.reads(k for k in self.unseen if self.moves([k], matter))
             if grown == matter:
@@ -249,19 +286,25 @@ class _View:
             moved | self.reads([k]) for k in self.unseen if (moved := self.moves([k], matter))
         ]
         links += [self.reads(channel) | self.uncertain(channel) for channel in self.channels]
+        links += [self.measures([name]) for name in self.measurements]
         groups = _groups(link & matter for link in links)
         return set().union(*(group for group in groups if group & seeds))
 
-    def observer(self, scored: list[Channel], wanted: set[str] | None = None) -> Observer:
+    def observer(
+        self, scored: list[Channel], frames: Sequence[str], wanted: set[str] | None = None
+    ) -> Observer:
         net, wanted = self.net, wanted or set()
-        seeds = wanted.union(*map(self.reads, scored))
+        seeds = wanted.union(*map(self.reads, scored), self.measures(frames))
         matter = self.linked(seeds, self.closure(wanted))
         unseen = [k for k in self.unseen if self.moves([k], matter)]
         telling = [x for x in self.channels if self.reads(x) & matter or self.uncertain(x) & matter]
+        taken = [x for x in self.measurements if x in frames or self.measures([x]) & matter]
+        seeds |= self.measures(taken)
         matter |= self.certain & seeds.union(self.reads(unseen), *map(self.reads, telling))
         channels = [x for x in self.channels if x in scored + telling or self.moves(x, matter)]
         # Keep the species that channels read and complexes, whose parts then have whole weights.
         read, totals = self.reads(k for channel in channels for k in channel), dict(net.totals)
+        read |= self.measures(taken)
         step = {name: max(abs(c.get(name, 0)) for c in net.changes) for name in matter}
         ordered = sorted(matter, key=lambda x: (x in totals, step[x], x not in read, x))
         tied = tuple(item for item in dependents(net, self.seen + ordered) if item.name in matter)
@@ -270,8 +313,11 @@ class _View:
         formulas = {item.name: item.formula for item in tied} | stand_ins
         counts = {item.name for item in tied}.difference(totals, net.carried)
 
+        def in_own_terms(expr: Expr) -> Expr:
+            return substitute(with_floors(expr, counts), formulas)
+
         def law(k: int) -> Expr:
-            return substitute(with_floors(net.propensities[k], counts), formulas)
+            return in_own_terms(net.propensities[k])
 
         laws = {k: law(k) for k in unseen}
         for channel in channels:
@@ -286,6 +332,7 @@ class _View:
             channels=tuple(channels),
             laws=tuple(sorted(laws.items())),
             stand_ins=tuple(stand_ins.items()),
+            measurements=tuple(net.measured[name].rewritten(in_own_terms) for name in taken),
         )
 
 

@@ -1,6 +1,7 @@
-"""A record: the observed counts of some cells, with a row for each change."""
+"""A record of some cells: a row for each change of the observed counts, and for each frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ IDLE, UNEXPLAINED = -1, -2
 
 ON_GRID = (
     "The record looks sampled on a grid, every {:.6g}, rather than at each change. Export a row "
-    "for every event"
+    "for every event, or declare a measurement, as in 'every 1: N = X', and name the column for it"
 )
 #: Times are even if their gaps differ by less than this share, as rounded ones may (empirical).
 _JITTER = 0.11
@@ -26,6 +27,12 @@ class Recording:
     times: np.ndarray
     counts: np.ndarray
     reactions: np.ndarray
+    label: object = 0
+    #: The times of its frames, and the values over (frame, measurement).
+    frame_times: np.ndarray = field(default_factory=partial(np.zeros, 0))
+    values: np.ndarray = field(default_factory=partial(np.zeros, (0, 0)))
+    #: The values of the parameters that it sets for itself.
+    conditions: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -42,9 +49,17 @@ class Record:
     #: Each row's number in the table, and how a message begins that gives it.
     places: np.ndarray
     unit: str
+    #: By name: each row's value of a measurement, or NaN; and each sample's value of a parameter.
+    measured: dict[str, np.ndarray] = field(default_factory=dict)
+    conditions: dict[str, np.ndarray] = field(default_factory=dict)
 
     def error(self, row: int, message: str) -> ValueError:
-        return ValueError(f"{self.unit} {self.places[row]}: {message}")
+        where = f"{self.unit} {self.places[row]}"
+        if self.measured:
+            sample = np.searchsorted(self.edges, row, "right") - 1
+            cell = "" if self.labels is None else f"cell {self.labels[sample]}, "
+            where += f" ({cell}time {self.times[row]:.12g})"
+        return ValueError(f"{where}: {message}")
 
     def change(self, row: int) -> str:
         """What happens in a row."""
@@ -73,4 +88,5 @@ class Record:
         """A clean table that gives this record."""
         labels = {} if self.labels is None else {"sample": self.labels.repeat(np.diff(self.edges))}
         counts = dict(zip(self.names, self.counts.T, strict=True))
-        return pd.DataFrame({**labels, "time": self.times, **counts})
+        conditions = {name: x.repeat(np.diff(self.edges)) for name, x in self.conditions.items()}
+        return pd.DataFrame({**labels, "time": self.times, **counts, **self.measured, **conditions})

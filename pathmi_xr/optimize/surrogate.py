@@ -6,6 +6,7 @@ import numpy as np
 
 from ..blas import serial_algebra
 from ..filters import registry
+from ..filters.framing import run_filter
 from ..model.values import Values
 from ..observation.observers import Problem
 from ..simulation import status
@@ -48,15 +49,27 @@ def surrogate_rate(request: RateProblem) -> tuple[float, float]:
         if setting.refusal(role):
             continue
         method, options = registry.with_role(role), registry.default_settings()
-        cost = registry.expected_cost(request.problem, method, forecast, 0, "intensity", options)
+        cost = registry.expected_cost(
+            request.problem,
+            method,
+            forecast,
+            sum(1 / x for x in setting.periods),
+            "intensity",
+            options,
+        )
         lives = _WORK / (_PATHS * memory * (cost[0] - registry.PATH_COST) + 1)
-        window = float(np.clip(lives, _SHORTEST, _LONGEST)) * memory
+        window = setting.in_cycles(float(np.clip(lives, _SHORTEST, _LONGEST)) * memory)
         route = Route("", memory, closure=role)
         batch = Batch(route, "closure", 0, _PATHS, window, _MOST_WORK / _PATHS)
-        warm, task = warmed_up(setting, batch, _BURN_IN * memory + np.array([0, window]))
-        outcome = registry.FILTERS[method].run(replace(task, estimator="intensity"))
+        warm, task = warmed_up(
+            setting, batch, setting.in_cycles(_BURN_IN * memory) + np.array([0, window])
+        )
+        outcome = run_filter(registry.FILTERS[method], replace(task, estimator="intensity"))
         failed = (warm.status != status.OK) | (outcome.status != status.OK)
         if failed.mean() <= MOST_FAILED:
-            rates = np.diff(outcome.records[:, ~failed]).sum(axis=0) / window
+            sums = np.concatenate(
+                [outcome.records, outcome.of_frames.get("simultaneous", outcome.records[:0])]
+            )
+            rates = np.diff(sums[:, ~failed]).sum(axis=0) / window
             return float(rates.mean()), float(rates.std(ddof=1) / np.sqrt(rates.size))
     return np.nan, np.nan

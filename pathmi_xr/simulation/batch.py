@@ -69,6 +69,8 @@ class Batch(Struct):
     output: Integers
 
     times: Reals
+    #: Samples by output times, if each has its own.
+    own_times: RealMatrix
     samples: Integers
     seed: np.uint64
     #: The first counts of each sample, or one row for all.
@@ -122,6 +124,7 @@ def open_batch(
         position=np.zeros(draw.lanes, np.int64),
         output=np.zeros(draw.lanes, np.int64),
         times=np.array(paths.times, float),
+        own_times=np.ascontiguousarray(paths.frames.times if paths.frames else np.zeros((0, 0))),
         samples=np.array(paths.samples, np.int64),
         seed=np.uint64(paths.seed),
         starts=np.array(first if paths.starts is None else paths.starts, float, order="C"),
@@ -154,6 +157,8 @@ def begin(batch: Batch, lane: int, position: int) -> None:
 @inlined
 def _aim(batch: Batch, lane: int) -> None:
     batch.next_output[lane] = batch.times[batch.output[lane]]
+    if len(batch.own_times):
+        batch.next_output[lane] = batch.own_times[batch.position[lane], batch.output[lane]]
     if len(batch.script.ends):
         last = batch.script.ends[batch.position[lane]]
         batch.next_output[lane] = min(batch.next_output[lane], last)

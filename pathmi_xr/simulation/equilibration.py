@@ -89,7 +89,10 @@ class _Ensemble:
         laws = (x for each in request.problem.observers for x in each.laws)
         # With no terms, it is the hidden species themselves that are to settle.
         wanted = () if request.problem.terms else request.problem.observers[0].shares()
-        self.kinetics = Kinetics.of(self.net, self.values, wanted, {k for k, x in laws if x != 0.0})
+        species = {*wanted, *request.problem.measured_species()}
+        self.kinetics = Kinetics.of(
+            self.net, self.values, species, {k for k, x in laws if x != 0.0}
+        )
         self.species = [self.net.dynamic.index(name) for name in self.kinetics.species]
         self.work, self.legs = 0.0, 0
         self.budget = max(_SHARE * request.max_work, min(0.3 * request.max_work, 1e9))
@@ -291,7 +294,7 @@ def died_out(request: RateProblem, species: list[int], states: np.ndarray) -> bo
     if (pattern != pattern[0]).any():
         return True
     stopped = {name for name, yes in zip(net.dynamic, frozen[0], strict=True) if yes}
-    for term in (each for each in problem.terms if each.channels):
+    for term in (each for each in problem.terms if each.live):
         full, reduced = problem.observers[term.full], problem.observers[term.reduced]
         senders = set(full.observed) - set(reduced.observed)
         if senders <= stopped or set(term.receiver).intersection(net.dynamic) <= stopped:

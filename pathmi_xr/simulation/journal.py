@@ -7,7 +7,7 @@ import numpy as np
 from .._jit.cache import built_once, kernel
 from ..system.reaction_system import ReactionSystem
 from .batch import Batch, begin, draw, fault, open_batch
-from .request import Outcome, Paths
+from .request import Events, Outcome, Paths
 from .ssa import Draw
 
 #: The rows that a kernel writes before it returns, and so lets an interrupt through.
@@ -21,7 +21,7 @@ def _program(net: ReactionSystem) -> Draw:
 
 @kernel
 def _write(batch: Batch, species: np.ndarray, rows: np.ndarray, last: np.ndarray) -> int:
-    """Go on with the lane's path, and return the rows written: position, time and counts.
+    """Go on with the lane's path, and return the rows written: position, time, reaction, counts.
 
     `last` is the row before them, and its position is past the last once all paths have ended.
     """
@@ -33,11 +33,12 @@ def _write(batch: Batch, species: np.ndarray, rows: np.ndarray, last: np.ndarray
             begin(batch, 0, int(last[0]))
         ended = batch.event_time[0] > horizon or fault(batch, 0) != 0
         changed, time = ended or last[1] < 0.0, min(batch.event_time[0], horizon)
+        last[2] = batch.reactions if changed else batch.reaction[0]
         if not ended:
             draw(batch)
         for i in range(len(species)):
-            changed |= last[2 + i] != batch.counts[species[i], 0]
-            last[2 + i] = batch.counts[species[i], 0]
+            changed |= last[3 + i] != batch.counts[species[i], 0]
+            last[3 + i] = batch.counts[species[i], 0]
         if changed:
             last[1] = time
             for i in range(len(last)):
@@ -49,13 +50,28 @@ def _write(batch: Batch, species: np.ndarray, rows: np.ndarray, last: np.ndarray
 
 
 def journal(paths: Paths, species: list[str]) -> Iterator[np.ndarray]:
-    """Rows of a sample's position, a time and the counts, up to the last of `paths.times`.
+    """Rows of a sample's position, a time, a reaction and the counts, up to the last output.
 
     Each path has a row at time 0, one for each change and one at its end. None may fail.
+    A row that no reaction made has a number past theirs.
     """
     batch = open_batch(paths, _program(paths.net), Outcome.empty(paths, 0))
     columns = np.array([paths.net.dynamic.index(name) for name in species], np.int64)
-    last = np.array([0.0, -1.0, *np.zeros(len(species))])
+    last = np.array([0.0, -1.0, 0.0, *np.zeros(len(species))])
     while last[0] < len(paths.samples):
         rows = np.empty((_ROWS, len(last)))
         yield rows[: _write(batch, columns, rows, last)]
+
+
+def seen_events(paths: Paths, species: list[str]) -> Events:
+    """The events of simulated paths that change some species."""
+    rows = (
+        np.concatenate([x[:, :3] for x in journal(paths, species)]) if species else np.zeros((0, 3))
+    )
+    positions, times, reactions = rows[rows[:, 2] < len(paths.net.reactions)].T
+    edges = np.searchsorted(positions, np.arange(len(paths.samples) + 1))
+    spans, ends = (
+        np.column_stack([edges[:-1], edges[1:]]),
+        np.full(len(paths.samples), paths.times[-1]),
+    )
+    return Events(times.copy(), reactions.astype(np.int64), spans, ends)

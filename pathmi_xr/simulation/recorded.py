@@ -1,10 +1,11 @@
 """A record as the paths of one point: its events, its first counts, and how far it is possible."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from ..model.expression import evaluate
+from ..observation.frames import Frames
 from ..observation.observers import Observer
 from ..observation.record import IDLE, UNEXPLAINED, Recording
 from ..system.conservation import dependents, initial
@@ -121,3 +122,17 @@ def recorded_events(
         changes=_changes(net, observer),
     )
     return events, np.array(until)
+
+
+def recorded_frames(
+    samples: Sequence[Recording], names: tuple[str, ...], observed: Collection[str]
+) -> Frames:
+    """Some samples' frames. They have values for those of the `names` that are `observed`."""
+    sizes = np.array([len(x.frame_times) for x in samples])
+    taken = np.arange(sizes.max()) < sizes[:, None]
+    times, values = np.full(taken.shape, np.inf), np.full((*taken.shape, len(names)), np.nan)
+    times[taken] = np.concatenate([x.frame_times for x in samples])
+    columns = np.concatenate([x.values for x in samples]).T
+    for i, column in zip((i for i, x in enumerate(names) if x in observed), columns, strict=True):
+        values[..., i][taken] = column
+    return Frames(names, times, values)

@@ -11,6 +11,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from .._jit.tape import STOP
+from ..observation.frames import Frames
 from ..observation.observers import Observer
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
@@ -116,6 +117,8 @@ class Paths:
     stop: Stop = field(default_factory=current_stop)
     #: The distribution of `starts`. Without one, every observer knows them.
     origin: Origin | None = None
+    #: The frames of a record. For a kernel, each sample's own times here replace `times`.
+    frames: Frames | None = None
 
     def factors(self, observer: Observer) -> list[Factor]:
         """What an observer does not know of the starts."""
@@ -135,7 +138,10 @@ class Paths:
         starts = None if self.starts is None else self.starts[positions]
         events = self.events.select(positions) if self.events and len(positions) else None
         samples = self.samples[positions]
-        return replace(self, samples=samples, events=events, starts=starts, outputs=outputs)
+        frames = self.frames.select(positions) if self.frames and len(positions) else None
+        return replace(
+            self, samples=samples, events=events, starts=starts, outputs=outputs, frames=frames
+        )
 
 
 @dataclass
@@ -154,6 +160,8 @@ class Outcome:
     #: The arithmetic that it took, counted so that a unit is about a nanosecond of one core.
     work: np.ndarray
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
+    #: What frames add to the records, each over (row, sample, time).
+    of_frames: dict[str, np.ndarray] = field(default_factory=dict)
 
     @staticmethod
     def empty(paths: Paths, rows: int) -> "Outcome":
@@ -175,6 +183,7 @@ class Outcome:
             **{name: getattr(self, name)[positions] for name in names},
             records=self.records[:, positions],
             diagnostics={name: values[positions] for name, values in self.diagnostics.items()},
+            of_frames={name: values[:, positions] for name, values in self.of_frames.items()},
         )
 
     def put(self, positions: np.ndarray, part: "Outcome") -> None:
@@ -185,3 +194,7 @@ class Outcome:
         self.work[positions] += part.work
         for name, values in part.diagnostics.items():
             self.diagnostics.setdefault(name, np.zeros(len(self.status)))[positions] = values
+        for name, values in part.of_frames.items():
+            if name not in self.of_frames:
+                self.of_frames[name] = np.zeros((len(values), *self.records.shape[1:]))
+            self.of_frames[name][:, positions] = values

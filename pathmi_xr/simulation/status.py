@@ -10,6 +10,7 @@ GRID_LIMIT = 6
 FILTER_LOST = 7
 INVALID_EVENT = 8
 IMPOSSIBLE_RECORD = 9
+INVALID_MEASUREMENT = 10
 #: The kernel was told to give up. No result ever holds this.
 STOPPED = -1
 
@@ -24,4 +25,5 @@ MEANINGS = {
     FILTER_LOST: "filter_lost",
     INVALID_EVENT: "invalid_event",
     IMPOSSIBLE_RECORD: "impossible_record",
+    INVALID_MEASUREMENT: "invalid_measurement",
 }

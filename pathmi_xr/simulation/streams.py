@@ -4,6 +4,7 @@ A lane's state is a one-to-one scramble of (seed, sample, purpose, member), so a
 own number and never on which lane, chunk or worker runs it.
 """
 
+import zlib
 from itertools import accumulate
 
 import numpy as np
@@ -40,6 +41,18 @@ def seed_lane(
         d ^= mix(c)
         a ^= mix(d)
     words[0, lane], words[1, lane], words[2, lane], words[3, lane] = a, b, c, d
+
+
+def uniforms(
+    seed: int, samples: np.ndarray, purpose: str, members: np.ndarray | None = None
+) -> np.ndarray:
+    """A number strictly between 0 and 1 for each sample, or for each sample and member."""
+    scramble = mix.py_func  # type: ignore[attr-defined]
+    words = scramble(np.full(len(samples), seed, np.uint64)) ^ samples.astype(np.uint64)
+    words = scramble(scramble(words) ^ np.uint64(zlib.crc32(purpose.encode())))
+    if members is not None:
+        words = words[:, None] ^ scramble(members.astype(np.uint64))
+    return ((scramble(words) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 class Stream:

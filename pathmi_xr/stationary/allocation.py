@@ -14,7 +14,7 @@ import numpy as np
 from .._jit.tape import LANES
 from .assessment import Assessment
 from .resumption import SHARES
-from .routes import LEAST_PATHS, Level, Route, Setting
+from .routes import BLOCKS, LEAST_PATHS, Level, Route, Setting
 from .sampling import MOST_SNAPSHOTS, Batch, Blocks, snapshot_gap
 
 #: A run aims at this share of the allowed error, so that it is seldom just short (empirical).
@@ -33,6 +33,8 @@ _SIGHTINGS = 150
 _FIRST_PATHS = 8
 #: More paths than the least are run only if each has this many of the shortest windows (empirical).
 _LONG = 15
+#: The frames in a window, unless the shortest window has more (empirical).
+_MOST_FRAMES = 50_000
 #: The most paths for a network that is never stationary (empirical).
 _MOST_TRANSIENT = 4096
 #: A path fails once it has taken this many times the work that it should, and its part of this
@@ -168,9 +170,9 @@ class Allocation:
             fewest = LEAST_PATHS if time > self.times[level] else min(SHARES, time / least)
             count = max(min(fewest, time / least), LEAST_PATHS - done, 1)
             count = max(count, min(time / (_LONG * least), max(SHARES * unit, 2 * LEAST_PATHS)))
-            longest = (
-                MOST_SNAPSHOTS * snapshot_gap(setting, route, level) if route.sampled else np.inf
-            )
+            longest = _MOST_FRAMES * min(setting.periods, default=np.inf)
+            if setting.is_sampled(route):
+                longest = MOST_SNAPSHOTS * snapshot_gap(setting, route, level)
             count = max(count, time / max(longest, _LONG * least))
             if not setting.stationary:  # a longer window would pass the times that were explored
                 count = min(max(time / least, LEAST_PATHS - done), _MOST_TRANSIENT - done)
@@ -178,7 +180,7 @@ class Allocation:
             count = int(np.ceil(count / unit)) * unit
             if count < 1:
                 continue
-            window = max(time / count, least)
+            window = setting.in_cycles(max(time / count, least), BLOCKS)
             limit = max(_OVERRUN * self._path_work(level, window), spare / count, _SLIGHT)
             batches.append(Batch(route, level, done, count, window, limit))
         return batches

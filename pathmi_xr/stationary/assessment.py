@@ -69,7 +69,9 @@ class Mean:
 
 @dataclass(frozen=True)
 class Assessment:
-    """Each array holds the forward rate's value, the backward rate's, and that of their sum."""
+    """Each array holds the forward rate's value, the backward rate's, any simultaneous one's, and
+    last that of their sum.
+    """
 
     means: np.ndarray
     errors: np.ndarray
@@ -115,7 +117,7 @@ def _conditional_is_better(columns: np.ndarray) -> bool:
 
 
 def _controlled(
-    data: Mapping[Level, Blocks], pair: int, precision: float
+    data: Mapping[Level, Blocks], pair: int, pairs: int, precision: float
 ) -> tuple[dict[Level, np.ndarray], np.ndarray]:
     """Over (term, path, block): each level's values less its controls, and the coarse particles'.
 
@@ -128,6 +130,8 @@ def _controlled(
         dict[Level, np.ndarray](),
         list[np.ndarray](),
     )
+    if len(next(iter(data.values())).terms) > 2 * pairs:
+        terms.append(2 * pairs + pair)
     filtered = {level: blocks for level, blocks in data.items() if level != "bare"}
     rough = sum(x.terms[term][..., 0].mean() for x in filtered.values() for term in terms)
     centre = Mean.of(bare.powers[0].mean(axis=1), bare.windows).value if bare else np.zeros(0)
@@ -141,7 +145,7 @@ def _controlled(
             columns = sizes[0]
             # The fit shrinks towards its first column, so that should be the better estimator.
             if (
-                blocks.coarse
+                blocks.variances
                 and blocks.terms[term].shape[2] > 1
                 and _conditional_is_better(columns)
             ):
@@ -161,7 +165,7 @@ def _controlled(
 def assess(setting: Setting, route: Route, data: Mapping[Level, Blocks], pair: int) -> Assessment:
     """From the paths that succeeded, of which each level must have one."""
     precision, first = setting.request.precision, next(iter(data))
-    values, coarse = _controlled(data, pair, precision)
+    values, coarse = _controlled(data, pair, setting.request.pairs, precision)
     levels = {level: Mean.of(_with_sum(x), data[level].windows) for level, x in values.items()}
     noise = {level: _noise(x, data[level].windows) for level, x in values.items()}
     means = np.sum([x.value for x in levels.values()], axis=0)

@@ -23,7 +23,7 @@ from .assessment import Assessment, assess
 from .resumption import Call, Journal, together
 from .routes import SIZE_STEP, Route, Setting
 from .sampling import Batch, Blocks, sample
-from .verdict import Estimate, no_estimate, verdict
+from .verdict import PARTS, Estimate, no_estimate, verdict
 
 #: Another reference filter is tried only where this much work is left, and a closure only where
 #: there is this much, since each takes seconds to compile (empirical).
@@ -74,7 +74,7 @@ def estimate_rates(context: Context) -> list[Estimate]:
     """The estimate for each pair. Those with no channel have rates of exactly zero."""
     request = context.request
     live = tuple(i for i in range(request.pairs) if request.about([i]).problem.observers)
-    estimates = dict.fromkeys(range(request.pairs), Estimate(np.zeros(3), np.zeros(3)))
+    estimates = dict.fromkeys(range(request.pairs), Estimate(np.zeros(PARTS), np.zeros(PARTS)))
     if not live:
         return list(estimates.values())
     context.report("equilibrating", False)

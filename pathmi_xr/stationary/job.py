@@ -104,7 +104,7 @@ class RatePoint:
         ending, flows = job.ending(point), tuple(x for pair in job.pairs for x in both_ways(*pair))
         problem = flow_problem(without_time(net), flows, job.observe)
         live = flow_problem(lasting_structure(net, ending.point), flows, job.observe).terms
-        terms = [x if y.channels else Term() for x, y in zip(problem.terms, live, strict=True)]
+        terms = [x if y.live else Term() for x, y in zip(problem.terms, live, strict=True)]
         seed = (job.seed + cell.number * _STRIDE) % 2**64
         prelude = (
             Paths(net, point, np.zeros(0), np.array([ending.time]), seed) if net.timed else None

@@ -43,6 +43,8 @@ class _Dependence:
         plain, random, self.net = with_overrides(net, net.random), set(random_names(net)), net
         late, held = without_time(plain), set(timing_of(plain).held)
         formulas = [*plain.propensities, *(x for event in net.events for x in event.formulas())]
+        measured = [x for each in plain.measured.values() for x in each.law[1:]]
+        formulas += measured
         formulas = list(map(plain.written_out, formulas + [x for _, x in net.drives]))
         read, changing = set().union(*map(names, formulas)), {*net.moving, *held, TIME}
         with np.errstate(all="ignore"):
@@ -54,7 +56,7 @@ class _Dependence:
         #: The formulas through which alone the random values act.
         self.inputs = [x for x in (*parts, *sorted(counts | held)) if names(x) & random]
         labels: dict[Expr, Expr] = dict.fromkeys(self.inputs, "@input")
-        laws = [with_names(law, labels) for law in plain.propensities]
+        laws = [with_names(law, labels) for law in (*plain.propensities, *measured)]
         #: Whether the rate is continuous in those, and whether it is smooth in counts as well.
         self.continuous = not any(has_step(law, {"@input"}) for law in laws)
         self.smooth = forgets and not any(has_step(law, {"@input", *net.moving}) for law in laws)

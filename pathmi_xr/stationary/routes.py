@@ -10,6 +10,7 @@ of up to three *levels*, each over paths of its own:
 So with a closure, the first level is minus that closure's bias. Without one it is the rate itself.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,6 +21,7 @@ import numpy as np
 
 from ..filters import registry
 from ..filters.protocol import Role, Task
+from ..observation.frames import LONGEST_CYCLE, SAME_INSTANT, cycle_of, periods_of
 from ..simulation.convergence import NEVER_STATIONARY
 from ..simulation.equilibration import EquilibrationResult
 from ..simulation.rate_problem import RateProblem
@@ -31,6 +33,8 @@ Level: TypeAlias = Literal["reference", "closure", "bare"]
 #: The burn-in and the filters' accuracy leave less bias than this share of the precision
 #: (empirical).
 ALLOWANCE = 0.03
+#: The blocks of a window (empirical).
+BLOCKS = 16
 #: With fewer paths, their spread would be too uncertain to serve as an error bar (empirical).
 LEAST_PATHS = 32
 #: The particles in a set at first, the fewest, and the factor from one size to the next
@@ -74,11 +78,6 @@ class Route:
         """The filter that the estimate rests on."""
         return registry.with_role(self.closure or self.reference)
 
-    @property
-    def sampled(self) -> bool:
-        """Whether its paths are read at snapshots, which also give the powers of the counts."""
-        return bool(self.size or (self.reference and self.closure))
-
     def __str__(self) -> str:
         own = f"{self.size:,} particles" if self.size else "the exact filter"
         closure = f'the closure "{self.method}"'
@@ -105,10 +104,29 @@ class Setting:
 
     @property
     def scored_rate(self) -> float:
-        """The mean propensity of all channels that are scored."""
+        """The mean propensity of all channels that are scored, and the frames in a unit of time."""
         terms = self.request.problem.terms
         scored = [k for term in terms for channel in term.channels for k in channel]
-        return float(self.settled.forecast.firings[0, scored].sum())
+        return float(self.settled.forecast.firings[0, scored].sum()) + sum(
+            1 / x for x in self.periods
+        )
+
+    @cached_property
+    def periods(self) -> list[float]:
+        """Those of the measurements that the filters take in."""
+        problem = self.request.problem
+        return list(map(float, periods_of(problem.net, self.request.point, problem.measurements)))
+
+    def in_cycles(self, time: float, parts: int = 1) -> float:
+        """With frames, the next time that is so many equal parts of whole cycles of them."""
+        if not self.periods:
+            return time
+        unit = parts * (cycle_of(self.periods) or LONGEST_CYCLE * max(self.periods))
+        return unit * max(math.ceil(time / unit - SAME_INSTANT), 1)
+
+    def is_sampled(self, route: Route) -> bool:
+        """Whether a route is read at snapshots, which also give the powers of the counts."""
+        return bool(route.size or (route.reference and route.closure)) and not self.periods
 
     @property
     def warm_up(self) -> float:
@@ -121,15 +139,15 @@ class Setting:
         if not route.reference:
             return ("closure",)
         own: tuple[Level, ...] = ("reference", "closure") if route.closure else ("reference",)
-        return (*own, "bare") if route.sampled and not self.settled.doubt else own
+        return (*own, "bare") if self.is_sampled(route) and not self.settled.doubt else own
 
     def burn_in(self, route: Route, level: Level) -> float:
-        return 0.0 if level == "bare" else self.lives * route.memory
+        return 0.0 if level == "bare" else self.in_cycles(self.lives * route.memory)
 
     def least_window(self, route: Route, level: Level) -> float:
         if level == "bare":
             return _LEAST_BARE_WINDOW * (self.settled.network_time or route.memory)
-        return _LEAST_WINDOW * route.memory
+        return self.in_cycles(_LEAST_WINDOW * route.memory, BLOCKS)
 
     def refusal(self, role: Role) -> str:
         """Why a filter cannot take the request, or ""."""
@@ -139,16 +157,17 @@ class Setting:
     def work_rate(self, route: Route, role: Role) -> float:
         """The work that one of a route's filters should take per unit time, roughly."""
         problem, forecast = self.request.problem, self.settled.forecast
+        frames = sum(1 / x for x in self.periods)
         if role == "general":
             own = (replace(problem, observers=(x,)) for x in problem.observers if x.hidden)
             met = [k for x in own for k in {*x.observers[0].unseen, *x.relevant()}]
-            return float(_PARTICLE_WORK * route.size * forecast.firings[0, met].sum())
+            return float(_PARTICLE_WORK * route.size * (forecast.firings[0, met].sum() + frames))
         # A filter's work goes where the counts are high, so each state is weighed by its count.
         counts = self.settled.typical.counts.items()
         peaks = {name: np.array([(x * x).sum() / (x.sum() + 1)]) for name, x in counts}
         forecast = replace(forecast, peaks=peaks)
         method, options = registry.with_role(role), registry.default_settings()
-        cost = registry.expected_cost(problem, method, forecast, 0, "conditional", options)[0]
+        cost = registry.expected_cost(problem, method, forecast, frames, "conditional", options)[0]
         grid = _GRID_WORK * route.closure_size * (role == route.closure) / self.settled.event_time
         return float(cost - registry.PATH_COST + grid)
 

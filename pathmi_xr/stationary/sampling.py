@@ -15,16 +15,15 @@ from ..estimators import snapshots as estimators
 from ..estimators.control_variates import CONTROLLED, term_rows
 from ..estimators.snapshots import Snapshots
 from ..filters import registry
+from ..filters.framing import control_owners, run_filter
 from ..filters.protocol import Role, Task
 from ..simulation import status
 from ..simulation.rate_problem import sample_numbers
 from ..simulation.request import Outcome
 from ..simulation.ssa import event_work
 from ..simulation.unfiltered import simulate
-from .routes import SIZE_STEP, Level, Route, Setting
+from .routes import BLOCKS, SIZE_STEP, Level, Route, Setting
 
-#: The blocks of a window (empirical).
-BLOCKS = 16
 #: Snapshots are taken this many times in a memory, but no closer and no further apart than these
 #: numbers of events (empirical).
 _PER_MEMORY, _CLOSEST, _FURTHEST = 40, 8, 128
@@ -63,7 +62,8 @@ class Blocks:
     work: np.ndarray
     events: np.ndarray
     endings: np.ndarray
-    #: Per term, over (path, block, column): the estimate, and then its controls.
+    #: Per term, over (path, block, column): the estimate, and then its controls. With frames, the
+    #: simultaneous information of each pair follows the terms.
     terms: list[np.ndarray] = field(default_factory=list)
     #: The same from a quarter of the particles.
     coarse: list[np.ndarray] = field(default_factory=list)
@@ -100,17 +100,16 @@ def sample(setting: Setting, batch: Batch) -> Blocks:
     steps = int(
         np.clip(window / BLOCKS / snapshot_gap(setting, route, level), 1, MOST_SNAPSHOTS // BLOCKS)
     )
-    most = _AT_ONCE // (BLOCKS * steps)
+    most, sampled = _AT_ONCE // (BLOCKS * steps), setting.is_sampled(route)
     if batch.count > most:
         firsts = range(batch.first, last := batch.first + batch.count, most)
         parts = (replace(batch, first=i, count=min(most, last - i)) for i in firsts)
         return Blocks.joined([sample(setting, part) for part in parts])
-    offsets = np.linspace(0, window, BLOCKS * (steps if route.sampled else 1) + 1)
+    offsets = np.linspace(0, window, BLOCKS * (steps if sampled else 1) + 1)
     warm, task = warmed_up(setting, batch, setting.burn_in(route, level) + offsets)
     with np.errstate(all="ignore"):  # the records of a failed path mean nothing
-        outcomes, arrays = (_from_snapshots if route.sampled else _from_integrals)(
-            setting, batch, task
-        )
+        read = _from_frames if setting.periods else _from_snapshots if sampled else _from_integrals
+        outcomes, arrays = read(setting, batch, task)
     failed = np.any([each.status != status.OK for each in (warm, *outcomes)], axis=0)
     work = np.sum([each.work for each in (warm, *outcomes)], axis=0)
     arrays = {x: [np.where(failed[:, None, None], 0.0, z) for z in y] for x, y in arrays.items()}
@@ -151,6 +150,47 @@ def _from_integrals(
         columns += [outcome.records[rows.controls], features, features[i] * features[j]]
     rates = [np.diff(np.concatenate(each)) * (BLOCKS / batch.window) for each in terms]
     return [outcome], {"terms": [np.moveaxis(each, 0, -1) for each in rates]}
+
+
+def _from_frames(
+    setting: Setting, batch: Batch, task: Task
+) -> tuple[list[Outcome], dict[str, list[np.ndarray]]]:
+    """Any level of a route with measurements, from sums over blocks of whole cycles.
+
+    The likelihood estimator forgives small errors in a filter, so only the exact filter on its own
+    takes the other. A closure has no controls, since its predictions are not right on average.
+    """
+    route, outcomes, owners = batch.route, [], control_owners(task.problem)
+    estimator = (
+        "intensity" if route.reference == "reference" and not route.closure else "likelihood"
+    )
+
+    def scored(role: Role, **options: int) -> list[np.ndarray]:
+        own = replace(
+            task,
+            settings={**task.settings, **options},
+            estimator=estimator,
+            controlled=not route.closure,
+        )
+        outcomes.append(outcome := run_filter(registry.FILTERS[registry.with_role(role)], own))
+        sums = np.concatenate([outcome.records, outcome.of_frames["simultaneous"]])
+        controls = outcome.of_frames.get("controls", np.zeros((0, *sums.shape[1:])))
+        columns = (
+            np.concatenate([x[None], controls[owners[: len(controls)] == i]])
+            for i, x in enumerate(sums)
+        )
+        return [np.moveaxis(np.diff(x), 0, -1) * (BLOCKS / batch.window) for x in columns]
+
+    closure = scored(route.closure, room=route.closure_size) if route.closure else []
+    if closure:
+        outcomes[0].work *= max(LANES / batch.count, 1)
+    if batch.level == "closure":
+        return outcomes, {"terms": closure}
+    sizes = {"terms": route.size} | ({"coarse": route.size // SIZE_STEP} if route.size else {})
+    arrays = {name: scored(route.reference, particles=size) for name, size in sizes.items()}
+    if closure:
+        arrays = {name: list(map(np.subtract, each, closure)) for name, each in arrays.items()}
+    return outcomes, arrays
 
 
 def _from_snapshots(

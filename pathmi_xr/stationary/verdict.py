@@ -11,16 +11,19 @@ from ..simulation.equilibration import died_out
 from .allocation import Study
 from .routes import Setting
 
+#: The length of an estimate's arrays.
+PARTS = 4
+
 
 @dataclass(frozen=True)
 class Estimate:
-    """One pair's. Each array holds the forward value, the backward value, and that of their sum."""
+    """One pair's. Each array holds the forward, backward and simultaneous values, and their sum."""
 
     means: np.ndarray
     errors: np.ndarray
     doubt: ConvergenceStatus = ConvergenceStatus.NONE
-    bias: np.ndarray = field(default_factory=partial(np.zeros, 3))
-    bias_errors: np.ndarray = field(default_factory=partial(np.zeros, 3))
+    bias: np.ndarray = field(default_factory=partial(np.zeros, PARTS))
+    bias_errors: np.ndarray = field(default_factory=partial(np.zeros, PARTS))
     samples: int = 0
     cheap_samples: int = 0
     work: float = 0.0
@@ -33,12 +36,16 @@ class Estimate:
 
 def no_estimate(setting: Setting, work: float) -> Estimate:
     """Where no path succeeded, or the filter that was named does not fit."""
-    settled, method, unknown = setting.settled, setting.request.method, np.full(3, np.nan)
+    settled, method, unknown = setting.settled, setting.request.method, np.full(PARTS, np.nan)
     fault = settled.fault
     if method and not fault:
         fault = registry.advise(setting.refusal(registry.FILTERS[method].role))
     doubt = settled.doubt or ConvergenceStatus.FAILED_PATHS
     return Estimate(unknown, unknown, doubt, unknown, unknown, work=work, fault=fault)
+
+
+def _in_parts(values: np.ndarray) -> np.ndarray:
+    return values if len(values) == PARTS else np.insert(values, 2, 0.0)
 
 
 def verdict(
@@ -71,11 +78,11 @@ def verdict(
     before = request.prelude.times[-1] if request.prelude else 0.0
     before += settled.warm_up * setting.stationary + setting.warm_up
     return Estimate(
-        means=0.0 * abs(own.means) if unseen else own.means,
-        errors=own.errors,
+        means=_in_parts(0.0 * abs(own.means) if unseen else own.means),
+        errors=_in_parts(own.errors),
         doubt=next((doubt for doubt, holds in doubts if holds), ConvergenceStatus.NONE),
-        bias=own.bias,
-        bias_errors=own.bias_errors,
+        bias=_in_parts(own.bias),
+        bias_errors=_in_parts(own.bias_errors),
         samples=len(first.failed),
         cheap_samples=len(study.data["closure"].failed) if route.closure and route.reference else 0,
         work=work,

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..model.events import coefficients, driven_formula
-from ..model.expression import TIME, Expr, derivative, substitute
+from ..model.expression import TIME, derivative, substitute
 from ..model.intervals import Span, enclose
 from .ranges import ANY_COUNT, live_structure
 from .reaction_system import ReactionSystem
@@ -37,13 +37,8 @@ def without_time(net: ReactionSystem) -> ReactionSystem:
     """The network after its schedule. Its points are those of `ending_of`."""
     if not net.timed:
         return net
-    stopped: dict[str, Expr] = {TIME: END}
     return replace(
-        net,
-        reactions=tuple(
-            replace(x, propensity=substitute(x.propensity, stopped)) for x in net.reactions
-        ),
-        rules=tuple((name, substitute(expr, stopped)) for name, expr in net.rules),
+        net.rewritten(lambda expr: substitute(expr, {TIME: END})),
         values=((END, 0.0), *net.values),
         events=(),
         drives=(),
@@ -66,6 +61,7 @@ def ending_of(net: ReactionSystem, point: Mapping[str, float], instead: str) -> 
 def _constant_from(net: ReactionSystem, values: dict[str, float], start: float) -> float:
     """A time from which bounds show that no law changes at any counts, or else infinity."""
     slopes = [derivative(net.propensities[k], TIME) for k in timing_of(net).gliding]
+    slopes += [derivative(x, TIME) for each in net.measured.values() for x in each.law[1:]]
     known = {**values, **dict.fromkeys(net.dynamic, ANY_COUNT)}
     times = start + np.append(0.0, _WAITS * max(start, 1.0))
     constant = np.ones(len(times), bool)

@@ -21,6 +21,8 @@ FEWEST_UNITS = 64.0
 def with_signals(net: Network) -> ReactionSystem:
     """The system of a network, in which each signal starts from its stationary distribution."""
     system = ReactionSystem.of(net)
+    if not net.reactions:  # paths need something to wait for, if only for ever
+        system = replace(system, reactions=(Reaction((), (), 0.0),))
     if not net.signals:
         return system
     signals = [Units.of(name, process) for name, process in net.signals.items()]

@@ -48,7 +48,7 @@ class _Lowering:
         self.values, self.rules = dict(net.values), dict(net.rules)
         assigned = {name for event in net.events for name, _ in event.assignments}
         self.changing = {*net.dynamic, *assigned, *dict(net.drives), TIME}
-        self.reactions, self.events = net.reactions, net.events
+        self.events, self.now = net.events, dict[str, Expr]()
 
     def read(self, expr: Expr) -> set[str]:
         return names(substitute(expr, self.net.expanded_rules))
@@ -101,11 +101,8 @@ class _Lowering:
             )
             for event in net.events
         )
-        now: dict[str, Expr] = {name: present(name) for name in lifted}
-        self.reactions = tuple(
-            replace(x, propensity=substitute(x.propensity, now)) for x in net.reactions
-        )
-        self.rules = {name: substitute(x, now) for name, x in net.rules}
+        self.now = {name: present(name) for name in lifted}
+        self.rules = {name: substitute(x, self.now) for name, x in net.rules}
         self.changing -= lifted
         for name, formulas in options.items():
             cases = ((x, ("eq", f"{name}@by", 1.0 + i)) for i, x in enumerate(formulas))
@@ -120,6 +117,7 @@ class _Lowering:
         if self.lift_events():
             formulas = [x.propensity for x in net.reactions] + [*net.species]
             formulas += [x for event in net.events for x in event.formulas()]
+            formulas += [x.law for x in net.measurements]
             formulas += [name for name, _ in net.rules if name.endswith(present(""))]
             for name in sorted(set().union(*map(self.read, formulas)).intersection(derived)):
                 self.rules[name] = self.at_start(self.formulas[name])
@@ -135,8 +133,7 @@ class _Lowering:
         if any(is_distribution(x, CONTINUOUS) for x in self.values.values()):
             self.values |= {NODES: 21.0, REACH: REACHES[0]}
         return replace(
-            net,
-            reactions=self.reactions,
+            net.rewritten(lambda expr: substitute(expr, self.now)),
             events=self.events,
             values=tuple(self.values.items()),
             rules=tuple(self.rules.items()),

@@ -138,9 +138,12 @@ def live_structure(net: ReactionSystem, ranges: Ranges) -> ReactionSystem:
     possible, reached = reach(net, ranges)
     with np.errstate(all="ignore"):
         laws = [_pruned(x, reached, net.dynamic) for x in net.propensities]
+        seen = [
+            x.rewritten(lambda y: _pruned(y, reached, net.dynamic)) for x in net.measured.values()
+        ]
     pairs = zip(laws, net.reads, strict=True)
-    if all(possible) and all(names(law) >= read for law, read in pairs):
+    if all(possible) and all(names(law) >= read for law, read in pairs) and not seen:
         return net
     kept = zip(net.reactions, laws, possible, strict=True)
     reactions = tuple(replace(x, propensity=law) for x, law, fires in kept if fires)
-    return replace(net, reactions=reactions, singular=())
+    return replace(net, reactions=reactions, singular=(), measurements=tuple(seen))

@@ -73,6 +73,7 @@ def steps_in(formulas: Iterable[Expr], species: Iterable[str]) -> tuple[Expr, ..
 def _live_events(net: ReactionSystem) -> tuple[Event, ...]:
     formulas = [r.propensity for r in net.reactions] + [x for _, x in net.drives]
     formulas += [x for event in net.events for x in event.formulas()] + [*net.species]
+    formulas += [x.law for x in net.measurements]
     read = set().union(*(names(net.expanded_rules.get(x, x)) for y in formulas for x in names(y)))
     events = (
         replace(event, assignments=tuple(x for x in event.assignments if x[0] in read))
@@ -127,7 +128,8 @@ def timing_of(net: ReactionSystem) -> Timing:
     timing = Timing(events, tuple(held), tuple(sorted(assigned & species)), reactive, tuple(held))
     if reactive:
         return replace(timing, gliding=tuple(k for k, x in enumerate(laws) if TIME in names(x)))
-    steps = steps_in(laws, species)
+    measured = (x for each in net.measured.values() for x in each.law[1:])
+    steps = steps_in((*laws, *measured), species)
 
     def is_curve(expr: Expr) -> bool:
         return expr in steps or (TIME in names(expr) and names(expr).isdisjoint(species))
@@ -158,7 +160,7 @@ def require_schedule(net: ReactionSystem) -> None:
             if jumps and not names(part).isdisjoint(net.dynamic):
                 raise ModelError(
                     f"{reaction.where}: '{shorten(str(reaction), 120)}' jumps at a time that "
-                    "depends on a count or a continuous random value, which no filter or theory can "
-                    "follow. Use simulate or mean_field, draw the time with choice(), or write a "
-                    "smooth law."
+                    "depends on a count or a continuous random value, which no filter or theory "
+                    "can follow. Use simulate or mean_field, draw the time with choice(), or write "
+                    "a smooth law."
                 )

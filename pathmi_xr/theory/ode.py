@@ -1,6 +1,7 @@
 """Following one system of differential equations through a network's schedule and events."""
 
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -42,6 +43,9 @@ class System:
     #: The positions of the counts that can grow back from next to nothing, so that no absolute
     #: error in them is too small to matter.
     multiplying: tuple[int, ...] = ()
+    #: The times of frames, and what the one with some number does to the state, in place.
+    frames: tuple[float, ...] = ()
+    measure: Callable[[Now, np.ndarray, int], None] = lambda *_: None
 
 
 @dataclass(frozen=True)
@@ -149,6 +153,18 @@ class _Walk:
                 atol, multiplying = max(atol, min(1e3 * atol, coarsest)), []
         yield end, lambda times: np.multiply.outer(state, np.ones(np.shape(times)))
 
+    def advance(
+        self, until: float, longest: float, interrupts: Callable[[float, np.ndarray], bool] | None
+    ) -> bool:
+        """Go on within one stretch. False if that is interrupted, or breaks down."""
+        for end, states in self.solve(until, longest):
+            hit = _first(self.time, end, states, interrupts) if interrupts else None
+            self.record(hit or end, states)
+            self.time, self.state = hit or end, states(hit or end)
+            if hit:
+                return False
+        return not self.broken
+
     def follow(
         self,
         net: ReactionSystem,
@@ -159,6 +175,7 @@ class _Walk:
         """Go through a schedule, up to the horizon or the first time that `interrupts`."""
         mesh, resets = make_mesh(net, point, horizon, self.time), timing_of(net).resets
         (kept, added), ends, first = mesh.resets(), mesh.ends, 0
+        frames = deque(enumerate(self.system.frames))
         for interval, epoch in enumerate(mesh.epochs):
             # Intervals of about one width make one stretch, since a solver is slow to start.
             widths = mesh.widths[[first, min(interval + 1, len(ends) - 1)]]
@@ -167,13 +184,12 @@ class _Walk:
                 continue
             self.now = self.now | {name: x[epoch] for name, x in mesh.schedule.held.items()}
             longest, first = mesh.widths[first : interval + 1].min(), interval + 1
-            for end, states in self.solve(min(ends[interval], horizon), longest):
-                hit = _first(self.time, end, states, interrupts) if interrupts else None
-                self.record(hit or end, states)
-                self.time, self.state = hit or end, states(hit or end)
-                if hit:
+            while frames and frames[0][1] < ends[interval]:
+                number, time = frames.popleft()
+                if not self.advance(time, longest, interrupts):
                     return
-            if self.broken:
+                self.system.measure(self.now | {TIME: time}, self.state, number)
+            if not self.advance(min(ends[interval], horizon), longest, interrupts):
                 return
             for name, keep, add in zip(resets, kept[interval], added[interval], strict=True):
                 if name in self.system.species:

@@ -10,6 +10,7 @@ A transfer entropy grows at half of tr(M S) for the target's observer minus that
 one, with M taken over the target's channels.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,7 +87,7 @@ class Theory:
     @staticmethod
     def of(problem: Problem, values: Values, gaussian: bool) -> "Theory":
         wanted = {k for each in problem.observers for k, law in each.laws if law != 0.0}
-        kinetics = Kinetics.of(problem.net, values, reactions=wanted)
+        kinetics = Kinetics.of(problem.net, values, problem.measured_species(), wanted)
         filters = (
             _make_filter(problem, number, kinetics, gaussian)
             for number, observer in enumerate(problem.observers)
@@ -135,6 +136,16 @@ class Theory:
         self, net: ReactionSystem, point: int, times: np.ndarray, spread: Fluctuations | None = None
     ) -> np.ndarray:
         """Directions by times, from a known initial state or one with some `spread`."""
+        values = self.kinetics.select(np.array([point])).point()
+        return time_course(net, values, self.system(point, spread)[0], times).states[:, -2:].T
+
+    def system(
+        self, point: int, spread: Fluctuations | None
+    ) -> tuple[System, Callable[[np.ndarray], tuple[np.ndarray, list[np.ndarray]]]]:
+        """One point's equations, whose state ends with both directions' sums.
+
+        Also gives the function that finds the counts and the covariances in a state.
+        """
         kinetics = self.kinetics.select(np.array([point]))
         sizes = [len(each.shifts) for each in self.filters]
         cuts = np.cumsum([len(kinetics.species), *(size**2 for size in sizes)])
@@ -167,8 +178,7 @@ class Theory:
         start = np.append(kinetics.start[0], np.zeros(cuts[-1] - cuts[0] + 2))
         for each, covariance in zip(self.filters, parts(start)[1], strict=True) if spread else ():
             covariance[:] = spread.covariance(each.hidden, each.observed)  # type: ignore[union-attr]
-        system = System(kinetics.species, start, velocity, forget, kinetics.multiplying())
-        return time_course(net, kinetics.point(), system, times).states[:, -2:].T
+        return System(kinetics.species, start, velocity, forget, kinetics.multiplying()), parts
 
 
 def _make_filter(problem: Problem, number: int, kinetics: Kinetics, gaussian: bool) -> _Filter:
@@ -183,7 +193,8 @@ def _make_filter(problem: Problem, number: int, kinetics: Kinetics, gaussian: bo
             changes = [net.changes[k] if k is not None and k in channel else {} for k in used]
             own = [[x.get(name, 0) for x in changes] for name in species] if gaussian else []
             rows += own or [[k in channel for k in used]]
-        return np.array([*filter(any, rows)], float).reshape(-1, len(used))
+        rows = [*filter(any, rows)]
+        return np.array(rows, float).reshape(len(rows), len(used))
 
     signs = tuple(term.sign(number) for term in problem.terms)
     shares = observer.shares()

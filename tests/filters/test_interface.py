@@ -109,7 +109,9 @@ def test_many_observers_and_terms_in_one_run(method, estimator):
     """)
     net = ReactionSystem.of(net)
     seen = [("Y",), ("Y", "Z"), ("Y", "Z", "W"), ("Y", "Z", "W", "X")]
-    observers = tuple(observer_of(net, {*each}, "counts", [(4, 5)]) for each in seen)
+    observers = tuple(
+        observer_of(net, tuple(sorted(each)), "counts", [Term(channels=((4, 5),))]) for each in seen
+    )
     terms = tuple(Term(a, b, ((4, 5),)) for a, b in [(1, 0), (2, 1), (3, 2), (3, 0)])
     paths = paths_of(net, 200)
     found = run(method, Problem(net, observers, terms), paths, estimator)[..., -1]

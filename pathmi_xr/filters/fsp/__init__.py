@@ -5,6 +5,8 @@ counts. The states are truncated to a box, the *window*, that moves with the pro
 advances by uniformization. What the truncation loses is reported as `lost_mass`. In this folder a
 *cell* is one state of a window, as it is in the option `max_cells`.
 
+The subfolder `fixed` keeps one box for all time. That serves smoothers, fits and many cells.
+
 For finite state projection, see Munsky and Khammash, J. Chem. Phys. 124:044104, 2006.
 """
 
@@ -17,7 +19,7 @@ from ...observation.observers import Observer, Problem
 from ...simulation import status
 from ...theory.forecast import Forecast
 from ..protocol import Diagnostic, Filter, Load, Option, Settings, number
-from .checking import run
+from . import fixed
 
 #: A window spans about this many Poisson standard deviations of each hidden species, either way
 #: (empirical).
@@ -57,7 +59,7 @@ def _refusal(problem: Problem, expected: Forecast, settings: Settings) -> str:
 
 
 FILTER = Filter(
-    run=run,
+    run=fixed.run,
     cost=_cost,
     role="reference",
     options=(
@@ -71,6 +73,9 @@ FILTER = Filter(
     ),
     estimators=("likelihood", "intensity", "conditional"),
     distributions=True,
+    measures=True,
+    smooth_settings={"tolerance": 1e-12},
+    likelihood=fixed.likelihood,
     lattices=(13, 21, 34, 55, 89, 144, 233, 377, 610, 987, 1597, 2584, 4181, 6765),
     # The mass that is lost lies far out, where it says little.
     tuned=lambda nats: {"tolerance": float(np.clip(10 * nats, 1e-15, 1e-4))},
@@ -81,8 +86,8 @@ FILTER = Filter(
             f"max_cells={{max_cells:,}}. {_OTHERS}"
         ),
         status.FILTER_LOST: (
-            "No state in the filter could explain a firing, even after redoing the path. "
-            "Lower the tolerance."
+            "No state in the filter could explain a firing or a frame, even after redoing the "
+            "path. Lower the tolerance."
         ),
     },
     refusal=_refusal,

@@ -41,8 +41,12 @@ def _settled(task: Task, positions: np.ndarray, scale: float) -> tuple[Outcome, 
             break
         fine = _run(task, positions[pending], scale * factor)
         change = abs(fine.records[:terms] - outcome.records[:terms, pending]).max(axis=(0, 2))
+        if "scores" in fine.of_frames:
+            with np.errstate(invalid="ignore"):
+                gaps = fine.of_frames["scores"][0] - outcome.of_frames["scores"][0, pending]
+            change += abs(gaps.cumsum(axis=1)).max(axis=1)
         allowed = _ACCEPTED * max(task.number("tolerance"), _ROUNDING) + _ROUNDING * np.sqrt(
-            1 + fine.events
+            1 + fine.events + fine.reached * bool(fine.of_frames)
         )
         lost = outcome.status[pending] != status.OK
         moved = (fine.status == status.OK) & ((change > allowed) | lost)
@@ -57,7 +61,7 @@ def run(task: Task) -> Outcome:
     events, times = task.paths.events, task.paths.times
     if not events or not task.problem.terms or not task.readout:
         return running.run(task)
-    sizes = np.diff(events.spans).ravel()
+    sizes = np.diff(events.spans).ravel() * (task.paths.frames is None)
     short = np.flatnonzero(sizes <= _EVENTS)
     outcome = Outcome.empty(task.paths, task.readout.rows.end)
     if len(short):

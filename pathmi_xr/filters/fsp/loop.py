@@ -21,6 +21,16 @@ from ...simulation.clock import TICK, resets_counts
 from ...simulation.constants import MAX_EVENTS
 from ..driver import INSTANT, INTERVAL, begin_path, end_path, event_loop, tally
 from ..magnus import Pieces
+from ..meter import (
+    STATE_WORK,
+    STATES,
+    WEIGHT,
+    Meter,
+    go_to_output,
+    make_room,
+    meter_row,
+    weigh_frame,
+)
 from ..prior import LATTICE
 from . import window as w
 from .starting import start_window
@@ -58,6 +68,7 @@ class Run(Struct):
     batch: Batch
     scoring: Scoring
     windows: tuple[Window, ...]
+    meters: tuple[Meter, ...]
     pieces: Pieces
     #: The mass that each filter may lose per unit time.
     loss_rate: float
@@ -212,11 +223,43 @@ def _update_jump(run: Run, reaction: int) -> int:
     return status.OK
 
 
+@helper
+def _update_measurement(run: Run) -> int:
+    """At a frame: multiply p(h) by the density of the values in h, and normalise it."""
+    batch = run.batch
+    for number in range(len(run.windows)):
+        window, meter = run.windows[number], run.meters[number]
+        if not go_to_output(meter, batch, 0):
+            continue
+        make_room(meter, window.used)
+        mass, weights = row(window, w.MASS), meter_row(meter, WEIGHT)
+        for axis in range(len(window.state)):
+            counts, size, stride = (
+                meter_row(meter, STATES + axis),
+                window.size[axis],
+                window.stride[axis],
+            )
+            for line in range(window.used // stride):
+                for cell in range(line * stride, (line + 1) * stride):
+                    counts[cell] = window.origin[axis] + line % size
+        for cell in range(window.used):
+            weights[cell] = mass[cell]
+        code = weigh_frame(meter, batch.constants, window.used, batch.position[0], batch.output[0])
+        if code != status.OK:
+            return code
+        for cell in range(window.used):
+            mass[cell] = weights[cell]
+        renormalize(window, batch.constants)
+        run.scoring.work += STATE_WORK * window.used * len(meter.columns)
+    return status.OK
+
+
 _follow = event_loop(
     initialize=_initialize,
     invalidate=_invalidate,
     predict=_predict,
     update_jump=_update_jump,
+    update_measurement=_update_measurement,
     read_out=_read_out,
 )
 

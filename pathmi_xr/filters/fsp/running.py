@@ -155,6 +155,10 @@ def run(task: Task) -> Outcome:
                     grid.allocate(prior, batch.constants, scoring.nodes, capacity)
                     for grid, prior in zip(grids, priors, strict=True)
                 ),
+                meters=tuple(
+                    x.allocate(part.paths, outcome, capacity, bool(task.readout))
+                    for x in program.meters
+                ),
                 pieces=pieces,
                 loss_rate=tolerance / len(grids) / (horizon or 1.0),
                 nodes=nodes,

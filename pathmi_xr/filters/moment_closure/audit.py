@@ -191,12 +191,15 @@ def _measure(case: Identified[Task], families: tuple[Family, ...]) -> float:
 def audit(task: Task, families: tuple[Family, ...]) -> float:
     """The least relative error that the filters can be shown to make, at the task's point.
 
-    It is NaN if they are too large to check, or fail on most paths.
+    It is NaN if they are too large to check, take frames, or fail on most paths.
     """
-    if sum(family.size for family in families) > AUDITABLE:
+    if sum(family.size for family in families) > AUDITABLE or task.problem.measurements:
         return np.nan
     paths, species = task.paths, task.readout and task.readout.species.tobytes()
     values = (*paths.point.items(), *task.settings.items())
     key = task.problem, task.estimator, species, paths.times[-1], values
     bare = replace(paths.select(np.arange(0)), times=paths.times[-1:])
-    return _measure(Identified(key, replace(task, paths=bare)), families)
+    readout = task.readout and replace(
+        task.readout, rows=replace(task.readout.rows, smoothed_deviations=range(0))
+    )
+    return _measure(Identified(key, replace(task, paths=bare, readout=readout)), families)

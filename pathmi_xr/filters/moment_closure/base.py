@@ -15,7 +15,7 @@ from ...simulation.request import Outcome
 from ...simulation.ssa import path_rows
 from ...theory.forecast import Forecast
 from ..protocol import PINNED, Diagnostic, Filter, Load, Option, Role, Settings, Task
-from . import running
+from . import measured, running
 from .audit import LIMIT, audit
 from .family import Family
 from .reporting import AUDITABLE, Report
@@ -26,6 +26,8 @@ from .tracing import WILD_RATIO
 MOST_HIDDEN = 300
 #: The hidden species that seen reactions may read before they lower that limit (empirical).
 _READS = 8
+#: At this tolerance, a change in the steps that are taken no longer shows in a slope (empirical).
+_SMOOTH_STEPS = 1e-6
 
 
 def run(task: Task, families: tuple[Family, ...]) -> Outcome:
@@ -33,6 +35,9 @@ def run(task: Task, families: tuple[Family, ...]) -> Outcome:
     outcome = running.run(task, families)
     if task.audited:
         outcome.diagnostics["closure_error"] = np.full(len(outcome.status), audit(task, families))
+    outcome.diagnostics["low_counts"] = np.full(
+        len(outcome.status), 1.0 * measured.low_counts(task, families)
+    )
     return outcome
 
 
@@ -80,6 +85,8 @@ def cost(load: Load) -> np.ndarray:
 def refusal(problem: Problem, *_: object) -> str:
     """Each entry of a covariance has a term for each species that seen reactions read."""
     for observer in problem.observers:
+        if cause := measured.refusal(observer):
+            return cause
         seen = observer.reads(k for channel in observer.channels for k in channel)
         size, reads = len(observer.hidden), len(seen.intersection(observer.hidden))
         most = int(MOST_HIDDEN / max(reads / _READS, 1) ** 0.5)
@@ -134,8 +141,17 @@ def stepped_filter(
                 limit=LIMIT,
                 doubt=doubt_of("the paths contradict its predictions (see closure_error)", instead),
             ),
+            Diagnostic(
+                "low_counts",
+                "species whose counts are too low for a closure's frames or smoother",
+                limit=0,
+                doubt=doubt_of("frames or a smoother meet low counts (see low_counts)", instead),
+                of_frames=True,
+            ),
             *diagnostics,
         ),
+        measures=True,
+        smooth_settings={"step_tolerance": _SMOOTH_STEPS},
         paths_in_step=True,
         lattices=lattices,
         warning=ClosureWarning,

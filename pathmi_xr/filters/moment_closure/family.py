@@ -56,6 +56,9 @@ class Family(Protocol):
     def closed(self) -> tuple[str, ...]:
         """The hidden species that only their moments describe."""
 
+    def states(self) -> np.ndarray:
+        """Over (state of its grid, hidden species): the counts, with 0 for the closed species."""
+
     def start(self, counts: dict[str, np.ndarray], factors: list[Factor]) -> np.ndarray:
         """Samples by numbers: a belief that is sure of each sample's counts, but for `factors`."""
 

@@ -5,6 +5,8 @@ filter sees, then leaves it waiting until its filters have caught up. When each 
 on the others, but what it computes does not, so results are the same in any company.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
@@ -15,6 +17,9 @@ from ..._jit.tape import LANES, STOP
 from ...simulation import status
 from ...simulation.batch import Batch, begin, draw, end, fault, record
 from ...simulation.clock import TICK, resets_counts
+from ..meter import go_to_output
+from .conditioning import Conditioner, update_measurement
+from .smoothing import Copies, keep_and_copy
 
 #: `waiting` in a lane that has no path.
 _IDLE = 2.0
@@ -51,6 +56,9 @@ class Stepper(Struct):
     #: For the first of those, the rows of the work matrix with what has been added since a review.
     recent: Integers
     totals: RealMatrix
+    #: With measurements or a smoother: the update of each observer's belief at a stop.
+    conditioners: tuple[Conditioner, ...]
+    copies: Copies
 
 
 @inlined
@@ -92,55 +100,98 @@ def _tally(batch: Batch, stepper: Stepper, lane: int) -> None:
         stepper.totals[i, batch.position[lane]] = total
 
 
+@helper
+def _at_stops(batch: Batch, stepper: Stepper, flagged: int) -> None:
+    """Update the beliefs of the lanes that have reached an output. Some may fail."""
+    while flagged:
+        lane = trailing_zeros(flagged)
+        flagged &= flagged - 1
+        position, stop = batch.position[lane], batch.output[lane]
+        for own in stepper.conditioners:
+            if fault(batch, lane) == status.OK and go_to_output(own.meter, batch, lane):
+                code = update_measurement(
+                    own, batch.constants, stepper.double, lane, position, stop
+                )
+                batch.reaction[lane] = batch.reaction[lane] if code == status.OK else -code
+        if fault(batch, lane) == status.OK and len(stepper.copies.moments):
+            keep_and_copy(
+                stepper.copies, stepper.conditioners[0], stepper.double, lane, position, stop
+            )
+
+
+@inlined
+def _no_stops(batch: Batch, stepper: Stepper, flagged: int) -> None:
+    pass
+
+
 @kernel
 def follow(batch: Batch, stepper: Stepper) -> None:
-    """Filter all paths. A lane whose path ends takes the next."""
-    rows, constants, work = batch.rows, batch.constants, stepper.work
-    started = busy = min(LANES, len(batch.samples))
-    for lane in range(LANES):
-        _begin(batch, stepper, lane, min(lane, started - 1))
-        if lane >= started:
-            batch.waiting[lane] = _IDLE
-    while busy and not constants[STOP]:
-        # A draw costs far less than a step, so wait until most lanes have a step to take.
-        while 3 * _population(draw(batch)) > busy:
-            if constants[STOP]:
-                return
-        due = call(stepper.aim, rows, work, constants, LANES)
-        if stepper.stiff:
-            while call(stepper.stage, work, work, constants, LANES) and not constants[STOP]:
-                pass
-        else:
-            for stage in range(len(stepper.stages) - 1):
-                call(stepper.stage, work, stepper.stages[stage], constants, LANES)
-        flagged = call(stepper.advance, rows, work, constants, LANES)
-        if call(stepper.jump, rows, work, constants, LANES):
-            due |= call(stepper.repair, rows, work, constants, LANES)
-        if stepper.reset and _is_resetting(batch):
-            call(stepper.reset, rows, work, constants, LANES)
-        if due:
-            flagged |= call(stepper.review, rows, work, constants, LANES)
-        if flagged and stepper.report:
-            call(stepper.report, rows, work, constants, LANES)
-        while flagged:
-            lane = trailing_zeros(flagged)
-            flagged &= flagged - 1
-            for term in range(len(stepper.sums)):
-                if stepper.products[term, lane] != 1.0:
-                    stepper.sums[term, lane] += np.log(stepper.products[term, lane])
-                    stepper.products[term, lane] = 1.0
-            code = fault(batch, lane)
-            if code == status.OK and not record(batch, lane, stepper.recorded):
-                # An unseen event only made the lane wait for the outputs before it.
-                unseen = not batch.script.stops[int(batch.reaction[lane])]
-                if unseen and batch.event_time[lane] <= batch.next_output[lane]:
-                    batch.waiting[lane] = 0.0
-                continue
-            end(batch, lane, code)
-            _tally(batch, stepper, lane)
-            if started < len(batch.samples):
-                _begin(batch, stepper, lane, started)
-                started += 1
-            else:
+    """Filter all paths, which have no frames. This spares most calls the compiling of those."""
+    _follow_plain(batch, stepper)
+
+
+@kernel
+def follow_frames(batch: Batch, stepper: Stepper) -> None:
+    """Filter all paths, and update their beliefs at frames."""
+    _follow_framed(batch, stepper)
+
+
+def _loop(at_stops: Callable[[Batch, Stepper, int], None]) -> Callable[[Batch, Stepper], None]:
+    @inlined
+    def filter_all(batch: Batch, stepper: Stepper) -> None:
+        """A lane whose path ends takes the next."""
+        rows, constants, work = batch.rows, batch.constants, stepper.work
+        started = busy = min(LANES, len(batch.samples))
+        for lane in range(LANES):
+            _begin(batch, stepper, lane, min(lane, started - 1))
+            if lane >= started:
                 batch.waiting[lane] = _IDLE
-                busy -= 1
+        while busy and not constants[STOP]:
+            # A draw costs far less than a step, so wait until most lanes have a step to take.
+            while 3 * _population(draw(batch)) > busy:
+                if constants[STOP]:
+                    return
+            due = call(stepper.aim, rows, work, constants, LANES)
+            if stepper.stiff:
+                while call(stepper.stage, work, work, constants, LANES) and not constants[STOP]:
+                    pass
+            else:
+                for stage in range(len(stepper.stages) - 1):
+                    call(stepper.stage, work, stepper.stages[stage], constants, LANES)
+            flagged = call(stepper.advance, rows, work, constants, LANES)
+            if call(stepper.jump, rows, work, constants, LANES):
+                due |= call(stepper.repair, rows, work, constants, LANES)
+            if stepper.reset and _is_resetting(batch):
+                call(stepper.reset, rows, work, constants, LANES)
+            if due:
+                flagged |= call(stepper.review, rows, work, constants, LANES)
+            at_stops(batch, stepper, flagged)
+            if flagged and stepper.report:
+                call(stepper.report, rows, work, constants, LANES)
+            while flagged:
+                lane = trailing_zeros(flagged)
+                flagged &= flagged - 1
+                for term in range(len(stepper.sums)):
+                    if stepper.products[term, lane] != 1.0:
+                        stepper.sums[term, lane] += np.log(stepper.products[term, lane])
+                        stepper.products[term, lane] = 1.0
+                code = fault(batch, lane)
+                if code == status.OK and not record(batch, lane, stepper.recorded):
+                    # An unseen event only made the lane wait for the outputs before it.
+                    unseen = not batch.script.stops[int(batch.reaction[lane])]
+                    if unseen and batch.event_time[lane] <= batch.next_output[lane]:
+                        batch.waiting[lane] = 0.0
+                    continue
+                end(batch, lane, code)
+                _tally(batch, stepper, lane)
+                if started < len(batch.samples):
+                    _begin(batch, stepper, lane, started)
+                    started += 1
+                else:
+                    batch.waiting[lane] = _IDLE
+                    busy -= 1
+
+    return filter_all
+
+
+_follow_plain, _follow_framed = _loop(_no_stops), _loop(_at_stops)

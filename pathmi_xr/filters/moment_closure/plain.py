@@ -40,6 +40,9 @@ class Plain:
     def unflatten(self, belief: Belief) -> Moments:
         return Moments.unflatten(len(self.closed), belief)
 
+    def states(self) -> np.ndarray:
+        return np.zeros((1, len(self.closed)))
+
     def start(self, counts: dict[str, np.ndarray], factors: list[Factor]) -> np.ndarray:
         if not factors:
             beliefs = np.zeros((len(next(iter(counts.values()))), self.size))

@@ -47,7 +47,7 @@ def trace_report(tracer: Tracer) -> Report:
         hidden, spreads = family.observer.hidden, {}
         for name, weights in family.observer.shares().items():
             mean, variance = family.spread(belief, weights)
-            true = lanes.total(truth[x] * w for x, w in zip(hidden, weights, strict=True))
+            true = lanes.total(truth.get(x, 0.0) * w for x, w in zip(hidden, weights, strict=True))
             spreads[name] = put(mean - true), put(variance)
         for name, expr in family.observer.stand_ins:
             mean = family.average(belief, tracer.value, expr)

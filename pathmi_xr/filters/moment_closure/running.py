@@ -18,12 +18,16 @@ from ...simulation.ssa import Draw, event_work, path_rows
 from ...simulation.trial import try_out
 from ...system.mesh import make_mesh
 from ...system.timing import timing_of
+from ..meter import CompiledMeter, with_scores
 from ..protocol import Task
+from .conditioning import KALMAN, NODES
 from .family import Family
 from .integrators import CLASSICAL, POSITIVE, trace_aim, trace_stabilised_stage, trace_stage
-from .loop import Stepper, follow
+from .loop import Stepper, follow, follow_frames
+from .measured import make_conditioner
 from .precision import single_range
 from .reporting import Report, trace_report
+from .smoothing import Copies, smooth, with_copies
 from .steps import trace_advance, trace_jump, trace_repair, trace_reset, trace_review
 from .tracing import Scheme, Tracer, layouts
 
@@ -34,6 +38,11 @@ _STEPS_PER_EVENT, _STABILISED_STEPS_PER_EVENT, _HEAD_START = 30, 100, 50
 _TIGHTENED = 10
 #: The work of one operation in one lane, on a tape that is written out or rolled up (empirical).
 _OPERATION_WORK, _ROLLED_WORK = 0.06, 0.13
+#: The work of one node of an update at a frame (empirical).
+_NODE_WORK = 40.0
+_NO_COPIES = Copies(
+    originals=np.zeros(0, np.int64), moments=np.zeros((0, 0, 0)), counts=np.zeros(0)
+)
 _TALLIED = ("steps", "pinned", "stages", "repairs", "edge")
 
 #: Picks the rows to record from a report, in place of those that the task asks for.
@@ -48,6 +57,7 @@ class _Program:
     #: The work of a step's stages, and of the rest of it.
     stage_work: float
     step_work: float
+    meters: list[CompiledMeter]
 
 
 @built_once
@@ -73,7 +83,13 @@ def _program(scheme: Scheme) -> _Program:
         addresses[name], work[name] = compile_tape(tape), each * len(tape.nodes)
     stages = 1 if scheme.stiff else len(CLASSICAL)
     step_work = work["advance"] + work["jump"] + stages * work["stage"]
-    return _Program(draw, addresses, trace_report(tracer()), work["stage"], step_work)
+    report, meters = trace_report(tracer()), CompiledMeter.of_all(scheme.problem, draw.constants)
+    return _Program(draw, addresses, report, work["stage"], step_work, meters)
+
+
+def _has_stops(task: Task) -> bool:
+    """Whether beliefs are changed or kept at the outputs."""
+    return bool(task.paths.frames or (task.readout and task.readout.smooth))
 
 
 def _recorded(task: Task, scheme: Scheme, report: Report) -> list[int]:
@@ -81,7 +97,8 @@ def _recorded(task: Task, scheme: Scheme, report: Report) -> list[int]:
     if not task.readout:
         return sums
     rows = [report.species[0][net.dynamic[i]] for i in task.readout.species]
-    return [*sums, *path_rows(net).counts, *(x for x, _ in rows), *(x for _, x in rows)]
+    moments = [*(x for x, _ in rows), *(x for _, x in rows)]
+    return [*sums, *path_rows(net).counts, *moments * (1 + task.readout.smooth)]
 
 
 def _limits(task: Task, scheme: Scheme, program: _Program) -> dict[str, float]:
@@ -94,6 +111,8 @@ def _limits(task: Task, scheme: Scheme, program: _Program) -> dict[str, float]:
     if paths.events:
         # A record leaves out the hidden events, which take steps all the same.
         head_start += int(min(try_out(paths).pace * paths.times[-1], paths.max_events))
+    if paths.frames:
+        head_start += len(paths.times)
     if timing_of(paths.net).active:
         head_start += len(make_mesh(paths.net, paths.point, paths.times[-1]).starts)
     return {
@@ -104,10 +123,25 @@ def _limits(task: Task, scheme: Scheme, program: _Program) -> dict[str, float]:
 
 
 def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None) -> Outcome:
+    outcome = _filtered(task, scheme, recorder, _NO_COPIES)
+    if task.readout and task.readout.smooth:
+        problem, family, originals = with_copies(task.problem, scheme.families[0])
+        size = len(family.observer.hidden)
+        moments = np.zeros((len(outcome.status), len(task.paths.times), size * (1 + size)))
+        copies = Copies(originals=originals, moments=moments, counts=np.zeros(size))
+        wide = replace(scheme, problem=problem, families=(family,))
+        again = _filtered(replace(task, problem=problem), wide, lambda _: [], copies)
+        outcome.status = np.where(outcome.status == status.OK, again.status, outcome.status)
+        outcome.reached = np.minimum(outcome.reached, again.reached)
+        smooth(task, outcome, copies)
+    return outcome
+
+
+def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Copies) -> Outcome:
     net, program, paths = task.problem.net, _program(scheme), task.paths
     (rows, work, stage), report = layouts(scheme), program.report
     recorded = recorder(report) if recorder else _recorded(task, scheme, report)
-    outcome = Outcome.empty(paths, len(recorded))
+    outcome = with_scores(Outcome.empty(paths, len(recorded)), task.problem, paths)
     settings = {**task.settings, **_limits(task, scheme, program)}
     batch = open_batch(paths, program.draw, outcome, settings, report.end)
     shares = POSITIVE if scheme.positive else CLASSICAL
@@ -116,11 +150,23 @@ def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None) -> Outcome:
     stages = matrix[work.end :].reshape(-1, stage.end, LANES)
     stages[: len(shares), stage.share] = np.array(shares)[:, None]
     counts = dict(zip(net.dynamic, batch.starts.T, strict=True))
+    counts = dict.fromkeys(scheme.families[0].closed, np.zeros(len(batch.starts))) | counts
     starts = np.zeros((len(batch.starts), work.end))
     beliefs = [x.start(counts, paths.factors(x.observer)) for x in scheme.families]
     starts[:, work.beliefs] = np.hstack(beliefs)
     starts[:, work.step] = np.inf
+    conditioners, first = [], work.beliefs.start
+    for family, compiled in (
+        zip(scheme.families, program.meters, strict=True) if _has_stops(task) else ()
+    ):
+        meter = compiled.allocate(
+            paths, outcome, max(NODES, len(family.closed) + 1), bool(task.readout)
+        )
+        conditioners.append(make_conditioner(task, family, meter, first))
+        first += family.size
     stepper = Stepper(
+        conditioners=tuple(conditioners),
+        copies=copies,
         **program.tapes,  # type: ignore[arg-type]
         report=report.address if max(recorded, default=0) >= rows.end else 0,
         stiff=scheme.stiff,
@@ -136,13 +182,18 @@ def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None) -> Outcome:
         recent=np.array([work.steps, work.pinned], np.int64),
         totals=np.zeros((len(_TALLIED) + len(rows.sums), len(paths.samples))),
     )
-    follow(batch, stepper)
+    (follow_frames if conditioners else follow)(batch, stepper)
     totals, horizon = dict(zip(_TALLIED, stepper.totals, strict=False)), paths.times[-1] or 1.0
     if paths.events:
         ruled_out = (stepper.totals[len(_TALLIED) :] == -np.inf).any(axis=0)
-        outcome.status[ruled_out] = status.IMPOSSIBLE_RECORD
+        outcome.status[ruled_out | (outcome.status == status.FILTER_LOST)] = (
+            status.IMPOSSIBLE_RECORD
+        )
+    outcome.status[outcome.status == status.FILTER_LOST] = status.CLOSURE_FAILED
     outcome.work = totals["steps"] * program.step_work + totals["stages"] * program.stage_work
     outcome.work += 2 * outcome.events * event_work(net)
+    states = sum(len(x.weights) * np.where(x.kinds > KALMAN, NODES, 3).sum() for x in conditioners)
+    outcome.work += _NODE_WORK * states * outcome.reached
     outcome.diagnostics = {
         "repair_fraction": totals["repairs"] / np.maximum(totals["steps"], 1),
         "pinned_fraction": totals["pinned"] / horizon,
@@ -159,7 +210,7 @@ def run(task: Task, families: tuple[Family, ...], recorder: Recorder | None = No
     is stiff, and is redone with stabilised ones.
     """
     plain = Scheme(task.problem, families, task.estimator == "intensity")
-    largest = single_range(task, plain)
+    largest = 0.0 if _has_stops(task) else single_range(task, plain)
     task, single = replace(task, settings={**task.settings, "largest_count": largest}), largest > 0
     outcome = _attempt(task, replace(plain, single=single), recorder)
     remedies = {status.CLOSURE_FAILED: plain} if single else {}

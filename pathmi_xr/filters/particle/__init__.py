@@ -60,13 +60,17 @@ FILTER = Filter(
     ),
     estimators=("likelihood", "intensity", "conditional"),
     distributions=True,
+    measures=True,
     lattices=(8192,),
     snapshots=snapshots,
     warning=ParticleWarning,
     failures={
+        status.GRID_LIMIT: (
+            "The smoother cannot keep so many particles at so many times. Ask for fewer."
+        ),
         status.FILTER_LOST: (
-            "No particle could explain a firing, or they collapsed on wrong values of a random "
-            "parameter, even after redoing the path. Raise particles, or use <reference>."
-        )
+            "No particle could explain a firing or a frame, or they collapsed on wrong values of a "
+            "random parameter, even after redoing the path. Raise particles, or use <reference>."
+        ),
     },
 )

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._jit.cache import helper, inlined, kernel
 from ..._jit.emit import call
-from ..._jit.structs import Reals, Struct
+from ..._jit.structs import RealCube, Reals, Struct
 from ..._jit.tape import STOP
 from ...estimators.accumulate import (
     Scoring,
@@ -26,6 +26,16 @@ from ...simulation.clock import TICK
 from ...simulation.constants import MAX_EVENTS
 from ..driver import begin_path, end_path, event_loop, tally
 from ..magnus import Pieces
+from ..meter import (
+    STATE_WORK,
+    STATES,
+    WEIGHT,
+    Meter,
+    go_to_output,
+    make_room,
+    meter_row,
+    weigh_frame,
+)
 from .particle_set import (
     ParticleSet,
     collapse,
@@ -53,6 +63,10 @@ class Run(Struct):
     batch: Batch
     scoring: Scoring
     particle_sets: tuple[ParticleSet, ...]
+    meters: tuple[Meter, ...]
+    #: For a smoother, over (output, row, particle): the weight, the number of the ancestor at the
+    #: output before, and the hidden counts. It serves one path.
+    history: RealCube
     pieces: Pieces
     #: The particles in a set, and the first of the random streams that the sets take.
     size: int
@@ -172,7 +186,12 @@ def _stretch(run: Run, length: float, nodes: int, may_defer: bool) -> bool:
 
 @helper
 def _read_out(run: Run) -> None:
-    particles = run.particle_sets[0]
+    particles, output = run.particle_sets[0], run.batch.output[0]
+    for i in range(particles.size if len(run.history) else 0):
+        run.history[output, 0, i] = particles.weight[i] * particles.scale
+        run.history[output, 1, i], particles.ancestors[i] = particles.ancestors[i], i
+        for axis in range(len(particles.hidden)):
+            run.history[output, 2 + axis, i] = particles.hidden[axis, i]
     for i in range(particles.size):
         for axis in range(len(particles.hidden)):
             particles.spare[axis] = particles.hidden[axis, i]
@@ -222,11 +241,42 @@ def _update_jump(run: Run, reaction: int) -> int:
     return status.OK
 
 
+@helper
+def _update_measurement(run: Run) -> int:
+    """At a frame: multiply each weight by the density of the values in the particle's state."""
+    batch = run.batch
+    for number in range(len(run.particle_sets)):
+        particles, meter = run.particle_sets[number], run.meters[number]
+        if not go_to_output(meter, batch, 0):
+            continue
+        make_room(meter, particles.size)
+        weights = meter_row(meter, WEIGHT)
+        for axis in range(len(particles.hidden)):
+            counts = meter_row(meter, STATES + axis)
+            for i in range(particles.size):
+                counts[i] = particles.hidden[axis, i]
+        for i in range(particles.size):
+            weights[i] = particles.weight[i] * particles.scale
+        code = weigh_frame(
+            meter, batch.constants, particles.size, batch.position[0], batch.output[0]
+        )
+        if code != status.OK:
+            return code
+        particles.total, particles.squares, particles.stale = 1.0, 0.0, True
+        for i in range(particles.size):
+            particles.weight[i] = weights[i]
+            particles.squares += weights[i] * weights[i]
+        resample_if_needed(particles)
+        run.scoring.work += STATE_WORK * particles.size * len(meter.columns)
+    return status.OK
+
+
 _follow = event_loop(
     initialize=_initialize,
     invalidate=_invalidate,
     predict=_predict,
     update_jump=_update_jump,
+    update_measurement=_update_measurement,
     read_out=_read_out,
 )
 

@@ -111,6 +111,8 @@ class ParticleSet(Struct):
     #: The generator for resampling and quadrature.
     key: np.uint64 = np.uint64(0)
     throws: np.uint64 = np.uint64(0)
+    #: For a smoother: the number that each particle's ancestor had at the last output.
+    ancestors: Reals
     #: Scratch for resampling.
     parents: Integers
     spare: Reals
@@ -262,6 +264,10 @@ def resample_if_needed(particles: ParticleSet) -> bool:
             spare[i] = hidden[axis, parents[i]]
         for i in range(size):
             hidden[axis, i] = spare[i]
+    for i in range(len(particles.ancestors)):
+        spare[i] = particles.ancestors[parents[i]]
+    for i in range(len(particles.ancestors)):
+        particles.ancestors[i] = spare[i]
     for i in range(size):
         # A dropped particle stopped firing, so what is left of its budget means nothing.
         if weight[i] == 0.0:

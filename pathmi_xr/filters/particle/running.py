@@ -1,6 +1,7 @@
 """Setting the particle filter up: its tapes, room for its particles, and retries with more."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,14 +14,17 @@ from ...estimators.control_variates import Readings
 from ...estimators.observer_tables import ObserverTables
 from ...model.distributions import NODES
 from ...observation.observers import Problem
+from ...simulation import status
 from ...simulation.batch import open_batch
 from ...simulation.request import Outcome
 from ..magnus import make_pieces
 from ..preparation import Program, make_scoring, run_with_retries
 from ..prior import Prior, make_prior
 from ..protocol import Task
+from ..readout import MOST_KEPT
 from .loop import Run, filter_samples
 from .particle_set import CROWD, ParticleSet, particle_rows
+from .smoothing import trace_ancestors
 from .steps import Tracer, trace_advance, trace_drift, trace_fire, trace_weigh
 
 #: The error allowed in following laws in time, which is far below that of any usual particles
@@ -36,7 +40,9 @@ class _Compiled:
     tapes: dict[str, int]
     readings: Readings
 
-    def allocate(self, prior: Prior, lattice: int, nodes: np.ndarray, size: int) -> ParticleSet:
+    def allocate(
+        self, prior: Prior, lattice: int, nodes: np.ndarray, size: int, smooth: bool
+    ) -> ParticleSet:
         tables, layout = self.tables, particle_rows(self.tables)
         # With nothing hidden, one particle is exact. Odd block counts avoid cache conflicts.
         size = size if len(tables.hidden) else 1
@@ -62,6 +68,7 @@ class _Compiled:
             readings=readings,
             shares=np.zeros(len(tables.first)),
             integrals=np.zeros(len(tables.first)),
+            ancestors=np.zeros(size * smooth),
             parents=np.zeros(size, np.int64),
             spare=np.zeros(size + len(tables.hidden)),
         )
@@ -99,20 +106,42 @@ def run(task: Task) -> Outcome:
     names = "effective_sample_size", "particles_used", "particle_events", "pinned_resamplings"
     lattice = int(task.paths.point.get(NODES, 0))
 
+    smooth = bool(task.readout and task.readout.smooth)
+
+    def one_by_one(part: Task, outcome: Outcome, level: int) -> None:
+        for position in np.arange(len(outcome.status))[:, None]:
+            own = outcome.select(position)
+            own.records = own.records.copy()
+            own.of_frames = {name: x.copy() for name, x in own.of_frames.items()}
+            attempt(replace(part, paths=part.paths.select(position)), own, level)
+            outcome.put(position, own)
+
     def attempt(part: Task, outcome: Outcome, level: int) -> None:
         scoring = make_scoring(part, program, outcome, np.ones(1))
         size = int(task.number("particles"))
         particle_sets = tuple(
-            compiled.allocate(make_prior(part.paths, x), lattice, scoring.nodes, size * 4**level)
+            compiled.allocate(
+                make_prior(part.paths, x), lattice, scoring.nodes, size * 4**level, smooth
+            )
             for compiled, x in zip(compiled_sets, task.problem.observers, strict=True)
         )
         outcome.diagnostics = {
             x: np.zeros(len(outcome.status)) for x in (*names, "parameter_collapse")
         }
+        first = particle_sets[0]
+        history = len(part.paths.times) * smooth, 2 + len(first.hidden), first.size
+        if math.prod(history) > MOST_KEPT:
+            outcome.status[:] = status.GRID_LIMIT
+            return
         state = Run(
             batch=open_batch(part.paths, program.draw, outcome, task.settings),
             scoring=scoring,
             particle_sets=particle_sets,
+            meters=tuple(
+                x.allocate(part.paths, outcome, y.size, bool(task.readout))
+                for x, y in zip(program.meters, particle_sets, strict=True)
+            ),
+            history=np.zeros(history),
             pieces=make_pieces(part, _TOLERANCE),
             size=max(particles.size for particles in particle_sets),
             purpose=1 + level * max(len(particle_sets), 3),
@@ -120,7 +149,9 @@ def run(task: Task) -> Outcome:
             **outcome.diagnostics,
         )
         filter_samples(state)
+        if smooth and outcome.reached[0]:
+            trace_ancestors(part, outcome, state.history[: outcome.reached[0]])
         if state.size == 1:  # with nothing hidden, one particle stands for them all
             outcome.diagnostics["effective_sample_size"][:] = size
 
-    return run_with_retries(task, program, attempt, attempts=5)
+    return run_with_retries(task, program, one_by_one if smooth else attempt, attempts=5)

@@ -77,8 +77,12 @@ def _sizes(task: Task) -> list[int]:
 
 
 def run(task: Task) -> Outcome:
-    """The terms or a readout. A path that outgrows the grid is redone on a larger one."""
-    task, choices = _chosen(task, SMALL)
+    """The terms or a readout. A path that outgrows the grid is redone on a larger one.
+
+    Frames get a wide grid, unless the setting `room` gives the length of a belief.
+    """
+    room = task.number("room") if "room" in task.settings else WIDE * bool(task.paths.frames)
+    task, choices = _chosen(task, max(int(room), SMALL))
     if (families := _families(task, choices)) is None:
         return base.failed(task, status.GRID_LIMIT)
     outcome = _run(task, families, audited=task.audited)

@@ -9,6 +9,8 @@ a steep law. So these go on the grid, in this order, for as long as it stays sma
 4. other species with a low bound;
 5. on a wide grid, other species with low counts that a seen reaction reads.
 
+A measurement counts as a seen reaction here.
+
 Random parameters are always on it, and each of their values has the same room. With less for a low
 dose, a rare burst would rule that dose out for good, and too quickly for `edge_mass` to show it.
 Two species that annihilate each other, and of which one is mostly absent, go on it together.
@@ -61,6 +63,7 @@ def _wishes(paths: Paths, observer: Observer, trial: Trial, wide: bool) -> list[
     """The species, or pairs, that should go on the grid, the most needed first."""
     bounds, hidden, counts = bounds_at(paths.net, paths.point), {*observer.hidden}, trial.counts
     read = observer.reads(k for channel in observer.channels for k in channel)
+    read |= set().union(*(names(x.law) for x in observer.measurements))
     curved = {x for _, law in observer.laws for x in names(law) if degree(law, {x}) == np.inf}
     pairs = [
         (a, b)

@@ -156,6 +156,11 @@ class Mixture:
             upper[i, j] = lanes.minimum(lanes.maximum(x - least, -least * (i < j)), most)
         return Moments(mean, upper)
 
+    def states(self) -> np.ndarray:
+        states = np.zeros((len(self.grid.states), len(self.observer.hidden)))
+        states[:, [self.observer.hidden.index(x) for x in self.grid.species]] = self.grid.states
+        return states
+
     def start(self, counts: dict[str, np.ndarray], factors: list[Factor]) -> np.ndarray:
         grid = self.grid.species, np.array(self.grid.states, float)
         weights, means, covariances = starting_moments(counts, factors, self.closed, *grid)

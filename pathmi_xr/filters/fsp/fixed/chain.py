@@ -1,0 +1,257 @@
+"""From steps on a space to the numbers of a `Chain` at one point: rates, and shared propagators."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...._jit.cache import built_once
+from ...._jit.structs import aligned_zeros
+from ...._jit.tape import BLOCK
+from ....blas import serial_algebra
+from ....estimators.observer_tables import NONE, ObserverTables, tabulate_observer
+from ....initial.drawing import distinct
+from ....model.expression import TIME, evaluate, names
+from ....observation.observers import Problem
+from ....simulation.constants import Constants
+from ....simulation.request import Outcome, Paths
+from ....system.conservation import with_initial_counts
+from ....system.triggers import glides
+from ....theory.forecast import bounds_at
+from ...meter import STATES, CompiledMeter
+from ...protocol import Task
+from .passes import Chain
+from .space import Space, make_space
+from .steps import Steps
+
+#: In nanoseconds: a series' term for one state and reaction, an entry of a propagator that is
+#: applied, and a multiplication in one that is computed (empirical).
+_TERM_COST, _ENTRY_COST, _PRODUCT_COST = 1.0, 0.1, 0.05
+#: The terms of a propagator's series, over a time in which the fastest rate fires at most once.
+#: What is left is below the rounding error (derived).
+_TERMS = 18
+#: The most entries of all propagators together (empirical).
+_MOST_ENTRIES = 30_000_000
+#: The share at which a series ends, and the factor on that at each further level (empirical).
+_REMAINDER, _DEEPER = 1e-18, 1e-30
+
+
+@dataclass(frozen=True)
+class Program:
+    """What is compiled once for a problem."""
+
+    constants: Constants
+    meter: CompiledMeter
+    tables: ObserverTables
+
+
+@built_once
+def program_of(problem: Problem) -> Program:
+    constants = Constants(problem.net)
+    return Program(
+        constants, CompiledMeter.of_all(problem, constants)[0], tabulate_observer(problem, 0)
+    )
+
+
+class ChainLayout:
+    """All of a chain that does not depend on the values of the `free` names."""
+
+    def __init__(
+        self,
+        task: Task,
+        steps: Steps,
+        box: tuple[np.ndarray, np.ndarray],
+        level: int,
+        free: Collection[str] = (),
+    ) -> None:
+        self.task, self.steps, self.level, self.program = (
+            task,
+            steps,
+            level,
+            program_of(task.problem),
+        )
+        observer, tables, paths = task.problem.observers[0], self.program.tables, task.paths
+        self.space = space = make_space(task, tables, box, steps.resets, free)
+        moved = [space.states + shift for shift in tables.shifts]
+        moved += [space.states * kept + added for kept, added in steps.resets]
+        counts = np.array(moved).reshape(len(moved), *space.states.shape)
+        bounds = bounds_at(paths.net, paths.point)
+        tops = [np.inf if free else bounds.get(name, np.inf) for name in observer.hidden]
+        self.targets = space.find(counts)
+        #: Over (row, state): whether a move leads to counts that can be.
+        self.allowed = ((counts >= 0) & (counts <= tops)).all(axis=2)
+        read = set().union(*(names(x.law) for x in observer.measurements))
+        self.read = [i for i, name in enumerate(observer.hidden) if name in read]
+        self.kinds, self.classes = distinct(space.states[:, self.read])
+        taken = (np.arange(steps.lengths.shape[1]) < steps.counts[:, None]) & (steps.lengths > 0)
+        #: The distinct pairs of a context and a length, and which of them each step is.
+        self.pairs, self.pair_of = _pairs(steps, taken)
+        self.uses = np.bincount(self.pair_of[taken], minlength=len(self.pairs))
+
+    def rates(
+        self, point: Mapping[str, float], values: Mapping[str, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """Over (context, row, state), or with other `values` in one context of those."""
+        observer, steps, tables = self.space.observer, self.steps, self.program.tables
+        known: dict[str, Any] = self.space.known(
+            with_initial_counts(self.task.paths.net, dict(point))
+        )  # type: ignore[arg-type]
+        known |= {
+            name: x[:, None] for name, x in (steps.values if values is None else values).items()
+        }
+        rates = np.ones((len(steps.current) if values is None else 1, *self.targets.shape))
+        rated = [
+            *observer.unseen,
+            *(
+                k if yes else NONE
+                for x, yes in zip(observer.channels, tables.rated, strict=True)
+                for k in x
+            ),
+        ]
+        laws = dict(observer.laws)
+        for row, k in enumerate(rated):
+            if k != NONE:
+                rates[:, row] = _rate(laws[k], known)
+                if values is None and len(steps.blend) and glides(laws[k]):
+                    early = _rate(laws[k], known | {TIME: steps.early[:, None]})
+                    rates[:, row] += steps.blend[:, None] * (early - rates[:, row])
+        return rates * self.allowed
+
+    def chain(
+        self, paths: Paths, outcome: Outcome, starts: tuple[np.ndarray, np.ndarray], group: int = 0
+    ) -> Chain:
+        """At the paths' point. It has room for the distributions of a `group` of so many cells."""
+        steps, space, tables, readout = (
+            self.steps,
+            self.space,
+            self.program.tables,
+            self.task.readout,
+        )
+        rates, size = self.rates(paths.point), len(space)
+        decaying = np.r_[np.ones(tables.unseen), tables.rated.repeat(tables.last - tables.first)]
+        outflows = np.einsum("cks,k->cs", rates[:, : len(decaying)], decaying)
+        fastest = outflows.max(axis=1, initial=0)
+        chosen = self._worth_sharing(fastest)
+        with serial_algebra():
+            propagators, transposes, leaks = _propagators(self, rates, outflows, self.pairs[chosen])
+        numbers = np.full(len(self.pairs) + 1, NONE)
+        numbers[chosen] = np.arange(len(chosen))
+        meter = self.program.meter.allocate(
+            paths, outcome, len(self.kinds), bool(group), laid_out=True
+        )
+        for axis, column in zip(self.read, self.kinds.T, strict=True):
+            meter.rows[(STATES + axis) * meter.padded :][: len(column)] = column
+        measured, smooth = len(meter.columns) > 0, bool(group and readout and readout.smooth)
+        leaving = ((self.targets == size) & (rates != 0).any(axis=0))[: tables.unseen].any(axis=0)
+        resets, stops = len(tables.shifts) + np.arange(len(steps.resets)), len(paths.times)
+        return Chain(
+            constants=paths.stop.watch(self.program.constants.evaluate(paths.point, 0, {})),
+            rates=rates,
+            targets=self.targets,
+            unseen=tables.unseen,
+            first=np.append(tables.first, resets),
+            last=np.append(tables.last, resets + 1),
+            outflows=outflows,
+            fastest=fastest,
+            remainder=max(_REMAINDER * _DEEPER**self.level, 1e-250),
+            propagators=propagators,
+            transposes=transposes,
+            leaks=leaks,
+            blocks=space.blocks,
+            **{
+                x: getattr(steps, x)
+                for x in ("lengths", "contexts", "jumps", "stops", "times", "counts", "current")
+            },
+            shared=numbers[self.pair_of],
+            starts=starts[0],
+            start_of=starts[1],
+            meter=meter,
+            classes=self.classes[: size * measured],
+            class_count=len(self.kinds),
+            edge=np.flatnonzero(leaving),
+            likelihoods=np.zeros((len(steps.counts), stops)),
+            status=outcome.status,
+            reached=outcome.reached,
+            lost=np.zeros(len(steps.counts)),
+            filtered=np.zeros((group, stops, size)),
+            smoothed=np.zeros((group * smooth, stops, size)),
+            factors=np.zeros((group * smooth, stops, len(self.kinds))),
+            **{
+                x: aligned_zeros(size + propagators.shape[2] + BLOCK)
+                for x in ("vector", "other", "term", "following")
+            },
+        )
+
+    def _worth_sharing(self, fastest: np.ndarray) -> np.ndarray:
+        """The pairs for which a propagator saves time, as far as there is room."""
+        size, width = len(self.space), np.diff(self.space.blocks).max(initial=1)
+        firings = fastest[self.pairs[:, 0].astype(int)] * self.pairs[:, 1]
+        series = (2.5 * firings + _TERMS) * size * (2 + self.program.tables.unseen) * _TERM_COST
+        making = (_TERMS + np.log2(1 + firings)) * (size * width**2 * _PRODUCT_COST + 5e3)
+        saved = self.uses * (series - size * width * _ENTRY_COST) - making
+        return np.argsort(-saved, kind="stable")[
+            : min((saved > 0).sum(), _MOST_ENTRIES // (2 * size * width + 1))
+        ]
+
+
+def _pairs(steps: Steps, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    lengths, numbers = np.unique(steps.lengths[taken], return_inverse=True)
+    pair_of = np.full(taken.shape, NONE)
+    keys = steps.contexts[taken] * len(lengths) + numbers
+    keys, pair_of[taken] = (
+        np.unique(keys, return_inverse=True)
+        if len(steps.current) > 1
+        else (np.arange(len(lengths)), numbers)
+    )
+    contexts, numbers = np.divmod(keys, max(len(lengths), 1))
+    return np.column_stack([contexts, lengths[numbers]]), pair_of
+
+
+def _rate(law: Any, known: Mapping[str, Any]) -> np.ndarray:
+    """A law is zero where it is undefined."""
+    rate = evaluate(law, known, snap=True)
+    return np.where((rate > 0) & (rate < np.inf), rate, 0.0)
+
+
+def block_generators(space: Space, targets: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Over (block, from, to): the rates of some rows. The last place stands for the outside."""
+    sizes = np.diff(space.blocks)
+    block, width = np.repeat(np.arange(len(sizes)), sizes), sizes.max() + 1
+    first = space.blocks[block]
+    rows = block * width + np.arange(len(space)) - first
+    places = rows * width + np.where(targets == len(space), width - 1, targets - first)
+    return (
+        np.bincount(places.ravel(), rates.ravel(), len(sizes) * width**2)
+        .reshape(-1, width, width)
+        .astype(float)
+    )
+
+
+def _propagators(
+    layout: ChainLayout, rates: np.ndarray, outflows: np.ndarray, pairs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """exp(Q t) by squaring a series with no negative term, so that small entries are right too."""
+    space, unseen, sizes = layout.space, layout.program.tables.unseen, np.diff(layout.space.blocks)
+    block = np.repeat(np.arange(len(sizes)), sizes)
+    place, width = np.arange(len(space)) - space.blocks[block], sizes.max(initial=0)
+    padded = -(-width // BLOCK) * BLOCK * bool(len(pairs))
+    forward, backward = (aligned_zeros(len(pairs), len(space), padded) for _ in range(2))
+    leaks = np.zeros((len(pairs), len(space)))
+    for i, (context, length) in enumerate(zip(pairs[:, 0].astype(int), pairs[:, 1], strict=True)):
+        fastest, identity = outflows[context].max(), np.eye(width + 1)
+        squarings = int(np.ceil(np.log2(max(fastest * length, 1)))) + layout.level
+        step = block_generators(space, layout.targets[:unseen], rates[context, :unseen])
+        step[block, place, place] += fastest - outflows[context]
+        step[:, -1, -1] = fastest
+        step *= length / 2**squarings
+        matrix = identity + step / _TERMS
+        for n in range(_TERMS - 1, 0, -1):
+            matrix = identity + (step / n) @ matrix
+        matrix *= np.exp(-fastest * length / 2**squarings)
+        for _ in range(squarings):
+            matrix = np.where(abs(matrix) > 1e-140, matrix, 0.0)
+            matrix = matrix @ matrix
+        forward[i, :, :width], leaks[i] = matrix[block, place, :-1], matrix[block, place, -1]
+        backward[i, :, :width] = matrix[block, :-1, place]
+    return forward, backward, leaks

@@ -1,0 +1,238 @@
+"""An observer's measurements over many hidden states, and the update at a frame.
+
+At a frame with the value y and the density g(y | h), a filter's p(h) becomes p(h) g(y | h)/L. Here
+L, the sum of p(h) g(y | h), is its *predictive density*. A filter puts its states and weights in a
+`Meter`, which reports log L for each set of `frame_scores` and leaves the new weights.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._jit import lanes
+from .._jit.cache import helper, inlined, view
+from .._jit.emit import call, compile_tape
+from .._jit.structs import FlagMatrix, Integers, RealCube, Reals, Struct, aligned_zeros
+from .._jit.tape import BLOCK, Tape
+from ..model.expression import TIME
+from ..model.measurements import NOISES
+from ..observation.frame_scores import ScoreRows, frame_scores
+from ..observation.observers import Observer, Problem
+from ..simulation import status
+from ..simulation.batch import Batch
+from ..simulation.constants import CURRENT_COUNTS, Constants
+from ..simulation.request import Outcome, Paths
+
+#: The rows of a meter: the weights, their last factors, and from `STATES` on the hidden counts.
+#: Each measurement then has a row for each of `LOG_DENSITY`, `MEAN` and `VARIANCE`.
+WEIGHT, FACTOR, STATES = range(3)
+LOG_DENSITY, MEAN, VARIANCE = range(3)
+#: States in which a measurement has no law are left out, if they weigh less than this (empirical).
+NEGLIGIBLE = 1e-6
+#: The work of one state for one measurement (empirical).
+STATE_WORK = 12.0
+
+
+class Meter(Struct):
+    """One observer's. Its `rows` lie one after another, each `padded` long."""
+
+    tape: int
+    axes: int
+    rows: Reals
+    padded: int = 0
+    #: What the tape reads: the time, and for each measurement its value y and log(y!).
+    controls: Reals
+    #: The frames' values, and the place of each of its measurements along their last axis.
+    values: RealCube
+    columns: Integers
+    #: Its `ScoreRows`, as views of the scores over (row, sample, stop).
+    sets: FlagMatrix
+    densities: RealCube
+    means: RealCube
+    variances: RealCube
+    #: Whether it predicts its measurements at every stop, and not only at their frames.
+    predicting: bool
+
+
+@dataclass(frozen=True)
+class CompiledMeter:
+    """The part of a `Meter` that does not depend on the paths."""
+
+    observer: Observer
+    tape: int
+    rows: ScoreRows
+
+    @staticmethod
+    def of_all(problem: Problem, constants: Constants) -> list["CompiledMeter"]:
+        return [
+            CompiledMeter(x, compile_tape(_trace(constants, x)) if x.measurements else 0, rows)
+            for x, rows in zip(problem.observers, frame_scores(problem).observers, strict=True)
+        ]
+
+    def allocate(
+        self, paths: Paths, outcome: Outcome, states: int, predicting: bool, laid_out: bool = False
+    ) -> Meter:
+        """With room for so many states, for which it may be `laid_out` at once."""
+        names, axes = [x.name for x in self.observer.measurements], len(self.observer.hidden)
+        frames, scores = paths.frames, outcome.of_frames.get("scores", np.zeros((0, 0, 0)))
+        return Meter(
+            tape=self.tape,
+            axes=axes,
+            rows=aligned_zeros(bool(names) * (STATES + axes + 3 * len(names)) * (states + BLOCK)),
+            padded=-(-states // BLOCK) * BLOCK * laid_out,
+            controls=np.zeros(1 + 2 * len(names)),
+            values=np.ascontiguousarray(frames.values) if frames else np.zeros((0, 0, 0)),
+            columns=np.array([frames.names.index(x) for x in names] if frames else [], np.int64),
+            sets=self.rows.sets,
+            **{
+                name: scores[(rows := getattr(self.rows, name)).start : rows.stop]
+                for name in ("densities", "means", "variances")
+            },  # type: ignore[arg-type]
+            predicting=predicting,
+        )
+
+
+def with_scores(outcome: Outcome, problem: Problem, paths: Paths) -> Outcome:
+    """An outcome, with room for what meters report."""
+    if paths.frames:
+        outcome.of_frames["scores"] = np.zeros(
+            (frame_scores(problem).rows, *paths.frames.times.shape)
+        )
+    return outcome
+
+
+def _trace(constants: Constants, observer: Observer) -> Tape:
+    """Fill in each measurement's rows. Where its arguments are invalid, its density is NaN."""
+    tape, axes = Tape(streaming=True), len(observer.hidden)
+    known: dict[Any, Any] = constants.current_counts(tape) | {TIME: tape.control(0)}
+    known |= {name: tape.load(STATES + i) for i, name in enumerate(observer.hidden)}
+    for i, each in enumerate(observer.measurements):
+        noise, first = NOISES[each.law[0]], STATES + axes + 3 * i
+        arguments = [tape.lift(constants.trace(tape, x, known)) for x in each.law[1:]]
+        density = noise.log_density(lanes, *map(tape.control, (1 + 2 * i, 2 + 2 * i)), *arguments)
+        tape.store(
+            first + LOG_DENSITY, lanes.where(noise.valid(lanes, *arguments), density, math.nan)
+        )
+        for row, moment in zip((MEAN, VARIANCE), noise.moments(lanes, *arguments), strict=True):
+            tape.store(first + row, moment)
+    return tape
+
+
+@view
+def meter_row(meter: Meter, number: int) -> np.ndarray:
+    """One of the rows."""
+    return meter.rows[number * meter.padded : (number + 1) * meter.padded]
+
+
+@view
+def reading(meter: Meter, measurement: int, kind: int) -> np.ndarray:
+    """One of a measurement's rows."""
+    number = STATES + meter.axes + 3 * measurement + kind
+    return meter.rows[number * meter.padded : (number + 1) * meter.padded]
+
+
+@inlined
+def is_due(meter: Meter, measurement: int) -> bool:
+    """Whether a measurement has a value at the stop that the meter is at."""
+    return not np.isnan(meter.controls[1 + 2 * measurement])
+
+
+@helper
+def go_to(meter: Meter, position: int, stop: int, time: float) -> bool:
+    """Take up a sample's values at a stop. False if there is nothing to do there."""
+    wanted = meter.predicting and len(meter.columns) > 0
+    for i in range(len(meter.columns)):
+        value = meter.values[position, stop, meter.columns[i]]
+        meter.controls[0], meter.controls[1 + 2 * i] = time, value
+        meter.controls[2 + 2 * i] = math.lgamma(value + 1.0) if value == np.floor(value) else 0.0
+        wanted |= is_due(meter, i)
+    return wanted
+
+
+@helper
+def go_to_output(meter: Meter, batch: Batch, lane: int) -> bool:
+    """The same at the output that is due in a lane, whose counts and levels the tape is to read."""
+    if not len(meter.columns):
+        return False
+    for i in range(len(batch.counts)):
+        batch.constants[CURRENT_COUNTS + i] = batch.counts[i, lane]
+    for i in range(len(batch.clock.levels) if len(batch.interval) else 0):
+        batch.constants[CURRENT_COUNTS + len(batch.counts) + i] = batch.clock.levels[i, lane]
+    return go_to(meter, batch.position[lane], batch.output[lane], batch.next_output[lane])
+
+
+@inlined
+def make_room(meter: Meter, states: int) -> None:
+    """Lay the rows out for so many states."""
+    meter.padded = (states + BLOCK - 1) // BLOCK * BLOCK
+
+
+@inlined
+def read_states(meter: Meter, constants: np.ndarray) -> None:
+    """Fill in the measurements' rows for the states."""
+    call(meter.tape, meter.rows, meter.controls, constants, meter.padded)
+
+
+@helper
+def _predict(meter: Meter, count: int, position: int, stop: int) -> bool:
+    """Report each measurement's mean and variance. False if too much weight has no valid law."""
+    weights, invalid = meter_row(meter, WEIGHT), 0.0
+    for i in range(len(meter.columns)):
+        logs, means = reading(meter, i, LOG_DENSITY), reading(meter, i, MEAN)
+        variances, due, first, second, centre = (
+            reading(meter, i, VARIANCE),
+            is_due(meter, i),
+            0.0,
+            0.0,
+            np.nan,
+        )
+        for s in range(count):
+            if due and np.isnan(logs[s]):
+                invalid, logs[s] = invalid + weights[s], -np.inf
+            elif weights[s] > 0.0:
+                centre = means[s] if np.isnan(centre) else centre
+                first += weights[s] * (means[s] - centre)
+                second += weights[s] * (variances[s] + (means[s] - centre) ** 2)
+        meter.means[i, position, stop] = centre + first
+        meter.variances[i, position, stop] = max(second - first * first, 0.0)
+    return invalid <= NEGLIGIBLE
+
+
+@helper
+def _predictive_density(meter: Meter, count: int, chosen: int) -> float:
+    """log L for one set, with g/L left in `FACTOR`. It is finite however far out the value lies."""
+    weights, factors = meter_row(meter, WEIGHT), meter_row(meter, FACTOR)
+    top, total, any_due = -np.inf, 0.0, False
+    for s in range(count):
+        factors[s] = 0.0
+    for i in range(len(meter.columns)):
+        if meter.sets[chosen, i] and is_due(meter, i):
+            logs, any_due = reading(meter, i, LOG_DENSITY), True
+            for s in range(count):
+                factors[s] += logs[s]
+    for s in range(count):
+        top = max(top, factors[s] if weights[s] > 0.0 else -np.inf)
+    for s in range(count if top > -np.inf else 0):
+        factors[s] = np.exp(factors[s] - top) if weights[s] > 0.0 else 0.0
+        total += weights[s] * factors[s]
+    for s in range(count):
+        factors[s] *= 1.0 / total
+    return top + np.log(total) if any_due else 0.0
+
+
+@helper
+def weigh_frame(meter: Meter, constants: np.ndarray, count: int, position: int, stop: int) -> int:
+    """Score a stop, and condition the first so many weights on it. They sum to 1."""
+    read_states(meter, constants)
+    if not _predict(meter, count, position, stop):
+        return status.INVALID_MEASUREMENT
+    for chosen in range(len(meter.sets)):
+        meter.densities[chosen, position, stop] = _predictive_density(meter, count, chosen)
+        if not np.isfinite(meter.densities[chosen, position, stop]):
+            return status.FILTER_LOST
+    weights, factors = meter_row(meter, WEIGHT), meter_row(meter, FACTOR)
+    for s in range(count):
+        weights[s] *= factors[s]
+    return status.OK

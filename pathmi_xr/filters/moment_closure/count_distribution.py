@@ -1,0 +1,103 @@
+"""A distribution on the whole numbers that has a given mean and variance.
+
+If the variance is the larger, it is the negative binomial. Otherwise it is a Poisson distribution
+times exp(a d + b d^2), where d is the deviation from the mean. That is close to the binomial with
+those moments, and unlike it exists for every mean and rules no count out.
+"""
+
+import math
+
+import numpy as np
+
+from ..._jit.cache import helper, inlined
+from ..._jit.structs import Struct
+
+#: The negative binomial is taken past this ratio of variance to mean. Nearer to 1 it would lose
+#: digits (empirical).
+_DISPERSED = 1.0001
+#: The least mean, and the least chance of a count next to the likeliest (empirical).
+_LEAST = 1e-12
+#: Below this variance, three counts hold nearly all the probability (empirical).
+_NARROW = 0.3
+#: Sums reach so many standard deviations and so many more counts either way (empirical).
+_REACH, _MARGIN = 9.0, 4.0
+#: Newton's method has converged when the standardised moments are off by less than this, and
+#: otherwise gives way to its start after so many steps (empirical).
+_CONVERGED, _MOST_STEPS = 1e-12, 30
+
+
+class CountDistribution(Struct):
+    """A negative binomial has a positive `shape`."""
+
+    mean: float = 0.0
+    shape: float = 0.0
+    a: float = 0.0
+    b: float = 0.0
+    log_total: float = 0.0
+
+
+@inlined
+def log_mass(own: CountDistribution, count: float) -> float:
+    """The logarithm of a count's probability."""
+    d, rest = count - own.mean, -math.lgamma(count + 1.0) - own.log_total
+    if own.shape > 0.0:
+        return math.lgamma(count + own.shape) + count * own.a + rest
+    return count * np.log(own.mean) + d * (own.a + own.b * d) + rest
+
+
+@helper
+def _start(own: CountDistribution, variance: float) -> None:
+    """Set a and b as a normal distribution would have them, or to fit three counts exactly."""
+    own.a, own.b = 0.0, 0.0
+    if variance >= _NARROW:
+        own.b = 0.5 * (1.0 / own.mean - 1.0 / variance)
+        return
+    middle = max(np.floor(own.mean + 0.5), 1.0)
+    f = own.mean - middle
+    below, above = 0.5 * (variance + f * f - f), 0.5 * (variance + f * f + f)
+    low = np.log(max(below, _LEAST)) - log_mass(own, middle - 1.0)
+    centre = np.log(max(1.0 - below - above, _LEAST)) - log_mass(own, middle)
+    high = np.log(max(above, _LEAST)) - log_mass(own, middle + 1.0)
+    own.b = min(0.5 * (low + high) - centre, 0.0)
+    own.a = centre - low + own.b * (2.0 * f + 1.0)
+
+
+@helper
+def _newton_step(own: CountDistribution, variance: float, moving: bool) -> bool:
+    """Normalise it. True if it has its moments, and otherwise it may be `moving` towards them."""
+    sd = np.sqrt(max(variance, _LEAST))
+    stride, centre = max(np.floor(sd / 2.0), 1.0), np.floor(own.mean + 0.5)
+    own.log_total += log_mass(own, centre)
+    steps, total = int((_REACH * sd + _MARGIN) / stride), 0.0
+    first = second = third = fourth = 0.0
+    for i in range(-min(steps, int(centre / stride)), steps + 1):
+        x, mass = (centre + i * stride - own.mean) / sd, np.exp(log_mass(own, centre + i * stride))
+        total, first, second = total + mass, first + mass * x, second + mass * x * x
+        third, fourth = third + mass * x**3, fourth + mass * x**4
+    own.log_total += np.log(total * stride)
+    first, second, third, fourth = first / total, second / total, third / total, fourth / total
+    if abs(first) + abs(second - 1.0) < _CONVERGED * (1.0 + own.mean):
+        return True
+    if moving:
+        p, q, r = second - first * first, third - first * second, fourth - second * second
+        own.a -= (r * first - q * (second - 1.0)) / (p * r - q * q) / sd
+        own.b -= (p * (second - 1.0) - q * first) / (p * r - q * q) / (sd * sd)
+    return False
+
+
+@helper
+def match_moments(own: CountDistribution, mean: float, variance: float) -> None:
+    """Give it these moments, or the nearest that whole numbers can have."""
+    own.mean, own.shape, own.log_total = max(mean, _LEAST), 0.0, 0.0
+    if variance > _DISPERSED * own.mean:
+        own.shape, own.a = own.mean**2 / (variance - own.mean), np.log1p(-own.mean / variance)
+        own.log_total = math.lgamma(own.shape) - own.shape * np.log(own.mean / variance)
+        return
+    _start(own, variance)
+    fraction = own.mean - np.floor(own.mean)
+    for _ in range(_MOST_STEPS if variance > fraction * (1.0 - fraction) + 1e3 * _LEAST else 0):
+        if _newton_step(own, variance, True):
+            return
+    own.log_total = 0.0
+    _start(own, variance)
+    _newton_step(own, variance, False)

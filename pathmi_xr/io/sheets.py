@@ -1,0 +1,163 @@
+"""Any lab's table as its header and its cells, found by the headers that are asked for."""
+
+import csv
+import io
+import os
+import warnings
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, BinaryIO
+from zipfile import BadZipFile
+
+import pandas as pd
+
+from ..errors import shorten
+from .cells import NUMBER
+from .tables import (
+    PREAMBLE,
+    SEPARATORS,
+    has_row_names,
+    read_either,
+    require_rows,
+    sheet_rows,
+    split_line,
+    too_many_values,
+)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The headers as they stand, and the rows below them with their numbers in the file."""
+
+    headers: list[str]
+    rows: dict[int, list[Any]]
+    unit: str
+
+    def positions(self, header: str) -> list[int]:
+        """Where a header stands. If it is nowhere as it is written, case is ignored."""
+        return _positions(self.headers, header)
+
+    def column(self, position: int) -> pd.Series:
+        """With None for what is empty."""
+        cells = (row[position] if position < len(row) else None for row in self.rows.values())
+        return pd.Series(
+            [(x.strip() or None) if isinstance(x, str) else x for x in cells],
+            list(self.rows),
+            object,
+        )
+
+
+def read_sheet(
+    path: str | os.PathLike[str], encoding: str | None, wanted: Collection[str]
+) -> Sheet:
+    """The table whose header holds most of the `wanted`, or else the first line as wide as most."""
+    return read_either(path, encoding, lambda x: _workbook(x, wanted), lambda x: _text(x, wanted))
+
+
+def _as_text(cell: object) -> str:
+    if isinstance(cell, float) and cell.is_integer():
+        return f"{cell:.0f}"
+    return "" if cell is None else str(cell).lstrip("\ufeff").strip()
+
+
+def _positions(headers: list[str], header: str) -> list[int]:
+    exact = [i for i, x in enumerate(headers) if x == header.strip()]
+    return exact or [
+        i for i, x in enumerate(headers) if x.lstrip("# ").casefold() == header.strip().casefold()
+    ]
+
+
+def _filled(row: list[Any]) -> int:
+    return sum(bool(_as_text(cell)) for cell in row)
+
+
+def _is_comment(row: list[Any]) -> bool:
+    return _as_text(row[0]).startswith("#") if row else False
+
+
+def _header(top: list[list[Any]], wanted: Collection[str]) -> tuple[int, float, int]:
+    """The `wanted` that the likeliest header holds, how regular the rows are, and its position."""
+    rows = {i: row for i, row in enumerate(top) if _filled(row) > 1 and not _is_comment(row)}
+    if not rows:
+        rows = {i: row for i, row in enumerate(top) if _filled(row)}
+    if not rows:
+        return 0, 0.0, 0
+    width, count = Counter(map(len, rows.values())).most_common(1)[0]
+    regular, most = (
+        count / sum(map(bool, map(_filled, top))) * (width > 1),
+        max(map(_filled, rows.values())),
+    )
+    texts = ([_as_text(cell) for cell in row] for row in top)
+    held = (
+        [sum(bool(_positions(row, header)) for header in wanted) for row in texts]
+        if wanted
+        else [0]
+    )
+    if max(held):
+        return max(held), regular, held.index(max(held))
+    wide = (
+        i
+        for i, row in rows.items()
+        if len(row) >= width - 1 and _filled(row) >= min(most, 0.8 * most - 1)
+    )
+    return 0, regular, next(wide, min(rows))
+
+
+def _below(rows: Iterator[tuple[int, list[Any]]], unit: str) -> Sheet:
+    """The table that begins with its header. A line that only holds a remark is left out."""
+    headers, body = [_as_text(x) for x in next(rows, (0, []))[1]], dict[int, list[Any]]()
+    for number, row in rows:
+        remark = _is_comment(row) and not any(NUMBER.fullmatch(_as_text(x)) for x in row[1:])
+        if (
+            any(map(_as_text, row))
+            and not remark
+            and not (_as_text(row[0]) in headers[:1] and [*map(_as_text, row)] == headers)
+        ):
+            body[number] = row
+            require_rows(len(body))
+    if unit == "line":
+        headers = [""] * has_row_names(list(islice(body.values(), PREAMBLE)), headers) + headers
+    for number in (x for x, row in body.items() if _filled(row[len(headers) :])):
+        raise too_many_values(f"{unit} {number}")
+    return Sheet(headers, body, unit)
+
+
+def _text(blocks: Iterator[str], wanted: Collection[str]) -> Sheet:
+    text = "".join(blocks)
+    lines = text.split("\n", PREAMBLE)[:PREAMBLE]
+    found = {x: _header([split_line(line, x) for line in lines], wanted) for x in SEPARATORS}
+    # Decimal commas can be as regular as the separator, which then comes earlier in the list.
+    separator = max(SEPARATORS, key=lambda x: (found[x][0], found[x][1] > 0.5, found[x][1] > 0))
+    first = found[separator][2]
+    rest = io.StringIO(text.split("\n", first)[-1])
+    if separator == " ":
+        return _below(((i, split_line(x, " ")) for i, x in enumerate(rest, first + 1)), "line")
+    reader = csv.reader(rest, delimiter=separator, skipinitialspace=True)
+    try:
+        return _below(((first + reader.line_num, row) for row in reader), "line")
+    except csv.Error as error:
+        raise ValueError(
+            f"line {first + reader.line_num}: {error}. Close any open quote."
+        ) from None
+
+
+def _workbook(file: BinaryIO, wanted: Collection[str]) -> Sheet:
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            sheets = {name: list(map(list, rows)) for name, rows in sheet_rows(file).items()}
+    except (ImportError, BadZipFile, KeyError, OSError, SyntaxError, ValueError) as error:
+        raise ValueError(
+            f"This is no workbook that can be read ({shorten(str(error))}). Save it as .xlsx or "
+            "as CSV."
+        ) from None
+    found = {name: _header(rows[:PREAMBLE], wanted) for name, rows in sheets.items()}
+    ranks = {name: (held, regular > 0) for name, (held, regular, _) in found.items()}
+    best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
+    if len(best) > 1:
+        raise ValueError(
+            f"The sheets {', '.join(map(repr, best))} each hold a table. Save the one that you "
+            "want as a file of its own."
+        )
+    return _below(islice(enumerate(sheets[best[0]], 1), found[best[0]][2], None), "row")

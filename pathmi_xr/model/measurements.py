@@ -1,0 +1,158 @@
+"""Measurements: values that are drawn from the state at frames, and the laws of their noise.
+
+A law's functions take its arguments' values and a namespace `xp`, which is NumPy or the compiler's,
+so that every filter and theory shares one statement of it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from .distributions import quantile
+from .expression import Expr, operate
+from .printing import format_formula
+
+#: The law of `every dt: N = formula`.
+EXACT = "exact"
+#: A computed value is a recorded or a whole one within this, relative to 1 plus its size
+#: (empirical).
+_ROUNDING = 1e-9
+_LOG_ROOT_TAU = math.log(math.tau) / 2
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """`law` is a call of one of `NOISES`. `where` places it in its source, for messages."""
+
+    name: str
+    period: Expr
+    law: tuple[Any, ...]
+    where: str = field(default="", compare=False)
+
+    def rewritten(self, change: Callable[[Expr], Expr]) -> "Measurement":
+        """The measurement with every argument of its law changed."""
+        return replace(self, law=(self.law[0], *map(change, self.law[1:])))
+
+    def __str__(self) -> str:
+        sign, law = ("=", self.law[1]) if self.law[0] == EXACT else ("~", self.law)
+        return f"every {format_formula(self.period)}: {self.name} {sign} {format_formula(law)}"
+
+
+@dataclass(frozen=True)
+class Noise:
+    """One law. `needs` and `gives` say in words what `valid` and `possible` test."""
+
+    usage: str
+    needs: str
+    valid: Callable[..., Any]
+    gives: str
+    possible: Callable[[np.ndarray], np.ndarray]
+    #: It takes `xp`, the value y and log(y!) before the arguments.
+    log_density: Callable[..., Any]
+    #: The mean and the variance.
+    moments: Callable[..., tuple[Any, Any]]
+    #: The value below which a share lies. It takes that share before the arguments.
+    quantile: Callable[..., np.ndarray]
+    #: As formulas of the arguments': the mean and variance on the scale where the noise is closest
+    #: to normal.
+    normal_form: Callable[..., tuple[Expr, Expr]]
+
+
+def _is_finite(x: Any) -> Any:
+    return abs(x) < math.inf
+
+
+def _times_log(xp: ModuleType, x: Any, y: Any) -> Any:
+    return xp.where(x > 0.0, x * xp.log(y), 0.0)
+
+
+def _normal(xp: ModuleType, y: Any, _: Any, mean: Any, sd: Any) -> Any:
+    score = xp.divide(y - mean, sd)
+    return -0.5 * score * score - xp.log(sd) - _LOG_ROOT_TAU
+
+
+def _binomial(xp: ModuleType, y: Any, log_factorial: Any, n: Any, p: Any) -> Any:
+    n = xp.floor(n + 0.5)
+    rest = xp.maximum(n - y, 0.0)
+    ways = operate("log_factorial", [n], xp) - operate("log_factorial", [rest], xp) - log_factorial
+    return xp.where(n >= y, ways + _times_log(xp, y, p) + _times_log(xp, rest, 1.0 - p), -math.inf)
+
+
+def _lognormal_moments(xp: ModuleType, mu: Any, sigma: Any) -> tuple[Any, Any]:
+    mean = xp.exp(mu + 0.5 * sigma * sigma)
+    return mean, mean * mean * (xp.exp(sigma * sigma) - 1.0)
+
+
+def _is_count(values: np.ndarray) -> np.ndarray:
+    return (values >= 0) & (values == np.round(values))
+
+
+def _deviate(share: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtri
+
+    return ndtri(share)
+
+
+NOISES = {
+    "normal": Noise(
+        "normal(mean, sd)",
+        "a finite mean and a positive sd",
+        lambda xp, mean, sd: _is_finite(mean) & _is_finite(sd) & (sd > 0.0),
+        "finite numbers",
+        np.isfinite,
+        _normal,
+        lambda xp, mean, sd: (mean, sd * sd),
+        lambda share, mean, sd: mean + sd * _deviate(share),
+        lambda mean, sd: (mean, ("mul", sd, sd)),
+    ),
+    "lognormal": Noise(
+        "lognormal(mu, sigma)",
+        "a finite mu and a positive sigma",
+        lambda xp, mu, sigma: _is_finite(mu) & _is_finite(sigma) & (sigma > 0.0),
+        "positive numbers",
+        lambda values: values > 0,
+        lambda xp, y, _, mu, sigma: _normal(xp, xp.log(y), _, mu, sigma) - xp.log(y),
+        _lognormal_moments,
+        lambda share, mu, sigma: np.exp(mu + sigma * _deviate(share)),
+        lambda mu, sigma: (mu, ("mul", sigma, sigma)),
+    ),
+    "poisson": Noise(
+        "poisson(mean)",
+        "a finite mean of 0 or more",
+        lambda xp, mean: _is_finite(mean) & (mean >= 0.0),
+        "whole numbers of 0 or more",
+        _is_count,
+        lambda xp, y, log_factorial, mean: _times_log(xp, y, mean) - mean - log_factorial,
+        lambda xp, mean: (mean, mean),
+        lambda share, mean: quantile("poisson", [mean], share),
+        lambda mean: (mean, mean),
+    ),
+    "binomial": Noise(
+        "binomial(n, p)",
+        "a whole n of 0 or more, and a p from 0 to 1",
+        lambda xp, n, p: (
+            (abs(n - xp.floor(n + 0.5)) <= _ROUNDING * (1.0 + n)) & (p >= 0.0) & (p <= 1.0)
+        ),
+        "whole numbers of 0 or more",
+        _is_count,
+        _binomial,
+        lambda xp, n, p: (n * p, n * p * (1.0 - p)),
+        lambda share, n, p: quantile("binomial", [n, p], share),
+        lambda n, p: (("mul", n, p), ("mul", n, p, ("add", 1.0, ("neg", p)))),
+    ),
+    EXACT: Noise(
+        "a formula",
+        "a finite value",
+        lambda xp, x: _is_finite(x),
+        "finite numbers",
+        np.isfinite,
+        lambda xp, y, _, x: xp.where(abs(x - y) <= _ROUNDING * (1.0 + abs(y)), 0.0, -math.inf),
+        lambda xp, x: (x, 0.0),
+        lambda share, x: x + 0 * share,
+        lambda x: (x, 0.0),
+    ),
+}

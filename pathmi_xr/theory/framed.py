@@ -1,0 +1,123 @@
+"""Gaussian theory of a problem with frames, over time and in the long run."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from ..observation.frame_scores import frame_scores
+from ..observation.frames import LONGEST_CYCLE, SAME_INSTANT, cycle_of, frame_times, periods_of
+from ..observation.observers import Problem
+from .fluctuations import Fluctuations
+from .kalman import Sensor, flowed, gains_of, riccati_flow
+from .ode import Now, time_course
+from .riccati import Theory
+
+#: Periods with no common cycle are averaged over so many of the longest (empirical).
+_LONG_RUN = 32 * LONGEST_CYCLE
+#: The covariances have settled when they are within this share of their limit, and are given up
+#: after so many frames (empirical).
+_SETTLED, _MOST_FRAMES = 1e-10, 300_000
+#: Between frames, a rate is integrated by Gauss's rule of this order on stretches that grow
+#: fourfold from a frame, of which there are so many (empirical).
+_ORDER, _STRETCHES = 8, 12
+
+
+def framed_course(
+    theory: Theory,
+    problem: Problem,
+    point: int,
+    times: np.ndarray,
+    spread: Fluctuations | None = None,
+) -> np.ndarray:
+    """Both directions and the simultaneous information, by times."""
+    kinetics, (system, parts) = (
+        theory.kinetics.select(np.array([point])),
+        theory.system(point, spread),
+    )
+    instants, numbers = frame_times(problem.net, kinetics.point(), problem.measurements, times[-1])
+    sensors = [Sensor.of(problem, i) for i in range(len(problem.observers))]
+    gains = np.zeros((len(instants) + 1, 3))
+
+    def measure(now: Now, flat: np.ndarray, number: int) -> None:
+        state, covariances = parts(flat)
+        values = (
+            kinetics.values | now | dict(zip(kinetics.species, np.maximum(state, 0).T, strict=True))
+        )
+        scores, pending = np.zeros((frame_scores(problem).rows, 2)), iter(covariances)
+        for sensor, observer in zip(sensors, problem.observers, strict=True):
+            own = next(pending) if observer.hidden else np.zeros((0, 0))
+            own[:] = sensor.update(sensor.linearised(values), own, numbers[number] > 0, scores)
+        gains[number + 1] = gains_of(problem, scores)
+
+    taken = np.searchsorted(instants, times * (1 + SAME_INSTANT), "right")
+    outputs = np.maximum(times, np.append(0.0, instants)[taken])
+    system = replace(system, frames=tuple(instants), measure=measure)
+    between = time_course(problem.net, kinetics.point(), system, outputs).states[:, -2:].T
+    return np.vstack([between, 0 * between[:1]]) + gains.cumsum(axis=0)[taken].T
+
+
+def framed_rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
+    """Points by both directions and the simultaneous rate. NaN where there is no stationary one."""
+    result = np.full((len(state), 3), np.nan)
+    for i in np.flatnonzero(np.isfinite(state).all(axis=1)):
+        own = replace(theory, kinetics=theory.kinetics.select(np.array([i])))
+        result[i] = _rates(own, problem, state[i : i + 1])
+    return result
+
+
+def _rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
+    """Repeat one cycle of frames until the covariances settle, and then average over it."""
+    kinetics, point = theory.kinetics, theory.kinetics.point()
+    periods = periods_of(problem.net, point, problem.measurements)
+    cycle = cycle_of(periods) or _LONG_RUN * max(periods)
+    instants, numbers = frame_times(problem.net, point, problem.measurements, cycle)
+    gaps = np.diff(instants, prepend=0.0)
+    values = kinetics.values | dict(zip(kinetics.species, state.T, strict=True))
+    rates, gradient = np.maximum(kinetics.rates(state), 0), kinetics.gradient(state)
+    scores, between, filters = (
+        np.zeros((len(gaps), frame_scores(problem).rows, 2)),
+        np.zeros(3),
+        iter(theory.filters),
+    )
+    for number, observer in enumerate(problem.observers):
+        sensor, empty = Sensor.of(problem, number), np.zeros((1, 0, 0))
+        terms = (
+            next(filters).terms(rates, gradient, 0.0)
+            if observer.hidden
+            else [empty] * 3 + [np.zeros((1, 2, 0, 0))]
+        )
+        (*equation, shares), linear = (x[0] for x in terms), sensor.linearised(values)
+        flow = cache(lambda time, equation=equation: riccati_flow(*equation, time))
+        covariances, change = [np.zeros(equation[0].shape)], np.inf
+        for _ in range(_MOST_FRAMES // len(gaps) + 2):
+            covariances, scores[:, sensor.rows.densities] = covariances[-1:], 0.0
+            for gap, due, own in zip(gaps, numbers > 0, scores, strict=True):
+                covariances.append(
+                    sensor.update(linear, flowed(flow(gap), covariances[-1]), due, own)
+                )
+            scale = np.diagonal(flowed(flow(gaps[0]), covariances[-1])) + 1e-300
+            moved = abs(np.diagonal(covariances[-1] - covariances[0])) / scale
+            before, change = change, moved.max(initial=0)
+            # Changes that shrink by a factor q have q/(1 - q) times the last still to come.
+            if change <= max(_SETTLED * (1 - change / before), 1e-14):
+                break
+        else:
+            return np.full(3, np.nan)
+        nodes, weights = _quadrature()
+        for gap, covariance in zip(gaps, covariances, strict=False) if shares.any() else ():
+            mean = sum(
+                w * flowed(flow(float(f"{gap * x:.12e}")), covariance)
+                for x, w in zip(nodes, weights, strict=True)
+            )
+            between[:2] += gap * (shares * mean).sum(axis=(1, 2))
+    return (between + sum(gains_of(problem, each) for each in scores)) / cycle
+
+
+@cache
+def _quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights from 0 to 1, which resolve the fast transient just after a frame."""
+    roots, weights = np.polynomial.legendre.leggauss(_ORDER)
+    edges = np.append(0.0, 4.0 ** np.arange(1 - _STRETCHES, 1))[:, None]
+    halves = np.diff(edges, axis=0) / 2
+    return (edges[:-1] + halves * (roots + 1)).ravel(), (halves * weights).ravel()
