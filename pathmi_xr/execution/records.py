@@ -61,7 +61,8 @@ def _following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warni
     if not job.has_random_start or not method.far_out:
         return outcome
     pending = np.flatnonzero(np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)))
-    sampled, changed = initial_distribution(job.net, paths.point).sampled, False
+    sampled = initial_distribution(job.net, paths.point).sampled
+    changed = np.zeros(len(paths.samples), bool)
     for reach in REACHES[1:]:
         point = {**paths.point, REACH: reach}
         if not len(pending) or initial_distribution(job.net, point).sampled != sampled:
@@ -75,9 +76,9 @@ def _following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warni
         differs = (gap > allowed_change(wide.events)) | (narrow.status != status.OK)
         moved, lost = (wide.status == status.OK) & differs, wide.status == status.IMPOSSIBLE_RECORD
         outcome.put(pending[moved], wide.select(moved))
-        changed = moved.any() or (changed and not np.isin(wide.status, status.OK).all())
+        changed[pending[wide.status == status.OK]] = moved[wide.status == status.OK]
         pending = pending[moved | lost]
-    if changed:
+    if changed.any():
         message = (
             "The record lies so far in a tail of the start's distribution that the filter cannot "
             "hold it all, and its log-likelihood may be too low. Widen that distribution."

@@ -312,7 +312,9 @@ def recordings(net: ReactionSystem, record: Record) -> list[Recording]:
     samples = []
     for i, (a, b) in enumerate(pairwise(record.edges.tolist())):
         # With no counts, all that matters of the rows is when the record ends.
-        own, frames = slice(a if record.names else b - 1, b), a + np.flatnonzero(framed[a:b])
+        own, frames = slice(b - 1, b), np.s_[a:b]
+        if record.names:
+            own, frames = slice(a, b), a + np.flatnonzero(framed[a:b])  # type: ignore[assignment]
         events = record.times[own], record.counts[own], reactions[own]
         conditions = tuple(float(x[i]) for x in record.conditions.values())
         samples.append(

@@ -95,15 +95,14 @@ def _positions(sheet: Sheet, name: str, item: object) -> list[int]:
     if isinstance(item, str):
         if len(positions := sheet.positions(item)) == 1:
             return positions
+        if positions:
+            raise ValueError(
+                f"The header {item!r} is ambiguous, since it stands at the positions {positions}. "
+                f"Give one of those. The headers are {listed}."
+            )
         hint = suggestion(item, sheet.headers)
-        cause = (
-            f"is ambiguous, since it stands at the positions {positions}. Give one of those."
-            if positions
-            else "is missing."
-        )
-        raise ValueError(
-            f"The header {item!r} {cause} The headers are {listed}. {hint * hint.startswith('Did') * (not positions)}".strip()
-        )
+        hint = f" {hint}" if hint.startswith("Did") else ""
+        raise ValueError(f"The header {item!r} is missing. The headers are {listed}.{hint}")
     try:
         positions = list(every[item]) if isinstance(item, slice) else [every[item]]  # type: ignore[call-overload]
     except (IndexError, TypeError):

@@ -61,6 +61,11 @@ class Noise:
     #: to normal.
     normal_form: Callable[..., tuple[Expr, Expr]]
 
+    @property
+    def counts(self) -> bool:
+        """Whether its values are counts, so that its density reads log(y!)."""
+        return self.possible is _is_count
+
 
 def _is_finite(x: Any) -> Any:
     return abs(x) < math.inf
@@ -71,8 +76,8 @@ def _times_log(xp: ModuleType, x: Any, y: Any) -> Any:
 
 
 def _normal(xp: ModuleType, y: Any, _: Any, mean: Any, sd: Any) -> Any:
-    score = xp.divide(y - mean, sd)
-    return -0.5 * score * score - xp.log(sd) - _LOG_ROOT_TAU
+    score = (y - mean) * xp.divide(math.sqrt(0.5), sd)
+    return -(xp.log(sd) + _LOG_ROOT_TAU) - score * score
 
 
 def _binomial(xp: ModuleType, y: Any, log_factorial: Any, n: Any, p: Any) -> Any:

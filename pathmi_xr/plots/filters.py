@@ -26,6 +26,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_OF_COUNTS = (
+    "counts",
+    "conditional_mean",
+    "conditional_variance",
+    "smoothed_mean",
+    "smoothed_variance",
+)
+_OF_FRAMES = "measurements", "frame_time", "predicted_mean", "predicted_variance"
+
+
 def plot_filter(
     ds: xr.Dataset,
     species: str,
@@ -36,12 +46,15 @@ def plot_filter(
 ) -> "Axes":
     """Plot a filter's mean and standard deviation on one path, with the truth if it is known.
 
+    Any smoother is drawn beside it. A measurement is drawn as its data, with what the filter
+    predicted from the earlier frames.
+
     Parameters
     ----------
     ds : xarray.Dataset
         A result of `filter_paths` or `filter_record`, at one point of any sweep.
     species : str
-        The species or random parameter to draw.
+        The species, signal, random parameter or measurement to draw.
     sample : int or str, optional
         The sample's label. By default it is the first.
     ax : matplotlib.axes.Axes, optional
@@ -62,17 +75,26 @@ def plot_filter(
     'B [molecules]'
     """
     known = variable_of(ds, "conditional_mean", (), "time")["species"].values.ravel().tolist()
-    species, shown = own_label(ds, species, known), species
-    ds = in_time_order(ds.sel(species=species) if "species" in ds.dims else ds)
+    measured = ds["measurement"].values.ravel().tolist() if "measurement" in ds.coords else []
+    species, shown = own_label(ds, species, known + measured), species
+    dim, names = ("measurement", _OF_FRAMES) if species in measured else ("species", _OF_COUNTS)
+    ds = ds[[name for name in names if name in ds]]
+    ds = in_time_order(ds.sel({dim: species}) if dim in ds.dims else ds)
     if "sample" in ds.dims:
         ds = ds.isel(sample=0) if sample is None else ds.sel(sample=sample)
     elif sample is not None and ds.coords.get("sample") != sample:
         raise ValueError(f"This Dataset does not hold sample {sample}; pass the whole result.")
     ds = compute(
-        ds[["counts", "conditional_mean", "conditional_variance"]].squeeze(), progress=False
+        ds.squeeze([x for x, n in ds.sizes.items() if n == 1 and x != "time"]), progress=False
     )
-    if ds["counts"].dims != ("time",):
-        raise ValueError(f"Select one point of the sweep first; this has {ds['counts'].dims}.")
+    if ds[names[0]].dims != ("time",):
+        raise ValueError(f"Select one point of the sweep first; this has {ds[names[0]].dims}.")
+    if species in measured:
+        ax = labelled_axes(ax, ds["time"], ds["measurements"].assign_attrs(long_name=shown))
+        if "data" not in ax.get_legend_handles_labels()[1]:
+            ax.plot(ds["frame_time"], ds["measurements"], ".", color="0.25", ms=4, label="data")
+        _band(ax, ds, "predicted", "prediction" if label == "filter" else label, -np.inf, np.inf)
+        return with_legend(ax)
     counted = positive = True
     net = network_of(ds) if "network" in ds.attrs else None
     if net and (species in net.parameters or species in net.signals):
@@ -81,13 +103,21 @@ def plot_filter(
     ax = labelled_axes(ax, ds["time"], ds["counts"].assign_attrs(long_name=shown, units=units))
     if truth not in ax.get_legend_handles_labels()[1] and ds["counts"].notnull().any():
         ax.step(ds["time"], ds["counts"], where="post", color="0.25", linewidth=0.9, label=truth)
-    mean, std = ds["conditional_mean"], ds["conditional_variance"] ** 0.5
+    limits = 0 if positive else -np.inf, _largest_count(ds, species)
+    _band(ax, ds, "conditional", label, *limits)
+    if "smoothed_mean" in ds:
+        _band(
+            ax, ds, "smoothed", "smoother" if label == "filter" else f"{label}, smoothed", *limits
+        )
+    return with_legend(ax)
+
+
+def _band(ax: "Axes", ds: xr.Dataset, kind: str, label: str, least: float, most: float) -> None:
+    mean, std = ds[f"{kind}_mean"], ds[f"{kind}_variance"] ** 0.5
     for name, _, colour in curves_of(ax, mean, ("time",), label):
-        low = np.maximum(mean - std, 0 if positive else -np.inf)
-        high = np.minimum(mean + std, _largest_count(ds, species))
+        low, high = np.maximum(mean - std, least), np.minimum(mean + std, most)
         ax.fill_between(ds["time"], low, high, color=colour, alpha=0.2, linewidth=0)
         ax.plot(ds["time"], mean, color=colour, label=name)
-    return with_legend(ax)
 
 
 def _largest_count(ds: xr.Dataset, species: str) -> float:

@@ -87,6 +87,8 @@ def _matched(
 ) -> tuple[np.ndarray, float]:
     """Each row's reaction, less the schedule's doing, and the time from which that fails."""
     times, counts, reactions, row, until = sample.times, sample.counts, sample.reactions, 0, np.inf
+    if len(times) == 1 and not resets:
+        return reactions, until
     reactions = reactions.copy() if resets else reactions
     for time, kept, added in (each for each in resets if each[0] <= times[-1]):
         first = max(int(np.searchsorted(times, time * (1 - _SAME_TIME))), row + 1)

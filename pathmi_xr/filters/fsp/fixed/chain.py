@@ -9,7 +9,6 @@ import numpy as np
 from ...._jit.cache import built_once
 from ...._jit.structs import aligned_zeros
 from ...._jit.tape import BLOCK
-from ....blas import serial_algebra
 from ....estimators.observer_tables import NONE, ObserverTables, tabulate_observer
 from ....initial.drawing import distinct
 from ....model.expression import TIME, evaluate, names
@@ -133,8 +132,7 @@ class ChainLayout:
         outflows = np.einsum("cks,k->cs", rates[:, : len(decaying)], decaying)
         fastest = outflows.max(axis=1, initial=0)
         chosen = self._worth_sharing(fastest)
-        with serial_algebra():
-            propagators, transposes, leaks = _propagators(self, rates, outflows, self.pairs[chosen])
+        propagators, transposes, leaks = _propagators(self, rates, outflows, self.pairs[chosen])
         numbers = np.full(len(self.pairs) + 1, NONE)
         numbers[chosen] = np.arange(len(chosen))
         meter = self.program.meter.allocate(

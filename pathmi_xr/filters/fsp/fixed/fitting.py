@@ -24,6 +24,7 @@ from .passes import run_cells
 from .running import MOST_LEVELS, block_size
 from .space import box_for, start_weights
 from .steps import make_steps
+from .together import Together
 
 #: A box is wide enough if the cells together lose less than this, or if a wider one changes their
 #: log-likelihood by less than this share of its size plus 1 (empirical).
@@ -91,7 +92,7 @@ class _Likelihood:
                 layout = self.layouts[level]
             if layout is None:
                 break
-            with np.errstate(all="ignore"):
+            with serial_algebra(), np.errstate(all="ignore"):
                 value, lost = self._value(layout, paths)
             if lost <= _LOSS or abs(value - before) <= _CHANGE * (1 + abs(value)):
                 return value
@@ -104,13 +105,16 @@ class _Likelihood:
         """The log-likelihood in one box, and the probability that it loses."""
         outcome = with_scores(Outcome.empty(paths, 0), self.task.problem, paths)
         if self.settles and np.diff(layout.space.blocks).max() <= _DENSE:
-            with serial_algebra():
-                weights, cut_off = _stationary(layout, paths)
+            weights, cut_off = _stationary(layout, paths)
             starts = weights[None], np.zeros(len(paths.samples), np.int64)
         else:
             starts, cut_off = start_weights(paths, layout.space), 0.0
         chain = layout.chain(paths, outcome, starts)
-        run_cells(chain, 0, len(paths.samples))
+        together = Together(layout, chain, paths, np.zeros((len(layout.space), 0)))
+        for first, last in (
+            ((x, x + 1) for x in together.run()) if together.fits() else [(0, len(paths.samples))]
+        ):
+            run_cells(chain, first, last)
         paths.stop.check()
         if outcome.status.any():
             return -np.inf, 1.0 * (outcome.status != status.INVALID_MEASUREMENT).all()

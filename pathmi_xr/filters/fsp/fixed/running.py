@@ -18,6 +18,7 @@ from .chain import ChainLayout, program_of
 from .passes import run_cells
 from .space import box_for, start_weights
 from .steps import make_steps
+from .together import Together
 
 #: The most states for each value of the random parameters at which propagators beat the moving
 #: window (empirical).
@@ -62,7 +63,7 @@ def _run_fixed(task: Task, most: float) -> Outcome:
         box = box_for(part, level)
         if block_size(task, box) > most or np.prod(box[1] - box[0] + 1) > room:
             break
-        with np.errstate(all="ignore"):
+        with serial_algebra(), np.errstate(all="ignore"):
             result = _attempt(part, box, level, trial.records[:, pending])
         if result is None:
             break
@@ -115,27 +116,30 @@ def _attempt(
     values = readout.at_states(paths, layout.space.states)
     centre = values.mean(axis=0)
     powers = np.column_stack([np.ones(len(values)), values - centre, (values - centre) ** 2])
-    for first in range(0, cells, group):
-        own, size = slice(first, first + group), min(group, cells - first)
+    together = Together(layout, chain, paths, powers)
+    if not readout.bins and together.fits():
+        single = [(cell, 1) for cell in together.run()]
+    else:
+        single = [(first, min(group, cells - first)) for first in range(0, cells, group)]
+    sums = together.sums
+    for first, size in single:
+        own = slice(first, first + size)
         chain.factors[:] = 1.0
         run_cells(chain, first, first + size)
         paths.stop.check()
-        for prefix, kept in [("", chain.filtered), ("smoothed_", chain.smoothed)][
-            : 1 + readout.smooth
-        ]:
-            with serial_algebra():
-                sums = (kept[:size].reshape(-1, len(values)) @ powers).T.reshape(
-                    -1, size, kept.shape[1]
-                )
-            means, squares = np.split(sums[1:] / sums[0], 2)
-            rows[f"{prefix}deviations"][:, own] = means + centre[:, None, None] + offsets[:, own]
-            rows[f"{prefix}variances"][:, own] = squares - means**2
+        for each, kept in zip(sums, (chain.filtered, chain.smoothed), strict=False):
+            each[..., own] = (kept[:size] @ powers).T
         for i in range(len(centre) if readout.bins else 0):
             shifts = (offsets[i, own] + counts[readout.species[i], own]).round()
             for shift in np.unique(shifts):
                 bins = (values[:, i, None] + shift).round() == np.arange(readout.bins)
                 histograms = rows["histograms"][i * readout.bins : (i + 1) * readout.bins, own]
                 histograms[:, shifts == shift] = (chain.filtered[:size][shifts == shift] @ bins).T
+    for prefix, each in zip(("", "smoothed_"), sums, strict=False):
+        each[1:] /= each[0]
+        means, squares = np.split(each[1:].swapaxes(1, 2), 2)
+        rows[f"{prefix}deviations"][:] = means + (centre[:, None, None] + offsets)
+        rows[f"{prefix}variances"][:] = squares - means**2
     rows["counts"][:], rows["terms"][:] = counts, chain.likelihoods
     last = np.minimum(outcome.reached, len(paths.times) - 1)[:, None]
     times = paths.frames.times if paths.frames else paths.times[None]

@@ -1,0 +1,195 @@
+"""The same two passes for many cells at once, if they all have their frames at the same times.
+
+A step is then one product of matrices, with a column for each cell. Whatever is unusual, such as a
+value that all but no state explains, is left to the passes over single cells.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ....estimators.observer_tables import NONE
+from ....model.expression import TIME, evaluate
+from ....model.measurements import NOISES
+from ....simulation.request import Paths
+from ....system.conservation import with_initial_counts
+from .chain import ChainLayout
+from .passes import Chain
+
+#: With fewer cells, the passes over single ones are faster (empirical).
+_FEWEST = 24
+#: The numbers in the cells' distributions at one step, so that they stay in the processor's cache,
+#: and in those at all steps, which a smoother keeps (empirical).
+_AT_ONCE, _KEPT = 24_000, 10_000_000
+#: A frame's density may have underflowed if it is below this share of the likeliest state's
+#: (empirical).
+_FAINT = 1e-100
+#: A floor on its logarithm in one state, which keeps clear of slow subnormal numbers (derived).
+_DEEPEST = -300.0
+
+
+class Together:
+    """`sums` is over (filter or smoother, column of the `features`, stop, cell).
+
+    They are not normalised, and the first of any features is 1.
+    """
+
+    def __init__(
+        self, layout: ChainLayout, chain: Chain, paths: Paths, features: np.ndarray
+    ) -> None:
+        self.layout, self.chain, self.paths, self.features = layout, chain, paths, features
+        self.longest = longest = int(np.argmax(chain.counts))
+        self.steps = range(chain.counts[longest])
+        self.sums = np.zeros(
+            (1 + bool(len(chain.smoothed)), features.shape[1], *chain.likelihoods.T.shape)
+        )
+        self.edge = np.isin(np.arange(len(layout.space)), chain.edge).astype(float)
+        self.laws: dict[object, list[tuple[Any, list[np.ndarray], np.ndarray]]] = {}
+
+    def fits(self) -> bool:
+        """Whether all cells see frames alone, and share the longest one's steps while they last."""
+        chain, own = self.chain, self.longest
+        taken = np.arange(chain.stops.shape[1]) < chain.counts[:, None]
+        alike = all(
+            ((x == x[own]) | ~taken).all() for x in (chain.shared, chain.stops, chain.contexts)
+        )
+        shared = ((chain.shared[own] != NONE) | (chain.lengths[own] == 0)).all()
+        return bool(
+            len(taken) >= _FEWEST
+            and len(chain.meter.sets)
+            and alike
+            and shared
+            and not self.layout.space.observer.channels
+            and (chain.jumps == NONE).all()
+        )
+
+    def run(self) -> np.ndarray:
+        """Fill in the chain's results and the `sums`. Returns the cells that have to be redone."""
+        chain, states, smooth = self.chain, len(self.edge), len(self.sums) > 1
+        size = min(
+            max(_AT_ONCE // states, 4 * _FEWEST),
+            _KEPT // (states * len(self.steps) * smooth + 1) + 1,
+        )
+        cells = len(chain.counts)
+        for own in np.array_split(np.arange(cells), -(-cells // size)):
+            self.paths.stop.check()
+            self._passes(slice(own[0], own[-1] + 1), smooth)
+        chain.reached[:] = (
+            np.take_along_axis(chain.stops, chain.counts[:, None] - 1, axis=1)[:, 0] + 1
+        )
+        return np.flatnonzero(~np.isfinite(chain.lost))
+
+    def _moved(self, matrices: np.ndarray, step: int, columns: np.ndarray) -> np.ndarray:
+        matrix, moved = matrices[self.chain.shared[self.longest, step]], np.empty_like(columns)
+        for first, last in zip(self.chain.blocks, self.chain.blocks[1:], strict=False):
+            np.matmul(
+                matrix[first:last, : last - first], columns[first:last], out=moved[first:last]
+            )
+        return moved
+
+    def _laws(self, step: int) -> list[tuple[Any, list[np.ndarray], np.ndarray]]:
+        """For each measurement: its noise, its arguments by class, and its raw moments by state."""
+        layout, context = self.layout, self.chain.contexts[self.longest, step]
+        observer, time = layout.space.observer, self.chain.times[self.longest, step]
+        if (key := (context, time * self.paths.net.timed)) not in self.laws:
+            known: dict[str, Any] = with_initial_counts(self.paths.net, dict(self.paths.point))  # type: ignore[arg-type]
+            known |= {name: x[context] for name, x in layout.steps.values.items()} | {TIME: time}
+            known |= {
+                observer.hidden[i]: x[:, None]
+                for i, x in zip(layout.read, layout.kinds.T, strict=True)
+            }
+            self.laws[key] = []
+            for kind, *formulas in (x.law for x in observer.measurements):
+                noise, arguments = (
+                    NOISES[kind],
+                    [np.asarray(evaluate(x, known, snap=True)) for x in formulas],
+                )
+                arguments[0] = np.where(
+                    noise.valid(np, *arguments), arguments[0], np.nan
+                ) + np.zeros((len(layout.kinds), 1))
+                mean, variance = noise.moments(np, *arguments)
+                self.laws[key].append(
+                    (noise, arguments, np.hstack([mean, variance + mean**2])[layout.classes].T)
+                )
+        return self.laws[key]
+
+    def _factors(self, step: int, stop: int, own: slice) -> tuple[np.ndarray, np.ndarray]:
+        """A stop's density over (class, cell), divided by exp(top); and that top."""
+        from scipy.special import gammaln
+
+        meter, logs = self.chain.meter, None
+        for i, (noise, arguments, _) in enumerate(self._laws(step)):
+            values = meter.values[own, stop, meter.columns[i]].copy()
+            density = noise.log_density(
+                np, values, gammaln(values + 1) if noise.counts else 0, *arguments
+            )
+            if np.isnan(arguments[0]).any():
+                density[:] = np.nan
+            if (missing := np.isnan(values)).any():
+                density[:, missing] = 0.0
+            logs = density if logs is None else logs + density
+        assert logs is not None
+        logs -= (top := logs.max(axis=0))
+        return np.exp(np.maximum(logs, _DEEPEST, out=logs), out=logs), top
+
+    def _passes(self, own: slice, smooth: bool) -> None:
+        """p is normalised only with the next factors, so `total` is what it sums to."""
+        chain, longest, meter, kept = self.chain, self.longest, self.chain.meter, {}
+        p, stops = chain.starts[chain.start_of[own]].T.copy(), chain.stops[longest]
+        total, readings = p.sum(axis=0), np.vstack([np.ones(len(p)), self.edge, self.features.T])
+        losses, count = np.zeros((len(self.steps), len(total))), stops.max() + 1
+        tops, totals = np.zeros((2, count, len(total)))
+        moments, start = (
+            np.zeros((count, len(meter.columns), 2, len(total))),
+            np.maximum(1 - total, 0),
+        )
+        for step, stop in enumerate(stops[: len(self.steps)].tolist()):
+            if chain.lengths[longest, step] > 0:
+                losses[step] = chain.leaks[chain.shared[longest, step]] @ p / total
+                p = self._moved(chain.transposes, step, p)
+            if stop == NONE:
+                continue
+            for i, (*_, raw) in enumerate(self._laws(step) if meter.predicting else ()):
+                moments[stop, i] = raw @ p / total
+            factors, tops[stop] = self._factors(step, stop, own)
+            factors *= 1 / total
+            p *= factors.take(self.layout.classes, 0)
+            sums = readings @ p
+            self.sums[0, :, stop, own], totals[stop], total = sums[2:], sums[0], sums[0]
+            losses[step] += sums[1] / total
+            if smooth:
+                kept[step] = p, factors
+                p = (
+                    p.copy()
+                    if step + 1 in self.steps and not chain.lengths[longest, step + 1]
+                    else p
+                )
+        going = np.arange(len(self.steps))[:, None] < chain.counts[own]
+        chain.lost[own], meter.densities[0, own, :count] = (
+            start + losses.sum(axis=0, where=going),
+            (tops + np.log(totals)).T,
+        )
+        if meter.predicting:
+            means, squares = moments.transpose(2, 1, 3, 0)
+            meter.means[:, own, :count], meter.variances[:, own, :count] = (
+                means,
+                np.maximum(squares - means**2, 0),
+            )
+        if smooth:
+            self._backward(own, kept)
+            totals = np.minimum(totals, self.sums[1, 0, :count, own])
+        chain.lost[own][~(totals > _FAINT).all(axis=0)] = np.nan
+
+    def _backward(self, own: slice, kept: dict[int, tuple[np.ndarray, np.ndarray]]) -> None:
+        """`kept` holds p and the factors at each step that has a stop."""
+        chain, b = self.chain, np.ones((len(self.edge), own.stop - own.start))
+        for step in reversed(self.steps):
+            if (ending := step == chain.counts[own] - 1).any():
+                b[:, ending] = 1.0
+            if step in kept:
+                p, factors = kept.pop(step)
+                p *= b
+                sums = self.sums[1, :, chain.stops[self.longest, step], own] = self.features.T @ p
+                b *= (factors / sums[0]).take(self.layout.classes, 0)
+            if chain.lengths[self.longest, step] > 0:
+                b = self._moved(chain.propagators, step, b)
