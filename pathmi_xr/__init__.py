@@ -4,6 +4,7 @@ The methods are those of Moor and Zechner, "Dynamic Information Transfer in Stoc
 Networks", called "the paper" throughout, extended to any network.
 """
 
+from .api.fitting import fit_record, likelihood_function
 from .api.mean_field import fixed_points, mean_field
 from .api.monte_carlo import filter_paths, path_information, simulate
 from .api.optimum import maximize_information
@@ -23,6 +24,7 @@ from .errors import (
     ConvergenceWarning,
     ConversionWarning,
     FailedSampleWarning,
+    FitWarning,
     ModelError,
     OptimumWarning,
     ParticleWarning,
@@ -40,6 +42,7 @@ from .model.network import Network
 from .model.values import with_values
 from .plots.curves import plot_paths
 from .plots.filters import plot_filter
+from .plots.fits import plot_fit
 from .plots.flow import plot_flow
 from .plots.spectra import plot_spectra
 from .plots.sweeps import plot_fixed_points, plot_sweep
@@ -51,6 +54,7 @@ __all__ = [
     "ConvergenceWarning",
     "ConversionWarning",
     "FailedSampleWarning",
+    "FitWarning",
     "ModelError",
     "Network",
     "OptimumWarning",
@@ -69,17 +73,20 @@ __all__ = [
     "extend",
     "filter_paths",
     "filter_record",
+    "fit_record",
     "fixed_points",
     "gaussian_information",
     "gaussian_rate",
     "information_flow",
     "information_rate",
+    "likelihood_function",
     "maximize_information",
     "mean_field",
     "network",
     "network_of",
     "path_information",
     "plot_filter",
+    "plot_fit",
     "plot_fixed_points",
     "plot_flow",
     "plot_paths",

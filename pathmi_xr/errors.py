@@ -50,6 +50,10 @@ class RecordWarning(PathmiWarning):
     """A record looks sampled on a grid, or starts from other counts than the network."""
 
 
+class FitWarning(PathmiWarning):
+    """A fitted parameter lies on a bound, or the data cannot fix it."""
+
+
 class OptimumWarning(PathmiWarning):
     """An optimum lies on a bound, on a flat top, or where the search had not settled."""
 

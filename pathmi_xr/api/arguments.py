@@ -14,7 +14,7 @@ from ..model.expression import TIME, walk
 from ..model.expression import names as names_in
 from ..model.network import Network
 from ..model.origins import random_names
-from ..model.values import Values, as_numbers, canonical, own_name, require_network
+from ..model.values import Values, as_numbers, canonical, own_name, require_network, settable
 from ..observation.observers import Flow, Species, shared_reactions
 from ..system.conservation import dependents
 from ..system.inputs import with_firings, with_typical_signals
@@ -207,3 +207,25 @@ def warn_of_idle_events(net: ReactionSystem, values: Values) -> None:
                     "fire then. If it should, write 'at (trigger), t0 = false: ...'."
                 )
                 warn_at_call(PathmiWarning(message))
+
+
+def ranges_of(net: Network, over: Mapping[str, ArrayLike], most: int) -> dict[str, list[float]]:
+    """The bounds of each parameter of a search."""
+    if not isinstance(over, Mapping) or not 1 <= len(over) <= most:
+        raise ValueError(
+            f'over must map 1 to {most} parameters to ranges, as in {{"k1": (0.1, 10)}}.'
+        )
+    ranges = {}
+    for key, value in over.items():
+        name, ends = settable(net, key), as_numbers(f"The range of {key}", value)
+        if name in net.species:
+            raise ValueError(
+                f"{name} is a count, which takes whole values; sweep it in parameters."
+            )
+        if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
+            raise ValueError(
+                f"The range of {name} must be two finite numbers (low, high), with low below "
+                f"high, not {value!r}. To fix it, use parameters."
+            )
+        ranges[name] = ends.tolist()
+    return ranges

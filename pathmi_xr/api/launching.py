@@ -28,7 +28,7 @@ from .arguments import sample_numbers, warn_of_idle_events, warn_of_lattices
 
 #: The most counts in a filter's `distribution`, which bounds a result's size (empirical).
 _MAX_BINS = 100_000
-_Function = TypeVar("_Function", bound=Callable[..., xr.Dataset])
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 @dataclass(frozen=True)
@@ -117,25 +117,29 @@ def check_paths(job: Job, sweep: Sweep) -> None:
         )
 
 
+def refusal_of(job: Job, expected: Forecast) -> str:
+    """Why a job's filter cannot take it, or ""."""
+    method, problem = registry.FILTERS[str(job.method)], job.problem()
+    hidden = sorted({name for each in problem.observers for name, _ in each.stand_ins})
+    if hidden and not method.lattices:
+        others = registry.methods_that(lambda each: bool(each.lattices))
+        return (
+            f'method="{job.method}" cannot follow a random parameter that an observer does not '
+            f"see, as {hidden[0]!r} is; use {others}."
+        )
+    if (problem.measurements or job.smooth) and not method.measures:
+        others = registry.methods_that(lambda each: each.measures)
+        return f'method="{job.method}" takes no frames and cannot smooth; use {others}.'
+    return registry.advise(method.refusal(problem, expected, job.settings))
+
+
 def _consult_method(job: Job, expected: Forecast) -> None:
     """Raise what the method refuses, and warn of what it doubts, before anything runs."""
     if job.method:
-        method, problem = registry.FILTERS[job.method], job.problem()
-        hidden = sorted({name for each in problem.observers for name, _ in each.stand_ins})
-        if hidden and not method.lattices:
-            others = registry.methods_that(lambda each: bool(each.lattices))
-            raise ValueError(
-                f'method="{job.method}" cannot follow a random parameter that an observer does not '
-                f"see, as {hidden[0]!r} is; use {others}."
-            )
-        if (problem.measurements or job.smooth) and not method.measures:
-            others = registry.methods_that(lambda each: each.measures)
-            raise ValueError(
-                f'method="{job.method}" takes no frames and cannot smooth; use {others}.'
-            )
-        if refusal := method.refusal(problem, expected, job.settings):
-            raise ValueError(registry.advise(refusal))
-        if doubt := method.doubt(problem):
+        if refusal := refusal_of(job, expected):
+            raise ValueError(refusal)
+        method = registry.FILTERS[job.method]
+        if doubt := method.doubt(job.problem()):
             warn_at_call(method.warning(registry.advise(doubt)))
 
 

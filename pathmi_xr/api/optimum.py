@@ -11,36 +11,14 @@ from ..execution.labels import DIRECTIONS, RATE_NAMES, dataset, provenance
 from ..execution.search_graph import Search, lazy_optimum
 from ..execution.sweep import Parameters, make_sweep
 from ..model.network import Network
-from ..model.values import as_numbers, settable
 from ..optimize.response_surface import Box
 from ..simulation.rate_problem import DEFAULT_MAX_WORK
-from .arguments import Names, sides, warn_of_sides
+from .arguments import Names, ranges_of, sides, warn_of_sides
 from .rate import RATE_STATISTICS, rate_job
 
 #: The most parameters of a search, since a quadratic's terms grow as their square (empirical).
 _MOST_FREE = 8
 _TAKEN = (*RATE_NAMES, "parameter", "optimum", "at_bound", "flat", "settled")
-
-
-def _ranges(net: Network, over: Mapping[str, ArrayLike]) -> dict[str, list[float]]:
-    if not isinstance(over, Mapping) or not 1 <= len(over) <= _MOST_FREE:
-        raise ValueError(
-            f'over must map 1 to {_MOST_FREE} parameters to ranges, as in {{"k1": (0.1, 10)}}.'
-        )
-    ranges = {}
-    for key, value in over.items():
-        name, ends = settable(net, key), as_numbers(f"The range of {key}", value)
-        if name in net.species:
-            raise ValueError(
-                f"{name} is a count, which takes whole values; sweep it in parameters."
-            )
-        if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
-            raise ValueError(
-                f"The range of {name} must be two finite numbers (low, high), with low below "
-                f"high, not {value!r}. To fix it, use parameters."
-            )
-        ranges[name] = ends.tolist()
-    return ranges
 
 
 def maximize_information(
@@ -107,7 +85,7 @@ def maximize_information(
     >>> round(pm.compute(search, progress=False).optimum.item(), 1)
     0.7
     """
-    pair, ranges = sides(net, source, target, given), _ranges(net, over)
+    pair, ranges = sides(net, source, target, given), ranges_of(net, over, _MOST_FREE)
     sweep, box = make_sweep(net, parameters, _TAKEN), Box(*zip(*ranges.values(), strict=True))
     for name in ranges.keys() & sweep.overrides.keys():
         raise ValueError(f"{name} is in both over and parameters; keep it in one.")

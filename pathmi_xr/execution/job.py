@@ -87,6 +87,12 @@ class Job:
     conditions: tuple[str, ...] = ()
     #: Counts that are to choose a filter's grid at every point, in place of the point's own.
     typical: Trial | None = None
+    #: The nodes of a hidden continuous parameter, if they are not to be refined.
+    nodes: int = 0
+    # These are fields of `Task`.
+    audited: bool = True
+    work_limit: float = np.inf
+    attempts: int = Task.attempts
 
     @property
     def has_random_start(self) -> bool:
@@ -174,7 +180,9 @@ class Job:
         readout = self.readout() if self.observed else None
         unseen = tuple(x for x in self.measurements if x not in self.observed)
         own = self.problem(), paths, self.settings, self.estimator, readout
-        return Task(*own, audited=not self.typical, typical=self.typical, unseen=unseen)
+        return Task(
+            *own, self.work_limit, self.audited, self.typical, unseen, attempts=self.attempts
+        )
 
     def run(self, paths: Paths, draws: Columns | None) -> Outcome:
         """Simulate or filter some paths. With a random start, they begin at their `draws`."""
@@ -183,7 +191,10 @@ class Job:
         if method is None:
             paths = started(paths, distribution, draws or {}, 1) if distribution else paths
             return simulate_frames(paths, self.measurements)
-        task = self.task(paths)
+        task, method = (
+            self.task(paths),
+            replace(method, lattices=(self.nodes,)) if self.nodes else method,
+        )
         return (
             run_from(method, task, distribution, draws or {})
             if distribution

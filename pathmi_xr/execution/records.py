@@ -52,7 +52,7 @@ def filter_cells(job: Job, paths: Paths, firsts: Columns) -> Outcome:
     return outcome
 
 
-def _following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warning]) -> Outcome:
+def following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warning]) -> Outcome:
     """Filter with ever more of the start's tails, until that no longer changes the likelihood.
 
     A filter cuts those tails off, and a record may lie in one.
@@ -97,7 +97,7 @@ def _overruled(job: Job, paths: Paths, firsts: Columns, outcome: Outcome) -> np.
     if job.method == (reference := with_role("reference")) or not len(doubted):
         return doubted[:0]
     job = replace(job, method=reference, settings={**job.settings, **_SECOND_OPINION})
-    second = _following_tails(job, paths.select(doubted), _cells(firsts, doubted), [])
+    second = following_tails(job, paths.select(doubted), _cells(firsts, doubted), [])
     return doubted[second.status == status.OK]
 
 
@@ -160,7 +160,7 @@ def _run_alike(
     assert events is not None and outputs is not None
     if job.has_random_start:
         alerts += alerts_about_start(initial_distribution(net, paths.point), True, 0.0)
-    outcome = _following_tails(job, paths, firsts, alerts)
+    outcome = following_tails(job, paths, firsts, alerts)
     outcome.status[_overruled(job, paths, firsts, outcome)] = status.FILTER_LOST
     contradicted = (outcome.status == status.OK) & (until <= times[-1])
     outcome.status[contradicted] = status.IMPOSSIBLE_RECORD

@@ -105,7 +105,7 @@ def run_with_retries(
     # Knowing where a path fails by itself spares the filter its events after the last output.
     trial = simulate(task.paths)
     paths, pending = replace(task.paths, outputs=trial.reached), np.flatnonzero(trial.reached)
-    for level in range(attempts):
+    for level in range(min(attempts, task.attempts)):
         if not len(pending):
             break
         part = replace(task, paths=paths.select(pending))

@@ -48,13 +48,15 @@ class Task:
     readout: Readout | None = None
     #: A path that takes more work than this fails with STEP_LIMIT.
     work_limit: float = np.inf
-    #: Whether an approximate filter is to check itself, at some further cost.
+    #: Whether the filter is to check itself, at some further cost.
     audited: bool = False
     #: Counts that are typical of the paths, if a trial from the point's own would not be.
     typical: Trial | None = None
     #: The measurements that the observer only predicts, and whether frames are to give controls.
     unseen: tuple[str, ...] = ()
     controlled: bool = False
+    #: The most times that a path is tried, if its filter is lost.
+    attempts: int = 100
 
     def trial(self, events: int = BRIEF) -> Trial:
         """Typical counts, which are the same for every chunk of samples."""

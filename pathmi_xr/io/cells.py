@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -53,7 +54,9 @@ def decimal_mark(columns: dict[str, pd.Series], place: Callable[[int], str]) -> 
 def number_in(cell: object, mark: str) -> float:
     if isinstance(cell, str):
         other = ".,"[mark == "."]
-        whole, _, rest = re.sub("['\xa0\u202f ]", other, cell.replace("−", "-")).partition(mark)
+        whole, _, rest = re.sub(
+            "['\xa0\u202f ]", other, normalize("NFKC", cell).replace("−", "-")
+        ).partition(mark)
         whole = whole.replace(other, "") if _GROUPED[other].fullmatch(whole) else whole
         cell = "" if other in whole + rest or "_" in cell else f"{whole}.{rest}".removesuffix(".")
     try:

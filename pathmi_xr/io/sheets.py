@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -14,7 +15,7 @@ from zipfile import BadZipFile
 import pandas as pd
 
 from ..errors import shorten
-from .cells import NUMBER
+from .cells import NUMBER, is_missing
 from .tables import (
     PREAMBLE,
     SEPARATORS,
@@ -26,6 +27,13 @@ from .tables import (
     too_many_values,
 )
 
+#: The words that begin a last row which sums up the others.
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
+
+
+#: A unit, or a dash in place of one.
+_UNIT = re.compile(r"[-–]|[(\[].*[)\]]|\D{1,10}")
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -36,7 +44,7 @@ class Sheet:
     unit: str
 
     def positions(self, header: str) -> list[int]:
-        """Where a header stands. If it is nowhere as it is written, case is ignored."""
+        """Where a header stands. If it is nowhere as it is written, case and spaces are ignored."""
         return _positions(self.headers, header)
 
     def column(self, position: int) -> pd.Series:
@@ -64,9 +72,11 @@ def _as_text(cell: object) -> str:
 
 def _positions(headers: list[str], header: str) -> list[int]:
     exact = [i for i, x in enumerate(headers) if x == header.strip()]
-    return exact or [
-        i for i, x in enumerate(headers) if x.lstrip("# ").casefold() == header.strip().casefold()
-    ]
+    return exact or [i for i, x in enumerate(headers) if _letters(x) == _letters(header) != ""]
+
+
+def _letters(header: str) -> str:
+    return re.sub(r"[\s_#]", "", header).casefold()
 
 
 def _filled(row: list[Any]) -> int:
@@ -106,17 +116,26 @@ def _header(top: list[list[Any]], wanted: Collection[str]) -> tuple[int, float, 
 
 
 def _below(rows: Iterator[tuple[int, list[Any]]], unit: str) -> Sheet:
-    """The table that begins with its header. A line that only holds a remark is left out."""
+    """The table that begins with its header. Remarks, units and totals are left out."""
     headers, body = [_as_text(x) for x in next(rows, (0, []))[1]], dict[int, list[Any]]()
     for number, row in rows:
-        remark = _is_comment(row) and not any(NUMBER.fullmatch(_as_text(x)) for x in row[1:])
-        if (
-            any(map(_as_text, row))
-            and not remark
-            and not (_as_text(row[0]) in headers[:1] and [*map(_as_text, row)] == headers)
-        ):
+        texts = [_as_text(x) for x in row]
+        remark = _is_comment(row) and not any(map(NUMBER.fullmatch, texts[1:]))
+        if any(texts) and not remark and texts != headers and not texts[0].startswith("```"):
             body[number] = row
             require_rows(len(body))
+    if not any(headers):
+        raise ValueError("The file holds no table.")
+    if len(body) > 1:
+        first, last = ([x for x in map(_as_text, body[f(body)]) if x] for f in (min, max))
+        if last[0].casefold() in _SUMMARIES and first[0].casefold() not in _SUMMARIES:
+            del body[max(body)]
+        if (
+            all(map(_UNIT.fullmatch, first))
+            and len(first) > len(headers) / 2 - 1
+            and not is_missing(pd.Series(first)).any()
+        ):
+            del body[min(body)]  # the units
     if unit == "line":
         headers = [""] * has_row_names(list(islice(body.values(), PREAMBLE)), headers) + headers
     for number in (x for x, row in body.items() if _filled(row[len(headers) :])):

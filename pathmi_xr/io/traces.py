@@ -145,7 +145,8 @@ def _labels(columns: list[pd.Series], mark: str) -> np.ndarray:
             )[codes]
         )
     if len(parts) == 1:
-        return np.where(parts[0] == "", None, parts[0]) if parts[0].dtype == object else parts[0]
+        blank = np.array(None)
+        return np.where(parts[0] == "", blank, parts[0]) if parts[0].dtype == object else parts[0]
     return np.array(["/".join(map(str, each)) for each in zip(*parts, strict=True)], object)
 
 

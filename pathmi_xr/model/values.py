@@ -1,5 +1,6 @@
 """From a network's formulas to numbers: parameter values and initial counts, checked."""
 
+import json
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import replace
@@ -253,8 +254,8 @@ def with_values(net: Network, values: Mapping[str, float]) -> Network:
     ----------
     net : Network
         The reaction network.
-    values : mapping
-        One number for each name that is to change.
+    values : mapping or xarray.Dataset
+        One number for each name that is to change, or a result of `fit_record`.
 
     Returns
     -------
@@ -272,6 +273,8 @@ def with_values(net: Network, values: Mapping[str, float]) -> Network:
     if not isinstance(values, Mapping):
         raise ValueError('values must map names to numbers, as in {"k1": 2}.')
     overrides = {}
+    if getattr(values, "attrs", {}).get("function") == "fit_record":
+        values = _fitted(values)
     for key, value in values.items():
         name = settable(net, key)
         overrides[name] = as_numbers(name, value).reshape(-1)
@@ -281,6 +284,15 @@ def with_values(net: Network, values: Mapping[str, float]) -> Network:
     check_signs(net, numbers)
     formulas = ((n, number(numbers[n][0]) if n in overrides else expr) for n, expr in net.values)
     return replace(net, values=tuple(formulas))
+
+
+def _fitted(fit: Any) -> dict[str, float]:
+    """A fit's estimates, with the other values that it was made at."""
+    if (dims := fit["estimate"].dims) != ("parameter",):
+        raise ValueError(f"Select one fit with all its parameters first; this is over {dims}.")
+    others = json.loads(fit.attrs["parameters"])
+    held = {name: float(fit[name]) if isinstance(x, dict) else x for name, x in others.items()}
+    return held | dict(zip(fit["parameter"].values.tolist(), fit["estimate"].values, strict=True))
 
 
 def require_network(net: object) -> None:

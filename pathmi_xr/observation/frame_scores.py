@@ -61,7 +61,7 @@ def frame_scores(problem: Problem) -> FrameScores:
         for row, parts in enumerate(sums)
         for observer, names, sign in parts
     ]
-    observers, places, first = [], {}, 0
+    observers, places, first = [], dict[object, int](), 0
     for number, names in enumerate(own):
         wanted = {flags for _, observer, flags, _ in entries if observer == number}
         ordered = sorted(filter(any, wanted | {(True,) * len(names)}))

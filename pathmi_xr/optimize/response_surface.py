@@ -40,6 +40,15 @@ class Box:
         inside = np.where(lows > 0, lows * np.exp(points), lows + (highs - lows) * shares)
         return np.where(shares >= 1, highs, np.clip(inside, lows, highs))
 
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        """Those of the nearest values within the box."""
+        lows, highs = np.array(self.lows), np.array(self.highs)
+        inside = np.clip(values, lows, highs)
+        logs = np.log(np.where(lows > 0, inside, 1) / np.where(lows > 0, lows, 1))
+        return np.clip(
+            np.where(lows > 0, logs, (inside - lows) / (highs - lows) * self.widths), 0, self.widths
+        )
+
     def spread(self, count: int) -> np.ndarray:
         """Points that cover the box evenly, the middle first."""
         from scipy.stats import qmc

@@ -1,7 +1,9 @@
 """What a job will meet, judged before it runs from a rough mean field."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -85,9 +87,9 @@ def _scheduled(
     return (totals / latest[0] if latest[0] else kinetics.rates(kinetics.start)[0]) * horizon, peaks
 
 
-def bounds_at(net: ReactionSystem, sweep: Values) -> dict[str, np.ndarray]:
+def bounds_at(net: ReactionSystem, sweep: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """The largest count of each bounded species, unless the network is too large to tell."""
-    known, size = with_initial_counts(net, sweep), max(len(net.dynamic), len(net.reactions))
+    known, size = with_initial_counts(net, dict(sweep)), max(len(net.dynamic), len(net.reactions))
     bounds = upper_bounds(net) if size < 300 or net.carried else {}
     return {name: evaluate(bound, known) for name, bound in bounds.items()}
 

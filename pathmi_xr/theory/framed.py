@@ -1,7 +1,7 @@
 """Gaussian theory of a problem with frames, over time and in the long run."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -88,7 +88,7 @@ def _rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
             else [empty] * 3 + [np.zeros((1, 2, 0, 0))]
         )
         (*equation, shares), linear = (x[0] for x in terms), sensor.linearised(values)
-        flow = cache(lambda time, equation=equation: riccati_flow(*equation, time))
+        flow = cache(partial(riccati_flow, *equation))
         covariances, change = [np.zeros(equation[0].shape)], np.inf
         for _ in range(_MOST_FRAMES // len(gaps) + 2):
             covariances, scores[:, sensor.rows.densities] = covariances[-1:], 0.0

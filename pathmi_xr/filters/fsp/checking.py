@@ -59,7 +59,7 @@ def _settled(task: Task, positions: np.ndarray, scale: float) -> tuple[Outcome, 
 def run(task: Task) -> Outcome:
     """Filter some paths, with that check if they are given."""
     events, times = task.paths.events, task.paths.times
-    if not events or not task.problem.terms or not task.readout:
+    if not events or not task.audited or not task.problem.terms or not task.readout:
         return running.run(task)
     sizes = np.diff(events.spans).ravel() * (task.paths.frames is None)
     short = np.flatnonzero(sizes <= _EVENTS)

@@ -141,6 +141,8 @@ def _predict(run: Run, start: float, stop: float, reaction: int, last: bool) -> 
         if not _stretch(run, stretch, int(stretch * pace) + quadrature, may_defer):
             return status.FILTER_LOST
         length -= stretch
+        if len(run.batch.own_times) and _work(run) > run.scoring.work_limit:
+            break
     return status.OK if _work(run) <= run.scoring.work_limit else status.FILTER_LOST
 
 

@@ -30,6 +30,8 @@ from .steps import Tracer, trace_advance, trace_drift, trace_fire, trace_weigh
 #: The error allowed in following laws in time, which is far below that of any usual particles
 #: (empirical).
 _TOLERANCE = 1e-4
+#: With up to so many particles, 1,024 times as many still fit in memory (empirical).
+_RETRIED = 4000
 
 
 @dataclass(frozen=True)
@@ -154,4 +156,8 @@ def run(task: Task) -> Outcome:
         if state.size == 1:  # with nothing hidden, one particle stands for them all
             outcome.diagnostics["effective_sample_size"][:] = size
 
-    return run_with_retries(task, program, one_by_one if smooth else attempt, attempts=5)
+    # A frame, unlike a firing, can take a value that is itself very rare.
+    rare = bool(
+        task.paths.frames and not task.paths.events and task.number("particles") <= _RETRIED
+    )
+    return run_with_retries(task, program, one_by_one if smooth else attempt, attempts=5 + rare)

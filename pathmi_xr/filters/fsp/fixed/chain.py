@@ -94,8 +94,8 @@ class ChainLayout:
         """Over (context, row, state), or with other `values` in one context of those."""
         observer, steps, tables = self.space.observer, self.steps, self.program.tables
         known: dict[str, Any] = self.space.known(
-            with_initial_counts(self.task.paths.net, dict(point))
-        )  # type: ignore[arg-type]
+            with_initial_counts(self.task.paths.net, dict[str, Any](point))
+        )
         known |= {
             name: x[:, None] for name, x in (steps.values if values is None else values).items()
         }
