@@ -4,6 +4,7 @@ The methods are those of Moor and Zechner, "Dynamic Information Transfer in Stoc
 Networks", called "the paper" throughout, extended to any network.
 """
 
+from .api.capacity import channel_capacity
 from .api.fitting import fit_record, likelihood_function
 from .api.mean_field import fixed_points, mean_field
 from .api.monte_carlo import filter_paths, path_information, simulate
@@ -19,6 +20,8 @@ from .api.theory import (
     gaussian_information,
     gaussian_rate,
 )
+from .api.thermodynamics import stationary_information
+from .api.units import in_bits
 from .errors import (
     ClosureWarning,
     ConvergenceWarning,
@@ -40,6 +43,7 @@ from .io.reading import example, network, read_network
 from .io.traces import read_traces
 from .model.network import Network
 from .model.values import with_values
+from .plots.capacity import plot_capacity
 from .plots.curves import plot_paths
 from .plots.filters import plot_filter
 from .plots.fits import plot_fit
@@ -68,6 +72,7 @@ __all__ = [
     "analytical_information",
     "analytical_rate",
     "arguments_of",
+    "channel_capacity",
     "compute",
     "example",
     "extend",
@@ -77,6 +82,7 @@ __all__ = [
     "fixed_points",
     "gaussian_information",
     "gaussian_rate",
+    "in_bits",
     "information_flow",
     "information_rate",
     "likelihood_function",
@@ -85,6 +91,7 @@ __all__ = [
     "network",
     "network_of",
     "path_information",
+    "plot_capacity",
     "plot_filter",
     "plot_fit",
     "plot_fixed_points",
@@ -98,6 +105,7 @@ __all__ = [
     "simulate",
     "simulate_record",
     "spectra",
+    "stationary_information",
     "stationary_rate",
     "summarize",
     "with_stimulus",

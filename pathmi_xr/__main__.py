@@ -13,6 +13,7 @@ import xarray as xr
 
 import pathmi_xr as pm
 
+from .api.units import information_unit
 from .errors import suggestion
 from .filters import registry
 from .io.reading import EXAMPLES
@@ -61,6 +62,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE.nc",
         help="keep the rates, or without --precision every path; resumes if interrupted",
     )
+    add("--bits", action="store_true", help="report and save information in bits, not nats")
     add("--restart", action="store_true", help="discard the leftovers of an interrupted --save")
     add("--quiet", action="store_true", help="show no progress")
     add("--version", action="version", version=pm.__version__)
@@ -101,6 +103,7 @@ def _rates(options: argparse.Namespace) -> xr.Dataset:
         rates = pm.information_rate(
             net, source, target, **shared, **_given(options, "precision", "max_work")
         )
+        rates = pm.in_bits(rates) if options.bits else rates
         if not options.save:
             return pm.compute(rates, progress=not options.quiet)
         pm.save(rates, options.save, resume=not options.restart, progress=not options.quiet)
@@ -109,6 +112,7 @@ def _rates(options: argparse.Namespace) -> xr.Dataset:
         raise ValueError("--max-work needs --precision.")
     by_hand.setdefault("time", 200.0)
     paths = pm.path_information(net, source, target, **shared, **by_hand)
+    paths = pm.in_bits(paths) if options.bits else paths
     summary = pm.summarize(pm.stationary_rate(paths, options.burn_in))
     if not options.save:
         return pm.compute(summary, progress=not options.quiet)
@@ -137,8 +141,8 @@ def _report(rates: xr.Dataset) -> None:
         )
     given = f" given {attrs['given']}," if "given" in attrs else ""
     print(
-        f"Rates in nats per unit time,{given} with standard errors ({samples} paths, "
-        f"{method}, t = {start:g} to {end:g})"
+        f"Rates in {information_unit(entropy)}s per unit time,{given} with standard errors "
+        f"({samples} paths, {method}, t = {start:g} to {end:g})"
     )
     for name, row in rows.items():
         mean, sem = (float(row.sel(statistic=key)) for key in ("mean", "sem"))

@@ -21,7 +21,7 @@ _ARGUMENTS = (
     *("source", "target", "observed", "species", "method", "estimator", "observe", "seed"),
     *("max_events", "distribution", "time", "samples", "parameters", "chunks"),
     *("precision", "max_work", "start", "given", "conditioned", "over", "record"),
-    *("frequency", "smooth"),
+    *("frequency", "smooth", "inputs"),
 )
 
 
@@ -93,7 +93,7 @@ def arguments_of(ds: xr.Dataset) -> dict[str, Any]:
         name: x.item() if isinstance(x, np.generic) else x for name, x in arguments.items()
     }
     arguments["parameters"] = from_json(arguments["parameters"])
-    for name in ("time", "chunks", "over", "frequency"):
+    for name in ("time", "chunks", "over", "frequency", "inputs"):
         if isinstance(arguments.get(name), str):
             arguments[name] = json.loads(arguments[name])
     if "record" in arguments:

@@ -8,6 +8,7 @@ import xarray as xr
 from ..checks import between
 from ..errors import PathmiWarning, warn_at_call
 from ..execution.labels import STATISTICS, coordinate, describe
+from .units import information_unit
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
@@ -92,8 +93,9 @@ def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Datas
         halves = [finite_slope(*x) for x in ((start, middle), (middle, times[-1]))]
         rates["rate_drift"] = halves[1] - halves[0]
     rest = paths.drop_dims("time")
+    units = {"units": f"{information_unit(paths['mutual_information']) or 'nat'} / time unit"}
     labelled = {
-        name: rate.drop_attrs(deep=False).assign_attrs(describe(name))
+        name: rate.drop_attrs(deep=False).assign_attrs(describe(name) | units)
         for name, rate in rates.items()
     }
     attrs = paths.attrs | {"burn_in": burn_in, "window_start": float(start)}

@@ -19,8 +19,7 @@ from ..filters.registry import FILTERS, with_role
 from ..initial.distribution import Start, initial_distribution, started
 from ..initial.drawing import Columns, rows_of
 from ..model.distributions import NODES
-from ..model.expression import names
-from ..model.origins import start_formulas
+from ..model.origins import with_followers
 from ..model.signals import units_of
 from ..model.values import as_numbers, check_signs, resolve
 from ..observation.observers import Observer
@@ -88,7 +87,7 @@ class _Group:
                 paths, initial_distribution(job.net, paths.point), counts, job.nodes or 1
             )
         self.job, self.fast = replace(job, typical=try_out(paths)), None
-        task, varying = self.job.task(paths), _following(job.net, self.free)
+        task, varying = self.job.task(paths), with_followers(job.net, self.free)
         if (
             possible.all()
             and not self.rereads
@@ -146,14 +145,6 @@ class _Group:
             return float(outcome.records[0, :, 0].sum())
         failures += [] if np.isin(outcome.status, _IMPOSSIBLE).any() else [outcome.status.max()]
         return -np.inf
-
-
-def _following(net: ReactionSystem, free: tuple[str, ...]) -> set[str]:
-    """Some names, and all values that are computed from them."""
-    varying = set(free)
-    while more := {x for x, y in start_formulas(net).items() if names(y) & varying} - varying:
-        varying |= more
-    return varying
 
 
 @dataclass

@@ -1,31 +1,17 @@
-"""The dask graph of a rate. Each point has a fixed number of rounds.
+"""The variables of a rate, or of a map of rates, as lazy arrays."""
 
-In a round, one task goes on with the point until it meets dear calls, and a fan of tasks makes
-those. Once the point is done, the tasks of any later rounds return at once. The last task does
-whatever is left by itself.
-"""
-
-from collections.abc import Hashable, Mapping
-from typing import Any, TypeAlias
+from functools import partial
 
 import dask.array as da
 import numpy as np
 
-from ..simulation.request import Stop
-from ..stationary.job import Progress, RateJob, RatePoint
-from ..stationary.resumption import SHARES
+from ..stationary.job import RateJob, RatePoint
 from ..stationary.verdict import Estimate
 from .graph import Graph, Kinds, Lazy
 from .local import send
-from .stages import reporter
-from .stopping import stoppable
+from .rounds import Recipe, in_rounds
 from .sweep import Sweep
 
-_Results: TypeAlias = dict[Hashable, Any]
-
-#: The rounds, and the work that the leading task of one may do by itself. A sweep with more than
-#: so many points keeps its cores busy anyway, and takes the second pair of values (empirical).
-_ROUNDS, _FEW_POINTS, _ROUNDS_OF_SWEEPS = (10, 3e8), 16, (2, 1e10)
 _CHOICES = {
     "doubt": "i1",
     "method": "U16",
@@ -59,28 +45,6 @@ def _rate_kinds(job: RateJob) -> Kinds:
     }
 
 
-def _advance(
-    job: RateJob,
-    allowance: float,
-    overrides: list[np.ndarray],
-    progress: Progress,
-    shares: list[_Results],
-) -> Progress:
-    if progress.estimates is not None:
-        return progress
-    results = progress.results | {key: x for share in shares for key, x in share.items()}
-    report = reporter(RatePoint(job, overrides[0], Stop()).where)
-    return stoppable(
-        lambda stop: RatePoint(job, overrides[0], stop).advance(results, allowance, report)
-    )
-
-
-def _share(job: RateJob, overrides: np.ndarray, progress: Progress, number: np.ndarray) -> _Results:
-    if number[0] >= len(progress.pending):
-        return {}
-    return stoppable(lambda stop: RatePoint(job, overrides, stop).share(progress, int(number[0])))
-
-
 def _rate_values(estimate: Estimate, infinite: bool) -> dict[str, object]:
     """The variables of one pair. Its mutual information may be `infinite`."""
     rates = np.stack([estimate.means, estimate.errors], axis=1)
@@ -112,26 +76,11 @@ def _flow_values(estimates: list[Estimate], size: int) -> dict[str, object]:
     }
 
 
-def _result(
-    job: RateJob, size: int, overrides: list[np.ndarray], progress: Progress, shares: list[_Results]
-) -> dict[str, np.ndarray]:
-    point = RatePoint(job, overrides[0], Stop())
-    estimates = _advance(job, np.inf, overrides, progress, shares).estimates
-    assert estimates is not None
+def _result(size: int, point: RatePoint, estimates: list[Estimate]) -> dict[str, object]:
     send(point.alerts(estimates))
     if size:
-        return as_block(_flow_values(estimates, size), _FLOW_KINDS, overrides[0])
-    return as_block(
-        _rate_values(estimates[0], point.has_shared_jumps()), _rate_kinds(job), overrides[0]
-    )
-
-
-def as_block(
-    values: Mapping[str, object], kinds: Kinds, point: np.ndarray
-) -> dict[str, np.ndarray]:
-    """One point's variables, with an axis of length 1 for each dimension of the sweep."""
-    axes = (None,) * (point.ndim - 1)
-    return {name: np.array(values[name], kind)[*axes, ...] for name, (_, kind) in kinds.items()}
+        return _flow_values(estimates, size)
+    return _rate_values(estimates[0], point.has_shared_jumps())
 
 
 def lazy_rates(job: RateJob, sweep: Sweep, size: int = 0) -> Lazy:
@@ -144,15 +93,8 @@ def rates_at(
     graph: Graph, job: RateJob, points: tuple[da.Array, tuple[str, ...]], size: int = 0
 ) -> Lazy:
     """The same, at points that may themselves be lazy."""
-    dims, fan, numbers = graph.dims, (*graph.dims, "share of the calls"), graph.numbers(SHARES)
-    rounds, allowance = _ROUNDS if points[0].npartitions <= _FEW_POINTS else _ROUNDS_OF_SWEEPS
-    so_far: tuple[object, ...] = Progress(), None, (), None
-    for i in range(rounds):
-        given = job, None, allowance, None, *points, *so_far
-        progress = graph.layer(f"plan-{i}", dims, _advance, *given), dims
-        arguments = job, None, *points, *progress, numbers, fan[-1:]
-        shares = graph.layer(f"paths-{i}", fan, _share, *arguments, concatenate=True)
-        so_far = *progress, shares, fan
-    results = graph.layer("rates", dims, _result, job, None, size, None, *points, *so_far)
     kinds = _FLOW_KINDS if size else _rate_kinds(job)
+    results = in_rounds(
+        graph, points, Recipe(partial(RatePoint, job), partial(_result, size), kinds)
+    )
     return graph.variables(results, kinds, {"source": size, "target": size})

@@ -22,7 +22,8 @@ from ..simulation.request import Stop
 from ..stationary.job import QuadratureNode, RateJob, RatePoint
 from .graph import Graph, Kinds, Lazy
 from .local import send
-from .rate_graph import as_block, rates_at
+from .rate_graph import rates_at
+from .rounds import as_block
 from .stopping import stoppable
 from .sweep import Sweep
 
@@ -102,7 +103,7 @@ def _start(search: Search, overrides: np.ndarray) -> SearchState:
 def _probe(search: Search, overrides: np.ndarray, state: SearchState, number: np.ndarray) -> Probed:
     def work(stop: Stop) -> Probed:
         point = search.point(overrides, search.box.values(points[number[0]]), stop)
-        (estimate,) = point.advance({}).estimates or []
+        (estimate,) = point.advance({}).result
         rate = np.nan if estimate.doubt in NEVER_STATIONARY else estimate.means[-1]
         return [(rate, estimate.errors[-1])]
 

@@ -26,7 +26,7 @@ _EDGE = 1e-9
 #: A closed class counts if paths end in it with more than this chance (empirical).
 _REACHED = 1e-6
 #: The most states of the box, which bounds the memory (empirical).
-_MOST_CELLS = 2_000_000
+MOST_CELLS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -109,14 +109,27 @@ def _ordered(species: tuple[str, ...], first: Mapping[str, object]) -> list[str]
     return [*first, *(name for name in species if name not in first)]
 
 
+@dataclass(frozen=True)
+class Settled:
+    """The closed classes that a start reaches, their chances, and the probability at the edge.
+
+    There are none if the box was too large, and `size` is its number of states.
+    """
+
+    classes: list[Solution]
+    chances: np.ndarray
+    lost_mass: float
+    size: float
+
+
 def solve(
     net: ReactionSystem,
     species: tuple[str, ...],
     point: Mapping[str, float],
     likely: Mapping[str, float],
     most_work: float,
-) -> Solution | None:
-    """Where some self-contained species settle. None if that takes more than `most_work`."""
+) -> Settled:
+    """Where some self-contained species settle, unless that takes more than `most_work`."""
     bounds = bounds_at(net, {name: np.array(x) for name, x in point.items()})
     wanted = {x: max(point[x], likely[x] + 7 * likely[x] ** 0.5) + 8 for x in species}
     wanted = {name: min(top, bounds.get(name, np.inf)) for name, top in wanted.items()}
@@ -124,7 +137,9 @@ def solve(
     tied = {item.name for item in dependents(net, ordered)}
     tops = {name: int(wanted[name]) for name in ordered if name not in tied}
     allowed = _EDGE * narrowing(point)
-    while np.prod([top + 1.0 for top in tops.values()]) < min(_MOST_CELLS, most_work / 1000):
+    while (size := float(np.prod([x + 1.0 for x in tops.values()]))) < min(
+        MOST_CELLS, most_work / 1000
+    ):
         box = _Box(net, species, point, tops)
         if box.work > most_work:
             break
@@ -139,17 +154,17 @@ def solve(
         for number in np.flatnonzero(chances > _REACHED) + 1:
             kept = np.flatnonzero(classes == number)
             if (weights := stationary_distribution(box.rates[kept][:, kept])) is None:
-                return None
+                return Settled([], np.zeros(0), np.nan, size)
             edges = edges + np.where(box.leaks[:, kept] > 0, weights, 0.0).sum(axis=1)
             solutions.append(Solution(box.states[kept][weights > 0], weights[weights > 0]))
         if edges.max() <= allowed:
-            if len(solutions) > 1:
-                raise several_classes(species)
-            return solutions[0]
+            reached = chances[chances > _REACHED]
+            lost = edges.sum() + escapes.sum() + chances[chances <= _REACHED].sum()
+            return Settled(solutions, reached / reached.sum(), lost, size)
         for name, edge in zip(tops, edges, strict=True):
             tops[name] = (
                 int(tops[name] * (2 if edge > 1e5 * allowed else 1.4) + 1)
                 if edge > allowed
                 else tops[name]
             )
-    return None
+    return Settled([], np.zeros(0), np.nan, size)

@@ -28,7 +28,7 @@ from ..simulation.streams import uniforms
 from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import before_start, settling
 from .drawing import Columns, arguments_of, computed, distinct, members, rows_of
-from .master_equation import Solution, likely_tops, solve
+from .master_equation import Solution, likely_tops, several_classes, solve
 
 #: The most rows of a table, and the rows that cost little (empirical).
 _MOST_ROWS, _FEW_ROWS = 3_000_000, 200_000
@@ -105,10 +105,10 @@ class Table:
 
     def _solution(self, parents: tuple[float, ...]) -> Solution:
         point = {**self.point, **dict(zip(self.parents, parents, strict=True))}
-        solution = solve(before_start(self.net), self.settling, point, self.likely, self.most_work)
-        if solution is None:
-            raise TooLargeError
-        return solution
+        found = solve(before_start(self.net), self.settling, point, self.likely, self.most_work)
+        if len(found.classes) != 1:
+            raise several_classes(self.settling) if found.classes else TooLargeError
+        return found.classes[0]
 
     def sample_stationary(self, columns: Columns, seed: int, samples: np.ndarray) -> Columns:
         """Draw the species that start from their stationary distribution."""

@@ -1,5 +1,6 @@
 """The values at time 0 as formulas, and which of them differ from path to path."""
 
+from collections.abc import Iterable
 from functools import lru_cache
 from graphlib import TopologicalSorter
 
@@ -29,3 +30,11 @@ def random_names(net: Network) -> tuple[str, ...]:
         if name in net.random or not set(uses[name]).isdisjoint(ordered):
             ordered.append(name)
     return tuple(ordered)
+
+
+def with_followers(net: Network, varying: Iterable[str]) -> set[str]:
+    """Some names, and all values that are computed from them."""
+    found = set(varying)
+    while more := {x for x, y in start_formulas(net).items() if names(y) & found} - found:
+        found |= more
+    return found

@@ -129,7 +129,7 @@ def settle_rough(objective: Objective, start: np.ndarray, widths: np.ndarray, se
         start, objective(start), False, np.diag(_axial_widths(objective, start, widths) ** -2)
     )
     for round_ in range(3 * _ROUNDS):
-        root = np.linalg.cholesky(np.linalg.inv(peak.precision))  # type: ignore[arg-type]
+        root = np.linalg.cholesky(np.linalg.inv(peak.precision))
         shifts = (
             random.normal(size=(_PER_TERM * (1 + size + len(pairs[0])), size))
             * _SCATTER
@@ -187,7 +187,7 @@ def draws_around(
     which each may move by the difference of two others, then bring in any skew or curved ridge.
     """
     random, size = np.random.default_rng(seed), len(peak.point)
-    root = np.linalg.cholesky(np.linalg.inv(peak.precision))  # type: ignore[arg-type]
+    root = np.linalg.cholesky(np.linalg.inv(peak.precision))
     points, heights = np.tile(peak.point, (count, 1)), np.full(count, peak.height)
     for i in range(count):
         for shrunk in 0.8 ** np.maximum(np.arange(-10, 30), 0):

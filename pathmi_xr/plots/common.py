@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from ..api.units import information_unit
 from ..errors import suggestion
 
 if TYPE_CHECKING:
@@ -46,6 +47,9 @@ def labelled_axes(ax: "Axes | None", x: xr.DataArray, y: xr.DataArray) -> "Axes"
         from matplotlib import pyplot
 
         _, ax = pyplot.subplots(figsize=(6.8, 3.6), layout="constrained")
+    other = {"nat": "[bit", "bit": "[nat"}.get(information_unit(y) or "")
+    if other and other in ax.get_ylabel() and ax.has_data():
+        raise ValueError("These axes would mix bits and nats. Apply in_bits to every result.")
     ax.set(xlabel=axis_label(x), ylabel=axis_label(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax

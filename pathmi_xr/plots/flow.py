@@ -73,8 +73,9 @@ def plot_flow(
     (_graph if as_graph else _matrix)(
         ax, list(map(plain, names)), mean, mean > errors * sem, labels
     )
+    units = rates.attrs.get("units", "nat / time unit")
     given = ", given the other species" if ds.attrs.get("conditioned") else ""
-    ax.set_title(f"Transfer entropy rate [nat / time unit]{given}", fontsize=10)
+    ax.set_title(f"Transfer entropy rate [{units}]{given}", fontsize=10)
     return ax
 
 

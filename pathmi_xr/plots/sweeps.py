@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..api.statistics import summarize
+from ..api.units import in_unit, information_unit
 from ..execution.computing import compute
 from ..execution.labels import reserved_names
 from .common import (
@@ -109,7 +110,7 @@ def plot_sweep(
     if not converged.all() and _DOUBTED not in ax.get_legend_handles_labels()[1]:
         ax.plot([], [], "o", color="0.3", label=_DOUBTED, **_HOLLOW)
     for (name, each), style in zip(named.items(), cycle(("-", "--", ":", "-."))):
-        values = variable_of(each, variable, (), None)
+        values = in_unit(variable_of(each, variable, (), None), information_unit(array))
         for _, where, colour in curves:
             line = values.sel({d: array[d][i] for d, i in where.items() if d in values.dims})
             points = _in_order(_swept(line, str(along.name)), line)

@@ -56,7 +56,7 @@ def with_dependents(
     }
 
 
-def _changes(net: ReactionSystem, observer: Observer) -> np.ndarray:
+def observed_changes(net: ReactionSystem, observer: Observer) -> np.ndarray:
     """What each reaction does to the counts, if the hidden ones stay as a fixed reference."""
     changes = stoichiometry(net) * np.isin(net.dynamic, observer.observed).astype(float)
     for item in observer.dependents:
@@ -121,7 +121,7 @@ def recorded_events(
         reactions=np.concatenate([x[rows] for x, rows in zip(reactions, fired, strict=True)]),
         spans=np.column_stack([edges[:-1], edges[1:]]),
         ends=np.minimum([x.times[-1] for x in samples], np.nextafter(until, 0)),
-        changes=_changes(net, observer),
+        changes=observed_changes(net, observer),
     )
     return events, np.array(until)
 

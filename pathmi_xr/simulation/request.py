@@ -70,6 +70,17 @@ class Events:
     ends: np.ndarray
     changes: np.ndarray | None = None
 
+    @staticmethod
+    def joined(parts: "list[Events]") -> "Events":
+        """The samples of several, one after the other."""
+        offsets = np.cumsum([0, *(len(x.times) for x in parts[:-1])])
+        return Events(
+            times=np.concatenate([x.times for x in parts]),
+            reactions=np.concatenate([x.reactions for x in parts]),
+            spans=np.concatenate([x.spans + y for x, y in zip(parts, offsets, strict=True)]),
+            ends=np.concatenate([x.ends for x in parts]),
+        )
+
     def select(self, positions: np.ndarray) -> "Events":
         """Those of some samples."""
         return replace(self, spans=self.spans[positions], ends=self.ends[positions])

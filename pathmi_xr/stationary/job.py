@@ -1,9 +1,9 @@
 """What the tasks of a rate do at one point: go on with its cells, or make their pending calls."""
 
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ..theory.lattices import lattice_sizes
 from .averaging import Rule, average
 from .estimate import Context, estimate_rates
 from .quadrature import rule_for
-from .resumption import SHARES, Call, Journal, Pending, together
+from .resumption import Journal, Resumable, together
 from .verdict import Estimate
 
 Values: TypeAlias = tuple[tuple[str, float], ...]
@@ -74,22 +74,12 @@ class QuadratureNode:
     max_work: float
 
 
-@dataclass(frozen=True)
-class Progress:
-    """How far a point has come: to its `estimates`, or to calls that have yet to be made."""
-
-    estimates: list[Estimate] | None = None
-    pending: list[Call] = field(default_factory=list)
-    #: What its journal holds.
-    results: dict[Hashable, Any] = field(default_factory=dict)
-
-
-class RatePoint:
+class RatePoint(Resumable):
     """A job at one point."""
 
     def __init__(self, job: RateJob, values: np.ndarray, stop: Stop) -> None:
         self.job, self.stop = job, stop
-        self.overrides = dict(zip(job.names, values.ravel().tolist(), strict=True))
+        super().__init__(dict(zip(job.names, values.ravel().tolist(), strict=True)), job.swept)
 
     def rule(self, level: int) -> Rule:
         job = self.job
@@ -117,42 +107,13 @@ class RatePoint:
         for i, own in enumerate(rule.precisions(precision).tolist()):
             yield QuadratureNode(rule.cells[i], first + i, own, work)
 
-    @property
-    def where(self) -> str:
-        """The values that tell this point from the others of its sweep."""
-        swept = (f"{x} = {value:.6g}" for x, value in self.overrides.items() if x in self.job.swept)
-        return ", ".join(swept)
-
-    def share(self, progress: Progress, number: int) -> dict[Hashable, Any]:
-        """The results of one share of the pending calls, which are dealt out the dearest first."""
-        calls = sorted(progress.pending, key=lambda call: -call.work)[number::SHARES]
-        return {(call.cell, call.key): self._make(call) for call in calls}
-
-    def _make(self, call: Call) -> Any:
-        return call.function(self.request(call.cell), *call.arguments)
-
-    def advance(
-        self,
-        results: dict[Hashable, Any],
-        allowance: float = np.inf,
-        report: Callable[[str, bool], None] = lambda *_: None,
-    ) -> Progress:
-        """Go on from the results so far, until the calls made here would pass the allowance."""
-        journal = Journal(self._make, allowance, results)
-
-        def tell(text: str, news: bool) -> None:
-            """The code is run again after each pause, and must not say the same again."""
-            journal.once(text, partial(report, text, news))
-
+    def run(self, journal: Journal, tell: Callable[[str, bool], None]) -> list[Estimate]:
         def of_cell(cell: QuadratureNode) -> list[Estimate]:
             return journal.once(
                 cell, lambda: estimate_rates(Context(self.request(cell), cell, journal, tell))
             )
 
-        try:
-            return Progress(self._averaged(of_cell))
-        except Pending as pending:
-            return Progress(None, pending.calls, journal.results)
+        return self._averaged(of_cell)
 
     def _averaged(self, of_cell: Callable[[QuadratureNode], list[Estimate]]) -> list[Estimate]:
         """Each pair's. A mean over cells that misses the precision gets more, or closer, cells."""

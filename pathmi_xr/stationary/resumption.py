@@ -6,8 +6,11 @@ side, and the code is run again from its beginning, this time finding them in th
 the code is deterministic, its result does not depend on where any call was made.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
@@ -67,3 +70,56 @@ def together(branches: Iterable[Callable[[], _Result]]) -> list[_Result]:
     if calls:
         raise Pending(calls)
     return results
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a point has come: to its `result`, or to calls that have yet to be made."""
+
+    result: Any = None
+    pending: list[Call] = field(default_factory=list)
+    #: What its journal holds.
+    results: dict[Hashable, Any] = field(default_factory=dict)
+
+
+class Resumable(ABC):
+    """A job at one point, whose code asks a journal for its dear steps."""
+
+    def __init__(self, overrides: dict[str, float], swept: Collection[str]) -> None:
+        self.overrides = overrides
+        #: The values that tell this point from the others of its sweep.
+        self.where = ", ".join(f"{x} = {y:.6g}" for x, y in overrides.items() if x in swept)
+
+    @abstractmethod
+    def request(self, cell: Any) -> Any:
+        """The first argument of a call's function."""
+
+    @abstractmethod
+    def run(self, journal: Journal, tell: Callable[[str, bool], None]) -> Any:
+        """The sequential code, and its result. It may `tell` of a stage, or of news."""
+
+    def share(self, progress: Progress, number: int) -> dict[Hashable, Any]:
+        """The results of one share of the pending calls, which are dealt out the dearest first."""
+        calls = sorted(progress.pending, key=lambda call: -call.work)[number::SHARES]
+        return {(call.cell, call.key): self._make(call) for call in calls}
+
+    def _make(self, call: Call) -> Any:
+        return call.function(self.request(call.cell), *call.arguments)
+
+    def advance(
+        self,
+        results: dict[Hashable, Any],
+        allowance: float = math.inf,
+        report: Callable[[str, bool], None] = lambda *_: None,
+    ) -> Progress:
+        """Go on from the results so far, until the calls made here would pass the allowance."""
+        journal = Journal(self._make, allowance, results)
+
+        def tell(text: str, news: bool) -> None:
+            """The code is run again after each pause, and must not say the same again."""
+            journal.once(text, partial(report, text, news))
+
+        try:
+            return Progress(self.run(journal, tell))
+        except Pending as pending:
+            return Progress(None, pending.calls, journal.results)

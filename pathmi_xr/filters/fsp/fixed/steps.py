@@ -118,7 +118,8 @@ def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
     )
     laws = [law for _, law in observer.laws] + [x.law for x in observer.measurements]
     watched = sorted(set().union(*map(names, laws)).intersection(observer.observed))
-    columns, resets = _counts_before(task, events, watched, fired, ended), list[str]()
+    columns = _counts_before(task, events, watched, fired, ended)
+    resets: list[tuple[np.ndarray, np.ndarray]] = []
     if timing.active:
         resets, reset_of = _hidden_resets(task)
         jumps = np.where(

@@ -1,0 +1,208 @@
+"""The channel capacity from a parameter to what is observed."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..checks import between, one_of
+from ..execution.capacity import FEWEST_PARTICLES, CapacityJob, lazy_capacity
+from ..execution.job import Job
+from ..execution.labels import RATE_NAMES, dataset, provenance, recorded_times
+from ..execution.sweep import Parameters, Sweep
+from ..filters import registry
+from ..model.expression import Expr, names, substitute
+from ..model.network import Network
+from ..model.origins import with_followers
+from ..model.values import as_numbers, require_network, settable
+from ..observation.observers import Species
+from ..simulation.request import DEFAULT_MAX_EVENTS
+from ..system.reaction_system import ReactionSystem
+from ..system.timing import timing_of
+from ..theory.forecast import forecast
+from .arguments import Names, checked_seed, output_times, species_names, sweep_for
+from .launching import check_paths, refusal_of
+from .rate import DEFAULT_MAX_WORK, RATE_STATISTICS
+
+#: The most inputs, since the work grows as their square (empirical).
+_MOST_INPUTS = 100
+#: The exact filter is chosen unless it should cost this many times the first particles, which are
+#: seldom enough (empirical).
+_DEARER = 10.0
+
+
+def _checked_inputs(inputs: ArrayLike) -> np.ndarray:
+    values = np.atleast_1d(as_numbers("inputs", inputs))
+    if values.ndim > 1 or not 0 < len(values) <= _MOST_INPUTS or not np.isfinite(values).all():
+        raise ValueError(f"inputs must list from 1 to {_MOST_INPUTS} finite values of the source.")
+    unique, counts = np.unique(values, return_counts=True)
+    for value in unique[counts > 1]:
+        raise ValueError(f"inputs lists {value:g} more than once; keep one.")
+    return values
+
+
+def _checked_source(net: Network, source: str) -> str:
+    require_network(net)
+    if (name := settable(net, source)) in net.moving:
+        raise ValueError(
+            f"The source of a capacity is a parameter, and {name!r} is a species that reactions "
+            f"change. To vary its first count, write '{name} = dose' and name dose. For its whole "
+            "trajectory, use path_information."
+        )
+    return name
+
+
+def _check_target(net: ReactionSystem, source: str, target: Species) -> None:
+    """Refuse what would show the input in another way than by jumps and by frames' values."""
+    followers = with_followers(net, [source])
+
+    def depends(formula: Expr) -> bool:
+        return not followers.isdisjoint(names(substitute(formula, net.expanded_rules)))
+
+    for name in target:
+        if name in net.model.signals or name in (*net.carried, *(x.name for x in net.units)):
+            raise ValueError(
+                f"The target of a capacity is species or measurements, and {name!r} is a signal or "
+                "a random parameter. Observe a measurement of it, as in "
+                f"'every 1: F ~ normal({name}, 1)'."
+            )
+        if name in net.measured and depends(net.measured[name].period):
+            raise ValueError(f"The period of {name} depends on {source}; give it one of its own.")
+        if name in timing_of(net).resets and any(
+            depends(x) for event in net.events for x in event.formulas()
+        ):
+            raise ValueError(
+                f"An event sets {name}, and events depend on {source}, so {name} may show it "
+                f"outright. Observe a measurement of {name}, or another species."
+            )
+
+
+def _with_filter(job: Job, every: Sweep, method: str | None) -> Job:
+    """`every` is the sweep over the inputs too."""
+    exact, general = (replace(job, method=registry.with_role(x)) for x in ("reference", "general"))
+    check_paths(exact, every)
+    expected = forecast(job.net, every.values, job.times[-1])
+    stops = len(job.times) + exact.frames(every.values)
+    if method is None:
+        costs = [
+            registry.expected_cost(
+                x.problem(), x.method, expected, stops, x.estimator, x.settings
+            ).max()
+            for x in (exact, general)
+        ]
+        job = general if refusal_of(exact, expected) or costs[0] > _DEARER * costs[1] else exact
+    else:
+        job = replace(
+            job, method=one_of("method", method, [str(exact.method), str(general.method)])
+        )
+    if refusal := refusal_of(job, expected):
+        raise ValueError(refusal)
+    return job
+
+
+def channel_capacity(
+    net: Network,
+    source: str,
+    target: Names,
+    *,
+    inputs: ArrayLike,
+    time: ArrayLike,
+    precision: float = 0.01,
+    method: str | None = None,
+    parameters: Parameters = None,
+    start: str = "initial",
+    seed: int = 0,
+    max_work: float = DEFAULT_MAX_WORK,
+) -> xr.Dataset:
+    r"""Find the most information that a target can carry about some values of a parameter.
+
+    That is the mutual information under the best probabilities of those values. Its exponential is
+    the number of them that a cell can tell apart. The result is lazy.
+
+    Parameters
+    ----------
+    net : Network
+        The reaction network. Random parameters stay hidden, and so act as extrinsic noise.
+    source : str
+        The parameter that carries the input, such as a dose.
+    target : str or list of str
+        The species and measurements that are observed from time 0 on.
+    inputs : array_like
+        The values that the source may take.
+    time : float or array_like
+        The output times. One number gives 101 even times up to it.
+    precision : float
+        The standard error to reach at every time, relative to the largest capacity.
+    method : {"exact", "particles"}, optional
+        The filter. By default it is the exact one where that is affordable.
+    parameters : mapping or xarray.Dataset, optional
+        Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
+    start : {"initial", "stationary"}
+        Whether cells start from the network's own counts and `~` lines, or have already been
+        running at their input for a long time.
+    seed : int
+        From 0 to 2**64 - 1. It fixes the paths.
+    max_work : float
+        The cap on one point's arithmetic, as in `information_rate`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `capacity` and `uniform_information`, which is that of equally likely inputs, each with its
+        `mean` and `sem`. `input_probability` holds the best probabilities, and no others could give
+        more than `upper_bound`, which is noisier than the capacity. `converged` is True only if the
+        precision was reached and nothing is in doubt.
+
+    Examples
+    --------
+    >>> import pathmi_xr as pm
+    >>> net = pm.network("-> Y; dose \n dose = 1")
+    >>> lazy = pm.channel_capacity(net, "dose", "Y", inputs=[0, 50], time=[1])
+    >>> bits = pm.compute(pm.in_bits(lazy), progress=False)
+    >>> round(bits.capacity.sel(statistic="mean").item(), 3)
+    1.0
+    """
+    source, values = _checked_source(net, source), _checked_inputs(inputs)
+    target, times = species_names(net, target, "target"), output_times(time)
+    sweep = sweep_for(net, parameters, target, start, RATE_NAMES, placeholders={source: values[0]})
+    along = xr.DataArray(values, dims="every input")
+    every = sweep_for(net, {**sweep.overrides, source: along}, target, start)
+    _check_target(every.net, source, target)
+    job = Job(
+        every.net,
+        tuple(sweep.overrides),
+        times,
+        checked_seed(seed),
+        registry.checked_settings(DEFAULT_MAX_EVENTS, {"particles": FEWEST_PARTICLES}),
+        observed=target,
+        measurements=tuple(sorted(net.measured.keys() & target)),
+        scored=True,
+        audited=False,
+    )
+    asked = CapacityJob(
+        job=_with_filter(job, every, method),
+        source=source,
+        inputs=tuple(values.tolist()),
+        swept=tuple(name for name, x in sweep.overrides.items() if x.ndim),
+        precision=between("precision", precision, 1e-5, 0.5),
+        max_work=between("max_work", max_work, 1e8, 1e18),
+        named=method is not None,
+    )
+    attrs = provenance(
+        "channel_capacity",
+        net,
+        source=source,
+        target=target,
+        inputs=json.dumps(asked.inputs),
+        time=recorded_times(times),
+        precision=asked.precision,
+        method=method,
+        parameters=sweep.to_json(),
+        start=start,
+        seed=job.seed,
+        max_work=asked.max_work,
+    )
+    labels: dict[str, ArrayLike] = {"time": times, "input": values, "statistic": RATE_STATISTICS}
+    return dataset(lazy_capacity(asked, sweep), sweep.coords, labels, attrs)

@@ -1,0 +1,112 @@
+"""Snapshot information, the learning rate and entropy production, from a stationary distribution.
+
+The definitions are those of Hartich, Barato and Seifert (Phys. Rev. E 93:022116, 2016).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..initial.drawing import distinct
+from ..initial.long_run import LongRun
+from ..model.expression import evaluate
+from ..system.reaction_system import ReactionSystem
+
+
+@dataclass(frozen=True)
+class _Jump:
+    """One change of the counts: its reactions' rates in each state, and the state that it leads to.
+
+    That is -1 beyond the edge of the states that were solved for.
+    """
+
+    reactions: list[int]
+    rates: np.ndarray
+    ends: np.ndarray
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The three quantities, and the numbers of the reactions that qualify them."""
+
+    snapshot_information: float
+    learning_rate: float
+    entropy_production_rate: float
+    irreversible: list[int]
+    shared: list[int]
+    merged: list[int]
+
+
+def _jumps(
+    net: ReactionSystem, species: tuple[str, ...], run: LongRun
+) -> Iterator[tuple[tuple[int, ...], _Jump]]:
+    states, by_change = run.solution.states, dict[tuple[int, ...], list[int]]()
+    known = {**run.point, **dict(zip(species, states.T, strict=True))}
+    for k, change in enumerate(net.changes):
+        by_change.setdefault(tuple(change.get(name, 0) for name in net.moving), []).append(k)
+    for key, reactions in (x for x in by_change.items() if any(x[0])):
+        with np.errstate(all="ignore"):
+            rates = np.array(
+                [
+                    evaluate(net.propensities[k], known, snap=True) + 0.0 * states[:, 0]
+                    for k in reactions
+                ]
+            )
+        after = states + [net.changes[reactions[0]].get(name, 0) for name in species]
+        labels = distinct(np.vstack([states, after]))[1]
+        places = np.full(labels.max() + 1, -1)
+        places[labels[: len(states)]] = np.arange(len(states))
+        yield (
+            key,
+            _Jump(
+                reactions,
+                np.where((rates > 0) & (after >= 0).all(axis=1), rates, 0.0),
+                places[labels[len(states) :]],
+            ),
+        )
+
+
+def balance(
+    net: ReactionSystem,
+    species: tuple[str, ...],
+    run: LongRun,
+    source: tuple[str, ...],
+    target: tuple[str, ...],
+) -> Balance:
+    states, weights = run.solution.states, run.solution.weights
+    x, y, both = (
+        distinct(states[:, [species.index(name) for name in side]])[1]
+        for side in (source, target, source + target)
+    )
+    of_x, of_y, of_both = (np.log(np.bincount(labels, weights))[labels] for labels in (x, y, both))
+    jumps, learning, entropy = dict(_jumps(net, species, run)), 0.0, 0.0
+    irreversible, shared, merged = list[int](), list[int](), list[int]()
+    for change, jump in jumps.items():
+        rates = jump.rates.sum(axis=0)
+        if not len(here := np.flatnonzero((rates > 0) & (jump.ends >= 0))):
+            continue
+        there, flows = jump.ends[here], weights[here] * rates[here]
+        firing = [k for k, own in zip(jump.reactions, jump.rates, strict=True) if own[here].any()]
+        if (y[here] != y[there]).any():
+            shared += firing * bool((x[here] != x[there]).any())
+            learning += flows @ ((of_both - of_y)[there] - (of_both - of_y)[here])
+        reverse = jumps.get(tuple(-n for n in change))
+        back = reverse.rates.sum(axis=0)[there] if reverse else np.zeros(len(here))
+        if back.all():
+            entropy += flows @ np.log(rates[here] / back)
+        else:
+            irreversible += [
+                k
+                for k, own in zip(jump.reactions, jump.rates, strict=True)
+                if own[here[back == 0]].any()
+            ]
+        merged += firing * bool(((jump.rates > 0).sum(axis=0) > 1).any())
+    return Balance(
+        snapshot_information=max(weights @ (of_both - of_x - of_y), 0.0),
+        learning_rate=np.nan if shared else learning,
+        entropy_production_rate=np.inf if irreversible else max(entropy, 0.0),
+        irreversible=irreversible,
+        shared=shared,
+        merged=merged * (not irreversible),
+    )

@@ -1,0 +1,240 @@
+"""A channel's capacity at one point: which filter, which weights, and how many paths.
+
+A pilot finds a filter that is good enough, and the noise of one path. A second set of paths chooses
+the weights. Fresh paths then score those weights, until the precision is reached.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import ConvergenceWarning
+from ..estimators.capacity import FLOOR, Choice, Summary, ratios_of, score, summarise
+from ..filters.registry import FILTERS, with_role
+from ..simulation.convergence import EXPLANATIONS, ConvergenceStatus
+from ..simulation.request import Stop
+from ..stationary.resumption import SHARES, Call, Journal, Resumable
+from .channel import Channel
+from .graph import Graph, Kinds, Lazy
+from .job import Job
+from .local import send
+from .rounds import Recipe, in_rounds
+from .sweep import Sweep
+
+#: The paths of each input in the first try of a filter and in its pilot, and the fewest that are
+#: scored (empirical).
+_TRY, _PILOT, _FEWEST = 8, 128, 512
+#: The particles at first, and at most (empirical).
+FEWEST_PARTICLES, _MOST_PARTICLES = 256, 70_000
+#: The most numbers in a table, which bounds the memory, and the work of a small call (empirical).
+_MOST_NUMBERS, _MOST_IN_A_CALL, _CALL_WORK = 1e7, 1e6, 1e8
+#: The filter's misfit may be this share of the error that was asked for (empirical).
+_MISFIT = 0.6
+#: The first numbers of the paths that choose the weights, and of those that score them.
+_CHOOSING, _SCORING = 2**30, 2**31
+_KINDS: Kinds = {
+    **dict.fromkeys(("capacity", "uniform_information"), (("time", "statistic"), "f8")),
+    "input_probability": (("time", "input"), "f8"),
+    "upper_bound": (("time",), "f8"),
+    "converged": ((), "?"),
+    "doubt": ((), "i1"),
+    "method": ((), "U16"),
+    "samples": ((), "i8"),
+    "work": ((), "f8"),
+}
+
+
+@dataclass(frozen=True)
+class CapacityJob:
+    """A filter's job, one of whose names takes each of the `inputs`. That filter is `named` if the
+    user chose it."""
+
+    job: Job
+    source: str
+    inputs: tuple[float, ...]
+    swept: tuple[str, ...]
+    precision: float
+    max_work: float
+    named: bool
+
+
+def _table(channel: Channel, particles: int, numbers: range) -> tuple[np.ndarray, Any, float]:
+    """The ratios, those from a quarter of any particles, and the work."""
+    job, recorded = channel.job, channel.recorded(np.array(numbers))
+    if not particles:
+        table, work = channel.table(job, *recorded)
+        return ratios_of(table), None, work + 30 * table.size
+    (table, work), (rougher, more) = (
+        channel.table(
+            replace(job, method=with_role("general"), settings={**job.settings, "particles": x}),
+            *recorded,
+        )
+        for x in (particles, particles // 4)
+    )
+    # A path that few particles lose is no failure, and shows that they are too few.
+    return (
+        ratios_of(table),
+        np.nan_to_num(ratios_of(rougher), nan=1.0),
+        work + more + 30 * table.size,
+    )
+
+
+def _ratios(channel: Channel, particles: int, numbers: range) -> tuple[np.ndarray, float]:
+    ratios, _, work = _table(channel, particles, numbers)
+    return ratios.astype(np.float32), work
+
+
+def _sums(
+    channel: Channel, particles: int, numbers: range, choice: Choice
+) -> tuple[np.ndarray, float]:
+    ratios, rougher, work = _table(channel, particles, numbers)
+    return score(ratios, rougher, choice), work
+
+
+class CapacityPoint(Resumable):
+    """A job at one point. `particles` is 0 while the filter is the exact one."""
+
+    def __init__(self, asked: CapacityJob, values: np.ndarray, stop: Stop) -> None:
+        job, size = asked.job, len(asked.inputs)
+        super().__init__(dict(zip(job.names, values.ravel().tolist(), strict=True)), asked.swept)
+        points = np.tile(values.ravel(), (size, 1))
+        points[:, job.names.index(asked.source)] = asked.inputs
+        self.asked, self.channel = asked, Channel(job, points, stop)
+        self.particles = FEWEST_PARTICLES * (FILTERS[str(job.method)].role == "general")
+        #: The work so far, and the work and the numbers in a table of one path for each input.
+        self.work, self.cost, self.width = 0.0, 0.0, size**2 * len(job.times)
+
+    def request(self, cell: None) -> Channel:
+        return self.channel
+
+    def _calls(
+        self, journal: Journal, function: Callable[..., Any], numbers: range, *more: object
+    ) -> list[np.ndarray]:
+        """The results of a function for blocks of some paths."""
+        size = max(_CALL_WORK / (self.cost + 1), len(numbers) / SHARES)
+        size = int(
+            max(min(size, _MOST_IN_A_CALL / self.width, 30 * _CALL_WORK / (self.cost + 1)), 2)
+        )
+        blocks = [numbers[i : i + size] for i in range(0, len(numbers), size)]
+        results = journal(
+            [
+                Call(
+                    None,
+                    (function.__name__, self.particles, x),
+                    function,
+                    (self.particles, x, *more),
+                    self.cost * len(x),
+                )
+                for x in blocks
+            ]
+        )
+        work = sum(x for _, x in results)
+        self.work, self.cost = self.work + work, work / len(numbers)
+        return [x for x, _ in results]
+
+    def _affordable(self) -> float:
+        return (self.asked.max_work - self.work) / (self.cost + 1)
+
+    def _excess(self, summary: Summary, errors: np.ndarray) -> float:
+        """Some errors' largest, as a multiple of what was asked."""
+        allowed = max(self.asked.precision * summary.informations[0].max(), FLOOR)
+        return float(errors.max() / allowed)
+
+    def _better_filter(self, summary: Summary) -> bool:
+        """Take one if this one is not good enough, and the work allows that."""
+        if not summary.failed and not (
+            self.particles and summary.biased and self._excess(summary, summary.misfit) > _MISFIT
+        ):
+            return False
+        if self.particles:
+            possible = 4 * self.particles <= _MOST_PARTICLES and self._affordable() > 8 * _FEWEST
+        else:
+            possible = not self.asked.named
+        if possible:
+            self.particles, self.cost = 4 * self.particles or FEWEST_PARTICLES, 4 * self.cost
+        return possible
+
+    def _choose(self, journal: Journal, numbers: range) -> Choice:
+        parts = self._calls(journal, _ratios, numbers)
+        return journal.once(
+            (self.particles, numbers), lambda: Choice.of(np.concatenate(parts, axis=2))
+        )
+
+    def _needed(self, summary: Summary, count: int) -> float:
+        return 1.15 * count * self._excess(summary, summary.errors[0]) ** 2
+
+    def _with_this_filter(
+        self, journal: Journal, tell: Callable[[str, bool], None]
+    ) -> tuple[Choice, Summary, int]:
+        """It returns early if the filter turns out to be too rough."""
+        choice = self._choose(journal, range(_TRY))
+        count = int(np.clip(self._affordable() / 8, _TRY, _PILOT))
+        summary = summarise(
+            sum(self._calls(journal, _sums, range(_TRY, _TRY + count), choice)), count
+        )
+        if summary.failed and self._better_filter(summary):
+            return self._with_this_filter(journal, tell)
+        wanted = min(np.fmax(self._needed(summary, count) / 2, _FEWEST), _MOST_NUMBERS / self.width)
+        tell("choosing the weights", False)
+        choice = self._choose(
+            journal,
+            range(_CHOOSING, _CHOOSING + int(max(min(wanted, self._affordable() / 3), _TRY))),
+        )
+        count, sums, wanted = 0, np.zeros(()), _FEWEST
+        while (
+            more := int(max(min(wanted - count, self._affordable()), _TRY * (not count)))
+        ) >= _TRY:
+            tell(f"scoring {count + more:,} paths of each input", False)
+            numbers, count = range(_SCORING + count, _SCORING + count + more), count + more
+            sums = sums + sum(self._calls(journal, _sums, numbers, choice))
+            if self._better_filter(summary := summarise(sums, count)):
+                return self._with_this_filter(journal, tell)
+            if not self._excess(summary, summary.errors[0]) > 1 or summary.failed:
+                break
+            wanted = np.clip(self._needed(summary, count), 1.2 * count, 16 * count)
+        return choice, summary, count
+
+    def run(self, journal: Journal, tell: Callable[[str, bool], None]) -> dict[str, object]:
+        choice, summary, count = self._with_this_filter(journal, tell)
+        doubt = ConvergenceStatus.NONE
+        if summary.failed:
+            doubt = ConvergenceStatus.FAILED_PATHS
+        elif not choice.converged or self._excess(summary, summary.errors[0]) > 1:
+            rough = summary.biased and self._excess(summary, summary.misfit) > _MISFIT
+            doubt = ConvergenceStatus.UNCHECKED_BIAS if rough else ConvergenceStatus.WORK_CAP
+        both = np.stack([summary.informations, summary.errors], axis=-1)
+        return {
+            "capacity": both[0],
+            "uniform_information": both[1],
+            "input_probability": choice.weights,
+            "upper_bound": summary.upper_bound,
+            "converged": not doubt,
+            "doubt": doubt,
+            "method": with_role("general" if self.particles else "reference"),
+            "samples": count * len(self.asked.inputs),
+            "work": self.work,
+        }
+
+    def alerts(self, doubt: ConvergenceStatus) -> Iterator[Warning]:
+        if doubt:
+            where = f" One such point is {self.where}; `doubt` marks them all." * bool(self.where)
+            cause, remedy = EXPLANATIONS[doubt]
+            if doubt == ConvergenceStatus.FAILED_PATHS:
+                remedy = "Run filter_paths at each input to see why."
+            yield ConvergenceWarning(f"The capacity has not converged: {cause}. {remedy}{where}")
+
+
+def _result(point: CapacityPoint, values: dict[str, Any]) -> dict[str, Any]:
+    send(point.alerts(values["doubt"]))
+    return values
+
+
+def lazy_capacity(asked: CapacityJob, sweep: Sweep) -> Lazy:
+    graph = Graph(asked, sweep)
+    results = in_rounds(graph, graph.points, Recipe(partial(CapacityPoint, asked), _result, _KINDS))
+    return graph.variables(
+        results, _KINDS, {"time": len(asked.job.times), "input": len(asked.inputs)}
+    )

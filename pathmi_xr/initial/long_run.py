@@ -1,0 +1,100 @@
+"""The distribution that a network reaches in the long run, from its own start."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from ..errors import ModelError, shorten
+from ..system.ending import ending_of
+from ..system.reaction_system import ReactionSystem
+from ..system.start_structure import before_start
+from ..system.timing import timing_of
+from .distribution import initial_distribution
+from .drawing import distinct
+from .master_equation import MOST_CELLS, Solution, likely_tops, solve
+from .tables import Table
+
+#: The work of all the solutions at one point, and the most random starts (empirical).
+_MOST_WORK, _MOST_STARTS = 1e12, 100_000
+_INSTEAD = "For rates of information, use information_rate."
+
+
+@dataclass(frozen=True)
+class LongRun:
+    """The distribution of some species under the values that hold in the end."""
+
+    point: Mapping[str, float]
+    solution: Solution
+    lost_mass: float
+
+
+def _starts(
+    net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, float]
+) -> list[tuple[dict[str, float], float]]:
+    """Each set of random first counts, with its probability."""
+    options, size = [], 1
+    for each in initial_distribution(net, point).groups if net.random else ():
+        if own := tuple(name for name in species if name in each.group):
+            factor = each.factor((), own, {"": np.zeros(1)}, 1) if isinstance(each, Table) else None
+            if not factor or (size := size * len(factor.weights)) > _MOST_STARTS:
+                raise ModelError(
+                    f"The random first counts of {shorten(', '.join(own))} have too many values to "
+                    "solve for. Give them numbers with `parameters`."
+                )
+            rows = zip(factor.states, factor.weights, strict=True)
+            options.append([(dict(zip(own, x, strict=True)), chance) for x, chance in rows])
+    return [
+        (
+            {name: x for counts, _ in case for name, x in counts.items()},
+            float(np.prod([x for _, x in case])),
+        )
+        for case in product(*options)
+    ]
+
+
+def long_run(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, float]) -> LongRun:
+    """That of some self-contained species. Closed classes are weighed by the start."""
+    if set(timing_of(net).resets).intersection(species):
+        raise ModelError(f"An event sets counts here. Start from the counts after it. {_INSTEAD}")
+    plain, starts = before_start(net), _starts(net, species, point)
+    point = ending_of(net, dict(point), "Use path_information.").point if net.timed else point
+    classes, lost = list[Solution](), 0.0
+    chances, homes = dict[int, float](), dict[bytes, int]()
+    for counts, chance in sorted(starts, key=lambda start: -start[1]):
+        own = {**point, **counts}
+        if (home := homes.get(np.array([own[name] for name in species]).tobytes())) is not None:
+            chances[home] += chance
+            continue
+        likely = likely_tops(plain, species, {name: np.array([x]) for name, x in own.items()})
+        found = solve(plain, species, own, likely, _MOST_WORK / (1 + len(classes)))
+        if not found.classes:
+            raise ModelError(
+                f"The stationary master equation of {shorten(', '.join(species))} needs at least "
+                f"{found.size:,.0f} states, or has no solution since they grow. It is solved up to "
+                f"{MOST_CELLS:,} states for one or two free species, and about a tenth of that for "
+                f"more. {_INSTEAD}"
+            )
+        lost += chance * found.lost_mass
+        for each, share in zip(found.classes, found.chances, strict=True):
+            home = homes.get((each.states[np.argmax(each.weights)] + 0.0).tobytes(), len(classes))
+            if home == len(classes):
+                classes.append(each)
+                homes |= (
+                    dict.fromkeys((x.tobytes() for x in each.states + 0.0), home)
+                    if len(starts) > 1
+                    else {}
+                )
+            chances[home] = chances.get(home, 0.0) + chance * share
+        if net.timed and len(found.classes) > 1:
+            raise ModelError(
+                "The network can end in several closed classes of states, and its stimulus decides "
+                "their weights. Give the parameters the values that hold in the end."
+            )
+    states, labels = distinct(np.vstack([x.states for x in classes]))
+    weights = np.bincount(
+        labels, np.concatenate([chances[i] * x.weights for i, x in enumerate(classes)])
+    )
+    kept = weights > 0
+    return LongRun(point, Solution(states[kept], weights[kept] / weights.sum()), lost)
