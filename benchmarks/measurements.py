@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from common import on_one_core, table, timed, warm_ratio
+from forward_backward import CAMERA, M, forward, generator
 from scipy.linalg import expm
 from threadpoolctl import threadpool_limits
 from traces import PREDATION, facts, read
@@ -16,9 +17,6 @@ from traces import PREDATION, facts, read
 import pathmi_xr as pm
 
 TESTS = Path(__file__).parent.parent / "tests"
-sys.path.append(str(TESTS))
-from forward_backward import CAMERA, M, forward, generator  # noqa: E402
-
 PARTS = "forward", "backward", "simultaneous"
 
 

@@ -107,6 +107,9 @@ class CapacityPoint(Resumable):
         #: The work so far, and the work and the numbers in a table of one path for each input.
         self.work, self.cost, self.width = 0.0, 0.0, size**2 * len(job.times)
 
+        #: The paths of each input so far.
+        self.paths = 0
+
     def request(self, cell: None) -> Channel:
         return self.channel
 
@@ -133,6 +136,7 @@ class CapacityPoint(Resumable):
         )
         work = sum(x for _, x in results)
         self.work, self.cost = self.work + work, work / len(numbers)
+        self.paths += len(numbers)
         return [x for x, _ in results]
 
     def _affordable(self) -> float:
@@ -168,7 +172,7 @@ class CapacityPoint(Resumable):
 
     def _with_this_filter(
         self, journal: Journal, tell: Callable[[str, bool], None]
-    ) -> tuple[Choice, Summary, int]:
+    ) -> tuple[Choice, Summary]:
         """It returns early if the filter turns out to be too rough."""
         choice = self._choose(journal, range(_TRY))
         count = int(np.clip(self._affordable() / 8, _TRY, _PILOT))
@@ -195,10 +199,10 @@ class CapacityPoint(Resumable):
             if not self._excess(summary, summary.errors[0]) > 1 or summary.failed:
                 break
             wanted = np.clip(self._needed(summary, count), 1.2 * count, 16 * count)
-        return choice, summary, count
+        return choice, summary
 
     def run(self, journal: Journal, tell: Callable[[str, bool], None]) -> dict[str, object]:
-        choice, summary, count = self._with_this_filter(journal, tell)
+        choice, summary = self._with_this_filter(journal, tell)
         doubt = ConvergenceStatus.NONE
         if summary.failed:
             doubt = ConvergenceStatus.FAILED_PATHS
@@ -214,7 +218,7 @@ class CapacityPoint(Resumable):
             "converged": not doubt,
             "doubt": doubt,
             "method": with_role("general" if self.particles else "reference"),
-            "samples": count * len(self.asked.inputs),
+            "samples": self.paths * len(self.asked.inputs),
             "work": self.work,
         }
 

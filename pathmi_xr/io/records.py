@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..errors import RecordWarning, shorten, suggestion, warn_at_call
 from ..model.limits import MAX_COUNT
-from ..model.measurements import EXACT, NOISES
+from ..model.measurements import NOISELESS, NOISES
 from ..model.network import Network
 from ..model.values import Values, canonical
 from ..observation.frames import SAME_INSTANT
@@ -201,7 +201,7 @@ def _check_frames(net: Network, record: Record) -> None:
         )
     for name, values in record.measured.items():
         kind, *arguments = net.measured[name].law
-        counts = kind == EXACT and arguments[0] in net.moving
+        counts = kind == NOISELESS and arguments[0] in net.moving
         noise = NOISES["poisson" if counts else kind]
         for row in np.flatnonzero(~noise.possible(values) & ~np.isnan(values))[:1]:
             raise record.error(

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from ..errors import ModelError, shorten
 from ..model.limits import MAX_STATEMENTS, MAX_TERMS
-from ..model.measurements import EXACT, NOISES, Measurement
+from ..model.measurements import NOISELESS, NOISES, Measurement
 from ..model.network import Network, Reaction, Side
 from .draft import Draft, finish
 from .event_text import EVENT, parse_event
@@ -180,9 +180,11 @@ def _measurement(statement: str, where: str) -> Measurement:
             f"cannot read {shorten(statement)!r} as a measurement; write it as in "
             "'every 0.5: F ~ normal(20*M, 3)', or 'every 2: N = M' for an exact count"
         )
-    noisy = {kind: noise for kind, noise in NOISES.items() if kind != EXACT}
+    noisy = {kind: noise for kind, noise in NOISES.items() if kind != NOISELESS}
     law = (
-        parse_distribution(match[4], noisy) if match[3] == "~" else (EXACT, parse_formula(match[4]))
+        parse_distribution(match[4], noisy)
+        if match[3] == "~"
+        else (NOISELESS, parse_formula(match[4]))
     )
     return Measurement(checked_name(match[2]), parse_formula(period), law, where)  # type: ignore[arg-type]
 

@@ -17,7 +17,7 @@ from .expression import Expr, operate
 from .printing import format_formula
 
 #: The law of `every dt: N = formula`.
-EXACT = "exact"
+NOISELESS = "noiseless"
 #: A computed value is a recorded or a whole one within this, relative to 1 plus its size
 #: (empirical).
 _ROUNDING = 1e-9
@@ -38,7 +38,7 @@ class Measurement:
         return replace(self, law=(self.law[0], *map(change, self.law[1:])))
 
     def __str__(self) -> str:
-        sign, law = ("=", self.law[1]) if self.law[0] == EXACT else ("~", self.law)
+        sign, law = ("=", self.law[1]) if self.law[0] == NOISELESS else ("~", self.law)
         return f"every {format_formula(self.period)}: {self.name} {sign} {format_formula(law)}"
 
 
@@ -149,7 +149,7 @@ NOISES = {
         lambda share, n, p: quantile("binomial", [n, p], share),
         lambda n, p: (("mul", n, p), ("mul", n, p, ("add", 1.0, ("neg", p)))),
     ),
-    EXACT: Noise(
+    NOISELESS: Noise(
         "a formula",
         "a finite value",
         lambda xp, x: _is_finite(x),

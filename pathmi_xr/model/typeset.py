@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 from .events import Event
 from .expression import COMPARISONS, Expr, extent
-from .measurements import EXACT, Measurement
+from .measurements import NOISELESS, Measurement
 from .printing import format_number
 from .propensities import cancelled
 from .signals import is_drawn
@@ -50,7 +50,7 @@ def network_latex(
         return rf"\text{{at }} {delay} {_formula(event.trigger, species)}{options}:\quad {changes}"
 
     def measurement_line(each: Measurement) -> str:
-        sign, law = ("=", each.law[1]) if each.law[0] == EXACT else (r"\sim", each.law)
+        sign, law = ("=", each.law[1]) if each.law[0] == NOISELESS else (r"\sim", each.law)
         period, name, shown = (_formula(x, species) for x in (each.period, each.name, law))
         return rf"\text{{every }} {period}:\quad {name} {sign} {shown}"
 

@@ -18,8 +18,8 @@ TEXT = """
     Y -> ; Y
     -> Z; Y
     Z -> ; Z
-    -> W; 1
-    k = 2; d = 1; c = 1
+    -> W; k2
+    k = 2; d = 1; c = 1; k2 = 1
 """
 NET = pm.network(TEXT)
 RECORD = pd.DataFrame({"time": [0, 1, 2], "Y": [0, 1, 1]})
@@ -52,11 +52,13 @@ VALUES = {
     "precision": (0.01, 0.02),
     "max_work": (1e9, 2e9),
     "conditioned": (False, True),
+    "smooth": (False, True),
+    "inputs": ([1, 2], [1, 3]),
     "over": ({"c": (1, 2)}, {"c": (1, 3)}),
 }
 LAZY = [
     *(pm.simulate, pm.path_information, pm.filter_paths, pm.filter_record),
-    *(pm.information_rate, pm.information_flow, pm.maximize_information),
+    *(pm.information_rate, pm.information_flow, pm.maximize_information, pm.channel_capacity),
 ]
 
 
@@ -69,13 +71,14 @@ def keys(ds):
 def test_every_argument_enters_the_keys(function):
     # A file's encoding only matters through the record that it gives.
     names = set(inspect.signature(function).parameters) - {"encoding"}
-    usual = {name: VALUES[name][0] for name in names}
+    values = VALUES | ({"source": ("c", "k2")} if function is pm.channel_capacity else {})
+    usual = {name: values[name][0] for name in names}
     if function is pm.information_flow:
         usual["species"] = ["X", "Y", "Z"]
     first = keys(function(**usual))
     assert keys(function(**usual)) == first
     for name in names:
-        changed = {name: VALUES[name][1]} | ({"chunks": None} if name == "parameters" else {})
+        changed = {name: values[name][1]} | ({"chunks": None} if name == "parameters" else {})
         changed = {key: value for key, value in changed.items() if key in names}
         assert not keys(function(**usual | changed)) & first, name
 

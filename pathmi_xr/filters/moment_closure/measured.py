@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from ...model.expression import degree, names
-from ...model.measurements import EXACT, Measurement
+from ...model.measurements import NOISELESS, Measurement
 from ...observation.observers import Observer
 from ...system.lowering import whole_slopes
 from ..meter import Meter
@@ -69,7 +69,7 @@ def make_conditioner(task: Task, family: Family, meter: Meter, first: int) -> Co
 def refusal(observer: Observer) -> str:
     """A density on the whole numbers needs a u that is a count."""
     for each in observer.measurements:
-        if each.law[0] in (EXACT, "binomial") and _reading(each, observer.hidden)[0] == CURVED:
+        if each.law[0] in (NOISELESS, "binomial") and _reading(each, observer.hidden)[0] == CURVED:
             return (
                 f"This method cannot take the measurement {each.name}, which counts something "
                 "other than one species or a sum of species. Use <reference> or <general>."

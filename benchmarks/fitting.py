@@ -1,0 +1,135 @@
+"""Fits: `python benchmarks/fitting.py TRACES_FOLDER [coverage speed predation ush]`."""
+
+import sys
+import warnings
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from common import table, timed, warm_ratio
+from forward_backward import CAMERA, M, forward, generator
+from scipy.linalg import expm
+from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
+from traces import PREDATION, read
+
+import pathmi_xr as pm
+
+BLINKING = """
+Off -> On; a*Off
+On -> Off; b*On
+every 0.5: F ~ normal(gain*On, noise)
+Off = 1; a = 0.3; b = 0.8; gain = 1; noise = 0.4
+"""
+#: Times are in minutes. Each of three equal steps takes a third of the dwell time.
+ELONGATION = """
+Off -> On; k_on*Off
+On -> Off; k_off*On
+On -> On + P1; initiation*On
+P1 -> P2; 3*P1/dwell
+P2 -> P3; 3*P2/dwell
+P3 -> ; 3*P3/dwell
+every 1/3: F ~ normal(gain*(P1 + P2 + P3), noise)
+Off = 1; k_on = 0.3; k_off = 0.4; initiation = 10; dwell = 380/60; gain = 3000; noise = 15000
+"""
+
+
+def fitted(*arguments, **options):
+    """The seconds, the fit, and what it warned of."""
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always")
+        found = timed(pm.fit_record, *arguments, progress=False, **options)
+    return *found, [str(x.message) for x in warned]
+
+
+def coverage():
+    net, truth = pm.network(BLINKING), {"a": 0.3, "b": 0.8, "gain": 1, "noise": 0.4}
+    over, values = {x: (y / 10, 10 * y) for x, y in truth.items()}, [*truth.values()]
+    records = (pm.simulate_record(net, "F", time=20, samples=30, seed=x) for x in range(100))
+    fits = (fitted(net, record, over=over)[1] for record in records)
+    covered = sum((x.lower.values <= values) & (values <= x.upper.values) for x in fits)
+    return zip(truth, covered, strict=True)
+
+
+def speed():
+    net, names = pm.network(CAMERA), ["k_on", "k_off", "r", "gain", "noise"]
+    record = pm.simulate_record(net, "F", time=50, samples=200)
+    values, truth = record["F"].to_numpy().reshape(200, -1), np.log([0.3, 0.5, 8, 20, 30])
+    starts = truth + np.random.default_rng(0).uniform(-0.5, 0.5, (3, 5))
+
+    def plain(x):
+        step = expm(generator(*x[:3]) / 2)
+        return forward(values, step, np.eye(len(M))[0], x[3] * M + 100, x[4]).sum()
+
+    def search(make):
+        function, bounds = make(), np.c_[truth - 1, truth + 1]
+        found = (minimize(lambda x: -function(np.exp(x)), x, bounds=bounds) for x in starts)
+        return min(found, key=lambda x: x.fun).x
+
+    ours = partial(pm.likelihood_function, net, record, names)
+    gap = abs(search(ours) - search(lambda: plain)).max()
+    ratio = warm_ratio(lambda: timed(search, ours)[0], lambda: timed(search, lambda: plain)[0], 1)
+    yield f"The search's time over NumPy's (the estimates differ by {gap:.1%})", 1.5, f"{ratio:.2f}"
+    function, inside = ours(), []
+    group = function._groups()[0]
+    group.fast = lambda paths, own=group.fast: inside.append(timed(own, paths)) or inside[-1][1]
+    added = [timed(function, np.exp(truth))[0] - inside[-1][0] for _ in range(50)]
+    yield "Milliseconds that a call adds to the filter's", 2, f"{1e3 * np.median(added):.2f}"
+
+
+def report(title, seconds, fit, warned, expected):
+    rows = (
+        (
+            name,
+            *(f"{fit[x].sel(parameter=name):.3g}" for x in ("estimate", "lower", "upper")),
+            expected.get(name, ""),
+        )
+        for name in fit.parameter.values
+    )
+    title = (
+        f"{title} ({fit.method.item()}, {seconds:.0f} s, log-likelihood {fit.log_likelihood:.1f})"
+    )
+    table(title, ("Parameter", "Estimate", "Lower", "Upper", "Published"), rows)
+    errors = fit.prediction_error
+    lagged = xr.corr(errors, errors.shift(frame=1))
+    print(f"\nErrors: mean {errors.mean():.2f}, spread {errors.std():.2f}, lag 1 {lagged:.2f}")
+    print(*warned, sep="\n", flush=True)
+
+
+def predation(folder):
+    truth = {"birth": 1, "predation": 0.005, "death": 0.6}
+    net = pm.with_values(pm.network(PREDATION), {x: 1.3 * y for x, y in truth.items()})
+    over = {x: (y / 3, 3 * y) for x, y in truth.items()}
+    report("Predation", *fitted(net, read(folder, "lv_noise10"), over=over), truth)
+
+
+def ush(folder):
+    net, record = (
+        pm.network(ELONGATION),
+        read(folder, "ush_ms2_wide").query("region == 0 and time >= 4"),
+    )
+    record = record.assign(time=(record["time"] - 3) / 3).drop(columns="region")
+    over = {
+        "k_on": (0.01, 5),
+        "k_off": (0.01, 5),
+        "initiation": (1, 100),
+        "gain": (100, 3e4),
+        "noise": (1e3, 1e5),
+    }
+    found = fitted(net, record, over=over, method="hybrid", grid="On")
+    report("ush", *found, {"k_on": 0.287, "k_off": 0.420})
+    rate = pm.information_rate(pm.with_values(net, found[1]), "On", "F", precision=0.02)
+    rate = pm.compute(pm.in_bits(rate), progress=False)
+    mean, sem = rate.mutual_information_rate.values
+    print(f"From On to F: {mean:.3f} ± {sem:.3f} bits a minute; converged: {rate.converged.item()}")
+
+
+if __name__ == "__main__":
+    folder, wanted = sys.argv[1], sys.argv[2:] or ("coverage", "speed", "predation", "ush")
+    if "speed" in wanted:
+        with threadpool_limits(1):
+            table("200 cells of 100 frames", ("Figure", "At most", "Found"), speed())
+    for each in (x for x in (predation, ush) if x.__name__ in wanted):
+        each(folder)
+    if "coverage" in wanted:
+        table("100 data sets", ("Parameter", "Intervals that cover, at least 88"), coverage())
