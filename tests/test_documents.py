@@ -11,7 +11,7 @@ import nbformat
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT
+from helpers import ROOT, doubts_allowed
 from matplotlib import pyplot
 
 import pathmi_xr as pm
@@ -29,19 +29,28 @@ SMALLER = {
 SMALL = "samples = 20; points = 3; precision = 0.1; velocities = [1, 10]"
 
 
+@doubts_allowed
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs(path, tmp_path, monkeypatch):
+    """The first runs in Jupyter, as does any with a cluster. The others share this process."""
     monkeypatch.delenv("MPLBACKEND", raising=False)
     for folder in ("notebooks", "data"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     notebook = nbformat.read(path, 4)
-    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    for cell in cells:
         assert cell.execution_count, "commit notebooks with their outputs"
         if "parameters" in cell.metadata.get("tags", []):
             cell.source = SMALL
-    nbclient.execute(notebook, cwd=str(tmp_path / "notebooks"))
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    script = "\n".join(cell.source for cell in cells)
+    if path == NOTEBOOKS[0] or "Client" in script:
+        nbclient.execute(notebook, cwd=str(tmp_path / "notebooks"))
+    else:
+        monkeypatch.chdir(tmp_path / "notebooks")
+        pyplot.close("all")
+        exec(script, {"display": repr})
+        assert pyplot.get_fignums()
+    assert any("image/png" in x.get("data", {}) for cell in cells for x in cell.outputs)
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)

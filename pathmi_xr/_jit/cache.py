@@ -18,7 +18,7 @@ import uuid
 from collections.abc import Callable
 from functools import cache, lru_cache, wraps
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import llvmlite
 import numba
@@ -64,7 +64,18 @@ class DiskCache(NullCache):
         return cache_folder() / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:40]}.kernel"
 
     def load_overload(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
-        path = self._path(sig, target_context.codegen())
+        if (stored := self.read(sig, target_context.codegen())) is None:
+            return None
+        target_context.refresh()
+        return CompileResult._rebuild(target_context, *stored)
+
+    def save_overload(self, sig: Signature, result: CompileResult) -> None:
+        if not result.library.has_dynamic_globals:
+            self.write(sig, result.codegen, result._reduce())
+
+    def read(self, signature: Signature, codegen: Codegen) -> Any:
+        """What was written, or None."""
+        path = self._path(signature, codegen)
         try:
             content = path.read_bytes()
         except OSError:
@@ -73,14 +84,10 @@ class DiskCache(NullCache):
             return None
         with contextlib.suppress(OSError):
             os.utime(path)
-        target_context.refresh()
-        return CompileResult._rebuild(target_context, *pickle.loads(content[32:]))
+        return pickle.loads(content[32:])
 
-    def save_overload(self, sig: Signature, result: CompileResult) -> None:
-        if result.library.has_dynamic_globals:
-            return
-        path = self._path(sig, result.codegen)
-        payload = serialize.dumps(result._reduce())
+    def write(self, signature: Signature, codegen: Codegen, code: object) -> None:
+        path, payload = self._path(signature, codegen), serialize.dumps(code)
         scratch = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
         try:
             path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)

@@ -1,4 +1,4 @@
-"""Compile a tape with numba, as a loop over explicit vectors of lanes.
+"""Compile a tape with numba's code generator, as a loop over explicit vectors of lanes.
 
 Writing the vectors out, instead of leaving them to the optimiser, makes every network vectorise
 on every CPU, and skips type inference, which would take minutes on a large network.
@@ -10,13 +10,15 @@ from typing import TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core.base import BaseContext
-from numba.core.ccallback import CFunc
+from numba.core.codegen import Codegen, JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.core.types import Type
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from .cache import DiskCache
+from .linking import LeanLibrary, without_collections
 from .loop import Loop
 from .table_loop import TableLoop
 from .tape import Tape
@@ -24,7 +26,7 @@ from .vectors import WORD
 
 #: What an intrinsic gives numba: its signature, and a function that writes its instructions.
 _Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
-_compiled: dict[str, CFunc] = {}
+_compiled: dict[str, JITCodeLibrary] = {}
 #: Past this many operations, a tape is rolled up rather than written out (empirical).
 LONG = 3000
 
@@ -36,35 +38,30 @@ def _is_long(tape: Tape) -> bool:
     return plain and len(tape.nodes) > LONG
 
 
+def _build(tape: Tape, name: str, codegen: Codegen) -> JITCodeLibrary:
+    library = LeanLibrary(codegen, name)
+    library.enable_object_caching()
+    module = library.create_ir_module(name)
+    function = ir.Function(module, ir.FunctionType(WORD, [WORD] * 4), name)
+    builder = ir.IRBuilder(function.append_basic_block("entry"))
+    builder.ret((TableLoop if _is_long(tape) else Loop)(tape, builder, *function.args).write())
+    library.add_ir_module(module)
+    library.finalize()
+    return library
+
+
 def compile_tape(tape: Tape) -> int:
     """The address of a tape's machine code, from this process, the disk cache or the compiler."""
-    digest = tape.digest()
-    with global_compiler_lock:
-        if digest not in _compiled:
-
-            @intrinsic
-            def body(
-                _: object, rows: Type, extra: Type, constants: Type, count: Type
-            ) -> _Intrinsic:
-                def generate(
-                    _: object, builder: ir.IRBuilder, __: object, arguments: list[ir.Value]
-                ) -> ir.Value:
-                    return (TableLoop if _is_long(tape) else Loop)(
-                        tape, builder, *arguments
-                    ).write()
-
-                return types.int64(rows, extra, constants, count), generate
-
-            def entry(rows: int, extra: int, constants: int, count: int) -> int:
-                return body(rows, extra, constants, count)
-
-            entry.__name__ = entry.__qualname__ = f"tape_{digest}"
-            options = {"nopython": True, "_nrt": False, "no_cpython_wrapper": True}
-            function = CFunc(entry, ((types.int64,) * 4, types.int64), {}, options)
-            function._cache = DiskCache(entry.__name__)
-            function.compile()
-            _compiled[digest] = function
-        return int(_compiled[digest].address)
+    name = f"tape_{tape.digest()}"
+    with global_compiler_lock, without_collections():
+        if name not in _compiled:
+            codegen, entry = cpu_target.target_context.codegen(), DiskCache(name)
+            if stored := entry.read((), codegen):
+                _compiled[name] = codegen.unserialize_library(stored)
+            else:
+                _compiled[name] = _build(tape, name, codegen)
+                entry.write((), codegen, _compiled[name].serialize_using_object_code())
+        return int(_compiled[name].get_pointer_to_function(name))
 
 
 @intrinsic

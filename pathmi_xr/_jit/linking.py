@@ -5,12 +5,21 @@ helper only ever runs inside a kernel, where all that is done again, and it is h
 """
 
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from graphlib import TopologicalSorter
 from types import SimpleNamespace
 
 from llvmlite.binding import ModuleRef
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
+
+
+class LeanLibrary(JITCodeLibrary):
+    """A library that is optimised only as a whole, and not first function by function."""
+
+    def _optimize_functions(self, module: ModuleRef) -> None:
+        module.data_layout = self._codegen._data_layout
 
 
 class _Unbuilt(JITCodeLibrary):
@@ -66,14 +75,21 @@ class HelperCompiler(Compiler):
         return super().compile_extra(func)
 
 
+@contextmanager
+def without_collections() -> Iterator[None]:
+    """Garbage collections would be a tenth of a compilation's time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 class KernelCompiler(Compiler):
-    """numba's compiler, without the garbage collections that are a tenth of its time."""
+    """numba's compiler, without garbage collections."""
 
     def compile_extra(self, func: object) -> CompileResult:
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
+        with without_collections():
             return super().compile_extra(func)
-        finally:
-            if collecting:
-                gc.enable()

@@ -24,6 +24,13 @@ class Memory(Protocol):
     def scalar(self, place: Place) -> ir.Value: ...
 
 
+class _Literal(ir.FormattedConstant):
+    """A vector's constant as text. llvmlite would take that text for the value of each lane."""
+
+    def __init__(self, kind: ir.VectorType, text: str) -> None:
+        self.type, self.constant = kind, text
+
+
 class Vectors:
     """The values of one tape that have been written so far."""
 
@@ -121,7 +128,9 @@ class Vectors:
                 number = float.fromhex(node.literal) if real else int(node.literal)
                 if node.kind == SINGLE and abs(number) > _LARGEST_SINGLE:
                     number *= math.inf
-                return kind([kind.element(number)] * self.width)
+                # As text, since a constant for each lane is slow to make and to print.
+                lanes = ", ".join([str(kind.element(number))] * self.width)
+                return _Literal(kind, f"<{lanes}>")
             case "load":
                 return self.memory.load(node.place)
             case "scalar":

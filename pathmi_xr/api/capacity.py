@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..checks import between, one_of
-from ..execution.capacity import FEWEST_PARTICLES, CapacityJob, lazy_capacity
+from ..execution.capacity import CapacityJob, lazy_capacity, with_particles
 from ..execution.job import Job
 from ..execution.labels import RATE_NAMES, dataset, provenance, recorded_times
 from ..execution.sweep import Parameters, Sweep
@@ -81,7 +81,7 @@ def _check_target(net: ReactionSystem, source: str, target: Species) -> None:
 
 def _with_filter(job: Job, every: Sweep, method: str | None) -> Job:
     """`every` is the sweep over the inputs too."""
-    exact, general = (replace(job, method=registry.with_role(x)) for x in ("reference", "general"))
+    exact, general = replace(job, method=registry.with_role("reference")), with_particles(job)
     check_paths(exact, every)
     expected = forecast(job.net, every.values, job.times[-1])
     stops = len(job.times) + exact.frames(every.values)
@@ -175,7 +175,7 @@ def channel_capacity(
         tuple(sweep.overrides),
         times,
         checked_seed(seed),
-        registry.checked_settings(DEFAULT_MAX_EVENTS, {"particles": FEWEST_PARTICLES}),
+        registry.checked_settings(DEFAULT_MAX_EVENTS, {}),
         observed=target,
         measurements=tuple(sorted(net.measured.keys() & target)),
         scored=True,

@@ -28,7 +28,7 @@ from .sweep import Sweep
 #: scored (empirical).
 _TRY, _PILOT, _FEWEST = 8, 128, 512
 #: The particles at first, and at most (empirical).
-FEWEST_PARTICLES, _MOST_PARTICLES = 256, 70_000
+_FEWEST_PARTICLES, _MOST_PARTICLES = 256, 70_000
 #: The most numbers in a table, which bounds the memory, and the work of a small call (empirical).
 _MOST_NUMBERS, _MOST_IN_A_CALL, _CALL_WORK = 1e7, 1e6, 1e8
 #: The filter's misfit may be this share of the error that was asked for (empirical).
@@ -61,6 +61,13 @@ class CapacityJob:
     named: bool
 
 
+def with_particles(job: Job, particles: int = _FEWEST_PARTICLES) -> Job:
+    method = with_role("general")
+    return replace(
+        job, method=method, settings={**job.settings, **FILTERS[method].sized(particles)}
+    )
+
+
 def _table(channel: Channel, particles: int, numbers: range) -> tuple[np.ndarray, Any, float]:
     """The ratios, those from a quarter of any particles, and the work."""
     job, recorded = channel.job, channel.recorded(np.array(numbers))
@@ -68,11 +75,7 @@ def _table(channel: Channel, particles: int, numbers: range) -> tuple[np.ndarray
         table, work = channel.table(job, *recorded)
         return ratios_of(table), None, work + 30 * table.size
     (table, work), (rougher, more) = (
-        channel.table(
-            replace(job, method=with_role("general"), settings={**job.settings, "particles": x}),
-            *recorded,
-        )
-        for x in (particles, particles // 4)
+        channel.table(with_particles(job, x), *recorded) for x in (particles, particles // 4)
     )
     # A path that few particles lose is no failure, and shows that they are too few.
     return (
@@ -103,7 +106,7 @@ class CapacityPoint(Resumable):
         points = np.tile(values.ravel(), (size, 1))
         points[:, job.names.index(asked.source)] = asked.inputs
         self.asked, self.channel = asked, Channel(job, points, stop)
-        self.particles = FEWEST_PARTICLES * (FILTERS[str(job.method)].role == "general")
+        self.particles = _FEWEST_PARTICLES * (FILTERS[str(job.method)].role == "general")
         #: The work so far, and the work and the numbers in a table of one path for each input.
         self.work, self.cost, self.width = 0.0, 0.0, size**2 * len(job.times)
 
@@ -158,7 +161,7 @@ class CapacityPoint(Resumable):
         else:
             possible = not self.asked.named
         if possible:
-            self.particles, self.cost = 4 * self.particles or FEWEST_PARTICLES, 4 * self.cost
+            self.particles, self.cost = 4 * self.particles or _FEWEST_PARTICLES, 4 * self.cost
         return possible
 
     def _choose(self, journal: Journal, numbers: range) -> Choice:

@@ -45,6 +45,8 @@ _SHIFT, _FACTOR = 0.5, 1.6
 #: The seeds of particles that check a closure, and the standard errors that make a finding
 #: (empirical).
 _SEEDS, _SURE = 3, 2.5
+#: Particles do the check if the exact filter turns out to need more work than this (empirical).
+_CHECK_WORK = 3e9
 
 
 @dataclass(frozen=True)
@@ -136,9 +138,13 @@ def _check(fit: Fit, peak: Peak, branches: list[Branch]) -> Iterator[Warning]:
     """Compare a closure with a better filter, at the top and near each end of each interval."""
     nearest = [int(np.argmin(abs(peak.height - x.heights - ROOT**2 / 2))) for x in branches]
     points = [peak.point, *(x.points[i] for x, i in zip(branches, nearest, strict=True))]
-    seeds = range(_SEEDS if FILTERS[str(fit.better)].smooth_settings is None else 1)
+    better, limit = str(fit.better), _CHECK_WORK / len(fit.likelihood.cells)
+    if FILTERS[better].smooth_settings is not None:
+        tried = fit.objective(peak.point, method=better, work_limit=limit, attempts=1)(peak.point)
+        better = better if np.isfinite(tried) else with_role("general")
+    seeds = range(_SEEDS if FILTERS[better].smooth_settings is None else 1)
     heights = np.array(
-        [[*map(fit.objective(peak.point, method=fit.better, seed=x), points)] for x in seeds]
+        [[*map(fit.objective(peak.point, method=better, seed=x), points)] for x in seeds]
     )
     own = peak.height - np.array([x.heights[i] for x, i in zip(branches, nearest, strict=True)])
     with np.errstate(all="ignore"):
@@ -148,13 +154,13 @@ def _check(fit: Fit, peak: Peak, branches: list[Branch]) -> Iterator[Warning]:
     bent = abs(gaps.mean(axis=1)) > (_FACTOR - 1) * ROOT**2 / 2 + _SURE * 1.5**0.5 * noise
     if not np.isfinite(heights[:, 0]).all():
         yield ClosureWarning(
-            f'The fit rests on a closure, and method="{fit.better}" failed to check it.'
+            f'The fit rests on a closure, and method="{better}" failed to check it.'
         )
     elif (wrong := tilted | bent).any():
         yield ClosureWarning(
             "The closure matters to this fit: a better filter would give another estimate or "
             f"interval for {', '.join(np.compress(wrong, fit.likelihood.names))}. Fit with "
-            f'method="{fit.better}".'
+            f'method="{better}".'
         )
 
 

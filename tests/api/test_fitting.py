@@ -161,6 +161,18 @@ def test_a_closure_that_matters_warns():
         fitted(pm.with_values(net, rare), record, {"k_on": (0.01, 1)}, method="moments")
 
 
+def test_a_fit_sweeps_with_a_stimulus_and_a_hidden_signal():
+    net = model(
+        "L ~ telegraph(0, 1, 2, 2) | every 0.5: F ~ normal(gain*L + step, 0.5)"
+        " | gain = 2 | step = 0 | height = 1 | at time > 5: step = height"
+    )
+    record = pm.simulate_record(net, "F", time=10, samples=30)
+    fit = fitted(net, record, {"gain": (0.1, 10)}, parameters={"height": [1, 3]})
+    right = fit.sel(height=1, parameter="gain")
+    assert abs(right.estimate - 2) < right.upper - right.lower < 0.3
+    assert fit.log_likelihood.idxmax() == 1
+
+
 def test_bad_fits_are_refused(movie):
     for over, message in [
         ({"c": (1, 2)}, "Unknown parameter"),

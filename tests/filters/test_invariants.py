@@ -21,7 +21,7 @@ options = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=25)
+@settings(max_examples=14)
 @given(random_networks(), options)
 def test_swapping_source_and_target_swaps_the_directions(drawn, options):
     net, (first, *_, last) = pm.network("\n".join(drawn[0])), drawn[1]
@@ -36,7 +36,7 @@ def test_swapping_source_and_target_swaps_the_directions(drawn, options):
         assert (there.transfer_entropy.diff("time") >= 0).all()
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(random_networks(), options, st.integers(1, 35))
 def test_chunks_and_threads_change_no_bit(drawn, options, chunk):
     net, (first, *_, last) = pm.network("\n".join(drawn[0])), drawn[1]

@@ -63,6 +63,7 @@ FILTER = Filter(
     measures=True,
     lattices=(8192,),
     snapshots=snapshots,
+    sized=lambda size: {"particles": size},
     warning=ParticleWarning,
     failures={
         status.GRID_LIMIT: (

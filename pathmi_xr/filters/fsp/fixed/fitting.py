@@ -28,7 +28,10 @@ from .together import Together
 
 #: A box is wide enough if the cells together lose less than this, or if a wider one changes their
 #: log-likelihood by less than this share of its size plus 1 (empirical).
-_LOSS, _CHANGE = 1e-8, 1e-11
+_LOSS, _CHANGE = 1e-6, 1e-11
+#: Every search for a box begins with the first of these levels that is ample at the task's own
+#: point, and goes on in the steps that follow (empirical).
+_FIRST_LEVELS, _STEPS = (0.0, 0.25, 0.5, 0.75), (0.0, 0.5, *range(1, MOST_LEVELS))
 #: The most states for each value of the random parameters, and the most whose stationary
 #: distribution is solved as a dense system (empirical).
 _MOST_STATES, _DENSE = 20_000, 1500
@@ -45,7 +48,7 @@ def likelihood(task: Task, free: Sequence[str]) -> Callable[[Paths], float] | No
 class _Likelihood:
     def __init__(self, task: Task, free: Sequence[str]) -> None:
         net, observer, timing = task.paths.net, task.problem.observers[0], timing_of(task.paths.net)
-        self.task, self.free, self.layouts = task, set(free), dict[int, ChainLayout | None]()
+        self.task, self.free, self.layouts = task, set(free), dict[float, ChainLayout | None]()
         scheduled = [
             *timing.levels,
             *timing.curves,
@@ -68,35 +71,40 @@ class _Likelihood:
         #: Whether the states that can be reached do.
         self.rebuilds = self.moves or not self.free.isdisjoint(set(net.dynamic).difference(drawn))
 
-    def _layout(self, task: Task, level: int) -> ChainLayout | None:
+        ample = (x for x in _FIRST_LEVELS if self._at(task.paths, x)[1] <= _LOSS / 10)
+        self.first = next(ample, 1.0)
+
+    def _layout(self, task: Task, level: float) -> ChainLayout | None:
         box, steps = box_for(task, level), self.steps
         if block_size(task, box) > _MOST_STATES:
             return None
         if self.moves:
             steps = make_steps(task, program_of(task.problem).tables, task.paths.events)  # type: ignore[arg-type]
-        layout = ChainLayout(task, steps, box, level, () if self.rebuilds else self.free)
+        layout = ChainLayout(task, steps, box, int(level), () if self.rebuilds else self.free)
         return (
             layout
             if 0 < len(steps.current) * len(layout.space) * (len(layout.targets) + 1) < MOST_KEPT
             else None
         )
 
+    def _at(self, paths: Paths, level: float) -> tuple[float, float]:
+        """`_value` in the box of some level, or NaN if that is too large."""
+        if self.rebuilds:
+            layout = self._layout(replace(self.task, paths=paths), level)
+        else:
+            if level not in self.layouts:
+                self.layouts[level] = self._layout(self.task, level)
+            layout = self.layouts[level]
+        with serial_algebra(), np.errstate(all="ignore"):
+            return self._value(layout, paths) if layout else (np.nan, 0.0)
+
     def __call__(self, paths: Paths) -> float:
         before = np.nan
-        for level in range(MOST_LEVELS):
-            if self.rebuilds:
-                layout = self._layout(replace(self.task, paths=paths), level)
-            else:
-                if level not in self.layouts:
-                    self.layouts[level] = self._layout(self.task, level)
-                layout = self.layouts[level]
-            if layout is None:
-                break
-            with serial_algebra(), np.errstate(all="ignore"):
-                value, lost = self._value(layout, paths)
+        for step in _STEPS:
+            value, lost = self._at(paths, self.first + step)
             if lost <= _LOSS or abs(value - before) <= _CHANGE * (1 + abs(value)):
                 return value
-            if level and value == before:
+            if value == before:
                 break
             before = value
         return np.nan

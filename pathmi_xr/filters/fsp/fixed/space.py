@@ -82,7 +82,7 @@ def hidden_starts(paths: Paths, observer: Observer) -> np.ndarray:
     return paths.starts[:, [paths.net.dynamic.index(name) for name in observer.hidden]]
 
 
-def box_for(task: Task, level: int) -> tuple[np.ndarray, np.ndarray]:
+def box_for(task: Task, level: float) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest count of each hidden species, at a level of effort from 0 up."""
     paths, observer, trial = task.paths, task.problem.observers[0], task.trial()
     starts, bounds = hidden_starts(paths, observer), bounds_at(paths.net, paths.point)

@@ -137,6 +137,7 @@ class Together:
         chain, longest, meter, kept = self.chain, self.longest, self.chain.meter, {}
         p, stops = chain.starts[chain.start_of[own]].T.copy(), chain.stops[longest]
         total, readings = p.sum(axis=0), np.vstack([np.ones(len(p)), self.edge, self.features.T])
+        spread = np.empty_like(p)
         losses, count = np.zeros((len(self.steps), len(total))), stops.max() + 1
         tops, totals = np.zeros((2, count, len(total)))
         moments, start = (
@@ -153,7 +154,7 @@ class Together:
                 moments[stop, i] = raw @ p / total
             factors, tops[stop] = self._factors(step, stop, own)
             factors *= 1 / total
-            p *= factors.take(self.layout.classes, 0)
+            p *= factors.take(self.layout.classes, 0, spread, "clip")
             sums = readings @ p
             self.sums[0, :, stop, own], totals[stop], total = sums[2:], sums[0], sums[0]
             losses[step] += sums[1] / total
