@@ -31,6 +31,8 @@ _MOST_INPUTS = 100
 #: The exact filter is chosen unless it should cost this many times the first particles, which are
 #: seldom enough (empirical).
 _DEARER = 10.0
+#: The nanoseconds of a path below which it is chosen anyway (empirical).
+_CHEAP = 1e5
 
 
 def _checked_inputs(inputs: ArrayLike) -> np.ndarray:
@@ -92,7 +94,11 @@ def _with_filter(job: Job, every: Sweep, method: str | None) -> Job:
             ).max()
             for x in (exact, general)
         ]
-        job = general if refusal_of(exact, expected) or costs[0] > _DEARER * costs[1] else exact
+        job = (
+            general
+            if refusal_of(exact, expected) or costs[0] > max(_DEARER * costs[1], _CHEAP)
+            else exact
+        )
     else:
         job = replace(
             job, method=one_of("method", method, [str(exact.method), str(general.method)])

@@ -68,7 +68,7 @@ def long_run(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, 
             chances[home] += chance
             continue
         likely = likely_tops(plain, species, {name: np.array([x]) for name, x in own.items()})
-        found = solve(plain, species, own, likely, _MOST_WORK / (1 + len(classes)))
+        found = solve(plain, species, own, likely, _MOST_WORK / (1 + len(classes)), tails=False)
         if not found.classes:
             raise ModelError(
                 f"The stationary master equation of {shorten(', '.join(species))} needs at least "

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import bicgstab, splu
 
 from ..blas import serial_algebra
 from ..simulation.request import current_stop
@@ -22,6 +22,9 @@ _SHIFT = 1e-13
 _MIXED = 1e-3
 #: The most numbers in the band that an elimination may hold (empirical).
 _MOST_ENTRIES = 1e8
+#: The sweeps that look for a likely state, the steps and the restarts of BiCGSTAB, and the total
+#: error that it has to prove (empirical).
+_SWEEPS, _MOST_STEPS, _RESTARTS, _PROVEN = 300, 3000, 4, 1e-10
 
 
 def stationary_distribution(rates: sparse.csr_array) -> np.ndarray | None:
@@ -37,6 +40,31 @@ def stationary_distribution(rates: sparse.csr_array) -> np.ndarray | None:
             weights /= weights.sum()
         arrival = factors.solve(np.eye(1, len(outflow), int(np.argmax(weights)))[0], "T")
     return weights if np.ptp(arrival) <= _MIXED * arrival.max() else _eliminated(rates)
+
+
+def iterated_distribution(rates: sparse.csr_array) -> np.ndarray | None:
+    """The same by BiCGSTAB, which is faster in three or more dimensions. None if it has no proof.
+
+    One likely state's weight is held at 1. A residual in another state then moves the total by at
+    most its size, times the mean time from there to the held state. Tails are right only to that.
+    """
+    outflow, size = rates.sum(axis=1), rates.shape[0]
+    inflow, guess = rates.T.tocsr(), np.full(size, 1 / size)
+    for _ in range(_SWEEPS):
+        guess = (guess + inflow @ guess / outflow) / 2
+    free = np.arange(size) != (held := np.argmax(guess))
+    matrix = (sparse.diags_array(outflow) - inflow)[free][:, free].tocsr()
+    source, scaling = rates[[held]].toarray()[0, free], sparse.diags_array(1 / outflow[free])
+    options = {"M": scaling, "maxiter": _MOST_STEPS, "callback": lambda _: current_stop().check()}
+    with serial_algebra(), np.errstate(all="ignore"):
+        times = bicgstab(matrix.T.tocsr(), np.ones(size - 1), rtol=0, atol=0.1, **options)[0]
+        weights = guess[free] / guess[held]
+        for _ in range(_RESTARTS if (matrix.T @ times > 0.5).all() else 0):
+            weights += bicgstab(matrix, source - matrix @ weights, rtol=1e-7, **options)[0]
+            if 2 * times @ abs(source - matrix @ weights) < _PROVEN * weights.sum():
+                weights = np.insert(np.maximum(weights, 0), held, 1.0)
+                return weights / weights.sum()
+    return None
 
 
 def _eliminated(rates: sparse.csr_array) -> np.ndarray | None:

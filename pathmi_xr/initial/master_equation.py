@@ -19,7 +19,7 @@ from ..system.reaction_system import ReactionSystem
 from ..theory.equilibria import all_fixed_points
 from ..theory.forecast import bounds_at
 from ..theory.kinetics import Kinetics
-from .markov import absorption, closed_classes, stationary_distribution
+from .markov import absorption, closed_classes, iterated_distribution, stationary_distribution
 
 #: The probability that may lie on the edge of the box (empirical).
 _EDGE = 1e-9
@@ -27,6 +27,8 @@ _EDGE = 1e-9
 _REACHED = 1e-6
 #: The most states of the box, which bounds the memory (empirical).
 MOST_CELLS = 2_000_000
+#: A factorisation is slow if a slice across the box has more states than this (empirical).
+_WIDE = 600
 
 
 @dataclass(frozen=True)
@@ -128,8 +130,12 @@ def solve(
     point: Mapping[str, float],
     likely: Mapping[str, float],
     most_work: float,
+    tails: bool = True,
 ) -> Settled:
-    """Where some self-contained species settle, unless that takes more than `most_work`."""
+    """Where some self-contained species settle, unless that takes more than `most_work`.
+
+    With `tails`, even the smallest probabilities have to be right.
+    """
     bounds = bounds_at(net, {name: np.array(x) for name, x in point.items()})
     wanted = {x: max(point[x], likely[x] + 7 * likely[x] ** 0.5) + 8 for x in species}
     wanted = {name: min(top, bounds.get(name, np.inf)) for name, top in wanted.items()}
@@ -153,7 +159,9 @@ def solve(
         edges, solutions = escapes * (allowed / _REACHED), []
         for number in np.flatnonzero(chances > _REACHED) + 1:
             kept = np.flatnonzero(classes == number)
-            if (weights := stationary_distribution(box.rates[kept][:, kept])) is None:
+            rates, wide = box.rates[kept][:, kept], len(kept) > _WIDE * box.longest
+            weights = iterated_distribution(rates) if wide and not tails else None
+            if weights is None and (weights := stationary_distribution(rates)) is None:
                 return Settled([], np.zeros(0), np.nan, size)
             edges = edges + np.where(box.leaks[:, kept] > 0, weights, 0.0).sum(axis=1)
             solutions.append(Solution(box.states[kept][weights > 0], weights[weights > 0]))

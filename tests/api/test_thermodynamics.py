@@ -91,3 +91,17 @@ def test_a_stimulus_counts_as_it_ends():
 def test_refusals(lines, message):
     with pytest.raises(ValueError, match=message):
         pm.stationary_information(model(f"-> X; k | X -> ; X | {lines}"), "X", "Y")
+
+
+def test_three_species_are_solved_by_iteration_as_by_factorisation(monkeypatch):
+    net = model("-> X; 6 | X -> ; X | -> Y; 1 + X | Y -> ; Y | -> Z; 1 + Y | Z -> ; Z")
+    with monkeypatch.context() as patch:
+        patch.setattr("pathmi_xr.initial.master_equation._WIDE", 0)
+        patch.setattr("pathmi_xr.initial.master_equation.stationary_distribution", None)
+        iterated = pm.stationary_information(net, "X", "Y")
+    # Z reads Y and changes nothing else, so the first two have the same law without it.
+    solved = pm.stationary_information(
+        model("-> X; 6 | X -> ; X | -> Y; 1 + X | Y -> ; Y"), "X", "Y"
+    )
+    for name in ("snapshot_information", "learning_rate"):
+        assert iterated[name] == pytest.approx(solved[name].item(), 1e-6)

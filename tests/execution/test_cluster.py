@@ -50,6 +50,19 @@ def test_records_maps_and_searches_are_the_same_on_a_cluster(client):
         xr.testing.assert_identical(pm.compute(lazy), lazy.compute(scheduler="threads"))
 
 
+def test_movies_capacities_and_fits_are_the_same_on_a_cluster(client):
+    net = pm.extend(pm.network(TELEGRAPH % (1, 1, 1)), "every 0.5: F ~ normal(On, 0.4)")
+    movie = pm.simulate_record(net, "F", time=10, samples=6)
+    for lazy in (
+        pm.filter_record(net, movie, method="exact", smooth=True, chunks=2),
+        pm.channel_capacity(net, "a", "F", inputs=[0.1, 3], time=[2], precision=0.05),
+    ):
+        xr.testing.assert_identical(pm.compute(lazy), lazy.compute(scheduler="threads"))
+    there = pm.fit_record(net, movie, over={"a": (0.1, 10)})
+    with dask.config.set(scheduler="threads"):
+        xr.testing.assert_identical(there, pm.fit_record(net, movie, over={"a": (0.1, 10)}))
+
+
 def test_one_run_serves_every_variable(client, tmp_path):
     lazy = pm.simulate(pm.network("X -> 2 X; X\nX = 1"), time=50, samples=6, max_events=9, chunks=2)
     for run in (pm.compute, lambda ds: pm.save(ds, tmp_path / "x.nc")):
