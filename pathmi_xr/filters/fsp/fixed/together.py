@@ -44,6 +44,11 @@ class Together:
             (1 + bool(len(chain.smoothed)), features.shape[1], *chain.likelihoods.T.shape)
         )
         self.edge = np.isin(np.arange(len(layout.space)), chain.edge).astype(float)
+        length = int(np.argmax(layout.classes > 0)) or len(layout.classes)
+        cycle = np.arange(len(layout.kinds)).repeat(length)
+        regular = np.array_equal(layout.classes, np.tile(cycle, len(layout.space) // len(cycle)))
+        #: If the states cycle through the classes in runs of one length, that length; else 0.
+        self.run_length = length * regular
         self.laws: dict[object, list[tuple[Any, list[np.ndarray], np.ndarray]]] = {}
 
     def fits(self) -> bool:
@@ -86,6 +91,14 @@ class Together:
                 matrix[first:last, : last - first], columns[first:last], out=moved[first:last]
             )
         return moved
+
+    def _weigh(self, columns: np.ndarray, factors: np.ndarray) -> None:
+        """Multiply each state's row by that of its class."""
+        if self.run_length:
+            shape = -1, len(factors), self.run_length, columns.shape[1]
+            columns.reshape(shape)[...] *= factors[:, None]
+        else:
+            columns *= factors.take(self.layout.classes, 0)
 
     def _laws(self, step: int) -> list[tuple[Any, list[np.ndarray], np.ndarray]]:
         """For each measurement: its noise, its arguments by class, and its raw moments by state."""
@@ -137,7 +150,6 @@ class Together:
         chain, longest, meter, kept = self.chain, self.longest, self.chain.meter, {}
         p, stops = chain.starts[chain.start_of[own]].T.copy(), chain.stops[longest]
         total, readings = p.sum(axis=0), np.vstack([np.ones(len(p)), self.edge, self.features.T])
-        spread = np.empty_like(p)
         losses, count = np.zeros((len(self.steps), len(total))), stops.max() + 1
         tops, totals = np.zeros((2, count, len(total)))
         moments, start = (
@@ -154,7 +166,7 @@ class Together:
                 moments[stop, i] = raw @ p / total
             factors, tops[stop] = self._factors(step, stop, own)
             factors *= 1 / total
-            p *= factors.take(self.layout.classes, 0, spread, "clip")
+            self._weigh(p, factors)
             sums = readings @ p
             self.sums[0, :, stop, own], totals[stop], total = sums[2:], sums[0], sums[0]
             losses[step] += sums[1] / total
@@ -191,6 +203,6 @@ class Together:
                 p, factors = kept.pop(step)
                 p *= b
                 sums = self.sums[1, :, chain.stops[self.longest, step], own] = self.features.T @ p
-                b *= (factors / sums[0]).take(self.layout.classes, 0)
+                self._weigh(b, factors / sums[0])
             if chain.lengths[self.longest, step] > 0:
                 b = self._moved(chain.propagators, step, b)
