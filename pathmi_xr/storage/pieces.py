@@ -20,6 +20,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import get_scheduler, tokenize
+from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
@@ -36,6 +37,10 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _PieceKey: TypeAlias = tuple[str, int]
+_Batch: TypeAlias = tuple[dict[Key, Task], list[_PieceKey]]
+#: dask is slow to plan a large graph, so pieces are taken in batches of about so many tasks, and of
+#: at least so many pieces (empirical).
+_TASKS_AT_ONCE, _FEWEST_PIECES = 40_000, 32
 _MANIFEST, _WARNINGS = "manifest.json", "warnings.json"
 
 
@@ -113,31 +118,37 @@ class Pieces:
             for block in np.ndindex(array.numblocks):
                 path, entry = self._locate(number, block)
                 members[path][entry] = TaskRef((array.name, *block))
-        # Optimised one by one, each variable would get its own copy of the simulation.
-        merged = HighLevelGraph.merge(*(array.dask for array in arrays))
-        graph = dict(da.optimize(merged, [array.__dask_keys__() for array in arrays]))
         token, client = uuid.uuid4().hex, current_client()
         missing = {
             (f"piece-{token}", i): path for i, path in enumerate(members) if not _intact(path)
         }
-        for key, path in missing.items():
-            graph[key] = (
-                Task(key, dict, **members[path])
-                if client
-                else Task(key, _store, path, **members[path])
-            )
         if not missing:
             return
+        # Optimised one by one, each variable would get its own copy of the simulation.
+        merged = HighLevelGraph.merge(*(array.dask for array in arrays))
+        size = max(_TASKS_AT_ONCE * len(members) // len(merged), _FEWEST_PIECES)
+
+        def batches() -> Iterator[_Batch]:
+            for keys in ([*missing][i : i + size] for i in range(0, len(missing), size)):
+                wanted = [x.key for key in keys for x in members[missing[key]].values()]
+                graph = dict(da.optimize(merged.cull(wanted), wanted))
+                for key, path in ((key, missing[key]) for key in keys):
+                    finish = (dict,) if client else (_store, path)
+                    graph[key] = Task(key, *finish, **members[path])
+                yield graph, keys
+
         label = "saving" if len(missing) == len(members) else "resuming"
         with progress_bar(label, progress, total=len(missing)) as bar:
             if client:
-                for key, blocks in _fetch(client, graph, list(missing), bar):
+                for key, blocks in _fetch(client, batches(), bar):
                     _store(missing[key], **blocks)
-            else:
-                follow_local_computations()
-                with counting_tasks(bar):
-                    run = get_scheduler() or dask.threaded.get
-                    run(cull(graph, list(missing))[0], list(missing))
+                return
+            follow_local_computations()
+            run, pieces = get_scheduler() or dask.threaded.get, missing.keys()
+            by_piece = Callback(posttask=lambda key, *_: bar.update(key in pieces))
+            with counting_tasks(bar) if len(missing) <= size else by_piece:
+                for graph, keys in batches():
+                    run(cull(graph, keys)[0], keys)
 
     def stored(self) -> xr.Dataset:
         """The Dataset, reading lazily from the pieces."""
@@ -175,21 +186,25 @@ def _intact(path: Path) -> bool:
 
 
 def _fetch(
-    client: "Client", graph: dict[Key, Task], keys: list[_PieceKey], bar: tqdm
+    client: "Client", batches: Iterator[_Batch], bar: tqdm
 ) -> Iterator[tuple[_PieceKey, dict[str, np.ndarray]]]:
     """Results from a cluster as they finish. Few are under way at once, so memory stays flat."""
     from distributed import Future, as_completed
 
-    waiting, running = iter(keys), as_completed(loop=client.loop)
+    waiting = ((key, graph) for graph, keys in batches for key in keys)
+    running, single = as_completed(loop=client.loop), bar.total == 1
     futures: set[Future] = set()
     try:
         while True:
             room = 3 * max(sum(client.nthreads().values()), 1) - len(futures)
-            if batch := list(islice(waiting, max(room, 0))):
-                submitted = client.get(cull(graph, batch)[0], batch, sync=False)
+            if due := dict(islice(waiting, max(room, 0))):
+                tasks = {
+                    x: y for key, graph in due.items() for x, y in cull(graph, [key])[0].items()
+                }
+                submitted = client.get(tasks, list(due), sync=False)
                 futures.update(submitted)
                 running.update(submitted)
-                if len(keys) == 1:
+                if single:
                     watch(client, submitted, bar)
             if not futures:
                 return

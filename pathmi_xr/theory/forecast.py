@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -45,8 +46,9 @@ def forecast(net: ReactionSystem, sweep: Values, horizon: float) -> Forecast:
     kinetics = Kinetics.of(net, values, net.dynamic, range(len(net.reactions)))
     with np.errstate(all="ignore"):
         if scheduled:
-            each = (kinetics.select(np.array([i])) for i in range(len(kinetics.start)))
-            courses = [_scheduled(net, one, horizon, 1000 if size < 300 else 0) for one in each]
+            each = (kinetics.select(np.array([i])).point() for i in range(len(kinetics.start)))
+            steps = 1000 if size < 300 else 0
+            courses = [_scheduled(net, tuple(x.items()), float(horizon), steps) for x in each]
             firings, peaks = map(np.array, zip(*courses, strict=True))
         else:
             firings, peaks = _marched(kinetics, horizon, 150 if size < 300 else 0)
@@ -68,10 +70,13 @@ def _marched(kinetics: Kinetics, horizon: float, steps: int) -> tuple[np.ndarray
     return firings + (horizon - clock)[:, None] * rates, peaks
 
 
+@lru_cache(maxsize=64)
 def _scheduled(
-    net: ReactionSystem, kinetics: Kinetics, horizon: float, steps: int
+    net: ReactionSystem, point: tuple[tuple[str, float], ...], horizon: float, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """One point's firings and peaks. Past so many steps, it is taken to go on as it began."""
+    values = {name: np.array([x]) for name, x in point}
+    kinetics = Kinetics.of(net, values, net.dynamic, range(len(net.reactions)))
     size, peaks, latest = len(kinetics.species), kinetics.start[0].copy(), np.zeros(1)
     totals = np.zeros(len(kinetics.laws))
 

@@ -1,12 +1,14 @@
 """The mean field: macroscopic rates and their Jacobian, at many points of a sweep at once."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from ..model.expression import Expr, degree, derivative, evaluate
 from ..model.propensities import macroscopic
+from ..model.scalar_code import as_function
 from ..model.values import Values
 from ..system.conservation import dependents
 from ..system.reaction_system import ReactionSystem
@@ -90,11 +92,24 @@ class Kinetics:
 
     def system(self) -> System:
         """The equations of the first point."""
+        point, slopes = self.point(), [x for *_, x in self.slopes]
+        rows, columns = np.array([x[:2] for x in self.slopes], int).reshape(-1, 2).T
+
+        @cache
+        def function(changing: tuple[str, ...], of_slopes: bool) -> Callable[..., list[float]]:
+            return as_function(slopes if of_slopes else self.laws, self.species + changing, point)
 
         def velocity(now: Now, state: np.ndarray) -> np.ndarray:
-            return self.when(now).velocity(state[None])[0]
+            values = [*np.maximum(state, 0.0).tolist(), *now.values()]
+            return np.dot(function(tuple(now), False)(values), self.changes)
 
-        return System(self.species, self.start[0], velocity, multiplying=self.multiplying())
+        def jacobian(now: Now, state: np.ndarray) -> np.ndarray:
+            values, gradient = [*np.maximum(state, 0.0).tolist(), *now.values()], 0 * self.changes
+            gradient[rows, columns] = function(tuple(now), True)(values)
+            return self.changes.T @ np.where(np.isfinite(gradient) & (state > 0), gradient, 0.0)
+
+        own = self.species, self.start[0], velocity
+        return System(*own, multiplying=self.multiplying(), jacobian=jacobian)
 
     def multiplying(self) -> tuple[int, ...]:
         """The species on a loop of production in which some step gives more than it takes."""

@@ -46,6 +46,8 @@ class System:
     #: The times of frames, and what the one with some number does to the state, in place.
     frames: tuple[float, ...] = ()
     measure: Callable[[Now, np.ndarray, int], None] = lambda *_: None
+    #: The velocity's derivative by the state, if it is known.
+    jacobian: Callable[[Now, np.ndarray], np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -94,11 +96,12 @@ class _Walk:
 
     def record(self, until: float, states: Callable[[np.ndarray], np.ndarray]) -> None:
         """Fill in the outputs before a time."""
+        if self.done == len(self.times) or until <= self.times[self.done]:
+            return
         due = slice(self.done, int(np.searchsorted(self.times, until)))
-        if due.stop > due.start:
-            self.course.states[due], self.done = states(self.times[due]).T, due.stop
-            for name, values in self.course.held.items():
-                values[due] = self.now[name]
+        self.course.states[due], self.done = states(self.times[due]).T, due.stop
+        for name, values in self.course.held.items():
+            values[due] = self.now[name]
 
     def solve(
         self, end: float, longest: float
@@ -108,10 +111,14 @@ class _Walk:
 
         start, state, last = self.time, self.state, np.nextafter(end, 0)
 
-        def velocity(elapsed: float, y: np.ndarray) -> np.ndarray:
-            return self.system.velocity(self.now | {TIME: min(start + elapsed, last)}, y)
+        def by_clock(function: Callable[[Now, np.ndarray], np.ndarray] | None) -> Any:
+            return function and (lambda t, y: function(self.now | {TIME: min(start + t, last)}, y))
+
+        velocity, jacobian = map(by_clock, (self.system.velocity, self.system.jacobian))
 
         def states(times: np.ndarray) -> np.ndarray:
+            if isinstance(times, float) and times == start + solver.t:
+                return solver.y.copy()
             return solver.dense_output()(times - start)
 
         rtol, atol, stalls = self.tolerance, 1e-3 * self.tolerance, 0
@@ -122,7 +129,14 @@ class _Walk:
                 _FAINT * np.where(sizes, np.minimum(sizes, 1), 1), 1e-300
             )
             solver = LSODA(
-                velocity, 0.0, state, end - start, max_step=longest, rtol=rtol, atol=floors
+                velocity,
+                0.0,
+                state,
+                end - start,
+                max_step=longest,
+                rtol=rtol,
+                atol=floors,
+                jac=jacobian,
             )
             pace, faded = _Pace(end - start, rtol, atol, state), False
             watched = [i for i in multiplying if state[i] and floors[i] > 1e-300]
