@@ -112,7 +112,7 @@ def ush(folder):
     over = {
         "k_on": (0.01, 5),
         "k_off": (0.01, 5),
-        "initiation": (1, 100),
+        "initiation": (0.3, 30),
         "gain": (100, 3e4),
         "noise": (1e3, 1e5),
     }

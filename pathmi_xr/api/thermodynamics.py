@@ -101,7 +101,7 @@ def stationary_information(
     >>> round(pm.stationary_information(net, "X", "Y").learning_rate.item(), 4)
     1.1802
     """
-    source, target, _ = sides(net, source, target, None)
+    source, target, _ = sides(net, source, target, ())
     sweep = sweep_for(net, parameters, source + target)
     species, plain = _solved_species(sweep, source + target), before_start(sweep.net)
     check_propensities(sweep.net, sweep.values)

@@ -52,7 +52,7 @@ class Choice:
             )
             weights = found[-1][0]
         chosen, values, converged = map(np.array, zip(*found, strict=True))
-        return Choice(chosen, values, converged.all())
+        return Choice(chosen, values, bool(converged.all()))
 
 
 @dataclass(frozen=True)

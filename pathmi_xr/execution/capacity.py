@@ -180,7 +180,7 @@ class CapacityPoint(Resumable):
         choice = self._choose(journal, range(_TRY))
         count = int(np.clip(self._affordable() / 8, _TRY, _PILOT))
         summary = summarise(
-            sum(self._calls(journal, _sums, range(_TRY, _TRY + count), choice)), count
+            np.sum(self._calls(journal, _sums, range(_TRY, _TRY + count), choice), axis=0), count
         )
         if summary.failed and self._better_filter(summary):
             return self._with_this_filter(journal, tell)

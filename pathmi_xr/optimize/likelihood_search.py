@@ -17,7 +17,9 @@ Objective: TypeAlias = Callable[[np.ndarray], float]
 _SLOPE_STEP, _CURVATURE_STEP = 1e-7, 1e-3
 #: A climb ends when a step gains less than this share of its height, or the slope is below the
 #: second number (empirical).
-_GAIN, _SLOPE = 1e-12, 1e-4
+_FINE, _COARSE = (1e-12, 1e-4), (1e-6, 3e-3)
+#: The most tries along one direction (empirical).
+_TRIES = 10
 #: The top is reached when a fresh climb gains less than this, of which there are at most so many
 #: (empirical).
 SETTLED, _MOST_CLIMBS = 1e-3, 4
@@ -45,9 +47,16 @@ class Peak:
 
 
 def climb(
-    objective: Objective, start: np.ndarray, widths: np.ndarray, scales: np.ndarray | float = 1.0
+    objective: Objective,
+    start: np.ndarray,
+    widths: np.ndarray,
+    scales: np.ndarray | float = 1.0,
+    fine: bool = False,
 ) -> Peak:
-    """One run of L-BFGS-B. `scales` are the lengths over which the function changes by about 1."""
+    """One run of L-BFGS-B. `scales` are the lengths over which the function changes by about 1.
+
+    A `fine` one is after the top's place, and any other only after its height.
+    """
     from scipy.optimize import minimize
 
     if (first := objective(start)) == -np.inf or not len(start):
@@ -57,7 +66,8 @@ def climb(
         height = objective(np.clip(point * scales, 0, widths))
         return first - height if height > -np.inf else _PENALTY + abs(first)
 
-    options = {"eps": _SLOPE_STEP / np.sqrt(scales), "ftol": _GAIN, "gtol": _SLOPE}
+    gain, slope = _FINE if fine else _COARSE
+    options = {"eps": _SLOPE_STEP / np.sqrt(scales), "ftol": gain, "gtol": slope, "maxls": _TRIES}
     bounds = list(zip(0 * widths, widths / scales, strict=True))
     found = minimize(depth, start / scales, method="L-BFGS-B", bounds=bounds, options=options)
     return Peak(np.clip(found.x * scales, 0, widths), first - found.fun, found.status != 1)
@@ -115,7 +125,7 @@ def settle(objective: Objective, start: np.ndarray, widths: np.ndarray) -> Peak:
     peak = Peak(start, objective(start))
     for _ in range(_MOST_CLIMBS):
         precision = _precision(objective, peak.point, widths)
-        before, peak = peak, climb(objective, peak.point, widths, scales_of(precision))
+        before, peak = peak, climb(objective, peak.point, widths, scales_of(precision), fine=True)
         if peak.height - before.height < SETTLED:
             return Peak(peak.point, peak.height, True, precision)
     return Peak(peak.point, peak.height, False, precision)

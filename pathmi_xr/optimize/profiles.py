@@ -77,7 +77,7 @@ def _roots(top: float, heights: np.ndarray) -> np.ndarray:
 
 def _ridge(peak: Peak, axis: int) -> tuple[np.ndarray, float]:
     """How all coordinates follow one near the top, and that one's standard error."""
-    column = np.linalg.inv(peak.precision)[axis]  # type: ignore[arg-type]
+    column = np.linalg.inv(peak.precision)[axis]
     return column / column[axis], float(column[axis] ** 0.5)
 
 
@@ -85,7 +85,7 @@ def profile(objective: Objective, peak: Peak, widths: np.ndarray, axis: int, sid
     """One side, which is -1 or 1. Each step begins where the last two point."""
     (direction, error), others = _ridge(peak, axis), np.arange(len(widths)) != axis
     points, heights, step = [peak.point], [peak.height], _STEP * error
-    bound, scales = widths[axis] * (side > 0), scales_of(peak.precision)[others]  # type: ignore[arg-type]
+    bound, scales = widths[axis] * (side > 0), scales_of(peak.precision)[others]
 
     def held(place: float, rest: np.ndarray) -> float:
         return objective(np.insert(rest, axis, place))

@@ -40,7 +40,7 @@ _PieceKey: TypeAlias = tuple[str, int]
 _Batch: TypeAlias = tuple[dict[Key, Task], list[_PieceKey]]
 #: dask is slow to plan a large graph, so pieces are taken in batches of about so many tasks, and of
 #: at least so many pieces (empirical).
-_TASKS_AT_ONCE, _FEWEST_PIECES = 40_000, 32
+_TASKS_AT_ONCE, _FEWEST_PIECES = 20_000, 16
 _MANIFEST, _WARNINGS = "manifest.json", "warnings.json"
 
 
@@ -131,7 +131,7 @@ class Pieces:
         def batches() -> Iterator[_Batch]:
             for keys in ([*missing][i : i + size] for i in range(0, len(missing), size)):
                 wanted = [x.key for key in keys for x in members[missing[key]].values()]
-                graph = dict(da.optimize(merged.cull(wanted), wanted))
+                graph = dict(da.optimize(merged, wanted))
                 for key, path in ((key, missing[key]) for key in keys):
                     finish = (dict,) if client else (_store, path)
                     graph[key] = Task(key, *finish, **members[path])

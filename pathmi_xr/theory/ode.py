@@ -112,7 +112,10 @@ class _Walk:
         start, state, last = self.time, self.state, np.nextafter(end, 0)
 
         def by_clock(function: Callable[[Now, np.ndarray], np.ndarray] | None) -> Any:
-            return function and (lambda t, y: function(self.now | {TIME: min(start + t, last)}, y))
+            def timed(elapsed: float, y: np.ndarray) -> Any:
+                return function and function(self.now | {TIME: min(start + elapsed, last)}, y)
+
+            return function and timed
 
         velocity, jacobian = map(by_clock, (self.system.velocity, self.system.jacobian))
 

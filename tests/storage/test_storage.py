@@ -302,3 +302,15 @@ def test_progress_can_be_turned_off(tmp_path, capsys):
         pm.save(paths(), tmp_path / "result.nc", progress=shown)
         printed = "".join(capsys.readouterr())
         assert ("computing 100%" in printed and "saving 100%" in printed) if shown else not printed
+
+
+def test_a_large_graph_is_saved_in_batches(feedforward, tmp_path, monkeypatch):
+    monkeypatch.setattr("pathmi_xr.storage.pieces._TASKS_AT_ONCE", 1)
+    monkeypatch.setattr("pathmi_xr.storage.pieces._FEWEST_PIECES", 2)
+    paths = pm.simulate(
+        feedforward, time=5, samples=9, chunks={"sample": 3, "k1": 1}, parameters={"k1": [1, 2, 3]}
+    )
+    for lazy in (paths, pm.summarize(paths)):
+        xr.testing.assert_identical(
+            xr.load_dataset(pm.save(lazy, tmp_path / "x.nc")), lazy.compute()
+        )

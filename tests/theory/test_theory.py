@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import assert_mean, low_counts_allowed
+from helpers import assert_mean, doubts_allowed, low_counts_allowed
 from networks import CASES, RATES, RECEPTOR, TELEGRAPH
 from scipy.integrate import quad
 
 import pathmi_xr as pm
+from pathmi_xr.model.expression import evaluate
+from pathmi_xr.model.scalar_code import as_function
 
 THEORIES = [
     (pm.analytical_rate, pm.analytical_information),
@@ -229,3 +231,24 @@ def test_a_time_course_warns_of_low_counts_and_not_of_an_empty_start(function, f
     with pytest.warns(pm.TheoryWarning, match="Off, On are too low.*information_rate"):
         function(pm.network(TELEGRAPH % (1, 1, 1)), "On", "Y", time=5)
     function(feedforward, "A", "C", time=200, parameters={"A": 0, "B": 0})
+
+
+@doubts_allowed
+def test_formulas_as_python_code_give_what_numpy_gives():
+    texts = [
+        "X^0.5/Y",
+        "exp(1000*X)",
+        "log(Y)",
+        "max(log(X - 1), Y)",
+        "piecewise(1/Y, Y > 0, k)",
+        "sin(X*k) + min(X, Y, k)",
+    ]
+    formulas = pm.network(
+        "\n".join(f"X + Y -> ; {x}" for x in texts) + "\n k = 2; X = 2; Y = 1"
+    ).propensities
+    with np.errstate(all="ignore"):
+        for formula in formulas:
+            function = as_function([formula], ["X", "Y"], {"k": 2.0})
+            for x, y in [(0.5, 3.0), (2.0, 0.0), (-1.0, 1.0), (0.0, 0.0)]:
+                expected = evaluate(formula, {"X": np.float64(x), "Y": np.float64(y), "k": 2.0})
+                np.testing.assert_allclose(function([x, y]), expected, 1e-14)
