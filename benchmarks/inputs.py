@@ -43,7 +43,7 @@ def costs():
     written = pm.network(GENE.format("L") + "Off -> L; Off/2 \n L -> Off; L/3 \n Off = 1")
 
     def rates(net):
-        return sum(on_one_core(pm.information_rate, net, "L", "P", seed=x)[0] for x in range(4))
+        return sum(on_one_core(pm.information_rate, net, "L", "P", seed=x)[0] for x in range(16))
 
     ratio = warm_ratio(partial(rates, signal), partial(rates, written), 3)
     yield "A telegraph's time over that of the model written out", "1.2", f"{ratio:.2f}"

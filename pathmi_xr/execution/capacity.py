@@ -176,7 +176,7 @@ class CapacityPoint(Resumable):
     def _with_this_filter(
         self, journal: Journal, tell: Callable[[str, bool], None]
     ) -> tuple[Choice, Summary]:
-        """It returns early if the filter turns out to be too rough."""
+        """It begins anew with a better filter if this one turns out to be too rough."""
         choice = self._choose(journal, range(_TRY))
         count = int(np.clip(self._affordable() / 8, _TRY, _PILOT))
         summary = summarise(

@@ -33,7 +33,7 @@ def event_loop(
     update_jump: Callable[[Any, int], int],
     update_measurement: Callable[[Any], int],
     read_out: Callable[[Any], None],
-) -> Callable[[Any], int]:
+) -> Callable[[Any, bool | None], int]:
     """The helper that filters the path that has begun, and returns its status.
 
     Each operation takes the filter's `run`, a struct with a `batch`, a `scoring` and `pieces`, and
@@ -46,6 +46,8 @@ def event_loop(
     - `update_jump(run, reaction)` conditions p on an event, and scores it.
     - `update_measurement(run)` conditions p on any frames at the output that is due.
     - `read_out(run)` tallies the first observer's p at the output that is due.
+
+    The helper's second argument is None if there are no frames, whose update is then not compiled.
     """
 
     @helper
@@ -63,7 +65,7 @@ def event_loop(
         return status.OK
 
     @helper
-    def follow(run: Any) -> int:
+    def follow(run: Any, framed: bool | None) -> int:
         batch, scoring, clock, interval = run.batch, run.scoring, 0.0, -1.0
         code = initialize(run)
         while code == status.OK:
@@ -79,7 +81,7 @@ def event_loop(
                 code, clock = advance(run, clock, stop, reaction), stop
                 if code != status.OK or reaction != NONE:
                     break
-                if len(batch.own_times):
+                if framed is not None:
                     code = update_measurement(run)
                 if code != status.OK:
                     break

@@ -10,6 +10,8 @@ import pandas as pd
 from ..errors import shorten
 
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?")
+#: Negative numbers as a spreadsheet's accounting formats write them.
+_LEDGER = re.compile(r"^\((\d[\d.,]*)\)$|^(\d[\d.,]*)-$")
 _MISSING = frozenset({"na", "n/a", "#n/a", "#na", "nan", "none", "null", "<na>"})
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
@@ -53,7 +55,7 @@ def decimal_mark(columns: dict[str, pd.Series], place: Callable[[int], str]) -> 
 
 def number_in(cell: object, mark: str) -> float:
     if isinstance(cell, str):
-        other = ".,"[mark == "."]
+        other, cell = ".,"[mark == "."], _LEDGER.sub(r"-\1\2", cell)
         whole, _, rest = re.sub(
             "['\xa0\u202f ]", other, normalize("NFKC", cell).replace("−", "-")
         ).partition(mark)

@@ -132,7 +132,7 @@ def _below(rows: Iterator[tuple[int, list[Any]]], unit: str) -> Sheet:
             del body[max(body)]
         if (
             all(map(_UNIT.fullmatch, first))
-            and len(first) > len(headers) / 2 - 1
+            and (len(first) > len(headers) / 2 - 1 or {*first} <= {*"-–"})
             and not is_missing(pd.Series(first)).any()
         ):
             del body[min(body)]  # the units

@@ -13,7 +13,7 @@ from ..simulation import status
 from ..simulation.equilibration import equilibrate
 from ..simulation.rate_problem import RateProblem
 from ..stationary.estimate import MOST_FAILED
-from ..stationary.routes import CLOSURES, Route, Setting
+from ..stationary.routes import CLOSURES, Route, Setup
 from ..stationary.sampling import Batch, warmed_up
 from ..theory.equilibria import stationary_state
 from ..theory.riccati import FEW, Theory
@@ -43,26 +43,26 @@ def surrogate_rate(request: RateProblem) -> tuple[float, float]:
     if not request.problem.observers:
         return 0.0, 0.0
     request = replace(request, max_work=min(request.max_work, _MOST_WORK))
-    setting = Setting(request, equilibrate(request))
-    forecast, memory = setting.settled.forecast, setting.settled.memory
-    for role in CLOSURES if setting.stationary else ():
-        if setting.refusal(role):
+    setup = Setup(request, equilibrate(request))
+    forecast, memory = setup.settled.forecast, setup.settled.memory
+    for role in CLOSURES if setup.stationary else ():
+        if setup.refusal(role):
             continue
         method, options = registry.with_role(role), registry.default_settings()
         cost = registry.expected_cost(
             request.problem,
             method,
             forecast,
-            sum(1 / x for x in setting.periods),
+            sum(1 / x for x in setup.periods),
             "intensity",
             options,
         )
         lives = _WORK / (_PATHS * memory * (cost[0] - registry.PATH_COST) + 1)
-        window = setting.in_cycles(float(np.clip(lives, _SHORTEST, _LONGEST)) * memory)
+        window = setup.in_cycles(float(np.clip(lives, _SHORTEST, _LONGEST)) * memory)
         route = Route("", memory, closure=role)
         batch = Batch(route, "closure", 0, _PATHS, window, _MOST_WORK / _PATHS)
         warm, task = warmed_up(
-            setting, batch, setting.in_cycles(_BURN_IN * memory) + np.array([0, window])
+            setup, batch, setup.in_cycles(_BURN_IN * memory) + np.array([0, window])
         )
         outcome = run_filter(registry.FILTERS[method], replace(task, estimator="intensity"))
         failed = (warm.status != status.OK) | (outcome.status != status.OK)

@@ -14,7 +14,7 @@ import numpy as np
 from .._jit.tape import LANES
 from .assessment import Assessment
 from .resumption import SHARES
-from .routes import BLOCKS, LEAST_PATHS, Level, Route, Setting
+from .routes import BLOCKS, LEAST_PATHS, Level, Route, Setup
 from .sampling import MOST_SNAPSHOTS, Batch, Blocks, snapshot_gap
 
 #: A run aims at this share of the allowed error, so that it is seldom just short (empirical).
@@ -65,31 +65,31 @@ class Study:
         return any(blocks.failed.any() for blocks in self.data.values())
 
 
-def first_batches(setting: Setting, route: Route, budget: float, ample: float = 0.0) -> list[Batch]:
+def first_batches(setup: Setup, route: Route, budget: float, ample: float = 0.0) -> list[Batch]:
     """A first look at a route, whose paths together cannot take much more than the budget.
 
     It is the least run if that takes less work than is `ample`, or if it is small.
     """
-    slight, batches = setting.least_work(route) < max(ample, _SMALL), []
-    for level in setting.levels(route):
+    slight, batches = setup.least_work(route) < max(ample, _SMALL), []
+    for level in setup.levels(route):
         count = _FIRST_PATHS if level == "reference" and not slight else LEAST_PATHS
         # A forecast can be far too low where the counts are small.
-        limit = min(max(_OVERRUN * setting.path_work(route, level), _SMALL), budget / count)
-        batches.append(Batch(route, level, 0, count, setting.least_window(route, level), limit))
+        limit = min(max(_OVERRUN * setup.path_work(route, level), _SMALL), budget / count)
+        batches.append(Batch(route, level, 0, count, setup.least_window(route, level), limit))
     return batches
 
 
-def first_work(setting: Setting, route: Route) -> float:
+def first_work(setup: Setup, route: Route) -> float:
     """The work that a first look should take."""
-    batches = first_batches(setting, route, np.inf)
-    return sum(x.count * setting.path_work(route, x.level) for x in batches)
+    batches = first_batches(setup, route, np.inf)
+    return sum(x.count * setup.path_work(route, x.level) for x in batches)
 
 
 class Allocation:
     """What a study still needs, for each pair to come within its `allowed` error."""
 
-    def __init__(self, setting: Setting, study: Study, allowed: np.ndarray) -> None:
-        self.setting, self.study, self.route = setting, study, study.route
+    def __init__(self, setup: Setup, study: Study, allowed: np.ndarray) -> None:
+        self.setup, self.study, self.route = setup, study, study.route
         self.costs = {level: self._cost(level, blocks) for level, blocks in study.data.items()}
         self.times = {level: float(x.windows[~x.failed].sum()) for level, x in study.data.items()}
         #: For each pair, the time that each level needs for that pair's sake.
@@ -97,12 +97,12 @@ class Allocation:
 
     def _cost(self, level: Level, blocks: Blocks) -> float:
         """Work per unit time. A few paths may all have been in a quiet state, so events count."""
-        time = (blocks.windows + self.setting.burn_in(self.route, level)).sum()
-        busy = blocks.events.sum() * self.setting.settled.event_time
+        time = (blocks.windows + self.setup.burn_in(self.route, level)).sum()
+        busy = blocks.events.sum() * self.setup.settled.event_time
         return float(blocks.work.sum() / (np.clip(busy, time / _MOST_GROWTH, time)))
 
     def _needs(self, assessment: Assessment, allowed: float) -> dict[Level, float]:
-        noise, costs, settled = assessment.noise, self.costs, self.setting.settled
+        noise, costs, settled = assessment.noise, self.costs, self.setup.settled
         variance = _AIM**2 * max(allowed**2 - assessment.floor**2, allowed**2 / 4) + 1e-300
         total = sum(np.sqrt(noise[level] * costs[level]) for level in noise)
         missed = assessment.errors[-1] > allowed
@@ -113,7 +113,7 @@ class Allocation:
             need = short * float(np.sqrt(noise[level] / costs[level]) * total / variance)
             grows = need > time or (missed and level == noisiest)
             need = max(need, (1 + _LEAST_GROWTH) * time) if grows else 0.0
-            least = LEAST_PATHS * self.setting.least_window(self.route, level)
+            least = LEAST_PATHS * self.setup.least_window(self.route, level)
             rare = 0.0 if settled.doubt else _SIGHTINGS * settled.rarest
             sure = max(rare, min(_SLIGHT / costs[level], _MOST_GROWTH * least))
             needs[level] = max(need, sure if time < (1 - _LEAST_GROWTH) * sure else 0.0)
@@ -139,7 +139,7 @@ class Allocation:
             step = min(max(time / 2, 2 * self.times[level]), _MOST_GROWTH * self.times[level])
             step = min(step, max(3 * self.times[level], _LARGE / self.costs[level]))
             if (done := len(self.study.data[level].failed)) < LEAST_PATHS:
-                step = (LEAST_PATHS - done) * self.setting.least_window(self.route, level)
+                step = (LEAST_PATHS - done) * self.setup.least_window(self.route, level)
             lacking[level] = min(time, max(step, _SMALL / self.costs[level]))
         batches, share = self._batches(lacking), 1.0
         whole = self.work_of(batches)
@@ -155,14 +155,14 @@ class Allocation:
         return {x: max(*(each[x] for each in needs), y) - y for x, y in self.times.items()}
 
     def _path_work(self, level: Level, window: float) -> float:
-        return self.costs[level] * (self.setting.burn_in(self.route, level) + window)
+        return self.costs[level] * (self.setup.burn_in(self.route, level) + window)
 
     def _batches(self, lacking: Mapping[Level, float]) -> list[Batch]:
         """Few long paths waste the least on burn-in, but every share should have one."""
-        batches, setting, route = [], self.setting, self.route
-        spare = _SPARE * setting.request.max_work
+        batches, setup, route = [], self.setup, self.route
+        spare = _SPARE * setup.request.max_work
         for level, time in lacking.items():
-            done, least = len(self.study.data[level].failed), setting.least_window(route, level)
+            done, least = len(self.study.data[level].failed), setup.least_window(route, level)
             if not time and done >= LEAST_PATHS:
                 continue
             unit = side_by_side(level)
@@ -170,28 +170,28 @@ class Allocation:
             fewest = LEAST_PATHS if time > self.times[level] else min(SHARES, time / least)
             count = max(min(fewest, time / least), LEAST_PATHS - done, 1)
             count = max(count, min(time / (_LONG * least), max(SHARES * unit, 2 * LEAST_PATHS)))
-            longest = _MOST_FRAMES * min(setting.periods, default=np.inf)
-            if setting.is_sampled(route):
-                longest = MOST_SNAPSHOTS * snapshot_gap(setting, route, level)
+            longest = _MOST_FRAMES * min(setup.periods, default=np.inf)
+            if setup.is_sampled(route):
+                longest = MOST_SNAPSHOTS * snapshot_gap(setup, route, level)
             count = max(count, time / max(longest, _LONG * least))
-            if not setting.stationary:  # a longer window would pass the times that were explored
+            if not setup.stationary:  # a longer window would pass the times that were explored
                 count = min(max(time / least, LEAST_PATHS - done), _MOST_TRANSIENT - done)
                 time = 0.0
             count = int(np.ceil(count / unit)) * unit
             if count < 1:
                 continue
-            window = setting.in_cycles(max(time / count, least), BLOCKS)
+            window = setup.in_cycles(max(time / count, least), BLOCKS)
             limit = max(_OVERRUN * self._path_work(level, window), spare / count, _SLIGHT)
             batches.append(Batch(route, level, done, count, window, limit))
         return batches
 
 
-def parts_of(setting: Setting, batch: Batch, work: float) -> list[Batch]:
+def parts_of(setup: Setup, batch: Batch, work: float) -> list[Batch]:
     """A batch in as many parts as its work is worth. In each, a closure runs all its lanes."""
     route, unit = batch.route, side_by_side(batch.level)
     most = min(work / _TASK_WORK, SHARES, batch.count // unit)
     if route.closure and batch.level == "reference":
-        ratio = setting.work_rate(route, route.reference) / setting.work_rate(route, route.closure)
+        ratio = setup.work_rate(route, route.reference) / setup.work_rate(route, route.closure)
         most = min(most, _IDLE_SHARE * ratio * batch.count / LANES)
     parts = max(int(most), 1)
     edges = batch.first + unit * (np.arange(parts + 1) * (batch.count // unit) // parts)

@@ -16,7 +16,7 @@ import numpy as np
 from ..simulation.convergence import ConvergenceStatus
 from ..simulation.rate_problem import terms_of
 from .regression import PARTS, fit
-from .routes import ALLOWANCE, LEAST_PATHS, SIZE_STEP, Level, Route, Setting
+from .routes import ALLOWANCE, LEAST_PATHS, SIZE_STEP, Level, Route, Setup
 from .sampling import Blocks
 
 #: The standard errors by which a window's halves must differ to show a drift. Noise alone does so
@@ -162,10 +162,10 @@ def _controlled(
     return values, np.array(coarse)
 
 
-def assess(setting: Setting, route: Route, data: Mapping[Level, Blocks], pair: int) -> Assessment:
+def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) -> Assessment:
     """From the paths that succeeded, of which each level must have one."""
-    precision, first = setting.request.precision, next(iter(data))
-    values, coarse = _controlled(data, pair, setting.request.pairs, precision)
+    precision, first = setup.request.precision, next(iter(data))
+    values, coarse = _controlled(data, pair, setup.request.pairs, precision)
     levels = {level: Mean.of(_with_sum(x), data[level].windows) for level, x in values.items()}
     noise = {level: _noise(x, data[level].windows) for level, x in values.items()}
     means = np.sum([x.value for x in levels.values()], axis=0)
@@ -197,11 +197,11 @@ def assess(setting: Setting, route: Route, data: Mapping[Level, Blocks], pair: i
         uneven=len(windows) >= LEAST_PATHS and noisiest.dominance > 0.5,
         noisy=noisy,
     )
-    return _with_flaw(setting, route, data, values, result, float(shown * left[-1]))
+    return _with_flaw(setup, route, data, values, result, float(shown * left[-1]))
 
 
 def _with_flaw(
-    setting: Setting,
+    setup: Setup,
     route: Route,
     data: Mapping[Level, Blocks],
     values: Mapping[Level, np.ndarray],
@@ -209,8 +209,8 @@ def _with_flaw(
     particle_bias: float,
 ) -> Assessment:
     """Look for a burn-in that is too short, too few particles, and too coarse a tolerance."""
-    first, slowest = next(iter(data.values())), setting.settled.memory
-    allowed = setting.request.precision * abs(result.means[-1])
+    first, slowest = next(iter(data.values())), setup.settled.memory
+    allowed = setup.request.precision * abs(result.means[-1])
     changes = [
         _change(x.sum(axis=0)[..., None], data[level].windows) for level, x in values.items()
     ]
@@ -231,7 +231,7 @@ def _with_flaw(
         larger = replace(route, size=factor * route.size)
         return replace(result, flaw=ConvergenceStatus.UNCHECKED_BIAS, remedy=larger)
     # A very small rate could otherwise be all numerical error.
-    accuracy = ALLOWANCE * allowed * setting.least_window(route, "reference")
+    accuracy = ALLOWANCE * allowed * setup.least_window(route, "reference")
     if route.reference == "reference" and route.accuracy > max(accuracy, _ROUNDING) and allowed:
         finer = replace(route, accuracy=max(accuracy / 10, _ROUNDING))
         return replace(result, flaw=ConvergenceStatus.WORK_CAP, remedy=finer)

@@ -21,7 +21,7 @@ from ..simulation.rate_problem import RateProblem
 from .allocation import Allocation, Study, first_batches, first_work, parts_of
 from .assessment import Assessment, assess
 from .resumption import Call, Journal, together
-from .routes import SIZE_STEP, Route, Setting
+from .routes import SIZE_STEP, Route, Setup
 from .sampling import Batch, Blocks, sample
 from .verdict import PARTS, Estimate, no_estimate, verdict
 
@@ -67,7 +67,7 @@ def _equilibrate(request: RateProblem, pairs: Sequence[int]) -> EquilibrationRes
 def _sample(
     request: RateProblem, pairs: Sequence[int], settled: EquilibrationResult, batch: Batch
 ) -> Blocks:
-    return sample(Setting(request.about(pairs), settled), batch)
+    return sample(Setup(request.about(pairs), settled), batch)
 
 
 def estimate_rates(context: Context) -> list[Estimate]:
@@ -82,9 +82,9 @@ def estimate_rates(context: Context) -> list[Estimate]:
     (settled,) = context.journal([call])
     spent = settled.work / len(live)
     if settled.fault and not settled.warm_up:
-        groups = [dict.fromkeys(live, no_estimate(Setting(request, settled), spent))]
+        groups = [dict.fromkeys(live, no_estimate(Setup(request, settled), spent))]
     else:
-        cheap = tuple(i for i in live if Setting(request.about([i]), settled).exact_is_cheap())
+        cheap = tuple(i for i in live if Setup(request.about([i]), settled).exact_is_cheap())
         parts = filter(None, (cheap, tuple(i for i in live if i not in cheap)))
         groups = together(_Group(context, settled, pairs, spent).run for pairs in parts)
     return list(reduce(or_, groups, estimates).values())
@@ -97,8 +97,8 @@ class _Group:
         self, context: Context, settled: EquilibrationResult, pairs: tuple[int, ...], spent: float
     ) -> None:
         self.context, self.settled, self.pairs = context, settled, pairs
-        self.setting = Setting(context.request.about(pairs), settled)
-        self.before, self.cap = spent * len(pairs), self.setting.request.max_work
+        self.setup = Setup(context.request.about(pairs), settled)
+        self.before, self.cap = spent * len(pairs), self.setup.request.max_work
         self.studies: dict[Route, Study] = {}
         #: For each reference filter, the work of its last first look over the forecast.
         self.misjudged: dict[Role, float] = defaultdict(lambda: 1.0)
@@ -115,9 +115,7 @@ class _Group:
         if settled.doubt:
             self.context.report(f"it will not converge: {EXPLANATIONS[settled.doubt][0]}", True)
         if not self._begin():
-            return dict.fromkeys(
-                self.pairs, no_estimate(self.setting, self.spent / len(self.pairs))
-            )
+            return dict.fromkeys(self.pairs, no_estimate(self.setup, self.spent / len(self.pairs)))
         if len(parts := self._alike()) > 1:
             spent = self.spent / len(self.pairs)
             groups = together(_Group(self.context, settled, x, spent).run for x in parts)
@@ -128,7 +126,7 @@ class _Group:
         plan, size = self._plan(best), best.route.size
         return {
             pair: verdict(
-                self.setting,
+                self.setup,
                 best,
                 i,
                 work,
@@ -153,9 +151,9 @@ class _Group:
 
     def _begin(self) -> bool:
         """Look at the first route that is affordable and works. False if no path succeeds."""
-        routes = self.setting.first_routes
+        routes = self.setup.first_routes
         for route in routes:
-            share = self.trial_budget / first_work(self.setting, route)
+            share = self.trial_budget / first_work(self.setup, route)
             if share < 1 and route != routes[-1]:
                 continue
             # With nothing else left, paths that are too short are better than none.
@@ -166,7 +164,7 @@ class _Group:
 
     def _alike(self) -> list[tuple[int, ...]]:
         """The pairs, with those apart that would make the others' paths far longer."""
-        plan = Allocation(self.setting, self._best(), self._allowed())
+        plan = Allocation(self.setup, self._best(), self._allowed())
         needs = np.array([plan.work(i) for i in range(len(self.pairs))]) + self.spent
         needy = needs > _ALIKE * np.quantile(needs, 0.5, method="lower")
         return [tuple(np.compress(x, self.pairs).tolist()) for x in (~needy, needy) if x.any()]
@@ -179,14 +177,14 @@ class _Group:
         studies = (study.assessments for study in self._assessed())
         best = (min(each, key=lambda x: x.errors[-1]) for each in zip(*studies, strict=True))
         rates = [max(abs(x.means[-1]), x.errors[-1]) for x in best]
-        return self.setting.request.precision * np.array(rates)
+        return self.setup.request.precision * np.array(rates)
 
     def _plan(self, study: Study) -> Allocation:
         """A study that is close to the precision is held to its own estimate of the rate."""
-        precision, allowed = self.setting.request.precision, self._allowed()
+        precision, allowed = self.setup.request.precision, self._allowed()
         means, errors = np.array([(abs(x.means[-1]), x.errors[-1]) for x in study.assessments]).T
         return Allocation(
-            self.setting, study, np.where(errors < 2 * allowed, precision * means, allowed)
+            self.setup, study, np.where(errors < 2 * allowed, precision * means, allowed)
         )
 
     def _best(self) -> Study:
@@ -208,14 +206,14 @@ class _Group:
         """Take one turn. False if there is nothing more to do, or no work left to do it with."""
         best, left = self._best(), self.cap - self.spent
         shown = any(x.means[-1] > 2 * x.errors[-1] for x in best.assessments)
-        if not (self.setting.scored_rate or shown):
+        if not (self.setup.scored_rate or shown):
             return False  # no path has yet been in a state that could carry information
         plan, flawed = self._plan(best), any(x.flaw for x in best.assessments)
         needed = plan.work()
         if self.settled.doubt or flawed or needed > _HOPELESS * self.cap:
             left = min(left, max(_PART * self.cap, _LEAST_PART) - best.work)
         for route in () if self.settled.doubt else self._candidates(best, plan):
-            least = self.misjudged[route.reference] * self.setting.least_work(route)
+            least = self.misjudged[route.reference] * self.setup.least_work(route)
             # A route that is only to save work must not be tried for more than it could save.
             most = np.inf if flawed or best.failed else needed
             if route not in self.studies and least < min(most, self.cap - self.spent):
@@ -233,30 +231,28 @@ class _Group:
 
     def _candidates(self, best: Study, plan: Allocation) -> list[Route]:
         """The routes that are worth a look: remedies, and then those that may be cheaper."""
-        route, setting, needed = best.route, self.setting, plan.work()
+        route, setup, needed = best.route, self.setup, plan.work()
         remedies = _remedies(best)
         if best.failed:
-            return [*remedies, *(x for x in setting.first_routes if x.reference)]
+            return [*remedies, *(x for x in setup.first_routes if x.reference)]
         if remedies or not route.reference:
-            return [*remedies, *setting.exact()]
+            return [*remedies, *setup.exact()]
         cheaper = (x for x in self._assessed() if self._plan(x).work() < needed and not x.failed)
         cures = [route for study in cheaper for route in _remedies(study)]
         if not self._is_telling(best):
             return cures
-        routes = (
-            setting.other_reference(route) if needed > min(_WORTH_A_REFERENCE, self.cap) else []
-        )
+        routes = setup.other_reference(route) if needed > min(_WORTH_A_REFERENCE, self.cap) else []
         if any(x.noisy for x in best.assessments):
             routes.append(replace(route, size=SIZE_STEP * route.size))
         if needed > min(_WORTH_A_CLOSURE, self.cap):
             if plan.dearest() == "closure":
-                routes = setting.coarser(route)
+                routes = setup.coarser(route)
             else:
                 plain = [] if route.size else routes  # particles are quick to try by themselves
-                routes = [*plain, *map(setting.finest, [*routes, route]), *routes]
+                routes = [*plain, *map(setup.finest, [*routes, route]), *routes]
         spare = _TRIAL_SHARE * min(needed, self.cap) - (self.spent - self.before - best.work)
         return cures + [
-            x for x in routes if self.misjudged[x.reference] * first_work(setting, x) < spare
+            x for x in routes if self.misjudged[x.reference] * first_work(setup, x) < spare
         ]
 
     def _announce(self, best: Study, needed: float) -> None:
@@ -273,8 +269,8 @@ class _Group:
 
     def _try(self, route: Route, ample: float = 0.0, most: float = np.inf) -> Study:
         self.context.report(f"trying {route}", False)
-        batches = first_batches(self.setting, route, min(self.trial_budget, most), ample)
-        works = [x.count * self.setting.path_work(route, x.level) for x in batches]
+        batches = first_batches(self.setup, route, min(self.trial_budget, most), ample)
+        works = [x.count * self.setup.path_work(route, x.level) for x in batches]
         study = self._extend(route, batches, works)
         if not study.failed:
             self.misjudged[route.reference] = study.work / sum(works)
@@ -284,7 +280,7 @@ class _Group:
         """Run some batches, each in as many parts as its work is worth, and assess the route."""
         calls, cell, journal = [], self.context.cell, self.context.journal
         for batch, work in zip(batches, works, strict=True):
-            for part in (parts := parts_of(self.setting, batch, work)):
+            for part in (parts := parts_of(self.setup, batch, work)):
                 arguments = self.pairs, self.settled, part
                 calls.append(Call(cell, (self.pairs, part), _sample, arguments, work / len(parts)))
         earlier = self.studies[route].data if route in self.studies else {}
@@ -296,7 +292,7 @@ class _Group:
         def assessed() -> list[Assessment]:
             good = {level: blocks.succeeded() for level, blocks in data.items()}
             pairs = range(len(self.pairs) * all(len(x.failed) for x in good.values()))
-            return [assess(self.setting, route, good, pair) for pair in pairs]
+            return [assess(self.setup, route, good, pair) for pair in pairs]
 
         assessments = journal.once((cell, self.pairs, tuple(batches)), assessed)
         self.studies[route] = Study(route, data, assessments)

@@ -85,7 +85,7 @@ class Route:
 
 
 @dataclass(frozen=True)
-class Setting:
+class Setup:
     """A request and its equilibration, which together fix how the paths of any route are run."""
 
     request: RateProblem

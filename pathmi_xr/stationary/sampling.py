@@ -22,7 +22,7 @@ from ..simulation.rate_problem import sample_numbers
 from ..simulation.request import Outcome
 from ..simulation.ssa import event_work
 from ..simulation.unfiltered import simulate
-from .routes import BLOCKS, SIZE_STEP, Level, Route, Setting
+from .routes import BLOCKS, SIZE_STEP, Level, Route, Setup
 
 #: Snapshots are taken this many times in a memory, but no closer and no further apart than these
 #: numbers of events (empirical).
@@ -87,29 +87,29 @@ class Blocks:
         return Blocks(*([x[good] for x in y] if isinstance(y, list) else y[good] for y in values))  # type: ignore[arg-type]
 
 
-def snapshot_gap(setting: Setting, route: Route, level: Level) -> float:
+def snapshot_gap(setup: Setup, route: Route, level: Level) -> float:
     """The time from one snapshot to the next."""
-    event_time = setting.settled.event_time
+    event_time = setup.settled.event_time
     gap = float(np.clip(route.memory / _PER_MEMORY, _CLOSEST * event_time, _FURTHEST * event_time))
-    return max(gap, setting.settled.network_time / _PER_RELAXATION) if level == "bare" else gap
+    return max(gap, setup.settled.network_time / _PER_RELAXATION) if level == "bare" else gap
 
 
-def sample(setting: Setting, batch: Batch) -> Blocks:
+def sample(setup: Setup, batch: Batch) -> Blocks:
     """Run a batch. A path's numbers do not depend on which others are in it."""
     route, level, window = batch.route, batch.level, batch.window
     steps = int(
-        np.clip(window / BLOCKS / snapshot_gap(setting, route, level), 1, MOST_SNAPSHOTS // BLOCKS)
+        np.clip(window / BLOCKS / snapshot_gap(setup, route, level), 1, MOST_SNAPSHOTS // BLOCKS)
     )
-    most, sampled = _AT_ONCE // (BLOCKS * steps), setting.is_sampled(route)
+    most, sampled = _AT_ONCE // (BLOCKS * steps), setup.is_sampled(route)
     if batch.count > most:
         firsts = range(batch.first, last := batch.first + batch.count, most)
         parts = (replace(batch, first=i, count=min(most, last - i)) for i in firsts)
-        return Blocks.joined([sample(setting, part) for part in parts])
+        return Blocks.joined([sample(setup, part) for part in parts])
     offsets = np.linspace(0, window, BLOCKS * (steps if sampled else 1) + 1)
-    warm, task = warmed_up(setting, batch, setting.burn_in(route, level) + offsets)
+    warm, task = warmed_up(setup, batch, setup.burn_in(route, level) + offsets)
     with np.errstate(all="ignore"):  # the records of a failed path mean nothing
-        read = _from_frames if setting.periods else _from_snapshots if sampled else _from_integrals
-        outcomes, arrays = read(setting, batch, task)
+        read = _from_frames if setup.periods else _from_snapshots if sampled else _from_integrals
+        outcomes, arrays = read(setup, batch, task)
     failed = np.any([each.status != status.OK for each in (warm, *outcomes)], axis=0)
     work = np.sum([each.work for each in (warm, *outcomes)], axis=0)
     arrays = {x: [np.where(failed[:, None, None], 0.0, z) for z in y] for x, y in arrays.items()}
@@ -117,23 +117,23 @@ def sample(setting: Setting, batch: Batch) -> Blocks:
     return Blocks(windows, failed, work, outcomes[0].events, outcomes[0].ending, **arrays)
 
 
-def warmed_up(setting: Setting, batch: Batch, times: np.ndarray) -> tuple[Outcome, Task]:
+def warmed_up(setup: Setup, batch: Batch, times: np.ndarray) -> tuple[Outcome, Task]:
     """The warm-up of some paths, and the task that filters them from there to some times."""
-    request, settled = setting.request, setting.settled
+    request, settled = setup.request, setup.settled
     events, own = batch.work_limit / event_work(request.problem.net), (batch.count, batch.first)
-    pool = settled.endings if setting.stationary else settled.origins
+    pool = settled.endings if setup.stationary else settled.origins
     starts = pool[np.arange(batch.first, batch.first + batch.count) % len(pool)]
     numbers = sample_numbers(batch.level, *own)
-    warm = simulate(request.paths(numbers, np.array([setting.warm_up]), starts, events))
+    warm = simulate(request.paths(numbers, np.array([setup.warm_up]), starts, events))
     # A path that has failed goes on from its start, so that no filter meets its counts.
     starts = np.where(warm.status[:, None] == status.OK, warm.ending, starts)
     paths = request.paths(sample_numbers(batch.level, *own, leg=1), times, starts, events)
     options = registry.FILTERS[registry.with_role("reference")].tuned(batch.route.accuracy)
-    return warm, setting.task(paths, options, batch.work_limit)
+    return warm, setup.task(paths, options, batch.work_limit)
 
 
 def _from_integrals(
-    setting: Setting, batch: Batch, task: Task
+    setup: Setup, batch: Batch, task: Task
 ) -> tuple[list[Outcome], dict[str, list[np.ndarray]]]:
     """The exact filter's estimate with its controls, or that of a closure on its own.
 
@@ -153,7 +153,7 @@ def _from_integrals(
 
 
 def _from_frames(
-    setting: Setting, batch: Batch, task: Task
+    setup: Setup, batch: Batch, task: Task
 ) -> tuple[list[Outcome], dict[str, list[np.ndarray]]]:
     """Any level of a route with measurements, from sums over blocks of whole cycles.
 
@@ -194,7 +194,7 @@ def _from_frames(
 
 
 def _from_snapshots(
-    setting: Setting, batch: Batch, task: Task
+    setup: Setup, batch: Batch, task: Task
 ) -> tuple[list[Outcome], dict[str, list[np.ndarray]]]:
     """Any level of a sampled route.
 
@@ -234,8 +234,8 @@ def _from_snapshots(
         arrays["variances"] = [_in_blocks([x.mean(axis=0) for x in each]) for each in variances]
     elif closure:
         arrays["terms"] = _scored(closure, None)
-    if "bare" in setting.levels(route):
-        arrays["powers"] = [_in_blocks(_powers(setting, outcomes[0].records))]
+    if "bare" in setup.levels(route):
+        arrays["powers"] = [_in_blocks(_powers(setup, outcomes[0].records))]
     columns = sum(x.shape[-1] for each in arrays.values() for x in each)
     outcomes[0].work += _SCORING_WORK * columns * len(task.paths.times)
     return outcomes, arrays
@@ -258,12 +258,12 @@ def _scored(own: Snapshots, closure: Snapshots | None) -> list[np.ndarray]:
     return terms
 
 
-def _powers(setting: Setting, counts: np.ndarray) -> list[np.ndarray]:
+def _powers(setup: Setup, counts: np.ndarray) -> list[np.ndarray]:
     """Low powers of the standardised counts that matter, each over (path, snapshot)."""
-    names, typical = setting.request.problem.net.dynamic, setting.settled.typical.counts
+    names, typical = setup.request.problem.net.dynamic, setup.settled.typical.counts
     scaled = [
         np.clip((counts[i] - own.mean()) / (own.std() or 1.0), -_FAR_OUT, _FAR_OUT)
-        for i in setting.settled.species
+        for i in setup.settled.species
         for own in [typical[names[i]]]
     ]
     powers = [*scaled, *(x * x for x in scaled)]

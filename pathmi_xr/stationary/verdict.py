@@ -9,7 +9,7 @@ from ..filters import registry
 from ..simulation.convergence import ConvergenceStatus
 from ..simulation.equilibration import died_out
 from .allocation import Study
-from .routes import Setting
+from .routes import Setup
 
 #: The length of an estimate's arrays.
 PARTS = 4
@@ -34,12 +34,12 @@ class Estimate:
     fault: str = ""
 
 
-def no_estimate(setting: Setting, work: float) -> Estimate:
+def no_estimate(setup: Setup, work: float) -> Estimate:
     """Where no path succeeded, or the filter that was named does not fit."""
-    settled, method, unknown = setting.settled, setting.request.method, np.full(PARTS, np.nan)
+    settled, method, unknown = setup.settled, setup.request.method, np.full(PARTS, np.nan)
     fault = settled.fault
     if method and not fault:
-        fault = registry.advise(setting.refusal(registry.FILTERS[method].role))
+        fault = registry.advise(setup.refusal(registry.FILTERS[method].role))
     doubt = settled.doubt or ConvergenceStatus.FAILED_PATHS
     return Estimate(unknown, unknown, doubt, unknown, unknown, work=work, fault=fault)
 
@@ -49,21 +49,21 @@ def _in_parts(values: np.ndarray) -> np.ndarray:
 
 
 def verdict(
-    setting: Setting, study: Study, pair: int, work: float, *, unfinished: bool, outgrown: bool
+    setup: Setup, study: Study, pair: int, work: float, *, unfinished: bool, outgrown: bool
 ) -> Estimate:
     """From the best study. It is `outgrown` if as many particles as it has have proved too few."""
     settled, request, route, own = (
-        setting.settled,
-        setting.request,
+        setup.settled,
+        setup.request,
         study.route,
         study.assessments[pair],
     )
     first = next(iter(study.data.values())).succeeded()
     mean, error = own.means[-1], own.errors[-1]
     # Only the structure may prove a rate of 0, and then no path is run.
-    unseen = not mean or not (setting.scored_rate or (mean > 2 * error and not own.flaw))
+    unseen = not mean or not (setup.scored_rate or (mean > 2 * error and not own.flaw))
     died = died_out(request, settled.species, first.endings)
-    shortened = route.memory < min(x.memory for x in setting.first_routes)
+    shortened = route.memory < min(x.memory for x in setup.first_routes)
     missed = unfinished or shortened or not error <= request.precision * abs(mean)
     doubts = (
         (settled.doubt, settled.doubt),
@@ -76,7 +76,7 @@ def verdict(
         (ConvergenceStatus.WORK_CAP, missed),
     )
     before = request.prelude.times[-1] if request.prelude else 0.0
-    before += settled.warm_up * setting.stationary + setting.warm_up
+    before += settled.warm_up * setup.stationary + setup.warm_up
     return Estimate(
         means=_in_parts(0.0 * abs(own.means) if unseen else own.means),
         errors=_in_parts(own.errors),
@@ -87,7 +87,7 @@ def verdict(
         cheap_samples=len(study.data["closure"].failed) if route.closure and route.reference else 0,
         work=work,
         method=route.method,
-        burn_in=before + setting.burn_in(route, "reference"),
+        burn_in=before + setup.burn_in(route, "reference"),
         window=float(first.windows.mean()),
         fault=settled.fault,
     )

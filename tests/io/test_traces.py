@@ -56,3 +56,8 @@ def test_labels_join_and_text_is_kept(tmp_path):
 def test_bad_columns_are_refused(tmp_path, columns, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, "t,y,y\n0,1,2\n", columns)
+
+
+def test_ledger_negatives_and_a_row_of_dashes(tmp_path):
+    table = read(tmp_path, "a,b,c,t,y\n,,,-,\n1,1,1,(2.5),3-\n", {"time": "t", "F": "y"})
+    assert table[["time", "F"]].values.tolist() == [[-2.5, -3]]

@@ -164,7 +164,9 @@ def run(task: Task) -> Outcome:
                 nodes=nodes,
                 **outcome.diagnostics,
             )
-            position = filter_samples(state, position, capacity < limit)
+            position = filter_samples(
+                state, position, capacity < limit, bool(task.paths.frames) or None
+            )
             capacity = min(8 * capacity, limit)
 
     return run_with_retries(

@@ -150,7 +150,7 @@ def run(task: Task) -> Outcome:
             deferring=scoring.likelihood and all(_only_decays(x.tables) for x in compiled_sets),
             **outcome.diagnostics,
         )
-        filter_samples(state)
+        filter_samples(state, bool(task.paths.frames) or None)
         if smooth and outcome.reached[0]:
             trace_ancestors(part, outcome, state.history[: outcome.reached[0]])
         if state.size == 1:  # with nothing hidden, one particle stands for them all

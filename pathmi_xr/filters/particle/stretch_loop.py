@@ -37,9 +37,8 @@ class StretchRun(Struct):
     seeds: WordMatrix
     #: The work that a path may take.
     work_limit: float
-    #: Per sample: its work, and how often no particle of a set could explain an event.
+    #: Per sample.
     total_work: Reals
-    collapses: Reals
 
 
 @helper
@@ -94,7 +93,6 @@ def _advance(run: StretchRun, own: StretchSet, clock: float, count: int, stop: f
         over = event == count
         put(own, entries, stop - clock if over else 0.0, 0)
         if not go_through(own, run.batch.constants, entries + 1, informative, limit):
-            run.collapses[run.batch.position[0]] += 1
             _start_at_truth(own, run.batch)
             return
         for place in range(entries):

@@ -137,7 +137,6 @@ def _filtered(task: Task, size: int, single: bool) -> Outcome:
     draw, compiled = _program(task.problem, single)
     sets = tuple(each.allocate(size) for each in compiled for _ in range(_SETS))
     outcome = Outcome.empty(task.paths, sum(len(own.readings) for own in sets))
-    outcome.diagnostics = {"collapses": np.zeros(len(outcome.status))}
     run = StretchRun(
         batch=open_batch(task.paths, draw, outcome, task.settings),
         sets=sets,
@@ -148,7 +147,6 @@ def _filtered(task: Task, size: int, single: bool) -> Outcome:
         seeds=np.zeros((STREAM_ROWS, 1), np.uint64),
         work_limit=min(task.work_limit, 1e300),
         total_work=outcome.work,
-        collapses=outcome.diagnostics["collapses"],
     )
     follow_samples(run)
     return outcome
