@@ -21,7 +21,8 @@ On -> Off; b*On
 every 0.5: F ~ normal(gain*On, noise)
 Off = 1; a = 0.3; b = 0.8; gain = 1; noise = 0.4
 """
-#: Times are in minutes. Each of three equal steps takes a third of the dwell time.
+#: Times are in minutes. Each of three equal steps takes a third of the dwell time. The noise is
+#: the authors' estimate. Left free it runs to 0, since two values in five are exactly 0.
 ELONGATION = """
 Off -> On; k_on*Off
 On -> Off; k_off*On
@@ -30,7 +31,7 @@ P1 -> P2; 3*P1/dwell
 P2 -> P3; 3*P2/dwell
 P3 -> ; 3*P3/dwell
 every 1/3: F ~ normal(gain*(P1 + P2 + P3), noise)
-Off = 1; k_on = 0.3; k_off = 0.4; initiation = 10; dwell = 380/60; gain = 3000; noise = 15000
+Off = 1; k_on = 0.3; k_off = 0.4; initiation = 10; dwell = 380/60; gain = 3000; noise = 17143
 """
 
 
@@ -110,11 +111,10 @@ def ush(folder):
     )
     record = record.assign(time=(record["time"] - 3) / 3).drop(columns="region")
     over = {
-        "k_on": (0.01, 5),
-        "k_off": (0.01, 5),
+        "k_on": (0.02, 3),
+        "k_off": (0.02, 3),
         "initiation": (0.3, 30),
         "gain": (100, 3e4),
-        "noise": (1e3, 1e5),
     }
     found = fitted(net, record, over=over, method="hybrid", grid="On")
     report("ush", *found, {"k_on": 0.287, "k_off": 0.420})
