@@ -51,6 +51,9 @@ def plan_chunks(
     if not job.method or FILTERS[job.method].paths_in_step or not job.problem().observers:
         # Lanes stand idle while a task's last paths end, so give each lane several.
         count = max(count, min(8 * LANES, 2 * _LONGEST / seconds.max()), LANES)
+    elif job.measurements and not frames.any():
+        # A record's cells share their matrices, and together take a fraction of their own times.
+        count *= FILTERS[job.method].sharing
     count = int(max(1, min(count, _LARGEST / (8 * numbers))))
     tasks = -(-samples // count)
     count = min(asked.get("sample", -(-samples // (tasks + tasks % 2 * (tasks > 1)))), samples)

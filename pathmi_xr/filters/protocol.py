@@ -121,6 +121,8 @@ class Filter:
     measures: bool = False
     #: Whether it runs its paths side by side, so that a task of fewer than LANES wastes time.
     paths_in_step: bool = False
+    #: How many times faster than its `cost` it can be on many cells' recorded frames.
+    sharing: float = 1.0
     #: The numbers of nodes to try in turn for a hidden continuous parameter, until two in a row
     #: agree. With none, it takes no hidden parameter other than a count.
     lattices: tuple[int, ...] = ()

@@ -74,6 +74,7 @@ FILTER = Filter(
     estimators=("likelihood", "intensity", "conditional"),
     distributions=True,
     measures=True,
+    sharing=8.0,
     smooth_settings={"tolerance": 1e-12},
     likelihood=fixed.likelihood,
     lattices=(13, 21, 34, 55, 89, 144, 233, 377, 610, 987, 1597, 2584, 4181, 6765),

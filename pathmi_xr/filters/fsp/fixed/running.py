@@ -29,6 +29,9 @@ _LOSS = 0.01
 _ROUNDING = 1e-12
 #: The numbers that a group of cells keeps, so that they stay in the processor's cache (empirical).
 _GROUP = 100_000
+#: A record of more stops than this has more chances to leave its box, which starts this much of a
+#: level wider for each doubling (empirical).
+_SHORT, _PER_DOUBLING = 256, 0.06
 #: The most times that a box is widened, and the most for a cell that seems impossible (empirical).
 MOST_LEVELS, _DOUBTED_LEVELS = 24, 4
 
@@ -60,7 +63,7 @@ def _run_fixed(task: Task, most: float) -> Outcome:
     room = min(task.number("max_cells"), MOST_KEPT / (2 * len(paths.times)))
     for level in range(MOST_LEVELS if len(pending) else 0):
         part = replace(task, paths=paths.select(pending))
-        box = box_for(part, level)
+        box = box_for(part, level + _PER_DOUBLING * np.log2(max(len(paths.times) / _SHORT, 1)))
         if block_size(task, box) > most or np.prod(box[1] - box[0] + 1) > room:
             break
         with serial_algebra(), np.errstate(all="ignore"):

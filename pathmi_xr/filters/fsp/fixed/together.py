@@ -20,7 +20,7 @@ from .passes import Chain
 _FEWEST = 24
 #: The numbers in the cells' distributions at one step, so that they stay in the processor's cache,
 #: and in those at all steps, which a smoother keeps (empirical).
-_AT_ONCE, _KEPT = 24_000, 10_000_000
+_AT_ONCE, _KEPT = 36_000, 10_000_000
 #: A frame's density may have underflowed if it is below this share of the likeliest state's
 #: (empirical).
 _FAINT = 1e-100
@@ -49,6 +49,7 @@ class Together:
         regular = np.array_equal(layout.classes, np.tile(cycle, len(layout.space) // len(cycle)))
         #: If the states cycle through the classes in runs of one length, that length; else 0.
         self.run_length = length * regular
+        self.readings: dict[object, np.ndarray] = {}
         self.laws: dict[object, list[tuple[Any, list[np.ndarray], np.ndarray]]] = {}
 
     def fits(self) -> bool:
@@ -145,38 +146,49 @@ class Together:
         logs -= (top := logs.max(axis=0))
         return np.exp(np.maximum(logs, _DEEPEST, out=logs), out=logs), top
 
+    def _readings(self, step: int) -> np.ndarray:
+        """All the rows that are applied to p before a step, so that one product serves them all.
+
+        They give its total, its weight on the edge and the features' sums; and then what leaks out
+        during the step, and each measurement's raw moments after it.
+        """
+        chain, laws = self.chain, self._laws(step) if self.chain.meter.predicting else []
+        shared = chain.shared[self.longest, step] if chain.lengths[self.longest, step] else NONE
+        if (key := (shared, id(laws) if laws else 0)) not in self.readings:
+            raw = np.vstack([np.zeros((0, len(self.edge))), *(x for *_, x in laws)])
+            leaks = chain.leaks[shared] if shared != NONE else 0 * self.edge
+            raw = self._moved(chain.propagators, step, raw.T.copy()).T if shared != NONE else raw
+            self.readings[key] = np.vstack([1 + 0 * leaks, self.edge, self.features.T, leaks, raw])
+        return self.readings[key]
+
     def _passes(self, own: slice, smooth: bool) -> None:
         """p is normalised only with the next factors, so `total` is what it sums to."""
         chain, longest, meter, kept = self.chain, self.longest, self.chain.meter, {}
         p, stops = chain.starts[chain.start_of[own]].T.copy(), chain.stops[longest]
-        total, readings = p.sum(axis=0), np.vstack([np.ones(len(p)), self.edge, self.features.T])
-        losses, count = np.zeros((len(self.steps), len(total))), stops.max() + 1
+        sums, leak, count = self._readings(0) @ p, 2 + self.features.shape[1], stops.max() + 1
+        total, losses = sums[0], np.zeros((len(self.steps), p.shape[1]))
         tops, totals = np.zeros((2, count, len(total)))
-        moments, start = (
-            np.zeros((count, len(meter.columns), 2, len(total))),
-            np.maximum(1 - total, 0),
-        )
+        moments = np.zeros((count, len(meter.columns), 2, len(total)))
+        start = np.maximum(1 - total, 0)
         for step, stop in enumerate(stops[: len(self.steps)].tolist()):
+            losses[step] = sums[leak] / total
             if chain.lengths[longest, step] > 0:
-                losses[step] = chain.leaks[chain.shared[longest, step]] @ p / total
                 p = self._moved(chain.transposes, step, p)
+            if stop != NONE:
+                if meter.predicting:
+                    moments[stop] = (sums[leak + 1 :] / total).reshape(-1, 2, len(total))
+                factors, tops[stop] = self._factors(step, stop, own)
+                factors *= 1 / total
+                self._weigh(p, factors)
+            sums = self._readings(min(step + 1, self.steps[-1])) @ p
             if stop == NONE:
                 continue
-            for i, (*_, raw) in enumerate(self._laws(step) if meter.predicting else ()):
-                moments[stop, i] = raw @ p / total
-            factors, tops[stop] = self._factors(step, stop, own)
-            factors *= 1 / total
-            self._weigh(p, factors)
-            sums = readings @ p
-            self.sums[0, :, stop, own], totals[stop], total = sums[2:], sums[0], sums[0]
+            self.sums[0, :, stop, own], totals[stop], total = sums[2:leak], sums[0], sums[0]
             losses[step] += sums[1] / total
             if smooth:
                 kept[step] = p, factors
-                p = (
-                    p.copy()
-                    if step + 1 in self.steps and not chain.lengths[longest, step + 1]
-                    else p
-                )
+                still = step + 1 in self.steps and not chain.lengths[longest, step + 1]
+                p = p.copy() if still else p
         going = np.arange(len(self.steps))[:, None] < chain.counts[own]
         chain.lost[own], meter.densities[0, own, :count] = (
             start + losses.sum(axis=0, where=going),
