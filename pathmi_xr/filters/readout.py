@@ -74,7 +74,9 @@ class Readout:
 
     def offsets(self, counts: np.ndarray) -> np.ndarray:
         """What turns `at_states` into deviations from some counts, whose first axis is by name."""
-        offsets = -np.tensordot(self.weights, counts[self.hidden], 1)
+        offsets = np.zeros((len(self.weights), *counts.shape[1:]))
+        for i, j in np.argwhere(self.weights):
+            offsets[i] -= self.weights[i, j] * counts[self.hidden[j]]
         offsets[self.nodes != NONE] = -counts[self.species[self.nodes != NONE]]
         return offsets
 

@@ -71,7 +71,7 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for column in rows.T:
         values, own = np.unique(column, return_inverse=True)
         labels = np.unique(labels * len(values) + own, return_inverse=True)[1]
-    return rows[np.unique(labels, return_index=True)[1]], labels
+    return rows[np.unique(labels, return_index=True)[1] if rows.shape[1] else slice(1)], labels
 
 
 def members(labels: np.ndarray) -> list[np.ndarray]:

@@ -141,8 +141,10 @@ def _attempt(
     for prefix, each in zip(("", "smoothed_"), sums, strict=False):
         each[1:] /= each[0]
         means, squares = np.split(each[1:].swapaxes(1, 2), 2)
-        rows[f"{prefix}deviations"][:] = means + (centre[:, None, None] + offsets)
-        rows[f"{prefix}variances"][:] = squares - means**2
+        squares -= means**2
+        means += centre[:, None, None]
+        np.add(means, offsets, out=rows[f"{prefix}deviations"])
+        rows[f"{prefix}variances"][:] = squares
     rows["counts"][:], rows["terms"][:] = counts, chain.likelihoods
     last = np.minimum(outcome.reached, len(paths.times) - 1)[:, None]
     times = paths.frames.times if paths.frames else paths.times[None]

@@ -127,8 +127,10 @@ class Together:
                 )
         return self.laws[key]
 
-    def _factors(self, step: int, stop: int, own: slice) -> tuple[np.ndarray, np.ndarray]:
-        """A stop's density over (class, cell), divided by exp(top); and that top."""
+    def _factors(
+        self, step: int, stop: int, own: slice, total: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A stop's density over (class, cell), divided by exp(top) and the total; and that top."""
         from scipy.special import gammaln
 
         meter, logs = self.chain.meter, None
@@ -143,7 +145,8 @@ class Together:
                 density[:, missing] = 0.0
             logs = density if logs is None else logs + density
         assert logs is not None
-        logs -= (top := logs.max(axis=0))
+        top = logs.max(axis=0)
+        logs -= top + np.log(total)
         return np.exp(np.maximum(logs, _DEEPEST, out=logs), out=logs), top
 
     def _readings(self, step: int) -> np.ndarray:
@@ -177,8 +180,7 @@ class Together:
             if stop != NONE:
                 if meter.predicting:
                     moments[stop] = (sums[leak + 1 :] / total).reshape(-1, 2, len(total))
-                factors, tops[stop] = self._factors(step, stop, own)
-                factors *= 1 / total
+                factors, tops[stop] = self._factors(step, stop, own, total)
                 self._weigh(p, factors)
             sums = self._readings(min(step + 1, self.steps[-1])) @ p
             if stop == NONE:
