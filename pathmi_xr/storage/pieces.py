@@ -20,6 +20,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import get_scheduler, tokenize
+from dask.blockwise import optimize_blockwise
 from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
@@ -126,12 +127,15 @@ class Pieces:
             return
         # Optimised one by one, each variable would get its own copy of the simulation.
         merged = HighLevelGraph.merge(*(array.dask for array in arrays))
+        merged = optimize_blockwise(
+            merged, keys=[(array.name, *[0] * array.ndim) for array in arrays]
+        )
         size = max(_TASKS_AT_ONCE * len(members) // len(merged), _FEWEST_PIECES)
 
         def batches() -> Iterator[_Batch]:
             for keys in ([*missing][i : i + size] for i in range(0, len(missing), size)):
                 wanted = [x.key for key in keys for x in members[missing[key]].values()]
-                graph = dict(da.optimize(merged, wanted))
+                graph = merged.cull(set(wanted)).to_dict()
                 for key, path in ((key, missing[key]) for key in keys):
                     finish = (dict,) if client else (_store, path)
                     graph[key] = Task(key, *finish, **members[path])
