@@ -26,9 +26,9 @@ from .space import box_for, start_weights
 from .steps import make_steps
 from .together import Together
 
-#: A box is wide enough if the cells together lose less than this, or if a wider one changes their
+#: A box is wide enough if the cells lose less than this on average, or if a wider one changes their
 #: log-likelihood by less than this share of its size plus 1 (empirical).
-_LOSS, _CHANGE = 1e-6, 1e-11
+_LOSS, _CHANGE = 1e-7, 1e-11
 #: Every search for a box begins with the first of these levels that is ample at the task's own
 #: point, and goes on in the steps that follow (empirical).
 _FIRST_LEVELS, _STEPS = (0.0, 0.25, 0.5, 0.75), (0.0, 0.5, *range(1, MOST_LEVELS))
@@ -71,7 +71,7 @@ class _Likelihood:
         #: Whether the states that can be reached do.
         self.rebuilds = self.moves or not self.free.isdisjoint(set(net.dynamic).difference(drawn))
 
-        ample = (x for x in _FIRST_LEVELS if self._at(task.paths, x)[1] <= _LOSS / 10)
+        ample = (x for x in _FIRST_LEVELS if self._at(task.paths, x)[1] <= _LOSS / 100)
         self.first = next(ample, 1.0)
 
     def _layout(self, task: Task, level: float) -> ChainLayout | None:
@@ -131,7 +131,7 @@ class _Likelihood:
             total += outcome.of_frames["scores"][
                 frame_scores(self.task.problem).observers[0].densities[-1]
             ].sum()
-        return float(total), float(chain.lost.sum() + cut_off * len(paths.samples))
+        return float(total), float(chain.lost.mean() + cut_off)
 
 
 def _stationary(layout: ChainLayout, paths: Paths) -> tuple[np.ndarray, float]:
