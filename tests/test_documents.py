@@ -11,7 +11,7 @@ import nbformat
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, doubts_allowed
+from helpers import ROOT
 from matplotlib import pyplot
 
 import pathmi_xr as pm
@@ -29,7 +29,7 @@ SMALLER = {
 SMALL = "samples = 20; points = 3; precision = 0.1; velocities = [1, 10]"
 
 
-@doubts_allowed
+@pytest.mark.filterwarnings("ignore::pathmi_xr.PathmiWarning")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs(path, tmp_path, monkeypatch):
     """The first runs in Jupyter, as does any with a cluster. The others share this process."""

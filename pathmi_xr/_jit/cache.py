@@ -15,6 +15,7 @@ import re
 import sys
 import threading
 import uuid
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cache, lru_cache, wraps
 from pathlib import Path
@@ -36,6 +37,10 @@ from .linking import HelperCompiler, KernelCompiler
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _building = threading.RLock()
+#: A process trims a folder at its first entry, and then after each such share of the limit
+#: (empirical).
+_SLACK = 0.02
+_written = defaultdict[Path, float](lambda: float("inf"))
 
 
 def cache_folder() -> Path:
@@ -96,7 +101,11 @@ class DiskCache(NullCache):
         except OSError:
             with contextlib.suppress(OSError):
                 scratch.unlink()
-        _evict(path.parent)
+        # Looking through a full folder takes longer than compiling a tape.
+        _written[path.parent] += len(payload)
+        if _written[path.parent] > _SLACK * _size_limit():
+            _written[path.parent] = 0.0
+            _evict(path.parent)
 
 
 def _evict(folder: Path) -> None:

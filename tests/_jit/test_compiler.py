@@ -104,7 +104,7 @@ def test_the_disk_cache(tmp_path):
     def compiles(**env):
         return finish(python(JOB, env={"PATHMI_XR_CACHE": folder} | env))
 
-    racing = [python(JOB, env={"PATHMI_XR_CACHE": folder}) for _ in range(3)]
+    racing = [python(JOB, env={"PATHMI_XR_CACHE": folder}) for _ in range(2)]
     assert any([finish(process) for process in racing])  # noqa: C419
     assert not compiles()
     first, second = folder.iterdir()

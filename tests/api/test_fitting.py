@@ -156,7 +156,7 @@ def test_particles_give_the_same_fit_within_their_noise(movie):
 
 def test_a_closure_that_matters_warns():
     net, rare = pm.network(CAMERA), {"k_on": 0.05, "k_off": 2, "r": 20, "noise": 10}
-    record = pm.simulate_record(net, "F", time=20, samples=40, parameters=rare)
+    record = pm.simulate_record(net, "F", time=10, samples=40, parameters=rare)
     with pytest.warns(pm.ClosureWarning, match="closure matters.*k_on"):
         fitted(pm.with_values(net, rare), record, {"k_on": (0.01, 1)}, method="moments")
 

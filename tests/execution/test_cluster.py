@@ -140,7 +140,7 @@ ways += [lambda ds: pm.save(ds, sys.argv[2], resume=False, progress=False)]
 ways += [lambda ds: ds.compute(scheduler="synchronous")] * (not client)
 for i, job in enumerate(jobs):
     job(0.01).compute()
-    threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+    threading.Timer(0.6, os.kill, (os.getpid(), signal.SIGINT)).start()
     try:
         ways[i % len(ways)](job(1e12))
     except KeyboardInterrupt:

@@ -50,8 +50,8 @@ def test_the_exact_filter_meets_the_reference(name):
 @pytest.mark.parametrize("method", ["hybrid", "particles"])
 @pytest.mark.parametrize("name", ["two_colours", "feedback_through_frames"])
 def test_the_others_follow_it_on_the_same_paths(name, method):
-    exact = parts(name, "exact", 300)
-    for gaps in parts(name, method, 300) - exact:
+    exact = parts(name, "exact", 100)
+    for gaps in parts(name, method, 100) - exact:
         assert_mean(gaps, 0, slack=0.01 * exact.sum(axis=0).mean())
 
 

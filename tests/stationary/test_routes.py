@@ -9,7 +9,7 @@ from helpers import model
 from networks import RATES, TELEGRAPH, TELEGRAPH_RATES, TEXTBOOK, cascade
 
 import pathmi_xr as pm
-from pathmi_xr.execution import rate_graph
+from pathmi_xr.execution import rounds as graph_of_rounds
 from pathmi_xr.stationary import estimate, routes
 from pathmi_xr.stationary.regression import fit
 
@@ -57,7 +57,7 @@ def test_an_exact_closure_shows_no_bias_where_few_particles_carry_the_rate():
 
 def test_a_closure_is_measured_against_the_exact_filter(monkeypatch):
     first = routes.Route("reference", 2.0, closure="fast")
-    monkeypatch.setattr(routes.Setting, "first_routes", [first])
+    monkeypatch.setattr(routes.Setup, "first_routes", [first])
     result, case = rate(BURSTS, "X", "Y"), RATES["rare_bursts"]
     assert_right(result, *case["forward"])
     bias, error = result.filter_bias.values / case["forward"][0]
@@ -111,7 +111,7 @@ def test_a_named_filter_that_does_not_fit_says_why():
 @pytest.mark.parametrize("rounds", [(0, 0), (3, 0), (10, 0)])
 def test_where_the_calls_are_made_changes_nothing(rounds, monkeypatch):
     usual = rate(BURSTS, "X", "Y", method="moments", precision=0.02)
-    monkeypatch.setattr(rate_graph, "_ROUNDS", rounds)
+    monkeypatch.setattr(graph_of_rounds, "_ROUNDS", rounds)
     xr.testing.assert_identical(usual, rate(BURSTS, "X", "Y", method="moments", precision=0.02))
 
 
