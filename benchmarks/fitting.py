@@ -69,7 +69,7 @@ def speed():
 
     ours = partial(pm.likelihood_function, net, record, names)
     gap = abs(search(ours) - search(lambda: plain)).max()
-    ratio = warm_ratio(lambda: timed(search, ours)[0], lambda: timed(search, lambda: plain)[0], 1)
+    ratio = warm_ratio(lambda: timed(search, ours)[0], lambda: timed(search, lambda: plain)[0], 3)
     yield f"The search's time over NumPy's (the estimates differ by {gap:.1%})", 1.5, f"{ratio:.2f}"
     function, inside = ours(), []
     group = function._groups()[0]
