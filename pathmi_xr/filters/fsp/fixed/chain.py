@@ -1,5 +1,6 @@
 """From steps on a space to the numbers of a `Chain` at one point: rates, and shared propagators."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -27,7 +28,7 @@ from .steps import Steps
 #: In nanoseconds: a series' term for one state and reaction, an entry of a propagator that is
 #: applied, and a multiplication in one that is computed (empirical).
 _TERM_COST, _ENTRY_COST, _PRODUCT_COST = 1.0, 0.1, 0.05
-#: The terms of a propagator's series, over a time in which the fastest rate fires at most once.
+#: The least terms of a propagator's series, over a time in which the fastest rate fires at most once.
 #: What is left is below the rounding error (derived).
 _TERMS = 18
 #: The most entries of all propagators together (empirical).
@@ -243,9 +244,12 @@ def _propagators(
         step[block, place, place] += fastest - outflows[context]
         step[:, -1, -1] = fastest
         step *= length / 2**squarings
-        matrix = identity + step / _TERMS
-        for n in range(_TERMS - 1, 0, -1):
-            matrix = identity + (step / n) @ matrix
+        # Horner's rule in the cube of the step, which takes fewer products.
+        square, matrix = step @ step, 0 * step
+        cube = square @ step
+        for n in range(_TERMS - _TERMS % 3, -1, -3):
+            own = identity + step / (n + 1) + square / ((n + 1) * (n + 2))
+            matrix = own / math.factorial(n) + cube @ matrix
         matrix *= np.exp(-fastest * length / 2**squarings)
         for _ in range(squarings):
             matrix = np.where(abs(matrix) > 1e-140, matrix, 0.0)

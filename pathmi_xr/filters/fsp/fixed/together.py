@@ -4,6 +4,8 @@ A step is then one product of matrices, with a column for each cell. Whatever is
 value that all but no state explains, is left to the passes over single cells.
 """
 
+import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -49,6 +51,8 @@ class Together:
         regular = np.array_equal(layout.classes, np.tile(cycle, len(layout.space) // len(cycle)))
         #: If the states cycle through the classes in runs of one length, that length; else 0.
         self.run_length = length * regular
+        self.has_gaps = bool(np.isnan(chain.meter.values).any())
+        self.blocks = list(pairwise(chain.blocks.tolist()))
         self.readings: dict[object, np.ndarray] = {}
         self.laws: dict[object, list[tuple[Any, list[np.ndarray], np.ndarray]]] = {}
 
@@ -87,7 +91,7 @@ class Together:
 
     def _moved(self, matrices: np.ndarray, step: int, columns: np.ndarray) -> np.ndarray:
         matrix, moved = matrices[self.chain.shared[self.longest, step]], np.empty_like(columns)
-        for first, last in zip(self.chain.blocks, self.chain.blocks[1:], strict=False):
+        for first, last in self.blocks:
             np.matmul(
                 matrix[first:last, : last - first], columns[first:last], out=moved[first:last]
             )
@@ -139,10 +143,10 @@ class Together:
             density = noise.log_density(
                 np, values, gammaln(values + 1) if noise.counts else 0, *arguments
             )
-            if np.isnan(arguments[0]).any():
+            if math.isnan(arguments[0].sum()):
                 density[:] = np.nan
-            if (missing := np.isnan(values)).any():
-                density[:, missing] = 0.0
+            if self.has_gaps:
+                density[:, np.isnan(values)] = 0.0
             logs = density if logs is None else logs + density
         assert logs is not None
         top = logs.max(axis=0)
