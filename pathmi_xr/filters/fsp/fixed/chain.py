@@ -28,8 +28,8 @@ from .steps import Steps
 #: In nanoseconds: a series' term for one state and reaction, an entry of a propagator that is
 #: applied, and a multiplication in one that is computed (empirical).
 _TERM_COST, _ENTRY_COST, _PRODUCT_COST = 1.0, 0.1, 0.05
-#: The least terms of a propagator's series, over a time in which the fastest rate fires at most once.
-#: What is left is below the rounding error (derived).
+#: The terms of a propagator's series, over a time in which the fastest rate fires at most once.
+#: A few more may be taken. What is left is below the rounding error (derived).
 _TERMS = 18
 #: The most entries of all propagators together (empirical).
 _MOST_ENTRIES = 30_000_000
