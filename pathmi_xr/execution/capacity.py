@@ -150,11 +150,13 @@ class CapacityPoint(Resumable):
         allowed = max(self.asked.precision * summary.informations[0].max(), FLOOR)
         return float(errors.max() / allowed)
 
+    def _is_too_rough(self, summary: Summary) -> bool:
+        """Whether the filter's bias takes too much of the error that was asked for."""
+        return summary.biased and self._excess(summary, summary.misfit) > _MISFIT
+
     def _better_filter(self, summary: Summary) -> bool:
         """Take one if this one is not good enough, and the work allows that."""
-        if not summary.failed and not (
-            self.particles and summary.biased and self._excess(summary, summary.misfit) > _MISFIT
-        ):
+        if not summary.failed and not (self.particles and self._is_too_rough(summary)):
             return False
         if self.particles:
             possible = 4 * self.particles <= _MOST_PARTICLES and self._affordable() > 8 * _FEWEST
@@ -210,7 +212,7 @@ class CapacityPoint(Resumable):
         if summary.failed:
             doubt = ConvergenceStatus.FAILED_PATHS
         elif not choice.converged or self._excess(summary, summary.errors[0]) > 1:
-            rough = summary.biased and self._excess(summary, summary.misfit) > _MISFIT
+            rough = self._is_too_rough(summary)
             doubt = ConvergenceStatus.UNCHECKED_BIAS if rough else ConvergenceStatus.WORK_CAP
         both = np.stack([summary.informations, summary.errors], axis=-1)
         return {

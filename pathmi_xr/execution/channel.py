@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import ModelError, shorten
-from ..initial.distribution import initial_distribution, started
+from ..initial.distribution import initial_distribution
 from ..initial.drawing import Columns
 from ..initial.tables import Table
 from ..simulation import status
@@ -49,10 +49,7 @@ class Channel:
         return paths, {x: np.concatenate([_first(y, x) for y in parts]) for x in counted}
 
     def _simulated(self, values: np.ndarray, samples: np.ndarray) -> Paths:
-        paths = self.job.paths(values, samples, self.stop)
-        if self.job.has_random_start:
-            distribution = initial_distribution(paths.net, paths.point)
-            paths = started(paths, distribution, distribution.draw(paths.seed, samples), 1)
+        paths = self.job.started_paths(values, samples, self.stop)
         outcome = simulate_frames(replace(paths, times=paths.times[-1:]), self.job.measurements)
         self.stop.check()
         for code in outcome.status[outcome.status > 0][:1]:

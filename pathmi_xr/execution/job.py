@@ -170,6 +170,14 @@ class Job:
         limit = int(number(self.settings, "max_events"))
         return Paths(self.net, point, samples, self.times, self.seed, limit, stop=stop)
 
+    def started_paths(self, values: np.ndarray, samples: np.ndarray, stop: Stop) -> Paths:
+        """The same with any random start drawn, ready to be simulated."""
+        paths = self.paths(values, samples, stop)
+        if not self.has_random_start:
+            return paths
+        distribution = initial_distribution(self.net, paths.point)
+        return started(paths, distribution, distribution.draw(self.seed, samples), 1)
+
     def filter(self) -> Filter | None:
         return FILTERS[self.method] if self.method and self.problem().observers else None
 

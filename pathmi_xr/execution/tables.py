@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from ..initial.distribution import initial_distribution, started
 from ..io.tables import require_rows
 from ..observation.frames import frame_times
 from ..simulation.journal import journal
@@ -21,10 +20,7 @@ def simulated_table(
     job: Job, values: np.ndarray, numbers: np.ndarray, names: tuple[str, ...], stop: Stop
 ) -> pd.DataFrame:
     """A column for each of the `names`, with a row for each change and for each frame."""
-    paths, net = job.paths(values, numbers, stop), job.net
-    if job.has_random_start:
-        distribution = initial_distribution(net, paths.point)
-        paths = started(paths, distribution, distribution.draw(job.seed, numbers), 1)
+    paths, net = job.started_paths(values, numbers, stop), job.net
     measured = [name for name in names if name in net.measured]
     require_rows(len(numbers) * len(frame_times(net, paths.point, measured, job.times[-1])[0]))
     outcome = simulate_frames(paths, measured)

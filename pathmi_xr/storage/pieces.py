@@ -133,10 +133,12 @@ class Pieces:
         size = max(_TASKS_AT_ONCE * len(members) // len(merged), _FEWEST_PIECES)
 
         def batches() -> Iterator[_Batch]:
-            for keys in ([*missing][i : i + size] for i in range(0, len(missing), size)):
+            remaining = iter(missing)
+            while keys := list(islice(remaining, size)):
                 wanted = [x.key for key in keys for x in members[missing[key]].values()]
                 graph = merged.cull(set(wanted)).to_dict()
-                for key, path in ((key, missing[key]) for key in keys):
+                for key in keys:
+                    path = missing[key]
                     finish = (dict,) if client else (_store, path)
                     graph[key] = Task(key, *finish, **members[path])
                 yield graph, keys

@@ -111,13 +111,11 @@ class _Walk:
 
         start, state, last = self.time, self.state, np.nextafter(end, 0)
 
-        def by_clock(function: Callable[[Now, np.ndarray], np.ndarray] | None) -> Any:
-            def timed(elapsed: float, y: np.ndarray) -> Any:
-                return function and function(self.now | {TIME: min(start + elapsed, last)}, y)
+        def by_clock(function: Callable[[Now, np.ndarray], np.ndarray]) -> Callable[..., Any]:
+            return lambda elapsed, y: function(self.now | {TIME: min(start + elapsed, last)}, y)
 
-            return function and timed
-
-        velocity, jacobian = map(by_clock, (self.system.velocity, self.system.jacobian))
+        velocity = by_clock(self.system.velocity)
+        jacobian = by_clock(self.system.jacobian) if self.system.jacobian else None
 
         def states(times: np.ndarray) -> np.ndarray:
             if isinstance(times, float) and times == start + solver.t:
