@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 
-from .tape import BLOCK, LANES, REAL, STOP, Node, Place, Tape
+from .tape import BLOCK, LANES, REAL, SHORT, STOP, Node, Place, Tape
 from .vectors import DOUBLE, FLOAT, INDEX, WORD, Vectors
 
 #: Past this many operations a tape has no latency left to hide, and narrow vectors compile faster
@@ -164,6 +164,8 @@ class Loop:
             if effect.place in self.loads:
                 self.vectors.value(self.loads[effect.place])
             self.memory.store(effect.place, value)
+        elif effect.op == "scatter":
+            self._scatter(effect.place, value, self.vectors.value(effect.inputs[1]))
         elif effect.op == "flag":
             bits = builder.shl(self._bits(value), self.memory.lane)
             builder.store(builder.or_(builder.load(self.flags), bits), self.flags)
@@ -171,6 +173,16 @@ class Loop:
             cell = self.totals[effect]
             builder.store(self._combine(effect.op, builder.load(cell), value), cell)
         return None
+
+    def _scatter(self, place: Place, value: ir.Value, rows: ir.Value) -> None:
+        builder, memory, shorts = self.builder, self.memory, self.vectors.types[SHORT]
+        first = memory.address(place, WORD(place.row), memory.lane, memory.outputs)
+        stride = self.vectors.splat(builder.trunc(memory.count, INDEX))
+        offsets = builder.mul(builder.fptosi(rows, shorts), stride)
+        for lane in range(self.width):
+            offset = builder.zext(builder.extract_element(offsets, INDEX(lane)), WORD)
+            address = builder.gep(first, [builder.add(offset, WORD(lane))])
+            builder.store(builder.extract_element(value, INDEX(lane)), address)
 
     def _hoist(self) -> None:
         """Read offsets, and the scalars of a stream or of single precision, before the loop."""

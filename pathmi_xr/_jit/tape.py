@@ -145,6 +145,11 @@ class Tape:
         x = self.convert(x, SINGLE if single else REAL)
         self.effect("store", x, Place(extra, row, offset, False, single))
 
+    def scatter(self, row: int, index: "Value", x: "Traced") -> None:
+        """Write to a row of single precision that lies each lane's own `index` rows further on."""
+        inputs = self.convert(x, SINGLE).index, index.index
+        self.effects.append(Node("scatter", "", inputs, Place(False, row, None, False, True)))
+
     def total(self, slot: int, x: "Traced") -> None:
         """Write the sum over all lanes to a control."""
         self.effect("total", x, Place(True, slot))

@@ -7,21 +7,21 @@ them in stretches of its own, and is weighed and resampled only between two stre
 import numpy as np
 
 from ..._jit.cache import helper, kernel
-from ..._jit.emit import call
 from ..._jit.structs import Flags, Integers, Reals, Struct, WordMatrix
 from ..._jit.tape import STOP
 from ...simulation import status
 from ...simulation.batch import Batch, begin, draw, end, fault, pass_output
 from ...simulation.constants import CURRENT_COUNTS
 from ...simulation.streams import mix, seed_lane
+from .emitter_grid import STRETCH
 from .stretch_set import (
-    STRETCH,
     StretchSet,
     begin_path,
-    even_out,
     go_through,
     most_informative,
     put,
+    read,
+    start_afresh,
 )
 
 
@@ -44,12 +44,12 @@ class StretchRun(Struct):
 @helper
 def _start_at_truth(own: StretchSet, batch: Batch) -> None:
     for axis in range(len(own.hidden)):
+        count = batch.counts[own.hidden_at[axis], 0] if axis < len(own.hidden_at) else 0.0
         for i in range(len(own.weight)):
-            own.hidden[axis, i] = batch.counts[own.hidden_at[axis], 0]
+            own.hidden[axis, i] = count
     for i in range(len(own.observed)):
         own.observed[i] = batch.counts[own.watched_at[i], 0]
-    own.recalled = 0
-    even_out(own)
+    start_afresh(own)
 
 
 @helper
@@ -106,8 +106,7 @@ def _read(run: StretchRun) -> None:
     for i in range(len(batch.counts)):
         batch.constants[CURRENT_COUNTS + i] = batch.counts[i, 0]
     for own in run.sets:
-        call(own.read, own.rows, own, batch.constants, len(own.weight))
-        own.work += len(own.weight) * own.read_work
+        read(own, batch.constants)
         for i in range(len(own.readings)):
             batch.records[row + i, batch.position[0], batch.output[0]] = own.readings[i] / own.total
         row += len(own.readings)
@@ -125,6 +124,9 @@ def _follow(run: StretchRun) -> int:
             for own in run.sets:
                 if len(own.hidden):
                     _advance(run, own, clock, count, stop)
+                for grid in own.grids:
+                    if grid.overflowed:
+                        return status.GRID_LIMIT
             if _work(run) > run.work_limit:
                 return status.STEP_LIMIT
             clock, count = stop, 0

@@ -16,13 +16,20 @@ from ..._jit.cache import helper
 from ..._jit.emit import call
 from ..._jit.structs import Flags, Integers, RealCube, RealMatrix, Reals, Struct
 from ...simulation.streams import mix
+from .emitter_grid import (
+    STRETCH,
+    EmitterGrid,
+    draw_counts,
+    follow_table,
+    inherit,
+    spread_out,
+    summarize,
+)
 
 _Shorts: TypeAlias = Annotated[np.ndarray, types.uint32[::1]]
 _ShortMatrix: TypeAlias = Annotated[np.ndarray, types.uint32[:, ::1]]
 _Singles: TypeAlias = Annotated[np.ndarray, types.float32[::1]]
 
-#: The most seen events in a stretch (empirical).
-STRETCH = 128
 #: A particle is dropped if the logarithm of its weight changes by less than this in a stretch. A
 #: seen event takes at most 88 from it in single precision, so no useful particle comes near
 #: (derived).
@@ -65,6 +72,7 @@ class StretchSet(Struct):
     log_weight: Reals
     weight: Reals
     hidden: RealMatrix
+    grids: tuple[EmitterGrid, ...]
     #: The positions among the counts of the hidden species, and of the watched ones.
     hidden_at: Integers
     watched_at: Integers
@@ -96,8 +104,9 @@ class StretchSet(Struct):
     #: The informative events of recent stretches, and what they took from the effective number.
     events: float = 0.0
     loss: float = 0.0
-    #: The work of one particle for a step, a stretch and a snapshot.
+    #: The work of one particle for a step, a row of a grid, a stretch and a snapshot.
     step_work: float
+    row_work: float
     stretch_work: float
     read_work: float
     #: On this path: the work, the part of it that went into rescues, and the stretches.
@@ -127,13 +136,19 @@ def _uniform(own: StretchSet) -> float:
 
 
 @helper
+def _fill_spare(own: StretchSet) -> None:
+    for i in range(len(own.spare)):
+        own.spare[i] = _uniform(own)
+
+
+@helper
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for i in range(min(len(source), len(target))):
         target[i] = source[i]
 
 
 @helper
-def even_out(own: StretchSet) -> None:
+def _even_out(own: StretchSet) -> None:
     for i in range(len(own.weight)):
         own.log_weight[i], own.weight[i] = 0.0, 1.0
     own.total = own.squares = len(own.weight)
@@ -159,7 +174,9 @@ def _resample(own: StretchSet) -> None:
             spare[i] = counts[parents[i]]
         for i in range(size):
             counts[i] = spare[i]
-    even_out(own)
+    for grid in own.grids:
+        inherit(grid, parents, spare)
+    _even_out(own)
 
 
 @helper
@@ -176,7 +193,15 @@ def _walk(own: StretchSet, constants: np.ndarray, work_limit: float) -> None:
     own.most_steps = min((work_limit - own.work) / size / own.step_work + 1, _MOST_STEPS)
     call(own.enter, own.rows, own, constants, size)
     call(own.walk, own.rows, own, constants, size)
+    for grid in own.grids:
+        follow_table(
+            grid, constants, own.intervals, own.entries, int(own.last_place), own.kind_mask
+        )
     call(own.leave, own.rows, own, constants, size)
+    for grid in own.grids:
+        _fill_spare(own)
+        summarize(grid, own.spare)
+        own.work, grid.steps = own.work + size * grid.steps * own.row_work, 0.0
     own.work += own.steps * own.step_work + size * own.stretch_work
     if own.busiest >= own.most_steps:
         own.work = max(own.work, work_limit + 1)
@@ -211,6 +236,8 @@ def _attempt(own: StretchSet, constants: np.ndarray, work_limit: float) -> None:
     for axis in range(len(own.hidden)):
         _copy(own.past_rows[first % RECALLED, axis], own.hidden[axis])
     _copy(own.past_rows[first % RECALLED, len(own.hidden)], own.log_weight)
+    for grid in own.grids:
+        spread_out(grid)
     for number in range(first, own.stretches + 1):
         _copy(own.past_observed[number % RECALLED], own.observed)
         own.last_place = own.past_places[number % RECALLED]
@@ -247,9 +274,27 @@ def _rescue(own: StretchSet, constants: np.ndarray, work_limit: float) -> bool:
             break
     for axis in range(len(own.hidden)):
         _copy(own.pool[axis], own.hidden[axis])
-    even_out(own)
-    own.recalled = 0
+    start_afresh(own)
     return total > 0.0
+
+
+@helper
+def start_afresh(own: StretchSet) -> None:
+    """Take the particles' counts as they are, with equal weights and no past."""
+    for grid in own.grids:
+        spread_out(grid)
+    _even_out(own)
+    own.recalled = 0
+
+
+@helper
+def read(own: StretchSet, constants: np.ndarray) -> None:
+    """Set the `readings`, as sums that are weighed."""
+    for grid in own.grids:
+        _fill_spare(own)
+        draw_counts(grid, own.spare)
+    call(own.read, own.rows, own, constants, len(own.weight))
+    own.work += len(own.weight) * own.read_work
 
 
 @helper
@@ -262,6 +307,8 @@ def most_informative(own: StretchSet) -> float:
 def begin_path(own: StretchSet, key: np.uint64) -> None:
     own.key, own.events, own.loss = key, 1.0, _LOSS
     own.work, own.rescue_work, own.stretches = 0.0, 0.0, 0
+    for grid in own.grids:
+        grid.overflowed = False
 
 
 @helper

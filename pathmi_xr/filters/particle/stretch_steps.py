@@ -7,6 +7,9 @@ method, and takes the seen events from a table as it comes to them. Its weight i
 
 The particles' counts and weights are kept in double precision. A walk through a stretch works on a
 copy of them, which may be in single precision.
+
+The reactions of an emitter are not drawn. The walk follows only its mean m, and leaves that at each
+entry of the table for `emitter_grid`.
 """
 
 import math
@@ -24,16 +27,23 @@ from ...observation.observers import Observer
 from ...simulation.constants import Constants
 from ...simulation.streams import STREAM_ROWS, ShortStream
 from ..propensities import trace_rates
-from .stretch_set import DEAD, LIFT, STRETCH, StretchSet
+from .emitter_grid import GRID_ROWS, MEANS, STRETCH
+from .emitters import Emitter
+from .stretch_set import DEAD, LIFT, StretchSet
 
 
 @dataclass(frozen=True)
 class SetRows(Layout):
-    """A set's rows of double precision. They follow those of its generators."""
+    """A set's rows of double precision. They follow those of its generators.
+
+    `hidden` has the counts, with an emitter's n for its count, and then each emitter's m.
+    """
 
     log_weight: int
     weight: int
     hidden: range
+    mean_counts: range
+    drawn_counts: range
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,8 @@ class Controls(Layout):
     """What follows the fields of a `StretchSet`, where the tapes can reach it."""
 
     observed: range
+    #: For each emitter: K, 1/K and k/K.
+    turnovers: range
     readings: range
     table: range
 
@@ -64,10 +76,15 @@ class Stretches:
     """One observer's layouts and tapes."""
 
     def __init__(
-        self, constants: Constants, observer: Observer, tables: ObserverTables, single: bool
+        self,
+        constants: Constants,
+        observer: Observer,
+        tables: ObserverTables,
+        emitters: tuple[Emitter, ...],
+        single: bool,
     ) -> None:
         self.constants, self.observer, self.tables = constants, observer, tables
-        self.single, changes = single, constants.net.changes
+        self.emitters, self.single, changes = emitters, single, constants.net.changes
         self.watched = sorted(observer.reads(dict(observer.laws)).intersection(observer.observed))
         effects = [
             (int(tables.channel_of[k]), tuple(change.get(name, 0) for name in self.watched))
@@ -80,12 +97,19 @@ class Stretches:
         self.kind_mask = 2 ** len(self.kinds).bit_length() - 1
         self.terms = np.flatnonzero(tables.sign).tolist()
         self.channels = [len({*tables.part_of[term].tolist()} - {NONE}) for term in self.terms]
-        hidden = len(observer.hidden)
-        self.rows = SetRows.of(STREAM_ROWS // 2, hidden=hidden)
-        self.walk = WalkRows.of(self.rows.end * (1 + single), counts=hidden + len(self.watched))
+        hidden, summed = len(observer.hidden), len(emitters)
+        self.rows = SetRows.of(
+            STREAM_ROWS // 2, hidden=hidden + summed, mean_counts=summed, drawn_counts=summed
+        )
+        counts = len(self.rows.hidden) + len(self.watched)
+        self.walk = WalkRows.of(self.rows.end * (1 + single), counts=counts)
+        #: The first row of each emitter's grid, and the last's end, in rows of single precision.
+        first = 2 * -(-self.walk.end // (1 + single))
+        self.grids = range(first, first + (summed + 1) * GRID_ROWS, GRID_ROWS)
         self.controls = Controls.of(
             StretchSet.words,
             observed=len(self.watched),
+            turnovers=3 * summed,
             readings=sum(self.channels) + len(self.terms) + 2 * hidden,
             table=STRETCH // 2 + 1,
         )
@@ -109,26 +133,31 @@ class Stretches:
             return tape.load(row, single=self.single)
 
         counts: list[Traced] = [*map(load, walk.counts)]
-        hidden, observed = counts[: len(tables.hidden)], counts[len(tables.hidden) :]
+        hidden, observed = counts[: len(tables.hidden)], counts[len(self.rows.hidden) :]
         known = dict(zip(self.watched, observed, strict=True))
         # A rate that is only a rounding error is too small for these random numbers to pick.
         rates = trace_rates(tape, self.constants, self.observer, tables, hidden, known, snap=False)
+        order = [*self.observer.unseen, *(k for channel in self.observer.channels for k in channel)]
+        births = [lanes.total(rates[order.index(k)] for k in x.births) for x in self.emitters]
+        summed = {order.index(k) for x in self.emitters for k in x.births + x.decays + x.emissions}
+        rates = [0.0 if k in summed else rate for k, rate in enumerate(rates)]
+        drawn = [k for k in range(tables.unseen) if k not in summed]
         channels = [lanes.total(rates[a:b]) for a, b in zip(tables.first, tables.last, strict=True)]
         entry = tape.gather(self.controls.table.start, load(walk.place))
         interval = tape.convert((entry & (2**31 - 1 - self.kind_mask)).as_kind(SINGLE), tape.real)
         left = interval - load(walk.elapsed)
         wait = lanes.divide(
-            -lanes.positive_log(stream.uniform(), rough=True), lanes.total(rates[: tables.unseen])
+            -lanes.positive_log(stream.uniform(), rough=True), lanes.total(rates[k] for k in drawn)
         )
         unseen, pick = left > wait, stream.uniform()
         kind = lanes.where(unseen, -1.0, (entry & self.kind_mask).as_number())
-        fired = dict(enumerate(_one_of(unseen, pick, rates[: tables.unseen])))
+        fired = dict(zip(drawn, _one_of(unseen, pick, [rates[k] for k in drawn]), strict=True))
         factor: Traced = 1.0
         moves: list[tuple[Mask, list[int]]] = []
         for number, (c, change) in enumerate(self.kinds, 1):
             seen = kind == float(number)
-            moves.append((seen, [0] * len(hidden) + list(change)))
-            if c == NONE:
+            moves.append((seen, [0] * len(self.rows.hidden) + list(change)))
+            if c == NONE or tables.first[c] in summed:
                 continue
             first, last = int(tables.first[c]), int(tables.last[c])
             factor = lanes.where(seen, channels[c], factor) if tables.informative[c] else factor
@@ -143,6 +172,12 @@ class Stretches:
         gain: Traced = (
             load(walk.gain) + exponent * math.log(2) - seen_rate * lanes.minimum(wait, left)
         )
+        for number, birth in enumerate(births):
+            row = len(hidden) + number
+            passed = lanes.minimum(wait, left)
+            counts[row], silence = self._unmarked(tape, number, counts[row], birth, passed)
+            tape.scatter(self.grids[number] + MEANS, load(walk.place), counts[row])
+            gain = gain - silence
         gain, steps = lanes.where(factor > 0.0, gain, 2 * DEAD), load(walk.steps) + 1.0
         last_place, most = (tape.control(StretchSet.slot(x)) for x in ("last_place", "most_steps"))
         tape.repeat((kind != 0.0) & (gain > DEAD) & (steps < most))
@@ -158,6 +193,15 @@ class Stretches:
         for row, value in (values | dict(zip(walk.counts, counts, strict=True))).items():
             tape.store(row, value, single=self.single)
         return tape
+
+    def _unmarked(
+        self, tape: Tape, number: int, mean: Traced, birth: Traced, time: Traced
+    ) -> tuple[Traced, Traced]:
+        """An emitter's m after some time, and the integral of k m over it."""
+        turnover, lifetime, share = map(tape.control, self.controls.turnovers[3 * number :][:3])
+        faded = 1.0 - lanes.exp(lanes.widened(-turnover * time), rough=True)
+        change = (birth * lifetime - mean) * tape.convert(faded, tape.real)
+        return mean + change, share * (birth * time - change)
 
     def trace_leave(self) -> Tape:
         """Take the counts and the weights back from the end of a stretch."""
@@ -190,18 +234,40 @@ class Stretches:
     def trace_read(self) -> Tape:
         """The weighted sums of each term's r, then of its r log r, the errors and their squares."""
         tape, tables = Tape(fuse=True, streaming=True, width=BLOCK // 2), self.tables
-        hidden: list[Traced] = [*map(tape.load, self.rows.hidden)]
-        rates = trace_rates(tape, self.constants, self.observer, tables, hidden)
-        channels = [lanes.total(rates[a:b]) for a, b in zip(tables.first, tables.last, strict=True)]
-        scored = [joined_rates(tables, term, channels) for term in self.terms]
+        hidden: list[Traced] = [*map(tape.load, self.rows.hidden[: len(tables.hidden)])]
+        drawn = hidden.copy()
+        for own, *rows in zip(
+            self.emitters, self.rows.mean_counts, self.rows.drawn_counts, strict=True
+        ):
+            hidden[own.axis], drawn[own.axis] = map(tape.load, rows)
+        scored, sampled = (self._scored_rates(tape, counts) for counts in (hidden, drawn))
         truth = self.constants.current_counts(tape)
         errors = [x - truth[name] for x, name in zip(hidden, self.observer.hidden, strict=True)]
         probes = [rate for each in scored for rate in each]
-        probes += [lanes.total(map(times_log, each)) for each in scored]
-        probes += [*errors, *(x * x for x in errors)]
+        probes += [lanes.total(map(_mean_times_log, *x)) for x in zip(scored, sampled, strict=True)]
+        probes += errors
+        for error, mean, count in zip(errors, hidden, drawn, strict=True):
+            probes.append(
+                error * error + (0.0 if count is mean else (count - mean) * (count - mean))
+            )
         for slot, probe in zip(self.controls.readings, probes, strict=True):
             tape.total(slot, tape.load(self.rows.weight) * probe)
         return tape
+
+    def _scored_rates(self, tape: Tape, hidden: list[Traced]) -> list[list[Traced]]:
+        """The rates of each term's channels. An emitter's count need not be whole."""
+        tables = self.tables
+        rates = trace_rates(tape, self.constants, self.observer, tables, hidden)
+        channels = [lanes.total(rates[a:b]) for a, b in zip(tables.first, tables.last, strict=True)]
+        return [joined_rates(tables, term, channels) for term in self.terms]
+
+
+def _mean_times_log(mean: Traced, drawn: Traced) -> Traced:
+    """An estimate of E[r log r], from E[r] and a draw of r whose first-order noise cancels."""
+    if not isinstance(mean, Value) or mean.index == mean.tape.lift(drawn).index:
+        return times_log(mean)
+    slope = 1.0 + lanes.positive_log(lanes.maximum(mean, 1e-300))
+    return times_log(drawn) - (drawn - mean) * slope
 
 
 def _one_of(happens: Mask, uniform: Value, rates: list[Traced]) -> list[Mask]:

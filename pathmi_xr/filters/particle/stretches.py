@@ -4,7 +4,9 @@ A stationary rate needs the filters only at sample times, so this filter does no
 event as that of `running` does. It takes networks that do not change with time, from known counts.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -24,8 +26,20 @@ from ...simulation.streams import STREAM_ROWS
 from ...simulation.unfiltered import simulate
 from ..preparation import ALONE
 from ..protocol import Task
+from .emitter_grid import (
+    BAND,
+    GRID_ROWS,
+    KEPT,
+    MEANS,
+    PROBABILITIES,
+    SILENT,
+    STRETCH,
+    USED_UP,
+    EmitterGrid,
+)
+from .emitters import Emitter, emitters_of, trace_rescale, trace_row
 from .stretch_loop import StretchRun, follow_samples
-from .stretch_set import RECALLED, STRETCH, StretchSet
+from .stretch_set import RECALLED, StretchSet
 from .stretch_steps import Stretches
 
 #: The independent sets of particles that each observer has.
@@ -41,6 +55,11 @@ _CONFLICTING = 512
 _OPERATION = 0.022
 #: The work of a stretch for one particle: for its weight, and for each count (empirical).
 _WEIGHING, _COPYING = 2.5, 0.5
+#: The work of one particle for one count of an emitter's grid (empirical).
+_ROW = 0.4
+
+#: For each observer, those that it sums out.
+_Emitters: TypeAlias = tuple[tuple[Emitter, ...], ...]
 
 
 @dataclass(frozen=True)
@@ -51,22 +70,29 @@ class _Compiled:
     tapes: dict[str, int]
     work: dict[str, float]
 
-    def allocate(self, size: int) -> StretchSet:
+    def allocate(self, size: int, point: Mapping[str, float]) -> StretchSet:
         own, tables, dynamic = self.layout, self.layout.tables, self.layout.constants.net.dynamic
         # With nothing hidden, one particle is exact.
         size = size + BLOCK * (size >= _CONFLICTING) if len(tables.hidden) else BLOCK
-        rows = aligned_zeros(-(-own.walk.end // (1 + own.single)), size)
+        rows = aligned_zeros(own.grids[-1] // 2, size)
         memory = np.zeros(own.controls.end)
         controls = own.controls.views(memory)
         changes = [[0] * len(own.watched), *(change for _, change in own.kinds)]
         informative = [c != NONE and tables.informative[c] for c, _ in own.kinds]
+        views = own.rows.views(rows)
+        grids = tuple(self._grid(rows, views, number, point) for number in range(len(own.emitters)))
+        rates = [(x.turnover, 1 / x.turnover, 1 - x.decay / x.turnover) for x in grids]
+        controls["turnovers"][:] = np.ravel(rates)
         return StretchSet(
             memory=memory,
             **self.tapes,  # type: ignore[arg-type]
             **self.work,  # type: ignore[arg-type]
             rows=rows,
             shorts=rows.view(np.uint32).reshape(-1, size),
-            **own.rows.views(rows),  # type: ignore[arg-type]
+            log_weight=views["log_weight"],
+            weight=views["weight"],
+            hidden=views["hidden"],
+            grids=grids,
             hidden_at=tables.hidden,
             watched_at=np.array([dynamic.index(name) for name in own.watched], np.int64),
             kind_of=np.array([*own.kind_of, 0], np.int64),
@@ -77,13 +103,47 @@ class _Compiled:
             intervals=controls["table"].view(np.float32),
             entries=controls["table"].view(np.uint32),
             kind_mask=own.kind_mask,
-            past_rows=np.zeros((RECALLED, len(tables.hidden) + 1, size)),
+            past_rows=np.zeros((RECALLED, len(own.rows.hidden) + 1, size)),
             past_observed=np.zeros((RECALLED, len(own.watched))),
             past_entries=np.zeros((RECALLED, 2 * len(controls["table"])), np.uint32),
             past_places=np.zeros(RECALLED),
-            pool=np.zeros((len(tables.hidden), size)),
+            pool=np.zeros((len(own.rows.hidden), size)),
             parents=np.zeros(size + 1, np.uint32),
             spare=np.zeros(size),
+        )
+
+    def _grid(
+        self,
+        rows: np.ndarray,
+        views: dict[str, np.ndarray],
+        number: int,
+        point: Mapping[str, float],
+    ) -> EmitterGrid:
+        own, size = self.layout, rows.shape[1]
+        emitter, memory = own.emitters[number], np.zeros(EmitterGrid.words + BAND)
+        decay, emission = emitter.constants(own.observer, point)
+        singles = rows.view(np.float32).reshape(-1, size)[own.grids[number] :][:GRID_ROWS]
+        roles = np.full(len(own.kinds) + 1, SILENT)
+        for k in emitter.emissions:
+            roles[own.kind_of[k]] = (
+                USED_UP if emitter.name in own.constants.net.changes[k] else KEPT
+            )
+        return EmitterGrid(
+            memory=memory,
+            row=compile_tape(trace_row()),
+            rescale=compile_tape(trace_rescale(own.rows.log_weight)),
+            rows=rows,
+            scratch_rows=singles[:MEANS],
+            probabilities=singles[PROBABILITIES:],
+            unmarked_mean=views["hidden"][len(own.observer.hidden) + number],
+            drawn_marked=views["hidden"][emitter.axis],
+            mean_count=views["mean_counts"][number],
+            drawn_count=views["drawn_counts"][number],
+            roles=roles,
+            coefficients=memory[EmitterGrid.words :],
+            decay=decay,
+            turnover=decay + emission,
+            scratch=own.grids[number] * size,
         )
 
     def posterior(self, readings: np.ndarray) -> Posterior:
@@ -100,15 +160,17 @@ class _Compiled:
 
 
 @built_once
-def _program(problem: Problem, single: bool) -> tuple[Draw, list[_Compiled]]:
+def _program(problem: Problem, emitters: _Emitters, single: bool) -> tuple[Draw, list[_Compiled]]:
     draw, compiled = Draw.of(problem.net, lanes=1), []
     for number, observer in enumerate(problem.observers):
-        own = Stretches(draw.constants, observer, tabulate_observer(problem, number), single)
+        tables = tabulate_observer(problem, number)
+        own = Stretches(draw.constants, observer, tables, emitters[number], single)
         walk, read = own.trace_walk(), own.trace_read()
         tapes = {"walk": walk, "read": read, "weigh": own.trace_weigh()}
         tapes |= {"enter": own.trace_enter(), "leave": own.trace_leave()}
         work = {
             "step_work": _OPERATION * (2 - single) * len(walk.nodes),
+            "row_work": _ROW,
             "stretch_work": _WEIGHING + _COPYING * len(own.walk.counts),
             "read_work": _OPERATION * 2 * len(read.nodes),
         }
@@ -132,10 +194,10 @@ def _suits_single(paths: Paths, counts: np.ndarray) -> np.ndarray:
     return suited
 
 
-def _filtered(task: Task, size: int, single: bool) -> Outcome:
+def _filtered(task: Task, emitters: _Emitters, size: int, single: bool) -> Outcome:
     """The records are the readings of each observer's sets in turn."""
-    draw, compiled = _program(task.problem, single)
-    sets = tuple(each.allocate(size) for each in compiled for _ in range(_SETS))
+    draw, compiled = _program(task.problem, emitters, single)
+    sets = tuple(each.allocate(size, task.paths.point) for each in compiled for _ in range(_SETS))
     outcome = Outcome.empty(task.paths, sum(len(own.readings) for own in sets))
     run = StretchRun(
         batch=open_batch(task.paths, draw, outcome, task.settings),
@@ -154,7 +216,11 @@ def _filtered(task: Task, size: int, single: bool) -> Outcome:
 
 def snapshots(task: Task, size: int) -> Snapshots:
     """What two sets say for each observer. `size` must be a multiple of BLOCK."""
-    bare, compiled = simulate(task.paths), _program(task.problem, True)[1]
+    problem, trial = task.problem, task.trial()
+    emitters = tuple(
+        emitters_of(problem.net, x, task.paths.point, trial) for x in problem.observers
+    )
+    bare, compiled = simulate(task.paths), _program(problem, emitters, True)[1]
     lengths = [_SETS * len(each.layout.controls.readings) for each in compiled]
     outcome, suited = (
         Outcome.empty(task.paths, sum(lengths)),
@@ -164,7 +230,7 @@ def snapshots(task: Task, size: int) -> Snapshots:
     for single in (True, False):
         if len(chosen := np.flatnonzero((suited == single) & (bare.status == status.OK))):
             part = replace(task, paths=task.paths.select(chosen))
-            outcome.put(chosen, _filtered(part, size, single))
+            outcome.put(chosen, _filtered(part, emitters, size, single))
     readings = (
         x.reshape(_SETS, -1, *x.shape[1:]).swapaxes(0, 1)
         for x in np.split(outcome.records, np.cumsum(lengths)[:-1])

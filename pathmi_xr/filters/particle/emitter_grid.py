@@ -1,0 +1,188 @@
+"""The probabilities p(n) of one emitter in every particle of a set. `emitters` gives the equations.
+
+All particles share one window of n, which follows their probability mass.
+"""
+
+import numpy as np
+
+from ..._jit.cache import helper
+from ..._jit.emit import call
+from ..._jit.structs import Integers, RealMatrix, Reals, SingleMatrix, Struct
+
+#: A step lets up to four molecules decay, and is so short that on average fewer than the second
+#: number do. Five would have a probability below 1e-6 (derived).
+BAND, _DECAYS = 5, 0.15
+#: An n is dropped from the window if it is less likely than this in every particle (empirical).
+_NEGLIGIBLE = 1e-9
+#: The scratch rows: one over the sum of the stored p(n), the last n's value, and the sum so far.
+SCALE, BELOW, TOTAL = range(3)
+#: The most seen events in a stretch (empirical).
+STRETCH = 128
+#: A grid's rows: the scratch, m at each entry of the table, and p(n) for so many n (empirical).
+MEANS, PROBABILITIES = 3, 5 + STRETCH
+GRID_ROWS = PROBABILITIES + 635
+#: What a kind of seen event is to the emitter: nothing, an emission, or one that uses it up.
+SILENT, KEPT, USED_UP = range(3)
+
+
+class EmitterGrid(Struct):
+    """It is also the controls of its tapes, and the `BAND` coefficients of a row follow it."""
+
+    # The addresses of the tapes.
+    row: int
+    rescale: int
+
+    #: The set's rows, and views of some. `probabilities` begins with n = -1, and is zero outside
+    #: the window from `low` to `high`.
+    rows: RealMatrix
+    scratch_rows: SingleMatrix
+    probabilities: SingleMatrix
+    low: int = 0
+    high: int = 0
+    #: Whether the window has reached the last of those rows.
+    overflowed: bool = False
+    #: Per particle: m, an n that is drawn from p(n), the mean count, and a count that is drawn.
+    unmarked_mean: Reals
+    drawn_marked: Reals
+    mean_count: Reals
+    drawn_count: Reals
+
+    #: Per kind of seen event: SILENT, KEPT or USED_UP.
+    roles: Integers
+    coefficients: Reals
+    #: The rates g and K.
+    decay: float
+    turnover: float
+    #: What tapes read. The first four are places in `rows`, in lanes of single precision.
+    scratch: float
+    source: float = 0.0
+    target: float = 0.0
+    unmarked: float = 0.0
+    marked: float = 0.0
+    emitting: float = 0.0
+    gain: float = 0.0
+    #: The rows that have been worked on.
+    steps: float = 0.0
+
+
+@helper
+def _clear(own: EmitterGrid, n: int) -> None:
+    for i in range(len(own.mean_count)):
+        own.probabilities[n + 1, i] = 0.0
+
+
+@helper
+def spread_out(own: EmitterGrid) -> None:
+    """Make each particle sure of its drawn n."""
+    for n in range(own.low, own.high + 1):
+        _clear(own, n)
+    most = len(own.probabilities) - BAND - 3
+    own.low, own.high = most, 0
+    for i in range(len(own.mean_count)):
+        n = min(int(own.drawn_marked[i]), most)
+        own.probabilities[n + 1, i], own.scratch_rows[SCALE, i] = 1.0, 1.0
+        own.mean_count[i] = n + own.unmarked_mean[i]
+        own.low, own.high = min(own.low, n), max(own.high, n)
+    own.overflowed |= own.high == most
+
+
+@helper
+def _matters(own: EmitterGrid, n: int) -> bool:
+    row, scale, count = own.probabilities[n + 1], own.scratch_rows[SCALE], 0
+    for i in range(len(row)):
+        count += row[i] * scale[i] > np.float32(_NEGLIGIBLE)
+    return count > 0
+
+
+@helper
+def _step(own: EmitterGrid, constants: np.ndarray, duration: float, role: int, place: int) -> None:
+    """Over this time, a molecule stays silent and alive, or decays before it has emitted."""
+    size, stays = len(own.mean_count), np.exp(-own.turnover * duration)
+    decays = -np.expm1(-own.turnover * duration) * own.decay / own.turnover
+    first = own.scratch + (PROBABILITIES + 1) * size
+    low, high, lost = max(own.low - BAND + 1, 0), own.high + (role != SILENT), role == USED_UP
+    own.emitting, own.gain = role != SILENT, -own.turnover * duration * low
+    own.unmarked, staying = own.scratch + (MEANS + place) * size, 1.0
+    for n in range(low, high + 1):
+        own.coefficients[0] = staying
+        for j in range(1, BAND):
+            own.coefficients[j] = own.coefficients[j - 1] * (decays * (n + j) / j)
+        own.source, own.target = first + n * size, first + (n - lost) * size
+        own.marked, staying = 1.0 if role == SILENT else n, staying * stays
+        call(own.row, own.rows, own, constants, size)
+    call(own.rescale, own.rows, own, constants, size)
+    own.steps += high - low + 3
+    own.low, own.high = max(low - lost, 0), high - lost
+    most = len(own.probabilities) - BAND - 3
+    while own.high > own.low and (own.high > most or not _matters(own, own.high)):
+        own.overflowed |= own.high > most and _matters(own, own.high)
+        _clear(own, own.high)
+        own.high -= 1
+    while own.low < own.high and not _matters(own, own.low):
+        _clear(own, own.low)
+        own.low += 1
+
+
+@helper
+def follow_table(
+    own: EmitterGrid,
+    constants: np.ndarray,
+    intervals: np.ndarray,
+    entries: np.ndarray,
+    count: int,
+    mask: int,
+) -> None:
+    """Go through a stretch, in which the particles have left their m at each entry."""
+    waited = 0.0
+    for place in range(count):
+        waited, role = waited + intervals[place], own.roles[entries[place] & mask]
+        while role != SILENT or place == count - 1:
+            longest = _DECAYS * own.turnover / (own.decay * own.high + _DECAYS * own.turnover)
+            longest = np.log1p(longest) / own.turnover if own.high else np.inf
+            last = waited <= longest
+            _step(own, constants, min(waited, longest), role if last else SILENT, place)
+            waited = 0.0 if last else waited - longest
+            if last:
+                break
+
+
+@helper
+def summarize(own: EmitterGrid, uniforms: np.ndarray) -> None:
+    """Set each particle's mean count, and draw its n with one of some uniform numbers."""
+    scale, mean, drawn = own.scratch_rows[SCALE], own.mean_count, own.drawn_marked
+    for i in range(len(mean)):
+        mean[i], drawn[i] = own.unmarked_mean[i] + own.low, own.low
+    for n in range(own.low + 1, own.high + 1):
+        row = own.probabilities[n + 1]
+        for i in range(len(mean)):
+            chance = row[i] * scale[i]
+            drawn[i] = n if (uniforms[i] > 0.0) & (uniforms[i] <= chance) else drawn[i]
+            mean[i], uniforms[i] = mean[i] + (n - own.low) * chance, uniforms[i] - chance
+    own.steps += own.high - own.low
+
+
+@helper
+def draw_counts(own: EmitterGrid, uniforms: np.ndarray) -> None:
+    """Add a Poisson number with the mean m to each drawn n, by inversion."""
+    for i in range(len(uniforms)):
+        mean, count = own.unmarked_mean[i], 0
+        chance = np.exp(-mean)
+        left = uniforms[i] - chance
+        while left > 0.0 and chance > 0.0:
+            count += 1
+            chance *= mean / count
+            left -= chance
+        own.drawn_count[i] = own.drawn_marked[i] + count
+
+
+@helper
+def inherit(own: EmitterGrid, parents: np.ndarray, spare: np.ndarray) -> None:
+    """Give each particle the probabilities of its parent."""
+    for n in range(own.low, own.high + 1):
+        row, scale = own.probabilities[n + 1], own.scratch_rows[SCALE]
+        for i in range(len(row)):
+            spare[i] = row[parents[i]] * scale[parents[i]]
+        for i in range(len(row)):
+            row[i] = spare[i]
+    for i in range(len(spare)):
+        own.scratch_rows[SCALE, i] = 1.0
