@@ -1,11 +1,16 @@
 """What the package is measured against: plain SciPy, written by hand for one network, and rebop."""
 
+from collections import Counter
+
 import numpy as np
 import rebop
 from common import timed
 from scipy.integrate import odeint
 
-from pathmi_xr.model.values import resolve
+from pathmi_xr.model.expression import names
+from pathmi_xr.model.values import point_values, resolve
+from pathmi_xr.system.reaction_system import ReactionSystem
+from pathmi_xr.system.validation import propensities as propensities_at
 
 CHANGES = np.array([[1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0], [0, 0, 1], [0, 0, -1]])
 
@@ -138,3 +143,21 @@ def riccati_by_odeint(p):
 
     y = odeint(equations, [p["A"], p["B"], p["C"], 0, 0, 0, 0], [0, 200], mxstep=10_000)[-1]
     return k5 * (y[6] - y[3]) / (2 * y[1])
+
+
+def rebop_mass_action(net, events=2e6):
+    """Seconds per event of rebop's inner loop, on any network whose laws are of mass action."""
+    system = ReactionSystem.of(net)
+    point, model = point_values(system, {}), rebop.Gillespie()
+    constants = propensities_at(system, point, np.ones((1, len(system.dynamic))))[0]
+    for constant, law, change in zip(constants, system.propensities, system.changes, strict=True):
+        reactants = [name for name in system.dynamic if name in names(law)]
+        products = Counter(reactants)
+        products.update(change)
+        model.add_reaction(constant, reactants, list(products.elements()))
+    start = {name: int(point[name]) for name in system.dynamic}
+    horizon = events / propensities_at(system, point, np.array([[*start.values()]], float)).sum()
+    rng = np.random.default_rng(0)
+    seconds, path = timed(model.run, start, tmax=horizon, nb_steps=1000, rng=rng)
+    counts = np.array([path[name].values for name in system.dynamic], float).T
+    return seconds / (horizon * propensities_at(system, point, counts).sum(axis=1).mean())

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,19 @@ SETUPS = {
     "Fig. 2": (FEEDFORWARD, 200, 10_000),
     "Fig. 3": (pm.example("switch"), 10_000, 256),
 }
+
+
+def relay(kinases=5):
+    """A signal A, and kinases of 100 molecules that each activate the next. C is the last."""
+    lines = ["-> A; 5", "A -> ; 0.1*A", "A = 50"]
+    active = ["A", *(f"P{i}" for i in range(1, kinases)), "C"]
+    for i, (above, own) in enumerate(pairwise(active)):
+        lines += [
+            f"K{i} -> {own}; 0.02*{above}*K{i}",
+            f"{own} -> K{i}; {own}",
+            f"K{i} = 50; {own} = 50",
+        ]
+    return pm.network("\n".join(lines))
 
 
 def timed(function, *arguments, **options):

@@ -32,9 +32,9 @@ LONG = 3000
 
 
 def _is_long(tape: Tape) -> bool:
-    """A table has double precision only, and no rows at an offset."""
+    """A table has double precision only, and no rings or rows at an offset."""
     places = [x.place for x in tape.nodes + tape.effects]
-    plain = not tape.single and all(x.offset is None and not x.single for x in places)
+    plain = not tape.single and all(x.offset is None and not (x.single or x.ring) for x in places)
     return plain and len(tape.nodes) > LONG
 
 

@@ -7,7 +7,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 
-from .tape import BLOCK, LANES, REAL, SHORT, STOP, Node, Place, Tape
+from . import rings
+from .tape import BLOCK, LANES, QUAD, REAL, SHORT, STOP, Node, Place, Tape
 from .vectors import DOUBLE, FLOAT, INDEX, WORD, Vectors
 
 #: Past this many operations a tape has no latency left to hide, and narrow vectors compile faster
@@ -50,12 +51,29 @@ class Arguments:
         self.offsets: dict[int, ir.Value] = {}
         self.lane: ir.Value = None
         self.scratch: ir.Value = None
+        self.fetched: dict[Place, list[ir.Value]] = {}
 
     def load(self, place: Place) -> ir.Value:
         return self.builder.load(self._vector_at(place, (self.rows, self.extra)), align=4)
 
     def store(self, place: Place, value: ir.Value) -> None:
         self.builder.store(value, self._vector_at(place, self.outputs), align=4)
+
+    def entries(self, place: Place) -> list[ir.Value]:
+        """The addresses of each lane's entry in a ring."""
+        builder, ring, bases = self.builder, place.ring, (self.rows, self.extra)
+        assert ring
+        first = self.address(
+            place, WORD(ring.first), builder.mul(self.lane, WORD(ring.width)), bases
+        )
+        counters = self.address(place, WORD(ring.counter), self.lane, bases)
+        return rings.entries(builder, ring, first, counters, self.count)
+
+    def fetch(self, place: Place) -> ir.Value:
+        quad = place._replace(row=place.row // QUAD)
+        if quad not in self.fetched:
+            self.fetched[quad] = rings.read(self.builder, self.entries(quad), quad.row)
+        return self.fetched[quad][place.row % QUAD]
 
     def slot(self, place: Place) -> ir.Value:
         """The address of a control, or else of a constant."""
@@ -164,6 +182,9 @@ class Loop:
             if effect.place in self.loads:
                 self.vectors.value(self.loads[effect.place])
             self.memory.store(effect.place, value)
+        elif effect.op == "put":
+            numbers = [*map(self.vectors.value, effect.inputs)]
+            rings.write(builder, self.memory.entries(effect.place), numbers)
         elif effect.op == "scatter":
             self._scatter(effect.place, value, self.vectors.value(effect.inputs[1]))
         elif effect.op == "flag":

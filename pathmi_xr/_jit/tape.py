@@ -6,6 +6,7 @@ tape holds only operations, row numbers and literals, so no name from a model re
 """
 
 import hashlib
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 #: The paths that the simulator and the moment filter advance in step (empirical).
@@ -22,6 +23,27 @@ REAL, SINGLE, BITS, SHORT, MASK = "real", "single", "bits", "short", "mask"
 LIBRARY = ("sinh", "cosh", "asin", "acos", "atan", "asinh", "acosh", "atanh", "tgamma", "lgamma")
 
 
+#: The numbers that go to or from a `Ring` at once.
+QUAD = 4
+#: Added to a small whole number, this leaves it in the last bits (derived).
+RING_ZERO = 2.0**52
+
+
+@dataclass(frozen=True)
+class Ring:
+    """For each lane, `depth` entries of `width` numbers, which take the rows from `first` on.
+
+    A lane's entry is given by its value in the row `counter`, which counts up from RING_ZERO. The
+    depth is a power of two, and the width a multiple of QUAD. A tape that uses a ring has QUAD
+    lanes in a vector.
+    """
+
+    first: int
+    counter: int
+    depth: int
+    width: int
+
+
 class Place(NamedTuple):
     """A row or slot of `rows` or of `extra`, moved by the control numbered `offset`, if any.
 
@@ -34,6 +56,7 @@ class Place(NamedTuple):
     offset: int | None = None
     held: bool = False
     single: bool = False
+    ring: Ring | None = None
 
 
 _NOWHERE = Place()
@@ -127,6 +150,15 @@ class Tape:
     def gather(self, slot: int, index: "Value") -> "Value":
         """Each lane's own entry in a table of 32-bit words that begins at a control."""
         return self.add("gather", SHORT, index, place=Place(True, slot))
+
+    def fetch(self, ring: Ring) -> list["Value"]:
+        """The numbers of each lane's entry in a ring, which lies in `rows`."""
+        return [self.add("fetch", REAL, place=Place(row=i, ring=ring)) for i in range(ring.width)]
+
+    def put(self, ring: Ring, numbers: list["Value"]) -> None:
+        """Write each lane's entry in a ring, which lies in `extra`."""
+        padded = [*numbers, *numbers[-1:] * (ring.width - len(numbers))]
+        self.effects.append(Node("put", "", tuple(x.index for x in padded), Place(True, ring=ring)))
 
     def lane(self) -> "Value":
         """Each lane's number."""

@@ -133,6 +133,8 @@ class Vectors:
                 return _Literal(kind, f"<{lanes}>")
             case "load":
                 return self.memory.load(node.place)
+            case "fetch":
+                return self.memory.fetch(node.place)  # type: ignore[attr-defined]
             case "scalar":
                 scalar = self.memory.scalar(node.place)
                 return self.splat(builder.fptrunc(scalar, FLOAT) if node.kind == SINGLE else scalar)

@@ -12,7 +12,6 @@ from .._jit.cache import helper, inlined
 from .._jit.emit import call
 from .._jit.structs import (
     Codes,
-    Flags,
     IntegerMatrix,
     Integers,
     RealCube,
@@ -40,8 +39,6 @@ class Script(Struct):
     ends: Reals
     #: Reactions by species, and then a row of zeros for each of `PSEUDO_EVENTS`.
     changes: RealMatrix
-    #: Per reaction, whether a lane waits at it. Empty if lanes never wait.
-    stops: Flags
 
 
 class Batch(Struct):
@@ -90,11 +87,11 @@ def open_batch(
     draw: Draw,
     outcome: Outcome,
     settings: Mapping[str, object] | None = None,
-    rows: int = 0,
+    rows: int | np.ndarray = 0,
 ) -> Batch:
-    """Allocate the lanes, with `rows` rows if a filter keeps its own state in them."""
+    """Allocate the lanes. A filter with rows of its own gives all `rows`, or their number."""
     net, layout, events = paths.net, path_rows(paths.net), paths.events or _NO_EVENTS
-    matrix = aligned_zeros(max(rows, layout.end), draw.lanes)
+    matrix = aligned_zeros(max(rows, layout.end), draw.lanes) if isinstance(rows, int) else rows
     constants = draw.constants.evaluate(paths.point, paths.max_events, settings or {})
     reactions = range(len(net.reactions) + len(PSEUDO_EVENTS))
     changes = np.zeros((len(reactions), len(net.dynamic) if paths.events else 0))
@@ -108,7 +105,6 @@ def open_batch(
         spans=events.spans,
         ends=events.ends,
         changes=changes,
-        stops=np.array([] if draw.stops is None else [k in draw.stops for k in reactions], bool),
     )
     first = [[paths.point[name] for name in net.dynamic]]
     every = np.full(len(paths.samples), len(paths.times))
@@ -151,11 +147,12 @@ def begin(batch: Batch, lane: int, position: int) -> None:
     enter(batch.clock, lane, 0)
     seed_lane(batch.bits, lane, batch.seed, batch.samples[position], PATH, 0)
     batch.position[lane], batch.output[lane] = position, 0
-    _aim(batch, lane)
+    aim_at_output(batch, lane)
 
 
 @inlined
-def _aim(batch: Batch, lane: int) -> None:
+def aim_at_output(batch: Batch, lane: int) -> None:
+    """Note the time of the output that is due in a lane."""
     batch.next_output[lane] = batch.times[batch.output[lane]]
     if len(batch.own_times):
         batch.next_output[lane] = batch.own_times[batch.position[lane], batch.output[lane]]
@@ -208,11 +205,7 @@ def _replay(batch: Batch) -> int:
         if len(batch.interval) and batch.clock.finish[lane] <= batch.event_time[lane]:
             batch.event_time[lane], reaction = batch.clock.finish[lane], batch.reactions + TICK
         batch.reaction[lane] = reaction
-        flagged = batch.event_time[lane] > batch.next_output[lane]
-        if len(script.stops):
-            batch.waiting[lane] = flagged or script.stops[reaction]
-            flagged = batch.waiting[lane] == 0.0
-        flags |= flagged << lane
+        flags |= (batch.event_time[lane] > batch.next_output[lane]) << lane
     return flags
 
 
@@ -237,7 +230,7 @@ def pass_output(batch: Batch, lane: int) -> bool:
     batch.output[lane] += 1
     if batch.output[lane] == batch.outputs[batch.position[lane]]:
         return True
-    _aim(batch, lane)
+    aim_at_output(batch, lane)
     return False
 
 

@@ -78,16 +78,11 @@ class Draw:
     address: int
     constants: Constants
     lanes: int
-    stops: frozenset[int] | None
 
     @staticmethod
-    def of(net: ReactionSystem, stops: Collection[int] | None = None, lanes: int = LANES) -> "Draw":
-        constants = Constants(net)
-        if stops is not None and timing_of(net).active:
-            stops = {*stops, len(net.reactions) + TICK}
-        tape = Tape(lanes=lanes, chained=bool(timing_of(net).gliding))
-        address = compile_tape(trace_draw(tape, constants, stops))
-        return Draw(address, constants, lanes, None if stops is None else frozenset(stops))
+    def of(net: ReactionSystem, lanes: int = LANES, waits: bool = False) -> "Draw":
+        constants, tape = Constants(net), Tape(lanes=lanes, chained=bool(timing_of(net).gliding))
+        return Draw(compile_tape(trace_draw(tape, constants, waits)), constants, lanes)
 
 
 @dataclass(frozen=True)
@@ -146,14 +141,13 @@ def _thinned(
     )
 
 
-def trace_draw(tape: Tape, constants: Constants, stops: Collection[int] | None) -> Tape:
+def trace_draw(tape: Tape, constants: Constants, waits: bool) -> Tape:
     """Apply each lane's event and draw its next. Flags lanes that fail or pass an output time.
 
-    With `stops`, such lanes and those that draw one of these reactions start `waiting` instead, and
-    stay as they are until a filter releases them. The lanes that still run are flagged.
+    With `waits`, the lanes that are `waiting` stay as they are.
     """
     net, rows = constants.net, path_rows(constants.net)
-    running: Mask = True if stops is None else tape.load(rows.waiting) == 0.0
+    running: Mask = tape.load(rows.waiting) == 0.0 if waits else True
     applied, counts = lanes.where(running, tape.load(rows.reaction), -1.0), count_rows(net, tape)
     for k, change in enumerate(net.changes):
         for name, n in change.items():
@@ -196,10 +190,5 @@ def trace_draw(tape: Tape, constants: Constants, stops: Collection[int] | None) 
     for row, name in zip(rows.counts, net.dynamic, strict=True):
         tape.store(row, counts[name])
     due = (event_time > tape.load(rows.next_output)) | lanes.any_of(faults.values())
-    if stops is None:
-        tape.flag(due)
-    else:
-        due = due | is_one_of(reaction, stops)
-        tape.store(rows.waiting, tape.load(rows.waiting) + lanes.where(running & due, 1.0, 0.0))
-        tape.flag(running & ~due)
+    tape.flag(running & due)
     return tape

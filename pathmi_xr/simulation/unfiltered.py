@@ -48,7 +48,7 @@ def simulate(paths: Paths) -> Outcome:
         return simulate_reactive(paths)
     outcome = Outcome.empty(paths, len(paths.net.dynamic))
     lanes = 1 if len(paths.samples) <= _FEW else LANES
-    batch = open_batch(paths, _program(paths.net, None, lanes), outcome)
+    batch = open_batch(paths, _program(paths.net, lanes), outcome)
     _simulate(batch, np.array(path_rows(paths.net).counts, np.int64))
     outcome.work = (outcome.events + len(paths.times)) * event_work(paths.net)
     return outcome

@@ -18,7 +18,7 @@ def attempts(monkeypatch):
     """The scheme and the outcome of each run on the result's own paths."""
     found, attempt = [], running._attempt
 
-    def noting(task, scheme, recorder):
+    def noting(task, scheme, recorder=None):
         outcome = attempt(task, scheme, recorder)
         found.extend([] if recorder else [(scheme, outcome)])
         return outcome

@@ -128,6 +128,16 @@ class Closure:
         changes = zip(moved.flatten(), informed.flatten(), strict=True)
         return [gain - loss for gain, loss in changes]
 
+    def mean_drift(self) -> list[Traced]:
+        """The first part of the drift, without the cost of the rest."""
+        seen = [self.rates[k] for channel in self.observer.channels for k in channel]
+        moves = [(self.rates[k].expected, self._shift(k)) for k in self.observer.unseen]
+        return [
+            lanes.total(rate * shift[i] for rate, shift in moves)
+            - lanes.total(rate.covariance[i] for rate in seen)
+            for i in self.indices
+        ]
+
     def jump(self, fired: Callable[[Channel], Mask]) -> Belief:
         """The moments after a firing. `fired(channel)` is true for at most one channel."""
         size = len(self.indices)

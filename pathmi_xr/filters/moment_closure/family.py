@@ -81,7 +81,7 @@ class Family(Protocol):
     def edge(self, belief: Belief) -> Traced:
         """The probability of being where the family runs out of room."""
 
-    def is_sound(self, belief: Belief) -> Mask:
+    def is_sound(self, belief: Belief, value: Evaluator) -> Mask:
         """A quick test that a full `repair` has nothing to do."""
 
     def repair(self, belief: Belief, value: Evaluator, full: bool) -> tuple[Belief, Mask]:

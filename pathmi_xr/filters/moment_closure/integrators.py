@@ -1,4 +1,4 @@
-"""The three ways to take a step.
+"""The ways to take a step of four or more stages. `second_order` has a cheaper one.
 
 - The classical Runge-Kutta method of order four.
 - For the information from beliefs that hold probabilities, the four-stage method of order three
@@ -12,10 +12,10 @@
 from ..._jit import lanes
 from ..._jit.tape import Tape, Traced
 from ...simulation.ssa import level_rows
-from .tracing import NO_EVENT, NO_STEP, OUTPUT, REVIEW, Tracer
+from .tracing import NO_EVENT, NO_STEP, OUTPUT, REVIEW, Scheme, Tracer
 
 #: Each stage's share of the step, along the last slope or, if positive, the sum of those so far.
-CLASSICAL, POSITIVE = (0.0, 0.5, 0.5, 1.0), (0.0, 0.5, 0.5, 1 / 6)
+_CLASSICAL, _POSITIVE = (0.0, 0.5, 0.5, 1.0), (0.0, 0.5, 0.5, 1 / 6)
 #: The most stages of a stabilised step. Rounding errors grow as their square (empirical).
 _MOST_STAGES = 2000
 #: A stabilised step's error estimate is its true error, so it is held to this much less
@@ -23,6 +23,11 @@ _MOST_STAGES = 2000
 _STRICTER = 10.0
 #: Where a stabilised step keeps its first and final slopes, and its last two mean slopes.
 _FIRST, _FINAL, _LAST, _BEFORE = range(4)
+
+
+def shares(scheme: Scheme) -> tuple[float, ...]:
+    """Each stage's share of the step."""
+    return (0.0,) if scheme.second_order else _POSITIVE if scheme.positive else _CLASSICAL
 
 
 def trace_aim(tracer: Tracer) -> Tape:

@@ -1,8 +1,8 @@
 """The loop that steps beliefs through time, fused with drawing the paths.
 
-Each lane has its own clock and step length. The simulator runs a lane past every event that no
-filter sees, then leaves it waiting until its filters have caught up. When each lane moves depends
-on the others, but what it computes does not, so results are the same in any company.
+Each lane has its own clock and step length. The simulator runs ahead, and queues the events that
+some filter sees. When each lane moves depends on the others, but what it computes does not, so
+results are the same in any company.
 """
 
 from collections.abc import Callable
@@ -15,19 +15,18 @@ from ..._jit.emit import call
 from ..._jit.structs import Integers, RealCube, RealMatrix, SingleMatrix, Struct
 from ..._jit.tape import LANES, STOP
 from ...simulation import status
-from ...simulation.batch import Batch, begin, draw, end, fault, record
+from ...simulation.batch import Batch, end, fault, record
 from ...simulation.clock import TICK, resets_counts
+from ...simulation.lookahead import Queue, begin_both, catch_up, fill, release, retire
 from ..meter import go_to_output
 from .conditioning import Conditioner, update_measurement
 from .smoothing import Copies, keep_and_copy
-
-#: `waiting` in a lane that has no path.
-_IDLE = 2.0
 
 
 class Stepper(Struct):
     """The tapes of a step, and the rows that the loop itself has to touch."""
 
+    queue: Queue
     # The addresses of the tapes. `report` is 0 if no row of its is recorded, and `reset` if no
     # event sets a hidden count.
     aim: int
@@ -61,18 +60,9 @@ class Stepper(Struct):
     copies: Copies
 
 
-@inlined
-def _population(bits: int) -> int:
-    count = 0
-    while bits:
-        bits &= bits - 1
-        count += 1
-    return count
-
-
 @helper
 def _begin(batch: Batch, stepper: Stepper, lane: int, position: int) -> None:
-    begin(batch, lane, position)
+    begin_both(batch, stepper.queue, lane, position)
     for term in range(len(stepper.products)):
         stepper.products[term, lane] = 1.0
     start = min(position, len(stepper.starts) - 1)
@@ -140,17 +130,14 @@ def _loop(at_stops: Callable[[Batch, Stepper, int], None]) -> Callable[[Batch, S
     @inlined
     def filter_all(batch: Batch, stepper: Stepper) -> None:
         """A lane whose path ends takes the next."""
-        rows, constants, work = batch.rows, batch.constants, stepper.work
+        rows, constants, work, queue = batch.rows, batch.constants, stepper.work, stepper.queue
         started = busy = min(LANES, len(batch.samples))
         for lane in range(LANES):
             _begin(batch, stepper, lane, min(lane, started - 1))
             if lane >= started:
-                batch.waiting[lane] = _IDLE
+                retire(queue, lane)
         while busy and not constants[STOP]:
-            # A draw costs far less than a step, so wait until most lanes have a step to take.
-            while 3 * _population(draw(batch)) > busy:
-                if constants[STOP]:
-                    return
+            fill(batch, queue)
             due = call(stepper.aim, rows, work, constants, LANES)
             if stepper.stiff:
                 while call(stepper.stage, work, work, constants, LANES) and not constants[STOP]:
@@ -165,6 +152,10 @@ def _loop(at_stops: Callable[[Batch, Stepper, int], None]) -> Callable[[Batch, S
                 call(stepper.reset, rows, work, constants, LANES)
             if due:
                 flagged |= call(stepper.review, rows, work, constants, LANES)
+            rest = flagged
+            while rest:
+                catch_up(batch, queue, trailing_zeros(rest))
+                rest &= rest - 1
             at_stops(batch, stepper, flagged)
             if flagged and stepper.report:
                 call(stepper.report, rows, work, constants, LANES)
@@ -177,10 +168,7 @@ def _loop(at_stops: Callable[[Batch, Stepper, int], None]) -> Callable[[Batch, S
                         stepper.products[term, lane] = 1.0
                 code = fault(batch, lane)
                 if code == status.OK and not record(batch, lane, stepper.recorded):
-                    # An unseen event only made the lane wait for the outputs before it.
-                    unseen = not batch.script.stops[int(batch.reaction[lane])]
-                    if unseen and batch.event_time[lane] <= batch.next_output[lane]:
-                        batch.waiting[lane] = 0.0
+                    release(batch, queue, lane)
                     continue
                 end(batch, lane, code)
                 _tally(batch, stepper, lane)
@@ -188,7 +176,7 @@ def _loop(at_stops: Callable[[Batch, Stepper, int], None]) -> Callable[[Batch, S
                     _begin(batch, stepper, lane, started)
                     started += 1
                 else:
-                    batch.waiting[lane] = _IDLE
+                    retire(queue, lane)
                     busy -= 1
 
     return filter_all

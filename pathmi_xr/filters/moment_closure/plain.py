@@ -82,12 +82,17 @@ class Plain:
     def edge(self, belief: Belief) -> Traced:
         return 0.0
 
-    def is_sound(self, belief: Belief) -> Mask:
-        return is_sound(self.net, self.observer, self.unflatten(belief))
+    def is_sound(self, belief: Belief, value: Evaluator) -> Mask:
+        return is_sound(self.net, self.observer, self.unflatten(belief), value)
 
     def repair(self, belief: Belief, value: Evaluator, full: bool) -> tuple[Belief, Mask]:
         mended, moved = repair(self.net, self.observer, self.unflatten(belief), value, full)
         return mended.flatten(), moved
+
+
+def least_variance(mean: Traced) -> Traced:
+    """A whole count with a mean below 1 varies at least as much as one that is 0 or 1."""
+    return lanes.maximum(mean - mean * mean, 0.0)
 
 
 def least_size(mean: Traced, variance: Traced) -> Traced:
@@ -104,14 +109,20 @@ def combination(flat: Sequence[Traced], weights: Sequence[float]) -> tuple[Trace
     )
 
 
-def is_sound(net: ReactionSystem, observer: Observer, moments: Moments) -> Mask:
-    """A quick test that `repair` has nothing to do. With bounds, it is always worth running."""
-    if observer.dependents or upper_bounds(net).keys() & observer.hidden:
-        return False
-    sound: Mask = True
-    for i, mean in enumerate(moments.mean):
-        least = lanes.maximum(mean - mean * mean, 0.0)
+def is_sound(net: ReactionSystem, observer: Observer, moments: Moments, value: Evaluator) -> Mask:
+    """A quick test that `repair` has nothing to do.
+
+    With bounds, it passes only where each mean is a standard deviation from its limits.
+    """
+    bounds = {x: bound for x, bound in upper_bounds(net).items() if x in observer.hidden}
+    means = dict(zip(observer.hidden, moments.mean, strict=True))
+    sound = lanes.all_of(value(item.formula, means) >= 0.0 for item in observer.dependents)
+    for i, (name, mean) in enumerate(means.items()):
+        least = least_variance(mean)
         sound = sound & (mean >= 0.0) & (moments.cov(i, i) >= least)
+        if bounds or observer.dependents:
+            room = lanes.minimum(mean, value(bounds[name], {}) - mean) if name in bounds else mean
+            sound = sound & (moments.cov(i, i) <= room * lanes.absolute(room))
         for j in range(i):
             sound = sound & (
                 moments.cov(i, j) * moments.cov(i, j) <= moments.cov(i, i) * moments.cov(j, j)
@@ -148,7 +159,7 @@ def repair(
             mean[i] = lanes.minimum(mean[i], bound)
             room[i] = bound - mean[i]
             largest = mean[i] * room[i]
-        least = lanes.maximum(mean[i] - mean[i] * mean[i], 0.0)
+        least = least_variance(mean[i])
         moved = lanes.maximum(
             moved, lanes.maximum(lanes.absolute(mean[i] - moments.mean[i]), -upper[i, i])
         )

@@ -12,7 +12,7 @@ from ..._jit.emit import LONG, compile_tape
 from ..._jit.structs import aligned_zeros
 from ..._jit.tape import LANES
 from ...simulation import status
-from ...simulation.batch import open_batch
+from ...simulation.lookahead import Carriage, open_queue
 from ...simulation.request import DEFAULT_MAX_EVENTS, Outcome
 from ...simulation.ssa import Draw, event_work, path_rows
 from ...simulation.trial import try_out
@@ -22,11 +22,13 @@ from ..meter import CompiledMeter, with_scores
 from ..protocol import Task
 from .conditioning import KALMAN, NODES
 from .family import Family
-from .integrators import CLASSICAL, POSITIVE, trace_aim, trace_stabilised_stage, trace_stage
+from .integrators import shares, trace_aim, trace_stabilised_stage, trace_stage
 from .loop import Stepper, follow, follow_frames
 from .measured import make_conditioner
+from .order import second_order_step
 from .precision import single_range
 from .reporting import Report, trace_report
+from .second_order import trace_finish, trace_start
 from .smoothing import Copies, smooth, with_copies
 from .steps import trace_advance, trace_jump, trace_repair, trace_reset, trace_review
 from .tracing import Scheme, Tracer, layouts
@@ -51,7 +53,7 @@ Recorder: TypeAlias = Callable[[Report], list[int]]
 
 @dataclass(frozen=True)
 class _Program:
-    draw: Draw
+    queue: tuple[Draw, Carriage, int, int]
     tapes: dict[str, int]
     report: Report
     #: The work of a step's stages, and of the rest of it.
@@ -62,7 +64,7 @@ class _Program:
 
 @built_once
 def _program(scheme: Scheme) -> _Program:
-    draw = Draw.of(scheme.problem.net, scheme.problem.relevant())
+    draw = Draw.of(scheme.problem.net, waits=True)
     tracer = partial(Tracer, scheme, draw.constants)
     traces = {
         "aim": trace_aim,
@@ -72,6 +74,8 @@ def _program(scheme: Scheme) -> _Program:
         "repair": trace_repair,
         "review": trace_review,
     }
+    if scheme.second_order:
+        traces |= {"stage": trace_start, "advance": trace_finish}
     hidden = {name for observer in scheme.problem.observers for name in observer.hidden}
     if hidden.intersection(timing_of(scheme.problem.net).resets):
         traces["reset"] = trace_reset
@@ -81,10 +85,13 @@ def _program(scheme: Scheme) -> _Program:
         tape = trace(tracer(staged=name == "stage"))
         each = _ROLLED_WORK if len(tape.nodes) > LONG else _OPERATION_WORK
         addresses[name], work[name] = compile_tape(tape), each * len(tape.nodes)
-    stages = 1 if scheme.stiff else len(CLASSICAL)
+    stages = 1 if scheme.stiff else len(shares(scheme))
     step_work = work["advance"] + work["jump"] + stages * work["stage"]
     report, meters = trace_report(tracer()), CompiledMeter.of_all(scheme.problem, draw.constants)
-    return _Program(draw, addresses, report, work["stage"], step_work, meters)
+    watched = set().union(*(x.watched() for x in scheme.problem.observers))
+    carriage = Carriage.of(scheme.problem.net, scheme.problem.relevant(), watched, report.end)
+    queue = draw, carriage, carriage.push(), carriage.peek()
+    return _Program(queue, addresses, report, work["stage"], step_work, meters)
 
 
 def _has_stops(task: Task) -> bool:
@@ -122,7 +129,7 @@ def _limits(task: Task, scheme: Scheme, program: _Program) -> dict[str, float]:
     }
 
 
-def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None) -> Outcome:
+def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None = None) -> Outcome:
     outcome = _filtered(task, scheme, recorder, _NO_COPIES)
     if task.readout and task.readout.smooth:
         problem, family, originals = with_copies(task.problem, scheme.families[0])
@@ -143,18 +150,20 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
     recorded = recorder(report) if recorder else _recorded(task, scheme, report)
     outcome = with_scores(Outcome.empty(paths, len(recorded)), task.problem, paths)
     settings = {**task.settings, **_limits(task, scheme, program)}
-    batch = open_batch(paths, program.draw, outcome, settings, report.end)
-    shares = POSITIVE if scheme.positive else CLASSICAL
-    matrix = aligned_zeros(work.end + (len(shares) + 1) * stage.end, LANES // (1 + scheme.single))
+    shows_all = _has_stops(task) or not set(recorded) <= set(rows.sums)
+    draws = program.step_work / event_work(net)
+    batch, queue = open_queue(paths, program.queue, outcome, settings, shows_all, draws)
+    count = len(shares(scheme))
+    matrix = aligned_zeros(work.end + (count + 1) * stage.end, LANES // (1 + scheme.single))
     matrix = matrix.view(np.float32) if scheme.single else matrix
     stages = matrix[work.end :].reshape(-1, stage.end, LANES)
-    stages[: len(shares), stage.share] = np.array(shares)[:, None]
+    stages[:count, stage.share] = np.array(shares(scheme))[:, None]
     counts = dict(zip(net.dynamic, batch.starts.T, strict=True))
     counts = dict.fromkeys(scheme.families[0].closed, np.zeros(len(batch.starts))) | counts
     starts = np.zeros((len(batch.starts), work.end))
     beliefs = [x.start(counts, paths.factors(x.observer)) for x in scheme.families]
     starts[:, work.beliefs] = np.hstack(beliefs)
-    starts[:, work.step] = np.inf
+    starts[:, work.step] = task.number("first_step") if scheme.second_order else np.inf
     conditioners, first = [], work.beliefs.start
     for family, compiled in (
         zip(scheme.families, program.meters, strict=True) if _has_stops(task) else ()
@@ -165,6 +174,7 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
         conditioners.append(make_conditioner(task, family, meter, first))
         first += family.size
     stepper = Stepper(
+        queue=queue,
         conditioners=tuple(conditioners),
         copies=copies,
         **program.tapes,  # type: ignore[arg-type]
@@ -206,16 +216,20 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
 def run(task: Task, families: tuple[Family, ...], recorder: Recorder | None = None) -> Outcome:
     """The terms or, with a readout, the counts and what the filter says of them.
 
-    A path that breaks down in single precision is redone in double. One that takes too many steps
-    is stiff, and is redone with stabilised ones.
+    A path that breaks down in single precision or with steps of second order is redone without
+    either. One that still takes too many steps is stiff, and is redone with stabilised ones.
     """
     plain = Scheme(task.problem, families, task.estimator == "intensity")
     largest = 0.0 if _has_stops(task) else single_range(task, plain)
-    task, single = replace(task, settings={**task.settings, "largest_count": largest}), largest > 0
-    outcome = _attempt(task, replace(plain, single=single), recorder)
-    remedies = {status.CLOSURE_FAILED: plain} if single else {}
-    for code, scheme in (remedies | {status.STEP_LIMIT: replace(plain, stiff=True)}).items():
-        failed = np.flatnonzero((outcome.status == code) & (outcome.work < task.work_limit))
+    task = replace(task, settings={**task.settings, "largest_count": largest})
+    quick = replace(plain, single=largest > 0)
+    if not _has_stops(task) and (step := second_order_step(task, quick, _attempt)):
+        task = replace(task, settings={**task.settings, "first_step": step})
+        quick = replace(quick, second_order=True)
+    outcome = _attempt(task, quick, recorder)
+    mendable = [status.CLOSURE_FAILED] * (quick != plain) + [status.STEP_LIMIT] * quick.second_order
+    for codes, scheme in ((mendable, plain), ([status.STEP_LIMIT], replace(plain, stiff=True))):
+        failed = np.flatnonzero(np.isin(outcome.status, codes) & (outcome.work < task.work_limit))
         if len(failed):
             part = replace(task, paths=task.paths.select(failed))
             outcome.put(failed, _attempt(part, scheme, recorder))

@@ -14,6 +14,7 @@ from ..._jit.tape import Mask, Tape, Traced
 from ...observation.observers import NOBODY
 from ...simulation import status
 from ...simulation.clock import TICK, interval_rows
+from ...simulation.lookahead import queue_rows
 from ...simulation.ssa import is_one_of
 from ...system.timing import timing_of
 from ..protocol import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
@@ -23,7 +24,7 @@ from .integrators import mean_slopes
 from .tracing import NO_STEP, OUTPUT, REVIEW, WILD_RATIO, Tracer
 
 #: Below this, a mean's error counts in molecules rather than in ratio (empirical).
-_SMALL = 1e-3
+SMALL = 1e-3
 #: The errors of a log-likelihood add up. Past so many steps (empirical), its tolerance falls as
 #: their number to the power 3/4, so that the sum grows only as a logarithm.
 _TIGHTENING = 100.0
@@ -75,7 +76,7 @@ def _step_error(tracer: Tracer, stepped: list[Traced], errors: list[Traced]) -> 
         ):
             # A mean that is dying away must stay right in ratio, since a late firing is scored by
             # its logarithm. One that is rising from zero has no ratio to keep.
-            floor = lanes.where(tracer.scheme.stiff or mean > 2.0 * before, _SMALL, NEGLIGIBLE)
+            floor = lanes.where(tracer.scheme.stiff or mean > 2.0 * before, SMALL, NEGLIGIBLE)
             limits.append((deviation, allowed * (size + floor)))
     if tracer.scheme.stiff:
         limits += [(x, tolerance * size) for x, size in _rate_errors(tracer, stepped, errors)]
@@ -96,27 +97,38 @@ def _is_pinned(family: Family, belief: Belief) -> Mask:
 
 
 def trace_advance(tracer: Tracer) -> Tape:
-    """Accept or reject a step. Flags the lanes that have reached an output."""
-    tape, rows, work = tracer.tape, tracer.rows, tracer.work
-    load, read = tape.load, tracer.read
-    sums = [rows.sums[term] for term in tracer.terms]
-    length = read(work.length)
-    meets = read(work.meets)
-    factor, slopes, errors = mean_slopes(tracer)
+    """End a step of four or more stages. Flags the lanes that have reached an output."""
+    length, (factor, slopes, errors) = tracer.read(tracer.work.length), mean_slopes(tracer)
     changes = [(length * factor) * k for k in slopes]
     new = [y + change for y, change in zip(tracer.state, changes, strict=False)]
-    (accurate, easy), active = _step_error(tracer, new, errors), meets > NO_STEP
+    accepted = accept(tracer, new, changes[len(new) :], *_step_error(tracer, new, errors), length)
+    tracer.update_beliefs(accepted, [belief for belief, _ in tracer.repaired(new, full=False)])
+    return tracer.tape
+
+
+def accept(
+    tracer: Tracer, new: Belief, gains: list[Traced], accurate: Mask, easy: Mask, tried: Traced
+) -> Mask:
+    """The lanes whose step is accepted. Their clocks and sums move on, and all plan the next step.
+
+    `new` are the beliefs and `gains` the sums' changes. The errors are those of a step of `tried`.
+    """
+    tape, rows, work = tracer.tape, tracer.rows, tracer.work
+    load, read = tape.load, tracer.read
+    length, meets = read(work.length), read(work.meets)
+    active = meets > NO_STEP
     accepted, steps = active & accurate, read(work.steps) + lanes.where(active, 1.0, 0.0)
     fired = tape.lift(lanes.where(accepted, meets, NO_STEP))
     tracer.write(work.fired, fired)
     tracer.write(work.steps, steps)
     tape.flag(fired == OUTPUT)
     longer = lanes.where(easy, lanes.maximum(read(work.step), 1.7 * length), read(work.step))
-    tracer.write(work.step, lanes.where(accurate, longer, 0.5 * length), active)
-    tracer.update(fired >= 0.0, {tracer.path.waiting: 0.0})
+    tracer.write(work.step, lanes.where(accurate, longer, 0.5 * tried), active)
+    head = queue_rows(tracer.problem.net).head
+    tape.store(head, load(head) + lanes.where(fired >= 0.0, 1.0, 0.0))
     tracer.update(accepted, {rows.clock: load(rows.goal)})
-    for row, change in zip(sums, changes[len(new) :], strict=False):
-        tape.store(row, load(row) + lanes.where(accepted, change, 0.0))
+    for term, gain in zip(tracer.terms, gains, strict=False):
+        tape.store(rows.sums[term], load(rows.sums[term]) + lanes.where(accepted, gain, 0.0))
     if tracer.scheme.stiff:
         tracer.update(active, {rows.stages: load(rows.stages) + read(work.last)})
     beliefs = tracer.split(new)
@@ -124,15 +136,14 @@ def trace_advance(tracer: Tracer) -> Tape:
     tracer.write(work.pinned, read(work.pinned) + lanes.where(pinned, length, 0.0))
     if not isinstance(edge := lanes.total(x.edge(belief) for x, belief in beliefs), float):
         tracer.update(accepted, {rows.edge: load(rows.edge) + length * edge})
-    tracer.update_beliefs(accepted, [belief for belief, _ in tracer.repaired(new, full=False)])
-    return tape
+    return accepted
 
 
 def trace_review(tracer: Tracer) -> Tape:
     """Bring a lane's totals up to date, and fail it if it has stalled. Flags those that fail."""
     tape, rows, work, path = tracer.tape, tracer.rows, tracer.work, tracer.path
     load, reaction = tape.load, tape.load(path.reaction)
-    failed = (reaction < 0.0) & (load(path.waiting) < 2.0)
+    failed = (reaction < 0.0) & (load(path.waiting) == 1.0)
     due = failed | (tracer.read(work.steps) > REVIEW)
     steps = load(rows.steps) + tracer.read(work.steps)
     setting = partial(tracer.constants.setting, tape)
@@ -164,10 +175,13 @@ def trace_jump(tracer: Tracer) -> Tape:
     filters = tracer.equations(tracer.state)
     jumped = [each.jump(fired) for each in filters]
     both = zip(tracer.scheme.families, jumped, strict=True)
-    sound = lanes.all_of(family.is_sound(belief) for family, belief in both)
+    sound = lanes.all_of(family.is_sound(belief, tracer.value) for family, belief in both)
     tame: Mask = True
+    means = [mean for each in tracer.split(tracer.state) for mean, _ in spreads(*each)]
+    if tracer.scheme.second_order and means:
+        # Its steps do not flush tiny means themselves.
+        sound = sound & (reduce(lanes.minimum, means) > NEGLIGIBLE)
     if tracer.scheme.single:
-        means = (mean for each in tracer.split(tracer.state) for mean, _ in spreads(*each))
         watched = sorted(set().union(*(x.watched() for x in tracer.problem.observers)))
         sizes: list[Traced] = [0.0, *means, *map(tracer.counts.__getitem__, watched)]
         tame = tracer.constants.setting(tape, "largest_count") >= reduce(lanes.maximum, sizes)
@@ -182,11 +196,16 @@ def trace_jump(tracer: Tracer) -> Tape:
             ratio = tape.lift(lanes.where(possible, lanes.widened(a), 1.0))
         else:
             ratio = tape.lift(lanes.divide(a, b))
+            if tracer.scheme.second_order:
+                ratio = tracer.read(tracer.work.ratios[term])
             tame = tame & (ratio < WILD_RATIO) & (ratio > 1 / WILD_RATIO)
         if not tracer.scheme.intensity:
             product = tape.load(rows.products[term]) * ratio
             tape.store(rows.products[term], product)
-            sound = sound & (product < 1e200) & (product > 1e-200)
+            # The test is cheapest in the tape's own precision, but a likelihood needs the range.
+            narrow = tracer.scheme.single and not tracer.scheme.absolute
+            size, most = (tape.convert(product, tape.real), 1e30) if narrow else (product, 1e200)
+            sound = sound & (size < most) & (size > 1 / most)
     unsound = stepped & ~tape.lift(sound & tame)
     tracer.write(tracer.work.unsound, lanes.where(unsound, lanes.where(tame, 1.0, 2.0), 0.0))
     tape.flag(unsound)

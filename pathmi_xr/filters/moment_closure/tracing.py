@@ -12,6 +12,7 @@ from ...estimators.divergence import poisson_divergence
 from ...model.expression import TIME, Expr
 from ...observation.observers import NOBODY, Channel, Problem
 from ...simulation.constants import Constants
+from ...simulation.lookahead import queue_rows
 from ...simulation.ssa import level_rows, path_rows
 from ...system.timing import timing_of
 from .family import Belief, Equations, Family
@@ -29,6 +30,7 @@ NO_EVENT, OUTPUT, NO_STEP = -1.0, -2.0, -3.0
 class Scheme:
     """All that decides the code of a step. A `stiff` one takes stabilised steps.
 
+    A `second_order` one takes the cheaper steps of the module of that name.
     A `single` one keeps the beliefs in single precision, and the clock and the sums in double.
     """
 
@@ -37,6 +39,7 @@ class Scheme:
     intensity: bool
     stiff: bool = False
     single: bool = False
+    second_order: bool = False
 
     @property
     def weighted(self) -> bool:
@@ -56,7 +59,7 @@ class Scheme:
 
 @dataclass(frozen=True)
 class FilterRows(Layout):
-    """The rows of a lane after its path. `goal` is the time at which the present step ends.
+    """The rows of a lane after its queue's. `goal` is the time at which the present step ends.
 
     Each term has a running product of a/b, to spare a logarithm per firing, and a sum of everything
     else. `pinned` and `edge` are integrals over time.
@@ -80,7 +83,8 @@ class WorkRows(Layout):
     `step` is the length to try, and `length` that taken. `meets` is what lies at its end, and
     `fired` the same once it is accepted. `steps` and `pinned` run from the last review, and `stage`
     and `last` count a stabilised step's stages. `levels` are the schedule's, and with one
-    `start` is the time at which the step begins. `beliefs` holds each observer's in turn.
+    `start` is the time at which the step begins. A step of second order leaves each term's a/b in
+    `ratios`. `beliefs` holds each observer's in turn.
     """
 
     step: int
@@ -95,6 +99,7 @@ class WorkRows(Layout):
     counts: range
     levels: range
     start: range
+    ratios: range
     beliefs: range
 
 
@@ -102,7 +107,8 @@ class WorkRows(Layout):
 class StageRows(Layout):
     """Five of these follow: a share of the step, and the slopes of the beliefs and the sums.
 
-    With a schedule, the time has a slope too, so any method reaches it as it should.
+    A step of second order has a and b of each channel in place of the sums' slopes, and then the
+    stiffness. With a schedule, the time has a slope too, so any method reaches it as it should.
     """
 
     share: int
@@ -114,10 +120,12 @@ def layouts(scheme: Scheme) -> tuple[FilterRows, WorkRows, StageRows]:
     net, terms = scheme.problem.net, scheme.problem.terms
     size, timing = sum(family.size for family in scheme.families), timing_of(net)
     timed = int(timing.active)
+    scores = sum(2 * len(x.channels) if scheme.second_order else bool(x.channels) for x in terms)
+    sizes = {"start": timed, "ratios": len(terms) * scheme.second_order, "beliefs": size}
     return (
-        FilterRows.of(path_rows(net).end, products=len(terms), sums=len(terms)),
-        WorkRows.of(counts=len(net.dynamic), levels=len(timing.levels), start=timed, beliefs=size),
-        StageRows.of(slopes=size + sum(bool(term.channels) for term in terms) + timed),
+        FilterRows.of(queue_rows(net).end, products=len(terms), sums=len(terms)),
+        WorkRows.of(counts=len(net.dynamic), levels=len(timing.levels), **sizes),
+        StageRows.of(slopes=size + scores + (scheme.second_order or timed)),
     )
 
 

@@ -246,7 +246,7 @@ class Mixture:
             )
         )
 
-    def is_sound(self, belief: Belief) -> Mask:
+    def is_sound(self, belief: Belief, value: Evaluator) -> Mask:
         return not self.closed and _sum(belief) > 0.5
 
     def repair(self, belief: Belief, value: Evaluator, full: bool) -> tuple[Belief, Mask]:

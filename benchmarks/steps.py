@@ -1,0 +1,68 @@
+"""What steps of second order do to the information, against four stages on the same paths.
+
+python benchmarks/steps.py [NETWORK ...]
+
+The intensity estimator and a hybrid filter's grid always take four stages, so they are left out.
+"""
+
+import sys
+import warnings
+from unittest import mock
+
+import numpy as np
+from common import CASES, RATES, TEXTBOOK, on_one_core, table
+
+import pathmi_xr as pm
+from pathmi_xr.filters.moment_closure import running
+
+NETWORKS = {**CASES, **{f"{name} (rates)": x for name, x in RATES.items()}, **TEXTBOOK}
+#: The events of a path where a case has no horizon, and of all paths.
+PATH_EVENTS, EVENTS = 2e4, 4e7
+
+
+def horizon_and_events(net, case):
+    horizon = case.get("time", 10.0)
+    for _ in range(1 if "time" in case else 3):
+        events = float(pm.simulate(net, time=horizon, samples=32).events.mean())
+        horizon *= 1 if "time" in case else min(PATH_EVENTS / max(events, 1), 100)
+    return horizon, events if "time" in case else PATH_EVENTS
+
+
+def row(name, case):
+    net = pm.network(case["model"])
+    horizon, events = horizon_and_events(net, case)
+    options = {"time": [horizon], "observe": case.get("observe", "counts")}
+
+    samples = int(EVENTS / events)
+
+    def run():
+        question = pm.path_information, net, case["source"], case["target"]
+        on_one_core(*question, samples=1, **options)
+        seconds, result = on_one_core(*question, samples=samples, **options)
+        return seconds, result.mutual_information.values.ravel()
+
+    with mock.patch.object(running, "_attempt", wraps=running._attempt) as attempts:
+        seconds, new = run()
+    if not any(
+        x.args[1].second_order and x.args[0].paths.samples[0] == 0 for x in attempts.call_args_list
+    ):
+        return None
+    with mock.patch.object(running, "second_order_step", return_value=0.0):
+        before, old = run()
+    gaps = (new - old)[np.isfinite(new - old)] / np.nanmean(old)
+    shift = f"{gaps.mean():+.3%} ± {gaps.std() / len(gaps) ** 0.5:.3%}"
+    return (
+        name,
+        shift,
+        f"{gaps.std():.2%}",
+        np.isnan(new).sum() - np.isnan(old).sum(),
+        f"{seconds / before:.2f}",
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pm.PathmiWarning)
+    names = [name for name in NETWORKS if name in sys.argv] or NETWORKS
+    header = ["network", "shift of the mean", "of one path", "further failures", "time ratio"]
+    rows = (row(name, NETWORKS[name]) for name in names)
+    table("The networks that take steps of second order", header, filter(None, rows))

@@ -1,0 +1,221 @@
+"""Lanes that draw their paths ahead of a filter, and a queue of the events at which it must stop.
+
+A filter steps only at some events. If each lane waited at those, half of the lanes would be idle in
+every draw and a quarter in every step. With a short queue between the two, nearly all are busy.
+
+The simulator *pauses* at a fault, at the last output, and at every output if the filter is to read
+the whole state there. Once the filter has caught up, it is given that state.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from .._jit import lanes
+from .._jit.cache import helper, inlined
+from .._jit.emit import call, compile_tape
+from .._jit.layout import Layout
+from .._jit.structs import Flags, RealMatrix, Reals, Struct, aligned_zeros
+from .._jit.tape import LANES, QUAD, RING_ZERO, STOP, Ring, Tape, Value
+from ..system.reaction_system import ReactionSystem
+from ..system.timing import timing_of
+from .batch import Batch, aim_at_output, begin, draw, open_batch
+from .clock import PSEUDO_EVENTS, TICK, interval_rows
+from .request import Outcome, Paths
+from .ssa import Draw, is_one_of, path_rows
+
+#: The entries of a queue, of which one is always free. With more, no lane is busier (empirical).
+_DEPTH = 32
+
+
+@dataclass(frozen=True)
+class QueueRows(Layout):
+    """After a path's rows in the filter's lanes: the counters of its first and free entry."""
+
+    head: int
+    tail: int
+
+
+def queue_rows(net: ReactionSystem) -> QueueRows:
+    """The layout for a network. A filter's own rows may follow."""
+    return QueueRows.of(path_rows(net).end)
+
+
+@dataclass(frozen=True)
+class Carriage:
+    """The reactions at which a filter stops, and the path's rows that it needs there.
+
+    The entries lie in the rows of the filter's lanes, from `first` on.
+    """
+
+    net: ReactionSystem
+    stops: frozenset[int]
+    carried: tuple[int, ...]
+    first: int
+
+    @staticmethod
+    def of(
+        net: ReactionSystem, stops: Collection[int], watched: Collection[str], first: int
+    ) -> "Carriage":
+        rows = path_rows(net)
+        counts = (row for row, x in zip(rows.counts, net.dynamic, strict=True) if x in watched)
+        carried = [rows.event_time, rows.reaction, rows.events, *counts]
+        if timing_of(net).active:
+            interval = interval_rows(net, rows.interval.start)
+            carried += [*interval.levels, *interval.kept, *interval.added]
+            stops = {*stops, len(net.reactions) + TICK}
+        return Carriage(net, frozenset(stops), tuple(carried), first)
+
+    def ring(self, counter: int) -> Ring:
+        return Ring(self.first, counter, _DEPTH, -(-len(self.carried) // QUAD) * QUAD)
+
+    @property
+    def end(self) -> int:
+        return self.first + _DEPTH * self.ring(0).width
+
+    def push(self) -> int:
+        """A tape on the simulator's rows and then the filter's, to follow each draw."""
+        tape, rows, tail = Tape(width=QUAD), path_rows(self.net), queue_rows(self.net).tail
+        reaction, due = tape.load(rows.reaction), tape.load(rows.event_time)
+        stop = (reaction < 0.0) | (due > tape.load(rows.next_output))
+        stop = (stop | is_one_of(reaction, self.stops)) & (tape.load(rows.waiting) == 0.0)
+        tape.put(self.ring(tail), [*map(tape.load, self.carried)])
+        tape.store(tail, tape.load(tail, extra=True) + lanes.where(stop, 1.0, 0.0), extra=True)
+        return compile_tape(tape)
+
+    def peek(self) -> int:
+        """A tape that copies each lane's first entry to its rows. Any that has one is `waiting`."""
+        tape, rows = Tape(width=QUAD), queue_rows(self.net)
+        entry: list[Value] = tape.fetch(self.ring(rows.head))
+        for row, value in zip(self.carried, entry, strict=False):
+            tape.store(row, value)
+        filled = tape.load(rows.tail) > tape.load(rows.head)
+        tape.store(path_rows(self.net).waiting, lanes.where(filled, 1.0, 0.0))
+        return compile_tape(tape)
+
+
+class Queue(Struct):
+    """The simulator's lanes, and what lies between them and the filter's."""
+
+    ahead: Batch
+    # The addresses of the tapes.
+    push: int
+    peek: int
+    #: The fields of QueueRows, and all the filter's rows with the entries.
+    head: Reals
+    tail: Reals
+    memory_rows: RealMatrix
+    #: Per lane, the entries that it may hold, which are none while the simulator pauses.
+    room: Reals
+    #: Per reaction, whether the filter stops at it.
+    stops: Flags
+    #: Whether it pauses at every output, and how many draws cost as much as one step of the filter.
+    shows_all: bool
+    draws_per_step: float
+    draws_next: bool = True
+    #: The lanes that have no path.
+    idle: int = 0
+
+
+def open_queue(
+    paths: Paths,
+    program: tuple[Draw, Carriage, int, int],
+    outcome: Outcome,
+    settings: Mapping[str, object],
+    shows_all: bool,
+    draws_per_step: float,
+) -> tuple[Batch, Queue]:
+    """The filter's lanes and their queue."""
+    drawn, carriage, push, peek = program
+    matrix = aligned_zeros(carriage.end, LANES)
+    batch = open_batch(paths, drawn, outcome, settings, matrix[: carriage.first])
+    reactions = range(len(paths.net.reactions) + len(PSEUDO_EVENTS))
+    return batch, Queue(
+        ahead=open_batch(paths, drawn, outcome, settings),
+        push=push,
+        peek=peek,
+        head=matrix[queue_rows(paths.net).head],
+        tail=matrix[queue_rows(paths.net).tail],
+        memory_rows=matrix,
+        room=np.zeros(LANES),
+        stops=np.array([k in carriage.stops for k in reactions]),
+        shows_all=shows_all,
+        draws_per_step=draws_per_step,
+    )
+
+
+@helper
+def begin_both(batch: Batch, queue: Queue, lane: int, position: int) -> None:
+    """Start a path in a lane of the filter and of the simulator."""
+    begin(batch, lane, position)
+    begin(queue.ahead, lane, position)
+    queue.head[lane], queue.tail[lane], queue.room[lane] = RING_ZERO, RING_ZERO, _DEPTH - 1
+
+
+@inlined
+def retire(queue: Queue, lane: int) -> None:
+    """Leave a lane without a path."""
+    queue.head[lane], queue.room[lane] = queue.tail[lane], 0.0
+    queue.idle += 1
+
+
+@inlined
+def _is_worth_drawing(queue: Queue) -> bool:
+    """Hold the lanes that cannot draw. A draw wastes those, and a step those with no entry."""
+    head, tail, room, waiting = queue.head, queue.tail, queue.room, queue.ahead.waiting
+    held = starved = -queue.idle
+    for lane in range(LANES):
+        length = tail[lane] - head[lane]
+        holds = length >= room[lane]
+        waiting[lane] = 1.0 if holds else 0.0
+        held, starved = held + holds, starved + (length == 0.0)
+    return starved * queue.draws_per_step > held
+
+
+@inlined
+def fill(batch: Batch, queue: Queue) -> None:
+    """Draw until most lanes have an entry, and put each lane's first in the filter's rows."""
+    ahead = queue.ahead
+    while not ahead.constants[STOP]:
+        # The choice is made one turn ahead, so that the processor need not wait for it.
+        draws, queue.draws_next = queue.draws_next, _is_worth_drawing(queue)
+        if not draws:
+            break
+        due = draw(ahead)
+        call(queue.push, ahead.rows, queue.memory_rows, ahead.constants, LANES)
+        while due:
+            lane = trailing_zeros(due)
+            due &= due - 1
+            pauses = queue.shows_all or ahead.reaction[lane] < 0.0
+            while not pauses and ahead.event_time[lane] > ahead.next_output[lane]:
+                pauses = ahead.output[lane] + 1 == ahead.outputs[ahead.position[lane]]
+                ahead.output[lane] += not pauses
+                aim_at_output(ahead, lane)
+            queue.room[lane] *= not pauses
+    call(queue.peek, batch.rows, batch.rows, batch.constants, LANES)
+
+
+@inlined
+def _has_caught_up(queue: Queue, lane: int) -> bool:
+    return queue.room[lane] == 0.0 and queue.tail[lane] - queue.head[lane] == 1.0
+
+
+@inlined
+def catch_up(batch: Batch, queue: Queue, lane: int) -> None:
+    """If a filter has reached the event at which the simulator paused, give it the whole state."""
+    if _has_caught_up(queue, lane):
+        for i in range(len(batch.counts)):
+            batch.counts[i, lane] = queue.ahead.counts[i, lane]
+
+
+@inlined
+def release(batch: Batch, queue: Queue, lane: int) -> None:
+    """Go on after an output has been recorded, unless another comes before the next event."""
+    if batch.event_time[lane] <= batch.next_output[lane]:
+        if _has_caught_up(queue, lane):
+            queue.ahead.output[lane], queue.room[lane] = batch.output[lane], _DEPTH - 1
+            aim_at_output(queue.ahead, lane)
+        # An unseen event is in the queue only for the outputs before it.
+        queue.head[lane] += not queue.stops[int(batch.reaction[lane])]
