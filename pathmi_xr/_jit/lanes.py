@@ -56,12 +56,12 @@ def total(terms: Iterable[Traced]) -> Traced:
 
 def maximum(x: Traced, y: Traced) -> Traced:
     """The larger value; `y` if either is NaN."""
-    return where(x > y, x, y)
+    return _apply("max", lambda a, b: a if a > b else b, x, y)
 
 
 def minimum(x: Traced, y: Traced) -> Traced:
     """The smaller value; `y` if either is NaN."""
-    return where(x < y, x, y)
+    return _apply("min", lambda a, b: a if a < b else b, x, y)
 
 
 def divide(x: Traced, y: Traced) -> Traced:

@@ -162,7 +162,7 @@ class Loop:
         following = builder.add(lane, WORD(self.width))
         lane.add_incoming(following, builder.block)
         more = builder.icmp_signed("<", following, self.memory.count)
-        builder.cbranch(more, body, done).set_metadata("llvm.loop", self.no_unrolling())
+        builder.cbranch(more, body, done).set_metadata("llvm.loop", self.unrolling(False))
         builder.position_at_end(done)
         for effect, cell in self.totals.items():
             parts = builder.fpext(builder.load(cell), self.vectors.types[REAL])
@@ -220,10 +220,11 @@ class Loop:
         slot.align = 64
         self.builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], True)
 
-    def no_unrolling(self) -> ir.MDValue:
+    def unrolling(self, full: bool) -> ir.MDValue:
         """Loop metadata must name itself as its first operand."""
         module = self.builder.module
-        option = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+        name = f"llvm.loop.unroll.{'full' if full else 'disable'}"
+        option = module.add_metadata([ir.MetaDataString(module, name)])
         loop = module.add_metadata([ir.MetaDataString(module, "lanes"), option])
         loop.operands = (loop, option)
         return loop

@@ -7,6 +7,7 @@ scratch rows.
 """
 
 from array import array
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -32,6 +33,8 @@ class Table:
     """
 
     patterns: list[Tape]
+    #: The number of trees with each pattern.
+    uses: Counter[int]
     code: "array[int]"
     literals: list[float]
     scratch: int
@@ -55,19 +58,25 @@ def _is_leaf(node: Node) -> bool:
 def _roots(tape: Tape, limit: int) -> list[bool]:
     """The nodes to hold: those read more than once, and those that keep a tree within `limit`."""
     nodes, uses = tape.nodes, [0] * len(tape.nodes)
+    wanted = {x.inputs[0] for x in tape.effects if x.op != "store"}
     for effect in tape.effects:
         uses[effect.inputs[0]] += 1 if effect.op == "store" else 2
     for index in reversed(range(len(nodes))):
         for i in nodes[index].inputs if uses[index] else ():
             uses[i] += 1
     held, sizes = [False] * len(nodes), [0] * len(nodes)
+    uniform = [node.op in ("scalar", "literal") for node in nodes]
     for index, node in enumerate(nodes):
         if uses[index] and node.inputs:
             size = 1 + sum(sizes[i] for i in node.inputs)
             while size > limit:
                 largest = max(node.inputs, key=sizes.__getitem__)
                 size, sizes[largest], held[largest] = size - sizes[largest], 0, True
-            held[index] = uses[index] > 1
+            # What is the same in all lanes costs less to work out again than to hold.
+            uniform[index] = size <= limit // 6 and all(
+                uniform[i] and not held[i] for i in node.inputs
+            )
+            held[index] = uses[index] > 1 and not (uniform[index] and index not in wanted)
             sizes[index] = 0 if held[index] else size
     return held
 
@@ -148,7 +157,7 @@ def _tabulate(tape: Tape, trees: list[_Tree]) -> Table:
     numbers: dict[tuple[Any, ...], int] = {}
     literals: dict[str, int] = {}
     code, rows, free, scratch = array("i"), dict[int, int](), list[int](), 0
-    arrays = Place(False), Place(True)
+    arrays, uses = (Place(False), Place(True)), Counter[int]()
     for position, tree in enumerate(trees):
         sources, operands = [], []
         for leaf in tree.leaves:
@@ -168,13 +177,14 @@ def _tabulate(tape: Tape, trees: list[_Tree]) -> Table:
             scratch = max(scratch, rows[tree.root] + 1)
         to = arrays[tree.place.extra] if tree.place else _HELD
         code.append(numbers.setdefault((tree.shape, tuple(sources), to), len(numbers)))
+        uses[code[-1]] += 1
         code.extend([*operands, tree.place.row if tree.place else rows[tree.root]])
     rest = Tape(streaming=tape.streaming, lanes=tape.lanes)
     for effect in others:
         value = rest.add("load", REAL, place=_HELD._replace(row=rows[effect.inputs[0]]))
         rest.effect(effect.op, _from_real(value, nodes[effect.inputs[0]].kind), effect.place)
     patterns = [_pattern(shape, sources, to, tape.fuse) for shape, sources, to in numbers]
-    return Table(patterns, code, list(map(float.fromhex, literals)), scratch, rest)
+    return Table(patterns, uses, code, list(map(float.fromhex, literals)), scratch, rest)
 
 
 def roll(tape: Tape) -> Table:

@@ -11,6 +11,8 @@ from .tape import BLOCK, Place, Tape
 from .vectors import DOUBLE, INDEX, WORD, Vectors
 
 _BYTE = ir.IntType(8)
+#: The most nodes in all unrolled patterns, and the uses that repay unrolling one (empirical).
+_UNROLLED, _OFTEN = 800, 8
 
 
 class _Operands:
@@ -21,6 +23,7 @@ class _Operands:
         cells = (self.builder.gep(entry, [WORD(1 + i)]) for i in range(count))
         self.rows = [self.builder.sext(self.builder.load(cell), WORD) for cell in cells]
         self.lane: ir.Value = None
+        self.scalars: dict[Place, ir.Value] = {}
 
     def address(self, place: Place, output: bool = False) -> ir.Value:
         memory = self.loop.memory
@@ -35,7 +38,9 @@ class _Operands:
         memory: Arguments = self.loop.memory
         base = memory.extra if place.extra else memory.constants
         base = self.loop.literals if place.held else base
-        return self.builder.load(self.builder.gep(base, [self.rows[place.row]]))
+        if place not in self.scalars:
+            self.scalars[place] = self.builder.load(self.builder.gep(base, [self.rows[place.row]]))
+        return self.scalars[place]
 
 
 class TableLoop(Loop):
@@ -73,20 +78,32 @@ class TableLoop(Loop):
         builder.position_at_end(dispatch)
         entry = builder.phi(self.code.type)
         entry.add_incoming(self.code, start)
-        choice = builder.switch(builder.load(entry), done)
+        choice, hot = builder.switch(builder.load(entry), done), self._hot_patterns()
         for number, pattern in enumerate(self.table.patterns):
             block = builder.append_basic_block("pattern")
             choice.add_case(number, block)
             builder.position_at_end(block)
-            entry.add_incoming(self._apply(pattern, entry), builder.block)
+            entry.add_incoming(self._apply(pattern, entry, number in hot), builder.block)
             builder.branch(dispatch)
         builder.position_at_end(done)
 
-    def _apply(self, pattern: Tape, entry: ir.Value) -> ir.Value:
+    def _hot_patterns(self) -> set[int]:
+        """Those that are used most, and are worth unrolling."""
+        uses, room, hot = self.table.uses, _UNROLLED, set()
+        for number in sorted(range(len(uses)), key=lambda i: -uses[i]):
+            room -= len(self.table.patterns[number].nodes)
+            if room >= 0 and uses[number] >= _OFTEN:
+                hot.add(number)
+        return hot
+
+    def _apply(self, pattern: Tape, entry: ir.Value, unrolled: bool) -> ir.Value:
         """Write one pattern's loop over the lanes. Returns the next entry."""
         builder, (store,) = self.builder, pattern.effects
         width, count = min(narrow_width(), self.width), store.place.row + 1
         operands, start = _Operands(self, entry, count, width), builder.block
+        for node in pattern.nodes:
+            if node.op == "scalar":
+                operands.scalar(node.place)
         body, done = map(builder.append_basic_block, ("vectors", "applied"))
         builder.branch(body)
         builder.position_at_end(body)
@@ -98,7 +115,7 @@ class TableLoop(Loop):
         following = builder.add(step, WORD(width))
         step.add_incoming(following, builder.block)
         more = builder.icmp_signed("<", following, WORD(self.width))
-        builder.cbranch(more, body, done).set_metadata("llvm.loop", self.no_unrolling())
+        builder.cbranch(more, body, done).set_metadata("llvm.loop", self.unrolling(unrolled))
         builder.position_at_end(done)
         return builder.gep(entry, [WORD(1 + count)])
 

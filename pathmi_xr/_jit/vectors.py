@@ -151,6 +151,9 @@ class Vectors:
                 return builder.bitcast(operands[0], kind)
             case "<" | "<=" | ">" | ">=" | "==":
                 return builder.fcmp_ordered(op, *operands)
+            case "max" | "min":
+                first = builder.fcmp_ordered(">" if op == "max" else "<", *operands)
+                return builder.select(first, *operands)
             case "fabs" | "sqrt" | "floor" | "ceil" | "fmuladd":
                 return self.builtin(op, *operands)
             case _ if op in LIBRARY:

@@ -8,6 +8,7 @@ from networks import HARD, RATES, cascade, tangle
 import pathmi_xr as pm
 from pathmi_xr._jit import emit
 from pathmi_xr.filters.moment_closure import running
+from pathmi_xr.simulation.trial import FIRST_TRIAL
 
 STEPPED = ["moments", "hybrid"]
 SOURCE = "-> X; 1\nX -> ; 0.5*X\nX = 2\n"
@@ -20,7 +21,7 @@ def attempts(monkeypatch):
 
     def noting(task, scheme, recorder=None):
         outcome = attempt(task, scheme, recorder)
-        found.extend([] if recorder else [(scheme, outcome)])
+        found.extend([] if task.paths.samples[0] >= FIRST_TRIAL else [(scheme, outcome)])
         return outcome
 
     monkeypatch.setattr(running, "_attempt", noting)
