@@ -62,7 +62,9 @@ def test_the_generator_is_xoshiro256_plus_plus():
 @doubts_allowed
 def test_a_sweep_compiles_once():
     net = pm.example("switch")
-    pm.path_information(net, "A", "C", time=1, samples=1).compute()
+    # High counts take steps of second order, and low ones four stages.
+    both = {"A": [0, 10], "mu": [0.7, 0.1]}
+    pm.path_information(net, "A", "C", time=1, samples=1, parameters=both).compute()
     before = set(emit._compiled)
     sweep = {"mu": [0.1, 2], "n": [2, 2.5], "A": [0, 5]}
     pm.path_information(net, "A", "C", time=2, samples=3, parameters=sweep).compute()
