@@ -88,7 +88,7 @@ def profile():
                 # The audit of a point runs once, and its paths are not the ones to time.
                 for _ in range(2):
                     on_one_core(information, net, time=horizon, samples=LANES)
-            paths, step = kernel.call_args.args
+            paths, step, _ = kernel.call_args.args
             parts = [
                 partial(timed, repeat, address, first, extra, paths.constants, count)
                 for address, first, extra, count in [

@@ -146,7 +146,7 @@ def kernel(function: _Function) -> _Function:
 
 
 def _for_kernels(function: _Function, **options: bool) -> _Function:
-    settings = {**_OPTIONS, **options, "no_cpython_wrapper": True, "no_rewrites": True}
+    settings = {**_OPTIONS, "no_cpython_wrapper": True, "no_rewrites": True, **options}
     dispatcher = numba.njit(**settings, pipeline_class=HelperCompiler)(function)
     resolve = dispatcher.get_call_template
     # numba would otherwise compile it anew for each literal number that it is called with.
@@ -162,6 +162,18 @@ def helper(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """A helper that is too small, or called too often, to pay for passing its arrays."""
     return _for_kernels(function, forceinline=True)
+
+
+def optional(operation: Callable[[Any], int]) -> Callable[[Any, bool | None], int]:
+    """A helper that runs an operation, or returns 0 without ever compiling it if it gets None."""
+
+    def if_wanted(argument: Any, wanted: bool | None) -> int:
+        if wanted is None:
+            return 0
+        return operation(argument)
+
+    # numba drops a dead branch only among its rewrites.
+    return _for_kernels(if_wanted, forceinline=True, no_rewrites=False)
 
 
 def view(function: _Function) -> _Function:

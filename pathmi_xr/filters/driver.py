@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._jit.cache import helper, inlined
+from .._jit.cache import helper, inlined, optional
 from .._jit.tape import STOP
 from ..estimators.accumulate import Scoring
 from ..estimators.observer_tables import NONE, ObserverTables
@@ -49,6 +49,7 @@ def event_loop(
 
     The helper's second argument is None if there are no frames, whose update is then not compiled.
     """
+    at_frames = optional(update_measurement)
 
     @helper
     def advance(run: Any, start: float, stop: float, reaction: int) -> int:
@@ -81,8 +82,7 @@ def event_loop(
                 code, clock = advance(run, clock, stop, reaction), stop
                 if code != status.OK or reaction != NONE:
                     break
-                if framed is not None:
-                    code = update_measurement(run)
+                code = at_frames(run, framed)
                 if code != status.OK:
                     break
                 if len(scoring.species):

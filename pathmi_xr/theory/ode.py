@@ -234,7 +234,9 @@ class _Walk:
             return {**point, **self.now, **dict(zip(species, state, strict=True))}
 
         def outcomes(time: float, state: np.ndarray) -> list[Any]:
-            return [np.nan_to_num(value_at(test, known(state), time)) for test in tests]
+            values = known(state)
+            results = (value_at(test, values, time) for test in tests)
+            return [x if x == x else 0.0 for x in results]
 
         for _ in range(_MOST_LEGS):
             values = known(self.state)

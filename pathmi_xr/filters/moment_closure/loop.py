@@ -5,12 +5,10 @@ some filter sees. When each lane moves depends on the others, but what it comput
 results are the same in any company.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ..._jit.cache import helper, inlined, kernel
+from ..._jit.cache import helper, kernel, optional
 from ..._jit.emit import call
 from ..._jit.structs import Integers, RealCube, RealMatrix, SingleMatrix, Struct
 from ..._jit.tape import LANES, STOP
@@ -91,8 +89,9 @@ def _tally(batch: Batch, stepper: Stepper, lane: int) -> None:
 
 
 @helper
-def _at_stops(batch: Batch, stepper: Stepper, flagged: int) -> None:
+def _at_stops(arguments: tuple[Batch, Stepper, int]) -> int:
     """Update the beliefs of the lanes that have reached an output. Some may fail."""
+    batch, stepper, flagged = arguments
     while flagged:
         lane = trailing_zeros(flagged)
         flagged &= flagged - 1
@@ -107,79 +106,63 @@ def _at_stops(batch: Batch, stepper: Stepper, flagged: int) -> None:
             keep_and_copy(
                 stepper.copies, stepper.conditioners[0], stepper.double, lane, position, stop
             )
+    return 0
 
 
-@inlined
-def _no_stops(batch: Batch, stepper: Stepper, flagged: int) -> None:
-    pass
-
-
-@kernel
-def follow(batch: Batch, stepper: Stepper) -> None:
-    """Filter all paths, which have no frames. This spares most calls the compiling of those."""
-    _follow_plain(batch, stepper)
+_at_any_stops = optional(_at_stops)
 
 
 @kernel
-def follow_frames(batch: Batch, stepper: Stepper) -> None:
-    """Filter all paths, and update their beliefs at frames."""
-    _follow_framed(batch, stepper)
+def follow(batch: Batch, stepper: Stepper, framed: bool | None) -> None:
+    """Filter all paths. A lane whose path ends takes the next.
 
-
-def _loop(at_stops: Callable[[Batch, Stepper, int], None]) -> Callable[[Batch, Stepper], None]:
-    @inlined
-    def filter_all(batch: Batch, stepper: Stepper) -> None:
-        """A lane whose path ends takes the next."""
-        rows, constants, work, queue = batch.rows, batch.constants, stepper.work, stepper.queue
-        started = busy = min(LANES, len(batch.samples))
-        for lane in range(LANES):
-            _begin(batch, stepper, lane, min(lane, started - 1))
-            if lane >= started:
-                retire(queue, lane)
-        while busy and not constants[STOP]:
-            fill(batch, queue)
-            due = call(stepper.aim, rows, work, constants, LANES)
-            if stepper.stiff:
-                while call(stepper.stage, work, work, constants, LANES) and not constants[STOP]:
-                    pass
+    `framed` is None unless beliefs are changed or kept at the outputs.
+    """
+    rows, constants, work, queue = batch.rows, batch.constants, stepper.work, stepper.queue
+    started = busy = min(LANES, len(batch.samples))
+    for lane in range(LANES):
+        _begin(batch, stepper, lane, min(lane, started - 1))
+        if lane >= started:
+            retire(queue, lane)
+    while busy and not constants[STOP]:
+        fill(batch, queue)
+        due = call(stepper.aim, rows, work, constants, LANES)
+        if stepper.stiff:
+            while call(stepper.stage, work, work, constants, LANES) and not constants[STOP]:
+                pass
+        else:
+            for stage in range(len(stepper.stages) - 1):
+                call(stepper.stage, work, stepper.stages[stage], constants, LANES)
+        flagged = call(stepper.advance, rows, work, constants, LANES)
+        if call(stepper.jump, rows, work, constants, LANES):
+            due |= call(stepper.repair, rows, work, constants, LANES)
+        if stepper.reset and _is_resetting(batch):
+            call(stepper.reset, rows, work, constants, LANES)
+        if due:
+            flagged |= call(stepper.review, rows, work, constants, LANES)
+        rest = flagged
+        while rest:
+            catch_up(batch, queue, trailing_zeros(rest))
+            rest &= rest - 1
+        _at_any_stops((batch, stepper, flagged), framed)
+        if flagged and stepper.report:
+            call(stepper.report, rows, work, constants, LANES)
+        while flagged:
+            lane = trailing_zeros(flagged)
+            flagged &= flagged - 1
+            for term in range(len(stepper.sums)):
+                if stepper.products[term, lane] != 1.0:
+                    stepper.sums[term, lane] += np.log(stepper.products[term, lane])
+                    stepper.products[term, lane] = 1.0
+            code = fault(batch, lane)
+            if code == status.OK and not record(batch, lane, stepper.recorded):
+                release(batch, queue, lane)
+                continue
+            end(batch, lane, code)
+            _tally(batch, stepper, lane)
+            if started < len(batch.samples):
+                _begin(batch, stepper, lane, started)
+                started += 1
             else:
-                for stage in range(len(stepper.stages) - 1):
-                    call(stepper.stage, work, stepper.stages[stage], constants, LANES)
-            flagged = call(stepper.advance, rows, work, constants, LANES)
-            if call(stepper.jump, rows, work, constants, LANES):
-                due |= call(stepper.repair, rows, work, constants, LANES)
-            if stepper.reset and _is_resetting(batch):
-                call(stepper.reset, rows, work, constants, LANES)
-            if due:
-                flagged |= call(stepper.review, rows, work, constants, LANES)
-            rest = flagged
-            while rest:
-                catch_up(batch, queue, trailing_zeros(rest))
-                rest &= rest - 1
-            at_stops(batch, stepper, flagged)
-            if flagged and stepper.report:
-                call(stepper.report, rows, work, constants, LANES)
-            while flagged:
-                lane = trailing_zeros(flagged)
-                flagged &= flagged - 1
-                for term in range(len(stepper.sums)):
-                    if stepper.products[term, lane] != 1.0:
-                        stepper.sums[term, lane] += np.log(stepper.products[term, lane])
-                        stepper.products[term, lane] = 1.0
-                code = fault(batch, lane)
-                if code == status.OK and not record(batch, lane, stepper.recorded):
-                    release(batch, queue, lane)
-                    continue
-                end(batch, lane, code)
-                _tally(batch, stepper, lane)
-                if started < len(batch.samples):
-                    _begin(batch, stepper, lane, started)
-                    started += 1
-                else:
-                    retire(queue, lane)
-                    busy -= 1
-
-    return filter_all
-
-
-_follow_plain, _follow_framed = _loop(_no_stops), _loop(_at_stops)
+                retire(queue, lane)
+                busy -= 1

@@ -23,7 +23,7 @@ from ..protocol import Task
 from .conditioning import KALMAN, NODES
 from .family import Family
 from .integrators import shares, trace_aim, trace_stabilised_stage, trace_stage
-from .loop import Stepper, follow, follow_frames
+from .loop import Stepper, follow
 from .measured import make_conditioner
 from .order import second_order_step
 from .precision import single_range
@@ -192,7 +192,7 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
         recent=np.array([work.steps, work.pinned], np.int64),
         totals=np.zeros((len(_TALLIED) + len(rows.sums), len(paths.samples))),
     )
-    (follow_frames if conditioners else follow)(batch, stepper)
+    follow(batch, stepper, bool(conditioners) or None)
     totals, horizon = dict(zip(_TALLIED, stepper.totals, strict=False)), paths.times[-1] or 1.0
     if paths.events:
         ruled_out = (stepper.totals[len(_TALLIED) :] == -np.inf).any(axis=0)
