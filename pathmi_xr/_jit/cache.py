@@ -164,16 +164,10 @@ def inlined(function: _Function) -> _Function:
     return _for_kernels(function, forceinline=True)
 
 
-def optional(operation: Callable[[Any], int]) -> Callable[[Any, bool | None], int]:
-    """A helper that runs an operation, or returns 0 without ever compiling it if it gets None."""
-
-    def if_wanted(argument: Any, wanted: bool | None) -> int:
-        if wanted is None:
-            return 0
-        return operation(argument)
-
+def pruned(function: _Function) -> _Function:
+    """A helper whose branches on `argument is not None` are not compiled for None."""
     # numba drops a dead branch only among its rewrites.
-    return _for_kernels(if_wanted, forceinline=True, no_rewrites=False)
+    return _for_kernels(function, no_rewrites=False)
 
 
 def view(function: _Function) -> _Function:

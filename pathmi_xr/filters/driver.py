@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._jit.cache import helper, inlined, optional
+from .._jit.cache import helper, inlined, pruned
 from .._jit.tape import STOP
 from ..estimators.accumulate import Scoring
 from ..estimators.observer_tables import NONE, ObserverTables
@@ -47,13 +47,14 @@ def event_loop(
     - `update_measurement(run)` conditions p on any frames at the output that is due.
     - `read_out(run)` tallies the first observer's p at the output that is due.
 
-    The helper's second argument is None if there are no frames, whose update is then not compiled.
+    The helper's second argument is `extras_of` the paths, with a readout among those wanted.
     """
-    at_frames = optional(update_measurement)
 
-    @helper
-    def advance(run: Any, start: float, stop: float, reaction: int) -> int:
+    @pruned
+    def advance(run: Any, start: float, stop: float, reaction: int, extras: bool | None) -> int:
         """Predict in pieces, and leave the propensities as they are at `stop`."""
+        if extras is None:
+            return predict(run, start, stop, reaction, True)
         parts, clock = count_parts(run.batch, run.pieces, stop - start), start
         for part in range(parts + 1):
             reached = stop
@@ -65,13 +66,14 @@ def event_loop(
                 return code
         return status.OK
 
-    @helper
-    def follow(run: Any, framed: bool | None) -> int:
+    @pruned
+    def follow(run: Any, extras: bool | None) -> int:
         batch, scoring, clock, interval = run.batch, run.scoring, 0.0, -1.0
         code = initialize(run)
         while code == status.OK:
-            code = _next_stop(batch, scoring)
-            if code == status.OK and len(batch.interval) and batch.clock.number[0] != interval:
+            code = _next_stop(batch, scoring, extras)
+            timed = code == status.OK and len(batch.interval) > 0
+            if extras is not None and timed and batch.clock.number[0] != interval:
                 interval = batch.clock.number[0]
                 freeze(batch, clock, clock, 0, 1)
                 invalidate(run, INTERVAL)
@@ -79,14 +81,15 @@ def event_loop(
             while code == status.OK and not _is_passed_over(batch, scoring):
                 stop = min(batch.event_time[0], batch.next_output[0])
                 reaction = int(batch.reaction[0]) if batch.event_time[0] == stop else NONE
-                code, clock = advance(run, clock, stop, reaction), stop
+                code, clock = advance(run, clock, stop, reaction, extras), stop
                 if code != status.OK or reaction != NONE:
                     break
-                code = at_frames(run, framed)
-                if code != status.OK:
-                    break
-                if len(scoring.species):
-                    read_out(run)
+                if extras is not None:
+                    code = update_measurement(run)
+                    if code != status.OK:
+                        break
+                    if len(scoring.species):
+                        read_out(run)
                 if _write_output(batch, scoring):
                     return status.OK
             if code == status.OK:
@@ -116,10 +119,10 @@ def end_path(batch: Batch, scoring: Scoring, code: int) -> None:
 
 
 @helper
-def _next_stop(batch: Batch, scoring: Scoring) -> int:
+def _next_stop(batch: Batch, scoring: Scoring, extras: bool | None) -> int:
     """Draw up to the next event that a filter sees or that passes an output. Returns a status."""
     while not batch.constants[STOP]:
-        due = draw(batch)
+        due = draw(batch, extras)
         if batch.reaction[0] < 0.0:
             return fault(batch, 0)
         if due or scoring.relevant[int(batch.reaction[0])]:

@@ -6,14 +6,17 @@ from counting neighbours (Kraskov, Stögbauer and Grassberger, Phys. Rev. E 69:0
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..model.distributions import CONTINUOUS, is_distribution
 from ..simulation.request import Factor
 from ..system.reaction_system import ReactionSystem
 from .drawing import Columns, distinct, rows_of
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 #: The neighbours that make a filter's start, and those that the information is counted on
 #: (empirical).
@@ -47,7 +50,9 @@ class Ensemble:
         spreads = np.array([self.columns[name].std() or 1.0 for name in names])
         return rows_of(counts, names, size) / spreads * np.where(apart, 1e3, 1.0)
 
-    def _tree(self, names: tuple[str, ...]) -> KDTree:
+    def _tree(self, names: tuple[str, ...]) -> "KDTree":
+        from scipy.spatial import KDTree
+
         return KDTree(self._scaled(names, self.columns))
 
     def _radii(self, names: tuple[str, ...], points: np.ndarray, neighbours: int) -> np.ndarray:

@@ -10,7 +10,6 @@ from collections import Counter
 
 import libsbml
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from ..errors import ModelError
 from .conversion import report
@@ -32,6 +31,8 @@ def changed_by(model: libsbml.Model, reaction: libsbml.Reaction) -> list[str]:
 
 def relative_sizes(model: libsbml.Model, counts_per_unit: float | None) -> dict[str, float]:
     """Each species' unit, in that of the model, or else in the commonest among those that react."""
+    from scipy.cluster.hierarchy import DisjointSet
+
     default = "substance" if model.getLevel() == 2 else model.getSubstanceUnits()
     units = {x.getId(): x.getSubstanceUnits() or default for x in model.getListOfSpecies()}
     sizes = {unit: _molecules(model, unit) for unit in {*units.values(), model.getExtentUnits()}}

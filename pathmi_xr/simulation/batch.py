@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from .._jit.cache import helper, inlined
+from .._jit.cache import helper, inlined, pruned
 from .._jit.emit import call
 from .._jit.structs import (
     Codes,
@@ -21,6 +21,7 @@ from .._jit.structs import (
     WordMatrix,
     aligned_zeros,
 )
+from ..system.timing import timing_of
 from ..system.validation import stoichiometry
 from .clock import NOTHING, PSEUDO_EVENTS, TICK, Clock, enter, open_clock
 from .request import Events, Outcome, Paths
@@ -161,13 +162,22 @@ def aim_at_output(batch: Batch, lane: int) -> None:
         batch.next_output[lane] = min(batch.next_output[lane], last)
 
 
-@inlined
-def draw(batch: Batch) -> int:
+def extras_of(paths: Paths, wanted: bool = False) -> bool | None:
+    """True if paths have a schedule, given events or frames, or other extras are `wanted`.
+
+    Kernels take this as an argument. Most calls give None, and are spared compiling all that.
+    """
+    return wanted or timing_of(paths.net).active or bool(paths.events or paths.frames) or None
+
+
+@pruned
+def draw(batch: Batch, extras: bool | None) -> int:
     """Apply each lane's event and take its next. Returns the flags of `trace_draw`."""
-    if len(batch.interval):
-        _tick(batch)
-    if len(batch.script.ends):
-        return _replay(batch)
+    if extras is not None:
+        if len(batch.interval):
+            _tick(batch)
+        if len(batch.script.ends):
+            return _replay(batch)
     return call(batch.tape, batch.rows, batch.rows, batch.constants, 0)
 
 

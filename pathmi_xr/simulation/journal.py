@@ -35,7 +35,7 @@ def _write(batch: Batch, species: np.ndarray, rows: np.ndarray, last: np.ndarray
         changed, time = ended or last[1] < 0.0, min(batch.event_time[0], horizon)
         last[2] = batch.reactions if changed else batch.reaction[0]
         if not ended:
-            draw(batch)
+            draw(batch, True)
         for i in range(len(species)):
             changed |= last[3 + i] != batch.counts[species[i], 0]
             last[3 + i] = batch.counts[species[i], 0]

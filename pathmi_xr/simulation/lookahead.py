@@ -175,7 +175,7 @@ def _is_worth_drawing(queue: Queue) -> bool:
 
 
 @inlined
-def fill(batch: Batch, queue: Queue) -> None:
+def fill(batch: Batch, queue: Queue, extras: bool | None) -> None:
     """Draw until most lanes have an entry, and put each lane's first in the filter's rows."""
     ahead = queue.ahead
     while not ahead.constants[STOP]:
@@ -183,7 +183,7 @@ def fill(batch: Batch, queue: Queue) -> None:
         draws, queue.draws_next = queue.draws_next, _is_worth_drawing(queue)
         if not draws:
             break
-        due = draw(ahead)
+        due = draw(ahead, extras)
         call(queue.push, ahead.rows, queue.memory_rows, ahead.constants, LANES)
         while due:
             lane = trailing_zeros(due)

@@ -7,7 +7,7 @@ from .._jit.cache import built_once, kernel
 from .._jit.tape import LANES, STOP
 from ..system.timing import timing_of
 from . import status
-from .batch import Batch, begin, draw, end, fault, open_batch, record
+from .batch import Batch, begin, draw, end, extras_of, fault, open_batch, record
 from .request import Outcome, Paths
 from .ssa import Draw, event_work, path_rows
 from .ssa_events import simulate_reactive
@@ -18,14 +18,14 @@ _FEW = 4
 
 
 @kernel
-def _simulate(batch: Batch, recorded: np.ndarray) -> None:
+def _simulate(batch: Batch, recorded: np.ndarray, extras: bool | None) -> None:
     """Run all paths. A lane whose path ends takes the next, since paths differ in length."""
     started = min(len(batch.position), len(batch.samples))
     for lane in range(len(batch.position)):
         begin(batch, lane, min(lane, started - 1))
     busy = (1 << started) - 1
     while busy and not batch.constants[STOP]:
-        flagged = draw(batch) & busy
+        flagged = draw(batch, extras) & busy
         while flagged:
             lane = trailing_zeros(flagged)
             flagged &= flagged - 1
@@ -49,6 +49,6 @@ def simulate(paths: Paths) -> Outcome:
     outcome = Outcome.empty(paths, len(paths.net.dynamic))
     lanes = 1 if len(paths.samples) <= _FEW else LANES
     batch = open_batch(paths, _program(paths.net, lanes), outcome)
-    _simulate(batch, np.array(path_rows(paths.net).counts, np.int64))
+    _simulate(batch, np.array(path_rows(paths.net).counts, np.int64), extras_of(paths))
     outcome.work = (outcome.events + len(paths.times)) * event_work(paths.net)
     return outcome

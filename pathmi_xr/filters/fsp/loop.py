@@ -265,11 +265,11 @@ _follow = event_loop(
 
 
 @kernel
-def filter_samples(run: Run, start: int, room: bool, framed: bool | None) -> int:
+def filter_samples(run: Run, start: int, room: bool, extras: bool | None) -> int:
     """Run samples from `start` on. If more `room` is to be had, stop at one that needs it."""
     for position in range(start, len(run.batch.samples)):
         begin_path(run.batch, run.scoring, position)
-        code = _follow(run, framed)
+        code = _follow(run, extras)
         if code == status.STOPPED:
             break
         if code == status.GRID_LIMIT and room:

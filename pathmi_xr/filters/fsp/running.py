@@ -11,7 +11,7 @@ from ..._jit.tape import BLOCK
 from ...estimators.control_variates import CONTROLLED, Readings
 from ...estimators.observer_tables import NONE, ObserverTables
 from ...observation.observers import Problem
-from ...simulation.batch import open_batch
+from ...simulation.batch import extras_of, open_batch
 from ...simulation.request import Outcome
 from ...system.conservation import upper_bounds
 from ..magnus import make_pieces
@@ -165,7 +165,7 @@ def run(task: Task) -> Outcome:
                 **outcome.diagnostics,
             )
             position = filter_samples(
-                state, position, capacity < limit, bool(task.paths.frames) or None
+                state, position, capacity < limit, extras_of(task.paths, bool(task.readout))
             )
             capacity = min(8 * capacity, limit)
 

@@ -8,7 +8,7 @@ results are the same in any company.
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ..._jit.cache import helper, kernel, optional
+from ..._jit.cache import helper, kernel, pruned
 from ..._jit.emit import call
 from ..._jit.structs import Integers, RealCube, RealMatrix, SingleMatrix, Struct
 from ..._jit.tape import LANES, STOP
@@ -89,9 +89,8 @@ def _tally(batch: Batch, stepper: Stepper, lane: int) -> None:
 
 
 @helper
-def _at_stops(arguments: tuple[Batch, Stepper, int]) -> int:
+def _at_stops(batch: Batch, stepper: Stepper, flagged: int) -> None:
     """Update the beliefs of the lanes that have reached an output. Some may fail."""
-    batch, stepper, flagged = arguments
     while flagged:
         lane = trailing_zeros(flagged)
         flagged &= flagged - 1
@@ -106,18 +105,17 @@ def _at_stops(arguments: tuple[Batch, Stepper, int]) -> int:
             keep_and_copy(
                 stepper.copies, stepper.conditioners[0], stepper.double, lane, position, stop
             )
-    return 0
-
-
-_at_any_stops = optional(_at_stops)
 
 
 @kernel
-def follow(batch: Batch, stepper: Stepper, framed: bool | None) -> None:
-    """Filter all paths. A lane whose path ends takes the next.
+def follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
+    """Filter all paths. The `extras` include changing or keeping beliefs at the outputs."""
+    _follow(batch, stepper, extras)
 
-    `framed` is None unless beliefs are changed or kept at the outputs.
-    """
+
+@pruned
+def _follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
+    """A lane whose path ends takes the next."""
     rows, constants, work, queue = batch.rows, batch.constants, stepper.work, stepper.queue
     started = busy = min(LANES, len(batch.samples))
     for lane in range(LANES):
@@ -125,7 +123,7 @@ def follow(batch: Batch, stepper: Stepper, framed: bool | None) -> None:
         if lane >= started:
             retire(queue, lane)
     while busy and not constants[STOP]:
-        fill(batch, queue)
+        fill(batch, queue, extras)
         due = call(stepper.aim, rows, work, constants, LANES)
         if stepper.stiff:
             while call(stepper.stage, work, work, constants, LANES) and not constants[STOP]:
@@ -144,7 +142,8 @@ def follow(batch: Batch, stepper: Stepper, framed: bool | None) -> None:
         while rest:
             catch_up(batch, queue, trailing_zeros(rest))
             rest &= rest - 1
-        _at_any_stops((batch, stepper, flagged), framed)
+        if extras is not None and len(stepper.conditioners):
+            _at_stops(batch, stepper, flagged)
         if flagged and stepper.report:
             call(stepper.report, rows, work, constants, LANES)
         while flagged:

@@ -12,6 +12,7 @@ from ..._jit.emit import LONG, compile_tape
 from ..._jit.structs import aligned_zeros
 from ..._jit.tape import LANES
 from ...simulation import status
+from ...simulation.batch import extras_of
 from ...simulation.lookahead import Carriage, open_queue
 from ...simulation.request import DEFAULT_MAX_EVENTS, Outcome
 from ...simulation.ssa import Draw, event_work, path_rows
@@ -192,7 +193,7 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
         recent=np.array([work.steps, work.pinned], np.int64),
         totals=np.zeros((len(_TALLIED) + len(rows.sums), len(paths.samples))),
     )
-    follow(batch, stepper, bool(conditioners) or None)
+    follow(batch, stepper, extras_of(paths, bool(conditioners)))
     totals, horizon = dict(zip(_TALLIED, stepper.totals, strict=False)), paths.times[-1] or 1.0
     if paths.events:
         ruled_out = (stepper.totals[len(_TALLIED) :] == -np.inf).any(axis=0)

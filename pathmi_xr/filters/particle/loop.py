@@ -284,11 +284,11 @@ _follow = event_loop(
 
 
 @kernel
-def filter_samples(run: Run, framed: bool | None) -> None:
+def filter_samples(run: Run, extras: bool | None) -> None:
     batch = run.batch
     for position in range(len(batch.samples)):
         begin_path(batch, run.scoring, position)
-        code, smallest, resamplings, pinned = _follow(run, framed), float(run.size), 0, 0
+        code, smallest, resamplings, pinned = _follow(run, extras), float(run.size), 0, 0
         if batch.constants[STOP]:
             return
         for particles in run.particle_sets:

@@ -15,7 +15,7 @@ from ...estimators.observer_tables import ObserverTables
 from ...model.distributions import NODES
 from ...observation.observers import Problem
 from ...simulation import status
-from ...simulation.batch import open_batch
+from ...simulation.batch import extras_of, open_batch
 from ...simulation.request import Outcome
 from ..magnus import make_pieces
 from ..preparation import Program, make_scoring, run_with_retries
@@ -150,7 +150,7 @@ def run(task: Task) -> Outcome:
             deferring=scoring.likelihood and all(_only_decays(x.tables) for x in compiled_sets),
             **outcome.diagnostics,
         )
-        filter_samples(state, bool(task.paths.frames) or None)
+        filter_samples(state, extras_of(task.paths, bool(task.readout)))
         if smooth and outcome.reached[0]:
             trace_ancestors(part, outcome, state.history[: outcome.reached[0]])
         if state.size == 1:  # with nothing hidden, one particle stands for them all

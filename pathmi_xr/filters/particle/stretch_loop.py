@@ -116,7 +116,7 @@ def _read(run: StretchRun) -> None:
 def _follow(run: StretchRun) -> int:
     batch, clock, count = run.batch, 0.0, 0
     while not batch.constants[STOP]:
-        draw(batch)
+        draw(batch, True)
         if batch.reaction[0] < 0.0:
             return fault(batch, 0)
         while batch.event_time[0] > batch.next_output[0] or count == STRETCH:
