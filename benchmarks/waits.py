@@ -1,5 +1,6 @@
 """Waits: `python benchmarks/waits.py BIOMODELS_FOLDER [first means other]`."""
 
+import compileall
 import sys
 import tempfile
 import warnings
@@ -45,16 +46,18 @@ def stiff(size=50):
 
 
 def plain_lsoda(net, horizon):
-    """Its seconds with a right-hand side in plain Python, or NaN if the model has a schedule."""
-    if net.timed:
-        return np.nan
+    """Its seconds with a right-hand side in plain Python. Events are left out."""
     names, point = list(net.moving), point_values(net, {})
     laws = (format_formula(macroscopic(x, set(names))).replace("^", "**") for x in net.propensities)
     known = vars(np) | {"ln": np.log, "min": min, "max": max} | point
     try:
-        rates = eval(f"lambda {', '.join(names)}: [{', '.join(laws)}]", known)
+        rates = eval(f"lambda time, {', '.join(names)}: [{', '.join(laws)}]", known)
         changes = np.array([[x.get(name, 0) for name in names] for x in net.changes], float)
-        problem = lambda _, y: rates(*y.tolist()) @ changes, (0, horizon), [point[x] for x in names]
+        problem = (
+            lambda t, y: rates(t, *y.tolist()) @ changes,
+            (0, horizon),
+            [point[x] for x in names],
+        )
         return timed(solve_ivp, *problem, method="LSODA", rtol=1e-8, atol=1e-10)[0]
     except (ArithmeticError, NameError, SyntaxError, TypeError, ValueError):
         return np.nan
@@ -79,8 +82,9 @@ def first_answer():
         with tempfile.TemporaryDirectory() as empty:
             return timed(lambda: numbers(in_new_process(code, PATHMI_XR_CACHE=empty)))[0]
 
+    compileall.compile_dir(Path(pm.__file__).parent, quiet=1)  # as an installation does
     imports = "import numba, scipy.stats, xarray, dask.array"
-    ours, theirs = side_by_side(lambda: seconds(FIRST), lambda: seconds(imports), rounds=3).T
+    ours, theirs = side_by_side(lambda: seconds(FIRST), lambda: seconds(imports), rounds=5).T
     yield (
         f"The first command ({np.median(ours):.0f} s), over the imports",
         6,

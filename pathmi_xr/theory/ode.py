@@ -4,6 +4,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +22,8 @@ from ..system.triggers import with_bands
 
 #: The time, and the values that change with it.
 Now: TypeAlias = dict[str, Any]
+#: Whether something holds at a time and state, or at each of several.
+_Test: TypeAlias = Callable[[Any, np.ndarray], Any]
 #: Events on the state may hold a count at their threshold, by firing ever faster (empirical).
 _MOST_LEGS = 10_000
 #: A real-valued count equals a value within this share of it, which is above the solver's error
@@ -168,9 +171,7 @@ class _Walk:
                 atol, multiplying = max(atol, min(1e3 * atol, coarsest)), []
         yield end, lambda times: np.multiply.outer(state, np.ones(np.shape(times)))
 
-    def advance(
-        self, until: float, longest: float, interrupts: Callable[[float, np.ndarray], bool] | None
-    ) -> bool:
+    def advance(self, until: float, longest: float, interrupts: _Test | None) -> bool:
         """Go on within one stretch. False if that is interrupted, or breaks down."""
         for end, states in self.solve(until, longest):
             hit = _first(self.time, end, states, interrupts) if interrupts else None
@@ -185,7 +186,7 @@ class _Walk:
         net: ReactionSystem,
         point: Mapping[str, float],
         horizon: float,
-        interrupts: Callable[[float, np.ndarray], bool] | None = None,
+        interrupts: _Test | None = None,
     ) -> None:
         """Go through a schedule, up to the horizon or the first time that `interrupts`."""
         mesh, resets = make_mesh(net, point, horizon, self.time), timing_of(net).resets
@@ -233,10 +234,13 @@ class _Walk:
         def known(state: np.ndarray) -> dict[str, Any]:
             return {**point, **self.now, **dict(zip(species, state, strict=True))}
 
-        def outcomes(time: float, state: np.ndarray) -> list[Any]:
+        def outcomes(time: Any, state: np.ndarray) -> list[Any]:
             values = known(state)
-            results = (value_at(test, values, time) for test in tests)
-            return [x if x == x else 0.0 for x in results]
+            return [np.where((x := value_at(test, values, time)) == x, x, 0.0) for test in tests]
+
+        def differs(before: list[Any], time: Any, state: np.ndarray) -> Any:
+            pairs = zip(outcomes(time, state), before, strict=True)
+            return reduce(np.logical_or, (now != then for now, then in pairs), np.less(time, 0))
 
         for _ in range(_MOST_LEGS):
             values = known(self.state)
@@ -252,7 +256,7 @@ class _Walk:
                 plain,
                 {**point, **self.now},
                 min(end, first_switch(steps, values, self.time, end)),
-                lambda time, state, before=before: outcomes(time, state) != before,  # type: ignore[misc]
+                partial(differs, before),
             )
         self.broken = True
 
@@ -266,10 +270,15 @@ def _first(
     start: float,
     end: float,
     states: Callable[..., np.ndarray],
-    holds: Callable[[float, np.ndarray], bool],
+    holds: _Test,
 ) -> float | None:
     """The first time in a step at which something holds, to the last bit."""
-    tried = np.linspace(start, end, 4).tolist()
+    third = (end - start) / 3
+    tried = [start, start + third, start + 2 * third, end]
+    later = np.array(tried[1:])
+    if not holds(later, states(later)).any():
+        return None
+    # One at a time, as the bisection will, since a last bit may differ.
     first = next((i for i in (1, 2, 3) if holds(tried[i], states(tried[i]))), None)
     if first is None:
         return None
