@@ -22,6 +22,8 @@ Chunks: TypeAlias = int | Mapping[str, int] | None
 
 #: A task should take between these many seconds, and return no more than these bytes (empirical).
 _SHORTEST, _LONGEST, _LARGEST = 0.2, 1.0, 32e6
+#: The bytes for the cells of a record, since the fewer share a task, the dearer is each (empirical).
+_LARGEST_SHARED = 128e6
 #: Jobs are cut into this many tasks, if those are not too short, to keep a cluster busy
 #: (empirical).
 _TASKS = 256
@@ -47,14 +49,14 @@ def plan_chunks(
     seconds, sizes = _seconds_per_sample(job, expected, frames), job.sizes()
     numbers = sum(np.prod([sizes.get(d, 1) for d in dims]) for dims in job.variables().values())
     duration = np.clip(seconds.sum() * samples / _TASKS, _SHORTEST, _LONGEST)
-    count = duration / seconds.max()
+    count, largest = duration / seconds.max(), _LARGEST
     if not job.method or FILTERS[job.method].paths_in_step or not job.problem().observers:
         # Lanes stand idle while a task's last paths end, so give each lane several.
         count = max(count, min(8 * LANES, 2 * _LONGEST / seconds.max()), LANES)
     elif job.measurements and not frames.any():
         # A record's cells share their matrices, and together take a fraction of their own times.
-        count *= FILTERS[job.method].sharing
-    count = int(max(1, min(count, _LARGEST / (8 * numbers))))
+        count, largest = count * FILTERS[job.method].sharing, _LARGEST_SHARED
+    count = int(max(1, min(count, largest / (8 * numbers))))
     tasks = -(-samples // count)
     count = min(asked.get("sample", -(-samples // (tasks + tasks % 2 * (tasks > 1)))), samples)
     # Cheap points share a task. The share of one is the larger of its time and its memory.
