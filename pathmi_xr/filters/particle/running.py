@@ -123,7 +123,7 @@ def run(task: Task) -> Outcome:
         size = int(task.number("particles"))
         particle_sets = tuple(
             compiled.allocate(
-                make_prior(part.paths, x), lattice, scoring.nodes, size * 4**level, smooth
+                make_prior(part.paths, x), lattice, scoring.nodes, size * 4 ** min(level, 5), smooth
             )
             for compiled, x in zip(compiled_sets, task.problem.observers, strict=True)
         )
@@ -156,8 +156,9 @@ def run(task: Task) -> Outcome:
         if state.size == 1:  # with nothing hidden, one particle stands for them all
             outcome.diagnostics["effective_sample_size"][:] = size
 
-    # A frame, unlike a firing, can take a value that is itself very rare.
+    # A frame, unlike a firing, can take a value that is itself very rare. It gets four more tries,
+    # with 1,024 times as many.
     rare = bool(
         task.paths.frames and not task.paths.events and task.number("particles") <= _RETRIED
     )
-    return run_with_retries(task, program, one_by_one if smooth else attempt, attempts=5 + rare)
+    return run_with_retries(task, program, one_by_one if smooth else attempt, attempts=5 + 4 * rare)
