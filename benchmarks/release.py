@@ -11,17 +11,24 @@ import tempfile
 from functools import partial
 
 import numpy as np
-from baselines import rebop_per_event
-from common import HERE, SETUPS, in_new_process, side_by_side, table
+from baselines import rebop_mass_action, rebop_per_event
+from common import HERE, SETUPS, TEXTBOOK, in_new_process, side_by_side, table
+
+import pathmi_xr as pm
 
 #: Run in each version: for each job that it is sent, it answers with the seconds per event.
 SERVER = """
 import sys, common, pathmi_xr as pm
 for line in sys.stdin:
     name, method, samples = line.split(",")
-    net, horizon, _ = common.SETUPS[name]
-    call = (pm.simulate, net) if method == "simulate" else (pm.path_information, net, "A", "C")
-    options = {} if method == "simulate" else {"method": method}
+    options, sides = {"method": method}, ("A", "C")
+    if name in common.SETUPS:
+        net, horizon, _ = common.SETUPS[name]
+    else:
+        net, horizon, sides = pm.network(common.TEXTBOOK[name]["model"]), 500, ("TF", "P")
+        options["grid"] = ["On", "M"]
+    call = (pm.simulate, net) if method == "simulate" else (pm.path_information, net, *sides)
+    options = {} if method == "simulate" else options
     seconds, result = common.on_one_core(*call, time=horizon, samples=int(samples), **options)
     print(seconds / float(result.events.sum()), flush=True)
 """
@@ -30,6 +37,7 @@ JOBS = [
     *((name, "moments", samples // 2) for name, (*_, samples) in SETUPS.items()),
     ("Fig. 2", "exact", 12),
     ("Fig. 2", "particles", 1),
+    ("factor_to_protein", "hybrid", 32),
 ]
 
 
@@ -40,7 +48,10 @@ def seconds(server, job):
 
 def rows(old, new):
     for job in JOBS:
-        rebop = partial(rebop_per_event, *SETUPS[job[0]][:2], whole_calls=False)
+        if job[0] in SETUPS:
+            rebop = partial(rebop_per_event, *SETUPS[job[0]][:2], whole_calls=False)
+        else:
+            rebop = partial(rebop_mass_action, pm.network(TEXTBOOK[job[0]]["model"]))
         measures = partial(seconds, new, job), partial(seconds, old, job), rebop
         ours, *others = side_by_side(*measures, rounds=12)[1:].T
         ratios = (f"{np.median(ours / other):.2f}" for other in others)

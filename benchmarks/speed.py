@@ -13,13 +13,20 @@ from unittest import mock
 
 import numba
 import numpy as np
-from baselines import rebop_per_event, riccati_by_odeint, scipy_per_event, values_of
+from baselines import (
+    rebop_mass_action,
+    rebop_per_event,
+    riccati_by_odeint,
+    scipy_per_event,
+    values_of,
+)
 from common import (
     FEEDFORWARD,
     SETUPS,
     in_new_process,
     numbers,
     on_one_core,
+    relay,
     side_by_side,
     table,
     timed,
@@ -66,6 +73,9 @@ def kernels():
             cells = against_rebop(ours, net, horizon)
             rounds = side_by_side(ours, partial(scipy_per_event, net), rounds=3)
             yield [f"moments, {name}", *cells, f"{np.median(rounds[:, 1] / rounds[:, 0]):,.0f}"]
+        ours = partial(per_event, information, relay(), 100, 256)
+        ratio = warm_ratio(ours, partial(rebop_mass_action, relay()), rounds=5)
+        yield ["moments, a relay of five kinases", f"{1e9 * ours():.1f}", "", f"{ratio:.3g}", ""]
         for name, (net, horizon, samples) in SETUPS.items():
             ours = partial(per_event, pm.simulate, net, horizon, 4 * samples)
             yield [f"simulate, {name}", *against_rebop(ours, net, horizon), ""]
@@ -89,20 +99,33 @@ def profile():
                 for _ in range(2):
                     on_one_core(information, net, time=horizon, samples=LANES)
             paths, step, _ = kernel.call_args.args
-            parts = [
-                partial(timed, repeat, address, first, extra, paths.constants, count)
-                for address, first, extra, count in [
-                    (paths.tape, paths.rows, paths.rows, 1000),
-                    (step.stage, step.work, step.stages[1], 4000),
-                    (step.advance, paths.rows, step.work, 1000),
-                    (step.jump, paths.rows, step.work, 1000),
-                ]
+            queue, draws = step.queue, step.queue.ahead.rows
+            tapes = [
+                (paths.tape, draws, draws),
+                (queue.push, draws, queue.all_rows),
+                (queue.peek, paths.rows, paths.rows),
+                (step.aim, paths.rows, step.work),
+                (step.stage, step.work, step.stages[0]),
+                (step.advance, paths.rows, step.work),
+                (step.jump, paths.rows, step.work),
             ]
-            ns = [min(part()[0] for _ in range(100)) * 1e6 / LANES for part in parts]
+            parts = [partial(timed, repeat, *tape, paths.constants, 1000) for tape in tapes]
+            ns = np.min([[part()[0] for part in parts] for _ in range(300)], axis=0) * 1e6 / LANES
+            ns[4] *= len(step.stages) - 1
             steps = step.totals[0].sum() / paths.total_events.sum()
             yield [name, *(f"{x:.1f}" for x in ns), f"{steps:.2f}"]
 
-    header = ["set-up", "draw", "four stages", "error control", "jump", "steps per event"]
+    header = [
+        "set-up",
+        "draw",
+        "push",
+        "peek",
+        "aim",
+        "stages",
+        "finish",
+        "jump",
+        "steps per event",
+    ]
     table("The moment kernel's parts, ns per lane", header, rows())
 
 

@@ -22,7 +22,7 @@ Chunks: TypeAlias = int | Mapping[str, int] | None
 
 #: A task should take between these many seconds, and return no more than these bytes (empirical).
 _SHORTEST, _LONGEST, _LARGEST = 0.2, 1.0, 32e6
-#: The bytes for the cells of a record, since the fewer share a task, the dearer is each (empirical).
+#: The bytes for a record's cells, each of which costs more if fewer share a task (empirical).
 _LARGEST_SHARED = 128e6
 #: Jobs are cut into this many tasks, if those are not too short, to keep a cluster busy
 #: (empirical).

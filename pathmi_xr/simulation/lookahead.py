@@ -3,12 +3,13 @@
 A filter steps only at some events. If each lane waited at those, half of the lanes would be idle in
 every draw and a quarter in every step. With a short queue between the two, nearly all are busy.
 
-The simulator *pauses* at a fault, at the last output, and at every output if the filter is to read
-the whole state there. Once the filter has caught up, it is given that state.
+An entry holds an event, and the counts and levels from just before it that the filter reads. An
+event that passes an output gets one too. The simulator halts at a fault or at the last output.
 """
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -21,7 +22,7 @@ from .._jit.structs import Flags, RealMatrix, Reals, Struct, aligned_zeros
 from .._jit.tape import LANES, QUAD, RING_ZERO, STOP, Ring, Tape, Value
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
-from .batch import Batch, aim_at_output, begin, draw, open_batch
+from .batch import Batch, aim_at_output, begin, draw, end, open_batch
 from .clock import PSEUDO_EVENTS, TICK, interval_rows
 from .request import Outcome, Paths
 from .ssa import Draw, is_one_of, path_rows
@@ -44,10 +45,10 @@ def queue_rows(net: ReactionSystem) -> QueueRows:
 
 
 @dataclass(frozen=True)
-class Carriage:
-    """The reactions at which a filter stops, and the path's rows that it needs there.
+class Entries:
+    """A queue's entries: one for each reaction in `stops`, with the path's rows that are `carried`.
 
-    The entries lie in the rows of the filter's lanes, from `first` on.
+    They lie in the rows of the filter's lanes, from `first` on.
     """
 
     net: ReactionSystem
@@ -58,7 +59,7 @@ class Carriage:
     @staticmethod
     def of(
         net: ReactionSystem, stops: Collection[int], watched: Collection[str], first: int
-    ) -> "Carriage":
+    ) -> "Entries":
         rows = path_rows(net)
         counts = (row for row, x in zip(rows.counts, net.dynamic, strict=True) if x in watched)
         carried = [rows.event_time, rows.reaction, rows.events, *counts]
@@ -66,7 +67,7 @@ class Carriage:
             interval = interval_rows(net, rows.interval.start)
             carried += [*interval.levels, *interval.kept, *interval.added]
             stops = {*stops, len(net.reactions) + TICK}
-        return Carriage(net, frozenset(stops), tuple(carried), first)
+        return Entries(net, frozenset(stops), tuple(carried), first)
 
     def ring(self, counter: int) -> Ring:
         return Ring(self.first, counter, _DEPTH, -(-len(self.carried) // QUAD) * QUAD)
@@ -75,7 +76,7 @@ class Carriage:
     def end(self) -> int:
         return self.first + _DEPTH * self.ring(0).width
 
-    def push(self) -> int:
+    def compile_push(self) -> int:
         """A tape on the simulator's rows and then the filter's, to follow each draw."""
         tape, rows, tail = Tape(width=QUAD), path_rows(self.net), queue_rows(self.net).tail
         reaction, due = tape.load(rows.reaction), tape.load(rows.event_time)
@@ -85,7 +86,7 @@ class Carriage:
         tape.store(tail, tape.load(tail, extra=True) + lanes.where(stop, 1.0, 0.0), extra=True)
         return compile_tape(tape)
 
-    def peek(self) -> int:
+    def compile_peek(self) -> int:
         """A tape that copies each lane's first entry to its rows. Any that has one is `waiting`."""
         tape, rows = Tape(width=QUAD), queue_rows(self.net)
         entry: list[Value] = tape.fetch(self.ring(rows.head))
@@ -94,6 +95,18 @@ class Carriage:
         filled = tape.load(rows.tail) > tape.load(rows.head)
         tape.store(path_rows(self.net).waiting, lanes.where(filled, 1.0, 0.0))
         return compile_tape(tape)
+
+
+@dataclass(frozen=True)
+class QueueProgram:
+    """The compiled part of a `Queue`. Its draw `waits`."""
+
+    draw: Draw
+    entries: Entries
+
+    @cached_property
+    def tapes(self) -> tuple[int, int]:
+        return self.entries.compile_push(), self.entries.compile_peek()
 
 
 class Queue(Struct):
@@ -106,14 +119,14 @@ class Queue(Struct):
     #: The fields of QueueRows, and all the filter's rows with the entries.
     head: Reals
     tail: Reals
-    memory_rows: RealMatrix
-    #: Per lane, the entries that it may hold, which are none while the simulator pauses.
+    all_rows: RealMatrix
+    #: Per lane, the entries that it may hold, which are none once the simulator has halted.
     room: Reals
     #: Per reaction, whether the filter stops at it.
     stops: Flags
-    #: Whether it pauses at every output, and how many draws cost as much as one step of the filter.
-    shows_all: bool
+    #: How many draws cost as much as one step of the filter.
     draws_per_step: float
+    #: Whether the next turn is to be a draw.
     draws_next: bool = True
     #: The lanes that have no path.
     idle: int = 0
@@ -121,27 +134,25 @@ class Queue(Struct):
 
 def open_queue(
     paths: Paths,
-    program: tuple[Draw, Carriage, int, int],
+    program: QueueProgram,
     outcome: Outcome,
     settings: Mapping[str, object],
-    shows_all: bool,
     draws_per_step: float,
 ) -> tuple[Batch, Queue]:
     """The filter's lanes and their queue."""
-    drawn, carriage, push, peek = program
-    matrix = aligned_zeros(carriage.end, LANES)
-    batch = open_batch(paths, drawn, outcome, settings, matrix[: carriage.first])
+    drawn, entries = program.draw, program.entries
+    matrix = aligned_zeros(entries.end, LANES)
+    batch = open_batch(paths, drawn, outcome, settings, matrix[: entries.first])
     reactions = range(len(paths.net.reactions) + len(PSEUDO_EVENTS))
     return batch, Queue(
         ahead=open_batch(paths, drawn, outcome, settings),
-        push=push,
-        peek=peek,
+        push=program.tapes[0],
+        peek=program.tapes[1],
         head=matrix[queue_rows(paths.net).head],
         tail=matrix[queue_rows(paths.net).tail],
-        memory_rows=matrix,
+        all_rows=matrix,
         room=np.zeros(LANES),
-        stops=np.array([k in carriage.stops for k in reactions]),
-        shows_all=shows_all,
+        stops=np.array([k in entries.stops for k in reactions]),
         draws_per_step=draws_per_step,
     )
 
@@ -184,38 +195,30 @@ def fill(batch: Batch, queue: Queue, extras: bool | None) -> None:
         if not draws:
             break
         due = draw(ahead, extras)
-        call(queue.push, ahead.rows, queue.memory_rows, ahead.constants, LANES)
+        call(queue.push, ahead.rows, queue.all_rows, ahead.constants, LANES)
         while due:
             lane = trailing_zeros(due)
             due &= due - 1
-            pauses = queue.shows_all or ahead.reaction[lane] < 0.0
-            while not pauses and ahead.event_time[lane] > ahead.next_output[lane]:
-                pauses = ahead.output[lane] + 1 == ahead.outputs[ahead.position[lane]]
-                ahead.output[lane] += not pauses
+            halts = ahead.reaction[lane] < 0.0
+            while not halts and ahead.event_time[lane] > ahead.next_output[lane]:
+                halts = ahead.output[lane] + 1 == ahead.outputs[ahead.position[lane]]
+                ahead.output[lane] += not halts
                 aim_at_output(ahead, lane)
-            queue.room[lane] *= not pauses
+            queue.room[lane] *= not halts
     call(queue.peek, batch.rows, batch.rows, batch.constants, LANES)
 
 
 @inlined
-def _has_caught_up(queue: Queue, lane: int) -> bool:
-    return queue.room[lane] == 0.0 and queue.tail[lane] - queue.head[lane] == 1.0
+def release(batch: Batch, queue: Queue, lane: int) -> None:
+    """After an output, drop an unseen event that was queued only for the outputs before it."""
+    if batch.event_time[lane] <= batch.next_output[lane]:
+        queue.head[lane] += not queue.stops[int(batch.reaction[lane])]
 
 
-@inlined
-def catch_up(batch: Batch, queue: Queue, lane: int) -> None:
-    """If a filter has reached the event at which the simulator paused, give it the whole state."""
-    if _has_caught_up(queue, lane):
+@helper
+def end_both(batch: Batch, queue: Queue, lane: int, code: int) -> None:
+    """Note how a path ended, with all its counts unless the filter has failed before the end."""
+    if queue.room[lane] == 0.0 and queue.tail[lane] - queue.head[lane] == 1.0:
         for i in range(len(batch.counts)):
             batch.counts[i, lane] = queue.ahead.counts[i, lane]
-
-
-@inlined
-def release(batch: Batch, queue: Queue, lane: int) -> None:
-    """Go on after an output has been recorded, unless another comes before the next event."""
-    if batch.event_time[lane] <= batch.next_output[lane]:
-        if _has_caught_up(queue, lane):
-            queue.ahead.output[lane], queue.room[lane] = batch.output[lane], _DEPTH - 1
-            aim_at_output(queue.ahead, lane)
-        # An unseen event is in the queue only for the outputs before it.
-        queue.head[lane] += not queue.stops[int(batch.reaction[lane])]
+    end(batch, lane, code)

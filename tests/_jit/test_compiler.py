@@ -202,3 +202,17 @@ def test_rough_functions_are_good_to_seven_digits():
     np.testing.assert_allclose(logs, np.log(wide), rtol=1e-7)
     powers = apply(lambda x, _: lanes.exp(x, rough=True), near)
     np.testing.assert_allclose(powers, np.exp(near), rtol=1e-7)
+
+
+def test_a_pruned_helper_does_not_compile_what_none_rules_out():
+    costly = cache.helper(lambda x: x + 1)
+
+    @cache.pruned
+    def perhaps(x, extras):
+        if extras is not None:
+            return costly(x)
+        return x
+
+    run = numba.njit(lambda x, extras: perhaps(x, extras))
+    assert (run(1, None), costly.signatures) == (1, [])
+    assert run(1, True) == 2

@@ -13,9 +13,9 @@ from ..._jit.emit import call
 from ..._jit.structs import Integers, RealCube, RealMatrix, SingleMatrix, Struct
 from ..._jit.tape import LANES, STOP
 from ...simulation import status
-from ...simulation.batch import Batch, end, fault, record
+from ...simulation.batch import Batch, fault, record
 from ...simulation.clock import TICK, resets_counts
-from ...simulation.lookahead import Queue, begin_both, catch_up, fill, release, retire
+from ...simulation.lookahead import Queue, begin_both, end_both, fill, release, retire
 from ..meter import go_to_output
 from .conditioning import Conditioner, update_measurement
 from .smoothing import Copies, keep_and_copy
@@ -138,10 +138,6 @@ def _follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
             call(stepper.reset, rows, work, constants, LANES)
         if due:
             flagged |= call(stepper.review, rows, work, constants, LANES)
-        rest = flagged
-        while rest:
-            catch_up(batch, queue, trailing_zeros(rest))
-            rest &= rest - 1
         if extras is not None and len(stepper.conditioners):
             _at_stops(batch, stepper, flagged)
         if flagged and stepper.report:
@@ -157,7 +153,7 @@ def _follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
             if code == status.OK and not record(batch, lane, stepper.recorded):
                 release(batch, queue, lane)
                 continue
-            end(batch, lane, code)
+            end_both(batch, queue, lane, code)
             _tally(batch, stepper, lane)
             if started < len(batch.samples):
                 _begin(batch, stepper, lane, started)

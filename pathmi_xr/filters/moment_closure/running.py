@@ -13,7 +13,7 @@ from ..._jit.structs import aligned_zeros
 from ..._jit.tape import LANES
 from ...simulation import status
 from ...simulation.batch import extras_of
-from ...simulation.lookahead import Carriage, open_queue
+from ...simulation.lookahead import Entries, QueueProgram, open_queue
 from ...simulation.request import DEFAULT_MAX_EVENTS, Outcome
 from ...simulation.ssa import Draw, event_work, path_rows
 from ...simulation.trial import try_out
@@ -54,7 +54,8 @@ Recorder: TypeAlias = Callable[[Report], list[int]]
 
 @dataclass(frozen=True)
 class _Program:
-    queue: tuple[Draw, Carriage, int, int]
+    #: With the counts that the filters read, and with all.
+    queues: tuple[QueueProgram, ...]
     tapes: dict[str, int]
     report: Report
     #: The work of a step's stages, and of the rest of it.
@@ -90,9 +91,11 @@ def _program(scheme: Scheme) -> _Program:
     step_work = work["advance"] + work["jump"] + stages * work["stage"]
     report, meters = trace_report(tracer()), CompiledMeter.of_all(scheme.problem, draw.constants)
     watched = set().union(*(x.watched() for x in scheme.problem.observers))
-    carriage = Carriage.of(scheme.problem.net, scheme.problem.relevant(), watched, report.end)
-    queue = draw, carriage, carriage.push(), carriage.peek()
-    return _Program(queue, addresses, report, work["stage"], step_work, meters)
+    queues = tuple(
+        QueueProgram(draw, Entries.of(scheme.problem.net, scheme.problem.relevant(), x, report.end))
+        for x in (watched, scheme.problem.net.dynamic)
+    )
+    return _Program(queues, addresses, report, work["stage"], step_work, meters)
 
 
 def _has_stops(task: Task) -> bool:
@@ -153,7 +156,7 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
     settings = {**task.settings, **_limits(task, scheme, program)}
     shows_all = _has_stops(task) or not set(recorded) <= set(rows.sums)
     draws = program.step_work / event_work(net)
-    batch, queue = open_queue(paths, program.queue, outcome, settings, shows_all, draws)
+    batch, queue = open_queue(paths, program.queues[shows_all], outcome, settings, draws)
     count = len(shares(scheme))
     matrix = aligned_zeros(work.end + (count + 1) * stage.end, LANES // (1 + scheme.single))
     matrix = matrix.view(np.float32) if scheme.single else matrix

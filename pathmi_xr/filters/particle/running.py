@@ -103,7 +103,7 @@ def _only_decays(tables: ObserverTables) -> bool:
 
 
 def run(task: Task) -> Outcome:
-    """A path that no particle can explain is redone with 4, 16, 64 and 256 times as many."""
+    """A path that no particle can explain is redone with ever four times as many."""
     program, compiled_sets = _program(task.problem, task.estimator)
     names = "effective_sample_size", "particles_used", "particle_events", "pinned_resamplings"
     lattice = int(task.paths.point.get(NODES, 0))
