@@ -33,9 +33,10 @@ from ...system.conservation import upper_bounds
 from ...system.reaction_system import ReactionSystem
 from .emitter_grid import BAND, BELOW, SCALE, TOTAL, EmitterGrid
 
-#: An emitter is summed out if it is absent for this share of the time, and never has more than so
-#: many molecules. Drawing does well enough for the others, and costs less (empirical).
-_OFTEN, _MOST = 0.01, 300
+#: An emitter is summed out if it is absent for this share of the time, never has more than so many
+#: molecules, and each of those emits so many times before it decays. Drawing does well enough for
+#: the others, and costs less (empirical).
+_OFTEN, _MOST, _BURST = 0.01, 300, 3.0
 #: Smaller probabilities are 0, which keeps slow subnormal numbers away (empirical).
 _NOTHING = 1e-25
 
@@ -67,8 +68,7 @@ def emitters_of(
         for own in filter(None, candidates)
         if np.mean(trial.counts[own.name] == 0) > _OFTEN
         and trial.counts[own.name].max() <= _MOST
-        and min(own.constants(observer, point)) >= 0
-        and own.constants(observer, point)[1] > 0
+        and 0 <= _BURST * (rates := own.constants(observer, point))[0] < rates[1]
     )
 
 
