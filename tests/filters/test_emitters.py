@@ -17,6 +17,11 @@ GENE = "-> X; 0.3\nX -> ; 0.2*X\n-> M; 0.05 + X^2\nM -> ; 0.8*M\nM = 3; X = 1\n"
 TIMES = np.arange(1, 81) / 2
 
 
+@pytest.fixture(autouse=True)
+def at_any_cost(monkeypatch):
+    monkeypatch.setattr("pathmi_xr.filters.particle.emitters._FIRINGS", 1e-9)
+
+
 def task_of(text, **options):
     system = ReactionSystem.of(pm.network(text))
     paths = Paths(system, point_values(system, {}), np.arange(3), TIMES)
@@ -28,7 +33,9 @@ def task_of(text, **options):
 )
 def test_particles_that_sum_out_an_emitter_agree_with_the_exact_filter(emissions):
     net = pm.network(GENE + emissions)
-    full, reduced = snapshots(task_of(GENE + emissions), 2048).sides(0)
+    task = task_of(GENE + emissions)
+    assert all(emitters_of(task.problem, task.paths.point, task.trial()))
+    full, reduced = snapshots(task, 2048).sides(0)
     options = {"time": TIMES, "samples": 3, "method": "exact", "tolerance": 1e-9}
     right = pm.filter_paths(net, ["X", "Y"], species="M", distribution=True, **options).compute()
     right = right.sel(species="M").transpose("sample", "time", ...)
@@ -67,10 +74,10 @@ def test_other_species_are_drawn(more):
     task = task_of(GENE.replace("M = 3; ", "") + more)
     own = task.problem.observers[-1]
     assert "M" in own.hidden
-    assert not emitters_of(task.problem.net, own, task.paths.point, task.trial())
+    assert not emitters_of(task.problem, task.paths.point, task.trial())[-1]
 
 
 def test_a_count_that_outgrows_its_grid_fails_the_path():
-    typical = Trial({"M": np.zeros(1), "X": np.ones(1)}, 1.0, 1.0)
+    typical = Trial({"M": np.zeros(1), "X": np.ones(1), "Y": np.ones(1)}, 1.0, 1.0)
     task = task_of(GENE + "M -> M + Y; 6*M\n-> M; 700", typical=typical)
     assert (snapshots(task, 16).outcome.status == status.GRID_LIMIT).all()

@@ -27,16 +27,19 @@ from ..._jit import lanes
 from ..._jit.tape import BLOCK, Tape, Traced
 from ...model.expression import Expr, evaluate, names
 from ...model.propensities import factors
-from ...observation.observers import Observer
+from ...observation.observers import Observer, Problem
 from ...simulation.trial import Trial
 from ...system.conservation import upper_bounds
 from ...system.reaction_system import ReactionSystem
+from ...system.validation import propensities
 from .emitter_grid import BAND, BELOW, SCALE, TOTAL, EmitterGrid
 
-#: An emitter is summed out if it is absent for this share of the time, never has more than so many
-#: molecules, and each of those emits so many times before it decays. Drawing does well enough for
-#: the others, and costs less (empirical).
-_OFTEN, _MOST, _BURST = 0.01, 300, 3.0
+#: An emitter is summed out if it is absent for this share of the time, and never has more than so
+#: many molecules. Drawing does well enough for the others (empirical).
+_OFTEN, _MOST = 0.01, 300
+#: A particle must also have so many other unseen firings for each emission. With fewer, plain
+#: particles are so much cheaper that more of them do as well (empirical).
+_FIRINGS = 1.0
 #: Smaller probabilities are 0, which keeps slow subnormal numbers away (empirical).
 _NOTHING = 1e-25
 
@@ -59,16 +62,28 @@ class Emitter:
 
 
 def emitters_of(
-    net: ReactionSystem, observer: Observer, point: Mapping[str, float], trial: Trial
-) -> tuple[Emitter, ...]:
-    """The emitters that are worth summing out at a point."""
-    candidates = (_as_emitter(net, observer, name) for name in observer.hidden)
-    return tuple(
-        own
-        for own in filter(None, candidates)
-        if np.mean(trial.counts[own.name] == 0) > _OFTEN
-        and trial.counts[own.name].max() <= _MOST
-        and 0 <= _BURST * (rates := own.constants(observer, point))[0] < rates[1]
+    problem: Problem, point: Mapping[str, float], trial: Trial
+) -> tuple[tuple[Emitter, ...], ...]:
+    """Each observer's emitters that are worth summing out at a point.
+
+    If one observer's are, all observers' are, so that their particles' biases still cancel.
+    """
+    net, emitters, cheap = problem.net, [], False
+    states = np.array([trial.counts[name] for name in net.dynamic]).T
+    rates = np.nan_to_num(propensities(net, point, states)).mean(axis=0)
+    for observer in problem.observers:
+        candidates = filter(None, (_as_emitter(net, observer, name) for name in observer.hidden))
+        emitters.append(tuple(x for x in candidates if _is_scarce(x, observer, point, trial)))
+        for own in emitters[-1]:
+            others = [k for k in observer.unseen if k not in own.births + own.decays]
+            cheap |= _FIRINGS * rates[[*own.emissions]].sum() < rates[others].sum()
+    return tuple(own if cheap else () for own in emitters)
+
+
+def _is_scarce(own: Emitter, observer: Observer, point: Mapping[str, float], trial: Trial) -> bool:
+    counts, (decay, emission) = trial.counts[own.name], own.constants(observer, point)
+    return bool(
+        np.mean(counts == 0) > _OFTEN and counts.max() <= _MOST and 0 <= decay and emission > 0
     )
 
 

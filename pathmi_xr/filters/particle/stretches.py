@@ -217,9 +217,7 @@ def _filtered(task: Task, emitters: _Emitters, size: int, single: bool) -> Outco
 def snapshots(task: Task, size: int) -> Snapshots:
     """What two sets say for each observer. `size` must be a multiple of BLOCK."""
     problem, trial = task.problem, task.trial()
-    emitters = tuple(
-        emitters_of(problem.net, x, task.paths.point, trial) for x in problem.observers
-    )
+    emitters = emitters_of(problem, task.paths.point, trial)
     bare, compiled = simulate(task.paths), _program(problem, emitters, True)[1]
     lengths = [_SETS * len(each.layout.controls.readings) for each in compiled]
     outcome, suited = (
