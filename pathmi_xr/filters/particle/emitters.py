@@ -83,7 +83,7 @@ def emitters_of(
 def _is_scarce(own: Emitter, observer: Observer, point: Mapping[str, float], trial: Trial) -> bool:
     counts, (decay, emission) = trial.counts[own.name], own.constants(observer, point)
     return bool(
-        np.mean(counts == 0) > _OFTEN and counts.max() <= _MOST and 0 <= decay and emission > 0
+        np.mean(counts == 0) > _OFTEN and counts.max() <= _MOST and decay >= 0 and emission > 0
     )
 
 
