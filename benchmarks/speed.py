@@ -149,7 +149,7 @@ def filters():
 def stimuli():
     """A periodic input against a constant one of the same mean, in jobs of about a second."""
     rests = {
-        "Fig. 2, period 50": (1, "1", 50, FEEDFORWARD.text.replace("-> A; k1", "-> A; INPUT")),
+        "Fig. 2, period 50": (1, "1", 50, FEEDFORWARD.text.replace("-> A; k1", "-> A; k1*INPUT")),
         "two steps, period 3": (10, "2", 3, "-> A; INPUT\nA -> ; A\nA -> A + C; 3*A"),
     }
     jobs = {"simulate": 8000, "moments": 2000, "hybrid": 1000, "exact": 30, "particles": 1}
