@@ -8,7 +8,6 @@ can be long.
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,10 +17,8 @@ from ....model.expression import degree
 from ....observation.observers import Channel
 from ..closure import Closure, Moments, Rate, finite_part
 from ..family import Belief, Evaluator
+from .partition import Partition
 from .parts import Move, Part, added, linear_change, pairwise_sum, raw_change, shifted
-
-if TYPE_CHECKING:
-    from .mixture import Mixture
 
 #: A classical step keeps weights positive only so far, in units of the fastest state's lifetime
 #: (derived).
@@ -34,7 +31,7 @@ _CAREFUL = 2.0
 class MixtureEquations:
     """A mixture's equations at one belief."""
 
-    def __init__(self, family: "Mixture", parts: list[Part], value: Evaluator) -> None:
+    def __init__(self, family: Partition, parts: list[Part], value: Evaluator) -> None:
         self.family, self.parts, self.closures = family, parts, list[Closure]()
         laws = dict(family.observer.laws)
         for part, observer, evaluator in zip(
