@@ -259,7 +259,9 @@ class _Group:
         """Say once that the run will be dear, and once that it will pass the cap."""
         total = (self.spent + needed) / len(self.pairs)
         capped = self.spent + needed > self.cap
-        if self.settled.doubt or not self._is_telling(best) or not (capped or needed > _DEAR):
+        # The best route may have had only a brief look, while others used up the work.
+        clear = self._is_telling(best) or 2 * self.spent > self.cap
+        if self.settled.doubt or not clear or not (capped or needed > _DEAR):
             return
         cost = "more than max_work allows" if capped else f"about {needed / 1e9:,.0f} s of one core"
         news = f"the precision needs work of about {total:.0e}, which is {cost}{_so_far(best)}"
