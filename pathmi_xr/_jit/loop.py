@@ -8,7 +8,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 
 from . import rings
-from .tape import BLOCK, LANES, QUAD, REAL, SHORT, STOP, Node, Place, Tape
+from .tape import BLOCK, LANES, QUAD, SHORT, STOP, Node, Place, Tape
 from .vectors import DOUBLE, FLOAT, INDEX, WORD, Vectors
 
 #: Past this many operations a tape has no latency left to hide, and narrow vectors compile faster
@@ -165,8 +165,8 @@ class Loop:
         builder.cbranch(more, body, done).set_metadata("llvm.loop", self.unrolling(False))
         builder.position_at_end(done)
         for effect, cell in self.totals.items():
-            parts = builder.fpext(builder.load(cell), self.vectors.types[REAL])
-            builder.store(self._reduce(effect.op, parts), self.memory.slot(effect.place))
+            whole = builder.fpext(self._reduce(effect.op, builder.load(cell)), DOUBLE)
+            builder.store(whole, self.memory.slot(effect.place))
         return builder.load(self.flags)
 
     def prepare(self) -> None:
@@ -230,11 +230,13 @@ class Loop:
         return loop
 
     def _reduce(self, op: str, vector: ir.Value) -> ir.Value:
-        parts = [self.builder.extract_element(vector, INDEX(i)) for i in range(self.width)]
-        while len(parts) > 1:
-            half = len(parts) // 2
-            parts = [self._combine(op, parts[i], parts[half + i]) for i in range(half)]
-        return parts[0]
+        """Combine the vector's two halves until one lane is left."""
+        while half := vector.type.count // 2:
+            picks = (ir.VectorType(INDEX, half)([*range(i, i + half)]) for i in (0, half))
+            vector = self._combine(
+                op, *(self.builder.shuffle_vector(vector, vector, x) for x in picks)
+            )
+        return self.builder.extract_element(vector, INDEX(0))
 
     def _combine(self, op: str, x: ir.Value, y: ir.Value) -> ir.Value:
         if op == "total":

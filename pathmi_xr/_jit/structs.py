@@ -6,6 +6,7 @@ copied into every call and typed by length, and its StructRef needs reference co
 """
 
 from dataclasses import dataclass, field, fields
+from functools import cache
 from typing import Annotated, ClassVar, TypeAlias, dataclass_transform, get_args, get_origin
 
 import numpy as np
@@ -26,6 +27,7 @@ Codes: TypeAlias = Annotated[np.ndarray, types.int8[::1]]
 Words: TypeAlias = Annotated[np.ndarray, types.uint64[::1]]
 WordMatrix: TypeAlias = Annotated[np.ndarray, types.uint64[:, ::1]]
 
+_dtype = cache(as_dtype)
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, np.uint64: types.uint64}
 
 
@@ -59,7 +61,7 @@ class Struct:
             value = getattr(self, name)
             if isinstance(kind, types.Array):
                 layout = value.dtype, value.ndim, value.flags.c_contiguous
-                if layout != (as_dtype(kind.dtype), kind.ndim, True):
+                if layout != (_dtype(kind.dtype), kind.ndim, True):
                     raise TypeError(f"{type(self).__name__}.{name} must be {kind}, not {layout}")
                 whole[word : word + 1 + kind.ndim] = value.ctypes.data, *value.shape
             elif isinstance(kind, Several):

@@ -46,13 +46,13 @@ from .steps import (
     propagate,
     renormalize,
 )
-from .window import Window, row
+from .window import Window
 
 #: The steps between attempts to shrink a window (empirical).
 _TRIM_EVERY = 12
 #: Empirical shares of the allowed loss: for the tails at time 0, and for trimming a face. A step
 #: spends most of its own share and a little of what is saved, or more before it is done again.
-_AT_START, _PER_FACE, _OWN, _FROM_SAVED, _CREDIT = 0.02, 0.2, 0.8, 0.02, 0.1
+_AT_START, _PER_FACE, _OWN, _FROM_SAVED, _CREDIT = 0.02, 0.2, 0.8, 0.04, 0.1
 #: Far below the tolerance, b may be cut off where a is not, so it is at least this share of a
 #: (empirical).
 _FLOOR = 1e-30
@@ -70,8 +70,8 @@ class Run(Struct):
     windows: tuple[Window, ...]
     meters: tuple[Meter, ...]
     pieces: Pieces
-    #: The mass that each filter may lose per unit time.
-    loss_rate: float
+    #: How many windows take their steps together: all of them, or one.
+    together: int
     #: The nodes of the scoring's quadrature.
     nodes: Reals
     # The diagnostics, per sample.
@@ -83,7 +83,7 @@ class Run(Struct):
 @helper
 def _initialize(run: Run) -> int:
     for window in run.windows:
-        code = start_window(window, run.batch, _AT_START * run.loss_rate * run.batch.times[-1])
+        code = start_window(window, run.batch, _AT_START * window.loss_rate * run.batch.times[-1])
         if code != status.OK:
             return code
     return status.OK
@@ -97,8 +97,8 @@ def _invalidate(run: Run, when: int) -> None:
 
 
 @helper
-def _score_step(run: Run, step: float, reaction: int) -> None:
-    """Add the step that has been computed to the estimators. `reaction` may fire at its end."""
+def _score_step(run: Run, first: int, step: float, reaction: int) -> None:
+    """Score the step of the windows from `first` on. `reaction` may fire at its end."""
     scoring, nodes = run.scoring, len(run.nodes)
     for term in range(len(scoring.sums) if scoring.intensity else 0):
         full, reduced = run.windows[scoring.full[term]], run.windows[scoring.reduced[term]]
@@ -108,7 +108,7 @@ def _score_step(run: Run, step: float, reaction: int) -> None:
         for node in range(nodes):
             scoring.weight[node] = step * scoring.quadrature[node]
         score_nodes(run.batch, scoring, reaction)
-    for number in range(len(run.windows) if scoring.likelihood else 0):
+    for number in range(first, first + run.together if scoring.likelihood else first):
         window = run.windows[number]
         for c in range(len(window.rates) if window.tables.partial else 0):
             window.rates[c] = 0.0
@@ -119,17 +119,19 @@ def _score_step(run: Run, step: float, reaction: int) -> None:
 
 
 @helper
-def _accept_step(window: Window, run: Run, budget: float) -> bool:
+def _accept_step(window: Window, run: Run) -> bool:
     """Take the step that has been computed, and fit the window to it. False if there is no room."""
     constants, axes = run.batch.constants, len(window.tables.hidden)
-    window.lost += window.outside / (window.total + window.outside) + (1 - LEAK) * window.allowed
+    window.lost += window.outside / (window.total + window.outside) + window.remainder
     w.accept(window, constants)
     window.age += 1
     if window.outside > LEAK * window.allowed * window.total:
-        return w.grow(window, LEAK * window.allowed * window.total)
+        return w.grow(window, constants, LEAK * window.allowed * window.total)
     if window.age % _TRIM_EVERY == 0 and axes:
-        affordable = (budget - window.lost) / (4 * axes)
-        cut = w.trim(window, min(affordable, _PER_FACE * run.loss_rate / window.fastest))
+        affordable = (window.loss_rate * window.clock - window.lost) / (4 * axes)
+        cut = w.trim(
+            window, constants, min(affordable, _PER_FACE * window.loss_rate / window.fastest)
+        )
         if cut > 0.0:
             window.lost += cut
             renormalize(window, constants)
@@ -137,25 +139,21 @@ def _accept_step(window: Window, run: Run, budget: float) -> bool:
 
 
 @helper
-def _predict(run: Run, clock: float, stop: float, reaction: int, last: bool) -> int:
-    """Solve dp/dt = Q p up to `stop`, in steps that all observers share, and normalise p.
-
-    p has an entry for each state of a window. Q moves probability along the unseen reactions, and
-    takes it away at the rate of the seen ones.
-    """
-    constants, steps = run.batch.constants, 0
+def _catch_up(run: Run, first: int, stop: float, reaction: int) -> int:
+    """Take the windows from `first` on to `stop`, in steps that they share."""
+    constants, windows, clock, steps = run.batch.constants, run.windows, run.windows[first].clock, 0
     while clock < stop:
         step, verdict = stop - clock, DONE
-        for window in run.windows:
-            w.refresh(window, constants)
-            step = min(step, REACH / window.fastest, _SMOOTH / window.sharpest)
+        for number in range(first, first + run.together):
+            w.refresh(windows[number], constants)
+            step = min(step, REACH / windows[number].fastest, _SMOOTH / windows[number].sharpest)
         steps += 1
         too_many = steps > _PATIENCE and stop - clock > constants[MAX_EVENTS] * step
         if too_many or clock + step == clock or run.scoring.work > run.scoring.work_limit:
             return status.STEP_LIMIT
-        share, saved = run.loss_rate * step, run.loss_rate * clock
-        for window in run.windows:
-            spare = max(saved - window.lost, 0.0)
+        for number in range(first, first + run.together):
+            window = windows[number]
+            share, spare = window.loss_rate * step, max(window.loss_rate * clock - window.lost, 0.0)
             window.allowed, window.credit = _OWN * share + _FROM_SAVED * spare, _CREDIT * spare
             if verdict == DONE:
                 verdict = propagate(window, constants, run.nodes, step)
@@ -168,24 +166,51 @@ def _predict(run: Run, clock: float, stop: float, reaction: int, last: bool) -> 
             return status.FILTER_LOST
         if verdict == TOO_LONG:
             continue
-        _score_step(run, step, reaction if last and step == stop - clock else NONE)
-        for window in run.windows:
-            if not _accept_step(window, run, saved + share):
-                return status.GRID_LIMIT
+        _score_step(run, first, step, reaction if step == stop - clock else NONE)
         clock = stop if step == stop - clock else clock + step
+        for number in range(first, first + run.together):
+            windows[number].clock = clock
+            if not _accept_step(windows[number], run):
+                return status.GRID_LIMIT
+    return status.OK
+
+
+@inlined
+def _ignores(window: Window, run: Run, reaction: int) -> bool:
+    """Whether a window may stay behind, since an event means nothing to it."""
+    if not run.scoring.likelihood or reaction == NONE or len(run.batch.interval):
+        return False
+    return window.tables.channel_of[reaction] == NONE and not window.tables.changes_rates[reaction]
+
+
+@helper
+def _predict(run: Run, _: float, stop: float, reaction: int, last: bool) -> int:
+    """Solve dp/dt = Q p up to `stop`, and normalise p.
+
+    p has an entry for each state of a window. Q moves probability along the unseen reactions, and
+    takes it away at the rate of the seen ones.
+    """
+    for first in range(0, len(run.windows), run.together):
+        if not _ignores(run.windows[first], run, reaction):
+            code = _catch_up(run, first, stop, reaction if last else NONE)
+            if code != status.OK:
+                return code
     return status.OK
 
 
 @helper
 def _read_out(run: Run) -> None:
     window = run.windows[0]
-    mass = row(window, w.MASS)
+    w.read(window, run.batch.constants, w.MASS)
+    mass, total = w.plain(window), 0.0
+    for cell in range(window.used):
+        total += mass[cell]
     for cell in range(window.used):
         if mass[cell] > 0.0:
             for axis in range(len(window.state)):
                 steps = cell // window.stride[axis] % window.size[axis]
                 window.state[axis] = window.origin[axis] + steps
-            tally(run.batch, run.scoring, window.tables, window.state, mass[cell])
+            tally(run.batch, run.scoring, window.tables, window.state, mass[cell] / total)
 
 
 @helper
@@ -201,7 +226,7 @@ def _condition(window: Window, run: Run, reaction: int) -> int:
         if not inside and window.prior.checked[axis] and window.prior.kinds[axis] != LATTICE:
             return status.FILTER_LOST
     if reaction == batch.reactions + TICK and resets_counts(batch.clock, 0):
-        return status.OK if w.reset(window, batch.clock) else status.GRID_LIMIT
+        return status.OK if w.reset(window, batch.constants, batch.clock) else status.GRID_LIMIT
     channel = tables.channel_of[reaction]
     if channel != NONE:
         if tables.split[channel]:
@@ -217,7 +242,8 @@ def _condition(window: Window, run: Run, reaction: int) -> int:
 @inlined
 def _update_jump(run: Run, reaction: int) -> int:
     for window in run.windows:
-        code = _condition(window, run, reaction)
+        ignored = _ignores(window, run, reaction)
+        code = status.OK if ignored else _condition(window, run, reaction)
         if code != status.OK:
             return code
     return status.OK
@@ -232,7 +258,8 @@ def _update_measurement(run: Run) -> int:
         if not go_to_output(meter, batch, 0):
             continue
         make_room(meter, window.used)
-        mass, weights = row(window, w.MASS), meter_row(meter, WEIGHT)
+        w.read(window, batch.constants, w.MASS)
+        mass, weights = w.plain(window), meter_row(meter, WEIGHT)
         for axis in range(len(window.state)):
             counts, size, stride = (
                 meter_row(meter, STATES + axis),
@@ -249,6 +276,7 @@ def _update_measurement(run: Run) -> int:
             return code
         for cell in range(window.used):
             mass[cell] = weights[cell]
+        w.write(window, batch.constants, w.MASS)
         renormalize(window, batch.constants)
         run.scoring.work += STATE_WORK * window.used * len(meter.columns)
     return status.OK

@@ -24,11 +24,14 @@ from .loop import Run, filter_samples
 from .steps import TERMS
 from .window import Window
 
-#: From this tolerance up, the series is summed in single precision. Its rows then fit the cache
+#: From this tolerance up, the window is in single precision. Its rows then fit the cache
 #: (empirical).
 _SINGLE = 1e-5
 #: In single precision, the horizon lies within this factor of 1 (empirical).
 _SINGLE_HORIZON = 1e12
+#: A tolerance saves most work in the largest window, so each axis multiplies a window's share of it
+#: by this (empirical).
+_PER_AXIS = 8.0
 
 
 @dataclass(frozen=True)
@@ -39,11 +42,16 @@ class _Grid:
     tapes: dict[str, int]
     readings: Readings
     means: bool
-    twin: int
+    single: bool
     bounds: tuple[int, ...]
 
     def allocate(
-        self, prior: Prior, constants: np.ndarray, nodes: np.ndarray, capacity: int
+        self,
+        prior: Prior,
+        constants: np.ndarray,
+        nodes: np.ndarray,
+        capacity: int,
+        loss_rate: float,
     ) -> Window:
         tables, controls = self.tables, w.controls_of(self.tables, len(self.readings.probes))
         memory, axes = np.zeros(controls.end), len(tables.hidden)
@@ -65,12 +73,11 @@ class _Grid:
             tables=tables,
             prior=prior,
             **self.tapes,  # type: ignore[arg-type]
-            twin=self.twin,
+            single=self.single,
             careful=bool(((prior.kinds == DISCRETE) & ~prior.checked).any()),
-            cells=aligned_zeros(
-                (w.RATES + len(controls.per_row) + self.twin // 4 + 1) * (capacity + BLOCK)
-            ),
+            cells=aligned_zeros((w.RATES + len(controls.per_row) + 1) * (capacity + BLOCK)),
             capacity=capacity,
+            loss_rate=loss_rate,
             **{name: np.zeros(axes, np.int64) for name in box},  # type: ignore[arg-type]
             bound=np.array(bounds, np.int64),
             **controls.views(memory),  # type: ignore[arg-type]
@@ -108,20 +115,17 @@ def _program(
         problem.observers, program.tables_of_all, program.readings, strict=True
     ):
         means = bool(problem.terms) and (estimator != "likelihood" or tables.partial)
-        twin = 2 * (w.RATES + len(tables.shifts) + len(rows.probes)) * single
         traced = {
-            "tabulate": tapes.trace_tabulate(constants, observer, tables, estimator, twin),
-            "term": tapes.trace_term(tables, means, len(rows.probes), twin),
-            "settle": tapes.trace_settle(),
-            "scale": tapes.trace_scale(),
+            "tabulate": tapes.trace_tabulate(constants, observer, tables, estimator, single),
+            "term": tapes.trace_term(tables, means, len(rows.probes), single),
+            "settle": tapes.trace_settle(single),
+            "scale": tapes.trace_scale(single),
+            "narrow": tapes.trace_narrow(single),
+            "widen": tapes.trace_widen(single),
         }
-        if single:
-            traced |= {"narrow": tapes.trace_narrow(twin), "widen": tapes.trace_widen(twin)}
         slots = (constants.slot(bounds[s]) if s in bounds else NONE for s in observer.hidden)
-        compiled = {"narrow": 0, "widen": 0} | {
-            name: compile_tape(tape) for name, tape in traced.items()
-        }
-        grids.append(_Grid(tables, compiled, rows, means, twin, tuple(slots)))
+        compiled = {name: compile_tape(tape) for name, tape in traced.items()}
+        grids.append(_Grid(tables, compiled, rows, means, single, tuple(slots)))
     return program, grids, rule
 
 
@@ -145,6 +149,8 @@ def run(task: Task) -> Outcome:
         }
         pieces = make_pieces(part, task.number("tolerance"))
         priors = [make_prior(part.paths, observer) for observer in task.problem.observers]
+        shares = _PER_AXIS ** np.array([len(grid.bounds) for grid in grids])
+        loss_rates = tolerance * shares / shares.sum() / (horizon or 1.0)
         position, capacity = 0, min(2**13, limit)
         while position < count:
             outcome.records[:, position] = 0.0
@@ -152,15 +158,16 @@ def run(task: Task) -> Outcome:
                 batch=batch,
                 scoring=scoring,
                 windows=tuple(
-                    grid.allocate(prior, batch.constants, scoring.nodes, capacity)
-                    for grid, prior in zip(grids, priors, strict=True)
+                    grid.allocate(prior, batch.constants, scoring.nodes, capacity, loss_rate)
+                    for grid, prior, loss_rate in zip(grids, priors, loss_rates, strict=True)
                 ),
                 meters=tuple(
                     x.allocate(part.paths, outcome, capacity, bool(task.readout))
                     for x in program.meters
                 ),
                 pieces=pieces,
-                loss_rate=tolerance / len(grids) / (horizon or 1.0),
+                # Only the likelihood is a sum over observers. The others compare them at each time.
+                together=1 if task.estimator == "likelihood" else len(grids),
                 nodes=nodes,
                 **outcome.diagnostics,
             )

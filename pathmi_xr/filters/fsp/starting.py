@@ -7,7 +7,7 @@ from ...estimators.observer_tables import NONE
 from ...simulation import status
 from ...simulation.batch import Batch
 from . import window as w
-from .window import Window, row
+from .window import Window
 
 
 @helper
@@ -30,10 +30,11 @@ def start_window(window: Window, batch: Batch, negligible: float) -> int:
                 return status.FILTER_LOST
         window.want_low[axis], window.want_high[axis] = low, high
     window.largest = window.age = window.updates = window.padded = 0
-    window.lost, window.work, window.typical, window.seen = 0.0, 0.0, np.inf, np.inf
+    window.clock = window.lost = window.work = 0.0
+    window.typical = window.seen = np.inf
     if not w.lay_out(window):
         return status.GRID_LIMIT
-    corner, mass = 0, row(window, w.MASS)
+    corner, mass = 0, w.plain(window)
     for axis in range(axes):
         corner += (window.low[axis] - window.origin[axis]) * window.stride[axis]
     mass[corner] = 1.0
@@ -43,6 +44,7 @@ def start_window(window: Window, batch: Batch, negligible: float) -> int:
         mass_left += mass[cell]
     for cell in range(window.used):
         mass[cell] /= mass_left
+    w.write(window, batch.constants, w.MASS)
     window.lost = max(1.0 - mass_left, 0.0)
     return status.OK
 
@@ -50,7 +52,7 @@ def start_window(window: Window, batch: Batch, negligible: float) -> int:
 @helper
 def _spread(window: Window, factor: int, first: int, last: int) -> None:
     """Share the mass out along a factor's axes, at whose low ends it lies."""
-    prior, mass = window.prior, row(window, w.MASS)
+    prior, mass = window.prior, w.plain(window)
     # Mass only moves to later cells, so none is met twice.
     for cell in range(window.used - 1, -1, -1):
         held, mass[cell] = mass[cell], 0.0

@@ -13,13 +13,16 @@ from ..._jit.cache import helper
 from ..._jit.emit import call
 from ..._jit.tape import STOP
 from . import window as w
-from .window import Window, row
+from .window import Window
 
 #: The longest step, in units of 1/F. It keeps the series short and the quadrature exact
 #: (empirical).
 REACH = 24.0
-#: Below this, terms of both signs cannot cancel enough to matter (empirical).
-_SHORT = 7.0
+#: A step is short if the norm of (Q + c) t is below this (empirical).
+_SHORT = 16.0
+#: It is done again as a long one if the norms of its terms add up to so many times their sum, since
+#: rounding errors grow by that factor (empirical).
+_CANCELLING = 32.0
 #: The most terms of a series, which is far more than a step of `REACH` needs (derived).
 TERMS = 200
 #: The part of a step's allowed loss that is for the margins. The rest is for the series' remainder
@@ -33,10 +36,14 @@ DONE, TOO_LONG, NO_ROOM, OVERFLOWED = range(4)
 
 @helper
 def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: float) -> int:
-    """Leave exp((Q + c) step) applied to the mass in RESULT. Returns the number of terms."""
+    """Leave exp((Q + c) step) applied to the mass in RESULT. Returns the number of terms.
+
+    It also leaves the sum of the terms in `total`, that of their norms in `norm`, and a bound on
+    the share of the sum that is left out in `remainder`.
+    """
     tables, padded, series, slots = window.tables, window.padded, window.series, window.per_row
-    source, result = (window.twin + w.MASS) * padded, (window.twin + w.RESULT) * padded
-    total, enough, means = 1.0, False, len(series) > 0
+    source, result = w.MASS * padded, w.RESULT * padded
+    total, norms, enough, means = 1.0, 1.0, False, len(series) > 0
     for k in range(tables.unseen):
         offset = 0
         for axis in range(len(tables.hidden)):
@@ -47,7 +54,7 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
     # The most that any one cell's term can be, as a share of its own sum.
     share = np.exp(-reach) if window.careful else 0.0
     for n in range(TERMS):
-        destination = (window.twin + w.TERM + n % 2) * padded
+        destination = (w.TERM + n % 2) * padded
         window.source, window.destination = source, destination
         window.factor, window.partner = step / (n + 1), result if n else source
         call(window.term, window.cells, window, constants, padded)
@@ -62,45 +69,47 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
                     series[1 + c, n] += slots[k]
             for i in range(len(slots) - len(tables.shifts)):
                 series[1 + len(tables.first) + i, n] = slots[len(tables.shifts) + i]
-        source, total = destination, total + window.total
+        source, total, norms = destination, total + window.total, norms + window.norm
         # Each later term is at most reach/(n + 2) of the one before.
         # The means lag one term behind, so they take one more.
         was_enough, excess = enough, n + 2 - reach
         share *= reach / (n + 1)
-        enough = (
-            excess > 0 and max(window.norm, share * total) * reach <= remainder * total * excess
-        )
+        last = max(window.norm, share * total)
+        enough = excess > 0 and last * reach <= remainder * total * excess
         if (was_enough if means else enough) or constants[STOP]:
-            return n + 1
-    return TERMS
+            break
+    window.total, window.norm = total, norms
+    window.remainder = last * reach / (total * excess) if enough else remainder
+    return n + 1
 
 
 @helper
 def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: float) -> int:
     """Compute a step, growing the window until it leaks no more than it can afford."""
-    typical, allowed = window.typical, window.allowed
+    typical, allowed, signed = window.typical, window.allowed, not window.careful
     rows = len(window.per_row) if len(window.series) else window.tables.unseen + 1
     while True:
         w.refresh(window, constants)
         if window.fastest * step > 2 * REACH:
             return TOO_LONG
-        window.centre = window.fastest
-        if window.fastest * step < _SHORT and not window.careful:
-            highest = min(typical, window.fastest)
-            window.centre = min(max(window.seen, highest - 1.0 / step, 0.0), highest)
-        if window.twin:
-            call(window.narrow, window.cells, window, constants, window.padded)
+        highest = min(typical, window.fastest)
+        centre = min(max(window.seen, highest - 1.0 / step, 0.0), highest)
+        short = signed and max(centre, window.widest - centre) * step < _SHORT
+        window.centre = centre if short else window.fastest
         terms = _sum_series(window, constants, step, (1 - LEAK) * allowed)
         if not window.norm < np.inf:
             return OVERFLOWED
         window.updates += terms * window.used * len(window.tables.shifts)
         window.work += _STEP_WORK + (terms + 2) * (_TERM_WORK + 0.25 * window.padded * rows)
-        w.measure_result(window, constants)
+        if short and window.norm > _CANCELLING * window.total:
+            signed = False
+            continue
+        w.measure(window, constants, w.RESULT, w.INSIDE)
         if not 0.0 < window.total + window.outside < np.inf:
             return OVERFLOWED
         if window.outside <= (LEAK * allowed + window.credit) * window.total or constants[STOP]:
             break
-        if not w.grow(window, LEAK * allowed * window.total):
+        if not w.grow(window, constants, LEAK * allowed * window.total):
             return NO_ROOM
     window.decay = window.centre * step - np.log(window.total)
     window.seen = window.decay / step
@@ -152,18 +161,21 @@ def fire(window: Window, constants: np.ndarray, channel: int) -> float:
         window.want_low[axis] = window.low[axis] + least
         window.want_high[axis] = window.high[axis] + most
         moves = moves or least != 0 or most != 0
+    values, rates = w.plain(window), w.RATES + first
     if not tables.rated[channel]:
         # Its rate is not tabulated and does not matter: any constant gives the shift.
-        last, ones = first + 1, row(window, w.RATES + first)
-        for cell in range(len(ones)):
-            ones[cell] = 1.0
+        last = first + 1
+        for cell in range(len(values)):
+            values[cell] = 1.0
+        w.write(window, constants, rates)
     if moves:
-        return renormalize(window, constants) if w.move(window, first, last) else -1.0
-    rates = w.RATES + first
-    for k in range(first + 1, last):
-        summed, so_far, added = row(window, w.RESULT), row(window, rates), row(window, w.RATES + k)
-        for cell in range(len(summed)):
-            summed[cell] = so_far[cell] + added[cell]
-        rates = w.RESULT
+        return renormalize(window, constants) if w.move(window, constants, first, last) else -1.0
+    if last > first + 1:
+        summed, rates = window.spare[: window.used], w.RESULT
+        for k in range(first, last):
+            w.read(window, constants, w.RATES + k)
+            for cell in range(len(summed)):
+                summed[cell] = values[cell] = values[cell] + (summed[cell] if k > first else 0.0)
+        w.write(window, constants, rates)
     w.measure(window, constants, w.MASS, rates)
     return w.accept(window, constants)

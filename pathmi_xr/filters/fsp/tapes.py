@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from functools import partial
 
 from ..._jit import lanes
-from ..._jit.tape import Mask, Tape, Traced, Value
+from ..._jit.tape import BLOCK, Mask, Tape, Traced, Value
 from ...estimators.control_variates import CONTROLLED, trace_probes
 from ...estimators.observer_tables import ObserverTables
 from ...observation.observers import Observer
 from ...simulation.constants import Constants
 from ..propensities import trace_rates
-from .window import INSIDE, MASS, OUTFLOW, RATES, RESULT, Window, controls_of
+from .window import INSIDE, MASS, OUTFLOW, PLAIN, RATES, RESULT, Window, controls_of
 
 _slot = Window.slot
 #: The least probability that is kept in single and in double precision. Its product with a rate
@@ -18,13 +18,18 @@ _slot = Window.slot
 _LEAST_SINGLE, _LEAST_DOUBLE = 1e-22, 1e-200
 
 
+def _tape(single: bool, fuse: bool = False) -> Tape:
+    """A loop whose arithmetic is in the window's own precision."""
+    return Tape(fuse=fuse, streaming=True, single=single, width=BLOCK * single)
+
+
 def _row_at(tape: Tape, start: str) -> Value:
     """The row that starts where a field of the window says."""
-    return tape.load(0, offset=_slot(start))
+    return tape.load(0, offset=_slot(start), single=tape.single)
 
 
 def trace_tabulate(
-    constants: Constants, observer: Observer, tables: ObserverTables, estimator: str, twin: int
+    constants: Constants, observer: Observer, tables: ObserverTables, estimator: str, single: bool
 ) -> Tape:
     """Fill in the rates for the current box and observed counts."""
     tape, controls = Tape(streaming=True), controls_of(tables, 0)
@@ -44,17 +49,12 @@ def trace_tabulate(
         traced = trace_rates(tape, constants, observer, tables, counts)
         return [lanes.where(inside(counts), rate, 0.0) for rate in traced]
 
-    def store(row: int, x: Traced) -> None:
-        tape.store(row, x)
-        if twin:
-            tape.store(twin + row, x, single=True)
-
-    here = rates(state)
+    here, store = rates(state), partial(tape.store, single=single)
     for k, shift in enumerate(tables.shifts.tolist()):
         before = [count - float(n) for count, n in zip(state, shift, strict=True)]
         store(RATES + k, rates(before)[k] if k < tables.unseen else here[k])
     for row, probe in enumerate(trace_probes(tables, estimator, state, here), RATES + len(here)):
-        tape.store(row, probe)
+        store(row, probe)
     store(OUTFLOW, lanes.total(here))
     store(INSIDE, lanes.where(inside(state), 1.0, 0.0))
     tape.largest(_slot("fastest"), lanes.total(here))
@@ -64,63 +64,55 @@ def trace_tabulate(
     return tape
 
 
-def trace_term(tables: ObserverTables, means: bool, probes: int, twin: int) -> Tape:
+def trace_term(tables: ObserverTables, means: bool, probes: int, single: bool) -> Tape:
     """The series' next term, and its sum with `partner`. With `means`, all readings' sums too."""
-    tape = Tape(fuse=True, streaming=True, single=bool(twin))
-    load, per_row = partial(tape.load, single=tape.single), controls_of(tables, probes).per_row
-    previous = load(0, offset=_slot("source"))
-    flow = (tape.control(_slot("centre")) - load(twin + OUTFLOW)) * previous
+    tape = _tape(single, fuse=True)
+    load, per_row = partial(tape.load, single=single), controls_of(tables, probes).per_row
+    previous = _row_at(tape, "source")
+    flow = (tape.control(_slot("centre")) - load(OUTFLOW)) * previous
     for k in range(tables.unseen):
-        flow = flow + load(twin + RATES + k) * load(0, offset=per_row[k])
+        flow = flow + load(RATES + k) * load(0, offset=per_row[k])
     term = flow * tape.control(_slot("factor"))
     tape.total(_slot("norm"), abs(tape.lift(term)))
     tape.total(_slot("total"), term)
     if means:
-        tape.total(_slot("inside"), load(twin + INSIDE) * previous)
+        tape.total(_slot("inside"), load(INSIDE) * previous)
     for k in range(tables.unseen, len(per_row) if means else 0):
-        tape.total(per_row[k], load(twin + RATES + k) * previous)
-    tape.store(twin + RESULT, load(0, offset=_slot("partner")) + term, single=tape.single)
-    tape.store(0, term, offset=_slot("destination"), single=tape.single)
+        tape.total(per_row[k], load(RATES + k) * previous)
+    tape.store(RESULT, _row_at(tape, "partner") + term, single=single)
+    tape.store(0, term, offset=_slot("destination"), single=single)
     return tape
 
 
-def trace_narrow(twin: int) -> Tape:
-    """Copy the mass to single precision, without what would become slow subnormal numbers."""
+def trace_narrow(single: bool) -> Tape:
+    """Copy the plain row to `destination`."""
     tape = Tape(streaming=True)
-    mass = tape.load(MASS)
-    tape.store(twin + MASS, lanes.where(mass > _LEAST_SINGLE, mass, 0.0), single=True)
+    tape.store(0, tape.load(PLAIN), offset=_slot("destination"), single=single)
     return tape
 
 
-def trace_widen(twin: int) -> Tape:
-    """Copy the series' sum back to double precision, and measure what is inside the box."""
-    tape = Tape(fuse=True, streaming=True)
-    result, inside, outflow = (
-        lanes.widened(tape.load(twin + row, single=True)) for row in (RESULT, INSIDE, OUTFLOW)
-    )
-    tape.store(RESULT, result)
-    return _measuring(tape, result, inside, outflow)
+def trace_widen(single: bool) -> Tape:
+    """Copy `source` to the plain row."""
+    tape = _tape(single)
+    tape.store(PLAIN, lanes.maximum(_row_at(tape, "source"), 0.0))
+    return tape
 
 
-def trace_settle() -> Tape:
-    """Measure `source` times `partner`."""
-    tape = Tape(fuse=True, streaming=True)
-    return _measuring(tape, _row_at(tape, "source"), _row_at(tape, "partner"), tape.load(OUTFLOW))
-
-
-def _measuring(tape: Tape, values: Traced, weights: Traced, outflow: Traced) -> Tape:
-    """Sum the values times the weights, the outflow over that product, and what it leaves out."""
-    values = lanes.maximum(values, 0.0)
-    kept = values * weights
-    tape.total(_slot("typical"), kept * outflow)
+def trace_settle(single: bool) -> Tape:
+    """Sum `source` times `partner`, the outflow over that product, and what it leaves out."""
+    tape = _tape(single, fuse=True)
+    values = lanes.maximum(_row_at(tape, "source"), 0.0)
+    kept = values * _row_at(tape, "partner")
+    tape.total(_slot("typical"), kept * tape.load(OUTFLOW, single=single))
     tape.total(_slot("total"), kept)
     tape.total(_slot("outside"), values - kept)
     return tape
 
 
-def trace_scale() -> Tape:
+def trace_scale(single: bool) -> Tape:
     """Make `source` times `partner` the mass. Flushing keeps it out of slow subnormal numbers."""
-    tape = Tape(streaming=True)
+    tape = _tape(single)
     mass = _row_at(tape, "source") * _row_at(tape, "partner") * tape.control(_slot("factor"))
-    tape.store(MASS, lanes.where(mass > _LEAST_DOUBLE, mass, 0.0))
+    least = _LEAST_SINGLE if single else _LEAST_DOUBLE
+    tape.store(MASS, lanes.where(mass > least, mass, 0.0), single=single)
     return tape

@@ -3,6 +3,9 @@
 Around the box lies a margin of absorbing cells, as wide as one reaction can reach, except where
 no count can go. What arrives there is the mass that the window loses, and shows which face to move.
 Cells are numbered in one run, so a reaction is a fixed offset and each step is a vector loop.
+
+The rows of cells may be in single precision, so only tapes touch them. A kernel has a row copied to
+the `plain` one, which is in double precision, by `read`, and copies it back by `write`.
 """
 
 from dataclasses import dataclass
@@ -18,9 +21,10 @@ from ...estimators.observer_tables import NONE, ObserverTables
 from ...simulation.clock import Clock
 from ..prior import DISCRETE, Prior
 
-#: Rows of the cells. TERM and the next take turns in the series. From RATES on: each unseen
-#: reaction's rate into a cell, each seen one's in it, and the probes.
-OUTFLOW, INSIDE, MASS, TERM, _, RESULT, RATES = range(7)
+#: Rows of the cells. PLAIN is as long as two rows of single precision. TERM and the next take turns
+#: in the series. From RATES on: each unseen reaction's rate into a cell, each seen one's in it, and
+#: the probes.
+PLAIN, _, OUTFLOW, INSIDE, MASS, TERM, _, RESULT, RATES = range(9)
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,8 @@ class Window(Struct):
     scale: int
     narrow: int
     widen: int
-    #: If the series is in single precision, each row has a copy, so many short rows further on.
-    twin: int
+    #: Whether the rows are in single precision.
+    single: bool
 
     #: The rows, each `padded` long, one after another.
     cells: Reals
@@ -97,11 +101,16 @@ class Window(Struct):
     tape_high: Reals
     per_row: Reals
 
-    # The path so far: the mass lost and what this step may lose, steps, work, and the most cells.
+    #: The mass that it may lose per unit time.
+    loss_rate: float
+    # The path so far: the time reached, the mass lost and what this step may lose, steps, work, and
+    # the most cells.
+    clock: float = 0.0
     lost: float = 0.0
     allowed: float = 0.0
     #: What it may lose beyond that, rather than be done again in a larger box.
     credit: float = 0.0
+    remainder: float = 0.0
     age: int = 0
     updates: int = 0
     work: float = 0.0
@@ -136,14 +145,6 @@ def measure(window: Window, constants: np.ndarray, first: int, second: int) -> f
 
 
 @inlined
-def measure_result(window: Window, constants: np.ndarray) -> None:
-    """Measure the part of the series' sum that is inside the box, as the product to `accept`."""
-    window.source, window.partner = RESULT * window.padded, INSIDE * window.padded
-    tape = window.widen if window.twin else window.settle
-    call(tape, window.cells, window, constants, window.padded)
-
-
-@inlined
 def accept(window: Window, constants: np.ndarray) -> float:
     """Make the product that was last measured the mass, scaled to 1. Returns what it summed to."""
     if window.total > 0.0:
@@ -154,9 +155,23 @@ def accept(window: Window, constants: np.ndarray) -> float:
 
 
 @view
-def row(window: Window, number: int) -> np.ndarray:
-    """One row of the cells."""
-    return window.cells[number * window.padded : (number + 1) * window.padded]
+def plain(window: Window) -> np.ndarray:
+    """The row of cells that kernels work on."""
+    return window.cells[: window.padded]
+
+
+@inlined
+def read(window: Window, constants: np.ndarray, number: int) -> None:
+    """Copy a row to the plain one. As in `measure`, what is below 0 is 0."""
+    window.source = number * window.padded
+    call(window.widen, window.cells, window, constants, window.padded)
+
+
+@inlined
+def write(window: Window, constants: np.ndarray, number: int) -> None:
+    """Copy the plain row to another."""
+    window.destination = number * window.padded
+    call(window.narrow, window.cells, window, constants, window.padded)
 
 
 @inlined
@@ -170,7 +185,7 @@ def refresh(window: Window, constants: np.ndarray) -> None:
 
 @helper
 def lay_out(window: Window) -> bool:
-    """Take the wanted box, empty. False if it would have more cells than there is room for."""
+    """Take the wanted box, with an empty plain row. False if there is no room for it."""
     tables, cells = window.tables, 1.0
     for axis in range(len(tables.hidden) - 1, -1, -1):
         bound = window.bound[axis]
@@ -193,31 +208,35 @@ def lay_out(window: Window) -> bool:
     padded = (window.used + BLOCK - 1) // BLOCK * BLOCK
     if padded != window.padded:
         # The series reads past the ends of its rows, at a rate of 0. What other rows have left
-        # there may be NaN, above all in the other precision.
-        window.padded, words = padded, padded // 2 if window.twin else padded
-        for i in range((window.twin + INSIDE) * words, (window.twin + RATES) * words):
+        # there may be NaN, above all the plain one.
+        window.padded, words = padded, padded // 2 if window.single else padded
+        for i in range(INSIDE * words, RATES * words):
             window.cells[np.uint64(i)] = 0.0
-    mass = row(window, MASS)
+    mass = plain(window)
     for cell in range(len(mass)):
         mass[cell] = 0.0
     return True
 
 
 @helper
-def move(window: Window, first: int, last: int) -> bool:
+def move(window: Window, constants: np.ndarray, first: int, last: int) -> bool:
     """Carry the mass into the wanted box, dropping what falls outside. False if there is no room.
 
     If `first` < `last`, it goes through those reactions, in proportion to their rates.
     """
-    tables, spare, cells, mass = window.tables, window.spare, window.used, row(window, MASS)
+    tables, spare, cells, values = window.tables, window.spare, window.used, plain(window)
     for k in range(first, max(last, first + 1)):
-        weights = row(window, RATES + k if first < last else INSIDE)
+        part = spare[(k - first) * cells :]
+        read(window, constants, MASS)
         for cell in range(cells):
-            spare[(k - first) * cells + cell] = mass[cell] * weights[cell]
+            part[cell] = values[cell]
+        read(window, constants, RATES + k)
+        for cell in range(cells if first < last else 0):
+            part[cell] *= values[cell]
     if not lay_out(window):
         return False
     inner = len(tables.hidden) - 1
-    mass, length = row(window, MASS), window.old_size[inner]
+    mass, length = plain(window), window.old_size[inner]
     for k in range(first, max(last, first + 1)):
         # Along the last axis, a whole line of cells moves by the same amount.
         for line in range(cells // length):
@@ -235,13 +254,15 @@ def move(window: Window, first: int, last: int) -> bool:
             source = (k - first) * cells + line * length
             for i in range(low, high if wanted else low):
                 mass[np.uint64(target + i)] += spare[np.uint64(source + i)]
+    write(window, constants, MASS)
     return True
 
 
 @helper
-def reset(window: Window, clock: Clock) -> bool:
+def reset(window: Window, constants: np.ndarray, clock: Clock) -> bool:
     """Map the mass as the event that ends a cell maps the counts. False if there is no room."""
-    tables, spare, cells, mass = window.tables, window.spare, window.used, row(window, MASS)
+    tables, spare, cells, mass = window.tables, window.spare, window.used, plain(window)
+    read(window, constants, MASS)
     for cell in range(cells):
         spare[cell] = mass[cell]
     for axis in range(len(tables.hidden)):
@@ -252,7 +273,7 @@ def reset(window: Window, clock: Clock) -> bool:
         window.state[axis] = window.origin[axis] - window.low[axis]
     if not lay_out(window):
         return False
-    mass, window.typical = row(window, MASS), np.inf
+    mass, window.typical = plain(window), np.inf
     for cell in range(cells):
         rest, target = cell, 0
         for axis in range(len(tables.hidden) - 1, -1, -1):
@@ -262,32 +283,34 @@ def reset(window: Window, clock: Clock) -> bool:
             target += (window.low[axis] + place - window.origin[axis]) * window.stride[axis]
             rest //= window.old_size[axis]
         mass[target] += spare[cell]
+    write(window, constants, MASS)
     return True
 
 
 @helper
-def marginal(window: Window, number: int, axis: int) -> None:
-    """Sum a row over all axes but one, into `spare`. As in `measure`, what is below 0 is 0."""
+def marginal(window: Window, axis: int) -> None:
+    """Sum the plain row over all axes but one, into `spare`."""
     size, stride = window.size[axis], window.stride[axis]
-    values, sums = row(window, number), window.spare
+    values, sums = plain(window), window.spare
     for i in range(size):
         sums[i] = 0.0
     for start in range(0, window.used, size * stride):
         if stride == 1:
             for i in range(size):
-                sums[i] += max(values[np.uint64(start + i)], 0.0)
+                sums[i] += values[np.uint64(start + i)]
         else:
             for j in range(stride):
                 for i in range(size):
-                    sums[i] += max(values[np.uint64(start + i * stride + j)], 0.0)
+                    sums[i] += values[np.uint64(start + i * stride + j)]
 
 
 @helper
-def grow(window: Window, allowed: float) -> bool:
+def grow(window: Window, constants: np.ndarray, allowed: float) -> bool:
     """Move out each face whose margin took more than its share of the `allowed` mass."""
     axes = len(window.tables.hidden)
+    read(window, constants, RESULT)
     for axis in range(axes):
-        marginal(window, RESULT, axis)
+        marginal(window, axis)
         sums, size, below, above = window.spare, window.size[axis], 0.0, 0.0
         low, high, origin = window.low[axis], window.high[axis], window.origin[axis]
         for i in range(low - origin):
@@ -297,18 +320,19 @@ def grow(window: Window, allowed: float) -> bool:
         by = 1 + (high - low) // 12
         window.want_low[axis] = origin + 1 - by if below * 4 * axes > allowed else low
         window.want_high[axis] = origin + size - 2 + by if above * 4 * axes > allowed else high
-    return move(window, 0, 0)
+    return move(window, constants, 0, 0)
 
 
 @helper
-def trim(window: Window, per_face: float) -> float:
+def trim(window: Window, constants: np.ndarray, per_face: float) -> float:
     """Move in the faces that hold less than `per_face`, if it pays. Returns the mass cut off."""
     cut, shrinkage = 0.0, 1.0
+    read(window, constants, MASS)
     for axis in range(len(window.tables.hidden)):
         if window.careful and window.prior.kinds[axis] == DISCRETE:
             window.want_low[axis], window.want_high[axis] = window.low[axis], window.high[axis]
             continue
-        marginal(window, MASS, axis)
+        marginal(window, axis)
         sums, origin = window.spare, window.origin[axis]
         low, high, below, above = window.low[axis], window.high[axis], 0.0, 0.0
         while low < high and below + sums[low - origin] < per_face:
@@ -322,5 +346,5 @@ def trim(window: Window, per_face: float) -> float:
         shrinkage *= (high - low + 1) / (window.high[axis] - window.low[axis] + 1)
     if shrinkage > 0.9:
         return 0.0
-    move(window, 0, 0)
+    move(window, constants, 0, 0)
     return cut
