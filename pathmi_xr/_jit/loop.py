@@ -8,7 +8,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 
 from . import rings
-from .tape import BLOCK, LANES, QUAD, SHORT, STOP, Node, Place, Tape
+from .tape import BLOCK, LANES, MOST_LANES, QUAD, SHORT, STOP, Node, Place, Tape
 from .vectors import DOUBLE, FLOAT, INDEX, WORD, Vectors
 
 #: Past this many operations a tape has no latency left to hide, and narrow vectors compile faster
@@ -41,9 +41,9 @@ class Arguments:
     """The function's three arrays, as seen from the vector that starts at `lane`."""
 
     def __init__(
-        self, builder: ir.IRBuilder, addresses: list[ir.Value], count: ir.Value, width: int
+        self, builder: ir.IRBuilder, addresses: list[ir.Value], columns: ir.Value, width: int
     ) -> None:
-        self.builder, self.count, self.vector = builder, count, ir.VectorType(DOUBLE, width)
+        self.builder, self.columns, self.vector = builder, columns, ir.VectorType(DOUBLE, width)
         self.rows, self.extra, self.constants = (
             builder.inttoptr(address, DOUBLE.as_pointer()) for address in addresses
         )
@@ -67,7 +67,7 @@ class Arguments:
             place, WORD(ring.first), builder.mul(self.lane, WORD(ring.width)), bases
         )
         counters = self.address(place, WORD(ring.counter), self.lane, bases)
-        return rings.entries(builder, ring, first, counters, self.count)
+        return rings.entries(builder, ring, first, counters, self.columns)
 
     def fetch(self, place: Place) -> ir.Value:
         quad = place._replace(row=place.row // QUAD)
@@ -95,7 +95,7 @@ class Arguments:
         if place.held:
             first = builder.mul(row, WORD(self.vector.count))
             return builder.gep(self.scratch, [builder.add(first, builder.sub(lane, self.lane))])
-        index = builder.add(builder.mul(row, self.count), lane)
+        index = builder.add(builder.mul(row, self.columns), lane)
         index = index if place.offset is None else builder.add(index, self.offsets[place.offset])
         base = bases[place.extra]
         base = builder.bitcast(base, FLOAT.as_pointer()) if place.single else base
@@ -127,8 +127,9 @@ class Loop:
         self.tape, self.builder = tape, builder
         repeats = any(effect.op == "repeat" for effect in tape.effects)
         self.width = width or tape.width or _width(tape, repeats)
-        count = arguments[3] if tape.streaming else WORD(tape.lanes)
-        self.memory = Arguments(builder, list(arguments[:3]), count, self.width)
+        self.count = arguments[3]
+        columns = self.count if tape.streaming else WORD(tape.lanes)
+        self.memory = Arguments(builder, list(arguments[:3]), columns, self.width)
         self.vectors = Vectors(tape, builder, self.width, self.memory)
         self.loads = {node.place: i for i, node in enumerate(tape.nodes) if node.op == "load"}
         self.flags = cgutils.alloca_once_value(builder, WORD(0))
@@ -145,15 +146,37 @@ class Loop:
         builder = self.builder
         self._align_stack()
         self._hoist()
-        entry = builder.block
+        hoisted, first, kept = self.vectors.values, 0, dict[int, ir.Value]()
+        splits = self.tape.splits if self.width < min(BLOCK, self.tape.lanes) else []
+        for last, nodes in [*splits, (len(self.tape.effects), ())]:
+            self.vectors.values = dict(hoisted)
+            self._pass(self.tape.effects[first:last], nodes, kept)
+            first = last
+        for effect, cell in self.totals.items():
+            whole = builder.fpext(self._reduce(effect.op, builder.load(cell)), DOUBLE)
+            builder.store(whole, self.memory.slot(effect.place))
+        if self.tape.streaming:
+            return builder.load(self.flags)
+        in_use = builder.lshr(WORD(-1), builder.sub(WORD(MOST_LANES), self.count))
+        return builder.and_(builder.load(self.flags), in_use)
+
+    def _pass(self, effects: list[Node], nodes: Sequence[int], kept: dict[int, ir.Value]) -> None:
+        """One loop over the lanes, which adds some nodes to those that are `kept` on the stack."""
+        builder, entry = self.builder, self.builder.block
         body, done = (builder.append_basic_block(name) for name in ("lanes", "done"))
         builder.branch(body)
         builder.position_at_end(body)
         lane = self.memory.lane = builder.phi(WORD)
         lane.add_incoming(WORD(0), entry)
         self.prepare()
-        repeats = [self._effect(effect) for effect in self.tape.effects]
-        for stay in filter(None, repeats):
+        place = [builder.udiv(lane, WORD(self.width))]
+        for index, vectors in kept.items():
+            self.vectors.values[index] = builder.load(builder.gep(vectors, place))
+        for index in nodes:
+            value = self.vectors.value(index)
+            kept[index] = cgutils.alloca_once(builder, value.type, self.tape.lanes // self.width)
+            builder.store(value, builder.gep(kept[index], place))
+        for stay in filter(None, [self._effect(effect) for effect in effects]):
             # A real branch, so that the processor can start on the next lanes before it is known.
             lane.add_incoming(lane, builder.block)
             onward = builder.append_basic_block("onward")
@@ -161,13 +184,9 @@ class Loop:
             builder.position_at_end(onward)
         following = builder.add(lane, WORD(self.width))
         lane.add_incoming(following, builder.block)
-        more = builder.icmp_signed("<", following, self.memory.count)
+        more = builder.icmp_signed("<", following, self.count)
         builder.cbranch(more, body, done).set_metadata("llvm.loop", self.unrolling(False))
         builder.position_at_end(done)
-        for effect, cell in self.totals.items():
-            whole = builder.fpext(self._reduce(effect.op, builder.load(cell)), DOUBLE)
-            builder.store(whole, self.memory.slot(effect.place))
-        return builder.load(self.flags)
 
     def prepare(self) -> None:
         """Write what each vector of lanes needs before its effects. Here that is nothing."""
@@ -198,7 +217,7 @@ class Loop:
     def _scatter(self, place: Place, value: ir.Value, rows: ir.Value) -> None:
         builder, memory, shorts = self.builder, self.memory, self.vectors.types[SHORT]
         first = memory.address(place, WORD(place.row), memory.lane, memory.outputs)
-        stride = self.vectors.splat(builder.trunc(memory.count, INDEX))
+        stride = self.vectors.splat(builder.trunc(memory.columns, INDEX))
         offsets = builder.mul(builder.fptosi(rows, shorts), stride)
         for lane in range(self.width):
             offset = builder.zext(builder.extract_element(offsets, INDEX(lane)), WORD)

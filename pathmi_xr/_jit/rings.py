@@ -25,13 +25,13 @@ def _transposed(builder: ir.IRBuilder, quads: list[ir.Value]) -> list[ir.Value]:
 
 
 def entries(
-    builder: ir.IRBuilder, ring: Ring, first: ir.Value, counters: ir.Value, count: ir.Value
+    builder: ir.IRBuilder, ring: Ring, first: ir.Value, counters: ir.Value, columns: ir.Value
 ) -> list[ir.Value]:
     """The entries of four lanes, from the addresses of the first lane's slot 0 and its counter."""
     counters, addresses = builder.bitcast(counters, WORD.as_pointer()), []
     for lane in map(WORD, range(QUAD)):
         slot = builder.and_(builder.load(builder.gep(counters, [lane])), WORD(ring.depth - 1))
-        place = builder.mul(builder.add(builder.mul(slot, count), lane), WORD(ring.width))
+        place = builder.mul(builder.add(builder.mul(slot, columns), lane), WORD(ring.width))
         addresses.append(builder.bitcast(builder.gep(first, [place]), _QUAD.as_pointer()))
     return addresses
 

@@ -11,6 +11,8 @@ from typing import NamedTuple, TypeAlias
 
 #: The paths that the simulator and the moment filter advance in step (empirical).
 LANES = 32
+#: The most lanes of a function that is not streaming, since its flags fill one word (derived).
+MOST_LANES = 64
 #: A streaming function's length must be a multiple of this (empirical).
 BLOCK = 16
 
@@ -75,9 +77,10 @@ class Node(NamedTuple):
 class Tape:
     """The body of a function `f(rows, extra, constants, count) -> lanes that are flagged`.
 
-    `rows` and `extra` are matrices with one column per lane. A `streaming` function has `count`
-    lanes, not `lanes`, and its `extra` is a vector of controls and totals. Every load sees a
-    row as it was before the function's stores. With `fuse`, a*b + c is rounded once.
+    `rows` and `extra` are matrices with `lanes` columns. The function runs the first `count` of
+    those, and the rest of their last vector, whose flags it drops. A `streaming` one has `count`
+    columns, and its `extra` is a vector of controls and totals. Every load sees a row as it was
+    before the function's stores. With `fuse`, a*b + c is rounded once.
 
     With `single`, constants are in single precision, and so is all that comes from them and from
     `single` rows alone. An operation that meets both precisions is in double.
@@ -101,6 +104,8 @@ class Tape:
         self.real = SINGLE if single else REAL
         self.nodes: list[Node] = []
         self.effects: list[Node] = []
+        #: For each `split`: the effects before it, and the nodes that it keeps.
+        self.splits: list[tuple[int, tuple[int, ...]]] = []
         self._known: dict[Node, int] = {}
 
     def add(
@@ -198,10 +203,18 @@ class Tape:
         """Run the function again on each vector of lanes until this is false in all, or STOP."""
         self.effect("repeat", mask)
 
+    def split(self, *kept: "Traced") -> None:
+        """Let the effects so far and these values be done for all lanes, before the rest is begun.
+
+        That changes no result, if the rest loads no row that has been stored. The processor
+        overlaps the vectors of a short loop better than those of a long one.
+        """
+        self.splits.append((len(self.effects), tuple(self.lift(x).index for x in kept)))
+
     def digest(self) -> str:
         """A name for the function, equal for equal tapes."""
         options = self.fuse, self.streaming, self.lanes, self.single, self.chained, self.width
-        name = hashlib.sha256(repr(options).encode())
+        name = hashlib.sha256(repr((options, self.splits)).encode())
         for op, kind, inputs, place, literal in self.nodes + self.effects:
             where = "" if place is _NOWHERE else place
             name.update(f"{op}{inputs}{where}{literal}{kind};".encode())

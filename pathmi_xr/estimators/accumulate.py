@@ -127,5 +127,5 @@ def score_nodes(batch: Batch, scoring: Scoring, reaction: int) -> None:
     for node in range(len(scoring.fired)):
         scoring.fired[node] = NONE
     scoring.fired[len(scoring.fired) - 1] = reaction
-    call(scoring.variates, scoring.nodes, scoring.nodes, batch.constants, 0)
+    call(scoring.variates, scoring.nodes, scoring.nodes, batch.constants, len(scoring.fired))
     scoring.work += scoring.variates_work

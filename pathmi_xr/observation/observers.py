@@ -126,6 +126,10 @@ class Problem:
         laws = (self.net.measured[name].law for name in self.measurements)
         return set().union(*map(names, laws)).intersection(self.net.dynamic)
 
+    def watched(self) -> set[str]:
+        """The observed counts that some filter reads."""
+        return set().union(*(observer.watched() for observer in self.observers))
+
     def relevant(self) -> set[int]:
         """The reactions at which some filter has to stop."""
         reactions: set[int] = set()

@@ -6,7 +6,7 @@ A filter's kernel needs nothing else, so it cannot tell a simulated path from a 
 from collections.abc import Mapping
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
 from .._jit.cache import helper, inlined, pruned
 from .._jit.emit import call
@@ -21,6 +21,7 @@ from .._jit.structs import (
     WordMatrix,
     aligned_zeros,
 )
+from .._jit.tape import MOST_LANES
 from ..system.timing import timing_of
 from ..system.validation import stoichiometry
 from .clock import NOTHING, PSEUDO_EVENTS, TICK, Clock, enter, open_clock
@@ -65,6 +66,8 @@ class Batch(Struct):
     #: For each lane, the position in `samples` of its path, and of its next output time.
     position: Integers
     output: Integers
+    #: The first so many lanes have a path.
+    in_use: int
 
     times: Reals
     #: Samples by output times, if each has its own.
@@ -120,6 +123,7 @@ def open_batch(
         **layout.views(matrix),
         position=np.zeros(draw.lanes, np.int64),
         output=np.zeros(draw.lanes, np.int64),
+        in_use=min(draw.lanes, len(paths.samples)),
         times=np.array(paths.times, float),
         own_times=np.ascontiguousarray(paths.frames.times if paths.frames else np.zeros((0, 0))),
         samples=np.array(paths.samples, np.int64),
@@ -151,6 +155,22 @@ def begin(batch: Batch, lane: int, position: int) -> None:
     aim_at_output(batch, lane)
 
 
+@helper
+def vacate(batch: Batch, lane: int) -> None:
+    """Give up a lane. The last one in use moves there, so that no vector is run for nothing."""
+    batch.in_use -= 1
+    for row in range(len(batch.bits)):
+        batch.bits[row, lane] = batch.bits[row, batch.in_use]
+    batch.position[lane] = batch.position[batch.in_use]
+    batch.output[lane] = batch.output[batch.in_use]
+
+
+@inlined
+def last_flagged(flags: int) -> int:
+    """The highest lane in some flags. Taken in that order, lanes can be vacated on the way."""
+    return MOST_LANES - 1 - leading_zeros(flags)
+
+
 @inlined
 def aim_at_output(batch: Batch, lane: int) -> None:
     """Note the time of the output that is due in a lane."""
@@ -178,7 +198,7 @@ def draw(batch: Batch, extras: bool | None) -> int:
             _tick(batch)
         if len(batch.script.ends):
             return _replay(batch)
-    return call(batch.tape, batch.rows, batch.rows, batch.constants, 0)
+    return call(batch.tape, batch.rows, batch.rows, batch.constants, batch.in_use)
 
 
 @helper
@@ -187,7 +207,7 @@ def _tick(batch: Batch) -> None:
     clock, tick, due = batch.clock, float(batch.reactions + TICK), 0
     reaction, waiting = batch.reaction, batch.waiting
     # Which lanes those are cannot be predicted, so they are found without a branch.
-    for lane in range(len(reaction)):
+    for lane in range(batch.in_use):
         due |= int((reaction[lane] == tick) & (waiting[lane] == 0.0)) << lane
     while due:
         lane = trailing_zeros(due)
@@ -201,7 +221,7 @@ def _tick(batch: Batch) -> None:
 @helper
 def _replay(batch: Batch) -> int:
     script, flags = batch.script, 0
-    for lane in range(len(batch.position)):
+    for lane in range(batch.in_use):
         if batch.waiting[lane]:
             continue
         for i in range(len(batch.counts)):

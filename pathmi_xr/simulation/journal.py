@@ -25,7 +25,7 @@ def _write(batch: Batch, species: np.ndarray, rows: np.ndarray, last: np.ndarray
 
     `last` is the row before them, and its position is past the last once all paths have ended.
     """
-    written, horizon = 0, batch.times[-1]
+    written, horizon, batch.in_use = 0, batch.times[-1], 1
     for _ in range(_DRAWS):
         if written == len(rows) or last[0] == len(batch.samples):
             break

@@ -18,17 +18,17 @@ from .._jit import lanes
 from .._jit.cache import helper, inlined
 from .._jit.emit import call, compile_tape
 from .._jit.layout import Layout
-from .._jit.structs import Flags, RealMatrix, Reals, Struct, aligned_zeros
-from .._jit.tape import LANES, QUAD, RING_ZERO, STOP, Ring, Tape, Value
+from .._jit.structs import Flags, RealCube, RealMatrix, Reals, Struct, aligned_zeros
+from .._jit.tape import QUAD, RING_ZERO, STOP, Ring, Tape, Value
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
-from .batch import Batch, aim_at_output, begin, draw, end, open_batch
+from .batch import Batch, aim_at_output, begin, draw, end, open_batch, vacate
 from .clock import PSEUDO_EVENTS, TICK, interval_rows
 from .request import Outcome, Paths
 from .ssa import Draw, is_one_of, path_rows
 
-#: The entries of a queue, of which one is always free. With more, no lane is busier (empirical).
-_DEPTH = 32
+#: The entries of a queue, of which one is always free. More would only fill the cache (empirical).
+_DEPTH = 16
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,10 @@ class Entries:
     def end(self) -> int:
         return self.first + _DEPTH * self.ring(0).width
 
-    def compile_push(self) -> int:
+    def compile_push(self, count: int) -> int:
         """A tape on the simulator's rows and then the filter's, to follow each draw."""
-        tape, rows, tail = Tape(width=QUAD), path_rows(self.net), queue_rows(self.net).tail
+        tape = Tape(lanes=count, width=QUAD)
+        rows, tail = path_rows(self.net), queue_rows(self.net).tail
         reaction, due = tape.load(rows.reaction), tape.load(rows.event_time)
         stop = (reaction < 0.0) | (due > tape.load(rows.next_output))
         stop = (stop | is_one_of(reaction, self.stops)) & (tape.load(rows.waiting) == 0.0)
@@ -86,9 +87,9 @@ class Entries:
         tape.store(tail, tape.load(tail, extra=True) + lanes.where(stop, 1.0, 0.0), extra=True)
         return compile_tape(tape)
 
-    def compile_peek(self) -> int:
+    def compile_peek(self, count: int) -> int:
         """A tape that copies each lane's first entry to its rows. Any that has one is `waiting`."""
-        tape, rows = Tape(width=QUAD), queue_rows(self.net)
+        tape, rows = Tape(lanes=count, width=QUAD), queue_rows(self.net)
         entry: list[Value] = tape.fetch(self.ring(rows.head))
         for row, value in zip(self.carried, entry, strict=False):
             tape.store(row, value)
@@ -106,7 +107,9 @@ class QueueProgram:
 
     @cached_property
     def tapes(self) -> tuple[int, int]:
-        return self.entries.compile_push(), self.entries.compile_peek()
+        return self.entries.compile_push(self.draw.lanes), self.entries.compile_peek(
+            self.draw.lanes
+        )
 
 
 class Queue(Struct):
@@ -120,6 +123,8 @@ class Queue(Struct):
     head: Reals
     tail: Reals
     all_rows: RealMatrix
+    #: Those entries, over (place in the queue, lane, field).
+    entries: RealCube
     #: Per lane, the entries that it may hold, which are none once the simulator has halted.
     room: Reals
     #: Per reaction, whether the filter stops at it.
@@ -128,8 +133,6 @@ class Queue(Struct):
     draws_per_step: float
     #: Whether the next turn is to be a draw.
     draws_next: bool = True
-    #: The lanes that have no path.
-    idle: int = 0
 
 
 def open_queue(
@@ -141,7 +144,7 @@ def open_queue(
 ) -> tuple[Batch, Queue]:
     """The filter's lanes and their queue."""
     drawn, entries = program.draw, program.entries
-    matrix = aligned_zeros(entries.end, LANES)
+    matrix = aligned_zeros(entries.end, drawn.lanes)
     batch = open_batch(paths, drawn, outcome, settings, matrix[: entries.first])
     reactions = range(len(paths.net.reactions) + len(PSEUDO_EVENTS))
     return batch, Queue(
@@ -151,7 +154,8 @@ def open_queue(
         head=matrix[queue_rows(paths.net).head],
         tail=matrix[queue_rows(paths.net).tail],
         all_rows=matrix,
-        room=np.zeros(LANES),
+        entries=matrix[entries.first :].reshape(_DEPTH, drawn.lanes, -1),
+        room=np.zeros(drawn.lanes),
         stops=np.array([k in entries.stops for k in reactions]),
         draws_per_step=draws_per_step,
     )
@@ -166,18 +170,29 @@ def begin_both(batch: Batch, queue: Queue, lane: int, position: int) -> None:
 
 
 @inlined
-def retire(queue: Queue, lane: int) -> None:
-    """Leave a lane without a path."""
-    queue.head[lane], queue.room[lane] = queue.tail[lane], 0.0
-    queue.idle += 1
+def silence(queue: Queue, lane: int) -> None:
+    """Keep a lane that is not in use from moving, since it may share a vector with one that is."""
+    queue.head[lane], queue.ahead.waiting[lane] = queue.tail[lane], 1.0
+
+
+@helper
+def vacate_both(batch: Batch, queue: Queue, lane: int) -> None:
+    """Give up a lane of the filter and of the simulator."""
+    vacate(batch, lane)
+    vacate(queue.ahead, lane)
+    queue.room[lane] = queue.room[batch.in_use]
+    for place in range(_DEPTH):
+        for field in range(queue.entries.shape[2]):
+            queue.entries[place, lane, field] = queue.entries[place, batch.in_use, field]
+    silence(queue, batch.in_use)
 
 
 @inlined
 def _is_worth_drawing(queue: Queue) -> bool:
     """Hold the lanes that cannot draw. A draw wastes those, and a step those with no entry."""
     head, tail, room, waiting = queue.head, queue.tail, queue.room, queue.ahead.waiting
-    held = starved = -queue.idle
-    for lane in range(LANES):
+    held = starved = 0
+    for lane in range(queue.ahead.in_use):
         length = tail[lane] - head[lane]
         holds = length >= room[lane]
         waiting[lane] = 1.0 if holds else 0.0
@@ -195,7 +210,7 @@ def fill(batch: Batch, queue: Queue, extras: bool | None) -> None:
         if not draws:
             break
         due = draw(ahead, extras)
-        call(queue.push, ahead.rows, queue.all_rows, ahead.constants, LANES)
+        call(queue.push, ahead.rows, queue.all_rows, ahead.constants, ahead.in_use)
         while due:
             lane = trailing_zeros(due)
             due &= due - 1
@@ -205,7 +220,7 @@ def fill(batch: Batch, queue: Queue, extras: bool | None) -> None:
                 ahead.output[lane] += not halts
                 aim_at_output(ahead, lane)
             queue.room[lane] *= not halts
-    call(queue.peek, batch.rows, batch.rows, batch.constants, LANES)
+    call(queue.peek, batch.rows, batch.rows, batch.constants, batch.in_use)
 
 
 @inlined

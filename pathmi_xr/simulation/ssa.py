@@ -16,7 +16,7 @@ from typing import Any
 from .._jit import lanes
 from .._jit.emit import compile_tape
 from .._jit.layout import Layout
-from .._jit.tape import LANES, Mask, Tape, Traced
+from .._jit.tape import LANES, Mask, Tape, Traced, Value
 from ..model.expression import TIME
 from ..model.intervals import Span
 from ..system.reaction_system import ReactionSystem
@@ -25,7 +25,7 @@ from ..system.validation import unguarded_needs
 from . import status
 from .clock import BROKEN, NOTHING, TICK, interval_rows
 from .constants import MAX_EVENTS, Constants
-from .streams import STREAM_ROWS, Stream, choice_below
+from .streams import STREAM_ROWS, Stream, choice, choice_below
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,24 @@ class Draw:
 
 
 @dataclass(frozen=True)
+class _Chance:
+    """A draw's random numbers: an exponential for its time, and a uniform for its reaction."""
+
+    wait: Traced
+    pick: Value
+
+
+def _chance(tape: Tape, running: Mask) -> _Chance:
+    stream = Stream(tape)
+    first, second = stream.uniform(), stream.uniform()
+    stream.save(running)
+    tape.split(first, second)
+    logarithm = lanes.positive_log(first)
+    tape.split(logarithm)
+    return _Chance(-logarithm, second)
+
+
+@dataclass(frozen=True)
 class _Drawn:
     time: Traced
     reaction: Traced
@@ -95,18 +113,18 @@ class _Drawn:
     stuck: Mask = False
 
 
-def _direct(tape: Tape, constants: Constants, stream: Stream, known: dict[Any, Traced]) -> _Drawn:
+def _direct(tape: Tape, constants: Constants, chance: _Chance, known: dict[Any, Traced]) -> _Drawn:
     """The next event, if the propensities stay as they are."""
     net = constants.net
     rates: list[Traced] = [tape.lift(constants.trace(tape, x, known)) for x in net.propensities]
     total, least = tape.lift(lanes.total(rates)), reduce(lanes.minimum, rates)
     # The absolute value turns a total of -0 into +0, and so the wait into +infinity.
-    time = tape.load(path_rows(net).event_time) + stream.exponential() / abs(total)
-    return _Drawn(time, stream.choose(rates), rates, (least < 0.0) | ~(total < math.inf))
+    time = tape.load(path_rows(net).event_time) + chance.wait / abs(total)
+    return _Drawn(time, choice(chance.pick, rates), rates, (least < 0.0) | ~(total < math.inf))
 
 
 def _thinned(
-    tape: Tape, constants: Constants, stream: Stream, known: dict[Any, Traced], running: Mask
+    tape: Tape, constants: Constants, chance: _Chance, known: dict[Any, Traced], running: Mask
 ) -> _Drawn:
     """The next event under laws that change with time, which may be none."""
     net, timing, rows = constants.net, timing_of(constants.net), path_rows(constants.net)
@@ -120,14 +138,14 @@ def _thinned(
     spans |= dict(zip(timing.curves, (Span(*each) for each in ends), strict=True))
     bounds = [tape.lift(constants.enclose(tape, x, spans).high) for x in net.propensities]
     total = tape.lift(lanes.total(bounds))
-    time = lanes.minimum(now + stream.exponential() / abs(total), tape.load(interval.finish))
+    time = lanes.minimum(now + chance.wait / abs(total), tape.load(interval.finish))
     rates: list[Traced] = [
         tape.lift(constants.trace(tape, law, known | {TIME: time}))
         if k in timing.gliding
         else bound
         for k, (law, bound) in enumerate(zip(net.propensities, bounds, strict=True))
     ]
-    reaction = choice_below(stream.uniform() * total, rates)
+    reaction = choice_below(chance.pick * total, rates)
     missed = running & (reaction == float(count + NOTHING))
     tape.store(interval.misses, tape.load(interval.misses) + lanes.where(missed, 1.0, 0.0))
     # That time may lie past the last output, so a fault at it must wait for its turn.
@@ -153,11 +171,11 @@ def trace_draw(tape: Tape, constants: Constants, waits: bool) -> Tape:
         for name, n in change.items():
             step = lanes.where(applied == float(k), float(abs(n)), 0.0)
             counts[name] = counts[name] + step if n > 0 else counts[name] - step
-    timing, stream, known = timing_of(net), Stream(tape), counts | level_rows(net, tape)
+    timing, chance, known = timing_of(net), _chance(tape, running), counts | level_rows(net, tape)
     if timing.gliding:
-        event = _thinned(tape, constants, stream, known, running)
+        event = _thinned(tape, constants, chance, known, running)
     else:
-        event = _direct(tape, constants, stream, known)
+        event = _direct(tape, constants, chance, known)
     event_time, reaction, invalid, counted = event.time, event.reaction, event.invalid, running
     exhausted = lanes.any_of(
         (counts[name] < float(n)) & (rate > 0.0)
@@ -182,7 +200,6 @@ def trace_draw(tape: Tape, constants: Constants, waits: bool) -> Tape:
     }
     for code, fault in faults.items():
         reaction = lanes.where(fault, -float(code), reaction)
-    stream.save(running)
     drawn = {rows.event_time: event_time, rows.reaction: reaction}
     for row, value in drawn.items():
         tape.store(row, lanes.where(running, value, tape.load(row)))

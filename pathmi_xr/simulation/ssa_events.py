@@ -94,7 +94,7 @@ class _Events(Struct):
 @helper
 def _look(events: _Events, tape: int, time: float) -> None:
     events.span[0] = events.span[1] = time
-    call(tape, events.batch.rows, events.batch.rows, events.batch.constants, 0)
+    call(tape, events.batch.rows, events.batch.rows, events.batch.constants, 1)
 
 
 @helper
@@ -167,7 +167,7 @@ def _first_turn(batch: Batch, events: _Events, start: float, stop: float) -> flo
     while low < last and not batch.constants[STOP]:
         high = low + min(step, last - low)
         events.ordinals[0], events.ordinals[1] = (low if high - low > 1 else high), high
-        call(events.triggers, batch.rows, batch.rows, batch.constants, 0)
+        call(events.triggers, batch.rows, batch.rows, batch.constants, 1)
         same = True
         for event in range(len(events.truths)):
             same &= events.surely[event] == events.maybe[event] == events.truths[event]
@@ -196,7 +196,7 @@ def _follow(batch: Batch, events: _Events, recorded: np.ndarray) -> int:
         batch.clock.finish[0] = (
             _first_turn(batch, events, time, stop) if events.watches_time else stop
         )
-        call(batch.tape, batch.rows, batch.rows, batch.constants, 0)
+        call(batch.tape, batch.rows, batch.rows, batch.constants, 1)
         code = fault(batch, 0)
         if code == status.INVALID_PROPENSITY and max(1e-14 * time, 1e-60) < window < np.inf:
             window /= 16  # only the bound may be at fault

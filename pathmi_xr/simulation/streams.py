@@ -79,10 +79,6 @@ class Stream:
         halves = (word >> 32) << 20, (word << 32) >> 12
         return [(half | _ONE).as_kind(REAL) - (1 - 2.0**-33) for half in halves]
 
-    def exponential(self) -> Traced:
-        """A positive number with mean 1."""
-        return -lanes.positive_log(self.uniform())
-
     def choose(self, rates: list[Traced]) -> Traced:
         """The index of one rate, drawn in proportion; never that of a zero, unless all are."""
         return choice(self.uniform(), rates)

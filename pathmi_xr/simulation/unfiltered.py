@@ -1,13 +1,23 @@
 """Paths alone, with no filter: their counts at the output times."""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .._jit.cache import built_once, kernel
 from .._jit.tape import LANES, STOP
 from ..system.timing import timing_of
 from . import status
-from .batch import Batch, begin, draw, end, extras_of, fault, open_batch, record
+from .batch import (
+    Batch,
+    begin,
+    draw,
+    end,
+    extras_of,
+    fault,
+    last_flagged,
+    open_batch,
+    record,
+    vacate,
+)
 from .request import Outcome, Paths
 from .ssa import Draw, event_work, path_rows
 from .ssa_events import simulate_reactive
@@ -20,15 +30,14 @@ _FEW = 4
 @kernel
 def _simulate(batch: Batch, recorded: np.ndarray, extras: bool | None) -> None:
     """Run all paths. A lane whose path ends takes the next, since paths differ in length."""
-    started = min(len(batch.position), len(batch.samples))
+    started = batch.in_use
     for lane in range(len(batch.position)):
         begin(batch, lane, min(lane, started - 1))
-    busy = (1 << started) - 1
-    while busy and not batch.constants[STOP]:
-        flagged = draw(batch, extras) & busy
+    while batch.in_use and not batch.constants[STOP]:
+        flagged = draw(batch, extras)
         while flagged:
-            lane = trailing_zeros(flagged)
-            flagged &= flagged - 1
+            lane = last_flagged(flagged)
+            flagged ^= 1 << lane
             code = fault(batch, lane)
             over = code != status.OK
             while not over and batch.event_time[lane] > batch.next_output[lane]:
@@ -39,7 +48,7 @@ def _simulate(batch: Batch, recorded: np.ndarray, extras: bool | None) -> None:
                     begin(batch, lane, started)
                     started += 1
                 else:
-                    busy ^= 1 << lane
+                    vacate(batch, lane)
 
 
 def simulate(paths: Paths) -> Outcome:

@@ -12,7 +12,7 @@
 from ..._jit import lanes
 from ..._jit.tape import Tape, Traced
 from ...simulation.ssa import level_rows
-from .tracing import NO_EVENT, NO_STEP, OUTPUT, REVIEW, Scheme, Tracer
+from .tracing import NO_EVENT, NO_STEP, OUTPUT, Scheme, Tracer
 
 #: Each stage's share of the step, along the last slope or, if positive, the sum of those so far.
 _CLASSICAL, _POSITIVE = (0.0, 0.5, 0.5, 1.0), (0.0, 0.5, 0.5, 1 / 6)
@@ -33,9 +33,9 @@ def shares(scheme: Scheme) -> tuple[float, ...]:
 def trace_aim(tracer: Tracer) -> Tape:
     """Set each lane's step, and copy the counts that it reads. Flags lanes to review."""
     tape, rows, path, work = tracer.tape, tracer.rows, tracer.path, tracer.work
-    read = set().union(*(x.watched() for x in tracer.problem.observers))
+    watched = tracer.problem.watched()
     for name, row, copy in zip(tracer.problem.net.dynamic, path.counts, work.counts, strict=True):
-        if name in read:
+        if name in watched:
             tracer.counts[name] = tape.load(row)
             tracer.write(copy, tape.load(row))
     levels = level_rows(tracer.problem.net, tape).values()
@@ -67,7 +67,8 @@ def trace_aim(tracer: Tracer) -> Tape:
     met = lanes.where(tape.load(path.event_time) > stop, OUTPUT, tape.load(path.reaction))
     met = lanes.where(goal < stop, NO_EVENT, met)
     tracer.write(work.meets, lanes.where(waiting & (tape.load(path.reaction) >= 0.0), met, NO_STEP))
-    tape.flag(waiting & ((tape.load(path.reaction) < 0.0) | (tracer.read(work.steps) >= REVIEW)))
+    tape.flag(waiting & (tape.load(path.reaction) < 0.0))
+    tape.flag(tracer.read(work.steps) >= tracer.scheme.review)
     tape.store(rows.goal, goal)
     tracer.write(work.length, length)
     return tape

@@ -11,11 +11,11 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from ..._jit.cache import helper, kernel, pruned
 from ..._jit.emit import call
 from ..._jit.structs import Integers, RealCube, RealMatrix, SingleMatrix, Struct
-from ..._jit.tape import LANES, STOP
+from ..._jit.tape import STOP
 from ...simulation import status
-from ...simulation.batch import Batch, fault, record
+from ...simulation.batch import Batch, fault, last_flagged, record
 from ...simulation.clock import TICK, resets_counts
-from ...simulation.lookahead import Queue, begin_both, end_both, fill, release, retire
+from ...simulation.lookahead import Queue, begin_both, end_both, fill, release, silence, vacate_both
 from ..meter import go_to_output
 from .conditioning import Conditioner, update_measurement
 from .smoothing import Copies, keep_and_copy
@@ -71,8 +71,17 @@ def _begin(batch: Batch, stepper: Stepper, lane: int, position: int) -> None:
 
 
 @helper
+def _vacate(batch: Batch, stepper: Stepper, lane: int) -> None:
+    vacate_both(batch, stepper.queue, lane)
+    for row in range(len(stepper.double)):
+        stepper.double[row, lane] = stepper.double[row, batch.in_use]
+    for row in range(len(stepper.single)):
+        stepper.single[row, lane] = stepper.single[row, batch.in_use]
+
+
+@helper
 def _is_resetting(batch: Batch) -> bool:
-    for lane in range(LANES):
+    for lane in range(batch.in_use):
         if batch.reaction[lane] == batch.reactions + TICK and resets_counts(batch.clock, lane):
             return True
     return False
@@ -117,34 +126,35 @@ def follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
 def _follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
     """A lane whose path ends takes the next."""
     rows, constants, work, queue = batch.rows, batch.constants, stepper.work, stepper.queue
-    started = busy = min(LANES, len(batch.samples))
-    for lane in range(LANES):
+    started = batch.in_use
+    for lane in range(len(batch.position)):
         _begin(batch, stepper, lane, min(lane, started - 1))
         if lane >= started:
-            retire(queue, lane)
-    while busy and not constants[STOP]:
+            silence(queue, lane)
+    while batch.in_use and not constants[STOP]:
+        count = batch.in_use
         fill(batch, queue, extras)
-        due = call(stepper.aim, rows, work, constants, LANES)
+        due = call(stepper.aim, rows, work, constants, count)
         if stepper.stiff:
-            while call(stepper.stage, work, work, constants, LANES) and not constants[STOP]:
+            while call(stepper.stage, work, work, constants, count) and not constants[STOP]:
                 pass
         else:
             for stage in range(len(stepper.stages) - 1):
-                call(stepper.stage, work, stepper.stages[stage], constants, LANES)
-        flagged = call(stepper.advance, rows, work, constants, LANES)
-        if call(stepper.jump, rows, work, constants, LANES):
-            due |= call(stepper.repair, rows, work, constants, LANES)
+                call(stepper.stage, work, stepper.stages[stage], constants, count)
+        flagged = call(stepper.advance, rows, work, constants, count)
+        if call(stepper.jump, rows, work, constants, count):
+            due |= call(stepper.repair, rows, work, constants, count)
         if stepper.reset and _is_resetting(batch):
-            call(stepper.reset, rows, work, constants, LANES)
+            call(stepper.reset, rows, work, constants, count)
         if due:
-            flagged |= call(stepper.review, rows, work, constants, LANES)
+            flagged |= call(stepper.review, rows, work, constants, count)
         if extras is not None and len(stepper.conditioners):
             _at_stops(batch, stepper, flagged)
         if flagged and stepper.report:
-            call(stepper.report, rows, work, constants, LANES)
+            call(stepper.report, rows, work, constants, count)
         while flagged:
-            lane = trailing_zeros(flagged)
-            flagged &= flagged - 1
+            lane = last_flagged(flagged)
+            flagged ^= 1 << lane
             for term in range(len(stepper.sums)):
                 if stepper.products[term, lane] != 1.0:
                     stepper.sums[term, lane] += np.log(stepper.products[term, lane])
@@ -159,5 +169,4 @@ def _follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
                 _begin(batch, stepper, lane, started)
                 started += 1
             else:
-                retire(queue, lane)
-                busy -= 1
+                _vacate(batch, stepper, lane)

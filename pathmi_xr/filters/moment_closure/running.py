@@ -10,7 +10,6 @@ import numpy as np
 from ..._jit.cache import built_once
 from ..._jit.emit import LONG, compile_tape
 from ..._jit.structs import aligned_zeros
-from ..._jit.tape import LANES
 from ...simulation import status
 from ...simulation.batch import extras_of
 from ...simulation.lookahead import Entries, QueueProgram, open_queue
@@ -66,7 +65,7 @@ class _Program:
 
 @built_once
 def _program(scheme: Scheme) -> _Program:
-    draw = Draw.of(scheme.problem.net, waits=True)
+    draw = Draw.of(scheme.problem.net, scheme.lanes, waits=True)
     tracer = partial(Tracer, scheme, draw.constants)
     traces = {
         "aim": trace_aim,
@@ -90,10 +89,9 @@ def _program(scheme: Scheme) -> _Program:
     stages = 1 if scheme.stiff else len(shares(scheme))
     step_work = work["advance"] + work["jump"] + stages * work["stage"]
     report, meters = trace_report(tracer()), CompiledMeter.of_all(scheme.problem, draw.constants)
-    watched = set().union(*(x.watched() for x in scheme.problem.observers))
     queues = tuple(
         QueueProgram(draw, Entries.of(scheme.problem.net, scheme.problem.relevant(), x, report.end))
-        for x in (watched, scheme.problem.net.dynamic)
+        for x in (scheme.problem.watched(), scheme.problem.net.dynamic)
     )
     return _Program(queues, addresses, report, work["stage"], step_work, meters)
 
@@ -158,9 +156,9 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
     draws = program.step_work / event_work(net)
     batch, queue = open_queue(paths, program.queues[shows_all], outcome, settings, draws)
     count = len(shares(scheme))
-    matrix = aligned_zeros(work.end + (count + 1) * stage.end, LANES // (1 + scheme.single))
+    matrix = aligned_zeros(work.end + (count + 1) * stage.end, scheme.lanes // (1 + scheme.single))
     matrix = matrix.view(np.float32) if scheme.single else matrix
-    stages = matrix[work.end :].reshape(-1, stage.end, LANES)
+    stages = matrix[work.end :].reshape(-1, stage.end, scheme.lanes)
     stages[:count, stage.share] = np.array(shares(scheme))[:, None]
     counts = dict(zip(net.dynamic, batch.starts.T, strict=True))
     counts = dict.fromkeys(scheme.families[0].closed, np.zeros(len(batch.starts))) | counts
@@ -188,8 +186,8 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
         sums=rows.views(batch.rows)["sums"],
         work=matrix.view(float),
         stages=stages.view(float),
-        double=np.zeros((0, LANES)) if scheme.single else matrix[: work.end],
-        single=matrix[: work.end] if scheme.single else np.zeros((0, LANES), np.float32),
+        double=np.zeros((0, scheme.lanes)) if scheme.single else matrix[: work.end],
+        single=matrix[: work.end] if scheme.single else np.zeros((0, scheme.lanes), np.float32),
         starts=starts,
         recorded=np.array(recorded, np.int64),
         tallied=np.array([*(getattr(rows, name) for name in _TALLIED), *rows.sums], np.int64),

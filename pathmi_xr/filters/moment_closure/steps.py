@@ -19,9 +19,9 @@ from ...simulation.ssa import is_one_of
 from ...system.timing import timing_of
 from ..protocol import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
 from .closure import NEGLIGIBLE
-from .family import Belief, Family, Resets
+from .family import Belief, Equations, Family, Resets
 from .integrators import mean_slopes
-from .tracing import NO_STEP, OUTPUT, REVIEW, WILD_RATIO, Tracer
+from .tracing import NO_STEP, OUTPUT, WILD_RATIO, Tracer
 
 #: Below this, a mean's error counts in molecules rather than in ratio (empirical).
 SMALL = 1e-3
@@ -144,7 +144,7 @@ def trace_review(tracer: Tracer) -> Tape:
     tape, rows, work, path = tracer.tape, tracer.rows, tracer.work, tracer.path
     load, reaction = tape.load, tape.load(path.reaction)
     failed = (reaction < 0.0) & (load(path.waiting) == 1.0)
-    due = failed | (tracer.read(work.steps) > REVIEW)
+    due = failed | (tracer.read(work.steps) > tracer.scheme.review)
     steps = load(rows.steps) + tracer.read(work.steps)
     setting = partial(tracer.constants.setting, tape)
     tracer.update(
@@ -167,6 +167,18 @@ def trace_review(tracer: Tracer) -> Tape:
     return tape
 
 
+def _fired_rates(tracer: Tracer, filters: list[Equations], term: int) -> tuple[Traced, Traced]:
+    """a and b of the term's channel that fired, or else 1. Only their ratio has to be right."""
+    if tracer.scheme.second_order:
+        return tracer.read(tracer.work.ratios[term]), 1.0
+    a: Traced = 1.0
+    b: Traced = 1.0
+    for channel, full, reduced in tracer.scored(filters, term):
+        fired = is_one_of(tracer.read(tracer.work.fired), channel)
+        a, b = lanes.where(fired, full, a), lanes.where(fired, reduced, b)
+    return a, b
+
+
 def trace_jump(tracer: Tracer) -> Tape:
     """Apply and score the event that `fired`. Flags the lanes that need `trace_repair`."""
     tape, rows = tracer.tape, tracer.rows
@@ -182,29 +194,25 @@ def trace_jump(tracer: Tracer) -> Tape:
         # Its steps do not flush tiny means themselves.
         sound = sound & (reduce(lanes.minimum, means) > NEGLIGIBLE)
     if tracer.scheme.single:
-        watched = sorted(set().union(*(x.watched() for x in tracer.problem.observers)))
+        watched = sorted(tracer.problem.watched())
         sizes: list[Traced] = [0.0, *means, *map(tracer.counts.__getitem__, watched)]
         tame = tracer.constants.setting(tape, "largest_count") >= reduce(lanes.maximum, sizes)
     for term in tracer.terms:
-        a: Traced = 1.0
-        b: Traced = 1.0
-        for channel, full, reduced in tracer.scored(filters, term):
-            a, b = lanes.where(fired(channel), full, a), lanes.where(fired(channel), reduced, b)
+        a, b = _fired_rates(tracer, filters, term)
         if tracer.problem.terms[term].reduced == NOBODY:
             possible = tape.lift(lanes.widened(a) > 1e-100)
             tracer.update(~possible, {rows.sums[term]: -math.inf})
             ratio = tape.lift(lanes.where(possible, lanes.widened(a), 1.0))
         else:
             ratio = tape.lift(lanes.divide(a, b))
-            if tracer.scheme.second_order:
-                ratio = tracer.read(tracer.work.ratios[term])
             tame = tame & (ratio < WILD_RATIO) & (ratio > 1 / WILD_RATIO)
         if not tracer.scheme.intensity:
             product = tape.load(rows.products[term]) * ratio
             tape.store(rows.products[term], product)
             # The test is cheapest in the tape's own precision, but a likelihood needs the range.
-            narrow = tracer.scheme.single and not tracer.scheme.absolute
-            size, most = (tape.convert(product, tape.real), 1e30) if narrow else (product, 1e200)
+            size, most = product, 1e200
+            if tracer.scheme.single and not tracer.scheme.absolute:
+                size, most = tape.convert(tape.load(rows.products[term]), tape.real) * ratio, 1e30
             sound = sound & (size < most) & (size > 1 / most)
     unsound = stepped & ~tape.lift(sound & tame)
     tracer.write(tracer.work.unsound, lanes.where(unsound, lanes.where(tame, 1.0, 2.0), 0.0))

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..._jit import lanes
 from ..._jit.layout import Layout
-from ..._jit.tape import Mask, Tape, Traced, Value
+from ..._jit.tape import LANES, MOST_LANES, Mask, Tape, Traced, Value
 from ...estimators.divergence import poisson_divergence
 from ...model.expression import TIME, Expr
 from ...observation.observers import NOBODY, Channel, Problem
@@ -20,8 +20,11 @@ from .family import Belief, Equations, Family
 #: A firing that one filter thinks this much less likely than the other shows a broken closure
 #: (empirical).
 WILD_RATIO = 1e12
-#: A lane is reviewed after this many steps (empirical).
-REVIEW = 256.0
+#: A lane is reviewed after this many steps, or this many of second order (empirical).
+_REVIEW, _SECOND_ORDER_REVIEW = 256.0, 2048.0
+#: The rows of so many moments and reactions fit the processor's first cache, even with the most
+#: lanes (empirical).
+_SMALL_SCHEME = 64
 #: What a step may meet, other than a reaction's number; and that there is no step.
 NO_EVENT, OUTPUT, NO_STEP = -1.0, -2.0, -3.0
 
@@ -40,6 +43,17 @@ class Scheme:
     stiff: bool = False
     single: bool = False
     second_order: bool = False
+
+    @property
+    def lanes(self) -> int:
+        """The paths that advance in step. More of them share what each call of a tape costs."""
+        size = sum(family.size for family in self.families) + len(self.problem.net.reactions)
+        return MOST_LANES if size <= _SMALL_SCHEME else LANES
+
+    @property
+    def review(self) -> float:
+        """The steps between two reviews of a lane."""
+        return _SECOND_ORDER_REVIEW if self.second_order else _REVIEW
 
     @property
     def weighted(self) -> bool:
@@ -135,7 +149,7 @@ class Tracer:
     def __init__(self, scheme: Scheme, constants: Constants, staged: bool = False) -> None:
         self.scheme, self.problem, self.constants = scheme, scheme.problem, constants
         chained = staged and scheme.single and bool(timing_of(self.problem.net).gliding)
-        self.tape = Tape(fuse=True, single=scheme.single, chained=chained)
+        self.tape = Tape(fuse=True, lanes=scheme.lanes, single=scheme.single, chained=chained)
         self.path, self.staged = path_rows(self.problem.net), staged
         self.rows, self.work, self.stage = layouts(scheme)
         self.terms = [number for number, term in enumerate(self.problem.terms) if term.channels]
