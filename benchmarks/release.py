@@ -35,9 +35,9 @@ for line in sys.stdin:
 JOBS = [
     *((name, "simulate", 2 * samples) for name, (*_, samples) in SETUPS.items()),
     *((name, "moments", samples // 2) for name, (*_, samples) in SETUPS.items()),
-    ("Fig. 2", "exact", 12),
+    ("Fig. 2", "exact", 100),
     ("Fig. 2", "particles", 1),
-    ("factor_to_protein", "hybrid", 32),
+    ("factor_to_protein", "hybrid", 64),
 ]
 
 

@@ -185,7 +185,7 @@ class Loop:
         following = builder.add(lane, WORD(self.width))
         lane.add_incoming(following, builder.block)
         more = builder.icmp_signed("<", following, self.count)
-        builder.cbranch(more, body, done).set_metadata("llvm.loop", self.unrolling(False))
+        builder.cbranch(more, body, done).set_metadata("llvm.loop", self.no_unrolling())
         builder.position_at_end(done)
 
     def prepare(self) -> None:
@@ -239,11 +239,10 @@ class Loop:
         slot.align = 64
         self.builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], True)
 
-    def unrolling(self, full: bool) -> ir.MDValue:
+    def no_unrolling(self) -> ir.MDValue:
         """Loop metadata must name itself as its first operand."""
         module = self.builder.module
-        name = f"llvm.loop.unroll.{'full' if full else 'disable'}"
-        option = module.add_metadata([ir.MetaDataString(module, name)])
+        option = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
         loop = module.add_metadata([ir.MetaDataString(module, "lanes"), option])
         loop.operands = (loop, option)
         return loop

@@ -1,5 +1,6 @@
 """The loop that takes a rolled tape over its lanes: for each entry of the table, its pattern."""
 
+import math
 from array import array
 
 from llvmlite import ir
@@ -11,8 +12,8 @@ from .tape import BLOCK, Place, Tape
 from .vectors import DOUBLE, INDEX, WORD, Vectors
 
 _BYTE = ir.IntType(8)
-#: The most nodes in all unrolled patterns, and the uses that repay unrolling one (empirical).
-_UNROLLED, _OFTEN = 800, 8
+#: The most nodes in all patterns that take wide vectors, and the uses that repay that (empirical).
+_WIDE, _OFTEN = 800, 8
 
 
 class _Operands:
@@ -48,6 +49,7 @@ class TableLoop(Loop):
 
     def __init__(self, tape: Tape, builder: ir.IRBuilder, *arguments: ir.Value) -> None:
         self.table = table = roll(tape)
+        self.present: ir.Value = None
         width = BLOCK if tape.streaming else tape.lanes
         super().__init__(table.rest, builder, *arguments, width=width)
         self.code = self._constant("code", array("i", [*table.code, len(table.patterns)]), INDEX)
@@ -73,6 +75,10 @@ class TableLoop(Loop):
     def prepare(self) -> None:
         """Go through the table, for the present lanes."""
         builder, start = self.builder, self.builder.block
+        # Whole blocks, so that every pattern runs on the same lanes.
+        rest = builder.sub(builder.add(self.count, WORD(BLOCK - 1)), self.memory.lane)
+        rest, width = builder.and_(rest, WORD(-BLOCK)), WORD(self.width)
+        self.present = builder.select(builder.icmp_signed("<", rest, width), rest, width)
         dispatch, done = map(builder.append_basic_block, ("dispatch", "tabled"))
         builder.branch(dispatch)
         builder.position_at_end(dispatch)
@@ -88,18 +94,19 @@ class TableLoop(Loop):
         builder.position_at_end(done)
 
     def _hot_patterns(self) -> set[int]:
-        """Those that are used most, and are worth unrolling."""
-        uses, room, hot = self.table.uses, _UNROLLED, set()
+        """Those that are used most, and are worth the code of wide vectors."""
+        uses, room, hot = self.table.uses, _WIDE, set()
         for number in sorted(range(len(uses)), key=lambda i: -uses[i]):
             room -= len(self.table.patterns[number].nodes)
             if room >= 0 and uses[number] >= _OFTEN:
                 hot.add(number)
         return hot
 
-    def _apply(self, pattern: Tape, entry: ir.Value, unrolled: bool) -> ir.Value:
+    def _apply(self, pattern: Tape, entry: ir.Value, hot: bool) -> ir.Value:
         """Write one pattern's loop over the lanes. Returns the next entry."""
         builder, (store,) = self.builder, pattern.effects
-        width, count = min(narrow_width(), self.width), store.place.row + 1
+        width = math.gcd(BLOCK if hot else narrow_width(), self.width)
+        count = store.place.row + 1
         operands, start = _Operands(self, entry, count, width), builder.block
         for node in pattern.nodes:
             if node.op == "scalar":
@@ -114,8 +121,8 @@ class TableLoop(Loop):
         builder.store(value, operands.address(store.place, output=True), align=8)
         following = builder.add(step, WORD(width))
         step.add_incoming(following, builder.block)
-        more = builder.icmp_signed("<", following, WORD(self.width))
-        builder.cbranch(more, body, done).set_metadata("llvm.loop", self.unrolling(unrolled))
+        more = builder.icmp_signed("<", following, self.present)
+        builder.cbranch(more, body, done).set_metadata("llvm.loop", self.no_unrolling())
         builder.position_at_end(done)
         return builder.gep(entry, [WORD(1 + count)])
 

@@ -65,8 +65,9 @@ def _prepared(
         method = registry.with_role(role)
         if refusal_of(replace(job, method=method), expected):
             return np.inf
+        smooth = {**settings, **(registry.FILTERS[method].smooth_settings or {})}
         cost = registry.expected_cost(
-            job.problem(), method, expected, frames, job.estimator, settings
+            job.problem(), method, expected, frames, job.estimator, smooth
         )
         return float(cost.max()) * len(asked.samples.inputs)
 

@@ -1,5 +1,6 @@
 """Array operations on results: rates from time courses, and statistics over samples."""
 
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
@@ -65,20 +66,27 @@ def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Datas
             "lower it (0 always works), or add output times."
         )
 
+    @cache
+    def at(name: str, time: float) -> xr.DataArray:
+        return paths[name].sel(time=time, drop=True)
+
     def slope(name: str, begin: float, end: float) -> xr.DataArray:
         before: xr.DataArray | float = 0.0
         if begin in times:
-            before = paths[name].sel(time=begin, drop=True)
+            before = at(name, begin)
         elif name == "mutual_information":
             before = paths.get("initial_information", 0.0)
-        after = paths[name].sel(time=end, drop=True)
+        after = at(name, end)
         return (after - xr.where(after == np.inf, 0.0, before)) / (end - begin)
 
     def finite_slope(begin: float, end: float) -> xr.DataArray:
         """Where the mutual information is infinite, that of the two directions' sum."""
-        mutual, both = slope("mutual_information", begin, end), np.nan
+        mutual = slope("mutual_information", begin, end)
+        both: xr.DataArray | float = np.nan
         if "transfer_entropy" in paths and "direction" in paths.dims:
-            both = slope("transfer_entropy", begin, end).sum("direction", skipna=False)  # type: ignore[assignment]
+            # A dask reduction would take far longer to plan than these additions.
+            each = slope("transfer_entropy", begin, end)
+            both = sum(each.isel(direction=i, drop=True) for i in range(each.sizes["direction"]))
         return mutual.where(mutual != np.inf, both)
 
     rates = {

@@ -41,7 +41,7 @@ _PieceKey: TypeAlias = tuple[str, int]
 _Batch: TypeAlias = tuple[dict[Key, Task], list[_PieceKey]]
 #: dask is slow to plan a large graph, so pieces are taken in batches of about so many tasks, and of
 #: at least so many pieces (empirical).
-_TASKS_AT_ONCE, _FEWEST_PIECES = 20_000, 16
+_TASKS_AT_ONCE, _FEWEST_PIECES = 10_000, 16
 _MANIFEST, _WARNINGS = "manifest.json", "warnings.json"
 
 
@@ -105,20 +105,22 @@ class Pieces:
         text = json.dumps([(type(x).__name__, str(x)) for x in ours])
         write_atomically(self.folder / _WARNINGS, lambda scratch: scratch.write_text(text))
 
-    def _locate(self, number: int, block: tuple[int, ...]) -> tuple[Path, str]:
-        """The file of a block of variable `number`, and its name inside."""
-        position = dict(zip(self.ds[self.names[number]].dims, block, strict=True))
-        stem = "-".join(["piece", *(str(position[dim]) for dim in self.dims)])
-        return self.folder / f"{stem}.npz", "-".join(map(str, (number, *block)))
+    def _blocks(self, number: int) -> Iterator[tuple[tuple[int, ...], str, str]]:
+        """Each block of variable `number`, with the name of its file and its name inside."""
+        variable = self.ds.variables[self.names[number]]
+        axes = variable.get_axis_num(self.dims)
+        for block in np.ndindex(variable.data.numblocks):
+            stem = "-".join(["piece", *(str(block[axis]) for axis in axes)])
+            yield block, f"{stem}.npz", "-".join(map(str, (number, *block)))
 
     def compute_missing(self, progress: bool) -> None:
         """Compute and store each piece that is not there yet, or is damaged."""
         arrays = [self.ds[name].data for name in self.names]
-        members: dict[Path, dict[str, Any]] = defaultdict(dict)
+        files: dict[str, dict[str, Any]] = defaultdict(dict)
         for number, array in enumerate(arrays):
-            for block in np.ndindex(array.numblocks):
-                path, entry = self._locate(number, block)
-                members[path][entry] = TaskRef((array.name, *block))
+            for block, file, entry in self._blocks(number):
+                files[file][entry] = TaskRef((array.name, *block))
+        members = {self.folder / file: entries for file, entries in files.items()}
         token, client = uuid.uuid4().hex, current_client()
         missing = {
             (f"piece-{token}", i): path for i, path in enumerate(members) if not _intact(path)
@@ -162,8 +164,8 @@ class Pieces:
         for number, name in enumerate(self.names):
             array, label = ds[name].data, f"stored-{uuid.uuid4().hex}"
             graph = {
-                (label, *block): Task((label, *block), _load, *self._locate(number, block))
-                for block in np.ndindex(array.numblocks)
+                (label, *block): Task((label, *block), _load, self.folder / file, entry)
+                for block, file, entry in self._blocks(number)
             }
             stored = da.Array(graph, label, array.chunks, array.dtype)
             ds[name] = ds[name].copy(data=stored)

@@ -14,6 +14,9 @@ from ..system.conservation import dependents
 from ..system.reaction_system import ReactionSystem
 from .ode import Now, System
 
+#: Slopes are taken at no less than this count, since sqrt(X) has none at zero (empirical).
+TINY = 1e-30
+
 
 @dataclass(frozen=True)
 class Kinetics:
@@ -92,20 +95,13 @@ class Kinetics:
 
     def system(self) -> System:
         """The equations of the first point."""
-        point, slopes = self.point(), [x for *_, x in self.slopes]
-        rows, columns = np.array([x[:2] for x in self.slopes], int).reshape(-1, 2).T
-
-        @cache
-        def function(changing: tuple[str, ...], of_slopes: bool) -> Callable[..., list[float]]:
-            return as_function(slopes if of_slopes else self.laws, self.species + changing, point)
+        at_point = PointKinetics(self)
 
         def velocity(now: Now, state: np.ndarray) -> np.ndarray:
-            values = [*np.maximum(state, 0.0).tolist(), *now.values()]
-            return np.dot(function(tuple(now), False)(values), self.changes)
+            return np.dot(at_point.rates(now, state), self.changes)
 
         def jacobian(now: Now, state: np.ndarray) -> np.ndarray:
-            values, gradient = [*np.maximum(state, 0.0).tolist(), *now.values()], 0 * self.changes
-            gradient[rows, columns] = function(tuple(now), True)(values)
+            gradient = at_point.gradient(now, state, 0.0)
             return self.changes.T @ np.where(np.isfinite(gradient) & (state > 0), gradient, 0.0)
 
         own = self.species, self.start[0], velocity
@@ -138,8 +134,8 @@ class Kinetics:
         return rates
 
     def gradient(self, state: np.ndarray) -> np.ndarray:
-        """Points by reactions by species. Just above zero, laws such as sqrt(X) have a slope."""
-        values = self._at(state, 1e-30)
+        """Points by reactions by species."""
+        values = self._at(state, TINY)
         gradient = np.zeros((len(state), len(self.laws), len(self.species)))
         for k, i, slope in self.slopes:
             gradient[:, k, i] = evaluate(slope, values)
@@ -159,6 +155,32 @@ class Kinetics:
     def jacobian(self, state: np.ndarray) -> np.ndarray:
         """The velocity's derivative by the counts."""
         return self.changes.T @ self.gradient(state)
+
+
+class PointKinetics:
+    """The rates and their gradient at the first point alone, which a solver asks for very often."""
+
+    def __init__(self, kinetics: Kinetics) -> None:
+        slopes, point = kinetics.slopes, kinetics.point()
+        self.shape = kinetics.changes.shape
+        self.places = tuple(np.array([x[:2] for x in slopes], int).reshape(-1, 2).T)
+
+        @cache
+        def function(changing: tuple[str, ...], of_slopes: bool) -> Callable[..., list[float]]:
+            formulas = [x for *_, x in slopes] if of_slopes else kinetics.laws
+            return as_function(formulas, kinetics.species + changing, point)
+
+        self.function = function
+
+    def rates(self, now: Now, state: np.ndarray) -> np.ndarray:
+        values = [*np.maximum(state, 0.0).tolist(), *now.values()]
+        return np.array(self.function(tuple(now), False)(values), float)
+
+    def gradient(self, now: Now, state: np.ndarray, least: float) -> np.ndarray:
+        """Reactions by species, at counts of at `least` so much."""
+        values, gradient = [*np.maximum(state, least).tolist(), *now.values()], np.zeros(self.shape)
+        gradient[self.places] = self.function(tuple(now), True)(values)
+        return gradient
 
 
 def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -12,6 +12,8 @@ one, with M taken over the target's channels.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,11 +21,40 @@ from ..model.values import Values
 from ..observation.observers import Channel, Problem
 from ..system.reaction_system import ReactionSystem
 from .fluctuations import Fluctuations
-from .kinetics import Kinetics, solve
+from .kinetics import TINY, Kinetics, PointKinetics, solve
 from .ode import Now, System, time_course
 
 #: Below this effective count, the linear theories are commonly a tenth off or more (empirical).
 FEW = 6.0
+
+_Coefficients: TypeAlias = tuple[np.ndarray, list[list[np.ndarray]]]
+
+
+class _Readings:
+    """A matrix W, over (reading, reaction)."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix, self.squares, self.identity = matrix, matrix.T**2, np.eye(len(matrix))
+        #: Whether no reaction is in two readings, so that R is diagonal.
+        self.apart = (matrix != 0).sum(axis=0).max(initial=0) <= 1
+
+    def gain(
+        self, rates: np.ndarray, gradient: np.ndarray, floor: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """R+ and M."""
+        signal = self.matrix @ gradient
+        floors = floor * abs(signal).sum(axis=2)
+        variances = rates @ self.squares + floors
+        # A channel that all but never fires tells nothing, and its precision would overflow.
+        inverses = np.where(variances > 1e-280, 1 / variances, 0.0)
+        if self.apart:
+            precision = inverses[..., None] * self.identity
+        else:
+            noise = (rates[:, None] * self.matrix) @ self.matrix.T
+            scale = np.sqrt(inverses)[:, None] * np.sqrt(inverses)[..., None]
+            scaled = (noise + floors[..., None] * self.identity) * scale
+            precision = np.linalg.pinv(scaled, rcond=1e-14, hermitian=True) * scale
+        return precision, signal.mT @ precision @ signal
 
 
 @dataclass(frozen=True)
@@ -32,11 +63,11 @@ class _Filter:
 
     observed: tuple[str, ...]
     hidden: tuple[str, ...]
-    readings: np.ndarray
+    readings: _Readings
     shifts: np.ndarray
     directions: np.ndarray
     signs: tuple[int, ...]
-    received: tuple[np.ndarray, ...]
+    received: tuple[_Readings, ...]
 
     def terms(self, rates: np.ndarray, gradient: np.ndarray, floor: float) -> list[np.ndarray]:
         """E G, E L E', M, and M's signed part in each direction.
@@ -44,35 +75,21 @@ class _Filter:
         `floor` adds the noise of that many molecules, since 0/0 is met at an empty start.
         """
         gradient = gradient @ self.directions
-        precision, gain = _gain(self.readings, rates, gradient, floor)
-        weighted = rates[:, None] * self.readings
-        unexplained = self.shifts - self.shifts @ weighted.mT @ precision @ self.readings
-        shares = (
-            -0.5 * sign * _gain(readings, rates, gradient, floor)[1]
-            if readings.shape != self.readings.shape or (readings != self.readings).any()
-            else -0.5 * sign * gain
-            for sign, readings in zip(self.signs, self.received, strict=True)
-        )
+        (precision, gain), own = self.readings.gain(rates, gradient, floor), self.readings.matrix
+        unexplained = self.shifts - self.shifts @ (rates[:, None] * own).mT @ precision @ own
+        shares = np.zeros((len(gain), len(self.signs), *gain.shape[1:]))
+        for term, (sign, readings) in enumerate(zip(self.signs, self.received, strict=True)):
+            if sign and len(readings.matrix):
+                part = (
+                    gain if readings is self.readings else readings.gain(rates, gradient, floor)[1]
+                )
+                shares[:, term] = -0.5 * sign * part
         return [
             unexplained @ gradient,
             (unexplained * rates[:, None]) @ unexplained.mT,
             gain,
-            np.stack(list(shares), axis=1),
+            shares,
         ]
-
-
-def _gain(
-    readings: np.ndarray, rates: np.ndarray, gradient: np.ndarray, floor: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """R+ and M, for some readings."""
-    signal, noise = readings @ gradient, (rates[:, None] * readings) @ readings.T
-    noise = noise + floor * abs(signal).sum(axis=2)[..., None] * np.eye(noise.shape[1])
-    scale = np.sqrt(np.einsum("pii->pi", noise))
-    # A channel that all but never fires tells nothing, and its precision would overflow.
-    scale = np.where(scale > 1e-140, 1 / scale, 0.0)
-    scale = scale[:, None] * scale[..., None]
-    precision = np.linalg.pinv(noise * scale, rcond=1e-14, hermitian=True) * scale
-    return precision, signal.mT @ precision @ signal
 
 
 @dataclass(frozen=True)
@@ -148,22 +165,30 @@ class Theory:
         """
         kinetics = self.kinetics.select(np.array([point]))
         sizes = [len(each.shifts) for each in self.filters]
-        cuts = np.cumsum([len(kinetics.species), *(size**2 for size in sizes)])
+        cuts = np.cumsum([len(kinetics.species), *(size**2 for size in sizes)]).tolist()
+        at_point = PointKinetics(kinetics)
 
         def parts(flat: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-            state, *entries, _ = np.split(flat, cuts)
-            return state[None], [x.reshape(n, n) for x, n in zip(entries, sizes, strict=True)]
+            blocks = zip(cuts, cuts[1:], sizes, strict=False)
+            return flat[None, : cuts[0]], [flat[a:b].reshape(n, n) for a, b, n in blocks]
+
+        @lru_cache(maxsize=1)
+        def coefficients(counts: bytes, *moment: tuple[str, float]) -> _Coefficients | None:
+            """The mean field's velocity and each filter's terms. A steady state keeps them."""
+            state, now = np.frombuffer(counts)[None], dict(moment)
+            rates, gradient = at_point.rates(now, state[0]), at_point.gradient(now, state[0], TINY)
+            negative = (rates < 0).any() and kinetics.when(now).has_negative_rate(state)[0]
+            if negative or not np.isfinite(rates.sum() + gradient.sum()):
+                return None
+            each = (x.terms(np.maximum(rates, 0)[None], gradient[None], 1e-9) for x in self.filters)
+            return rates @ kinetics.changes, [[term[0] for term in terms] for terms in each]
 
         def velocity(now: Now, flat: np.ndarray) -> np.ndarray:
-            (state, covariances), present = parts(flat), kinetics.when(now)
-            rates, gradient = present.rates(state), present.gradient(state)
-            negative = (rates < 0).any() and present.has_negative_rate(state)[0]
-            if negative or not np.isfinite(rates.sum() + gradient.sum()):
+            state, covariances = parts(flat)
+            if not (known := coefficients(state.tobytes(), *now.items())):
                 return np.full(len(flat), np.nan)
-            growth, changes = np.zeros(2), [rates[0] @ kinetics.changes]
-            for each, covariance in zip(self.filters, covariances, strict=True):
-                terms = each.terms(np.maximum(rates, 0), gradient, 1e-9)
-                drift, noise, gain, shares = (term[0] for term in terms)
+            growth, changes = np.zeros(2), [known[0]]
+            for (drift, noise, gain, shares), covariance in zip(known[1], covariances, strict=True):
                 covariance = (covariance + covariance.T) / 2
                 half = (drift - covariance @ gain / 2) @ covariance
                 changes.append((half + half.T + noise).ravel())
@@ -187,14 +212,15 @@ def _make_filter(problem: Problem, number: int, kinetics: Kinetics, gaussian: bo
     # A channel without a law only brings a known shift, which adds no uncertainty.
     used = [k if laws.get(k, 0.0) != 0.0 else None for k in kinetics.reactions]
 
-    def readings(channels: tuple[Channel, ...], species: tuple[str, ...]) -> np.ndarray:
+    @cache
+    def readings(channels: tuple[Channel, ...], species: tuple[str, ...]) -> _Readings:
         rows = []
         for channel in channels:
             changes = [net.changes[k] if k is not None and k in channel else {} for k in used]
             own = [[x.get(name, 0) for x in changes] for name in species] if gaussian else []
             rows += own or [[k in channel for k in used]]
         rows = [*filter(any, rows)]
-        return np.array(rows, float).reshape(len(rows), len(used))
+        return _Readings(np.array(rows, float).reshape(len(rows), len(used)))
 
     signs = tuple(term.sign(number) for term in problem.terms)
     shares = observer.shares()

@@ -31,6 +31,17 @@ def test_ordinary_paths_are_filtered_once_and_in_single_precision(name, monkeypa
     assert asked and all(asked)
 
 
+def test_a_rare_and_busy_state_is_not_lost_in_rounding():
+    """Over a long silence, its terms of both signs are far larger than their sum."""
+    net = pm.network("Off -> On; 0.003*Off\nOn -> Off; 0.1*On\n-> Y; 30*On + 0.5\nOff = 1")
+    options = {"time": 50, "samples": 200, "method": "exact"}
+    single, double = (
+        pm.path_information(net, "On", "Y", tolerance=x, **options).mutual_information.values
+        for x in (1e-5, 1e-12)
+    )
+    np.testing.assert_allclose(single, double, rtol=0, atol=1e-3)
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("name", CASES)
 def test_particles_follow_the_exact_filter(name, estimator):

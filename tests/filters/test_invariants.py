@@ -1,3 +1,5 @@
+from functools import partial
+
 import dask
 import numpy as np
 import pytest
@@ -34,6 +36,18 @@ def test_swapping_source_and_target_swaps_the_directions(drawn, options):
     )
     if options["estimator"] == "intensity":
         assert (there.transfer_entropy.diff("time") >= 0).all()
+
+
+@pytest.mark.parametrize("pulse", ["1", "1 + sin(time)"])
+def test_a_path_is_the_same_after_it_has_moved_to_another_lane(feedforward, pulse):
+    """Paths of very different lengths end early, and the last ones move into their lanes."""
+    text = feedforward.text.replace("-> A; k1", f"-> A; k1*({pulse})")
+    net = pm.network(
+        text.replace("A = 10", "A ~ poisson(10)").replace("C = 100", "C ~ choice(0, 90, 900)")
+    )
+    for call in (partial(pm.simulate, net), partial(pm.path_information, net, "A", "C")):
+        together = call(time=5, samples=150, chunks=-1).compute()
+        xr.testing.assert_equal(together, call(time=5, samples=150, chunks=5).compute())
 
 
 @settings(max_examples=12)

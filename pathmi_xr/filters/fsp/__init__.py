@@ -20,10 +20,13 @@ from ...simulation import status
 from ...theory.forecast import Forecast
 from ..protocol import Diagnostic, Filter, Load, Option, Settings, number
 from . import fixed
+from .running import SINGLE
 
 #: A window spans about this many Poisson standard deviations of each hidden species, either way
 #: (empirical).
 _DEVIATIONS = 5.0
+#: Between firings, a likelihood in single precision takes so many times less (empirical).
+_CHEAPER = 3.0
 _OTHERS = "Use <general> or <fast>, or raise max_cells."
 
 
@@ -41,7 +44,11 @@ def _cost(load: Load) -> np.ndarray:
     cells = np.minimum(
         _cells(load.observer, load.forecast), int(number(load.settings, "max_cells"))
     )
-    return (load.stops + load.unseen_firings / 3) * (1000 + cells * len(load.observer.laws) * 1.5)
+    step = 1000 + cells * len(load.observer.laws) * 1.5
+    single = number(load.settings, "tolerance") >= SINGLE
+    if single and load.estimator == "likelihood" and not load.net.measured:
+        step = step / _CHEAPER
+    return (load.stops + load.unseen_firings / 3) * step
 
 
 def _refusal(problem: Problem, expected: Forecast, settings: Settings) -> str:

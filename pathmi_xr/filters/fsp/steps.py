@@ -22,7 +22,7 @@ REACH = 24.0
 _SHORT = 16.0
 #: It is done again as a long one if the norms of its terms add up to so many times their sum, since
 #: rounding errors grow by that factor (empirical).
-_CANCELLING = 32.0
+_CANCELLING = 6.0
 #: The most terms of a series, which is far more than a step of `REACH` needs (derived).
 TERMS = 200
 #: The part of a step's allowed loss that is for the margins. The rest is for the series' remainder

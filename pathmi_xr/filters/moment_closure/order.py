@@ -1,4 +1,4 @@
-"""When steps of second order will do, which cost about half as much as those of four stages.
+"""When steps of second order will do, which cost less than those of four stages.
 
 A filter stops at every event that it sees. Let r be the fastest rate at which its belief changes,
 over the rate of those stops. Such steps then put a marginal propensity off by about r^2 of itself.
