@@ -7,6 +7,7 @@ at a *reference* point. So the function is smooth, and a call repeats little.
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,13 +47,15 @@ class _LaterStart:
     point: Mapping[str, float]
     nodes: int
 
+    @cached_property
+    def start(self) -> Start:
+        return Start(initial_distribution(self.net, self.point), self.nodes)
+
     def counts(self, seed: int, samples: np.ndarray) -> np.ndarray:
-        return Start(initial_distribution(self.net, self.point), self.nodes).counts(seed, samples)
+        return self.start.counts(seed, samples)
 
     def factors(self, observer: Observer, counts: np.ndarray) -> list[Factor]:
-        return Start(initial_distribution(self.net, self.point), self.nodes).factors(
-            observer, counts
-        )
+        return self.start.factors(observer, counts)
 
 
 class _Group:

@@ -4,8 +4,8 @@ Messages never name another filter. They write its role, as in `<reference>`, an
 `method="..."` in its place.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias, cast
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..errors import PathmiWarning
 from ..estimators.snapshots import Snapshots
 from ..observation.observers import Observer, Problem
 from ..simulation.request import Outcome, Paths
-from ..simulation.trial import BRIEF, Trial, try_out
+from ..simulation.trial import BRIEF, Identified, Trial, try_out
 from ..system.reaction_system import ReactionSystem
 from ..theory.forecast import Forecast
 from .readout import Readout
@@ -61,6 +61,16 @@ class Task:
     def trial(self, events: int = BRIEF) -> Trial:
         """Typical counts, which are the same for every chunk of samples."""
         return self.typical or try_out(self.paths, events)
+
+    def of_point(self, *key: Hashable) -> "Identified[Task]":
+        """The task without its samples, known by its point, horizon, settings and any other `key`.
+
+        What is worked out from that is the same for every chunk, and can be remembered.
+        """
+        paths = self.paths
+        bare = replace(paths.select(np.arange(0)), times=paths.times[-1:])
+        values = *paths.point.items(), *self.settings.items()
+        return Identified((values, paths.times[-1], key), replace(self, paths=bare))
 
     def number(self, name: str) -> float:
         """A setting that is a number."""

@@ -17,6 +17,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+#: In UTF-16, every digit and sign has a zero byte. Fewer than this share are damage (empirical).
+_ZEROS = 0.05
 
 
 class UnreadableFileError(ModelError, FileNotFoundError):
@@ -48,7 +50,7 @@ def encodings(head: bytes, encoding: str | None) -> list[str]:
     declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", head)
     if encoding or marked:
         return [encoding or marked or ""]
-    if b"\0" in head:
+    if head.count(0) > _ZEROS * len(head):
         return ["utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"]
     return ["utf-8", declared[1].decode() if declared else "cp1252"]
 

@@ -195,11 +195,9 @@ def audit(task: Task, families: tuple[Family, ...]) -> float:
     """
     if sum(family.size for family in families) > AUDITABLE or task.problem.measurements:
         return np.nan
-    paths, species = task.paths, task.readout and task.readout.species.tobytes()
-    values = (*paths.point.items(), *task.settings.items())
-    key = task.problem, task.estimator, species, paths.times[-1], values
-    bare = replace(paths.select(np.arange(0)), times=paths.times[-1:])
+    species = task.readout and task.readout.species.tobytes()
     readout = task.readout and replace(
         task.readout, rows=replace(task.readout.rows, smoothed_deviations=range(0))
     )
-    return _measure(Identified(key, replace(task, paths=bare, readout=readout)), families)
+    case = replace(task, readout=readout).of_point(task.problem, task.estimator, species)
+    return _measure(case, families)

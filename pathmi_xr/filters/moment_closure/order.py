@@ -100,12 +100,9 @@ def _first_step(case: Identified[Task], scheme: Scheme, attempt: _Attempt) -> fl
 
 def second_order_step(task: Task, scheme: Scheme, attempt: _Attempt) -> float:
     """The length of a first step of second order, or 0 if the point needs four stages."""
-    paths = task.paths
     if scheme.intensity or scheme.absolute or scheme.weighted or task.readout:
         return 0.0
     if task.number("step_tolerance") < _TIGHTEST or not task.problem.net.dynamic:
         return 0.0
-    key = (*paths.point.items(), *task.settings.items()), paths.times[-1]
-    bare = replace(paths.select(np.arange(0)), times=paths.times[-1:])
-    case = Identified(key, replace(task, paths=bare, work_limit=np.inf))
+    case = replace(task, work_limit=np.inf).of_point()
     return _first_step(case, replace(scheme, second_order=True), attempt)

@@ -12,7 +12,8 @@ from ..._jit.emit import LONG, compile_tape
 from ..._jit.structs import aligned_zeros
 from ...simulation import status
 from ...simulation.batch import extras_of
-from ...simulation.lookahead import Entries, QueueProgram, open_queue
+from ...simulation.lookahead import open_queue
+from ...simulation.queue_entries import Entries, QueueProgram
 from ...simulation.request import DEFAULT_MAX_EVENTS, Outcome
 from ...simulation.ssa import Draw, event_work, path_rows
 from ...simulation.trial import try_out

@@ -14,7 +14,7 @@ from ..._jit.tape import Mask, Tape, Traced
 from ...observation.observers import NOBODY
 from ...simulation import status
 from ...simulation.clock import TICK, interval_rows
-from ...simulation.lookahead import queue_rows
+from ...simulation.queue_entries import queue_rows
 from ...simulation.ssa import is_one_of
 from ...system.timing import timing_of
 from ..protocol import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN

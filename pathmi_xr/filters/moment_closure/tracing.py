@@ -12,7 +12,7 @@ from ...estimators.divergence import poisson_divergence
 from ...model.expression import TIME, Expr
 from ...observation.observers import NOBODY, Channel, Problem
 from ...simulation.constants import Constants
-from ...simulation.lookahead import queue_rows
+from ...simulation.queue_entries import queue_rows
 from ...simulation.ssa import level_rows, path_rows
 from ...system.timing import timing_of
 from .family import Belief, Equations, Family

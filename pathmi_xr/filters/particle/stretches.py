@@ -13,7 +13,7 @@ import numpy as np
 from ..._jit.cache import built_once
 from ..._jit.emit import compile_tape
 from ..._jit.structs import aligned_zeros
-from ..._jit.tape import BLOCK
+from ..._jit.tape import BLOCK, Tape
 from ...estimators.observer_tables import NONE, tabulate_observer
 from ...estimators.snapshots import Posterior, Snapshots
 from ...model.expression import evaluate
@@ -69,6 +69,8 @@ class _Compiled:
     layout: Stretches
     tapes: dict[str, int]
     work: dict[str, float]
+    #: Those of an `EmitterGrid`, if it has any.
+    grid_tapes: dict[str, int]
 
     def allocate(self, size: int, point: Mapping[str, float]) -> StretchSet:
         own, tables, dynamic = self.layout, self.layout.tables, self.layout.constants.net.dynamic
@@ -130,8 +132,7 @@ class _Compiled:
             )
         return EmitterGrid(
             memory=memory,
-            row=compile_tape(trace_row()),
-            rescale=compile_tape(trace_rescale(own.rows.log_weight)),
+            **self.grid_tapes,  # type: ignore[arg-type]
             rows=rows,
             scratch_rows=singles[:MEANS],
             probabilities=singles[PROBABILITIES:],
@@ -159,6 +160,10 @@ class _Compiled:
         )
 
 
+def _addresses(tapes: dict[str, Tape]) -> dict[str, int]:
+    return {name: compile_tape(tape) for name, tape in tapes.items()}
+
+
 @built_once
 def _program(problem: Problem, emitters: _Emitters, single: bool) -> tuple[Draw, list[_Compiled]]:
     draw, compiled = Draw.of(problem.net, lanes=1), []
@@ -174,7 +179,10 @@ def _program(problem: Problem, emitters: _Emitters, single: bool) -> tuple[Draw,
             "stretch_work": _WEIGHING + _COPYING * len(own.walk.counts),
             "read_work": _OPERATION * 2 * len(read.nodes),
         }
-        compiled.append(_Compiled(own, {x: compile_tape(y) for x, y in tapes.items()}, work))
+        grid = {"row": trace_row(), "rescale": trace_rescale(own.rows.log_weight)}
+        compiled.append(
+            _Compiled(own, _addresses(tapes), work, _addresses(grid if own.emitters else {}))
+        )
     return draw, compiled
 
 

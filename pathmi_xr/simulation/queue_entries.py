@@ -1,0 +1,102 @@
+"""The entries of the `lookahead` queue, and the tapes that write and read them.
+
+An entry holds an event, and the counts and levels from just before it that the filter reads. An
+event that passes an output gets one too.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+from .._jit import lanes
+from .._jit.emit import compile_tape
+from .._jit.layout import Layout
+from .._jit.tape import QUAD, Ring, Tape, Value
+from ..system.reaction_system import ReactionSystem
+from ..system.timing import timing_of
+from .clock import TICK, interval_rows
+from .ssa import Draw, is_one_of, path_rows
+
+#: The entries of a queue, of which one is always free. More would only fill the cache (empirical).
+DEPTH = 16
+
+
+@dataclass(frozen=True)
+class QueueRows(Layout):
+    """After a path's rows in the filter's lanes: the counters of its first and free entry."""
+
+    head: int
+    tail: int
+
+
+def queue_rows(net: ReactionSystem) -> QueueRows:
+    """The layout for a network. A filter's own rows may follow."""
+    return QueueRows.of(path_rows(net).end)
+
+
+@dataclass(frozen=True)
+class Entries:
+    """A queue's entries: one for each reaction in `stops`, with the path's rows that are `carried`.
+
+    They lie in the rows of the filter's lanes, from `first` on.
+    """
+
+    net: ReactionSystem
+    stops: frozenset[int]
+    carried: tuple[int, ...]
+    first: int
+
+    @staticmethod
+    def of(
+        net: ReactionSystem, stops: Collection[int], watched: Collection[str], first: int
+    ) -> "Entries":
+        rows = path_rows(net)
+        counts = (row for row, x in zip(rows.counts, net.dynamic, strict=True) if x in watched)
+        carried = [rows.event_time, rows.reaction, rows.events, *counts]
+        if timing_of(net).active:
+            interval = interval_rows(net, rows.interval.start)
+            carried += [*interval.levels, *interval.kept, *interval.added]
+            stops = {*stops, len(net.reactions) + TICK}
+        return Entries(net, frozenset(stops), tuple(carried), first)
+
+    def ring(self, counter: int) -> Ring:
+        return Ring(self.first, counter, DEPTH, -(-len(self.carried) // QUAD) * QUAD)
+
+    @property
+    def end(self) -> int:
+        return self.first + DEPTH * self.ring(0).width
+
+    def compile_push(self, count: int) -> int:
+        """A tape on the simulator's rows and then the filter's, to follow each draw."""
+        tape = Tape(lanes=count, width=QUAD)
+        rows, tail = path_rows(self.net), queue_rows(self.net).tail
+        reaction, due = tape.load(rows.reaction), tape.load(rows.event_time)
+        stop = (reaction < 0.0) | (due > tape.load(rows.next_output))
+        stop = (stop | is_one_of(reaction, self.stops)) & (tape.load(rows.waiting) == 0.0)
+        tape.put(self.ring(tail), [*map(tape.load, self.carried)])
+        tape.store(tail, tape.load(tail, extra=True) + lanes.where(stop, 1.0, 0.0), extra=True)
+        return compile_tape(tape)
+
+    def compile_peek(self, count: int) -> int:
+        """A tape that copies each lane's first entry to its rows. Any that has one is `waiting`."""
+        tape, rows = Tape(lanes=count, width=QUAD), queue_rows(self.net)
+        entry: list[Value] = tape.fetch(self.ring(rows.head))
+        for row, value in zip(self.carried, entry, strict=False):
+            tape.store(row, value)
+        filled = tape.load(rows.tail) > tape.load(rows.head)
+        tape.store(path_rows(self.net).waiting, lanes.where(filled, 1.0, 0.0))
+        return compile_tape(tape)
+
+
+@dataclass(frozen=True)
+class QueueProgram:
+    """The compiled part of a `Queue`. Its draw `waits`."""
+
+    draw: Draw
+    entries: Entries
+
+    @cached_property
+    def tapes(self) -> tuple[int, int]:
+        return self.entries.compile_push(self.draw.lanes), self.entries.compile_peek(
+            self.draw.lanes
+        )
