@@ -36,7 +36,7 @@ from llvmlite.binding import get_host_cpu_name
 
 import pathmi_xr as pm
 from pathmi_xr._jit.emit import call
-from pathmi_xr._jit.tape import LANES
+from pathmi_xr._jit.tape import MOST_LANES
 from pathmi_xr.filters.moment_closure import running
 from pathmi_xr.filters.protocol import Task
 from pathmi_xr.filters.registry import FILTERS, checked_settings
@@ -86,7 +86,7 @@ def kernels():
 @numba.njit
 def repeat(address, rows, extra, constants, count):
     for _ in range(count):
-        call(address, rows, extra, constants, LANES)
+        call(address, rows, extra, constants, MOST_LANES)
 
 
 def profile():
@@ -97,9 +97,10 @@ def profile():
             with mock.patch.object(running, "follow", wraps=running.follow) as kernel:
                 # The audit of a point runs once, and its paths are not the ones to time.
                 for _ in range(2):
-                    on_one_core(information, net, time=horizon, samples=LANES)
+                    on_one_core(information, net, time=horizon, samples=MOST_LANES)
             paths, step, _ = kernel.call_args.args
             queue, draws = step.queue, step.queue.ahead.rows
+            queue.ahead.waiting[:] = 0.0
             tapes = [
                 (paths.tape, draws, draws),
                 (queue.push, draws, queue.all_rows),
@@ -110,7 +111,8 @@ def profile():
                 (step.jump, paths.rows, step.work),
             ]
             parts = [partial(timed, repeat, *tape, paths.constants, 1000) for tape in tapes]
-            ns = np.min([[part()[0] for part in parts] for _ in range(300)], axis=0) * 1e6 / LANES
+            ns = np.min([[part()[0] for part in parts] for _ in range(300)], axis=0)
+            ns *= 1e6 / MOST_LANES
             ns[4] *= len(step.stages) - 1
             steps = step.totals[0].sum() / paths.total_events.sum()
             yield [name, *(f"{x:.1f}" for x in ns), f"{steps:.2f}"]
