@@ -16,7 +16,14 @@ from numba.core.compiler import Compiler, CompileResult
 
 
 class LeanLibrary(JITCodeLibrary):
-    """A library that is optimised only as a whole, and not first function by function."""
+    """A library that is optimised once and as a whole.
+
+    numba also goes over each function first, and over the whole for its reference counts.
+    """
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
 
     def _optimize_functions(self, module: ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
