@@ -58,7 +58,7 @@ def against_rebop(ours, net, horizon):
     """Our nanoseconds, then rebop's and our ratio to it: per call, and for its inner loop."""
     ours()
     theirs = [partial(rebop_per_event, net, horizon, whole) for whole in (True, False)]
-    rounds = side_by_side(ours, *theirs)
+    rounds = side_by_side(ours, *theirs, rounds=15)
     ns, ratios = 1e9 * np.median(rounds, axis=0), np.median(rounds[:, :1] / rounds, axis=0)
     return [f"{ns[0]:,.1f}", *(f"{ratios[i]:.3g} ({ns[i]:.0f} ns)" for i in (1, 2))]
 
