@@ -78,9 +78,9 @@ def begin_both(batch: Batch, queue: Queue, lane: int, position: int) -> None:
 
 
 @inlined
-def silence(queue: Queue, lane: int) -> None:
+def silence(batch: Batch, queue: Queue, lane: int) -> None:
     """Keep a lane that is not in use from moving, since it may share a vector with one that is."""
-    queue.head[lane], queue.ahead.waiting[lane] = queue.tail[lane], 1.0
+    queue.head[lane], batch.waiting[lane], queue.ahead.waiting[lane] = queue.tail[lane], 0.0, 1.0
 
 
 @helper
@@ -92,7 +92,7 @@ def vacate_both(batch: Batch, queue: Queue, lane: int) -> None:
     for place in range(DEPTH):
         for field in range(queue.entries.shape[2]):
             queue.entries[place, lane, field] = queue.entries[place, batch.in_use, field]
-    silence(queue, batch.in_use)
+    silence(batch, queue, batch.in_use)
 
 
 @inlined

@@ -130,7 +130,7 @@ def _follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
     for lane in range(len(batch.position)):
         _begin(batch, stepper, lane, min(lane, started - 1))
         if lane >= started:
-            silence(queue, lane)
+            silence(batch, queue, lane)
     while batch.in_use and not constants[STOP]:
         count = batch.in_use
         fill(batch, queue, extras)
