@@ -95,8 +95,10 @@ def without_collections() -> Iterator[None]:
 
 
 class KernelCompiler(Compiler):
-    """numba's compiler, without garbage collections."""
+    """numba's compiler, with a lean library and without garbage collections."""
 
     def compile_extra(self, func: object) -> CompileResult:
+        self.state.library = LeanLibrary(self.state.targetctx.codegen(), "kernel")
+        self.state.library.enable_object_caching()
         with without_collections():
             return super().compile_extra(func)

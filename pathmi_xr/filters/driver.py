@@ -16,7 +16,7 @@ from .._jit.tape import STOP
 from ..estimators.accumulate import Scoring
 from ..estimators.observer_tables import NONE, ObserverTables
 from ..simulation import status
-from ..simulation.batch import Batch, begin, draw, end, fault, pass_output
+from ..simulation.batch import Batch, begin, draw, end, fault, is_resetting, pass_output
 from ..simulation.constants import CURRENT_COUNTS
 from .magnus import count_parts, freeze
 
@@ -31,6 +31,7 @@ def event_loop(
     invalidate: Callable[[Any, int], None],
     predict: Callable[[Any, float, float, int, bool], int],
     update_jump: Callable[[Any, int], int],
+    reset: Callable[[Any], int],
     update_measurement: Callable[[Any], int],
     read_out: Callable[[Any], None],
 ) -> Callable[[Any, bool | None], int]:
@@ -44,6 +45,7 @@ def event_loop(
     - `predict(run, start, end, reaction, last)` goes on under constant propensities, and scores the
       silence. `reaction` fires at the end of the `last` such call, unless it is NONE.
     - `update_jump(run, reaction)` conditions p on an event, and scores it.
+    - `reset(run)` maps p as the event that ends an interval maps the counts.
     - `update_measurement(run)` conditions p on any frames at the output that is due.
     - `read_out(run)` tallies the first observer's p at the output that is due.
 
@@ -94,6 +96,8 @@ def event_loop(
                     return status.OK
             if code == status.OK:
                 code = update_jump(run, int(batch.reaction[0]))
+            if extras is not None and code == status.OK and is_resetting(batch, 0):
+                code = reset(run)
         return code
 
     return follow

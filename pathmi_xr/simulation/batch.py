@@ -24,7 +24,7 @@ from .._jit.structs import (
 from .._jit.tape import MOST_LANES
 from ..system.timing import timing_of
 from ..system.validation import stoichiometry
-from .clock import NOTHING, PSEUDO_EVENTS, TICK, Clock, enter, open_clock
+from .clock import NOTHING, PSEUDO_EVENTS, TICK, Clock, enter, open_clock, resets_counts
 from .request import Events, Outcome, Paths
 from .ssa import Draw, path_rows
 from .streams import PATH, seed_lane
@@ -237,6 +237,12 @@ def _replay(batch: Batch) -> int:
         batch.reaction[lane] = reaction
         flags |= (batch.event_time[lane] > batch.next_output[lane]) << lane
     return flags
+
+
+@inlined
+def is_resetting(batch: Batch, lane: int) -> bool:
+    """Whether a lane's event ends an interval, and changes a count."""
+    return batch.reaction[lane] == batch.reactions + TICK and resets_counts(batch.clock, lane)
 
 
 @inlined

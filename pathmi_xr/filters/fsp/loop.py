@@ -17,7 +17,6 @@ from ...estimators.accumulate import (
 from ...estimators.observer_tables import NONE
 from ...simulation import status
 from ...simulation.batch import Batch
-from ...simulation.clock import TICK, resets_counts
 from ...simulation.constants import MAX_EVENTS
 from ..driver import INSTANT, INTERVAL, begin_path, end_path, event_loop, tally
 from ..magnus import Pieces
@@ -225,8 +224,6 @@ def _condition(window: Window, run: Run, reaction: int) -> int:
         inside = window.low[axis] <= batch.counts[tables.hidden[axis], 0] <= window.high[axis]
         if not inside and window.prior.checked[axis] and window.prior.kinds[axis] != LATTICE:
             return status.FILTER_LOST
-    if reaction == batch.reactions + TICK and resets_counts(batch.clock, 0):
-        return status.OK if w.reset(window, batch.constants, batch.clock) else status.GRID_LIMIT
     channel = tables.channel_of[reaction]
     if channel != NONE:
         if tables.split[channel]:
@@ -246,6 +243,14 @@ def _update_jump(run: Run, reaction: int) -> int:
         code = status.OK if ignored else _condition(window, run, reaction)
         if code != status.OK:
             return code
+    return status.OK
+
+
+@helper
+def _reset(run: Run) -> int:
+    for window in run.windows:
+        if not w.reset(window, run.batch.constants, run.batch.clock):
+            return status.GRID_LIMIT
     return status.OK
 
 
@@ -287,6 +292,7 @@ _follow = event_loop(
     invalidate=_invalidate,
     predict=_predict,
     update_jump=_update_jump,
+    reset=_reset,
     update_measurement=_update_measurement,
     read_out=_read_out,
 )

@@ -13,8 +13,7 @@ from ..._jit.emit import call
 from ..._jit.structs import Integers, RealCube, RealMatrix, SingleMatrix, Struct
 from ..._jit.tape import STOP
 from ...simulation import status
-from ...simulation.batch import Batch, fault, last_flagged, record
-from ...simulation.clock import TICK, resets_counts
+from ...simulation.batch import Batch, fault, is_resetting, last_flagged, record
 from ...simulation.lookahead import Queue, begin_both, end_both, fill, release, silence, vacate_both
 from ..meter import go_to_output
 from .conditioning import Conditioner, update_measurement
@@ -80,11 +79,11 @@ def _vacate(batch: Batch, stepper: Stepper, lane: int) -> None:
 
 
 @helper
-def _is_resetting(batch: Batch) -> bool:
+def _any_resets(batch: Batch) -> bool:
+    resets = False
     for lane in range(batch.in_use):
-        if batch.reaction[lane] == batch.reactions + TICK and resets_counts(batch.clock, lane):
-            return True
-    return False
+        resets |= is_resetting(batch, lane)
+    return resets
 
 
 @helper
@@ -144,7 +143,7 @@ def _follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
         flagged = call(stepper.advance, rows, work, constants, count)
         if call(stepper.jump, rows, work, constants, count):
             due |= call(stepper.repair, rows, work, constants, count)
-        if stepper.reset and _is_resetting(batch):
+        if extras is not None and stepper.reset and _any_resets(batch):
             call(stepper.reset, rows, work, constants, count)
         if due:
             flagged |= call(stepper.review, rows, work, constants, count)

@@ -22,7 +22,6 @@ from ...estimators.accumulate import (
 from ...estimators.observer_tables import NONE
 from ...simulation import status
 from ...simulation.batch import Batch
-from ...simulation.clock import TICK
 from ...simulation.constants import MAX_EVENTS
 from ..driver import begin_path, end_path, event_loop, tally
 from ..magnus import Pieces
@@ -213,12 +212,6 @@ def _condition(particles: ParticleSet, run: Run, reaction: int) -> bool:
     The particle then takes the shift of one of its reactions. False if none can explain the event.
     """
     tables, channel = particles.tables, particles.tables.channel_of[reaction]
-    for axis in range(len(particles.hidden) if reaction == run.batch.reactions + TICK else 0):
-        i, clock = tables.reset_of[axis], run.batch.clock
-        for j in range(len(particles.weight) if i != NONE else 0):
-            particles.hidden[axis, j] = (
-                particles.hidden[axis, j] * clock.kept[i, 0] + clock.added[i, 0]
-            )
     particles.stale |= tables.changes_rates[reaction] or channel != NONE
     if channel == NONE:
         return True
@@ -240,6 +233,17 @@ def _update_jump(run: Run, reaction: int) -> int:
     for particles in run.particle_sets:
         if not _condition(particles, run, reaction):
             return status.FILTER_LOST
+    return status.OK
+
+
+@helper
+def _reset(run: Run) -> int:
+    clock = run.batch.clock
+    for particles in run.particle_sets:
+        for axis in range(len(particles.hidden)):
+            i, counts = particles.tables.reset_of[axis], particles.hidden[axis]
+            for j in range(len(particles.weight) if i != NONE else 0):
+                counts[j] = counts[j] * clock.kept[i, 0] + clock.added[i, 0]
     return status.OK
 
 
@@ -278,6 +282,7 @@ _follow = event_loop(
     invalidate=_invalidate,
     predict=_predict,
     update_jump=_update_jump,
+    reset=_reset,
     update_measurement=_update_measurement,
     read_out=_read_out,
 )
