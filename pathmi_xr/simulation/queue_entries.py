@@ -66,9 +66,9 @@ class Entries:
     def end(self) -> int:
         return self.first + DEPTH * self.ring(0).width
 
-    def compile_push(self, count: int) -> int:
+    def compile_push(self, columns: int) -> int:
         """A tape on the simulator's rows and then the filter's, to follow each draw."""
-        tape = Tape(lanes=count, width=QUAD)
+        tape = Tape(lanes=columns, width=QUAD)
         rows, tail = path_rows(self.net), queue_rows(self.net).tail
         reaction, due = tape.load(rows.reaction), tape.load(rows.event_time)
         stop = (reaction < 0.0) | (due > tape.load(rows.next_output))
@@ -77,9 +77,9 @@ class Entries:
         tape.store(tail, tape.load(tail, extra=True) + lanes.where(stop, 1.0, 0.0), extra=True)
         return compile_tape(tape)
 
-    def compile_peek(self, count: int) -> int:
+    def compile_peek(self, columns: int) -> int:
         """A tape that copies each lane's first entry to its rows. Any that has one is `waiting`."""
-        tape, rows = Tape(lanes=count, width=QUAD), queue_rows(self.net)
+        tape, rows = Tape(lanes=columns, width=QUAD), queue_rows(self.net)
         entry: list[Value] = tape.fetch(self.ring(rows.head))
         for row, value in zip(self.carried, entry, strict=False):
             tape.store(row, value)
@@ -97,6 +97,5 @@ class QueueProgram:
 
     @cached_property
     def tapes(self) -> tuple[int, int]:
-        return self.entries.compile_push(self.draw.lanes), self.entries.compile_peek(
-            self.draw.lanes
-        )
+        columns = self.draw.lanes
+        return self.entries.compile_push(columns), self.entries.compile_peek(columns)

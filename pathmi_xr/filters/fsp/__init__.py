@@ -20,7 +20,7 @@ from ...simulation import status
 from ...theory.forecast import Forecast
 from ..protocol import Diagnostic, Filter, Load, Option, Settings, number
 from . import fixed
-from .running import SINGLE
+from .running import SINGLE_TOLERANCE
 
 #: A window spans about this many Poisson standard deviations of each hidden species, either way
 #: (empirical).
@@ -45,7 +45,7 @@ def _cost(load: Load) -> np.ndarray:
         _cells(load.observer, load.forecast), int(number(load.settings, "max_cells"))
     )
     step = 1000 + cells * len(load.observer.laws) * 1.5
-    single = number(load.settings, "tolerance") >= SINGLE
+    single = number(load.settings, "tolerance") >= SINGLE_TOLERANCE
     if single and load.estimator == "likelihood" and not load.net.measured:
         step = step / _CHEAPER
     return (load.stops + load.unseen_firings / 3) * step

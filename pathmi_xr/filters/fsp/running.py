@@ -26,7 +26,7 @@ from .window import Window
 
 #: From this tolerance up, the window is in single precision. Its rows then fit the cache
 #: (empirical).
-SINGLE = 1e-5
+SINGLE_TOLERANCE = 1e-5
 #: In single precision, the horizon lies within this factor of 1 (empirical).
 _SINGLE_HORIZON = 1e12
 #: A tolerance saves most work in the largest window, so each axis multiplies a window's share of it
@@ -132,7 +132,8 @@ def _program(
 def run(task: Task) -> Outcome:
     """A path whose true state falls outside the window is redone with a far lower tolerance."""
     # The conditional estimator is a small difference of large sums.
-    single = task.number("tolerance") >= SINGLE and task.estimator in ("likelihood", "intensity")
+    single = task.estimator in ("likelihood", "intensity")
+    single = single and task.number("tolerance") >= SINGLE_TOLERANCE
     # The rates that matter are near the inverse of the horizon, or not too far above it.
     single = single and 1 / _SINGLE_HORIZON < task.paths.times[-1] < _SINGLE_HORIZON
     limit, horizon = int(task.number("max_cells")), float(task.paths.times[-1])

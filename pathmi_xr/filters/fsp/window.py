@@ -230,9 +230,10 @@ def move(window: Window, constants: np.ndarray, first: int, last: int) -> bool:
         read(window, constants, MASS)
         for cell in range(cells):
             part[cell] = values[cell]
-        read(window, constants, RATES + k)
-        for cell in range(cells if first < last else 0):
-            part[cell] *= values[cell]
+        if first < last:
+            read(window, constants, RATES + k)
+            for cell in range(cells):
+                part[cell] *= values[cell]
     if not lay_out(window):
         return False
     inner = len(tables.hidden) - 1
