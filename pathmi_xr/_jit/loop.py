@@ -67,7 +67,7 @@ class Arguments:
             place, WORD(ring.first), builder.mul(self.lane, WORD(ring.width)), bases
         )
         counters = self.address(place, WORD(ring.counter), self.lane, bases)
-        return rings.entries(builder, ring, first, counters, self.columns)
+        return rings.entries(builder, ring, first, counters, self.columns, self.vector.count)
 
     def fetch(self, place: Place) -> ir.Value:
         quad = place._replace(row=place.row // QUAD)
@@ -146,7 +146,7 @@ class Loop:
         builder = self.builder
         self._align_stack()
         self._hoist()
-        hoisted, first, kept = self.vectors.values, 0, dict[int, ir.Value]()
+        hoisted, first, kept = self.vectors.values, 0, dict[int, ir.Value | Place]()
         splits = self.tape.splits if self.width < min(BLOCK, self.tape.lanes) else []
         for last, nodes in [*splits, (len(self.tape.effects), ())]:
             self.vectors.values = dict(hoisted)
@@ -160,8 +160,10 @@ class Loop:
         in_use = builder.lshr(WORD(-1), builder.sub(WORD(MOST_LANES), self.count))
         return builder.and_(builder.load(self.flags), in_use)
 
-    def _pass(self, effects: list[Node], nodes: Sequence[int], kept: dict[int, ir.Value]) -> None:
-        """One loop over the lanes, which adds some nodes to those that are `kept` on the stack."""
+    def _pass(
+        self, effects: list[Node], nodes: Sequence[int], kept: dict[int, ir.Value | Place]
+    ) -> None:
+        """One loop over the lanes, which adds to the nodes `kept` in a row or on the stack."""
         builder, entry = self.builder, self.builder.block
         body, done = (builder.append_basic_block(name) for name in ("lanes", "done"))
         builder.branch(body)
@@ -170,9 +172,15 @@ class Loop:
         lane.add_incoming(WORD(0), entry)
         self.prepare()
         place = [builder.udiv(lane, WORD(self.width))]
-        for index, vectors in kept.items():
-            self.vectors.values[index] = builder.load(builder.gep(vectors, place))
-        for index in nodes:
+        for index, at in kept.items():
+            self.vectors.values[index] = (
+                self.memory.load(at)
+                if isinstance(at, Place)
+                else builder.load(builder.gep(at, place))
+            )
+        stored = {x.inputs[0]: x.place for x in effects if x.op == "store"}
+        kept |= {index: stored[index] for index in nodes if index in stored}
+        for index in (x for x in nodes if x not in stored):
             value = self.vectors.value(index)
             kept[index] = cgutils.alloca_once(builder, value.type, self.tape.lanes // self.width)
             builder.store(value, builder.gep(kept[index], place))

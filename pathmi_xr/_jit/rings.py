@@ -4,6 +4,8 @@ A lane's fields lie side by side, four to a vector. So four lanes of four fields
 then take one load or store each.
 """
 
+from itertools import product
+
 from llvmlite import ir
 
 from .tape import QUAD, Ring
@@ -25,11 +27,16 @@ def _transposed(builder: ir.IRBuilder, quads: list[ir.Value]) -> list[ir.Value]:
 
 
 def entries(
-    builder: ir.IRBuilder, ring: Ring, first: ir.Value, counters: ir.Value, columns: ir.Value
+    builder: ir.IRBuilder,
+    ring: Ring,
+    first: ir.Value,
+    counters: ir.Value,
+    columns: ir.Value,
+    width: int,
 ) -> list[ir.Value]:
-    """The entries of four lanes, from the addresses of the first lane's slot 0 and its counter."""
+    """The entries of `width` lanes, from the addresses of the first one's slot 0 and counter."""
     counters, addresses = builder.bitcast(counters, WORD.as_pointer()), []
-    for lane in map(WORD, range(QUAD)):
+    for lane in map(WORD, range(width)):
         slot = builder.and_(builder.load(builder.gep(counters, [lane])), WORD(ring.depth - 1))
         place = builder.mul(builder.add(builder.mul(slot, columns), lane), WORD(ring.width))
         addresses.append(builder.bitcast(builder.gep(first, [place]), _QUAD.as_pointer()))
@@ -44,7 +51,8 @@ def read(builder: ir.IRBuilder, addresses: list[ir.Value], quad: int) -> list[ir
 
 def write(builder: ir.IRBuilder, addresses: list[ir.Value], fields: list[ir.Value]) -> None:
     """All fields of those entries."""
-    for first in range(0, len(fields), QUAD):
-        quads = _transposed(builder, fields[first : first + QUAD])
-        for address, quad in zip(addresses, quads, strict=True):
+    for lane, first in product(range(0, len(addresses), QUAD), range(0, len(fields), QUAD)):
+        picks = [*range(lane, lane + QUAD)]
+        quads = [_shuffled(builder, x, x, picks) for x in fields[first : first + QUAD]]
+        for address, quad in zip(addresses[lane:], _transposed(builder, quads), strict=False):
             builder.store(quad, builder.gep(address, [WORD(first // QUAD)]), align=8)

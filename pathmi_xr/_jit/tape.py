@@ -36,8 +36,8 @@ class Ring:
     """For each lane, `depth` entries of `width` numbers, which take the rows from `first` on.
 
     A lane's entry is given by its value in the row `counter`, which counts up from RING_ZERO. The
-    depth is a power of two, and the width a multiple of QUAD. A tape that uses a ring has QUAD
-    lanes in a vector.
+    depth is a power of two, and the width a multiple of QUAD. A tape that fetches from a ring has
+    QUAD lanes in a vector, and one that puts to it a multiple of that.
     """
 
     first: int
@@ -143,6 +143,13 @@ class Tape:
         return self.add(
             "load", SINGLE if single else REAL, place=Place(extra, row, offset, False, single)
         )
+
+    def latest(self, row: int) -> "Value":
+        """A row as the stores so far leave it."""
+        stored = [
+            x.inputs[0] for x in self.effects if x.op == "store" and x.place == Place(row=row)
+        ]
+        return Value(self, stored[-1]) if stored else self.load(row)
 
     def constant(self, slot: int) -> "Value":
         """One of the constants, the same in every lane."""
