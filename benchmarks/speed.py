@@ -102,32 +102,19 @@ def profile():
             queue, draws = step.queue, step.queue.ahead.rows
             queue.ahead.waiting[:] = 0.0
             tapes = [
-                (paths.tape, draws, draws),
-                (queue.push, draws, queue.all_rows),
+                (paths.tape, draws, queue.ahead.extra),
                 (queue.peek, paths.rows, paths.rows),
                 (step.aim, paths.rows, step.work),
-                (step.stage, step.work, step.stages[0]),
                 (step.advance, paths.rows, step.work),
                 (step.jump, paths.rows, step.work),
             ]
             parts = [partial(timed, repeat, *tape, paths.constants, 1000) for tape in tapes]
             ns = np.min([[part()[0] for part in parts] for _ in range(300)], axis=0)
             ns *= 1e6 / MOST_LANES
-            ns[4] *= len(step.stages) - 1
             steps = step.totals[0].sum() / paths.total_events.sum()
             yield [name, *(f"{x:.1f}" for x in ns), f"{steps:.2f}"]
 
-    header = [
-        "set-up",
-        "draw",
-        "push",
-        "peek",
-        "aim",
-        "stages",
-        "finish",
-        "jump",
-        "steps per event",
-    ]
+    header = ["set-up", "draw and queue", "fetch", "plan", "clock", "step", "steps per event"]
     table("The moment kernel's parts, ns per lane", header, rows())
 
 

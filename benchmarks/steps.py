@@ -47,7 +47,7 @@ def row(name, case):
         x.args[1].second_order and x.args[0].paths.samples[0] == 0 for x in attempts.call_args_list
     ):
         return None
-    with mock.patch.object(running, "second_order_step", return_value=0.0):
+    with mock.patch.object(running, "second_order_rate", return_value=0.0):
         before, old = run()
     gaps = (new - old)[np.isfinite(new - old)] / np.nanmean(old)
     shift = f"{gaps.mean():+.3%} ± {gaps.std() / len(gaps) ** 0.5:.3%}"

@@ -53,6 +53,8 @@ class Batch(Struct):
     reactions: int
     constants: Reals
     rows: RealMatrix
+    #: The draw's second matrix.
+    extra: RealMatrix
     #: `rows`, viewed as 64-bit words.
     bits: WordMatrix
     # The fields of PathRows, as views of `rows`.
@@ -92,6 +94,7 @@ def open_batch(
     outcome: Outcome,
     settings: Mapping[str, object] | None = None,
     rows: int | np.ndarray = 0,
+    extra: np.ndarray | None = None,
 ) -> Batch:
     """Allocate the lanes. A filter with rows of its own gives all `rows`, or their number."""
     net, layout, events = paths.net, path_rows(paths.net), paths.events or _NO_EVENTS
@@ -119,6 +122,7 @@ def open_batch(
         reactions=len(net.reactions),
         constants=paths.stop.watch(constants),
         rows=matrix,
+        extra=matrix if extra is None else extra,
         bits=matrix.view(np.uint64),
         **layout.views(matrix),
         position=np.zeros(draw.lanes, np.int64),
@@ -198,7 +202,7 @@ def draw(batch: Batch, extras: bool | None) -> int:
             _tick(batch)
         if len(batch.script.ends):
             return _replay(batch)
-    return call(batch.tape, batch.rows, batch.rows, batch.constants, batch.in_use)
+    return call(batch.tape, batch.rows, batch.extra, batch.constants, batch.in_use)
 
 
 @helper

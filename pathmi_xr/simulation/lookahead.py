@@ -6,14 +6,16 @@ The simulator halts at a fault or at the last output.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .._jit.cache import helper, inlined
 from .._jit.emit import call
-from .._jit.structs import Flags, RealCube, RealMatrix, Reals, Struct, aligned_zeros
+from .._jit.structs import Flags, RealCube, Reals, Struct, aligned_zeros
 from .._jit.tape import RING_ZERO, STOP
+from . import status
 from .batch import Batch, aim_at_output, begin, draw, end, open_batch, vacate
 from .clock import PSEUDO_EVENTS
 from .queue_entries import DEPTH, QueueProgram, queue_rows
@@ -24,14 +26,13 @@ class Queue(Struct):
     """The simulator's lanes, and what lies between them and the filter's."""
 
     ahead: Batch
-    # The addresses of the tapes.
+    # The addresses of the tapes. `push` is 0 if the draw does that too.
     push: int
     peek: int
-    #: The fields of QueueRows, and all the filter's rows with the entries.
+    #: The fields of QueueRows.
     head: Reals
     tail: Reals
-    all_rows: RealMatrix
-    #: Those entries, over (place in the queue, lane, field).
+    #: The entries, over (place in the queue, lane, field).
     entries: RealCube
     #: Per lane, the entries that it may hold, which are none once the simulator has halted.
     room: Reals
@@ -41,6 +42,8 @@ class Queue(Struct):
     draws_per_step: float
     #: Whether the next turn is to be a draw.
     draws_next: bool = True
+    #: The lanes in which the simulator has halted at a fault that the filter has yet to meet.
+    faults: int = 0
 
 
 def open_queue(
@@ -49,24 +52,44 @@ def open_queue(
     outcome: Outcome,
     settings: Mapping[str, object],
     draws_per_step: float,
+    shows_all: bool,
 ) -> tuple[Batch, Queue]:
-    """The filter's lanes and their queue."""
-    drawn, entries = program.draw, program.entries
+    """The filter's lanes and their queue.
+
+    Unless the filter `shows_all` counts at its outputs, or paths have their own numbers of those,
+    the simulator minds only the last. See `cut_short` for what that costs.
+    """
+    minds_all = shows_all or paths.outputs is not None
+    (drawn, push), entries = program.drawing, program.entries
     matrix = aligned_zeros(entries.end, drawn.lanes)
     batch = open_batch(paths, drawn, outcome, settings, matrix[: entries.first])
     reactions = range(len(paths.net.reactions) + len(PSEUDO_EVENTS))
     return batch, Queue(
-        ahead=open_batch(paths, drawn, outcome, settings),
-        push=program.tapes[0],
-        peek=program.tapes[1],
+        ahead=open_batch(
+            paths if minds_all else replace(paths, times=paths.times[-1:]),
+            drawn,
+            outcome,
+            settings,
+            extra=matrix,
+        ),
+        push=program.push if paths.events else push,
+        peek=program.peek,
         head=matrix[queue_rows(paths.net).head],
         tail=matrix[queue_rows(paths.net).tail],
-        all_rows=matrix,
         entries=matrix[entries.first :].reshape(DEPTH, drawn.lanes, -1),
         room=np.zeros(drawn.lanes),
         stops=np.array([k in entries.stops for k in reactions]),
         draws_per_step=draws_per_step,
     )
+
+
+def cut_short(paths: Paths, outcome: Outcome) -> np.ndarray:
+    """The paths that may have passed an output between their last entry and the simulator's fault.
+
+    They have to be run again, with their own numbers of outputs.
+    """
+    faulty = np.flatnonzero(np.isin(outcome.status, status.OF_DRAWS) & (paths.outputs is None))
+    return faulty[~(outcome.moment[faulty, 0] <= paths.times[outcome.reached[faulty]])]
 
 
 @helper
@@ -118,11 +141,13 @@ def fill(batch: Batch, queue: Queue, extras: bool | None) -> None:
         if not draws:
             break
         due = draw(ahead, extras)
-        call(queue.push, ahead.rows, queue.all_rows, ahead.constants, ahead.in_use)
+        if queue.push:
+            call(queue.push, ahead.rows, ahead.extra, ahead.constants, ahead.in_use)
         while due:
             lane = trailing_zeros(due)
             due &= due - 1
             halts = ahead.reaction[lane] < 0.0
+            queue.faults += halts
             while not halts and ahead.event_time[lane] > ahead.next_output[lane]:
                 halts = ahead.output[lane] + 1 == ahead.outputs[ahead.position[lane]]
                 ahead.output[lane] += not halts
@@ -144,4 +169,5 @@ def end_both(batch: Batch, queue: Queue, lane: int, code: int) -> None:
     if queue.room[lane] == 0.0 and queue.tail[lane] - queue.head[lane] == 1.0:
         for i in range(len(batch.counts)):
             batch.counts[i, lane] = queue.ahead.counts[i, lane]
+    queue.faults -= queue.ahead.reaction[lane] < 0.0
     end(batch, lane, code)

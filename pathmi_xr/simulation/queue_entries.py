@@ -1,7 +1,7 @@
 """The entries of the `lookahead` queue, and the tapes that write and read them.
 
 An entry holds an event, and the counts and levels from just before it that the filter reads. An
-event that passes an output gets one too.
+event that passes one of the simulator's outputs gets one too.
 """
 
 from collections.abc import Collection
@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from .._jit import lanes
-from .._jit.emit import compile_tape
+from .._jit.emit import LONG, compile_tape
 from .._jit.layout import Layout
-from .._jit.tape import QUAD, Ring, Tape, Value
+from .._jit.tape import QUAD, Mask, Ring, Tape, Value
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 from .clock import TICK, interval_rows
-from .ssa import Draw, is_one_of, path_rows
+from .constants import Constants
+from .ssa import Draw, is_one_of, path_rows, trace_draw
 
 #: The entries of a queue, of which one is always free. More would only fill the cache (empirical).
 DEPTH = 16
@@ -66,16 +67,21 @@ class Entries:
     def end(self) -> int:
         return self.first + DEPTH * self.ring(0).width
 
-    def compile_push(self, columns: int) -> int:
-        """A tape on the simulator's rows and then the filter's, to follow each draw."""
-        tape = Tape(lanes=columns, width=QUAD)
+    def push(self, tape: Tape, due: Mask) -> Tape:
+        """Queue the events that are `due` or are stops, on a tape whose `extra` is the filter's."""
         rows, tail = path_rows(self.net), queue_rows(self.net).tail
-        reaction, due = tape.load(rows.reaction), tape.load(rows.event_time)
-        stop = (reaction < 0.0) | (due > tape.load(rows.next_output))
-        stop = (stop | is_one_of(reaction, self.stops)) & (tape.load(rows.waiting) == 0.0)
-        tape.put(self.ring(tail), [*map(tape.load, self.carried)])
+        drawn = tape.load(rows.waiting) == 0.0
+        stop = due | (drawn & is_one_of(tape.latest(rows.reaction), self.stops))
+        tape.put(self.ring(tail), [*map(tape.latest, self.carried)])
         tape.store(tail, tape.load(tail, extra=True) + lanes.where(stop, 1.0, 0.0), extra=True)
-        return compile_tape(tape)
+        return tape
+
+    def compile_push(self, columns: int) -> int:
+        """A tape that does only that, to follow each draw."""
+        tape, rows = Tape(lanes=columns, width=QUAD), path_rows(self.net)
+        passes = tape.load(rows.event_time) > tape.load(rows.next_output)
+        due = (passes | (tape.load(rows.reaction) < 0.0)) & (tape.load(rows.waiting) == 0.0)
+        return compile_tape(self.push(tape, due))
 
     def compile_peek(self, columns: int) -> int:
         """A tape that copies each lane's first entry to its rows. Any that has one is `waiting`."""
@@ -90,12 +96,25 @@ class Entries:
 
 @dataclass(frozen=True)
 class QueueProgram:
-    """The compiled part of a `Queue`. Its draw `waits`."""
+    """The compiled part of a `Queue`, each piece as it is first needed."""
 
-    draw: Draw
+    constants: Constants
+    lanes: int
     entries: Entries
 
     @cached_property
-    def tapes(self) -> tuple[int, int]:
-        columns = self.draw.lanes
-        return self.entries.compile_push(columns), self.entries.compile_peek(columns)
+    def drawing(self) -> tuple[Draw, int]:
+        """The draw, and the push that must follow it. That is 0 if the draw does it too."""
+        tape, due = trace_draw(self.constants, self.lanes, waits=True)
+        # A tape with a ring cannot be rolled up.
+        apart = len(tape.nodes) > LONG
+        address = compile_tape(tape if apart else self.entries.push(tape, due))
+        return Draw(address, self.constants, self.lanes), self.push if apart else 0
+
+    @cached_property
+    def push(self) -> int:
+        return self.entries.compile_push(self.lanes)
+
+    @cached_property
+    def peek(self) -> int:
+        return self.entries.compile_peek(self.lanes)

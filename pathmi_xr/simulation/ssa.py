@@ -80,9 +80,9 @@ class Draw:
     lanes: int
 
     @staticmethod
-    def of(net: ReactionSystem, lanes: int = LANES, waits: bool = False) -> "Draw":
-        constants, tape = Constants(net), Tape(lanes=lanes, chained=bool(timing_of(net).gliding))
-        return Draw(compile_tape(trace_draw(tape, constants, waits)), constants, lanes)
+    def of(net: ReactionSystem, lanes: int = LANES) -> "Draw":
+        constants = Constants(net)
+        return Draw(compile_tape(trace_draw(constants, lanes, waits=False)[0]), constants, lanes)
 
 
 @dataclass(frozen=True)
@@ -159,12 +159,13 @@ def _thinned(
     )
 
 
-def trace_draw(tape: Tape, constants: Constants, waits: bool) -> Tape:
+def trace_draw(constants: Constants, columns: int, waits: bool) -> tuple[Tape, Mask]:
     """Apply each lane's event and draw its next. Flags lanes that fail or pass an output time.
 
-    With `waits`, the lanes that are `waiting` stay as they are.
+    It gives those lanes as a mask too. With `waits`, lanes that are `waiting` stay as they are.
     """
     net, rows = constants.net, path_rows(constants.net)
+    tape = Tape(lanes=columns, chained=bool(timing_of(net).gliding))
     running: Mask = tape.load(rows.waiting) == 0.0 if waits else True
     applied, counts = lanes.where(running, tape.load(rows.reaction), -1.0), count_rows(net, tape)
     for k, change in enumerate(net.changes):
@@ -172,6 +173,9 @@ def trace_draw(tape: Tape, constants: Constants, waits: bool) -> Tape:
             step = lanes.where(applied == float(k), float(abs(n)), 0.0)
             counts[name] = counts[name] + step if n > 0 else counts[name] - step
     timing, chance, known = timing_of(net), _chance(tape, running), counts | level_rows(net, tape)
+    for row, name in zip(rows.counts, net.dynamic, strict=True):
+        tape.store(row, counts[name])
+    tape.split(*counts.values())
     if timing.gliding:
         event = _thinned(tape, constants, chance, known, running)
     else:
@@ -204,8 +208,6 @@ def trace_draw(tape: Tape, constants: Constants, waits: bool) -> Tape:
     for row, value in drawn.items():
         tape.store(row, lanes.where(running, value, tape.load(row)))
     tape.store(rows.events, events)
-    for row, name in zip(rows.counts, net.dynamic, strict=True):
-        tape.store(row, counts[name])
     due = (event_time > tape.load(rows.next_output)) | lanes.any_of(faults.values())
     tape.flag(running & due)
-    return tape
+    return tape, running & due

@@ -13,6 +13,8 @@ IMPOSSIBLE_RECORD = 9
 INVALID_MEASUREMENT = 10
 #: The kernel was told to give up. No result ever holds this.
 STOPPED = -1
+#: The faults that show in drawing an event.
+OF_DRAWS = (EVENT_LIMIT, INVALID_PROPENSITY, REACTANT_EXHAUSTED)
 
 MEANINGS = {
     OK: "ok",

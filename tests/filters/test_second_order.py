@@ -26,9 +26,9 @@ A = 30; R = 50; B = 50; C = 120
 """
 
 
-def information(text, samples=400, **options):
+def information(text, samples=3000, **options):
     """The values at the end, and whether the paths took steps of second order."""
-    order._first_step.cache_clear()
+    order._piloted_rate.cache_clear()
     with mock.patch.object(running, "_attempt", wraps=running._attempt) as attempts:
         result = pm.path_information(
             pm.network(text), "A", "C", time=60, samples=samples, **options
@@ -68,6 +68,12 @@ def test_cheap_steps_move_the_mean_by_less_than_half_a_percent(text):
 )
 def test_they_are_not_taken_where_they_would_bias(text, options):
     assert not information(text, samples=4, **options)[1]
+
+
+def test_a_law_that_is_undefined_just_past_the_horizon_spoils_no_path():
+    text = "-> A; 10\nA -> ; 0.1*A\n-> C; 0.1*A*(1 + 1e-7*(60.01 - time)^3.5)\nA = 100"
+    quick, right = information(text, 64)[0], information(text, 64, step_tolerance=1e-4)[0]
+    np.testing.assert_allclose(quick, right, atol=0.02)
 
 
 def test_a_path_does_not_depend_on_its_company():

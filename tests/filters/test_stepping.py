@@ -8,6 +8,7 @@ from networks import HARD, RATES, cascade, tangle
 import pathmi_xr as pm
 from pathmi_xr._jit import emit
 from pathmi_xr.filters.moment_closure import running
+from pathmi_xr.simulation.ssa import Draw
 from pathmi_xr.simulation.trial import FIRST_TRIAL
 
 STEPPED = ["moments", "hybrid"]
@@ -149,7 +150,7 @@ def test_a_large_network_has_the_same_paths_rolled_or_not(monkeypatch, tmp_path)
     monkeypatch.setenv("PATHMI_XR_CACHE", str(tmp_path))
     monkeypatch.setattr(emit, "LONG", 10**6)
     monkeypatch.setattr(emit, "_compiled", {})
-    monkeypatch.setattr("pathmi_xr.simulation.unfiltered._program", running.Draw.of)
+    monkeypatch.setattr("pathmi_xr.simulation.unfiltered._program", Draw.of)
     np.testing.assert_array_equal(pm.simulate(net, time=2, samples=5).counts, rolled)
 
 
@@ -157,3 +158,15 @@ def test_a_large_network_has_the_same_paths_rolled_or_not(monkeypatch, tmp_path)
 def test_past_the_limit_the_call_is_refused(method):
     with pytest.raises(ValueError, match=r'301 hidden.*at most 300.*method="particles"'):
         pm.path_information(cascade(302), "S0", "S301", time=1, method=method)
+
+
+@pytest.mark.filterwarnings("ignore::pathmi_xr.PathmiWarning")
+def test_a_failed_path_keeps_every_output_before_its_fault():
+    """The filter stops at few events here, so many outputs lie between the last and the fault."""
+    net = pm.network("-> A; 0.02\n-> B; 30 + A\nB -> ; B\nB -> B + C; 0.001*B\nB = 30")
+    whole = pm.path_information(net, "A", "C", time=20, samples=80).mutual_information
+    options = {"time": 20, "samples": 80, "max_events": 1200}
+    cut = pm.path_information(net, "A", "C", **options).mutual_information.compute()
+    reached = pm.simulate(net, **options).counts.sel(species="A", drop=True).notnull().compute()
+    assert 0 < reached.all("time").sum() < 80
+    np.testing.assert_array_equal(cut, whole.where(reached))

@@ -82,12 +82,15 @@ def _skew(variance: Traced, inverse_mean: Traced, depleted: bool) -> Traced:
     if depleted:
         return (fano + fano) - 1.0
     capped = lanes.minimum(fano, 1.0)
-    low_count = lanes.minimum(4.0 * inverse_mean * inverse_mean, 1.0)
+    low_count = lanes.minimum((2.0 * inverse_mean) * (2.0 * inverse_mean), 1.0)
     return (fano + fano) - capped * (capped + (low_count - capped * low_count))
 
 
 class Closure:
-    """One observer's equations at one value of its moments. `gamma` takes the paper's closure."""
+    """One observer's equations at one value of its moments. `gamma` takes the paper's closure.
+
+    A given `skew` is used in place of the one that these moments imply.
+    """
 
     def __init__(
         self,
@@ -96,6 +99,7 @@ class Closure:
         moments: Moments,
         value: Evaluator,
         gamma: bool,
+        skew: list[Traced] | None = None,
     ) -> None:
         self.net, self.observer, self.moments, self.value = net, observer, moments, value
         self.gamma = gamma
@@ -104,7 +108,7 @@ class Closure:
         variances = [moments.cov(i, i) for i in self.indices]
         self.inverse_mean = [1.0 / (lanes.absolute(mean) + NEGLIGIBLE) for mean in moments.mean]
         depleted = _depleted(net, observer)
-        self.skew = [
+        self.skew = skew or [
             2.0 * (variances[i] * self.inverse_mean[i])
             if gamma
             else _skew(variances[i], self.inverse_mean[i], name in depleted)

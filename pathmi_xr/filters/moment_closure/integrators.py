@@ -27,23 +27,43 @@ _FIRST, _FINAL, _LAST, _BEFORE = range(4)
 
 def shares(scheme: Scheme) -> tuple[float, ...]:
     """Each stage's share of the step."""
-    return (0.0,) if scheme.second_order else _POSITIVE if scheme.positive else _CLASSICAL
+    return () if scheme.second_order else _POSITIVE if scheme.positive else _CLASSICAL
+
+
+def copy_counts(tracer: Tracer) -> None:
+    """Copy the counts that a step reads from the lane's event to the work matrix, and use those."""
+    watched, copies = tracer.problem.watched(), tracer.work.counts
+    for name, row, copy in zip(tracer.problem.net.dynamic, tracer.path.counts, copies, strict=True):
+        if name in watched:
+            tracer.counts[name] = tracer.tape.convert(tracer.tape.load(row), tracer.tape.real)
+            tracer.write(copy, tracer.counts[name])
+
+
+def step_end(tracer: Tracer, longest: Traced) -> tuple[Traced, Traced]:
+    """The time at which a step ends, and what it meets there."""
+    load, path = tracer.tape.load, tracer.path
+    stop = lanes.minimum(load(path.event_time), load(path.next_output))
+    goal = lanes.minimum(load(tracer.rows.clock) + longest, stop)
+    met = lanes.where(load(path.event_time) > stop, OUTPUT, load(path.reaction))
+    met = lanes.where(goal < stop, NO_EVENT, met)
+    steps = (load(path.waiting) == 1.0) & (load(path.reaction) >= 0.0)
+    return goal, lanes.where(steps, met, NO_STEP)
+
+
+def flag_for_review(tracer: Tracer) -> None:
+    """Flag the lanes that have taken many steps since the last review."""
+    tracer.tape.flag(tracer.read(tracer.work.steps) >= tracer.scheme.review)
 
 
 def trace_aim(tracer: Tracer) -> Tape:
     """Set each lane's step, and copy the counts that it reads. Flags lanes to review."""
-    tape, rows, path, work = tracer.tape, tracer.rows, tracer.path, tracer.work
-    watched = tracer.problem.watched()
-    for name, row, copy in zip(tracer.problem.net.dynamic, path.counts, work.counts, strict=True):
-        if name in watched:
-            tracer.counts[name] = tape.load(row)
-            tracer.write(copy, tape.load(row))
+    tape, rows, work = tracer.tape, tracer.rows, tracer.work
+    copy_counts(tracer)
     levels = level_rows(tracer.problem.net, tape).values()
     for row, value in zip(
         (*work.levels, *work.start), (*levels, tape.load(rows.clock)), strict=False
     ):
         tracer.write(row, value)
-    stop = lanes.minimum(tape.load(path.event_time), tape.load(path.next_output))
     length: Traced = tracer.read(work.step)
     pace: Traced = 0.0
     for each in (
@@ -55,20 +75,17 @@ def trace_aim(tracer: Tracer) -> Tape:
     elif not isinstance(pace, float):
         # A classical step keeps probabilities positive only half as far.
         length = lanes.minimum((1.0 if tracer.scheme.positive else 0.5) / pace, length)
-    clock, waiting = tape.load(rows.clock), tape.load(path.waiting) == 1.0
-    goal = lanes.minimum(clock + length, stop)
-    length = goal - clock
+    goal, meets = step_end(tracer, length)
+    length = goal - tape.load(rows.clock)
     if tracer.scheme.stiff:
         last = lanes.maximum(lanes.ceil(lanes.sqrt(2.5 * length * pace + 2.0)), 2.0)
+        waiting = tape.load(tracer.path.waiting) == 1.0
         tracer.write(work.last, lanes.where(waiting, lanes.minimum(last, _MOST_STAGES + 1), 0.0))
         tracer.write(work.stage, 1.0)
         for row in tracer.slope_rows(_LAST):
             tracer.write(row, 0.0)
-    met = lanes.where(tape.load(path.event_time) > stop, OUTPUT, tape.load(path.reaction))
-    met = lanes.where(goal < stop, NO_EVENT, met)
-    tracer.write(work.meets, lanes.where(waiting & (tape.load(path.reaction) >= 0.0), met, NO_STEP))
-    tape.flag(waiting & (tape.load(path.reaction) < 0.0))
-    tape.flag(tracer.read(work.steps) >= tracer.scheme.review)
+    tracer.write(work.meets, meets)
+    flag_for_review(tracer)
     tape.store(rows.goal, goal)
     tracer.write(work.length, length)
     return tape

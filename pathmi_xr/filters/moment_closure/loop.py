@@ -5,7 +5,6 @@ some filter sees. When each lane moves depends on the others, but what it comput
 results are the same in any company.
 """
 
-import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ..._jit.cache import helper, kernel, pruned
@@ -24,8 +23,9 @@ class Stepper(Struct):
     """The tapes of a step, and the rows that the loop itself has to touch."""
 
     queue: Queue
-    # The addresses of the tapes. `report` is 0 if no row of its is recorded, and `reset` if no
-    # event sets a hidden count.
+    # The addresses of the tapes. A step of second order has its plan, its clock and its step in
+    # place of `aim`, `advance` and `jump`, and no `stage`. `report` is 0 if no row of its is
+    # recorded, and `reset` if no event sets a hidden count.
     aim: int
     stage: int
     advance: int
@@ -35,9 +35,8 @@ class Stepper(Struct):
     report: int
     reset: int
     stiff: bool
-    # Two fields of FilterRows, as views of the batch's rows.
+    #: That field of FilterRows, as a view of the batch's rows.
     products: RealMatrix
-    sums: RealMatrix
 
     #: The work matrix and its stages, in any precision; then its `WorkRows`, in one of the two.
     work: RealMatrix
@@ -52,6 +51,9 @@ class Stepper(Struct):
     #: For the first of those, the rows of the work matrix with what has been added since a review.
     recent: Integers
     totals: RealMatrix
+    #: The terms whose products belong to a recorded sum, and those over (term, sample, output).
+    scored: Integers
+    factors: RealCube
     #: With measurements or a smoother: the update of each observer's belief at a stop.
     conditioners: tuple[Conditioner, ...]
     copies: Copies
@@ -145,7 +147,7 @@ def _follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
             due |= call(stepper.repair, rows, work, constants, count)
         if extras is not None and stepper.reset and _any_resets(batch):
             call(stepper.reset, rows, work, constants, count)
-        if due:
+        if due or queue.faults:
             flagged |= call(stepper.review, rows, work, constants, count)
         if extras is not None and len(stepper.conditioners):
             _at_stops(batch, stepper, flagged)
@@ -154,10 +156,9 @@ def _follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
         while flagged:
             lane = last_flagged(flagged)
             flagged ^= 1 << lane
-            for term in range(len(stepper.sums)):
-                if stepper.products[term, lane] != 1.0:
-                    stepper.sums[term, lane] += np.log(stepper.products[term, lane])
-                    stepper.products[term, lane] = 1.0
+            for i in range(len(stepper.scored)):
+                product = stepper.products[stepper.scored[i], lane]
+                stepper.factors[i, batch.position[lane], batch.output[lane]] = product
             code = fault(batch, lane)
             if code == status.OK and not record(batch, lane, stepper.recorded):
                 release(batch, queue, lane)

@@ -77,7 +77,7 @@ def _paces(task: Task) -> tuple[float, float]:
 
 
 @lru_cache(maxsize=1024)
-def _first_step(case: Identified[Task], scheme: Scheme, attempt: _Attempt) -> float:
+def _piloted_rate(case: Identified[Task], scheme: Scheme, attempt: _Attempt) -> float:
     task = case.value
     (stops, ratio), horizon = _paces(task), task.trial().horizon
     if not (ratio < _SLOW and 0 < stops * horizon < np.inf):
@@ -85,7 +85,7 @@ def _first_step(case: Identified[Task], scheme: Scheme, attempt: _Attempt) -> fl
     times = np.linspace(0, horizon, _OUTPUTS + 1)[1:]
     paths = task.paths.others(FIRST_TRIAL + np.arange(_PATHS), times, 30 * BRIEF)
     pilot = attempt(
-        replace(task, paths=paths, settings={**task.settings, "first_step": 1 / stops}), scheme
+        replace(task, paths=paths, settings={**task.settings, "stop_rate": stops}), scheme
     )
     paths.stop.check()
     if (pilot.status != status.OK).any():
@@ -95,14 +95,14 @@ def _first_step(case: Identified[Task], scheme: Scheme, attempt: _Attempt) -> fl
     per_stop = (
         np.min((gains**2).mean(axis=(1, 2)), initial=np.inf) * _OUTPUTS / (2 * stops * horizon)
     )
-    return 1 / stops if ratio**4 < per_stop else 0.0
+    return stops if ratio**4 < per_stop else 0.0
 
 
-def second_order_step(task: Task, scheme: Scheme, attempt: _Attempt) -> float:
-    """The length of a first step of second order, or 0 if the point needs four stages."""
+def second_order_rate(task: Task, scheme: Scheme, attempt: _Attempt) -> float:
+    """The rate of stops if steps of second order will do, or 0 if the point needs four stages."""
     if scheme.intensity or scheme.absolute or scheme.weighted or task.readout:
         return 0.0
     if task.number("step_tolerance") < _TIGHTEST or not task.problem.net.dynamic:
         return 0.0
     case = replace(task, work_limit=np.inf).of_point()
-    return _first_step(case, replace(scheme, second_order=True), attempt)
+    return _piloted_rate(case, replace(scheme, second_order=True), attempt)

@@ -56,8 +56,8 @@ class Plain:
     def average(self, belief: Belief, value: Evaluator, expr: Expr) -> Traced:
         return value(expr, {})
 
-    def at(self, belief: Belief, value: Evaluator) -> Closure:
-        return Closure(self.net, self.observer, self.unflatten(belief), value, self.gamma)
+    def at(self, belief: Belief, value: Evaluator, skew: list[Traced] | None = None) -> Closure:
+        return Closure(self.net, self.observer, self.unflatten(belief), value, self.gamma, skew)
 
     def reset(self, belief: Belief, resets: Resets) -> Belief:
         moments, maps = self.unflatten(belief), [resets.get(x, (1.0, 0.0)) for x in self.closed]

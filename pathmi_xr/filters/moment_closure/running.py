@@ -12,10 +12,11 @@ from ..._jit.emit import LONG, compile_tape
 from ..._jit.structs import aligned_zeros
 from ...simulation import status
 from ...simulation.batch import extras_of
-from ...simulation.lookahead import open_queue
+from ...simulation.constants import Constants
+from ...simulation.lookahead import cut_short, open_queue
 from ...simulation.queue_entries import Entries, QueueProgram
-from ...simulation.request import DEFAULT_MAX_EVENTS, Outcome
-from ...simulation.ssa import Draw, event_work, path_rows
+from ...simulation.request import DEFAULT_MAX_EVENTS, Outcome, Paths
+from ...simulation.ssa import event_work, path_rows, trace_draw
 from ...simulation.trial import try_out
 from ...system.mesh import make_mesh
 from ...system.timing import timing_of
@@ -26,10 +27,10 @@ from .family import Family
 from .integrators import shares, trace_aim, trace_stabilised_stage, trace_stage
 from .loop import Stepper, follow
 from .measured import make_conditioner
-from .order import second_order_step
+from .order import second_order_rate
 from .precision import single_range
 from .reporting import Report, trace_report
-from .second_order import trace_finish, trace_start
+from .second_order import trace_clock, trace_plan, trace_step
 from .smoothing import Copies, smooth, with_copies
 from .steps import trace_advance, trace_jump, trace_repair, trace_reset, trace_review
 from .tracing import Scheme, Tracer, layouts
@@ -66,8 +67,10 @@ class _Program:
 
 @built_once
 def _program(scheme: Scheme) -> _Program:
-    draw = Draw.of(scheme.problem.net, scheme.lanes, waits=True)
-    tracer = partial(Tracer, scheme, draw.constants)
+    constants = Constants(scheme.problem.net)
+    # Tracing gives the laws' constants their slots, before any array of those is made.
+    trace_draw(constants, scheme.lanes, waits=True)
+    tracer = partial(Tracer, scheme, constants)
     traces = {
         "aim": trace_aim,
         "stage": trace_stabilised_stage if scheme.stiff else trace_stage,
@@ -77,11 +80,12 @@ def _program(scheme: Scheme) -> _Program:
         "review": trace_review,
     }
     if scheme.second_order:
-        traces |= {"stage": trace_start, "advance": trace_finish}
+        traces |= {"aim": trace_plan, "advance": trace_clock, "jump": trace_step}
+        del traces["stage"]
     hidden = {name for observer in scheme.problem.observers for name in observer.hidden}
     if hidden.intersection(timing_of(scheme.problem.net).resets):
         traces["reset"] = trace_reset
-    addresses, work = {"reset": 0}, {}
+    addresses, work = {"reset": 0, "stage": 0}, {"stage": 0.0}
     for name, trace in traces.items():
         # One at a time, since the tapes of a large network take much memory.
         tape = trace(tracer(staged=name == "stage"))
@@ -89,9 +93,14 @@ def _program(scheme: Scheme) -> _Program:
         addresses[name], work[name] = compile_tape(tape), each * len(tape.nodes)
     stages = 1 if scheme.stiff else len(shares(scheme))
     step_work = work["advance"] + work["jump"] + stages * work["stage"]
-    report, meters = trace_report(tracer()), CompiledMeter.of_all(scheme.problem, draw.constants)
+    step_work += work["aim"] * scheme.second_order
+    report, meters = trace_report(tracer()), CompiledMeter.of_all(scheme.problem, constants)
     queues = tuple(
-        QueueProgram(draw, Entries.of(scheme.problem.net, scheme.problem.relevant(), x, report.end))
+        QueueProgram(
+            constants,
+            scheme.lanes,
+            Entries.of(scheme.problem.net, scheme.problem.relevant(), x, report.end),
+        )
         for x in (scheme.problem.watched(), scheme.problem.net.dynamic)
     )
     return _Program(queues, addresses, report, work["stage"], step_work, meters)
@@ -155,7 +164,7 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
     settings = {**task.settings, **_limits(task, scheme, program)}
     shows_all = _has_stops(task) or not set(recorded) <= set(rows.sums)
     draws = program.step_work / event_work(net)
-    batch, queue = open_queue(paths, program.queues[shows_all], outcome, settings, draws)
+    batch, queue = open_queue(paths, program.queues[shows_all], outcome, settings, draws, shows_all)
     count = len(shares(scheme))
     matrix = aligned_zeros(work.end + (count + 1) * stage.end, scheme.lanes // (1 + scheme.single))
     matrix = matrix.view(np.float32) if scheme.single else matrix
@@ -166,7 +175,7 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
     starts = np.zeros((len(batch.starts), work.end))
     beliefs = [x.start(counts, paths.factors(x.observer)) for x in scheme.families]
     starts[:, work.beliefs] = np.hstack(beliefs)
-    starts[:, work.step] = task.number("first_step") if scheme.second_order else np.inf
+    starts[:, work.step] = np.inf
     conditioners, first = [], work.beliefs.start
     for family, compiled in (
         zip(scheme.families, program.meters, strict=True) if _has_stops(task) else ()
@@ -176,6 +185,11 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
         )
         conditioners.append(make_conditioner(task, family, meter, first))
         first += family.size
+    scored = [
+        i
+        for i, term in enumerate(task.problem.terms)
+        if term.channels and rows.sums[i] in recorded and not scheme.intensity
+    ]
     stepper = Stepper(
         queue=queue,
         conditioners=tuple(conditioners),
@@ -184,11 +198,12 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
         report=report.address if max(recorded, default=0) >= rows.end else 0,
         stiff=scheme.stiff,
         products=rows.views(batch.rows)["products"],
-        sums=rows.views(batch.rows)["sums"],
         work=matrix.view(float),
         stages=stages.view(float),
         double=np.zeros((0, scheme.lanes)) if scheme.single else matrix[: work.end],
         single=matrix[: work.end] if scheme.single else np.zeros((0, scheme.lanes), np.float32),
+        scored=np.array(scored, np.int64),
+        factors=np.ones((len(scored), *outcome.records.shape[1:])),
         starts=starts,
         recorded=np.array(recorded, np.int64),
         tallied=np.array([*(getattr(rows, name) for name in _TALLIED), *rows.sums], np.int64),
@@ -196,16 +211,33 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
         totals=np.zeros((len(_TALLIED) + len(rows.sums), len(paths.samples))),
     )
     follow(batch, stepper, extras_of(paths, bool(conditioners)))
+    for term, factors in zip(scored, stepper.factors, strict=True):
+        with np.errstate(all="ignore"):
+            outcome.records[recorded.index(rows.sums[term])] += np.log(factors, out=factors)
+    _conclude(paths, program, stepper, outcome)
+    if not shows_all and len(short := cut_short(paths, outcome)):
+        part = replace(paths.select(short), outputs=np.full(len(short), len(paths.times)))
+        outcome.put(short, _filtered(replace(task, paths=part), scheme, recorder, copies))
+    return outcome
+
+
+def _conclude(paths: Paths, program: _Program, stepper: Stepper, outcome: Outcome) -> None:
+    """Fill in the statuses, work and diagnostics that follow from the paths' totals."""
     totals, horizon = dict(zip(_TALLIED, stepper.totals, strict=False)), paths.times[-1] or 1.0
+    sums = stepper.totals[len(_TALLIED) :]
     if paths.events:
-        ruled_out = (stepper.totals[len(_TALLIED) :] == -np.inf).any(axis=0)
+        ruled_out = (sums == -np.inf).any(axis=0)
         outcome.status[ruled_out | (outcome.status == status.FILTER_LOST)] = (
             status.IMPOSSIBLE_RECORD
         )
-    outcome.status[outcome.status == status.FILTER_LOST] = status.CLOSURE_FAILED
+    # A step of second order looks ahead, to where a law may be undefined.
+    undefined = np.isnan(sums).any(axis=0) & (outcome.status == status.OK)
+    outcome.status[undefined | (outcome.status == status.FILTER_LOST)] = status.CLOSURE_FAILED
     outcome.work = totals["steps"] * program.step_work + totals["stages"] * program.stage_work
-    outcome.work += 2 * outcome.events * event_work(net)
-    states = sum(len(x.weights) * np.where(x.kinds > KALMAN, NODES, 3).sum() for x in conditioners)
+    outcome.work += 2 * outcome.events * event_work(paths.net)
+    states = sum(
+        len(x.weights) * np.where(x.kinds > KALMAN, NODES, 3).sum() for x in stepper.conditioners
+    )
     outcome.work += _NODE_WORK * states * outcome.reached
     outcome.diagnostics = {
         "repair_fraction": totals["repairs"] / np.maximum(totals["steps"], 1),
@@ -213,7 +245,6 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
         "edge_mass": totals["edge"] / horizon,
         "filter_steps": totals["steps"],
     }
-    return outcome
 
 
 def run(task: Task, families: tuple[Family, ...], recorder: Recorder | None = None) -> Outcome:
@@ -226,8 +257,8 @@ def run(task: Task, families: tuple[Family, ...], recorder: Recorder | None = No
     largest = 0.0 if _has_stops(task) else single_range(task, plain)
     task = replace(task, settings={**task.settings, "largest_count": largest})
     quick = replace(plain, single=largest > 0)
-    if not _has_stops(task) and (step := second_order_step(task, quick, _attempt)):
-        task = replace(task, settings={**task.settings, "first_step": step})
+    if not _has_stops(task) and (rate := second_order_rate(task, quick, _attempt)):
+        task = replace(task, settings={**task.settings, "stop_rate": rate})
         quick = replace(quick, second_order=True)
     outcome = _attempt(task, quick, recorder)
     mendable = [status.CLOSURE_FAILED] * (quick != plain) + [status.STEP_LIMIT] * quick.second_order

@@ -1,102 +1,163 @@
 """A cheap step, for plain moments that change little between the events that a filter sees.
 
 The covariances take one Euler step, and the means one of second order. With the slopes k at the
-start and k' after a short time e, a step of length h gives
+start and k' after a fixed short time e, a step of length h gives
 
     m(h) = m + h k + h^2 (k' - k)/(2 e),    a(h) = a + h (a' - a)/e,    and b likewise,
 
-where a and b are the marginal propensities. The score takes the logarithm of those a/b at a firing,
-and the exact integral of those b - a. Neither e nor the check of the error depends on h, and so on
-when the next event comes. The score is therefore a true likelihood ratio, and the step's error
-enters its mean squared. Observers do stop at each other's events, which adds an error of first
-order in the step's own; `benchmarks/steps.py` measures the two together.
+where a and b are the marginal propensities. The closure's skews stay as they were at the start, up
+to and including the jump. The score takes the logarithm of those a/b at a firing, and the exact
+integral of those b - a. The longest h follows from the same slopes, so no step is ever rejected,
+and nothing depends on when the next event comes. The score is therefore a true likelihood ratio,
+and the step's error enters its mean squared. Observers do stop at each other's events, which adds
+an error of first order in the step's own; `benchmarks/steps.py` measures the two together.
 """
 
-from functools import partial, reduce
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+from itertools import islice
 from typing import cast
 
 from ..._jit import lanes
 from ..._jit.tape import Tape, Traced
 from ...model.expression import TIME
-from ...simulation.ssa import is_one_of
-from .closure import Closure, Moments
-from .family import Equations
-from .plain import least_variance
-from .steps import SMALL, accept, spreads
-from .tracing import Tracer
+from .closure import Closure
+from .family import Belief
+from .integrators import copy_counts, flag_for_review, step_end
+from .plain import Plain
+from .steps import SMALL, fired_rates, integrate, jump, move_clock, spreads
+from .tracing import NO_STEP, Tracer
 
-#: The time e, as a share of the longest step that is planned (empirical).
-_PROBE = 0.4
-#: Over that time, a marginal propensity may change by this share of itself, or by so many expected
-#: firings (empirical).
-_DRIFT, _FEW_FIRINGS = 0.15, 1e-6
+#: The time e and the longest step, in mean times between two stops (empirical).
+_PROBE, _LONGEST = 2.0, 5.0
 #: The longest step times the stiffness. Euler steps are stable up to 2 (derived).
 _STABLE = 1.5
-#: The next step may be 1.7 times as long if the errors are so many times too small (empirical).
-_MARGIN = 3.5
+#: A mean's term in h^2 may be so many times `step_tolerance` of its size. The error is of the next
+#: order (empirical).
+_BEND = 1.5
+#: In a step, a marginal propensity may change by this share (empirical).
+_DRIFT = 0.375
+#: A propensity's change counts in ratio down to so many firings in the time e (empirical).
+_FEW_FIRINGS = 1e-5
 
 
-def _scored_rates(tracer: Tracer, filters: list[Equations]) -> list[Traced]:
-    """a and b of each channel of each term."""
+@dataclass(frozen=True)
+class _Plan:
+    """What a step needs from its start, for all observers in turn."""
+
+    #: For each hidden species, the closure's skew and the mean's k' - k.
+    skews: list[Traced]
+    bends: list[Traced]
+    #: The k of each number in the beliefs.
+    slopes: list[Traced]
+    #: a and b of each channel of each term, and their a' - a and b' - b.
+    rates: list[Traced]
+    rises: list[Traced]
+
+    def write(self, tracer: Tracer) -> None:
+        values = *self.skews, *self.bends, *self.slopes, *self.rates, *self.rises
+        for row, x in zip(tracer.slope_rows(0), values, strict=True):
+            tracer.write(row, x)
+
+    @staticmethod
+    def read(tracer: Tracer) -> "_Plan":
+        values = iter(tracer.slopes(0))
+        return _Plan(*([*islice(values, size)] for size in tracer.scheme.plan_sizes))
+
+
+def _closures(tracer: Tracer, beliefs: Belief, skews: list[Traced]) -> list[Closure]:
+    remaining = iter(skews)
+    return [
+        cast(Plain, family).at(belief, tracer.value, [*islice(remaining, len(family.closed))])
+        for family, belief in tracer.split(beliefs)
+    ]
+
+
+def _scored_rates(tracer: Tracer, filters: list[Closure]) -> list[Traced]:
     return [x for term in tracer.terms for _, *pair in tracer.scored(filters, term) for x in pair]
 
 
-def trace_start(tracer: Tracer) -> Tape:
-    """The one stage: the slopes, the marginal propensities and the stiffness at the start."""
-    if tracer.work.start:
-        tracer.counts[TIME] = tracer.read(tracer.work.start[0])
-    filters = tracer.equations(tracer.state)
-    stiffness = reduce(lanes.maximum, (each.stiffness() for each in filters))
-    values = [*(k for each in filters for k in each.drift()), *_scored_rates(tracer, filters)]
-    for row, x in zip(tracer.slope_rows(1), [*values, stiffness], strict=True):
-        tracer.tape.store(row, x, single=tracer.scheme.single)
+def _probe(tracer: Tracer) -> Traced:
+    """The time e."""
+    return _PROBE / tracer.constants.setting(tracer.tape, "stop_rate")
+
+
+def _plan(tracer: Tracer, first: list[Closure], probe: Traced) -> _Plan:
+    skews, slopes = [x for f in first for x in f.skew], [k for f in first for k in f.drift()]
+    if TIME in tracer.counts:
+        tracer.counts[TIME] = tracer.counts[TIME] + probe
+    moved = [y + probe * k for y, k in zip(tracer.state, slopes, strict=True)]
+    later = _closures(tracer, moved, skews)
+    bends = [
+        after - before
+        for (_, own), closure in zip(tracer.split(slopes), later, strict=True)
+        for before, after in zip(own, closure.mean_drift(), strict=False)
+    ]
+    rates, probed = _scored_rates(tracer, first), _scored_rates(tracer, later)
+    return _Plan(skews, bends, slopes, rates, [y - x for x, y in zip(rates, probed, strict=True)])
+
+
+def _least_ratio(sizes: Iterable[Traced], changes: list[Traced]) -> Traced:
+    ratios = [lanes.absolute(lanes.divide(x, y)) for x, y in zip(sizes, changes, strict=True)]
+    return reduce(lanes.minimum, ratios) if ratios else math.inf
+
+
+def trace_plan(tracer: Tracer) -> Tape:
+    """Write each lane's plan, and the longest step that it allows. Flags lanes to review."""
+    copy_counts(tracer)
+    flag_for_review(tracer)
+    first, probe = cast(list[Closure], tracer.equations(tracer.state)), _probe(tracer)
+    stiffness = reduce(lanes.maximum, (each.stiffness() for each in first))
+    plan = _plan(tracer, first, probe)
+    plan.write(tracer)
+    sizes = (lanes.minimum(*x) for each in tracer.split(tracer.state) for x in spreads(*each))
+    allowed = 2 * _BEND * tracer.constants.setting(tracer.tape, "step_tolerance") * probe
+    limits = [
+        probe * (_LONGEST / _PROBE),
+        lanes.divide(_STABLE, stiffness),
+        (_DRIFT * probe) * _least_ratio((x + _FEW_FIRINGS / probe for x in plan.rates), plan.rises),
+        lanes.sqrt(allowed * _least_ratio((x + SMALL for x in sizes), plan.bends)),
+    ]
+    tracer.write(tracer.work.step, reduce(lanes.minimum, limits))
     return tracer.tape
 
 
-def trace_finish(tracer: Tracer) -> Tape:
-    """The rest of the step, which leaves each term's a/b. Flags lanes that reach an output."""
-    work, size, (*first, stiffness) = tracer.work, len(tracer.state), tracer.slopes(1)
-    length, planned = tracer.read(work.length), tracer.read(work.step)
-    probe = _PROBE * planned
-    per_probe = lanes.divide(1.0, probe)
-    share = length * per_probe
-    if work.start:
-        tracer.counts[TIME] = tracer.read(work.start[0]) + probe
-    probed = tracer.equations([y + probe * k for y, k in zip(tracer.state, first, strict=False)])
-    allowed = tracer.constants.setting(tracer.tape, "step_tolerance") * per_probe
-    # Each error, as a share of the most that it may be.
-    new, errors = [], [planned * stiffness * (1 / _STABLE)]
-    for (family, old), (_, slopes), later in zip(
-        tracer.split(tracer.state), tracer.split(first), cast(list[Closure], probed), strict=True
+def trace_clock(tracer: Tracer) -> Tape:
+    """Move each lane's clock to the end of its step. Flags the lanes that reach an output."""
+    goal, meets = step_end(tracer, tracer.read(tracer.work.step))
+    tracer.write(tracer.work.length, goal - tracer.tape.load(tracer.rows.clock))
+    move_clock(tracer, goal, meets)
+    return tracer.tape
+
+
+def _beliefs_after(tracer: Tracer, plan: _Plan, length: Traced, share: Traced) -> Belief:
+    bends, new = iter(plan.bends), []
+    for (family, old), (_, slopes) in zip(
+        tracer.split(tracer.state), tracer.split(plan.slopes), strict=True
     ):
-        for i, (slope, spread) in enumerate(
-            zip(later.mean_drift(), spreads(family, old), strict=True)
-        ):
-            rise = slope - slopes[i]
-            slopes[i] = slopes[i] + (0.5 * share) * rise
-            errors.append(lanes.absolute(rise / (allowed * (lanes.minimum(*spread) + SMALL))))
-        moments = Moments.unflatten(
-            len(family.closed), [y + length * k for y, k in zip(old, slopes, strict=True)]
-        )
-        for i, mean in enumerate(moments.mean):
-            moments.upper[i, i] = lanes.maximum(moments.upper[i, i], least_variance(mean))
-        new += moments.flatten()
-    rates = [(x, y - x) for x, y in zip(first[size:], _scored_rates(tracer, probed), strict=True)]
-    errors += [lanes.absolute(dx / (_DRIFT * x + _FEW_FIRINGS * per_probe)) for x, dx in rates]
-    worst, pairs = reduce(lanes.maximum, errors), zip(rates[::2], rates[1::2], strict=True)
-    meets, gains, ratios = partial(is_one_of, tracer.read(work.meets)), [], []
+        for i in range(len(family.closed)):
+            slopes[i] = slopes[i] + (0.5 * share) * next(bends)
+        new += [y + length * k for y, k in zip(old, slopes, strict=True)]
+    return new
+
+
+def trace_step(tracer: Tracer) -> Tape:
+    """Follow the plan to the clock, and jump. Flags the lanes that need `trace_repair`."""
+    work, plan, length = tracer.work, _Plan.read(tracer), tracer.read(tracer.work.length)
+    stepped, share = tracer.read(work.fired) > NO_STEP, length * (1.0 / _probe(tracer))
+    tracer.write(work.steps, tracer.read(work.steps) + lanes.where(stepped, 1.0, 0.0))
+    both_ends = ((x, x + share * rise) for x, rise in zip(plan.rates, plan.rises, strict=True))
+    gains, rates = [], []
     for term in tracer.terms:
-        own = list(zip(tracer.problem.terms[term].channels, pairs, strict=False))
-        full: Traced = 1.0
-        reduced: Traced = 1.0
-        for channel, ((a, da), (b, db)) in own:
-            full = lanes.where(meets(channel), a + share * da, full)
-            reduced = lanes.where(meets(channel), b + share * db, reduced)
-        ratios.append(lanes.divide(full, reduced))
-        mean_gaps = ((b - a) + (0.5 * share) * (db - da) for _, ((a, da), (b, db)) in own)
-        gains.append(length * lanes.total(mean_gaps))
-    accepted = accept(tracer, new, gains, worst <= 1.0, worst <= 1 / _MARGIN, planned)
-    for term, ratio in zip(tracer.terms, ratios, strict=True):
-        tracer.write(work.ratios[term], lanes.where(accepted, ratio, 1.0))
-    tracer.update_beliefs(accepted, [new])
-    return tracer.tape
+        ends, gaps = [], []
+        for channel in tracer.problem.terms[term].channels:
+            (a, a_end), (b, b_end) = islice(both_ends, 2)
+            ends.append((channel, a_end, b_end))
+            gaps.append((b - a) + (b_end - a_end))
+        gains.append((0.5 * length) * lanes.total(gaps))
+        rates.append(fired_rates(tracer, ends))
+    new = _beliefs_after(tracer, plan, length, share)
+    integrate(tracer, stepped, new, gains)
+    return jump(tracer, new, _closures(tracer, new, plan.skews), rates)

@@ -4,14 +4,15 @@ They are separate so that each is short enough for the processor to overlap seve
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial, reduce
+from typing import TypeAlias
 
 import numpy as np
 
 from ..._jit import lanes
 from ..._jit.tape import Mask, Tape, Traced
-from ...observation.observers import NOBODY
+from ...observation.observers import NOBODY, Channel
 from ...simulation import status
 from ...simulation.clock import TICK, interval_rows
 from ...simulation.queue_entries import queue_rows
@@ -32,6 +33,9 @@ _TIGHTENING = 100.0
 _MEAN_STAGES = 24
 #: A step below this share of the time is lost in the time's rounding, 2.2e-16 (derived).
 _STALLED = 1e-15
+
+#: The full and the reduced observer's marginal propensity, a and b.
+Rates: TypeAlias = tuple[Traced, Traced]
 
 
 def spreads(family: Family, belief: Belief) -> list[tuple[Traced, Traced]]:
@@ -101,42 +105,39 @@ def trace_advance(tracer: Tracer) -> Tape:
     length, (factor, slopes, errors) = tracer.read(tracer.work.length), mean_slopes(tracer)
     changes = [(length * factor) * k for k in slopes]
     new = [y + change for y, change in zip(tracer.state, changes, strict=False)]
-    accepted = accept(tracer, new, changes[len(new) :], *_step_error(tracer, new, errors), length)
-    tracer.update_beliefs(accepted, [belief for belief, _ in tracer.repaired(new, full=False)])
-    return tracer.tape
-
-
-def accept(
-    tracer: Tracer, new: Belief, gains: list[Traced], accurate: Mask, easy: Mask, tried: Traced
-) -> Mask:
-    """The lanes whose step is accepted. Their clocks and sums move on, and all plan the next step.
-
-    `new` are the beliefs and `gains` the sums' changes. The errors are those of a step of `tried`.
-    """
-    tape, rows, work = tracer.tape, tracer.rows, tracer.work
-    load, read = tape.load, tracer.read
-    length, meets = read(work.length), read(work.meets)
-    active = meets > NO_STEP
-    accepted, steps = active & accurate, read(work.steps) + lanes.where(active, 1.0, 0.0)
-    fired = tape.lift(lanes.where(accepted, meets, NO_STEP))
-    tracer.write(work.fired, fired)
-    tracer.write(work.steps, steps)
-    tape.flag(fired == OUTPUT)
+    tape, rows, work, read = tracer.tape, tracer.rows, tracer.work, tracer.read
+    (accurate, easy), active = _step_error(tracer, new, errors), read(work.meets) > NO_STEP
+    accepted = active & accurate
+    tracer.write(work.steps, read(work.steps) + lanes.where(active, 1.0, 0.0))
     longer = lanes.where(easy, lanes.maximum(read(work.step), 1.7 * length), read(work.step))
-    tracer.write(work.step, lanes.where(accurate, longer, 0.5 * tried), active)
-    head = queue_rows(tracer.problem.net).head
-    tape.store(head, load(head) + lanes.where(fired >= 0.0, 1.0, 0.0))
-    tracer.update(accepted, {rows.clock: load(rows.goal)})
-    for term, gain in zip(tracer.terms, gains, strict=False):
-        tape.store(rows.sums[term], load(rows.sums[term]) + lanes.where(accepted, gain, 0.0))
+    tracer.write(work.step, lanes.where(accurate, longer, 0.5 * length), active)
     if tracer.scheme.stiff:
-        tracer.update(active, {rows.stages: load(rows.stages) + read(work.last)})
-    beliefs = tracer.split(new)
-    pinned = accepted & lanes.any_of(_is_pinned(*each) for each in beliefs)
-    tracer.write(work.pinned, read(work.pinned) + lanes.where(pinned, length, 0.0))
+        tracer.update(active, {rows.stages: tape.load(rows.stages) + read(work.last)})
+    move_clock(tracer, tape.load(rows.goal), lanes.where(accepted, read(work.meets), NO_STEP))
+    integrate(tracer, accepted, new, changes[len(new) :])
+    tracer.update_beliefs(accepted, [belief for belief, _ in tracer.repaired(new, full=False)])
+    return tape
+
+
+def move_clock(tracer: Tracer, goal: Traced, fired: Traced) -> None:
+    """Take the lanes that step to their `goal`, and past an event. Flags those at an output."""
+    tape, head = tracer.tape, queue_rows(tracer.problem.net).head
+    tracer.write(tracer.work.fired, fired)
+    tape.flag(fired == OUTPUT)
+    tape.store(head, tape.load(head) + lanes.where(fired >= 0.0, 1.0, 0.0))
+    tracer.update(fired > NO_STEP, {tracer.rows.clock: goal})
+
+
+def integrate(tracer: Tracer, stepped: Mask, new: Belief, gains: list[Traced]) -> None:
+    """Add a step's `gains` to the sums, and its time at the `new` beliefs to the diagnostics."""
+    rows, work, load = tracer.rows, tracer.work, tracer.tape.load
+    for term, gain in zip(tracer.terms, gains, strict=False):
+        tracer.tape.store(rows.sums[term], load(rows.sums[term]) + lanes.where(stepped, gain, 0.0))
+    beliefs, length = tracer.split(new), tracer.read(work.length)
+    pinned = stepped & lanes.any_of(_is_pinned(*each) for each in beliefs)
+    tracer.write(work.pinned, tracer.read(work.pinned) + lanes.where(pinned, length, 0.0))
     if not isinstance(edge := lanes.total(x.edge(belief) for x, belief in beliefs), float):
-        tracer.update(accepted, {rows.edge: load(rows.edge) + length * edge})
-    return accepted
+        tracer.update(stepped, {rows.edge: load(rows.edge) + length * edge})
 
 
 def trace_review(tracer: Tracer) -> Tape:
@@ -167,13 +168,11 @@ def trace_review(tracer: Tracer) -> Tape:
     return tape
 
 
-def _fired_rates(tracer: Tracer, filters: list[Equations], term: int) -> tuple[Traced, Traced]:
-    """a and b of the term's channel that fired, or else 1. Only their ratio has to be right."""
-    if tracer.scheme.second_order:
-        return tracer.read(tracer.work.ratios[term]), 1.0
+def fired_rates(tracer: Tracer, rates: list[tuple[Channel, Traced, Traced]]) -> Rates:
+    """a and b of the one among a term's channels that fired, or else 1."""
     a: Traced = 1.0
     b: Traced = 1.0
-    for channel, full, reduced in tracer.scored(filters, term):
+    for channel, full, reduced in rates:
         fired = is_one_of(tracer.read(tracer.work.fired), channel)
         a, b = lanes.where(fired, full, a), lanes.where(fired, reduced, b)
     return a, b
@@ -181,24 +180,29 @@ def _fired_rates(tracer: Tracer, filters: list[Equations], term: int) -> tuple[T
 
 def trace_jump(tracer: Tracer) -> Tape:
     """Apply and score the event that `fired`. Flags the lanes that need `trace_repair`."""
+    filters = tracer.equations(tracer.state)
+    rates = [fired_rates(tracer, tracer.scored(filters, term)) for term in tracer.terms]
+    return jump(tracer, tracer.state, filters, rates)
+
+
+def jump(tracer: Tracer, beliefs: Belief, filters: Sequence[Equations], rates: list[Rates]) -> Tape:
+    """The work of `trace_jump`, from any beliefs, their equations and each term's `fired_rates`."""
     tape, rows = tracer.tape, tracer.rows
     fired = partial(is_one_of, tracer.read(tracer.work.fired))
     stepped = tracer.read(tracer.work.fired) > NO_STEP
-    filters = tracer.equations(tracer.state)
     jumped = [each.jump(fired) for each in filters]
     both = zip(tracer.scheme.families, jumped, strict=True)
     sound = lanes.all_of(family.is_sound(belief, tracer.value) for family, belief in both)
     tame: Mask = True
-    means = [mean for each in tracer.split(tracer.state) for mean, _ in spreads(*each)]
+    means = [mean for each in tracer.split(beliefs) for mean, _ in spreads(*each)]
     if tracer.scheme.second_order and means:
         # Its steps do not flush tiny means themselves.
         sound = sound & (reduce(lanes.minimum, means) > NEGLIGIBLE)
     if tracer.scheme.single:
         watched = sorted(tracer.problem.watched())
-        sizes: list[Traced] = [0.0, *means, *map(tracer.counts.__getitem__, watched)]
+        sizes = [*means, *map(tracer.counts.__getitem__, watched)] or [0.0]
         tame = tracer.constants.setting(tape, "largest_count") >= reduce(lanes.maximum, sizes)
-    for term in tracer.terms:
-        a, b = _fired_rates(tracer, filters, term)
+    for term, (a, b) in zip(tracer.terms, rates, strict=True):
         if tracer.problem.terms[term].reduced == NOBODY:
             possible = tape.lift(lanes.widened(a) > 1e-100)
             tracer.update(~possible, {rows.sums[term]: -math.inf})
@@ -214,9 +218,10 @@ def trace_jump(tracer: Tracer) -> Tape:
             if tracer.scheme.single and not tracer.scheme.absolute:
                 size, most = tape.convert(tape.load(rows.products[term]), tape.real) * ratio, 1e30
             sound = sound & (size < most) & (size > 1 / most)
-    unsound = stepped & ~tape.lift(sound & tame)
-    tracer.write(tracer.work.unsound, lanes.where(unsound, lanes.where(tame, 1.0, 2.0), 0.0))
-    tape.flag(unsound)
+    fault = lanes.maximum(lanes.where(tame, 0.0, 2.0), lanes.where(sound, 0.0, 1.0))
+    unsound = lanes.where(stepped, fault, 0.0)
+    tracer.write(tracer.work.unsound, unsound)
+    tape.flag(unsound > 0.0)
     tracer.update_beliefs(stepped, jumped)
     return tape
 

@@ -56,6 +56,13 @@ class Scheme:
         return _SECOND_ORDER_REVIEW if self.second_order else _REVIEW
 
     @property
+    def plan_sizes(self) -> tuple[int, ...]:
+        """The lengths of the fields of a `second_order` plan."""
+        hidden = sum(len(family.closed) for family in self.families)
+        rates = 2 * sum(len(term.channels) for term in self.problem.terms)
+        return hidden, hidden, sum(family.size for family in self.families), rates, rates
+
+    @property
     def weighted(self) -> bool:
         """Whether some belief holds probabilities."""
         return any(len(x.closed) < len(x.observer.hidden) for x in self.families)
@@ -97,8 +104,8 @@ class WorkRows(Layout):
     `step` is the length to try, and `length` that taken. `meets` is what lies at its end, and
     `fired` the same once it is accepted. `steps` and `pinned` run from the last review, and `stage`
     and `last` count a stabilised step's stages. `levels` are the schedule's, and with one
-    `start` is the time at which the step begins. A step of second order leaves each term's a/b in
-    `ratios`. `beliefs` holds each observer's in turn.
+    `start` is the time at which the step begins.
+    `beliefs` holds each observer's in turn.
     """
 
     step: int
@@ -113,7 +120,6 @@ class WorkRows(Layout):
     counts: range
     levels: range
     start: range
-    ratios: range
     beliefs: range
 
 
@@ -121,8 +127,8 @@ class WorkRows(Layout):
 class StageRows(Layout):
     """Five of these follow: a share of the step, and the slopes of the beliefs and the sums.
 
-    A step of second order has a and b of each channel in place of the sums' slopes, and then the
-    stiffness. With a schedule, the time has a slope too, so any method reaches it as it should.
+    With a schedule, the time has a slope too, so any method reaches it as it should. A step of
+    second order has one of these, which holds its plan in place of slopes.
     """
 
     share: int
@@ -133,13 +139,15 @@ def layouts(scheme: Scheme) -> tuple[FilterRows, WorkRows, StageRows]:
     """The layouts for one scheme. Terms with no channels have no slope."""
     net, terms = scheme.problem.net, scheme.problem.terms
     size, timing = sum(family.size for family in scheme.families), timing_of(net)
-    timed = int(timing.active)
-    scores = sum(2 * len(x.channels) if scheme.second_order else bool(x.channels) for x in terms)
-    sizes = {"start": timed, "ratios": len(terms) * scheme.second_order, "beliefs": size}
+    timed = int(timing.active and not scheme.second_order)
+    slopes = size + sum(bool(x.channels) for x in terms) + timed
+    if scheme.second_order:
+        slopes = sum(scheme.plan_sizes)
+    sizes = {"start": timed, "beliefs": size}
     return (
         FilterRows.of(queue_rows(net).end, products=len(terms), sums=len(terms)),
-        WorkRows.of(counts=len(net.dynamic), levels=len(timing.levels), **sizes),
-        StageRows.of(slopes=size + scores + (scheme.second_order or timed)),
+        WorkRows.of(counts=len(net.dynamic), levels=len(timing.levels) * timed, **sizes),
+        StageRows.of(slopes=slopes),
     )
 
 
@@ -204,7 +212,9 @@ class Tracer:
     def repaired(self, flat: Sequence[Traced], full: bool) -> list[tuple[Belief, Mask]]:
         return [family.repair(belief, self.value, full) for family, belief in self.split(flat)]
 
-    def scored(self, filters: list[Equations], number: int) -> list[tuple[Channel, Traced, Traced]]:
+    def scored(
+        self, filters: Sequence[Equations], number: int
+    ) -> list[tuple[Channel, Traced, Traced]]:
         """Each channel of a term, with its marginal propensities a and b. NOBODY's is 0."""
         term = self.problem.terms[number]
         full, reduced = filters[term.full], filters[term.reduced]
