@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..model.distributions import is_distribution, quantile
+from ..model.events import SINCE, SPAN, coefficients, driven_formula
 from ..model.expression import (
     STEPS,
     TIME,
@@ -48,6 +49,10 @@ _WASTE, _SLIGHT = 1.0, 1e-5
 _WIDTHS = 4.0 ** np.arange(-30, 31)
 #: The most intervals that are bounded in one batch (empirical).
 _AT_ONCE = 20_000
+#: So many intervals cost about as much to bound as one batch costs in itself (empirical).
+_BATCH = 300
+#: An interval below this share of its time is within a few roundings of it, 2.2e-16 (derived).
+_ROUNDING = 1e-14
 #: What a part does to a law is bounded at counts up to so many times the initial ones, plus one
 #: (empirical).
 _HEADROOM = 1e3
@@ -85,6 +90,22 @@ class Mesh:
         changes = (following != self.epochs)[:, None]
         kept, added = self.schedule.kept[following], self.schedule.added[following]
         return np.where(changes, kept, 1.0), np.where(changes, added, 0.0)
+
+    def seamless(self, net: ReactionSystem) -> np.ndarray:
+        """Whether nothing jumps at the end of each interval but the last.
+
+        A driven parameter's polynomial may be renewed there, from the value that it has reached.
+        """
+        drives, held = [name for name, _ in net.drives], self.schedule.held
+        renewed = {SINCE, SPAN, *(x for name in drives for x in coefficients(name))}
+        others = self.levels[:, [x not in renewed for x in timing_of(net).levels]]
+        kept, added = self.resets()
+        same = np.hstack([others[1:] == others[:-1], kept[:-1] == 1, added[:-1] == 0]).all(axis=1)
+        before = {name: values[self.epochs[:-1]] for name, values in held.items()}
+        for name in drives:
+            reached = value_at(driven_formula(name), before, self.starts[1:])
+            same &= reached == held[coefficients(name)[0]][self.epochs[1:]]
+        return (self.epochs[1:] == self.epochs[:-1]) | (same & bool(drives))
 
 
 def _variants(law: Expr, species: set[str]) -> set[Expr]:
@@ -203,18 +224,22 @@ class _Judge:
                 effect = np.fmin(sum(sizes), _MOST_SENSITIVE).reshape(-1)
                 good |= (effect == 0) | (gap * effect * width <= _SLIGHT)
             fine &= np.atleast_2d(good).all(axis=0)
-        return np.array([fine | (width <= np.maximum(1e-14 * times[:, 0], 1e-60)), variation])
+        return np.array([fine | (width <= np.maximum(_ROUNDING * times[:, 0], 1e-60)), variation])
 
 
 def _roots(judge: _Judge, lengths: np.ndarray) -> np.ndarray:
     """Each epoch's first interval, as wide as will do, and those that follow up to its length."""
-    first, trying = np.zeros(len(lengths)), np.arange(len(lengths))
-    for widths in np.array_split(_WIDTHS, min(1 + len(lengths) // 100, len(_WIDTHS))):
-        intervals = np.array(np.broadcast_arrays(trying[:, None], 0.0, widths)).reshape(3, -1)
-        fine = np.cumprod(judge.verdicts(intervals)[0].reshape(len(trying), len(widths)), axis=1)
-        first[trying] = np.maximum(first[trying], (fine * widths).max(axis=1))
-        trying = trying[fine[:, -1] > 0]
-    offsets = np.maximum(first, _WIDTHS[0])
+    # For each epoch, how many of the widths will do. Those lost in the time's rounding always do.
+    passed = np.searchsorted(_WIDTHS, _ROUNDING * judge.origins, side="right")
+    trying = np.flatnonzero(passed < len(_WIDTHS))
+    while trying.size:
+        picks = passed[trying, None] + np.arange(min(-(-_BATCH // len(trying)), len(_WIDTHS)))
+        intervals = np.broadcast_arrays(trying[:, None], 0.0, _WIDTHS.take(picks, mode="clip"))
+        fine = judge.verdicts(np.reshape(intervals, (3, -1)))[0].reshape(picks.shape) > 0
+        fine = np.logical_and.accumulate(fine & (picks < len(_WIDTHS)), axis=1)
+        passed[trying] += fine.sum(axis=1)
+        trying = trying[fine[:, -1]]
+    offsets = _WIDTHS[np.maximum(passed - 1, 0)]
     roots = [np.array([np.arange(len(lengths)), 0 * offsets, offsets])]
     while (more := np.flatnonzero(offsets <= lengths)).size:
         roots.append(np.array([more, offsets[more], offsets[more]]))

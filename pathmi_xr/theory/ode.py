@@ -1,6 +1,7 @@
 """Following one system of differential equations through a network's schedule and events."""
 
 import warnings
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -93,9 +94,16 @@ class _Walk:
         self.system, self.times, self.tolerance, self.steps = system, times, tolerance, steps
         self.time, self.state, self.done, self.broken = 0.0, system.start.copy(), 0, False
         self.now: Now = {}
+        #: The times within the present stretch at which `now` is renewed, and what it was before.
+        self.seams, self.earlier = list[float](), list[Now]()
         self.tied: Event | None = None
         states = np.full((len(times), len(self.state)), np.nan)
         self.course = ODESolution(states, {name: np.full(len(times), np.nan) for name in held})
+
+    def at(self, time: float) -> Now:
+        """All that holds at a time in the present stretch."""
+        epoch = bisect_right(self.seams, time)
+        return (self.earlier[epoch] if epoch < len(self.seams) else self.now) | {TIME: time}
 
     def record(self, until: float, states: Callable[[np.ndarray], np.ndarray]) -> None:
         """Fill in the outputs before a time."""
@@ -103,8 +111,10 @@ class _Walk:
             return
         due = slice(self.done, int(np.searchsorted(self.times, until)))
         self.course.states[due], self.done = states(self.times[due]).T, due.stop
-        for name, values in self.course.held.items():
-            values[due] = self.now[name]
+        if self.course.held:
+            moments = [*map(self.at, self.times[due])]
+            for name, values in self.course.held.items():
+                values[due] = [now[name] for now in moments]
 
     def solve(
         self, end: float, longest: float
@@ -115,7 +125,7 @@ class _Walk:
         start, state, last = self.time, self.state, np.nextafter(end, 0)
 
         def by_clock(function: Callable[[Now, np.ndarray], np.ndarray]) -> Callable[..., Any]:
-            return lambda elapsed, y: function(self.now | {TIME: min(start + elapsed, last)}, y)
+            return lambda elapsed, y: function(self.at(min(start + elapsed, last)), y)
 
         velocity = by_clock(self.system.velocity)
         jacobian = by_clock(self.system.jacobian) if self.system.jacobian else None
@@ -192,19 +202,25 @@ class _Walk:
         mesh, resets = make_mesh(net, point, horizon, self.time), timing_of(net).resets
         (kept, added), ends, first = mesh.resets(), mesh.ends, 0
         frames = deque(enumerate(self.system.frames))
-        for interval, epoch in enumerate(mesh.epochs):
+        # A test for interruptions reads `now`, which must then hold for the whole stretch.
+        seamless = np.diff(mesh.epochs) == 0 if interrupts else mesh.seamless(net)
+        # No step may pass over a whole polynomial of a driven parameter.
+        spans = np.minimum(mesh.widths, ends - mesh.starts) if net.drives else mesh.widths
+        for interval in range(len(ends)):
             # Intervals of about one width make one stretch, since a solver is slow to start.
-            widths = mesh.widths[[first, min(interval + 1, len(ends) - 1)]]
+            widths = spans[[first, min(interval + 1, len(ends) - 1)]]
             alike = widths.max() <= 4 * widths.min()
-            if alike and interval + 1 < len(ends) and mesh.epochs[interval + 1] == epoch:
+            if alike and interval + 1 < len(ends) and seamless[interval]:
                 continue
-            self.now = self.now | {name: x[epoch] for name, x in mesh.schedule.held.items()}
-            longest, first = mesh.widths[first : interval + 1].min(), interval + 1
+            epochs, held = np.unique(mesh.epochs[first : interval + 1]), mesh.schedule.held
+            *self.earlier, self.now = (self.now | {x: held[x][i] for x in held} for i in epochs)
+            self.seams = mesh.schedule.starts[epochs[1:]].tolist()
+            longest, first = spans[first : interval + 1].min(), interval + 1
             while frames and frames[0][1] < ends[interval]:
                 number, time = frames.popleft()
                 if not self.advance(time, longest, interrupts):
                     return
-                self.system.measure(self.now | {TIME: time}, self.state, number)
+                self.system.measure(self.at(time), self.state, number)
             if not self.advance(min(ends[interval], horizon), longest, interrupts):
                 return
             for name, keep, add in zip(resets, kept[interval], added[interval], strict=True):

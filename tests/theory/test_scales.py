@@ -34,3 +34,18 @@ def test_a_rate_that_underflows(function):
     text = "-> T; 100 | T -> ; T | -> P; T*(exp(-((time - 20)/0.5)^2) + {}) | T = 100"
     bare, floored = (function(model(text.format(x)), "T", "P", time=40) for x in (0, 1e-12))
     np.testing.assert_allclose(bare.mutual_information, floored.mutual_information, atol=1e-7)
+
+
+def test_the_mean_field_meets_a_brief_small_pulse_of_a_driven_parameter():
+    pulse = "0.001*((time > 30) - 2*(time > 31) + (time > 32))"
+    net = pm.network(f"-> A; k\nk' = {pulse} + 1e-9*cos(time/50)\nk = 1")
+    made = 100 + 0.001 + 1e-9 * 50**2 * (1 - np.cos(2))
+    assert pm.mean_field(net, time=[100]).counts.item() == pytest.approx(made, rel=1e-9)
+
+
+def test_the_mean_field_follows_a_driven_parameter_that_an_event_sets():
+    net = pm.network("-> A; k\nk' = -k/10\nk = 1\nat time > 20: k = 3")
+    times = np.linspace(0, 50, 36)
+    before, after = np.minimum(times, 20), np.maximum(times - 20, 0)
+    made = 10 * (1 - np.exp(-before / 10)) + 30 * (1 - np.exp(-after / 10))
+    np.testing.assert_allclose(pm.mean_field(net, time=times).counts.squeeze(), made, rtol=1e-8)
