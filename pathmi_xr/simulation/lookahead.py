@@ -60,18 +60,13 @@ def open_queue(
     the simulator minds only the last. See `cut_short` for what that costs.
     """
     minds_all = shows_all or paths.outputs is not None
-    (drawn, push), entries = program.drawing, program.entries
+    simulated = paths if minds_all else replace(paths, times=paths.times[-1:])
+    (drawn, push), entries = program.drawing(), program.entries
     matrix = aligned_zeros(entries.end, drawn.lanes)
     batch = open_batch(paths, drawn, outcome, settings, matrix[: entries.first])
     reactions = range(len(paths.net.reactions) + len(PSEUDO_EVENTS))
     return batch, Queue(
-        ahead=open_batch(
-            paths if minds_all else replace(paths, times=paths.times[-1:]),
-            drawn,
-            outcome,
-            settings,
-            extra=matrix,
-        ),
+        ahead=open_batch(simulated, drawn, outcome, settings, extra=matrix),
         push=program.push if paths.events else push,
         peek=program.peek,
         head=matrix[queue_rows(paths.net).head],

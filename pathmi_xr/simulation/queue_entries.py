@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from .._jit import lanes
+from .._jit.cache import built_once
 from .._jit.emit import LONG, compile_tape
 from .._jit.layout import Layout
 from .._jit.tape import QUAD, Mask, Ring, Tape, Value
@@ -102,9 +103,12 @@ class QueueProgram:
     lanes: int
     entries: Entries
 
-    @cached_property
+    @built_once
     def drawing(self) -> tuple[Draw, int]:
-        """The draw, and the push that must follow it. That is 0 if the draw does it too."""
+        """The draw, and the push that must follow it. That is 0 if the draw does it too.
+
+        It adds the laws to the `constants`, so it must come before those are evaluated.
+        """
         tape, due = trace_draw(self.constants, self.lanes, waits=True)
         # A tape with a ring cannot be rolled up.
         apart = len(tape.nodes) > LONG

@@ -1,4 +1,4 @@
-"""The ways to take a step of four or more stages. `second_order` has a cheaper one.
+"""Where a step ends, and the ways to take one of four or more stages. See also `second_order`.
 
 - The classical Runge-Kutta method of order four.
 - For the information from beliefs that hold probabilities, the four-stage method of order three

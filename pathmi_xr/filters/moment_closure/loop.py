@@ -35,7 +35,7 @@ class Stepper(Struct):
     report: int
     reset: int
     stiff: bool
-    #: That field of FilterRows, as a view of the batch's rows.
+    #: The `products` of FilterRows, as a view of the batch's rows.
     products: RealMatrix
 
     #: The work matrix and its stages, in any precision; then its `WorkRows`, in one of the two.

@@ -16,7 +16,7 @@ from ...simulation.constants import Constants
 from ...simulation.lookahead import cut_short, open_queue
 from ...simulation.queue_entries import Entries, QueueProgram
 from ...simulation.request import DEFAULT_MAX_EVENTS, Outcome, Paths
-from ...simulation.ssa import event_work, path_rows, trace_draw
+from ...simulation.ssa import event_work, path_rows
 from ...simulation.trial import try_out
 from ...system.mesh import make_mesh
 from ...system.timing import timing_of
@@ -68,8 +68,6 @@ class _Program:
 @built_once
 def _program(scheme: Scheme) -> _Program:
     constants = Constants(scheme.problem.net)
-    # Tracing gives the laws' constants their slots, before any array of those is made.
-    trace_draw(constants, scheme.lanes, waits=True)
     tracer = partial(Tracer, scheme, constants)
     traces = {
         "aim": trace_aim,
@@ -92,16 +90,13 @@ def _program(scheme: Scheme) -> _Program:
         each = _ROLLED_WORK if len(tape.nodes) > LONG else _OPERATION_WORK
         addresses[name], work[name] = compile_tape(tape), each * len(tape.nodes)
     stages = 1 if scheme.stiff else len(shares(scheme))
-    step_work = work["advance"] + work["jump"] + stages * work["stage"]
-    step_work += work["aim"] * scheme.second_order
+    slope_work = work["aim"] if scheme.second_order else stages * work["stage"]
+    step_work = work["advance"] + work["jump"] + slope_work
     report, meters = trace_report(tracer()), CompiledMeter.of_all(scheme.problem, constants)
+    net, stops = scheme.problem.net, scheme.problem.relevant()
     queues = tuple(
-        QueueProgram(
-            constants,
-            scheme.lanes,
-            Entries.of(scheme.problem.net, scheme.problem.relevant(), x, report.end),
-        )
-        for x in (scheme.problem.watched(), scheme.problem.net.dynamic)
+        QueueProgram(constants, scheme.lanes, Entries.of(net, stops, carried, report.end))
+        for carried in (scheme.problem.watched(), net.dynamic)
     )
     return _Program(queues, addresses, report, work["stage"], step_work, meters)
 

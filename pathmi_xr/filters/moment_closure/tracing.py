@@ -104,8 +104,7 @@ class WorkRows(Layout):
     `step` is the length to try, and `length` that taken. `meets` is what lies at its end, and
     `fired` the same once it is accepted. `steps` and `pinned` run from the last review, and `stage`
     and `last` count a stabilised step's stages. `levels` are the schedule's, and with one
-    `start` is the time at which the step begins.
-    `beliefs` holds each observer's in turn.
+    `start` is the time at which the step begins. `beliefs` holds each observer's in turn.
     """
 
     step: int
