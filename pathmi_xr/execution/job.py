@@ -322,7 +322,8 @@ def finished(job: Job, variables: Columns, outcome: Outcome, alerts: list[Warnin
 
 def _information(job: Job, paths: Paths, outcome: Outcome, initial: np.ndarray) -> Columns:
     entropy = outcome.records if job.filter() else np.zeros((2, len(paths.samples), len(job.times)))
-    total, variables = entropy[0] + entropy[1] + initial[:, None], Columns()
+    total, variables = entropy[0] + entropy[1], Columns()
+    total += initial[:, None]
     if job.simultaneous:
         variables["simultaneous_information"] = outcome.of_frames.get("simultaneous", 0 * entropy)[
             0

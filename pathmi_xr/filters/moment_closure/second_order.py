@@ -31,7 +31,7 @@ from .steps import SMALL, fired_rates, integrate, jump, move_clock, spreads
 from .tracing import NO_STEP, Tracer
 
 #: The time e and the longest step, in mean times between two stops (empirical).
-_PROBE, _LONGEST = 2.0, 5.0
+_PROBE, _LONGEST = 2.0, 10.0
 #: The longest step times the stiffness. Euler steps are stable up to 2 (derived).
 _STABLE = 1.5
 #: A mean's term in h^2 may be so many times `step_tolerance` of its size. The error is of the next
