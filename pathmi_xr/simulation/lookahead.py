@@ -15,6 +15,7 @@ from .._jit.cache import helper, inlined
 from .._jit.emit import call
 from .._jit.structs import Flags, RealCube, Reals, Struct, aligned_zeros
 from .._jit.tape import RING_ZERO, STOP
+from ..system.ranges import may_be_negative
 from . import status
 from .batch import Batch, aim_at_output, begin, draw, end, open_batch, vacate
 from .clock import PSEUDO_EVENTS
@@ -61,7 +62,8 @@ def open_queue(
     """
     minds_all = shows_all or paths.outputs is not None
     simulated = paths if minds_all else replace(paths, times=paths.times[-1:])
-    (drawn, push), entries = program.drawing(), program.entries
+    signed = may_be_negative(paths.net, tuple(paths.point.items()))
+    (drawn, push), entries = program.drawing(signed), program.entries
     matrix = aligned_zeros(entries.end, drawn.lanes)
     batch = open_batch(paths, drawn, outcome, settings, matrix[: entries.first])
     reactions = range(len(paths.net.reactions) + len(PSEUDO_EVENTS))

@@ -104,12 +104,12 @@ class QueueProgram:
     entries: Entries
 
     @built_once
-    def drawing(self) -> tuple[Draw, int]:
+    def drawing(self, signed: bool) -> tuple[Draw, int]:
         """The draw, and the push that must follow it. That is 0 if the draw does it too.
 
         It adds the laws to the `constants`, so it must come before those are evaluated.
         """
-        tape, due = trace_draw(self.constants, self.lanes, waits=True)
+        tape, due = trace_draw(self.constants, self.lanes, waits=True, signed=signed)
         # A tape with a ring cannot be rolled up.
         apart = len(tape.nodes) > LONG
         address = compile_tape(tape if apart else self.entries.push(tape, due))

@@ -82,7 +82,7 @@ class Draw:
     @staticmethod
     def of(net: ReactionSystem, lanes: int = LANES) -> "Draw":
         constants = Constants(net)
-        return Draw(compile_tape(trace_draw(constants, lanes, waits=False)[0]), constants, lanes)
+        return Draw(compile_tape(trace_draw(constants, lanes)[0]), constants, lanes)
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,9 @@ class _Drawn:
     time: Traced
     reaction: Traced
     rates: list[Traced]
-    invalid: Mask
+    #: Whether some propensity, or a bound on one, is below 0, and whether their sum is not finite.
+    negative: Mask
+    infinite: Mask
     #: Whether so many draws were turned down that the path would never end.
     stuck: Mask = False
 
@@ -120,7 +122,7 @@ def _direct(tape: Tape, constants: Constants, chance: _Chance, known: dict[Any, 
     total, least = tape.lift(lanes.total(rates)), reduce(lanes.minimum, rates)
     # The absolute value turns a total of -0 into +0, and so the wait into +infinity.
     time = tape.load(path_rows(net).event_time) + chance.wait / abs(total)
-    return _Drawn(time, choice(chance.pick, rates), rates, (least < 0.0) | ~(total < math.inf))
+    return _Drawn(time, choice(chance.pick, rates), rates, least < 0.0, ~(total < math.inf))
 
 
 def _thinned(
@@ -154,15 +156,19 @@ def _thinned(
         time,
         lanes.where(sound, reaction, float(count + BROKEN)),
         rates,
-        (reduce(lanes.minimum, bounds) < 0.0) | ~(total < math.inf),  # type: ignore[arg-type]
+        reduce(lanes.minimum, bounds) < 0.0,  # type: ignore[arg-type]
+        ~(total < math.inf),
         tape.load(interval.misses) > 100.0 * tape.constant(MAX_EVENTS) + 1e6,
     )
 
 
-def trace_draw(constants: Constants, columns: int, waits: bool) -> tuple[Tape, Mask]:
+def trace_draw(
+    constants: Constants, columns: int, waits: bool = False, signed: bool = True
+) -> tuple[Tape, Mask]:
     """Apply each lane's event and draw its next. Flags lanes that fail or pass an output time.
 
     It gives those lanes as a mask too. With `waits`, lanes that are `waiting` stay as they are.
+    Unless it is `signed`, it does not look for negative propensities.
     """
     net, rows = constants.net, path_rows(constants.net)
     tape = Tape(lanes=columns, chained=bool(timing_of(net).gliding))
@@ -180,7 +186,8 @@ def trace_draw(constants: Constants, columns: int, waits: bool) -> tuple[Tape, M
         event = _thinned(tape, constants, chance, known, running)
     else:
         event = _direct(tape, constants, chance, known)
-    event_time, reaction, invalid, counted = event.time, event.reaction, event.invalid, running
+    event_time, reaction, counted = event.time, event.reaction, running
+    invalid = (signed and event.negative) | event.infinite
     exhausted = lanes.any_of(
         (counts[name] < float(n)) & (rate > 0.0)
         for k, rate in enumerate(event.rates)

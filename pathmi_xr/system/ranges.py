@@ -6,6 +6,7 @@ but never the reverse. So what it rules out is proven, and only that may count a
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -64,6 +65,15 @@ def at_any_time(net: ReactionSystem, ranges: Ranges) -> Ranges:
 def in_any_state(net: ReactionSystem, point: Mapping[str, Any]) -> Ranges:
     """The ranges of a point's values at any time, and whatever the counts are."""
     return at_any_time(net, ranges_at_start(net, point)) | dict.fromkeys(net.moving, ANY_COUNT)
+
+
+@lru_cache(maxsize=256)
+def may_be_negative(net: ReactionSystem, point: tuple[tuple[str, float], ...]) -> bool:
+    """False if it is proven that no propensity is below 0, whatever the counts are."""
+    others = {*net.dynamic}.difference(net.moving).union(net.expanded_rules)
+    ranges = in_any_state(net, dict(point)) | dict.fromkeys(others, ANY_VALUE)
+    with np.errstate(all="ignore"):
+        return not all(np.all(enclose(law, ranges).low >= 0) for law in net.propensities)
 
 
 def may_fire(law: Expr, ranges: Ranges) -> np.ndarray:

@@ -8,6 +8,7 @@ from networks import HARD, RATES, cascade, tangle
 import pathmi_xr as pm
 from pathmi_xr._jit import emit
 from pathmi_xr.filters.moment_closure import running
+from pathmi_xr.simulation import status
 from pathmi_xr.simulation.ssa import Draw
 from pathmi_xr.simulation.trial import FIRST_TRIAL
 
@@ -170,3 +171,10 @@ def test_a_failed_path_keeps_every_output_before_its_fault():
     reached = pm.simulate(net, **options).counts.sel(species="A", drop=True).notnull().compute()
     assert 0 < reached.all("time").sum() < 80
     np.testing.assert_array_equal(cut, whole.where(reached))
+
+
+def test_a_propensity_that_turns_negative_fails_the_path():
+    net = pm.network("-> A; 100\nA -> ; A\n-> C; k*A + 3\nk = 1\nat time > 1: k = -1")
+    with pytest.warns(pm.FailedSampleWarning, match="negative"):
+        result = pm.path_information(net, "A", "C", time=3, samples=4).compute()
+    assert (result.status == status.INVALID_PROPENSITY).all()

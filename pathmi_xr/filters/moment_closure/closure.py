@@ -145,7 +145,7 @@ class Closure:
     def jump(self, fired: Callable[[Channel], Mask]) -> Belief:
         """The moments after a firing. `fired(channel)` is true for at most one channel."""
         size = len(self.indices)
-        mean, moves = list(self.moments.mean), []
+        mean, telling = list(self.moments.mean), []
         for channel in self.observer.channels:
             now, base = fired(channel), self._shift(channel[0])
             mean = [
@@ -154,13 +154,16 @@ class Closure:
             ]
             extra = [[n - b for n, b in zip(self._shift(k), base, strict=True)] for k in channel]
             if any(map(any, extra)) or self.observer.reads(channel) & self.at_mean.keys():
-                moves += [
-                    (self.only(now, self.rates[k]), x) for k, x in zip(channel, extra, strict=True)
-                ]
-        if not moves:
+                telling.append((now, [*zip(channel, extra, strict=True)]))
+        if not telling:
             return Moments(mean, self.moments.upper).flatten()
+        # With one such channel, it is enough to mask the weight.
+        alone = len(telling) == 1
+        moves = [
+            (self.only(alone or now, self.rates[k]), x) for now, own in telling for k, x in own
+        ]
         weight = lanes.total(rate.expected for rate, _ in moves)
-        inverse = lanes.where(weight > 1e-100, 1.0 / weight, 0.0)
+        inverse = lanes.where((weight > 1e-100) & (not alone or telling[0][0]), 1.0 / weight, 0.0)
         informed, moved = self.informed([rate for rate, _ in moves]), self.moved(moves)
         parts = zip(informed.flatten(), moved.flatten(), strict=True)
         change = Moments.unflatten(size, [(a + b) * inverse for a, b in parts])

@@ -112,6 +112,7 @@ def trace_plan(tracer: Tracer) -> Tape:
     stiffness = reduce(lanes.maximum, (each.stiffness() for each in first))
     plan = _plan(tracer, first, probe)
     plan.write(tracer)
+    tracer.tape.split(stiffness, *plan.bends, *plan.rates, *plan.rises)
     sizes = (lanes.minimum(*x) for each in tracer.split(tracer.state) for x in spreads(*each))
     allowed = 2 * _BEND * tracer.constants.setting(tracer.tape, "step_tolerance") * probe
     limits = [
