@@ -39,6 +39,14 @@ def where(condition: Mask, yes: Traced, no: Traced) -> Traced:
     return condition.tape.add("select", getattr(yes, "kind", REAL), condition, yes, no)
 
 
+def add_where(condition: Mask, x: Traced, amount: float = 1.0) -> Traced:
+    """x, plus an amount where the condition holds.
+
+    Only a subtraction of 0 leaves every number as it is, so only that becomes a masked instruction.
+    """
+    return x - where(condition, -amount, 0.0)
+
+
 def any_of(masks: Iterable[Mask]) -> Mask:
     """Whether any mask is true; False if there is none."""
     return reduce(or_, masks, False)

@@ -8,7 +8,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 
 from . import rings
-from .tape import BLOCK, LANES, MOST_LANES, QUAD, SHORT, STOP, Node, Place, Tape
+from .tape import BLOCK, MOST_LANES, QUAD, SHORT, STOP, Node, Place, Tape
 from .vectors import DOUBLE, FLOAT, INDEX, WORD, Vectors
 
 #: Past this many operations a tape has no latency left to hide, and narrow vectors compile faster
@@ -31,10 +31,10 @@ def _width(tape: Tape, repeats: bool) -> int:
     # Lanes that repeat wait for the slowest among them, so they do best in narrow vectors.
     narrow = repeats or len(tape.nodes) > _LARGE
     if tape.single:
-        return min((4 if tape.chained and not narrow else 2) * narrow_width(), tape.lanes)
-    if _has_avx512():
-        return min(8 if narrow else BLOCK if tape.streaming else LANES, tape.lanes)
-    return min(4 if narrow else 16 if tape.chained else 8 if tape.streaming else 4, tape.lanes)
+        registers = 4 if tape.chained and not narrow else 2
+    else:
+        registers = 2 if tape.streaming and not narrow else 1
+    return min(registers * narrow_width(), tape.lanes)
 
 
 class Arguments:

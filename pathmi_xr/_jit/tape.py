@@ -85,8 +85,8 @@ class Tape:
     With `single`, constants are in single precision, and so is all that comes from them and from
     `single` rows alone. An operation that meets both precisions is in double.
 
-    A `chained` tape is mostly one operation waiting for the last, so it takes wider vectors. One
-    whose results depend on the lanes in a vector must fix their number, as its `width`.
+    A `chained` tape is mostly one operation waiting for the last, so in single precision it takes
+    wider vectors. One whose results depend on the lanes in a vector must fix their `width`.
     """
 
     def __init__(

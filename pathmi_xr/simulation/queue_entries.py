@@ -74,7 +74,7 @@ class Entries:
         drawn = tape.load(rows.waiting) == 0.0
         stop = due | (drawn & is_one_of(tape.latest(rows.reaction), self.stops))
         tape.put(self.ring(tail), [*map(tape.latest, self.carried)])
-        tape.store(tail, tape.load(tail, extra=True) + lanes.where(stop, 1.0, 0.0), extra=True)
+        tape.store(tail, lanes.add_where(stop, tape.load(tail, extra=True)), extra=True)
         return tape
 
     def compile_push(self, columns: int) -> int:

@@ -149,7 +149,7 @@ def _thinned(
     ]
     reaction = choice_below(chance.pick * total, rates)
     missed = running & (reaction == float(count + NOTHING))
-    tape.store(interval.misses, tape.load(interval.misses) + lanes.where(missed, 1.0, 0.0))
+    tape.store(interval.misses, lanes.add_where(missed, tape.load(interval.misses)))
     # That time may lie past the last output, so a fault at it must wait for its turn.
     sound = lanes.all_of((rates[k] >= 0.0) & (rates[k] < math.inf) for k in timing.gliding)
     return _Drawn(
@@ -176,8 +176,7 @@ def trace_draw(
     applied, counts = lanes.where(running, tape.load(rows.reaction), -1.0), count_rows(net, tape)
     for k, change in enumerate(net.changes):
         for name, n in change.items():
-            step = lanes.where(applied == float(k), float(abs(n)), 0.0)
-            counts[name] = counts[name] + step if n > 0 else counts[name] - step
+            counts[name] = lanes.add_where(applied == float(k), counts[name], float(n))
     timing, chance, known = timing_of(net), _chance(tape, running), counts | level_rows(net, tape)
     for row, name in zip(rows.counts, net.dynamic, strict=True):
         tape.store(row, counts[name])
@@ -203,7 +202,7 @@ def trace_draw(
         counted = running & (applied < float(count))
         event_time = lanes.minimum(event_time, finish)
         event_time = lanes.where(invalid, tape.load(rows.event_time), event_time)
-    events = tape.load(rows.events) + lanes.where(counted, 1.0, 0.0)
+    events = lanes.add_where(counted, tape.load(rows.events))
     faults = {
         status.EVENT_LIMIT: (events > tape.constant(MAX_EVENTS)) | event.stuck,
         status.REACTANT_EXHAUSTED: exhausted,

@@ -117,7 +117,10 @@ def choice(uniform: Value, rates: list[Traced]) -> Traced:
 
 def choice_below(threshold: Traced, rates: list[Traced]) -> Traced:
     """The index at which the running sum of some rates passes a threshold, or their number."""
-    return lanes.total(lanes.where(x <= threshold, 1.0, 0.0) for x in accumulate(rates))
+    index: Traced = 0.0
+    for total in accumulate(rates):
+        index = lanes.add_where(total <= threshold, index)
+    return index
 
 
 def _rotate(word: Value, by: int) -> Value:

@@ -148,7 +148,7 @@ def trace_step(tracer: Tracer) -> Tape:
     """Follow the plan to the clock, and jump. Flags the lanes that need `trace_repair`."""
     work, plan, length = tracer.work, _Plan.read(tracer), tracer.read(tracer.work.length)
     stepped, share = tracer.read(work.fired) > NO_STEP, length * (1.0 / _probe(tracer))
-    tracer.write(work.steps, tracer.read(work.steps) + lanes.where(stepped, 1.0, 0.0))
+    tracer.write(work.steps, lanes.add_where(stepped, tracer.read(work.steps)))
     both_ends = ((x, x + share * rise) for x, rise in zip(plan.rates, plan.rises, strict=True))
     gains, rates = [], []
     for term in tracer.terms:

@@ -108,7 +108,7 @@ def trace_advance(tracer: Tracer) -> Tape:
     tape, rows, work, read = tracer.tape, tracer.rows, tracer.work, tracer.read
     (accurate, easy), active = _step_error(tracer, new, errors), read(work.meets) > NO_STEP
     accepted = active & accurate
-    tracer.write(work.steps, read(work.steps) + lanes.where(active, 1.0, 0.0))
+    tracer.write(work.steps, lanes.add_where(active, read(work.steps)))
     longer = lanes.where(easy, lanes.maximum(read(work.step), 1.7 * length), read(work.step))
     tracer.write(work.step, lanes.where(accurate, longer, 0.5 * length), active)
     if tracer.scheme.stiff:
@@ -124,7 +124,7 @@ def move_clock(tracer: Tracer, goal: Traced, fired: Traced) -> None:
     tape, head = tracer.tape, queue_rows(tracer.problem.net).head
     tracer.write(tracer.work.fired, fired)
     tape.flag(fired == OUTPUT)
-    tape.store(head, tape.load(head) + lanes.where(fired >= 0.0, 1.0, 0.0))
+    tape.store(head, lanes.add_where(fired >= 0.0, tape.load(head)))
     tracer.update(fired > NO_STEP, {tracer.rows.clock: goal})
 
 
