@@ -2,8 +2,8 @@
 
 numba's own cache notices changes to one source file only, shares an index between writers and
 trusts what it reads. Here an entry is one file that appears atomically and carries a checksum, and
-its name covers the package's source, the compiler's versions and the CPU. A damaged or unreadable
-entry is compiled again, and a folder that cannot be written to is simply not used. An
+its name covers the package's source, the compiler's versions and settings, and the CPU. A damaged
+or unreadable entry is compiled again, and a folder that cannot be written to is simply not used. An
 entry's modification time is that of its last use, and the oldest go when the folder is full.
 """
 
@@ -57,6 +57,12 @@ def _build() -> tuple[str, ...]:
     return __version__, sources.hexdigest(), numba.__version__, llvmlite.__version__, sys.version
 
 
+def _settings() -> tuple[object, ...]:
+    """The environment's settings of numba that change the machine code."""
+    config = numba.config
+    return config.BOUNDSCHECK, config.OPT, config.LOOP_VECTORIZE, config.SLP_VECTORIZE
+
+
 class DiskCache(NullCache):
     """Takes the place of numba's cache for one function."""
 
@@ -65,7 +71,7 @@ class DiskCache(NullCache):
 
     def _path(self, signature: Signature, codegen: Codegen) -> Path:
         arguments = tuple(getattr(signature, "args", signature))
-        key = (self.name, str(arguments), codegen.magic_tuple(), _build(), numba.config.BOUNDSCHECK)
+        key = (self.name, str(arguments), codegen.magic_tuple(), _build(), _settings())
         return cache_folder() / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:40]}.kernel"
 
     def load_overload(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:

@@ -127,6 +127,14 @@ def test_another_version_has_other_entries(monkeypatch):
     assert cache.DiskCache("name")._path((), codegen) != before
 
 
+@pytest.mark.parametrize("setting", ["BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE"])
+def test_other_settings_of_numba_have_other_entries(setting, monkeypatch):
+    codegen = numba.core.registry.cpu_target.target_context.codegen()
+    before = cache.DiskCache("name")._path((), codegen)
+    monkeypatch.setattr(numba.config, setting, int(not getattr(numba.config, setting)))
+    assert cache.DiskCache("name")._path((), codegen) != before
+
+
 def test_the_cache_drops_what_was_used_longest_ago(tmp_path):
     def run(**env):
         return python(JOB, env={"PATHMI_XR_CACHE": tmp_path} | env).communicate()[0].split()[1]
