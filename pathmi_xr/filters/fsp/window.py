@@ -243,9 +243,11 @@ def move(window: Window, constants: np.ndarray, first: int, last: int) -> bool:
         for line in range(cells // length):
             rest, target, wanted = line, 0, True
             for axis in range(inner - 1, -1, -1):
-                count = window.old_origin[axis] + rest % window.old_size[axis]
+                # Nothing lies beyond the first axis, which saves a slow division.
+                outer = rest // window.old_size[axis] if axis else 0
+                count = window.old_origin[axis] + rest - outer * window.old_size[axis]
                 count += tables.shifts[k, axis] if first < last else 0
-                rest //= window.old_size[axis]
+                rest = outer
                 wanted = wanted and window.low[axis] <= count <= window.high[axis]
                 target += (count - window.origin[axis]) * window.stride[axis]
             start = window.old_origin[inner] + (tables.shifts[k, inner] if first < last else 0)
@@ -288,6 +290,18 @@ def reset(window: Window, constants: np.ndarray, clock: Clock) -> bool:
     return True
 
 
+@inlined
+def _sum(values: np.ndarray, count: int) -> float:
+    """The sum of the first values, in four parts so that no addition waits for the last one."""
+    a = b = c = d = 0.0
+    for i in range(count // 4):
+        four = values[4 * i :]
+        a, b, c, d = a + four[0], b + four[1], c + four[2], d + four[3]
+    for i in range(count - count % 4, count):
+        a += values[np.uint64(i)]
+    return (a + b) + (c + d)
+
+
 @helper
 def marginal(window: Window, axis: int) -> None:
     """Sum the plain row over all axes but one, into `spare`."""
@@ -300,9 +314,8 @@ def marginal(window: Window, axis: int) -> None:
             for i in range(size):
                 sums[i] += values[np.uint64(start + i)]
         else:
-            for j in range(stride):
-                for i in range(size):
-                    sums[i] += values[np.uint64(start + i * stride + j)]
+            for i in range(size):
+                sums[i] += _sum(values[start + i * stride :], stride)
 
 
 @helper
