@@ -171,7 +171,7 @@ def trace_draw(
     Unless it is `signed`, it does not look for negative propensities.
     """
     net, rows = constants.net, path_rows(constants.net)
-    tape = Tape(lanes=columns, chained=bool(timing_of(net).gliding))
+    tape = Tape(lanes=columns)
     running: Mask = tape.load(rows.waiting) == 0.0 if waits else True
     applied, counts = lanes.where(running, tape.load(rows.reaction), -1.0), count_rows(net, tape)
     for k, change in enumerate(net.changes):

@@ -155,7 +155,7 @@ class Tracer:
 
     def __init__(self, scheme: Scheme, constants: Constants, staged: bool = False) -> None:
         self.scheme, self.problem, self.constants = scheme, scheme.problem, constants
-        chained = staged and scheme.single and bool(timing_of(self.problem.net).gliding)
+        chained = staged and bool(timing_of(self.problem.net).gliding)
         self.tape = Tape(fuse=True, lanes=scheme.lanes, single=scheme.single, chained=chained)
         self.path, self.staged = path_rows(self.problem.net), staged
         self.rows, self.work, self.stage = layouts(scheme)
