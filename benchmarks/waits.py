@@ -104,6 +104,14 @@ def others():
         10,
         f"{1e3 * np.median(ours - plain):.0f}",
     )
+    sweeps = [
+        lambda x=x: timed(
+            pm.analytical_information, FEEDFORWARD, "A", "C", time=200, parameters={"k1": x}
+        )[0]
+        for x in (np.linspace(0.5, 2, 100), 2.0)
+    ]
+    many, one = side_by_side(*sweeps)[1:].T
+    yield "`analytical_information` of 100 points, over one", "", f"{np.median(many / one):.1f}"
     with tempfile.TemporaryDirectory() as folder:
         (seconds,) = numbers(in_new_process(SAVING, FILE=Path(folder) / "rates.nc"))
     yield "Seconds to the first task of saving 1,000 points", 5, f"{seconds:.1f}"

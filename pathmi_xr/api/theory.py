@@ -1,7 +1,6 @@
 """The analytical approximation of Moor and Zechner, and the Gaussian theory."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -19,6 +18,7 @@ from ..system.onset import first_shared_jump
 from ..system.start_structure import before_start, settling
 from ..system.timing import require_schedule
 from ..system.validation import check_propensities
+from ..theory.courses import courses
 from ..theory.equilibria import CAUSES, all_fixed_points, stationary_state
 from ..theory.fluctuations import Fluctuations
 from ..theory.forecast import forecast
@@ -303,13 +303,12 @@ def _information(
         spreads = [Fluctuations.of_signals(sweep.net, point) for point in sweep.points()]
     theory, problem, arguments = _theory(sweep, flow, observe)
     count_frames(sweep.net, sweep.values, problem.measurements, times[-1])
-    course = (
-        partial(framed_course, theory, problem)
-        if problem.measurements
-        else partial(theory.course, sweep.net)
-    )
     with np.errstate(all="ignore"):
-        entropy = np.array([course(i, times, *spreads[i : i + 1]) for i in range(sweep.size)])
+        if problem.measurements:
+            each = (framed_course(theory, problem, i, times, spreads) for i in range(sweep.size))
+            entropy = np.array([*each])
+        else:
+            entropy = courses(theory, sweep.net, times, spreads)
     warn_of_breakdown(sweep, entropy)
     with np.errstate(all="ignore"):
         warn_if_local(sweep, theory.kinetics)

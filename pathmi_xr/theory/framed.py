@@ -1,5 +1,6 @@
 """Gaussian theory of a problem with frames, over time and in the long run."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -8,6 +9,7 @@ import numpy as np
 from ..observation.frame_scores import frame_scores
 from ..observation.frames import LONGEST_CYCLE, SAME_INSTANT, cycle_of, frame_times, periods_of
 from ..observation.observers import Problem
+from .courses import parts, system_of
 from .fluctuations import Fluctuations
 from .kalman import Sensor, flowed, gains_of, riccati_flow
 from .ode import Now, time_course
@@ -24,29 +26,23 @@ _ORDER, _STRETCHES = 8, 12
 
 
 def framed_course(
-    theory: Theory,
-    problem: Problem,
-    point: int,
-    times: np.ndarray,
-    spread: Fluctuations | None = None,
+    theory: Theory, problem: Problem, point: int, times: np.ndarray, spreads: Sequence[Fluctuations]
 ) -> np.ndarray:
     """Both directions and the simultaneous information, by times."""
-    kinetics, (system, parts) = (
-        theory.kinetics.select(np.array([point])),
-        theory.system(point, spread),
-    )
+    kinetics = theory.kinetics.select(np.array([point]))
+    system = system_of(theory, np.array([point]), spreads)
     instants, numbers = frame_times(problem.net, kinetics.point(), problem.measurements, times[-1])
     sensors = [Sensor.of(problem, i) for i in range(len(problem.observers))]
     gains = np.zeros((len(instants) + 1, 3))
 
     def measure(now: Now, flat: np.ndarray, number: int) -> None:
-        state, covariances = parts(flat)
+        state, covariances = parts(theory, flat)
         values = (
             kinetics.values | now | dict(zip(kinetics.species, np.maximum(state, 0).T, strict=True))
         )
         scores, pending = np.zeros((frame_scores(problem).rows, 2)), iter(covariances)
         for sensor, observer in zip(sensors, problem.observers, strict=True):
-            own = next(pending) if observer.hidden else np.zeros((0, 0))
+            own = next(pending)[0] if observer.hidden else np.zeros((0, 0))
             own[:] = sensor.update(sensor.linearised(values), own, numbers[number] > 0, scores)
         gains[number + 1] = gains_of(problem, scores)
 

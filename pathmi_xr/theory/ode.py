@@ -52,6 +52,8 @@ class System:
     measure: Callable[[Now, np.ndarray, int], None] = lambda *_: None
     #: The velocity's derivative by the state, if it is known.
     jacobian: Callable[[Now, np.ndarray], np.ndarray] | None = None
+    #: The state may be those of so many points in turn, if the network has no schedule.
+    points: int = 1
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,8 @@ class _Walk:
             return solver.dense_output()(times - start)
 
         rtol, atol, stalls = self.tolerance, 1e-3 * self.tolerance, 0
-        multiplying = list(self.system.multiplying)
+        multiplying, together = list(self.system.multiplying), self.system.points > 1
+        band = len(state) // self.system.points - 1 if together else None
         while end - start >= 1e-13 * end and end >= 1e-100 and len(state):
             floors, sizes = np.full(len(state), atol), abs(state[multiplying])
             floors[multiplying] = np.maximum(
@@ -151,6 +154,8 @@ class _Walk:
                 rtol=rtol,
                 atol=floors,
                 jac=jacobian,
+                lband=band,
+                uband=band,
             )
             pace, faded = _Pace(end - start, rtol, atol, state), False
             watched = [i for i in multiplying if state[i] and floors[i] > 1e-300]
@@ -174,7 +179,7 @@ class _Walk:
             # A law jumps with a count. A clock that starts anew is finer, and may get across.
             start, state, stalls = start + solver.t, solver.y, (stalls + 1) * (pace.steps < 50)
             coarsest = 1e-3 * rtol * abs(state).max()
-            if (pace.chatters and 2 * atol > coarsest) or stalls > 8:
+            if (pace.chatters and 2 * atol > coarsest) or stalls > 8 or together:
                 self.broken = True
                 return
             if stalls or pace.chatters:

@@ -10,24 +10,17 @@ A transfer entropy grows at half of tr(M S) for the target's observer minus that
 one, with M taken over the target's channels.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, lru_cache
-from typing import TypeAlias
+from functools import cache
 
 import numpy as np
 
 from ..model.values import Values
 from ..observation.observers import Channel, Problem
-from ..system.reaction_system import ReactionSystem
-from .fluctuations import Fluctuations
-from .kinetics import TINY, Kinetics, PointKinetics, solve
-from .ode import Now, System, time_course
+from .kinetics import Kinetics, solve
 
 #: Below this effective count, the linear theories are commonly a tenth off or more (empirical).
 FEW = 6.0
-
-_Coefficients: TypeAlias = tuple[np.ndarray, list[list[np.ndarray]]]
 
 
 class _Readings:
@@ -148,62 +141,6 @@ class Theory:
             if np.isfinite(closed_loop).all():
                 decays.append(-np.linalg.eigvals(closed_loop[0]).real)
         return np.concatenate(decays)
-
-    def course(
-        self, net: ReactionSystem, point: int, times: np.ndarray, spread: Fluctuations | None = None
-    ) -> np.ndarray:
-        """Directions by times, from a known initial state or one with some `spread`."""
-        values = self.kinetics.select(np.array([point])).point()
-        return time_course(net, values, self.system(point, spread)[0], times).states[:, -2:].T
-
-    def system(
-        self, point: int, spread: Fluctuations | None
-    ) -> tuple[System, Callable[[np.ndarray], tuple[np.ndarray, list[np.ndarray]]]]:
-        """One point's equations, whose state ends with both directions' sums.
-
-        Also gives the function that finds the counts and the covariances in a state.
-        """
-        kinetics = self.kinetics.select(np.array([point]))
-        sizes = [len(each.shifts) for each in self.filters]
-        cuts = np.cumsum([len(kinetics.species), *(size**2 for size in sizes)]).tolist()
-        at_point = PointKinetics(kinetics)
-
-        def parts(flat: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-            blocks = zip(cuts, cuts[1:], sizes, strict=False)
-            return flat[None, : cuts[0]], [flat[a:b].reshape(n, n) for a, b, n in blocks]
-
-        @lru_cache(maxsize=1)
-        def coefficients(counts: bytes, *moment: tuple[str, float]) -> _Coefficients | None:
-            """The mean field's velocity and each filter's terms. A steady state keeps them."""
-            state, now = np.frombuffer(counts)[None], dict(moment)
-            rates, gradient = at_point.rates(now, state[0]), at_point.gradient(now, state[0], TINY)
-            negative = (rates < 0).any() and kinetics.when(now).has_negative_rate(state)[0]
-            if negative or not np.isfinite(rates.sum() + gradient.sum()):
-                return None
-            each = (x.terms(np.maximum(rates, 0)[None], gradient[None], 1e-9) for x in self.filters)
-            return rates @ kinetics.changes, [[term[0] for term in terms] for terms in each]
-
-        def velocity(now: Now, flat: np.ndarray) -> np.ndarray:
-            state, covariances = parts(flat)
-            if not (known := coefficients(state.tobytes(), *now.items())):
-                return np.full(len(flat), np.nan)
-            growth, changes = np.zeros(2), [known[0]]
-            for (drift, noise, gain, shares), covariance in zip(known[1], covariances, strict=True):
-                covariance = (covariance + covariance.T) / 2
-                half = (drift - covariance @ gain / 2) @ covariance
-                changes.append((half + half.T + noise).ravel())
-                growth += (shares * covariance).sum(axis=(1, 2))
-            return np.concatenate([*changes, growth])
-
-        def forget(flat: np.ndarray, name: str) -> None:
-            for each, covariance in zip(self.filters, parts(flat)[1], strict=True):
-                known = np.array(each.hidden) == name
-                covariance[known] = covariance[:, known] = 0.0
-
-        start = np.append(kinetics.start[0], np.zeros(cuts[-1] - cuts[0] + 2))
-        for each, covariance in zip(self.filters, parts(start)[1], strict=True) if spread else ():
-            covariance[:] = spread.covariance(each.hidden, each.observed)  # type: ignore[union-attr]
-        return System(kinetics.species, start, velocity, forget, kinetics.multiplying()), parts
 
 
 def _make_filter(problem: Problem, number: int, kinetics: Kinetics, gaussian: bool) -> _Filter:

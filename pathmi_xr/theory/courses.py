@@ -1,0 +1,103 @@
+"""The theories' time courses: the mean field and the equations of `riccati`, as one system.
+
+NumPy takes about as long over the small matrices of one point as over those of a hundred. So the
+points of a sweep are solved together, as one system whose Jacobian is banded. LSODA bounds the
+error of each component on its own, so every point is as accurate as it would be alone.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import pairwise
+from typing import TypeAlias
+
+import numpy as np
+
+from ..system.reaction_system import ReactionSystem
+from .fluctuations import Fluctuations
+from .kinetics import TINY, PointKinetics
+from .ode import Now, System, time_course
+from .riccati import Theory
+
+#: The most points in one system, and the most entries in their blocks of its Jacobian (empirical).
+_MOST_POINTS, _MOST_ENTRIES = 256, 100_000
+
+_Coefficients: TypeAlias = tuple[np.ndarray, list[list[np.ndarray]]]
+
+
+def _cuts(theory: Theory) -> list[int]:
+    """Where the counts and each covariance end in a point's state. Both directions' sums follow."""
+    sizes = (len(each.hidden) ** 2 for each in theory.filters)
+    return np.cumsum([len(theory.kinetics.species), *sizes]).tolist()
+
+
+def parts(theory: Theory, flat: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Views of the counts and of each covariance in a state. Each begins with the points' axis."""
+    cuts = _cuts(theory)
+    state, sizes = flat.reshape(-1, cuts[-1] + 2), (len(each.hidden) for each in theory.filters)
+    blocks = zip(pairwise(cuts), sizes, strict=True)
+    return state[:, : cuts[0]], [state[:, a:b].reshape(-1, n, n) for (a, b), n in blocks]
+
+
+def system_of(theory: Theory, points: np.ndarray, spreads: Sequence[Fluctuations]) -> System:
+    """The equations of some points, from a known start or from the sweep's `spreads`."""
+    kinetics, size = theory.kinetics.select(points), _cuts(theory)[-1] + 2
+    alone = PointKinetics(kinetics) if len(points) == 1 else None
+
+    @lru_cache(maxsize=1)
+    def coefficients(counts: bytes, *moment: tuple[str, float]) -> _Coefficients | None:
+        """The mean field's velocity and each filter's terms. A steady state keeps them."""
+        state, now = np.frombuffer(counts).reshape(kinetics.start.shape), dict(moment)
+        if alone:
+            rates = alone.rates(now, state[0])[None]
+            gradient = alone.gradient(now, state[0], TINY)[None]
+        else:
+            rates, gradient = kinetics.rates(state), kinetics.gradient(state)
+        negative = (rates < 0).any() and kinetics.when(now).has_negative_rate(state).any()
+        if negative or not np.isfinite(rates.sum() + gradient.sum()):
+            return None
+        terms = [x.terms(np.maximum(rates, 0), gradient, 1e-9) for x in theory.filters]
+        return rates @ kinetics.changes, terms
+
+    def velocity(now: Now, flat: np.ndarray) -> np.ndarray:
+        state, covariances = parts(theory, flat)
+        if not (known := coefficients(state.tobytes(), *now.items())):
+            return np.full(len(flat), np.nan)
+        growth, changes = np.zeros((len(points), 2)), [known[0]]
+        for (drift, noise, gain, shares), covariance in zip(known[1], covariances, strict=True):
+            covariance = (covariance + covariance.mT) / 2
+            half = (drift - covariance @ gain / 2) @ covariance
+            changes.append((half + half.mT + noise).reshape(len(points), -1))
+            growth += (shares * covariance[:, None]).sum(axis=(2, 3))
+        return np.concatenate([*changes, growth], axis=1).ravel()
+
+    def forget(flat: np.ndarray, name: str) -> None:
+        for each, covariance in zip(theory.filters, parts(theory, flat)[1], strict=True):
+            known = np.array(each.hidden) == name
+            covariance[:, known] = covariance[:, :, known] = 0.0
+
+    counts, covariances = parts(theory, start := np.zeros(len(points) * size))
+    counts[:] = kinetics.start
+    for each, covariance in zip(theory.filters, covariances, strict=True) if spreads else ():
+        covariance[:] = [spreads[i].covariance(each.hidden, each.observed) for i in points]
+    growing = kinetics.multiplying()
+    multiplying = tuple(first + i for first in range(0, len(start), size) for i in growing)
+    return System(kinetics.species, start, velocity, forget, multiplying, points=len(points))
+
+
+def courses(
+    theory: Theory, net: ReactionSystem, times: np.ndarray, spreads: Sequence[Fluctuations]
+) -> np.ndarray:
+    """The transfer entropies over (point, direction, time)."""
+
+    def solve(points: np.ndarray) -> np.ndarray:
+        """Points that break down together are halved, so that the fault spoils no other."""
+        first, system = theory.kinetics.select(points).point(), system_of(theory, points, spreads)
+        states = time_course(net, first, system, times).states.reshape(len(times), len(points), -1)
+        if len(points) > 1 and np.isnan(states).any():
+            return np.concatenate([solve(half) for half in np.array_split(points, 2)])
+        return states[..., -2:].transpose(1, 2, 0)
+
+    size, count = _cuts(theory)[-1] + 2, len(theory.kinetics.start)
+    # Each point has a schedule of its own.
+    most = 1 if net.timed else int(np.clip(_MOST_ENTRIES // size**2, 1, _MOST_POINTS))
+    return np.concatenate([solve(x) for x in np.array_split(np.arange(count), -(-count // most))])
