@@ -4,7 +4,7 @@ Writing the vectors out, instead of leaving them to the optimiser, makes every n
 on every CPU, and skips type inference, which would take minutes on a large network.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 from llvmlite import ir
@@ -62,6 +62,11 @@ def compile_tape(tape: Tape) -> int:
                 _compiled[name] = _build(tape, name, codegen)
                 entry.write((), codegen, _compiled[name].serialize_using_object_code())
         return int(_compiled[name].get_pointer_to_function(name))
+
+
+def compile_tapes(tapes: Mapping[str, Tape]) -> dict[str, int]:
+    """The address of each."""
+    return {name: compile_tape(tape) for name, tape in tapes.items()}
 
 
 @intrinsic

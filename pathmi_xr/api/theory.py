@@ -12,7 +12,14 @@ from ..execution.labels import Variables
 from ..execution.sweep import Parameters, Sweep
 from ..model.network import Network
 from ..observation.frames import count_frames
-from ..observation.observers import BLURRED, Flow, Problem, information_problem, shared_reactions
+from ..observation.observers import (
+    BLURRED,
+    Flow,
+    Problem,
+    both_measured,
+    information_problem,
+    shared_reactions,
+)
 from ..system.ending import END
 from ..system.onset import first_shared_jump
 from ..system.start_structure import before_start, settling
@@ -264,7 +271,7 @@ def _simultaneous(
     sweep: Sweep, flow: Flow, name: str, dims: tuple[str, ...], terms: np.ndarray
 ) -> Variables:
     """The variable for any term after the two directions, if both sides have frames."""
-    both = all(sweep.net.measured.keys() & side for side in flow[:2])
+    both = both_measured(sweep.net, *flow[:2])
     return {name: (dims, terms[:, 2:].sum(axis=1))} if both else {}
 
 

@@ -28,7 +28,7 @@ from ..observation.observers import Channel, Problem
 from ..simulation.constants import Constants
 from ..simulation.ssa import is_one_of
 from .divergence import poisson_divergence
-from .observer_tables import NONE, ObserverTables, tabulate_observer
+from .observer_tables import NONE, ObserverTables, channel_rates, tabulate_observer
 
 #: The estimator that `information_rate` asks for: the conditional one, with its control variates.
 CONTROLLED = "controlled"
@@ -75,7 +75,7 @@ def trace_probes(
 ) -> list[Traced]:
     """The functions of a hidden state to average: r log r for each term, and then the counts."""
     probes = []
-    channels = [lanes.total(rates[a:b]) for a, b in zip(tables.first, tables.last, strict=True)]
+    channels = channel_rates(tables, rates)
     for term in np.flatnonzero(tables.sign).tolist() if probe_count(tables, estimator) else ():
         probes.append(lanes.total(map(times_log, joined_rates(tables, term, channels))))
     return [*probes, *state][: probe_count(tables, estimator)]
@@ -129,8 +129,7 @@ class _Observed:
         self.spread = entropy - lanes.total(map(times_log, self.scored))
         means = probes[np.count_nonzero(tables.sign) :]
         self.means: dict[str, Traced] = dict(zip(observer.hidden, means, strict=False))
-        watched = observer.reads(dict(observer.laws)) & set(observer.observed)
-        self.counts = {name: tracer.counts[name] for name in sorted(watched)}
+        self.counts = {name: tracer.counts[name] for name in sorted(observer.driving())}
 
     def features(self, floor: Traced) -> list[Traced]:
         """Smooth functions of what this observer knows."""

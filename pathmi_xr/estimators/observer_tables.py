@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from .._jit import lanes
 from .._jit.structs import Flags, IntegerMatrix, Integers, Reals, Struct
+from .._jit.tape import Traced
 from ..model.expression import TIME
-from ..observation.observers import Problem
+from ..observation.observers import Observer, Problem
 from ..simulation.clock import PSEUDO_EVENTS
 from ..system.timing import timing_of
 
@@ -47,7 +49,7 @@ class ObserverTables(Struct):
 def tabulate_observer(problem: Problem, number: int) -> ObserverTables:
     """Tabulate one of a problem's observers."""
     net, observer = problem.net, problem.observers[number]
-    order = [*observer.unseen, *(k for channel in observer.channels for k in channel)]
+    order = observer.reactions
     shifts = np.array([observer.shift(net, k) for k in order], np.int64)
     shifts = shifts.reshape(len(order), len(observer.hidden))
     first = np.array([order.index(channel[0]) for channel in observer.channels], np.int64)
@@ -63,7 +65,7 @@ def tabulate_observer(problem: Problem, number: int) -> ObserverTables:
         for t in np.flatnonzero(sign):
             wholes = enumerate(problem.terms[t].channels)
             part_of[t, c] = next((i for i, whole in wholes if channel[0] in whole), NONE)
-    scored, watched = part_of != NONE, observer.reads(order) & set(observer.observed)
+    scored, watched = part_of != NONE, observer.driving()
     rated = informative | scored.any(axis=0)
     whole = (sign != 0) & (scored == rated).all(axis=1)
     resets = timing_of(net).resets
@@ -81,10 +83,21 @@ def tabulate_observer(problem: Problem, number: int) -> ObserverTables:
             [resets.index(x) if x in resets else NONE for x in observer.hidden], np.int64
         ),
         timed=TIME in observer.reads(order),
-        channels_timed=TIME in observer.reads(order[len(observer.unseen) :]),
+        channels_timed=TIME in observer.reads(observer.seen),
         sign=sign,
         whole=whole,
         partial=bool(((sign != 0) & ~whole).any()),
         part_of=part_of,
         split=(scored & ((part_of[:, :, None] == part_of[:, None]).sum(axis=2) > 1)).any(axis=0),
     )
+
+
+def rated_reactions(observer: Observer, tables: ObserverTables) -> list[int]:
+    """An observer's reactions, with NONE for each whose rate is not needed."""
+    channels = zip(observer.channels, tables.rated, strict=True)
+    return [*observer.unseen, *(k if rated else NONE for own, rated in channels for k in own)]
+
+
+def channel_rates(tables: ObserverTables, rates: list[Traced]) -> list[Traced]:
+    """The rate of each channel, from those of all reactions."""
+    return [lanes.total(rates[a:b]) for a, b in zip(tables.first, tables.last, strict=True)]

@@ -23,6 +23,7 @@ from ..observation.frames import count_frames
 from ..observation.observers import (
     Problem,
     Species,
+    both_measured,
     filter_problem,
     information_problem,
     shared_reactions,
@@ -101,7 +102,7 @@ class Job:
     @property
     def simultaneous(self) -> bool:
         """Whether both sides have frames."""
-        return all(self.net.measured.keys() & side for side in (self.source, self.target))
+        return both_measured(self.net, self.source, self.target)
 
     def frames(self, values: Values) -> np.ndarray:
         """At each point, the frames that a path has. Too many are refused."""

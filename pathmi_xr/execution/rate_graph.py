@@ -5,6 +5,7 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
+from ..observation.observers import both_measured
 from ..stationary.job import RateJob, RatePoint
 from ..stationary.verdict import Estimate
 from .graph import Graph, Kinds, Lazy
@@ -38,11 +39,9 @@ _FLOW_KINDS: Kinds = {
 
 
 def _rate_kinds(job: RateJob) -> Kinds:
-    both = all(job.net.measured.keys() & side for side in job.pairs[0][:2])
-    return {
-        **_RATE_KINDS,
-        **({"simultaneous_information_rate": (("statistic",), "f8")} if both else {}),
-    }
+    if both_measured(job.net, *job.pairs[0][:2]):
+        return {**_RATE_KINDS, "simultaneous_information_rate": (("statistic",), "f8")}
+    return _RATE_KINDS
 
 
 def _rate_values(estimate: Estimate, infinite: bool) -> dict[str, object]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._jit import lanes
 from .._jit.tape import Tape, Traced
-from ..estimators.observer_tables import NONE, ObserverTables
+from ..estimators.observer_tables import NONE, ObserverTables, rated_reactions
 from ..model.expression import TIME, Expr, degree, names
 from ..model.propensities import vanishes_below
 from ..observation.observers import Observer
@@ -19,7 +19,7 @@ from ..system.triggers import glides
 def _frozen(
     tape: Tape, constants: Constants, law: Expr, known: dict[Any, Traced], snap: bool
 ) -> Traced:
-    """A law, which if it changes with time is the blend that `freezing` has set."""
+    """A law, which if it changes with time is the blend that `magnus` has set."""
     if TIME not in names(law):
         return constants.trace(tape, law, known, snap)
     early, late = (
@@ -48,11 +48,8 @@ def trace_rates(
     bounds = upper_bounds(constants.net)
     counts = constants.current_counts(tape) | dict(zip(observer.hidden, hidden, strict=True))
     counts |= observed or {}
-    needed = list(observer.unseen)
-    for channel, rated in zip(observer.channels, tables.rated, strict=True):
-        needed += [k if rated else NONE for k in channel]
     rates = []
-    for k, shift in zip(needed, tables.shifts.tolist(), strict=True):
+    for k, shift in zip(rated_reactions(observer, tables), tables.shifts.tolist(), strict=True):
         law = 0.0 if k == NONE else dict(observer.laws)[k]
         rate = lanes.maximum(_frozen(tape, constants, law, counts, snap), 0.0)
         if degree(law, set(observer.hidden)) == np.inf:

@@ -136,7 +136,7 @@ def solve(
 
     With `tails`, even the smallest probabilities have to be right.
     """
-    bounds = bounds_at(net, {name: np.array(x) for name, x in point.items()})
+    bounds = bounds_at(net, point)
     wanted = {x: max(point[x], likely[x] + 7 * likely[x] ** 0.5) + 8 for x in species}
     wanted = {name: min(top, bounds.get(name, np.inf)) for name, top in wanted.items()}
     ordered = sorted(species, key=lambda name: (wanted[name], name))

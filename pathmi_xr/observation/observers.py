@@ -52,6 +52,16 @@ class Observer:
     def nodes(self) -> tuple[str, ...]:
         return tuple(node(name) for name, _ in self.stand_ins)
 
+    @property
+    def seen(self) -> tuple[int, ...]:
+        """The reactions of each channel in turn."""
+        return sum(self.channels, ())
+
+    @property
+    def reactions(self) -> tuple[int, ...]:
+        """All of them, in the order of a filter's tables."""
+        return self.unseen + self.seen
+
     def shift(self, net: ReactionSystem, reaction: int) -> list[int]:
         """How a reaction moves the hidden species."""
         return [net.changes[reaction].get(name, 0) for name in self.hidden]
@@ -68,10 +78,14 @@ class Observer:
         laws = dict(self.laws)
         return set().union(*(names(laws[k]) for k in reactions))
 
+    def driving(self) -> set[str]:
+        """The observed species that a law reads."""
+        return self.reads(self.reactions).intersection(self.observed)
+
     def watched(self) -> set[str]:
-        """The observed species that a law or a dependent species reads."""
+        """Those, and the observed species that a dependent species reads."""
         tied = (names(item.formula) for item in self.dependents)
-        return self.reads(dict(self.laws)).union(*tied).intersection(self.observed)
+        return self.driving().union(*tied).intersection(self.observed)
 
 
 @dataclass(frozen=True)
@@ -132,14 +146,9 @@ class Problem:
 
     def relevant(self) -> set[int]:
         """The reactions at which some filter has to stop."""
-        reactions: set[int] = set()
-        for observer in self.observers:
-            watched = observer.reads(dict(observer.laws)) & set(observer.observed)
-            reactions.update(*observer.channels)
-            reactions.update(
-                k for k, change in enumerate(self.net.changes) if watched & change.keys()
-            )
-        return reactions
+        read = set().union(*(observer.driving() for observer in self.observers))
+        changing = {k for k, change in enumerate(self.net.changes) if read & change.keys()}
+        return changing.union(*(observer.seen for observer in self.observers))
 
 
 def both_ways(source: Species, target: Species, given: Species = ()) -> tuple[Flow, Flow]:
@@ -215,6 +224,11 @@ def shared_reactions(
 ) -> list[int]:
     """The reactions that change both sides, whose mutual information is then infinite."""
     return [k for k, x in enumerate(net.changes) if x.keys() & source and x.keys() & target]
+
+
+def both_measured(net: ReactionSystem, source: Species, target: Species) -> bool:
+    """Whether both sides have frames, which can then carry simultaneous information."""
+    return all(net.measured.keys() & side for side in (source, target))
 
 
 def _groups(links: Iterable[set[str]]) -> list[set[str]]:

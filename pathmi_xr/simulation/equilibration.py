@@ -55,9 +55,8 @@ class EquilibrationResult:
     rarest: float
     #: The mean propensities, as firings over one unit of time, and the mean counts.
     forecast: Forecast
-    #: The species that matter, by position, and whether the mean field has several stable states.
+    #: The species that matter, by position.
     species: list[int]
-    multistable: bool
     work: float
     #: Over (path, species): where the paths began, and where they ended.
     origins: np.ndarray
@@ -184,7 +183,7 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
     if stage.status.any():
         nothing = Forecast(np.zeros((1, len(net.reactions))), {}, {})
         known = ensemble.work, starts, starts, Trial({}, 0, 0), ConvergenceStatus.FAILED_PATHS
-        return EquilibrationResult(0, 0, 0, 0, nothing, [], False, *known, _fault(request, stage))
+        return EquilibrationResult(0, 0, 0, 0, nothing, [], *known, _fault(request, stage))
     while True:
         following = ensemble.run(starts, length, np.inf if elapsed else 1000)
         if following.status.any() and not elapsed:
@@ -249,7 +248,6 @@ def _describe(
         rarest=ensemble.rarest(rates),
         forecast=Forecast(rates[None], peaks, bounds_at(net, ensemble.values)),
         species=ensemble.species,
-        multistable=len(ensemble.stable_states()) > 1,
         work=ensemble.work,
         origins=origins.ending,
         endings=stage.ending,

@@ -1,16 +1,17 @@
 """Conservation laws: the species that they determine, and the counts that they bound."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from ..model.distributions import NODES, node
 from ..model.expression import TIME, Expr, names, negative, number, product, total
 from ..model.propensities import capacity
-from ..model.values import Values, resolve
+from ..model.values import resolve
 from .reaction_system import ReactionSystem
 from .timing import timing_of
 
@@ -20,9 +21,9 @@ def initial(name: str) -> str:
     return name + "@0"
 
 
-def with_initial_counts(net: ReactionSystem, values: Values) -> Values:
+def with_initial_counts(net: ReactionSystem, values: Mapping[str, Any]) -> dict[str, Any]:
     """The values, with each initial count under its `initial` name as well."""
-    return values | {initial(name): values[name] for name in net.dynamic}
+    return dict(values) | {initial(name): values[name] for name in net.dynamic}
 
 
 @dataclass(frozen=True)

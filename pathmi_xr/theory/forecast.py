@@ -94,7 +94,7 @@ def _scheduled(
 
 def bounds_at(net: ReactionSystem, sweep: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """The largest count of each bounded species, unless the network is too large to tell."""
-    known, size = with_initial_counts(net, dict(sweep)), max(len(net.dynamic), len(net.reactions))
+    known, size = with_initial_counts(net, sweep), max(len(net.dynamic), len(net.reactions))
     bounds = upper_bounds(net) if size < 300 or net.carried else {}
     return {name: evaluate(bound, known) for name, bound in bounds.items()}
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._jit.cache import built_once
-from ..._jit.emit import compile_tape
+from ..._jit.emit import compile_tapes
 from ..._jit.structs import aligned_zeros
 from ..._jit.tape import BLOCK
 from ...estimators.control_variates import CONTROLLED, Readings
@@ -124,8 +124,7 @@ def _program(
             "widen": tapes.trace_widen(single),
         }
         slots = (constants.slot(bounds[s]) if s in bounds else NONE for s in observer.hidden)
-        compiled = {name: compile_tape(tape) for name, tape in traced.items()}
-        grids.append(_Grid(tables, compiled, rows, means, single, tuple(slots)))
+        grids.append(_Grid(tables, compile_tapes(traced), rows, means, single, tuple(slots)))
     return program, grids, rule
 
 

@@ -135,7 +135,7 @@ def _telling(task: Task, number: int) -> list[str]:
     if task.readout:
         return [task.problem.net.dynamic[i] for i in task.readout.species]
     observer = task.problem.observers[number]
-    read = observer.reads(k for channel in observer.channels for k in channel)
+    read = observer.reads(observer.seen)
     return sorted(observer.hidden, key=lambda name: name not in read)[:_SPECIES]
 
 
@@ -143,7 +143,7 @@ def _is_at_risk(family: Family, paths: Paths, trial: Trial) -> bool:
     """Whether a law is nonlinear in what is closed, or such a count comes near zero or a bound."""
     if any(degree(law, set(family.closed)) > 1 for _, law in family.observer.laws):
         return True
-    bounds = bounds_at(paths.net, {name: np.array(x) for name, x in paths.point.items()})
+    bounds = bounds_at(paths.net, paths.point)
     for name in family.closed:
         mean = trial.counts[name].mean()
         if trial.counts[name].std() > _NARROW * min(mean, bounds.get(name, np.inf) - mean):

@@ -87,7 +87,7 @@ def refusal(problem: Problem, *_: object) -> str:
     for observer in problem.observers:
         if cause := measured.refusal(observer):
             return cause
-        seen = observer.reads(k for channel in observer.channels for k in channel)
+        seen = observer.reads(observer.seen)
         size, reads = len(observer.hidden), len(seen.intersection(observer.hidden))
         most = int(MOST_HIDDEN / max(reads / _READS, 1) ** 0.5)
         if size > most:

@@ -126,7 +126,7 @@ class Closure:
 
     def drift(self) -> Belief:
         """The rate of change between seen firings: the moments of the paper's Eq. 5."""
-        seen = [self.rates[k] for channel in self.observer.channels for k in channel]
+        seen = [self.rates[k] for k in self.observer.seen]
         moved = self.moved([(self.rates[k], self._shift(k)) for k in self.observer.unseen])
         informed = self.informed(seen)
         changes = zip(moved.flatten(), informed.flatten(), strict=True)
@@ -134,7 +134,7 @@ class Closure:
 
     def mean_drift(self) -> list[Traced]:
         """The first part of the drift, without the cost of the rest."""
-        seen = [self.rates[k] for channel in self.observer.channels for k in channel]
+        seen = [self.rates[k] for k in self.observer.seen]
         moves = [(self.rates[k].expected, self._shift(k)) for k in self.observer.unseen]
         return [
             lanes.total(rate * shift[i] for rate, shift in moves)

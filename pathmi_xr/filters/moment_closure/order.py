@@ -59,7 +59,7 @@ def _paces(task: Task) -> tuple[float, float]:
     """The rate of stops, and r. That is infinite where counts are low."""
     net, point, observers = task.problem.net, task.paths.point, task.problem.observers
     counts, fastest = task.trial().counts, np.zeros(1)
-    values = with_initial_counts(net, {name: np.array(x) for name, x in point.items()})
+    values = with_initial_counts(net, point)
     values |= {name: x[:: len(x) // _STATES + 1] for name, x in counts.items()}
     if timing_of(net).active:
         mesh = make_mesh(net, point, horizon := task.paths.times[-1])

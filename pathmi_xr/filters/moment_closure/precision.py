@@ -63,7 +63,7 @@ def single_range(task: Task, scheme: Scheme) -> float:
         if (mean + 1) * lifetime * trial.pace > _MOST_ROUNDINGS:
             return 0.0
     most = 4 * float(largest) + 100
-    values = with_initial_counts(net, {name: np.array(x) for name, x in point.items()})
+    values = with_initial_counts(net, point)
     if timing_of(net).active:
         mesh = make_mesh(net, point, horizon := task.paths.times[-1])
         if horizon > _MOST_STRETCHES * mesh.widths.min():

@@ -92,7 +92,7 @@ def _step_error(tracer: Tracer, stepped: list[Traced], errors: list[Traced]) -> 
 
 def _is_pinned(family: Family, belief: Belief) -> Mask:
     observer = family.observer
-    read = observer.reads(k for channel in observer.channels for k in channel)
+    read = observer.reads(observer.seen)
     return lanes.any_of(
         (variance < PINNED_BELOW) & (variance > KNOWN_BELOW) & (mean > PINNED_MEAN)
         for name, (mean, variance) in zip(observer.hidden, spreads(family, belief), strict=True)

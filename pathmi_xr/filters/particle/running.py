@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..._jit.cache import built_once
-from ..._jit.emit import compile_tape
+from ..._jit.emit import compile_tapes
 from ..._jit.structs import aligned_zeros
 from ..._jit.tape import BLOCK
 from ...estimators.control_variates import Readings
@@ -89,9 +89,7 @@ def _program(problem: Problem, estimator: str) -> tuple[Program, list[_Compiled]
             "weigh": trace_weigh(tracer(), estimator),
             "fire": trace_fire(tracer()),
         }
-        compiled_sets.append(
-            _Compiled(tables, {name: compile_tape(x) for name, x in tapes.items()}, rows)
-        )
+        compiled_sets.append(_Compiled(tables, compile_tapes(tapes), rows))
     return program, compiled_sets
 
 

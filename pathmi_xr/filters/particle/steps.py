@@ -3,7 +3,7 @@
 from ..._jit import lanes
 from ..._jit.tape import Mask, Tape, Traced, Value
 from ...estimators.control_variates import trace_probes
-from ...estimators.observer_tables import ObserverTables
+from ...estimators.observer_tables import ObserverTables, channel_rates
 from ...observation.observers import Observer
 from ...simulation.constants import MAX_EVENTS, Constants
 from ...simulation.streams import Stream, choice
@@ -95,11 +95,9 @@ def trace_weigh(tracer: Tracer, estimator: str) -> Tape:
     weight = lanes.where(weight > _NEGLIGIBLE, weight, 0.0)
     tracer.store_weight(weight)
     tape.total(ParticleSet.slot("activity"), weight * lanes.total(rates[:unseen]))
-    for c, (first, last) in enumerate(zip(tracer.tables.first, tracer.tables.last, strict=True)):
-        tape.total(ParticleSet.words + c, weight * lanes.total(rates[first:last]))
     probes = trace_probes(tracer.tables, estimator, tracer.state, rates)
-    for slot, probe in enumerate(probes, ParticleSet.words + len(tracer.tables.first)):
-        tape.total(slot, weight * probe)
+    for slot, x in enumerate([*channel_rates(tracer.tables, rates), *probes], ParticleSet.words):
+        tape.total(slot, weight * x)
     tape.store(rows.exposure, 0.0)
     return tape
 

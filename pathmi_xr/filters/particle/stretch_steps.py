@@ -22,7 +22,7 @@ from ..._jit import lanes
 from ..._jit.layout import Layout
 from ..._jit.tape import BLOCK, SINGLE, Mask, Tape, Traced, Value
 from ...estimators.control_variates import joined_rates, times_log
-from ...estimators.observer_tables import NONE, ObserverTables
+from ...estimators.observer_tables import NONE, ObserverTables, channel_rates
 from ...observation.observers import Observer
 from ...simulation.constants import Constants
 from ...simulation.streams import STREAM_ROWS, ShortStream
@@ -85,7 +85,7 @@ class Stretches:
     ) -> None:
         self.constants, self.observer, self.tables = constants, observer, tables
         self.emitters, self.single, changes = emitters, single, constants.net.changes
-        self.watched = sorted(observer.reads(dict(observer.laws)).intersection(observer.observed))
+        self.watched = sorted(observer.driving())
         effects = [
             (int(tables.channel_of[k]), tuple(change.get(name, 0) for name in self.watched))
             for k, change in enumerate(changes)
@@ -137,12 +137,12 @@ class Stretches:
         known = dict(zip(self.watched, observed, strict=True))
         # A rate that is only a rounding error is too small for these random numbers to pick.
         rates = trace_rates(tape, self.constants, self.observer, tables, hidden, known, snap=False)
-        order = [*self.observer.unseen, *(k for channel in self.observer.channels for k in channel)]
+        order = self.observer.reactions
         births = [lanes.total(rates[order.index(k)] for k in x.births) for x in self.emitters]
         summed = {order.index(k) for x in self.emitters for k in x.births + x.decays + x.emissions}
         rates = [0.0 if k in summed else rate for k, rate in enumerate(rates)]
         drawn = [k for k in range(tables.unseen) if k not in summed]
-        channels = [lanes.total(rates[a:b]) for a, b in zip(tables.first, tables.last, strict=True)]
+        channels = channel_rates(tables, rates)
         entry = tape.gather(self.controls.table.start, load(walk.place))
         interval = tape.convert((entry & (2**31 - 1 - self.kind_mask)).as_kind(SINGLE), tape.real)
         left = interval - load(walk.elapsed)
@@ -256,10 +256,9 @@ class Stretches:
 
     def _scored_rates(self, tape: Tape, hidden: list[Traced]) -> list[list[Traced]]:
         """The rates of each term's channels. An emitter's count need not be whole."""
-        tables = self.tables
-        rates = trace_rates(tape, self.constants, self.observer, tables, hidden)
-        channels = [lanes.total(rates[a:b]) for a, b in zip(tables.first, tables.last, strict=True)]
-        return [joined_rates(tables, term, channels) for term in self.terms]
+        rates = trace_rates(tape, self.constants, self.observer, self.tables, hidden)
+        channels = channel_rates(self.tables, rates)
+        return [joined_rates(self.tables, term, channels) for term in self.terms]
 
 
 def _mean_times_log(mean: Traced, drawn: Traced) -> Traced:

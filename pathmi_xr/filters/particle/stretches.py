@@ -11,9 +11,9 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._jit.cache import built_once
-from ..._jit.emit import compile_tape
+from ..._jit.emit import compile_tapes
 from ..._jit.structs import aligned_zeros
-from ..._jit.tape import BLOCK, Tape
+from ..._jit.tape import BLOCK
 from ...estimators.observer_tables import NONE, tabulate_observer
 from ...estimators.snapshots import Posterior, Snapshots
 from ...model.expression import evaluate
@@ -160,10 +160,6 @@ class _Compiled:
         )
 
 
-def _addresses(tapes: dict[str, Tape]) -> dict[str, int]:
-    return {name: compile_tape(tape) for name, tape in tapes.items()}
-
-
 @built_once
 def _program(problem: Problem, emitters: _Emitters, single: bool) -> tuple[Draw, list[_Compiled]]:
     draw, compiled = Draw.of(problem.net, lanes=1), []
@@ -181,7 +177,7 @@ def _program(problem: Problem, emitters: _Emitters, single: bool) -> tuple[Draw,
         }
         grid = {"row": trace_row(), "rescale": trace_rescale(own.rows.log_weight)}
         compiled.append(
-            _Compiled(own, _addresses(tapes), work, _addresses(grid if own.emitters else {}))
+            _Compiled(own, compile_tapes(tapes), work, compile_tapes(grid if own.emitters else {}))
         )
     return draw, compiled
 

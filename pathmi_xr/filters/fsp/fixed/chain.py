@@ -10,7 +10,7 @@ import numpy as np
 from ...._jit.cache import built_once
 from ...._jit.structs import aligned_zeros
 from ...._jit.tape import BLOCK
-from ....estimators.observer_tables import NONE, ObserverTables, tabulate_observer
+from ....estimators.observer_tables import NONE, ObserverTables, rated_reactions, tabulate_observer
 from ....initial.drawing import distinct
 from ....model.expression import TIME, evaluate, names
 from ....observation.observers import Problem
@@ -65,12 +65,8 @@ class ChainLayout:
         level: int,
         free: Collection[str] = (),
     ) -> None:
-        self.task, self.steps, self.level, self.program = (
-            task,
-            steps,
-            level,
-            program_of(task.problem),
-        )
+        self.task, self.steps, self.level = task, steps, level
+        self.program = program_of(task.problem)
         observer, tables, paths = task.problem.observers[0], self.program.tables, task.paths
         self.space = space = make_space(task, tables, box, steps.resets, free)
         moved = [space.states + shift for shift in tables.shifts]
@@ -94,23 +90,13 @@ class ChainLayout:
     ) -> np.ndarray:
         """Over (context, row, state), or with other `values` in one context of those."""
         observer, steps, tables = self.space.observer, self.steps, self.program.tables
-        known: dict[str, Any] = self.space.known(
-            with_initial_counts(self.task.paths.net, dict[str, Any](point))
-        )
+        known = self.space.known(with_initial_counts(self.task.paths.net, point))
         known |= {
             name: x[:, None] for name, x in (steps.values if values is None else values).items()
         }
         rates = np.ones((len(steps.current) if values is None else 1, *self.targets.shape))
-        rated = [
-            *observer.unseen,
-            *(
-                k if yes else NONE
-                for x, yes in zip(observer.channels, tables.rated, strict=True)
-                for k in x
-            ),
-        ]
         laws = dict(observer.laws)
-        for row, k in enumerate(rated):
+        for row, k in enumerate(rated_reactions(observer, tables)):
             if k != NONE:
                 rates[:, row] = _rate(laws[k], known)
                 if values is None and len(steps.blend) and glides(laws[k]):
@@ -122,12 +108,8 @@ class ChainLayout:
         self, paths: Paths, outcome: Outcome, starts: tuple[np.ndarray, np.ndarray], group: int = 0
     ) -> Chain:
         """At the paths' point. It has room for the distributions of a `group` of so many cells."""
-        steps, space, tables, readout = (
-            self.steps,
-            self.space,
-            self.program.tables,
-            self.task.readout,
-        )
+        steps, space, tables = self.steps, self.space, self.program.tables
+        readout = self.task.readout
         rates, size = self.rates(paths.point), len(space)
         decaying = np.r_[np.ones(tables.unseen), tables.rated.repeat(tables.last - tables.first)]
         outflows = np.einsum("cks,k->cs", rates[:, : len(decaying)], decaying)

@@ -125,7 +125,7 @@ def make_space(
     counts = low + np.indices(shape).reshape(len(shape), math.prod(shape)).T
     size = len(counts)
     whole = Space(observer, low, high, np.arange(size), counts, np.array([0, size]))
-    ranges = at_any_time(paths.net, with_initial_counts(paths.net, dict(paths.point)))  # type: ignore[arg-type]
+    ranges = at_any_time(paths.net, with_initial_counts(paths.net, paths.point))
     ranges |= dict.fromkeys(observer.observed, ANY_COUNT) | dict.fromkeys(free, ANY_VALUE)
     known, possible = whole.known(ranges), np.ones(size + 1, bool)
     for item in observer.dependents:
@@ -134,9 +134,8 @@ def make_space(
             and item.name in paths.net.moving
         ):
             possible[:size] &= evaluate(item.formula, known) > -0.5
-    order = [*observer.unseen, *(k for channel in observer.channels for k in channel)]
     moves = [whole.find(counts * kept + added) for kept, added in resets]
-    for k, shift in zip(order, tables.shifts, strict=True):
+    for k, shift in zip(observer.reactions, tables.shifts, strict=True):
         law = dict(observer.laws)[k]
         fires = may_fire(law, known) | (law == 0.0 and k not in observer.unseen)
         moves.append(np.where(fires, whole.find(counts + shift), size))

@@ -110,7 +110,7 @@ class Together:
         layout, context = self.layout, self.chain.contexts[self.longest, step]
         observer, time = layout.space.observer, self.chain.times[self.longest, step]
         if (key := (context, time * self.paths.net.timed)) not in self.laws:
-            known: dict[str, Any] = with_initial_counts(self.paths.net, dict(self.paths.point))  # type: ignore[arg-type]
+            known = with_initial_counts(self.paths.net, self.paths.point)
             known |= {name: x[context] for name, x in layout.steps.values.items()} | {TIME: time}
             known |= {
                 observer.hidden[i]: x[:, None]

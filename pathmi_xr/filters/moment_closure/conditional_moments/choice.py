@@ -62,7 +62,7 @@ def _top(count: float) -> int:
 def _wishes(paths: Paths, observer: Observer, trial: Trial, wide: bool) -> list[tuple[str, ...]]:
     """The species, or pairs, that should go on the grid, the most needed first."""
     bounds, hidden, counts = bounds_at(paths.net, paths.point), {*observer.hidden}, trial.counts
-    read = observer.reads(k for channel in observer.channels for k in channel)
+    read = observer.reads(observer.seen)
     read |= set().union(*(names(x.law) for x in observer.measurements))
     curved = {x for _, law in observer.laws for x in names(law) if degree(law, {x}) == np.inf}
     pairs = [

@@ -47,7 +47,7 @@ class MixtureEquations:
                 )
                 closure.rates[k] = replace(rate, expected=expected)
             self.closures.append(closure)
-        self.seen = [k for channel in family.observer.channels for k in channel]
+        self.seen = list(family.observer.seen)
         self.changing = [k for k in family.observer.unseen if any(family.moves[k][0])]
         #: For each state with pairs to annihilate: its share of its own slope, and the heir.
         self.fleeting: dict[int, tuple[Traced, int]] = {}

@@ -66,7 +66,7 @@ def annihilations(net: ReactionSystem, observer: Observer) -> Iterator[tuple[int
 
 def bounds_at(net: ReactionSystem, point: Mapping[str, float]) -> dict[str, int]:
     """The largest count of each species that has one."""
-    bounds = forecast.bounds_at(net, {name: np.array(x) for name, x in point.items()})
+    bounds = forecast.bounds_at(net, point)
     return {name: min(int(bound), 2**53) for name, bound in bounds.items()}
 
 
@@ -80,7 +80,7 @@ def make_grid(
 ) -> Grid | None:
     """All counts up to the `tops` that conservation allows. None if there are more than `most`."""
     bounds, species = bounds_at(net, point), tuple(sorted(tops))
-    known = with_initial_counts(net, {name: np.array(x) for name, x in point.items()})
+    known = with_initial_counts(net, point)
     states = np.zeros((1, 0), int)
     for name in species:
         counts = np.arange(min(tops[name], bounds.get(name, np.inf), most) + 1)
