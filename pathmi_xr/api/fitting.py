@@ -203,10 +203,8 @@ def fit_record(
     """
     require_network(net)
     ranges, point = ranges_of(net, over, _MOST_FREE), point_values(net, {})
-    box, free = (
-        Box(*zip(*ranges.values(), strict=True)),
-        {x: np.clip(point[x], y[0], y[1]) for x, y in ranges.items()},
-    )
+    box = Box(*zip(*ranges.values(), strict=True))
+    free = {x: np.clip(point[x], y[0], y[1]) for x, y in ranges.items()}
     asked, better = _prepared(net, record, free, method, start, parameters, seed, options)
     job, sweep, cells = asked.job, asked.sweep, asked.samples.inputs
     points = sweep.grid().reshape(sweep.size, -1)

@@ -78,10 +78,8 @@ def read_record(net: Network, record: Table, encoding: str | None) -> Record:
 
 
 def _times(record: Record, time: ArrayLike | None) -> np.ndarray:
-    times, samples = (
-        np.unique(record.times) if time is None else output_times(time),
-        len(record.edges) - 1,
-    )
+    times = np.unique(record.times) if time is None else output_times(time)
+    samples = len(record.edges) - 1
     if time is None and samples * len(times) > MAX_DEFAULT_OUTPUTS:
         raise ValueError(
             f"The record's own times would give each of its {samples:,} samples {len(times):,} "

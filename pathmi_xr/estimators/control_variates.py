@@ -237,10 +237,8 @@ def trace_variates(problem: Problem, constants: Constants, estimator: str, width
     tracer = _Tracer(problem, constants, estimator, width)
     tape, first = tracer.tape, tracer.readings[-1].end
     values, controls, features = zip(*map(tracer.term, range(len(problem.terms))), strict=True)
-    sums, states = (
-        [*values, *(x for each in controls for x in each)],
-        [x for y in features for x in y],
-    )
+    sums = [*values, *(x for each in controls for x in each)]
+    states = [x for y in features for x in y]
     for row, addition in enumerate(sums, first):
         tape.store(row, tape.load(row) + addition)
     for row, feature in enumerate(states, first + len(sums)):

@@ -225,15 +225,11 @@ def _sampled(peak: Peak, below: Branch, above: Branch) -> tuple[np.ndarray, np.n
     """A profile at even steps on each side. It is the signed root that is interpolated."""
     from scipy.interpolate import PchipInterpolator
 
-    places, heights = (
-        np.r_[below.points[:0:-1, below.axis], above.points[:, below.axis]],
-        np.r_[below.heights[:0:-1], above.heights],
-    )
-    places, heights, top = (
-        places[heights > -np.inf],
-        heights[heights > -np.inf],
-        peak.point[below.axis],
-    )
+    places = np.r_[below.points[:0:-1, below.axis], above.points[:, below.axis]]
+    heights = np.r_[below.heights[:0:-1], above.heights]
+    places = places[heights > -np.inf]
+    heights = heights[heights > -np.inf]
+    top = peak.point[below.axis]
     wanted = np.r_[
         np.linspace(places[0], top, PROFILE_POINTS, endpoint=False),
         np.linspace(top, places[-1], PROFILE_POINTS + 1),

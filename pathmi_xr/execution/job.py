@@ -200,10 +200,8 @@ class Job:
         if method is None:
             paths = started(paths, distribution, draws or {}, 1) if distribution else paths
             return simulate_frames(paths, self.measurements)
-        task, method = (
-            self.task(paths),
-            replace(method, lattices=(self.nodes,)) if self.nodes else method,
-        )
+        task = self.task(paths)
+        method = replace(method, lattices=(self.nodes,)) if self.nodes else method
         return (
             run_from(method, task, distribution, draws or {})
             if distribution

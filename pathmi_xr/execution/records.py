@@ -38,10 +38,8 @@ def first_counts(job: Job, paths: Paths, firsts: Columns) -> tuple[Columns, np.n
 def filter_cells(job: Job, paths: Paths, firsts: Columns) -> Outcome:
     """Filter some cells from their first counts."""
     (counts, possible), net, size = first_counts(job, paths, firsts), job.net, len(paths.samples)
-    paths, chosen = (
-        replace(paths, starts=rows_of(counts, net.dynamic, size)),
-        np.flatnonzero(possible),
-    )
+    paths = replace(paths, starts=rows_of(counts, net.dynamic, size))
+    chosen = np.flatnonzero(possible)
     draws = {name: x[chosen] for name, x in counts.items()} if job.has_random_start else None
     if possible.all():
         return job.run(paths, draws)
@@ -132,10 +130,8 @@ def recorded_paths(
     job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop
 ) -> tuple[Paths, Columns, np.ndarray]:
     """Some cells' paths, their first counts, and the time from which each defies the schedule."""
-    paths, observer = (
-        job.paths(values, np.array([x.number for x in samples]), stop),
-        job.problem().observers[0],
-    )
+    paths = job.paths(values, np.array([x.number for x in samples]), stop)
+    observer = job.problem().observers[0]
     counted = tuple(name for name in job.observed if name not in job.measurements)
     firsts = dict(zip(counted, np.array([x.counts[0] for x in samples]).T, strict=True))
     events, until = recorded_events(
@@ -151,11 +147,8 @@ def recorded_paths(
 def _run_alike(
     job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
 ) -> Columns:
-    (paths, firsts, until), net, times = (
-        recorded_paths(job, values, samples, stop),
-        job.net,
-        job.times,
-    )
+    paths, firsts, until = recorded_paths(job, values, samples, stop)
+    net, times = job.net, job.times
     events, outputs = paths.events, paths.outputs
     assert events is not None and outputs is not None
     if job.has_random_start:
@@ -175,10 +168,8 @@ def _run_alike(
 
     variables = species_variables(job, paths, outcome)
     variables["counts"][[job.species.index(name) for name in job.filtered()]] = np.nan
-    likelihood, late = (
-        variables["log_likelihood"],
-        np.arange(len(times)) >= outcome.reached[:, None],
-    )
+    likelihood = variables["log_likelihood"]
+    late = np.arange(len(times)) >= outcome.reached[:, None]
     last = likelihood[np.arange(len(samples)), outputs - 1]
     rest = np.select(
         [outcome.status == status.IMPOSSIBLE_RECORD, outcome.status != 0], [-np.inf, np.nan], last

@@ -124,10 +124,8 @@ def _controls(problem: Problem, frames: Frames, scores: np.ndarray) -> np.ndarra
             (mean, variance), (other, wider) = (
                 predicted(x, name) for x in (term.full, term.reduced)
             )
-            deviation, scale = (
-                frames.values[..., frames.names.index(name)] - mean,
-                (variance + wider) / 2,
-            )
+            deviation = frames.values[..., frames.names.index(name)] - mean
+            scale = (variance + wider) / 2
             controls.append(deviation * (mean - other) / scale)
             controls.append((deviation**2 - variance) * (variance - wider) / scale**2)
     return np.nan_to_num(np.array(controls).reshape(-1, *scores.shape[1:]), posinf=0, neginf=0)

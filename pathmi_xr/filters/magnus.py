@@ -56,10 +56,8 @@ def make_pieces(task: Task, tolerance: float) -> Pieces:
                     (abs(evaluate(x, more) - evaluate(x, values)) for x in laws), 0 * more[name]
                 )
                 response = np.fmax(response, np.nan_to_num(effect, posinf=0).mean(axis=0))
-        change, fine = (
-            mesh.variations / mesh.widths,
-            mesh.widths * (tolerance / _PER_INTERVAL) ** 0.25,
-        )
+        change = mesh.variations / mesh.widths
+        fine = mesh.widths * (tolerance / _PER_INTERVAL) ** 0.25
         longest = np.fmin(fine, (720 * tolerance / (change * response**3)) ** 0.25)
         whole = np.fmin(longest / 2, np.sqrt(12 * tolerance / (change * response)))
     return Pieces(longest=longest, whole=whole)

@@ -181,13 +181,8 @@ def _predict(meter: Meter, count: int, position: int, stop: int) -> bool:
     weights, invalid = meter_row(meter, WEIGHT), 0.0
     for i in range(len(meter.columns)):
         logs, means = reading(meter, i, LOG_DENSITY), reading(meter, i, MEAN)
-        variances, due, first, second, centre = (
-            reading(meter, i, VARIANCE),
-            is_due(meter, i),
-            0.0,
-            0.0,
-            np.nan,
-        )
+        variances, due = reading(meter, i, VARIANCE), is_due(meter, i)
+        first, second, centre = 0.0, 0.0, np.nan
         for s in range(count):
             if due and np.isnan(logs[s]):
                 invalid, logs[s] = invalid + weights[s], -np.inf

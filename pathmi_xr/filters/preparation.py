@@ -51,10 +51,8 @@ class Program:
         variates = None
         if estimator in ("conditional", CONTROLLED):
             variates = trace_variates(problem, draw.constants, estimator, nodes)
-        readings, meters = (
-            reading_rows(tables_of_all, estimator),
-            CompiledMeter.of_all(problem, draw.constants),
-        )
+        readings = reading_rows(tables_of_all, estimator)
+        meters = CompiledMeter.of_all(problem, draw.constants)
         return Program(draw, tables_of_all, readings, variates, nodes, meters)
 
 

@@ -45,10 +45,8 @@ def make_prior(paths: Paths, observer: Observer) -> Prior:
     factors, hidden = paths.factors(observer), observer.hidden
     firsts = np.cumsum([0, *(len(each.weights) for each in factors)])
     states, factor_of = np.zeros((firsts[-1], len(hidden))), np.full(len(hidden), NONE)
-    spans, checked = (
-        np.zeros((len(paths.samples), 0), np.int64),
-        np.full(len(hidden), not paths.events),
-    )
+    spans = np.zeros((len(paths.samples), 0), np.int64)
+    checked = np.full(len(hidden), not paths.events)
     for number, factor in enumerate(factors):
         axes = [hidden.index(name) for name in factor.species]
         states[firsts[number] : firsts[number + 1], axes] = factor.states
@@ -87,10 +85,8 @@ def starting_moments(
     A random count beyond the `grid` is put on its edge. A known one that is has no weight at all.
     """
     grid = np.zeros((1, 0)) if grid is None else grid
-    drawn, shape = (
-        {x for each in factors for x in each.species},
-        (len(next(iter(counts.values()))), len(grid)),
-    )
+    drawn = {x for each in factors for x in each.species}
+    shape = (len(next(iter(counts.values()))), len(grid))
     weights, means = np.ones(shape), np.zeros((*shape, len(closed)))
     covariances = np.zeros((*shape, len(closed), len(closed)))
     for i, name in enumerate(kept):

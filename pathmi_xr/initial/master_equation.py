@@ -96,10 +96,8 @@ class _Box:
         origin = np.ravel_multi_index([int(point[name]) for name in tops], shape)
         reached = csgraph.breadth_first_order(graph, origin, return_predecessors=False)
         self.rates, self.leaks = graph[reached][:, reached], self.leaks[:, reached]
-        self.states, self.longest = (
-            counts[:, reached].T,
-            np.ptp(cells[:, reached], axis=1).max() + 1,
-        )
+        self.states = counts[:, reached].T
+        self.longest = np.ptp(cells[:, reached], axis=1).max() + 1
 
     @property
     def work(self) -> float:

@@ -128,11 +128,9 @@ class Table:
     ) -> tuple[Columns, np.ndarray]:
         columns, weights = Columns(), np.ones(1)
         for name in self.lines:
-            distribution, known, size = (
-                start_formulas(self.net)[name],
-                {**self.point, **columns},
-                len(weights),
-            )
+            distribution = start_formulas(self.net)[name]
+            known = {**self.point, **columns}
+            size = len(weights)
             if name in clamps or not is_distribution(distribution):
                 value = np.full(size, clamps[name]) if name in clamps else None
                 columns[name] = computed(self.net, name, known, size) if value is None else value
@@ -191,10 +189,8 @@ class Table:
         rows, labels = distinct(rows_of(columns, seen + hidden, len(weights))[weights > 0])
         weights = np.bincount(labels, weights[weights > 0])
         keys, labels = distinct(rows[:, : len(seen)])
-        masses, edges = (
-            np.bincount(labels, weights),
-            np.searchsorted(labels, np.arange(len(keys) + 1)),
-        )
+        masses = np.bincount(labels, weights)
+        edges = np.searchsorted(labels, np.arange(len(keys) + 1))
         spans = zip(edges[:-1].tolist(), edges[1:].tolist(), masses.tolist(), strict=True)
         by_key = dict(zip(map(tuple, keys.tolist()), spans, strict=True))
         return _Marginal(rows[:, len(seen) :], weights / masses[labels], by_key)

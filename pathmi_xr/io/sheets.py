@@ -95,10 +95,8 @@ def _header(top: list[list[Any]], wanted: Collection[str]) -> tuple[int, float, 
     if not rows:
         return 0, 0.0, 0
     width, count = Counter(map(len, rows.values())).most_common(1)[0]
-    regular, most = (
-        count / sum(map(bool, map(_filled, top))) * (width > 1),
-        max(map(_filled, rows.values())),
-    )
+    regular = count / sum(map(bool, map(_filled, top))) * (width > 1)
+    most = max(map(_filled, rows.values()))
     texts = ([_as_text(cell) for cell in row] for row in top)
     held = (
         [sum(bool(_positions(row, header)) for header in wanted) for row in texts]

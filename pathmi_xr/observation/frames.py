@@ -68,10 +68,8 @@ class Frames:
         values = np.full((*times.shape, len(self.names)), np.nan)
         np.put_along_axis(times, places, outputs[None], axis=1)
         taken = np.nonzero(inside)[0], own[inside]
-        times[taken], values[taken] = (
-            np.maximum(times[taken], self.times[inside]),
-            self.values[inside],
-        )
+        times[taken] = np.maximum(times[taken], self.times[inside])
+        values[taken] = self.values[inside]
         return Frames(self.names, np.maximum.accumulate(times, axis=1), values), places
 
 

@@ -151,10 +151,8 @@ class SearchState:
         """The point where a quadratic is highest, among some offsets and within the box."""
         from scipy.optimize import minimize
 
-        low, high = (
-            np.maximum(self.centre + low, 0),
-            np.minimum(self.centre + high, self.box.widths),
-        )
+        low = np.maximum(self.centre + low, 0)
+        high = np.minimum(self.centre + high, self.box.widths)
         scaled = coefficients / (abs(coefficients[1:]).max() or 1.0)
 
         def loss(point: np.ndarray) -> float:

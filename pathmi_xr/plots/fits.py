@@ -81,10 +81,8 @@ def _profile(ax: "Axes", own: xr.Dataset) -> None:
 
 
 def _errors(histogram: "Axes", lags: "Axes", errors: xr.DataArray) -> None:
-    edges, steps = (
-        np.linspace(-_FARTHEST, _FARTHEST, 41),
-        np.arange(1, min(_LAGS + 1, errors.sizes["frame"])),
-    )
+    edges = np.linspace(-_FARTHEST, _FARTHEST, 41)
+    steps = np.arange(1, min(_LAGS + 1, errors.sizes["frame"]))
     for name, where, colour in curves_of(lags, errors, ("sample", "frame"), ""):
         own = errors.isel(where).transpose("sample", "frame").values
         if not len(values := own[~np.isnan(own)]):

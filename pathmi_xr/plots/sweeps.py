@@ -171,10 +171,8 @@ def _heat_map(
     if others := [dim for dim in array.dims if dim not in dims]:
         raise ValueError(f"A heat map has two dimensions; select one value of {others} first.")
     ax = labelled_axes(ax, along, up)
-    (rows, row_edges), (columns, column_edges) = (
-        _cells(up, ax.set_yscale),
-        _cells(along, ax.set_xscale),
-    )
+    rows, row_edges = _cells(up, ax.set_yscale)
+    columns, column_edges = _cells(along, ax.set_xscale)
     values = array.transpose(*dims).values[np.ix_(rows, columns)]
     mesh = ax.pcolormesh(column_edges, row_edges, np.ma.masked_invalid(values))
     ax.figure.colorbar(mesh, ax=ax, label=axis_label(array))

@@ -174,12 +174,10 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
     starts, ensemble.work = origins.ending, origins.work.sum()
     pace = np.nan_to_num(propensities(net, request.point, starts)).sum(axis=1).max()
     length = 16 / pace if pace > 0 else 1.0
-    stage, stage_length, elapsed, doubt = (
-        ensemble.run(starts, 0.0),
-        0.0,
-        0.0,
-        ConvergenceStatus.NONE,
-    )
+    stage = ensemble.run(starts, 0.0)
+    stage_length = 0.0
+    elapsed = 0.0
+    doubt = ConvergenceStatus.NONE
     if stage.status.any():
         nothing = Forecast(np.zeros((1, len(net.reactions))), {}, {})
         known = ensemble.work, starts, starts, Trial({}, 0, 0), ConvergenceStatus.FAILED_PATHS

@@ -70,8 +70,6 @@ def seen_events(paths: Paths, species: list[str]) -> Events:
     )
     positions, times, reactions = rows[rows[:, 2] < len(paths.net.reactions)].T
     edges = np.searchsorted(positions, np.arange(len(paths.samples) + 1))
-    spans, ends = (
-        np.column_stack([edges[:-1], edges[1:]]),
-        np.full(len(paths.samples), paths.times[-1]),
-    )
+    spans = np.column_stack([edges[:-1], edges[1:]])
+    ends = np.full(len(paths.samples), paths.times[-1])
     return Events(times.copy(), reactions.astype(np.int64), spans, ends)

@@ -130,11 +130,9 @@ def _thinned(
 ) -> _Drawn:
     """The next event under laws that change with time, which may be none."""
     net, timing, rows = constants.net, timing_of(constants.net), path_rows(constants.net)
-    interval, now, count = (
-        interval_rows(net, rows.interval.start),
-        tape.load(rows.event_time),
-        len(net.reactions),
-    )
+    interval = interval_rows(net, rows.interval.start)
+    now = tape.load(rows.event_time)
+    count = len(net.reactions)
     ends = zip(map(tape.load, interval.lows), map(tape.load, interval.highs), strict=True)
     spans = {**known, TIME: Span(now, tape.load(interval.finish))}
     spans |= dict(zip(timing.curves, (Span(*each) for each in ends), strict=True))
@@ -193,10 +191,8 @@ def trace_draw(
         for name, n in unguarded_needs(net, k).items()
     )
     if timing.active:
-        finish, count = (
-            tape.load(interval_rows(net, rows.interval.start).finish),
-            len(net.reactions),
-        )
+        finish = tape.load(interval_rows(net, rows.interval.start).finish)
+        count = len(net.reactions)
         reaction = lanes.where(event_time < finish, reaction, float(count + TICK))
         invalid = invalid | (applied == float(count + BROKEN))
         counted = running & (applied < float(count))

@@ -206,11 +206,9 @@ def _follow(batch: Batch, events: _Events, recorded: np.ndarray) -> int:
         while batch.event_time[0] > batch.next_output[0]:
             if record(batch, 0, recorded):
                 return status.OK
-        reaction, wait, time = (
-            int(batch.reaction[0]),
-            batch.event_time[0] - time,
-            batch.event_time[0],
-        )
+        reaction = int(batch.reaction[0])
+        wait = batch.event_time[0] - time
+        time = batch.event_time[0]
         if reaction == reactions + BROKEN:
             return status.INVALID_PROPENSITY
         if reaction < reactions:
@@ -308,10 +306,8 @@ def simulate_reactive(paths: Paths) -> Outcome:
     batch = open_batch(paths, draw, outcome, rows=rows.end)
     lane, assigned = batch.rows.reshape(-1), [name for x in events for name, _ in x.assignments]
     views = {name: x for name, x in rows.views(lane).items() if name not in ("since", "until")}
-    sizes, watching = (
-        [len(x.assignments) for x in events],
-        any(TIME in names(x.trigger) for x in events),
-    )
+    sizes = [len(x.assignments) for x in events]
+    watching = any(TIME in names(x.trigger) for x in events)
     switches = ("initially", "persistent", "from_trigger")
     state = _Events(
         batch=batch,

@@ -124,12 +124,10 @@ def _controlled(
     The powers of the counts are centred on the bare level's means. So that level's own values have
     a mean of 0, and they carry the error of those means.
     """
-    bare, terms, values, coarse = (
-        data.get("bare"),
-        terms_of([pair]),
-        dict[Level, np.ndarray](),
-        list[np.ndarray](),
-    )
+    bare = data.get("bare")
+    terms = terms_of([pair])
+    values = dict[Level, np.ndarray]()
+    coarse = list[np.ndarray]()
     if len(next(iter(data.values())).terms) > 2 * pairs:
         terms.append(2 * pairs + pair)
     filtered = {level: blocks for level, blocks in data.items() if level != "bare"}

@@ -52,12 +52,10 @@ def verdict(
     setup: Setup, study: Study, pair: int, work: float, *, unfinished: bool, outgrown: bool
 ) -> Estimate:
     """From the best study. It is `outgrown` if as many particles as it has have proved too few."""
-    settled, request, route, own = (
-        setup.settled,
-        setup.request,
-        study.route,
-        study.assessments[pair],
-    )
+    settled = setup.settled
+    request = setup.request
+    route = study.route
+    own = study.assessments[pair]
     first = next(iter(study.data.values())).succeeded()
     mean, error = own.means[-1], own.errors[-1]
     # Only the structure may prove a rate of 0, and then no path is run.

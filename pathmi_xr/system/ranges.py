@@ -87,10 +87,8 @@ def widen(ranges: Ranges, change: Mapping[str, int], where: Any = True) -> None:
     """Allow for any number of such changes."""
     for name, step in change.items():
         low, high = enclose(name, ranges)
-        low, high = (
-            np.where(where & (step < 0), 0.0, low),
-            np.where(where & (step > 0), MAX_COUNT, high),
-        )
+        low = np.where(where & (step < 0), 0.0, low)
+        high = np.where(where & (step > 0), MAX_COUNT, high)
         ranges[name] = Span(low, high)
 
 

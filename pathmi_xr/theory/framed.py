@@ -71,11 +71,9 @@ def _rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
     gaps = np.diff(instants, prepend=0.0)
     values = kinetics.values | dict(zip(kinetics.species, state.T, strict=True))
     rates, gradient = np.maximum(kinetics.rates(state), 0), kinetics.gradient(state)
-    scores, between, filters = (
-        np.zeros((len(gaps), frame_scores(problem).rows, 2)),
-        np.zeros(3),
-        iter(theory.filters),
-    )
+    scores = np.zeros((len(gaps), frame_scores(problem).rows, 2))
+    between = np.zeros(3)
+    filters = iter(theory.filters)
     for number, observer in enumerate(problem.observers):
         sensor, empty = Sensor.of(problem, number), np.zeros((1, 0, 0))
         terms = (

@@ -266,11 +266,9 @@ def _update_measurement(run: Run) -> int:
         w.read(window, batch.constants, w.MASS)
         mass, weights = w.plain(window), meter_row(meter, WEIGHT)
         for axis in range(len(window.state)):
-            counts, size, stride = (
-                meter_row(meter, STATES + axis),
-                window.size[axis],
-                window.stride[axis],
-            )
+            counts = meter_row(meter, STATES + axis)
+            size = window.size[axis]
+            stride = window.stride[axis]
             for line in range(window.used // stride):
                 for cell in range(line * stride, (line + 1) * stride):
                     counts[cell] = window.origin[axis] + line % size

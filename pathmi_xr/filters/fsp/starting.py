@@ -22,10 +22,8 @@ def start_window(window: Window, batch: Batch, negligible: float) -> int:
             first, last, low, high = spans[2 * factor], spans[2 * factor + 1], 2**60, -1
             for i in range(first, last):
                 if prior.weights[i] * (last - first) > negligible:
-                    low, high = (
-                        min(low, int(prior.states[i, axis])),
-                        max(high, int(prior.states[i, axis])),
-                    )
+                    low = min(low, int(prior.states[i, axis]))
+                    high = max(high, int(prior.states[i, axis]))
             if high < low:
                 return status.FILTER_LOST
         window.want_low[axis], window.want_high[axis] = low, high

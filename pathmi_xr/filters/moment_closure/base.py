@@ -55,10 +55,8 @@ def snapshots(task: Task, families: tuple[Family, ...] | None) -> Snapshots:
         outcome.status[:] = status.GRID_LIMIT
     else:
         outcome = running.run(replace(task, estimator="intensity"), families, recorder)
-    cuts, posteriors = (
-        [len(counts), len(counts) + len(channels)],
-        [Posterior({}) for _ in problem.observers],
-    )
+    cuts = [len(counts), len(counts) + len(channels)]
+    posteriors = [Posterior({}) for _ in problem.observers]
     outcome.records, integrals, rates = np.split(outcome.records, cuts)
     for number, own in enumerate(np.split(rates, 2 * np.cumsum(channels)[:-1])):
         if (term := problem.terms[number]).channels:

@@ -178,10 +178,8 @@ def _linearise(own: Conditioner, constants: np.ndarray, state: int, measurement:
     sd = np.sqrt(own.spread)
     down = min(sd, max(own.centre, 0.0)) if kind == COUNT else sd
     _read_line(own, constants, state, kind, own.centre - down, (down + sd) / 2, 3)
-    means, variances = (
-        reading(own.meter, measurement, MEAN),
-        reading(own.meter, measurement, VARIANCE),
-    )
+    means = reading(own.meter, measurement, MEAN)
+    variances = reading(own.meter, measurement, VARIANCE)
     share = down / (down + sd) if read else 0.0
     own.slope = (means[2] - means[0]) / (down + sd) if read else 0.0
     own.predicted = means[0] + share * (means[2] - means[0])
@@ -280,10 +278,8 @@ def _condition(own: Conditioner, constants: np.ndarray, measurement: int) -> flo
         if own.weights[state] > 0.0:
             density = _condition_state(own, constants, state, measurement)
             if not np.isnan(density):
-                own.logs[state], valid = (
-                    density + np.log(own.weights[state]),
-                    valid + own.weights[state],
-                )
+                own.logs[state] = density + np.log(own.weights[state])
+                valid += own.weights[state]
         top = max(top, own.logs[state])
     for state in range(len(own.weights) if top > -np.inf else 0):
         total += np.exp(own.logs[state] - top)

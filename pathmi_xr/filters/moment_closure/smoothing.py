@@ -62,12 +62,10 @@ def keep_and_copy(
 ) -> None:
     """Keep the moments of a lane's belief, and set its copies to the present counts."""
     unpack(own, work, lane)
-    kept, counts, size, closed = (
-        copies.moments[position, stop],
-        copies.counts,
-        len(copies.counts),
-        own.closed,
-    )
+    kept = copies.moments[position, stop]
+    counts = copies.counts
+    size = len(copies.counts)
+    closed = own.closed
     for state in range(len(own.weights)):
         weight, mean, covariance = own.weights[state], own.means[state], own.covariances[state]
         for axis in range(size):
@@ -81,10 +79,8 @@ def keep_and_copy(
             for other in range(size):
                 kept[size * (1 + axis) + other] += weight * counts[axis] * counts[other]
         for k in range(len(copies.originals)):
-            copy, original = (
-                len(closed) - len(copies.originals) + k,
-                _place(own, copies.originals[k]),
-            )
+            copy = len(closed) - len(copies.originals) + k
+            original = _place(own, copies.originals[k])
             mean[copy] = counts[copies.originals[k]]
             for j in range(len(closed)):
                 covariance[copy, j] = covariance[j, copy] = (
@@ -127,9 +123,7 @@ def smooth(task: Task, outcome: Outcome, copies: Copies) -> None:
         "sh,pthk,sk->spt", readout.weights, spread, readout.weights
     )
     # What never changes is known best at the end.
-    steady, last = (
-        [task.paths.net.dynamic[i] in task.paths.net.carried for i in readout.species],
-        np.maximum(outcome.reached - 1, 0),
-    )
+    steady = [task.paths.net.dynamic[i] in task.paths.net.carried for i in readout.species]
+    last = np.maximum(outcome.reached - 1, 0)
     for name in ("deviations", "variances"):
         rows[f"smoothed_{name}"][steady] = rows[name][steady][:, np.arange(len(last)), last, None]

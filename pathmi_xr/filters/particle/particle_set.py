@@ -163,10 +163,8 @@ def collapse(particles: ParticleSet, batch: Batch) -> float:
     for axis in range(len(particles.hidden)):
         if prior.kinds[axis] == MOVING:
             continue
-        truth, lattice = (
-            batch.counts[particles.tables.hidden[axis], 0],
-            prior.kinds[axis] == LATTICE,
-        )
+        truth = batch.counts[particles.tables.hidden[axis], 0]
+        lattice = prior.kinds[axis] == LATTICE
         below, above, total, squares = False, False, 0.0, 0.0
         for i in range(particles.size):
             value, alive = particles.hidden[axis, i], particles.weight[i] > 0.0
@@ -202,12 +200,8 @@ def scatter(particles: ParticleSet, batch: Batch, purpose: int) -> bool:
     particles.firings = particles.busiest = particles.activity = 0.0
     particles.scale, particles.stale = 1.0 / particles.size, True
     particles.deferred, particles.patience, particles.effective = 0, 0, particles.size
-    particles.smallest, particles.weighings, particles.resamplings, particles.pinned = (
-        np.inf,
-        0,
-        0,
-        0,
-    )
+    particles.smallest = np.inf
+    particles.weighings = particles.resamplings = particles.pinned = 0
     return _draw_starts(particles, batch.position[0])
 
 
@@ -235,12 +229,10 @@ def resample_if_needed(particles: ParticleSet) -> bool:
     """
     if not particles.squares > 0.0:
         return False
-    weight, hidden, parents, spare = (
-        particles.weight,
-        particles.hidden,
-        particles.parents,
-        particles.spare,
-    )
+    weight = particles.weight
+    hidden = particles.hidden
+    parents = particles.parents
+    spare = particles.spare
     effective, size = particles.total**2 / particles.squares, particles.size
     particles.scale = 1.0 / particles.total
     if particles.deferred:
@@ -336,11 +328,9 @@ def weigh(particles: ParticleSet, constants: np.ndarray) -> float:
     particles.patience = min(
         int(0.2 / loss * particles.deferred), 2 * particles.deferred, _MOST_DEFERRED
     )
-    particles.weighings, particles.deferred, particles.stale = (
-        particles.weighings + particles.deferred,
-        0,
-        False,
-    )
+    particles.weighings += particles.deferred
+    particles.deferred = 0
+    particles.stale = False
     sound = particles.busiest < constants[MAX_EVENTS] and resample_if_needed(particles)
     return -np.log(particles.total) if sound else np.nan
 

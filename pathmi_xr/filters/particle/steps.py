@@ -47,12 +47,10 @@ class Tracer:
 
 def trace_drift(tracer: Tracer) -> Tape:
     """Take each particle through the step as if it did not fire."""
-    tape, rows, unseen, step = (
-        tracer.tape,
-        tracer.rows,
-        tracer.tables.unseen,
-        tracer.control("step"),
-    )
+    tape = tracer.tape
+    rows = tracer.rows
+    unseen = tracer.tables.unseen
+    step = tracer.control("step")
     budget = tape.load(rows.budget) - lanes.total(tracer.rates[:unseen]) * step
     tape.store(rows.budget, lanes.where(tape.load(rows.weight) > 0.0, budget, 1.0))
     tape.store(rows.exposure, tape.load(rows.exposure) + lanes.total(tracer.rates[unseen:]) * step)

@@ -224,10 +224,8 @@ def snapshots(task: Task, size: int) -> Snapshots:
     emitters = emitters_of(problem, task.paths.point, trial)
     bare, compiled = simulate(task.paths), _program(problem, emitters, True)[1]
     lengths = [_SETS * len(each.layout.controls.readings) for each in compiled]
-    outcome, suited = (
-        Outcome.empty(task.paths, sum(lengths)),
-        _suits_single(task.paths, bare.records),
-    )
+    outcome = Outcome.empty(task.paths, sum(lengths))
+    suited = _suits_single(task.paths, bare.records)
     outcome.status[:] = bare.status
     for single in (True, False):
         if len(chosen := np.flatnonzero((suited == single) & (bare.status == status.OK))):

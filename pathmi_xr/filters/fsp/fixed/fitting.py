@@ -138,10 +138,8 @@ def _stationary(layout: ChainLayout, paths: Paths) -> tuple[np.ndarray, float]:
     """The stationary distribution within a space, and the weight on its edge."""
     space, unseen, point = layout.space, layout.program.tables.unseen, dict(paths.point)
     rates = layout.rates(point, {TIME: np.zeros(1)})[0, :unseen]
-    generators, weights = (
-        block_generators(space, layout.targets[:unseen], rates),
-        np.zeros(len(space)),
-    )
+    generators = block_generators(space, layout.targets[:unseen], rates)
+    weights = np.zeros(len(space))
     for generator, first, last in zip(generators, space.blocks, space.blocks[1:], strict=False):
         matrix = generator[: last - first, : last - first].T
         matrix = matrix - np.diag(matrix.sum(axis=0))

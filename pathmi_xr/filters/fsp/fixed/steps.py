@@ -74,20 +74,14 @@ def _padded(events: Events) -> tuple[np.ndarray, np.ndarray]:
 
 def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
     """The steps of a task's paths, which have these events."""
-    paths, observer, net, timing = (
-        task.paths,
-        task.problem.observers[0],
-        task.paths.net,
-        timing_of(task.paths.net),
-    )
+    paths, observer = task.paths, task.problem.observers[0]
+    net, timing = paths.net, timing_of(paths.net)
     cells, stop_times = len(paths.samples), paths.frames.times if paths.frames else paths.times
     stop_times = np.minimum(stop_times, events.ends[:, None])
     outputs = np.full(cells, len(paths.times)) if paths.outputs is None else paths.outputs
-    numbers, (tick_times, ticks), (event_times, fired) = (
-        np.arange(len(paths.times)),
-        _ticks(task),
-        _padded(events),
-    )
+    numbers = np.arange(len(paths.times))
+    tick_times, ticks = _ticks(task)
+    event_times, fired = _padded(events)
     # At one instant the schedule comes first, then the events, and then the stops.
     parts = [
         np.tile(tick_times, (cells, 1)),
@@ -107,15 +101,11 @@ def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
     counts = np.argmax(stops == outputs[:, None] - 1, axis=1) + 1
     within = np.arange(times.shape[1]) < counts[:, None]
     times = times if order is None else np.take_along_axis(times, order, axis=1)
-    times, ended, fired = (
-        np.maximum.accumulate(np.where(within, times, 0.0), axis=1),
-        np.where(within, ended, NONE),
-        np.where(within, fired, NONE),
-    )
-    lengths, jumps = (
-        np.diff(times, axis=1, prepend=0.0),
-        np.where(fired == NONE, NONE, tables.channel_of[fired]),
-    )
+    times = np.maximum.accumulate(np.where(within, times, 0.0), axis=1)
+    ended = np.where(within, ended, NONE)
+    fired = np.where(within, fired, NONE)
+    lengths = np.diff(times, axis=1, prepend=0.0)
+    jumps = np.where(fired == NONE, NONE, tables.channel_of[fired])
     laws = [law for _, law in observer.laws] + [x.law for x in observer.measurements]
     watched = sorted(set().union(*map(names, laws)).intersection(observer.observed))
     columns = _counts_before(task, events, watched, fired, ended)
@@ -144,16 +134,12 @@ def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
         )
         counts = 3 * counts
     rows, contexts = distinct(np.array(columns, float).reshape(len(columns), times.size).T)
-    values, current = (
-        dict(zip(watched, rows.T, strict=False)),
-        np.zeros((len(rows), len(net.dynamic) + len(timing.levels))),
-    )
+    values = dict(zip(watched, rows.T, strict=False))
+    current = np.zeros((len(rows), len(net.dynamic) + len(timing.levels)))
     current[:, [net.dynamic.index(name) for name in watched]] = rows[:, : len(watched)]
     if timing.active:
-        mesh, intervals = (
-            make_mesh(net, paths.point, paths.times[-1]),
-            rows[:, len(watched)].astype(int),
-        )
+        mesh = make_mesh(net, paths.point, paths.times[-1])
+        intervals = rows[:, len(watched)].astype(int)
         values |= {name: x[mesh.epochs[intervals]] for name, x in mesh.schedule.held.items()}
         values[TIME] = rows[:, -2] if gliding else mesh.starts[intervals]
         current[:, len(net.dynamic) :] = mesh.levels[intervals]
@@ -177,10 +163,8 @@ def _hidden_resets(task: Task) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.
     """The distinct maps of the hidden counts, and which of them ends each interval, or NONE."""
     paths, hidden = task.paths, task.problem.observers[0].hidden
     mesh = make_mesh(paths.net, paths.point, paths.times[-1])
-    kept, added = (
-        np.ones((len(mesh.starts), len(hidden))),
-        np.zeros((len(mesh.starts), len(hidden))),
-    )
+    kept = np.ones((len(mesh.starts), len(hidden)))
+    added = np.zeros((len(mesh.starts), len(hidden)))
     for name, *columns in zip(
         timing_of(paths.net).resets, *(x.T for x in mesh.resets()), strict=True
     ):
@@ -196,10 +180,8 @@ def _counts_before(
 ) -> list[np.ndarray]:
     """For each watched species, its count during each step."""
     paths, net, columns = task.paths, task.paths.net, []
-    changes, resets = (
-        stoichiometry(net) if events.changes is None else events.changes,
-        timing_of(net).resets,
-    )
+    changes = stoichiometry(net) if events.changes is None else events.changes
+    resets = timing_of(net).resets
     for name in watched:
         i = net.dynamic.index(name)
         steps = np.where(fired == NONE, 0.0, changes[fired, i])

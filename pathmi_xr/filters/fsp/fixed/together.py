@@ -118,10 +118,8 @@ class Together:
             }
             self.laws[key] = []
             for kind, *formulas in (x.law for x in observer.measurements):
-                noise, arguments = (
-                    NOISES[kind],
-                    [np.asarray(evaluate(x, known, snap=True)) for x in formulas],
-                )
+                noise = NOISES[kind]
+                arguments = [np.asarray(evaluate(x, known, snap=True)) for x in formulas]
                 arguments[0] = np.where(
                     noise.valid(np, *arguments), arguments[0], np.nan
                 ) + np.zeros((len(layout.kinds), 1))
@@ -196,16 +194,12 @@ class Together:
                 still = step + 1 in self.steps and not chain.lengths[longest, step + 1]
                 p = p.copy() if still else p
         going = np.arange(len(self.steps))[:, None] < chain.counts[own]
-        chain.lost[own], meter.densities[0, own, :count] = (
-            start + losses.sum(axis=0, where=going),
-            (tops + np.log(totals)).T,
-        )
+        chain.lost[own] = start + losses.sum(axis=0, where=going)
+        meter.densities[0, own, :count] = (tops + np.log(totals)).T
         if meter.predicting:
             means, squares = moments.transpose(2, 1, 3, 0)
-            meter.means[:, own, :count], meter.variances[:, own, :count] = (
-                means,
-                np.maximum(squares - means**2, 0),
-            )
+            meter.means[:, own, :count] = means
+            meter.variances[:, own, :count] = np.maximum(squares - means**2, 0)
         if smooth:
             self._backward(own, kept)
             totals = np.minimum(totals, self.sums[1, 0, :count, own])
