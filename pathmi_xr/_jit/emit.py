@@ -18,7 +18,7 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from .cache import DiskCache
-from .linking import LeanLibrary, without_collections
+from .linking import TapeLibrary, without_collections
 from .loop import Loop
 from .table_loop import TableLoop
 from .tape import Tape
@@ -39,7 +39,7 @@ def _is_long(tape: Tape) -> bool:
 
 
 def _build(tape: Tape, name: str, codegen: Codegen) -> JITCodeLibrary:
-    library = LeanLibrary(codegen, name)
+    library = TapeLibrary(codegen, name)
     library.enable_object_caching()
     module = library.create_ir_module(name)
     function = ir.Function(module, ir.FunctionType(WORD, [WORD] * 4), name)

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from graphlib import TopologicalSorter
 from types import SimpleNamespace
 
-from llvmlite.binding import ModuleRef
+from llvmlite.binding import ModuleRef, create_new_module_pass_manager
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 
@@ -29,6 +29,23 @@ class LeanLibrary(JITCodeLibrary):
 
     def _optimize_functions(self, module: ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
+
+
+class TapeLibrary(LeanLibrary):
+    """A library for a tape, which needs only a few of LLVM's passes.
+
+    A tape is already in vectors and repeats no operation. The other passes would take a quarter of
+    its compilation, and make it no faster.
+    """
+
+    def _optimize_final_module(self) -> None:
+        passes = create_new_module_pass_manager()
+        if not hasattr(passes, "add_sroa_pass"):  # as with numba 0.61
+            return super()._optimize_final_module()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.run(self._final_module, self._codegen._pass_builder())
 
 
 class _Unbuilt(JITCodeLibrary):

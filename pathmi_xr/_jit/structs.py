@@ -5,6 +5,7 @@ its controls, and a tuple of structs has one type whatever its length. numba's n
 copied into every call and typed by length, and its StructRef needs reference counts.
 """
 
+import math
 from dataclasses import dataclass, field, fields
 from functools import cache
 from typing import Annotated, ClassVar, TypeAlias, dataclass_transform, get_args, get_origin
@@ -85,7 +86,7 @@ class Struct:
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     raw = np.zeros(size + 8)
     skip = -raw.ctypes.data % 64 // 8
     return raw[skip : skip + size].reshape(shape)
