@@ -19,6 +19,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ...blas import serial_algebra
 from ...estimators.divergence import poisson_divergence
 from ...model.expression import degree
 from ...simulation import status
@@ -62,7 +63,10 @@ def _features(rate: np.ndarray, moments: list[np.ndarray]) -> np.ndarray:
     """Over (feature, path, snapshot): bounded functions of what a filter knows."""
 
     def bounded(x: np.ndarray) -> np.ndarray:
-        return np.tanh((x - x.mean()) / (2 * x.std() + 1e-9 * abs(x.mean()) + 1e-300))
+        """Any function would do, so single precision loses nothing, and is far faster."""
+        x = x - (mean := x.mean())
+        x *= 1 / (2 * np.sqrt(np.vdot(x, x) / x.size) + 1e-9 * abs(mean) + 1e-300)
+        return np.tanh(x, dtype=np.float32)
 
     level = bounded(np.log(rate + 0.01 * rate.mean() + 1e-300))
     earlier = [level[:, np.maximum(np.arange(level.shape[1]) - lag, 0)] for lag in _LAGS]
@@ -76,9 +80,10 @@ def _explained(true: np.ndarray, rate: np.ndarray, moments: list[np.ndarray]) ->
     Each path's score is paired with the other paths' alone, so that noise adds nothing.
     """
     features, count = _features(rate, moments), len(rate)
+    scores = (features.swapaxes(0, 1) @ (true - rate)[..., None])[..., 0] / rate.shape[1]
+    features *= np.sqrt(rate)
     flat = features.reshape(len(features), -1)
-    weights = (flat * rate.ravel()) @ flat.T / rate.size
-    scores = np.einsum("ips,ps->pi", features, true - rate) / rate.shape[1]
+    weights = flat @ flat.T / rate.size
     others = (scores.sum(axis=0) - scores) / (count - 1)
     inverse = np.linalg.pinv(weights, 1e-6, hermitian=True)
     return 0.5 * np.einsum("pi,ij,pj->p", scores, inverse, others)
@@ -179,12 +184,13 @@ def _measure(case: Identified[Task], families: tuple[Family, ...]) -> float:
         work += outcome.work.sum() + records[0].size * _SNAPSHOT_WORK
         if records.shape[1] < _FIRST_PATHS / 2:
             return np.nan
-        findings = judge(task, reports[0], dict(zip(wanted, records, strict=True)))
+        with serial_algebra():
+            findings = judge(task, reports[0], dict(zip(wanted, records, strict=True)))
         least = max(error - margin for error, margin in findings)
         most = max(map(sum, findings if task.readout else findings[:3]))
         budget = _BUDGET * (20 if findings[0][0] > 5 * LIMIT and count < 4 * _FIRST_PATHS else 1)
         if least > LIMIT or most < 2.5 * LIMIT or 2 * work > budget:
-            # The last digits depend on the threads that BLAS has.
+            # The last digits depend on the processor.
             return round(max(least, 0.0), 4)
 
 
