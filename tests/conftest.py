@@ -1,9 +1,13 @@
+import os
+
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
 import pathmi_xr as pm
 
+# Idle threads of BLAS would otherwise spin, on the core that the other test process needs.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

@@ -135,25 +135,24 @@ def test_other_settings_of_numba_have_other_entries(setting, monkeypatch):
     assert cache.DiskCache("name")._path((), codegen) != before
 
 
-def test_the_cache_drops_what_was_used_longest_ago(tmp_path):
-    def run(**env):
-        return python(JOB, env={"PATHMI_XR_CACHE": tmp_path} | env).communicate()[0].split()[1]
-
-    run()
-    used = sorted(tmp_path.iterdir())
+def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATHMI_XR_CACHE", str(tmp_path))
+    codegen, entry = numba.core.registry.cpu_target.target_context.codegen(), cache.DiskCache("a")
+    entry.write((), codegen, "code")
+    (used,) = tmp_path.iterdir()
     older, newer, foreign = (
         tmp_path / x for x in ("0" * 40 + ".kernel", "1" * 40 + ".kernel", "x")
     )
-    for age, path in enumerate([foreign, *used, older, newer]):
+    for age, path in enumerate([foreign, used, older, newer]):
         if not path.exists():
             path.write_bytes(bytes(10**6))
         os.utime(path, (age, age))
-    assert run() == "False"
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PATHMI_XR_CACHE_MB", str(1.1 + sum(x.stat().st_size for x in used) / 1e6))
-        cache._evict(tmp_path)
-    assert set(tmp_path.iterdir()) == {*used, newer, foreign}
-    assert run(PATHMI_XR_CACHE_MB=0, NUMBA_BOUNDSCHECK=1) == "True"
+    assert entry.read((), codegen) == "code"
+    monkeypatch.setenv("PATHMI_XR_CACHE_MB", "1.1")
+    cache._evict(tmp_path)
+    assert set(tmp_path.iterdir()) == {used, newer, foreign}
+    monkeypatch.setenv("PATHMI_XR_CACHE_MB", "0")
+    cache.DiskCache("b").write((), codegen, "code")
     assert list(tmp_path.iterdir()) == [foreign]
 
 
