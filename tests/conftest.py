@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -8,6 +9,8 @@ import pathmi_xr as pm
 
 # Idle threads of BLAS would otherwise spin, on the core that the other test process needs.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+# A long run holds many objects, over which the collector would go again and again.
+gc.set_threshold(50_000)
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

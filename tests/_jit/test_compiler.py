@@ -108,15 +108,23 @@ def test_the_disk_cache(tmp_path):
 
     racing = [python(JOB, env={"PATHMI_XR_CACHE": folder}) for _ in range(2)]
     assert any([finish(process) for process in racing])  # noqa: C419
-    assert not compiles()
     first, second = folder.iterdir()
+    assert all(
+        x.read_bytes()[:32] == cache._checksum(x, x.read_bytes()[32:]) for x in (first, second)
+    )
     first.write_bytes(first.read_bytes()[:100])
     second.write_bytes(second.read_bytes()[:-2000] + bytes(2000))
     assert compiles() and not compiles()
     other = "generic" if os.environ.get("NUMBA_CPU_NAME") != "generic" else "x86-64-v2"
     assert compiles(NUMBA_CPU_NAME=other)
-    # Not even root can make a folder below a file.
-    assert compiles(PATHMI_XR_CACHE=first / "below")
+
+
+def test_a_folder_that_cannot_be_made_is_not_used(tmp_path, monkeypatch):
+    """Not even root can make a folder below a file."""
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("PATHMI_XR_CACHE", str(tmp_path / "file" / "below"))
+    assert cache.kernel(lambda x: x + 1)(1) == 2
+    assert list(tmp_path.iterdir()) == [tmp_path / "file"]
 
 
 def test_another_version_has_other_entries(monkeypatch):

@@ -47,7 +47,8 @@ def test_filter_and_smoother_are_the_forward_backward_algorithm(even, tmp_path):
             np.testing.assert_allclose(own[name], values, 1e-6, 1e-6, err_msg=name)
     pm.save(ds, tmp_path / "movie.nc", progress=False)
     saved = xr.load_dataset(tmp_path / "movie.nc")
-    xr.testing.assert_allclose(pm.filter_record(pm.network_of(saved), **pm.arguments_of(saved)), ds)
+    again = pm.filter_record(pm.network_of(saved), **pm.arguments_of(saved))
+    xr.testing.assert_allclose(again.compute(), ds)
 
 
 @doubts_allowed

@@ -122,7 +122,7 @@ def test_cells_of_different_lengths(method, tmp_path):
         alone = pm.filter_record(GENE, rows, **options).log_likelihood[:, -1]
         np.testing.assert_allclose(found.log_likelihood.sel(sample=name)[:, -1], alone, atol=1e-6)
     assert found.conditional_mean[0, 0].notnull().sum("time").values.tolist() == [3, 1, 2]
-    assert pm.filter_record(GENE, **pm.arguments_of(found) | {"chunks": 1}).equals(found)
+    assert pm.filter_record(GENE, **pm.arguments_of(found) | {"chunks": 1}).compute().equals(found)
     assert len(pm.plot_filter(found.sel(a=1), "On", sample="short").lines) == 1
 
 

@@ -121,7 +121,8 @@ def test_a_rate_given_a_third_party_is_the_slope_of_its_paths():
 def test_the_map_agrees_with_its_pairs_and_saves(tmp_path):
     lazy = pm.information_flow(CASCADE)
     found = xr.load_dataset(pm.save(lazy, tmp_path / "map.nc", progress=False))
-    assert found.converged and pm.information_flow(CASCADE, **pm.arguments_of(found)).equals(found)
+    again = pm.information_flow(CASCADE, **pm.arguments_of(found)).compute()
+    assert found.converged and again.equals(found)
     rates = found.transfer_entropy_rate
     assert np.isnan(np.diag(rates[..., 0])).all() and not np.tril(rates[..., 0], -1).any()
     for source, target in ("AB", "AC", "BC"):

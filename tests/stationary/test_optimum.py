@@ -25,7 +25,7 @@ def test_right_values_along_a_sweep(tmp_path):
         GENE, "On", "Y", parameters={"a": found.optimum[:, 0].drop_vars("parameter")}
     )
     np.testing.assert_array_equal(there.mutual_information_rate, found.mutual_information_rate)
-    assert pm.maximize_information(GENE, **pm.arguments_of(found)).equals(found)
+    assert pm.maximize_information(GENE, **pm.arguments_of(found)).compute().equals(found)
     assert pm.plot_sweep(found, "optimum").get_xlabel().startswith("c")
 
 

@@ -40,13 +40,14 @@ def test_results_survive_netcdf_and_describe_themselves(tmp_path, name, engine):
     result = RESULTS[name]()
     assert all({"long_name", "units"} <= x.attrs.keys() for x in result.variables.values())
     result.to_netcdf(tmp_path / "plain.nc", engine=engine)
-    for path in (tmp_path / "plain.nc", pm.save(result, tmp_path / "saved.nc", progress=False)):
+    saved, result = pm.save(result, tmp_path / "saved.nc", progress=False), result.compute()
+    for path in (tmp_path / "plain.nc", saved):
         reopened = xr.load_dataset(path, engine=engine)
         xr.testing.assert_identical(reopened, result)
     again = getattr(pm, reopened.attrs["function"])(
         pm.network_of(reopened), **pm.arguments_of(reopened)
     )
-    xr.testing.assert_identical(again, result)
+    xr.testing.assert_identical(again.compute(), result)
 
 
 def test_derived_results_from_a_reopened_file(tmp_path):
@@ -198,7 +199,7 @@ def test_a_kill_while_computing_or_writing(tmp_path, runs, step):
     summary = pm.summarize(pm.stationary_rate(lazy))
     pm.save(summary, target, progress=False)
     assert len(runs) == (16 if step == "_store" else 0)
-    xr.testing.assert_identical(xr.load_dataset(target), summary)
+    xr.testing.assert_identical(xr.load_dataset(target), summary.compute())
     assert list(tmp_path.iterdir()) == [target]
 
 

@@ -146,7 +146,7 @@ def test_analytical_agrees_with_monte_carlo_at_large_counts(observe):
     options = {"time": [10, 40], "observe": observe}
     paths = pm.path_information(net, "X", "Y", samples=500, estimator="intensity", **options)
     theory = pm.analytical_rate(net, "X", "Y", observe=observe)
-    ratio = (pm.stationary_rate(paths) / theory).transfer_entropy_rate
+    ratio = (pm.stationary_rate(paths) / theory).transfer_entropy_rate.compute()
     assert_mean(ratio.sel(direction="forward"), 1, slack=0.02)
     assert (ratio.sel(direction="backward") > 0).all()
 
