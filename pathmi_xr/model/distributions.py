@@ -30,7 +30,7 @@ _REACH, _BEND = REACHES[0], 0.7
 
 @dataclass(frozen=True)
 class Distribution:
-    """`valid` and `mean` take the arguments, and `scipy` takes `scipy.stats` before them."""
+    """Each function takes the arguments. `scipy` gives the name and arguments in `scipy.stats`."""
 
     usage: str
     needs: str
@@ -45,7 +45,7 @@ DISTRIBUTIONS = {
         "a mean from 0 to 1e9",
         lambda m: (m >= 0) & (m <= 1e9),
         lambda m: m,
-        lambda stats, m: stats.poisson(m),
+        lambda m: ("poisson", m),
     ),
     "binomial": Distribution(
         "binomial(n, p)",
@@ -54,7 +54,7 @@ DISTRIBUTIONS = {
             (n >= 0) & (n <= 1e9) & (abs(n - np.round(n)) < COUNT_ROUNDING) & (p >= 0) & (p <= 1)
         ),
         lambda n, p: n * p,
-        lambda stats, n, p: stats.binom(np.round(n), p),
+        lambda n, p: ("binom", np.round(n), p),
     ),
     "choice": Distribution(
         "choice(a, b, ...)", "finite values", lambda *_: True, lambda *x: sum(x) / len(x)
@@ -64,7 +64,7 @@ DISTRIBUTIONS = {
         "a shape of 0.05 or more, and a positive scale",
         lambda shape, scale: (shape >= 0.05) & (scale > 0),
         lambda shape, scale: shape * scale,
-        lambda stats, shape, scale: stats.gamma(shape, scale=scale),
+        lambda shape, scale: ("gamma", shape, 0.0, scale),
     ),
     "lognormal": Distribution(
         "lognormal(mu, sigma)",
@@ -104,10 +104,12 @@ def choice_weights(distribution: tuple[Any, ...], values: Mapping[str, Any]) -> 
     return np.array(np.broadcast_arrays(*(evaluate(x, values, snap=True) for x in weights)))
 
 
-def _frozen(kind: str, arguments: Sequence[Any]) -> Any:
+def _by_scipy(method: str, at: Any, kind: str, arguments: Sequence[Any]) -> Any:
+    """A frozen distribution would take far longer to make than to ask, and a fit asks often."""
     from scipy import stats
 
-    return DISTRIBUTIONS[kind].scipy(stats, *arguments)  # type: ignore[misc]
+    name, *own = DISTRIBUTIONS[kind].scipy(*arguments)  # type: ignore[misc]
+    return getattr(getattr(stats, name), method)(at, *own)
 
 
 def quantile(kind: str, arguments: Sequence[Any], share: Any) -> np.ndarray:
@@ -123,7 +125,7 @@ def quantile(kind: str, arguments: Sequence[Any], share: Any) -> np.ndarray:
             return np.exp(first + last * ndtri(share))
         case "uniform":
             return first + (last - first) * share
-    return np.maximum(_frozen(kind, arguments).ppf(share), 0.0)
+    return np.maximum(_by_scipy("ppf", share, kind, arguments), 0.0)
 
 
 def narrowing(point: Mapping[str, Any]) -> float:
@@ -149,7 +151,7 @@ def count_masses(
         return None
     owners = np.repeat(np.arange(len(sizes)), sizes)
     values = low[owners] + np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]
-    masses = _frozen(kind, [x[owners] for x in arguments]).pmf(values)
+    masses = _by_scipy("pmf", values, kind, [x[owners] for x in arguments])
     kept = masses > 1e-3 * _TAIL * narrowed if narrowed < 1 else slice(None)
     return owners[kept], values[kept], masses[kept]
 
