@@ -133,11 +133,16 @@ def test_a_measurement_needs_no_reaction():
     )
 
 
-@pytest.mark.parametrize("method", [None, "particles", "moments"])
-def test_a_rate_is_the_slope_over_whole_periods(method):
+@pytest.fixture(scope="module")
+def slopes():
     net = pm.network(MEASURED["two_colours"]["model"])
     paths = pm.path_information(net, "Red", "Green", time=[4, 104], samples=300, method="exact")
-    slopes = pm.stationary_rate(paths, 4).compute()
+    return pm.stationary_rate(paths, 4).compute()
+
+
+@pytest.mark.parametrize("method", [None, "particles", "moments"])
+def test_a_rate_is_the_slope_over_whole_periods(method, slopes):
+    net = pm.network(MEASURED["two_colours"]["model"])
     rates = pm.compute(
         pm.information_rate(net, "Red", "Green", method=method, precision=0.04), progress=False
     )
