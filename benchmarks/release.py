@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from common import HERE, SETUPS, TEXTBOOK, in_new_process, side_by_side, table
 import pathmi_xr as pm
 
 #: Run in each version: for each job that it is sent, it answers with the seconds per event.
+RELEASE = "7585184"
 SERVER = """
 import sys, common, pathmi_xr as pm
 for line in sys.stdin:
@@ -58,8 +60,9 @@ def rows(old, new):
         yield f"{job[1]}, {job[0]}", f"{np.median(ours) * 1e9:.3g}", *ratios
 
 
-if __name__ == "__main__":
-    commit = sys.argv[1] if len(sys.argv) > 1 else "7585184"
+@contextmanager
+def servers(commit):
+    """A process that runs that commit's package, and one that runs this checkout's."""
     archive = subprocess.check_output(["git", "archive", commit, "pathmi_xr"], cwd=HERE.parent)
     with tempfile.TemporaryDirectory() as folder:
         tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")  # noqa: SIM115
@@ -67,8 +70,11 @@ if __name__ == "__main__":
             in_new_process(SERVER, PYTHONPATH=folder) as old,
             in_new_process(SERVER, PYTHONPATH=HERE.parent) as new,
         ):
-            table(
-                f"Time over that of commit {commit}",
-                ["job", "ns per event", "ratio", "over rebop"],
-                rows(old, new),
-            )
+            yield old, new
+
+
+if __name__ == "__main__":
+    commit = sys.argv[1] if len(sys.argv) > 1 else RELEASE
+    with servers(commit) as both:
+        header = ["job", "ns per event", "ratio", "over rebop"]
+        table(f"Time over that of commit {commit}", header, rows(*both))

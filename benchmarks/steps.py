@@ -28,7 +28,8 @@ def horizon_and_events(net, case):
     return horizon, events if "time" in case else PATH_EVENTS
 
 
-def row(name, case):
+def compare(case):
+    """Each path's relative shift, the further failures and the time ratio; or None if unused."""
     net = pm.network(case["model"])
     horizon, events = horizon_and_events(net, case)
     options = {"time": [horizon], "observe": case.get("observe", "counts")}
@@ -50,19 +51,19 @@ def row(name, case):
     with mock.patch.object(running, "second_order_rate", return_value=0.0):
         before, old = run()
     gaps = (new - old)[np.isfinite(new - old)] / np.nanmean(old)
-    shift = f"{gaps.mean():+.3%} ± {gaps.std() / len(gaps) ** 0.5:.3%}"
-    return (
-        name,
-        shift,
-        f"{gaps.std():.2%}",
-        np.isnan(new).sum() - np.isnan(old).sum(),
-        f"{seconds / before:.2f}",
-    )
+    return gaps, np.isnan(new).sum() - np.isnan(old).sum(), seconds / before
+
+
+def rows(names):
+    for name in names:
+        if compared := compare(NETWORKS[name]):
+            gaps, failures, ratio = compared
+            shift = f"{gaps.mean():+.3%} ± {gaps.std() / len(gaps) ** 0.5:.3%}"
+            yield name, shift, f"{gaps.std():.2%}", failures, f"{ratio:.2f}"
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pm.PathmiWarning)
     names = [name for name in NETWORKS if name in sys.argv] or NETWORKS
     header = ["network", "shift of the mean", "of one path", "further failures", "time ratio"]
-    rows = (row(name, NETWORKS[name]) for name in names)
-    table("The networks that take steps of second order", header, filter(None, rows))
+    table("The networks that take steps of second order", header, rows(names))

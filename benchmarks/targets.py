@@ -1,0 +1,64 @@
+"""The speed that the package is held to, beside what this machine gives.
+
+python benchmarks/targets.py BIOMODELS_FOLDER
+"""
+
+import sys
+import warnings
+from functools import partial
+from itertools import chain
+
+import numpy as np
+import release
+import steps
+import waits
+from baselines import rebop_mass_action, rebop_per_event
+from common import SETUPS, relay, table, warm_ratio
+from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
+from speed import information, per_event
+
+import pathmi_xr as pm
+
+WIDE = get_host_cpu_features().get("avx512f", False)
+#: The most for the moment filter's time over that of rebop's inner loop, with AVX2 and AVX-512.
+MOMENTS = {"Fig. 1": (0.4, 0.22), "Fig. 2": (0.4, 0.3), "Fig. 3": (0.4, 0.3), "relay": (0.3, 0.17)}
+#: The least factor by which a method is to be faster than at the release.
+GAINS = {"exact": 1.5, "hybrid": 2}
+
+
+def moments():
+    for name, limits in MOMENTS.items():
+        if name in SETUPS:
+            setup, rebop = SETUPS[name], partial(rebop_per_event, *SETUPS[name][:2], False)
+        else:
+            setup, rebop = (relay(), 100, 256), partial(rebop_mass_action, relay())
+        ratio = warm_ratio(partial(per_event, information, *setup), rebop, rounds=15)
+        yield f"Moments over rebop's inner loop, {name}", limits[WIDE], f"{ratio:.3f}"
+
+
+def gains():
+    with release.servers(release.RELEASE) as (old, new):
+        for job in (x for x in release.JOBS if x[1] in GAINS):
+            ratio = warm_ratio(*(partial(release.seconds, x, job) for x in (new, old)), rounds=15)
+            label = f"{job[1].capitalize()} over commit {release.RELEASE}, {job[0]}"
+            yield label, f"{1 / GAINS[job[1]]:.3f}", f"{ratio:.3f}"
+
+
+def mean_field(folder):
+    times = (map(float, row[1:]) for row in waits.mean_fields(folder))
+    worst = max(ours / np.fmax(5 * theirs, 1) for ours, theirs in times)
+    yield "The slowest `mean_field`, over 5 times LSODA's or 1 s", 1, f"{worst:.2f}"
+
+
+def accuracy():
+    gaps, failures, _ = zip(*filter(None, map(steps.compare, steps.NETWORKS.values())), strict=True)
+    worst = max(abs(x.mean()) for x in gaps)
+    yield "The cheap step's largest shift of a mean", "0.5%", f"{worst:.2%}"
+    yield "The further paths that fail with it", 0, max(failures)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pm.PathmiWarning)
+    parts = moments(), gains(), waits.first_answer(), mean_field(sys.argv[1]), waits.others()
+    title = f"Targets on {get_host_cpu_name()}, with {'AVX-512' if WIDE else 'no AVX-512'}"
+    table(title, ["Figure", "At most", "Found"], chain(*parts, accuracy()))
