@@ -73,9 +73,7 @@ def _newton(kinetics: Kinetics, state: np.ndarray, steps: int = 80) -> np.ndarra
 
 def is_stable(kinetics: Kinetics, state: np.ndarray) -> np.ndarray:
     """Whether every small change that keeps the conserved totals dies away."""
-    free = np.diagonal(kinetics.conserved) == 0
-    directions = np.where(free[:, None], np.eye(len(free)), -kinetics.conserved)[:, free]
-    jacobian = (kinetics.jacobian(state) @ directions)[:, free]
+    jacobian = kinetics.reduced(state)[0]
     finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(state).all(axis=1)
     eigenvalues = np.linalg.eigvals(np.where(finite[:, None, None], jacobian, 0.0))
     margin = 1e-14 * abs(eigenvalues).max(axis=1, initial=0, keepdims=True)

@@ -22,12 +22,10 @@ class Fluctuations:
         """Those around a stable state of a single point. Counters have none."""
         from scipy.linalg import solve_continuous_lyapunov
 
-        free = np.diagonal(kinetics.conserved) == 0
-        directions = np.where(free[:, None], np.eye(len(free)), -kinetics.conserved)[:, free]
-        rates, changes = np.maximum(kinetics.rates(state[None])[0], 0), kinetics.changes[:, free]
-        drift = (kinetics.jacobian(state[None])[0] @ directions)[free]
+        (drift,), changes, directions = kinetics.reduced(state[None])
+        rates = np.maximum(kinetics.rates(state[None])[0], 0)
         covariance = np.zeros(drift.shape)
-        if rates.any() and free.any():
+        if rates.any() and drift.size:
             covariance = solve_continuous_lyapunov(drift, -(changes.T * rates) @ changes)
         variances, axes = np.linalg.eigh(covariance)
         rows = directions @ axes * np.sqrt(np.maximum(variances, 0))

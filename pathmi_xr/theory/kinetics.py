@@ -156,6 +156,15 @@ class Kinetics:
         """The velocity's derivative by the counts."""
         return self.changes.T @ self.gradient(state)
 
+    def reduced(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """In the counts that conservation leaves free: the Jacobian, and the `changes`.
+
+        The third array says how all counts move with those.
+        """
+        free = np.diagonal(self.conserved) == 0
+        directions = np.where(free[:, None], np.eye(len(free)), -self.conserved)[:, free]
+        return (self.jacobian(state) @ directions)[:, free], self.changes[:, free], directions
+
 
 class PointKinetics:
     """The rates and their gradient at the first point alone, which a solver asks for very often."""

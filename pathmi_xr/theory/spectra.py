@@ -21,11 +21,9 @@ _STILL = 1e-12
 
 def _reduced(kinetics: Kinetics, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In the counts that conservation leaves free: J, a root of D, and how all counts follow."""
-    free = np.diagonal(kinetics.conserved) == 0
-    directions = np.where(free[:, None], np.eye(len(free)), -kinetics.conserved)[:, free]
+    drift, changes, directions = kinetics.reduced(state)
     roots = np.sqrt(np.maximum(kinetics.rates(state), 0))
-    drift = (kinetics.jacobian(state) @ directions)[:, free]
-    return drift, kinetics.changes[:, free].T * roots[:, None], directions
+    return drift, changes.T * roots[:, None], directions
 
 
 def own_frequencies(kinetics: Kinetics, state: np.ndarray) -> np.ndarray:
