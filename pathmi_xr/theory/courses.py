@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..model.propensities import has_step
 from ..system.reaction_system import ReactionSystem
 from .fluctuations import Fluctuations
 from .kinetics import TINY, PointKinetics
@@ -98,6 +99,7 @@ def courses(
         return states[..., -2:].transpose(1, 2, 0)
 
     size, count = _cuts(theory)[-1] + 2, len(theory.kinetics.start)
-    # Each point has a schedule of its own.
-    most = 1 if net.timed else int(np.clip(_MOST_ENTRIES // size**2, 1, _MOST_POINTS))
+    # Each point has its own schedule, and would hold up the others at a step in a law.
+    apart = net.timed or any(has_step(x, {*net.dynamic}) for x in theory.kinetics.laws)
+    most = 1 if apart else int(np.clip(_MOST_ENTRIES // size**2, 1, _MOST_POINTS))
     return np.concatenate([solve(x) for x in np.array_split(np.arange(count), -(-count // most))])

@@ -51,3 +51,8 @@ def test_a_point_that_breaks_down_spoils_no_other():
     assert "NaN at 1 of 4 points (the first is k = 0.05)" in str(caught[0].message)
     assert np.isnan(alone).any(axis=(1, 2)).tolist() == [False, False, True, False]
     np.testing.assert_allclose(together, alone, 1e-7)
+
+
+def test_points_that_meet_a_step_in_a_law_are_solved_apart():
+    text = CHAIN.replace("-> A; k", "-> A; piecewise(k, A < 10, 30)")
+    np.testing.assert_array_equal(*information(text, "k", [15, 20]))
