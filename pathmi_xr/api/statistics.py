@@ -13,6 +13,9 @@ from .units import information_unit
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
+#: An output this share before the burn-in's end is that end, but for rounding (empirical).
+_ROUNDING = 1e-12
+
 
 def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Dataset:
     """Turn each sample's information over time into a rate.
@@ -59,7 +62,7 @@ def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Datas
     paths = in_time_order(paths)
     times = paths["time"].values
     burn_in = between("burn_in", times[-1] / 4 if burn_in is None else burn_in, 0, np.inf)
-    start = 0.0 if burn_in == 0 else times[times >= burn_in * (1 - 1e-12)].min(initial=np.inf)
+    start = 0.0 if burn_in == 0 else times[times >= burn_in * (1 - _ROUNDING)].min(initial=np.inf)
     if not start < times[-1]:
         raise ValueError(
             f"burn_in={burn_in:g} leaves no window before the last output time, {times[-1]:g}; "

@@ -20,6 +20,8 @@ _TOLERANCE = 2e-4
 _LEAST_RATIO = 1e-9
 #: A mean that should be zero is a finding beyond this many standard errors (empirical).
 _SURE = 4.0
+#: A search starts from this share of the last weights, and spreads the rest evenly (empirical).
+_KEPT, _SPREAD = 0.99, 0.01
 
 
 def ratios_of(table: np.ndarray) -> np.ndarray:
@@ -48,7 +50,7 @@ class Choice:
             channel[~channel.any(axis=1)] = 1.0
             channel /= channel.sum(axis=1, keepdims=True)
             found.append(
-                best_weights(channel, 0.99 * weights + 0.01 / size, _TOLERANCE, FLOOR / 100)
+                best_weights(channel, _KEPT * weights + _SPREAD / size, _TOLERANCE, FLOOR / 100)
             )
             weights = found[-1][0]
         chosen, values, converged = map(np.array, zip(*found, strict=True))

@@ -36,6 +36,8 @@ CONTROLLED = "controlled"
 _RESOLUTION = 0.01
 #: With more hidden species than this, products of features cost more than they explain (empirical).
 _FEW = 6
+#: In a ratio, a propensity counts as at least this share of the typical rate (empirical).
+_LEAST_SHARE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -190,7 +192,7 @@ class _Tracer:
         intensity: Traced = 0.0
         surprise: Traced = 0.0
         for channel, a, b in zip(term.channels, full.scored, reduced.scored, strict=True):
-            ratio = lanes.positive_log((a + 1e-12 * floor) / (b + 1e-12 * floor))
+            ratio = lanes.positive_log((a + _LEAST_SHARE * floor) / (b + _LEAST_SHARE * floor))
             intensity = intensity + weight * poisson_divergence(a, b, ratio)
             surprise = surprise + ratio * (self.firings(channel) - weight * a)
         own = reduced.features(floor)

@@ -27,6 +27,8 @@ _LARGEST_SHARED = 128e6
 #: Jobs are cut into this many tasks, if those are not too short, to keep a cluster busy
 #: (empirical).
 _TASKS = 256
+#: The seconds that a point takes before its first sample (empirical).
+_POINT_SECONDS = 5e-4
 
 
 def _seconds_per_sample(job: Job, expected: Forecast, frames: np.ndarray) -> np.ndarray:
@@ -61,7 +63,7 @@ def plan_chunks(
     count = min(asked.get("sample", -(-samples // (tasks + tasks % 2 * (tasks > 1)))), samples)
     # Cheap points share a task. The share of one is the larger of its time and its memory.
     shares = np.maximum(
-        (seconds * count + 5e-4) / (0.7 * _SHORTEST), 8 * numbers * count / _LARGEST
+        (seconds * count + _POINT_SECONDS) / (0.7 * _SHORTEST), 8 * numbers * count / _LARGEST
     )
     shares = shares.reshape(sweep.shape)
     along: list[int] = []

@@ -19,12 +19,18 @@ from .protocol import Filter, Task
 #: The change that is accepted: in nats, or as a share of a posterior's standard deviation
 #: (empirical).
 ACCEPTED = 0.01
+#: The share that is added to the accepted change for the root of a path's events (empirical).
+_PER_ROOT_EVENT = 0.02
+#: A variance counts as at least this share of 1 plus the squared error (empirical).
+_LEAST_VARIANCE = 1e-9
+#: A filter that is lost on fewer nodes than this is tried on more (empirical).
+_FEW_NODES = 100
 _NO_ROOM = (status.GRID_LIMIT, status.STEP_LIMIT)
 
 
 def allowed_change(events: np.ndarray) -> np.ndarray:
     """The change in nats that is accepted. A long path's own numerical error grows with it."""
-    return ACCEPTED * (1 + 0.02 * np.sqrt(events))
+    return ACCEPTED * (1 + _PER_ROOT_EVENT * np.sqrt(events))
 
 
 def _change(task: Task, coarse: Outcome, fine: Outcome, nodes: int) -> np.ndarray:
@@ -35,11 +41,13 @@ def _change(task: Task, coarse: Outcome, fine: Outcome, nodes: int) -> np.ndarra
         changes = [gaps[terms] * (ACCEPTED / allowed_change(fine.events)[:, None])]
         if task.readout:
             new, old = (task.readout.rows.views(x) for x in (fine.records, gaps))
-            variances = abs(new["variances"]) + 1e-9 * (1 + new["deviations"] ** 2)
+            variances = abs(new["variances"]) + _LEAST_VARIANCE * (1 + new["deviations"] ** 2)
             changes += [old["deviations"] / np.sqrt(variances), old["variances"] / variances / 4]
     reached = np.arange(len(task.paths.times)) < fine.reached[:, None]
     largest = np.where(reached, np.nan_to_num(np.concatenate(changes)), 0.0).max(axis=(0, 2))
-    lost = np.isin(fine.status, (status.FILTER_LOST, status.IMPOSSIBLE_RECORD)) & (nodes < 100)
+    lost = np.isin(fine.status, (status.FILTER_LOST, status.IMPOSSIBLE_RECORD)) & (
+        nodes < _FEW_NODES
+    )
     return np.where((coarse.status != fine.status) | lost, 1.0, largest)
 
 

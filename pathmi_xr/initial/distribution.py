@@ -38,6 +38,11 @@ _BURN_IN_SEED = 0x5BD1E995_9E3779B9
 #: The events of a burn-in that begins with the stationary moments, for the fast species to settle
 #: (empirical).
 _BRIEF = 1e5
+#: The precision and the work for which a stationary start is equilibrated (empirical).
+_PRECISION, _MOST_WORK = 0.01, 2e11
+#: On its way to a start, a path may take so many events for each unit of the expected work, and so
+#: many more (empirical).
+_OVERRUN, _SPARE_EVENTS = 1e4, 1e7
 _making = threading.RLock()
 
 
@@ -73,7 +78,9 @@ class InitialDistribution:
 
     def _equilibrate(self, point: dict[str, float]) -> None:
         problem = filter_problem(before_start(self.net), (), self.simulated, "counts")
-        settled = equilibrate(RateProblem(problem, point, 0, 0.01, 2e11, current_stop()))
+        settled = equilibrate(
+            RateProblem(problem, point, 0, _PRECISION, _MOST_WORK, current_stop())
+        )
         current_stop().check()
         if settled.doubt == ConvergenceStatus.DIES_OUT:
             raise several_classes(self.simulated)
@@ -154,7 +161,7 @@ class InitialDistribution:
         if self.simulated:
             times, starts = np.array([self.burn_in]), rows_of(draws, net.dynamic, size)
             own = without_time(net), self.point, samples, times, seed ^ _BURN_IN_SEED
-            paths = Paths(*own, int(1e4 * self.work + 1e7), starts=starts)
+            paths = Paths(*own, int(_OVERRUN * self.work + _SPARE_EVENTS), starts=starts)
             outcome = simulate(paths)
             paths.stop.check()
             if outcome.status.any():

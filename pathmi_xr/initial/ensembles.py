@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 _FOR_FILTERS, _FOR_COUNTS = 1000, 100
 #: The members of an ensemble on which the error of counting is estimated (empirical).
 _TRIED = 1000
+#: The factor on the distance between values that are never to be neighbours (empirical).
+_APART = 1e3
 
 
 class Ensemble:
@@ -48,7 +50,7 @@ class Ensemble:
             for x in names
         ]
         spreads = np.array([self.columns[name].std() or 1.0 for name in names])
-        return rows_of(counts, names, size) / spreads * np.where(apart, 1e3, 1.0)
+        return rows_of(counts, names, size) / spreads * np.where(apart, _APART, 1.0)
 
     def _tree(self, names: tuple[str, ...]) -> "KDTree":
         from scipy.spatial import KDTree

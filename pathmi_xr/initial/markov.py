@@ -25,6 +25,8 @@ _MOST_ENTRIES = 1e8
 #: The sweeps that look for a likely state, the steps and the restarts of BiCGSTAB, and the total
 #: error that it has to prove (empirical).
 _SWEEPS, _MOST_STEPS, _RESTARTS, _PROVEN = 300, 3000, 4, 1e-10
+#: The share of its residual that one round of the iteration leaves (empirical).
+_ROUND_TOLERANCE = 1e-7
 
 
 def stationary_distribution(rates: sparse.csr_array) -> np.ndarray | None:
@@ -60,7 +62,9 @@ def iterated_distribution(rates: sparse.csr_array) -> np.ndarray | None:
         times = bicgstab(matrix.T.tocsr(), np.ones(size - 1), rtol=0, atol=0.1, **options)[0]
         weights = guess[free] / guess[held]
         for _ in range(_RESTARTS if (matrix.T @ times > 0.5).all() else 0):
-            weights += bicgstab(matrix, source - matrix @ weights, rtol=1e-7, **options)[0]
+            weights += bicgstab(
+                matrix, source - matrix @ weights, rtol=_ROUND_TOLERANCE, **options
+            )[0]
             if 2 * times @ abs(source - matrix @ weights) < _PROVEN * weights.sum():
                 weights = np.insert(np.maximum(weights, 0), held, 1.0)
                 return weights / weights.sum()

@@ -29,6 +29,11 @@ _REACHED = 1e-6
 MOST_CELLS = 2_000_000
 #: A factorisation is slow if a slice across the box has more states than this (empirical).
 _WIDE = 600
+#: The work for one state beside that of the factorization, and the least for a cell of the box
+#: (empirical).
+_STATE_WORK, _LEAST_CELL_WORK = 3000.0, 1000
+#: A box is doubled if its edge holds this many times the probability that is allowed (empirical).
+_FAR_SHORT = 1e5
 
 
 @dataclass(frozen=True)
@@ -102,7 +107,7 @@ class _Box:
     @property
     def work(self) -> float:
         """That of a banded factorisation, which a sparse one stays below."""
-        return len(self.states) * (3000.0 + (len(self.states) / self.longest) ** 2)
+        return len(self.states) * (_STATE_WORK + (len(self.states) / self.longest) ** 2)
 
 
 def _ordered(species: tuple[str, ...], first: Mapping[str, object]) -> list[str]:
@@ -142,7 +147,7 @@ def solve(
     tops = {name: int(wanted[name]) for name in ordered if name not in tied}
     allowed = _EDGE * narrowing(point)
     while (size := float(np.prod([x + 1.0 for x in tops.values()]))) < min(
-        MOST_CELLS, most_work / 1000
+        MOST_CELLS, most_work / _LEAST_CELL_WORK
     ):
         box = _Box(net, species, point, tops)
         if box.work > most_work:
@@ -169,7 +174,7 @@ def solve(
             return Settled(solutions, reached / reached.sum(), lost, size)
         for name, edge in zip(tops, edges, strict=True):
             tops[name] = (
-                int(tops[name] * (2 if edge > 1e5 * allowed else 1.4) + 1)
+                int(tops[name] * (2 if edge > _FAR_SHORT * allowed else 1.4) + 1)
                 if edge > allowed
                 else tops[name]
             )

@@ -26,6 +26,8 @@ _TAIL = 1e-13
 #: A Gamma distribution's lattice is fitted at this many standard deviations either way. The second
 #: number bends it, and keeps it rising for every shape.
 _REACH, _BEND = REACHES[0], 0.7
+#: Far out, a value is dropped if its probability is below this share of the tail's (empirical).
+_LEAST_MASS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -152,7 +154,7 @@ def count_masses(
     owners = np.repeat(np.arange(len(sizes)), sizes)
     values = low[owners] + np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]
     masses = _by_scipy("pmf", values, kind, [x[owners] for x in arguments])
-    kept = masses > 1e-3 * _TAIL * narrowed if narrowed < 1 else slice(None)
+    kept = masses > _LEAST_MASS * _TAIL * narrowed if narrowed < 1 else slice(None)
     return owners[kept], values[kept], masses[kept]
 
 

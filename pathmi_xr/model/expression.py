@@ -25,6 +25,8 @@ STEPS = frozenset({"floor", "ceil", "round", "previous", *LOGIC, *COMPARISONS})
 CANCELLATION = 1e-14
 #: The name under which formulas read the time.
 TIME = "time"
+#: A limit exists if two values on the way to it agree to this share (empirical).
+_STEADY = 0.01
 
 _SQUARE: Expr = ("pow", "x", 2.0)
 _BELOW_ONE: Expr = ("add", 1.0, ("neg", _SQUARE))
@@ -259,7 +261,7 @@ def operate(kind: str, operands: list[Any], xp: ModuleType) -> Any:
             # The operands are those of `laws.with_limit`.
             _, near, nearer, able, present = operands
             none = xp.where((present == 0.0) & (abs(nearer) <= 30.0 * abs(near)), 0.0, math.nan)
-            steady = abs(nearer - near) <= 0.01 * abs(nearer)
+            steady = abs(nearer - near) <= _STEADY * abs(nearer)
             vanishes = (abs(nearer) < 0.1 * abs(near)) | (able == 0.0)
             limit = xp.where(vanishes, 0.0, xp.where(steady, nearer, none))
             # Just above a count of 0, a denominator may be rounded to 0 before its numerator is.

@@ -6,6 +6,11 @@ from collections.abc import Callable, Mapping
 
 from .expression import STEPS, Expr, degree, literal, names, product, rewrite, substitute, total
 
+#: The two counts at which a law's limit at zero is taken (empirical).
+_NEAR, _NEARER = 1e-6, 1e-10
+#: The slope of the ramp that stands for a step at a count of zero (empirical).
+_STEEP = 1e6
+
 
 def factors(expr: Expr) -> tuple[list[Expr], list[Expr]]:
     """The factors above and below the line. Small whole powers are written out."""
@@ -85,8 +90,8 @@ def with_limit(law: Expr, species: set[str], change: Mapping[str, int]) -> Expr:
     that it is in proportion to is absent.
     """
     read = sorted(names(law) & species)
-    near = {name: ("max", name, 1e-6) for name in read}
-    nearer = {name: ("max", name, 1e-10 * (1 + i)) for i, name in enumerate(read)}
+    near = {name: ("max", name, _NEAR) for name in read}
+    nearer = {name: ("max", name, _NEARER * (1 + i)) for i, name in enumerate(read)}
     able = product(*(gate(name, -change[name]) for name in read if change.get(name, 0) < 0))
     present = product(*(gate(name, 1) for name in read if vanishes_without(law, name)))
     return ("limit", law, substitute(law, near), substitute(law, nearer), able, present)
@@ -154,7 +159,7 @@ def macroscopic(law: Expr, species: set[str]) -> Expr:
     def rule(expr: Expr) -> Expr:
         match expr:
             case ("gt", str() as name, 0.0) if name in species:
-                return ("min", 1.0, ("mul", 1e6, name))
+                return ("min", 1.0, ("mul", _STEEP, name))
             case ("add", square, ("neg", str() as name)) if name in species:
                 return square if factors(square) == ([name, name], []) else expr
             case ("mul", *_):

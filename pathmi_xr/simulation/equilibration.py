@@ -40,6 +40,14 @@ _GROWN, _RUNAWAY = 1.25, 100
 #: A stable state is unvisited below the first share of snapshots, and it traps paths if more than
 #: the second share of those that start in it stay (empirical).
 _VISITED, _HELD = 0.01, 0.25
+#: The filters' memory is taken to be at most this many relaxation times (empirical).
+_LONGEST_MEMORY = 1e3
+#: The work that may be spent in any case, unless it is over this share of the cap (empirical).
+_LEAST_WORK, _MOST_SHARE = 1e9, 0.3
+#: The events that a path may take in a leg at least, and in the first stage at most (empirical).
+_LEAST_EVENTS, _FIRST_EVENTS = 100, 1000
+#: A stage of this length shows that the network never settles (empirical).
+_ENDLESS = 1e100
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,7 @@ class EquilibrationResult:
     @property
     def memory(self) -> float:
         """The relaxation time to allow for."""
-        memory = max(self.network_time, min(self.filter_time, 1e3 * self.network_time))
+        memory = max(self.network_time, min(self.filter_time, _LONGEST_MEMORY * self.network_time))
         return memory or self.filter_time or self.event_time
 
     @property
@@ -94,12 +102,16 @@ class _Ensemble:
         )
         self.species = [self.net.dynamic.index(name) for name in self.kinetics.species]
         self.work, self.legs = 0.0, 0
-        self.budget = max(_SHARE * request.max_work, min(0.3 * request.max_work, 1e9))
+        self.budget = max(
+            _SHARE * request.max_work, min(_MOST_SHARE * request.max_work, _LEAST_WORK)
+        )
         self._stable: np.ndarray | None = None
 
     def run(self, starts: np.ndarray, length: float, most: float = np.inf) -> Outcome:
         """One more leg, in which each path may take its share of what is left of the budget."""
-        events = np.clip((self.budget - self.work) / len(starts) / event_work(self.net), 100, most)
+        events = np.clip(
+            (self.budget - self.work) / len(starts) / event_work(self.net), _LEAST_EVENTS, most
+        )
         self.legs += 1
         numbers = sample_numbers("survey", len(starts), leg=self.legs)
         times = np.linspace(0, length, _SNAPSHOTS)
@@ -183,11 +195,11 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
         known = ensemble.work, starts, starts, Trial({}, 0, 0), ConvergenceStatus.FAILED_PATHS
         return EquilibrationResult(0, 0, 0, 0, nothing, [], *known, _fault(request, stage))
     while True:
-        following = ensemble.run(starts, length, np.inf if elapsed else 1000)
+        following = ensemble.run(starts, length, np.inf if elapsed else _FIRST_EVENTS)
         if following.status.any() and not elapsed:
             length /= 4  # the first stage must be one that every path gets through
             continue
-        if following.status.any() or length > 1e100:
+        if following.status.any() or length > _ENDLESS:
             doubt = _why_unsettled(ensemble, stage, following)
             break
         stage, stage_length, elapsed, starts = following, length, elapsed + length, following.ending

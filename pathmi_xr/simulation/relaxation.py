@@ -13,6 +13,8 @@ _STILL = 1e-6
 _FORGOTTEN = 0.15
 #: A rate below this share of the fastest belongs to a conserved sum (empirical).
 _CONSERVED = 1e-9
+#: A count is cut off at so many standard deviations (empirical).
+_FAR_OUT = 8
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ def relaxation(counts: np.ndarray) -> Relaxation:
     centred = counts - counts.mean(axis=(0, 1))
     # A few huge excursions would otherwise decide the correlations alone.
     spread = np.maximum(centred.std(axis=(0, 1)), 1e-100)
-    flat = np.clip(centred / spread, -8, 8).reshape(paths * snapshots, -1)
+    flat = np.clip(centred / spread, -_FAR_OUT, _FAR_OUT).reshape(paths * snapshots, -1)
     flat -= flat.mean(axis=0)
     variances, axes = np.linalg.eigh(flat.T @ flat / len(flat))
     kept = variances > _STILL

@@ -27,6 +27,10 @@ from .clock import BROKEN, NOTHING, TICK, interval_rows
 from .constants import MAX_EVENTS, Constants
 from .streams import STREAM_ROWS, Stream, choice, choice_below
 
+#: The draws that thinning may turn down for each event that is allowed, and so many more
+#: (empirical).
+_MISSES_PER_EVENT, _SPARE_MISSES = 100.0, 1e6
+
 
 @dataclass(frozen=True)
 class PathRows(Layout):
@@ -156,7 +160,7 @@ def _thinned(
         rates,
         reduce(lanes.minimum, bounds) < 0.0,  # type: ignore[arg-type]
         ~(total < math.inf),
-        tape.load(interval.misses) > 100.0 * tape.constant(MAX_EVENTS) + 1e6,
+        tape.load(interval.misses) > _MISSES_PER_EVENT * tape.constant(MAX_EVENTS) + _SPARE_MISSES,
     )
 
 

@@ -36,6 +36,11 @@ from .streams import mix
 #: Drawing in one lane alone, and looking at the triggers, takes this many times the work per event
 #: (empirical).
 _ALONE = 10.0
+#: A path may take this many more turns without a firing than it may have events (empirical).
+_SPARE_TURNS = 1e6
+#: As shares of the time: the window at which a law without a bound is a fault, and the least
+#: window. Both are just above the time's rounding (derived).
+_NARROWEST, _LEAST_WINDOW = 1e-14, 1e-15
 
 
 @dataclass(frozen=True)
@@ -190,7 +195,7 @@ def _follow(batch: Batch, events: _Events, recorded: np.ndarray) -> int:
     while not batch.constants[STOP]:
         batch.event_time[0], batch.reaction[0] = time, reactions + NOTHING
         code = status.OK if _execute_events(events, time) else status.INVALID_EVENT
-        if code != status.OK or idle > batch.constants[MAX_EVENTS] + 1e6:
+        if code != status.OK or idle > batch.constants[MAX_EVENTS] + _SPARE_TURNS:
             return code or status.EVENT_LIMIT
         stop = min(time + window, _next_due(events))
         batch.clock.finish[0] = (
@@ -198,7 +203,7 @@ def _follow(batch: Batch, events: _Events, recorded: np.ndarray) -> int:
         )
         call(batch.tape, batch.rows, batch.rows, batch.constants, 1)
         code = fault(batch, 0)
-        if code == status.INVALID_PROPENSITY and max(1e-14 * time, 1e-60) < window < np.inf:
+        if code == status.INVALID_PROPENSITY and max(_NARROWEST * time, 1e-60) < window < np.inf:
             window /= 16  # only the bound may be at fault
             continue
         if code != status.OK:
@@ -218,7 +223,7 @@ def _follow(batch: Batch, events: _Events, recorded: np.ndarray) -> int:
         else:
             idle += 1.0
             window = min(2.0 * window, 1e300) if reaction == reactions + TICK else window / 2
-        window = max(window, 1e-15 * time) if events.timed else np.inf
+        window = max(window, _LEAST_WINDOW * time) if events.timed else np.inf
     return status.STOPPED
 
 

@@ -28,6 +28,8 @@ Values: TypeAlias = tuple[tuple[str, float], ...]
 _STRIDE = 0x9E3779B97F4A7C15
 #: The most rounds in which an average over cells is refined (empirical).
 _MOST_ROUNDS = 6
+#: The least cap on the work at one node (empirical).
+_LEAST_WORK = 1e8
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ class RatePoint(Resumable):
         return RateProblem(problem.with_terms(terms), ending.point, *effort, prelude, job.method)
 
     def cells(self, rule: Rule, precision: float, first: int = 0) -> Iterator[QuadratureNode]:
-        work = max(self.job.max_work / len(rule.cells), 1e8) * len(self.job.pairs)
+        work = max(self.job.max_work / len(rule.cells), _LEAST_WORK) * len(self.job.pairs)
         for i, own in enumerate(rule.precisions(precision).tolist()):
             yield QuadratureNode(rule.cells[i], first + i, own, work)
 

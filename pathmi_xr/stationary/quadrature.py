@@ -34,6 +34,9 @@ _ORDERS = (3, 5, 9, 17, 33)
 _MOST_CELLS, _SCRAMBLINGS, _FIRST_POINTS = 200, 16, 8
 #: The most nodes of a product rule, before those with the same inputs are merged (empirical).
 _MOST_NODES = 100_000
+#: A count is left out if its probability, over the largest, is below this share of the precision
+#: (empirical).
+_UNLISTED = 1e-3
 
 
 class _Dependence:
@@ -111,7 +114,7 @@ def _count_axis(
     distribution = net.random[name]
     *_, masses = count_masses(distribution[0], arguments_of(net, name, point, 1), np.inf) or ()
     totals = np.cumsum(masses)
-    shares, listed = totals - masses / 2, masses > 1e-3 * precision * masses.max()
+    shares, listed = totals - masses / 2, masses > _UNLISTED * precision * masses.max()
     if listed.sum() <= max(16, 2 * order):
         return shares[listed], masses[listed]
     # Nodes have to be whole, so the weights are those of the polynomial through them.

@@ -15,6 +15,10 @@ from ..model.values import resolve
 from .reaction_system import ReactionSystem
 from .timing import timing_of
 
+#: Added to each count's cost so that none is free, and to a bound before it is rounded down
+#: (empirical).
+_LEAST_COST, _ROUNDING = 1e-3, 1e-6
+
 
 def initial(name: str) -> str:
     """The name under which formulas read a species' initial count."""
@@ -96,7 +100,7 @@ def upper_bounds(net: ReactionSystem) -> dict[str, Expr]:
         unbounded = grown
     values = resolve(net)
     candidates = [name for name, out in zip(ordered, unbounded, strict=True) if not out]
-    costs = [values[name][0] + 1e-3 for name in candidates]
+    costs = [values[name][0] + _LEAST_COST for name in candidates]
     bounds = {}
     for name in ordered:
         bound = _by_capacity(net, name)
@@ -120,7 +124,7 @@ def _by_sum(changes: np.ndarray, costs: list[float], species: list[str], name: s
     if not solution.success:
         return None
     terms = (product(float(w), initial(s)) for w, s in zip(solution.x, species, strict=True))
-    return ("floor", total(*terms, 1e-6))
+    return ("floor", total(*terms, _ROUNDING))
 
 
 def _by_capacity(net: ReactionSystem, name: str) -> Expr | None:

@@ -22,6 +22,13 @@ from .timing import steps_in, timing_of, with_names
 #: Where in a step its polynomial is fitted, and the matrix that does so.
 _NODES = (1 - np.cos(np.pi * np.arange(1, DEGREE + 1) / DEGREE)) / 2
 _FIT = np.linalg.inv(_NODES[:, None] ** np.arange(1, DEGREE + 1))
+#: A driven parameter below this is zero (empirical).
+_AT_REST = 1e-150
+#: The relative and the absolute error allowed in a driven parameter's step (empirical).
+_TOLERANCE, _FLOOR = 1e-11, 1e-200
+#: A step is searched between so many times, for a rate that passes what the solver met by this
+#: share (empirical).
+_EDGES, _SURPRISE = 129, 0.05
 
 
 @dataclass(frozen=True)
@@ -46,7 +53,7 @@ def halt_drives(net: ReactionSystem, values: dict[str, Any], time: float) -> Non
     """Hold each driven parameter at its present value. One that has all but decayed is 0."""
     current = {name: float(value_at(driven_formula(name), values, time)) for name, _ in net.drives}
     for name, value in current.items():
-        values |= at_rest(name, value * (abs(value) > 1e-150))
+        values |= at_rest(name, value * (abs(value) > _AT_REST))
 
 
 class _Drives:
@@ -76,7 +83,9 @@ class _Drives:
         if all(enclose(rate, values | {TIME: whole}) == (0, 0) for rate in rates):
             return np.inf
         step = _without_surprise(rates, values, time, min(self.step, 10 * time + 1))
-        solver = DOP853(velocity, time, start, np.inf, rtol=1e-11, atol=1e-200, first_step=step)
+        solver = DOP853(
+            velocity, time, start, np.inf, rtol=_TOLERANCE, atol=_FLOOR, first_step=step
+        )
         solver.step()
         if solver.status == "failed" or not np.isfinite(solver.y).all():
             raise ModelError(
@@ -94,12 +103,12 @@ class _Drives:
 def _without_surprise(rates: list[Expr], values: dict[str, Any], time: float, step: float) -> float:
     """A step in which no pulse hides between the times that a solver looks at."""
     for _ in range(30):
-        edges, hidden = time + step * np.linspace(0, 1, 129), False
+        edges, hidden = time + step * np.linspace(0, 1, _EDGES), False
         for rate in rates:
             low, high = enclose(rate, values | {TIME: Span(edges[:-1], edges[1:])})
             seen = value_at(rate, values, edges[::16])
             excess = max(np.max(high) - np.max(seen), np.min(seen) - np.min(low))
-            hidden |= excess > 0.05 * max(np.max(high), -np.min(low)) + 1e-150
+            hidden |= excess > _SURPRISE * max(np.max(high), -np.min(low)) + _AT_REST
         if not hidden:
             break
         step /= 2

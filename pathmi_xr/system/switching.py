@@ -14,6 +14,8 @@ from ..model.limits import MAX_STRETCHES
 
 #: The most spans of time that are searched in one batch (empirical).
 _MOST_AT_ONCE = 4096
+#: A round of splitting counts as at least so many spans (empirical).
+_LEAST_CHARGE = 5000
 
 
 class EndlessError(ModelError):
@@ -98,7 +100,7 @@ def switches(
             bounds = [_differ(*enclose(expr, known)) for expr in formulas if len(low)]
         if (unsure := reduce(np.logical_or, bounds, False) & (spans[0] < spans[1])).any():
             pending.append(np.ascontiguousarray(spans[:, unsure]))
-        if (budget := budget - max(len(unsure), 5000)) < 0:
+        if (budget := budget - max(len(unsure), _LEAST_CHARGE)) < 0:
             raise EndlessError(end)
 
 

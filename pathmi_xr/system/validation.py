@@ -33,6 +33,8 @@ _STATES = 1_500
 #: The evaluations of a propensity that one point may spend on firing reactions over and over
 #: (empirical).
 _RUN_BUDGET = 2_000_000
+#: The count past which an infinite rate is an explosion, and the most firings in a run (empirical).
+_FAR_OUT, _LONGEST_RUN = 100, 100_000
 
 
 def needs(net: ReactionSystem, reaction: int) -> dict[str, int]:
@@ -138,7 +140,7 @@ def _survey(
 def _search(net: ReactionSystem, point: Mapping[str, float], suspects: list[int]) -> None:
     def refuse(states: np.ndarray, rates: np.ndarray, faults: np.ndarray) -> None:
         # Overflow far out along a run is an explosion, which the simulator reports.
-        faults = faults & ~(np.isinf(rates) & (states.max(axis=1, initial=0) > 100)[:, None])
+        faults = faults & ~(np.isinf(rates) & (states.max(axis=1, initial=0) > _FAR_OUT)[:, None])
         if faults.any():
             raise ModelError(describe_fault(net, point, states[np.argmax(faults.any(axis=1))]))
 
@@ -163,7 +165,7 @@ def _search(net: ReactionSystem, point: Mapping[str, float], suspects: list[int]
     watched = set().union(*(net.reads[k] | needs(net, k).keys() for k in suspects))
     runs = [k for k in starts if watched & net.changes[k].keys() and levels > 1]
     for k in runs:
-        length = min(_RUN_BUDGET // (len(runs) * max(changes.shape)), 100_000)
+        length = min(_RUN_BUDGET // (len(runs) * max(changes.shape)), _LONGEST_RUN)
         states = starts[k] + np.arange(length + 1)[:, None] * changes[k]
         rates, faults = _survey(net, point, states)
         stuck = np.append(~(rates[:, k] > 0) | faults.any(axis=1), True)

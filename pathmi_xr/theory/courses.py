@@ -21,6 +21,8 @@ from .riccati import Theory
 
 #: The most points in one system, and the most entries in their blocks of its Jacobian (empirical).
 _MOST_POINTS, _MOST_ENTRIES = 256, 100_000
+#: Each reading has the noise of so many more molecules, since an empty start gives 0/0 (empirical).
+_NOISE_FLOOR = 1e-9
 
 _Coefficients: TypeAlias = tuple[np.ndarray, list[list[np.ndarray]]]
 
@@ -56,7 +58,7 @@ def system_of(theory: Theory, points: np.ndarray, spreads: Sequence[Fluctuations
         negative = (rates < 0).any() and kinetics.when(now).has_negative_rate(state).any()
         if negative or not np.isfinite(rates.sum() + gradient.sum()):
             return None
-        terms = [x.terms(np.maximum(rates, 0), gradient, 1e-9) for x in theory.filters]
+        terms = [x.terms(np.maximum(rates, 0), gradient, _NOISE_FLOOR) for x in theory.filters]
         return rates @ kinetics.changes, terms
 
     def velocity(now: Now, flat: np.ndarray) -> np.ndarray:

@@ -31,6 +31,25 @@ _NEAR, _NEAR_FLOOR, _NEAR_IMBALANCE = 2e-3, 1e-8, 1e-2
 _EXTINCT = 1e-12
 #: Two roots are one within this share of their counts, plus so many molecules (empirical).
 _SAME, _SAME_FLOOR = 1e-5, 1e-9
+#: An imbalance is relative to at least the effect of so many molecules (empirical).
+_LEAST_SCALE = 1e-6
+#: The factors by which one of Newton's steps may change a count (empirical).
+_MOST_FALL, _MOST_RISE = 0.05, 1e3
+#: A count that was taken for zero is restored only up to this (empirical).
+_TINY = 1e-11
+#: A stable mode decays at over this share of the fastest rate, plus this share of its own frequency
+#: (empirical).
+_MARGIN, _DAMPING = 1e-14, 1e-9
+#: The tolerance with which the mean field is followed, and the count that it is absolute below
+#: (empirical).
+_MARCH_TOLERANCE, _MARCH_FLOOR = 1e-4, 1e-5
+#: A state stands still if its imbalance is below this, and its counts below that (empirical).
+_STILL, _STILL_BELOW = 1e-12, 1e10
+#: Newton's method may move a settled count by this share plus so many molecules. Otherwise the
+#: count stays, and is zero if below the third (empirical).
+_POLISH, _POLISH_FLOOR, _DIED_OUT = 0.1, 1e-6, 1e-7
+#: The usual starts run from this count to at least that (empirical).
+_LOWEST_START, _USUAL_TOP = 0.01, 1e6
 
 
 def _newton_step(kinetics: Kinetics, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +60,7 @@ def _newton_step(kinetics: Kinetics, state: np.ndarray) -> tuple[np.ndarray, np.
     residual = np.where(tied, (state - kinetics.start) @ laws.T, rates @ kinetics.changes)
     matrices = np.where(tied[:, None], laws, kinetics.jacobian(state))
     scale = np.where(tied, state @ abs(laws.T), abs(rates) @ abs(kinetics.changes))
-    scale = scale + 1e-6 * abs(matrices).sum(axis=2) + 1e-300
+    scale = scale + _LEAST_SCALE * abs(matrices).sum(axis=2) + 1e-300
     return -solve(matrices, residual[..., None])[..., 0], abs(residual) / scale
 
 
@@ -54,7 +73,7 @@ def _newton(kinetics: Kinetics, state: np.ndarray, steps: int = 80) -> np.ndarra
             break
         old = state[index]
         step, imbalance = _newton_step(kinetics.select(index), old)
-        state[index] = new = np.clip(old + step, 0.05 * old, 1e3 * (old + 1))
+        state[index] = new = np.clip(old + step, _MOST_FALL * old, _MOST_RISE * (old + 1))
         converged = ((abs(step) <= _STEP * old + _STEP_FLOOR) & (imbalance < _IMBALANCE)).all(
             axis=1
         )
@@ -67,7 +86,7 @@ def _newton(kinetics: Kinetics, state: np.ndarray, steps: int = 80) -> np.ndarra
         if not len(index := np.flatnonzero(tiny.any(axis=1))):
             break
         step = _newton_step(kinetics.select(index), roots[index])[0]
-        roots[index] += np.where(tiny[index] & (step > 0) & (step < 1e-11), step, 0.0)
+        roots[index] += np.where(tiny[index] & (step > 0) & (step < _TINY), step, 0.0)
     return roots
 
 
@@ -76,8 +95,8 @@ def is_stable(kinetics: Kinetics, state: np.ndarray) -> np.ndarray:
     jacobian = kinetics.reduced(state)[0]
     finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(state).all(axis=1)
     eigenvalues = np.linalg.eigvals(np.where(finite[:, None, None], jacobian, 0.0))
-    margin = 1e-14 * abs(eigenvalues).max(axis=1, initial=0, keepdims=True)
-    return finite & (eigenvalues.real < -margin - 1e-9 * abs(eigenvalues.imag)).all(axis=1)
+    margin = _MARGIN * abs(eigenvalues).max(axis=1, initial=0, keepdims=True)
+    return finite & (eigenvalues.real < -margin - _DAMPING * abs(eigenvalues.imag)).all(axis=1)
 
 
 def stationary_state(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
@@ -97,20 +116,24 @@ def stationary_state(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
 
 def _settle(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     settled = np.zeros(len(kinetics.start), bool)
-    for count, now in enumerate(islice(march(kinetics, np.inf, 1e-4, 1e-5), _MAX_STEPS)):
+    for count, now in enumerate(
+        islice(march(kinetics, np.inf, _MARCH_TOLERANCE, _MARCH_FLOOR), _MAX_STEPS)
+    ):
         index = np.flatnonzero(now.active) if count % 8 == 0 else np.arange(0)
         if len(index):
             step, imbalance = _newton_step(kinetics.select(index), now.state[index])
             near = abs(step) <= _NEAR * now.state[index] + _NEAR_FLOOR
             near &= imbalance < _NEAR_IMBALANCE
             # A path may pass close to a saddle, so only time shows that it stays at one.
-            still = ((imbalance < 1e-12) & (now.state[index] < 1e10)).all(axis=1)
+            still = ((imbalance < _STILL) & (now.state[index] < _STILL_BELOW)).all(axis=1)
             stays = still | is_stable(kinetics.select(index), now.state[index])
             settled[index] = near.all(axis=1) & stays
             now.active &= ~settled
     polished = _newton(kinetics, now.state)
-    close = (abs(polished - now.state) <= 0.1 * now.state + 1e-6).all(axis=1, keepdims=True)
-    state = np.where(close, polished, np.where(now.state < 1e-7, 0.0, now.state))
+    close = (abs(polished - now.state) <= _POLISH * now.state + _POLISH_FLOOR).all(
+        axis=1, keepdims=True
+    )
+    state = np.where(close, polished, np.where(now.state < _DIED_OUT, 0.0, now.state))
     # A network that has died out stays where it is, stable or not.
     stable = is_stable(kinetics, state) | (kinetics.rates(state) == 0).all(axis=1)
     grown = now.state.max(axis=1, initial=0) >= unbounded(kinetics)
@@ -136,8 +159,8 @@ def all_fixed_points(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
         spread = qmc.Halton(size + 1, seed=0).random(_STARTS + _FAR_STARTS)
         # Half of the starts have all counts of one size, as in a switch's low and high states.
         spread[::2, 1:] = spread[::2, :1] + 0.2 * (spread[::2, 1:] - 0.5)
-        largest = np.maximum(100 * kinetics.start.max(axis=1), 1e6)[:, None, None]
-        near = 0.01 * (100 * largest) ** spread[:_STARTS, 1:]
+        largest = np.maximum(100 * kinetics.start.max(axis=1), _USUAL_TOP)[:, None, None]
+        near = _LOWEST_START * (100 * largest) ** spread[:_STARTS, 1:]
         far = largest ** (1 + 3 * spread[_STARTS:, 1:])
         starts = np.concatenate([starts, 0 * starts, near, far], axis=1)
     roots = _distinct(_roots_from(kinetics, starts))

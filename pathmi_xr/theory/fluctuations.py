@@ -9,6 +9,10 @@ from ..model.expression import evaluate
 from ..system.reaction_system import ReactionSystem
 from .kinetics import Kinetics
 
+#: A count adds nothing if less than this share of its spread is its own. Two are one if less than
+#: this share of the variance is unexplained (empirical).
+_DEPENDENT, _DETERMINED = 1e-6, 1e-12
+
 
 @dataclass(frozen=True)
 class Fluctuations:
@@ -53,7 +57,7 @@ class Fluctuations:
         """Orthonormal rows that span what some counts say beyond others."""
         scales = np.linalg.norm(self._rows(names), axis=1, keepdims=True) + 1e-150
         _, sizes, rows = np.linalg.svd(self._rest(names, given) / scales, full_matrices=False)
-        return rows[sizes > 1e-6]
+        return rows[sizes > _DEPENDENT]
 
     def _rest(self, names: tuple[str, ...], given: tuple[str, ...]) -> np.ndarray:
         rows = self._rows(names)
@@ -68,4 +72,4 @@ class Fluctuations:
         """I(X; Y | Z), from the canonical correlations."""
         correlations = np.linalg.svd(self._basis(x, z) @ self._basis(y, z).T, compute_uv=False)
         left = 1 - correlations**2
-        return float(abs(np.log(left).sum()) / 2) if (left > 1e-12).all() else np.inf
+        return float(abs(np.log(left).sum()) / 2) if (left > _DETERMINED).all() else np.inf

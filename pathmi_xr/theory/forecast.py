@@ -20,6 +20,12 @@ from .rosenbrock import march
 
 #: A schedule is followed one point at a time, so at few (empirical).
 _TIMED_POINTS = 4
+#: Otherwise, the most entries in all points' Jacobians, and the most points (empirical).
+_MOST_ENTRIES, _MOST_POINTS = 1e5, 1000
+#: With so many species or reactions, a network is not followed at all (empirical).
+_LARGE = 300
+#: The most steps and their tolerance, with a schedule and then without (empirical).
+_TIMED_STEPS, _TIMED_TOLERANCE, _STEPS, _TOLERANCE = 1000, 1e-3, 150, 0.05
 
 
 @dataclass(frozen=True)
@@ -40,18 +46,18 @@ def forecast(net: ReactionSystem, sweep: Values, horizon: float) -> Forecast:
     points = len(next(iter(sweep.values()), [0]))
     size = max(len(net.dynamic), len(net.reactions))
     scheduled = timing_of(net).active and not timing_of(net).reactive
-    most = _TIMED_POINTS if scheduled else int(np.clip(1e5 // size**2, 1, 1000))
+    most = _TIMED_POINTS if scheduled else int(np.clip(_MOST_ENTRIES // size**2, 1, _MOST_POINTS))
     stride = -(-points // most)
     values = {name: value[::stride] for name, value in sweep.items()}
     kinetics = Kinetics.of(net, values, net.dynamic, range(len(net.reactions)))
     with np.errstate(all="ignore"):
         if scheduled:
             each = (kinetics.select(np.array([i])).point() for i in range(len(kinetics.start)))
-            steps = 1000 if size < 300 else 0
+            steps = _TIMED_STEPS if size < _LARGE else 0
             courses = [_scheduled(net, tuple(x.items()), float(horizon), steps) for x in each]
             firings, peaks = map(np.array, zip(*courses, strict=True))
         else:
-            firings, peaks = _marched(kinetics, horizon, 150 if size < 300 else 0)
+            firings, peaks = _marched(kinetics, horizon, _STEPS if size < _LARGE else 0)
     firings, nearest = np.nan_to_num(abs(firings), posinf=1e18), np.arange(points) // stride
     peaks_at = dict(zip(kinetics.species, peaks[nearest].T, strict=True))
     for name in counted[len(net.dynamic) :]:
@@ -63,7 +69,7 @@ def forecast(net: ReactionSystem, sweep: Values, horizon: float) -> Forecast:
 def _marched(kinetics: Kinetics, horizon: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
     peaks, rates = kinetics.start.copy(), kinetics.rates(kinetics.start)
     firings, clock = np.zeros(rates.shape), np.zeros(len(rates))
-    for now in islice(march(kinetics, horizon, 0.05, 1.0), steps):
+    for now in islice(march(kinetics, horizon, _TOLERANCE, 1.0), steps):
         before, rates = rates, kinetics.rates(now.state)
         firings += (now.time - clock)[:, None] * (before + rates) / 2
         peaks, clock = np.maximum(peaks, now.state), now.time.copy()
@@ -88,14 +94,14 @@ def _scheduled(
         return np.concatenate([rates @ kinetics.changes, rates])
 
     system = System(kinetics.species, np.append(peaks, totals), velocity)
-    time_course(net, kinetics.point(), system, np.array([horizon]), 1e-3, steps)
+    time_course(net, kinetics.point(), system, np.array([horizon]), _TIMED_TOLERANCE, steps)
     return (totals / latest[0] if latest[0] else kinetics.rates(kinetics.start)[0]) * horizon, peaks
 
 
 def bounds_at(net: ReactionSystem, sweep: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """The largest count of each bounded species, unless the network is too large to tell."""
     known, size = with_initial_counts(net, sweep), max(len(net.dynamic), len(net.reactions))
-    bounds = upper_bounds(net) if size < 300 or net.carried else {}
+    bounds = upper_bounds(net) if size < _LARGE or net.carried else {}
     return {name: evaluate(bound, known) for name, bound in bounds.items()}
 
 

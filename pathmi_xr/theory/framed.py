@@ -23,6 +23,8 @@ _SETTLED, _MOST_FRAMES = 1e-10, 300_000
 #: Between frames, a rate is integrated by Gauss's rule of this order on stretches that grow
 #: fourfold from a frame, of which there are so many (empirical).
 _ORDER, _STRETCHES = 8, 12
+#: A relative change below this is rounding (empirical).
+_ROUNDING = 1e-14
 
 
 def framed_course(
@@ -94,7 +96,7 @@ def _rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
             moved = abs(np.diagonal(covariances[-1] - covariances[0])) / scale
             before, change = change, moved.max(initial=0)
             # Changes that shrink by a factor q have q/(1 - q) times the last still to come.
-            if change <= max(_SETTLED * (1 - change / before), 1e-14):
+            if change <= max(_SETTLED * (1 - change / before), _ROUNDING):
                 break
         else:
             return np.full(3, np.nan)

@@ -16,6 +16,8 @@ from .ode import Now, System
 
 #: Slopes are taken at no less than this count, since sqrt(X) has none at zero (empirical).
 TINY = 1e-30
+#: The relative error in a count that may explain a negative rate (empirical).
+_COUNT_ERROR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,7 @@ class Kinetics:
         """Per point, whether a rate is below 0 by more than an error in the counts explains."""
         if not ((rates := self.rates(state)) < 0).any():
             return np.zeros(len(state), bool)
-        slack = 1e-6 * np.einsum("pks,ps->pk", abs(self.gradient(state)), 1 + abs(state))
+        slack = _COUNT_ERROR * np.einsum("pks,ps->pk", abs(self.gradient(state)), 1 + abs(state))
         return (rates < -slack).any(axis=1)
 
     def velocity(self, state: np.ndarray) -> np.ndarray:

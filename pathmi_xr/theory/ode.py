@@ -33,6 +33,19 @@ _BAND = 1e-9
 #: The counts that can multiply are followed down to this, at first, and then lower in such steps
 #: (empirical).
 _FAINT = 1e-60
+#: A solver chatters if, over a spell of so many steps, so many more spells would be needed, and a
+#: step moves the state by fewer than so many tolerances on average. No step counts for more than
+#: the fourth number (empirical).
+_SPELL, _ENDLESS, _LITTLE, _FAR = 500, 1e4, 1e3, 1e6
+#: The absolute tolerance as a share of the relative one, and its factor after a stall (empirical).
+_FLOOR, _LOOSER = 1e-3, 1e3
+#: A stretch is skipped if it is below this share of the time, or ends before this (empirical).
+_INSTANT, _SHORTEST = 1e-13, 1e-100
+#: A state past this has grown without bound (empirical).
+_BLOWN_UP = 1e100
+#: A solver that fails within so many steps has stalled, which it may do so often in a row
+#: (empirical).
+_FEW_STEPS, _MOST_STALLS = 50, 8
 
 
 @dataclass(frozen=True)
@@ -77,10 +90,10 @@ class _Pace:
         """Whether the last steps hardly moved the state, and very many more would be needed."""
         moved = abs(state - self.state) / (self.rtol * abs(state) + self.atol)
         self.steps, self.state = self.steps + 1, state.copy()
-        self.way += min(moved.max(), 1e6)
-        if self.steps % 500 == 0:
-            slow = self.length - time > 1e4 * (time - self.time)
-            self.chatters, self.time, self.way = slow and self.way < 500 * 1e3, time, 0.0
+        self.way += min(moved.max(), _FAR)
+        if self.steps % _SPELL == 0:
+            slow = self.length - time > _ENDLESS * (time - self.time)
+            self.chatters, self.time, self.way = slow and self.way < _SPELL * _LITTLE, time, 0.0
         return self.chatters
 
 
@@ -137,10 +150,10 @@ class _Walk:
                 return solver.y.copy()
             return solver.dense_output()(times - start)
 
-        rtol, atol, stalls = self.tolerance, 1e-3 * self.tolerance, 0
+        rtol, atol, stalls = self.tolerance, _FLOOR * self.tolerance, 0
         multiplying, together = list(self.system.multiplying), self.system.points > 1
         band = len(state) // self.system.points - 1 if together else None
-        while end - start >= 1e-13 * end and end >= 1e-100 and len(state):
+        while end - start >= _INSTANT * end and end >= _SHORTEST and len(state):
             floors, sizes = np.full(len(state), atol), abs(state[multiplying])
             floors[multiplying] = np.maximum(
                 _FAINT * np.where(sizes, np.minimum(sizes, 1), 1), 1e-300
@@ -164,7 +177,7 @@ class _Walk:
             ):
                 before, self.steps = solver.t, self.steps - 1
                 solver.step()
-                self.broken = self.steps < 0 or not abs(solver.y).max() < 1e100
+                self.broken = self.steps < 0 or not abs(solver.y).max() < _BLOWN_UP
                 if self.broken:
                     return
                 if solver.status == "failed" or solver.t == before:
@@ -177,13 +190,17 @@ class _Walk:
                 start, state = start + solver.t, solver.y
                 continue
             # A law jumps with a count. A clock that starts anew is finer, and may get across.
-            start, state, stalls = start + solver.t, solver.y, (stalls + 1) * (pace.steps < 50)
-            coarsest = 1e-3 * rtol * abs(state).max()
-            if (pace.chatters and 2 * atol > coarsest) or stalls > 8 or together:
+            start, state, stalls = (
+                start + solver.t,
+                solver.y,
+                (stalls + 1) * (pace.steps < _FEW_STEPS),
+            )
+            coarsest = _FLOOR * rtol * abs(state).max()
+            if (pace.chatters and 2 * atol > coarsest) or stalls > _MOST_STALLS or together:
                 self.broken = True
                 return
             if stalls or pace.chatters:
-                atol, multiplying = max(atol, min(1e3 * atol, coarsest)), []
+                atol, multiplying = max(atol, min(_LOOSER * atol, coarsest)), []
         yield end, lambda times: np.multiply.outer(state, np.ones(np.shape(times)))
 
     def advance(self, until: float, longest: float, interrupts: _Test | None) -> bool:

@@ -21,6 +21,15 @@ from .kinetics import Kinetics, solve
 
 #: Below this effective count, the linear theories are commonly a tenth off or more (empirical).
 FEW = 6.0
+#: A reading tells nothing if its variance is below this, or if less than this share of that is its
+#: own (empirical).
+_SILENT, _DEPENDENT = 1e-280, 1e-14
+#: A species with a count below this is absent (empirical).
+_ABSENT = 1e-9
+#: In choosing the shift, no mode counts as slower than this share of the fastest (empirical).
+_SLOWEST = 1e-12
+#: The most doublings. They end when no variance changes by this share, plus so much (empirical).
+_MOST_DOUBLINGS, _SETTLED, _SETTLED_FLOOR = 100, 1e-14, 1e-25
 
 
 class _Readings:
@@ -39,14 +48,14 @@ class _Readings:
         floors = floor * abs(signal).sum(axis=2)
         variances = rates @ self.squares + floors
         # A channel that all but never fires tells nothing, and its precision would overflow.
-        inverses = np.where(variances > 1e-280, 1 / variances, 0.0)
+        inverses = np.where(variances > _SILENT, 1 / variances, 0.0)
         if self.apart:
             precision = inverses[..., None] * self.identity
         else:
             noise = (rates[:, None] * self.matrix) @ self.matrix.T
             scale = np.sqrt(inverses)[:, None] * np.sqrt(inverses)[..., None]
             scaled = (noise + floors[..., None] * self.identity) * scale
-            precision = np.linalg.pinv(scaled, rcond=1e-14, hermitian=True) * scale
+            precision = np.linalg.pinv(scaled, rcond=_DEPENDENT, hermitian=True) * scale
         return precision, signal.mT @ precision @ signal
 
 
@@ -115,7 +124,7 @@ class Theory:
         rates, gradient = self.kinetics.rates(state), self.kinetics.gradient(state)
         counts = rates[..., None] ** 2 / (gradient**2 * state[:, None])
         matters = np.array([name in self.hidden for name in self.kinetics.species], bool)
-        present = matters & (state > 1e-9)[:, None] & (counts > 0)
+        present = matters & (state > _ABSENT)[:, None] & (counts > 0)
         return np.where(present, counts, np.inf).min(axis=1, initial=np.inf)
 
     def stationary_rates(self, state: np.ndarray) -> np.ndarray:
@@ -188,7 +197,7 @@ def _steady_covariance(drift: np.ndarray, noise: np.ndarray, gain: np.ndarray) -
     fastest = speeds.max(axis=1)
     # An irrational factor keeps the shift off the eigenvalues.
     shift = np.where(
-        fastest > 0, np.sqrt(1.3 * fastest * np.maximum(speeds.min(axis=1), 1e-12 * fastest)), 1
+        fastest > 0, np.sqrt(1.3 * fastest * np.maximum(speeds.min(axis=1), _SLOWEST * fastest)), 1
     )
     shift = shift[:, None, None]
     identity = np.broadcast_to(np.eye(drift.shape[1]), drift.shape)
@@ -197,7 +206,7 @@ def _steady_covariance(drift: np.ndarray, noise: np.ndarray, gain: np.ndarray) -
     step = identity + 2 * shift * coupled.mT
     dual, covariance = 2 * shift * shifted @ gain @ coupled, 2 * shift * coupled @ noise @ shifted
     result, index = np.full(drift.shape, np.nan), np.arange(len(drift))
-    for _ in range(100):
+    for _ in range(_MOST_DOUBLINGS):
         if not len(index):
             break
         inverse = solve(identity[: len(index)] + dual @ covariance, identity[: len(index)])
@@ -205,7 +214,9 @@ def _steady_covariance(drift: np.ndarray, noise: np.ndarray, gain: np.ndarray) -
         covariance = covariance + change
         dual, step = dual + step @ inverse @ dual @ step.mT, step @ inverse @ step
         variances = np.einsum("pii->pi", covariance)
-        done = (abs(np.einsum("pii->pi", change)) <= 1e-14 * abs(variances) + 1e-25).all(axis=1)
+        done = (
+            abs(np.einsum("pii->pi", change)) <= _SETTLED * abs(variances) + _SETTLED_FLOOR
+        ).all(axis=1)
         result[index[done]] = covariance[done]
         index, step, dual, covariance = (x[~done] for x in (index, step, dual, covariance))
     return result

@@ -7,10 +7,16 @@ import numpy as np
 
 from .kinetics import Kinetics, solve
 
+#: Growth is without bound past this count, and past so many times the largest at the start
+#: (empirical).
+_UNBOUNDED, _GROWN = 1e15, 1e6
+#: The share by which the first step should change a count (empirical).
+_FIRST_CHANGE = 0.01
+
 
 def unbounded(kinetics: Kinetics) -> np.ndarray:
     """Per point, the count past which the mean field is taken to grow without bound."""
-    return np.maximum(1e15, 1e6 * kinetics.start.max(axis=1, initial=0))
+    return np.maximum(_UNBOUNDED, _GROWN * kinetics.start.max(axis=1, initial=0))
 
 
 @dataclass
@@ -32,7 +38,7 @@ def march(kinetics: Kinetics, horizon: float, tolerance: float, floor: float) ->
     points, size = kinetics.start.shape
     now = March(np.zeros(points), kinetics.start.copy(), np.ones(points, bool))
     speed = abs(kinetics.velocity(now.state)) / (now.state + 1)
-    steps = 0.01 / np.maximum(speed.max(axis=1, initial=0), 1e-30)
+    steps = _FIRST_CHANGE / np.maximum(speed.max(axis=1, initial=0), 1e-30)
     gamma, identity = 1 / (2 + np.sqrt(2)), np.eye(size)
     while now.active.any():
         index = np.flatnonzero(now.active)

@@ -27,6 +27,8 @@ from .running import SINGLE_TOLERANCE
 _DEVIATIONS = 5.0
 #: Between firings, a likelihood in single precision takes so many times less (empirical).
 _CHEAPER = 3.0
+#: The cost of a step, beside that of its cells (empirical).
+_STEP_COST = 1000
 _OTHERS = "Use <general> or <fast>, or raise max_cells."
 
 
@@ -44,7 +46,7 @@ def _cost(load: Load) -> np.ndarray:
     cells = np.minimum(
         _cells(load.observer, load.forecast), int(number(load.settings, "max_cells"))
     )
-    step = 1000 + cells * len(load.observer.laws) * 1.5
+    step = _STEP_COST + cells * len(load.observer.laws) * 1.5
     single = number(load.settings, "tolerance") >= SINGLE_TOLERANCE
     if single and load.estimator == "likelihood" and not load.net.measured:
         step = step / _CHEAPER

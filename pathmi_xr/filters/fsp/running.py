@@ -32,6 +32,8 @@ _SINGLE_HORIZON = 1e12
 #: A tolerance saves most work in the largest window, so each axis multiplies a window's share of it
 #: by this (empirical).
 _PER_AXIS = 8.0
+#: The factor on the tolerance each time that a path is redone (empirical).
+_TIGHTER = 1e-4
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ def run(task: Task) -> Outcome:
         )
         batch = open_batch(part.paths, program.draw, outcome, task.settings)
         scoring, count = make_scoring(part, program, outcome, weights), len(part.paths.samples)
-        tolerance = task.number("tolerance") * 1e-4**level
+        tolerance = task.number("tolerance") * _TIGHTER**level
         outcome.diagnostics = {
             x: np.zeros(count) for x in ("lost_mass", "grid_cells", "cell_updates")
         }

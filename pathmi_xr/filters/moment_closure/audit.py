@@ -52,6 +52,17 @@ _NARROW = 0.35
 _SPECIES, _LAGS = 4, (1, 3, 10)
 #: A variance may be off by this many times as much as the information (empirical).
 _VARIANCE_SLACK = 4.0
+#: A feature with less than this share of its mean as spread is constant. One that adds less than
+#: the second share to the others is left out (empirical).
+_CONSTANT, _DEPENDENT = 1e-9, 1e-6
+#: Added before a logarithm or a division: a share of the mean rate, a count and a variance
+#: (empirical).
+_LOW_RATE, _LOW_MEAN, _LOW_VARIANCE = 0.01, 1e-3, 0.01
+#: A channel has shown nothing if its true propensity averages this share of its marginal one
+#: (empirical).
+_UNMET = 1e-3
+#: The reduced observer's propensity counts as at least this share of the full one's (empirical).
+_LEAST_RATIO = 1e-12
 
 #: The records over (path, snapshot), by their row in a lane.
 _Rows: TypeAlias = dict[int, np.ndarray]
@@ -65,10 +76,10 @@ def _features(rate: np.ndarray, moments: list[np.ndarray]) -> np.ndarray:
     def bounded(x: np.ndarray) -> np.ndarray:
         """Any function would do, so single precision loses nothing, and is far faster."""
         x = x - (mean := x.mean())
-        x *= 1 / (2 * np.sqrt(np.vdot(x, x) / x.size) + 1e-9 * abs(mean) + 1e-300)
+        x *= 1 / (2 * np.sqrt(np.vdot(x, x) / x.size) + _CONSTANT * abs(mean) + 1e-300)
         return np.tanh(x, dtype=np.float32)
 
-    level = bounded(np.log(rate + 0.01 * rate.mean() + 1e-300))
+    level = bounded(np.log(rate + _LOW_RATE * rate.mean() + 1e-300))
     earlier = [level[:, np.maximum(np.arange(level.shape[1]) - lag, 0)] for lag in _LAGS]
     own = [np.ones(rate.shape), level, level * level, level * level * level]
     return np.array([*own, *earlier, *(level * x for x in earlier), *map(bounded, moments)])
@@ -85,7 +96,7 @@ def _explained(true: np.ndarray, rate: np.ndarray, moments: list[np.ndarray]) ->
     flat = features.reshape(len(features), -1)
     weights = flat @ flat.T / rate.size
     others = (scores.sum(axis=0) - scores) / (count - 1)
-    inverse = np.linalg.pinv(weights, 1e-6, hermitian=True)
+    inverse = np.linalg.pinv(weights, _DEPENDENT, hermitian=True)
     return 0.5 * np.einsum("pi,ij,pj->p", scores, inverse, others)
 
 
@@ -104,14 +115,14 @@ def _information_errors(task: Task, report: Report, rows: _Rows) -> list[_Findin
         for name in _telling(task, observer):
             deviation, variance = (rows[i] for i in report.species[observer][name])
             mean = rows[counts[name]] + deviation
-            findings += [mean, variance / (abs(mean) + 1e-3)]
+            findings += [mean, variance / (abs(mean) + _LOW_MEAN)]
         return findings
 
     for term, channels in zip(task.problem.terms, report.rates, strict=True):
         for true, a, b in ([np.maximum(rows[i], 1e-100) for i in each] for each in channels):
-            ratio = np.log(a / np.maximum(b, 1e-12 * a))
+            ratio = np.log(a / np.maximum(b, _LEAST_RATIO * a))
             information += np.mean(poisson_divergence(a, b, ratio))
-            if true.sum() ** 2 < _HITS * (true * true).sum() or true.mean() < 1e-3 * a.mean():
+            if true.sum() ** 2 < _HITS * (true * true).sum() or true.mean() < _UNMET * a.mean():
                 unseen = True
                 continue
             coarse += _explained(true, b, moments(term.reduced))
@@ -130,7 +141,7 @@ def _variance_errors(task: Task, report: Report, rows: _Rows) -> list[_Finding]:
     findings = []
     for name in _telling(task, 0):
         deviation, variance = (rows[i] for i in report.species[0][name])
-        excess = np.mean(deviation**2 - variance, axis=1) / (variance.mean() + 0.01)
+        excess = np.mean(deviation**2 - variance, axis=1) / (variance.mean() + _LOW_VARIANCE)
         findings.append(_finding(excess / _VARIANCE_SLACK, _SURER))
     return findings
 

@@ -42,6 +42,11 @@ THREE_SPECIES_WEIGHT = 1 / 3
 #: The closure divides by means, so this is added to them. Smaller ones need not be accurate
 #: (empirical).
 NEGLIGIBLE = 1e-11
+#: A firing whose marginal propensity is below this updates nothing (empirical).
+_IMPOSSIBLE = 1e-100
+#: In averaging a law: the variance that keeps its two points apart, and the share of its value at
+#: the mean that the average never falls below (empirical).
+_LEAST_VARIANCE, _LEAST_SHARE = 1e-8, 1e-3
 
 
 def pairs(size: int) -> list[tuple[int, int]]:
@@ -163,7 +168,9 @@ class Closure:
             (self.only(alone or now, self.rates[k]), x) for now, own in telling for k, x in own
         ]
         weight = lanes.total(rate.expected for rate, _ in moves)
-        inverse = lanes.where((weight > 1e-100) & (not alone or telling[0][0]), 1.0 / weight, 0.0)
+        inverse = lanes.where(
+            (weight > _IMPOSSIBLE) & (not alone or telling[0][0]), 1.0 / weight, 0.0
+        )
         informed, moved = self.informed([rate for rate, _ in moves]), self.moved(moves)
         parts = zip(informed.flatten(), moved.flatten(), strict=True)
         change = Moments.unflatten(size, [(a + b) * inverse for a, b in parts])
@@ -290,7 +297,7 @@ class Closure:
         low, high, per_count = {}, {}, {}
         for i in read:
             offset = 0.5 * self.skew[i]
-            half = lanes.sqrt(lanes.absolute(cov(i, i)) + 1e-8 + offset * offset)
+            half = lanes.sqrt(lanes.absolute(cov(i, i)) + _LEAST_VARIANCE + offset * offset)
             low[i], high[i] = mean[i] + offset - half, mean[i] + offset + half
             per_count[i] = 0.5 / half
 
@@ -311,7 +318,7 @@ class Closure:
             expected = expected + curvature[i, j] * cov(i, j)
         central = at({})
         expected = expected - (len(read) - 1) * central
-        floor = 0.0 if len(read) == 1 else 1e-3 * lanes.maximum(central, 0.0)
+        floor = 0.0 if len(read) == 1 else _LEAST_SHARE * lanes.maximum(central, 0.0)
         return lanes.maximum(expected, floor), slopes, curvature
 
 

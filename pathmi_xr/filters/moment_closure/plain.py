@@ -19,6 +19,10 @@ from .family import Belief, Evaluator, Resets
 
 #: A repair counts when it moves a mean or variance by more than this (empirical).
 _NOTABLE = 0.02
+#: A mean below this is zero, in single and in double precision (empirical).
+_SINGLE_FLUSHED, _FLUSHED = 1e-15, 1e-60
+#: The most for a variance over its mean (empirical).
+_LARGEST_FANO = 1e7
 
 
 @dataclass(frozen=True)
@@ -151,9 +155,11 @@ def repair(
     for i, name in enumerate(hidden):
         # Flushing tiny means keeps the arithmetic out of slow subnormal numbers.
         mean[i] = lanes.where(
-            mean[i] < (1e-15 if getattr(mean[i], "kind", "") == SINGLE else 1e-60), 0.0, mean[i]
+            mean[i] < (_SINGLE_FLUSHED if getattr(mean[i], "kind", "") == SINGLE else _FLUSHED),
+            0.0,
+            mean[i],
         )
-        largest = 1e7 * mean[i]
+        largest = _LARGEST_FANO * mean[i]
         if name in bounds:
             bound = value(bounds[name], {})
             mean[i] = lanes.minimum(mean[i], bound)

@@ -33,6 +33,8 @@ _LARGEST_WEIGHED = 50
 _RANGE = 1e18
 #: The longest horizon, in units of the shortest time over which a law is smooth (empirical).
 _MOST_STRETCHES = 1e4
+#: The range ends at this many times the trial paths' largest count, plus so many (empirical).
+_HEADROOM, _LEAST_ROOM = 4, 100
 
 
 def single_range(task: Task, scheme: Scheme) -> float:
@@ -62,7 +64,7 @@ def single_range(task: Task, scheme: Scheme) -> float:
         lifetime = min(mean / (turnover[name] + 1e-300), task.paths.times[-1])
         if (mean + 1) * lifetime * trial.pace > _MOST_ROUNDINGS:
             return 0.0
-    most = 4 * float(largest) + 100
+    most = _HEADROOM * float(largest) + _LEAST_ROOM
     values = with_initial_counts(net, point)
     if timing_of(net).active:
         mesh = make_mesh(net, point, horizon := task.paths.times[-1])

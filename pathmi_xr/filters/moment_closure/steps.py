@@ -33,6 +33,11 @@ _TIGHTENING = 100.0
 _MEAN_STAGES = 24
 #: A step below this share of the time is lost in the time's rounding, 2.2e-16 (derived).
 _STALLED = 1e-15
+#: A firing whose marginal propensity is below this rules a record out (empirical).
+_IMPOSSIBLE = 1e-100
+#: A product is folded into its sum once it is this far from 1, well within the range of double and
+#: of single precision (derived).
+_LARGEST_PRODUCT, _LARGEST_SINGLE_PRODUCT = 1e200, 1e30
 
 #: The full and the reduced observer's marginal propensity, a and b.
 Rates: TypeAlias = tuple[Traced, Traced]
@@ -204,7 +209,7 @@ def jump(tracer: Tracer, beliefs: Belief, filters: Sequence[Equations], rates: l
         tame = tracer.constants.setting(tape, "largest_count") >= reduce(lanes.maximum, sizes)
     for term, (a, b) in zip(tracer.terms, rates, strict=True):
         if tracer.problem.terms[term].reduced == NOBODY:
-            possible = tape.lift(lanes.widened(a) > 1e-100)
+            possible = tape.lift(lanes.widened(a) > _IMPOSSIBLE)
             tracer.update(~possible, {rows.sums[term]: -math.inf})
             ratio = tape.lift(lanes.where(possible, lanes.widened(a), 1.0))
         else:
@@ -214,9 +219,12 @@ def jump(tracer: Tracer, beliefs: Belief, filters: Sequence[Equations], rates: l
             product = tape.load(rows.products[term]) * ratio
             tape.store(rows.products[term], product)
             # The test is cheapest in the tape's own precision, but a likelihood needs the range.
-            size, most = product, 1e200
+            size, most = product, _LARGEST_PRODUCT
             if tracer.scheme.single and not tracer.scheme.absolute:
-                size, most = tape.convert(tape.load(rows.products[term]), tape.real) * ratio, 1e30
+                size, most = (
+                    tape.convert(tape.load(rows.products[term]), tape.real) * ratio,
+                    _LARGEST_SINGLE_PRODUCT,
+                )
             sound = sound & (size < most) & (size > 1 / most)
     fault = lanes.maximum(lanes.where(tame, 0.0, 2.0), lanes.where(sound, 0.0, 1.0))
     unsound = lanes.where(stepped, fault, 0.0)

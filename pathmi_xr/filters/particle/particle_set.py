@@ -19,6 +19,10 @@ from ..protocol import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
 CROWD = 64
 #: The most stretches in a row whose weights are left to be added later (empirical).
 _MOST_DEFERRED = 8
+#: A weighing is taken to cost at least this share of the effective size (empirical).
+_LEAST_LOSS = 1e-3
+#: The work of a weighing and of a firing, beside that for each particle or reaction (empirical).
+_WEIGHING_WORK, _FIRING_WORK = 50.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -324,7 +328,7 @@ def weigh(particles: ParticleSet, constants: np.ndarray) -> float:
         particles.means[i] /= particles.total
         particles.readings[i] = particles.means[i]
     # So many steps are likely to take a fifth of the effective size.
-    loss = max(1.0 - particles.total**2 / particles.squares / particles.effective, 1e-3)
+    loss = max(1.0 - particles.total**2 / particles.squares / particles.effective, _LEAST_LOSS)
     particles.patience = min(
         int(0.2 / loss * particles.deferred), 2 * particles.deferred, _MOST_DEFERRED
     )
@@ -340,4 +344,6 @@ def work_so_far(particles: ParticleSet) -> float:
     """The work that this path has taken."""
     reactions, lanes = len(particles.tables.shifts), len(particles.weight)
     weighing = 2.5 + 0.4 * reactions + len(particles.means)
-    return particles.weighings * (50.0 + lanes * weighing) + particles.firings * (10.0 + reactions)
+    return particles.weighings * (_WEIGHING_WORK + lanes * weighing) + particles.firings * (
+        _FIRING_WORK + reactions
+    )

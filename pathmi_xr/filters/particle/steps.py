@@ -13,6 +13,8 @@ from .particle_set import ParticleSet, particle_rows
 #: A particle whose share of the weight falls below this is dropped, lest it grow unchecked
 #: (empirical).
 _NEGLIGIBLE = 1e-60
+#: Past this exposure a particle's weight underflows, so it fires no more (derived).
+_LARGEST_EXPOSURE = 700.0
 
 
 class Tracer:
@@ -64,7 +66,7 @@ def trace_advance(tracer: Tracer) -> Tape:
     total, seen = lanes.total(tracer.rates[:unseen]), lanes.total(tracer.rates[unseen:])
     since = lanes.divide(-budget, total)
     until = exposure - seen * since
-    able = (events >= 0.0) & (events < tape.constant(MAX_EVENTS)) & (until < 700.0)
+    able = (events >= 0.0) & (events < tape.constant(MAX_EVENTS)) & (until < _LARGEST_EXPOSURE)
     fires, stream = (budget < 0.0) & able, Stream(tape)
     first, second = stream.pair()
     reaction = lanes.where(fires, choice(first, tracer.rates[:unseen]), -1.0)

@@ -35,6 +35,11 @@ _TERMS = 18
 _MOST_ENTRIES = 30_000_000
 #: The share at which a series ends, and the factor on that at each further level (empirical).
 _REMAINDER, _DEEPER = 1e-18, 1e-30
+#: The least such share, and the least entry of a matrix to be squared. Neither underflows
+#: (derived).
+_LEAST_REMAINDER, _FLUSHED = 1e-250, 1e-140
+#: In nanoseconds: a product of matrices, beside its multiplications (empirical).
+_CALL_COST = 5e3
 
 
 @dataclass(frozen=True)
@@ -135,7 +140,7 @@ class ChainLayout:
             last=np.append(tables.last, resets + 1),
             outflows=outflows,
             fastest=fastest,
-            remainder=max(_REMAINDER * _DEEPER**self.level, 1e-250),
+            remainder=max(_REMAINDER * _DEEPER**self.level, _LEAST_REMAINDER),
             propagators=propagators,
             transposes=transposes,
             leaks=leaks,
@@ -169,7 +174,7 @@ class ChainLayout:
         size, width = len(self.space), np.diff(self.space.blocks).max(initial=1)
         firings = fastest[self.pairs[:, 0].astype(int)] * self.pairs[:, 1]
         series = (2.5 * firings + _TERMS) * size * (2 + self.program.tables.unseen) * _TERM_COST
-        making = (_TERMS + np.log2(1 + firings)) * (size * width**2 * _PRODUCT_COST + 5e3)
+        making = (_TERMS + np.log2(1 + firings)) * (size * width**2 * _PRODUCT_COST + _CALL_COST)
         saved = self.uses * (series - size * width * _ENTRY_COST) - making
         return np.argsort(-saved, kind="stable")[
             : min((saved > 0).sum(), _MOST_ENTRIES // (2 * size * width + 1))
@@ -234,7 +239,7 @@ def _propagators(
             matrix = own / math.factorial(n) + cube @ matrix
         matrix *= np.exp(-fastest * length / 2**squarings)
         for _ in range(squarings):
-            matrix = np.where(abs(matrix) > 1e-140, matrix, 0.0)
+            matrix = np.where(abs(matrix) > _FLUSHED, matrix, 0.0)
             matrix = matrix @ matrix
         forward[i, :, :width], leaks[i] = matrix[block, place, :-1], matrix[block, place, -1]
         backward[i, :, :width] = matrix[block, :-1, place]

@@ -35,6 +35,8 @@ _FIRST_LEVELS, _STEPS = (0.0, 0.25, 0.5, 0.75), (0.0, 0.5, *range(1, MOST_LEVELS
 #: The most states for each value of the random parameters, and the most whose stationary
 #: distribution is solved as a dense system (empirical).
 _MOST_STATES, _DENSE = 20_000, 1500
+#: A box is ample if it loses this many times less than it may (empirical).
+_AMPLE = 100
 
 
 def likelihood(task: Task, free: Sequence[str]) -> Callable[[Paths], float] | None:
@@ -71,7 +73,7 @@ class _Likelihood:
         #: Whether the states that can be reached do.
         self.rebuilds = self.moves or not self.free.isdisjoint(set(net.dynamic).difference(drawn))
 
-        ample = (x for x in _FIRST_LEVELS if self._at(task.paths, x)[1] <= _LOSS / 100)
+        ample = (x for x in _FIRST_LEVELS if self._at(task.paths, x)[1] <= _LOSS / _AMPLE)
         self.first = next(ample, 1.0)
 
     def _layout(self, task: Task, level: float) -> ChainLayout | None:

@@ -16,6 +16,9 @@ from ....simulation.constants import CURRENT_COUNTS
 from ...meter import FACTOR, WEIGHT, Meter, go_to, meter_row, weigh_frame
 from ..steps import REACH
 
+#: A probability below this is dropped, which keeps it out of slow subnormal numbers (derived).
+_FLUSHED = 1e-280
+
 
 class Chain(Struct):
     """Some cells' `Steps` on a `Space`, at one point."""
@@ -97,7 +100,7 @@ def _take(chain: Chain, size: int) -> float:
     total = (a + b) + (c + d)
     for s in range(size):
         # Flushing keeps the arithmetic out of slow subnormal numbers.
-        vector[s] = other[s] * (1.0 / total) if other[s] > 1e-280 * total else 0.0
+        vector[s] = other[s] * (1.0 / total) if other[s] > _FLUSHED * total else 0.0
     return total
 
 

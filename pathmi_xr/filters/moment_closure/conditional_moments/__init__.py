@@ -28,6 +28,12 @@ from .mixture import Mixture
 _EDGE, _ENLARGEMENTS = 0.005, 4
 #: The events of the trial paths from which a grid is chosen (empirical).
 _TRIAL_EVENTS = 20_000
+#: The lag that a grid may have, in times between events for each unit of `step_tolerance`
+#: (empirical).
+_EVENTS_PER_TOLERANCE = 100
+#: The factor on the plain closure's cost for a grid with a pair of species, and for any other
+#: (empirical).
+_PAIR_COST, _GRID_COST = 300, 8
 _SMALLER = "Name fewer species in grid, or use <general>."
 
 
@@ -56,7 +62,7 @@ def _chosen(task: Task, room: int) -> tuple[Task, list[Choice]]:
     """The grid depends on the point and the horizon alone, so that chunks change nothing."""
     trial, asked = task.trial(_TRIAL_EVENTS), task.settings["grid"]
     named = asked if isinstance(asked, tuple) else None
-    lag = 100 * task.number("step_tolerance") / (trial.pace or 1.0)
+    lag = _EVENTS_PER_TOLERANCE * task.number("step_tolerance") / (trial.pace or 1.0)
     choices = choose(task.problem, task.paths, trial, named, room)
     return replace(task, settings={**task.settings, "lag": lag}), choices
 
@@ -108,7 +114,7 @@ def _cost(load: Load) -> np.ndarray:
     observer, peaks = load.observer, load.forecast.peaks
     low = np.any([peaks[name] < 10 for name in observer.hidden], axis=0)
     paired = any(annihilations(load.net, observer))
-    return base.cost(load) * np.where(low, 300 if paired else 8, 1)
+    return base.cost(load) * np.where(low, _PAIR_COST if paired else _GRID_COST, 1)
 
 
 def _least_length(observer: Observer, asked: tuple[str, ...], expected: Forecast) -> float:

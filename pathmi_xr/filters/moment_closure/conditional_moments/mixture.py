@@ -31,6 +31,8 @@ from .parts import Part, added, is_possible, pairwise_sum, shifted
 #: Weights obey linear equations, and can have this much more error than a closure's moments
 #: (empirical).
 _LENIENCE = 4.0
+#: A repair counts only in a state with more probability than this (empirical).
+_NOTABLE_WEIGHT = 0.05
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ class Mixture(Partition):
             if full and self.closed:
                 moments = self.conditional(part)
                 moments, moved = plain.repair(self.net, observer, moments, evaluator, full)
-                notable.append(moved & (part[0] > 0.05))
+                notable.append(moved & (part[0] > _NOTABLE_WEIGHT))
                 mean = [part[0] * x for x in moments.mean]
                 upper = (
                     part[0] * x + mean[i] * moments.mean[j] for (i, j), x in moments.upper.items()
