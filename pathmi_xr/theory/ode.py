@@ -190,11 +190,9 @@ class _Walk:
                 start, state = start + solver.t, solver.y
                 continue
             # A law jumps with a count. A clock that starts anew is finer, and may get across.
-            start, state, stalls = (
-                start + solver.t,
-                solver.y,
-                (stalls + 1) * (pace.steps < _FEW_STEPS),
-            )
+            start = start + solver.t
+            state = solver.y
+            stalls = (stalls + 1) * (pace.steps < _FEW_STEPS)
             coarsest = _FLOOR * rtol * abs(state).max()
             if (pace.chatters and 2 * atol > coarsest) or stalls > _MOST_STALLS or together:
                 self.broken = True

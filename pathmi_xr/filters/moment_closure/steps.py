@@ -221,10 +221,8 @@ def jump(tracer: Tracer, beliefs: Belief, filters: Sequence[Equations], rates: l
             # The test is cheapest in the tape's own precision, but a likelihood needs the range.
             size, most = product, _LARGEST_PRODUCT
             if tracer.scheme.single and not tracer.scheme.absolute:
-                size, most = (
-                    tape.convert(tape.load(rows.products[term]), tape.real) * ratio,
-                    _LARGEST_SINGLE_PRODUCT,
-                )
+                size = tape.convert(tape.load(rows.products[term]), tape.real) * ratio
+                most = _LARGEST_SINGLE_PRODUCT
             sound = sound & (size < most) & (size > 1 / most)
     fault = lanes.maximum(lanes.where(tame, 0.0, 2.0), lanes.where(sound, 0.0, 1.0))
     unsound = lanes.where(stepped, fault, 0.0)
