@@ -138,8 +138,7 @@ jobs += [lambda t: pm.simulate(pm.example("feedforward"), time=[0], samples=int(
 ways = [lambda ds: pm.compute(ds, progress=False), lambda ds: ds.compute()]
 ways += [lambda ds: pm.save(ds, sys.argv[2], resume=False, progress=False)]
 ways += [lambda ds: ds.compute(scheduler="synchronous")] * (not client)
-# A cluster changes only how the interrupt reaches a task, so a job for each way will do there.
-for i, job in enumerate(jobs[-4:] if client else jobs):
+for i, job in enumerate(jobs):
     job(0.01).compute()
     threading.Timer(0.6, os.kill, (os.getpid(), signal.SIGINT)).start()
     try:
@@ -155,7 +154,7 @@ def test_an_interrupt_stops_every_kernel(client, distributed, tmp_path):
     address = client.scheduler.address if distributed else ""
     with python(ENDLESS, address, tmp_path / "x.nc") as process:
         try:
-            assert process.communicate(timeout=400)[0] == "0\n" * (4 if distributed else 10)
+            assert process.communicate(timeout=400)[0] == "0\n" * 10
         finally:
             process.kill()
 
