@@ -27,15 +27,9 @@ _NOISE_FLOOR = 1e-9
 _Coefficients: TypeAlias = tuple[np.ndarray, list[list[np.ndarray]]]
 
 
-def _cuts(theory: Theory) -> list[int]:
-    """Where the counts and each covariance end in a point's state. Both directions' sums follow."""
-    sizes = (len(each.hidden) ** 2 for each in theory.filters)
-    return np.cumsum([len(theory.kinetics.species), *sizes]).tolist()
-
-
 def parts(theory: Theory, flat: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """Views of the counts and of each covariance in a state. Each begins with the points' axis."""
-    cuts = _cuts(theory)
+    cuts = theory.cuts
     state, sizes = flat.reshape(-1, cuts[-1] + 2), (len(each.hidden) for each in theory.filters)
     blocks = zip(pairwise(cuts), sizes, strict=True)
     return state[:, : cuts[0]], [state[:, a:b].reshape(-1, n, n) for (a, b), n in blocks]
@@ -43,7 +37,7 @@ def parts(theory: Theory, flat: np.ndarray) -> tuple[np.ndarray, list[np.ndarray
 
 def system_of(theory: Theory, points: np.ndarray, spreads: Sequence[Fluctuations]) -> System:
     """The equations of some points, from a known start or from the sweep's `spreads`."""
-    kinetics, size = theory.kinetics.select(points), _cuts(theory)[-1] + 2
+    kinetics, size = theory.kinetics.select(points), theory.cuts[-1] + 2
     alone = PointKinetics(kinetics) if len(points) == 1 else None
 
     @lru_cache(maxsize=1)
@@ -100,7 +94,7 @@ def courses(
             return np.concatenate([solve(half) for half in np.array_split(points, 2)])
         return states[..., -2:].transpose(1, 2, 0)
 
-    size, count = _cuts(theory)[-1] + 2, len(theory.kinetics.start)
+    size, count = theory.cuts[-1] + 2, len(theory.kinetics.start)
     # Each point has its own schedule, and would hold up the others at a step in a law.
     apart = net.timed or any(has_step(x, {*net.dynamic}) for x in theory.kinetics.laws)
     most = 1 if apart else int(np.clip(_MOST_ENTRIES // size**2, 1, _MOST_POINTS))

@@ -11,7 +11,7 @@ one, with M taken over the target's channels.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -114,6 +114,12 @@ class Theory:
         )
         hidden = frozenset(name for each in problem.observers for name in each.shares())
         return Theory(kinetics, tuple(filters), hidden)
+
+    @cached_property
+    def cuts(self) -> list[int]:
+        """Where the counts and each covariance end in a point's state. Two sums follow them."""
+        sizes = (len(each.hidden) ** 2 for each in self.filters)
+        return np.cumsum([len(self.kinetics.species), *sizes]).tolist()
 
     def effective_counts(self, state: np.ndarray) -> np.ndarray:
         """Points by species: one over the squared relative change in a rate that noise causes.

@@ -31,6 +31,7 @@ from ..protocol import Task
 from . import running
 from .family import Family
 from .reporting import AUDITABLE, Report
+from .tracing import WILD_RATIO
 
 #: A result warns if this much error is shown, since the features reveal only a part of it
 #: (empirical).
@@ -61,8 +62,6 @@ _LOW_RATE, _LOW_MEAN, _LOW_VARIANCE = 0.01, 1e-3, 0.01
 #: A channel has shown nothing if its true propensity averages this share of its marginal one
 #: (empirical).
 _UNMET = 1e-3
-#: The reduced observer's propensity counts as at least this share of the full one's (empirical).
-_LEAST_RATIO = 1e-12
 
 #: The records over (path, snapshot), by their row in a lane.
 _Rows: TypeAlias = dict[int, np.ndarray]
@@ -120,7 +119,7 @@ def _information_errors(task: Task, report: Report, rows: _Rows) -> list[_Findin
 
     for term, channels in zip(task.problem.terms, report.rates, strict=True):
         for true, a, b in ([np.maximum(rows[i], 1e-100) for i in each] for each in channels):
-            ratio = np.log(a / np.maximum(b, _LEAST_RATIO * a))
+            ratio = np.log(a / np.maximum(b, a * (1 / WILD_RATIO)))
             information += np.mean(poisson_divergence(a, b, ratio))
             if true.sum() ** 2 < _HITS * (true * true).sum() or true.mean() < _UNMET * a.mean():
                 unseen = True

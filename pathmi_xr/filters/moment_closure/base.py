@@ -122,7 +122,7 @@ def stepped_filter(
         role=role,
         options=(
             Option("closure", "discrete", partial(one_of, choices=("discrete", "gamma"))),
-            Option("step_tolerance", 0.01, partial(between, low=1e-10, high=0.1)),
+            Option("step_tolerance", running.STEP_TOLERANCE, partial(between, low=1e-10, high=0.1)),
             *options,
         ),
         diagnostics=(

@@ -42,8 +42,8 @@ THREE_SPECIES_WEIGHT = 1 / 3
 #: The closure divides by means, so this is added to them. Smaller ones need not be accurate
 #: (empirical).
 NEGLIGIBLE = 1e-11
-#: A firing whose marginal propensity is below this updates nothing (empirical).
-_IMPOSSIBLE = 1e-100
+#: A firing whose marginal propensity is below this is impossible, and updates nothing (empirical).
+IMPOSSIBLE = 1e-100
 #: In averaging a law: the variance that keeps its two points apart, and the share of its value at
 #: the mean that the average never falls below (empirical).
 _LEAST_VARIANCE, _LEAST_SHARE = 1e-8, 1e-3
@@ -169,7 +169,7 @@ class Closure:
         ]
         weight = lanes.total(rate.expected for rate, _ in moves)
         inverse = lanes.where(
-            (weight > _IMPOSSIBLE) & (not alone or telling[0][0]), 1.0 / weight, 0.0
+            (weight > IMPOSSIBLE) & (not alone or telling[0][0]), 1.0 / weight, 0.0
         )
         informed, moved = self.informed([rate for rate, _ in moves]), self.moved(moves)
         parts = zip(informed.flatten(), moved.flatten(), strict=True)

@@ -44,8 +44,8 @@ _TIGHTENED = 10
 _OPERATION_WORK, _ROLLED_WORK = 0.06, 0.13
 #: The work of one node of an update at a frame (empirical).
 _NODE_WORK = 40.0
-#: The `step_tolerance` for which the limits on steps were chosen (empirical).
-_USUAL_TOLERANCE = 0.01
+#: The default `step_tolerance`, for which the limits on steps were chosen (empirical).
+STEP_TOLERANCE = 0.01
 _NO_COPIES = Copies(
     originals=np.zeros(0, np.int64), moments=np.zeros((0, 0, 0)), counts=np.zeros(0)
 )
@@ -119,7 +119,7 @@ def _recorded(task: Task, scheme: Scheme, report: Report) -> list[int]:
 
 def _limits(task: Task, scheme: Scheme, program: _Program) -> dict[str, float]:
     """A tighter tolerance takes more steps, and a higher limit on events buys more patience."""
-    patience = max(_USUAL_TOLERANCE / task.number("step_tolerance"), 1) ** (1 / 3)
+    patience = max(STEP_TOLERANCE / task.number("step_tolerance"), 1) ** (1 / 3)
     patience *= max(task.paths.max_events / DEFAULT_MAX_EVENTS, 1)
     patience *= _TIGHTENED if scheme.weighted and scheme.absolute else 1
     per_event = patience * (_STABILISED_STEPS_PER_EVENT if scheme.stiff else _STEPS_PER_EVENT)

@@ -19,7 +19,7 @@ from ...simulation.queue_entries import queue_rows
 from ...simulation.ssa import is_one_of
 from ...system.timing import timing_of
 from ..protocol import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
-from .closure import NEGLIGIBLE
+from .closure import IMPOSSIBLE, NEGLIGIBLE
 from .family import Belief, Equations, Family, Resets
 from .integrators import mean_slopes
 from .tracing import NO_STEP, OUTPUT, WILD_RATIO, Tracer
@@ -33,8 +33,6 @@ _TIGHTENING = 100.0
 _MEAN_STAGES = 24
 #: A step below this share of the time is lost in the time's rounding, 2.2e-16 (derived).
 _STALLED = 1e-15
-#: A firing whose marginal propensity is below this rules a record out (empirical).
-_IMPOSSIBLE = 1e-100
 #: A product is folded into its sum once it is this far from 1, well within the range of double and
 #: of single precision (derived).
 _LARGEST_PRODUCT, _LARGEST_SINGLE_PRODUCT = 1e200, 1e30
@@ -209,7 +207,7 @@ def jump(tracer: Tracer, beliefs: Belief, filters: Sequence[Equations], rates: l
         tame = tracer.constants.setting(tape, "largest_count") >= reduce(lanes.maximum, sizes)
     for term, (a, b) in zip(tracer.terms, rates, strict=True):
         if tracer.problem.terms[term].reduced == NOBODY:
-            possible = tape.lift(lanes.widened(a) > _IMPOSSIBLE)
+            possible = tape.lift(lanes.widened(a) > IMPOSSIBLE)
             tracer.update(~possible, {rows.sums[term]: -math.inf})
             ratio = tape.lift(lanes.where(possible, lanes.widened(a), 1.0))
         else:
