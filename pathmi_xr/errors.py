@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class ModelError(ValueError):
@@ -71,11 +71,15 @@ def shorten(text: str, width: int = 80) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
+def near_miss(name: str, known: Collection[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing if none is near."""
+    by_case = [other for other in known if other.casefold() == name.casefold()]
+    nearest = by_case or difflib.get_close_matches(name, known, n=1, cutoff=0.5)
+    return f"Did you mean {nearest[0]!r}?" if nearest else ""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or else lists the known ones."""
+    """A `near_miss`, or else a sentence that lists the known names."""
     names = list(known)
-    by_case = [other for other in names if other.casefold() == name.casefold()]
-    nearest = by_case or difflib.get_close_matches(name, names, n=1, cutoff=0.5)
-    if nearest:
-        return f"Did you mean {nearest[0]!r}?"
-    return f"Known names: {shorten(', '.join(names), 200)}." if names else "None is defined."
+    listed = f"Known names: {shorten(', '.join(names), 200)}." if names else "None is defined."
+    return near_miss(name, names) or listed

@@ -72,7 +72,7 @@ def tabulate_observer(problem: Problem, number: int) -> ObserverTables:
     return ObserverTables(
         unseen=len(observer.unseen),
         shifts=shifts,
-        hidden=np.array([net.dynamic.index(name) for name in observer.hidden], np.int64),
+        hidden=net.positions(observer.hidden),
         first=first,
         last=last,
         informative=informative,

@@ -22,7 +22,7 @@ from ..initial.drawing import Columns, rows_of
 from ..model.distributions import NODES
 from ..model.origins import with_followers
 from ..model.signals import units_of
-from ..model.values import as_numbers, check_signs, resolve
+from ..model.values import as_arrays, as_numbers, check_signs, resolve
 from ..observation.observers import Observer
 from ..simulation import status
 from ..simulation.request import Factor, Paths, current_stop
@@ -105,9 +105,7 @@ class _Group:
     def __call__(self, changed: Mapping[str, float], failures: list[int]) -> float:
         """The statuses of any cells that fail are added to `failures`."""
         job, net, stop = self.job, self.job.net, current_stop()
-        numbers = resolve(
-            net, {name: np.array([x]) for name, x in (self.values | dict(changed)).items()}
-        )
+        numbers = resolve(net, as_arrays(self.values | dict(changed)))
         check_signs(net, numbers)
         point = {name: float(x[0]) for name, x in numbers.items()}
         if self.fast:

@@ -1,10 +1,12 @@
 """What a task does with the samples of a record, at one point."""
 
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
 from ..errors import RecordWarning
+from ..filters.confirmation import confirm
 from ..filters.parameter_quadrature import allowed_change
 from ..filters.registry import FILTERS, advise, with_role
 from ..initial.distribution import initial_distribution
@@ -29,9 +31,9 @@ def first_counts(job: Job, paths: Paths, firsts: Columns) -> tuple[Columns, np.n
     barred = other_starts(net, paths.point, firsts, job.names)[1]
     possible = ~np.any([np.zeros(size, bool), *barred.values()], axis=0)
     if job.has_random_start:
-        law = initial_distribution(net, paths.point)
-        counts = {x: y.repeat(size) for x, y in law.draw(0, np.arange(1)).items()}
-        possible &= law.allows(counts | firsts, observer)
+        start = initial_distribution(net, paths.point)
+        counts = {x: y.repeat(size) for x, y in start.draw(0, np.arange(1)).items()}
+        possible &= start.allows(counts | firsts, observer)
     return with_dependents(observer, paths.point, counts | firsts), possible
 
 
@@ -55,28 +57,26 @@ def following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warnin
 
     A filter cuts those tails off, and a record may lie in one.
     """
-    outcome, method = filter_cells(job, paths, firsts), FILTERS[str(job.method)]
-    if not job.has_random_start or not method.far_out:
+    outcome, far_out = filter_cells(job, paths, firsts), FILTERS[str(job.method)].far_out
+    if not job.has_random_start or not far_out:
         return outcome
-    pending = np.flatnonzero(np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)))
     sampled = initial_distribution(job.net, paths.point).sampled
-    changed = np.zeros(len(paths.samples), bool)
-    for reach in REACHES[1:]:
+
+    def is_alike(reach: float) -> bool:
+        return initial_distribution(job.net, {**paths.point, REACH: reach}).sampled == sampled
+
+    def run_wider(reach: float, pending: np.ndarray) -> Outcome:
         point = {**paths.point, REACH: reach}
-        if not len(pending) or initial_distribution(job.net, point).sampled != sampled:
-            break
-        settings = {**job.settings, **method.far_out(job.settings, _LEFT_OUT * narrowing(point))}
+        settings = {**job.settings, **far_out(job.settings, _LEFT_OUT * narrowing(point))}
         own = replace(paths.select(pending), point=point), _cells(firsts, pending)
-        wide, narrow = filter_cells(replace(job, settings=settings), *own), outcome.select(pending)
+        return filter_cells(replace(job, settings=settings), *own)
+
+    def differs(narrow: Outcome, wide: Outcome) -> np.ndarray:
         reached = np.arange(len(job.times)) < np.minimum(wide.reached, narrow.reached)[:, None]
-        with np.errstate(invalid="ignore"):
-            gap = np.where(reached, abs(wide.records[0] - narrow.records[0]), 0.0).max(axis=1)
-        differs = (gap > allowed_change(wide.events)) | (narrow.status != status.OK)
-        moved, lost = (wide.status == status.OK) & differs, wide.status == status.IMPOSSIBLE_RECORD
-        outcome.put(pending[moved], wide.select(moved))
-        changed[pending[wide.status == status.OK]] = moved[wide.status == status.OK]
-        pending = pending[moved | lost]
-    if changed.any():
+        gap = np.where(reached, abs(wide.records[0] - narrow.records[0]), 0.0).max(axis=1)
+        return gap > allowed_change(wide.events)
+
+    if confirm(outcome, takewhile(is_alike, REACHES[1:]), run_wider, differs).unconfirmed.any():
         message = (
             "The record lies so far in a tail of the start's distribution that the filter cannot "
             "hold it all, and its log-likelihood may be too low. Widen that distribution."

@@ -7,6 +7,7 @@ import numpy as np
 from .._jit.structs import Flags, IntegerMatrix, Integers, RealMatrix, Reals, Struct
 from ..estimators.observer_tables import NONE
 from ..model.distributions import CONTINUOUS, is_distribution, node
+from ..model.values import length_of
 from ..observation.observers import Observer
 from ..simulation.request import Factor, Paths
 
@@ -86,7 +87,7 @@ def starting_moments(
     """
     grid = np.zeros((1, 0)) if grid is None else grid
     drawn = {x for each in factors for x in each.species}
-    shape = (len(next(iter(counts.values()))), len(grid))
+    shape = (length_of(counts), len(grid))
     weights, means = np.ones(shape), np.zeros((*shape, len(closed)))
     covariances = np.zeros((*shape, len(closed), len(closed)))
     for i, name in enumerate(kept):

@@ -1,6 +1,6 @@
 """The traced propensities of an observer's reactions, over many hidden states."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,16 @@ from ..observation.observers import Observer
 from ..simulation.constants import BLEND, EARLY, LATE, Constants
 from ..system.conservation import upper_bounds
 from ..system.triggers import glides
+
+
+def finite_part(rate: Traced) -> Traced:
+    """A propensity, or 0 if it is negative, infinite or undefined."""
+    return lanes.where(rate < np.inf, lanes.maximum(rate, 0.0), 0.0)
+
+
+def usable_rate(rate: Traced, law: Expr, hidden: Collection[str]) -> Traced:
+    """The `finite_part` of a law's rate. A polynomial in the hidden counts is always finite."""
+    return finite_part(rate) if degree(law, set(hidden)) == np.inf else lanes.maximum(rate, 0.0)
 
 
 def _frozen(
@@ -51,9 +61,7 @@ def trace_rates(
     rates = []
     for k, shift in zip(rated_reactions(observer, tables), tables.shifts.tolist(), strict=True):
         law = 0.0 if k == NONE else dict(observer.laws)[k]
-        rate = lanes.maximum(_frozen(tape, constants, law, counts, snap), 0.0)
-        if degree(law, set(observer.hidden)) == np.inf:
-            rate = lanes.where(rate < np.inf, rate, 0.0)
+        rate = usable_rate(_frozen(tape, constants, law, counts, snap), law, observer.hidden)
         for name, n in zip(observer.hidden, shift, strict=True):
             if n < 0 and not vanishes_below(law, name, -n):
                 rate = lanes.where(counts[name] >= float(-n), rate, 0.0)

@@ -53,13 +53,13 @@ class Readout:
         problem: Problem, species: tuple[str, ...], bins: int, smooth: bool = False
     ) -> "Readout":
         """The readout of some hidden species of a problem's only observer."""
-        dynamic, observer, size = problem.net.dynamic, problem.observers[0], len(species)
+        net, observer, size = problem.net, problem.observers[0], len(species)
         weights = [observer.shares().get(name, [0.0] * len(observer.hidden)) for name in species]
         axes = {name: observer.hidden.index(node(name)) for name, _ in observer.stand_ins}
         return Readout(
-            readout_rows(len(dynamic), size, bins, len(problem.terms), smooth),
-            np.array([dynamic.index(name) for name in species], np.int64),
-            np.array([dynamic.index(name) for name in observer.hidden], np.int64),
+            readout_rows(len(net.dynamic), size, bins, len(problem.terms), smooth),
+            net.positions(species),
+            net.positions(observer.hidden),
             np.array(weights, float).reshape(size, len(observer.hidden)),
             np.array([axes.get(name, NONE) for name in species], np.int64),
             bins,

@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import ModelError, shorten
 from ..model.distributions import CONTINUOUS, NODES, is_distribution, lattice, node
 from ..model.origins import random_names, start_formulas
+from ..model.values import length_of
 from ..observation.observers import Observer, filter_problem
 from ..simulation.convergence import ConvergenceStatus
 from ..simulation.equilibration import equilibrate
@@ -192,7 +193,7 @@ class InitialDistribution:
         A solved stationary distribution ends where it is negligible, which matters only if it is
         needed.
         """
-        allowed = np.ones(len(next(iter(counts.values()))), bool)
+        allowed = np.ones(length_of(counts), bool)
         for each in self.groups:
             seen = tuple(name for name in observer.observed if name in each.group)
             needed = not set(observer.hidden).isdisjoint(each.group)
@@ -204,7 +205,7 @@ class InitialDistribution:
         self, sides: tuple[tuple[str, ...], ...], counts: Columns
     ) -> tuple[np.ndarray, float]:
         """Each sample's part in I(X0; Y0 | Z0), and their mean's error beyond their noise."""
-        total, error = np.zeros(len(next(iter(counts.values())))), 0.0
+        total, error = np.zeros(length_of(counts)), 0.0
         for each in self.groups:
             own = tuple(tuple(name for name in side if name in each.group) for side in sides)
             if own[0] and own[1]:

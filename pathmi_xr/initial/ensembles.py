@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..model.distributions import CONTINUOUS, is_distribution
+from ..model.values import length_of
 from ..simulation.request import Factor
 from ..system.reaction_system import ReactionSystem
 from .drawing import Columns, distinct, rows_of
@@ -44,7 +45,7 @@ class Ensemble:
 
     def _scaled(self, names: tuple[str, ...], counts: Columns) -> np.ndarray:
         """Distances are in standard deviations. A parameter with separate values has to match."""
-        distributions, size = self.net.random, len(next(iter(counts.values())))
+        distributions, size = self.net.random, length_of(counts)
         apart = [
             x in self.net.carried and not is_distribution(distributions[x], CONTINUOUS)
             for x in names

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from ..errors import ModelError, shorten
+from ..model.values import as_arrays
 from ..system.ending import ending_of
 from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import before_start
@@ -67,7 +68,7 @@ def long_run(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, 
         if (home := homes.get(np.array([own[name] for name in species]).tobytes())) is not None:
             chances[home] += chance
             continue
-        likely = likely_tops(plain, species, {name: np.array([x]) for name, x in own.items()})
+        likely = likely_tops(plain, species, as_arrays(own))
         found = solve(plain, species, own, likely, _MOST_WORK / (1 + len(classes)), tails=False)
         if not found.classes:
             raise ModelError(

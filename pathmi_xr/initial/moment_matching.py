@@ -13,6 +13,7 @@ from scipy import special
 from ..blas import serial_algebra
 from ..errors import ModelError
 from ..model.expression import evaluate
+from ..model.values import as_arrays
 from ..simulation.streams import uniforms
 from ..system.conservation import dependents, initial
 from ..system.reaction_system import ReactionSystem
@@ -44,7 +45,7 @@ class MatchedMoments:
     def __init__(
         self, net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, float]
     ) -> None:
-        kinetics = Kinetics.of(net, {name: np.array([x]) for name, x in point.items()}, species)
+        kinetics = Kinetics.of(net, as_arrays(point), species)
         self.start, self.pace = {initial(name): point[name] for name in species}, np.nan
         with np.errstate(all="ignore"), serial_algebra():
             (states,), (stable,) = all_fixed_points(kinetics)

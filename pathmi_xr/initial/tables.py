@@ -23,6 +23,7 @@ from ..model.distributions import (
 )
 from ..model.expression import names
 from ..model.origins import random_names, start_formulas
+from ..model.values import length_of
 from ..simulation.request import Factor
 from ..simulation.streams import uniforms
 from ..system.reaction_system import ReactionSystem
@@ -62,8 +63,6 @@ class _Marginal:
 class Table:
     """Raises `TooLargeError` if the group does not fit. `probes` are a few far-apart draws."""
 
-    rough = False
-
     def __init__(
         self,
         net: ReactionSystem,
@@ -87,7 +86,7 @@ class Table:
         columns, weights = self._lines({}, first)
         rows = float(len(weights))
         if self.settling:
-            size = len(next(iter(probes.values()), [0]))
+            size = length_of(probes)
             values = {name: np.full(size, x) for name, x in point.items()} | probes
             cases = distinct(rows_of(probes, self.parents, size))[0]
             self.likely = likely_tops(before_start(net), self.settling, values)
@@ -201,7 +200,7 @@ class Table:
         """The hidden values' distribution for each sample, and the probability of what is seen."""
         clamped = tuple(name for name in seen if name in self.continuous)
         rest = tuple(name for name in seen if name not in clamped)
-        cases, labels = distinct(rows_of(counts, clamped + rest, len(next(iter(counts.values())))))
+        cases, labels = distinct(rows_of(counts, clamped + rest, length_of(counts)))
         states, weights, masses = [], [], []
         for case in cases.tolist():
             table = self.marginal(tuple(zip(clamped, case, strict=False)), rest, hidden, nodes)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 from ..errors import ConversionWarning, ModelError, shorten
+from ..model.expression import Expr
 from ..model.network import Network, Reaction
 from ..model.printing import format_formula
 from ..model.propensities import (
@@ -46,6 +47,18 @@ def unused_name(name: str, taken: Container[str]) -> str:
     return name
 
 
+def in_two(reaction: Reaction, laws: tuple[Expr, Expr], taken: set[str]) -> list[Reaction]:
+    """A reaction and its reverse, with these laws. The reverse's name is added to the `taken`."""
+    taken.add(name := reaction.name and unused_name(f"{reaction.name}_back", taken))
+    reverse = Reaction(reaction.products, reaction.reactants, laws[1], name, reaction.where)
+    return [replace(reaction, propensity=laws[0]), reverse]
+
+
+def quoted(*reactions: Reaction) -> str:
+    """Some reactions, as a report shows them."""
+    return " and ".join(f"'{replace(x, propensity=cancelled(x.propensity))}'" for x in reactions)
+
+
 def split_reactions(net: Network, reversible: Container[str] | None = None) -> Network:
     """Split each reversible reaction whose law is a forward term minus a backward term."""
     taken = {*dict(net.values + net.rules), *(reaction.name for reaction in net.reactions)}
@@ -55,13 +68,8 @@ def split_reactions(net: Network, reversible: Container[str] | None = None) -> N
         if not terms or not all(vanishes_without(terms[n > 0], s) for s, n in change.items()):
             reactions.append(reaction)
             continue
-        name = reaction.name and unused_name(f"{reaction.name}_back", taken)
-        taken.add(name)
-        forward = replace(reaction, propensity=terms[0])
-        backward = Reaction(reaction.products, reaction.reactants, terms[1], name, reaction.where)
-        reactions += [forward, backward]
-        shown = (replace(x, propensity=cancelled(x.propensity)) for x in (forward, backward))
-        notes.append(" and ".join(f"'{x}'" for x in shown))
+        reactions += in_two(reaction, terms, taken)
+        notes.append(quoted(*reactions[-2:]))
     report("Reversible reactions were split in two", notes)
     return replace(net, reactions=tuple(reactions))
 

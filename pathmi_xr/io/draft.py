@@ -107,9 +107,9 @@ def finish(draft: Draft) -> Network:
         measurements=tuple(draft.measurements),
     )
     _check_species(draft, net, read)
-    _check_drives(draft, net)
     _check_distributions(draft, net)
     _check_inputs(draft, net)
+    _check_drives(draft, net)
     resolve(net, where=draft.where)
     return net
 
@@ -165,21 +165,32 @@ def _check_targets(draft: Draft) -> None:
 
 
 def _check_drives(draft: Draft, net: Network) -> None:
-    """A rate rule must be a schedule."""
+    """A rate rule must be a schedule: it may involve no count, random value or signal."""
     for name, rate in net.drives:
-        read = names(substitute(rate, net.expanded_rules)).intersection(net.species)
-        state = sorted((read | {name}).intersection(net.dynamic) | read & draft.drives.keys())
-        if state:
-            where = draft.where[f"{name}'"]
+        read = names(substitute(rate, net.expanded_rules))
+        counts = (read | {name}) & {*net.dynamic} | read & draft.drives.keys() & {*net.species}
+        where = draft.where[f"{name}'"]
+        opening = f"{where}: the rate rule of {name!r}"
+        remedy = (
+            f"Write it as reactions: {name}' = a - b becomes '-> {name}; a' and '{name} -> ; b'."
+        )
+        if counts:
             raise ModelError(
-                f"{where}: the rate rule of {name!r} involves the count {state[0]!r}, so it is no "
-                f"schedule. Write it as reactions: {name}' = a - b becomes '-> {name}; a' and "
-                f"'{name} -> ; b'."
+                f"{opening} involves the count {min(counts)!r}, so it is no schedule. {remedy}"
+            )
+        if random := (read | {name}).intersection(random_names(net)):
+            raise ModelError(
+                f"{opening} involves {min(random)!r}, which is random, so it is no schedule. Write "
+                f"'{name} := ...' as a formula in time."
+            )
+        if signals := read & net.signals.keys():
+            raise ModelError(
+                f"{opening} reads the signal {min(signals)!r}, so it is no schedule. {remedy}"
             )
 
 
 def _check_distributions(draft: Draft, net: Network) -> None:
-    """Only a law of counts takes random arguments, and a schedule is the same on every path."""
+    """Only a distribution of counts takes random arguments."""
     formulas, random = start_formulas(net), set(random_names(net))
     for name, distribution in net.random.items():
         if distribution[0] not in COUNTING and (read := sorted(names(formulas[name]) & random)):
@@ -188,18 +199,11 @@ def _check_distributions(draft: Draft, net: Network) -> None:
                 f"{read[0]!r} is. Draw with fixed ones, and combine the two in a formula, as in "
                 f"'{name} = {read[0]}*u'."
             )
-    for name, rate in net.drives:
-        if read := sorted((names(substitute(rate, net.expanded_rules)) | {name}) & random):
-            raise ModelError(
-                f"{draft.where[name]}: the rate rule of {name!r} involves {read[0]!r}, which is "
-                f"random, so it is no schedule. Write '{name} := ...' as a formula in time."
-            )
 
 
 def _check_inputs(draft: Draft, net: Network) -> None:
-    """A signal changes by itself alone, no schedule reads it, and frames come at set times."""
-    assigned = {name for event in net.events for name, _ in event.assignments}
-    changed = {*net.moving, *assigned, *draft.drives}
+    """A signal changes by itself alone, and frames come at set times."""
+    changed = {*net.moving, *net.assigned, *draft.drives}
     varying = {TIME, *changed, *net.signals, *random_names(net)}
     for each in net.measured.values():
         if read := sorted(names(each.period) & varying):
@@ -214,14 +218,6 @@ def _check_inputs(draft: Draft, net: Network) -> None:
             raise ModelError(
                 f"{draft.where[name]}: the arguments of the signal {name!r} must be constant, and "
                 f"{read[0]!r} is not. Give it fixed ones, and combine the two in a rule."
-            )
-    for name, rate in net.drives:
-        if read := sorted(names(substitute(rate, net.expanded_rules)) & net.signals.keys()):
-            where = draft.where[f"{name}'"]
-            raise ModelError(
-                f"{where}: the rate rule of {name!r} reads the signal {read[0]!r}, so it is no "
-                f"schedule. Write it as reactions: {name}' = a - b becomes '-> {name}; a' and "
-                f"'{name} -> ; b'."
             )
 
 
@@ -302,7 +298,7 @@ def _counting_rules(draft: Draft) -> list[str]:
 
 def _check_species(draft: Draft, net: Network, read: set[str]) -> None:
     made = {name for change in net.changes for name, n in change.items() if n > 0}
-    made |= {name for event in net.events for name, _ in event.assignments} | draft.drives.keys()
+    made |= net.assigned | draft.drives.keys()
     for name, where in draft.species.items():
         if name in draft.rules and name in net.dynamic:
             raise ModelError(

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError, shorten, suggestion
+from ..errors import ModelError, near_miss, shorten, suggestion
 from ..model.distributions import DISTRIBUTIONS
-from ..model.expression import COMPARISONS, TIME, Expr, extent, literal
+from ..model.expression import COMPARISONS, TIME, Expr, extent, is_operation, literal
 from ..model.limits import MAX_DEPTH, MAX_NAME_LENGTH, MAX_TERMS
 from ..model.series import INTERPOLATIONS, Series
 from ..model.signals import PROCESSES
@@ -72,8 +72,7 @@ def parse_distribution(text: str, laws: Mapping[str, Any] = _LAWS) -> Expr:
     if kind.casefold() in _NORMAL and laws is _LAWS:
         raise ModelError(f"{kind!r} is no law here; {_ELSEWHERE['normal']}")
     if kind not in laws or parser.token != "(":
-        hint = suggestion(kind, laws) if kind not in laws else ""
-        hint = hint if hint.startswith("Did") else ""
+        hint = near_miss(kind, laws) if kind not in laws else ""
         raise ModelError(
             f"{shorten(text.strip())!r} is no law. The laws are {usages}. {hint}".strip()
         )
@@ -166,7 +165,7 @@ class _Parser:
         expr = self.comparison()
         while self.token in ("&&", "||"):
             kind, operand = "and" if self.take() == "&&" else "or", self.comparison()
-            same = isinstance(expr, tuple) and expr[0] == kind
+            same = is_operation(expr, kind)
             expr = (*expr, operand) if same else (kind, expr, operand)  # type: ignore[misc]
         return expr
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..model.expression import TIME, Expr, evaluate, names, negative, product
 from ..model.network import Network, Reaction
-from ..model.propensities import cancelled, capacity, gate, opposing_terms, vanishes_below
+from ..model.propensities import capacity, gate, opposing_terms, vanishes_below
 from ..model.values import point_values
+from ..system.conservation import capacities
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
-from .conversion import report, unused_name
+from .conversion import in_two, quoted, report
 
 #: The random states at which a law is tried (empirical).
 _TRIALS = 4096
@@ -43,19 +44,11 @@ class _Trials:
 
     def is_capped(self, law: Expr, name: str) -> bool:
         """Whether a factor N - X, in every law that makes X, keeps X from passing a whole N."""
-        limit, net = capacity(law, name), self.net
-        if limit is None or names(limit) & {*net.dynamic, *timing_of(net).held, TIME}:
+        limit = capacity(law, name)
+        if limit is None or {limit} != {*capacities(self.net, name)}:
             return False
         top = float(evaluate(limit, self.point))
-        makers = [
-            (x, c[name])
-            for x, c in zip(net.propensities, net.changes, strict=True)
-            if c.get(name, 0) > 0
-        ]
-        shared = all(n == 1 and capacity(x, name) == limit for x, n in makers)
-        return (
-            shared and top.is_integer() and self.point[name] <= top and name not in net.unconserved
-        )
+        return top.is_integer() and self.point[name] <= top
 
     def changes_sign(self, law: Expr) -> bool:
         law = self.net.written_out(law)
@@ -91,22 +84,15 @@ def with_repaired_laws(net: Network) -> Network:
     taken = {*dict(net.values + net.rules), *(x.name for x in (*net.reactions, *net.events))}  # type: ignore[attr-defined]
     trials, reactions, splits, gates = _Trials(ReactionSystem.of(net)), list[Reaction](), [], []
 
-    def shown(reaction: Reaction) -> str:
-        return f"'{replace(reaction, propensity=cancelled(reaction.propensity))}'"
-
     for reaction, change in zip(net.reactions, net.changes, strict=True):
-        parts = [(reaction, change)]
+        parts, reverse = [reaction], {species: -n for species, n in change.items()}
         if trials.changes_sign(reaction.propensity):
-            forward, backward = trials.halves(reaction.propensity, change or {"": 0})
-            taken.add(name := reaction.name and unused_name(f"{reaction.name}_back", taken))
-            back = Reaction(reaction.products, reaction.reactants, backward, name, reaction.where)
-            parts = [(replace(reaction, propensity=forward), change)]
-            parts.append((back, {species: -n for species, n in change.items()}))
-            splits.append(" and ".join(shown(part) for part, _ in parts))
-        for part, own in parts:
+            parts = in_two(reaction, trials.halves(reaction.propensity, change or {"": 0}), taken)
+            splits.append(quoted(*parts))
+        for part, own in zip(parts, (change, reverse), strict=False):
             if needed := trials.lacking(part.propensity, own):
                 part = replace(part, propensity=product(part.propensity, *needed))
-                gates.append(shown(part))
+                gates.append(quoted(part))
             reactions.append(part)
     report("Laws that change sign were split in two", splits)
     report("Reactions were kept from firing without their reactants", gates)

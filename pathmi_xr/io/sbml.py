@@ -19,7 +19,18 @@ import numpy as np
 from ..errors import ModelError
 from ..model.distributions import COUNTING, is_distribution
 from ..model.events import Event
-from ..model.expression import TIME, Expr, evaluate, literal, names, number, product, total
+from ..model.expression import (
+    TIME,
+    Expr,
+    evaluate,
+    is_operation,
+    literal,
+    names,
+    names_through,
+    number,
+    product,
+    total,
+)
 from ..model.limits import COUNT_ROUNDING
 from ..model.network import Network, Reaction, Side
 from ..model.values import canonical, resolve
@@ -231,10 +242,7 @@ class _Reader:
         """Whether a species' volume may change between an event's trigger and its execution."""
         if name not in self.species:
             return False
-        pending, read = names(self.divisor(self.species[name])), set[str]()
-        while pending:
-            read.add(other := pending.pop())
-            pending |= names(self.draft.rules.get(other, 0.0)) - read
+        read = names_through(self.divisor(self.species[name]), self.draft.rules)
         if item.isSetDelay():
             return not read.isdisjoint({*self.changing, *self.species, TIME})
         others = (x for x in self.model.getListOfEvents() if x != item)
@@ -246,7 +254,7 @@ class _Reader:
         match count if divisor != 1.0 else ("mul", count, 1.0):
             case ("mul", ("add", *terms), factor) if own in terms and factor == divisor:
                 terms.remove(own)
-                if not any(isinstance(x, tuple) and x[0] == "neg" for x in terms):
+                if not any(is_operation(x, "neg") for x in terms):
                     return ("add", name, self.whole(name, product(total(*terms), divisor)))
         value = literal(count)
         return count if value is not None and value.is_integer() else ("round", count)
@@ -332,17 +340,15 @@ class _Reader:
     def constant(self, node: libsbml.ASTNode) -> float:
         """The value of a formula that must not change along a path."""
         expr, draft = self.math.read(node, {}), self.draft
-        formulas, needed, pending = draft.values | draft.rules, dict[str, Expr](), names(expr)
-        while pending:
-            name = pending.pop()
+        formulas = draft.values | draft.rules
+        needed = sorted(names_through(expr, formulas))
+        for name in needed:
             varies = name in self.changing or name in self.species or name not in formulas
             if varies or is_distribution(formulas[name]):
                 raise ModelError(f"a stoichiometry reads {name!r}, which may change; give a number")
-            needed[name] = formulas[name]
-            pending |= names(formulas[name]) - needed.keys()
-        self.baked |= needed.keys()
+        self.baked.update(needed)
         try:
-            values = resolve(Network((), (), tuple(needed.items())))
+            values = resolve(Network((), (), tuple((name, formulas[name]) for name in needed)))
         except CycleError:
             raise ModelError("a stoichiometry has a circular definition") from None
         with np.errstate(all="ignore"):

@@ -4,23 +4,21 @@ import csv
 import io
 import os
 import re
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, BinaryIO
-from zipfile import BadZipFile
+from typing import Any, BinaryIO, NamedTuple
 
 import pandas as pd
 
-from ..errors import shorten
 from .cells import NUMBER, is_missing
 from .tables import (
     PREAMBLE,
     SEPARATORS,
     has_row_names,
     read_either,
+    reading_workbook,
     require_rows,
     sheet_rows,
     split_line,
@@ -87,30 +85,37 @@ def _is_comment(row: list[Any]) -> bool:
     return _as_text(row[0]).startswith("#") if row else False
 
 
-def _header(top: list[list[Any]], wanted: Collection[str]) -> tuple[int, float, int]:
-    """The `wanted` that the likeliest header holds, how regular the rows are, and its position."""
+class _Header(NamedTuple):
+    """How many wanted names it holds, the share of rows that are equally wide, and its row."""
+
+    held: int
+    regular: float
+    position: int
+
+    def rank(self) -> tuple[int, bool, bool]:
+        return self.held, self.regular > 0.5, self.regular > 0
+
+
+def _header(top: list[list[Any]], wanted: Collection[str]) -> _Header:
+    """The likeliest header among some first rows."""
     rows = {i: row for i, row in enumerate(top) if _filled(row) > 1 and not _is_comment(row)}
     if not rows:
         rows = {i: row for i, row in enumerate(top) if _filled(row)}
     if not rows:
-        return 0, 0.0, 0
+        return _Header(0, 0.0, 0)
     width, count = Counter(map(len, rows.values())).most_common(1)[0]
     regular = count / sum(map(bool, map(_filled, top))) * (width > 1)
     most = max(map(_filled, rows.values()))
     texts = ([_as_text(cell) for cell in row] for row in top)
-    held = (
-        [sum(bool(_positions(row, header)) for header in wanted) for row in texts]
-        if wanted
-        else [0]
-    )
+    held = [sum(bool(_positions(row, header)) for header in wanted) for row in texts]
     if max(held):
-        return max(held), regular, held.index(max(held))
+        return _Header(max(held), regular, held.index(max(held)))
     wide = (
         i
         for i, row in rows.items()
         if len(row) >= width - 1 and _filled(row) >= min(most, 0.8 * most - 1)
     )
-    return 0, regular, next(wide, min(rows))
+    return _Header(0, regular, next(wide, min(rows)))
 
 
 def _below(rows: Iterator[tuple[int, list[Any]]], unit: str) -> Sheet:
@@ -144,10 +149,10 @@ def _below(rows: Iterator[tuple[int, list[Any]]], unit: str) -> Sheet:
 def _text(blocks: Iterator[str], wanted: Collection[str]) -> Sheet:
     text = "".join(blocks)
     lines = text.split("\n", PREAMBLE)[:PREAMBLE]
-    found = {x: _header([split_line(line, x) for line in lines], wanted) for x in SEPARATORS}
+    likeliest = {x: _header([split_line(line, x) for line in lines], wanted) for x in SEPARATORS}
     # Decimal commas can be as regular as the separator, which then comes earlier in the list.
-    separator = max(SEPARATORS, key=lambda x: (found[x][0], found[x][1] > 0.5, found[x][1] > 0))
-    first = found[separator][2]
+    separator = max(SEPARATORS, key=lambda x: likeliest[x].rank())
+    first = likeliest[separator].position
     rest = io.StringIO(text.split("\n", first)[-1])
     if separator == " ":
         return _below(((i, split_line(x, " ")) for i, x in enumerate(rest, first + 1)), "line")
@@ -161,20 +166,14 @@ def _text(blocks: Iterator[str], wanted: Collection[str]) -> Sheet:
 
 
 def _workbook(file: BinaryIO, wanted: Collection[str]) -> Sheet:
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            sheets = {name: list(map(list, rows)) for name, rows in sheet_rows(file).items()}
-    except (ImportError, BadZipFile, KeyError, OSError, SyntaxError, ValueError) as error:
-        raise ValueError(
-            f"This is no workbook that can be read ({shorten(str(error))}). Save it as .xlsx or "
-            "as CSV."
-        ) from None
-    found = {name: _header(rows[:PREAMBLE], wanted) for name, rows in sheets.items()}
-    ranks = {name: (held, regular > 0) for name, (held, regular, _) in found.items()}
+    with reading_workbook():
+        sheets = {name: list(map(list, rows)) for name, rows in sheet_rows(file).items()}
+    likeliest = {name: _header(rows[:PREAMBLE], wanted) for name, rows in sheets.items()}
+    ranks = {name: (x.held, x.regular > 0) for name, x in likeliest.items()}
     best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
     if len(best) > 1:
         raise ValueError(
             f"The sheets {', '.join(map(repr, best))} each hold a table. Save the one that you "
             "want as a file of its own."
         )
-    return _below(islice(enumerate(sheets[best[0]], 1), found[best[0]][2], None), "row")
+    return _below(islice(enumerate(sheets[best[0]], 1), likeliest[best[0]].position, None), "row")

@@ -7,8 +7,8 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from ..errors import ModelError, PathmiWarning, shorten, suggestion, warn_at_call
-from ..model.expression import COMPARISONS, TIME, Expr, names, walk
+from ..errors import ModelError, PathmiWarning, near_miss, shorten, warn_at_call
+from ..model.expression import COMPARISONS, TIME, Expr, is_operation, names, walk
 from ..model.intervals import Span, enclose
 from ..model.network import Network
 from ..model.values import point_values
@@ -44,8 +44,7 @@ def warn_of_unread_parameters(net: Network, among: Collection[str]) -> None:
     """One of some parameters that no formula reads."""
     read = set().union(*map(names, net.formulas()), net.random, net.signals)
     for name in [x for x in net.parameters if x in among and x not in read][:3]:
-        hint = suggestion(name, read.intersection(net.parameters))
-        hint = hint if hint.startswith("Did") else "Use it in a formula, or remove it."
+        hint = near_miss(name, read & {*net.parameters}) or "Use it in a formula, or remove it."
         if name.casefold() in ("delay", "tau_delay", "lag"):
             hint = "A reaction takes no delay; write one as a chain of intermediate species."
         message = f"Nothing reads the parameter {name!r}, so it has no effect. {hint}"
@@ -89,7 +88,7 @@ def warn_of_two_meanings(text: str, net: Network, antimony: bool) -> None:
             continue
         ours, theirs = (net.written_out(x) for x in readings)
         ranges = dict.fromkeys(names(ours), ANY_VALUE) | known
-        parts = [x for x in walk(theirs) if isinstance(x, tuple) and x[0] in COMPARISONS]
+        parts = [x for x in walk(theirs) if is_operation(x, *COMPARISONS)]
         with np.errstate(all="ignore"):
             if _may_differ(ours, theirs, ranges | {TIME: Span(0.0, _FOREVER)}) and any(
                 _may_differ(ours, theirs, ranges | {TIME: x}) for x in _stretches(parts, ranges)

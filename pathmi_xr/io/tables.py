@@ -7,7 +7,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import chain, islice
 from typing import Any, BinaryIO, TypeAlias, TypeVar
 from zipfile import BadZipFile, ZipFile, is_zipfile
@@ -131,33 +131,30 @@ def sheet_rows(file: BinaryIO) -> dict[str, Iterator[Sequence[Any]]]:
     return {sheet.title: sheet.iter_rows(values_only=True) for sheet in book.worksheets}
 
 
-def _workbook(file: BinaryIO) -> pd.DataFrame:
-    def filled(row: Sequence[Any]) -> list[Any]:
-        blank = row.count(None) == len(row)
-        last = (
-            0
-            if blank
-            else max((i + 1 for i, x in enumerate(row) if x not in (None, "")), default=0)
-        )
-        return list(row[:last])
-
+@contextmanager
+def reading_workbook() -> Iterator[None]:
+    """Keep a workbook's warnings quiet, and turn its library's errors into one with a remedy."""
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            sheets = sheet_rows(file)
-            tops = {name: list(map(filled, islice(x, PREAMBLE))) for name, x in sheets.items()}
-            headers = {name: x[0] for name, top in tops.items() if (x := _header(top, [list]))}
-            rows = dict[int, list[Any]]()
-            for name, first in headers.items() if len(headers) == 1 else ():
-                every = chain(tops[name][first:], map(filled, sheets[name]))
-                for number, row in enumerate(every, first + 1):
-                    rows |= {number: row} if row else {}
-                    if len(row) > len(tops[name][first]):
-                        break
+            yield
     except (ImportError, BadZipFile, KeyError, OSError, SyntaxError, ValueError) as error:
         raise ValueError(
             f"This is no workbook that can be read ({shorten(str(error))}). Save it as .xlsx or "
             "as CSV."
         ) from None
+
+
+def _workbook(file: BinaryIO) -> pd.DataFrame:
+    def filled(row: Sequence[Any]) -> list[Any]:
+        if row.count(None) == len(row):
+            return []
+        last = max((i + 1 for i, x in enumerate(row) if x not in (None, "")), default=0)
+        return list(row[:last])
+
+    with reading_workbook():
+        sheets = sheet_rows(file)
+        tops = {name: list(map(filled, islice(x, PREAMBLE))) for name, x in sheets.items()}
+        headers = {name: x[0] for name, top in tops.items() if (x := _header(top, [list]))}
     if len(headers) != 1:
         raise ValueError(
             f"The sheets {', '.join(map(repr, headers))} each hold a table. Pass one of them, as "
@@ -165,7 +162,13 @@ def _workbook(file: BinaryIO) -> pd.DataFrame:
             if headers
             else _NO_HEADER
         )
-    names = rows.pop(min(rows))
+    (sheet, first), rows = headers.popitem(), dict[int, list[Any]]()
+    names, *top = tops[sheet][first:]
+    with reading_workbook():
+        for number, row in enumerate(chain(top, map(filled, sheets[sheet])), first + 2):
+            rows |= {number: row} if row else {}
+            if len(row) > len(names):
+                break
     for number in (x for x, row in rows.items() if len(row) > len(names)):
         raise too_many_values(f"row {number}, column {len(rows[number])}")
     _require_size(len(rows), len(names), sum(len(row) for row in rows.values()))

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..errors import shorten, suggestion
+from ..errors import near_miss, shorten
 from .cells import NUMBER, decimal_mark, is_missing, number_in
 from .sheets import Sheet, read_sheet
 
@@ -100,9 +100,10 @@ def _positions(sheet: Sheet, name: str, item: object) -> list[int]:
                 f"The header {item!r} is ambiguous, since it stands at the positions {positions}. "
                 f"Give one of those. The headers are {listed}."
             )
-        hint = suggestion(item, sheet.headers)
-        hint = f" {hint}" if hint.startswith("Did") else ""
-        raise ValueError(f"The header {item!r} is missing. The headers are {listed}.{hint}")
+        hint = near_miss(item, sheet.headers)
+        raise ValueError(
+            f"The header {item!r} is missing. The headers are {listed}. {hint}".strip()
+        )
     try:
         positions = list(every[item]) if isinstance(item, slice) else [every[item]]  # type: ignore[call-overload]
     except (IndexError, TypeError):

@@ -12,7 +12,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from .expression import Expr, derivative, evaluate, negative
+from .expression import Expr, derivative, evaluate, is_operation, negative
 from .limits import COUNT_ROUNDING
 
 #: The value that holds the number of points on each lattice.
@@ -90,19 +90,17 @@ def is_distribution(
     expr: Expr, kinds: Sequence[str] = tuple(DISTRIBUTIONS)
 ) -> TypeGuard[tuple[Any, ...]]:
     """Whether a formula is one of these distributions."""
-    return isinstance(expr, tuple) and expr[0] in kinds
+    return is_operation(expr, *kinds)
 
 
 def choice_values(distribution: tuple[Any, ...]) -> list[Expr]:
     """The values of a choice. One with weights holds each as ("weighted", value, weight)."""
-    return [x[1] if isinstance(x, tuple) and x[0] == "weighted" else x for x in distribution[1:]]
+    return [x[1] if is_operation(x, "weighted") else x for x in distribution[1:]]
 
 
 def choice_weights(distribution: tuple[Any, ...], values: Mapping[str, Any]) -> np.ndarray:
     """The weights of a choice, along the first axis. Without any, they are all 1."""
-    weights = (
-        x[2] if isinstance(x, tuple) and x[0] == "weighted" else 1.0 for x in distribution[1:]
-    )
+    weights = (x[2] if is_operation(x, "weighted") else 1.0 for x in distribution[1:])
     return np.array(np.broadcast_arrays(*(evaluate(x, values, snap=True) for x in weights)))
 
 

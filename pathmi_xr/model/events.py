@@ -1,6 +1,6 @@
 """What changes a network other than its reactions: events, and parameters driven by a rate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -69,6 +69,11 @@ class Event:
         options = "".join(f", {word} = {format_formula(x)}" for word, x in self.options())
         changes = ", ".join(f"{name} = {format_formula(x)}" for name, x in self.assignments)
         return f"{label}at {delay}({format_formula(self.trigger)}){options}: {changes}"
+
+
+def assigned_by(events: Iterable[Event]) -> frozenset[str]:
+    """The names that some events set."""
+    return frozenset(name for event in events for name, _ in event.assignments)
 
 
 def coefficients(name: str) -> list[str]:

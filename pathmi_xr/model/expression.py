@@ -10,7 +10,7 @@ import operator
 from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -67,6 +67,11 @@ def literal(expr: Expr) -> float | None:
     return None
 
 
+def is_operation(expr: Expr, *kinds: str) -> TypeGuard[tuple[Any, ...]]:
+    """Whether a formula's outermost operator is one of these."""
+    return isinstance(expr, tuple) and expr[0] in kinds
+
+
 def total(*terms: Expr) -> Expr:
     """A sum without its zeros."""
     kept = [term for term in terms if term != 0.0]
@@ -99,6 +104,15 @@ def walk(expr: Expr) -> Iterator[Expr]:
 def names(expr: Expr) -> set[str]:
     """The names that a formula reads."""
     return {part for part in walk(expr) if isinstance(part, str)}
+
+
+def names_through(expr: Expr, definitions: Mapping[str, Expr]) -> set[str]:
+    """The names that a formula reads, and all that their `definitions` lead to."""
+    read, pending = set[str](), names(expr)
+    while pending:
+        read.add(name := pending.pop())
+        pending |= names(definitions.get(name, 0.0)) - read
+    return read
 
 
 def rewrite(expr: Expr, rule: Callable[[Expr], Expr]) -> Expr:
@@ -297,4 +311,4 @@ def operate(kind: str, operands: list[Any], xp: ModuleType) -> Any:
 def _may_cancel(term: Expr) -> bool:
     """Whether a term is subtracted and is not the whole number of a falling factorial."""
     value = literal(term)
-    return isinstance(term, tuple) and term[0] == "neg" and not (value and value.is_integer())
+    return is_operation(term, "neg") and not (value and value.is_integer())

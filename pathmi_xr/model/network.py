@@ -1,13 +1,15 @@
 """The reaction network: frozen data that prints as the text that would make it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from graphlib import TopologicalSorter
 from typing import Any, Self, TypeAlias
 
+import numpy as np
+
 from .distributions import is_distribution
-from .events import Event, driven_formula
+from .events import Event, assigned_by, driven_formula
 from .expression import TIME, Expr, in_steps, names, substitute
 from .measurements import Measurement
 from .printing import format_formula
@@ -84,6 +86,15 @@ class Network:
     def dynamic(self) -> tuple[str, ...]:
         """The counts that a path holds. Other species act as parameters."""
         return self.moving
+
+    @cached_property
+    def assigned(self) -> frozenset[str]:
+        """The names that events set."""
+        return assigned_by(self.events)
+
+    def positions(self, counts: Iterable[str]) -> np.ndarray:
+        """Where some counts stand among the `dynamic` ones."""
+        return np.array([self.dynamic.index(name) for name in counts], np.int64)
 
     @cached_property
     def random(self) -> dict[str, tuple[Any, ...]]:

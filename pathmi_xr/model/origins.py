@@ -34,7 +34,7 @@ def random_names(net: Network) -> tuple[str, ...]:
 
 def with_followers(net: Network, varying: Iterable[str]) -> set[str]:
     """Some names, and all values that are computed from them."""
-    found = set(varying)
-    while more := {x for x, y in start_formulas(net).items() if names(y) & found} - found:
-        found |= more
-    return found
+    followers = set(varying)
+    while more := {x for x, y in start_formulas(net).items() if names(y) & followers} - followers:
+        followers |= more
+    return followers

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import shorten
-from .expression import Expr, evaluate, names, walk
+from .expression import Expr, evaluate, is_operation, names, walk
 from .printing import format_formula
 
 _STEEP = ("pow", "exp", "sinh", "cosh", "factorial")
@@ -15,7 +15,7 @@ _STEEP = ("pow", "exp", "sinh", "cosh", "factorial")
 def overflowing_part(expr: Expr, values: Mapping[str, Any]) -> tuple[Any, ...] | None:
     """A power or exponential that is too large for a float, among those that the values fix."""
     for part in walk(expr):
-        if isinstance(part, tuple) and part[0] in _STEEP and names(part) <= values.keys():
+        if is_operation(part, *_STEEP) and names(part) <= values.keys():
             with np.errstate(all="ignore"):
                 value, first = (evaluate(x, values) for x in (part, part[1]))
             if np.any(np.isinf(value) & np.isfinite(first) & (first != 0)):

@@ -1,6 +1,6 @@
 """Formulas as text that reads back the same."""
 
-from .expression import COMPARISONS, Expr
+from .expression import COMPARISONS, Expr, is_operation
 
 #: How tightly each kind of formula binds.
 _OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(8)
@@ -25,14 +25,14 @@ def _format(expr: Expr) -> tuple[str, int]:
         case "add":
             pieces = [format_formula(first, _PRODUCT)]
             for term in rest:
-                minus = isinstance(term, tuple) and term[0] == "neg"
+                minus = is_operation(term, "neg")
                 pieces += [
                     "-" if minus else "+",
                     format_formula(term[1] if minus else term, _PRODUCT),
                 ]
             return " ".join(pieces), _SUM
         case "mul":
-            quotient = isinstance(first, tuple) and first[0] == "div"
+            quotient = is_operation(first, "div")
             left = format_formula(first, _PRODUCT if quotient else _SIGNED)
             return "*".join([left, *(format_formula(x, _SIGNED) for x in rest)]), _PRODUCT
         case "div":
@@ -49,7 +49,7 @@ def _format(expr: Expr) -> tuple[str, int]:
                 ", ".join(map(format_number, x)) for x in (rest[0].times, rest[0].values)
             )
             return f"{kind}({first}, [{times}], [{values}])", _ATOM
-        case "choice" if isinstance(first, tuple) and first[0] == "weighted":
+        case "choice" if is_operation(first, "weighted"):
             values, weights = (", ".join(format_formula(x[i]) for x in expr[1:]) for i in (1, 2))
             return f"choice({values}, weights = [{weights}])", _ATOM
         case _ if kind in COMPARISONS:

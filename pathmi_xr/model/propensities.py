@@ -4,7 +4,18 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from .expression import STEPS, Expr, degree, literal, names, product, rewrite, substitute, total
+from .expression import (
+    STEPS,
+    Expr,
+    degree,
+    is_operation,
+    literal,
+    names,
+    product,
+    rewrite,
+    substitute,
+    total,
+)
 
 #: The two counts at which a law's limit at zero is taken (empirical).
 _NEAR, _NEARER = 1e-6, 1e-10
@@ -208,8 +219,8 @@ def opposing_terms(law: Expr) -> tuple[Expr, Expr] | None:
     """The two terms of a law that is a difference, with any common factors carried into each."""
     match law:
         case ("add", *terms):
-            minus = [t[1] for t in terms if isinstance(t, tuple) and t[0] == "neg"]
-            plus = [t for t in terms if not (isinstance(t, tuple) and t[0] == "neg")]
+            minus = [t[1] for t in terms if is_operation(t, "neg")]
+            plus = [t for t in terms if not is_operation(t, "neg")]
             return (total(*plus), total(*minus)) if plus and minus else None
         case ("mul" | "div" as kind, *operands):
             candidates = operands if kind == "mul" else operands[:1]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, TypeGuard
 
 from .distributions import is_distribution
-from .expression import Expr
+from .expression import Expr, is_operation
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ PROCESSES = {
 
 def is_signal(expr: Expr) -> TypeGuard[tuple[Any, ...]]:
     """Whether a formula is one of these processes."""
-    return isinstance(expr, tuple) and expr[0] in PROCESSES
+    return is_operation(expr, *PROCESSES)
 
 
 def is_drawn(expr: Expr) -> bool:

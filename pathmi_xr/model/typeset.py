@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from .events import Event
-from .expression import COMPARISONS, Expr, extent
+from .expression import COMPARISONS, Expr, extent, is_operation
 from .measurements import NOISELESS, Measurement
 from .printing import format_number
 from .propensities import cancelled
@@ -76,11 +76,7 @@ def _formula(expr: Expr, species: set[str]) -> str:
 
     def part(operand: Expr, *bracketed: str) -> str:
         text = _formula(operand, species)
-        return (
-            rf"\left({text}\right)"
-            if isinstance(operand, tuple) and operand[0] in bracketed
-            else text
-        )
+        return rf"\left({text}\right)" if is_operation(operand, *bracketed) else text
 
     if isinstance(expr, str):
         return _name(expr, expr in species)

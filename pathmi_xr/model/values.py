@@ -79,7 +79,7 @@ def resolve(
     A random value takes one in the middle of its law or, with `means`, its mean.
     """
     overrides, formulas = overrides or {}, dict(net.values + net.rules)
-    points = max((len(array) for array in overrides.values()), default=1)
+    points = length_of(overrides)
     uses = {name: [] if name in overrides else sorted(names(x)) for name, x in formulas.items()}
     species, moving = set(net.species), set(net.dynamic)
     needed = set().union(*(names(x) for _, x in net.values), *(uses[n] for n, _ in net.rules))
@@ -124,9 +124,19 @@ def _typical(
     return DISTRIBUTIONS[kind].mean(*arguments) if mean else quantile(kind, arguments, 0.5)
 
 
+def as_arrays(point: Mapping[str, float]) -> Values:
+    """One point, as a sweep of that point alone."""
+    return {name: np.array([value]) for name, value in point.items()}
+
+
+def length_of(columns: Mapping[Any, np.ndarray]) -> int:
+    """The length that some arrays share. With none, it is 1."""
+    return len(next(iter(columns.values()), [0]))
+
+
 def point_values(net: Network, overrides: Mapping[str, float]) -> dict[str, float]:
     """Every value at one point. Taken alone, its rounding cannot depend on the rest of a sweep."""
-    values = resolve(net, {name: np.array([value]) for name, value in overrides.items()})
+    values = resolve(net, as_arrays(overrides))
     return {name: float(value[0]) for name, value in values.items()}
 
 
@@ -200,7 +210,7 @@ def _check_signals(net: Network, values: Values) -> None:
 def _check_measurements(net: Network, values: Values) -> None:
     """Refuse a period, or an argument that is the same in every state, that cannot be."""
     constant = values.keys() - {TIME, *net.species, *net.random, *net.signals, *dict(net.drives)}
-    constant -= {name for event in net.events for name, _ in event.assignments}
+    constant -= net.assigned
     for each in net.measured.values():
         opening, noise = f"{each.where}: the measurement {each.name}", NOISES[each.law[0]]
         with np.errstate(all="ignore"):

@@ -10,7 +10,8 @@ from ..api.replay import network_of
 from ..api.statistics import in_time_order
 from ..execution.computing import compute
 from ..model.distributions import POSITIVE, is_distribution
-from ..model.expression import evaluate, names, substitute
+from ..model.expression import evaluate, names_through, substitute
+from ..model.network import Network
 from ..model.values import own_name, resolve
 from ..system.conservation import initial, upper_bounds
 from ..system.reaction_system import ReactionSystem
@@ -103,7 +104,7 @@ def plot_filter(
     ax = labelled_axes(ax, ds["time"], ds["counts"].assign_attrs(long_name=shown, units=units))
     if truth not in ax.get_legend_handles_labels()[1] and ds["counts"].notnull().any():
         ax.step(ds["time"], ds["counts"], where="post", color="0.25", linewidth=0.9, label=truth)
-    limits = 0 if positive else -np.inf, _largest_count(ds, species)
+    limits = 0 if positive else -np.inf, _largest_count(net, ds, species) if net else np.inf
     _band(ax, ds, "conditional", label, *limits)
     if "smoothed_mean" in ds:
         _band(
@@ -120,20 +121,13 @@ def _band(ax: "Axes", ds: xr.Dataset, kind: str, label: str, least: float, most:
         ax.plot(ds["time"], mean, color=colour, label=name)
 
 
-def _largest_count(ds: xr.Dataset, species: str) -> float:
+def _largest_count(net: Network, ds: xr.Dataset, species: str) -> float:
     """A bound on a count that holds whatever the result's sweep, draws and events, or infinity."""
-    if "network" not in ds.attrs:
-        return np.inf
-    net = network_of(ds)
     bound = upper_bounds(ReactionSystem.of(net)).get(species) if species in net.moving else None
     if bound is None or net.events or net.drives:
         return np.inf
     bound = substitute(bound, {initial(name): name for name in net.moving})
     swept = (own_name(net, name) for name in json.loads(ds.attrs.get("parameters", "{}")))
-    formulas, varied = dict(net.values), {*net.random, *swept}
-    pending = list(names(bound))
-    while pending:
-        if (name := pending.pop()) in varied or name not in formulas:
-            return np.inf
-        pending += names(formulas[name])
-    return float(np.max(evaluate(bound, resolve(net))))
+    formulas = dict(net.values)
+    fixed = names_through(bound, formulas) <= formulas.keys() - {*net.random, *swept}
+    return float(np.max(evaluate(bound, resolve(net)))) if fixed else np.inf

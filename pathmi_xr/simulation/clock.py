@@ -68,7 +68,7 @@ def open_clock(paths: Paths, interval: np.ndarray) -> Clock:
     views = rows.views(interval if len(interval) else np.zeros((rows.end, 1)))
     return Clock(
         table=np.ascontiguousarray(table),
-        resets=np.array([net.dynamic.index(name) for name in timing.resets], np.int64),
+        resets=net.positions(timing.resets),
         interval=interval,
         **{name: views[name] for name in ("number", "finish", "levels", "kept", "added")},
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..blas import serial_algebra
 from ..model.expression import evaluate
+from ..model.values import as_arrays
 from ..system.conservation import dependents, with_initial_counts
 from ..system.ranges import frozen_species
 from ..system.validation import describe_fault, propensities, stoichiometry
@@ -92,7 +93,7 @@ class _Ensemble:
 
     def __init__(self, request: RateProblem) -> None:
         self.request, self.net = request, request.problem.net
-        self.values = {name: np.array([x]) for name, x in request.point.items()}
+        self.values = as_arrays(request.point)
         laws = (x for each in request.problem.observers for x in each.laws)
         # With no terms, it is the hidden species themselves that are to settle.
         wanted = () if request.problem.terms else request.problem.observers[0].shares()
@@ -250,7 +251,7 @@ def _describe(
         problem = ensemble.request.problem
         memory = filter_memory(problem, ensemble.values, means) if problem.terms else 0.0
     counts = {name: x.ravel() for name, x in zip(net.dynamic, stage.records, strict=True)}
-    peaks = {name: np.array([mean]) for name, mean in means.items()}
+    peaks = as_arrays(means)
     return EquilibrationResult(
         warm_up=elapsed,
         network_time=min(decay.time / (_SNAPSHOTS - 1), 1) * length,

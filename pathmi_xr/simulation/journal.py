@@ -56,7 +56,7 @@ def journal(paths: Paths, species: list[str]) -> Iterator[np.ndarray]:
     A row that no reaction made has a number past theirs.
     """
     batch = open_batch(paths, _program(paths.net), Outcome.empty(paths, 0))
-    columns = np.array([paths.net.dynamic.index(name) for name in species], np.int64)
+    columns = paths.net.positions(species)
     last = np.array([0.0, -1.0, 0.0, *np.zeros(len(species))])
     while last[0] < len(paths.samples):
         rows = np.empty((_ROWS, len(last)))

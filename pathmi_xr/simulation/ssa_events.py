@@ -16,7 +16,7 @@ from .._jit.structs import Flags, Integers, RealMatrix, Reals, Struct
 from .._jit.tape import STOP, Tape
 from ..errors import ModelError
 from ..model.events import SINCE, coefficients, driven_formula
-from ..model.expression import TIME, Expr, names
+from ..model.expression import TIME, Expr, is_operation, names
 from ..model.intervals import Span
 from ..model.limits import COUNT_ROUNDING, MAX_CASCADE, MAX_COUNT
 from ..model.series import INTERPOLATIONS
@@ -241,7 +241,7 @@ def require_steady_drives(net: ReactionSystem) -> None:
     """Refuse the rate rules and series that a path with events on the state cannot follow."""
     event, driven = timing_of(net).reactive, dict(net.drives)
     for name, rule in net.rules if event else ():
-        if isinstance(rule, tuple) and rule[0] in INTERPOLATIONS.values():
+        if is_operation(rule, *INTERPOLATIONS.values()):
             raise ModelError(
                 f"{name!r} follows a measured series. Beside events on the state, only mean_field "
                 "takes one; for simulate, write the event as a fast reaction."

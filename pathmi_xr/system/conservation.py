@@ -101,12 +101,11 @@ def upper_bounds(net: ReactionSystem) -> dict[str, Expr]:
     values = resolve(net)
     candidates = [name for name, out in zip(ordered, unbounded, strict=True) if not out]
     costs = [values[name][0] + _LEAST_COST for name in candidates]
-    bounds = {}
+    changes, bounds = changes[:, ~unbounded], dict[str, Expr]()
     for name in ordered:
-        bound = _by_capacity(net, name)
-        if bound is None and name in candidates:
-            bound = _by_sum(changes[:, ~unbounded], costs, candidates, name)
-        if bound is not None:
+        if limits := capacities(net, name):
+            bounds[name] = ("max", initial(name), *(("ceil", x) for x in limits))
+        elif name in candidates and (bound := _by_sum(changes, costs, candidates, name)):
             bounds[name] = bound
     for name, distribution in net.random.items():
         if node(name) in net.carried:
@@ -127,12 +126,13 @@ def _by_sum(changes: np.ndarray, costs: list[float], species: list[str], name: s
     return ("floor", total(*terms, _ROUNDING))
 
 
-def _by_capacity(net: ReactionSystem, name: str) -> Expr | None:
+def capacities(net: ReactionSystem, name: str) -> list[Expr]:
+    """The fixed N of a factor N - X in each reaction that makes X, or none unless all have one."""
     limits, changing = [], {*net.dynamic, *timing_of(net).held, TIME}
     for law, change in zip(net.propensities, net.changes, strict=True):
         if change.get(name, 0) > 0:
             limit = capacity(law, name)
             if change[name] > 1 or limit is None or names(limit) & changing:
-                return None
-            limits.append(("ceil", limit))
-    return ("max", initial(name), *limits) if limits and name not in net.unconserved else None
+                return []
+            limits.append(limit)
+    return [] if name in net.unconserved else limits

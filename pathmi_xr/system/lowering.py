@@ -46,8 +46,7 @@ class _Lowering:
     def __init__(self, net: ReactionSystem) -> None:
         self.net, self.formulas, self.random = net, start_formulas(net), set(random_names(net))
         self.values, self.rules = dict(net.values), dict(net.rules)
-        assigned = {name for event in net.events for name, _ in event.assignments}
-        self.changing = {*net.dynamic, *assigned, *dict(net.drives), TIME}
+        self.changing = {*net.dynamic, *net.assigned, *dict(net.drives), TIME}
         self.events, self.now = net.events, dict[str, Expr]()
 
     def read(self, expr: Expr) -> set[str]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from itertools import product
 
 from ..model.distributions import choice_values, is_distribution
+from ..model.events import assigned_by
 from ..model.expression import STEPS, Expr, names, rewrite, substitute
 from ..model.origins import random_names, start_formulas
 from .lowering import present
@@ -28,8 +29,7 @@ class _Timings:
     def __init__(self, net: ReactionSystem) -> None:
         self.net, self.formulas = net, start_formulas(net)
         self.random = set(random_names(net)).difference(net.moving)
-        assigned = {name for event in net.events for name, _ in event.assignments}
-        self.changing = {*net.moving, *assigned, *dict(net.drives)}
+        self.changing = {*net.moving, *net.assigned, *dict(net.drives)}
 
     def drawn(self, name: str) -> Expr:
         """A value in terms of what is drawn."""
@@ -79,7 +79,7 @@ class _Timings:
         conditions = [x for event in events for x in event.conditions()]
         copied = [x for x in events if any(names(y) & self.random for y in x.conditions())]
         while True:
-            targets = {name for event in copied for name, _ in event.assignments}
+            targets = assigned_by(copied)
             touching = [
                 x
                 for x in events

@@ -67,8 +67,7 @@ class ReactionSystem(Network):
     @cached_property
     def liberties(self) -> tuple[Side, ...]:
         """The directions in which counts differ for other causes than reactions."""
-        assigned = {name for event in self.events for name, _ in event.assignments}
-        return (*self.scattered, *(((name, 1),) for name in self.dynamic if name in assigned))
+        return (*self.scattered, *(((name, 1),) for name in self.dynamic if name in self.assigned))
 
     @cached_property
     def unconserved(self) -> frozenset[str]:

@@ -13,8 +13,8 @@ from functools import lru_cache
 from itertools import combinations
 
 from ..errors import ModelError, shorten
-from ..model.events import SINCE, SPAN, Event, coefficients
-from ..model.expression import STEPS, TIME, Expr, evaluate, names, walk
+from ..model.events import SINCE, SPAN, Event, assigned_by, coefficients
+from ..model.expression import STEPS, TIME, Expr, evaluate, is_operation, names, walk
 from ..model.values import point_values
 from .reaction_system import ReactionSystem
 from .triggers import glides, with_instants
@@ -89,9 +89,9 @@ def _reacts(event: Event, species: set[str], carried: tuple[str, ...]) -> bool:
     if any(names(x) & species for x in event.conditions()):
         return True
     for name, expr in event.assignments:
-        terms = list(expr[1:]) if isinstance(expr, tuple) and expr[0] == "add" else [expr]
+        terms = list(expr[1:]) if is_operation(expr, "add") else [expr]
         at_once = event.delay in (None, 0.0) or not event.from_trigger
-        if name in terms and at_once and not any(x[0] == "neg" for x in terms if type(x) is tuple):
+        if name in terms and at_once and not any(is_operation(x, "neg") for x in terms):
             terms.remove(name)
         if name in carried or any(names(x) & species for x in terms):
             return True
@@ -120,7 +120,7 @@ def timing_of(net: ReactionSystem) -> Timing:
     if not net.timed:
         return Timing()
     events, species, laws = _live_events(net), set(net.dynamic), net.propensities
-    assigned, driven = {x for event in events for x, _ in event.assignments}, dict(net.drives)
+    assigned, driven = assigned_by(events), dict(net.drives)
     held = sorted(assigned - species - driven.keys())
     held += [x for name in driven for x in coefficients(name)] + [SINCE, SPAN] * bool(driven)
     reacting = (x for x in events if _reacts(x, species, net.carried))
@@ -156,7 +156,7 @@ def require_schedule(net: ReactionSystem) -> None:
         )
     for reaction, law in zip(net.reactions, net.propensities, strict=True) if net.timed else ():
         for part in walk(law):
-            jumps = isinstance(part, tuple) and part[0] in STEPS and any(map(glides, part[1:]))
+            jumps = is_operation(part, *STEPS) and any(map(glides, part[1:]))
             if jumps and not names(part).isdisjoint(net.dynamic):
                 raise ModelError(
                     f"{reaction.where}: '{shorten(str(reaction), 120)}' jumps at a time that "

@@ -19,8 +19,7 @@ def weights_of(net: Network, name: str) -> Side:
             f"{name!r} is defined by a rule that is no sum of species with whole weights. List the "
             f"species that it reads, or write it as in '{name} := A + 2*B'."
         )
-    assigned = {other for event in net.events for other, _ in event.assignments}
-    assigned |= dict(net.drives).keys() | set(random_names(net)).difference(net.moving)
+    assigned = {*net.assigned, *dict(net.drives), *set(random_names(net)).difference(net.moving)}
     for other in sorted(assigned & weights.keys()):
         raise ModelError(
             f"The sum {name!r} holds {other!r}, which an event, a rate rule or a draw sets and no "

@@ -11,6 +11,7 @@ from ..model.expression import (
     TIME,
     Expr,
     derivative,
+    is_operation,
     names,
     negative,
     product,
@@ -46,7 +47,7 @@ def with_instants(trigger: Expr, species: Collection[str]) -> Expr:
             case ("eq" | "ne", _, _):
                 pass
             case ("le" | "gt", side, 0.0) | ("ge" | "lt", 0.0, side) if any(
-                isinstance(x, tuple) and x[0] == "floor" for x in walk(side)
+                is_operation(x, "floor") for x in walk(side)
             ):
                 pass  # a remainder only touches 0
             case _:

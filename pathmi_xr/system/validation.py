@@ -16,7 +16,7 @@ from ..model.intervals import enclose
 from ..model.overflow import overflow_advice, overflowing_part
 from ..model.printing import format_formula
 from ..model.propensities import plainly_nonnegative, repaired, vanishes_below
-from ..model.values import Values
+from ..model.values import Values, length_of
 from .ranges import Ranges, in_any_state
 from .reaction_system import ReactionSystem
 from .timing import timing_of
@@ -74,7 +74,7 @@ def check_propensities(net: ReactionSystem, values: Values) -> None:
     ]
     if not suspects or any(not event.initially for event in net.events):
         return  # the values of time 0 may never be in force
-    count = len(next(iter(values.values()), [0]))
+    count = length_of(values)
     lowest = [np.argmin(value) for value in values.values() if value.min() < 0][:_POINTS]
     for index in np.unique(np.append(np.linspace(0, count - 1, _POINTS), lowest).astype(int)):
         _search(net, {name: float(value[index]) for name, value in values.items()}, suspects)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..model.expression import TIME, evaluate
-from ..model.values import Values
+from ..model.values import Values, as_arrays, length_of
 from ..system.conservation import upper_bounds, with_initial_counts
 from ..system.lowering import at_one_draw
 from ..system.reaction_system import ReactionSystem
@@ -43,7 +43,7 @@ def forecast(net: ReactionSystem, sweep: Values, horizon: float) -> Forecast:
     Events on the state are left out, and random values are in the middle of their laws.
     """
     bounds, counted, net = bounds_at(net, sweep), net.dynamic, at_one_draw(net)
-    points = len(next(iter(sweep.values()), [0]))
+    points = length_of(sweep)
     size = max(len(net.dynamic), len(net.reactions))
     scheduled = timing_of(net).active and not timing_of(net).reactive
     most = _TIMED_POINTS if scheduled else int(np.clip(_MOST_ENTRIES // size**2, 1, _MOST_POINTS))
@@ -81,7 +81,7 @@ def _scheduled(
     net: ReactionSystem, point: tuple[tuple[str, float], ...], horizon: float, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """One point's firings and peaks. Past so many steps, it is taken to go on as it began."""
-    values = {name: np.array([x]) for name, x in point}
+    values = as_arrays(dict(point))
     kinetics = Kinetics.of(net, values, net.dynamic, range(len(net.reactions)))
     size, peaks, latest = len(kinetics.species), kinetics.start[0].copy(), np.zeros(1)
     totals = np.zeros(len(kinetics.laws))

@@ -9,7 +9,7 @@ import numpy as np
 from ..model.expression import Expr, degree, derivative, evaluate
 from ..model.propensities import macroscopic
 from ..model.scalar_code import as_function
-from ..model.values import Values
+from ..model.values import Values, length_of
 from ..system.conservation import dependents
 from ..system.reaction_system import ReactionSystem
 from .ode import Now, System
@@ -60,7 +60,7 @@ class Kinetics:
             conserved[place[item.name], place[item.name]] = 1
             for other, weight in item.weights:
                 conserved[place[item.name], place[other]] = -weight / item.denominator
-        points = len(next(iter(values.values()), [0]))
+        points = length_of(values)
         changes = [[net.changes[k].get(name, 0) for name in names] for k in order]
         return Kinetics(
             species=tuple(names),

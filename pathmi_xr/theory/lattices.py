@@ -21,7 +21,7 @@ from scipy.special import gammaln, xlogy
 
 from ..model.expression import Expr, evaluate, names
 from ..model.signals import Units, units_of
-from ..model.values import point_values
+from ..model.values import as_arrays, point_values
 from ..system.inputs import FEWEST_UNITS
 from ..system.lowering import at_one_draw
 from ..system.reaction_system import ReactionSystem
@@ -77,7 +77,7 @@ def _lattices(
 
 def _typical(net: ReactionSystem, point: dict[str, float], horizon: float) -> dict[str, Any]:
     """The values at which laws are taken. Those of a schedule are columns."""
-    peaks = forecast(net, {name: np.array([x]) for name, x in point.items()}, horizon).peaks
+    peaks = forecast(net, as_arrays(point), horizon).peaks
     known: dict[str, Any] = point | {x: max(peaks[x][0], 1.0) for x in net.moving}
     known |= {x.name: point[x.name] for x in net.units if x.continuous}
     if net.timed and not timing_of(plain := at_one_draw(net)).reactive:

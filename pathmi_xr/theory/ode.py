@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..model.events import SINCE, Event
-from ..model.expression import LOGIC, STEPS, TIME, Expr, names, walk
+from ..model.expression import LOGIC, STEPS, TIME, Expr, is_operation, names, walk
 from ..system.event_queue import EventQueue
 from ..system.event_rules import next_due
 from ..system.mesh import make_mesh
@@ -298,7 +298,7 @@ class _Walk:
 
 
 def _unrounded(expr: Expr, species: tuple[str, ...]) -> Expr:
-    rounds = isinstance(expr, tuple) and expr[0] == "round" and names(expr).intersection(species)
+    rounds = is_operation(expr, "round") and names(expr).intersection(species)
     return expr[1] if rounds else expr  # type: ignore[index]
 
 

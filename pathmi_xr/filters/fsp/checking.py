@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...simulation import status
 from ...simulation.request import Outcome
+from ..confirmation import confirm
 from ..protocol import Task
 from . import running
 
@@ -30,30 +30,23 @@ def _run(task: Task, positions: np.ndarray, factor: float) -> Outcome:
     return running.run(replace(task, paths=task.paths.select(positions), settings=settings))
 
 
-def _settled(task: Task, positions: np.ndarray, scale: float) -> tuple[Outcome, np.ndarray]:
+def _confirmed(task: Task, positions: np.ndarray, scale: float) -> tuple[Outcome, np.ndarray]:
     """Each sample at the first tolerance that the next confirms, and the factor that gives it."""
-    outcome, factors = _run(task, positions, scale), np.ones(len(positions))
-    # A record that seems impossible may need states that were cut off, too.
-    pending = np.flatnonzero(np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)))
-    terms = len(task.problem.terms)
-    for factor in _TIGHTER:
-        if not len(pending):
-            break
-        fine = _run(task, positions[pending], scale * factor)
-        change = abs(fine.records[:terms] - outcome.records[:terms, pending]).max(axis=(0, 2))
+    terms, least = len(task.problem.terms), _ACCEPTED * max(task.number("tolerance"), _ROUNDING)
+
+    def differs(coarse: Outcome, fine: Outcome) -> np.ndarray:
+        change = abs(fine.records[:terms] - coarse.records[:terms]).max(axis=(0, 2))
         if "scores" in fine.of_frames:
-            with np.errstate(invalid="ignore"):
-                gaps = fine.of_frames["scores"][0] - outcome.of_frames["scores"][0, pending]
+            gaps = fine.of_frames["scores"][0] - coarse.of_frames["scores"][0]
             change += abs(gaps.cumsum(axis=1)).max(axis=1)
-        allowed = _ACCEPTED * max(task.number("tolerance"), _ROUNDING) + _ROUNDING * np.sqrt(
-            1 + fine.events + fine.reached * bool(fine.of_frames)
-        )
-        lost = outcome.status[pending] != status.OK
-        moved = (fine.status == status.OK) & ((change > allowed) | lost)
-        outcome.put(pending[moved], fine.select(moved))
-        factors[pending[moved]] = factor
-        pending = pending[moved | lost & (fine.status == status.IMPOSSIBLE_RECORD)]
-    return outcome, factors
+        updates = 1 + fine.events + fine.reached * bool(fine.of_frames)
+        return change > least + _ROUNDING * np.sqrt(updates)
+
+    def run_tighter(factor: float, pending: np.ndarray) -> Outcome:
+        return _run(task, positions[pending], scale * factor)
+
+    outcome = _run(task, positions, scale)
+    return outcome, np.nan_to_num(confirm(outcome, _TIGHTER, run_tighter, differs).levels, nan=1.0)
 
 
 def run(task: Task) -> Outcome:
@@ -65,11 +58,11 @@ def run(task: Task) -> Outcome:
     short = np.flatnonzero(sizes <= _EVENTS)
     outcome = Outcome.empty(task.paths, task.readout.rows.end)
     if len(short):
-        outcome.put(short, _settled(task, short, 1.0)[0])
+        outcome.put(short, _confirmed(task, short, 1.0)[0])
     for position in np.flatnonzero(sizes > _EVENTS)[:, None]:
         last = events.spans[position, 0] + max(_EVENTS, int(_SHARE * sizes[position[0]]))
         until = np.minimum(events.times[last], times[-1])
         beginning = replace(task, paths=replace(task.paths, times=until, outputs=None))
-        factor = _settled(beginning, position, until[0] / times[-1] if until[0] else 1.0)[1][0]
+        factor = _confirmed(beginning, position, until[0] / times[-1] if until[0] else 1.0)[1][0]
         outcome.put(position, _run(task, position, factor))
     return outcome

@@ -22,6 +22,7 @@ import numpy as np
 from ...blas import serial_algebra
 from ...estimators.divergence import poisson_divergence
 from ...model.expression import degree
+from ...model.values import length_of
 from ...simulation import status
 from ...simulation.request import Paths
 from ...simulation.ssa import path_rows
@@ -106,7 +107,7 @@ def _finding(errors: np.ndarray, sure: float) -> _Finding:
 def _information_errors(task: Task, report: Report, rows: _Rows) -> list[_Finding]:
     """The sum's error, what is unseen, what is left if little cancels, and the direct term."""
     net, information, unseen = task.problem.net, 1e-300, False
-    coarse, fine, first = np.zeros((3, len(next(iter(rows.values())))))
+    coarse, fine, first = np.zeros((3, length_of(rows)))
     counts = dict(zip(net.dynamic, path_rows(net).counts, strict=True))
 
     def moments(observer: int) -> list[np.ndarray]:

@@ -21,7 +21,6 @@ factorial moments are closed as a lognormal's instead, so every change vanishes 
 Everything here is arithmetic on traced values, which runs once and becomes machine code.
 """
 
-import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from itertools import combinations, combinations_with_replacement
@@ -33,6 +32,7 @@ from ...model.propensities import vanishes_below
 from ...observation.observers import Channel, Observer
 from ...system.conservation import upper_bounds
 from ...system.reaction_system import ReactionSystem
+from ..propensities import finite_part
 from .family import Belief, Evaluator
 
 #: For three different species, K_ijk = w_i S_ij S_ik/m_i + w_j S_ij S_jk/m_j + w_k S_ik S_jk/m_k.
@@ -320,11 +320,6 @@ class Closure:
         expected = expected - (len(read) - 1) * central
         floor = 0.0 if len(read) == 1 else _LEAST_SHARE * lanes.maximum(central, 0.0)
         return lanes.maximum(expected, floor), slopes, curvature
-
-
-def finite_part(rate: Traced) -> Traced:
-    """A propensity, or 0 if it is negative, infinite or undefined."""
-    return lanes.where(rate < math.inf, lanes.maximum(rate, 0.0), 0.0)
 
 
 def is_zero(value: Traced) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from ..._jit import lanes
 from ..._jit.tape import SINGLE, Mask, Traced
 from ...model.expression import Expr
+from ...model.values import length_of
 from ...observation.observers import Observer
 from ...simulation.request import Factor
 from ...system.conservation import upper_bounds
@@ -49,7 +50,7 @@ class Plain:
 
     def start(self, counts: dict[str, np.ndarray], factors: list[Factor]) -> np.ndarray:
         if not factors:
-            beliefs = np.zeros((len(next(iter(counts.values()))), self.size))
+            beliefs = np.zeros((length_of(counts), self.size))
             for i, name in enumerate(self.closed):
                 beliefs[:, i] = counts[name]
             return beliefs

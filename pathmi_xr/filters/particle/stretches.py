@@ -73,7 +73,7 @@ class _Compiled:
     grid_tapes: dict[str, int]
 
     def allocate(self, size: int, point: Mapping[str, float]) -> StretchSet:
-        own, tables, dynamic = self.layout, self.layout.tables, self.layout.constants.net.dynamic
+        own, tables = self.layout, self.layout.tables
         # With nothing hidden, one particle is exact.
         size = size + BLOCK * (size >= _CONFLICTING) if len(tables.hidden) else BLOCK
         rows = aligned_zeros(own.grids[-1] // 2, size)
@@ -96,7 +96,7 @@ class _Compiled:
             hidden=views["hidden"],
             grids=grids,
             hidden_at=tables.hidden,
-            watched_at=np.array([dynamic.index(name) for name in own.watched], np.int64),
+            watched_at=own.constants.net.positions(own.watched),
             kind_of=np.array([*own.kind_of, 0], np.int64),
             informative=np.array([False, *informative]),
             changes=np.array(changes, float),

@@ -79,7 +79,7 @@ def hidden_starts(paths: Paths, observer: Observer) -> np.ndarray:
     """Over (sample, axis). Those that a factor draws are only a reference."""
     if paths.starts is None:
         return np.tile([paths.point[name] for name in observer.hidden], (len(paths.samples), 1))
-    return paths.starts[:, [paths.net.dynamic.index(name) for name in observer.hidden]]
+    return paths.starts[:, paths.net.positions(observer.hidden)]
 
 
 def box_for(task: Task, level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -136,7 +136,7 @@ def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
     rows, contexts = distinct(np.array(columns, float).reshape(len(columns), times.size).T)
     values = dict(zip(watched, rows.T, strict=False))
     current = np.zeros((len(rows), len(net.dynamic) + len(timing.levels)))
-    current[:, [net.dynamic.index(name) for name in watched]] = rows[:, : len(watched)]
+    current[:, net.positions(watched)] = rows[:, : len(watched)]
     if timing.active:
         mesh = make_mesh(net, paths.point, paths.times[-1])
         intervals = rows[:, len(watched)].astype(int)

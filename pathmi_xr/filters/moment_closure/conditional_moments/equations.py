@@ -9,13 +9,12 @@ can be long.
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-import numpy as np
-
 from ...._jit import lanes
 from ...._jit.tape import Mask, Traced
 from ....model.expression import degree
 from ....observation.observers import Channel
-from ..closure import Closure, Moments, Rate, finite_part
+from ...propensities import usable_rate
+from ..closure import Closure, Moments, Rate
 from ..family import Belief, Evaluator
 from .partition import Partition
 from .parts import Move, Part, added, linear_change, pairwise_sum, raw_change, shifted
@@ -41,10 +40,7 @@ class MixtureEquations:
             closure = Closure(family.net, observer, moments, evaluator, family.gamma)
             for k, rate in closure.rates.items():
                 # The grid may hold states that no path reaches, and a law may be infinite there.
-                curved = degree(laws[k], set(family.grid.species)) == np.inf
-                expected = (
-                    finite_part(rate.expected) if curved else lanes.maximum(rate.expected, 0.0)
-                )
+                expected = usable_rate(rate.expected, laws[k], family.grid.species)
                 closure.rates[k] = replace(rate, expected=expected)
             self.closures.append(closure)
         self.seen = list(family.observer.seen)
