@@ -43,7 +43,7 @@ class SharedJumpWarning(PathmiWarning):
 
 
 class StartWarning(PathmiWarning):
-    """The law at time 0 was sampled and not solved for, or nothing happens in it."""
+    """The distribution at time 0 was sampled and not solved for, or nothing happens in it."""
 
 
 class RecordWarning(PathmiWarning):

@@ -152,8 +152,8 @@ class Loop:
             self.vectors.values = dict(hoisted)
             self._pass(self.tape.effects[first:last], nodes, kept)
             first = last
-        for effect, cell in self.totals.items():
-            whole = builder.fpext(self._reduce(effect.op, builder.load(cell)), DOUBLE)
+        for effect, slot in self.totals.items():
+            whole = builder.fpext(self._reduce(effect.op, builder.load(slot)), DOUBLE)
             builder.store(whole, self.memory.slot(effect.place))
         if self.tape.streaming:
             return builder.load(self.flags)
@@ -218,8 +218,8 @@ class Loop:
             bits = builder.shl(self._bits(value), self.memory.lane)
             builder.store(builder.or_(builder.load(self.flags), bits), self.flags)
         else:
-            cell = self.totals[effect]
-            builder.store(self._combine(effect.op, builder.load(cell), value), cell)
+            slot = self.totals[effect]
+            builder.store(self._combine(effect.op, builder.load(slot), value), slot)
         return None
 
     def _scatter(self, place: Place, value: ir.Value, rows: ir.Value) -> None:

@@ -21,8 +21,8 @@ class _Operands:
 
     def __init__(self, loop: "TableLoop", entry: ir.Value, count: int, width: int) -> None:
         self.builder, self.loop, self.vector = loop.builder, loop, ir.VectorType(DOUBLE, width)
-        cells = (self.builder.gep(entry, [WORD(1 + i)]) for i in range(count))
-        self.rows = [self.builder.sext(self.builder.load(cell), WORD) for cell in cells]
+        slots = (self.builder.gep(entry, [WORD(1 + i)]) for i in range(count))
+        self.rows = [self.builder.sext(self.builder.load(slot), WORD) for slot in slots]
         self.lane: ir.Value = None
         self.scalars: dict[Place, ir.Value] = {}
 

@@ -1,6 +1,6 @@
 """Record arithmetic instead of doing it.
 
-A `Value` stands for one number in each of many lanes (paths, particles or grid cells). Ordinary
+A `Value` stands for one number in each of many lanes (paths, particles or states). Ordinary
 Python arithmetic on values appends to a `Tape`, which `emit` turns into vector instructions. A
 tape holds only operations, row numbers and literals, so no name from a model reaches the compiler.
 """

@@ -99,11 +99,11 @@ def fixed_points(net: Network, *, parameters: Parameters = None) -> xr.Dataset:
     [True, False, True]
     """
     sweep = _at_means(net, parameters)
-    settled = after_schedule(sweep, "Use mean_field.")
-    kinetics = Kinetics.of(settled.net, settled.values, set().union(*sweep.net.reads))
+    lasting = after_schedule(sweep, "Use mean_field.")
+    kinetics = Kinetics.of(lasting.net, lasting.values, set().union(*sweep.net.reads))
     with np.errstate(all="ignore"):
         states, stable = all_fixed_points(kinetics)
-    counts = counts_of_all(settled.net, settled.values, kinetics.species, states)
+    counts = counts_of_all(lasting.net, lasting.values, kinetics.species, states)
     counts[np.isnan(states).any(axis=2)] = np.nan
     variables = {
         "counts": (("fixed_point", "species"), counts),

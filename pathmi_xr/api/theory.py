@@ -275,7 +275,7 @@ def _simultaneous(
     return {name: (dims, terms[:, 2:].sum(axis=1))} if both else {}
 
 
-def _settled(sweep: Sweep) -> tuple[Sweep, list[Fluctuations]]:
+def _from_stable_states(sweep: Sweep) -> tuple[Sweep, list[Fluctuations]]:
     """The sweep that starts at its stable states, and the fluctuations around each."""
     net, values = sweep.net, sweep.values | {END: np.zeros(sweep.size)}
     kinetics = Kinetics.of(before_start(net), values, settling(net))
@@ -305,7 +305,7 @@ def _information(
     require_schedule(sweep.net)
     warn_of_sides(sweep, *flow[:2], times)
     shared = _shared_jumps(sweep, flow, times)
-    sweep, spreads = _settled(sweep) if sweep.net.stationary else (sweep, [])
+    sweep, spreads = _from_stable_states(sweep) if sweep.net.stationary else (sweep, [])
     if sweep.net.units and not spreads:
         spreads = [Fluctuations.of_signals(sweep.net, point) for point in sweep.points()]
     theory, problem, arguments = _theory(sweep, flow, observe)

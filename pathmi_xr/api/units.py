@@ -14,8 +14,8 @@ _UNIT = re.compile(r"(nat|bit)(?= /|$)")
 
 def information_unit(array: xr.DataArray) -> str | None:
     """Whether it is an amount or a rate in "nat" or in "bit", or neither."""
-    found = _UNIT.match(str(array.attrs.get("units", "")))
-    return found[1] if found else None
+    match = _UNIT.match(str(array.attrs.get("units", "")))
+    return match[1] if match else None
 
 
 def in_unit(array: xr.DataArray, unit: str | None) -> xr.DataArray:

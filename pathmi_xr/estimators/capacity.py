@@ -44,16 +44,16 @@ class Choice:
     @staticmethod
     def of(ratios: np.ndarray) -> "Choice":
         size = ratios.shape[-1]
-        found, weights = [], np.full(size, 1 / size)
+        optima, weights = [], np.full(size, 1 / size)
         for table in ratios:
             channel = np.nan_to_num(table.reshape(-1, size).T).astype(float, order="C")
             channel[~channel.any(axis=1)] = 1.0
             channel /= channel.sum(axis=1, keepdims=True)
-            found.append(
+            optima.append(
                 best_weights(channel, _KEPT * weights + _SPREAD / size, _TOLERANCE, FLOOR / 100)
             )
-            weights = found[-1][0]
-        chosen, values, converged = map(np.array, zip(*found, strict=True))
+            weights = optima[-1][0]
+        chosen, values, converged = map(np.array, zip(*optima, strict=True))
         return Choice(chosen, values, bool(converged.all()))
 
 

@@ -13,7 +13,6 @@ from ..filters.protocol import Filter, Settings
 from ..filters.registry import advise
 from ..initial.distribution import InitialDistribution
 from ..model.expression import TIME
-from ..model.measurements import NOISES
 from ..simulation import status
 from ..simulation.request import Outcome, Paths
 from ..system.timing import timing_of
@@ -79,8 +78,8 @@ def alerts_about_start(
             f" The mean of initial_information is good to about {error:.1g} nats." if error else ""
         )
         yield StartWarning(
-            "The law at time 0 has too many states to list. Each filter starts from the nearest of "
-            f"{distribution.ensemble_size:,} drawn states{how}.{known}"
+            "The distribution at time 0 has too many states to list. Each filter starts from the "
+            f"nearest of {distribution.ensemble_size:,} drawn states{how}.{known}"
         )
     if distribution.matched:
         yield StartWarning(
@@ -103,12 +102,10 @@ def explain_failure(
     sample, known = int(np.argmax(outcome.status == code)), dict(method.failures if method else {})
     if code == status.INVALID_MEASUREMENT:
         time = min(outcome.moment[sample, 0], paths.times[outcome.reached[sample]])
-        needs = "; ".join(
-            f"{x.name} needs {NOISES[x.law[0]].needs}" for x in paths.net.measurements
-        )
+        needs = "; ".join(f"{x.name} needs {x.noise.needs}" for x in paths.net.measurements)
         return (
             f"By time {time:.12g}, sample {paths.samples[sample]} may be in a state where a "
-            f"measurement has no law: {needs}. Add a constant to the noise, or use max()."
+            f"measurement is undefined: {needs}. Add a constant to the noise, or use max()."
         )
     if template := (_FAILURES | known).get(code):
         diagnostics = {name: values[sample] for name, values in outcome.diagnostics.items()}

@@ -20,8 +20,8 @@ from ..optimize.likelihood_search import (
     climb,
     climb_rough,
     draws_around,
-    settle,
-    settle_rough,
+    refine_peak,
+    refine_rough_peak,
 )
 from ..optimize.profiles import ROOT, Branch, profile, rough_profile
 from ..optimize.response_surface import Box
@@ -85,7 +85,11 @@ def _top(fit: Fit, peaks: list[Peak], _: Stop) -> Peak:
             'start="stationary".'
         )
     own = fit.objective(best.point), best.point, fit.box.widths
-    return settle_rough(*own, fit.likelihood.job.seed) if fit.likelihood.rough else settle(*own)
+    return (
+        refine_rough_peak(*own, fit.likelihood.job.seed)
+        if fit.likelihood.rough
+        else refine_peak(*own)
+    )
 
 
 def _branch(fit: Fit, peak: Peak, number: int, _: Stop) -> Branch:

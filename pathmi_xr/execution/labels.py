@@ -64,7 +64,7 @@ _OTHER_LABELS = {
     "initial_information": ("information between the two sides at time 0", "nat"),
     "initial_error": ("error of the mean initial information, beyond its samples' noise", "nat"),
     "start_burn_in": (
-        "time simulated to reach the stationary law; 0 if it was solved",
+        "time simulated to reach the stationary distribution; 0 if it was solved",
         "time unit",
     ),
     "quadrature_error": ("change on the last refinement of a parameter's lattice", "1"),

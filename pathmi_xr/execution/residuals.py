@@ -43,16 +43,16 @@ def prediction_errors(
             [[0.0], *own, *(np.nextafter(x, 0) for x in own if not job.measurements)]
         )
         times = np.unique(times)
-        found = run_recorded(replace(job, times=times), values, block, stop, alerts)
+        variables = run_recorded(replace(job, times=times), values, block, stop, alerts)
         for i, each in enumerate(own):
             places, row = np.searchsorted(times, each), errors[:, first + i, : len(each)]
             with np.errstate(all="ignore"):
                 if job.measurements:
                     mean, variance = (
-                        found[f"predicted_{x}"][:, i, places] for x in ("mean", "variance")
+                        variables[f"predicted_{x}"][:, i, places] for x in ("mean", "variance")
                     )
                     row[:] = (block[i].values[: len(each)].T - mean) / np.sqrt(variance)
                 else:
-                    logs = found["log_likelihood"][i]
+                    logs = variables["log_likelihood"][i]
                     row[:] = -ndtri(np.exp(logs[places - 1] - logs[np.append(0, places[:-1])]))
     return np.where(np.isfinite(errors), errors, np.nan)

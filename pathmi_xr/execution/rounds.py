@@ -1,6 +1,6 @@
 """The dask graph of a job that decides as it goes. Each point has a fixed number of rounds.
 
-In a round, one task goes on with the point until it meets dear calls, and a fan of tasks makes
+In a round, one task goes on with the point until it meets dear calls, and many tasks make
 those. Once the point is done, the tasks of any later rounds return at once. The last task does
 whatever is left by itself.
 """
@@ -74,13 +74,17 @@ def as_block(
 
 def in_rounds(graph: Graph, points: tuple[da.Array, tuple[str, ...]], recipe: Recipe) -> da.Array:
     """The layer that holds each point's variables. The points may themselves be lazy."""
-    dims, fan, numbers = graph.dims, (*graph.dims, "share of the calls"), graph.numbers(SHARES)
+    dims, wide_dims, numbers = (
+        graph.dims,
+        (*graph.dims, "share of the calls"),
+        graph.numbers(SHARES),
+    )
     rounds, allowance = _ROUNDS if points[0].npartitions <= _FEW_POINTS else _ROUNDS_OF_SWEEPS
     so_far: tuple[object, ...] = Progress(), None, (), None
     for i in range(rounds):
         given = recipe, None, allowance, None, *points, *so_far
         progress = graph.layer(f"plan-{i}", dims, _advance, *given), dims
-        arguments = recipe, None, *points, *progress, numbers, fan[-1:]
-        shares = graph.layer(f"paths-{i}", fan, _share, *arguments, concatenate=True)
-        so_far = *progress, shares, fan
+        arguments = recipe, None, *points, *progress, numbers, wide_dims[-1:]
+        shares = graph.layer(f"paths-{i}", wide_dims, _share, *arguments, concatenate=True)
+        so_far = *progress, shares, wide_dims
     return graph.layer("rates", dims, _finish, recipe, None, *points, *so_far)

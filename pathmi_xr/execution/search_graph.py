@@ -85,7 +85,7 @@ def _start(search: Search, overrides: np.ndarray) -> SearchState:
         job = search.job
 
         def rate(values: np.ndarray) -> tuple[float, float]:
-            """Random values are in the middle of their laws here."""
+            """Random values are in the middle of their distributions here."""
             point = search.point(overrides, values, stop)
             typical = point_values(job.net, point.overrides)
             cell = tuple((name, typical[name]) for name in job.net.random)
@@ -150,13 +150,15 @@ def _report(search: Search, overrides: np.ndarray, state: SearchState) -> dict[s
 
 def lazy_optimum(search: Search, sweep: Sweep) -> Lazy:
     """The best values at each point of a sweep, and the variables of the rate there."""
-    graph, dims, fan = Graph(search, sweep), sweep.dims, (*sweep.dims, "point of the stencil")
+    graph, dims, wide_dims = Graph(search, sweep), sweep.dims, (*sweep.dims, "point of the stencil")
     own, numbers = (search, None, *graph.points), graph.numbers(stencil_size(len(search.free)))
     states = graph.layer("start", dims, _start, *own, concatenate=True)
     for i in range(_ROUNDS):
-        call = _probe, *own, states, dims, numbers, fan[-1:]
-        probes = graph.layer(f"stencil-{i}", fan, *call, concatenate=True)
-        states = graph.layer(f"step-{i}", dims, _step, search, None, states, dims, probes, fan)
+        call = _probe, *own, states, dims, numbers, wide_dims[-1:]
+        probes = graph.layer(f"stencil-{i}", wide_dims, *call, concatenate=True)
+        states = graph.layer(
+            f"step-{i}", dims, _step, search, None, states, dims, probes, wide_dims
+        )
     axes, added = (*dims, "all values"), {"all values": len(search.job.names)}
     ended = *own, states, dims
     best = graph.layer("best", axes, _best, *ended, kind=float, new_axes=added, concatenate=True)

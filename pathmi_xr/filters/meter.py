@@ -17,7 +17,6 @@ from .._jit.emit import call, compile_tape
 from .._jit.structs import FlagMatrix, Integers, RealCube, Reals, Struct, aligned_zeros
 from .._jit.tape import BLOCK, Tape
 from ..model.expression import TIME
-from ..model.measurements import NOISES
 from ..observation.frame_scores import ScoreRows, frame_scores
 from ..observation.observers import Observer, Problem
 from ..simulation import status
@@ -29,7 +28,8 @@ from ..simulation.request import Outcome, Paths
 #: Each measurement then has a row for each of `LOG_DENSITY`, `MEAN` and `VARIANCE`.
 WEIGHT, FACTOR, STATES = range(3)
 LOG_DENSITY, MEAN, VARIANCE = range(3)
-#: States in which a measurement has no law are left out, if they weigh less than this (empirical).
+#: States in which a measurement is undefined are left out, if they weigh less than this
+#: (empirical).
 NEGLIGIBLE = 1e-6
 #: The work of one state for one measurement (empirical).
 STATE_WORK = 12.0
@@ -109,8 +109,8 @@ def _trace(constants: Constants, observer: Observer) -> Tape:
     known: dict[Any, Any] = constants.current_counts(tape) | {TIME: tape.control(0)}
     known |= {name: tape.load(STATES + i) for i, name in enumerate(observer.hidden)}
     for i, each in enumerate(observer.measurements):
-        noise, first = NOISES[each.law[0]], STATES + axes + 3 * i
-        arguments = [tape.lift(constants.trace(tape, x, known)) for x in each.law[1:]]
+        noise, first = each.noise, STATES + axes + 3 * i
+        arguments = [tape.lift(constants.trace(tape, x, known)) for x in each.arguments]
         density = noise.log_density(lanes, *map(tape.control, (1 + 2 * i, 2 + 2 * i)), *arguments)
         tape.store(
             first + LOG_DENSITY, lanes.where(noise.valid(lanes, *arguments), density, math.nan)
@@ -177,7 +177,7 @@ def read_states(meter: Meter, constants: np.ndarray) -> None:
 
 @helper
 def _predict(meter: Meter, count: int, position: int, stop: int) -> bool:
-    """Report each measurement's mean and variance. False if too much weight has no valid law."""
+    """Report each measurement's mean and variance. False if it is undefined on too much weight."""
     weights, invalid = meter_row(meter, WEIGHT), 0.0
     for i in range(len(meter.columns)):
         logs, means = reading(meter, i, LOG_DENSITY), reading(meter, i, MEAN)

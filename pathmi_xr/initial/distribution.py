@@ -79,33 +79,36 @@ class InitialDistribution:
 
     def _equilibrate(self, point: dict[str, float]) -> None:
         problem = filter_problem(before_start(self.net), (), self.simulated, "counts")
-        settled = equilibrate(
+        equilibration = equilibrate(
             RateProblem(problem, point, 0, _PRECISION, _MOST_WORK, current_stop())
         )
         current_stop().check()
-        if settled.doubt == ConvergenceStatus.DIES_OUT:
+        if equilibration.doubt == ConvergenceStatus.DIES_OUT:
             raise several_classes(self.simulated)
-        if settled.doubt in (ConvergenceStatus.DRIFTS, ConvergenceStatus.TRAPPED) and has_one_class(
-            problem.net, point
-        ):
+        if equilibration.doubt in (
+            ConvergenceStatus.DRIFTS,
+            ConvergenceStatus.TRAPPED,
+        ) and has_one_class(problem.net, point):
             pace = MatchedMoments(problem.net, self.simulated, point).pace
             if pace > 0:
                 self.burn_in = min(self.burn_in if self.matched else np.inf, _BRIEF / pace)
                 self.matched, self.work = True, 12.0 * _BRIEF
                 return
-        if settled.doubt:
+        if equilibration.doubt:
             cause = {
                 ConvergenceStatus.GROWS: "some of them grow without bound",
                 ConvergenceStatus.FAILED_PATHS: "their paths fail, as simulate will explain",
-            }.get(settled.doubt, "they are too many to solve for, and too slow to settle")
+            }.get(equilibration.doubt, "they are too many to solve for, and too slow to settle")
             shown = shorten(", ".join(self.simulated))
             raise ModelError(
-                f'start="stationary" finds no stationary law for {shown}: '
+                f'start="stationary" finds no stationary distribution for {shown}: '
                 f'{cause}. Use start="initial", or give what grows a decay.'
             )
         if not self.matched:
-            self.burn_in = max(self.burn_in, settled.warm_up)
-            self.work = max(self.work, 12.0 * settled.warm_up * settled.forecast.firings.sum())
+            self.burn_in = max(self.burn_in, equilibration.warm_up)
+            self.work = max(
+                self.work, 12.0 * equilibration.warm_up * equilibration.forecast.firings.sum()
+            )
 
     def _moments(self, draws: tuple[tuple[str, float], ...]) -> MatchedMoments:
         return MatchedMoments(before_start(self.net), self.simulated, self.point | dict(draws))
@@ -155,7 +158,7 @@ class InitialDistribution:
         net, size = self.net, len(samples)
         draws = {name: np.full(size, self.point[name]) for name in net.dynamic}
         draws |= draw_lines(net, self.point, size, lambda name: uniforms(seed, samples, name))
-        settled = [
+        stationary = [
             x.sample_stationary(draws, seed, samples) for x in self.groups if isinstance(x, Table)
         ]
         draws |= self._matched(draws, seed, samples) if self.matched else {}
@@ -170,8 +173,8 @@ class InitialDistribution:
                     'Some paths failed on their way to start="stationary". Call simulate with '
                     f"time={self.burn_in:.3g} to see why."
                 )
-            settled.append({x: outcome.ending[:, net.dynamic.index(x)] for x in self.simulated})
-        for columns in settled:
+            stationary.append({x: outcome.ending[:, net.dynamic.index(x)] for x in self.simulated})
+        for columns in stationary:
             draws |= columns
         return draws | {x: computed(net, x, self.point | draws, size) for x, _ in net.totals}
 

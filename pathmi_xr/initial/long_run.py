@@ -14,7 +14,7 @@ from ..system.start_structure import before_start
 from ..system.timing import timing_of
 from .distribution import initial_distribution
 from .drawing import distinct
-from .master_equation import MOST_CELLS, Solution, likely_tops, solve
+from .master_equation import MOST_STATES, Solution, likely_tops, solve
 from .tables import Table
 
 #: The work of all the solutions at one point, and the most random starts (empirical).
@@ -69,16 +69,16 @@ def long_run(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, 
             chances[home] += chance
             continue
         likely = likely_tops(plain, species, as_arrays(own))
-        found = solve(plain, species, own, likely, _MOST_WORK / (1 + len(classes)), tails=False)
-        if not found.classes:
+        ends = solve(plain, species, own, likely, _MOST_WORK / (1 + len(classes)), tails=False)
+        if not ends.classes:
             raise ModelError(
                 f"The stationary master equation of {shorten(', '.join(species))} needs at least "
-                f"{found.size:,.0f} states, or has no solution since they grow. It is solved up to "
-                f"{MOST_CELLS:,} states for one or two free species, and about a tenth of that for "
-                f"more. {_INSTEAD}"
+                f"{ends.size:,.0f} states, or has no solution since they grow. It is solved up to "
+                f"{MOST_STATES:,} states for one or two free species, and about a tenth of that "
+                f"for more. {_INSTEAD}"
             )
-        lost += chance * found.lost_mass
-        for each, share in zip(found.classes, found.chances, strict=True):
+        lost += chance * ends.lost_mass
+        for each, share in zip(ends.classes, ends.chances, strict=True):
             home = homes.get((each.states[np.argmax(each.weights)] + 0.0).tobytes(), len(classes))
             if home == len(classes):
                 classes.append(each)
@@ -88,7 +88,7 @@ def long_run(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, 
                     else {}
                 )
             chances[home] = chances.get(home, 0.0) + chance * share
-        if net.timed and len(found.classes) > 1:
+        if net.timed and len(ends.classes) > 1:
             raise ModelError(
                 "The network can end in several closed classes of states, and its stimulus decides "
                 "their weights. Give the parameters the values that hold in the end."

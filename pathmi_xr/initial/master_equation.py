@@ -26,12 +26,12 @@ _EDGE = 1e-9
 #: A closed class counts if paths end in it with more than this chance (empirical).
 _REACHED = 1e-6
 #: The most states of the box, which bounds the memory (empirical).
-MOST_CELLS = 2_000_000
+MOST_STATES = 2_000_000
 #: A factorisation is slow if a slice across the box has more states than this (empirical).
 _WIDE = 600
-#: The work for one state beside that of the factorization, and the least for a cell of the box
+#: The work for one state beside that of the factorization, and the least for a state of the box
 #: (empirical).
-_STATE_WORK, _LEAST_CELL_WORK = 3000.0, 1000
+_STATE_WORK, _LEAST_STATE_WORK = 3000.0, 1000
 #: A box is doubled if its edge holds this many times the probability that is allowed (empirical).
 _FAR_SHORT = 1e5
 
@@ -74,23 +74,23 @@ class _Box:
         tops: dict[str, int],
     ) -> None:
         shape = [top + 1 for top in tops.values()]
-        cells = np.indices(shape).reshape(len(shape), -1)
+        grid = np.indices(shape).reshape(len(shape), -1)
         known = {**point, **{initial(name): point[name] for name in species}}
-        known |= dict(zip(tops, cells.astype(float), strict=True))
+        known |= dict(zip(tops, grid.astype(float), strict=True))
         known |= {
-            x.name: evaluate(x.formula, known) + 0.0 * cells[0]
+            x.name: evaluate(x.formula, known) + 0.0 * grid[0]
             for x in dependents(net, _ordered(species, tops))
         }
         counts = np.array([known[name] for name in species])
-        valid, size = (counts >= 0).all(axis=0), cells.shape[1]
-        self.leaks, moves = np.zeros(cells.shape), []
+        valid, size = (counts >= 0).all(axis=0), grid.shape[1]
+        self.leaks, moves = np.zeros(grid.shape), []
         for law, change in zip(net.propensities, net.changes, strict=True):
             step = np.array([change.get(name, 0) for name in tops])[:, None]
             if not step.any():
                 continue
             with np.errstate(all="ignore"):
                 rates = evaluate(law, known, snap=True) + np.zeros(size)
-            after = cells + step
+            after = grid + step
             able = valid & (rates > 0) & (rates < np.inf) & (after >= 0).all(axis=0)
             beyond = after >= np.array(shape)[:, None]
             self.leaks += np.where(able & beyond, rates, 0.0)
@@ -102,7 +102,7 @@ class _Box:
         reached = csgraph.breadth_first_order(graph, origin, return_predecessors=False)
         self.rates, self.leaks = graph[reached][:, reached], self.leaks[:, reached]
         self.states = counts[:, reached].T
-        self.longest = np.ptp(cells[:, reached], axis=1).max() + 1
+        self.longest = np.ptp(grid[:, reached], axis=1).max() + 1
 
     @property
     def work(self) -> float:
@@ -115,7 +115,7 @@ def _ordered(species: tuple[str, ...], first: Mapping[str, object]) -> list[str]
 
 
 @dataclass(frozen=True)
-class Settled:
+class ClosedClasses:
     """The closed classes that a start reaches, their chances, and the probability at the edge.
 
     There are none if the box was too large, and `size` is its number of states.
@@ -134,7 +134,7 @@ def solve(
     likely: Mapping[str, float],
     most_work: float,
     tails: bool = True,
-) -> Settled:
+) -> ClosedClasses:
     """Where some self-contained species settle, unless that takes more than `most_work`.
 
     With `tails`, even the smallest probabilities have to be right.
@@ -147,7 +147,7 @@ def solve(
     tops = {name: int(wanted[name]) for name in ordered if name not in tied}
     allowed = _EDGE * narrowing(point)
     while (size := float(np.prod([x + 1.0 for x in tops.values()]))) < min(
-        MOST_CELLS, most_work / _LEAST_CELL_WORK
+        MOST_STATES, most_work / _LEAST_STATE_WORK
     ):
         box = _Box(net, species, point, tops)
         if box.work > most_work:
@@ -165,17 +165,17 @@ def solve(
             rates, wide = box.rates[kept][:, kept], len(kept) > _WIDE * box.longest
             weights = iterated_distribution(rates) if wide and not tails else None
             if weights is None and (weights := stationary_distribution(rates)) is None:
-                return Settled([], np.zeros(0), np.nan, size)
+                return ClosedClasses([], np.zeros(0), np.nan, size)
             edges = edges + np.where(box.leaks[:, kept] > 0, weights, 0.0).sum(axis=1)
             solutions.append(Solution(box.states[kept][weights > 0], weights[weights > 0]))
         if edges.max() <= allowed:
             reached = chances[chances > _REACHED]
             lost = edges.sum() + escapes.sum() + chances[chances <= _REACHED].sum()
-            return Settled(solutions, reached / reached.sum(), lost, size)
+            return ClosedClasses(solutions, reached / reached.sum(), lost, size)
         for name, edge in zip(tops, edges, strict=True):
             tops[name] = (
                 int(tops[name] * (2 if edge > _FAR_SHORT * allowed else 1.4) + 1)
                 if edge > allowed
                 else tops[name]
             )
-    return Settled([], np.zeros(0), np.nan, size)
+    return ClosedClasses([], np.zeros(0), np.nan, size)

@@ -46,8 +46,8 @@ class TooLargeError(ModelError):
 
     def __init__(self) -> None:
         super().__init__(
-            "For some draws the law at time 0 has too many states to solve for, though for most "
-            "it has not. Narrow the laws of the random parameters."
+            "For some draws the distribution at time 0 has too many states to solve for, though "
+            "for most it has not. Narrow the distributions of the random parameters."
         )
 
 
@@ -104,10 +104,10 @@ class Table:
 
     def _solution(self, parents: tuple[float, ...]) -> Solution:
         point = {**self.point, **dict(zip(self.parents, parents, strict=True))}
-        found = solve(before_start(self.net), self.settling, point, self.likely, self.most_work)
-        if len(found.classes) != 1:
-            raise several_classes(self.settling) if found.classes else TooLargeError
-        return found.classes[0]
+        ends = solve(before_start(self.net), self.settling, point, self.likely, self.most_work)
+        if len(ends.classes) != 1:
+            raise several_classes(self.settling) if ends.classes else TooLargeError
+        return ends.classes[0]
 
     def sample_stationary(self, columns: Columns, seed: int, samples: np.ndarray) -> Columns:
         """Draw the species that start from their stationary distribution."""

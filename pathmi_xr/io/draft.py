@@ -42,7 +42,9 @@ class Draft:
         placed = [(r.where, r.propensity) for r in self.reactions]
         placed += [(self.where[name], x) for name, x in (self.values | self.rules).items()]
         placed += [(self.where[f"{name}'"], x) for name, x in self.drives.items()]
-        placed += [(each.where, x) for each in self.measurements for x in (each.period, each.law)]
+        placed += [
+            (each.where, x) for each in self.measurements for x in (each.period, each.distribution)
+        ]
         return placed + [(event.where, x) for event in self.events for x in event.formulas()]
 
     def claim(self, name: str, where: str) -> None:

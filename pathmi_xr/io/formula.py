@@ -19,7 +19,7 @@ NAME = r"[^\W\d]\w*+"
 NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
 _TOKEN = re.compile(rf"\s*+(?:({NUMBER})|({NAME})|(\*\*|[<>=!]=|&&|\|\||\S))")
 _OPERATOR_OF = {symbol: kind for kind, symbol in COMPARISONS.items()}
-_LAWS: dict[str, Any] = {**DISTRIBUTIONS, **PROCESSES}
+_DRAWN: dict[str, Any] = {**DISTRIBUTIONS, **PROCESSES}
 _COMMA = "write decimals with a point, as in 0.5, and numbers without separators"
 
 _NORMAL = ("normal", "gauss", "gaussian", "rnorm", "randn")
@@ -65,29 +65,30 @@ def parse_rule(text: str) -> Expr:
     return (kind, TIME, Series.of(*np.array(columns)))
 
 
-def parse_distribution(text: str, laws: Mapping[str, Any] = _LAWS) -> Expr:
-    """Read what follows a `~`, which must be one of some `laws`."""
-    parser, usages = _Parser(text), ", ".join(law.usage for law in laws.values())
+def parse_distribution(text: str, kinds: Mapping[str, Any] = _DRAWN) -> Expr:
+    """Read what follows a `~`, which must be one of some `kinds`."""
+    parser, usages = _Parser(text), ", ".join(each.usage for each in kinds.values())
     kind = parser.take()
-    if kind.casefold() in _NORMAL and laws is _LAWS:
-        raise ModelError(f"{kind!r} is no law here; {_ELSEWHERE['normal']}")
-    if kind not in laws or parser.token != "(":
-        hint = near_miss(kind, laws) if kind not in laws else ""
+    if kind.casefold() in _NORMAL and kinds is _DRAWN:
+        raise ModelError(f"{kind!r} is no distribution here; {_ELSEWHERE['normal']}")
+    if kind not in kinds or parser.token != "(":
+        hint = near_miss(kind, kinds) if kind not in kinds else ""
         raise ModelError(
-            f"{shorten(text.strip())!r} is no law. The laws are {usages}. {hint}".strip()
+            f"{shorten(text.strip())!r} is no distribution. Those are {usages}. {hint}".strip()
         )
     arguments, commas = parser.arguments(weighted=kind == "choice")
     if parser.token:
         raise ModelError(
-            f"a law stands alone after the ~; write 'u ~ {laws[kind].usage}', then a formula of u"
+            f"a distribution stands alone after the ~; write 'u ~ {kinds[kind].usage}', then a "
+            "formula of u"
         )
-    miscounted = kind != "choice" and len(arguments) != laws[kind].usage.count(",") + 1
+    miscounted = kind != "choice" and len(arguments) != kinds[kind].usage.count(",") + 1
     if any(commas) and (miscounted or not all(commas)):
         raise ModelError(
             f"{kind}(...) may hold a decimal comma; {_COMMA}, or put a space after each comma"
         )
     if miscounted:
-        raise ModelError(f"{kind}() has {len(arguments)} arguments; write {laws[kind].usage}")
+        raise ModelError(f"{kind}() has {len(arguments)} arguments; write {kinds[kind].usage}")
     return (kind, *arguments)
 
 
@@ -272,9 +273,9 @@ class _Parser:
     def call(self, name: str) -> Expr:
         if name in INTERPOLATIONS.values():
             raise ModelError(f"a series is a rule of its own, as in 'u := {name}(time, [0], [1])'")
-        if name in _LAWS:
+        if name in _DRAWN:
             raise ModelError(
-                f"{name!r} is a law; draw from it with a line 'x ~ {_LAWS[name].usage}'"
+                f"{name!r} is a distribution; draw from it with a line 'x ~ {_DRAWN[name].usage}'"
             )
         if name.casefold() in _ELSEWHERE:
             raise ModelError(f"{name!r} is not a function here; {_ELSEWHERE[name.casefold()]}")

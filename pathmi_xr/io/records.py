@@ -200,14 +200,14 @@ def _check_frames(net: Network, record: Record) -> None:
             "'sample'.",
         )
     for name, values in record.measured.items():
-        kind, *arguments = net.measured[name].law
+        kind, *arguments = net.measured[name].distribution
         counts = kind == NOISELESS and arguments[0] in net.moving
         noise = NOISES["poisson" if counts else kind]
         for row in np.flatnonzero(~noise.possible(values) & ~np.isnan(values))[:1]:
             raise record.error(
                 row,
-                f"{name} is {values[row]:.12g}, but its law gives only {noise.gives}. Leave the "
-                "value out, or give the measurement a normal law.",
+                f"{name} is {values[row]:.12g}, but its noise gives only {noise.gives}. Leave the "
+                "value out, or give the measurement normal noise.",
             )
 
 

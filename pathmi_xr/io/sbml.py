@@ -299,7 +299,7 @@ class _Reader:
         return name
 
     def draw(self, owner: str, distribution: Expr) -> str:
-        """A new parameter with a law."""
+        """A new parameter with a distribution."""
         name = self.new_parameter(f"{owner}_draw", 0.0)
         self.draft.values[name] = distribution
         self.draws.add(name)

@@ -181,12 +181,12 @@ def _measurement(statement: str, where: str) -> Measurement:
             "'every 0.5: F ~ normal(20*M, 3)', or 'every 2: N = M' for an exact count"
         )
     noisy = {kind: noise for kind, noise in NOISES.items() if kind != NOISELESS}
-    law = (
+    distribution = (
         parse_distribution(match[4], noisy)
         if match[3] == "~"
         else (NOISELESS, parse_formula(match[4]))
     )
-    return Measurement(checked_name(match[2]), parse_formula(period), law, where)  # type: ignore[arg-type]
+    return Measurement(checked_name(match[2]), parse_formula(period), distribution, where)  # type: ignore[arg-type]
 
 
 def _species(draft: Draft, dollar: str, name: str, where: str) -> None:

@@ -272,7 +272,7 @@ def operate(kind: str, operands: list[Any], xp: ModuleType) -> Any:
         case _ if kind in FUNCTIONS or kind in ("exp", "sqrt", "floor", "ceil"):
             return getattr(xp, kind)(first)
         case "limit":
-            # The operands are those of `laws.with_limit`.
+            # The operands are those of `propensities.with_limit`.
             _, near, nearer, able, present = operands
             none = xp.where((present == 0.0) & (abs(nearer) <= 30.0 * abs(near)), 0.0, math.nan)
             steady = abs(nearer - near) <= _STEADY * abs(nearer)

@@ -1,7 +1,7 @@
-"""Measurements: values that are drawn from the state at frames, and the laws of their noise.
+"""Measurements: values that are drawn from the state at frames, and their kinds of noise.
 
-A law's functions take its arguments' values and a namespace `xp`, which is NumPy or the compiler's,
-so that every filter and theory shares one statement of it.
+A `Noise`'s functions take its arguments' values and a namespace `xp`, which is NumPy or the
+compiler's, so that every filter and theory shares one statement of it.
 """
 
 import math
@@ -16,7 +16,7 @@ from .distributions import quantile
 from .expression import Expr, operate
 from .printing import format_formula
 
-#: The law of `every dt: N = formula`.
+#: The kind of `every dt: N = formula`.
 NOISELESS = "noiseless"
 #: A computed value is a recorded or a whole one within this, relative to 1 plus its size
 #: (empirical).
@@ -26,25 +26,42 @@ _LOG_ROOT_TAU = math.log(math.tau) / 2
 
 @dataclass(frozen=True)
 class Measurement:
-    """`law` is a call of one of `NOISES`. `where` places it in its source, for messages."""
+    """`distribution` is a call of one of `NOISES`. `where` places it in its source."""
 
     name: str
     period: Expr
-    law: tuple[Any, ...]
+    distribution: tuple[Any, ...]
     where: str = field(default="", compare=False)
 
+    @property
+    def kind(self) -> str:
+        return self.distribution[0]
+
+    @property
+    def noise(self) -> "Noise":
+        return NOISES[self.kind]
+
+    @property
+    def arguments(self) -> tuple[Expr, ...]:
+        return self.distribution[1:]
+
+    @property
+    def typed(self) -> Expr:
+        """What follows its `=` or its `~`."""
+        return self.arguments[0] if self.kind == NOISELESS else self.distribution
+
     def rewritten(self, change: Callable[[Expr], Expr]) -> "Measurement":
-        """The measurement with every argument of its law changed."""
-        return replace(self, law=(self.law[0], *map(change, self.law[1:])))
+        """The measurement with every argument changed."""
+        return replace(self, distribution=(self.kind, *map(change, self.arguments)))
 
     def __str__(self) -> str:
-        sign, law = ("=", self.law[1]) if self.law[0] == NOISELESS else ("~", self.law)
-        return f"every {format_formula(self.period)}: {self.name} {sign} {format_formula(law)}"
+        period, sign = format_formula(self.period), "=" if self.kind == NOISELESS else "~"
+        return f"every {period}: {self.name} {sign} {format_formula(self.typed)}"
 
 
 @dataclass(frozen=True)
 class Noise:
-    """One law. `needs` and `gives` say in words what `valid` and `possible` test."""
+    """One kind. `needs` and `gives` say in words what `valid` and `possible` test."""
 
     usage: str
     needs: str

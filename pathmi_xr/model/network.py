@@ -42,9 +42,9 @@ class Reaction:
 class Network:
     """A stochastic reaction network. Make one with `network`, `read_network` or `example`.
 
-    `species` names what `simulate` counts. `values` holds the formula or law of each parameter
-    and initial count, `rules` each `name := formula` and `drives` each `name' = formula`. Reactions
-    never change a `boundary` species. `measurements` holds each `every` line.
+    `species` names what `simulate` counts. `values` holds the formula or distribution of each
+    parameter and initial count, `rules` each `name := formula` and `drives` each `name' = formula`.
+    Reactions never change a `boundary` species. `measurements` holds each `every` line.
     """
 
     species: tuple[str, ...]
@@ -98,7 +98,7 @@ class Network:
 
     @cached_property
     def random(self) -> dict[str, tuple[Any, ...]]:
-        """The law of each name that is drawn."""
+        """The distribution of each name that is drawn."""
         return {name: expr for name, expr in self.values if is_distribution(expr)}
 
     @cached_property
@@ -132,7 +132,7 @@ class Network:
         """Every formula, as it was typed."""
         formulas = [x.propensity for x in self.reactions]
         formulas += [x for event in self.events for x in event.formulas()]
-        formulas += [x for each in self.measurements for x in (each.period, each.law)]
+        formulas += [x for each in self.measurements for x in (each.period, each.distribution)]
         return formulas + [x for _, x in (*self.values, *self.rules, *self.drives)]
 
     def rewritten(self, change: Callable[[Expr], Expr]) -> Self:
@@ -154,7 +154,7 @@ class Network:
     def timed(self) -> bool:
         """Whether anything but reactions makes a change."""
         formulas = [r.propensity for r in self.reactions] + [x for _, x in self.rules]
-        formulas += [x.law for x in self.measurements]
+        formulas += [x.distribution for x in self.measurements]
         return bool(self.events or self.drives) or any(TIME in names(x) for x in formulas)
 
     @cached_property

@@ -38,8 +38,8 @@ def network_latex(
 
     def definitions(items: _Definitions, sign: str) -> list[str]:
         signed = ((name, r"\sim" if is_drawn(x) else sign, cancelled(x)) for name, x in items)
-        cells = [f"{_formula(name, species)} {s} {_formula(x, species)}" for name, s, x in signed]
-        return [r",\quad ".join(cells[i : i + 6]) for i in range(0, len(cells), 6)]
+        parts = [f"{_formula(name, species)} {s} {_formula(x, species)}" for name, s, x in signed]
+        return [r",\quad ".join(parts[i : i + 6]) for i in range(0, len(parts), 6)]
 
     def event_line(event: Event) -> str:
         delay = "" if event.delay is None else rf"{_formula(event.delay, species)} \text{{ after }}"
@@ -50,8 +50,8 @@ def network_latex(
         return rf"\text{{at }} {delay} {_formula(event.trigger, species)}{options}:\quad {changes}"
 
     def measurement_line(each: Measurement) -> str:
-        sign, law = ("=", each.law[1]) if each.law[0] == NOISELESS else (r"\sim", each.law)
-        period, name, shown = (_formula(x, species) for x in (each.period, each.name, law))
+        sign = "=" if each.kind == NOISELESS else r"\sim"
+        period, name, shown = (_formula(x, species) for x in (each.period, each.name, each.typed))
         return rf"\text{{every }} {period}:\quad {name} {sign} {shown}"
 
     lines = r" \\ ".join(

@@ -15,7 +15,6 @@ from .distributions import CONTINUOUS, DISTRIBUTIONS, choice_weights, is_distrib
 from .events import at_rest
 from .expression import TIME, evaluate, literal, names, number
 from .limits import COUNT_ROUNDING, MAX_COUNT
-from .measurements import NOISES
 from .network import Network
 from .printing import format_formula
 from .signals import PROCESSES, is_drawn, is_signal
@@ -76,7 +75,7 @@ def resolve(
 ) -> Values:
     """Every value at time 0, with `overrides` 1-D arrays of one length in place of their formulas.
 
-    A random value takes one in the middle of its law or, with `means`, its mean.
+    A random value takes one in the middle of its distribution or, with `means`, its mean.
     """
     overrides, formulas = overrides or {}, dict(net.values + net.rules)
     points = length_of(overrides)
@@ -143,7 +142,7 @@ def point_values(net: Network, overrides: Mapping[str, float]) -> dict[str, floa
 def distribution_arguments(
     label: str, distribution: tuple[Any, ...], values: Mapping[str, Any], count: bool
 ) -> list[np.ndarray]:
-    """The arguments of a law, checked, as 1-D arrays of one length. It may be that of a `count`."""
+    """A distribution's arguments, checked, as 1-D arrays of one length. It may draw a `count`."""
     arguments = np.broadcast_arrays(
         *(np.atleast_1d(evaluate(x, values, snap=True)) for x in distribution[1:])
     )
@@ -212,13 +211,13 @@ def _check_measurements(net: Network, values: Values) -> None:
     constant = values.keys() - {TIME, *net.species, *net.random, *net.signals, *dict(net.drives)}
     constant -= net.assigned
     for each in net.measured.values():
-        opening, noise = f"{each.where}: the measurement {each.name}", NOISES[each.law[0]]
+        opening, noise = f"{each.where}: the measurement {each.name}", each.noise
         with np.errstate(all="ignore"):
             period = np.atleast_1d(evaluate(each.period, values, snap=True))
             # 1 is valid for every argument, and so stands for one that varies.
             own = [
                 evaluate(x, values, snap=True) if names(x) <= constant else 1.0
-                for x in each.law[1:]
+                for x in each.arguments
             ]
             valid = np.all(noise.valid(np, *map(np.asarray, own)))
         for value in period[~((period > 0) & (period < np.inf))][:1]:

@@ -61,8 +61,8 @@ class Frames:
         inside = following < size
         apart = inside & (np.append(outputs, 0)[following] > self.times * (1 + SAME_INSTANT))
         own = following + np.cumsum(apart, axis=1) - apart
-        cells = (following + size * np.arange(count)[:, None])[apart]
-        before = np.bincount(cells, minlength=count * size).reshape(count, size).cumsum(axis=1)
+        gaps = (following + size * np.arange(count)[:, None])[apart]
+        before = np.bincount(gaps, minlength=count * size).reshape(count, size).cumsum(axis=1)
         places = np.arange(size) + before
         times = np.zeros((count, places.max() + 1))
         values = np.full((*times.shape, len(self.names)), np.nan)

@@ -45,7 +45,7 @@ class Observer:
     laws: tuple[tuple[int, Expr], ...]
     #: The hidden parameters that are formulas of a node among the `hidden` species.
     stand_ins: tuple[tuple[str, Expr], ...] = ()
-    #: The measurements whose frames it takes in, with laws in the same terms.
+    #: The measurements whose frames it takes in, with arguments in the same terms.
     measurements: tuple[Measurement, ...] = ()
 
     @property
@@ -137,8 +137,8 @@ class Problem:
 
     def measured_species(self) -> set[str]:
         """The species that those read."""
-        laws = (self.net.measured[name].law for name in self.measurements)
-        return set().union(*map(names, laws)).intersection(self.net.dynamic)
+        read = (names(self.net.measured[name].distribution) for name in self.measurements)
+        return set().union(*read).intersection(self.net.dynamic)
 
     def watched(self) -> set[str]:
         """The observed counts that some filter reads."""
@@ -271,8 +271,8 @@ class _View:
 
     def measures(self, named: Iterable[str]) -> set[str]:
         """The hidden species that the measurements among some names read."""
-        laws = (self.net.measured[name].law for name in named if name in self.net.measured)
-        return self.hidden & set().union(*map(names, laws))
+        own = (self.net.measured[name] for name in named if name in self.net.measured)
+        return self.hidden & set().union(*(names(x.distribution) for x in own))
 
     def moves(self, reactions: Iterable[int], among: set[str]) -> set[str]:
         return among & set().union(*(self.net.changes[k] for k in reactions))

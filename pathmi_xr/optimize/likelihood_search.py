@@ -22,7 +22,7 @@ _FINE, _COARSE = (1e-12, 1e-4), (1e-6, 3e-3)
 _TRIES = 10
 #: The top is reached when a fresh climb gains less than this, of which there are at most so many
 #: (empirical).
-SETTLED, _MOST_CLIMBS = 1e-3, 4
+_NEGLIGIBLE_GAIN, _MOST_CLIMBS = 1e-3, 4
 #: An optimiser is told that an impossible point lies so far below its start (empirical).
 _PENALTY = 1e4
 #: A rough top is judged from so many points for each term of the quadratic, in so many rounds. They
@@ -69,8 +69,8 @@ def climb(
     gain, slope = _FINE if fine else _COARSE
     options = {"eps": _SLOPE_STEP / np.sqrt(scales), "ftol": gain, "gtol": slope, "maxls": _TRIES}
     bounds = list(zip(0 * widths, widths / scales, strict=True))
-    found = minimize(depth, start / scales, method="L-BFGS-B", bounds=bounds, options=options)
-    return Peak(np.clip(found.x * scales, 0, widths), first - found.fun, found.status != 1)
+    result = minimize(depth, start / scales, method="L-BFGS-B", bounds=bounds, options=options)
+    return Peak(np.clip(result.x * scales, 0, widths), first - result.fun, result.status != 1)
 
 
 def climb_rough(objective: Objective, start: np.ndarray, widths: np.ndarray) -> Peak:
@@ -86,14 +86,14 @@ def climb_rough(objective: Objective, start: np.ndarray, widths: np.ndarray) -> 
         "fatol": np.inf,
     }
     bounds = list(zip(0 * widths, widths, strict=True))
-    found = minimize(
+    result = minimize(
         lambda x: min(-objective(x), 1e300),
         start,
         method="Nelder-Mead",
         bounds=bounds,
         options=options,
     )
-    return Peak(found.x, -found.fun, found.success)
+    return Peak(result.x, -result.fun, result.success)
 
 
 def _with_bounds(hessian: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -120,18 +120,20 @@ def scales_of(precision: np.ndarray) -> np.ndarray:
     return np.minimum(precision.diagonal() ** -0.5, 1.0)
 
 
-def settle(objective: Objective, start: np.ndarray, widths: np.ndarray) -> Peak:
+def refine_peak(objective: Objective, start: np.ndarray, widths: np.ndarray) -> Peak:
     """Climb afresh until that gains nothing."""
     peak = Peak(start, objective(start))
     for _ in range(_MOST_CLIMBS):
         precision = _precision(objective, peak.point, widths)
         before, peak = peak, climb(objective, peak.point, widths, scales_of(precision), fine=True)
-        if peak.height - before.height < SETTLED:
+        if peak.height - before.height < _NEGLIGIBLE_GAIN:
             return Peak(peak.point, peak.height, True, precision)
     return Peak(peak.point, peak.height, False, precision)
 
 
-def settle_rough(objective: Objective, start: np.ndarray, widths: np.ndarray, seed: int) -> Peak:
+def refine_rough_peak(
+    objective: Objective, start: np.ndarray, widths: np.ndarray, seed: int
+) -> Peak:
     """Fit quadratics to points that are scattered as the last one says, around its top."""
     size, random = len(start), np.random.default_rng(seed)
     pairs = np.triu_indices(size)

@@ -96,15 +96,15 @@ def profile(objective: Objective, peak: Peak, widths: np.ndarray, axis: int, sid
             break
         step = min(step, _LONGEST * widths[axis])
         guess = np.clip(points[-1] + side * step * direction, 0, widths)
-        found = climb(partial(held, guess[axis]), guess[others], widths[others], scales)
-        if found.height == -np.inf:
-            found = climb(partial(held, guess[axis]), points[-1][others], widths[others], scales)
-        rise = _roots(peak.height, np.array(found.height)) - root
+        best = climb(partial(held, guess[axis]), guess[others], widths[others], scales)
+        if best.height == -np.inf:
+            best = climb(partial(held, guess[axis]), points[-1][others], widths[others], scales)
+        rise = _roots(peak.height, np.array(best.height)) - root
         if rise > 2 * _STEP and step > _SHORTEST * widths[axis]:
             step /= 3
             continue
-        points.append(np.insert(found.point, axis, guess[axis]))
-        heights.append(found.height)
+        points.append(np.insert(best.point, axis, guess[axis]))
+        heights.append(best.height)
         direction = (points[-1] - points[-2]) / (points[-1] - points[-2])[axis]
         step *= np.clip(_STEP / max(rise, 1e-9), 0.5, 2)
     return Branch(axis, np.array(points), np.array(heights))

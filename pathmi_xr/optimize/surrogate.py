@@ -44,7 +44,7 @@ def surrogate_rate(request: RateProblem) -> tuple[float, float]:
         return 0.0, 0.0
     request = replace(request, max_work=min(request.max_work, _MOST_WORK))
     setup = Setup(request, equilibrate(request))
-    forecast, memory = setup.settled.forecast, setup.settled.memory
+    forecast, memory = setup.equilibration.forecast, setup.equilibration.memory
     for role in CLOSURES if setup.stationary else ():
         if setup.refusal(role):
             continue

@@ -171,8 +171,8 @@ def _heat_map(
     if others := [dim for dim in array.dims if dim not in dims]:
         raise ValueError(f"A heat map has two dimensions; select one value of {others} first.")
     ax = labelled_axes(ax, along, up)
-    rows, row_edges = _cells(up, ax.set_yscale)
-    columns, column_edges = _cells(along, ax.set_xscale)
+    rows, row_edges = _bins(up, ax.set_yscale)
+    columns, column_edges = _bins(along, ax.set_xscale)
     values = array.transpose(*dims).values[np.ix_(rows, columns)]
     mesh = ax.pcolormesh(column_edges, row_edges, np.ma.masked_invalid(values))
     ax.figure.colorbar(mesh, ax=ax, label=axis_label(array))
@@ -184,7 +184,7 @@ def _heat_map(
     return ax
 
 
-def _cells(
+def _bins(
     labels: xr.DataArray, set_scale: Callable[[str], object]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The order of an axis's values and the edges between them, on the scale that is more even."""

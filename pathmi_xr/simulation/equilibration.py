@@ -114,7 +114,7 @@ class _Ensemble:
             (self.budget - self.work) / len(starts) / event_work(self.net), _LEAST_EVENTS, most
         )
         self.legs += 1
-        numbers = sample_numbers("survey", len(starts), leg=self.legs)
+        numbers = sample_numbers("equilibration", len(starts), leg=self.legs)
         times = np.linspace(0, length, _SNAPSHOTS)
         outcome = simulate(self.request.paths(numbers, times, starts, events))
         self.work += outcome.work.sum()
@@ -183,7 +183,9 @@ class _Ensemble:
 def equilibrate(request: RateProblem) -> EquilibrationResult:
     """Run the ensemble until it is stationary, or until it is clear that it will not be."""
     ensemble, net = _Ensemble(request), request.problem.net
-    origins = request.origins(sample_numbers("survey", _PATHS), ensemble.budget / _PATHS / 20)
+    origins = request.origins(
+        sample_numbers("equilibration", _PATHS), ensemble.budget / _PATHS / 20
+    )
     starts, ensemble.work = origins.ending, origins.work.sum()
     pace = np.nan_to_num(propensities(net, request.point, starts)).sum(axis=1).max()
     length = 16 / pace if pace > 0 else 1.0

@@ -49,7 +49,7 @@ def draw_frames(paths: Paths, names: Sequence[str]) -> tuple[Frames, np.ndarray]
         outcome = simulate(own)
         known, reached = values_along(own, outcome.records), outcome.reached[:, None]
     for i, name in enumerate(names if len(times) else ()):
-        kind, *formulas = paths.net.measured[name].law
+        kind, *formulas = paths.net.measured[name].distribution
         due = (numbers[:, i] > 0) & (np.arange(len(times)) < reached)
         with np.errstate(all="ignore"):
             arguments = [np.broadcast_to(evaluate(x, known, snap=True), shape) for x in formulas]

@@ -85,7 +85,7 @@ def terms_of(pairs: Sequence[int]) -> list[int]:
 
 
 #: Each use of random numbers takes its own stretch of sample numbers, so that all are independent.
-_USES = ("reference", "closure", "bare", "survey")
+_USES = ("reference", "closure", "bare", "equilibration")
 
 
 def sample_numbers(use: str, count: int, first: int = 0, leg: int = 0) -> np.ndarray:

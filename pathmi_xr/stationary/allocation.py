@@ -98,11 +98,11 @@ class Allocation:
     def _cost(self, level: Level, blocks: Blocks) -> float:
         """Work per unit time. A few paths may all have been in a quiet state, so events count."""
         time = (blocks.windows + self.setup.burn_in(self.route, level)).sum()
-        busy = blocks.events.sum() * self.setup.settled.event_time
+        busy = blocks.events.sum() * self.setup.equilibration.event_time
         return float(blocks.work.sum() / (np.clip(busy, time / _MOST_GROWTH, time)))
 
     def _needs(self, assessment: Assessment, allowed: float) -> dict[Level, float]:
-        noise, costs, settled = assessment.noise, self.costs, self.setup.settled
+        noise, costs, equilibration = assessment.noise, self.costs, self.setup.equilibration
         variance = _AIM**2 * max(allowed**2 - assessment.floor**2, allowed**2 / 4) + 1e-300
         total = sum(np.sqrt(noise[level] * costs[level]) for level in noise)
         missed = assessment.errors[-1] > allowed
@@ -114,7 +114,7 @@ class Allocation:
             grows = need > time or (missed and level == noisiest)
             need = max(need, (1 + _LEAST_GROWTH) * time) if grows else 0.0
             least = LEAST_PATHS * self.setup.least_window(self.route, level)
-            rare = 0.0 if settled.doubt else _SIGHTINGS * settled.rarest
+            rare = 0.0 if equilibration.doubt else _SIGHTINGS * equilibration.rarest
             sure = max(rare, min(_SLIGHT / costs[level], _MOST_GROWTH * least))
             needs[level] = max(need, sure if time < (1 - _LEAST_GROWTH) * sure else 0.0)
         return needs

@@ -207,7 +207,7 @@ def _with_flaw(
     particle_bias: float,
 ) -> Assessment:
     """Look for a burn-in that is too short, too few particles, and too coarse a tolerance."""
-    first, slowest = next(iter(data.values())), setup.settled.memory
+    first, slowest = next(iter(data.values())), setup.equilibration.memory
     allowed = setup.request.precision * abs(result.means[-1])
     changes = [
         _change(x.sum(axis=0)[..., None], data[level].windows) for level, x in values.items()

@@ -65,9 +65,9 @@ def _equilibrate(request: RateProblem, pairs: Sequence[int]) -> EquilibrationRes
 
 
 def _sample(
-    request: RateProblem, pairs: Sequence[int], settled: EquilibrationResult, batch: Batch
+    request: RateProblem, pairs: Sequence[int], equilibration: EquilibrationResult, batch: Batch
 ) -> Blocks:
-    return sample(Setup(request.about(pairs), settled), batch)
+    return sample(Setup(request.about(pairs), equilibration), batch)
 
 
 def estimate_rates(context: Context) -> list[Estimate]:
@@ -79,14 +79,14 @@ def estimate_rates(context: Context) -> list[Estimate]:
         return list(estimates.values())
     context.report("equilibrating", False)
     call = Call(context.cell, "equilibration", _equilibrate, (live,), _EQUILIBRATION_WORK)
-    (settled,) = context.journal([call])
-    spent = settled.work / len(live)
-    if settled.fault and not settled.warm_up:
-        groups = [dict.fromkeys(live, no_estimate(Setup(request, settled), spent))]
+    (equilibration,) = context.journal([call])
+    spent = equilibration.work / len(live)
+    if equilibration.fault and not equilibration.warm_up:
+        groups = [dict.fromkeys(live, no_estimate(Setup(request, equilibration), spent))]
     else:
-        cheap = tuple(i for i in live if Setup(request.about([i]), settled).exact_is_cheap())
+        cheap = tuple(i for i in live if Setup(request.about([i]), equilibration).exact_is_cheap())
         parts = filter(None, (cheap, tuple(i for i in live if i not in cheap)))
-        groups = together(_Group(context, settled, pairs, spent).run for pairs in parts)
+        groups = together(_Group(context, equilibration, pairs, spent).run for pairs in parts)
     return list(reduce(or_, groups, estimates).values())
 
 
@@ -94,10 +94,14 @@ class _Group:
     """Some pairs that share their paths. Each has had `spent` work before."""
 
     def __init__(
-        self, context: Context, settled: EquilibrationResult, pairs: tuple[int, ...], spent: float
+        self,
+        context: Context,
+        equilibration: EquilibrationResult,
+        pairs: tuple[int, ...],
+        spent: float,
     ) -> None:
-        self.context, self.settled, self.pairs = context, settled, pairs
-        self.setup = Setup(context.request.about(pairs), settled)
+        self.context, self.equilibration, self.pairs = context, equilibration, pairs
+        self.setup = Setup(context.request.about(pairs), equilibration)
         self.before, self.cap = spent * len(pairs), self.setup.request.max_work
         self.studies: dict[Route, Study] = {}
         #: For each reference filter, the work of its last first look over the forecast.
@@ -111,14 +115,16 @@ class _Group:
         return self.context.journal.once((self.context.cell, self.pairs), self._run)
 
     def _run(self) -> dict[int, Estimate]:
-        settled = self.settled
-        if settled.doubt:
-            self.context.report(f"it will not converge: {EXPLANATIONS[settled.doubt][0]}", True)
+        equilibration = self.equilibration
+        if equilibration.doubt:
+            self.context.report(
+                f"it will not converge: {EXPLANATIONS[equilibration.doubt][0]}", True
+            )
         if not self._begin():
             return dict.fromkeys(self.pairs, no_estimate(self.setup, self.spent / len(self.pairs)))
         if len(parts := self._alike()) > 1:
             spent = self.spent / len(self.pairs)
-            groups = together(_Group(self.context, settled, x, spent).run for x in parts)
+            groups = together(_Group(self.context, equilibration, x, spent).run for x in parts)
             return reduce(or_, groups)
         while self._step():
             pass
@@ -210,9 +216,9 @@ class _Group:
             return False  # no path has yet been in a state that could carry information
         plan, flawed = self._plan(best), any(x.flaw for x in best.assessments)
         needed = plan.work()
-        if self.settled.doubt or flawed or needed > _HOPELESS * self.cap:
+        if self.equilibration.doubt or flawed or needed > _HOPELESS * self.cap:
             left = min(left, max(_PART * self.cap, _LEAST_PART) - best.work)
-        for route in () if self.settled.doubt else self._candidates(best, plan):
+        for route in () if self.equilibration.doubt else self._candidates(best, plan):
             least = self.misjudged[route.reference] * self.setup.least_work(route)
             # A route that is only to save work must not be tried for more than it could save.
             most = np.inf if flawed or best.failed else needed
@@ -261,7 +267,7 @@ class _Group:
         capped = self.spent + needed > self.cap
         # The best route may have had only a brief look, while others used up the work.
         clear = self._is_telling(best) or 2 * self.spent > self.cap
-        if self.settled.doubt or not clear or not (capped or needed > _DEAR):
+        if self.equilibration.doubt or not clear or not (capped or needed > _DEAR):
             return
         cost = "more than max_work allows" if capped else f"about {needed / 1e9:,.0f} s of one core"
         news = f"the precision needs work of about {total:.0e}, which is {cost}{_so_far(best)}"
@@ -283,7 +289,7 @@ class _Group:
         calls, cell, journal = [], self.context.cell, self.context.journal
         for batch, work in zip(batches, works, strict=True):
             for part in (parts := parts_of(self.setup, batch, work)):
-                arguments = self.pairs, self.settled, part
+                arguments = self.pairs, self.equilibration, part
                 calls.append(Call(cell, (self.pairs, part), _sample, arguments, work / len(parts)))
         earlier = self.studies[route].data if route in self.studies else {}
         by_level = {level: [blocks] for level, blocks in earlier.items()}

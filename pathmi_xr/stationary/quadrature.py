@@ -46,7 +46,7 @@ class _Dependence:
         plain, random, self.net = with_overrides(net, net.random), set(random_names(net)), net
         late, held = without_time(plain), set(timing_of(plain).held)
         formulas = [*plain.propensities, *(x for event in net.events for x in event.formulas())]
-        measured = [x for each in plain.measured.values() for x in each.law[1:]]
+        measured = [x for each in plain.measured.values() for x in each.arguments]
         formulas += measured
         formulas = list(map(plain.written_out, formulas + [x for _, x in net.drives]))
         read, changing = set().union(*map(names, formulas)), {*net.moving, *held, TIME}

@@ -89,12 +89,12 @@ class Setup:
     """A request and its equilibration, which together fix how the paths of any route are run."""
 
     request: RateProblem
-    settled: EquilibrationResult
+    equilibration: EquilibrationResult
 
     @property
     def stationary(self) -> bool:
         """If not, paths start from the beginning and keep within the times that were explored."""
-        return self.settled.doubt not in NEVER_STATIONARY
+        return self.equilibration.doubt not in NEVER_STATIONARY
 
     @property
     def lives(self) -> float:
@@ -107,7 +107,7 @@ class Setup:
         """The mean propensity of all channels that are scored, and the frames in a unit of time."""
         terms = self.request.problem.terms
         scored = [k for term in terms for channel in term.channels for k in channel]
-        return float(self.settled.forecast.firings[0, scored].sum()) + sum(
+        return float(self.equilibration.forecast.firings[0, scored].sum()) + sum(
             1 / x for x in self.periods
         )
 
@@ -131,50 +131,57 @@ class Setup:
     @property
     def warm_up(self) -> float:
         """The bare simulation with which each path begins."""
-        settled = self.settled
-        return _PARTING * settled.network_time if self.stationary else settled.warm_up / 2
+        equilibration = self.equilibration
+        return (
+            _PARTING * equilibration.network_time if self.stationary else equilibration.warm_up / 2
+        )
 
     def levels(self, route: Route) -> tuple[Level, ...]:
         """The exact filter has controls of its own, and an unsettled network has no means."""
         if not route.reference:
             return ("closure",)
         own: tuple[Level, ...] = ("reference", "closure") if route.closure else ("reference",)
-        return (*own, "bare") if self.is_sampled(route) and not self.settled.doubt else own
+        return (*own, "bare") if self.is_sampled(route) and not self.equilibration.doubt else own
 
     def burn_in(self, route: Route, level: Level) -> float:
         return 0.0 if level == "bare" else self.in_cycles(self.lives * route.memory)
 
     def least_window(self, route: Route, level: Level) -> float:
         if level == "bare":
-            return _LEAST_BARE_WINDOW * (self.settled.network_time or route.memory)
+            return _LEAST_BARE_WINDOW * (self.equilibration.network_time or route.memory)
         return self.in_cycles(_LEAST_WINDOW * route.memory, BLOCKS)
 
     def refusal(self, role: Role) -> str:
         """Why a filter cannot take the request, or ""."""
         chosen, options = registry.FILTERS[registry.with_role(role)], registry.default_settings()
-        return chosen.refusal(self.request.problem, self.settled.forecast, options)
+        return chosen.refusal(self.request.problem, self.equilibration.forecast, options)
 
     def work_rate(self, route: Route, role: Role) -> float:
         """The work that one of a route's filters should take per unit time, roughly."""
-        problem, forecast = self.request.problem, self.settled.forecast
+        problem, forecast = self.request.problem, self.equilibration.forecast
         frames = sum(1 / x for x in self.periods)
         if role == "general":
             own = (replace(problem, observers=(x,)) for x in problem.observers if x.hidden)
             met = [k for x in own for k in {*x.observers[0].unseen, *x.relevant()}]
             return float(_PARTICLE_WORK * route.size * (forecast.firings[0, met].sum() + frames))
         # A filter's work goes where the counts are high, so each state is weighed by its count.
-        counts = self.settled.typical.counts.items()
+        counts = self.equilibration.typical.counts.items()
         peaks = {name: np.array([(x * x).sum() / (x.sum() + 1)]) for name, x in counts}
         forecast = replace(forecast, peaks=peaks)
         method, options = registry.with_role(role), registry.default_settings()
         cost = registry.expected_cost(problem, method, forecast, frames, "conditional", options)[0]
-        grid = _GRID_WORK * route.closure_size * (role == route.closure) / self.settled.event_time
+        grid = (
+            _GRID_WORK
+            * route.closure_size
+            * (role == route.closure)
+            / self.equilibration.event_time
+        )
         return float(cost - registry.PATH_COST + grid)
 
     def path_work(self, route: Route, level: Level) -> float:
         """The same for the shortest path of a level."""
         roles = [route.closure] * (level != "bare") + [route.reference] * (level == "reference")
-        bare = event_work(self.request.problem.net) / self.settled.event_time
+        bare = event_work(self.request.problem.net) / self.equilibration.event_time
         work_rate = bare + sum(self.work_rate(route, role) for role in roles if role)
         length = self.burn_in(route, level) + self.least_window(route, level)
         return bare * self.warm_up + work_rate * length
@@ -184,14 +191,14 @@ class Setup:
         settings = registry.checked_settings(paths.max_events, options)
         settings["typical_rate"] = self.scored_rate or 1.0
         own = self.request.problem, paths, settings
-        return Task(*own, work_limit=work_limit, typical=self.settled.typical)
+        return Task(*own, work_limit=work_limit, typical=self.equilibration.typical)
 
     def least_work(self, route: Route) -> float:
         """The same for the least run of a whole route."""
         return LEAST_PATHS * sum(self.path_work(route, level) for level in self.levels(route))
 
     def _memory(self, wanted: float) -> float:
-        explored = self.settled.warm_up / 2 / (self.lives + _LEAST_WINDOW)
+        explored = self.equilibration.warm_up / 2 / (self.lives + _LEAST_WINDOW)
         return wanted if self.stationary else min(wanted, explored)
 
     def exact(self) -> list[Route]:
@@ -201,7 +208,7 @@ class Setup:
         return (
             []
             if self.refusal("reference")
-            else [Route("reference", self._memory(self.settled.memory))]
+            else [Route("reference", self._memory(self.equilibration.memory))]
         )
 
     def closures(self, route: Route) -> Iterator[Route]:
@@ -219,10 +226,12 @@ class Setup:
     @cached_property
     def first_routes(self) -> list[Route]:
         """Where to begin: with the first of these that is affordable and whose paths succeed."""
-        settled, method = self.settled, self.request.method
+        equilibration, method = self.equilibration, self.request.method
         if method == registry.with_role("reference"):
             return self.exact()
-        memory = self._memory(min(settled.memory, _MEMORY_MARGIN * settled.filter_time or np.inf))
+        memory = self._memory(
+            min(equilibration.memory, _MEMORY_MARGIN * equilibration.filter_time or np.inf)
+        )
         particles = [Route("general", memory, size) for size in (_FIRST_SIZE, _LEAST_SIZE)]
         if method not in (None, registry.with_role("general")):
             particles = [x for route in particles for x in list(self.closures(route))[:1]]

@@ -89,9 +89,9 @@ class Blocks:
 
 def snapshot_gap(setup: Setup, route: Route, level: Level) -> float:
     """The time from one snapshot to the next."""
-    event_time = setup.settled.event_time
+    event_time = setup.equilibration.event_time
     gap = float(np.clip(route.memory / _PER_MEMORY, _CLOSEST * event_time, _FURTHEST * event_time))
-    return max(gap, setup.settled.network_time / _PER_RELAXATION) if level == "bare" else gap
+    return max(gap, setup.equilibration.network_time / _PER_RELAXATION) if level == "bare" else gap
 
 
 def sample(setup: Setup, batch: Batch) -> Blocks:
@@ -119,9 +119,9 @@ def sample(setup: Setup, batch: Batch) -> Blocks:
 
 def warmed_up(setup: Setup, batch: Batch, times: np.ndarray) -> tuple[Outcome, Task]:
     """The warm-up of some paths, and the task that filters them from there to some times."""
-    request, settled = setup.request, setup.settled
+    request, equilibration = setup.request, setup.equilibration
     events, own = batch.work_limit / event_work(request.problem.net), (batch.count, batch.first)
-    pool = settled.endings if setup.stationary else settled.origins
+    pool = equilibration.endings if setup.stationary else equilibration.origins
     starts = pool[np.arange(batch.first, batch.first + batch.count) % len(pool)]
     numbers = sample_numbers(batch.level, *own)
     warm = simulate(request.paths(numbers, np.array([setup.warm_up]), starts, events))
@@ -260,10 +260,10 @@ def _scored(own: Snapshots, closure: Snapshots | None) -> list[np.ndarray]:
 
 def _powers(setup: Setup, counts: np.ndarray) -> list[np.ndarray]:
     """Low powers of the standardised counts that matter, each over (path, snapshot)."""
-    names, typical = setup.request.problem.net.dynamic, setup.settled.typical.counts
+    names, typical = setup.request.problem.net.dynamic, setup.equilibration.typical.counts
     scaled = [
         np.clip((counts[i] - own.mean()) / (own.std() or 1.0), -_FAR_OUT, _FAR_OUT)
-        for i in setup.settled.species
+        for i in setup.equilibration.species
         for own in [typical[names[i]]]
     ]
     powers = [*scaled, *(x * x for x in scaled)]

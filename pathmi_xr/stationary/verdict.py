@@ -36,11 +36,15 @@ class Estimate:
 
 def no_estimate(setup: Setup, work: float) -> Estimate:
     """Where no path succeeded, or the filter that was named does not fit."""
-    settled, method, unknown = setup.settled, setup.request.method, np.full(PARTS, np.nan)
-    fault = settled.fault
+    equilibration, method, unknown = (
+        setup.equilibration,
+        setup.request.method,
+        np.full(PARTS, np.nan),
+    )
+    fault = equilibration.fault
     if method and not fault:
         fault = registry.advise(setup.refusal(registry.FILTERS[method].role))
-    doubt = settled.doubt or ConvergenceStatus.FAILED_PATHS
+    doubt = equilibration.doubt or ConvergenceStatus.FAILED_PATHS
     return Estimate(unknown, unknown, doubt, unknown, unknown, work=work, fault=fault)
 
 
@@ -52,7 +56,7 @@ def verdict(
     setup: Setup, study: Study, pair: int, work: float, *, unfinished: bool, outgrown: bool
 ) -> Estimate:
     """From the best study. It is `outgrown` if as many particles as it has have proved too few."""
-    settled = setup.settled
+    equilibration = setup.equilibration
     request = setup.request
     route = study.route
     own = study.assessments[pair]
@@ -60,11 +64,11 @@ def verdict(
     mean, error = own.means[-1], own.errors[-1]
     # Only the structure may prove a rate of 0, and then no path is run.
     unseen = not mean or not (setup.scored_rate or (mean > 2 * error and not own.flaw))
-    died = died_out(request, settled.species, first.endings)
+    died = died_out(request, equilibration.species, first.endings)
     shortened = route.memory < min(x.memory for x in setup.first_routes)
     missed = unfinished or shortened or not error <= request.precision * abs(mean)
     doubts = (
-        (settled.doubt, settled.doubt),
+        (equilibration.doubt, equilibration.doubt),
         (ConvergenceStatus.TOO_RARE, unseen and not died),
         (ConvergenceStatus.FAILED_PATHS, study.failed),
         (ConvergenceStatus.DIES_OUT, died),
@@ -74,7 +78,7 @@ def verdict(
         (ConvergenceStatus.WORK_CAP, missed),
     )
     before = request.prelude.times[-1] if request.prelude else 0.0
-    before += settled.warm_up * setup.stationary + setup.warm_up
+    before += equilibration.warm_up * setup.stationary + setup.warm_up
     return Estimate(
         means=_in_parts(0.0 * abs(own.means) if unseen else own.means),
         errors=_in_parts(own.errors),
@@ -87,5 +91,5 @@ def verdict(
         method=route.method,
         burn_in=before + setup.burn_in(route, "reference"),
         window=float(first.windows.mean()),
-        fault=settled.fault,
+        fault=equilibration.fault,
     )

@@ -61,7 +61,7 @@ def ending_of(net: ReactionSystem, point: Mapping[str, float], instead: str) -> 
 def _constant_from(net: ReactionSystem, values: dict[str, float], start: float) -> float:
     """A time from which bounds show that no law changes at any counts, or else infinity."""
     slopes = [derivative(net.propensities[k], TIME) for k in timing_of(net).gliding]
-    slopes += [derivative(x, TIME) for each in net.measured.values() for x in each.law[1:]]
+    slopes += [derivative(x, TIME) for each in net.measured.values() for x in each.arguments]
     known = {**values, **dict.fromkeys(net.dynamic, ANY_COUNT)}
     times = start + np.append(0.0, _WAITS * max(start, 1.0))
     constant = np.ones(len(times), bool)

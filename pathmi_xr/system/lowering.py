@@ -116,7 +116,7 @@ class _Lowering:
         if self.lift_events():
             formulas = [x.propensity for x in net.reactions] + [*net.species]
             formulas += [x for event in net.events for x in event.formulas()]
-            formulas += [x.law for x in net.measurements]
+            formulas += [x.distribution for x in net.measurements]
             formulas += [name for name, _ in net.rules if name.endswith(present(""))]
             for name in sorted(set().union(*map(self.read, formulas)).intersection(derived)):
                 self.rules[name] = self.at_start(self.formulas[name])

@@ -34,7 +34,7 @@ def settling(net: ReactionSystem) -> tuple[str, ...]:
 
 
 def with_stationary_start(net: ReactionSystem) -> ReactionSystem:
-    """The network whose paths start from its stationary law, but for its counters."""
+    """The network whose paths start from its stationary distribution, but for its counters."""
     if event := timing_of(net).reactive:
         raise ModelError(
             f'{event.where}: start="stationary" takes no event that depends on the state. Simulate '

@@ -73,7 +73,7 @@ def steps_in(formulas: Iterable[Expr], species: Iterable[str]) -> tuple[Expr, ..
 def _live_events(net: ReactionSystem) -> tuple[Event, ...]:
     formulas = [r.propensity for r in net.reactions] + [x for _, x in net.drives]
     formulas += [x for event in net.events for x in event.formulas()] + [*net.species]
-    formulas += [x.law for x in net.measurements]
+    formulas += [x.distribution for x in net.measurements]
     read = set().union(*(names(net.expanded_rules.get(x, x)) for y in formulas for x in names(y)))
     events = (
         replace(event, assignments=tuple(x for x in event.assignments if x[0] in read))
@@ -128,7 +128,7 @@ def timing_of(net: ReactionSystem) -> Timing:
     timing = Timing(events, tuple(held), tuple(sorted(assigned & species)), reactive, tuple(held))
     if reactive:
         return replace(timing, gliding=tuple(k for k, x in enumerate(laws) if TIME in names(x)))
-    measured = (x for each in net.measured.values() for x in each.law[1:])
+    measured = (x for each in net.measured.values() for x in each.arguments)
     steps = steps_in((*laws, *measured), species)
 
     def is_curve(expr: Expr) -> bool:

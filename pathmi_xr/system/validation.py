@@ -84,7 +84,7 @@ def describe_fault(
     net: ReactionSystem, point: Mapping[str, float], state: np.ndarray
 ) -> str | None:
     """Say which propensity is impossible in a state, and how to mend it."""
-    rates, faults = _survey(net, point, state[None])
+    rates, faults = _rates_and_faults(net, point, state[None])
     if not faults.any():
         return None
     k = int(np.argmax(faults[0]))
@@ -125,7 +125,7 @@ def propensities(net: ReactionSystem, point: Mapping[str, float], states: np.nda
     return rates
 
 
-def _survey(
+def _rates_and_faults(
     net: ReactionSystem, point: Mapping[str, float], states: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The propensities in some states, and which of them are impossible."""
@@ -150,7 +150,7 @@ def _search(net: ReactionSystem, point: Mapping[str, float], suspects: list[int]
     seen = {frontier[0].tobytes()}
     starts: dict[int, np.ndarray] = {}
     for _ in range(levels):
-        rates, faults = _survey(net, point, frontier)
+        rates, faults = _rates_and_faults(net, point, frontier)
         refuse(frontier, rates, faults)
         fresh = []
         for row, k in zip(*np.nonzero(rates > 0), strict=True):
@@ -167,7 +167,7 @@ def _search(net: ReactionSystem, point: Mapping[str, float], suspects: list[int]
     for k in runs:
         length = min(_RUN_BUDGET // (len(runs) * max(changes.shape)), _LONGEST_RUN)
         states = starts[k] + np.arange(length + 1)[:, None] * changes[k]
-        rates, faults = _survey(net, point, states)
+        rates, faults = _rates_and_faults(net, point, states)
         stuck = np.append(~(rates[:, k] > 0) | faults.any(axis=1), True)
         end = int(np.argmax(stuck)) + 1
         refuse(states[:end], rates[:end], faults[:end])

@@ -40,7 +40,7 @@ class Forecast:
 def forecast(net: ReactionSystem, sweep: Values, horizon: float) -> Forecast:
     """Follow the mean field roughly, at as many points as take a moment.
 
-    Events on the state are left out, and random values are in the middle of their laws.
+    Events on the state are left out, and random values are in the middle of their distributions.
     """
     bounds, counted, net = bounds_at(net, sweep), net.dynamic, at_one_draw(net)
     points = length_of(sweep)

@@ -17,9 +17,9 @@ from .riccati import Theory
 
 #: Periods with no common cycle are averaged over so many of the longest (empirical).
 _LONG_RUN = 32 * LONGEST_CYCLE
-#: The covariances have settled when they are within this share of their limit, and are given up
+#: The covariances have converged when they are within this share of their limit, and are given up
 #: after so many frames (empirical).
-_SETTLED, _MOST_FRAMES = 1e-10, 300_000
+_CONVERGED, _MOST_FRAMES = 1e-10, 300_000
 #: Between frames, a rate is integrated by Gauss's rule of this order on stretches that grow
 #: fourfold from a frame, of which there are so many (empirical).
 _ORDER, _STRETCHES = 8, 12
@@ -65,7 +65,7 @@ def framed_rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndar
 
 
 def _rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
-    """Repeat one cycle of frames until the covariances settle, and then average over it."""
+    """Repeat one cycle of frames until the covariances converge, and then average over it."""
     kinetics, point = theory.kinetics, theory.kinetics.point()
     periods = periods_of(problem.net, point, problem.measurements)
     cycle = cycle_of(periods) or _LONG_RUN * max(periods)
@@ -96,7 +96,7 @@ def _rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
             moved = abs(np.diagonal(covariances[-1] - covariances[0])) / scale
             before, change = change, moved.max(initial=0)
             # Changes that shrink by a factor q have q/(1 - q) times the last still to come.
-            if change <= max(_SETTLED * (1 - change / before), _ROUNDING):
+            if change <= max(_CONVERGED * (1 - change / before), _ROUNDING):
                 break
         else:
             return np.full(3, np.nan)

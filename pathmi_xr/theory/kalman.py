@@ -34,7 +34,7 @@ class Sensor:
     def of(problem: Problem, number: int) -> "Sensor":
         observer, slopes, variances = problem.observers[number], [], []
         for each in observer.measurements:
-            kind, *arguments = problem.net.measured[each.name].law
+            kind, *arguments = problem.net.measured[each.name].distribution
             mean, variance = NOISES[kind].normal_form(*arguments)
             parts = [(derivative(mean, name), x) for name, x in observer.shares().items()]
             slopes.append(

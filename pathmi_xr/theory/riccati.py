@@ -29,7 +29,7 @@ _ABSENT = 1e-9
 #: In choosing the shift, no mode counts as slower than this share of the fastest (empirical).
 _SLOWEST = 1e-12
 #: The most doublings. They end when no variance changes by this share, plus so much (empirical).
-_MOST_DOUBLINGS, _SETTLED, _SETTLED_FLOOR = 100, 1e-14, 1e-25
+_MOST_DOUBLINGS, _CONVERGED, _CONVERGED_FLOOR = 100, 1e-14, 1e-25
 
 
 class _Readings:
@@ -221,7 +221,7 @@ def _steady_covariance(drift: np.ndarray, noise: np.ndarray, gain: np.ndarray) -
         dual, step = dual + step @ inverse @ dual @ step.mT, step @ inverse @ step
         variances = np.einsum("pii->pi", covariance)
         done = (
-            abs(np.einsum("pii->pi", change)) <= _SETTLED * abs(variances) + _SETTLED_FLOOR
+            abs(np.einsum("pii->pi", change)) <= _CONVERGED * abs(variances) + _CONVERGED_FLOOR
         ).all(axis=1)
         result[index[done]] = covariance[done]
         index, step, dual, covariance = (x[~done] for x in (index, step, dual, covariance))

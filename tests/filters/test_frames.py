@@ -169,7 +169,7 @@ def test_a_map_and_a_cut_link():
         ("every 0: F = Y", "has the period 0"),
         ("every Y: F = Y", "period of 'F' must be constant"),
         ("every 1: F = Y | -> X; F", "is a measurement, which no propensity"),
-        ("every 1: F ~ gamma(Y, 1)", "The laws are normal"),
+        ("every 1: F ~ gamma(Y, 1)", "Those are normal"),
         ("every 1 F = Y", "as a measurement"),
     ],
 )

@@ -2,8 +2,8 @@
 
 It solves the filtering equation (Moor and Zechner, Eq. 5) for the distribution of the hidden
 counts. The states are truncated to a box, the *window*, that moves with the probability, and time
-advances by uniformization. What the truncation loses is reported as `lost_mass`. In this folder a
-*cell* is one state of a window, as it is in the option `max_cells`.
+advances by uniformization. What the truncation loses is reported as `lost_mass`. The public names
+`max_cells`, `grid_cells` and `cell_updates` call a state of the window a grid cell.
 
 The subfolder `fixed` keeps one box for all time. That serves smoothers, fits and many cells.
 
@@ -27,26 +27,28 @@ from .running import SINGLE_TOLERANCE
 _DEVIATIONS = 5.0
 #: Between firings, a likelihood in single precision takes so many times less (empirical).
 _CHEAPER = 3.0
-#: The cost of a step, beside that of its cells (empirical).
+#: The cost of a step, beside that of its states (empirical).
 _STEP_COST = 1000
 _OTHERS = "Use <general> or <fast>, or raise max_cells."
 
 
-def _cells(observer: Observer, expected: Forecast) -> np.ndarray:
-    cells = np.ones(len(expected.firings))
+def _window_size(observer: Observer, expected: Forecast) -> np.ndarray:
+    states = np.ones(len(expected.firings))
     for name in observer.hidden:
         peak = expected.peaks[name]
         reach = _DEVIATIONS * np.sqrt(peak)
         width = np.minimum(peak, reach) + reach + 1 + _DEVIATIONS * (peak > 0)
-        cells = np.minimum(cells * np.minimum(width, expected.bounds.get(name, np.inf) + 1), 1e100)
-    return cells
+        states = np.minimum(
+            states * np.minimum(width, expected.bounds.get(name, np.inf) + 1), 1e100
+        )
+    return states
 
 
 def _cost(load: Load) -> np.ndarray:
-    cells = np.minimum(
-        _cells(load.observer, load.forecast), int(number(load.settings, "max_cells"))
+    states = np.minimum(
+        _window_size(load.observer, load.forecast), int(number(load.settings, "max_cells"))
     )
-    step = _STEP_COST + cells * len(load.observer.laws) * 1.5
+    step = _STEP_COST + states * len(load.observer.laws) * 1.5
     single = number(load.settings, "tolerance") >= SINGLE_TOLERANCE
     if single and load.estimator == "likelihood" and not load.net.measured:
         step = step / _CHEAPER
@@ -58,10 +60,10 @@ def _refusal(problem: Problem, expected: Forecast, settings: Settings) -> str:
     # The counts of a path that explodes say nothing: it stops at the event limit.
     finite = expected.firings.sum(axis=1) < number(settings, "max_events")
     for observer in problem.observers:
-        cells = np.max(_cells(observer, expected)[finite], initial=0)
-        if cells > 2 * int(number(settings, "max_cells")):
+        states = np.max(_window_size(observer, expected)[finite], initial=0)
+        if states > 2 * int(number(settings, "max_cells")):
             return (
-                f"The exact filter would need about {cells:.2g} grid cells for the hidden species "
+                f"The exact filter would need about {states:.2g} grid cells for the hidden species "
                 f"{', '.join(observer.hidden)}, past max_cells={settings['max_cells']:,}. {_OTHERS}"
             )
     return ""

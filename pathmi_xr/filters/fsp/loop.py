@@ -202,14 +202,14 @@ def _read_out(run: Run) -> None:
     window = run.windows[0]
     w.read(window, run.batch.constants, w.MASS)
     mass, total = w.plain(window), 0.0
-    for cell in range(window.used):
-        total += mass[cell]
-    for cell in range(window.used):
-        if mass[cell] > 0.0:
-            for axis in range(len(window.state)):
-                steps = cell // window.stride[axis] % window.size[axis]
-                window.state[axis] = window.origin[axis] + steps
-            tally(run.batch, run.scoring, window.tables, window.state, mass[cell] / total)
+    for state in range(window.used):
+        total += mass[state]
+    for state in range(window.used):
+        if mass[state] > 0.0:
+            for axis in range(len(window.counts)):
+                steps = state // window.stride[axis] % window.size[axis]
+                window.counts[axis] = window.origin[axis] + steps
+            tally(run.batch, run.scoring, window.tables, window.counts, mass[state] / total)
 
 
 @helper
@@ -265,20 +265,20 @@ def _update_measurement(run: Run) -> int:
         make_room(meter, window.used)
         w.read(window, batch.constants, w.MASS)
         mass, weights = w.plain(window), meter_row(meter, WEIGHT)
-        for axis in range(len(window.state)):
+        for axis in range(len(window.counts)):
             counts = meter_row(meter, STATES + axis)
             size = window.size[axis]
             stride = window.stride[axis]
             for line in range(window.used // stride):
-                for cell in range(line * stride, (line + 1) * stride):
-                    counts[cell] = window.origin[axis] + line % size
-        for cell in range(window.used):
-            weights[cell] = mass[cell]
+                for state in range(line * stride, (line + 1) * stride):
+                    counts[state] = window.origin[axis] + line % size
+        for state in range(window.used):
+            weights[state] = mass[state]
         code = weigh_frame(meter, batch.constants, window.used, batch.position[0], batch.output[0])
         if code != status.OK:
             return code
-        for cell in range(window.used):
-            mass[cell] = weights[cell]
+        for state in range(window.used):
+            mass[state] = weights[state]
         w.write(window, batch.constants, w.MASS)
         renormalize(window, batch.constants)
         run.scoring.work += STATE_WORK * window.used * len(meter.columns)

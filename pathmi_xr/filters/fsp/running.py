@@ -77,14 +77,14 @@ class _Grid:
             **self.tapes,  # type: ignore[arg-type]
             single=self.single,
             careful=bool(((prior.kinds == DISCRETE) & ~prior.checked).any()),
-            cells=aligned_zeros((w.RATES + len(controls.per_row) + 1) * (capacity + BLOCK)),
+            rows=aligned_zeros((w.RATES + len(controls.per_row) + 1) * (capacity + BLOCK)),
             capacity=capacity,
             loss_rate=loss_rate,
             **{name: np.zeros(axes, np.int64) for name in box},  # type: ignore[arg-type]
             bound=np.array(bounds, np.int64),
             **controls.views(memory),  # type: ignore[arg-type]
             spare=np.zeros(capacity * np.max(tables.last - tables.first, initial=1)),
-            state=np.zeros(axes),
+            counts=np.zeros(axes),
             rates=np.zeros(len(tables.first)),
             series=np.zeros((len(at_nodes) * self.means, TERMS)),
             at_nodes=at_nodes.reshape(-1),
@@ -120,7 +120,7 @@ def _program(
         traced = {
             "tabulate": tapes.trace_tabulate(constants, observer, tables, estimator, single),
             "term": tapes.trace_term(tables, means, len(rows.probes), single),
-            "settle": tapes.trace_settle(single),
+            "measure": tapes.trace_measure(single),
             "scale": tapes.trace_scale(single),
             "narrow": tapes.trace_narrow(single),
             "widen": tapes.trace_widen(single),

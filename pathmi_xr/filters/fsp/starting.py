@@ -13,7 +13,7 @@ from .window import Window
 @helper
 def start_window(window: Window, batch: Batch, negligible: float) -> int:
     """Put the mass on the path's first state, or spread it as the prior does. Returns a status."""
-    prior, axes, mass_left = window.prior, len(window.state), 0.0
+    prior, axes, mass_left = window.prior, len(window.counts), 0.0
     spans = prior.spans[batch.position[0]]
     for axis in range(axes):
         factor, low = prior.factor_of[axis], int(batch.counts[window.tables.hidden[axis], 0])
@@ -38,10 +38,10 @@ def start_window(window: Window, batch: Batch, negligible: float) -> int:
     mass[corner] = 1.0
     for factor in range(len(spans) // 2):
         _spread(window, factor, spans[2 * factor], spans[2 * factor + 1])
-    for cell in range(window.used):
-        mass_left += mass[cell]
-    for cell in range(window.used):
-        mass[cell] /= mass_left
+    for state in range(window.used):
+        mass_left += mass[state]
+    for state in range(window.used):
+        mass[state] /= mass_left
     w.write(window, batch.constants, w.MASS)
     window.lost = max(1.0 - mass_left, 0.0)
     return status.OK
@@ -51,12 +51,12 @@ def start_window(window: Window, batch: Batch, negligible: float) -> int:
 def _spread(window: Window, factor: int, first: int, last: int) -> None:
     """Share the mass out along a factor's axes, at whose low ends it lies."""
     prior, mass = window.prior, w.plain(window)
-    # Mass only moves to later cells, so none is met twice.
-    for cell in range(window.used - 1, -1, -1):
-        held, mass[cell] = mass[cell], 0.0
+    # Mass only moves to later states, so none is met twice.
+    for state in range(window.used - 1, -1, -1):
+        held, mass[state] = mass[state], 0.0
         for i in range(first, last if held > 0.0 else first):
-            target, inside = cell, True
-            for axis in range(len(window.state)):
+            target, inside = state, True
+            for axis in range(len(window.counts)):
                 if prior.factor_of[axis] == factor:
                     count = int(prior.states[i, axis])
                     inside &= window.low[axis] <= count <= window.high[axis]

@@ -28,7 +28,7 @@ TERMS = 200
 #: The part of a step's allowed loss that is for the margins. The rest is for the series' remainder
 #: (empirical).
 LEAK = 0.7
-#: The work of a step and of a term of its series, beside that on the cells (empirical).
+#: The work of a step and of a term of its series, beside that on the states (empirical).
 _STEP_WORK, _TERM_WORK = 60.0, 25.0
 #: What `propagate` finds.
 DONE, TOO_LONG, NO_ROOM, OVERFLOWED = range(4)
@@ -51,13 +51,13 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
         # A longer offset belongs to a reaction that cannot fire anywhere in the window.
         slots[k] = source - (offset if abs(offset) < padded else 0)
     reach = max(window.centre, window.widest - window.centre) * step
-    # The most that any one cell's term can be, as a share of its own sum.
+    # The most that any one state's term can be, as a share of its own sum.
     share = np.exp(-reach) if window.careful else 0.0
     for n in range(TERMS):
         destination = (w.TERM + n % 2) * padded
         window.source, window.destination = source, destination
         window.factor, window.partner = step / (n + 1), result if n else source
-        call(window.term, window.cells, window, constants, padded)
+        call(window.term, window.rows, window, constants, padded)
         for k in range(tables.unseen):
             slots[k] += destination - source
         if means:
@@ -165,8 +165,8 @@ def fire(window: Window, constants: np.ndarray, channel: int) -> float:
     if not tables.rated[channel]:
         # Its rate is not tabulated and does not matter: any constant gives the shift.
         last = first + 1
-        for cell in range(len(values)):
-            values[cell] = 1.0
+        for state in range(len(values)):
+            values[state] = 1.0
         w.write(window, constants, rates)
     if moves:
         return renormalize(window, constants) if w.move(window, constants, first, last) else -1.0
@@ -174,8 +174,10 @@ def fire(window: Window, constants: np.ndarray, channel: int) -> float:
         summed, rates = window.spare[: window.used], w.RESULT
         for k in range(first, last):
             w.read(window, constants, w.RATES + k)
-            for cell in range(len(summed)):
-                summed[cell] = values[cell] = values[cell] + (summed[cell] if k > first else 0.0)
+            for state in range(len(summed)):
+                summed[state] = values[state] = values[state] + (
+                    summed[state] if k > first else 0.0
+                )
         w.write(window, constants, rates)
     w.measure(window, constants, w.MASS, rates)
     return w.accept(window, constants)

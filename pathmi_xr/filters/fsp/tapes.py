@@ -1,4 +1,4 @@
-"""The exact filter's loops over the cells of a window."""
+"""The exact filter's loops over the states of a window."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -98,7 +98,7 @@ def trace_widen(single: bool) -> Tape:
     return tape
 
 
-def trace_settle(single: bool) -> Tape:
+def trace_measure(single: bool) -> Tape:
     """Sum `source` times `partner`, the outflow over that product, and what it leaves out."""
     tape = _tape(single, fuse=True)
     values = lanes.maximum(_row_at(tape, "source"), 0.0)

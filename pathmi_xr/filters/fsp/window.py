@@ -1,11 +1,11 @@
 """The exact filter's window: a box of hidden states that follows the probability mass.
 
-Around the box lies a margin of absorbing cells, as wide as one reaction can reach, except where
+Around the box lies a margin of absorbing states, as wide as one reaction can reach, except where
 no count can go. What arrives there is the mass that the window loses, and shows which face to move.
-Cells are numbered in one run, so a reaction is a fixed offset and each step is a vector loop.
+States are numbered in one run, so a reaction is a fixed offset and each step is a vector loop.
 
-The rows of cells may be in single precision, so only tapes touch them. A kernel has a row copied to
-the `plain` one, which is in double precision, by `read`, and copies it back by `write`.
+The rows of states may be in single precision, so only tapes touch them. A kernel has a row copied
+to the `plain` one, which is in double precision, by `read`, and copies it back by `write`.
 """
 
 from dataclasses import dataclass
@@ -21,9 +21,9 @@ from ...estimators.observer_tables import NONE, ObserverTables
 from ...simulation.clock import Clock
 from ..prior import DISCRETE, Prior
 
-#: Rows of the cells. PLAIN is as long as two rows of single precision. TERM and the next take turns
-#: in the series. From RATES on: each unseen reaction's rate into a cell, each seen one's in it, and
-#: the probes.
+#: Rows of the states. PLAIN is as long as two rows of single precision. TERM and the next take
+#: turns in the series. From RATES on: each unseen reaction's rate into a state, each seen one's in
+#: it, and the probes.
 PLAIN, _, OUTFLOW, INSIDE, MASS, TERM, _, RESULT, RATES = range(9)
 
 
@@ -48,7 +48,7 @@ class Window(Struct):
     # The addresses of the tapes.
     tabulate: int
     term: int
-    settle: int
+    measure: int
     scale: int
     narrow: int
     widen: int
@@ -56,7 +56,7 @@ class Window(Struct):
     single: bool
 
     #: The rows, each `padded` long, one after another.
-    cells: Reals
+    rows: Reals
     capacity: int
     used: int = 0
     padded: int = 0
@@ -84,10 +84,10 @@ class Window(Struct):
     source: float = 0.0
     destination: float = 0.0
     partner: float = 0.0
-    # What they write: the largest outflow, seen rate and mean outflow, and sums over the cells.
+    # What they write: the largest outflow, seen rate and mean outflow, and sums over the states.
     fastest: float = 0.0
     sharpest: float = 0.0
-    #: The most, over cells, of the outflow plus the part of it that arrives in other cells.
+    #: The most, over states, of the outflow plus the part of it that arrives in other states.
     widest: float = 0.0
     typical: float = 0.0
     total: float = 0.0
@@ -104,7 +104,7 @@ class Window(Struct):
     #: The mass that it may lose per unit time.
     loss_rate: float
     # The path so far: the time reached, the mass lost and what this step may lose, steps, work, and
-    # the most cells.
+    # the most states.
     clock: float = 0.0
     lost: float = 0.0
     allowed: float = 0.0
@@ -121,7 +121,7 @@ class Window(Struct):
 
     #: Scratch for moving the mass and for its marginals; for one state; for the channels' rates.
     spare: Reals
-    state: Reals
+    counts: Reals
     rates: Reals
     #: The `Readings`, per term of the series; then their values at the nodes, row after row.
     series: RealMatrix
@@ -140,7 +140,7 @@ def controls_of(tables: ObserverTables, probes: int) -> Controls:
 def measure(window: Window, constants: np.ndarray, first: int, second: int) -> float:
     """The sum of the product of two rows."""
     window.source, window.partner = first * window.padded, second * window.padded
-    call(window.settle, window.cells, window, constants, window.padded)
+    call(window.measure, window.rows, window, constants, window.padded)
     return window.total
 
 
@@ -150,35 +150,35 @@ def accept(window: Window, constants: np.ndarray) -> float:
     if window.total > 0.0:
         window.factor = 1.0 / window.total
         window.typical *= window.factor
-        call(window.scale, window.cells, window, constants, window.padded)
+        call(window.scale, window.rows, window, constants, window.padded)
     return window.total
 
 
 @view
 def plain(window: Window) -> np.ndarray:
-    """The row of cells that kernels work on."""
-    return window.cells[: window.padded]
+    """The row of states that kernels work on."""
+    return window.rows[: window.padded]
 
 
 @inlined
 def read(window: Window, constants: np.ndarray, number: int) -> None:
     """Copy a row to the plain one. As in `measure`, what is below 0 is 0."""
     window.source = number * window.padded
-    call(window.widen, window.cells, window, constants, window.padded)
+    call(window.widen, window.rows, window, constants, window.padded)
 
 
 @inlined
 def write(window: Window, constants: np.ndarray, number: int) -> None:
     """Copy the plain row to another."""
     window.destination = number * window.padded
-    call(window.narrow, window.cells, window, constants, window.padded)
+    call(window.narrow, window.rows, window, constants, window.padded)
 
 
 @inlined
 def refresh(window: Window, constants: np.ndarray) -> None:
     """Tabulate the rates again, if the box or an observed count has changed."""
     if window.stale:
-        call(window.tabulate, window.cells, window, constants, window.padded)
+        call(window.tabulate, window.rows, window, constants, window.padded)
         window.stale = False
         window.work += 0.6 * window.padded * len(window.per_row)
 
@@ -186,7 +186,7 @@ def refresh(window: Window, constants: np.ndarray) -> None:
 @helper
 def lay_out(window: Window) -> bool:
     """Take the wanted box, with an empty plain row. False if there is no room for it."""
-    tables, cells = window.tables, 1.0
+    tables, states = window.tables, 1.0
     for axis in range(len(tables.hidden) - 1, -1, -1):
         bound = window.bound[axis]
         low, high = max(window.want_low[axis], 0), min(window.want_high[axis], bound)
@@ -198,23 +198,23 @@ def lay_out(window: Window) -> bool:
         window.low[axis] = window.tape_low[axis] = low
         window.high[axis] = window.tape_high[axis] = high
         window.origin[axis] = window.tape_origin[axis] = origin
-        window.stride[axis] = window.tape_stride[axis] = int(cells)
+        window.stride[axis] = window.tape_stride[axis] = int(states)
         window.size[axis] = max(min(high + above, bound) - origin + 1, 1)
-        cells = min(cells * window.size[axis], 1e18)
-    window.largest = max(window.largest, int(cells))
-    if cells > window.capacity:
+        states = min(states * window.size[axis], 1e18)
+    window.largest = max(window.largest, int(states))
+    if states > window.capacity:
         return False
-    window.used, window.stale = int(cells), True
+    window.used, window.stale = int(states), True
     padded = (window.used + BLOCK - 1) // BLOCK * BLOCK
     if padded != window.padded:
         # The series reads past the ends of its rows, at a rate of 0. What other rows have left
         # there may be NaN, above all the plain one.
         window.padded, words = padded, padded // 2 if window.single else padded
         for i in range(INSIDE * words, RATES * words):
-            window.cells[np.uint64(i)] = 0.0
+            window.rows[np.uint64(i)] = 0.0
     mass = plain(window)
-    for cell in range(len(mass)):
-        mass[cell] = 0.0
+    for state in range(len(mass)):
+        mass[state] = 0.0
     return True
 
 
@@ -224,23 +224,23 @@ def move(window: Window, constants: np.ndarray, first: int, last: int) -> bool:
 
     If `first` < `last`, it goes through those reactions, in proportion to their rates.
     """
-    tables, spare, cells, values = window.tables, window.spare, window.used, plain(window)
+    tables, spare, states, values = window.tables, window.spare, window.used, plain(window)
     for k in range(first, max(last, first + 1)):
-        part = spare[(k - first) * cells :]
+        part = spare[(k - first) * states :]
         read(window, constants, MASS)
-        for cell in range(cells):
-            part[cell] = values[cell]
+        for state in range(states):
+            part[state] = values[state]
         if first < last:
             read(window, constants, RATES + k)
-            for cell in range(cells):
-                part[cell] *= values[cell]
+            for state in range(states):
+                part[state] *= values[state]
     if not lay_out(window):
         return False
     inner = len(tables.hidden) - 1
     mass, length = plain(window), window.old_size[inner]
     for k in range(first, max(last, first + 1)):
-        # Along the last axis, a whole line of cells moves by the same amount.
-        for line in range(cells // length):
+        # Along the last axis, a whole line of states moves by the same amount.
+        for line in range(states // length):
             rest, target, wanted = line, 0, True
             for axis in range(inner - 1, -1, -1):
                 # Nothing lies beyond the first axis, which saves a slow division.
@@ -254,7 +254,7 @@ def move(window: Window, constants: np.ndarray, first: int, last: int) -> bool:
             low = max(window.low[inner] - start, 0)
             high = min(window.high[inner] - start + 1, length)
             target += start - window.origin[inner]
-            source = (k - first) * cells + line * length
+            source = (k - first) * states + line * length
             for i in range(low, high if wanted else low):
                 mass[np.uint64(target + i)] += spare[np.uint64(source + i)]
     write(window, constants, MASS)
@@ -263,29 +263,29 @@ def move(window: Window, constants: np.ndarray, first: int, last: int) -> bool:
 
 @helper
 def reset(window: Window, constants: np.ndarray, clock: Clock) -> bool:
-    """Map the mass as the event that ends a cell maps the counts. False if there is no room."""
-    tables, spare, cells, mass = window.tables, window.spare, window.used, plain(window)
+    """Move the mass as the end of an interval moves the counts. False if there is no room."""
+    tables, spare, states, mass = window.tables, window.spare, window.used, plain(window)
     read(window, constants, MASS)
-    for cell in range(cells):
-        spare[cell] = mass[cell]
+    for state in range(states):
+        spare[state] = mass[state]
     for axis in range(len(tables.hidden)):
         i = tables.reset_of[axis]
         kept, added = (1, 0) if i == NONE else (int(clock.kept[i, 0]), int(clock.added[i, 0]))
         window.want_low[axis] = kept * window.low[axis] + added
         window.want_high[axis] = kept * window.high[axis] + added
-        window.state[axis] = window.origin[axis] - window.low[axis]
+        window.counts[axis] = window.origin[axis] - window.low[axis]
     if not lay_out(window):
         return False
     mass, window.typical = plain(window), np.inf
-    for cell in range(cells):
-        rest, target = cell, 0
+    for state in range(states):
+        rest, target = state, 0
         for axis in range(len(tables.hidden) - 1, -1, -1):
-            # Within the box a cell keeps its place, or the box is one cell wide.
-            place = rest % window.old_size[axis] + int(window.state[axis])
+            # Within the box a state keeps its place, or the box is one state wide.
+            place = rest % window.old_size[axis] + int(window.counts[axis])
             place = min(max(place, 0), window.high[axis] - window.low[axis])
             target += (window.low[axis] + place - window.origin[axis]) * window.stride[axis]
             rest //= window.old_size[axis]
-        mass[target] += spare[cell]
+        mass[target] += spare[state]
     write(window, constants, MASS)
     return True
 

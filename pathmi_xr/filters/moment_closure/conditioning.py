@@ -42,8 +42,8 @@ NODES, _DEPTH, _MOST_MOVES = 64, 30.0, 60
 _REACH = 9.0
 #: A variance below this is none (empirical).
 _CERTAIN = 1e-14
-#: A law must be valid at this share of the weight. Two moments blur the states where it is not
-#: (empirical).
+#: A measurement must be valid at this share of the weight. Two moments blur the states where it is
+#: not (empirical).
 _VALID = 0.5
 
 
@@ -249,7 +249,7 @@ def _integrate(
 def _condition_state(
     own: Conditioner, constants: np.ndarray, state: int, measurement: int
 ) -> float:
-    """Condition one state's moments. Returns the log-density there, or NaN if there is no law."""
+    """Condition one state's moments. Returns the log-density there, or NaN if it is undefined."""
     _linearise(own, constants, state, measurement)
     kind, logs = own.kinds[measurement], reading(own.meter, measurement, LOG_DENSITY)
     if kind == UNREAD or (kind == KALMAN and np.isnan(logs[1])):
@@ -271,7 +271,7 @@ def _condition_state(
 
 @helper
 def _condition(own: Conditioner, constants: np.ndarray, measurement: int) -> float:
-    """Condition the belief on one measurement. Returns log L, or NaN if it has no law."""
+    """Condition the belief on one measurement. Returns log L, or NaN if that is undefined."""
     top, valid, total = -np.inf, 0.0, 0.0
     for state in range(len(own.weights)):
         own.logs[state] = -np.inf

@@ -24,8 +24,8 @@ def _reading(
     measurement: Measurement, closed: Collection[str], low: Collection[str] = ()
 ) -> tuple[int, dict[str, float]]:
     """How a measurement reads some closed species, some of them `low`, and their weights in u."""
-    kind, first, *others = measurement.law
-    read = dict.fromkeys(sorted(names(measurement.law).intersection(closed)), 1.0)
+    kind, first, *others = measurement.distribution
+    read = dict.fromkeys(sorted(names(measurement.distribution).intersection(closed)), 1.0)
     plain = all(names(x).isdisjoint(read) for x in others)
     if not read:
         return UNREAD, {}
@@ -69,7 +69,7 @@ def make_conditioner(task: Task, family: Family, meter: Meter, first: int) -> Co
 def refusal(observer: Observer) -> str:
     """A density on the whole numbers needs a u that is a count."""
     for each in observer.measurements:
-        if each.law[0] in (NOISELESS, "binomial") and _reading(each, observer.hidden)[0] == CURVED:
+        if each.kind in (NOISELESS, "binomial") and _reading(each, observer.hidden)[0] == CURVED:
             return (
                 f"This method cannot take the measurement {each.name}, which counts something "
                 "other than one species or a sum of species. Use <reference> or <general>."
@@ -87,6 +87,8 @@ def low_counts(task: Task, families: Sequence[Family]) -> int:
         hidden, measured = family.observer.hidden, family.observer.measurements
         if smooth or (measured and family.closed == hidden):
             doubted.update(hidden)
-        doubted.update(x for each in measured for x in names(each.law) if x in family.closed)
+        doubted.update(
+            x for each in measured for x in names(each.distribution) if x in family.closed
+        )
     counts = task.trial().counts if doubted else {}
     return sum(counts[x].mean() < _LOW_COUNT for x in doubted.difference(task.paths.net.carried))

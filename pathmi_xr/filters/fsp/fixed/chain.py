@@ -82,7 +82,7 @@ class ChainLayout:
         self.targets = space.find(counts)
         #: Over (row, state): whether a move leads to counts that can be.
         self.allowed = ((counts >= 0) & (counts <= tops)).all(axis=2)
-        read = set().union(*(names(x.law) for x in observer.measurements))
+        read = set().union(*(names(x.distribution) for x in observer.measurements))
         self.read = [i for i, name in enumerate(observer.hidden) if name in read]
         self.kinds, self.classes = distinct(space.states[:, self.read])
         taken = (np.arange(steps.lengths.shape[1]) < steps.counts[:, None]) & (steps.lengths > 0)

@@ -63,7 +63,7 @@ class _Likelihood:
         self.steps = make_steps(task, program_of(task.problem).tables, task.paths.events)  # type: ignore[arg-type]
         moving, drawn = set(observer.hidden).difference(observer.nodes), dict(observer.stand_ins)
         #: Whether the start is the stationary distribution of the chain itself.
-        self.settles = (
+        self.starts_stationary = (
             net.stationary
             and not observer.observed
             and moving <= {*settling(net)}
@@ -114,7 +114,7 @@ class _Likelihood:
     def _value(self, layout: ChainLayout, paths: Paths) -> tuple[float, float]:
         """The log-likelihood in one box, and the probability that it loses."""
         outcome = with_scores(Outcome.empty(paths, 0), self.task.problem, paths)
-        if self.settles and np.diff(layout.space.blocks).max() <= _DENSE:
+        if self.starts_stationary and np.diff(layout.space.blocks).max() <= _DENSE:
             weights, cut_off = _stationary(layout, paths)
             starts = weights[None], np.zeros(len(paths.samples), np.int64)
         else:

@@ -106,7 +106,7 @@ def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
     fired = np.where(within, fired, NONE)
     lengths = np.diff(times, axis=1, prepend=0.0)
     jumps = np.where(fired == NONE, NONE, tables.channel_of[fired])
-    laws = [law for _, law in observer.laws] + [x.law for x in observer.measurements]
+    laws = [law for _, law in observer.laws] + [x.distribution for x in observer.measurements]
     watched = sorted(set().union(*map(names, laws)).intersection(observer.observed))
     columns = _counts_before(task, events, watched, fired, ended)
     resets: list[tuple[np.ndarray, np.ndarray]] = []

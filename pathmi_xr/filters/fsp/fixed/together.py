@@ -54,7 +54,7 @@ class Together:
         self.has_gaps = bool(np.isnan(chain.meter.values).any())
         self.blocks = list(pairwise(chain.blocks.tolist()))
         self.readings: dict[object, np.ndarray] = {}
-        self.laws: dict[object, list[tuple[Any, list[np.ndarray], np.ndarray]]] = {}
+        self.noises: dict[object, list[tuple[Any, list[np.ndarray], np.ndarray]]] = {}
 
     def fits(self) -> bool:
         """Whether all cells see frames alone, and share the longest one's steps while they last."""
@@ -105,29 +105,29 @@ class Together:
         else:
             columns *= factors.take(self.layout.classes, 0)
 
-    def _laws(self, step: int) -> list[tuple[Any, list[np.ndarray], np.ndarray]]:
+    def _noises(self, step: int) -> list[tuple[Any, list[np.ndarray], np.ndarray]]:
         """For each measurement: its noise, its arguments by class, and its raw moments by state."""
         layout, context = self.layout, self.chain.contexts[self.longest, step]
         observer, time = layout.space.observer, self.chain.times[self.longest, step]
-        if (key := (context, time * self.paths.net.timed)) not in self.laws:
+        if (key := (context, time * self.paths.net.timed)) not in self.noises:
             known = with_initial_counts(self.paths.net, self.paths.point)
             known |= {name: x[context] for name, x in layout.steps.values.items()} | {TIME: time}
             known |= {
                 observer.hidden[i]: x[:, None]
                 for i, x in zip(layout.read, layout.kinds.T, strict=True)
             }
-            self.laws[key] = []
-            for kind, *formulas in (x.law for x in observer.measurements):
+            self.noises[key] = []
+            for kind, *formulas in (x.distribution for x in observer.measurements):
                 noise = NOISES[kind]
                 arguments = [np.asarray(evaluate(x, known, snap=True)) for x in formulas]
                 arguments[0] = np.where(
                     noise.valid(np, *arguments), arguments[0], np.nan
                 ) + np.zeros((len(layout.kinds), 1))
                 mean, variance = noise.moments(np, *arguments)
-                self.laws[key].append(
+                self.noises[key].append(
                     (noise, arguments, np.hstack([mean, variance + mean**2])[layout.classes].T)
                 )
-        return self.laws[key]
+        return self.noises[key]
 
     def _factors(
         self, step: int, stop: int, own: slice, total: np.ndarray
@@ -136,7 +136,7 @@ class Together:
         from scipy.special import gammaln
 
         meter, logs = self.chain.meter, None
-        for i, (noise, arguments, _) in enumerate(self._laws(step)):
+        for i, (noise, arguments, _) in enumerate(self._noises(step)):
             values = meter.values[own, stop, meter.columns[i]].copy()
             density = noise.log_density(
                 np, values, gammaln(values + 1) if noise.counts else 0, *arguments
@@ -157,10 +157,10 @@ class Together:
         They give its total, its weight on the edge and the features' sums; and then what leaks out
         during the step, and each measurement's raw moments after it.
         """
-        chain, laws = self.chain, self._laws(step) if self.chain.meter.predicting else []
+        chain, noises = self.chain, self._noises(step) if self.chain.meter.predicting else []
         shared = chain.shared[self.longest, step] if chain.lengths[self.longest, step] else NONE
-        if (key := (shared, id(laws) if laws else 0)) not in self.readings:
-            raw = np.vstack([np.zeros((0, len(self.edge))), *(x for *_, x in laws)])
+        if (key := (shared, id(noises) if noises else 0)) not in self.readings:
+            raw = np.vstack([np.zeros((0, len(self.edge))), *(x for *_, x in noises)])
             leaks = chain.leaks[shared] if shared != NONE else 0 * self.edge
             raw = self._moved(chain.propagators, step, raw.T.copy()).T if shared != NONE else raw
             self.readings[key] = np.vstack([1 + 0 * leaks, self.edge, self.features.T, leaks, raw])

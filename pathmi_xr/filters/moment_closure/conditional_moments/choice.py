@@ -63,7 +63,7 @@ def _wishes(paths: Paths, observer: Observer, trial: Trial, wide: bool) -> list[
     """The species, or pairs, that should go on the grid, the most needed first."""
     bounds, hidden, counts = bounds_at(paths.net, paths.point), {*observer.hidden}, trial.counts
     read = observer.reads(observer.seen)
-    read |= set().union(*(names(x.law) for x in observer.measurements))
+    read |= set().union(*(names(x.distribution) for x in observer.measurements))
     curved = {x for _, law in observer.laws for x in names(law) if degree(law, {x}) == np.inf}
     pairs = [
         (a, b)
