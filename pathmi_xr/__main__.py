@@ -85,15 +85,8 @@ def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def _rates(options: argparse.Namespace) -> xr.Dataset:
-    by_hand = _given(
-        options,
-        "time",
-        "samples",
-        "start",
-        "estimator",
-        "max_events",
-        *registry.options(),
-    )
+    names = "time", "samples", "start", "estimator", "max_events", *registry.options()
+    by_hand = _given(options, *names)
     net, source, target = _network(options), ",".join(options.source), ",".join(options.target)
     shared = _given(options, "observe", "seed", "method")
     shared["given"] = ",".join(options.given)

@@ -153,9 +153,8 @@ def log(x: Traced) -> Traced:
     if not isinstance(x, Value):
         return positive_log(x)
     subnormal = x < 2.0**-1000
-    result = positive_log(where(subnormal, x * 2.0**100, x)) - where(
-        subnormal, 100 * math.log(2), 0
-    )
+    logarithm = positive_log(where(subnormal, x * 2.0**100, x))
+    result = logarithm - where(subnormal, 100 * math.log(2), 0)
     return where(x > 0.0, where(x < math.inf, result, x), where(x == 0.0, -math.inf, math.nan))
 
 

@@ -62,8 +62,9 @@ def _roots(tape: Tape, limit: int) -> list[bool]:
     for effect in tape.effects:
         uses[effect.inputs[0]] += 1 if effect.op == "store" else 2
     for index in reversed(range(len(nodes))):
-        for i in nodes[index].inputs if uses[index] else ():
-            uses[i] += 1
+        if uses[index]:
+            for i in nodes[index].inputs:
+                uses[i] += 1
     held, sizes = [False] * len(nodes), [0] * len(nodes)
     uniform = [node.op in ("scalar", "literal") for node in nodes]
     for index, node in enumerate(nodes):
@@ -73,9 +74,8 @@ def _roots(tape: Tape, limit: int) -> list[bool]:
                 largest = max(node.inputs, key=sizes.__getitem__)
                 size, sizes[largest], held[largest] = size - sizes[largest], 0, True
             # What is the same in all lanes costs less to work out again than to hold.
-            uniform[index] = size <= limit // 6 and all(
-                uniform[i] and not held[i] for i in node.inputs
-            )
+            inline = all(uniform[i] and not held[i] for i in node.inputs)
+            uniform[index] = inline and size <= limit // 6
             held[index] = uses[index] > 1 and not (uniform[index] and index not in wanted)
             sizes[index] = 0 if held[index] else size
     return held

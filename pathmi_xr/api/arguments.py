@@ -119,7 +119,8 @@ def warn_of_sides(
     if shared and times is not None:
         earliest = (onsets(net, point, times) for point in sweep.points())
         shared = next(filter(None, ([k for k in shared if x[k] < times[-1]] for x in earliest)), [])
-    for reaction in (sweep.model.reactions[k] for k in shared[:1]):
+    if shared:
+        reaction = sweep.model.reactions[shared[0]]
         warn_at_call(
             SharedJumpWarning(
                 f"{reaction.where}: '{shorten(str(reaction), 120)}' changes both the source and "

@@ -72,9 +72,8 @@ def _check_target(net: ReactionSystem, source: str, target: Species) -> None:
             )
         if name in net.measured and depends(net.measured[name].period):
             raise ValueError(f"The period of {name} depends on {source}; give it one of its own.")
-        if name in timing_of(net).resets and any(
-            depends(x) for event in net.events for x in event.formulas()
-        ):
+        formulas = (x for event in net.events for x in event.formulas())
+        if name in timing_of(net).resets and any(map(depends, formulas)):
             raise ValueError(
                 f"An event sets {name}, and events depend on {source}, so {name} may show it "
                 f"outright. Observe a measurement of {name}, or another species."

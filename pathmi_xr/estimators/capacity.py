@@ -86,11 +86,9 @@ def score(ratios: np.ndarray, rougher: np.ndarray | None, choice: Choice) -> np.
     `rougher` holds the ratios from a quarter of the particles, which have four times the bias.
     """
     informations, divergences = _informations(ratios, choice)
-    bias = (
-        (_informations(rougher, choice)[0] - informations) / 3
-        if rougher is not None
-        else 0 * informations
-    )
+    bias = 0 * informations
+    if rougher is not None:
+        bias = (_informations(rougher, choice)[0] - informations) / 3
     own = np.einsum("tipi->tip", ratios)
     check = informations[..., 1] - np.log(np.maximum(own, _LEAST_RATIO))
     columns = np.concatenate(

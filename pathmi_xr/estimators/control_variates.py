@@ -76,11 +76,11 @@ def trace_probes(
     tables: ObserverTables, estimator: str, state: list[Traced], rates: list[Traced]
 ) -> list[Traced]:
     """The functions of a hidden state to average: r log r for each term, and then the counts."""
-    probes = []
+    if not (count := probe_count(tables, estimator)):
+        return []
     channels = channel_rates(tables, rates)
-    for term in np.flatnonzero(tables.sign).tolist() if probe_count(tables, estimator) else ():
-        probes.append(lanes.total(map(times_log, joined_rates(tables, term, channels))))
-    return [*probes, *state][: probe_count(tables, estimator)]
+    terms = (joined_rates(tables, x, channels) for x in np.flatnonzero(tables.sign).tolist())
+    return [*(lanes.total(map(times_log, own)) for own in terms), *state][:count]
 
 
 def joined_rates(tables: ObserverTables, term: int, rates: list[Traced]) -> list[Traced]:
@@ -108,9 +108,10 @@ def reading_rows(tables_of_all: list[ObserverTables], estimator: str) -> list[Re
 def stops(problem: Problem, estimator: str) -> set[int]:
     """The reactions to stop at. An innovation needs its propensity to hold between stops."""
     reactions, net, read = problem.relevant(), problem.net, set[str]()
-    for term in problem.terms if estimator == CONTROLLED else ():
-        rated = {k for k, law in problem.observers[term.full].laws if law != 0.0}
-        read.update(*(net.reads[k] for k in reactions - rated))
+    if estimator == CONTROLLED:
+        for term in problem.terms:
+            rated = {k for k, law in problem.observers[term.full].laws if law != 0.0}
+            read.update(*(net.reads[k] for k in reactions - rated))
     return reactions | {k for k, change in enumerate(net.changes) if read & change.keys()}
 
 

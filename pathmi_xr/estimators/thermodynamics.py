@@ -25,6 +25,10 @@ class _Jump:
     rates: np.ndarray
     ends: np.ndarray
 
+    def firing_in(self, states: np.ndarray) -> list[int]:
+        """Its reactions that can fire in some of these states."""
+        return [k for k, own in zip(self.reactions, self.rates, strict=True) if own[states].any()]
+
 
 @dataclass(frozen=True)
 class Balance:
@@ -47,24 +51,14 @@ def _jumps(
         by_change.setdefault(tuple(change.get(name, 0) for name in net.moving), []).append(k)
     for key, reactions in (x for x in by_change.items() if any(x[0])):
         with np.errstate(all="ignore"):
-            rates = np.array(
-                [
-                    evaluate(net.propensities[k], known, snap=True) + 0.0 * states[:, 0]
-                    for k in reactions
-                ]
-            )
+            laws = (net.propensities[k] for k in reactions)
+            rates = np.array([evaluate(x, known, snap=True) + 0.0 * states[:, 0] for x in laws])
         after = states + [net.changes[reactions[0]].get(name, 0) for name in species]
         labels = distinct(np.vstack([states, after]))[1]
         places = np.full(labels.max() + 1, -1)
         places[labels[: len(states)]] = np.arange(len(states))
-        yield (
-            key,
-            _Jump(
-                reactions,
-                np.where((rates > 0) & (after >= 0).all(axis=1), rates, 0.0),
-                places[labels[len(states) :]],
-            ),
-        )
+        rates = np.where((rates > 0) & (after >= 0).all(axis=1), rates, 0.0)
+        yield key, _Jump(reactions, rates, places[labels[len(states) :]])
 
 
 def balance(
@@ -87,7 +81,7 @@ def balance(
         if not len(here := np.flatnonzero((rates > 0) & (jump.ends >= 0))):
             continue
         there, flows = jump.ends[here], weights[here] * rates[here]
-        firing = [k for k, own in zip(jump.reactions, jump.rates, strict=True) if own[here].any()]
+        firing = jump.firing_in(here)
         if (y[here] != y[there]).any():
             shared += firing * bool((x[here] != x[there]).any())
             learning += flows @ ((of_both - of_y)[there] - (of_both - of_y)[here])
@@ -96,11 +90,7 @@ def balance(
         if back.all():
             entropy += flows @ np.log(rates[here] / back)
         else:
-            irreversible += [
-                k
-                for k, own in zip(jump.reactions, jump.rates, strict=True)
-                if own[here[back == 0]].any()
-            ]
+            irreversible += jump.firing_in(here[back == 0])
         merged += firing * bool(((jump.rates > 0).sum(axis=0) > 1).any())
     return Balance(
         snapshot_information=max(weights @ (of_both - of_x - of_y), 0.0),

@@ -193,9 +193,10 @@ class CapacityPoint(Resumable):
             range(_CHOOSING, _CHOOSING + int(max(min(wanted, self._affordable() / 3), _TRY))),
         )
         count, sums, wanted = 0, np.zeros(()), _FEWEST
-        while (
-            more := int(max(min(wanted - count, self._affordable()), _TRY * (not count)))
-        ) >= _TRY:
+        while True:
+            more = int(max(min(wanted - count, self._affordable()), 0 if count else _TRY))
+            if more < _TRY:
+                break
             tell(f"scoring {count + more:,} paths of each input", False)
             numbers, count = range(_SCORING + count, _SCORING + count + more), count + more
             sums = sums + sum(self._calls(journal, _sums, numbers, choice))

@@ -99,7 +99,8 @@ def start_logarithms(paths: Paths, firsts: Columns) -> np.ndarray:
     drawn = {name for group in start_groups(net) for name in group}
     for name in firsts.keys() - drawn:
         chances *= firsts[name] == paths.point[name]
-    for each in initial_distribution(net, paths.point).groups if drawn & firsts.keys() else ():
+    groups = initial_distribution(net, paths.point).groups if drawn & firsts.keys() else []
+    for each in groups:
         if seen := tuple(name for name in firsts if name in each.group):
             if not isinstance(each, Table):
                 raise ModelError(

@@ -239,9 +239,8 @@ def _sampled(peak: Peak, below: Branch, above: Branch) -> tuple[np.ndarray, np.n
         np.linspace(top, places[-1], PROFILE_POINTS + 1),
     ]
     roots = np.sign(places - top) * np.sqrt(np.maximum(peak.height - heights, 0))
-    return wanted, peak.height - (
-        PchipInterpolator(places, roots)(wanted) if len(places) > 1 else 0 * wanted
-    ) ** 2
+    between = PchipInterpolator(places, roots)(wanted) if len(places) > 1 else 0 * wanted
+    return wanted, peak.height - between**2
 
 
 def _as_task(work: Callable[..., Any], *arguments: object) -> Any:

@@ -153,9 +153,8 @@ class Job:
             variables["conditional_distribution"] = ("species", *paths, "count")
         variables |= {"log_likelihood": paths} if self.scored else {}
         single += ["start_burn_in"] * self.net.stationary
-        return variables | dict.fromkeys(
-            (*single, "status", "events", *self.diagnostics()), ("sample",)
-        )
+        per_sample = *single, "status", "events", *self.diagnostics()
+        return variables | dict.fromkeys(per_sample, ("sample",))
 
     def sizes(self) -> dict[str, int]:
         """The lengths of the dimensions that are never chunked."""
@@ -324,10 +323,9 @@ def _information(job: Job, paths: Paths, outcome: Outcome, initial: np.ndarray) 
     total, variables = entropy[0] + entropy[1], Columns()
     total += initial[:, None]
     if job.simultaneous:
-        variables["simultaneous_information"] = outcome.of_frames.get("simultaneous", 0 * entropy)[
-            0
-        ]
-        total += variables["simultaneous_information"]
+        simultaneous = outcome.of_frames.get("simultaneous", 0 * entropy)[0]
+        variables["simultaneous_information"] = simultaneous
+        total += simultaneous
     shared = shared_reactions(job.net, job.source, job.target)
     total[:, job.times > first_shared_jump(job.net, paths.point, job.times, shared)] += np.inf
     return variables | {"mutual_information": total, "transfer_entropy": entropy}
@@ -378,8 +376,8 @@ def species_variables(job: Job, paths: Paths, outcome: Outcome) -> Columns:
 def _in_levels(job: Job, paths: Paths, variables: Columns) -> Columns:
     """The same variables, with each signal as its value and not as its count of units."""
     for name, (offset, step) in scales_of(job.net, paths.point).items():
-        for label, values in variables.items() if name in job.species else ():
-            if "species" in job.variables()[label]:
+        for label, values in variables.items():
+            if name in job.species and "species" in job.variables()[label]:
                 own = values[job.species.index(name)]
                 own[...] = own * step**2 if label.endswith("variance") else offset + step * own
     return variables

@@ -121,9 +121,8 @@ class _Group:
     def _starts(self, paths: Paths) -> np.ndarray:
         counts: Columns = first_counts(self.job, paths, self.firsts)[0]
         if self.job.has_random_start:
-            counts = initial_distribution(paths.net, paths.point).with_nodes(
-                counts, self.job.nodes or 1
-            )
+            start = initial_distribution(paths.net, paths.point)
+            counts = start.with_nodes(counts, self.job.nodes or 1)
         return rows_of(counts, paths.net.dynamic, len(self.cells))
 
     def _in_full(self, paths: Paths, failures: list[int]) -> float:

@@ -28,10 +28,11 @@ class Computation:
     mailbox: TemporaryDirectory[str] | None = None
 
     def raise_warnings(self) -> None:
-        for path in Path(self.mailbox.name).glob("*.json") if self.mailbox else ():
-            category, message = json.loads(path.read_text())
-            path.unlink()
-            warnings.warn(message, getattr(errors, category), stacklevel=2)
+        if self.mailbox:
+            for path in Path(self.mailbox.name).glob("*.json"):
+                category, message = json.loads(path.read_text())
+                path.unlink()
+                warnings.warn(message, getattr(errors, category), stacklevel=2)
 
 
 #: The local computations under way, the innermost last. dask's threads inherit them.

@@ -107,12 +107,11 @@ def run_recorded(
     parts = [_run_alike(job, own, samples[positions], stop, alerts) for own, positions in groups]
     if len(parts) == 1:
         return parts[0]
-    order, dims = np.argsort(np.concatenate([x for _, x in groups])), job.variables()
+    order = np.argsort(np.concatenate([x for _, x in groups]))
+    axes = {name: dims.index("sample") for name, dims in job.variables().items()}
     return {
-        name: np.concatenate([x[name] for x in parts], axis := dims[name].index("sample")).take(
-            order, axis
-        )
-        for name in dims
+        name: np.concatenate([x[name] for x in parts], axis).take(order, axis)
+        for name, axis in axes.items()
     }
 
 

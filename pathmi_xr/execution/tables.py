@@ -36,10 +36,8 @@ def simulated_table(
         if set(counted).isdisjoint(net.species):
             table = table[table[_FRAME] == 1].reset_index(drop=True)
     whole = set(counted).intersection(net.species).difference(x.name for x in net.units)
-    table = table.assign(sample=numbers[table["sample"].astype(int)]).astype(
-        dict.fromkeys(whole, np.int64)
-    )
-    return table[["sample", "time", *names]]
+    table = table.assign(sample=numbers[table["sample"].astype(int)])
+    return table.astype(dict.fromkeys(whole, np.int64))[["sample", "time", *names]]
 
 
 def _changes(paths: Paths, names: list[str]) -> pd.DataFrame:

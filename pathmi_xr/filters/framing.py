@@ -115,9 +115,8 @@ def _controls(problem: Problem, frames: Frames, scores: np.ndarray) -> np.ndarra
 
     def predicted(observer: int, name: str) -> tuple[np.ndarray, np.ndarray]:
         i = [x.name for x in problem.observers[observer].measurements].index(name)
-        return scores[layout.observers[observer].means[i]], scores[
-            layout.observers[observer].variances[i]
-        ]
+        rows = layout.observers[observer]
+        return scores[rows.means[i]], scores[rows.variances[i]]
 
     for term in (x for x in problem.terms if x.reduced != NOBODY):
         for name in term.measurements:

@@ -45,9 +45,8 @@ def _change(task: Task, coarse: Outcome, fine: Outcome, nodes: int) -> np.ndarra
             changes += [old["deviations"] / np.sqrt(variances), old["variances"] / variances / 4]
     reached = np.arange(len(task.paths.times)) < fine.reached[:, None]
     largest = np.where(reached, np.nan_to_num(np.concatenate(changes)), 0.0).max(axis=(0, 2))
-    lost = np.isin(fine.status, (status.FILTER_LOST, status.IMPOSSIBLE_RECORD)) & (
-        nodes < _FEW_NODES
-    )
+    lost = np.isin(fine.status, (status.FILTER_LOST, status.IMPOSSIBLE_RECORD))
+    lost &= nodes < _FEW_NODES
     return np.where((coarse.status != fine.status) | lost, 1.0, largest)
 
 

@@ -67,8 +67,9 @@ class InitialDistribution:
         self.matched = False
         self.moments = lru_cache(maxsize=256)(self._moments)
         carried = tuple(probes)
-        for case in distinct(rows_of(probes, carried, size))[0] if self.simulated else ():
-            self._equilibrate(self.point | dict(zip(carried, case, strict=True)))
+        if self.simulated:
+            for case in distinct(rows_of(probes, carried, size))[0]:
+                self._equilibrate(self.point | dict(zip(carried, case, strict=True)))
         self.ensemble = lru_cache(maxsize=4)(lambda nodes: self.with_nodes(self._ensemble, nodes))
 
     def _group(self, group: tuple[str, ...], probes: Columns) -> Table | Ensemble:
@@ -85,10 +86,8 @@ class InitialDistribution:
         current_stop().check()
         if equilibration.doubt == ConvergenceStatus.DIES_OUT:
             raise several_classes(self.simulated)
-        if equilibration.doubt in (
-            ConvergenceStatus.DRIFTS,
-            ConvergenceStatus.TRAPPED,
-        ) and has_one_class(problem.net, point):
+        slow = equilibration.doubt in (ConvergenceStatus.DRIFTS, ConvergenceStatus.TRAPPED)
+        if slow and has_one_class(problem.net, point):
             pace = MatchedMoments(problem.net, self.simulated, point).pace
             if pace > 0:
                 self.burn_in = min(self.burn_in if self.matched else np.inf, _BRIEF / pace)
@@ -128,12 +127,7 @@ class InitialDistribution:
     @property
     def most_nodes(self) -> int:
         """The largest lattice that every group can take."""
-        distributions = self.net.random
-        continuous = {
-            name
-            for name, distribution in distributions.items()
-            if is_distribution(distribution, CONTINUOUS)
-        }
+        continuous = {x for x, y in self.net.random.items() if is_distribution(y, CONTINUOUS)}
         return min((x.most_nodes for x in self.groups if continuous & {*x.group}), default=2**16)
 
     @property

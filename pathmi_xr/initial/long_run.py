@@ -35,8 +35,10 @@ def _starts(
     net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, float]
 ) -> list[tuple[dict[str, float], float]]:
     """Each set of random first counts, with its probability."""
+    if not net.random:
+        return [({}, 1.0)]
     options, size = [], 1
-    for each in initial_distribution(net, point).groups if net.random else ():
+    for each in initial_distribution(net, point).groups:
         if own := tuple(name for name in species if name in each.group):
             factor = each.factor((), own, {"": np.zeros(1)}, 1) if isinstance(each, Table) else None
             if not factor or (size := size * len(factor.weights)) > _MOST_STARTS:
@@ -82,11 +84,8 @@ def long_run(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, 
             home = homes.get((each.states[np.argmax(each.weights)] + 0.0).tobytes(), len(classes))
             if home == len(classes):
                 classes.append(each)
-                homes |= (
-                    dict.fromkeys((x.tobytes() for x in each.states + 0.0), home)
-                    if len(starts) > 1
-                    else {}
-                )
+                if len(starts) > 1:
+                    homes |= dict.fromkeys((x.tobytes() for x in each.states + 0.0), home)
             chances[home] = chances.get(home, 0.0) + chance * share
         if net.timed and len(ends.classes) > 1:
             raise ModelError(

@@ -60,11 +60,12 @@ def iterated_distribution(rates: sparse.csr_array) -> np.ndarray | None:
     options = {"M": scaling, "maxiter": _MOST_STEPS, "callback": lambda _: current_stop().check()}
     with serial_algebra(), np.errstate(all="ignore"):
         times = bicgstab(matrix.T.tocsr(), np.ones(size - 1), rtol=0, atol=0.1, **options)[0]
+        if not (matrix.T @ times > 0.5).all():
+            return None
         weights = guess[free] / guess[held]
-        for _ in range(_RESTARTS if (matrix.T @ times > 0.5).all() else 0):
-            weights += bicgstab(
-                matrix, source - matrix @ weights, rtol=_ROUND_TOLERANCE, **options
-            )[0]
+        for _ in range(_RESTARTS):
+            residual = source - matrix @ weights
+            weights += bicgstab(matrix, residual, rtol=_ROUND_TOLERANCE, **options)[0]
             if 2 * times @ abs(source - matrix @ weights) < _PROVEN * weights.sum():
                 weights = np.insert(np.maximum(weights, 0), held, 1.0)
                 return weights / weights.sum()

@@ -146,9 +146,8 @@ def solve(
     tied = {item.name for item in dependents(net, ordered)}
     tops = {name: int(wanted[name]) for name in ordered if name not in tied}
     allowed = _EDGE * narrowing(point)
-    while (size := float(np.prod([x + 1.0 for x in tops.values()]))) < min(
-        MOST_STATES, most_work / _LEAST_STATE_WORK
-    ):
+    room = min(MOST_STATES, most_work / _LEAST_STATE_WORK)
+    while (size := float(np.prod([x + 1.0 for x in tops.values()]))) < room:
         box = _Box(net, species, point, tops)
         if box.work > most_work:
             break
@@ -173,9 +172,6 @@ def solve(
             lost = edges.sum() + escapes.sum() + chances[chances <= _REACHED].sum()
             return ClosedClasses(solutions, reached / reached.sum(), lost, size)
         for name, edge in zip(tops, edges, strict=True):
-            tops[name] = (
-                int(tops[name] * (2 if edge > _FAR_SHORT * allowed else 1.4) + 1)
-                if edge > allowed
-                else tops[name]
-            )
+            if edge > allowed:
+                tops[name] = int(tops[name] * (2 if edge > _FAR_SHORT * allowed else 1.4) + 1)
     return ClosedClasses([], np.zeros(0), np.nan, size)

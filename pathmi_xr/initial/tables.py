@@ -158,20 +158,13 @@ class Table:
     ) -> tuple[Columns, np.ndarray]:
         columns, weights = self._lines(clamps, nodes)
         if self.settling:
-            distributions = [
-                self.solution(tuple(x)) for x in rows_of(columns, self.parents, len(weights))
-            ]
-            owners = np.repeat(
-                np.arange(len(distributions)),
-                [len(distribution.weights) for distribution in distributions],
-            )
+            parents = rows_of(columns, self.parents, len(weights))
+            solutions = [self.solution(tuple(x)) for x in parents]
+            owners = np.repeat(np.arange(len(solutions)), [len(x.weights) for x in solutions])
+            states = np.vstack([x.states for x in solutions])
             columns = {name: x[owners] for name, x in columns.items()}
-            columns |= dict(
-                zip(self.settling, np.vstack([x.states for x in distributions]).T, strict=True)
-            )
-            weights = weights[owners] * np.concatenate(
-                [distribution.weights for distribution in distributions]
-            )
+            columns |= dict(zip(self.settling, states.T, strict=True))
+            weights = weights[owners] * np.concatenate([x.weights for x in solutions])
         for name in (x for x, _ in self.net.totals if x in self.group):
             columns[name] = computed(self.net, name, {**self.point, **columns}, len(weights))
         return columns, weights

@@ -98,10 +98,9 @@ def numbers_of(
             cause = (
                 "is missing" if pd.isna(cell) else f"is {shorten(str(cell))!r}, which is no number"
             )
+            remedy = " A measurement may be left empty." if name in optional else ""
             raise ValueError(
                 f"{place(row)}: {name} {cause}. Each row needs a plain number in every column; "
-                "fill it in, or remove the row if it is not part of the record."
-                + " A measurement may be left empty."
-                * (name in optional)
+                f"fill it in, or remove the row if it is not part of the record.{remedy}"
             )
     return numbers

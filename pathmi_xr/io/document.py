@@ -80,10 +80,8 @@ def _valid_model(document: libsbml.SBMLDocument) -> libsbml.Model:
         # The rule that was broken comes first, and what broke it last.
         detail = " ".join(re.split(r"\nReference:.*\n", error.getMessage())[-1].split())
         detail = textwrap.shorten(detail or error.getShortMessage(), 300, placeholder=" ...")
-        drawn = _DECORATION.match(error.getPackage()) or any(
-            map(_DECORATION.match, re.findall(r"[Pp]ackage '?(\w+)", detail))
-        )
-        if drawn:
+        packages = [error.getPackage(), *re.findall(r"[Pp]ackage '?(\w+)", detail)]
+        if any(map(_DECORATION.match, packages)):
             passed.append(f"line {error.getLine()} ({detail.rstrip('.')})")
         elif error.getErrorId() not in _IN_NOTES | _EMPTY_LISTS:
             raise ModelError(

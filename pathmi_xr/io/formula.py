@@ -284,9 +284,8 @@ class _Parser:
             raise ModelError(f"{name!r} is not a function. {hint} For a product write {name}*(...)")
         arguments, commas = self.arguments()
         fewest, most, formula = CALLS[name]
-        miscounted = not fewest <= len(arguments) <= most or (
-            name == "piecewise" and len(arguments) % 2 == 0
-        )
+        unpaired = name == "piecewise" and len(arguments) % 2 == 0
+        miscounted = unpaired or not fewest <= len(arguments) <= most
         if any(commas) and (miscounted or (len(arguments) > fewest and name != "piecewise")):
             raise ModelError(
                 f"{name}(...) may hold a decimal comma; {_COMMA}, or put a space after the comma"

@@ -140,9 +140,8 @@ def record_of(net: Network, table: pd.DataFrame, unit: str) -> Record:
 
     def place(row: int) -> str:
         cell = "" if sample is None else f"cell {sample.iloc[row]}, "
-        return f"{unit} {places[row]}" + f" ({cell}time {columns['time'].iloc[row]})" * bool(
-            measured
-        )
+        frame = f" ({cell}time {columns['time'].iloc[row]})" if measured else ""
+        return f"{unit} {places[row]}{frame}"
 
     numbers = numbers_of(columns, place, measured)
     order, edges, labels = np.s_[:], np.array([0, len(places)]), None
@@ -183,16 +182,15 @@ def record_of(net: Network, table: pd.DataFrame, unit: str) -> Record:
 
 def _check_frames(net: Network, record: Record) -> None:
     times, rows = record.times, np.flatnonzero(_frame_rows(record))
-    for row in np.flatnonzero(times < 0)[:1] if record.measured else ():
+    for row in np.flatnonzero((times < 0) & bool(record.measured))[:1]:
         raise record.error(
             row,
             "the time is negative, and a network starts at 0. Shift all times, as in "
             "table['time'] -= table['time'].min(), or drop the early rows.",
         )
     cells = np.searchsorted(record.edges, rows, "right")
-    repeated = (abs(np.diff(times[rows])) <= 2 * SAME_INSTANT * times[rows[1:]]) & (
-        np.diff(cells) == 0
-    )
+    repeated = abs(np.diff(times[rows])) <= 2 * SAME_INSTANT * times[rows[1:]]
+    repeated &= np.diff(cells) == 0
     for row in rows[1:][repeated][:1]:
         raise record.error(
             row,

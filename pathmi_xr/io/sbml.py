@@ -104,9 +104,9 @@ class _Reader:
         self.sizes = relative_sizes(model, counts_per_unit)
         #: The names that change with time, what was assumed for lack of a value, and the
         #: parameters that a stoichiometry was computed from.
-        self.changing = {x.getVariable() for x in model.getListOfRules() if x.isRate()} | {
-            x.getVariable() for y in model.getListOfEvents() for x in y.getListOfEventAssignments()
-        }
+        self.changing = {x.getVariable() for x in model.getListOfRules() if x.isRate()}
+        for event in model.getListOfEvents():
+            self.changing |= {x.getVariable() for x in event.getListOfEventAssignments()}
         self.assumed: dict[str, str] = {}
         self.baked: set[str] = set()
         if counts_per_unit is not None:
@@ -140,11 +140,7 @@ class _Reader:
                     draft.add_event(event)
         volumes = {item.getId() for item in model.getListOfCompartments()}
         count_observables(draft, {*volumes - self.changing - draft.rules.keys(), str(self.scale)})
-        needed = (
-            self.species.keys()
-            | self.changing
-            | set().union(*(names(x) for _, x in draft.formulas()))
-        )
+        needed = self.changing.union(self.species, *(names(x) for _, x in draft.formulas()))
         for name in self.assumed.keys() - needed:
             del self.assumed[name], draft.values[name], draft.where[name]
         report("Values that the model leaves out were assumed", [*self.assumed.values()])
@@ -172,17 +168,14 @@ class _Reader:
         name, kind, draft = item.getId(), item.getElementName(), self.draft
         with _located(item) as where:
             expr = self.assigned(name, item.getMath(), kind == "initialAssignment")
-            whole = name not in self.species or is_distribution(
-                draft.values.get(str(expr), 0.0), COUNTING
-            )
-            if whole and expr in self.draws:
+            counting = is_distribution(draft.values.get(str(expr), 0.0), COUNTING)
+            if expr in self.draws and (counting or name not in self.species):
                 del draft.where[str(expr)]
                 expr = draft.values.pop(str(expr))
             if kind == "rateRule" and name in self.species:
                 volume = self.model.getCompartment(self.species[name].getCompartment())
-                if not volume.getConstant() and volume.getId() in names(
-                    self.divisor(self.species[name])
-                ):
+                concentration = volume.getId() in names(self.divisor(self.species[name]))
+                if concentration and not volume.getConstant():
                     raise ModelError(
                         "it drives a concentration in a changing volume; drive the amount"
                     )
@@ -265,14 +258,9 @@ class _Reader:
             if item.getElementName() == "parameter":
                 value = item.getValue() if item.isSetValue() else None
             elif item.getElementName() == "compartment":
-                pointlike = item.getSpatialDimensionsAsDouble() == 0
-                value = (
-                    item.getSize()
-                    if item.isSetSize()
-                    else None
-                    if pointlike
-                    else self.assume(item, 1)
-                )
+                value = item.getSize() if item.isSetSize() else None
+                if value is None and item.getSpatialDimensionsAsDouble() != 0:
+                    value = self.assume(item, 1)
             elif item.isSetInitialConcentration():
                 value = item.getInitialConcentration()
                 size = product(item.getCompartment(), self.scale, self.sizes[item.getId()])

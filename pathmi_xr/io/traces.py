@@ -136,15 +136,8 @@ def _labels(columns: list[pd.Series], mark: str) -> np.ndarray:
         )
         plain = (abs(numbers) < 1e15).all() and len(np.unique(numbers)) == len(cells)
         whole = plain and (numbers == numbers.round()).all()
-        parts.append(
-            (
-                numbers.astype(np.int64)
-                if whole
-                else numbers
-                if plain
-                else np.array([*map(str, cells)], object)
-            )[codes]
-        )
+        labels = numbers if plain else np.array([*map(str, cells)], object)
+        parts.append((labels.astype(np.int64) if whole else labels)[codes])
     if len(parts) == 1:
         blank = np.array(None)
         return np.where(parts[0] == "", blank, parts[0]) if parts[0].dtype == object else parts[0]
@@ -210,9 +203,8 @@ def _reshaped(sheet: Sheet, chosen: dict[str, list[int]], wide: list[str]) -> pd
         labels = [
             x.repeat(len(times)) for x in labels or [pd.Series(range(len(lines)), dtype=object)]
         ]
-        table = {name: x.repeat(len(times)) for name, x in table.items()} | {
-            "time": np.tile(times, len(lines))
-        }
+        table = {name: x.repeat(len(times)) for name, x in table.items()}
+        table["time"] = np.tile(times, len(lines))
         for name, own_places in places.items():
             frames = (
                 _values(cells[own_places[x]], mark) if x in own_places else nothing for x in times
@@ -222,6 +214,5 @@ def _reshaped(sheet: Sheet, chosen: dict[str, list[int]], wide: list[str]) -> pd
     record = pd.DataFrame(
         first | {"time": table["time"]} | {x: table[x] for x in chosen if x in table}
     )
-    return record.dropna(how="all", subset=[x for x in record if x != "sample"]).reset_index(
-        drop=True
-    )
+    record = record.dropna(how="all", subset=[x for x in record if x != "sample"])
+    return record.reset_index(drop=True)

@@ -42,8 +42,8 @@ def relative_sizes(model: libsbml.Model, counts_per_unit: float | None) -> dict[
             groups.merge(changed[0], name)
             reacting[units[name]] += 1
     base = default if default in reacting or not reacting else reacting.most_common(1)[0][0]
-    for unit in sorted(filter(None, sizes)) if counts_per_unit is None else ():
-        if sizes[unit] != 1:
+    for unit in sorted(filter(None, sizes)):
+        if counts_per_unit is None and sizes[unit] != 1:
             size = sizes.get(base, 0)
             hint = f"={size:.9g}, or a smaller system size" if size > 1 else "=..."
             raise ModelError(
@@ -51,12 +51,8 @@ def relative_sizes(model: libsbml.Model, counts_per_unit: float | None) -> dict[
                 f"of molecules. State the conversion with counts_per_unit{hint}."
             )
     with np.errstate(all="ignore"):
-        ratios = {
-            name: 1.0
-            if unit == base
-            else float(f"{np.divide(sizes[unit], sizes.get(base, 1)):.9g}")
-            for name, unit in units.items()
-        }
+        scales = {x: float(f"{np.divide(y, sizes.get(base, 1)):.9g}") for x, y in sizes.items()}
+    ratios = {name: 1.0 if unit == base else scales[unit] for name, unit in units.items()}
     kept = {
         name
         for group in groups.subsets()

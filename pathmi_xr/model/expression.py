@@ -232,9 +232,10 @@ def evaluate(
     kind, *parts = expr
     operands = [evaluate(part, values, xp, snap=snap) for part in parts]
     result = operate(kind, operands, xp)
-    for part, value in zip(parts, operands, strict=True) if snap and kind == "add" else ():
-        if _may_cancel(part):
-            result = xp.where(abs(result) < CANCELLATION * abs(value), 0.0, result)
+    if snap and kind == "add":
+        for part, value in zip(parts, operands, strict=True):
+            if _may_cancel(part):
+                result = xp.where(abs(result) < CANCELLATION * abs(value), 0.0, result)
     return result
 
 

@@ -192,18 +192,19 @@ def _check_signals(net: Network, values: Values) -> None:
         first, second = (evaluate(net.written_out(x), values) for x in (first, second))
         reach = second * np.array([-1, -6, -_FAR, 1, 6, _FAR])[:, None]
         levels = [first, second] if kind == "telegraph" else list(first + reach)
-        for reaction, law in zip(net.reactions, net.propensities, strict=True):
-            for level, counts in product(levels, ({}, trials)) if name in names(law) else ():
-                with np.errstate(all="ignore"):
-                    usual = evaluate(law, values | counts, snap=True)
-                    rates = evaluate(law, values | counts | {name: level}, snap=True)
-                if (bad := (rates < 0) & ((usual >= 0) | (not counts))).any():
-                    raise ModelError(
-                        f"{reaction.where}: the signal {name} can be "
-                        f"{np.broadcast_to(level, bad.shape)[bad][0]:.6g}, which makes the "
-                        f"propensity of '{shorten(str(reaction))}' negative. Write max({name}, 0), "
-                        f"or exp({name}) for a signal that is always positive."
-                    )
+        readers = [k for k, law in enumerate(net.propensities) if name in names(law)]
+        for k, level, counts in product(readers, levels, ({}, trials)):
+            reaction, law = net.reactions[k], net.propensities[k]
+            with np.errstate(all="ignore"):
+                usual = evaluate(law, values | counts, snap=True)
+                rates = evaluate(law, values | counts | {name: level}, snap=True)
+            if (bad := (rates < 0) & ((usual >= 0) | (not counts))).any():
+                raise ModelError(
+                    f"{reaction.where}: the signal {name} can be "
+                    f"{np.broadcast_to(level, bad.shape)[bad][0]:.6g}, which makes the "
+                    f"propensity of '{shorten(str(reaction))}' negative. Write max({name}, 0), "
+                    f"or exp({name}) for a signal that is always positive."
+                )
 
 
 def _check_measurements(net: Network, values: Values) -> None:
@@ -234,9 +235,11 @@ def check_signs(net: Network, values: Values) -> None:
     _check_signals(net, values)
     _check_measurements(net, values)
     negative = {name for name in net.parameters if (values[name] < 0).any()} - net.signals.keys()
+    if net.timed or not negative:
+        return
     trials = dict.fromkeys(net.dynamic, np.array([0, 1, 2, 3, 30, 1e3, 1e9])[:, None])
-    for reaction, law in zip(net.reactions, net.propensities, strict=True) if negative else ():
-        if net.timed or not (suspects := sorted(names(law) & negative)):
+    for reaction, law in zip(net.reactions, net.propensities, strict=True):
+        if not (suspects := sorted(names(law) & negative)):
             continue
         with np.errstate(all="ignore"):
             rates = np.atleast_2d(evaluate(law, values | trials, snap=True))

@@ -185,8 +185,9 @@ def flow_problem(net: ReactionSystem, flows: tuple[Flow, ...], observe: str) -> 
             given=tuple(sorted(net.measured.keys() & given)),
         )
         triples.append((full, reduced, term))
-        for observed in (full, reduced) if term.live else ():
-            needed.setdefault(observed, []).append(term)
+        if term.live:
+            for observed in (full, reduced):
+                needed.setdefault(observed, []).append(term)
     finest = {full for full, *_ in triples}
     order = sorted(needed, key=lambda observed: (observed not in finest, observed))
     terms = (

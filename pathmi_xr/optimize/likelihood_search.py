@@ -142,11 +142,8 @@ def refine_rough_peak(
     )
     for round_ in range(3 * _ROUNDS):
         root = np.linalg.cholesky(np.linalg.inv(peak.precision))
-        shifts = (
-            random.normal(size=(_PER_TERM * (1 + size + len(pairs[0])), size))
-            * _SCATTER
-            / size**0.25
-        )
+        count = _PER_TERM * (1 + size + len(pairs[0]))
+        shifts = random.normal(size=(count, size)) * _SCATTER / size**0.25
         points = np.clip(peak.point + shifts @ root.T, 0, widths)
         heights, offsets = np.array(list(map(objective, points))), points - peak.point
         terms = np.column_stack(
@@ -204,11 +201,9 @@ def draws_around(
     for i in range(count):
         for shrunk in 0.8 ** np.maximum(np.arange(-10, 30), 0):
             point = peak.point + shrunk * root @ random.normal(size=size)
-            point = np.where(
-                peak.point == 0,
-                abs(point),
-                np.where(peak.point == widths, widths - abs(point - widths), point),
-            )
+            # A top on a bound has all its draws on one side.
+            point = np.where(peak.point == widths, widths - abs(point - widths), point)
+            point = np.where(peak.point == 0, abs(point), point)
             inside = ((point >= 0) & (point <= widths)).all()
             if inside and (height := objective(point)) > peak.height - size - _DEEPEST:
                 points[i], heights[i] = point, height
@@ -216,8 +211,7 @@ def draws_around(
     for i in np.tile(np.arange(count), sweeps):
         first, second = (i + 1 + random.choice(count - 1, 2, replace=False)) % count
         point = points[i] + 1.2 / size**0.5 * (points[first] - points[second])
-        if ((point >= 0) & (point <= widths)).all() and (height := objective(point)) > heights[
-            i
-        ] - random.exponential():
+        inside = ((point >= 0) & (point <= widths)).all()
+        if inside and (height := objective(point)) > heights[i] - random.exponential():
             points[i], heights[i] = point, height
     return points

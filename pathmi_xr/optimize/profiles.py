@@ -56,18 +56,15 @@ class Branch:
         pinned = (self.points <= 0) | (self.points >= widths)
         met = np.delete(pinned & ~pinned[0], self.axis, axis=1).any(axis=1)
         flat = np.flatnonzero(met)[:1]
-        return float(place), not (
-            len(flat) and 1 < flat[0] <= last and roots[flat[0] - 1] < ROOT / 2
-        )
+        by_bound = len(flat) and 1 < flat[0] <= last and roots[flat[0] - 1] < ROOT / 2
+        return float(place), not by_bound
 
     def partners(self, peak: Peak, widths: np.ndarray) -> np.ndarray:
         """Which other parameters make up for this one."""
-        way = abs(self.points[_roots(peak.height, self.heights) < ROOT] - peak.point).max(
-            axis=0, initial=0
-        )
-        moved = (way / widths > _SHARE * way[self.axis] / widths[self.axis]) & (
-            way > _ERRORS * scales_of(peak.precision)
-        )
+        within = self.points[_roots(peak.height, self.heights) < ROOT]
+        way = abs(within - peak.point).max(axis=0, initial=0)
+        moved = way / widths > _SHARE * way[self.axis] / widths[self.axis]
+        moved &= way > _ERRORS * scales_of(peak.precision)
         return moved & (np.arange(len(way)) != self.axis)
 
 
@@ -121,14 +118,10 @@ def rough_profile(
         points = np.clip(peak.point + side * reach * shares[:, None] * direction, 0, widths)
         depths = peak.height - np.array([peak.height, *map(objective, points[1:])])
         weights = 1 / (1 + np.maximum(depths, 0) / _REACH**2)
-        powers = (
-            shares[:, None] ** np.arange(2, _DEGREE + 1)
-            if 0 < peak.point[axis] < widths[axis]
-            else shares[:, None] ** np.arange(1, _DEGREE + 1)
-        )
-        fitted = np.linalg.lstsq(
-            powers * weights[:, None], np.where(weights > 0, depths, 0) * weights, rcond=None
-        )[0]
+        lowest = 2 if 0 < peak.point[axis] < widths[axis] else 1
+        powers = shares[:, None] ** np.arange(lowest, _DEGREE + 1)
+        weighted = np.where(weights > 0, depths, 0) * weights
+        fitted = np.linalg.lstsq(powers * weights[:, None], weighted, rcond=None)[0]
         heights = np.where(
             weights > 0, peak.height - np.maximum.accumulate(powers @ fitted), -np.inf
         )

@@ -45,17 +45,13 @@ def surrogate_rate(request: RateProblem) -> tuple[float, float]:
     request = replace(request, max_work=min(request.max_work, _MOST_WORK))
     setup = Setup(request, equilibrate(request))
     forecast, memory = setup.equilibration.forecast, setup.equilibration.memory
-    for role in CLOSURES if setup.stationary else ():
-        if setup.refusal(role):
+    for role in CLOSURES:
+        if not setup.stationary or setup.refusal(role):
             continue
         method, options = registry.with_role(role), registry.default_settings()
+        frames = sum(1 / x for x in setup.periods)
         cost = registry.expected_cost(
-            request.problem,
-            method,
-            forecast,
-            sum(1 / x for x in setup.periods),
-            "intensity",
-            options,
+            request.problem, method, forecast, frames, "intensity", options
         )
         lives = _WORK / (_PATHS * memory * (cost[0] - registry.PATH_COST) + 1)
         window = setup.in_cycles(float(np.clip(lives, _SHORTEST, _LONGEST)) * memory)

@@ -73,13 +73,8 @@ def _probabilities(data: xr.Dataset, ax: "Axes | None", label: str) -> "Axes":
         mean, sem = (point["capacity"].sel(statistic=key).item() for key in ("mean", "sem"))
         text = f"{mean:.3g} ± {sem:.1g} {data['capacity'].attrs.get('units', '')}"
         text += " (not converged)" * (not point["converged"].all())
-        ax.plot(
-            places,
-            chances.isel(where),
-            "o:",
-            color=colour,
-            label=f"{name}: {text}" if name else text,
-        )
+        text = f"{name}: {text}" if name else text
+        ax.plot(places, chances.isel(where), "o:", color=colour, label=text)
     ax.set_xticks(places, [f"{x:g}" for x in data["input"].values])
     ax.set_ylim(0, None)
     return with_legend(ax)

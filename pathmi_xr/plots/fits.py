@@ -73,9 +73,8 @@ def _profile(ax: "Axes", own: xr.Dataset) -> None:
     ax.axhline(-(ROOT**2) / 2, color="0.4", linestyle=":")
     ax.axvspan(own["lower"].item(), own["upper"].item(), color=COLOURS[0], alpha=0.12, linewidth=0)
     wide = json.loads(own.attrs["over"])[name][0] > 0 and values.max() > 10 * values.min()
-    title = f"{plain(name)} = {own['estimate'].item():.3g}" + ", not identified" * (
-        not own["identified"]
-    )
+    doubt = "" if own["identified"] else ", not identified"
+    title = f"{plain(name)} = {own['estimate'].item():.3g}{doubt}"
     ax.set(xlabel=plain(name), ylabel="profile log-likelihood", xscale="log" if wide else "linear")
     ax.set(title=title, ylim=(-(ROOT**2), 0.2))
 
@@ -88,25 +87,14 @@ def _errors(histogram: "Axes", lags: "Axes", errors: xr.DataArray) -> None:
         if not len(values := own[~np.isnan(own)]):
             continue
         label = f"{name}: {values.mean():.2f} ± {values.std():.2f}"
-        histogram.hist(
-            values.clip(*edges[[0, -1]]),
-            edges.tolist(),
-            density=True,
-            histtype="step",
-            color=colour,
-            label=label,
-        )
+        shown = values.clip(edges[0], edges[-1])
+        histogram.hist(shown, [*edges], density=True, histtype="step", color=colour, label=label)
         products = [
             (own[:, lag:] - values.mean()) * (own[:, :-lag] - values.mean()) for lag in steps
         ]
         pairs = np.maximum([np.isfinite(x).sum() for x in products], 1)
-        lags.plot(
-            steps,
-            np.array([*map(np.nansum, products)]) / pairs / (values.var() or 1),
-            "o-",
-            ms=3,
-            color=colour,
-        )
+        correlations = np.array([*map(np.nansum, products)]) / pairs / (values.var() or 1)
+        lags.plot(steps, correlations, "o-", ms=3, color=colour)
         lags.fill_between(steps, -ROOT / pairs**0.5, ROOT / pairs**0.5, color="0.88", zorder=0)
     histogram.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), ":", color="0.4")
     histogram.set(xlabel="standardised prediction error", ylabel="density")

@@ -51,9 +51,10 @@ def plot_spectra(
             ax.plot(
                 array["frequency"], array.isel(where), style, color=colour, label=name * (not i)
             )
-    for array, style in zip(arrays, styles.values(), strict=True) if not variable else ():
-        if (name := str(array.attrs.get("long_name"))) not in ax.get_legend_handles_labels()[1]:
-            ax.plot([], [], style, color="0.3", label=name)
+    if not variable:
+        for array, style in zip(arrays, styles.values(), strict=True):
+            if (name := str(array.attrs.get("long_name"))) not in ax.get_legend_handles_labels()[1]:
+                ax.plot([], [], style, color="0.3", label=name)
     linear = variable in ("coherence", "information_density") or not (first > 0).any()
     ax.set(xscale="log", yscale="linear" if linear else "log")
     return with_legend(ax)

@@ -156,13 +156,14 @@ class _Ensemble:
 
     def has_rival(self, stage: Outcome, length: float) -> bool:
         """Whether a stable state that the paths have not visited would hold them for as long."""
-        stable = self.stable_states()
+        if len(stable := self.stable_states()) < 2:
+            return False
 
         def nearest(outcome: Outcome) -> np.ndarray:
             distances = np.sqrt(self.counts(outcome)[:, :, None]) - np.sqrt(stable)
             return (distances**2).sum(axis=3).argmin(axis=2)
 
-        for state in range(len(stable) if len(stable) > 1 else 0):
+        for state in range(len(stable)):
             start = self._whole_counts(stable[state])
             if start is not None and (nearest(stage) == state).mean() < _VISITED:
                 rival = self.run(np.repeat(start, 32, axis=0), length)
@@ -206,9 +207,8 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
             doubt = _why_unsettled(ensemble, stage, following)
             break
         stage, stage_length, elapsed, starts = following, length, elapsed + length, following.ending
-        if (starts[:, ensemble.species] == ensemble.counts(stage)[:, 0]).all() and died_out(
-            request, ensemble.species, starts
-        ):
+        unchanged = (starts[:, ensemble.species] == ensemble.counts(stage)[:, 0]).all()
+        if unchanged and died_out(request, ensemble.species, starts):
             break
         level, decay = abs(ensemble.trend(stage)).max() < _TREND, ensemble.relaxation(stage).time
         if level and decay < _SNAPSHOTS:
@@ -283,11 +283,8 @@ def _why_unsettled(ensemble: _Ensemble, stage: Outcome, failed: Outcome) -> Conv
     if ((trend > _TREND) & (means[-1] > _GROWN * means[0])).any():
         # A slow species looks the same on its way to a stable state.
         with np.errstate(all="ignore"), serial_algebra():
-            return (
-                ConvergenceStatus.GROWS
-                if stationary_state(ensemble.kinetics)[1][0]
-                else ConvergenceStatus.DRIFTS
-            )
+            unstable = stationary_state(ensemble.kinetics)[1][0]
+        return ConvergenceStatus.GROWS if unstable else ConvergenceStatus.DRIFTS
     return ConvergenceStatus.DRIFTS if abs(trend).max() > _TREND else ConvergenceStatus.TRAPPED
 
 

@@ -65,17 +65,9 @@ class RateProblem:
         self, samples: np.ndarray, times: np.ndarray, starts: np.ndarray | None, max_events: float
     ) -> Paths:
         limit = int(min(max_events, 2**52))
+        net = self.problem.net
         return Paths(
-            self.problem.net,
-            self.point,
-            samples,
-            times,
-            self.seed,
-            limit,
-            None,
-            starts,
-            None,
-            self.stop,
+            net, self.point, samples, times, self.seed, limit, starts=starts, stop=self.stop
         )
 
 

@@ -239,19 +239,20 @@ def _simulate(batch: Batch, events: _Events, recorded: np.ndarray) -> None:
 
 def require_steady_drives(net: ReactionSystem) -> None:
     """Refuse the rate rules and series that a path with events on the state cannot follow."""
-    event, driven = timing_of(net).reactive, dict(net.drives)
-    for name, rule in net.rules if event else ():
+    if not timing_of(net).reactive:
+        return
+    for name, rule in net.rules:
         if is_operation(rule, *INTERPOLATIONS.values()):
             raise ModelError(
                 f"{name!r} follows a measured series. Beside events on the state, only mean_field "
                 "takes one; for simulate, write the event as a fast reaction."
             )
-    for name, rate in net.drives if event else ():
+    for name, rate in net.drives:
         if TIME in names(net.written_out(rate)):
             raise ModelError(
-                f"The rate of {name!r} reads the time or one of {', '.join(driven)}. Beside events "
-                "on the state, only mean_field follows such a rule; for simulate, write "
-                f"{name} := ... as a formula in time."
+                f"The rate of {name!r} reads the time or one of {', '.join(dict(net.drives))}. "
+                "Beside events on the state, only mean_field follows such a rule; for simulate, "
+                f"write {name} := ... as a formula in time."
             )
 
 

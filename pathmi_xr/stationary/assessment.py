@@ -218,12 +218,13 @@ def _with_flaw(
         remedy = longer if longer.memory < _LONGEST * slowest else None
         return replace(result, flaw=ConvergenceStatus.DRIFTS, remedy=remedy)
     # A filter that has yet to forget a slow part of its start is still growing less sure.
-    for variances in first.variances if route.memory < slowest else ():
-        growth = _change(variances, first.windows)
-        least = np.maximum(_DRIFT_ERRORS * growth.error, _SETTLED * variances.mean(axis=(0, 1)))
-        if (growth.value > least + 1e-9).any():
-            longer = replace(route, memory=min(_LONGER * route.memory, slowest))
-            return replace(result, flaw=ConvergenceStatus.DRIFTS, remedy=longer)
+    if route.memory < slowest:
+        for variances in first.variances:
+            growth = _change(variances, first.windows)
+            least = np.maximum(_DRIFT_ERRORS * growth.error, _SETTLED * variances.mean(axis=(0, 1)))
+            if (growth.value > least + 1e-9).any():
+                longer = replace(route, memory=min(_LONGER * route.memory, slowest))
+                return replace(result, flaw=ConvergenceStatus.DRIFTS, remedy=longer)
     if particle_bias > _BIAS_SHARE * allowed:
         factor = 2 if particle_bias < _SLIGHT_BIAS * allowed else SIZE_STEP
         larger = replace(route, size=factor * route.size)

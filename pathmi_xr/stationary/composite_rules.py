@@ -80,9 +80,8 @@ def resolving_pieces(
         while len(pieces) < _MOST_PIECES:
             means, errors = np.array(list(pieces.values())).swapaxes(0, 1)
             shares = errors / (means.sum(axis=0) + 1e-300)
-            if shares.sum(axis=0).max() <= precision * (
-                _IN_PIECES if pieces.keys() - {_WHOLE} else _AS_A_WHOLE
-            ):
+            allowed = _IN_PIECES if pieces.keys() - {_WHOLE} else _AS_A_WHOLE
+            if shares.sum(axis=0).max() <= precision * allowed:
                 return sorted(pieces)
             low, high = worst = list(pieces)[np.argmax(shares.max(axis=1))]
             del pieces[worst]

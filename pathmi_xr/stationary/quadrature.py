@@ -66,10 +66,11 @@ class _Dependence:
         self.in_draws = [self.expanded(x) for x in self.inputs]
         self.drawn = [x for x in net.random if any(x in names(each) for each in self.in_draws)]
         self.nested = any(names(start_formulas(net)[x]) & random for x in self.drawn)
-        for name in random_names(net)[::-1] if self.nested else ():
-            read = names(start_formulas(net)[name]) if name in self.drawn else set()
-            parents = set().union(*(names(self.expanded(x)) for x in read))
-            self.drawn = [x for x in net.random if x in self.drawn or x in parents]
+        if self.nested:
+            for name in random_names(net)[::-1]:
+                read = names(start_formulas(net)[name]) if name in self.drawn else set()
+                parents = set().union(*(names(self.expanded(x)) for x in read))
+                self.drawn = [x for x in net.random if x in self.drawn or x in parents]
 
     def expanded(self, expr: Expr) -> Expr:
         """A formula in terms of what is drawn, and not of what is computed from that."""
@@ -96,9 +97,8 @@ def _axes(
         smooth = dependence.smooth and all(degree(x, {name}) < np.inf for x in own)
         return [_count_axis(net, point, name, n if smooth else np.inf, precision) for n in orders]
     others = set(dependence.drawn) - {name}
-    if not dependence.continuous or any(
-        names(x) & others and has_step(x, {name, *others}) for x in own
-    ):
+    steps = (names(x) & others and has_step(x, {name, *others}) for x in own)
+    if not dependence.continuous or any(steps):
         return None
     pieces = resolving_pieces(net, point, name, own, orders, precision)
     return pieces and [gauss_rule(pieces, order) for order in orders]  # type: ignore[return-value]

@@ -107,9 +107,8 @@ class Setup:
         """The mean propensity of all channels that are scored, and the frames in a unit of time."""
         terms = self.request.problem.terms
         scored = [k for term in terms for channel in term.channels for k in channel]
-        return float(self.equilibration.forecast.firings[0, scored].sum()) + sum(
-            1 / x for x in self.periods
-        )
+        firings = float(self.equilibration.forecast.firings[0, scored].sum())
+        return firings + sum(1 / x for x in self.periods)
 
     @cached_property
     def periods(self) -> list[float]:

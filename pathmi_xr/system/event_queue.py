@@ -47,9 +47,8 @@ class EventQueue:
     def _update_triggers(self, time: float) -> int:
         self.turned, self.touched = [], self.touched | self.stale
         for number in sorted(self.stale):
-            if self.truths[number] != (
-                value_at(self.events[number].trigger, self.values, time) != 0
-            ):
+            holds = value_at(self.events[number].trigger, self.values, time) != 0
+            if self.truths[number] != holds:
                 self.truths[number] = not self.truths[number]
                 self.turned.append(number)
         return len(self.turned)

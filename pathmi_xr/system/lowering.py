@@ -84,9 +84,8 @@ class _Lowering:
             )
             or lifted.intersection(net.moving)
         ):
-            return not (lifted - {*net.moving}) and all(
-                self.read(x) & self.random <= {*net.moving} for x in conditions
-            )
+            only_counts = all(self.read(x) & self.random <= {*net.moving} for x in conditions)
+            return only_counts and lifted <= {*net.moving}
         options = {
             name: [x for other, x in assignments if other == name] for name in sorted(lifted)
         }
@@ -144,10 +143,11 @@ def _directions(net: ReactionSystem) -> list[dict[str, int]]:
     """How the counts at time 0 move together. What is not linear moves on its own."""
     formulas, random, directions = start_formulas(net), random_names(net), list[dict[str, int]]()
     for name in random:
-        slopes = whole_slopes(formulas[name], random)
-        for direction in directions if slopes is not None else ():
-            direction[name] = sum(n * direction.get(x, 0) for x, n in (slopes or {}).items())
-        directions += [{name: 1}] * (slopes is None)
+        if (slopes := whole_slopes(formulas[name], random)) is None:
+            directions.append({name: 1})
+            continue
+        for direction in directions:
+            direction[name] = sum(n * direction.get(x, 0) for x, n in slopes.items())
     counts = {*net.moving, *(x for x in net.carried if is_distribution(formulas[x], COUNTING))}
     directions = [
         {name: n for name, n in each.items() if n and name in counts} for each in directions

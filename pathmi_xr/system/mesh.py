@@ -198,9 +198,8 @@ class _Judge:
         """For columns of (epoch, offset, width): the values, samples and spans between."""
         epochs = intervals[0].astype(int)
         levels = {name: values[epochs, None] for name, values in self.levels.items()}
-        times = self.origins[epochs, None] + (
-            intervals[1, :, None] + intervals[2, :, None] * _SAMPLES
-        )
+        offsets = intervals[1, :, None] + intervals[2, :, None] * _SAMPLES
+        times = self.origins[epochs, None] + offsets
         return {**self.point, **levels, **self.states}, times, Span(times[:, :-1], times[:, 1:])
 
     def verdicts(self, intervals: np.ndarray) -> np.ndarray:

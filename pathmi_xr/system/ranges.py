@@ -129,12 +129,13 @@ def _pruned(expr: Expr, ranges: Ranges, species: Collection[str]) -> Expr:
     if not isinstance(expr, tuple) or expr[0] == "limit":
         return expr
     operands = [_pruned(x, ranges, species) for x in expr[1:]]
-    for i in range(1, len(operands), 2) if expr[0] == "piecewise" else ():
-        never, always = enclose(("not", expr[i + 1]), ranges)
-        if never:
-            operands[i - 1] = 0.0
-        elif not always:
-            operands[i + 1 :] = [0.0] * len(operands[i + 1 :])
+    if expr[0] == "piecewise":
+        for i in range(1, len(operands), 2):
+            never, always = enclose(("not", expr[i + 1]), ranges)
+            if never:
+                operands[i - 1] = 0.0
+            elif not always:
+                operands[i + 1 :] = [0.0] * len(operands[i + 1 :])
     return (expr[0], *operands)
 
 

@@ -205,9 +205,9 @@ def make_schedule(
         raise EndlessError(horizon)
     starts, held, counts = np.split(table, [1, 1 + len(timing.held)], axis=1)
     added = counts[:, ::2]
-    for epoch, i in np.argwhere(
-        (added < 0) | (abs(added - added.round()) > COUNT_ROUNDING) | (added > MAX_COUNT)
-    ):
+    wrong = (added < 0) | (abs(added - added.round()) > COUNT_ROUNDING) | (added > MAX_COUNT)
+    if wrong.any():
+        epoch, i = np.argwhere(wrong)[0]
         name = timing.resets[i]
         where = next(x.where for x in timing.events if name in dict(x.assignments))
         raise ModelError(

@@ -154,7 +154,9 @@ def require_schedule(net: ReactionSystem) -> None:
             "choice() draws. Use simulate or mean_field, or write the event as a fast "
             "reaction."
         )
-    for reaction, law in zip(net.reactions, net.propensities, strict=True) if net.timed else ():
+    if not net.timed:
+        return
+    for reaction, law in zip(net.reactions, net.propensities, strict=True):
         for part in walk(law):
             jumps = is_operation(part, *STEPS) and any(map(glides, part[1:]))
             if jumps and not names(part).isdisjoint(net.dynamic):

@@ -177,9 +177,8 @@ def _may_be_undefined(net: ReactionSystem, reaction: int, values: Values, ranges
     """Whether a law may be 0/0, or the like, where some of the counts that it reads are 0."""
     law, read = net.propensities[reaction], sorted(net.reads[reaction].difference(net.carried))
     parts = [part for part in walk(law) if isinstance(part, tuple)]
-    poles = [x[2] for x in parts if x[0] == "div"] + [
-        x[1] for x in parts if x[0] in ("ln", "log10")
-    ]
+    poles = [x[2] for x in parts if x[0] == "div"]
+    poles += [x[1] for x in parts if x[0] in ("ln", "log10")]
     with np.errstate(all="ignore"):
         poles += [x[1] for x in parts if x[0] == "pow" and np.any(enclose(x[2], ranges).low < 0)]
         spans = (enclose(pole, ranges) for pole in poles if names(pole).intersection(read))

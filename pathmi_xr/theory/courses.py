@@ -74,8 +74,9 @@ def system_of(theory: Theory, points: np.ndarray, spreads: Sequence[Fluctuations
 
     counts, covariances = parts(theory, start := np.zeros(len(points) * size))
     counts[:] = kinetics.start
-    for each, covariance in zip(theory.filters, covariances, strict=True) if spreads else ():
-        covariance[:] = [spreads[i].covariance(each.hidden, each.observed) for i in points]
+    if spreads:
+        for each, covariance in zip(theory.filters, covariances, strict=True):
+            covariance[:] = [spreads[i].covariance(each.hidden, each.observed) for i in points]
     growing = kinetics.multiplying()
     multiplying = tuple(first + i for first in range(0, len(start), size) for i in growing)
     return System(kinetics.species, start, velocity, forget, multiplying, points=len(points))

@@ -74,9 +74,8 @@ def _newton(kinetics: Kinetics, state: np.ndarray, steps: int = 80) -> np.ndarra
         old = state[index]
         step, imbalance = _newton_step(kinetics.select(index), old)
         state[index] = new = np.clip(old + step, _MOST_FALL * old, _MOST_RISE * (old + 1))
-        converged = ((abs(step) <= _STEP * old + _STEP_FLOOR) & (imbalance < _IMBALANCE)).all(
-            axis=1
-        )
+        small = abs(step) <= _STEP * old + _STEP_FLOOR
+        converged = (small & (imbalance < _IMBALANCE)).all(axis=1)
         roots[index[converged]] = (old + step)[converged]
         index = index[~converged & (new < _FARTHEST).all(axis=1)]
     roots[roots < _EXTINCT] = 0.0
@@ -116,9 +115,8 @@ def stationary_state(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
 
 def _settle(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     settled = np.zeros(len(kinetics.start), bool)
-    for count, now in enumerate(
-        islice(march(kinetics, np.inf, _MARCH_TOLERANCE, _MARCH_FLOOR), _MAX_STEPS)
-    ):
+    steps = march(kinetics, np.inf, _MARCH_TOLERANCE, _MARCH_FLOOR)
+    for count, now in enumerate(islice(steps, _MAX_STEPS)):
         index = np.flatnonzero(now.active) if count % 8 == 0 else np.arange(0)
         if len(index):
             step, imbalance = _newton_step(kinetics.select(index), now.state[index])
@@ -130,10 +128,8 @@ def _settle(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
             settled[index] = near.all(axis=1) & stays
             now.active &= ~settled
     polished = _newton(kinetics, now.state)
-    close = (abs(polished - now.state) <= _POLISH * now.state + _POLISH_FLOOR).all(
-        axis=1, keepdims=True
-    )
-    state = np.where(close, polished, np.where(now.state < _DIED_OUT, 0.0, now.state))
+    close = (abs(polished - now.state) <= _POLISH * now.state + _POLISH_FLOOR).all(axis=1)
+    state = np.where(close[:, None], polished, np.where(now.state < _DIED_OUT, 0.0, now.state))
     # A network that has died out stays where it is, stable or not.
     stable = is_stable(kinetics, state) | (kinetics.rates(state) == 0).all(axis=1)
     grown = now.state.max(axis=1, initial=0) >= unbounded(kinetics)

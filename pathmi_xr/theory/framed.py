@@ -101,12 +101,13 @@ def _rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
         else:
             return np.full(3, np.nan)
         nodes, weights = _quadrature()
-        for gap, covariance in zip(gaps, covariances, strict=False) if shares.any() else ():
-            mean = sum(
-                w * flowed(flow(float(f"{gap * x:.12e}")), covariance)
-                for x, w in zip(nodes, weights, strict=True)
-            )
-            between[:2] += gap * (shares * mean).sum(axis=(1, 2))
+        if shares.any():
+            for gap, covariance in zip(gaps, covariances, strict=False):
+                mean = sum(
+                    w * flowed(flow(float(f"{gap * x:.12e}")), covariance)
+                    for x, w in zip(nodes, weights, strict=True)
+                )
+                between[:2] += gap * (shares * mean).sum(axis=(1, 2))
     return (between + sum(gains_of(problem, each) for each in scores)) / cycle
 
 

@@ -150,11 +150,12 @@ class Theory:
         """The rates at which the stationary filters' errors decay, at a single point's state."""
         rates, gradient = np.maximum(self.kinetics.rates(state), 0), self.kinetics.gradient(state)
         decays = [np.zeros(0)]
-        for each in self.filters if np.isfinite(rates.sum() + gradient.sum()) else ():
-            drift, noise, gain, _ = each.terms(rates, gradient, 0.0)
-            closed_loop = drift - _steady_covariance(drift, noise, gain) @ gain
-            if np.isfinite(closed_loop).all():
-                decays.append(-np.linalg.eigvals(closed_loop[0]).real)
+        if np.isfinite(rates.sum() + gradient.sum()):
+            for each in self.filters:
+                drift, noise, gain, _ = each.terms(rates, gradient, 0.0)
+                closed_loop = drift - _steady_covariance(drift, noise, gain) @ gain
+                if np.isfinite(closed_loop).all():
+                    decays.append(-np.linalg.eigvals(closed_loop[0]).real)
         return np.concatenate(decays)
 
 

@@ -59,9 +59,8 @@ def march(kinetics: Kinetics, horizon: float, tolerance: float, floor: float) ->
         now.state[accepted] = np.maximum(new[error <= 1], 0)
         now.time[accepted] += h[error <= 1, 0]
         steps[index] = h[:, 0] * np.clip(0.8 * (error + 1e-9) ** (-1 / 3), 0.1, 5)
-        now.active &= (now.time < horizon) & (
-            now.state.max(axis=1, initial=0) < unbounded(kinetics)
-        )
+        bounded = now.state.max(axis=1, initial=0) < unbounded(kinetics)
+        now.active &= (now.time < horizon) & bounded
         yield now
 
 

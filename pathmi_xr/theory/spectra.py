@@ -32,9 +32,8 @@ def own_frequencies(kinetics: Kinetics, state: np.ndarray) -> np.ndarray:
     rates = abs(np.linalg.eigvals(drift[np.isfinite(drift).all(axis=(1, 2))]))
     rates = rates[rates > _STILL * rates.max(axis=1, keepdims=True, initial=0)]
     low, high = np.log10([rates.min() / _BEYOND, rates.max() * _BEYOND]) if rates.size else (-2, 2)
-    return 10 ** (
-        np.arange(np.floor(low) * _PER_DECADE, np.ceil(high) * _PER_DECADE + 1) / _PER_DECADE
-    )
+    steps = np.arange(np.floor(low) * _PER_DECADE, np.ceil(high) * _PER_DECADE + 1)
+    return 10 ** (steps / _PER_DECADE)
 
 
 def spectra_of(

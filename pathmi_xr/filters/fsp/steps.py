@@ -175,9 +175,8 @@ def fire(window: Window, constants: np.ndarray, channel: int) -> float:
         for k in range(first, last):
             w.read(window, constants, w.RATES + k)
             for state in range(len(summed)):
-                summed[state] = values[state] = values[state] + (
-                    summed[state] if k > first else 0.0
-                )
+                values[state] += summed[state] if k > first else 0.0
+                summed[state] = values[state]
         w.write(window, constants, rates)
     w.measure(window, constants, w.MASS, rates)
     return w.accept(window, constants)

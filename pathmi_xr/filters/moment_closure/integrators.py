@@ -66,10 +66,9 @@ def trace_aim(tracer: Tracer) -> Tape:
         tracer.write(row, value)
     length: Traced = tracer.read(work.step)
     pace: Traced = 0.0
-    for each in (
-        tracer.equations(tracer.state) if tracer.scheme.stiff or tracer.scheme.weighted else ()
-    ):
-        pace = lanes.maximum(each.stiffness() if tracer.scheme.stiff else each.pace(), pace)
+    if tracer.scheme.stiff or tracer.scheme.weighted:
+        for each in tracer.equations(tracer.state):
+            pace = lanes.maximum(each.stiffness() if tracer.scheme.stiff else each.pace(), pace)
     if tracer.scheme.stiff:
         length = lanes.minimum(lanes.divide(_MOST_STAGES**2 / 2.5, pace), length)
     elif not isinstance(pace, float):
@@ -118,9 +117,8 @@ def trace_stabilised_stage(tracer: Tracer) -> Tape:
     own, initial = mu * width, mu * width * (b(j - 1.0) - 1.0)
     first, last, before = map(tracer.slopes, (_FIRST, _LAST, _BEFORE))
     places = zip(*map(tracer.slope_rows, (_FIRST, _FINAL, _LAST, _BEFORE)), strict=True)
-    for i, (slope, to) in enumerate(
-        zip(tracer.drift(tracer.read(tracer.work.length), last), places, strict=True)
-    ):
+    drift = tracer.drift(tracer.read(tracer.work.length), last)
+    for i, (slope, to) in enumerate(zip(drift, places, strict=True)):
         mean = mu * last[i] + nu * before[i] + own * slope + initial * first[i]
         tracer.write(to[_FIRST], slope, begins)
         tracer.write(to[_FINAL], slope)

@@ -174,14 +174,13 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
     starts[:, work.beliefs] = np.hstack(beliefs)
     starts[:, work.step] = np.inf
     conditioners, first = [], work.beliefs.start
-    for family, compiled in (
-        zip(scheme.families, program.meters, strict=True) if _has_stops(task) else ()
-    ):
-        meter = compiled.allocate(
-            paths, outcome, max(NODES, len(family.closed) + 1), bool(task.readout)
-        )
-        conditioners.append(make_conditioner(task, family, meter, first))
-        first += family.size
+    if _has_stops(task):
+        for family, compiled in zip(scheme.families, program.meters, strict=True):
+            meter = compiled.allocate(
+                paths, outcome, max(NODES, len(family.closed) + 1), bool(task.readout)
+            )
+            conditioners.append(make_conditioner(task, family, meter, first))
+            first += family.size
     scored = [
         i
         for i, term in enumerate(task.problem.terms)

@@ -136,9 +136,8 @@ def trace_clock(tracer: Tracer) -> Tape:
 
 def _beliefs_after(tracer: Tracer, plan: _Plan, length: Traced, share: Traced) -> Belief:
     bends, new = iter(plan.bends), []
-    for (family, old), (_, slopes) in zip(
-        tracer.split(tracer.state), tracer.split(plan.slopes), strict=True
-    ):
+    states, trends = tracer.split(tracer.state), tracer.split(plan.slopes)
+    for (family, old), (_, slopes) in zip(states, trends, strict=True):
         for i in range(len(family.closed)):
             slopes[i] = slopes[i] + (0.5 * share) * next(bends)
         new += [y + length * k for y, k in zip(old, slopes, strict=True)]

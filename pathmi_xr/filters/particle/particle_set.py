@@ -344,6 +344,5 @@ def work_so_far(particles: ParticleSet) -> float:
     """The work that this path has taken."""
     reactions, lanes = len(particles.tables.shifts), len(particles.weight)
     weighing = 2.5 + 0.4 * reactions + len(particles.means)
-    return particles.weighings * (_WEIGHING_WORK + lanes * weighing) + particles.firings * (
-        _FIRING_WORK + reactions
-    )
+    weighings = particles.weighings * (_WEIGHING_WORK + lanes * weighing)
+    return weighings + particles.firings * (_FIRING_WORK + reactions)

@@ -39,9 +39,8 @@ def trace_ancestors(task: Task, outcome: Outcome, history: np.ndarray) -> None:
     assert readout is not None
     weights = _smoothed_weights(history[:, 0], history[:, 1].astype(np.int64))
     states = history[:, 2:].swapaxes(1, 2)
-    values = readout.at_states(task.paths, states.reshape(weights.size, -1)).reshape(
-        *weights.shape, -1
-    )
+    values = readout.at_states(task.paths, states.reshape(weights.size, -1))
+    values = values.reshape(*weights.shape, -1)
     means = np.einsum("op,ops->os", weights, values)
     variances = np.einsum("op,ops->os", weights, (values - means[:, None]) ** 2)
     # What never changes is known best at the end.

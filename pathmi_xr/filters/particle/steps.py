@@ -107,9 +107,8 @@ def trace_fire(tracer: Tracer) -> Tape:
     tape, rows, tables = tracer.tape, tracer.rows, tracer.tables
     factor: Traced = 1.0
     stream, random = Stream(tape), False
-    for c, (first, last) in enumerate(
-        zip(tables.first.tolist(), tables.last.tolist(), strict=True)
-    ):
+    channels = zip(tables.first.tolist(), tables.last.tolist(), strict=True)
+    for c, (first, last) in enumerate(channels):
         fired, rates = tracer.control("fired") == float(c), tracer.rates[first:last]
         if tables.informative[c]:
             factor = lanes.where(fired, lanes.total(rates), factor)

@@ -176,9 +176,8 @@ class ChainLayout:
         series = (2.5 * firings + _TERMS) * size * (2 + self.program.tables.unseen) * _TERM_COST
         making = (_TERMS + np.log2(1 + firings)) * (size * width**2 * _PRODUCT_COST + _CALL_COST)
         saved = self.uses * (series - size * width * _ENTRY_COST) - making
-        return np.argsort(-saved, kind="stable")[
-            : min((saved > 0).sum(), _MOST_ENTRIES // (2 * size * width + 1))
-        ]
+        count = min((saved > 0).sum(), _MOST_ENTRIES // (2 * size * width + 1))
+        return np.argsort(-saved, kind="stable")[:count]
 
 
 def _pairs(steps: Steps, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

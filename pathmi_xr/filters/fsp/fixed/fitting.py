@@ -130,9 +130,8 @@ class _Likelihood:
             return -np.inf, 1.0 * (outcome.status != status.INVALID_MEASUREMENT).all()
         total = np.take_along_axis(chain.likelihoods, outcome.reached[:, None] - 1, axis=1).sum()
         if paths.frames:
-            total += outcome.of_frames["scores"][
-                frame_scores(self.task.problem).observers[0].densities[-1]
-            ].sum()
+            of_all = frame_scores(self.task.problem).observers[0].densities[-1]
+            total += outcome.of_frames["scores"][of_all].sum()
         return float(total), float(chain.lost.mean() + cut_off)
 
 

@@ -98,9 +98,8 @@ def _attempt(
     """Run in one box, unless the rates do not fit. `counts` are the paths' own, at the stops."""
     paths, readout, observer = task.paths, task.readout, task.problem.observers[0]
     assert readout is not None
-    events = paths.events or seen_events(
-        replace(paths, frames=None, outputs=None), list(observer.observed)
-    )
+    bare = replace(paths, frames=None, outputs=None)
+    events = paths.events or seen_events(bare, list(observer.observed))
     steps = make_steps(task, program_of(task.problem).tables, events)
     layout, cells = ChainLayout(task, steps, box, level), len(paths.samples)
     outcome = with_scores(Outcome.empty(paths, readout.rows.end), task.problem, paths)

@@ -195,8 +195,7 @@ def _counts_before(
             kept, added = (x[:, resets.index(name)] for x in maps)
             for cell, step in np.argwhere((ended != NONE) & ((kept != 1) | (added != 0))[ended]):
                 interval = ended[cell, step]
-                counts[cell, step + 1 :] += (kept[interval] - 1) * counts[cell, step] + added[
-                    interval
-                ]
+                change = (kept[interval] - 1) * counts[cell, step] + added[interval]
+                counts[cell, step + 1 :] += change
         columns.append(counts)
     return columns

@@ -152,6 +152,5 @@ class MixtureEquations:
         return self._fastest(moves=2.0, inner=1.0)
 
     def pace(self) -> Traced:
-        return self._fastest(moves=1.0, inner=0.5) * (
-            _CAREFUL if self.family.far_out else 1 / _REACH
-        )
+        margin = _CAREFUL if self.family.far_out else 1 / _REACH
+        return self._fastest(moves=1.0, inner=0.5) * margin
