@@ -17,7 +17,7 @@ from ..system.event_rules import next_due
 from ..system.mesh import make_mesh
 from ..system.reaction_system import ReactionSystem
 from ..system.schedule import halt_drives
-from ..system.switching import first_switch, value_at
+from ..system.switching import first_switch, switches, value_at
 from ..system.timing import steps_in, timing_of
 from ..system.triggers import with_bands
 
@@ -263,6 +263,9 @@ class _Walk:
         )
         queue, self.now = EventQueue(tuple(events)), {name: point[name] for name in timing.held}
         steps = steps_in((x.trigger for x in timing.events), (*species, SINCE))
+        # What no event can move is searched once, for all legs.
+        moved = [x for x in steps if not names(x).isdisjoint(timing.held)]
+        turns, turn = switches([x for x in steps if x not in moved], point, 0.0, horizon), 0.0
         # A trigger may hold only briefly, but each comparison in it changes for good.
         parts = {part for x in queue.events for part in walk(x.trigger) if isinstance(part, tuple)}
         tests = [x for x in parts if x[0] in STEPS - LOGIC and names(x) & {*species, SINCE}]
@@ -287,13 +290,11 @@ class _Walk:
             self.now = {name: float(values[name]) for name in timing.held}
             if self.time >= horizon or self.broken:
                 return
-            end, before = min(next_due(queue), horizon), outcomes(self.time, self.state)
-            self.follow(
-                plain,
-                {**point, **self.now},
-                min(end, first_switch(steps, values, self.time, end)),
-                partial(differs, before),
-            )
+            while turn <= self.time:
+                turn = next(turns, np.inf)
+            end, before = min(next_due(queue), turn, horizon), outcomes(self.time, self.state)
+            end = min(end, first_switch(moved, values, self.time, end))
+            self.follow(plain, {**point, **self.now}, end, partial(differs, before))
         self.broken = True
 
 

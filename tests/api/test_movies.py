@@ -124,7 +124,7 @@ def test_one_impossible_cell_loses_no_other_and_a_first_frame_counts():
         ({"time": [1, 1]}, r"cell A, time 1\): the time is repeated"),
         ({"time": [-1, 1]}, r"cell A, time -1\): the time is negative.*Shift"),
         ({"F": [1, "dim"]}, r"cell A, time 2\): F is 'dim'"),
-        ({"F": [1, 2.5]}, r"cell A, time 2\): F is 2.5, but its law gives only whole"),
+        ({"F": [1, 2.5]}, r"cell A, time 2\): F is 2.5, but its noise gives only whole"),
         ({"k": ["0ng", "0ng"]}, r"str.extract"),
         ({"k": [1, 2]}, "k changes within a cell"),
         ({"k": [-1, -1]}, "k is -1"),
