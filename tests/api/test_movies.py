@@ -8,6 +8,7 @@ from forward_backward import CAMERA, ON, M, forward_backward, generator, station
 from helpers import METHODS, assert_mean, doubts_allowed, model
 
 import pathmi_xr as pm
+from pathmi_xr.filters.fsp.fixed import together
 
 NET = pm.network(CAMERA)
 
@@ -17,7 +18,8 @@ def filtered(table, net=NET, **options):
 
 
 @pytest.mark.parametrize("even", [True, False])
-def test_filter_and_smoother_are_the_forward_backward_algorithm(even, tmp_path):
+def test_filter_and_smoother_are_the_forward_backward_algorithm(even, tmp_path, monkeypatch):
+    monkeypatch.setattr(together, "_FEWEST_STATES", 0)
     table, random = pm.simulate_record(NET, "F", time=10, samples=60), np.random.default_rng(0)
     table.loc[random.random(len(table)) < 0.1, "F"] = np.nan
     table = table[
@@ -49,6 +51,30 @@ def test_filter_and_smoother_are_the_forward_backward_algorithm(even, tmp_path):
     saved = xr.load_dataset(tmp_path / "movie.nc")
     again = pm.filter_record(pm.network_of(saved), **pm.arguments_of(saved))
     xr.testing.assert_allclose(again.compute(), ds)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [CAMERA, "L ~ telegraph(0, 1, 2, 2) | every 0.5: F ~ normal(gain*L, 0.5) | gain = 2"],
+    ids=["a gene", "a signal"],
+)
+def test_cells_filtered_together_are_as_each_alone(text, monkeypatch):
+    """The two ways' predictions differ by the mass that is lost, so little of it is allowed."""
+    net, runs, run = model(text), [], together.Together.run
+    whole = pm.simulate_record(net, "F", time=10, samples=300)
+    with_gaps = whole.assign(F=whole["F"].where(whole.index % 7 > 0))
+    with_gaps = with_gaps[whole["time"] <= 10 - whole["sample"] % 3]
+    monkeypatch.setattr(together.Together, "run", lambda self: runs.append(1) or run(self))
+
+    def results(fewest):
+        monkeypatch.setattr(together, "_FEWEST_STATES", fewest)
+        likelihood = pm.likelihood_function(net, whole, "gain", method="exact")([3])
+        for_likelihood = len(runs)
+        ds = filtered(with_gaps, net, smooth=True, chunks=-1, tolerance=1e-9)
+        assert (0 < for_likelihood < len(runs)) if fewest == 0 else not runs
+        return ds.assign(likelihood=likelihood)
+
+    xr.testing.assert_allclose(results(np.inf), results(0), 1e-9, 1e-9)
 
 
 @doubts_allowed

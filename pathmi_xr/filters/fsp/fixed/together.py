@@ -18,8 +18,9 @@ from ....system.conservation import with_initial_counts
 from .chain import ChainLayout
 from .passes import Chain
 
-#: With fewer cells, the passes over single ones are faster (empirical).
-_FEWEST = 24
+#: With fewer cells, or fewer states in all cells together, the passes over single cells are faster
+#: (empirical).
+_FEWEST_CELLS, _FEWEST_STATES = 24, 2000
 #: The numbers in the cells' distributions at one step, so that they stay in the processor's cache,
 #: and in those at all steps, which a smoother keeps (empirical).
 _AT_ONCE, _KEPT = 36_000, 10_000_000
@@ -65,7 +66,7 @@ class Together:
         )
         shared = ((chain.shared[own] != NONE) | (chain.lengths[own] == 0)).all()
         return bool(
-            len(taken) >= _FEWEST
+            len(taken) >= max(_FEWEST_CELLS, _FEWEST_STATES / len(self.edge))
             and len(chain.meter.sets)
             and alike
             and shared
@@ -77,7 +78,7 @@ class Together:
         """Fill in the chain's results and the `sums`. Returns the cells that have to be redone."""
         chain, states, smooth = self.chain, len(self.edge), len(self.sums) > 1
         size = min(
-            max(_AT_ONCE // states, 4 * _FEWEST),
+            max(_AT_ONCE // states, 4 * _FEWEST_CELLS),
             _KEPT // (states * len(self.steps) * smooth + 1) + 1,
         )
         cells = len(chain.counts)
