@@ -165,10 +165,11 @@ def _workbook(file: BinaryIO) -> pd.DataFrame:
     (sheet, first), rows = headers.popitem(), dict[int, list[Any]]()
     names, *top = tops[sheet][first:]
     with reading_workbook():
-        for number, row in enumerate(chain(top, map(filled, sheets[sheet])), first + 2):
-            rows |= {number: row} if row else {}
-            if len(row) > len(names):
-                break
+        for number, row in enumerate(chain(top, sheets[sheet]), first + 2):
+            if row and (values := filled(row)):
+                rows[number] = values
+                if len(values) > len(names):
+                    break
     for number in (x for x, row in rows.items() if len(row) > len(names)):
         raise too_many_values(f"row {number}, column {len(rows[number])}")
     _require_size(len(rows), len(names), sum(len(row) for row in rows.values()))

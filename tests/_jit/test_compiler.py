@@ -103,20 +103,36 @@ def test_the_disk_cache(tmp_path):
         assert float(result) == total
         return compiled == "True"
 
-    def compiles(**env):
-        return finish(python(JOB, env={"PATHMI_XR_CACHE": folder} | env))
-
     racing = [python(JOB, env={"PATHMI_XR_CACHE": folder}) for _ in range(2)]
     assert any([finish(process) for process in racing])  # noqa: C419
-    first, second = folder.iterdir()
-    assert all(
-        x.read_bytes()[:32] == cache._checksum(x, x.read_bytes()[32:]) for x in (first, second)
-    )
-    first.write_bytes(first.read_bytes()[:100])
-    second.write_bytes(second.read_bytes()[:-2000] + bytes(2000))
+    assert [x.suffix for x in folder.iterdir()] == [".kernel"] * 2
+    assert not finish(python(JOB, env={"PATHMI_XR_CACHE": folder}))
+
+
+@pytest.mark.parametrize(
+    "damaged", [lambda x: x[:100], lambda x: x[:-200] + bytes(200)], ids=["cut short", "zeroed"]
+)
+def test_a_damaged_entry_is_compiled_again_and_replaced(damaged, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATHMI_XR_CACHE", str(tmp_path))
+
+    def compiles():
+        increment = cache.kernel(lambda x: x + 1)
+        assert increment(1) == 2
+        return bool(increment.stats.cache_misses)
+
     assert compiles() and not compiles()
-    other = "generic" if os.environ.get("NUMBA_CPU_NAME") != "generic" else "x86-64-v2"
-    assert compiles(NUMBA_CPU_NAME=other)
+    (entry,) = tmp_path.iterdir()
+    entry.write_bytes(damaged(entry.read_bytes()))
+    assert compiles() and not compiles()
+
+
+def test_another_processor_has_other_entries(monkeypatch):
+    def path(processor):
+        monkeypatch.setattr(numba.config, "CPU_NAME", processor)
+        return cache.DiskCache("name")._path((), codegen)
+
+    codegen = numba.core.registry.cpu_target.target_context.codegen()
+    assert path("generic") != path("x86-64-v2")
 
 
 def test_a_folder_that_cannot_be_made_is_not_used(tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ import time
 import dask
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster, wait
+from distributed import Client, LocalCluster, futures_of, wait
 from helpers import METHODS, python
 from networks import TELEGRAPH
 
@@ -73,13 +73,15 @@ def test_one_run_serves_every_variable(client, tmp_path):
 
 
 def test_workers_may_die_and_join(client, feedforward):
-    lazy = pm.path_information(feedforward, "A", "C", time=200, samples=30_000, chunks=500)
+    lazy = pm.path_information(feedforward, "A", "C", time=200, samples=10_000, chunks=250)
     lazy = lazy.isel(time=[-1])
+    worker, victim = client.run(os.getpid).popitem()
     running = client.persist(lazy)
-    while not any(client.has_what().values()):
+    futures = futures_of(running)
+    while {x.key for x in futures}.isdisjoint(client.has_what()[worker]):
         time.sleep(0.01)
-    time.sleep(0.3)
-    os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
+    os.kill(victim, signal.SIGKILL)
+    assert not all(x.done() for x in futures)
     client.cluster.scale(3)
     wait(running)
     xr.testing.assert_identical(running.compute(), lazy.compute(scheduler="threads"))

@@ -93,10 +93,12 @@ def test_filters_take_given_events(method):
     np.testing.assert_allclose(found, expected, atol=0.06 if method == "particles" else 1e-6)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
-@pytest.mark.parametrize("method", METHODS)
-def test_many_observers_and_terms_in_one_run(method, estimator):
-    """Z is made along with Y at times, so those who see Z split Y's channel."""
+@pytest.fixture(scope="module")
+def nested():
+    """Four observers who each see one more species, their paths, and the last term run alone.
+
+    Z is made along with Y at times, so those who see Z split Y's channel.
+    """
     net = pm.network("""
         -> X; 4
         X -> ; X
@@ -113,13 +115,20 @@ def test_many_observers_and_terms_in_one_run(method, estimator):
         observer_of(net, tuple(sorted(each)), "counts", [Term(channels=((4, 5),))]) for each in seen
     )
     terms = tuple(Term(a, b, ((4, 5),)) for a, b in [(1, 0), (2, 1), (3, 2), (3, 0)])
-    paths = paths_of(net, 200)
-    found = run(method, Problem(net, observers, terms), paths, estimator)[..., -1]
-    alone = run("exact", Problem(net, observers[::3], (Term(1, 0, ((4, 5),)),)), paths, estimator)
-    difference = found[3] - alone[0, :, -1]
-    assert abs(difference).mean() < (1e-8 if method == "exact" else 0.1 * alone[0, :, -1].std())
-    if estimator == "likelihood" and method != "particles":
-        np.testing.assert_allclose(found[:3].sum(axis=0), found[3], atol=1e-8)  # the chain rule
-        other = run(method, Problem(net, observers, terms), paths, "intensity")[..., -1]
-        for ours, theirs in zip(found, other, strict=True):
-            assert_mean(ours - theirs, 0)
+    paths, outermost = paths_of(net, 200), Problem(net, observers[::3], (Term(1, 0, ((4, 5),)),))
+    alone = {x: run("exact", outermost, paths, x)[0, :, -1] for x in ESTIMATORS}
+    return Problem(net, observers, terms), paths, alone
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_many_observers_and_terms_in_one_run(method, nested):
+    problem, paths, alone = nested
+    terms = {x: run(method, problem, paths, x)[..., -1] for x in ESTIMATORS}
+    for estimator, expected in alone.items():
+        difference = terms[estimator][3] - expected
+        assert abs(difference).mean() < (1e-8 if method == "exact" else 0.1 * expected.std())
+    if method != "particles":
+        *parts, whole = terms["likelihood"]
+        np.testing.assert_allclose(sum(parts), whole, atol=1e-8)  # the chain rule
+        for difference in terms["likelihood"] - terms["intensity"]:
+            assert_mean(difference, 0)
