@@ -21,6 +21,10 @@ _PI_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 _SINGLE_PI_PARTS = (3.140625, math.pi - 3.140625)
 _MANTISSA = 2**52 - 1
 _SINGLE_ONE_BITS, _SINGLE_SQRT_HALF_BITS = 0x7F << 23, 0x3F3504F3
+#: Below this, tanh from an exponential would lose digits, so it comes from a series (empirical).
+_SERIES_BELOW = 0.2
+#: A whole power up to this is found by multiplying (empirical).
+_MOST_MULTIPLIED = 64
 
 
 def _apply(op: str, plain: Callable[..., float], *operands: Traced) -> Traced:
@@ -202,7 +206,7 @@ def tanh(x: Traced) -> Traced:
         return _apply("", np.tanh, x)
     small = x * _polynomial(x * x, [1 / math.factorial(2 * n + 1) for n in range(6)])
     large = 1.0 - 2.0 / (exp(2.0 * x) + 1.0)
-    return where(abs(x) < 0.2, small / sqrt(1.0 + small * small), large)
+    return where(abs(x) < _SERIES_BELOW, small / sqrt(1.0 + small * small), large)
 
 
 def _from_library(name: str, plain: Callable[..., float]) -> Callable[..., Traced]:
@@ -232,7 +236,7 @@ def power(x: Traced, n: Traced) -> Traced:
             return _apply("", np.power, x, n)
         if n == 0.5:
             return sqrt(x)
-        if n == int(n) and abs(n) <= 64:
+        if n == int(n) and abs(n) <= _MOST_MULTIPLIED:
             return _whole_power(x, int(n)) if n >= 0 else 1.0 / _whole_power(x, -int(n))
     tape = next(each.tape for each in (n, x) if isinstance(each, Value))
     x, n = tape.lift(x, tape.real), tape.lift(n, tape.real)

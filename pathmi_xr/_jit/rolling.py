@@ -19,6 +19,9 @@ _TREE_SIZES = (24, 8, 3, 1)
 #: The operations in all patterns together, which is what has to be compiled (empirical).
 _CODE = 2500
 _HELD = Place(held=True)
+#: A value that all lanes share is worked out anew at each use if it takes at most one part in so
+#: many of a tree (empirical).
+_REPEATED_PART = 6
 
 #: An operation, its kind, its place or literal, and the shapes of its inputs.
 _Shape: TypeAlias = tuple[Any, ...]
@@ -75,7 +78,7 @@ def _roots(tape: Tape, limit: int) -> list[bool]:
                 size, sizes[largest], held[largest] = size - sizes[largest], 0, True
             # What is the same in all lanes costs less to work out again than to hold.
             inline = all(uniform[i] and not held[i] for i in node.inputs)
-            uniform[index] = inline and size <= limit // 6
+            uniform[index] = inline and size <= limit // _REPEATED_PART
             held[index] = uses[index] > 1 and not (uniform[index] and index not in wanted)
             sizes[index] = 0 if held[index] else size
     return held

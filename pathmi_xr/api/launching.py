@@ -28,6 +28,8 @@ from .arguments import sample_numbers, warn_of_idle_events, warn_of_lattices
 
 #: The most counts in a filter's `distribution`, which bounds a result's size (empirical).
 _MAX_BINS = 100_000
+#: The draws of a random start that are tried at the call, to find faults early (empirical).
+_TRIED_STARTS = 8
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
@@ -111,7 +113,7 @@ def check_paths(job: Job, sweep: Sweep) -> None:
     warn_of_idle_events(job.net, sweep.values)
     warn_of_lattices(sweep, job.net)
     if job.has_random_start:
-        points, samples = sweep.some_points(), np.arange(8)
+        points, samples = sweep.some_points(), np.arange(_TRIED_STARTS)
         stoppable(
             lambda _: [initial_distribution(job.net, point).draw(0, samples) for point in points]
         )

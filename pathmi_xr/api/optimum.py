@@ -19,6 +19,8 @@ from .rate import RATE_STATISTICS, rate_job
 #: The most parameters of a search, since a quadratic's terms grow as their square (empirical).
 _MOST_FREE = 8
 _TAKEN = (*RATE_NAMES, "parameter", "optimum", "at_bound", "flat", "settled")
+#: The points inside the box at which the network is checked at the call (empirical).
+_TRIED_POINTS = 6
 
 
 def maximize_information(
@@ -90,7 +92,7 @@ def maximize_information(
     for name in ranges.keys() & sweep.overrides.keys():
         raise ValueError(f"{name} is in both over and parameters; keep it in one.")
     # The network is checked all over the box, and at two of its corners.
-    tried = box.values(np.vstack([0 * box.widths, box.spread(6), box.widths]))
+    tried = box.values(np.vstack([0 * box.widths, box.spread(_TRIED_POINTS), box.widths]))
     free = {
         x: xr.DataArray(y, dims="point of the box") for x, y in zip(ranges, tried.T, strict=True)
     }

@@ -11,6 +11,8 @@ from scipy.special import xlogy
 _MOST_STEPS = 5000
 #: No weight falls below this, so that every input can come back (empirical).
 _LEAST_WEIGHT = 1e-12
+#: The factors by which a step lengthens after a gain, and shortens after a loss (empirical).
+_LONGER, _SHORTER = 1.5, 4
 
 
 def best_weights(
@@ -34,7 +36,7 @@ def best_weights(
         tried = np.maximum(weights * np.exp(length * (gains - gains.max())), _LEAST_WEIGHT)
         tried /= tried.sum()
         if tried @ (after := divergences(tried)) >= value or length == 1:
-            weights, gains, length = tried, after, 1.5 * length
+            weights, gains, length = tried, after, _LONGER * length
         else:
-            length = max(length / 4, 1.0)
+            length = max(length / _SHORTER, 1.0)
     return weights, weights @ gains, False

@@ -22,6 +22,8 @@ _LEAST_RATIO = 1e-9
 _SURE = 4.0
 #: A search starts from this share of the last weights, and spreads the rest evenly (empirical).
 _KEPT, _SPREAD = 0.99, 0.01
+#: The weights are found to a gap so many times below the least error of a capacity (empirical).
+_WELL_BELOW = 100
 
 
 def ratios_of(table: np.ndarray) -> np.ndarray:
@@ -50,7 +52,9 @@ class Choice:
             channel[~channel.any(axis=1)] = 1.0
             channel /= channel.sum(axis=1, keepdims=True)
             optima.append(
-                best_weights(channel, _KEPT * weights + _SPREAD / size, _TOLERANCE, FLOOR / 100)
+                best_weights(
+                    channel, _KEPT * weights + _SPREAD / size, _TOLERANCE, FLOOR / _WELL_BELOW
+                )
             )
             weights = optima[-1][0]
         chosen, values, converged = map(np.array, zip(*optima, strict=True))

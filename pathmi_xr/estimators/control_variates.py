@@ -23,6 +23,7 @@ from .._jit.cache import built_once
 from .._jit.emit import compile_tape
 from .._jit.layout import Layout
 from .._jit.tape import Tape, Traced
+from ..floats import GUARD
 from ..model.expression import names
 from ..observation.observers import Channel, Problem
 from ..simulation.constants import Constants
@@ -91,7 +92,7 @@ def joined_rates(tables: ObserverTables, term: int, rates: list[Traced]) -> list
 
 
 def times_log(rate: Traced) -> Traced:
-    return rate * lanes.positive_log(lanes.maximum(rate, 1e-300))
+    return rate * lanes.positive_log(lanes.maximum(rate, GUARD))
 
 
 def reading_rows(tables_of_all: list[ObserverTables], estimator: str) -> list[Readings]:

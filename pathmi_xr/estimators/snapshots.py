@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import xlogy
 
+from ..floats import GUARD
 from ..observation.observers import Problem
 from ..simulation.request import Outcome
 from .divergence import poisson_divergence
@@ -23,8 +24,6 @@ from .divergence import poisson_divergence
 #: With more hidden species than this, their errors cost more as controls than they explain
 #: (empirical).
 _FEW = 8
-#: Far below any rate. It only keeps 0/0 away.
-_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Snapshots:
         """d(a, b), summed over the channels on the first axis."""
         a = np.maximum(a, 0.0)
         b = np.maximum(b, self.resolution * a)
-        return poisson_divergence(a, b, np.log((a + _TINY) / (b + _TINY))).sum(axis=0)
+        return poisson_divergence(a, b, np.log((a + GUARD) / (b + GUARD))).sum(axis=0)
 
 
 def intensity(snapshots: Snapshots, term: int, closure: Snapshots | None = None) -> np.ndarray:

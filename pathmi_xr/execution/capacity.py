@@ -35,6 +35,18 @@ _MOST_NUMBERS, _MOST_IN_A_CALL, _CALL_WORK = 1e7, 1e6, 1e8
 _MISFIT = 0.6
 #: The first numbers of the paths that choose the weights, and of those that score them.
 _CHOOSING, _SCORING = 2**30, 2**31
+#: Each filter has so many times the particles of the last, and of the one that shows its bias
+#: (empirical). `estimators.capacity.score` counts on this number.
+_MORE = 4
+#: The work of scoring one entry of a table, and the most that a call may take as a multiple of a
+#: small one (empirical).
+_ENTRY_WORK, _LARGE_CALL = 30, 30
+#: The pilot and the choice of weights may each take one part in so many of the work that is left. A
+#: better filter is taken only if the work left pays for so many times the fewest paths (empirical).
+_PILOT_PART, _CHOOSING_PART, _RESERVE = 8, 3, 8
+#: The margin on the paths that an error calls for, and the factors by which a round may raise their
+#: number (empirical).
+_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.2, 16
 _KINDS: Kinds = {
     **dict.fromkeys(("capacity", "uniform_information"), (("time", "statistic"), "f8")),
     "input_probability": (("time", "input"), "f8"),
@@ -73,15 +85,15 @@ def _table(channel: Channel, particles: int, numbers: range) -> tuple[np.ndarray
     job, recorded = channel.job, channel.recorded(np.array(numbers))
     if not particles:
         table, work = channel.table(job, *recorded)
-        return ratios_of(table), None, work + 30 * table.size
+        return ratios_of(table), None, work + _ENTRY_WORK * table.size
     (table, work), (rougher, more) = (
-        channel.table(with_particles(job, x), *recorded) for x in (particles, particles // 4)
+        channel.table(with_particles(job, x), *recorded) for x in (particles, particles // _MORE)
     )
     # A path that few particles lose is no failure, and shows that they are too few.
     return (
         ratios_of(table),
         np.nan_to_num(ratios_of(rougher), nan=1.0),
-        work + more + 30 * table.size,
+        work + more + _ENTRY_WORK * table.size,
     )
 
 
@@ -122,7 +134,10 @@ class CapacityPoint(Resumable):
         """The results of a function for blocks of some paths."""
         size = max(_CALL_WORK / (self.cost + 1), len(numbers) / SHARES)
         size = int(
-            max(min(size, _MOST_IN_A_CALL / self.width, 30 * _CALL_WORK / (self.cost + 1)), 2)
+            max(
+                min(size, _MOST_IN_A_CALL / self.width, _LARGE_CALL * _CALL_WORK / (self.cost + 1)),
+                2,
+            )
         )
         blocks = [numbers[i : i + size] for i in range(0, len(numbers), size)]
         results = journal(
@@ -159,11 +174,17 @@ class CapacityPoint(Resumable):
         if not summary.failed and not (self.particles and self._is_too_rough(summary)):
             return False
         if self.particles:
-            possible = 4 * self.particles <= _MOST_PARTICLES and self._affordable() > 8 * _FEWEST
+            possible = (
+                _MORE * self.particles <= _MOST_PARTICLES
+                and self._affordable() > _RESERVE * _FEWEST
+            )
         else:
             possible = not self.asked.named
         if possible:
-            self.particles, self.cost = 4 * self.particles or _FEWEST_PARTICLES, 4 * self.cost
+            self.particles, self.cost = (
+                _MORE * self.particles or _FEWEST_PARTICLES,
+                _MORE * self.cost,
+            )
         return possible
 
     def _choose(self, journal: Journal, numbers: range) -> Choice:
@@ -173,14 +194,14 @@ class CapacityPoint(Resumable):
         )
 
     def _needed(self, summary: Summary, count: int) -> float:
-        return 1.15 * count * self._excess(summary, summary.errors[0]) ** 2
+        return _MARGIN * count * self._excess(summary, summary.errors[0]) ** 2
 
     def _with_this_filter(
         self, journal: Journal, tell: Callable[[str, bool], None]
     ) -> tuple[Choice, Summary]:
         """It begins anew with a better filter if this one turns out to be too rough."""
         choice = self._choose(journal, range(_TRY))
-        count = int(np.clip(self._affordable() / 8, _TRY, _PILOT))
+        count = int(np.clip(self._affordable() / _PILOT_PART, _TRY, _PILOT))
         summary = summarise(
             np.sum(self._calls(journal, _sums, range(_TRY, _TRY + count), choice), axis=0), count
         )
@@ -190,7 +211,10 @@ class CapacityPoint(Resumable):
         tell("choosing the weights", False)
         choice = self._choose(
             journal,
-            range(_CHOOSING, _CHOOSING + int(max(min(wanted, self._affordable() / 3), _TRY))),
+            range(
+                _CHOOSING,
+                _CHOOSING + int(max(min(wanted, self._affordable() / _CHOOSING_PART), _TRY)),
+            ),
         )
         count, sums, wanted = 0, np.zeros(()), _FEWEST
         while True:
@@ -204,7 +228,9 @@ class CapacityPoint(Resumable):
                 return self._with_this_filter(journal, tell)
             if not self._excess(summary, summary.errors[0]) > 1 or summary.failed:
                 break
-            wanted = np.clip(self._needed(summary, count), 1.2 * count, 16 * count)
+            wanted = np.clip(
+                self._needed(summary, count), _LEAST_GROWTH * count, _MOST_GROWTH * count
+            )
         return choice, summary
 
     def run(self, journal: Journal, tell: Callable[[str, bool], None]) -> dict[str, object]:

@@ -29,6 +29,9 @@ _LARGEST_SHARED = 128e6
 _TASKS = 256
 #: The seconds that a point takes before its first sample (empirical).
 _POINT_SECONDS = 5e-4
+#: The paths that a task should give each lane, and the share of the shortest task that cheap points
+#: should fill together (empirical).
+_PER_LANE, _FILLED = 8, 0.7
 
 
 def _seconds_per_sample(job: Job, expected: Forecast, frames: np.ndarray) -> np.ndarray:
@@ -54,7 +57,7 @@ def plan_chunks(
     count, largest = duration / seconds.max(), _LARGEST
     if not job.method or FILTERS[job.method].paths_in_step or not job.problem().observers:
         # Lanes stand idle while a task's last paths end, so give each lane several.
-        count = max(count, min(8 * LANES, 2 * _LONGEST / seconds.max()), LANES)
+        count = max(count, min(_PER_LANE * LANES, 2 * _LONGEST / seconds.max()), LANES)
     elif job.measurements and not frames.any():
         # A record's cells share their matrices, and together take a fraction of their own times.
         count, largest = count * FILTERS[job.method].sharing, _LARGEST_SHARED
@@ -63,7 +66,7 @@ def plan_chunks(
     count = min(asked.get("sample", -(-samples // (tasks + tasks % 2 * (tasks > 1)))), samples)
     # Cheap points share a task. The share of one is the larger of its time and its memory.
     shares = np.maximum(
-        (seconds * count + _POINT_SECONDS) / (0.7 * _SHORTEST), 8 * numbers * count / _LARGEST
+        (seconds * count + _POINT_SECONDS) / (_FILLED * _SHORTEST), 8 * numbers * count / _LARGEST
     )
     shares = shares.reshape(sweep.shape)
     along: list[int] = []

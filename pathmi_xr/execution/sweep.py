@@ -28,6 +28,9 @@ from ..system.reaction_system import ReactionSystem
 from ..system.validation import with_limits
 from .labels import reserved_names
 
+#: A name at least this like a known one, by difflib's measure, is taken for a slip (empirical).
+_ALIKE = 0.8
+
 Parameters: TypeAlias = Mapping[str, ArrayLike] | xr.Dataset | None
 
 
@@ -262,6 +265,6 @@ def _resembled(name: str, known: list[str], is_dimension: bool) -> str | None:
     plain = {other.casefold().replace("_", ""): other for other in known}
     if is_dimension and len(name) == 1:
         return None
-    cutoff = 1.0 if is_dimension else 0.8
+    cutoff = 1.0 if is_dimension else _ALIKE
     close = difflib.get_close_matches(name.casefold().replace("_", ""), plain, 1, cutoff)
     return plain[close[0]] if close else None

@@ -24,6 +24,8 @@ GAUSS, LEAN = 0.5 - np.sqrt(3) / 6, np.sqrt(3) / 3
 _PER_INTERVAL = 1e-3
 #: Below this tolerance, more pieces would only add rounding errors (empirical).
 _ROUNDING = 1e-12
+#: About so many states of the trial paths show how fast the network responds (empirical).
+_TRIED_STATES = 12
 
 
 class Pieces(Struct):
@@ -45,7 +47,7 @@ def make_pieces(task: Task, tolerance: float) -> Pieces:
     mesh, counts = make_mesh(net, paths.point, paths.times[-1]), try_out(paths).counts
     middles = (mesh.starts + np.minimum(mesh.ends, paths.times[-1])) / 2
     values: dict[str, Any] = {**paths.point, **mesh.schedule.values_at(middles)}
-    values |= {name: x[:: 1 + len(x) // 12, None] for name, x in counts.items()}
+    values |= {name: x[:: 1 + len(x) // _TRIED_STATES, None] for name, x in counts.items()}
     response = np.zeros(len(middles))
     with np.errstate(all="ignore"):
         for observer in task.problem.observers:

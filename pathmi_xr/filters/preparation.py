@@ -29,6 +29,8 @@ from .readout import readout_rows
 
 #: Drawing in one lane alone takes this many times the work per event (empirical).
 ALONE = 6.0
+#: The work of one operation of a tape, for a vector of four lanes (empirical).
+_OPERATION_WORK = 0.15
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def make_scoring(task: Task, program: Program, outcome: Outcome, quadrature: np.
         **NodeRows.of().views(nodes),  # type: ignore[arg-type]
         summed=nodes[first : first + summed],
         features=nodes[first + summed :],
-        variates_work=0.15 * len(variates.tape.nodes) * max(program.nodes / 4, 1)
+        variates_work=_OPERATION_WORK * len(variates.tape.nodes) * max(program.nodes / 4, 1)
         if variates
         else 0,
         work_limit=task.work_limit,

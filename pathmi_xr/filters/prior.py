@@ -6,6 +6,7 @@ import numpy as np
 
 from .._jit.structs import Flags, IntegerMatrix, Integers, RealMatrix, Reals, Struct
 from ..estimators.observer_tables import NONE
+from ..floats import GUARD
 from ..model.distributions import CONTINUOUS, is_distribution, node
 from ..model.values import length_of
 from ..observation.observers import Observer
@@ -108,7 +109,7 @@ def starting_moments(
             rows, samples = slice(first, last), np.flatnonzero(which.ravel() == number)
             shares = (labels[: len(grid), None] == labels[len(grid) :][rows]) * factor.weights[rows]
             total = shares.sum(axis=1)
-            shares /= np.maximum(total, 1e-300)[:, None]
+            shares /= np.maximum(total, GUARD)[:, None]
             centre = np.einsum("r,ri->i", factor.weights[rows], values[rows])
             offsets = values[rows] - centre
             mean = np.einsum("gr,ri->gi", shares, offsets)

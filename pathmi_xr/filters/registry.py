@@ -12,6 +12,10 @@ from ..observation.observers import Problem
 from ..theory.forecast import Forecast
 from .protocol import Filter, Load, Option, Role, Setting, Settings, number
 
+#: The cost of simulating an event, what each reaction adds to that, and the cost of an output
+#: (empirical).
+_EVENT_COST, _REACTION_COST, _OUTPUT_COST = 2, 0.4, 30.0
+
 
 def from_folder(name: str) -> Filter:
     """The filter that a module or folder beside this file exports."""
@@ -103,7 +107,11 @@ def expected_cost(
         expected.firings * np.minimum(1, number(settings, "max_events") / (total + 1))[:, None]
     )
     stops = firings[:, sorted(problem.relevant())].sum(axis=1) + outputs
-    cost = firings.sum(axis=1) * (2 + 0.4 * len(problem.net.reactions)) + 30.0 * outputs + PATH_COST
+    cost = (
+        firings.sum(axis=1) * (_EVENT_COST + _REACTION_COST * len(problem.net.reactions))
+        + _OUTPUT_COST * outputs
+        + PATH_COST
+    )
     for observer in problem.observers:
         unseen = firings[:, list(observer.unseen)].sum(axis=1)
         load = Load(problem.net, observer, stops, unseen, expected, estimator, settings)

@@ -44,6 +44,9 @@ _PRECISION, _MOST_WORK = 0.01, 2e11
 #: On its way to a start, a path may take so many events for each unit of the expected work, and so
 #: many more (empirical).
 _OVERRUN, _SPARE_EVENTS = 1e4, 1e7
+#: The work of one event of a burn-in, and the draws in which a start is tried for stillness
+#: (empirical).
+_EVENT_WORK, _TRIED = 12.0, 8
 _making = threading.RLock()
 
 
@@ -91,7 +94,7 @@ class InitialDistribution:
             pace = MatchedMoments(problem.net, self.simulated, point).pace
             if pace > 0:
                 self.burn_in = min(self.burn_in if self.matched else np.inf, _BRIEF / pace)
-                self.matched, self.work = True, 12.0 * _BRIEF
+                self.matched, self.work = True, _EVENT_WORK * _BRIEF
                 return
         if equilibration.doubt:
             cause = {
@@ -106,7 +109,8 @@ class InitialDistribution:
         if not self.matched:
             self.burn_in = max(self.burn_in, equilibration.warm_up)
             self.work = max(
-                self.work, 12.0 * equilibration.warm_up * equilibration.forecast.firings.sum()
+                self.work,
+                _EVENT_WORK * equilibration.warm_up * equilibration.forecast.firings.sum(),
             )
 
     def _moments(self, draws: tuple[tuple[str, float], ...]) -> MatchedMoments:
@@ -141,10 +145,10 @@ class InitialDistribution:
     @cached_property
     def is_still(self) -> bool:
         """Whether no reaction can fire in a few draws, and no schedule could change that."""
-        net, draws = self.net, self.draw(0, _FIRST_SAMPLE + np.arange(8))
+        net, draws = self.net, self.draw(0, _FIRST_SAMPLE + np.arange(_TRIED))
         return (
             not net.timed
-            and not propensities(net, self.point, rows_of(draws, net.dynamic, 8)).any()
+            and not propensities(net, self.point, rows_of(draws, net.dynamic, _TRIED)).any()
         )
 
     def draw(self, seed: int, samples: np.ndarray) -> Columns:

@@ -26,6 +26,11 @@ _FOR_FILTERS, _FOR_COUNTS = 1000, 100
 _TRIED = 1000
 #: The factor on the distance between values that are never to be neighbours (empirical).
 _APART = 1e3
+#: The error is judged from neighbourhoods of so many times the draws. A radius is widened by the
+#: second number, so that it holds the draws on its edge (empirical).
+_WIDER, _LEAST_RADIUS = 4, 1e-9
+#: A neighbourhood holds at most one part in so many of the draws (empirical).
+_LARGEST_PART = 4
 
 
 class Ensemble:
@@ -60,7 +65,10 @@ class Ensemble:
 
     def _radii(self, names: tuple[str, ...], points: np.ndarray, neighbours: int) -> np.ndarray:
         tree = self.tree(names)
-        return tree.query(points, [min(neighbours, tree.n // 4)], p=np.inf)[0][:, 0] + 1e-9
+        return (
+            tree.query(points, [min(neighbours, tree.n // _LARGEST_PART)], p=np.inf)[0][:, 0]
+            + _LEAST_RADIUS
+        )
 
     def factor(
         self, seen: tuple[str, ...], hidden: tuple[str, ...], counts: Columns, nodes: int
@@ -100,10 +108,10 @@ class Ensemble:
     def _error(self, sides: tuple[tuple[str, ...], ...]) -> float:
         """What wider neighbourhoods change, with the bias of counting and the ensemble's noise."""
         some = {name: x[:_TRIED] for name, x in self.columns.items()}
-        narrow, wide = (self._pointwise(sides, some, n * _FOR_COUNTS) for n in (1, 4))
+        narrow, wide = (self._pointwise(sides, some, n * _FOR_COUNTS) for n in (1, _WIDER))
         noise = narrow.std() / np.sqrt(self.tree(sum(sides, ())).n)
         # The blur of a neighbourhood grows as the square of its radius.
-        growth = 4 ** (2 / sum(map(len, sides))) - 1
+        growth = _WIDER ** (2 / sum(map(len, sides))) - 1
         return float(abs(np.mean(narrow - wide)) / min(growth, 1) + 0.5 / _FOR_COUNTS + noise)
 
     def information(

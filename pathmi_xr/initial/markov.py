@@ -27,6 +27,8 @@ _MOST_ENTRIES = 1e8
 _SWEEPS, _MOST_STEPS, _RESTARTS, _PROVEN = 300, 3000, 4, 1e-10
 #: The share of its residual that one round of the iteration leaves (empirical).
 _ROUND_TOLERANCE = 1e-7
+#: The residual allowed in the mean times, well within the 0.5 that their use needs (empirical).
+_TIME_RESIDUAL = 0.1
 
 
 def stationary_distribution(rates: sparse.csr_array) -> np.ndarray | None:
@@ -59,7 +61,9 @@ def iterated_distribution(rates: sparse.csr_array) -> np.ndarray | None:
     source, scaling = rates[[held]].toarray()[0, free], sparse.diags_array(1 / outflow[free])
     options = {"M": scaling, "maxiter": _MOST_STEPS, "callback": lambda _: current_stop().check()}
     with serial_algebra(), np.errstate(all="ignore"):
-        times = bicgstab(matrix.T.tocsr(), np.ones(size - 1), rtol=0, atol=0.1, **options)[0]
+        times = bicgstab(
+            matrix.T.tocsr(), np.ones(size - 1), rtol=0, atol=_TIME_RESIDUAL, **options
+        )[0]
         if not (matrix.T @ times > 0.5).all():
             return None
         weights = guess[free] / guess[held]

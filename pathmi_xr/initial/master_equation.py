@@ -34,6 +34,9 @@ _WIDE = 600
 _STATE_WORK, _LEAST_STATE_WORK = 3000.0, 1000
 #: A box is doubled if its edge holds this many times the probability that is allowed (empirical).
 _FAR_SHORT = 1e5
+#: A first box reaches so many Poisson deviations and so many molecules past a likely count. A top
+#: that falls a little short rises by the factor (empirical).
+_DEVIATIONS, _SPARE, _LARGER = 7, 8, 1.4
 
 
 @dataclass(frozen=True)
@@ -140,7 +143,9 @@ def solve(
     With `tails`, even the smallest probabilities have to be right.
     """
     bounds = bounds_at(net, point)
-    wanted = {x: max(point[x], likely[x] + 7 * likely[x] ** 0.5) + 8 for x in species}
+    wanted = {
+        x: max(point[x], likely[x] + _DEVIATIONS * likely[x] ** 0.5) + _SPARE for x in species
+    }
     wanted = {name: min(top, bounds.get(name, np.inf)) for name, top in wanted.items()}
     ordered = sorted(species, key=lambda name: (wanted[name], name))
     tied = {item.name for item in dependents(net, ordered)}
@@ -173,5 +178,5 @@ def solve(
             return ClosedClasses(solutions, reached / reached.sum(), lost, size)
         for name, edge in zip(tops, edges, strict=True):
             if edge > allowed:
-                tops[name] = int(tops[name] * (2 if edge > _FAR_SHORT * allowed else 1.4) + 1)
+                tops[name] = int(tops[name] * (2 if edge > _FAR_SHORT * allowed else _LARGER) + 1)
     return ClosedClasses([], np.zeros(0), np.nan, size)

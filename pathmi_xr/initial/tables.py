@@ -39,6 +39,9 @@ _MOST_WORK, _OWN_WORK = 2e10, 3e7
 #: The nodes of a random parameter: at first, at most, and at most if each needs a solution
 #: (empirical).
 _FIRST_NODES, _MOST_NODES, _MOST_SOLVED_NODES = 13, 2**16, 144
+#: Once the cases that were tried are solved, others may take so many times their work. A parameter
+#: that is only summed over has at least so many nodes, if they fit (empirical).
+_LATER_WORK, _LEAST_FINE = 30, 34
 
 
 class TooLargeError(ModelError):
@@ -93,14 +96,14 @@ class Table:
             count = len(distinct(rows_of(columns, self.parents, len(weights)))[0])
             self.most_work = min(_MOST_WORK / count, _OWN_WORK if self.own else np.inf)
             rows *= max(len(self.solution(tuple(case)).weights) for case in cases)
-            self.most_work *= 30
+            self.most_work *= _LATER_WORK
         if rows > _MOST_ROWS:
             raise TooLargeError
         most, root = _MOST_SOLVED_NODES if self.own else _MOST_NODES, 1 / max(len(first), 1)
         #: The most nodes of a lattice, and the number for a parameter that is only summed over.
         self.most_nodes = int(min(_FIRST_NODES * (_MOST_ROWS / rows) ** root, most))
         self.fine = int(min(_FIRST_NODES * max(_FEW_ROWS / rows, 1) ** root, most))
-        self.fine = max(self.fine, min(34, self.most_nodes))
+        self.fine = max(self.fine, min(_LEAST_FINE, self.most_nodes))
 
     def _solution(self, parents: tuple[float, ...]) -> Solution:
         point = {**self.point, **dict(zip(self.parents, parents, strict=True))}

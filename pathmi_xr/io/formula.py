@@ -37,6 +37,8 @@ _ELSEWHERE = {
     ),
     "mod": "write the remainder as x % y",
 }
+#: The most terms in a formula that repeats its operands (empirical).
+_MOST_REPEATED = MAX_TERMS // 100
 
 
 def parse_formula(text: str, *, as_antimony: bool = False) -> Expr:
@@ -112,8 +114,8 @@ def split_commas(text: str) -> list[str]:
 
 def _bounded(expr: Expr) -> Expr:
     """A formula that repeats its operands, which nesting would make grow without bound."""
-    if extent(expr, {})[0] > MAX_TERMS // 100:
-        raise ModelError(f"a remainder or quotient passes the limit of {MAX_TERMS // 100:,} terms")
+    if extent(expr, {})[0] > _MOST_REPEATED:
+        raise ModelError(f"a remainder or quotient passes the limit of {_MOST_REPEATED:,} terms")
     return expr
 
 

@@ -26,6 +26,8 @@ from .tables import heading, require_rows, too_many_values
 _TOP = 1000
 #: A recorded count may be this far from a whole number (empirical).
 _WHOLE = 1e-6
+#: More rows than this at equal steps are no coincidence (empirical).
+_NO_CHANCE = 20
 
 
 def _columns(
@@ -297,7 +299,7 @@ def recordings(net: ReactionSystem, record: Record) -> list[Recording]:
     if (
         not record.measured
         and (step := record.grid_step(0))
-        and (len(inner) > 20 or (inner == IDLE).any())
+        and (len(inner) > _NO_CHANCE or (inner == IDLE).any())
     ):
         message = f"{ON_GRID.format(step)}: as it is, changes count as late, and some may be lost."
         if (inner != IDLE).any():

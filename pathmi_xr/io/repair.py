@@ -18,6 +18,8 @@ from .conversion import in_two, quoted, report
 
 #: The random states at which a law is tried (empirical).
 _TRIALS = 4096
+#: The share of the trials in which a value's size is drawn apart from the others' (empirical).
+_APART = 0.3
 
 
 class _Trials:
@@ -28,7 +30,7 @@ class _Trials:
 
         def scattered(low: int, high: int) -> np.ndarray:
             level = np.linspace(low, high, _TRIALS) + random.normal(0, 1, _TRIALS)
-            own = random.random(_TRIALS) < 0.3
+            own = random.random(_TRIALS) < _APART
             return 10 ** np.where(own, random.uniform(low, high, _TRIALS), level)
 
         self.values: dict[str, object] = {**self.point, TIME: random.permutation(scattered(-3, 6))}

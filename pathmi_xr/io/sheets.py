@@ -31,6 +31,8 @@ _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 #: A unit, or a dash in place of one.
 _UNIT = re.compile(r"[-–]|[(\[].*[)\]]|\D{1,10}")
+#: A header fills about this share of the places that the fullest row does, or more (empirical).
+_FULL = 0.8
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ def _header(top: list[list[Any]], wanted: Collection[str]) -> _Header:
     wide = (
         i
         for i, row in rows.items()
-        if len(row) >= width - 1 and _filled(row) >= min(most, 0.8 * most - 1)
+        if len(row) >= width - 1 and _filled(row) >= min(most, _FULL * most - 1)
     )
     return _Header(0, regular, next(wide, min(rows)))
 

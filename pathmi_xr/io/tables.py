@@ -32,6 +32,9 @@ EXACTLY = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version_
 #: A spreadsheet's #N/A is a missing value, and no comment.
 _COMMENT = re.compile(r"(?m)^[ \t]*#(?![A-Z/0]+[!?]|N/A).*$")
 _NO_HEADER = "No header with a time column was found. Name the columns, as in 'time,X,Y'."
+#: A table is refused if it has over so many places for each that is filled, and the second number
+#: more (empirical).
+_SPARSEST, _SMALL = 4, 10**6
 
 
 def heading(cell: object) -> str:
@@ -185,7 +188,7 @@ def _require_size(rows: int, columns: int, size: int) -> None:
             f"The table has {columns:,} columns, past the limit of {MAX_RECORD_COLUMNS:,}. A "
             "record has a column for the time and for each species, and a row for each event."
         )
-    if rows * columns > 4 * size + 10**6:
+    if rows * columns > _SPARSEST * size + _SMALL:
         raise ValueError(f"The header has {columns:,} columns, but most rows have far fewer.")
 
 

@@ -28,6 +28,9 @@ _TAIL = 1e-13
 _REACH, _BEND = REACHES[0], 0.7
 #: Far out, a value is dropped if its probability is below this share of the tail's (empirical).
 _LEAST_MASS = 1e-3
+#: The logit of a uniform value is about this linear and cubic term in a standard normal one, which
+#: spaces its nodes (empirical).
+_LOGIT_SLOPE, _LOGIT_CUBIC = 1.6, 0.056
 
 
 @dataclass(frozen=True)
@@ -170,7 +173,9 @@ def _spread(name: str, distribution: tuple[Any, ...]) -> Expr:
     )
     if distribution[0] != "gamma":
         return (
-            z if distribution[0] == "lognormal" else ("mul", z, ("add", 1.6, ("mul", 0.056, z, z)))
+            z
+            if distribution[0] == "lognormal"
+            else ("mul", z, ("add", _LOGIT_SLOPE, ("mul", _LOGIT_CUBIC, z, z)))
         )
     low, middle, high = (("log_gamma_quantile", distribution[1], x) for x in (-_REACH, 0.0, _REACH))
     curve: Expr = ("add", middle, middle, negative(low), negative(high))

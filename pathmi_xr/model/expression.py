@@ -27,6 +27,9 @@ CANCELLATION = 1e-14
 TIME = "time"
 #: A limit exists if two values on the way to it agree to this share (empirical).
 _STEADY = 0.01
+#: As a count nears 0, a law that falls by the first factor vanishes, and one that rises by over the
+#: second diverges (empirical).
+_VANISHING, _DIVERGING = 0.1, 30.0
 
 _SQUARE: Expr = ("pow", "x", 2.0)
 _BELOW_ONE: Expr = ("add", 1.0, ("neg", _SQUARE))
@@ -275,9 +278,11 @@ def operate(kind: str, operands: list[Any], xp: ModuleType) -> Any:
         case "limit":
             # The operands are those of `propensities.with_limit`.
             _, near, nearer, able, present = operands
-            none = xp.where((present == 0.0) & (abs(nearer) <= 30.0 * abs(near)), 0.0, math.nan)
+            none = xp.where(
+                (present == 0.0) & (abs(nearer) <= _DIVERGING * abs(near)), 0.0, math.nan
+            )
             steady = abs(nearer - near) <= _STEADY * abs(nearer)
-            vanishes = (abs(nearer) < 0.1 * abs(near)) | (able == 0.0)
+            vanishes = (abs(nearer) < _VANISHING * abs(near)) | (able == 0.0)
             limit = xp.where(vanishes, 0.0, xp.where(steady, nearer, none))
             # Just above a count of 0, a denominator may be rounded to 0 before its numerator is.
             rounded = steady & (abs(first) == math.inf) & (abs(nearer) < math.inf)

@@ -11,6 +11,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..floats import HUGE
+
 Objective: TypeAlias = Callable[[np.ndarray], float]
 
 #: The steps of the differences for a slope, and for a curvature (empirical).
@@ -32,6 +34,14 @@ _PER_TERM, _ROUNDS, _SCATTER = 10, 3, 1.7
 _SIMPLEX, _CLOSE = 0.3, 0.02
 #: A draw begins no further below the top than this, plus the number of parameters (empirical).
 _DEEPEST = 8.0
+#: A difference spans at most one part in so many of the box (empirical).
+_WIDEST_PART = 4
+#: A draw that falls too deep is tried again so many times as it is, and then so many times, each
+#: nearer to the top by the factor (empirical).
+_SHRINKING, _UNSHRUNK, _SHRUNK = 0.8, 10, 30
+#: A draw moves by this multiple of two others' difference, over the root of the number of
+#: parameters (empirical).
+_JUMP = 1.2
 
 
 @dataclass(frozen=True)
@@ -87,7 +97,7 @@ def climb_rough(objective: Objective, start: np.ndarray, widths: np.ndarray) -> 
     }
     bounds = list(zip(0 * widths, widths, strict=True))
     result = minimize(
-        lambda x: min(-objective(x), 1e300),
+        lambda x: min(-objective(x), HUGE),
         start,
         method="Nelder-Mead",
         bounds=bounds,
@@ -103,7 +113,7 @@ def _with_bounds(hessian: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def _precision(objective: Objective, point: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    steps = np.diag(np.minimum(_CURVATURE_STEP, widths / 4))
+    steps = np.diag(np.minimum(_CURVATURE_STEP, widths / _WIDEST_PART))
     centre, hessian = np.clip(point, 2 * steps.diagonal(), widths - 2 * steps.diagonal()), 0 * steps
     for i, j in combinations_with_replacement(range(len(point)), 2):
         corners = (
@@ -175,9 +185,9 @@ def refine_rough_peak(
 
 def _axial_widths(objective: Objective, point: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Along each axis, about half the distance at which a rough function clearly falls."""
-    top, lengths = objective(point), np.minimum(_CLOSE, widths / 4)
+    top, lengths = objective(point), np.minimum(_CLOSE, widths / _WIDEST_PART)
     for i, axis in enumerate(np.eye(len(point))):
-        while lengths[i] < widths[i] / 4:
+        while lengths[i] < widths[i] / _WIDEST_PART:
             sides = (
                 objective(np.clip(point + x * 2 * lengths[i] * axis, 0, widths)) for x in (1, -1)
             )
@@ -199,7 +209,7 @@ def draws_around(
     root = np.linalg.cholesky(np.linalg.inv(peak.precision))
     points, heights = np.tile(peak.point, (count, 1)), np.full(count, peak.height)
     for i in range(count):
-        for shrunk in 0.8 ** np.maximum(np.arange(-10, 30), 0):
+        for shrunk in _SHRINKING ** np.maximum(np.arange(-_UNSHRUNK, _SHRUNK), 0):
             point = peak.point + shrunk * root @ random.normal(size=size)
             # A top on a bound has all its draws on one side.
             point = np.where(peak.point == widths, widths - abs(point - widths), point)
@@ -210,7 +220,7 @@ def draws_around(
                 break
     for i in np.tile(np.arange(count), sweeps):
         first, second = (i + 1 + random.choice(count - 1, 2, replace=False)) % count
-        point = points[i] + 1.2 / size**0.5 * (points[first] - points[second])
+        point = points[i] + _JUMP / size**0.5 * (points[first] - points[second])
         inside = ((point >= 0) & (point <= widths)).all()
         if inside and (height := objective(point)) > heights[i] - random.exponential():
             points[i], heights[i] = point, height

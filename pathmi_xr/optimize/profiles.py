@@ -25,6 +25,8 @@ _ROUGH_POINTS, _DEGREE = 14, 3
 #: A partner moves by this share of the parameter's own way, and by so many of its own standard
 #: errors with all else held (empirical).
 _SHARE, _ERRORS = 0.1, 3.0
+#: A profile that changes by less than this is flat (empirical).
+_LEAST_RISE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ def profile(objective: Objective, peak: Peak, widths: np.ndarray, axis: int, sid
         points.append(np.insert(best.point, axis, guess[axis]))
         heights.append(best.height)
         direction = (points[-1] - points[-2]) / (points[-1] - points[-2])[axis]
-        step *= np.clip(_STEP / max(rise, 1e-9), 0.5, 2)
+        step *= np.clip(_STEP / max(rise, _LEAST_RISE), 0.5, 2)
     return Branch(axis, np.array(points), np.array(heights))
 
 

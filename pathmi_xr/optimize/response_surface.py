@@ -11,6 +11,8 @@ from itertools import combinations
 
 import numpy as np
 
+from ..floats import GUARD
+
 #: In a box's coordinates: the width of a range that reaches 0, the stencil's step, and the distance
 #: over which a top is judged to be flat, which is a factor of 2 (empirical).
 _LINEAR_WIDTH, _STEP, _FLAT_OVER = 4.0, 0.6, 0.7
@@ -20,6 +22,12 @@ _REACH = 2.5
 _COARSE = 3.0
 #: The rounds of a search on the theory, and the points in each (empirical).
 _ZOOMS, _POINTS = 6, 128
+#: Each round's points are spread this much wider, so that some land on the bounds (empirical).
+_OVERSHOOT = 1.2
+#: For each parameter, the starts that a search tries and the steps that it takes (empirical).
+_STARTS, _EVALUATIONS = 4, 10
+#: One part in so many of the precision is too little to act on (empirical).
+_SLIGHT_PART = 4
 
 
 @dataclass(frozen=True)
@@ -63,7 +71,7 @@ def maximize_by_sobol_search(
     """The best of ever closer sets of points, for a function that takes many at once."""
     best, offsets = box.widths / 2, box.spread(_POINTS) - box.widths / 2
     for zoom in range(_ZOOMS):
-        points = np.clip(best + 1.2 * offsets / 2**zoom, 0, box.widths)
+        points = np.clip(best + _OVERSHOOT * offsets / 2**zoom, 0, box.widths)
         if np.isnan(scores := rates(box.values(points))).all():
             return None
         best = points[np.nanargmax(scores)]
@@ -89,10 +97,10 @@ def maximize_by_nelder_mead(
 
     starts = [] if start is None else [start]
     if not (sure and starts and loss(starts[0]) <= 0):
-        starts += [*box.spread(4 * size + 3)]
+        starts += [*box.spread(_STARTS * size + 3)]
     first = min(starts, key=loss)
     steps = np.minimum(box.widths / 3, 1.0) * np.where(first > box.widths / 2, -1, 1)
-    options = {"xatol": _STEP / 2, "fatol": np.inf, "maxfev": 10 * size}
+    options = {"xatol": _STEP / 2, "fatol": np.inf, "maxfev": _EVALUATIONS * size}
     options["initial_simplex"] = first + np.vstack([0 * steps, np.diag(steps)])  # type: ignore[assignment]
     bounds = [(0, width) for width in box.widths]
     best = minimize(loss, first, method="Nelder-Mead", bounds=bounds, options=options).x
@@ -172,7 +180,9 @@ class SearchState:
         falls = (self.terms(offset) - self.terms(offset + inward)) @ coefficients
         values, axes = np.linalg.eigh(bend[np.ix_(free, free)])
         # The floor keeps noise in a flat direction from reaching parameters with little part in it.
-        falls[free] = _FLAT_OVER**2 / 2 / (axes**2 @ (1 / np.maximum(values, slight / 4 + 1e-300)))
+        falls[free] = (
+            _FLAT_OVER**2 / 2 / (axes**2 @ (1 / np.maximum(values, slight / _SLIGHT_PART + GUARD)))
+        )
         return falls
 
     def after(self, rates: np.ndarray, errors: np.ndarray, precision: float) -> "SearchState":
@@ -192,11 +202,11 @@ class SearchState:
         weights = (self.terms(far - self.centre) - self.terms(0 * far)) @ inverse
         gain, noise = weights @ rates[:count], np.linalg.norm(weights * errors[:count])
         moved = abs(far - self.centre) > np.where(self.at_bound, 0.5, 1.0) * self.steps
-        if moved.any() and gain > max(2 * noise, precision / 4 * rates[0]):
+        if moved.any() and gain > max(2 * noise, precision / _SLIGHT_PART * rates[0]):
             leap = np.where(moved, self.box.widths * (far > self.centre), far)
             return replace(self, centre=far, leap=None if (leap == far).all() else leap)
         if errors[:count].max() > _COARSE * precision * abs(rates[0]) and gain <= 2 * noise:
             near = self.centre  # the cap has left these rates too rough to improve on it
         slight = precision * abs(rates[0]) + 3 * errors[:count].mean()
-        flat = self.falls(fit, near, slight) <= slight + 1e-300
+        flat = self.falls(fit, near, slight) <= slight + GUARD
         return replace(self, centre=near, over=True, settled=True, flat=flat)

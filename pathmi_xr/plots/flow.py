@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..checks import between, one_of
 from ..execution.computing import compute
+from ..floats import GUARD
 from .common import COLOURS, plain, variable_of
 
 if TYPE_CHECKING:
@@ -94,7 +95,7 @@ def _graph(
 ) -> None:
     from matplotlib.patches import FancyArrowPatch
 
-    places, top = _places(mean, clear), mean.max(where=clear, initial=1e-300)
+    places, top = _places(mean, clear), mean.max(where=clear, initial=GUARD)
     edges = sorted((x for x in permutations(range(len(names)), 2) if mean[x]), key=mean.__getitem__)
     taken = list(places)
     arcs = {(i, j): _arc(places[i], places[j], np.linspace(0, 1, 41)) for i, j in edges}

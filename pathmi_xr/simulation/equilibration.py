@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..blas import serial_algebra
+from ..floats import WIDE_GUARD
 from ..model.expression import evaluate
 from ..model.values import as_arrays
 from ..system.conservation import dependents, with_initial_counts
@@ -49,6 +50,12 @@ _LEAST_WORK, _MOST_SHARE = 1e9, 0.3
 _LEAST_EVENTS, _FIRST_EVENTS = 100, 1000
 #: A stage of this length shows that the network never settles (empirical).
 _ENDLESS = 1e100
+#: The paths that try a stable state which the ensemble has not visited. Drawing the starts may take
+#: one part in so many of the budget (empirical).
+_RIVALS, _START_PART = 32, 20
+#: The events that the first stage should hold, the factor by which it shortens if a path fails, and
+#: that by which a stage shortens to show a faster relaxation (empirical).
+_OPENING_EVENTS, _SHORTER, _FINER = 16, 4, 8
 
 
 @dataclass(frozen=True)
@@ -142,7 +149,9 @@ class _Ensemble:
         """Per species, how far its mean moved within a stage, in standard errors."""
         counts, quarter = self.counts(stage), _SNAPSHOTS // 4
         change = counts[:, -quarter:].mean(axis=1) - counts[:, :quarter].mean(axis=1)
-        return change.mean(axis=0) / (change.std(axis=0, ddof=1) / np.sqrt(len(change)) + 1e-100)
+        return change.mean(axis=0) / (
+            change.std(axis=0, ddof=1) / np.sqrt(len(change)) + WIDE_GUARD
+        )
 
     def stable_states(self) -> np.ndarray:
         """The mean field's, over (state, species that matters)."""
@@ -166,7 +175,7 @@ class _Ensemble:
         for state in range(len(stable)):
             start = self._whole_counts(stable[state])
             if start is not None and (nearest(stage) == state).mean() < _VISITED:
-                rival = self.run(np.repeat(start, 32, axis=0), length)
+                rival = self.run(np.repeat(start, _RIVALS, axis=0), length)
                 if rival.status.any() or (nearest(rival)[:, -1] == state).mean() > _HELD:
                     return True
         return False
@@ -185,11 +194,11 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
     """Run the ensemble until it is stationary, or until it is clear that it will not be."""
     ensemble, net = _Ensemble(request), request.problem.net
     origins = request.origins(
-        sample_numbers("equilibration", _PATHS), ensemble.budget / _PATHS / 20
+        sample_numbers("equilibration", _PATHS), ensemble.budget / _PATHS / _START_PART
     )
     starts, ensemble.work = origins.ending, origins.work.sum()
     pace = np.nan_to_num(propensities(net, request.point, starts)).sum(axis=1).max()
-    length = 16 / pace if pace > 0 else 1.0
+    length = _OPENING_EVENTS / pace if pace > 0 else 1.0
     stage = ensemble.run(starts, 0.0)
     stage_length = 0.0
     elapsed = 0.0
@@ -201,7 +210,7 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
     while True:
         following = ensemble.run(starts, length, np.inf if elapsed else _FIRST_EVENTS)
         if following.status.any() and not elapsed:
-            length /= 4  # the first stage must be one that every path gets through
+            length /= _SHORTER  # the first stage must be one that every path gets through
             continue
         if following.status.any() or length > _ENDLESS:
             doubt = _why_unsettled(ensemble, stage, following)
@@ -245,10 +254,10 @@ def _describe(
     decay, finer = ensemble.relaxation(stage), stage
     # A late start or a rare reaction can have made the stage too long to show the relaxation.
     while settled and not decay.resolved:
-        finer = ensemble.run(finer.ending, length / 8)
+        finer = ensemble.run(finer.ending, length / _FINER)
         if finer.status.any() or not np.isfinite((closer := ensemble.relaxation(finer)).time):
             break
-        decay, length = closer, length / 8
+        decay, length = closer, length / _FINER
     with serial_algebra():
         problem = ensemble.request.problem
         memory = filter_memory(problem, ensemble.values, means) if problem.terms else 0.0

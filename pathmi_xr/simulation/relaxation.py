@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..floats import WIDE_GUARD
 from ..observation.observers import Problem
 from ..theory.riccati import Theory
 
@@ -15,6 +16,8 @@ _FORGOTTEN = 0.15
 _CONSERVED = 1e-9
 #: A count is cut off at so many standard deviations (empirical).
 _FAR_OUT = 8
+#: The highest correlation that is believed, which keeps a time finite (empirical).
+_HIGHEST = 1 - 1e-9
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ def relaxation(counts: np.ndarray) -> Relaxation:
     paths, snapshots, _ = counts.shape
     centred = counts - counts.mean(axis=(0, 1))
     # A few huge excursions would otherwise decide the correlations alone.
-    spread = np.maximum(centred.std(axis=(0, 1)), 1e-100)
+    spread = np.maximum(centred.std(axis=(0, 1)), WIDE_GUARD)
     flat = np.clip(centred / spread, -_FAR_OUT, _FAR_OUT).reshape(paths * snapshots, -1)
     flat -= flat.mean(axis=0)
     variances, axes = np.linalg.eigh(flat.T @ flat / len(flat))
@@ -51,7 +54,7 @@ def relaxation(counts: np.ndarray) -> Relaxation:
         noise = (np.sqrt(white.shape[2]) + 3) * np.sqrt(max(time, 1) / len(early))
         if correlation < max(noise, _FORGOTTEN):
             return Relaxation(time or 0.5, time > 0)
-        time = max(time, lag / -np.log(min(correlation, 1 - 1e-9)))
+        time = max(time, lag / -np.log(min(correlation, _HIGHEST)))
     return Relaxation(np.inf, True)
 
 

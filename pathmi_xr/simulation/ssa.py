@@ -30,6 +30,8 @@ from .streams import STREAM_ROWS, Stream, choice, choice_below
 #: The draws that thinning may turn down for each event that is allowed, and so many more
 #: (empirical).
 _MISSES_PER_EVENT, _SPARE_MISSES = 100.0, 1e6
+#: The work of drawing an event, and what each reaction adds to it (empirical).
+_EVENT_WORK, _REACTION_WORK = 5.0, 0.7
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def level_rows(net: ReactionSystem, tape: Tape) -> dict[Any, Traced]:
 
 def event_work(net: ReactionSystem) -> float:
     """The work of drawing one event in one of many lanes."""
-    return 5.0 + 0.7 * len(net.reactions)
+    return _EVENT_WORK + _REACTION_WORK * len(net.reactions)
 
 
 def is_one_of(reaction: Traced, reactions: Collection[int]) -> Mask:

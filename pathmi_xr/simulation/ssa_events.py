@@ -15,6 +15,7 @@ from .._jit.layout import Layout
 from .._jit.structs import Flags, Integers, RealMatrix, Reals, Struct
 from .._jit.tape import STOP, Tape
 from ..errors import ModelError
+from ..floats import HUGE
 from ..model.events import SINCE, coefficients, driven_formula
 from ..model.expression import TIME, Expr, is_operation, names
 from ..model.intervals import Span
@@ -41,6 +42,9 @@ _SPARE_TURNS = 1e6
 #: As shares of the time: the window at which a law without a bound is a fault, and the least
 #: window. Both are just above the time's rounding (derived).
 _NARROWEST, _LEAST_WINDOW = 1e-14, 1e-15
+#: The factor by which a window narrows while its bound is invalid, and its least width at time 0
+#: (empirical).
+_NARROWER, _NARROWEST_AT_ZERO = 16, 1e-60
 
 
 @dataclass(frozen=True)
@@ -203,8 +207,11 @@ def _follow(batch: Batch, events: _Events, recorded: np.ndarray) -> int:
         )
         call(batch.tape, batch.rows, batch.rows, batch.constants, 1)
         code = fault(batch, 0)
-        if code == status.INVALID_PROPENSITY and max(_NARROWEST * time, 1e-60) < window < np.inf:
-            window /= 16  # only the bound may be at fault
+        if (
+            code == status.INVALID_PROPENSITY
+            and max(_NARROWEST * time, _NARROWEST_AT_ZERO) < window < np.inf
+        ):
+            window /= _NARROWER  # only the bound may be at fault
             continue
         if code != status.OK:
             return code
@@ -222,7 +229,7 @@ def _follow(batch: Batch, events: _Events, recorded: np.ndarray) -> int:
             batch.events[0], idle, window = batch.events[0] + 1.0, 0.0, 0.5 * window + 2.0 * wait
         else:
             idle += 1.0
-            window = min(2.0 * window, 1e300) if reaction == reactions + TICK else window / 2
+            window = min(2.0 * window, HUGE) if reaction == reactions + TICK else window / 2
         window = max(window, _LEAST_WINDOW * time) if events.timed else np.inf
     return status.STOPPED
 

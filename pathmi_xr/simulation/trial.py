@@ -17,6 +17,9 @@ _PATHS, _SNAPSHOTS = 32, 128
 FIRST_TRIAL = 2**62
 #: The events of a path in a quick look (empirical).
 BRIEF = 3000
+#: The horizon is shortened up to so many times, until a path reaches over so many snapshots
+#: (empirical).
+_MOST_TRIES, _FEWEST_REACHED = 12, _SNAPSHOTS / 4
 
 
 @dataclass(frozen=True)
@@ -46,12 +49,12 @@ def try_out(paths: Paths, events: int = BRIEF) -> Trial:
 @lru_cache(maxsize=8)
 def _tried(case: Identified[Paths], horizon: float, events: int) -> Trial:
     paths, samples = case.value, FIRST_TRIAL + np.arange(_PATHS)
-    for _ in range(12):
+    for _ in range(_MOST_TRIES):
         outcome = simulate(paths.others(samples, np.linspace(0, horizon, _SNAPSHOTS), events))
         paths.stop.check()
         reached = np.maximum(outcome.reached, 1)
         horizon *= reached.mean() / _SNAPSHOTS
-        if reached.mean() > _SNAPSHOTS / 4:
+        if reached.mean() > _FEWEST_REACHED:
             break
     counts = outcome.records[:, np.arange(_SNAPSHOTS) < reached[:, None]]
     pace = float(outcome.events.mean()) / (horizon or 1.0)

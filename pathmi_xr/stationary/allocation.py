@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._jit.tape import LANES
+from ..floats import GUARD
 from .assessment import Assessment
 from .resumption import SHARES
 from .routes import BLOCKS, LEAST_PATHS, Level, Route, Setup
@@ -43,6 +44,8 @@ _OVERRUN, _SPARE = 30, 0.2
 #: The least work that is worth a task of its own, and the share of a batch's work that may go to a
 #: closure's idle lanes (empirical).
 _TASK_WORK, _IDLE_SHARE = 2e7, 0.5
+#: Noise may always take one part in so many of the squared error that is allowed (empirical).
+_NOISE_PART = 4
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class Allocation:
 
     def _needs(self, assessment: Assessment, allowed: float) -> dict[Level, float]:
         noise, costs, equilibration = assessment.noise, self.costs, self.setup.equilibration
-        variance = _AIM**2 * max(allowed**2 - assessment.floor**2, allowed**2 / 4) + 1e-300
+        variance = _AIM**2 * max(allowed**2 - assessment.floor**2, allowed**2 / _NOISE_PART) + GUARD
         total = sum(np.sqrt(noise[level] * costs[level]) for level in noise)
         missed = assessment.errors[-1] > allowed
         short = missed or any(len(x.failed) < LEAST_PATHS for x in self.study.data.values())

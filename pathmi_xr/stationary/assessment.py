@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..floats import GUARD
 from ..simulation.convergence import ConvergenceStatus
 from ..simulation.rate_problem import terms_of
 from .regression import PARTS, fit
@@ -41,6 +42,9 @@ _NOISIER = 6.0
 _ENOUGH = 0.25
 #: The least numerical error that rounding leaves on a path, in nats (empirical).
 _ROUNDING = 1e-13
+#: A variance that grows by less than this is steady. A filter that is too coarse is made so many
+#: times finer than it has to be (empirical).
+_LEAST_GROWTH, _FINER = 1e-9, 10
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Mean:
             return Mean(mean, abs(mean), 1.0)
         squares = (shares * (values - mean)) ** 2
         variance = squares.sum(axis=0)
-        dominance = float(squares[:, -1].max() / (variance[-1] + 1e-300))
+        dominance = float(squares[:, -1].max() / (variance[-1] + GUARD))
         # With n - 3 for n - 1, the mean's deviation over its error has a variance of 1.
         count = 1 / (shares**2).sum()
         return Mean(mean, np.sqrt(variance * count / max(count - 3, 1)), dominance)
@@ -222,7 +226,7 @@ def _with_flaw(
         for variances in first.variances:
             growth = _change(variances, first.windows)
             least = np.maximum(_DRIFT_ERRORS * growth.error, _SETTLED * variances.mean(axis=(0, 1)))
-            if (growth.value > least + 1e-9).any():
+            if (growth.value > least + _LEAST_GROWTH).any():
                 longer = replace(route, memory=min(_LONGER * route.memory, slowest))
                 return replace(result, flaw=ConvergenceStatus.DRIFTS, remedy=longer)
     if particle_bias > _BIAS_SHARE * allowed:
@@ -232,6 +236,6 @@ def _with_flaw(
     # A very small rate could otherwise be all numerical error.
     accuracy = ALLOWANCE * allowed * setup.least_window(route, "reference")
     if route.reference == "reference" and route.accuracy > max(accuracy, _ROUNDING) and allowed:
-        finer = replace(route, accuracy=max(accuracy / 10, _ROUNDING))
+        finer = replace(route, accuracy=max(accuracy / _FINER, _ROUNDING))
         return replace(result, flaw=ConvergenceStatus.WORK_CAP, remedy=finer)
     return result if route.reference else replace(result, flaw=ConvergenceStatus.UNCHECKED_BIAS)

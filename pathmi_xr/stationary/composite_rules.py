@@ -11,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import ndtr, roots_hermitenorm, roots_legendre
 
+from ..floats import GUARD, HUGE
 from ..model.distributions import quantile
 from ..model.expression import Expr, evaluate
 from ..model.intervals import Span, enclose
@@ -60,7 +61,7 @@ def resolving_pieces(
         for other in (x for x in random_names(net) if x not in net.random):
             known[other] = enclose(start_formulas(net)[other], known)
         bounds = (np.maximum(*map(abs, enclose(x, known))) + 0 * low for x in formulas)
-        return np.nan_to_num(np.array(list(bounds)), posinf=1e300)
+        return np.nan_to_num(np.array(list(bounds)), posinf=HUGE)
 
     def judged(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
         """Each formula's mean over a piece, squashed to below 1, and the rules' error in it."""
@@ -75,11 +76,11 @@ def resolving_pieces(
 
     with np.errstate(all="ignore"):
         edges = ndtr(np.linspace(*_WHOLE, _SLICES + 1))
-        scales = (sizes(edges[:-1], edges[1:]) @ np.diff(edges))[:, None] + 1e-300
+        scales = (sizes(edges[:-1], edges[1:]) @ np.diff(edges))[:, None] + GUARD
         pieces = {_WHOLE: judged(_WHOLE)}
         while len(pieces) < _MOST_PIECES:
             means, errors = np.array(list(pieces.values())).swapaxes(0, 1)
-            shares = errors / (means.sum(axis=0) + 1e-300)
+            shares = errors / (means.sum(axis=0) + GUARD)
             allowed = _IN_PIECES if pieces.keys() - {_WHOLE} else _AS_A_WHOLE
             if shares.sum(axis=0).max() <= precision * allowed:
                 return sorted(pieces)

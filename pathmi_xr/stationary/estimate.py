@@ -48,6 +48,8 @@ _ALIKE = 2.5
 _DEAR = 3e10
 #: The usual work of an equilibration (empirical).
 _EQUILIBRATION_WORK = 5e7
+#: A first look counts on at least one part in so many of the cap being left (empirical).
+_RESERVED_PART = 10
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,7 @@ class _Group:
     @property
     def trial_budget(self) -> float:
         """The work that a first look may take. Even past the cap, there must be some estimate."""
-        return _FIRST_SHARE * max(self.cap - self.spent, self.cap / 10)
+        return _FIRST_SHARE * max(self.cap - self.spent, self.cap / _RESERVED_PART)
 
     def _too_few(self, positions: Iterable[int]) -> int:
         """The most particles that have shown too large a bias, for any of some pairs."""

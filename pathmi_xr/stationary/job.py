@@ -30,6 +30,8 @@ _STRIDE = 0x9E3779B97F4A7C15
 _MOST_ROUNDS = 6
 #: The least cap on the work at one node (empirical).
 _LEAST_WORK = 1e8
+#: A finer rule is expected to take so many times the work of the last (empirical).
+_NEXT_ROUND = 4
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ class RatePoint(Resumable):
             missed = [
                 coarse for each, coarse in averages if each.doubt == ConvergenceStatus.WORK_CAP
             ]
-            if len(rule.cells) == 1 or not missed or 4 * work.mean() > job.max_work:
+            if len(rule.cells) == 1 or not missed or _NEXT_ROUND * work.mean() > job.max_work:
                 break
             if any(missed):
                 level += 1

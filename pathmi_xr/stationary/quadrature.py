@@ -37,6 +37,8 @@ _MOST_NODES = 100_000
 #: A count is left out if its probability, over the largest, is below this share of the precision
 #: (empirical).
 _UNLISTED = 1e-3
+#: A count with up to so many likely values is summed over them all (empirical).
+_FEW_VALUES = 16
 
 
 class _Dependence:
@@ -115,7 +117,7 @@ def _count_axis(
     *_, masses = count_masses(distribution[0], arguments_of(net, name, point, 1), np.inf) or ()
     totals = np.cumsum(masses)
     shares, listed = totals - masses / 2, masses > _UNLISTED * precision * masses.max()
-    if listed.sum() <= max(16, 2 * order):
+    if listed.sum() <= max(_FEW_VALUES, 2 * order):
         return shares[listed], masses[listed]
     # Nodes have to be whole, so the weights are those of the polynomial through them.
     nodes = np.unique(np.searchsorted(totals[:-1], ndtr(roots_hermitenorm(order)[0])))

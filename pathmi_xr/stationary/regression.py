@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..blas import serial_algebra
+from ..floats import GUARD, WIDE_GUARD
 
 #: The folds (empirical), and the most of them that each can be fitted to (derived).
 _FOLDS = 7
@@ -50,7 +51,7 @@ def fit(columns: np.ndarray, windows: np.ndarray, enough: float) -> Fit:
     """
     paths, controls = len(columns), columns[..., 1:]
     weights, spread = np.zeros((paths, controls.shape[2])), controls.std(axis=(0, 1))
-    used = spread > _CONSTANT * abs(controls).max(axis=(0, 1), initial=0) + 1e-100
+    used = spread > _CONSTANT * abs(controls).max(axis=(0, 1), initial=0) + WIDE_GUARD
     if paths < _FOLDS or not used.any():
         return Fit(weights)
     # A block's variance falls as its length grows, so this gives all blocks about the same.
@@ -83,7 +84,7 @@ def fit(columns: np.ndarray, windows: np.ndarray, enough: float) -> Fit:
 def _upper_variance(residuals: np.ndarray) -> np.ndarray:
     """Per row, a variance that is raised where a few numbers make up most of it."""
     squares = (residuals - residuals.mean(axis=1, keepdims=True)) ** 2
-    variance = squares.mean(axis=1) + 1e-300
+    variance = squares.mean(axis=1) + GUARD
     return variance * np.exp(_CAUTION * squares.std(axis=1) / variance / np.sqrt(squares.shape[1]))
 
 

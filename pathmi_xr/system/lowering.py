@@ -14,6 +14,9 @@ from ..model.network import Side
 from ..model.origins import random_names, start_formulas
 from .reaction_system import ReactionSystem
 
+#: The nodes of a continuous parameter, until a filter chooses their number (empirical).
+_FIRST_NODES = 21.0
+
 
 def with_overrides(net: ReactionSystem, overrides: Collection[str]) -> ReactionSystem:
     """The network in which some names are not random, since each point gives them a number."""
@@ -129,7 +132,7 @@ class _Lowering:
         nodes = [node(name) for name in drawn if not is_distribution(self.values[name], COUNTING)]
         self.values |= dict.fromkeys(nodes, 0.0)
         if any(is_distribution(x, CONTINUOUS) for x in self.values.values()):
-            self.values |= {NODES: 21.0, REACH: REACHES[0]}
+            self.values |= {NODES: _FIRST_NODES, REACH: REACHES[0]}
         return replace(
             net.rewritten(lambda expr: substitute(expr, self.now)),
             events=self.events,

@@ -62,6 +62,9 @@ _MOST_SENSITIVE = 1e12
 _STATES = 48
 #: A value beyond this has overflowed, or is about to (derived).
 _OVERFLOW = 1e300
+#: Laws are tried at counts so far above twice the initial one, and at most so far. No interval is
+#: narrower than the third number (empirical).
+_HIGH, _HIGHEST, _NARROWEST = 30, 60, 1e-60
 
 
 @dataclass(frozen=True)
@@ -140,7 +143,7 @@ def _spread_of_states(net: ReactionSystem, point: Mapping[str, float]) -> dict[s
     """For each count every low value and some high ones, and for a drawn value its quantiles."""
     states, shuffle = {}, np.random.default_rng(0).permutation
     for name in net.dynamic:
-        high = np.geomspace(_STATES // 2, 2 * abs(point[name]) + 60, _STATES // 2 - 1).round()
+        high = np.geomspace(_STATES // 2, 2 * abs(point[name]) + _HIGHEST, _STATES // 2 - 1).round()
         values = np.r_[np.arange(_STATES // 2), high, point[name]]
         if name in net.carried and is_distribution(distribution := net.random.get(name, 0.0)):
             arguments = [evaluate(net.written_out(x), point) for x in distribution[1:]]
@@ -190,7 +193,7 @@ class _Judge:
         self.spread = _spread_of_states(net, point) if mixed else {}
         self.laws = [x for law in laws for x in _variants(law, {*net.dynamic}) if TIME in names(x)]
         self.states = {
-            name: np.array([max(point[name], 1), 2 * point[name] + 30])[:, None, None]
+            name: np.array([max(point[name], 1), 2 * point[name] + _HIGH])[:, None, None]
             for name in net.dynamic
         }
 
@@ -223,7 +226,9 @@ class _Judge:
                 effect = np.fmin(sum(sizes), _MOST_SENSITIVE).reshape(-1)
                 good |= (effect == 0) | (gap * effect * width <= _SLIGHT)
             fine &= np.atleast_2d(good).all(axis=0)
-        return np.array([fine | (width <= np.maximum(_ROUNDING * times[:, 0], 1e-60)), variation])
+        return np.array(
+            [fine | (width <= np.maximum(_ROUNDING * times[:, 0], _NARROWEST)), variation]
+        )
 
 
 def _roots(judge: _Judge, lengths: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
+from ..floats import HUGE
 from ..model.events import DEGREE, SINCE, SPAN, at_rest, coefficients, driven_formula
 from ..model.expression import TIME, Expr, evaluate, names
 from ..model.intervals import Span, enclose
@@ -29,6 +30,9 @@ _TOLERANCE, _FLOOR = 1e-11, 1e-200
 #: A step is searched between so many times, for a rate that passes what the solver met by this
 #: share (empirical).
 _EDGES, _SURPRISE = 129, 0.05
+#: A first step is at most so many times the time so far, plus 1. It is shortened up to so many
+#: times, and a solver is taken to see one in so many of its edges (empirical).
+_MOST_AHEAD, _MOST_TRIES, _SEEN_EVERY = 10, 30, 16
 
 
 @dataclass(frozen=True)
@@ -79,10 +83,10 @@ class _Drives:
             known = values | {TIME: t} | dict(zip(constants, y, strict=True))
             return [evaluate(rate, known) for rate in rates]
 
-        start, whole = np.array([values[name] for name in constants]), Span(time, 1e300)
+        start, whole = np.array([values[name] for name in constants]), Span(time, HUGE)
         if all(enclose(rate, values | {TIME: whole}) == (0, 0) for rate in rates):
             return np.inf
-        step = _without_surprise(rates, values, time, min(self.step, 10 * time + 1))
+        step = _without_surprise(rates, values, time, min(self.step, _MOST_AHEAD * time + 1))
         solver = DOP853(
             velocity, time, start, np.inf, rtol=_TOLERANCE, atol=_FLOOR, first_step=step
         )
@@ -102,11 +106,11 @@ class _Drives:
 
 def _without_surprise(rates: list[Expr], values: dict[str, Any], time: float, step: float) -> float:
     """A step in which no pulse hides between the times that a solver looks at."""
-    for _ in range(30):
+    for _ in range(_MOST_TRIES):
         edges, hidden = time + step * np.linspace(0, 1, _EDGES), False
         for rate in rates:
             low, high = enclose(rate, values | {TIME: Span(edges[:-1], edges[1:])})
-            seen = value_at(rate, values, edges[::16])
+            seen = value_at(rate, values, edges[::_SEEN_EVERY])
             excess = max(np.max(high) - np.max(seen), np.min(seen) - np.min(low))
             hidden |= excess > _SURPRISE * max(np.max(high), -np.min(low)) + _AT_REST
         if not hidden:

@@ -16,6 +16,8 @@ from ..model.limits import MAX_STRETCHES
 _MOST_AT_ONCE = 4096
 #: A round of splitting counts as at least so many spans (empirical).
 _LEAST_CHARGE = 5000
+#: The parts into which a span is cut while there are fewer spans than that, and after (empirical).
+_MANY_PARTS, _FEW_PARTS = 64, 4
 
 
 class EndlessError(ModelError):
@@ -92,7 +94,7 @@ def switches(
             yield from times[changed(times)].tolist()
         pending += [spans[:, ready + batch :]] * (spans.shape[1] > ready + batch)
         low, high = spans[:, ready : ready + batch, None]
-        parts = 64 if len(low) < 64 else 4
+        parts = _MANY_PARTS if len(low) < _MANY_PARTS else _FEW_PARTS
         edges = np.minimum(low + -((low - high) // parts) * np.arange(parts + 1), high)
         spans = np.array([edges[:, :-1].ravel(), edges[:, 1:].ravel()])
         known = {**values, TIME: Span(*spans.view(float))}

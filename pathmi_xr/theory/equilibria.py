@@ -4,6 +4,7 @@ from itertools import islice
 
 import numpy as np
 
+from ..floats import GUARD
 from .kinetics import Kinetics, solve
 from .rosenbrock import march, unbounded
 
@@ -50,6 +51,11 @@ _STILL, _STILL_BELOW = 1e-12, 1e10
 _POLISH, _POLISH_FLOOR, _DIED_OUT = 0.1, 1e-6, 1e-7
 #: The usual starts run from this count to at least that (empirical).
 _LOWEST_START, _USUAL_TOP = 0.01, 1e6
+#: Newton's steps for linear laws, and the mean field's steps between two checks of it (empirical).
+_LINEAR_STEPS, _CHECK_EVERY = 12, 8
+#: Usual counts reach so many times the initial ones. Counts of one size differ by this share of the
+#: range of logarithms, and so many starts lie between two roots (empirical).
+_ABOVE_START, _ALIKE, _BETWEEN = 100, 0.2, 10
 
 
 def _newton_step(kinetics: Kinetics, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +66,7 @@ def _newton_step(kinetics: Kinetics, state: np.ndarray) -> tuple[np.ndarray, np.
     residual = np.where(tied, (state - kinetics.start) @ laws.T, rates @ kinetics.changes)
     matrices = np.where(tied[:, None], laws, kinetics.jacobian(state))
     scale = np.where(tied, state @ abs(laws.T), abs(rates) @ abs(kinetics.changes))
-    scale = scale + _LEAST_SCALE * abs(matrices).sum(axis=2) + 1e-300
+    scale = scale + _LEAST_SCALE * abs(matrices).sum(axis=2) + GUARD
     return -solve(matrices, residual[..., None])[..., 0], abs(residual) / scale
 
 
@@ -103,7 +109,7 @@ def stationary_state(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     points = len(kinetics.start)
     state, cause = np.full(kinetics.start.shape, np.nan), np.zeros(points, int)
     if kinetics.linear:
-        state = _newton(kinetics, kinetics.start, steps=12)
+        state = _newton(kinetics, kinetics.start, steps=_LINEAR_STEPS)
     negative = kinetics.has_negative_rate(kinetics.start)
     pending = np.flatnonzero(~is_stable(kinetics, state) & ~negative)
     if len(pending):
@@ -117,7 +123,7 @@ def _settle(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     settled = np.zeros(len(kinetics.start), bool)
     steps = march(kinetics, np.inf, _MARCH_TOLERANCE, _MARCH_FLOOR)
     for count, now in enumerate(islice(steps, _MAX_STEPS)):
-        index = np.flatnonzero(now.active) if count % 8 == 0 else np.arange(0)
+        index = np.flatnonzero(now.active) if count % _CHECK_EVERY == 0 else np.arange(0)
         if len(index):
             step, imbalance = _newton_step(kinetics.select(index), now.state[index])
             near = abs(step) <= _NEAR * now.state[index] + _NEAR_FLOOR
@@ -154,8 +160,8 @@ def all_fixed_points(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     if not kinetics.linear:
         spread = qmc.Halton(size + 1, seed=0).random(_STARTS + _FAR_STARTS)
         # Half of the starts have all counts of one size, as in a switch's low and high states.
-        spread[::2, 1:] = spread[::2, :1] + 0.2 * (spread[::2, 1:] - 0.5)
-        largest = np.maximum(100 * kinetics.start.max(axis=1), _USUAL_TOP)[:, None, None]
+        spread[::2, 1:] = spread[::2, :1] + _ALIKE * (spread[::2, 1:] - 0.5)
+        largest = np.maximum(_ABOVE_START * kinetics.start.max(axis=1), _USUAL_TOP)[:, None, None]
         near = _LOWEST_START * (100 * largest) ** spread[:_STARTS, 1:]
         far = largest ** (1 + 3 * spread[_STARTS:, 1:])
         starts = np.concatenate([starts, 0 * starts, near, far], axis=1)
@@ -163,7 +169,7 @@ def all_fixed_points(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     known = 1
     while known < np.isfinite(roots[..., :1]).sum(axis=(1, 2)).max() <= _STARTS:
         known = roots.shape[1]
-        shares = np.linspace(0, 1, 12)[1:-1, None, None, None]
+        shares = np.linspace(0, 1, _BETWEEN + 2)[1:-1, None, None, None]
         between = (shares * roots[:, :-1] + (1 - shares) * roots[:, 1:]).swapaxes(0, 1)
         more = _roots_from(kinetics, between.reshape(points, -1, size))
         roots = _distinct(np.concatenate([roots, more], axis=1))

@@ -26,6 +26,9 @@ _MOST_ENTRIES, _MOST_POINTS = 1e5, 1000
 _LARGE = 300
 #: The most steps and their tolerance, with a schedule and then without (empirical).
 _TIMED_STEPS, _TIMED_TOLERANCE, _STEPS, _TOLERANCE = 1000, 1e-3, 150, 0.05
+#: A count is expected to stay within twice its mean's peak, so many Poisson deviations, and so many
+#: molecules (empirical).
+_DEVIATIONS, _SPARE = 10, 15
 
 
 @dataclass(frozen=True)
@@ -110,6 +113,6 @@ def largest_count(species: tuple[str, ...], sweep: Values, expected: Forecast) -
     tops = [0.0]
     for name in species:
         peak = expected.peaks.get(name, sweep[name])
-        top = 2 * peak + 10 * np.sqrt(peak) + 15 if name in expected.peaks else peak
+        top = 2 * peak + _DEVIATIONS * np.sqrt(peak) + _SPARE if name in expected.peaks else peak
         tops.append(np.minimum(top, expected.bounds.get(name, np.inf)).max())
     return int(max(tops))

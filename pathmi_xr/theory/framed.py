@@ -6,6 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from ..floats import GUARD
 from ..observation.frame_scores import frame_scores
 from ..observation.frames import LONGEST_CYCLE, SAME_INSTANT, cycle_of, frame_times, periods_of
 from ..observation.observers import Problem
@@ -92,7 +93,7 @@ def _rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
                 covariances.append(
                     sensor.update(linear, flowed(flow(gap), covariances[-1]), due, own)
                 )
-            scale = np.diagonal(flowed(flow(gaps[0]), covariances[-1])) + 1e-300
+            scale = np.diagonal(flowed(flow(gaps[0]), covariances[-1])) + GUARD
             moved = abs(np.diagonal(covariances[-1] - covariances[0])) / scale
             before, change = change, moved.max(initial=0)
             # Changes that shrink by a factor q have q/(1 - q) times the last still to come.

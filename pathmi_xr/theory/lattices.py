@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from ..floats import GUARD
 from ..model.expression import Expr, evaluate, names
 from ..model.signals import Units, units_of
 from ..model.values import as_arrays, point_values
@@ -98,7 +99,7 @@ def _spreads(
         rates = evaluate(law, known | {signal.name: counts, units_of(signal.name): size})
         rates = np.atleast_2d(np.nan_to_num(np.maximum(rates, 0.0), posinf=0.0))
         mean = (rates * weights).sum(axis=1, keepdims=True)
-        entropy = (xlogy(rates, rates / (mean + 1e-300)) - rates + mean) @ weights
+        entropy = (xlogy(rates, rates / (mean + GUARD)) - rates + mean) @ weights
         yield entropy, mean[:, 0] - (np.sqrt(rates) @ weights) ** 2
 
 
@@ -113,6 +114,6 @@ def _errors(net: ReactionSystem, signal: Units, point: dict[str, float]) -> np.n
     errors = _STEP_ERROR * (1 + np.sqrt(1 + 2 * max(sharpness, 0) * tau)) / 2 / _SIZES
     for i, size in enumerate(_SIZES):
         spreads = zip(_spreads(laws, signal, known, size), limits, strict=True)
-        gaps = (abs(own - limit).max() / (limit.max() + 1e-300) for (own, _), (limit, _) in spreads)
+        gaps = (abs(own - limit).max() / (limit.max() + GUARD) for (own, _), (limit, _) in spreads)
         errors[i] += max(gaps, default=0.0)
     return errors

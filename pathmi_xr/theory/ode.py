@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..floats import GUARD
 from ..model.events import SINCE, Event
 from ..model.expression import LOGIC, STEPS, TIME, Expr, is_operation, names, walk
 from ..system.event_queue import EventQueue
@@ -46,6 +47,8 @@ _BLOWN_UP = 1e100
 #: A solver that fails within so many steps has stalled, which it may do so often in a row
 #: (empirical).
 _FEW_STEPS, _MOST_STALLS = 50, 8
+#: Intervals within this factor of one another's width are solved as one stretch (empirical).
+_ALIKE = 4
 
 
 @dataclass(frozen=True)
@@ -156,7 +159,7 @@ class _Walk:
         while end - start >= _INSTANT * end and end >= _SHORTEST and len(state):
             floors, sizes = np.full(len(state), atol), abs(state[multiplying])
             floors[multiplying] = np.maximum(
-                _FAINT * np.where(sizes, np.minimum(sizes, 1), 1), 1e-300
+                _FAINT * np.where(sizes, np.minimum(sizes, 1), 1), GUARD
             )
             solver = LSODA(
                 velocity,
@@ -171,7 +174,7 @@ class _Walk:
                 uband=band,
             )
             pace, faded = _Pace(end - start, rtol, atol, state), False
-            watched = [i for i in multiplying if state[i] and floors[i] > 1e-300]
+            watched = [i for i in multiplying if state[i] and floors[i] > GUARD]
             while solver.status == "running" and not (
                 faded or pace.is_chattering(solver.t, solver.y)
             ):
@@ -229,7 +232,7 @@ class _Walk:
         for interval in range(len(ends)):
             # Intervals of about one width make one stretch, since a solver is slow to start.
             widths = spans[[first, min(interval + 1, len(ends) - 1)]]
-            alike = widths.max() <= 4 * widths.min()
+            alike = widths.max() <= _ALIKE * widths.min()
             if alike and interval + 1 < len(ends) and seamless[interval]:
                 continue
             epochs, held = np.unique(mesh.epochs[first : interval + 1]), mesh.schedule.held

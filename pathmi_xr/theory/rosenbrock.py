@@ -12,6 +12,11 @@ from .kinetics import Kinetics, solve
 _UNBOUNDED, _GROWN = 1e15, 1e6
 #: The share by which the first step should change a count (empirical).
 _FIRST_CHANGE = 0.01
+#: The next step is this share of the one that would just meet the tolerance, and within these
+#: factors of the last (empirical).
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.8, 0.1, 5
+#: Floors on a speed and on a relative error, and the error of a step that gave NaN (empirical).
+_LEAST_SPEED, _LEAST_ERROR, _FAILED = 1e-30, 1e-9, 1e9
 
 
 def unbounded(kinetics: Kinetics) -> np.ndarray:
@@ -38,7 +43,7 @@ def march(kinetics: Kinetics, horizon: float, tolerance: float, floor: float) ->
     points, size = kinetics.start.shape
     now = March(np.zeros(points), kinetics.start.copy(), np.ones(points, bool))
     speed = abs(kinetics.velocity(now.state)) / (now.state + 1)
-    steps = _FIRST_CHANGE / np.maximum(speed.max(axis=1, initial=0), 1e-30)
+    steps = _FIRST_CHANGE / np.maximum(speed.max(axis=1, initial=0), _LEAST_SPEED)
     gamma, identity = 1 / (2 + np.sqrt(2)), np.eye(size)
     while now.active.any():
         index = np.flatnonzero(now.active)
@@ -54,11 +59,13 @@ def march(kinetics: Kinetics, horizon: float, tolerance: float, floor: float) ->
         k3 = _apply(inverse, part.velocity(new) - (6 + np.sqrt(2)) * (k2 - f1) - 2 * (k1 - f0))
         deviation = np.maximum(abs(h / 6 * (k1 - 2 * k2 + k3)), -new)
         error = (deviation / (tolerance * (abs(y) + floor))).max(axis=1, initial=0)
-        error = np.nan_to_num(error, nan=1e9)
+        error = np.nan_to_num(error, nan=_FAILED)
         accepted = index[error <= 1]
         now.state[accepted] = np.maximum(new[error <= 1], 0)
         now.time[accepted] += h[error <= 1, 0]
-        steps[index] = h[:, 0] * np.clip(0.8 * (error + 1e-9) ** (-1 / 3), 0.1, 5)
+        steps[index] = h[:, 0] * np.clip(
+            _SAFETY * (error + _LEAST_ERROR) ** (-1 / 3), _MOST_SHRINKING, _MOST_GROWTH
+        )
         bounded = now.state.max(axis=1, initial=0) < unbounded(kinetics)
         now.active &= (now.time < horizon) & bounded
         yield now

@@ -30,6 +30,8 @@ _CHEAPER = 3.0
 #: The cost of a step, beside that of its states (empirical).
 _STEP_COST = 1000
 _OTHERS = "Use <general> or <fast>, or raise max_cells."
+#: The cost of one reaction in one state during a step (empirical).
+_UPDATE_COST = 1.5
 
 
 def _window_size(observer: Observer, expected: Forecast) -> np.ndarray:
@@ -48,7 +50,7 @@ def _cost(load: Load) -> np.ndarray:
     states = np.minimum(
         _window_size(load.observer, load.forecast), int(number(load.settings, "max_cells"))
     )
-    step = _STEP_COST + states * len(load.observer.laws) * 1.5
+    step = _STEP_COST + states * len(load.observer.laws) * _UPDATE_COST
     single = number(load.settings, "tolerance") >= SINGLE_TOLERANCE
     if single and load.estimator == "likelihood" and not load.net.measured:
         step = step / _CHEAPER

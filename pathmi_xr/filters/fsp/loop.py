@@ -127,7 +127,7 @@ def _accept_step(window: Window, run: Run) -> bool:
     if window.outside > LEAK * window.allowed * window.total:
         return w.grow(window, constants, LEAK * window.allowed * window.total)
     if window.age % _TRIM_EVERY == 0 and axes:
-        affordable = (window.loss_rate * window.clock - window.lost) / (4 * axes)
+        affordable = (window.loss_rate * window.clock - window.lost) / (w.PARTS_PER_AXIS * axes)
         cut = w.trim(
             window, constants, min(affordable, _PER_FACE * window.loss_rate / window.fastest)
         )

@@ -34,6 +34,11 @@ _SINGLE_HORIZON = 1e12
 _PER_AXIS = 8.0
 #: The factor on the tolerance each time that a path is redone (empirical).
 _TIGHTER = 1e-4
+#: The nodes of a step's two rules of quadrature. The kernel takes them eight at a time (empirical).
+_GAUSS_NODES, _RADAU_NODES = 16, 8
+#: The states that there is room for at first, the factor by which that room grows, and the attempts
+#: at a path whose filter is lost (empirical).
+_FIRST_ROOM, _MORE_ROOM, _ATTEMPTS = 2**13, 8, 4
 
 
 @dataclass(frozen=True)
@@ -96,12 +101,15 @@ def _quadrature(estimator: str) -> tuple[np.ndarray, np.ndarray]:
 
     Control variates need the readings just before a firing, so they take Radau's, which ends there.
     """
-    roots, weights = np.polynomial.legendre.leggauss(16)
+    roots, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
     if estimator == CONTROLLED:
         from scipy.special import roots_jacobi
 
-        roots, weights = roots_jacobi(7, 1, 0)
-        roots, weights = np.append(roots, 1.0), np.append(weights / (1 - roots), 2 / 8**2)
+        roots, weights = roots_jacobi(_RADAU_NODES - 1, 1, 0)
+        roots, weights = (
+            np.append(roots, 1.0),
+            np.append(weights / (1 - roots), 2 / _RADAU_NODES**2),
+        )
     roots = (roots + 1) / 2
     return roots**2, weights * roots
 
@@ -153,7 +161,7 @@ def run(task: Task) -> Outcome:
         priors = [make_prior(part.paths, observer) for observer in task.problem.observers]
         shares = _PER_AXIS ** np.array([len(grid.bounds) for grid in grids])
         loss_rates = tolerance * shares / shares.sum() / (horizon or 1.0)
-        position, capacity = 0, min(2**13, limit)
+        position, capacity = 0, min(_FIRST_ROOM, limit)
         while position < count:
             outcome.records[:, position] = 0.0
             state = Run(
@@ -176,8 +184,8 @@ def run(task: Task) -> Outcome:
             position = filter_samples(
                 state, position, capacity < limit, extras_of(task.paths, bool(task.readout))
             )
-            capacity = min(8 * capacity, limit)
+            capacity = min(_MORE_ROOM * capacity, limit)
 
     return run_with_retries(
-        task, _program(task.problem, task.estimator, single)[0], attempt, attempts=4
+        task, _program(task.problem, task.estimator, single)[0], attempt, attempts=_ATTEMPTS
     )

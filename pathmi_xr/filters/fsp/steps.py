@@ -32,6 +32,8 @@ LEAK = 0.7
 _STEP_WORK, _TERM_WORK = 60.0, 25.0
 #: What `propagate` finds.
 DONE, TOO_LONG, NO_ROOM, OVERFLOWED = range(4)
+#: The work of one reaction in one state, for one term of a series (empirical).
+_UPDATE_WORK = 0.25
 
 
 @helper
@@ -100,7 +102,7 @@ def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: fl
         if not window.norm < np.inf:
             return OVERFLOWED
         window.updates += terms * window.used * len(window.tables.shifts)
-        window.work += _STEP_WORK + (terms + 2) * (_TERM_WORK + 0.25 * window.padded * rows)
+        window.work += _STEP_WORK + (terms + 2) * (_TERM_WORK + _UPDATE_WORK * window.padded * rows)
         if short and window.norm > _CANCELLING * window.total:
             signed = False
             continue

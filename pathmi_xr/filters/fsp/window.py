@@ -25,6 +25,14 @@ from ..prior import DISCRETE, Prior
 #: turns in the series. From RATES on: each unseen reaction's rate into a state, each seen one's in
 #: it, and the probes.
 PLAIN, _, OUTFLOW, INSIDE, MASS, TERM, _, RESULT, RATES = range(9)
+#: The mass that may be lost is cut into so many parts for each axis: one for each face, and as many
+#: in reserve (empirical).
+PARTS_PER_AXIS = 4
+#: A face moves out by one part in so many of its axis, and faces move in only if that leaves at
+#: most this share of the states (empirical).
+_GROWTH_PART, _WORTH_TRIMMING = 12, 0.9
+#: The work of tabulating one propensity in one state (empirical).
+_ENTRY_WORK = 0.6
 
 
 @dataclass(frozen=True)
@@ -180,7 +188,7 @@ def refresh(window: Window, constants: np.ndarray) -> None:
     if window.stale:
         call(window.tabulate, window.rows, window, constants, window.padded)
         window.stale = False
-        window.work += 0.6 * window.padded * len(window.per_row)
+        window.work += _ENTRY_WORK * window.padded * len(window.per_row)
 
 
 @helper
@@ -331,9 +339,11 @@ def grow(window: Window, constants: np.ndarray, allowed: float) -> bool:
             below += sums[i]
         for i in range(high + 1 - origin, size):
             above += sums[i]
-        by = 1 + (high - low) // 12
-        window.want_low[axis] = origin + 1 - by if below * 4 * axes > allowed else low
-        window.want_high[axis] = origin + size - 2 + by if above * 4 * axes > allowed else high
+        by = 1 + (high - low) // _GROWTH_PART
+        window.want_low[axis] = origin + 1 - by if below * PARTS_PER_AXIS * axes > allowed else low
+        window.want_high[axis] = (
+            origin + size - 2 + by if above * PARTS_PER_AXIS * axes > allowed else high
+        )
     return move(window, constants, 0, 0)
 
 
@@ -358,7 +368,7 @@ def trim(window: Window, constants: np.ndarray, per_face: float) -> float:
         window.want_low[axis], window.want_high[axis] = low, high
         cut += below + above
         shrinkage *= (high - low + 1) / (window.high[axis] - window.low[axis] + 1)
-    if shrinkage > 0.9:
+    if shrinkage > _WORTH_TRIMMING:
         return 0.0
     move(window, constants, 0, 0)
     return cut

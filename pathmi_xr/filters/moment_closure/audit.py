@@ -21,6 +21,7 @@ import numpy as np
 
 from ...blas import serial_algebra
 from ...estimators.divergence import poisson_divergence
+from ...floats import GUARD, WIDE_GUARD
 from ...model.expression import degree
 from ...model.values import length_of
 from ...simulation import status
@@ -63,6 +64,13 @@ _LOW_RATE, _LOW_MEAN, _LOW_VARIANCE = 0.01, 1e-3, 0.01
 #: A channel has shown nothing if its true propensity averages this share of its marginal one
 #: (empirical).
 _UNMET = 1e-3
+#: The events between two snapshots, a path's fewest snapshots, and its most events (empirical).
+_EVENTS_APART, _FEWEST_SNAPSHOTS, _MOST_EVENTS = 4, 16, 30 * BRIEF
+#: The audit stops once the error is surely below the first. One that seems above the second earns a
+#: larger budget (empirical).
+_HARMLESS, _GRAVE = 2.5 * LIMIT, 5 * LIMIT
+#: That budget as a multiple of the usual one, and the paths up to which it holds (empirical).
+_LARGER_BUDGET, _ENOUGH_PATHS = 20, 4 * _FIRST_PATHS
 
 #: The records over (path, snapshot), by their row in a lane.
 _Rows: TypeAlias = dict[int, np.ndarray]
@@ -76,10 +84,10 @@ def _features(rate: np.ndarray, moments: list[np.ndarray]) -> np.ndarray:
     def bounded(x: np.ndarray) -> np.ndarray:
         """Any function would do, so single precision loses nothing, and is far faster."""
         x = x - (mean := x.mean())
-        x *= 1 / (2 * np.sqrt(np.vdot(x, x) / x.size) + _CONSTANT * abs(mean) + 1e-300)
+        x *= 1 / (2 * np.sqrt(np.vdot(x, x) / x.size) + _CONSTANT * abs(mean) + GUARD)
         return np.tanh(x, dtype=np.float32)
 
-    level = bounded(np.log(rate + _LOW_RATE * rate.mean() + 1e-300))
+    level = bounded(np.log(rate + _LOW_RATE * rate.mean() + GUARD))
     earlier = [level[:, np.maximum(np.arange(level.shape[1]) - lag, 0)] for lag in _LAGS]
     own = [np.ones(rate.shape), level, level * level, level * level * level]
     return np.array([*own, *earlier, *(level * x for x in earlier), *map(bounded, moments)])
@@ -106,7 +114,7 @@ def _finding(errors: np.ndarray, sure: float) -> _Finding:
 
 def _information_errors(task: Task, report: Report, rows: _Rows) -> list[_Finding]:
     """The sum's error, what is unseen, what is left if little cancels, and the direct term."""
-    net, information, unseen = task.problem.net, 1e-300, False
+    net, information, unseen = task.problem.net, GUARD, False
     coarse, fine, first = np.zeros((3, length_of(rows)))
     counts = dict(zip(net.dynamic, path_rows(net).counts, strict=True))
 
@@ -119,7 +127,7 @@ def _information_errors(task: Task, report: Report, rows: _Rows) -> list[_Findin
         return findings
 
     for term, channels in zip(task.problem.terms, report.rates, strict=True):
-        for true, a, b in ([np.maximum(rows[i], 1e-100) for i in each] for each in channels):
+        for true, a, b in ([np.maximum(rows[i], WIDE_GUARD) for i in each] for each in channels):
             ratio = np.log(a / np.maximum(b, a * (1 / WILD_RATIO)))
             information += np.mean(poisson_divergence(a, b, ratio))
             if true.sum() ** 2 < _HITS * (true * true).sum() or true.mean() < _UNMET * a.mean():
@@ -182,12 +190,12 @@ def _measure(case: Identified[Task], families: tuple[Family, ...]) -> float:
         reports[:], wanted[:] = [report], sorted(rows)
         return wanted
 
-    snapshots = int(np.clip(trial.pace * trial.horizon / 4, 16, BRIEF))
+    snapshots = int(np.clip(trial.pace * trial.horizon / _EVENTS_APART, _FEWEST_SNAPSHOTS, BRIEF))
     times = (np.arange(snapshots) + 0.5) * (trial.horizon / snapshots)
     judge, parts, work, count = _variance_errors if task.readout else _information_errors, [], 0, 0
     while True:
         samples = _FIRST_SAMPLE + np.arange(count, max(2 * count, _FIRST_PATHS))
-        own = paths.others(samples, times, 30 * BRIEF)
+        own = paths.others(samples, times, _MOST_EVENTS)
         outcome = running.run(replace(task, paths=own), families, recorder)
         paths.stop.check()
         parts.append(outcome.records[:, outcome.status == status.OK])
@@ -199,8 +207,10 @@ def _measure(case: Identified[Task], families: tuple[Family, ...]) -> float:
             findings = judge(task, reports[0], dict(zip(wanted, records, strict=True)))
         least = max(error - margin for error, margin in findings)
         most = max(map(sum, findings if task.readout else findings[:3]))
-        budget = _BUDGET * (20 if findings[0][0] > 5 * LIMIT and count < 4 * _FIRST_PATHS else 1)
-        if least > LIMIT or most < 2.5 * LIMIT or 2 * work > budget:
+        budget = _BUDGET * (
+            _LARGER_BUDGET if findings[0][0] > _GRAVE and count < _ENOUGH_PATHS else 1
+        )
+        if least > LIMIT or most < _HARMLESS or 2 * work > budget:
             # The last digits depend on the processor.
             return round(max(least, 0.0), 4)
 

@@ -28,6 +28,11 @@ MOST_HIDDEN = 300
 _READS = 8
 #: At this tolerance, a change in the steps that are taken no longer shows in a slope (empirical).
 _SMOOTH_STEPS = 1e-6
+#: The unseen firings for which a filter takes one more step, and a step's cost besides its moments
+#: (empirical).
+_FIRINGS_PER_STEP, _STEP_COST = 10, 4
+#: A result warns if a hidden count is pinned for over this share of the time (empirical).
+_OFTEN_PINNED = 0.25
 
 
 def run(task: Task, families: tuple[Family, ...]) -> Outcome:
@@ -77,7 +82,7 @@ def failed(task: Task, code: int) -> Outcome:
 def cost(load: Load) -> np.ndarray:
     """That of a mean and a covariance."""
     size = len(load.observer.hidden)
-    return (load.stops + load.unseen_firings / 10) * (4 + size * (size + 1))
+    return (load.stops + load.unseen_firings / _FIRINGS_PER_STEP) * (_STEP_COST + size * (size + 1))
 
 
 def refusal(problem: Problem, *_: object) -> str:
@@ -130,7 +135,7 @@ def stepped_filter(
             Diagnostic(
                 "pinned_fraction",
                 "share of the time with a hidden count pinned",
-                limit=0.25,
+                limit=_OFTEN_PINNED,
                 doubt=doubt_of(f"{PINNED} (see pinned_fraction)", instead),
             ),
             Diagnostic(

@@ -24,6 +24,8 @@ _REACH, _MARGIN = 9.0, 4.0
 #: Newton's method has converged when the standardised moments are off by less than this, and
 #: otherwise gives way to its start after so many steps (empirical).
 _CONVERGED, _MOST_STEPS = 1e-12, 30
+#: A variance this close to the least that whole counts allow needs no search (empirical).
+_AT_LEAST_VARIANCE = 1e3 * _LEAST
 
 
 class CountDistribution(Struct):
@@ -95,7 +97,9 @@ def match_moments(own: CountDistribution, mean: float, variance: float) -> None:
         return
     _start(own, variance)
     fraction = own.mean - np.floor(own.mean)
-    for _ in range(_MOST_STEPS if variance > fraction * (1.0 - fraction) + 1e3 * _LEAST else 0):
+    for _ in range(
+        _MOST_STEPS if variance > fraction * (1.0 - fraction) + _AT_LEAST_VARIANCE else 0
+    ):
         if _newton_step(own, variance, True):
             return
     own.log_total = 0.0

@@ -23,6 +23,9 @@ _MOST_STAGES = 2000
 _STRICTER = 10.0
 #: Where a stabilised step keeps its first and final slopes, and its last two mean slopes.
 _FIRST, _FINAL, _LAST, _BEFORE = range(4)
+#: A stabilised step of s stages is stable while s squared exceeds twice its length times the
+#: fastest rate. This is that 2, with a margin (empirical).
+_STAGES_SQUARED = 2.5
 
 
 def shares(scheme: Scheme) -> tuple[float, ...]:
@@ -70,14 +73,14 @@ def trace_aim(tracer: Tracer) -> Tape:
         for each in tracer.equations(tracer.state):
             pace = lanes.maximum(each.stiffness() if tracer.scheme.stiff else each.pace(), pace)
     if tracer.scheme.stiff:
-        length = lanes.minimum(lanes.divide(_MOST_STAGES**2 / 2.5, pace), length)
+        length = lanes.minimum(lanes.divide(_MOST_STAGES**2 / _STAGES_SQUARED, pace), length)
     elif not isinstance(pace, float):
         # A classical step keeps probabilities positive only half as far.
         length = lanes.minimum((1.0 if tracer.scheme.positive else 0.5) / pace, length)
     goal, meets = step_end(tracer, length)
     length = goal - tape.load(rows.clock)
     if tracer.scheme.stiff:
-        last = lanes.maximum(lanes.ceil(lanes.sqrt(2.5 * length * pace + 2.0)), 2.0)
+        last = lanes.maximum(lanes.ceil(lanes.sqrt(_STAGES_SQUARED * length * pace + 2.0)), 2.0)
         waiting = tape.load(tracer.path.waiting) == 1.0
         tracer.write(work.last, lanes.where(waiting, lanes.minimum(last, _MOST_STAGES + 1), 0.0))
         tracer.write(work.stage, 1.0)

@@ -24,6 +24,8 @@ _NOTABLE = 0.02
 _SINGLE_FLUSHED, _FLUSHED = 1e-15, 1e-60
 #: The most for a variance over its mean (empirical).
 _LARGEST_FANO = 1e7
+#: A correlation is always cut back to 1, but that counts as a repair only past this (empirical).
+_NOTABLE_CORRELATION = 1.2
 
 
 @dataclass(frozen=True)
@@ -175,7 +177,7 @@ def repair(
         deviation = [lanes.sqrt(upper[i, i]) for i in range(len(hidden))]
         for i, j in combinations(range(len(hidden)), 2):
             limit = deviation[i] * deviation[j]
-            moved = lanes.maximum(moved, lanes.absolute(upper[i, j]) - 1.2 * limit)
+            moved = lanes.maximum(moved, lanes.absolute(upper[i, j]) - _NOTABLE_CORRELATION * limit)
             # Products of counts, and of what is left below a bound, cannot be negative.
             least, most = -lanes.minimum(limit, mean[i] * mean[j]), limit
             for x, y in ((i, j), (j, i)):

@@ -9,6 +9,7 @@ a law that is 0/0 always takes double precision.
 
 import numpy as np
 
+from ...floats import GUARD
 from ...model.expression import evaluate, walk
 from ...system.conservation import with_initial_counts
 from ...system.mesh import make_mesh
@@ -35,6 +36,8 @@ _RANGE = 1e18
 _MOST_STRETCHES = 1e4
 #: The range ends at this many times the trial paths' largest count, plus so many (empirical).
 _HEADROOM, _LEAST_ROOM = 4, 100
+#: One in so many states of the trial paths shows the mean propensities (empirical).
+_EVERY = 16
 
 
 def single_range(task: Task, scheme: Scheme) -> float:
@@ -57,11 +60,11 @@ def single_range(task: Task, scheme: Scheme) -> float:
     largest = max((trial.counts[name].max() for name in read.intersection(net.dynamic)), default=0)
     if largest > (_LARGEST_WEIGHED if scheme.weighted else _LARGEST_COUNT):
         return 0.0
-    rates = np.nan_to_num(propensities(net, point, counts[::16])).mean(axis=0)
+    rates = np.nan_to_num(propensities(net, point, counts[::_EVERY])).mean(axis=0)
     turnover = dict(zip(net.dynamic, rates @ abs(stoichiometry(net)) / 2, strict=True))
     for name in {name for each in observers for name in each.hidden}:
         mean = trial.counts[name].mean()
-        lifetime = min(mean / (turnover[name] + 1e-300), task.paths.times[-1])
+        lifetime = min(mean / (turnover[name] + GUARD), task.paths.times[-1])
         if (mean + 1) * lifetime * trial.pace > _MOST_ROUNDINGS:
             return 0.0
     most = _HEADROOM * float(largest) + _LEAST_ROOM

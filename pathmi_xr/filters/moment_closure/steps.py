@@ -36,6 +36,11 @@ _STALLED = 1e-15
 #: A product is folded into its sum once it is this far from 1, well within the range of double and
 #: of single precision (derived).
 _LARGEST_PRODUCT, _LARGEST_SINGLE_PRODUCT = 1e200, 1e30
+#: A step whose error is so many times within the tolerance makes the next this much longer
+#: (empirical).
+_EASY, _LONGER = 7.0, 1.7
+#: A propensity's error is relative to at least this (empirical).
+_LEAST_RATE = 1e-30
 
 #: The full and the reduced observer's marginal propensity, a and b.
 Rates: TypeAlias = tuple[Traced, Traced]
@@ -62,7 +67,7 @@ def _rate_errors(
             before, rate, other = (x.marginal_propensity(channel) for x in versions)
             yield (
                 lanes.absolute(other - rate),
-                lanes.where(rate > 2.0 * before, math.inf, lanes.absolute(rate) + 1e-30),
+                lanes.where(rate > 2.0 * before, math.inf, lanes.absolute(rate) + _LEAST_RATE),
             )
 
 
@@ -89,7 +94,7 @@ def _step_error(tracer: Tracer, stepped: list[Traced], errors: list[Traced]) -> 
         limits += [(x, tolerance * size) for x, size in _rate_errors(tracer, stepped, errors)]
     return (
         lanes.all_of(deviation <= limit for deviation, limit in limits),
-        lanes.all_of(7.0 * deviation <= limit for deviation, limit in limits),
+        lanes.all_of(_EASY * deviation <= limit for deviation, limit in limits),
     )
 
 
@@ -112,7 +117,7 @@ def trace_advance(tracer: Tracer) -> Tape:
     (accurate, easy), active = _step_error(tracer, new, errors), read(work.meets) > NO_STEP
     accepted = active & accurate
     tracer.write(work.steps, lanes.add_where(active, read(work.steps)))
-    longer = lanes.where(easy, lanes.maximum(read(work.step), 1.7 * length), read(work.step))
+    longer = lanes.where(easy, lanes.maximum(read(work.step), _LONGER * length), read(work.step))
     tracer.write(work.step, lanes.where(accurate, longer, 0.5 * length), active)
     if tracer.scheme.stiff:
         tracer.update(active, {rows.stages: tape.load(rows.stages) + read(work.last)})

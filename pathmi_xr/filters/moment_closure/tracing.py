@@ -9,6 +9,7 @@ from ..._jit import lanes
 from ..._jit.layout import Layout
 from ..._jit.tape import LANES, MOST_LANES, Mask, Tape, Traced, Value
 from ...estimators.divergence import poisson_divergence
+from ...floats import WIDE_GUARD
 from ...model.expression import TIME, Expr
 from ...observation.observers import NOBODY, Channel, Problem
 from ...simulation.constants import Constants
@@ -238,6 +239,6 @@ class Tracer:
 
 
 def _divergence(a: Traced, b: Traced) -> Traced:
-    a = lanes.maximum(lanes.widened(a), 1e-100)
+    a = lanes.maximum(lanes.widened(a), WIDE_GUARD)
     b = lanes.maximum(b, a * (1 / WILD_RATIO))
     return lanes.maximum(poisson_divergence(a, b, lanes.positive_log(a / b)), 0.0)

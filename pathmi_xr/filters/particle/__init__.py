@@ -17,10 +17,16 @@ from ..protocol import PINNED, Diagnostic, Filter, Load, Option, number
 from .running import run
 from .stretches import snapshots
 
+#: One particle's cost of a stop with either estimator, and of a firing besides its propensities
+#: (empirical).
+_LIKELIHOOD_STOP, _INTENSITY_STOP, _FIRING = 4, 8, 8
+
 
 def _cost(load: Load) -> np.ndarray:
-    weighing = load.stops * (4 if load.estimator == "likelihood" else 8)
-    firing = load.unseen_firings * (8 + len(load.observer.laws))
+    weighing = load.stops * (
+        _LIKELIHOOD_STOP if load.estimator == "likelihood" else _INTENSITY_STOP
+    )
+    firing = load.unseen_firings * (_FIRING + len(load.observer.laws))
     return (
         int(number(load.settings, "particles")) * bool(load.observer.hidden) * (weighing + firing)
     )

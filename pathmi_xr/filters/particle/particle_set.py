@@ -23,6 +23,10 @@ _MOST_DEFERRED = 8
 _LEAST_LOSS = 1e-3
 #: The work of a weighing and of a firing, beside that for each particle or reaction (empirical).
 _WEIGHING_WORK, _FIRING_WORK = 50.0, 10.0
+#: The share of the effective size that the steps between two looks at it may take (empirical).
+_DEFERRED_LOSS = 0.2
+#: The work of weighing one particle, and what each reaction adds to it (empirical).
+_PARTICLE_WORK, _REACTION_WORK = 2.5, 0.4
 
 
 @dataclass(frozen=True)
@@ -327,10 +331,10 @@ def weigh(particles: ParticleSet, constants: np.ndarray) -> float:
     for i in range(len(particles.means)):
         particles.means[i] /= particles.total
         particles.readings[i] = particles.means[i]
-    # So many steps are likely to take a fifth of the effective size.
+    # The steps since the last look took this share of the effective size.
     loss = max(1.0 - particles.total**2 / particles.squares / particles.effective, _LEAST_LOSS)
     particles.patience = min(
-        int(0.2 / loss * particles.deferred), 2 * particles.deferred, _MOST_DEFERRED
+        int(_DEFERRED_LOSS / loss * particles.deferred), 2 * particles.deferred, _MOST_DEFERRED
     )
     particles.weighings += particles.deferred
     particles.deferred = 0
@@ -343,6 +347,6 @@ def weigh(particles: ParticleSet, constants: np.ndarray) -> float:
 def work_so_far(particles: ParticleSet) -> float:
     """The work that this path has taken."""
     reactions, lanes = len(particles.tables.shifts), len(particles.weight)
-    weighing = 2.5 + 0.4 * reactions + len(particles.means)
+    weighing = _PARTICLE_WORK + _REACTION_WORK * reactions + len(particles.means)
     weighings = particles.weighings * (_WEIGHING_WORK + lanes * weighing)
     return weighings + particles.firings * (_FIRING_WORK + reactions)

@@ -32,6 +32,9 @@ from .steps import Tracer, trace_advance, trace_drift, trace_fire, trace_weigh
 _TOLERANCE = 1e-4
 #: With up to so many particles, 1,024 times as many still fit in memory (empirical).
 _RETRIED = 4000
+#: A lost path is attempted up to so many times, each with so many times the particles. Where a rare
+#: frame may have lost it, there are some last attempts, all with the next number (empirical).
+_MORE, _ATTEMPTS, _LAST_ATTEMPTS = 4, 5, 4
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,11 @@ def run(task: Task) -> Outcome:
         size = int(task.number("particles"))
         particle_sets = tuple(
             compiled.allocate(
-                make_prior(part.paths, x), lattice, scoring.nodes, size * 4 ** min(level, 5), smooth
+                make_prior(part.paths, x),
+                lattice,
+                scoring.nodes,
+                size * _MORE ** min(level, _ATTEMPTS),
+                smooth,
             )
             for compiled, x in zip(compiled_sets, task.problem.observers, strict=True)
         )
@@ -159,4 +166,6 @@ def run(task: Task) -> Outcome:
     rare = bool(
         task.paths.frames and not task.paths.events and task.number("particles") <= _RETRIED
     )
-    return run_with_retries(task, program, one_by_one if smooth else attempt, attempts=5 + 4 * rare)
+    return run_with_retries(
+        task, program, one_by_one if smooth else attempt, attempts=_ATTEMPTS + _LAST_ATTEMPTS * rare
+    )

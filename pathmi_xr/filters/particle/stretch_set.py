@@ -53,6 +53,8 @@ _RESCUE_SHARE, _CREDIT = 3.0, 100
 _GOLDEN = (5**0.5 - 1) / 2
 #: Single precision counts no further than this (derived).
 _MOST_STEPS = 2.0**24
+#: A floor on the loss that a stretch is taken to have had (empirical).
+_LEAST_LOSS = 1e-9
 
 
 class StretchSet(Struct):
@@ -300,7 +302,7 @@ def read(own: StretchSet, constants: np.ndarray) -> None:
 @helper
 def most_informative(own: StretchSet) -> float:
     """The informative events that the next stretch should hold."""
-    return _LOSS * own.events / (own.loss + 1e-9)
+    return _LOSS * own.events / (own.loss + _LEAST_LOSS)
 
 
 @helper

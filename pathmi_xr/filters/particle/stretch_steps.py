@@ -23,6 +23,7 @@ from ..._jit.layout import Layout
 from ..._jit.tape import BLOCK, SINGLE, Mask, Tape, Traced, Value
 from ...estimators.control_variates import joined_rates, times_log
 from ...estimators.observer_tables import NONE, ObserverTables, channel_rates
+from ...floats import GUARD
 from ...observation.observers import Observer
 from ...simulation.constants import Constants
 from ...simulation.streams import STREAM_ROWS, ShortStream
@@ -265,7 +266,7 @@ def _mean_times_log(mean: Traced, drawn: Traced) -> Traced:
     """An estimate of E[r log r], from E[r] and a draw of r whose first-order noise cancels."""
     if not isinstance(mean, Value) or mean.index == mean.tape.lift(drawn).index:
         return times_log(mean)
-    slope = 1.0 + lanes.positive_log(lanes.maximum(mean, 1e-300))
+    slope = 1.0 + lanes.positive_log(lanes.maximum(mean, GUARD))
     return times_log(drawn) - (drawn - mean) * slope
 
 

@@ -16,6 +16,7 @@ from ..._jit.structs import aligned_zeros
 from ..._jit.tape import BLOCK
 from ...estimators.observer_tables import NONE, tabulate_observer
 from ...estimators.snapshots import Posterior, Snapshots
+from ...floats import HUGE
 from ...model.expression import evaluate
 from ...observation.observers import Problem
 from ...simulation import status
@@ -211,7 +212,7 @@ def _filtered(task: Task, emitters: _Emitters, size: int, single: bool) -> Outco
         reactions=np.zeros(STRETCH, np.int64),
         purpose=size << 20,
         seeds=np.zeros((STREAM_ROWS, 1), np.uint64),
-        work_limit=min(task.work_limit, 1e300),
+        work_limit=min(task.work_limit, HUGE),
         total_work=outcome.work,
     )
     follow_samples(run)

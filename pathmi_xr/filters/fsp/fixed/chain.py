@@ -40,6 +40,8 @@ _REMAINDER, _DEEPER = 1e-18, 1e-30
 _LEAST_REMAINDER, _FLUSHED = 1e-250, 1e-140
 #: In nanoseconds: a product of matrices, beside its multiplications (empirical).
 _CALL_COST = 5e3
+#: The terms that a series takes for each firing that is expected in its step (empirical).
+_PER_FIRING = 2.5
 
 
 @dataclass(frozen=True)
@@ -173,7 +175,9 @@ class ChainLayout:
         """The pairs for which a propagator saves time, as far as there is room."""
         size, width = len(self.space), np.diff(self.space.blocks).max(initial=1)
         firings = fastest[self.pairs[:, 0].astype(int)] * self.pairs[:, 1]
-        series = (2.5 * firings + _TERMS) * size * (2 + self.program.tables.unseen) * _TERM_COST
+        series = (
+            (_PER_FIRING * firings + _TERMS) * size * (2 + self.program.tables.unseen) * _TERM_COST
+        )
         making = (_TERMS + np.log2(1 + firings)) * (size * width**2 * _PRODUCT_COST + _CALL_COST)
         saved = self.uses * (series - size * width * _ENTRY_COST) - making
         count = min((saved > 0).sum(), _MOST_ENTRIES // (2 * size * width + 1))

@@ -35,6 +35,8 @@ _EVENTS_PER_TOLERANCE = 100
 #: (empirical).
 _PAIR_COST, _GRID_COST = 300, 8
 _SMALLER = "Name fewer species in grid, or use <general>."
+#: A count whose mean stays below this is expected to go on the grid (empirical).
+_LOW_PEAK = 10
 
 
 def _species(name: str, value: object) -> Setting:
@@ -112,7 +114,7 @@ def _run(task: Task, families: tuple[Family, ...], audited: bool = False) -> Out
 
 def _cost(load: Load) -> np.ndarray:
     observer, peaks = load.observer, load.forecast.peaks
-    low = np.any([peaks[name] < 10 for name in observer.hidden], axis=0)
+    low = np.any([peaks[name] < _LOW_PEAK for name in observer.hidden], axis=0)
     paired = any(annihilations(load.net, observer))
     return base.cost(load) * np.where(low, _PAIR_COST if paired else _GRID_COST, 1)
 

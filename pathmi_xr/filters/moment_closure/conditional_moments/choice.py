@@ -37,6 +37,11 @@ _GROWTH = 4
 _LOW_BOUND, _LOW_COUNT, _OFTEN = 12, 48, 0.03
 #: Grids reach to one of these, so that neighbouring points of a sweep share their compiled code.
 _TOPS = np.unique(np.round(2 ** (np.arange(60) / 3))).astype(int)
+#: The factor by which a grid's tops rise when it is too small, and the quantile of the smaller
+#: count of an annihilating pair that its grid holds (empirical).
+_LARGER, _OVERLAP_QUANTILE = 1.4, 0.95
+#: The nodes of random parameters raise a grid's room up to this at most (empirical).
+_WITH_NODES = LARGEST // 4
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class Choice:
         return make_grid(paths.net, observer, paths.point, self.tops, self.overlaps, most)
 
     def larger(self) -> "Choice":
-        return replace(self, tops={name: _top(1.4 * n) for name, n in self.tops.items()})
+        return replace(self, tops={name: _top(_LARGER * n) for name, n in self.tops.items()})
 
 
 def _top(count: float) -> int:
@@ -93,7 +98,9 @@ def _choice(paths: Paths, observer: Observer, trial: Trial, species: set[str]) -
     overlaps: dict[tuple[str, str], int] = {}
     for _, a, b in annihilations(paths.net, observer):
         if {a, b} <= species.difference(*overlaps, bounds):
-            overlaps[a, b] = max(int(np.quantile(np.minimum(counts[a], counts[b]), 0.95)), 1)
+            overlaps[a, b] = max(
+                int(np.quantile(np.minimum(counts[a], counts[b]), _OVERLAP_QUANTILE)), 1
+            )
     return Choice(tops, overlaps)
 
 
@@ -115,7 +122,7 @@ def choose(
         if not (values := _choice(paths, observer, trial, taken).grid(paths, observer)):
             taken = set(observer.nodes)
         room = max(least_room, _GROWTH * part_length(len(observer.hidden) - len(taken)))
-        room = min(room * len(values.states), max(room, LARGEST // 4)) if values else room
+        room = min(room * len(values.states), max(room, _WITH_NODES)) if values else room
         for wish in filter(refused.isdisjoint, _wishes(paths, observer, trial, least_room > SMALL)):
             wanted = max(room, _FOR_PAIRS) if len(wish) > 1 else room
             if _choice(paths, observer, trial, taken.union(wish)).grid(paths, observer, wanted):
