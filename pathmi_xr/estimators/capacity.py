@@ -51,11 +51,8 @@ class Choice:
             channel = np.nan_to_num(table.reshape(-1, size).T).astype(float, order="C")
             channel[~channel.any(axis=1)] = 1.0
             channel /= channel.sum(axis=1, keepdims=True)
-            optima.append(
-                best_weights(
-                    channel, _KEPT * weights + _SPREAD / size, _TOLERANCE, FLOOR / _WELL_BELOW
-                )
-            )
+            start = _KEPT * weights + _SPREAD / size
+            optima.append(best_weights(channel, start, _TOLERANCE, FLOOR / _WELL_BELOW))
             weights = optima[-1][0]
         chosen, values, converged = map(np.array, zip(*optima, strict=True))
         return Choice(chosen, values, bool(converged.all()))

@@ -133,12 +133,8 @@ class CapacityPoint(Resumable):
     ) -> list[np.ndarray]:
         """The results of a function for blocks of some paths."""
         size = max(_CALL_WORK / (self.cost + 1), len(numbers) / SHARES)
-        size = int(
-            max(
-                min(size, _MOST_IN_A_CALL / self.width, _LARGE_CALL * _CALL_WORK / (self.cost + 1)),
-                2,
-            )
-        )
+        most = min(_MOST_IN_A_CALL / self.width, _LARGE_CALL * _CALL_WORK / (self.cost + 1))
+        size = int(max(min(size, most), 2))
         blocks = [numbers[i : i + size] for i in range(0, len(numbers), size)]
         results = journal(
             [
@@ -174,17 +170,13 @@ class CapacityPoint(Resumable):
         if not summary.failed and not (self.particles and self._is_too_rough(summary)):
             return False
         if self.particles:
-            possible = (
-                _MORE * self.particles <= _MOST_PARTICLES
-                and self._affordable() > _RESERVE * _FEWEST
-            )
+            paid_for = self._affordable() > _RESERVE * _FEWEST
+            possible = paid_for and _MORE * self.particles <= _MOST_PARTICLES
         else:
             possible = not self.asked.named
         if possible:
-            self.particles, self.cost = (
-                _MORE * self.particles or _FEWEST_PARTICLES,
-                _MORE * self.cost,
-            )
+            self.particles = _MORE * self.particles or _FEWEST_PARTICLES
+            self.cost *= _MORE
         return possible
 
     def _choose(self, journal: Journal, numbers: range) -> Choice:
@@ -209,13 +201,8 @@ class CapacityPoint(Resumable):
             return self._with_this_filter(journal, tell)
         wanted = min(np.fmax(self._needed(summary, count) / 2, _FEWEST), _MOST_NUMBERS / self.width)
         tell("choosing the weights", False)
-        choice = self._choose(
-            journal,
-            range(
-                _CHOOSING,
-                _CHOOSING + int(max(min(wanted, self._affordable() / _CHOOSING_PART), _TRY)),
-            ),
-        )
+        count = int(max(min(wanted, self._affordable() / _CHOOSING_PART), _TRY))
+        choice = self._choose(journal, range(_CHOOSING, _CHOOSING + count))
         count, sums, wanted = 0, np.zeros(()), _FEWEST
         while True:
             more = int(max(min(wanted - count, self._affordable()), 0 if count else _TRY))
@@ -228,9 +215,8 @@ class CapacityPoint(Resumable):
                 return self._with_this_filter(journal, tell)
             if not self._excess(summary, summary.errors[0]) > 1 or summary.failed:
                 break
-            wanted = np.clip(
-                self._needed(summary, count), _LEAST_GROWTH * count, _MOST_GROWTH * count
-            )
+            needed = self._needed(summary, count)
+            wanted = np.clip(needed, _LEAST_GROWTH * count, _MOST_GROWTH * count)
         return choice, summary
 
     def run(self, journal: Journal, tell: Callable[[str, bool], None]) -> dict[str, object]:

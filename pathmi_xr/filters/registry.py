@@ -107,11 +107,8 @@ def expected_cost(
         expected.firings * np.minimum(1, number(settings, "max_events") / (total + 1))[:, None]
     )
     stops = firings[:, sorted(problem.relevant())].sum(axis=1) + outputs
-    cost = (
-        firings.sum(axis=1) * (_EVENT_COST + _REACTION_COST * len(problem.net.reactions))
-        + _OUTPUT_COST * outputs
-        + PATH_COST
-    )
+    per_event = _EVENT_COST + _REACTION_COST * len(problem.net.reactions)
+    cost = firings.sum(axis=1) * per_event + _OUTPUT_COST * outputs + PATH_COST
     for observer in problem.observers:
         unseen = firings[:, list(observer.unseen)].sum(axis=1)
         load = Load(problem.net, observer, stops, unseen, expected, estimator, settings)

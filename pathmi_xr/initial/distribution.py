@@ -108,10 +108,8 @@ class InitialDistribution:
             )
         if not self.matched:
             self.burn_in = max(self.burn_in, equilibration.warm_up)
-            self.work = max(
-                self.work,
-                _EVENT_WORK * equilibration.warm_up * equilibration.forecast.firings.sum(),
-            )
+            work = _EVENT_WORK * equilibration.warm_up * equilibration.forecast.firings.sum()
+            self.work = max(self.work, work)
 
     def _moments(self, draws: tuple[tuple[str, float], ...]) -> MatchedMoments:
         return MatchedMoments(before_start(self.net), self.simulated, self.point | dict(draws))

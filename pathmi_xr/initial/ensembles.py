@@ -65,10 +65,8 @@ class Ensemble:
 
     def _radii(self, names: tuple[str, ...], points: np.ndarray, neighbours: int) -> np.ndarray:
         tree = self.tree(names)
-        return (
-            tree.query(points, [min(neighbours, tree.n // _LARGEST_PART)], p=np.inf)[0][:, 0]
-            + _LEAST_RADIUS
-        )
+        distances, _ = tree.query(points, [min(neighbours, tree.n // _LARGEST_PART)], p=np.inf)
+        return distances[:, 0] + _LEAST_RADIUS
 
     def factor(
         self, seen: tuple[str, ...], hidden: tuple[str, ...], counts: Columns, nodes: int

@@ -61,9 +61,8 @@ def iterated_distribution(rates: sparse.csr_array) -> np.ndarray | None:
     source, scaling = rates[[held]].toarray()[0, free], sparse.diags_array(1 / outflow[free])
     options = {"M": scaling, "maxiter": _MOST_STEPS, "callback": lambda _: current_stop().check()}
     with serial_algebra(), np.errstate(all="ignore"):
-        times = bicgstab(
-            matrix.T.tocsr(), np.ones(size - 1), rtol=0, atol=_TIME_RESIDUAL, **options
-        )[0]
+        backward, ones = matrix.T.tocsr(), np.ones(size - 1)
+        times = bicgstab(backward, ones, rtol=0, atol=_TIME_RESIDUAL, **options)[0]
         if not (matrix.T @ times > 0.5).all():
             return None
         weights = guess[free] / guess[held]

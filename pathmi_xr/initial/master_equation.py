@@ -143,9 +143,8 @@ def solve(
     With `tails`, even the smallest probabilities have to be right.
     """
     bounds = bounds_at(net, point)
-    wanted = {
-        x: max(point[x], likely[x] + _DEVIATIONS * likely[x] ** 0.5) + _SPARE for x in species
-    }
+    reach = {x: likely[x] + _DEVIATIONS * likely[x] ** 0.5 for x in species}
+    wanted = {x: max(point[x], reach[x]) + _SPARE for x in species}
     wanted = {name: min(top, bounds.get(name, np.inf)) for name, top in wanted.items()}
     ordered = sorted(species, key=lambda name: (wanted[name], name))
     tied = {item.name for item in dependents(net, ordered)}

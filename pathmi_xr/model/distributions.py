@@ -172,11 +172,8 @@ def _spread(name: str, distribution: tuple[Any, ...]) -> Expr:
         ("mul", -1.0, REACH),
     )
     if distribution[0] != "gamma":
-        return (
-            z
-            if distribution[0] == "lognormal"
-            else ("mul", z, ("add", _LOGIT_SLOPE, ("mul", _LOGIT_CUBIC, z, z)))
-        )
+        logit = ("mul", z, ("add", _LOGIT_SLOPE, ("mul", _LOGIT_CUBIC, z, z)))
+        return z if distribution[0] == "lognormal" else logit
     low, middle, high = (("log_gamma_quantile", distribution[1], x) for x in (-_REACH, 0.0, _REACH))
     curve: Expr = ("add", middle, middle, negative(low), negative(high))
     curve = ("div", curve, 2 * float(np.cosh(_BEND * _REACH)) - 2)

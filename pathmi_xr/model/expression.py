@@ -278,9 +278,8 @@ def operate(kind: str, operands: list[Any], xp: ModuleType) -> Any:
         case "limit":
             # The operands are those of `propensities.with_limit`.
             _, near, nearer, able, present = operands
-            none = xp.where(
-                (present == 0.0) & (abs(nearer) <= _DIVERGING * abs(near)), 0.0, math.nan
-            )
+            bounded = abs(nearer) <= _DIVERGING * abs(near)
+            none = xp.where((present == 0.0) & bounded, 0.0, math.nan)
             steady = abs(nearer - near) <= _STEADY * abs(nearer)
             vanishes = (abs(nearer) < _VANISHING * abs(near)) | (able == 0.0)
             limit = xp.where(vanishes, 0.0, xp.where(steady, nearer, none))

@@ -21,8 +21,8 @@ from .expression import (
 _NEAR, _NEARER = 1e-6, 1e-10
 #: The slope of the ramp that stands for a step at a count of zero (empirical).
 _STEEP = 1e6
-#: The highest power of a count that is written out as factors (empirical).
-_HIGHEST_ORDER = 10
+#: The powers of a count that are written out as factors (empirical).
+_ORDERS = range(1, 11)
 
 
 def factors(expr: Expr) -> tuple[list[Expr], list[Expr]]:
@@ -34,9 +34,7 @@ def factors(expr: Expr) -> tuple[list[Expr], list[Expr]]:
         case ("div", numerator, denominator):
             up, down = factors(numerator)
             return up, [*down, denominator]
-        case ("pow", str() as base, float() as exponent) if exponent in range(
-            1, _HIGHEST_ORDER + 1
-        ):
+        case ("pow", str() as base, float() as exponent) if exponent in _ORDERS:
             return [base] * int(exponent), []
     return [expr], []
 
@@ -56,9 +54,7 @@ def cancelled(expr: Expr) -> Expr:
             case ("div", numerator, denominator):
                 (up, down), (under, over) = flat(numerator), flat(denominator)
                 return up + over, down + under
-            case ("pow", ("div" | "mul", *_) as base, float() as n) if n in range(
-                2, _HIGHEST_ORDER + 1
-            ):
+            case ("pow", ("div" | "mul", *_) as base, float() as n) if n in _ORDERS[1:]:
                 up, down = flat(base)
                 return up * int(n), down * int(n)
         return [part], []
@@ -216,7 +212,7 @@ def repaired(law: Expr, needs: Mapping[str, int]) -> Expr:
     """A law like this one that is zero whenever the reaction lacks what it `needs`."""
     up, down = factors(with_falling_factorials(law, needs))
     for name, count in needs.items():
-        wanted = Counter(falling_factorial(name, min(count, _HIGHEST_ORDER)))
+        wanted = Counter(falling_factorial(name, min(count, _ORDERS[-1])))
         up += (wanted - Counter(up)).elements()
     return _quotient(up, down)
 

@@ -180,9 +180,8 @@ class SearchState:
         falls = (self.terms(offset) - self.terms(offset + inward)) @ coefficients
         values, axes = np.linalg.eigh(bend[np.ix_(free, free)])
         # The floor keeps noise in a flat direction from reaching parameters with little part in it.
-        falls[free] = (
-            _FLAT_OVER**2 / 2 / (axes**2 @ (1 / np.maximum(values, slight / _SLIGHT_PART + GUARD)))
-        )
+        floored = np.maximum(values, slight / _SLIGHT_PART + GUARD)
+        falls[free] = _FLAT_OVER**2 / 2 / (axes**2 @ (1 / floored))
         return falls
 
     def after(self, rates: np.ndarray, errors: np.ndarray, precision: float) -> "SearchState":

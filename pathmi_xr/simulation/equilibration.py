@@ -149,9 +149,8 @@ class _Ensemble:
         """Per species, how far its mean moved within a stage, in standard errors."""
         counts, quarter = self.counts(stage), _SNAPSHOTS // 4
         change = counts[:, -quarter:].mean(axis=1) - counts[:, :quarter].mean(axis=1)
-        return change.mean(axis=0) / (
-            change.std(axis=0, ddof=1) / np.sqrt(len(change)) + WIDE_GUARD
-        )
+        error = change.std(axis=0, ddof=1) / np.sqrt(len(change))
+        return change.mean(axis=0) / (error + WIDE_GUARD)
 
     def stable_states(self) -> np.ndarray:
         """The mean field's, over (state, species that matters)."""

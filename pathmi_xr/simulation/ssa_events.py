@@ -207,10 +207,8 @@ def _follow(batch: Batch, events: _Events, recorded: np.ndarray) -> int:
         )
         call(batch.tape, batch.rows, batch.rows, batch.constants, 1)
         code = fault(batch, 0)
-        if (
-            code == status.INVALID_PROPENSITY
-            and max(_NARROWEST * time, _NARROWEST_AT_ZERO) < window < np.inf
-        ):
+        narrowest = max(_NARROWEST * time, _NARROWEST_AT_ZERO)
+        if code == status.INVALID_PROPENSITY and narrowest < window < np.inf:
             window /= _NARROWER  # only the bound may be at fault
             continue
         if code != status.OK:

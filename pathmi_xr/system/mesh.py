@@ -226,9 +226,8 @@ class _Judge:
                 effect = np.fmin(sum(sizes), _MOST_SENSITIVE).reshape(-1)
                 good |= (effect == 0) | (gap * effect * width <= _SLIGHT)
             fine &= np.atleast_2d(good).all(axis=0)
-        return np.array(
-            [fine | (width <= np.maximum(_ROUNDING * times[:, 0], _NARROWEST)), variation]
-        )
+        indivisible = width <= np.maximum(_ROUNDING * times[:, 0], _NARROWEST)
+        return np.array([fine | indivisible, variation])
 
 
 def _roots(judge: _Judge, lengths: np.ndarray) -> np.ndarray:

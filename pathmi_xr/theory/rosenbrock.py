@@ -63,9 +63,8 @@ def march(kinetics: Kinetics, horizon: float, tolerance: float, floor: float) ->
         accepted = index[error <= 1]
         now.state[accepted] = np.maximum(new[error <= 1], 0)
         now.time[accepted] += h[error <= 1, 0]
-        steps[index] = h[:, 0] * np.clip(
-            _SAFETY * (error + _LEAST_ERROR) ** (-1 / 3), _MOST_SHRINKING, _MOST_GROWTH
-        )
+        factors = _SAFETY * (error + _LEAST_ERROR) ** (-1 / 3)
+        steps[index] = h[:, 0] * np.clip(factors, _MOST_SHRINKING, _MOST_GROWTH)
         bounded = now.state.max(axis=1, initial=0) < unbounded(kinetics)
         now.active &= (now.time < horizon) & bounded
         yield now

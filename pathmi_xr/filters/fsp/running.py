@@ -106,10 +106,8 @@ def _quadrature(estimator: str) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import roots_jacobi
 
         roots, weights = roots_jacobi(_RADAU_NODES - 1, 1, 0)
-        roots, weights = (
-            np.append(roots, 1.0),
-            np.append(weights / (1 - roots), 2 / _RADAU_NODES**2),
-        )
+        weights = np.append(weights / (1 - roots), 2 / _RADAU_NODES**2)
+        roots = np.append(roots, 1.0)
     roots = (roots + 1) / 2
     return roots**2, weights * roots
 

@@ -339,11 +339,9 @@ def grow(window: Window, constants: np.ndarray, allowed: float) -> bool:
             below += sums[i]
         for i in range(high + 1 - origin, size):
             above += sums[i]
-        by = 1 + (high - low) // _GROWTH_PART
-        window.want_low[axis] = origin + 1 - by if below * PARTS_PER_AXIS * axes > allowed else low
-        window.want_high[axis] = (
-            origin + size - 2 + by if above * PARTS_PER_AXIS * axes > allowed else high
-        )
+        by, parts = 1 + (high - low) // _GROWTH_PART, PARTS_PER_AXIS * axes
+        window.want_low[axis] = origin + 1 - by if below * parts > allowed else low
+        window.want_high[axis] = origin + size - 2 + by if above * parts > allowed else high
     return move(window, constants, 0, 0)
 
 

@@ -207,9 +207,8 @@ def _measure(case: Identified[Task], families: tuple[Family, ...]) -> float:
             findings = judge(task, reports[0], dict(zip(wanted, records, strict=True)))
         least = max(error - margin for error, margin in findings)
         most = max(map(sum, findings if task.readout else findings[:3]))
-        budget = _BUDGET * (
-            _LARGER_BUDGET if findings[0][0] > _GRAVE and count < _ENOUGH_PATHS else 1
-        )
+        grave = findings[0][0] > _GRAVE and count < _ENOUGH_PATHS
+        budget = _BUDGET * (_LARGER_BUDGET if grave else 1)
         if least > LIMIT or most < _HARMLESS or 2 * work > budget:
             # The last digits depend on the processor.
             return round(max(least, 0.0), 4)

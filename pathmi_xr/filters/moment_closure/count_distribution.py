@@ -97,9 +97,8 @@ def match_moments(own: CountDistribution, mean: float, variance: float) -> None:
         return
     _start(own, variance)
     fraction = own.mean - np.floor(own.mean)
-    for _ in range(
-        _MOST_STEPS if variance > fraction * (1.0 - fraction) + _AT_LEAST_VARIANCE else 0
-    ):
+    has_room = variance > fraction * (1.0 - fraction) + _AT_LEAST_VARIANCE
+    for _ in range(_MOST_STEPS if has_room else 0):
         if _newton_step(own, variance, True):
             return
     own.log_total = 0.0

@@ -23,9 +23,8 @@ _LIKELIHOOD_STOP, _INTENSITY_STOP, _FIRING = 4, 8, 8
 
 
 def _cost(load: Load) -> np.ndarray:
-    weighing = load.stops * (
-        _LIKELIHOOD_STOP if load.estimator == "likelihood" else _INTENSITY_STOP
-    )
+    per_stop = _LIKELIHOOD_STOP if load.estimator == "likelihood" else _INTENSITY_STOP
+    weighing = load.stops * per_stop
     firing = load.unseen_firings * (_FIRING + len(load.observer.laws))
     return (
         int(number(load.settings, "particles")) * bool(load.observer.hidden) * (weighing + firing)

@@ -121,15 +121,9 @@ def run(task: Task) -> Outcome:
 
     def attempt(part: Task, outcome: Outcome, level: int) -> None:
         scoring = make_scoring(part, program, outcome, np.ones(1))
-        size = int(task.number("particles"))
+        size = int(task.number("particles")) * _MORE ** min(level, _ATTEMPTS)
         particle_sets = tuple(
-            compiled.allocate(
-                make_prior(part.paths, x),
-                lattice,
-                scoring.nodes,
-                size * _MORE ** min(level, _ATTEMPTS),
-                smooth,
-            )
+            compiled.allocate(make_prior(part.paths, x), lattice, scoring.nodes, size, smooth)
             for compiled, x in zip(compiled_sets, task.problem.observers, strict=True)
         )
         outcome.diagnostics = {
@@ -166,6 +160,5 @@ def run(task: Task) -> Outcome:
     rare = bool(
         task.paths.frames and not task.paths.events and task.number("particles") <= _RETRIED
     )
-    return run_with_retries(
-        task, program, one_by_one if smooth else attempt, attempts=_ATTEMPTS + _LAST_ATTEMPTS * rare
-    )
+    attempts = _ATTEMPTS + _LAST_ATTEMPTS * rare
+    return run_with_retries(task, program, one_by_one if smooth else attempt, attempts)

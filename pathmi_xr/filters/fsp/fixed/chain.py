@@ -175,9 +175,8 @@ class ChainLayout:
         """The pairs for which a propagator saves time, as far as there is room."""
         size, width = len(self.space), np.diff(self.space.blocks).max(initial=1)
         firings = fastest[self.pairs[:, 0].astype(int)] * self.pairs[:, 1]
-        series = (
-            (_PER_FIRING * firings + _TERMS) * size * (2 + self.program.tables.unseen) * _TERM_COST
-        )
+        terms = _PER_FIRING * firings + _TERMS
+        series = terms * size * (2 + self.program.tables.unseen) * _TERM_COST
         making = (_TERMS + np.log2(1 + firings)) * (size * width**2 * _PRODUCT_COST + _CALL_COST)
         saved = self.uses * (series - size * width * _ENTRY_COST) - making
         count = min((saved > 0).sum(), _MOST_ENTRIES // (2 * size * width + 1))

@@ -98,9 +98,8 @@ def _choice(paths: Paths, observer: Observer, trial: Trial, species: set[str]) -
     overlaps: dict[tuple[str, str], int] = {}
     for _, a, b in annihilations(paths.net, observer):
         if {a, b} <= species.difference(*overlaps, bounds):
-            overlaps[a, b] = max(
-                int(np.quantile(np.minimum(counts[a], counts[b]), _OVERLAP_QUANTILE)), 1
-            )
+            smaller = np.minimum(counts[a], counts[b])
+            overlaps[a, b] = max(int(np.quantile(smaller, _OVERLAP_QUANTILE)), 1)
     return Choice(tops, overlaps)
 
 
