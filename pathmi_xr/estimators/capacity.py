@@ -114,15 +114,17 @@ def summarise(sums: np.ndarray, paths: int) -> Summary:
         variances = np.maximum(sums[2] / counts - means**2, 0) / (counts - 1)
     means, errors = means.mean(axis=1).T, np.sqrt(variances.sum(axis=1)).T / size
     excess = np.maximum(abs(means) - _SURE * errors, 0)
-    bias, unseen = np.maximum(abs(means[2:4]), excess[4]), excess[5 : 5 + size].max(axis=0)
+    edges = np.cumsum([2, 2, 1, size])  # between the columns of `score`
+    informations, biases, _, _, divergences = np.split(means, edges)
+    *_, check, ratios, _ = np.split(excess, edges)
+    bias, unseen = np.maximum(abs(biases), check), ratios.max(axis=0)
     misfit = np.maximum(bias, unseen)
+    bound = np.minimum(divergences.max(axis=0) - biases[0], np.log(size))
     return Summary(
-        informations=means[:2],
+        informations=informations,
         errors=np.hypot(errors[:2], misfit),
         misfit=misfit[0],
-        upper_bound=np.maximum(
-            np.minimum(means[5 + size :].max(axis=0) - means[2], np.log(size)), means[0]
-        ),
+        upper_bound=np.maximum(bound, informations[0]),
         failed=paths * size - counts[0, :, 0].sum(),
         biased=bool(bias.max() >= unseen.max()),
     )

@@ -18,7 +18,7 @@ from ..simulation.request import current_stop
 #: Inverse iteration looks this far ahead, as an inverse in units of the shortest wait (empirical).
 _SHIFT = 1e-13
 #: It is trusted if, that far ahead, the start changes a probability by less than this share. Each
-#: of its four steps then gains as much, and rounding is a thousand times below it (empirical).
+#: of its steps then gains as much, and rounding is a thousand times below it (empirical).
 _MIXED = 1e-3
 #: The most numbers in the band that an elimination may hold (empirical).
 _MOST_ENTRIES = 1e8
@@ -29,6 +29,8 @@ _SWEEPS, _MOST_STEPS, _RESTARTS, _PROVEN = 300, 3000, 4, 1e-10
 _ROUND_TOLERANCE = 1e-7
 #: The residual allowed in the mean times, well within the 0.5 that their use needs (empirical).
 _TIME_RESIDUAL = 0.1
+#: The steps of inverse iteration, which leave an error of `_MIXED` to this power (derived).
+_INVERSE_STEPS = 4
 
 
 def stationary_distribution(rates: sparse.csr_array) -> np.ndarray | None:
@@ -39,7 +41,7 @@ def stationary_distribution(rates: sparse.csr_array) -> np.ndarray | None:
     with serial_algebra():
         factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         weights = np.eye(1, len(outflow))[0]
-        for _ in range(4):
+        for _ in range(_INVERSE_STEPS):
             weights = abs(factors.solve(weights))
             weights /= weights.sum()
         arrival = factors.solve(np.eye(1, len(outflow), int(np.argmax(weights)))[0], "T")

@@ -39,6 +39,9 @@ _MOST_NODES = 100_000
 _UNLISTED = 1e-3
 #: A count with up to so many likely values is summed over them all (empirical).
 _FEW_VALUES = 16
+#: Two rules differ only by what exceeds this many times the variance of the rates' noise
+#: (empirical).
+_SLACK = 4.0
 
 
 class _Dependence:
@@ -157,7 +160,7 @@ def rule_for(
         if all(axes) and np.prod([1.0 * len(x[1][0]) for x in axes]) <= _MOST_NODES:
             (rough, rough_weights), (fine, weights) = map(_product, zip(*axes, strict=True))
             rows = np.array([np.r_[weights, 0 * rough_weights], np.r_[weights, -rough_weights]])
-            product = rule(np.vstack([fine, rough]), rows, 4.0, False)
+            product = rule(np.vstack([fine, rough]), rows, _SLACK, False)
             if np.count_nonzero(product.weights) <= _MOST_CELLS << level:
                 return product
     from scipy.stats import qmc

@@ -22,6 +22,8 @@ _FOREVER, _MOST_EPOCHS = 1e100, 2000
 _WAITS = np.geomspace(1e-12, 1e12, 600)
 #: The parameter that stands for the time, which no law then depends on.
 END = "@end"
+#: Each event allows so many more epochs (empirical).
+_PER_EVENT = 4
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,8 @@ def _ending(net: ReactionSystem, items: tuple[tuple[str, float], ...], instead: 
         f"recurring), so it has no stationary state. {instead}"
     )
     try:
-        schedule = make_schedule(net, point, _FOREVER, most=_MOST_EPOCHS + 4 * len(net.events))
+        most = _MOST_EPOCHS + _PER_EVENT * len(net.events)
+        schedule = make_schedule(net, point, _FOREVER, most=most)
     except EndlessError:
         raise refusal from None
     end = float(schedule.starts[-1])

@@ -8,12 +8,13 @@ from ..floats import GUARD
 from .kinetics import Kinetics, solve
 from .rosenbrock import march, unbounded
 
+_GROWS, _RESTLESS, _UNSTABLE, _NEGATIVE_RATE = range(1, 5)
 #: Why a point of a sweep has no stationary state.
 CAUSES = {
-    1: "the mean field grows without bound",
-    2: "the mean field never settles, so it probably oscillates",
-    3: "the fixed point that the mean field reaches is not stable",
-    4: "a propensity is negative",
+    _GROWS: "the mean field grows without bound",
+    _RESTLESS: "the mean field never settles, so it probably oscillates",
+    _UNSTABLE: "the fixed point that the mean field reaches is not stable",
+    _NEGATIVE_RATE: "a propensity is negative",
 }
 #: The most steps for which the mean field is followed towards its equilibrium (empirical).
 _MAX_STEPS = 6_000
@@ -115,7 +116,7 @@ def stationary_state(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     if len(pending):
         state[pending], cause[pending] = _settle(kinetics.select(pending))
     negative |= kinetics.has_negative_rate(state)
-    state[negative], cause[negative] = np.nan, 4
+    state[negative], cause[negative] = np.nan, _NEGATIVE_RATE
     return state, cause
 
 
@@ -139,7 +140,7 @@ def _settle(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     # A network that has died out stays where it is, stable or not.
     stable = is_stable(kinetics, state) | (kinetics.rates(state) == 0).all(axis=1)
     grown = now.state.max(axis=1, initial=0) >= unbounded(kinetics)
-    cause = np.select([grown, ~settled, ~stable], [1, 2, 3], 0)
+    cause = np.select([grown, ~settled, ~stable], [_GROWS, _RESTLESS, _UNSTABLE], 0)
     # Growth may also end at a stable state that lies further out still.
     beyond = grown & is_stable(kinetics, polished) & (polished >= now.state / 2).all(axis=1)
     state[beyond], cause[beyond] = polished[beyond], 0

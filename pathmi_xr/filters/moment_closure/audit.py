@@ -27,7 +27,7 @@ from ...model.values import length_of
 from ...simulation import status
 from ...simulation.request import Paths
 from ...simulation.ssa import path_rows
-from ...simulation.trial import BRIEF, Identified, Trial, try_out
+from ...simulation.trial import BRIEF, MOST_EVENTS, Identified, Trial, try_out
 from ...theory.forecast import bounds_at
 from ..protocol import Task
 from . import running
@@ -64,8 +64,8 @@ _LOW_RATE, _LOW_MEAN, _LOW_VARIANCE = 0.01, 1e-3, 0.01
 #: A channel has shown nothing if its true propensity averages this share of its marginal one
 #: (empirical).
 _UNMET = 1e-3
-#: The events between two snapshots, a path's fewest snapshots, and its most events (empirical).
-_EVENTS_APART, _FEWEST_SNAPSHOTS, _MOST_EVENTS = 4, 16, 30 * BRIEF
+#: The events between two snapshots, and a path's fewest snapshots (empirical).
+_EVENTS_APART, _FEWEST_SNAPSHOTS = 4, 16
 #: The audit stops once the error is surely below the first. One that seems above the second earns a
 #: larger budget (empirical).
 _HARMLESS, _GRAVE = 2.5 * LIMIT, 5 * LIMIT
@@ -195,7 +195,7 @@ def _measure(case: Identified[Task], families: tuple[Family, ...]) -> float:
     judge, parts, work, count = _variance_errors if task.readout else _information_errors, [], 0, 0
     while True:
         samples = _FIRST_SAMPLE + np.arange(count, max(2 * count, _FIRST_PATHS))
-        own = paths.others(samples, times, _MOST_EVENTS)
+        own = paths.others(samples, times, MOST_EVENTS)
         outcome = running.run(replace(task, paths=own), families, recorder)
         paths.stop.check()
         parts.append(outcome.records[:, outcome.status == status.OK])

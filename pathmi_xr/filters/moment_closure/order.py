@@ -20,7 +20,7 @@ from ...model.expression import evaluate, names
 from ...observation.observers import Observer
 from ...simulation import status
 from ...simulation.request import Outcome
-from ...simulation.trial import BRIEF, FIRST_TRIAL, Identified
+from ...simulation.trial import FIRST_TRIAL, MOST_EVENTS, Identified
 from ...system.conservation import upper_bounds, with_initial_counts
 from ...system.mesh import make_mesh
 from ...system.reaction_system import ReactionSystem
@@ -83,7 +83,7 @@ def _piloted_rate(case: Identified[Task], scheme: Scheme, attempt: _Attempt) -> 
     if not (ratio < _SLOW and 0 < stops * horizon < np.inf):
         return 0.0
     times = np.linspace(0, horizon, _OUTPUTS + 1)[1:]
-    paths = task.paths.others(FIRST_TRIAL + np.arange(_PATHS), times, 30 * BRIEF)
+    paths = task.paths.others(FIRST_TRIAL + np.arange(_PATHS), times, MOST_EVENTS)
     pilot = attempt(
         replace(task, paths=paths, settings={**task.settings, "stop_rate": stops}), scheme
     )

@@ -155,8 +155,7 @@ def run(task: Task) -> Outcome:
         if state.size == 1:  # with nothing hidden, one particle stands for them all
             outcome.diagnostics["effective_sample_size"][:] = size
 
-    # A frame, unlike a firing, can take a value that is itself very rare. It gets four more tries,
-    # with 1,024 times as many.
+    # A frame, unlike a firing, can take a value that is very rare, so it gets more attempts.
     rare = bool(
         task.paths.frames and not task.paths.events and task.number("particles") <= _RETRIED
     )
