@@ -59,7 +59,6 @@ def test_filter_and_smoother_are_the_forward_backward_algorithm(even, tmp_path, 
     ids=["a gene", "a signal"],
 )
 def test_cells_filtered_together_are_as_each_alone(text, monkeypatch):
-    """The two ways' predictions differ by the mass that is lost, so little of it is allowed."""
     net, runs, run = model(text), [], together.Together.run
     whole = pm.simulate_record(net, "F", time=10, samples=300)
     with_gaps = whole.assign(F=whole["F"].where(whole.index % 7 > 0))
@@ -70,11 +69,11 @@ def test_cells_filtered_together_are_as_each_alone(text, monkeypatch):
         monkeypatch.setattr(together, "_FEWEST_STATES", fewest)
         likelihood = pm.likelihood_function(net, whole, "gain", method="exact")([3])
         for_likelihood = len(runs)
-        ds = filtered(with_gaps, net, smooth=True, chunks=-1, tolerance=1e-9)
+        ds = filtered(with_gaps, net, smooth=True, chunks=-1)
         assert (0 < for_likelihood < len(runs)) if fewest == 0 else not runs
         return ds.assign(likelihood=likelihood)
 
-    xr.testing.assert_allclose(results(np.inf), results(0), 1e-9, 1e-9)
+    xr.testing.assert_allclose(results(np.inf), results(0), 1e-11, 1e-11)
 
 
 @doubts_allowed

@@ -182,7 +182,8 @@ class Together:
                 p = self._moved(chain.transposes, step, p)
             if stop != NONE:
                 if meter.predicting:
-                    moments[stop] = (sums[leak + 1 :] / total).reshape(-1, 2, len(total))
+                    remaining = total - sums[leak]
+                    moments[stop] = (sums[leak + 1 :] / remaining).reshape(-1, 2, len(total))
                 factors, tops[stop] = self._factors(step, stop, own, total)
                 self._weigh(p, factors)
             sums = self._readings(min(step + 1, self.steps[-1])) @ p
