@@ -114,17 +114,20 @@ def log_likelihood(case, times, path, observed, scored):
     """
     states, view = case.states, case.seen(case.states, observed)
     numbers = {tuple(state): i for i, state in enumerate(states)}
-    targets = [np.array([numbers.get(tuple(x + step), 0) for x in states]) for step in case.changes]
+    targets = np.array([[numbers.get(tuple(x + step), 0) for x in states] for step in case.changes])
     jumps, own = (case.seen(np.array(case.changes), names) for names in (observed, scored))
 
-    def moved(weights, reactions, t):
-        flows = ((targets[k], case.laws[k](t) * weights) for k in reactions)
-        return sum((np.bincount(*flow, len(states)) for flow in flows), 0 * weights)
+    unseen, counted = ~jumps.any(axis=1), own.any(axis=1)
+
+    def flows(weights, t):
+        return np.array([law(t) for law in case.laws]) * weights
+
+    def moved(flows, reactions):
+        return np.bincount(targets[reactions].ravel(), flows[reactions].ravel(), len(states))
 
     def derivative(t, y):
-        weights, rates = y[:-1], np.array([law(t) for law in case.laws])
-        change = moved(weights, np.flatnonzero(~jumps.any(axis=1)), t) - rates.sum(axis=0) * weights
-        return np.append(change, -(rates[own.any(axis=1)] @ weights).sum() / weights.sum())
+        out = flows(y[:-1], t)
+        return np.append(moved(out, unseen) - out.sum(axis=0), -out[counted].sum() / y[:-1].sum())
 
     seen = case.seen(path, observed)
     weights = case.start * (view == seen[0]).all(axis=1)
@@ -140,11 +143,10 @@ def log_likelihood(case, times, path, observed, scored):
             weights = np.bincount(after, weights, len(states))
         elif times[row] == now and (jump := seen[row] - seen[row - 1]).any():
             part = case.seen(path[row] - path[row - 1], scored)
+            out = flows(weights, now)
             if part.any():
-                total += np.log(
-                    moved(weights, np.flatnonzero((own == part).all(axis=1)), now).sum()
-                )
-            weights = moved(weights, np.flatnonzero((jumps == jump).all(axis=1)), now)
+                total += np.log(out[(own == part).all(axis=1)].sum())
+            weights = moved(out, (jumps == jump).all(axis=1))
     return total, initial
 
 

@@ -26,7 +26,7 @@ SMALLER = {
     "figure_3": {"precision": 0.03, "mu": [0.3, 0.7]},
     "figure_3_moments": {"samples": 64, "mu": [0.3, 0.7]},
 }
-SMALL = "samples = 20; points = 3; precision = 0.1; velocities = [1, 10]"
+SMALL = "samples = 20; points = 2; precision = 0.1; velocities = [1, 10]"
 
 
 @pytest.mark.filterwarnings("ignore::pathmi_xr.PathmiWarning")

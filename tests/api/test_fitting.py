@@ -154,14 +154,20 @@ def test_particles_give_the_same_fit_within_their_noise(movie):
         assert abs(np.log(rough[name] / exact[name])) < 0.15 * np.log(exact.upper / exact.lower)
 
 
-def test_a_closure_that_matters_warns():
+@pytest.fixture
+def rough_draws(monkeypatch):
+    """Refining the draws takes most of a fit, and some tests do not look at them."""
+    monkeypatch.setattr("pathmi_xr.execution.fit_graph._SWEEPS", (0, 0))
+
+
+def test_a_closure_that_matters_warns(rough_draws):
     net, rare = pm.network(CAMERA), {"k_on": 0.05, "k_off": 2, "r": 20, "noise": 10}
     record = pm.simulate_record(net, "F", time=10, samples=40, parameters=rare)
     with pytest.warns(pm.ClosureWarning, match="closure matters.*k_on"):
         fitted(pm.with_values(net, rare), record, {"k_on": (0.01, 1)}, method="moments")
 
 
-def test_a_fit_sweeps_with_a_stimulus_and_a_hidden_signal():
+def test_a_fit_sweeps_with_a_stimulus_and_a_hidden_signal(rough_draws):
     net = model(
         "L ~ telegraph(0, 1, 2, 2) | every 0.5: F ~ normal(gain*L + step, 0.5)"
         " | gain = 2 | step = 0 | height = 1 | at time > 5: step = height"

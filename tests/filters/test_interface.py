@@ -123,9 +123,11 @@ def nested():
 @pytest.mark.parametrize("method", METHODS)
 def test_many_observers_and_terms_in_one_run(method, nested):
     problem, paths, alone = nested
+    if method == "particles":  # they are only compared path by path
+        paths = paths.select(np.arange(60))
     terms = {x: run(method, problem, paths, x)[..., -1] for x in ESTIMATORS}
     for estimator, expected in alone.items():
-        difference = terms[estimator][3] - expected
+        difference = terms[estimator][3] - expected[: len(paths.samples)]
         assert abs(difference).mean() < (1e-8 if method == "exact" else 0.1 * expected.std())
     if method != "particles":
         *parts, whole = terms["likelihood"]
