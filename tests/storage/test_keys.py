@@ -17,15 +17,14 @@ TEXT = """
     -> Y; c*X
     Y -> ; Y
     -> Z; Y
-    Z -> ; Z
     -> W; k2
-    k = 0.2; d = 1; c = 0.2; k2 = 1
+    k = 2; d = 1; c = 1; k2 = 1
 """
 NET = pm.network(TEXT)
 RECORD = pd.DataFrame({"time": [0, 1, 2], "Y": [0, 1, 1]})
 #: Two values for each argument of any lazy function.
 VALUES = {
-    "net": (NET, pm.with_values(NET, {"k": 0.2 + 1e-16})),
+    "net": (NET, pm.with_values(NET, {"k": 2 + 1e-15})),
     "source": ("X", "Z"),
     "target": ("Y", ["Y", "W"]),
     "observed": ("Y", "Z"),
