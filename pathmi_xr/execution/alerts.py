@@ -34,6 +34,8 @@ _FAILURES = {
         "fast or can explode. Try another method, or raise max_events."
     ),
 }
+#: A quadrature's error past this is worth a warning (empirical).
+_WARNED = 3 * ACCEPTED
 
 
 def alerts_about(
@@ -45,7 +47,7 @@ def alerts_about(
             f"Some samples failed and are NaN from then on, with status {code} "
             f"({status.MEANINGS[code]}). {explain_failure(paths, outcome, code, method, settings)}"
         )
-    if np.max(outcome.diagnostics.get("quadrature_error", 0)) > 3 * ACCEPTED:
+    if np.max(outcome.diagnostics.get("quadrature_error", 0)) > _WARNED:
         yield PathmiWarning(
             advise(
                 "A random parameter's posterior is narrower than the finest lattice that fits (see "

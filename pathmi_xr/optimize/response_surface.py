@@ -28,6 +28,8 @@ _OVERSHOOT = 1.2
 _STARTS, _EVALUATIONS = 4, 10
 #: One part in so many of the precision is too little to act on (empirical).
 _SLIGHT_PART = 4
+#: A search leaves its first start only for a gain of over so many times the noise (empirical).
+_SURELY_BETTER = 3
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ def maximize_by_nelder_mead(
     bounds = [(0, width) for width in box.widths]
     best = minimize(loss, first, method="Nelder-Mead", bounds=bounds, options=options).x
     noise = np.linalg.norm([seen(tuple(x))[1] for x in (starts[0], best)])
-    return starts[0] if loss(starts[0]) - loss(best) <= 3 * noise else best
+    return starts[0] if loss(starts[0]) - loss(best) <= _SURELY_BETTER * noise else best
 
 
 def stencil_size(size: int) -> int:
