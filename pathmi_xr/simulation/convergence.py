@@ -56,7 +56,7 @@ EXPLANATIONS = {
         "Run path_information over the same time to see why.",
     ),
     ConvergenceStatus.UNEVEN: (
-        "rare events make a few paths differ far more than the others",
+        "rare events matter, and the run has met too few of them",
         "Raise max_work, or ask for a larger precision.",
     ),
     ConvergenceStatus.TOO_RARE: (

@@ -6,6 +6,10 @@ the bias of the particles, which is judged from the change D in the estimate whe
 quarter as many. If that bias falls as their inverse it is D/3, and if it falls as the root of that,
 as it can in an oscillator, it is D. So a D that stands out from its noise has D/3 subtracted, and
 2D/3 added to the error. Of any other D, a third of what exceeds its noise is added to the error.
+
+The exact filter gives two estimators with one mean. The conditional one averages over rare states
+that no path has met, and the intensity estimator does not. So a gap between them shows that such
+states matter and that the paths' spread is too small. What exceeds its noise is added to the error.
 """
 
 from collections.abc import Mapping
@@ -20,9 +24,14 @@ from .regression import PARTS, fit
 from .routes import ALLOWANCE, LEAST_PATHS, SIZE_STEP, Level, Route, Setup
 from .sampling import Blocks
 
-#: The standard errors by which a window's halves must differ to show a drift. Noise alone does so
-#: on 32 paths once in ten thousand times (derived).
-_DRIFT_ERRORS = 4.5
+#: The standard errors by which two estimates of one rate must differ to show a fault. Noise alone
+#: does so on 32 paths once in ten thousand times (derived).
+APART = 4.5
+#: A path that makes up over this share of the variance has met a rare event (empirical).
+_DOMINANT = 0.5
+#: By even chances, no more than this share of 32 paths lies below their mean once in a hundred
+#: thousand times (derived).
+_FEW_BELOW = 0.1
 #: A conditional variance that grows by less than this share within a window has settled
 #: (empirical).
 _SETTLED = 0.02
@@ -86,7 +95,9 @@ class Assessment:
     noise: Mapping[Level, float]
     #: The part of the sum's error that more paths would not lessen.
     floor: float
-    #: Whether one path makes up most of the variance, and whether more particles would save work.
+    #: What nearly every path of the exact filter exceeds by itself. Rare events only add to that.
+    least: float
+    #: Whether rare events make up most of the error, and whether more particles would save work.
     uneven: bool
     noisy: bool
     #: What more paths cannot cure, and the route that would.
@@ -164,6 +175,14 @@ def _controlled(
     return values, np.array(coarse)
 
 
+def _unmet(blocks: Blocks, pair: int) -> np.ndarray:
+    """The gap between the exact filter's two estimators, which is its first control, less noise."""
+    terms = (blocks.terms[i] for i in terms_of([pair]))
+    gaps = np.array([x[..., 1] if x.shape[2] > 1 else 0 * x[..., 0] for x in terms])
+    gap = Mean.of(_with_sum(gaps), blocks.windows)
+    return np.maximum(abs(gap.value) - APART * gap.error, 0)
+
+
 def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) -> Assessment:
     """From the paths that succeeded, of which each level must have one."""
     precision, first = setup.request.precision, next(iter(data))
@@ -183,6 +202,11 @@ def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) 
         # By chance alone, what exceeds its noise has about half the variance of D.
         chance = _noise(coarse - values[first], windows) / 2 / (SIZE_STEP - 1) ** 2
         noise[first] += 0.0 if shown else chance
+    enough, unmet, least = len(windows) >= LEAST_PATHS, 0 * means, -np.inf
+    if enough and route.reference == "reference" and not (route.closure or setup.periods):
+        unmet = _unmet(data[first], pair)
+        least = float(np.quantile(_with_sum(values[first])[:, -1], _FEW_BELOW))
+    noise[first] += unmet[-1] ** 2 * windows.sum()
     means, bias_errors = means - bias, left
     if route.closure and route.reference:
         bias, bias_errors = bias - levels[first].value, np.hypot(left, levels[first].error)
@@ -191,12 +215,13 @@ def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) 
     noisiest = max(levels.values(), key=lambda x: x.error[-1])
     result = Assessment(
         means=means,
-        errors=np.sqrt(variances + left**2 + allowance**2),
+        errors=np.sqrt(variances + left**2 + unmet**2 + allowance**2),
         bias=bias,
         bias_errors=bias_errors,
         noise=noise,
         floor=float(np.hypot(shown * left[-1], allowance[-1])),
-        uneven=len(windows) >= LEAST_PATHS and noisiest.dominance > 0.5,
+        least=least,
+        uneven=enough and (noisiest.dominance > _DOMINANT or unmet[-1] ** 2 > variances[-1]),
         noisy=noisy,
     )
     return _with_flaw(setup, route, data, values, result, float(shown * left[-1]))
@@ -217,7 +242,7 @@ def _with_flaw(
         _change(x.sum(axis=0)[..., None], data[level].windows) for level, x in values.items()
     ]
     drift, error = abs(sum(x.value[0] for x in changes)), np.linalg.norm([x.error for x in changes])
-    if drift > _DRIFT_ERRORS * error and drift > 2 * result.errors[-1]:
+    if drift > APART * error and drift > 2 * result.errors[-1]:
         longer = replace(route, memory=_LONGER * route.memory)
         remedy = longer if longer.memory < _LONGEST * slowest else None
         return replace(result, flaw=ConvergenceStatus.DRIFTS, remedy=remedy)
@@ -225,7 +250,7 @@ def _with_flaw(
     if route.memory < slowest:
         for variances in first.variances:
             growth = _change(variances, first.windows)
-            least = np.maximum(_DRIFT_ERRORS * growth.error, _SETTLED * variances.mean(axis=(0, 1)))
+            least = np.maximum(APART * growth.error, _SETTLED * variances.mean(axis=(0, 1)))
             if (growth.value > least + _LEAST_GROWTH).any():
                 longer = replace(route, memory=min(_LONGER * route.memory, slowest))
                 return replace(result, flaw=ConvergenceStatus.DRIFTS, remedy=longer)

@@ -19,7 +19,7 @@ from ..simulation.convergence import EXPLANATIONS, ConvergenceStatus
 from ..simulation.equilibration import EquilibrationResult, equilibrate
 from ..simulation.rate_problem import RateProblem
 from .allocation import Allocation, Study, first_batches, first_work, parts_of
-from .assessment import Assessment, assess
+from .assessment import APART, Assessment, assess
 from .resumption import Call, Journal, together
 from .routes import SIZE_STEP, Route, Setup
 from .sampling import Batch, Blocks, sample
@@ -155,7 +155,9 @@ class _Group:
         return max((n for n, flaw in flaws if flaw == ConvergenceStatus.UNCHECKED_BIAS), default=0)
 
     def _assessed(self) -> list[Study]:
-        return [study for study in self.studies.values() if study.assessments]
+        """The studies that have an estimate, unless the exact filter shows it to be wrong."""
+        studies = [study for study in self.studies.values() if study.assessments]
+        return [x for x in studies if not any(_overrules(other, x) for other in studies)]
 
     def _begin(self) -> bool:
         """Look at the first route that is affordable and works. False if no path succeeds."""
@@ -307,6 +309,14 @@ class _Group:
         assessments = journal.once((cell, self.pairs, tuple(batches)), assessed)
         self.studies[route] = Study(route, data, assessments)
         return self.studies[route]
+
+
+def _overrules(exact: Study, other: Study) -> bool:
+    """Whether a route falls far short of the exact filter, which alone sees rare hidden states."""
+    return bool(other.route.size or other.route.closure) and any(
+        not (x.flaw or y.flaw) and y.means[-1] + APART * y.errors[-1] < x.least
+        for x, y in zip(exact.assessments, other.assessments, strict=True)
+    )
 
 
 def _remedies(study: Study) -> list[Route]:
