@@ -29,8 +29,8 @@ from .sampling import Blocks
 APART = 4.5
 #: A path that makes up over this share of the variance has met a rare event (empirical).
 _DOMINANT = 0.5
-#: By even chances, no more than this share of 32 paths lies below their mean once in a hundred
-#: thousand times (derived).
+#: The quantile of the paths that their rate surely exceeds. Of 32 paths that scatter evenly about
+#: it, so few fall below it only once in a hundred thousand times (derived).
 _FEW_BELOW = 0.1
 #: A conditional variance that grows by less than this share within a window has settled
 #: (empirical).
@@ -96,7 +96,7 @@ class Assessment:
     #: The part of the sum's error that more paths would not lessen.
     floor: float
     #: What nearly every path of the exact filter exceeds by itself. Rare events only add to that.
-    least: float
+    low_quantile: float
     #: Whether rare events make up most of the error, and whether more particles would save work.
     uneven: bool
     noisy: bool
@@ -202,10 +202,10 @@ def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) 
         # By chance alone, what exceeds its noise has about half the variance of D.
         chance = _noise(coarse - values[first], windows) / 2 / (SIZE_STEP - 1) ** 2
         noise[first] += 0.0 if shown else chance
-    enough, unmet, least = len(windows) >= LEAST_PATHS, 0 * means, -np.inf
+    enough, unmet, low_quantile = len(windows) >= LEAST_PATHS, 0 * means, -np.inf
     if enough and route.reference == "reference" and not (route.closure or setup.periods):
         unmet = _unmet(data[first], pair)
-        least = float(np.quantile(_with_sum(values[first])[:, -1], _FEW_BELOW))
+        low_quantile = float(np.quantile(_with_sum(values[first])[:, -1], _FEW_BELOW))
     noise[first] += unmet[-1] ** 2 * windows.sum()
     means, bias_errors = means - bias, left
     if route.closure and route.reference:
@@ -220,7 +220,7 @@ def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) 
         bias_errors=bias_errors,
         noise=noise,
         floor=float(np.hypot(shown * left[-1], allowance[-1])),
-        least=least,
+        low_quantile=low_quantile,
         uneven=enough and (noisiest.dominance > _DOMINANT or unmet[-1] ** 2 > variances[-1]),
         noisy=noisy,
     )

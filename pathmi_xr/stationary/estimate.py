@@ -314,7 +314,7 @@ class _Group:
 def _overrules(exact: Study, other: Study) -> bool:
     """Whether a route falls far short of the exact filter, which alone sees rare hidden states."""
     return bool(other.route.size or other.route.closure) and any(
-        not (x.flaw or y.flaw) and y.means[-1] + APART * y.errors[-1] < x.least
+        not (x.flaw or y.flaw) and y.means[-1] + APART * y.errors[-1] < x.low_quantile
         for x, y in zip(exact.assessments, other.assessments, strict=True)
     )
 
