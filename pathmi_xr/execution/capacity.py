@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ConvergenceWarning
-from ..estimators.capacity import FLOOR, Choice, Summary, ratios_of, score, summarise
+from ..estimators.capacity import FLOOR, PARTICLE_STEP, Choice, Summary, ratios_of, score, summarise
 from ..filters.registry import FILTERS, with_role
 from ..simulation.convergence import EXPLANATIONS, ConvergenceStatus
 from ..simulation.request import Stop
@@ -35,9 +35,6 @@ _MOST_NUMBERS, _MOST_IN_A_CALL, _CALL_WORK = 1e7, 1e6, 1e8
 _MISFIT = 0.6
 #: The first numbers of the paths that choose the weights, and of those that score them.
 _CHOOSING, _SCORING = 2**30, 2**31
-#: Each filter has so many times the particles of the last, and of the one that shows its bias
-#: (empirical). `estimators.capacity.score` counts on this number.
-_MORE = 4
 #: The work of scoring one entry of a table, and the most that a call may take as a multiple of a
 #: small one (empirical).
 _ENTRY_WORK, _LARGE_CALL = 30, 30
@@ -87,7 +84,8 @@ def _table(channel: Channel, particles: int, numbers: range) -> tuple[np.ndarray
         table, work = channel.table(job, *recorded)
         return ratios_of(table), None, work + _ENTRY_WORK * table.size
     (table, work), (rougher, more) = (
-        channel.table(with_particles(job, x), *recorded) for x in (particles, particles // _MORE)
+        channel.table(with_particles(job, x), *recorded)
+        for x in (particles, particles // PARTICLE_STEP)
     )
     # A path that few particles lose is no failure, and shows that they are too few.
     return (
@@ -171,12 +169,12 @@ class CapacityPoint(Resumable):
             return False
         if self.particles:
             paid_for = self._affordable() > _RESERVE * _FEWEST
-            possible = paid_for and _MORE * self.particles <= _MOST_PARTICLES
+            possible = paid_for and PARTICLE_STEP * self.particles <= _MOST_PARTICLES
         else:
             possible = not self.asked.named
         if possible:
-            self.particles = _MORE * self.particles or _FEWEST_PARTICLES
-            self.cost *= _MORE
+            self.particles = PARTICLE_STEP * self.particles or _FEWEST_PARTICLES
+            self.cost *= PARTICLE_STEP
         return possible
 
     def _choose(self, journal: Journal, numbers: range) -> Choice:

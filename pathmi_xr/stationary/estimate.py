@@ -157,7 +157,7 @@ class _Group:
     def _assessed(self) -> list[Study]:
         """The studies that have an estimate, unless the exact filter shows it to be wrong."""
         studies = [study for study in self.studies.values() if study.assessments]
-        return [x for x in studies if not any(_overrules(other, x) for other in studies)]
+        return [x for x in studies if not any(_overrules(exact, x) for exact in studies)]
 
     def _begin(self) -> bool:
         """Look at the first route that is affordable and works. False if no path succeeds."""
