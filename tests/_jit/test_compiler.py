@@ -105,20 +105,30 @@ def test_the_disk_cache(tmp_path):
 
     racing = [python(JOB, env={"PATHMI_XR_CACHE": folder}) for _ in range(2)]
     assert any([finish(process) for process in racing])  # noqa: C419
-    assert [x.suffix for x in folder.iterdir()] == [".kernel"] * 2
+    first, second = folder.iterdir()
+    assert all(
+        x.read_bytes()[:32] == cache._checksum(x, x.read_bytes()[32:]) for x in (first, second)
+    )
     assert not finish(python(JOB, env={"PATHMI_XR_CACHE": folder}))
 
 
 @pytest.mark.parametrize(
     "damaged", [lambda x: x[:100], lambda x: x[:-200] + bytes(200)], ids=["cut short", "zeroed"]
 )
-def test_a_damaged_entry_is_compiled_again_and_replaced(damaged, tmp_path, monkeypatch):
+@pytest.mark.parametrize("kind", ["kernel", "tape"])
+def test_a_damaged_entry_is_compiled_again_and_replaced(kind, damaged, tmp_path, monkeypatch):
     monkeypatch.setenv("PATHMI_XR_CACHE", str(tmp_path))
+    written, write = [], cache.DiskCache.write
+    monkeypatch.setattr(cache.DiskCache, "write", lambda *x: written.append(write(*x)))
 
     def compiles():
-        increment = cache.kernel(lambda x: x + 1)
-        assert increment(1) == 2
-        return bool(increment.stats.cache_misses)
+        written.clear()
+        if kind == "kernel":
+            assert cache.kernel(lambda x: x + 1)(1) == 2
+        else:
+            monkeypatch.setattr(emit, "_compiled", {})
+            assert apply(lambda x, _: x + 1, [1.0]) == 2
+        return bool(written)
 
     assert compiles() and not compiles()
     (entry,) = tmp_path.iterdir()
