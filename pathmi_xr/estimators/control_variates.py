@@ -6,8 +6,8 @@ the filters alone, so all its noise comes from the firings that they see. These 
 exact filters, and together explain nearly all of that noise:
 
 - an observer's innovation, dN - E[r] dt, weighed by any feature of what was known just before;
-- the full filter's mean of a species minus the reduced's, weighed by a feature of the reduced;
-- the differences between the three estimators.
+- the change of a feature, or of a product of two, in a stationary network;
+- the difference between the intensity estimator and the conditional one.
 
 The features need not be right in any sense. A regression finds what each is worth.
 """
@@ -24,7 +24,6 @@ from .._jit.emit import compile_tape
 from .._jit.layout import Layout
 from .._jit.tape import Tape, Traced
 from ..floats import GUARD
-from ..model.expression import names
 from ..observation.observers import Channel, Problem
 from ..simulation.constants import Constants
 from ..simulation.ssa import is_one_of
@@ -37,6 +36,10 @@ CONTROLLED = "controlled"
 _RESOLUTION = 0.01
 #: With more hidden species than this, products of features cost more than they explain (empirical).
 _FEW = 6
+#: A feature whose range is below this share of its size is constant (empirical).
+_CONSTANT = 1e-9
+#: The most features whose products with each other are controls too (empirical).
+_QUADRATIC = 8
 #: In a ratio, a propensity counts as at least this share of the typical rate (empirical).
 _LEAST_SHARE = 1e-12
 
@@ -173,14 +176,6 @@ class _Tracer:
             for group in groups.values()
         }
 
-    def full_means(self, full: _Observed) -> dict[str, Traced]:
-        """What the full observer expects of each species that it sees or follows."""
-        known = {name: self.counts[name] for name in full.observer.observed} | full.means
-        for item in full.observer.dependents:
-            if names(item.formula) & self.counts.keys() <= known.keys():
-                known[item.name] = self.constants.trace(self.tape, item.formula, known, snap=False)
-        return known
-
     def term(self, number: int) -> tuple[Traced, list[Traced], list[Traced]]:
         """What a node adds to a term and to its controls, and the features there."""
         term, weight = self.problem.terms[number], self.weight
@@ -192,24 +187,18 @@ class _Tracer:
             return value, [], []
         floor = _RESOLUTION * self.constants.setting(self.tape, "typical_rate")
         intensity: Traced = 0.0
-        surprise: Traced = 0.0
-        for channel, a, b in zip(term.channels, full.scored, reduced.scored, strict=True):
+        for a, b in zip(full.scored, reduced.scored, strict=True):
             ratio = lanes.positive_log((a + _LEAST_SHARE * floor) / (b + _LEAST_SHARE * floor))
             intensity = intensity + weight * poisson_divergence(a, b, ratio)
-            surprise = surprise + ratio * (self.firings(channel) - weight * a)
         own = reduced.features(floor)
         contrast = (full.total - reduced.total) / (full.total + reduced.total + floor)
         features = _distinct([*own, *full.features(floor), contrast, contrast * contrast])
         means = [*reduced.means.values(), *full.means.values()]
         features += [contrast * x for x in means if len(means) <= _FEW]
-        controls = [intensity - value, surprise]
+        controls = [value - intensity]
         for channel, rate in (full.rates | self.known_rates(full)).items():
             innovation = self.firings(channel) - weight * rate
             controls += [innovation, *(innovation * x for x in features)]
-        known, factors = self.full_means(full), [1.0, *own, floor / (reduced.total + floor)]
-        gaps = [known[name] - mean for name, mean in reduced.means.items() if name in known]
-        for gap in [*gaps, full.total - reduced.total]:
-            controls += [(weight * gap) * x for x in factors]
         return value, controls, features
 
 
@@ -257,3 +246,28 @@ def trace_variates(problem: Problem, constants: Constants, estimator: str, width
 def term_rows(problem: Problem) -> tuple[TermRows, ...]:
     """The layout of the records that the CONTROLLED estimator gives."""
     return trace_variates(problem, Constants(problem.net), CONTROLLED, 1).terms
+
+
+def with_centred_features(
+    sums: np.ndarray, features: np.ndarray, windows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A term's columns for the regression, and the least that each control can jump by.
+
+    `sums` are the means of the term and its controls over (path, block, column), and `features` are
+    over (path, edge of a block, feature). Each feature is scaled to lie between -1 and 1. A firing
+    can then add 1 to an innovation, whether or not the run has met any.
+    """
+    paths, blocks, _ = sums.shape
+    low, high = features.min(axis=(0, 1)), features.max(axis=(0, 1))
+    varies = high - low > _CONSTANT * np.maximum(abs(low), abs(high))
+    middle, half = (low + high)[varies] / 2, (high - low)[varies] / 2
+    by_channel = sums[..., 2:].reshape(paths, blocks, -1, 1 + len(varies))
+    plain = by_channel[..., :1]
+    weighed = (by_channel[..., 1:][..., varies] - middle * plain) / half
+    innovations = np.concatenate([plain, weighed], axis=3).reshape(paths, blocks, -1)
+    scaled = (features[..., varies] - middle) / half
+    i, j = np.triu_indices(min(len(half), _QUADRATIC))
+    states = np.concatenate([scaled, scaled[..., i] * scaled[..., j]], axis=2)
+    changes = np.diff(states, axis=1) * (blocks / windows)[:, None, None]
+    columns = np.concatenate([sums[..., :2], innovations, changes], axis=2)
+    return columns, np.append(0.0, np.ones(columns.shape[2] - 2))

@@ -17,11 +17,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..estimators.control_variates import with_centred_features
 from ..floats import GUARD
 from ..simulation.convergence import ConvergenceStatus
 from ..simulation.rate_problem import terms_of
-from .regression import PARTS, fit
-from .routes import ALLOWANCE, LEAST_PATHS, SIZE_STEP, Level, Route, Setup
+from .regression import PARTS, evident_jumps, fit
+from .routes import ALLOWANCE, BLOCKS, LEAST_PATHS, SIZE_STEP, Level, Route, Setup
 from .sampling import Blocks
 
 #: The standard errors by which two estimates of one rate must differ to show a fault. Noise alone
@@ -125,54 +126,68 @@ def _change(blocks: np.ndarray, windows: np.ndarray) -> Mean:
     return Mean.of(late - early, windows)
 
 
-def _conditional_is_better(columns: np.ndarray) -> bool:
-    """The first two columns are the intensity estimator, and its excess over the conditional."""
-    intensity, excess = columns[..., :2].reshape(len(columns) * PARTS, -1, 2).mean(axis=1).T
-    return bool((intensity - excess).var() < intensity.var())
+def _second_is_better(columns: np.ndarray) -> bool:
+    """The first two columns are one estimator, and its excess over a second."""
+    first, excess = columns[..., :2].reshape(len(columns) * PARTS, -1, 2).mean(axis=1).T
+    return bool((first - excess).var() < first.var())
 
 
-def _controlled(
-    data: Mapping[Level, Blocks], pair: int, pairs: int, precision: float
-) -> tuple[dict[Level, np.ndarray], np.ndarray]:
-    """Over (term, path, block): each level's values less its controls, and the coarse particles'.
+@dataclass(frozen=True)
+class _Controlled:
+    """Over (term, path, block): each level's values less its controls, and the coarse particles'."""
 
-    The powers of the counts are centred on the bare level's means. So that level's own values have
-    a mean of 0, and they carry the error of those means.
+    values: dict[Level, np.ndarray]
+    coarse: np.ndarray
+    #: Per level and term: the `unmet_error` of its fit.
+    unmet_errors: dict[Level, np.ndarray]
+
+
+def _controlled(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) -> _Controlled:
+    """The powers of the counts are centred on the bare level's means.
+
+    So that level's own values have a mean of 0, and they carry the error of those means.
     """
-    bare = data.get("bare")
+    bare, pairs = data.get("bare"), setup.request.pairs
     terms = terms_of([pair])
-    values = dict[Level, np.ndarray]()
-    coarse = list[np.ndarray]()
     if len(next(iter(data.values())).terms) > 2 * pairs:
         terms.append(2 * pairs + pair)
+    values = dict[Level, np.ndarray]()
+    unmet_errors = dict[Level, np.ndarray]()
+    coarse = list[np.ndarray]()
     filtered = {level: blocks for level, blocks in data.items() if level != "bare"}
     rough = sum(x.terms[term][..., 0].mean() for x in filtered.values() for term in terms)
+    enough = _ENOUGH * setup.request.precision * abs(rough)
     centre = Mean.of(bare.powers[0].mean(axis=1), bare.windows).value if bare else np.zeros(0)
     on_powers = np.zeros((len(terms), len(centre)))
     for level, blocks in filtered.items():
-        powers, own = [x - centre for x in blocks.powers], []
+        powers = [x - centre for x in blocks.powers]
+        values[level] = np.empty((len(terms), len(blocks.windows), BLOCKS))
+        unmet_errors[level] = np.zeros(len(terms))
         for i, term in enumerate(terms):
             sizes = [
                 np.concatenate([x[term], *powers], 2) for x in (blocks.terms, blocks.coarse) if x
             ]
+            least_jumps = np.zeros(1)
+            has_two_estimators = blocks.terms[term].shape[2] > 1 and not setup.periods
+            if has_two_estimators and blocks.features:
+                sizes[0], least_jumps = with_centred_features(
+                    sizes[0], blocks.features[term], blocks.windows
+                )
             columns = sizes[0]
             # The fit shrinks towards its first column, so that should be the better estimator.
-            if (
-                blocks.variances
-                and blocks.terms[term].shape[2] > 1
-                and _conditional_is_better(columns)
-            ):
+            if has_two_estimators and _second_is_better(columns):
                 for each in sizes:
                     each[..., 0] -= each[..., 1]
-            fitted = fit(columns, blocks.windows, _ENOUGH * precision * abs(rough))
-            own.append(fitted.residuals(columns))
+            jumps = evident_jumps(columns[..., 1:], blocks.windows, route.memory)
+            fitted = fit(columns, blocks.windows, np.maximum(jumps, least_jumps), enough)
+            values[level][i] = fitted.residuals(columns)
+            unmet_errors[level][i] = fitted.unmet_error
             weights = np.average(fitted.weights, axis=0, weights=blocks.windows)
             on_powers[i] += weights[len(weights) - len(centre) :]
             coarse += map(fitted.residuals, sizes[1:])
-        values[level] = np.array(own)
     if bare:
         values["bare"] = ((bare.powers[0] - centre) * on_powers[:, None, None]).sum(axis=3)
-    return values, np.array(coarse)
+    return _Controlled(values, np.array(coarse), unmet_errors)
 
 
 def _unmet(blocks: Blocks, pair: int) -> np.ndarray:
@@ -186,11 +201,15 @@ def _unmet(blocks: Blocks, pair: int) -> np.ndarray:
 def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) -> Assessment:
     """From the paths that succeeded, of which each level must have one."""
     precision, first = setup.request.precision, next(iter(data))
-    values, coarse = _controlled(data, pair, setup.request.pairs, precision)
+    controlled = _controlled(setup, route, data, pair)
+    values, coarse = controlled.values, controlled.coarse
     levels = {level: Mean.of(_with_sum(x), data[level].windows) for level, x in values.items()}
     noise = {level: _noise(x, data[level].windows) for level, x in values.items()}
     means = np.sum([x.value for x in levels.values()], axis=0)
     variances = np.sum([x.error**2 for x in levels.values()], axis=0)
+    for level, errors in controlled.unmet_errors.items():
+        variances += np.append(errors**2, errors @ errors)
+        noise[level] += errors @ errors * data[level].windows.sum()
     windows, bias, left, shown, noisy = data[first].windows, 0 * means, 0 * means, False, False
     if route.size:
         change = Mean.of(_with_sum(coarse - values[first]), windows)

@@ -32,7 +32,7 @@ _PER_RELAXATION = 8
 #: The most snapshots of a path, and of the paths that run at once, which bounds a task's memory
 #: (empirical).
 MOST_SNAPSHOTS, _AT_ONCE = 2**13, 2**18
-#: The most features whose products with each other are controls too (empirical).
+#: The most species whose products with each other are controls too (empirical).
 _QUADRATIC = 8
 #: A count is cut off at so many standard deviations before its powers are taken (empirical).
 _FAR_OUT = 5.0
@@ -65,7 +65,9 @@ class Blocks:
     #: Per term, over (path, block, column): the estimate, and then its controls. With frames, the
     #: simultaneous information of each pair follows the terms.
     terms: list[np.ndarray] = field(default_factory=list)
-    #: The same from a quarter of the particles.
+    #: Per term, over (path, edge of a block, feature): what the exact filter's controls are weighed by.
+    features: list[np.ndarray] = field(default_factory=list)
+    #: The terms from a quarter of the particles.
     coarse: list[np.ndarray] = field(default_factory=list)
     #: One array over (path, block, power of the counts), if the route has a bare level.
     powers: list[np.ndarray] = field(default_factory=list)
@@ -137,19 +139,18 @@ def _from_integrals(
 ) -> tuple[list[Outcome], dict[str, list[np.ndarray]]]:
     """The exact filter's estimate with its controls, or that of a closure on its own.
 
-    The closure takes the likelihood estimator, which forgives small errors in a filter. In a
-    stationary network the change of any feature over a block has mean zero, so those changes are
-    controls as well. They take up what the innovations leave.
+    The closure takes the likelihood estimator, which forgives small errors in a filter.
     """
     chosen, exact = registry.FILTERS[batch.route.method], bool(batch.route.reference)
     outcome = chosen.run(replace(task, estimator=CONTROLLED) if exact else task)
-    terms = [[outcome.records[[number]]] for number in range(len(task.problem.terms))]
-    for columns, rows in zip(terms, term_rows(task.problem) if exact else (), strict=False):
-        features = outcome.records[rows.features]
-        i, j = np.triu_indices(min(len(features), _QUADRATIC))
-        columns += [outcome.records[rows.controls], features, features[i] * features[j]]
-    rates = [np.diff(np.concatenate(each)) * (BLOCKS / batch.window) for each in terms]
-    return [outcome], {"terms": [np.moveaxis(each, 0, -1) for each in rates]}
+    records = np.moveaxis(outcome.records, 0, -1)
+    means = np.diff(records, axis=1) * (BLOCKS / batch.window)
+    if not exact:
+        return [outcome], {"terms": [means[..., [i]] for i in range(len(task.problem.terms))]}
+    layout = term_rows(task.problem)
+    terms = [means[..., [i, *rows.controls]] for i, rows in enumerate(layout)]
+    features = [records[..., rows.features] for rows in layout]
+    return [outcome], {"terms": terms, "features": features}
 
 
 def _from_frames(

@@ -11,7 +11,7 @@ from networks import RATES, TELEGRAPH, TELEGRAPH_RATES, TEXTBOOK, cascade
 import pathmi_xr as pm
 from pathmi_xr.execution import rounds as graph_of_rounds
 from pathmi_xr.stationary import estimate, routes
-from pathmi_xr.stationary.regression import fit
+from pathmi_xr.stationary.regression import evident_jumps, fit
 
 BURSTS = pm.network(RATES["rare_bursts"]["model"])
 
@@ -139,7 +139,8 @@ def test_useless_controls_do_not_shrink_the_error_bar():
     for _ in range(200):
         columns = rng.normal(size=(32, 16, 41))
         columns[..., 0] += 2 * columns[..., 1]
-        means = fit(columns, np.ones(32), 0.0).residuals(columns).mean(axis=1)
+        jumps = evident_jumps(columns[..., 1:], np.ones(32), 0.25)
+        means = fit(columns, np.ones(32), jumps, 0.0).residuals(columns).mean(axis=1)
         z.append(means.mean() / means.std(ddof=1) * np.sqrt(32))
         assert means.std() < 0.45  # it is 0.56 without the useful control, and 0.25 with it
     # Student's t with 31 degrees of freedom has a spread of 1.03, here known to 0.055.
