@@ -57,7 +57,7 @@ def published(folder):
 
 def with_gamma_closure(folder):
     """The sweeps where the closure matters, run again with the paper's."""
-    options = {"source": "A", "target": "C", "closure": "gamma"}
+    options = {"source": "A", "target": "C", "method": "moments", "closure": "gamma"}
     theirs = pd.read_csv(folder / "published_fig2.csv").query("species == 'B'")
     v = xr.DataArray(theirs.velocity.values, dims="v")
     sweep = {"k3": v, "k4": v}

@@ -1,9 +1,13 @@
 """The set-ups and the stopwatch that the benchmarks share."""
 
+import io
 import os
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
@@ -18,6 +22,7 @@ from networks import (  # noqa: E402
     CASES,
     EXTENDED,
     HARD,
+    MEASURED,
     RATES,
     RECEPTOR,
     TELEGRAPH,
@@ -32,6 +37,7 @@ __all__ = [
     "CASES",
     "EXTENDED",
     "HARD",
+    "MEASURED",
     "RATES",
     "RECEPTOR",
     "TELEGRAPH",
@@ -93,6 +99,19 @@ def in_new_process(code, **env):
     command = [sys.executable, "-c", code]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen(command, env=environment, cwd=HERE, **pipes)
+
+
+@contextmanager
+def servers(commit, code):
+    """A process that runs some code on that commit's package, and one on this checkout's."""
+    archive = subprocess.check_output(["git", "archive", commit, "pathmi_xr"], cwd=HERE.parent)
+    with tempfile.TemporaryDirectory() as folder:
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")  # noqa: SIM115
+        with (
+            in_new_process(code, PYTHONPATH=folder) as old,
+            in_new_process(code, PYTHONPATH=HERE.parent) as new,
+        ):
+            yield old, new
 
 
 def numbers(process):

@@ -1,14 +1,13 @@
 """Frames: `python benchmarks/measurements.py TRACES_FOLDER [references speed]`."""
 
 import sys
-import tomllib
 import tracemalloc
 import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import on_one_core, table, timed, warm_ratio
+from common import MEASURED, on_one_core, table, timed, warm_ratio
 from forward_backward import CAMERA, M, forward, generator
 from scipy.linalg import expm
 from threadpoolctl import threadpool_limits
@@ -21,7 +20,7 @@ PARTS = "forward", "backward", "simultaneous"
 
 
 def references(samples=8000):
-    for name, case in tomllib.loads((TESTS / "measured.toml").read_text()).items():
+    for name, case in MEASURED.items():
         sides, found = (pm.network(case["model"]), case["source"], case["target"]), {}
         options = {"given": case.get("given", ()), "time": [case["time"]], "samples": samples}
         for method in ("exact", "hybrid", "particles", "moments"):

@@ -77,7 +77,9 @@ def sweep():
     options = {"parameters": {"k1": np.geomspace(0.1, 30, 12)}}
 
     def by_moments(samples):
-        paths = pm.path_information(net, "A", "C", time=200, samples=samples, **options)
+        paths = pm.path_information(
+            net, "A", "C", time=200, samples=samples, method="moments", **options
+        )
         return pm.summarize(pm.stationary_rate(paths))
 
     cpu(by_moments, 2), cpu(pm.information_rate, net, "A", "C")

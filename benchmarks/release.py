@@ -3,17 +3,12 @@
 python benchmarks/release.py [COMMIT]
 """
 
-import io
-import subprocess
 import sys
-import tarfile
-import tempfile
-from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
 from baselines import rebop_mass_action, rebop_per_event
-from common import HERE, SETUPS, TEXTBOOK, in_new_process, side_by_side, table
+from common import SETUPS, TEXTBOOK, servers, side_by_side, table
 
 import pathmi_xr as pm
 
@@ -60,21 +55,8 @@ def rows(old, new):
         yield f"{job[1]}, {job[0]}", f"{np.median(ours) * 1e9:.3g}", *ratios
 
 
-@contextmanager
-def servers(commit):
-    """A process that runs that commit's package, and one that runs this checkout's."""
-    archive = subprocess.check_output(["git", "archive", commit, "pathmi_xr"], cwd=HERE.parent)
-    with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")  # noqa: SIM115
-        with (
-            in_new_process(SERVER, PYTHONPATH=folder) as old,
-            in_new_process(SERVER, PYTHONPATH=HERE.parent) as new,
-        ):
-            yield old, new
-
-
 if __name__ == "__main__":
     commit = sys.argv[1] if len(sys.argv) > 1 else RELEASE
-    with servers(commit) as both:
+    with servers(commit, SERVER) as both:
         header = ["job", "ns per event", "ratio", "over rebop"]
         table(f"Time over that of commit {commit}", header, rows(*both))

@@ -12,7 +12,8 @@ import resource, warnings, common, pathmi_xr as pm
 from common import cascade, tangle
 warnings.simplefilter("ignore", pm.ClosureWarning)
 net = %s
-call = (pm.simulate, net) if %r else (pm.path_information, net, "S0", f"S{len(net.species) - 1}")
+by_moments = lambda *x, **y: pm.path_information(*x, method="moments", **y)
+call = (pm.simulate, net) if %r else (by_moments, net, "S0", f"S{len(net.species) - 1}")
 (first, _), (again, result) = (common.on_one_core(*call, time=5, samples=32) for _ in range(2))
 print(first, resource.getrusage(0).ru_maxrss / 1e3, again / float(result.events.sum()) * 1e9)
 """

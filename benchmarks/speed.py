@@ -46,7 +46,7 @@ from pathmi_xr.system.reaction_system import ReactionSystem
 
 
 def information(net, **options):
-    return pm.path_information(net, "A", "C", **options)
+    return pm.path_information(net, "A", "C", **{"method": "moments"} | options)
 
 
 def per_event(function, net, horizon, samples, counted="events", **options):

@@ -7,6 +7,7 @@ The intensity estimator and a hybrid filter's grid always take four stages, so t
 
 import sys
 import warnings
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -37,7 +38,12 @@ def compare(case):
     samples = int(EVENTS / events)
 
     def run():
-        question = pm.path_information, net, case["source"], case["target"]
+        question = (
+            partial(pm.path_information, method="moments"),
+            net,
+            case["source"],
+            case["target"],
+        )
         on_one_core(*question, samples=1, **options)
         seconds, result = on_one_core(*question, samples=samples, **options)
         return seconds, result.mutual_information.values.ravel()

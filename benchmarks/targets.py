@@ -13,7 +13,7 @@ import release
 import steps
 import waits
 from baselines import rebop_mass_action, rebop_per_event
-from common import SETUPS, relay, table, warm_ratio
+from common import SETUPS, relay, servers, table, warm_ratio
 from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
 from speed import information, per_event
 
@@ -37,7 +37,7 @@ def moments():
 
 
 def gains():
-    with release.servers(release.RELEASE) as (old, new):
+    with servers(release.RELEASE, release.SERVER) as (old, new):
         for job in (x for x in release.JOBS if x[1] in GAINS):
             ratio = warm_ratio(*(partial(release.seconds, x, job) for x in (new, old)), rounds=15)
             label = f"{job[1].capitalize()} over commit {release.RELEASE}, {job[0]}"

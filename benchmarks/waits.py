@@ -30,7 +30,7 @@ def first(key, graph, _):
         os._exit(0)
 start, sweep = time.perf_counter(), {"k5": np.linspace(0.5, 2, 1000)}
 paths = pm.path_information(pm.example("feedforward"), "A", "C", time=200, samples=100_000,
-                            parameters=sweep)
+                            parameters=sweep, method="moments")
 with dask.callbacks.Callback(pretask=first):
     pm.save(pm.summarize(pm.stationary_rate(paths)), os.environ["FILE"], progress=False)
 """
@@ -95,7 +95,9 @@ def first_answer():
 def others():
     driven = pm.network(FEEDFORWARD.text.replace("-> A; k1", "-> A; k1*(1 + sin(time/8))"))
     calls = [
-        lambda x=x: on_one_core(pm.path_information, x, "A", "C", time=200, samples=8)[0]
+        lambda x=x: on_one_core(
+            pm.path_information, x, "A", "C", time=200, samples=8, method="moments"
+        )[0]
         for x in (driven, FEEDFORWARD)
     ]
     ours, plain = side_by_side(*calls, rounds=21)[1:].T

@@ -24,7 +24,9 @@ def labelled(name, values):
 
 def figure_1(samples=10_000):
     net = pm.with_values(pm.example("feedforward"), {"k3": 1, "B": 100, "C": 1000})
-    paths = pm.path_information(net, "A", "C", time=np.linspace(0, 200, 150), samples=samples)
+    paths = pm.path_information(
+        net, "A", "C", time=np.linspace(0, 200, 150), samples=samples, method="moments"
+    )
     return pm.summarize(paths)
 
 
@@ -43,7 +45,9 @@ def figure_2(precision=0.01, velocity=VELOCITIES):
 def figure_2_transient(samples=10_000, velocity=VELOCITIES):
     """What the paper plots: I(200)/200, by moments."""
     net, sweep = pm.example("feedforward"), velocities(velocity)
-    paths = pm.path_information(net, "A", "C", time=200, samples=samples, parameters=sweep)
+    paths = pm.path_information(
+        net, "A", "C", time=200, samples=samples, parameters=sweep, method="moments"
+    )
     return pm.summarize(pm.stationary_rate(paths, burn_in=0))
 
 
@@ -61,7 +65,9 @@ def figure_3_moments(samples=5000, mu=STRENGTHS):
     sweep = {"mu": list(mu)}
     times = [8361, 9164, 9967, 10_000]
     net = pm.example("switch")
-    paths = pm.path_information(net, "A", "C", time=times, samples=samples, parameters=sweep)
+    paths = pm.path_information(
+        net, "A", "C", time=times, samples=samples, parameters=sweep, method="moments"
+    )
     return pm.summarize(pm.stationary_rate(paths.sel(time=times[:3]), burn_in=8361))
 
 

@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
         type=float,
         help="find the rates to this relative standard error, choosing all else",
     )
-    add("--max-work", type=float, metavar="X", help="with --precision: as in Python")
+    add("--max-work", type=float, metavar="X", help="as in Python")
     add("--time", type=float, help="the horizon (default: 200)")
     add("--samples", type=int, help="the number of paths (default: 1000)")
     add("--start", choices=["initial", "stationary"])
@@ -88,21 +88,17 @@ def _rates(options: argparse.Namespace) -> xr.Dataset:
     names = "time", "samples", "start", "estimator", "max_events", *registry.options()
     by_hand = _given(options, *names)
     net, source, target = _network(options), ",".join(options.source), ",".join(options.target)
-    shared = _given(options, "observe", "seed", "method")
+    shared = _given(options, "observe", "seed", "method", "max_work")
     shared["given"] = ",".join(options.given)
     if options.precision is not None:
         for name in by_hand | _given(options, "burn_in"):
             raise ValueError(f"--precision chooses --{name.replace('_', '-')} itself; drop one.")
-        rates = pm.information_rate(
-            net, source, target, **shared, **_given(options, "precision", "max_work")
-        )
+        rates = pm.information_rate(net, source, target, **shared, precision=options.precision)
         rates = pm.in_bits(rates) if options.bits else rates
         if not options.save:
             return pm.compute(rates, progress=not options.quiet)
         pm.save(rates, options.save, resume=not options.restart, progress=not options.quiet)
         return xr.load_dataset(Path(options.save).expanduser())
-    if options.max_work is not None:
-        raise ValueError("--max-work needs --precision.")
     by_hand.setdefault("time", 200.0)
     paths = pm.path_information(net, source, target, **shared, **by_hand)
     paths = pm.in_bits(paths) if options.bits else paths
@@ -129,9 +125,8 @@ def _report(rates: xr.Dataset) -> None:
         end = start + rates["window"].item()
     else:
         rows["drift (late minus early rate)"] = rates["rate_drift"]
-        samples, method, start, end = (
-            attrs[x] for x in ("samples", "method", "window_start", "time")
-        )
+        samples, start, end = (attrs[x] for x in ("samples", "window_start", "time"))
+        method = attrs.get("method") or rates["method"].item()
     given = f" given {attrs['given']}," if "given" in attrs else ""
     print(
         f"Rates in {information_unit(entropy)}s per unit time,{given} with standard errors "

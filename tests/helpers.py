@@ -22,7 +22,7 @@ low_counts_allowed = pytest.mark.filterwarnings("ignore:The theory may be far of
 def run_case(name, **options):
     """The transfer entropies at the horizon of a case of exact.toml."""
     case = CASES[name]
-    arguments = {"time": [case["time"]], "observe": case["observe"]} | options
+    arguments = {"time": [case["time"]], "observe": case["observe"], "method": "moments"} | options
     lazy = pm.path_information(
         pm.network(case["model"]), case["source"], case["target"], **arguments
     )
@@ -85,7 +85,8 @@ def information(case, **options):
     if isinstance(case, dict):
         case = case["model"], case["source"], case["target"], case.get("time", 30)
     text, source, target, horizon = case
-    lazy = pm.path_information(pm.network(text), source, target, **{"time": [horizon]} | options)
+    options = {"time": [horizon], "method": "moments"} | options
+    lazy = pm.path_information(pm.network(text), source, target, **options)
     return pm.compute(lazy, progress=False).isel(time=-1)
 
 

@@ -11,6 +11,7 @@ CASES = tomllib.loads(Path(__file__).with_name("exact.toml").read_text())
 RATES = tomllib.loads(Path(__file__).with_name("rates.toml").read_text())
 TEXTBOOK = tomllib.loads(Path(__file__).with_name("textbook.toml").read_text())
 EXTENDED = tomllib.loads(Path(__file__).with_name("extended.toml").read_text())
+MEASURED = tomllib.loads(Path(__file__).with_name("measured.toml").read_text())
 #: A gene that makes Y while it is on, and its rate from On to Y in closed form, by (a, b, c).
 TELEGRAPH = "Off -> On; a*Off\nOn -> Off; b*On\nOn -> On + Y; c*On\nOff = 1; a = %g; b = %g; c = %g"
 TELEGRAPH_RATES = {(1, 1, 1): 0.320493, (0.3, 0.5, 4): 0.721248}

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import one_of, whole_number
+from ..checks import between, one_of, whole_number
 from ..errors import PathmiWarning, SharedJumpWarning, shorten, suggestion, warn_at_call
 from ..execution.sweep import Parameters, Sweep, make_sweep
 from ..model.expression import TIME, walk
@@ -15,19 +15,21 @@ from ..model.expression import names as names_in
 from ..model.network import Network
 from ..model.origins import random_names
 from ..model.values import Values, as_numbers, canonical, own_name, require_network, settable
-from ..observation.observers import Flow, Species, shared_reactions
+from ..observation.observers import Flow, Species, both_ways, flow_problem, shared_reactions
+from ..simulation.rate_problem import MOST_WORK
 from ..system.conservation import dependents
+from ..system.ending import ending_of, lasting_structure
 from ..system.inputs import with_firings, with_typical_signals
 from ..system.lowering import with_draws
 from ..system.onset import onsets
 from ..system.random_timing import with_set_times
-from ..system.ranges import at_any_time, ranges_at_start, reach
+from ..system.ranges import at_any_time, live_structure, ranges_at_start, reach
 from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import with_stationary_start
 from ..system.switching import value_at
 from ..system.timing import timing_of
 from ..system.totals import weights_of, with_totals
-from ..theory.lattices import USUAL_PRECISION, coarse_lattices
+from ..theory.lattices import USUAL_PRECISION, lattice_errors
 
 Names: TypeAlias = str | Iterable[str]
 OBSERVE_MODES = ("counts", "reactions")
@@ -141,16 +143,35 @@ def warn_of_sides(
         warn_at_call(PathmiWarning(message))
 
 
-def warn_of_lattices(sweep: Sweep, net: ReactionSystem, precision: float = USUAL_PRECISION) -> None:
+def warn_of_ended_links(sweep: Sweep, net: ReactionSystem, flow: Flow) -> None:
+    """Say where a stationary rate is 0 only because the schedule switches the link off."""
+
+    def is_linked(structure: ReactionSystem) -> bool:
+        return bool(flow_problem(structure, both_ways(*flow), "counts").observers)
+
+    for point in sweep.some_points() if net.timed else []:
+        ending = ending_of(net, point, "")
+        ever = live_structure(net, at_any_time(net, ranges_at_start(net, point)))
+        if not is_linked(lasting_structure(net, ending.point)) and is_linked(ever):
+            message = (
+                "The stationary rate is 0, since the schedule switches off every link between the "
+                "source and the target in the long run. For the information that passes before "
+                "that, use path_information."
+            )
+            return warn_at_call(PathmiWarning(message))
+
+
+def warn_of_lattices(sweep: Sweep, net: ReactionSystem) -> None:
     """Say where no lattice is fine enough for a continuous signal."""
     points = sweep.some_points() if net.units else []
     for point in points:
         overrides = {x: point[x] for x in (*sweep.overrides, *sweep.model.random) if x in point}
-        for name, error in coarse_lattices(net, overrides, precision).items():
+        errors = lattice_errors(net, overrides)
+        for name, error in (x for x in errors.items() if x[1] > USUAL_PRECISION):
             message = (
                 f"Even the finest lattice of the signal {name} may put the information {error:.1%} "
-                "off, since a law that reads it is very steep. Write a smoother law, or ask for a "
-                "larger precision."
+                "off, since a law that reads it is very steep, or a measurement of it very sharp. "
+                "Write a smoother one."
             )
             return warn_at_call(PathmiWarning(message))
 
@@ -195,6 +216,11 @@ def sample_numbers(samples: int | range) -> range:
 def checked_seed(seed: object) -> int:
     """A seed that fits 64 bits."""
     return whole_number("seed", seed, 0, 2**64 - 1)
+
+
+def checked_work(max_work: object) -> float:
+    """A cap on the work at one point."""
+    return between("max_work", max_work, 1e8, MOST_WORK)
 
 
 def warn_of_idle_events(net: ReactionSystem, values: Values) -> None:

@@ -22,8 +22,8 @@ from ..simulation.request import DEFAULT_MAX_EVENTS
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 from ..theory.forecast import forecast
-from .arguments import Names, checked_seed, output_times, species_names, sweep_for
-from .launching import check_paths, refusal_of
+from .arguments import Names, checked_seed, checked_work, output_times, species_names, sweep_for
+from .launching import check_paths
 from .rate import DEFAULT_MAX_WORK, RATE_STATISTICS
 
 #: The most inputs, since the work grows as their square (empirical).
@@ -86,7 +86,11 @@ def _with_filter(job: Job, every: Sweep, method: str | None) -> Job:
     check_paths(exact, every)
     expected = forecast(job.net, every.values, job.times[-1])
     stops = len(job.times) + exact.frames(every.values)
-    if method is None:
+    fast = replace(job, method=registry.with_role("fast"))
+    options = registry.FILTERS[str(fast.method)].exact_with(job.problem())
+    if method is None and options is not None and any(x.hidden for x in job.problem().observers):
+        job = replace(fast, settings={**job.settings, **options})
+    elif method is None:
         costs = [
             registry.expected_cost(
                 x.problem(), x.method, expected, stops, x.estimator, x.settings
@@ -95,14 +99,14 @@ def _with_filter(job: Job, every: Sweep, method: str | None) -> Job:
         ]
         job = (
             general
-            if refusal_of(exact, expected) or costs[0] > max(_DEARER * costs[1], _CHEAP)
+            if exact.refusal(expected) or costs[0] > max(_DEARER * costs[1], _CHEAP)
             else exact
         )
     else:
         job = replace(
             job, method=one_of("method", method, [str(exact.method), str(general.method)])
         )
-    if refusal := refusal_of(job, expected):
+    if refusal := job.refusal(expected):
         raise ValueError(refusal)
     return job
 
@@ -141,7 +145,8 @@ def channel_capacity(
     precision : float
         The standard error to reach at every time, relative to the largest capacity.
     method : {"exact", "particles"}, optional
-        The filter. By default it is the exact one where that is affordable.
+        The filter. By default it is the exact one where that is affordable, or the moment filter
+        where all is linear and normal.
     parameters : mapping or xarray.Dataset, optional
         Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
     start : {"initial", "stationary"}
@@ -192,7 +197,7 @@ def channel_capacity(
         inputs=tuple(values.tolist()),
         swept=tuple(name for name, x in sweep.overrides.items() if x.ndim),
         precision=between("precision", precision, 1e-5, 0.5),
-        max_work=between("max_work", max_work, 1e8, 1e18),
+        max_work=checked_work(max_work),
         named=method is not None,
     )
     attrs = provenance(

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..checks import one_of
 from ..execution.computing import compute
 from ..execution.fit_graph import DRAWS, PROFILE_POINTS, Fit, lazy_fit
 from ..execution.labels import dataset, provenance
@@ -24,7 +23,7 @@ from ..optimize.response_surface import Box
 from ..simulation.request import DEFAULT_MAX_EVENTS
 from ..theory.forecast import forecast
 from .arguments import ranges_of
-from .launching import check_paths, listing_options, refusal_of
+from .launching import check_paths, listing_options
 from .record_jobs import RecordJob, Table, read_record, record_job
 
 #: The most parameters of a fit, since its cost grows as their square (empirical).
@@ -54,8 +53,8 @@ def _prepared(
     """The job with its filter, and a better filter if that is a closure."""
     rows = read_record(net, record, None)
     settings = registry.checked_settings(DEFAULT_MAX_EVENTS, options, dict(net.aliases))
-    named = None if method is None else one_of("method", method, list(registry.FILTERS))
-    own = [rows.times.max()], parameters, start, seed, settings, registry.with_role("general")
+    named = registry.checked_method(method)
+    own = [rows.times.max()], parameters, start, seed, settings
     asked = record_job(net, rows, *own, free=free)
     job, frames = asked.job, len(rows.times) / len(asked.samples.inputs)
     check_paths(job, asked.sweep)
@@ -63,7 +62,7 @@ def _prepared(
 
     def work(role: Role) -> float:
         method = registry.with_role(role)
-        if refusal_of(replace(job, method=method), expected):
+        if replace(job, method=method).refusal(expected):
             return np.inf
         smooth = {**settings, **(registry.FILTERS[method].smooth_settings or {})}
         cost = registry.expected_cost(
@@ -76,10 +75,10 @@ def _prepared(
     if exact < max(_AFFORDABLE, _DEARER * min(closure, work("general"))):
         role = "reference"
     job = replace(job, method=named or registry.with_role(role))
-    if refusal := refusal_of(job, expected):
+    if refusal := job.refusal(expected):
         raise ValueError(refusal)
     better = registry.with_role("reference" if exact < _AFFORDABLE_ONCE else "general")
-    closed = registry.FILTERS[str(job.method)].role in ("fast", "closer")
+    closed = registry.FILTERS[str(job.method)].role in registry.CLOSURES
     return replace(asked, job=job), better if closed else None
 
 

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from ..checks import whole_number
 from ..errors import warn_at_call
 from ..execution.chunking import Chunks, checked_chunks, plan_chunks
-from ..execution.job import Job, PointRunner, lazy_variables, run_point
+from ..execution.job import Job, PointRunner, run_point
 from ..execution.labels import DIRECTIONS, dataset, label_of_draw, provenance
+from ..execution.path_graph import lazy_variables
 from ..execution.stopping import stoppable
 from ..execution.sweep import Sweep
 from ..filters import registry
@@ -24,7 +25,7 @@ from ..simulation.ssa_events import require_steady_drives
 from ..system.timing import require_schedule
 from ..system.validation import check_propensities
 from ..theory.forecast import Forecast, forecast, largest_count
-from .arguments import sample_numbers, warn_of_idle_events, warn_of_lattices
+from .arguments import checked_work, sample_numbers, warn_of_idle_events, warn_of_lattices
 
 #: The most counts in a filter's `distribution`, which bounds a result's size (empirical).
 _MAX_BINS = 100_000
@@ -62,6 +63,12 @@ def listing_options(function: _Function) -> _Function:
     return function
 
 
+def method_fields(method: object, max_work: object) -> dict[str, Any]:
+    """The fields of a `Job` that name its filter, or say within what work to choose one."""
+    name, work = registry.checked_method(method), checked_work(max_work)
+    return {"method": name, "max_work": 0.0 if name else work}
+
+
 def draws_of(sweep: Sweep) -> tuple[str, ...]:
     """The names that stay random in a sweep."""
     return tuple(name for name in sweep.model.random if name not in sweep.overrides)
@@ -88,9 +95,6 @@ def reported(sweep: Sweep, observed: Species, wanted: Species, smooth: bool) -> 
 
 def with_distribution(job: Job, sweep: Sweep, distribution: bool | int) -> Job:
     """The job, with the bins that the `distribution` argument asks for."""
-    if distribution and not registry.FILTERS[str(job.method)].distributions:
-        others = registry.methods_that(lambda each: each.distributions)
-        raise ValueError(f'method="{job.method}" gives no distribution; use {others}.')
     for name in (x.name for x in job.net.units if distribution and x.name in job.species):
         raise ValueError(
             f"distribution is over counts, and {name!r} is a signal; leave it out of species."
@@ -107,11 +111,12 @@ def with_distribution(job: Job, sweep: Sweep, distribution: bool | int) -> Job:
 def check_paths(job: Job, sweep: Sweep) -> None:
     """Raise what can be seen to be wrong with the paths, before any runs."""
     check_propensities(job.net, sweep.values)
-    if job.method:
+    if job.is_filtered:
         require_schedule(job.net)
     require_steady_drives(job.net)
     warn_of_idle_events(job.net, sweep.values)
-    warn_of_lattices(sweep, job.net)
+    if not job.max_work:
+        warn_of_lattices(sweep, job.net)
     if job.has_random_start:
         points, samples = sweep.some_points(), np.arange(_TRIED_STARTS)
         stoppable(
@@ -119,26 +124,10 @@ def check_paths(job: Job, sweep: Sweep) -> None:
         )
 
 
-def refusal_of(job: Job, expected: Forecast) -> str:
-    """Why a job's filter cannot take it, or ""."""
-    method, problem = registry.FILTERS[str(job.method)], job.problem()
-    hidden = sorted({name for each in problem.observers for name, _ in each.stand_ins})
-    if hidden and not method.lattices:
-        others = registry.methods_that(lambda each: bool(each.lattices))
-        return (
-            f'method="{job.method}" cannot follow a random parameter that an observer does not '
-            f"see, as {hidden[0]!r} is; use {others}."
-        )
-    if (problem.measurements or job.smooth) and not method.measures:
-        others = registry.methods_that(lambda each: each.measures)
-        return f'method="{job.method}" takes no frames and cannot smooth; use {others}.'
-    return registry.advise(method.refusal(problem, expected, job.settings))
-
-
 def _consult_method(job: Job, expected: Forecast) -> None:
     """Raise what the method refuses, and warn of what it doubts, before anything runs."""
     if job.method:
-        if refusal := refusal_of(job, expected):
+        if refusal := job.refusal(expected):
             raise ValueError(refusal)
         method = registry.FILTERS[job.method]
         if doubt := method.doubt(job.problem()):
@@ -172,6 +161,7 @@ def launch(
         samples=samples.numbers,
         parameters=sweep.to_json(),
         seed=job.seed,
+        max_work=job.max_work or None,
         smooth=int(job.smooth) or None,
         distribution=job.bins - 1 if job.bins else None,
         chunks=json.dumps(asked, ensure_ascii=False) if asked else None,

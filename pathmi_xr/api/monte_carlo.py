@@ -11,6 +11,7 @@ from ..execution.sweep import Parameters
 from ..filters import registry
 from ..filters.protocol import Setting
 from ..model.network import Network
+from ..simulation.rate_problem import DEFAULT_MAX_WORK
 from ..simulation.request import DEFAULT_MAX_EVENTS
 from .arguments import (
     OBSERVE_MODES,
@@ -28,6 +29,7 @@ from .launching import (
     draws_of,
     launch,
     listing_options,
+    method_fields,
     reported,
     with_distribution,
 )
@@ -84,7 +86,11 @@ def simulate(
     settings = {"max_events": whole_number("max_events", max_events, 1)}
     sweep = sweep_for(net, parameters, (), start)
     job = Job(
-        *(sweep.net, tuple(sweep.overrides), output_times(time), checked_seed(seed), settings),
+        net=sweep.net,
+        names=tuple(sweep.overrides),
+        times=output_times(time),
+        seed=checked_seed(seed),
+        settings=settings,
         species=sweep.net.species,
         measurements=tuple(net.measured),
         drawn=draws_of(sweep),
@@ -104,11 +110,12 @@ def path_information(
     samples: int | range = 1000,
     parameters: Parameters = None,
     start: str = "initial",
-    method: str = "moments",
+    method: str | None = None,
     estimator: str = "likelihood",
     observe: str = "counts",
     seed: int = 0,
     max_events: int = DEFAULT_MAX_EVENTS,
+    max_work: float = DEFAULT_MAX_WORK,
     chunks: Chunks = None,
     **options: Setting,
 ) -> xr.Dataset:
@@ -138,9 +145,9 @@ def path_information(
     start : {"initial", "stationary"}
         Whether cells start from the network's own counts and `~` lines, or have already been
         running for a long time.
-    method : {"moments", "hybrid", "exact", "particles"}
-        The filter. Moments is fast and approximate, hybrid is right at low counts too, exact takes
-        about three hidden species, and particles take any network.
+    method : {"moments", "hybrid", "exact", "particles"}, optional
+        The filter. By default each point takes the cheapest that it has shown to be right, and the
+        result's `method` says which. One that you name runs as it is, with whatever error it has.
     estimator : {"likelihood", "intensity", "conditional"}
         The first forgives small errors in a filter. The second has less variance, but takes on a
         filter's error in full. The third often has far less variance still, and needs the exact or
@@ -151,6 +158,9 @@ def path_information(
         From 0 to 2**64 - 1. With the network and a sample's number, it fixes the path.
     max_events : int
         A path with more reaction events than this fails, and its `status` says so.
+    max_work : float
+        The cap on choosing the filter at one point. 1e9 takes about a second of one core. A point
+        at which none can be shown to be right within it is NaN, and its `status` says so.
     chunks : int or mapping, optional
         The samples in each dask task, or a size for "sample" and for dimensions of the sweep.
     closure : {"discrete", "gamma"}
@@ -172,10 +182,11 @@ def path_information(
     -------
     xarray.Dataset
         `mutual_information` over (..., sample, time), `transfer_entropy` with `direction` as well,
-        `status`, and the filter's diagnostics. If one reaction changes both sides, the mutual
-        information is infinite. With a random start it includes `initial_information`, and the
-        drawn values are variables too. If both sides have frames, it includes
-        `simultaneous_information`.
+        and `status`. It also has the `method` that was chosen, or the diagnostics of one that was
+        named. With `given`, the mutual information is the causally conditioned one. If one
+        reaction changes both sides, it is infinite. With a random start it includes
+        `initial_information`, and the drawn values are variables too. If both sides have frames, it
+        includes `simultaneous_information`.
 
     Examples
     --------
@@ -190,13 +201,17 @@ def path_information(
     sweep = sweep_for(net, parameters, source + target + given, start)
     settings = registry.checked_settings(max_events, options, dict(net.aliases))
     job = Job(
-        *(sweep.net, tuple(sweep.overrides), output_times(time), checked_seed(seed), settings),
+        net=sweep.net,
+        names=tuple(sweep.overrides),
+        times=output_times(time),
+        seed=checked_seed(seed),
+        settings=settings,
         source=source,
         target=target,
         given=given,
-        method=one_of("method", method, list(registry.FILTERS)),
+        **method_fields(method, max_work),
         observe=one_of("observe", observe, OBSERVE_MODES),
-        estimator=registry.checked_estimator(estimator, method),
+        estimator=one_of("estimator", estimator, registry.estimators()),
         drawn=draws_of(sweep),
     )
     arguments = {x: getattr(job, x) for x in ("source", "target", "method", "observe", "estimator")}
@@ -215,13 +230,14 @@ def filter_paths(
     samples: int | range = 1,
     parameters: Parameters = None,
     start: str = "initial",
-    method: str = "moments",
+    method: str | None = None,
     observe: str = "counts",
     seed: int = 0,
     species: Names | None = None,
     distribution: bool | int = False,
     smooth: bool = False,
     max_events: int = DEFAULT_MAX_EVENTS,
+    max_work: float = DEFAULT_MAX_WORK,
     chunks: Chunks = None,
     **options: Setting,
 ) -> xr.Dataset:
@@ -243,9 +259,9 @@ def filter_paths(
     start : {"initial", "stationary"}
         Whether cells start from the network's own counts and `~` lines, or have already been
         running for a long time.
-    method : {"moments", "hybrid", "exact", "particles"}
-        The filter. Moments is fast and approximate, hybrid is right at low counts too, exact takes
-        about three hidden species, and particles take any network.
+    method : {"moments", "hybrid", "exact", "particles"}, optional
+        The filter. By default each point takes the cheapest that it has shown to be right, and the
+        result's `method` says which. One that you name runs as it is, with whatever error it has.
     observe : {"counts", "reactions"}
         Whether an observer sees only how the counts change, or also which reaction fired.
     seed : int
@@ -260,6 +276,9 @@ def filter_paths(
         Whether to add `smoothed_mean` and `smoothed_variance`, given the whole observed path.
     max_events : int
         A path with more reaction events than this fails, and its `status` says so.
+    max_work : float
+        The cap on choosing the filter at one point. 1e9 takes about a second of one core. A point
+        at which none can be shown to be right within it is NaN, and its `status` says so.
     chunks : int or mapping, optional
         The samples in each dask task, or a size for "sample" and for dimensions of the sweep.
     closure, step_tolerance, grid, tolerance, max_cells, particles
@@ -285,9 +304,13 @@ def filter_paths(
     sweep = sweep_for(net, parameters, observed + wanted, start)
     settings = registry.checked_settings(max_events, options, dict(net.aliases))
     job = Job(
-        *(sweep.net, tuple(sweep.overrides), output_times(time), checked_seed(seed), settings),
+        net=sweep.net,
+        names=tuple(sweep.overrides),
+        times=output_times(time),
+        seed=checked_seed(seed),
+        settings=settings,
         **(shown := reported(sweep, observed, wanted, smooth)),
-        method=one_of("method", method, list(registry.FILTERS)),
+        **method_fields(method, max_work),
         observe=one_of("observe", observe, OBSERVE_MODES),
         scored={*shown["species"]} >= {*all_species(sweep)},
         drawn=draws_of(sweep),

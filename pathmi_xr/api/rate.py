@@ -9,7 +9,7 @@ from ..checks import between, one_of
 from ..execution.labels import DIRECTIONS, RATE_NAMES, dataset, provenance
 from ..execution.rate_graph import lazy_rates
 from ..execution.sweep import Parameters, Sweep
-from ..filters.registry import FILTERS
+from ..filters.registry import checked_method
 from ..model.network import Network
 from ..model.values import require_network
 from ..observation.observers import Flow
@@ -21,12 +21,13 @@ from .arguments import (
     OBSERVE_MODES,
     Names,
     checked_seed,
+    checked_work,
     sides,
     species_names,
     sweep_for,
     warn_of_conserved,
+    warn_of_ended_links,
     warn_of_idle_events,
-    warn_of_lattices,
     warn_of_sides,
 )
 
@@ -64,14 +65,13 @@ def rate_job(
         pairs=tuple((x, y, tuple(name for name in z if name not in steady)) for x, y, z in pairs),
         observe=one_of("observe", observe, OBSERVE_MODES),
         precision=between("precision", precision, 1e-5, 0.5),
-        max_work=between("max_work", max_work, 1e8, 1e18),
+        max_work=checked_work(max_work),
         seed=checked_seed(seed),
-        method=None if method is None else one_of("method", method, list(FILTERS)),
+        method=checked_method(method),
     )
     check_propensities(job.plain, sweep.values)
     require_schedule(job.plain)
     warn_of_idle_events(job.plain, sweep.values)
-    warn_of_lattices(sweep, job.plain, job.precision)
     for point in sweep.some_points():
         job.ending(point)
     names = "observe", "precision", "max_work", "seed", "method"
@@ -143,6 +143,7 @@ def information_rate(
     effort = observe, precision, max_work, seed, method
     job, sweep, recorded = rate_job(net, [pair], parameters, (), *effort)
     warn_of_sides(sweep, source, target)
+    warn_of_ended_links(sweep, job.plain, job.pairs[0])
     roles = {"source": source, "target": target, "given": given or None}
     attrs = provenance("information_rate", net, **roles, **recorded)
     labels = {"direction": DIRECTIONS, "statistic": RATE_STATISTICS}

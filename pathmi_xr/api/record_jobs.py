@@ -13,12 +13,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..checks import one_of
 from ..errors import RecordWarning, warn_at_call
 from ..execution.job import Job
 from ..execution.records import run_recorded
 from ..execution.sweep import Parameters, Sweep
-from ..filters import registry
 from ..filters.protocol import Settings
 from ..io.records import check_top, in_units, record_of, recordings
 from ..io.tables import read_table, require_rows
@@ -165,7 +163,6 @@ def record_job(
     start: str,
     seed: int,
     settings: Settings,
-    method: str,
     wanted: Species = (),
     smooth: bool = False,
     free: Mapping[str, float] | None = None,
@@ -187,7 +184,7 @@ def record_job(
         checked_seed(seed),
         settings,
         **reported(sweep, observed, wanted, smooth),
-        method=one_of("method", method, list(registry.FILTERS)),
+        cells=len(record.edges) - 1,
         scored=True,
         conditions=tuple(record.conditions),
     )

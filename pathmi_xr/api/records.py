@@ -1,5 +1,7 @@
 """Recorded trajectories: filtering one under a network, and making one from it."""
 
+from dataclasses import replace
+
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -17,10 +19,18 @@ from ..io.records import require_recordable
 from ..model.network import Network
 from ..model.values import require_network
 from ..observation.frames import count_frames
+from ..simulation.rate_problem import DEFAULT_MAX_WORK
 from ..simulation.request import DEFAULT_MAX_EVENTS
 from ..system.timing import require_schedule
 from .arguments import Names, checked_seed, output_times, species_names, sweep_for
-from .launching import Samples, check_paths, launch, listing_options, with_distribution
+from .launching import (
+    Samples,
+    check_paths,
+    launch,
+    listing_options,
+    method_fields,
+    with_distribution,
+)
 from .record_jobs import Table, read_record, record_job
 
 
@@ -31,7 +41,7 @@ def filter_record(
     *,
     time: ArrayLike | None = None,
     parameters: Parameters = None,
-    method: str = "moments",
+    method: str | None = None,
     start: str = "initial",
     species: Names | None = None,
     distribution: bool | int = False,
@@ -39,6 +49,7 @@ def filter_record(
     seed: int = 0,
     encoding: str | None = None,
     max_events: int = DEFAULT_MAX_EVENTS,
+    max_work: float = DEFAULT_MAX_WORK,
     chunks: Chunks = None,
     **options: Setting,
 ) -> xr.Dataset:
@@ -59,9 +70,9 @@ def filter_record(
         its `log_likelihood` keeps its last value and the rest is NaN.
     parameters : mapping or xarray.Dataset, optional
         Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
-    method : {"moments", "hybrid", "exact", "particles"}
-        The filter. Moments is fast and approximate, hybrid is right at low counts too, exact takes
-        about three hidden species, and particles take any network.
+    method : {"moments", "hybrid", "exact", "particles"}, optional
+        The filter. By default each point takes the cheapest that it has shown to be right, and the
+        result's `method` says which. One that you name runs as it is, with whatever error it has.
     start : {"initial", "stationary"}
         Whether cells start from the network's own counts and `~` lines, or have already been
         running for a long time.
@@ -78,6 +89,9 @@ def filter_record(
         That of a text file, if it is not UTF-8, UTF-16 or Windows-1252.
     max_events : int
         A path with more reaction events than this fails, and its `status` says so.
+    max_work : float
+        The cap on choosing the filter at one point. 1e9 takes about a second of one core. A point
+        at which none can be shown to be right within it is NaN, and its `status` says so.
     chunks : int or mapping, optional
         The samples in each dask task, or a size for "sample" and for dimensions of the sweep.
     closure, step_tolerance, grid, tolerance, max_cells, particles
@@ -102,8 +116,9 @@ def filter_record(
     rows = read_record(net, record, encoding)
     wanted = () if species is None else species_names(net, species, "species")
     settings = registry.checked_settings(max_events, options, dict(net.aliases))
-    asked = record_job(net, rows, time, parameters, start, seed, settings, method, wanted, smooth)
-    job = with_distribution(asked.job, asked.sweep, distribution)
+    asked = record_job(net, rows, time, parameters, start, seed, settings, wanted, smooth)
+    job = replace(asked.job, **method_fields(method, max_work))
+    job = with_distribution(job, asked.sweep, distribution)
     times = job.times if time is None else output_times(time)
     arguments = {"method": method, "species": wanted or job.species, **asked.attrs}
     arguments["time"] = None if time is None else recorded_times(times)

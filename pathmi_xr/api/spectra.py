@@ -12,10 +12,11 @@ from ..model.values import as_numbers
 from ..system.inputs import scales_of
 from ..theory.equilibria import CAUSES, stationary_state
 from ..theory.kinetics import Kinetics
+from ..theory.linearisation import curved_in, with_straight_signals
 from ..theory.spectra import own_frequencies, spectra_of
 from .arguments import sides, warn_of_sides
 from .deterministic import after_schedule, result_of, warn_at_points
-from .theory import theory_sweep, warn_if_local
+from .theory import theory_sweep, warn_if_curved, warn_if_local
 
 
 def spectra(
@@ -40,7 +41,7 @@ def spectra(
         its firings.
     frequency : array_like, optional
         Angular frequencies, in radians per unit time. By default they span the network's
-        own rates.
+        own rates, and all but 0.2% of the information.
     parameters : mapping or xarray.Dataset, optional
         Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
 
@@ -68,16 +69,19 @@ def spectra(
     sweep = theory_sweep(net, flow, parameters)
     warn_of_sides(sweep, *flow[:2])
     sweep = after_schedule(sweep, "Use gaussian_information.")
-    kinetics = Kinetics.of(sweep.net, sweep.values, set(names).intersection(sweep.net.dynamic))
+    straight = with_straight_signals(sweep.net)
+    kinetics = Kinetics.of(straight, sweep.values, set(names).intersection(straight.dynamic))
     # A count that no law reads need not settle.
-    settling = Kinetics.of(sweep.net, sweep.values, reactions=kinetics.reactions)
+    settling = Kinetics.of(straight, sweep.values, reactions=kinetics.reactions)
     with np.errstate(all="ignore"):
         settled, causes = stationary_state(settling)
         state = kinetics.start + np.where(causes, np.nan, 0.0)[:, None]
         state[:, [kinetics.species.index(name) for name in settling.species]] = settled
         warn_if_local(sweep, settling)
-        frequencies = own_frequencies(kinetics, state) if asked is None else asked
-        variables = spectra_of(kinetics, state, _readings(sweep, kinetics, names), frequencies)
+        warn_if_curved(sweep, curved_in(sweep.net, kinetics, state, settling.species, ()))
+        readings = _readings(sweep, kinetics, names)
+        frequencies = own_frequencies(kinetics, state, readings) if asked is None else asked
+        variables = spectra_of(kinetics, state, readings, frequencies)
     for code, reason in CAUSES.items():
         warn_at_points(sweep, causes == code, "The spectra are NaN", f"{reason}.")
     listed = None if asked is None else json.dumps(asked.tolist())

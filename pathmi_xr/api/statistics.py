@@ -106,7 +106,9 @@ def stationary_rate(paths: xr.Dataset, burn_in: float | None = None) -> xr.Datas
     rest = paths.drop_dims("time")
     units = {"units": f"{information_unit(paths['mutual_information']) or 'nat'} / time unit"}
     labelled = {
-        name: rate.drop_attrs(deep=False).assign_attrs(describe(name) | units)
+        name: rate.drop_attrs(deep=False).assign_attrs(
+            describe(name, "given" in paths.attrs) | units
+        )
         for name, rate in rates.items()
     }
     attrs = paths.attrs | {"burn_in": burn_in, "window_start": float(start)}

@@ -31,6 +31,7 @@ from ..theory.fluctuations import Fluctuations
 from ..theory.forecast import forecast
 from ..theory.framed import framed_course, framed_rates
 from ..theory.kinetics import Kinetics
+from ..theory.linearisation import curved_in, with_straight_signals
 from ..theory.riccati import FEW, Theory
 from .arguments import (
     OBSERVE_MODES,
@@ -38,6 +39,7 @@ from .arguments import (
     output_times,
     sides,
     sweep_for,
+    warn_of_ended_links,
     warn_of_idle_events,
     warn_of_sides,
 )
@@ -253,7 +255,7 @@ def _theory(sweep: Sweep, flow: Flow, observe: str) -> tuple[Theory, Problem, di
             f"The analytical approximation takes no measurement, as {name!r} is. Use "
             "gaussian_rate, gaussian_information, information_rate or path_information."
         )
-    problem = information_problem(sweep.net, source, target, observe, given)
+    problem = information_problem(with_straight_signals(sweep.net), source, target, observe, given)
     arguments: dict[str, object] = {"source": source, "target": target, "given": given or None}
     arguments["observe"] = None if observe == BLURRED else observe
     return Theory.of(problem, sweep.values, observe == BLURRED), problem, arguments
@@ -278,7 +280,7 @@ def _simultaneous(
 def _from_stable_states(sweep: Sweep) -> tuple[Sweep, list[Fluctuations]]:
     """The sweep that starts at its stable states, and the fluctuations around each."""
     net, values = sweep.net, sweep.values | {END: np.zeros(sweep.size)}
-    kinetics = Kinetics.of(before_start(net), values, settling(net))
+    kinetics = Kinetics.of(before_start(with_straight_signals(net)), values, settling(net))
     with np.errstate(all="ignore"):
         states, causes = stationary_state(kinetics)
     if causes.any():
@@ -321,7 +323,7 @@ def _information(
         warn_if_local(sweep, theory.kinetics)
         peaks = forecast(sweep.net, sweep.values, times[-1]).peaks
         state = np.array([peaks[name] for name in theory.kinetics.species])
-        _warn_if_few(sweep, theory, state.reshape(-1, sweep.size).T)
+        _warn_if_far_off(sweep, theory, problem, state.reshape(-1, sweep.size).T)
     initial = np.array([each.information(*flow) for each in spreads] or [0.0])
     variables = {
         "mutual_information": (("time",), entropy.sum(axis=1) + initial[:, None] + shared),
@@ -339,7 +341,8 @@ def _rate(
     instead = "Use analytical_information or gaussian_information."
     sweep = theory_sweep(net, flow, parameters)
     warn_of_sides(sweep, *flow[:2])
-    sweep = after_schedule(sweep, instead)
+    timed, sweep = sweep, after_schedule(sweep, instead)
+    warn_of_ended_links(timed, timed.net, flow)
     shared = _shared_jumps(sweep, flow, np.ones(1))[:, 0]
     theory, problem, arguments = _theory(sweep, flow, observe)
     with np.errstate(all="ignore"):
@@ -350,7 +353,7 @@ def _rate(
             else theory.stationary_rates(state)
         )
         warn_if_local(sweep, theory.kinetics)
-        _warn_if_few(sweep, theory, state)
+        _warn_if_far_off(sweep, theory, problem, state)
     for code, reason in CAUSES.items():
         warn_at_points(
             sweep, cause == code, "The rate is NaN", f"{reason}. Use path_information there."
@@ -378,7 +381,18 @@ def warn_if_local(sweep: Sweep, kinetics: Kinetics) -> None:
         )
 
 
-def _warn_if_few(sweep: Sweep, theory: Theory, state: np.ndarray) -> None:
+def warn_if_curved(sweep: Sweep, curved: dict[str, np.ndarray]) -> None:
+    for name, points in curved.items():
+        reason = (
+            f"it takes each law as a straight line, and one bends within the spread of {name}. Use "
+            "information_rate or path_information."
+        )
+        warn_at_points(sweep, points, "The theory may be far off", reason)
+
+
+def _warn_if_far_off(sweep: Sweep, theory: Theory, problem: Problem, state: np.ndarray) -> None:
+    hidden, measurements = theory.hidden, problem.measurements
+    warn_if_curved(sweep, curved_in(sweep.net, theory.kinetics, state, hidden, measurements))
     low = theory.effective_counts(state) < FEW
     few = [name for i, name in enumerate(theory.kinetics.species) if low[:, i].any()]
     reason = (

@@ -87,7 +87,8 @@ def _informations(ratios: np.ndarray, choice: Choice) -> tuple[np.ndarray, np.nd
 def score(ratios: np.ndarray, rougher: np.ndarray | None, choice: Choice) -> np.ndarray:
     """Sums over the paths, over (power 0 to 2, time, input that made them, column). They add up.
 
-    `rougher` holds the ratios from a quarter of the particles, which have four times the bias.
+    `rougher` holds the ratios from a quarter of the particles, or of a signal's units, which have
+    four times the bias.
     """
     informations, divergences = _informations(ratios, choice)
     bias = 0 * informations

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..errors import FailedSampleWarning, PathmiWarning, StartWarning
-from ..filters.parameter_quadrature import ACCEPTED
+from ..filters.parameter_quadrature import UNRESOLVED
 from ..filters.protocol import Filter, Settings
 from ..filters.registry import advise
 from ..initial.distribution import InitialDistribution
@@ -29,13 +29,16 @@ _FAILURES = {
         "assignments, or add a delay."
     ),
     status.FILTER_LOST: "The filter ruled out a record that is possible. Use <reference>.",
+    status.UNCHECKED_FILTER: (
+        "No filter could be shown to be right. Raise max_work, shorten the time, or take one as it "
+        "is, with <fast>, <closer> or <general>. For a continuous signal, a very steep law or a "
+        "very sharp measurement of it has the same effect; write a smoother one."
+    ),
     status.STEP_LIMIT: (
         "A filter needed more steps than max_events allows, since a hidden species is very "
         "fast or can explode. Try another method, or raise max_events."
     ),
 }
-#: A quadrature's error past this is worth a warning (empirical).
-_WARNED = 3 * ACCEPTED
 
 
 def alerts_about(
@@ -47,7 +50,7 @@ def alerts_about(
             f"Some samples failed and are NaN from then on, with status {code} "
             f"({status.MEANINGS[code]}). {explain_failure(paths, outcome, code, method, settings)}"
         )
-    if np.max(outcome.diagnostics.get("quadrature_error", 0)) > _WARNED:
+    if np.max(outcome.diagnostics.get("quadrature_error", 0)) > UNRESOLVED:
         yield PathmiWarning(
             advise(
                 "A random parameter's posterior is narrower than the finest lattice that fits (see "

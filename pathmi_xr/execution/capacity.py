@@ -5,7 +5,7 @@ the weights. Fresh paths then score those weights, until the precision is reache
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -29,6 +29,8 @@ from .sweep import Sweep
 _TRY, _PILOT, _FEWEST = 8, 128, 512
 #: The particles at first, and at most (empirical).
 _FEWEST_PARTICLES, _MOST_PARTICLES = 256, 70_000
+#: The most for the factor on the units of a continuous signal (empirical).
+_MOST_REFINEMENT = 256
 #: The most numbers in a table, which bounds the memory, and the work of a small call (empirical).
 _MOST_NUMBERS, _MOST_IN_A_CALL, _CALL_WORK = 1e7, 1e6, 1e8
 #: The filter's misfit may be this share of the error that was asked for (empirical).
@@ -77,38 +79,48 @@ def with_particles(job: Job, particles: int = _FEWEST_PARTICLES) -> Job:
     )
 
 
-def _table(channel: Channel, particles: int, numbers: range) -> tuple[np.ndarray, Any, float]:
-    """The ratios, those from a quarter of any particles, and the work."""
-    job, recorded = channel.job, channel.recorded(np.array(numbers))
-    if not particles:
-        table, work = channel.table(job, *recorded)
-        return ratios_of(table), None, work + _ENTRY_WORK * table.size
-    (table, work), (rougher, more) = (
-        channel.table(with_particles(job, x), *recorded)
-        for x in (particles, particles // PARTICLE_STEP)
-    )
+@dataclass(frozen=True)
+class Knobs:
+    """The particles, or 0 for the job's own filter; and the factor on a signal's units, or 0."""
+
+    particles: int
+    refinement: float
+
+    def scaled(self, factor: float) -> "Knobs":
+        return Knobs(int(self.particles * factor), self.refinement * factor)
+
+    def job(self, job: Job) -> Job:
+        job = with_particles(job, self.particles) if self.particles else job
+        return replace(job, refinement=self.refinement or 1.0)
+
+
+def _table(channel: Channel, knobs: Knobs, numbers: range) -> tuple[np.ndarray, Any, float]:
+    """The ratios, those from a quarter of any particles or units, and the work."""
+    channel = replace(channel, job=knobs.job(channel.job))
+    recorded = channel.recorded(np.array(numbers))
+    table, work = channel.table(channel.job, *recorded)
+    work += _ENTRY_WORK * table.size
+    if not (knobs.particles or knobs.refinement):
+        return ratios_of(table), None, work
+    rougher, more = channel.table(knobs.scaled(1 / PARTICLE_STEP).job(channel.job), *recorded)
     # A path that few particles lose is no failure, and shows that they are too few.
-    return (
-        ratios_of(table),
-        np.nan_to_num(ratios_of(rougher), nan=1.0),
-        work + more + _ENTRY_WORK * table.size,
-    )
+    return ratios_of(table), np.nan_to_num(ratios_of(rougher), nan=1.0), work + more
 
 
-def _ratios(channel: Channel, particles: int, numbers: range) -> tuple[np.ndarray, float]:
-    ratios, _, work = _table(channel, particles, numbers)
+def _ratios(channel: Channel, knobs: Knobs, numbers: range) -> tuple[np.ndarray, float]:
+    ratios, _, work = _table(channel, knobs, numbers)
     return ratios.astype(np.float32), work
 
 
 def _sums(
-    channel: Channel, particles: int, numbers: range, choice: Choice
+    channel: Channel, knobs: Knobs, numbers: range, choice: Choice
 ) -> tuple[np.ndarray, float]:
-    ratios, rougher, work = _table(channel, particles, numbers)
+    ratios, rougher, work = _table(channel, knobs, numbers)
     return score(ratios, rougher, choice), work
 
 
 class CapacityPoint(Resumable):
-    """A job at one point. `particles` is 0 while the filter is the exact one."""
+    """A job at one point."""
 
     def __init__(self, asked: CapacityJob, values: np.ndarray, stop: Stop) -> None:
         job, size = asked.job, len(asked.inputs)
@@ -116,7 +128,8 @@ class CapacityPoint(Resumable):
         points = np.tile(values.ravel(), (size, 1))
         points[:, job.names.index(asked.source)] = asked.inputs
         self.asked, self.channel = asked, Channel(job, points, stop)
-        self.particles = _FEWEST_PARTICLES * (FILTERS[str(job.method)].role == "general")
+        particles = _FEWEST_PARTICLES * (FILTERS[str(job.method)].role == "general")
+        self.knobs = Knobs(particles, 1.0 * any(x.continuous for x in job.net.units))
         #: The work so far, and the work and the numbers in a table of one path for each input.
         self.work, self.cost, self.width = 0.0, 0.0, size**2 * len(job.times)
 
@@ -138,9 +151,9 @@ class CapacityPoint(Resumable):
             [
                 Call(
                     None,
-                    (function.__name__, self.particles, x),
+                    (function.__name__, self.knobs, x),
                     function,
-                    (self.particles, x, *more),
+                    (self.knobs, x, *more),
                     self.cost * len(x),
                 )
                 for x in blocks
@@ -165,23 +178,23 @@ class CapacityPoint(Resumable):
 
     def _better_filter(self, summary: Summary) -> bool:
         """Take one if this one is not good enough, and the work allows that."""
-        if not summary.failed and not (self.particles and self._is_too_rough(summary)):
-            return False
-        if self.particles:
-            paid_for = self._affordable() > _RESERVE * _FEWEST
-            possible = paid_for and PARTICLE_STEP * self.particles <= _MOST_PARTICLES
+        knobs, paid_for = self.knobs, self._affordable() > _RESERVE * _FEWEST
+        if summary.failed and not knobs.particles:
+            better, possible = replace(knobs, particles=_FEWEST_PARTICLES), not self.asked.named
+        elif summary.failed or (any(astuple(knobs)) and self._is_too_rough(summary)):
+            better = knobs.scaled(PARTICLE_STEP)
+            fits = better.particles <= _MOST_PARTICLES and better.refinement <= _MOST_REFINEMENT
+            possible = paid_for and fits
         else:
-            possible = not self.asked.named
+            return False
         if possible:
-            self.particles = PARTICLE_STEP * self.particles or _FEWEST_PARTICLES
+            self.knobs = better
             self.cost *= PARTICLE_STEP
         return possible
 
     def _choose(self, journal: Journal, numbers: range) -> Choice:
         parts = self._calls(journal, _ratios, numbers)
-        return journal.once(
-            (self.particles, numbers), lambda: Choice.of(np.concatenate(parts, axis=2))
-        )
+        return journal.once((self.knobs, numbers), lambda: Choice.of(np.concatenate(parts, axis=2)))
 
     def _needed(self, summary: Summary, count: int) -> float:
         return _MARGIN * count * self._excess(summary, summary.errors[0]) ** 2
@@ -195,7 +208,7 @@ class CapacityPoint(Resumable):
         summary = summarise(
             np.sum(self._calls(journal, _sums, range(_TRY, _TRY + count), choice), axis=0), count
         )
-        if summary.failed and self._better_filter(summary):
+        if (summary.failed or self.knobs.refinement) and self._better_filter(summary):
             return self._with_this_filter(journal, tell)
         wanted = min(np.fmax(self._needed(summary, count) / 2, _FEWEST), _MOST_NUMBERS / self.width)
         tell("choosing the weights", False)
@@ -233,7 +246,7 @@ class CapacityPoint(Resumable):
             "upper_bound": summary.upper_bound,
             "converged": not doubt,
             "doubt": doubt,
-            "method": with_role("general" if self.particles else "reference"),
+            "method": self.knobs.job(self.asked.job).method,
             "samples": self.paths * len(self.asked.inputs),
             "work": self.work,
         }

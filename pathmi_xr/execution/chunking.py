@@ -6,6 +6,7 @@ can be resumed anywhere. They change no value.
 
 from bisect import bisect
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -13,7 +14,8 @@ import numpy as np
 from .._jit.tape import LANES
 from ..checks import whole_number
 from ..errors import suggestion
-from ..filters.registry import FILTERS, expected_cost
+from ..filters.protocol import Role
+from ..filters.registry import CLOSURES, FILTERS, expected_cost, with_role
 from ..theory.forecast import Forecast
 from .job import Job
 from .sweep import Sweep
@@ -32,6 +34,9 @@ _POINT_SECONDS = 5e-4
 #: The paths that a task should give each lane, and the share of the shortest task that cheap points
 #: should fill together (empirical).
 _PER_LANE, _FILLED = 8, 0.7
+#: Where a reference filter is chosen, a task may take so many times what it should (empirical).
+_MISJUDGED = 100.0
+_REFERENCES: tuple[Role, ...] = ("reference", "general")
 
 
 def _seconds_per_sample(job: Job, expected: Forecast, frames: np.ndarray) -> np.ndarray:
@@ -40,6 +45,22 @@ def _seconds_per_sample(job: Job, expected: Forecast, frames: np.ndarray) -> np.
     )
     # Rounded, so that another machine's last digits give the same chunks.
     return 2.0 ** (np.round(4 * np.log2(cost * 1e-9)) / 4)
+
+
+def _range_of_seconds(job: Job, expected: Forecast, frames: np.ndarray) -> tuple[Job, np.ndarray]:
+    """Before a filter is chosen: the job with the cheapest, and the seconds to plan for.
+
+    Those allow for a reference filter, which may be chosen instead.
+    """
+    jobs = {role: replace(job, method=with_role(role)) for role in (*CLOSURES, *_REFERENCES)}
+    seconds = {
+        role: _seconds_per_sample(each, expected, frames)
+        for role, each in jobs.items()
+        if not each.refusal(expected)
+    }
+    cheapest = min(seconds, key=lambda role: seconds[role].max())
+    reference = np.min([seconds[role] for role in _REFERENCES if role in seconds], axis=0)
+    return jobs[cheapest], np.maximum(seconds[cheapest], reference / _MISJUDGED)
 
 
 def plan_chunks(
@@ -52,6 +73,8 @@ def plan_chunks(
 ) -> tuple[tuple[int, ...], int]:
     """The chunks along the sweep's dimensions, and the samples in a chunk."""
     seconds, sizes = _seconds_per_sample(job, expected, frames), job.sizes()
+    if job.max_work:
+        job, seconds = _range_of_seconds(job, expected, frames)
     numbers = sum(np.prod([sizes.get(d, 1) for d in dims]) for dims in job.variables().values())
     duration = np.clip(seconds.sum() * samples / _TASKS, _SHORTEST, _LONGEST)
     count, largest = duration / seconds.max(), _LARGEST

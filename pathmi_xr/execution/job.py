@@ -1,24 +1,25 @@
 """What a dask task does: run a block of points and samples through a kernel. NumPy in and out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._jit.tape import LANES
 from ..errors import PathmiWarning
 from ..filters.framing import run_filter
-from ..filters.parameter_quadrature import run_from
+from ..filters.parameter_quadrature import UNRESOLVED, run_from
 from ..filters.protocol import Filter, Settings, Task, number
 from ..filters.readout import Readout, readout_rows
-from ..filters.registry import FILTERS
+from ..filters.registry import FILTERS, advise, methods_that
+from ..filters.selection import Candidate, Selection
 from ..initial.distribution import initial_distribution, started
 from ..initial.drawing import Columns
 from ..model.distributions import NODES
 from ..model.expression import evaluate
-from ..model.values import Values, point_values
+from ..model.values import point_values
 from ..observation.frames import count_frames
 from ..observation.observers import (
     Problem,
@@ -28,6 +29,7 @@ from ..observation.observers import (
     information_problem,
     shared_reactions,
 )
+from ..simulation import status
 from ..simulation.measuring import simulate_frames, values_along
 from ..simulation.request import Outcome, Paths, Stop
 from ..simulation.trial import FIRST_TRIAL, Identified, Trial
@@ -35,13 +37,11 @@ from ..system.inputs import scales_of
 from ..system.lowering import present
 from ..system.onset import first_shared_jump
 from ..system.reaction_system import ReactionSystem
+from ..theory.forecast import Forecast
 from ..theory.lattices import lattice_sizes
 from .alerts import alerts_about, alerts_about_start, doubts_about
-from .graph import Graph, Lazy, digest
+from .graph import digest
 from .labels import label_of_draw
-from .local import send
-from .stopping import stoppable
-from .sweep import Sweep
 
 #: The trial paths that confirm a doubt, for a filter that follows one path at a time (empirical).
 _TRIAL_PATHS = 4
@@ -94,6 +94,55 @@ class Job:
     audited: bool = True
     work_limit: float = np.inf
     attempts: int = Task.attempts
+    #: If this is positive, the filter is chosen at each point within so much work.
+    max_work: float = 0.0
+    #: The cells of a record, for which it is chosen.
+    cells: int = 0
+    #: The filter for the paths on which a chosen one fails.
+    fallback: Candidate | None = None
+    #: The factor on the units of each continuous signal.
+    refinement: float = 1.0
+    #: Whether each term is to be its two observers' log-likelihoods.
+    by_observer: bool = False
+
+    def with_filter(self, selection: Selection) -> "Job":
+        """The job with a filter that has been chosen, and so needs no audit."""
+        if not (chosen := selection.chosen):
+            return self
+        return replace(
+            self,
+            method=chosen.method,
+            settings={**self.settings, **chosen.options},
+            refinement=chosen.refinement,
+            fallback=None if selection.fallback == chosen else selection.fallback,
+            audited=False,
+        )
+
+    def refusal(self, expected: Forecast) -> str:
+        """Why its filter cannot take it, or ""."""
+        method, problem = FILTERS[str(self.method)], self.problem()
+        hidden = sorted({name for each in problem.observers for name, _ in each.stand_ins})
+        opening = f'method="{self.method}"'
+        if self.estimator not in method.estimators:
+            others = methods_that(lambda each: self.estimator in each.estimators)
+            return f'{opening} cannot give estimator="{self.estimator}"; use {others}.'
+        if self.bins and not method.distributions:
+            others = methods_that(lambda each: each.distributions)
+            return f"{opening} gives no distribution; use {others}."
+        if hidden and not method.lattices:
+            others = methods_that(lambda each: bool(each.lattices))
+            return (
+                f"{opening} cannot follow a random parameter that an observer does not see, as "
+                f"{hidden[0]!r} is; use {others}."
+            )
+        if (problem.measurements or self.smooth) and not method.measures:
+            others = methods_that(lambda each: each.measures)
+            return f"{opening} takes no frames and cannot smooth; use {others}."
+        return advise(method.refusal(problem, expected, self.settings))
+
+    @property
+    def is_filtered(self) -> bool:
+        return bool(self.source or self.observed)
 
     @property
     def has_random_start(self) -> bool:
@@ -104,15 +153,17 @@ class Job:
         """Whether both sides have frames."""
         return both_measured(self.net, self.source, self.target)
 
-    def frames(self, values: Values) -> np.ndarray:
+    def frames(self, values: Mapping[str, Any]) -> np.ndarray:
         """At each point, the frames that a path has. Too many are refused."""
-        names = self.problem().measurements if self.method else self.measurements
+        names = self.problem().measurements if self.is_filtered else self.measurements
         return count_frames(self.net, values, names, self.times[-1])
 
     def problem(self) -> Problem:
         """The filters to run; none for a plain simulation."""
         if self.source:
-            return information_problem(self.net, self.source, self.target, self.observe, self.given)
+            sides = self.source, self.target, self.observe, self.given
+            problem = information_problem(self.net, *sides)
+            return problem.by_observer() if self.by_observer else problem
         if self.filtered() or self.scored or (self.observed and self.measurements):
             wanted, followed = self.filtered(), tuple({*self.observed, *self.measurements})
             return filter_problem(
@@ -126,12 +177,12 @@ class Job:
         return tuple(name for name in self.species if name in hidden)
 
     def diagnostics(self) -> list[str]:
-        """The names of what the method reports about itself."""
-        listed = FILTERS[self.method].diagnostics if self.method else ()
+        """The names of what the method reports about itself, if it was named."""
+        listed = FILTERS[self.method].diagnostics if self.method and not self.max_work else ()
         own = [
             x.name for x in listed if not x.of_frames or self.smooth or self.problem().measurements
         ]
-        return own + ["quadrature_error"] * bool(own and NODES in dict(self.net.values))
+        return own + ["quadrature_error"] * (self.is_filtered and NODES in dict(self.net.values))
 
     def variables(self) -> dict[str, tuple[str, ...]]:
         """Each variable of the result, with its dimensions after those of the sweep."""
@@ -166,7 +217,9 @@ class Job:
     def paths(self, values: np.ndarray, samples: np.ndarray, stop: Stop) -> Paths:
         """Some samples at one point, before any random start is drawn."""
         overrides = dict(zip(self.names, values, strict=True))
-        point = point_values(self.net, overrides | lattice_sizes(self.net, overrides))
+        sizes = lattice_sizes(self.net, overrides)
+        units = {name: self.refinement * size for name, size in sizes.items()}
+        point = point_values(self.net, overrides | units)
         limit = int(number(self.settings, "max_events"))
         return Paths(self.net, point, samples, self.times, self.seed, limit, stop=stop)
 
@@ -177,6 +230,12 @@ class Job:
             return paths
         distribution = initial_distribution(self.net, paths.point)
         return started(paths, distribution, distribution.draw(self.seed, samples), 1)
+
+    def draws(self, paths: Paths) -> Columns | None:
+        """Any random start of some simulated paths."""
+        if not self.has_random_start:
+            return None
+        return initial_distribution(self.net, paths.point).draw(paths.seed, paths.samples)
 
     def filter(self) -> Filter | None:
         return FILTERS[self.method] if self.method and self.problem().observers else None
@@ -194,6 +253,18 @@ class Job:
 
     def run(self, paths: Paths, draws: Columns | None) -> Outcome:
         """Simulate or filter some paths. With a random start, they begin at their `draws`."""
+        outcome = self._run(paths, draws)
+        if self.max_work and "quadrature_error" in outcome.diagnostics:
+            fail(outcome, outcome.diagnostics["quadrature_error"] > UNRESOLVED)
+        doubted = *status.OF_FILTERS, status.IMPOSSIBLE_RECORD
+        failed = np.flatnonzero(np.isin(outcome.status, doubted))
+        if self.fallback and len(failed):
+            their_draws = draws and {name: values[failed] for name, values in draws.items()}
+            job = self.with_filter(Selection(self.fallback))
+            outcome.put(failed, job.run(paths.select(failed), their_draws))
+        return outcome
+
+    def _run(self, paths: Paths, draws: Columns | None) -> Outcome:
         method = self.filter()
         distribution = initial_distribution(self.net, paths.point) if draws is not None else None
         if method is None:
@@ -208,60 +279,30 @@ class Job:
         )
 
 
+def fail(outcome: Outcome, unchecked: np.ndarray) -> None:
+    """Give up the samples on which the default method could not refine its filter enough."""
+    outcome.status[unchecked] = status.UNCHECKED_FILTER
+    outcome.reached[unchecked] = 0
+
+
 #: Gives every variable for one point's values and some samples, and adds to a list of warnings.
 PointRunner: TypeAlias = Callable[[Job, np.ndarray, np.ndarray, Stop, list[Warning]], Columns]
-
-
-def run_block(runner: PointRunner, job: Job, points: np.ndarray, samples: np.ndarray) -> Columns:
-    """Every variable for a block of the grid, whose last axis runs over `job.names`."""
-    shape, alerts = points.shape[:-1], list[Warning]()
-    results = stoppable(
-        lambda stop: [runner(job, points[i], samples, stop, alerts) for i in np.ndindex(shape)]
-    )
-    send(alerts)
-    block = {}
-    for name in job.variables():
-        parts = [result[name] for result in results]
-        stacked = np.stack(parts) if len(parts) > 1 else parts[0]
-        block[name] = stacked.reshape(*shape, *parts[0].shape)
-    return block
-
-
-def lazy_variables(
-    job: Job,
-    sweep: Sweep,
-    samples: np.ndarray,
-    chunks: tuple[tuple[int, ...], int],
-    runner: PointRunner,
-    name_of_samples: str,
-) -> Lazy:
-    """One task per block of points and samples, and a light one per variable.
-
-    The `samples` are what the `runner` takes, and `name_of_samples` tells them from any others.
-    """
-    graph, axis = Graph((job, name_of_samples, chunks[1]), sweep, chunks[0]), ("sample",)
-    inputs = *graph.points, graph.array("samples", samples, chunks[1]), axis
-    call = run_block, runner, None, job, None, *inputs
-    blocks = graph.layer("paths", (*sweep.dims, *axis), *call, concatenate=True)
-    kinds = {x: (dims, "i1" if x == "status" else "f8") for x, dims in job.variables().items()}
-    return graph.variables(blocks, kinds, job.sizes(), axis)
 
 
 def run_point(
     job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
 ) -> Columns:
     """The `PointRunner` for simulated paths."""
-    paths, draws, single = job.paths(values, samples, stop), None, Columns()
-    if job.has_random_start:
+    paths, single = job.paths(values, samples, stop), Columns()
+    if (draws := job.draws(paths)) is not None:
         distribution = initial_distribution(job.net, paths.point)
-        draws = distribution.draw(job.seed, samples)
         single = {label_of_draw(name): draws[name] for name in job.drawn}
         single["start_burn_in"], error = np.full(len(samples), distribution.burn_in), 0.0
         if job.source:
             sides = job.source, job.target, job.given
             single["initial_information"], error = distribution.information(sides, draws)
             single["initial_error"] = np.full(len(samples), error)
-        alerts += alerts_about_start(distribution, bool(job.method), error)
+        alerts += alerts_about_start(distribution, job.is_filtered, error)
     outcome = job.run(paths, draws)
     if job.source:
         variables = _information(
@@ -279,7 +320,9 @@ def _doubts(job: Job, paths: Paths, outcome: Outcome) -> list[Warning]:
 
     A mean over the task's own samples would make the warnings depend on the chunks.
     """
-    if not (method := job.filter()) or not (raised := doubts_about(outcome, method, np.max)):
+    if job.max_work or not (method := job.filter()):
+        return []
+    if not (raised := doubts_about(outcome, method, np.max)):
         return []
     key = Identified((digest(job), tuple(paths.point.items())), (job, paths))
     confirmed = _trial_doubts(key)
@@ -291,12 +334,8 @@ def _trial_doubts(case: Identified[tuple[Job, Paths]]) -> set[str]:
     job, paths = case.value
     method = FILTERS[str(job.method)]
     samples = FIRST_TRIAL + np.arange(LANES if method.paths_in_step else _TRIAL_PATHS)
-    draws = (
-        initial_distribution(job.net, paths.point).draw(0, samples)
-        if job.has_random_start
-        else None
-    )
-    outcome = job.run(replace(paths, samples=samples, seed=0), draws)
+    paths = replace(paths, samples=samples, seed=0)
+    outcome = job.run(paths, job.draws(paths))
     paths.stop.check()
     return set(map(str, doubts_about(outcome, method, np.mean)))
 

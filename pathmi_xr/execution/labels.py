@@ -137,13 +137,15 @@ def reserved_names() -> set[str]:
 
 def label_of_draw(name: str) -> str:
     """The variable that holds a random value: its own name, unless that is taken."""
-    return f"{name}_drawn" if name in _labels() | _OTHER_LABELS else name
+    return f"{name}_drawn" if name in {*_labels(), *_OTHER_LABELS, "method"} else name
 
 
-def describe(name: str) -> dict[str, object]:
-    """The attributes of one of the package's variables."""
+def describe(name: str, given: bool = False) -> dict[str, object]:
+    """The attributes of one of the package's variables, in a result that may have a `given`."""
     label = (_labels() | _RATE_LABELS | _OTHER_LABELS | _LATER_LABELS)[name]
     attrs: dict[str, object] = dict(zip(("long_name", "units"), label, strict=True))
+    if given and name in ("mutual_information", "mutual_information_rate"):
+        attrs["long_name"] = f"causally conditioned {label[0]}"
     flags = {"status": MEANINGS, "doubt": {x.value: x.name.lower() for x in ConvergenceStatus}}
     if name in flags:
         attrs["flag_values"] = np.array(list(flags[name]), np.int8)
@@ -200,7 +202,7 @@ def dataset(
     for name in (variables.keys() | own.keys()) & sweep_coords.keys():
         raise ValueError(f"{name!r} clashes with a name of the results, so it cannot be swept.")
     data = {
-        name: (dims, values, (described or {}).get(name) or describe(name))
+        name: (dims, values, (described or {}).get(name) or describe(name, "given" in attrs))
         for name, (dims, values) in variables.items()
     }
     return xr.Dataset(data, {**sweep_coords, **own}, attrs)

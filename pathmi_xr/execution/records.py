@@ -1,6 +1,7 @@
 """What a task does with the samples of a record, at one point."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import takewhile
 
 import numpy as np
@@ -12,11 +13,12 @@ from ..filters.registry import FILTERS, advise, with_role
 from ..initial.distribution import initial_distribution
 from ..initial.drawing import Columns, distinct, members, rows_of
 from ..model.distributions import REACH, REACHES, narrowing
+from ..observation.frames import after_steps
 from ..simulation import status
 from ..simulation.recorded import other_starts, recorded_events, recorded_frames, with_dependents
 from ..simulation.request import Outcome, Paths, Stop
 from .alerts import alerts_about, alerts_about_start, doubts_about
-from .job import Job, finished, species_variables
+from .job import Job, fail, finished, species_variables
 
 #: The probability beyond the first of `REACHES` (derived).
 _LEFT_OUT = 3e-7
@@ -76,7 +78,10 @@ def following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warnin
         gap = np.where(reached, abs(wide.records[0] - narrow.records[0]), 0.0).max(axis=1)
         return gap > allowed_change(wide.events)
 
-    if confirm(outcome, takewhile(is_alike, REACHES[1:]), run_wider, differs).unconfirmed.any():
+    unconfirmed = confirm(outcome, takewhile(is_alike, REACHES[1:]), run_wider, differs).unconfirmed
+    if unconfirmed.any():
+        if job.max_work:
+            fail(outcome, unconfirmed)
         message = (
             "The record lies so far in a tail of the start's distribution that the filter cannot "
             "hold it all, and its log-likelihood may be too low. Widen that distribution."
@@ -92,7 +97,7 @@ def _cells(columns: Columns, positions: np.ndarray) -> Columns:
 def _overruled(job: Job, paths: Paths, firsts: Columns, outcome: Outcome) -> np.ndarray:
     """The cells that an approximate filter calls impossible, and the reference filter does not."""
     doubted = np.flatnonzero(outcome.status == status.IMPOSSIBLE_RECORD)
-    if job.method == (reference := with_role("reference")) or not len(doubted):
+    if job.method == (reference := with_role("reference")) or job.max_work or not len(doubted):
         return doubted[:0]
     job = replace(job, method=reference, settings={**job.settings, **_SECOND_OPINION})
     second = following_tails(job, paths.select(doubted), _cells(firsts, doubted), [])
@@ -137,9 +142,12 @@ def recorded_paths(
         job.net, paths.point, observer, counted, [*samples], job.times[-1]
     )
     outputs = np.minimum(np.searchsorted(job.times, events.ends) + 1, len(job.times))
-    frames = (
-        recorded_frames([*samples], job.measurements, job.observed) if job.measurements else None
-    )
+    frames = None
+    if job.measurements:
+        frames = recorded_frames([*samples], job.measurements, job.observed)
+        moved = partial(after_steps, job.net, paths.point, horizon=job.times[-1])
+        frames = replace(frames, times=moved(frames.times))
+        events = replace(events, ends=np.where(until < np.inf, events.ends, moved(events.ends)))
     return replace(paths, events=events, outputs=outputs, frames=frames), firsts, until
 
 
@@ -186,7 +194,7 @@ def _run_alike(
 def _misfits(job: Job, outcome: Outcome) -> list[Warning]:
     """What a filter says when it doubts any cell, or finds one too unlike its own paths."""
     method, fine = job.filter(), outcome.status == status.OK
-    doubts = doubts_about(outcome, method, np.max) if method else []
+    doubts = doubts_about(outcome, method, np.max) if method and not job.max_work else []
     return doubts + [
         method.warning(advise(each.misfit))
         for each in (method.diagnostics if method and fine.any() else ())

@@ -19,6 +19,8 @@ from .protocol import Filter, Task
 #: The change that is accepted: in nats, or as a share of a posterior's standard deviation
 #: (empirical).
 ACCEPTED = 0.01
+#: A last change past this shows that no lattice was fine enough (empirical).
+UNRESOLVED = 3 * ACCEPTED
 #: The share that is added to the accepted change for the root of a path's events (empirical).
 _PER_ROOT_EVENT = 0.02
 #: A variance counts as at least this share of 1 plus the squared error (empirical).

@@ -141,6 +141,8 @@ class Filter:
     snapshots: Callable[[Task, int], Snapshots] | None = None
     #: For a closure, the lengths of belief that each give a filter of its own for a task.
     sizes: Callable[[Task], list[int]] = lambda _: [0]
+    #: Its options for a problem on which it makes no approximation, or None for any other.
+    exact_with: Callable[[Problem], Settings | None] = lambda _: None
     #: Its settings for some size, if its bias falls as the inverse of that.
     sized: Callable[[int], dict[str, Setting]] = lambda _: {}
     #: Its options for a numerical error of some nats in a path's information.

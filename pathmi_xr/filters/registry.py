@@ -30,6 +30,8 @@ FILTERS = {
 }
 
 
+#: The closures, the cheapest first.
+CLOSURES: tuple[Role, ...] = ("fast", "closer")
 #: What a path costs however short it is (empirical).
 PATH_COST = 300.0
 
@@ -57,13 +59,9 @@ def estimators() -> list[str]:
     return list(dict.fromkeys(name for each in FILTERS.values() for name in each.estimators))
 
 
-def checked_estimator(estimator: object, method: str) -> str:
-    """An estimator that a method can give."""
-    name = one_of("estimator", estimator, estimators())
-    if name not in FILTERS[method].estimators:
-        others = methods_that(lambda each: name in each.estimators)
-        raise ValueError(f'method="{method}" cannot give estimator="{name}"; use {others}.')
-    return name
+def checked_method(method: object) -> str | None:
+    """A filter's name, or None to have one chosen."""
+    return None if method is None else one_of("method", method, list(FILTERS))
 
 
 def options() -> dict[str, Option]:

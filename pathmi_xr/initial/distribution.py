@@ -89,8 +89,8 @@ class InitialDistribution:
         current_stop().check()
         if equilibration.doubt == ConvergenceStatus.DIES_OUT:
             raise several_classes(self.simulated)
-        slow = equilibration.doubt in (ConvergenceStatus.DRIFTS, ConvergenceStatus.TRAPPED)
-        if slow and has_one_class(problem.net, point):
+        slow = ConvergenceStatus.DRIFTS, ConvergenceStatus.TRAPPED, ConvergenceStatus.WORK_CAP
+        if equilibration.doubt in slow and has_one_class(problem.net, point):
             pace = MatchedMoments(problem.net, self.simulated, point).pace
             if pace > 0:
                 self.burn_in = min(self.burn_in if self.matched else np.inf, _BRIEF / pace)

@@ -6,8 +6,8 @@ from graphlib import CycleError, TopologicalSorter
 
 from ..errors import ModelError, shorten, suggestion
 from ..model.distributions import COUNTING
-from ..model.events import Event
-from ..model.expression import TIME, Expr, extent, literal, names, substitute
+from ..model.events import Event, assigned_by
+from ..model.expression import TIME, Expr, extent, literal, names, names_through, substitute
 from ..model.limits import (
     MAX_DEPTH,
     MAX_EVENT_RULES,
@@ -19,6 +19,7 @@ from ..model.limits import (
 from ..model.measurements import Measurement
 from ..model.network import Network, Reaction
 from ..model.origins import random_names, start_formulas
+from ..model.signals import is_drawn, is_signal
 from ..model.values import resolve
 
 
@@ -93,6 +94,7 @@ def finish(draft: Draft) -> Network:
         draft.values["pi"] = math.pi
     _check_names(draft, formulas)
     _check_targets(draft)
+    follow(draft, {name for name, x in draft.values.items() if is_signal(x)})
     _check_case(draft, read)
     _check_size(draft, formulas, _definition_order(draft))
     values = dict.fromkeys(draft.species.keys() - draft.rules.keys(), 0.0) | draft.values
@@ -114,6 +116,33 @@ def finish(draft: Draft) -> Network:
     _check_drives(draft, net)
     resolve(net, where=draft.where)
     return net
+
+
+def follow(draft: Draft, changing: set[str]) -> None:
+    """Make a rule of each parameter that is a formula of some names which change over time.
+
+    A count, a random value, and what an event reads or sets, keep their values at time 0.
+    """
+    in_events = [x for event in draft.events for x in event.formulas()]
+    kept = {*draft.species, *draft.drives, *assigned_by(draft.events)}
+    kept = kept.union(*(names_through(x, draft.rules) for x in in_events))
+    counts = {x for r in draft.reactions for x, _ in r.reactants + r.products} - draft.boundary
+    changing = set(changing)
+    for name in _definition_order(draft) if changing else ():
+        formula = draft.rules.get(name, draft.values.get(name, 0.0))
+        if names(formula).isdisjoint(changing) or name in changing:
+            continue
+        if name not in draft.rules:
+            if name in kept or is_drawn(formula):
+                continue
+            for count in sorted(names(formula) & counts - changing):
+                raise ModelError(
+                    f"{draft.where[name]}: {name!r} is a formula of what changes over time, and "
+                    f"of the first count of {count!r}. Write "
+                    f"'{name} := ...' with a parameter in place of that count."
+                )
+            draft.rules[name] = draft.values.pop(name)
+        changing.add(name)
 
 
 def _check_names(draft: Draft, formulas: list[tuple[str, Expr]]) -> None:

@@ -7,13 +7,14 @@ import pandas as pd
 
 from ..checks import one_of
 from ..errors import ModelError
-from ..model.expression import TIME, Expr, substitute
+from ..model.events import assigned_by
+from ..model.expression import TIME, Expr, names_through, substitute
 from ..model.limits import MAX_SERIES_POINTS
 from ..model.network import Network, Reaction
 from ..model.series import INTERPOLATIONS, Series
 from ..model.signals import is_signal
 from ..model.values import as_numbers, check_signs, own_name, require_network, resolve, settable
-from .draft import Draft, changed_signal, finish
+from .draft import Draft, changed_signal, finish, follow
 from .slips import warn_of_rate_constants, warn_of_unread_parameters
 from .text import parse_draft
 
@@ -26,7 +27,7 @@ def extend(net: Network, text: str) -> Network:
     A definition replaces the name's earlier one, together with any rule or event assignment that
     set it, and a named reaction, event or measurement replaces the one of that name. Reactions
     leave a species alone once it is a signal or has a rule. `species L` makes a boundary species
-    an ordinary one.
+    an ordinary one. A parameter that is a formula of a name which now changes over time follows it.
 
     Parameters
     ----------
@@ -64,7 +65,8 @@ def with_stimulus(
     r"""Make a parameter or a species follow a measured time course.
 
     It keeps the first value before the series begins, and the last after it ends. The series
-    replaces whatever set the name before, and reactions no longer change it.
+    replaces whatever set the name before, and reactions no longer change it. Parameters that are
+    formulas of it follow it.
 
     Parameters
     ----------
@@ -201,6 +203,9 @@ def _merged(net: Network, added: Draft) -> Network:
         draft.add_event(event)
     for each in [x for x in net.measurements if x.name not in new_labels] + added.measurements:
         draft.add_measurement(each)
+    counted = {*net.moving, *signals, TIME}
+    ruled = {x for x in added.rules if not counted.isdisjoint(names_through(x, draft.rules))}
+    follow(draft, {*ruled, *added.drives, *assigned_by(added.events)} - {*net.moving} | ruled)
     merged = replace(finish(draft), aliases=net.aliases)
     check_signs(merged, resolve(merged))
     return merged

@@ -13,7 +13,12 @@ from .antimony import to_sbml
 from .conversion import Conversion, convert_powers, report, split_reactions
 from .files import decode, read_bytes
 from .repair import with_repaired_laws
-from .slips import warn_of_rate_constants, warn_of_two_meanings, warn_of_unread_parameters
+from .slips import (
+    warn_of_frozen_parameters,
+    warn_of_rate_constants,
+    warn_of_two_meanings,
+    warn_of_unread_parameters,
+)
 from .text import FullAntimonyError, parse_text
 
 EXAMPLES = ("feedforward", "two_node", "switch", "promoter")
@@ -172,6 +177,7 @@ def _parse(text: str, conversion: Conversion) -> Network:
     warn_of_two_meanings(text, net, antimony=False)
     if text != net.text:  # a model that was read from SBML may print with values to spare
         warn_of_unread_parameters(net, set(net.parameters))
+        warn_of_frozen_parameters(net)
     net = split_reactions(net) if conversion.split_reversible else net
     return convert_powers(net, True) if conversion.falling_factorials else net
 

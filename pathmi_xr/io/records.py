@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import RecordWarning, shorten, suggestion, warn_at_call
+from ..model.instants import SAME_INSTANT
 from ..model.limits import MAX_COUNT
 from ..model.measurements import NOISELESS, NOISES
 from ..model.network import Network
 from ..model.values import Values, canonical
-from ..observation.frames import SAME_INSTANT
 from ..observation.record import IDLE, ON_GRID, UNEXPLAINED, Record, Recording
 from ..system.inputs import scales_of
 from ..system.reaction_system import ReactionSystem

@@ -51,6 +51,20 @@ def warn_of_unread_parameters(net: Network, among: Collection[str]) -> None:
         warn_at_call(PathmiWarning(message))
 
 
+def warn_of_frozen_parameters(net: Network) -> None:
+    """A parameter that a law reads is a formula of one that changes, and keeps its first value."""
+    timed = {name for name, x in net.expanded_rules.items() if TIME in names(x)}
+    changing = {*timed, *net.assigned, *dict(net.drives)}.difference(net.moving)
+    read = set().union(*map(names, net.propensities)).intersection(net.parameters)
+    for name, formula in net.values:
+        if name in read - changing and (moving := names(formula) & changing):
+            message = (
+                f"{name} keeps the value that it has at time 0, although {min(moving)} changes. To "
+                f"have it follow, write '{name} := ...'. Otherwise give it a number."
+            )
+            warn_at_call(PathmiWarning(message))
+
+
 def _stretches(conditions: Sequence[Expr], ranges: Ranges) -> Iterator[Span]:
     """Spans of time that cover all of it, on which conditions on the time alone stay the same."""
     plain = [

@@ -5,7 +5,7 @@ compiler's, so that every filter and theory shares one statement of it.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 
 from .distributions import quantile
-from .expression import Expr, operate
+from .expression import Expr, degree, operate, substitute
 from .printing import format_formula
 
 #: The kind of `every dt: N = formula`.
 NOISELESS = "noiseless"
-#: A computed value is a recorded or a whole one within this, relative to 1 plus its size
-#: (empirical).
+#: A computed value is a recorded or a whole one within this share (empirical).
 _ROUNDING = 1e-9
+#: What arithmetic alone leaves, as a share of a value (empirical).
+_LAST_DIGITS = 1e-14
 _LOG_ROOT_TAU = math.log(math.tau) / 2
 
 
@@ -53,6 +54,15 @@ class Measurement:
     def rewritten(self, change: Callable[[Expr], Expr]) -> "Measurement":
         """The measurement with every argument changed."""
         return replace(self, distribution=(self.kind, *map(change, self.arguments)))
+
+    def with_offset(self, counts: Collection[str]) -> "Measurement":
+        """An exact one with a second argument: its value at no counts, if it is a polynomial."""
+        if self.kind != NOISELESS:
+            return self
+        formula = self.arguments[0]
+        offset = substitute(formula, dict.fromkeys(counts, 0.0))
+        is_polynomial = degree(formula, set(counts)) < math.inf
+        return replace(self, distribution=(NOISELESS, formula, offset if is_polynomial else 0.0))
 
     def __str__(self) -> str:
         period, sign = format_formula(self.period), "=" if self.kind == NOISELESS else "~"
@@ -102,6 +112,12 @@ def _binomial(xp: ModuleType, y: Any, log_factorial: Any, n: Any, p: Any) -> Any
     rest = xp.maximum(n - y, 0.0)
     ways = operate("log_factorial", [n], xp) - operate("log_factorial", [rest], xp) - log_factorial
     return xp.where(n >= y, ways + _times_log(xp, y, p) + _times_log(xp, rest, 1.0 - p), -math.inf)
+
+
+def _noiseless(xp: ModuleType, y: Any, _: Any, x: Any, offset: Any) -> Any:
+    """A record's rounding is allowed for in the part of a value that is not its fixed `offset`."""
+    allowed = _ROUNDING * (abs(x - offset) + abs(y - offset)) + _LAST_DIGITS * abs(offset)
+    return xp.where(abs(x - y) <= allowed, 0.0, -math.inf)
 
 
 def _lognormal_moments(xp: ModuleType, mu: Any, sigma: Any) -> tuple[Any, Any]:
@@ -157,7 +173,10 @@ NOISES = {
         "binomial(n, p)",
         "a whole n of 0 or more, and a p from 0 to 1",
         lambda xp, n, p: (
-            (abs(n - xp.floor(n + 0.5)) <= _ROUNDING * (1.0 + n)) & (p >= 0.0) & (p <= 1.0)
+            (abs(n - xp.floor(n + 0.5)) <= _ROUNDING * (1.0 + abs(n)))
+            & (n > -0.5)
+            & (p >= 0.0)
+            & (p <= 1.0)
         ),
         "whole numbers of 0 or more",
         _is_count,
@@ -169,12 +188,12 @@ NOISES = {
     NOISELESS: Noise(
         "a formula",
         "a finite value",
-        lambda xp, x: _is_finite(x),
+        lambda xp, x, *_: _is_finite(x),
         "finite numbers",
         np.isfinite,
-        lambda xp, y, _, x: xp.where(abs(x - y) <= _ROUNDING * (1.0 + abs(y)), 0.0, -math.inf),
-        lambda xp, x: (x, 0.0),
-        lambda share, x: x + 0 * share,
-        lambda x: (x, 0.0),
+        _noiseless,
+        lambda xp, x, *_: (x, 0.0),
+        lambda share, x, *_: x + 0 * share,
+        lambda x, *_: (x, 0.0),
     ),
 }

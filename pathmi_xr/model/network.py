@@ -11,6 +11,7 @@ import numpy as np
 from .distributions import is_distribution
 from .events import Event, assigned_by, driven_formula
 from .expression import TIME, Expr, in_steps, names, substitute
+from .instants import at_instants
 from .measurements import Measurement
 from .printing import format_formula
 from .signals import is_drawn, is_signal
@@ -123,8 +124,14 @@ class Network:
     @cached_property
     def measured(self) -> dict[str, Measurement]:
         """Each measurement by name, in terms of species, parameters and the time alone."""
+
+        def at_frames(expr: Expr) -> Expr:
+            return at_instants(self.written_out(expr), self.dynamic)
+
         return {
-            x.name: replace(x.rewritten(self.written_out), period=self.written_out(x.period))
+            x.name: replace(
+                x.rewritten(at_frames).with_offset(self.dynamic), period=self.written_out(x.period)
+            )
             for x in self.measurements
         }
 

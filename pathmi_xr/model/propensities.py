@@ -254,3 +254,12 @@ def has_step(law: Expr, variables: set[str]) -> bool:
     if law[0] in STEPS and names(law) & variables:
         return True
     return any(has_step(operand, variables) for operand in law[1:])
+
+
+def has_kink(law: Expr, variables: set[str]) -> bool:
+    """Whether the law or its slope jumps as these variables change."""
+    if not isinstance(law, tuple) or names(law).isdisjoint(variables):
+        return False
+    if law[0] == "limit":
+        return has_kink(law[1], variables)
+    return law[0] in (*STEPS, "min", "max", "abs") or any(has_kink(x, variables) for x in law[1:])

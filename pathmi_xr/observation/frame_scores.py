@@ -55,6 +55,7 @@ def frame_scores(problem: Problem) -> FrameScores:
     for forward, backward in zip(terms[::2], terms[1::2], strict=False):
         y, x, z = forward.measurements, backward.measurements, forward.given
         parts = ((x + y + z, 1), (z, 1), (x + z, -1), (y + z, -1)) if x and y else ()
+        parts = () if forward.reduced == NOBODY else parts
         sums.append([(forward.full, names, sign) for names, sign in parts])
     entries = [
         (row, observer, tuple(name in names for name in own[observer]), sign)

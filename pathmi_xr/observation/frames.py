@@ -3,22 +3,25 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from math import lcm
+from math import gcd, lcm
 from typing import Any
 
 import numpy as np
 
 from ..errors import ModelError
 from ..model.expression import evaluate
+from ..model.instants import SAME_INSTANT
 from ..model.limits import MAX_FRAMES
 from ..system.mesh import make_mesh
 from ..system.reaction_system import ReactionSystem
 from ..system.timing import timing_of
 
-#: Instants coincide within this share, or 3*0.1 would come after 0.3 (empirical).
-SAME_INSTANT = 1e-9
-#: Periods that share no cycle within so many of the longest are taken to have none (empirical).
-LONGEST_CYCLE = 64
+#: Periods are independent if they share no cycle within so many of the longest (empirical).
+_SHORT_CYCLE = 64
+#: Independent periods are rounded to a cycle of at least so many frames (empirical).
+_LONG_CYCLE = 1024
+#: The value that holds the cycle of all frames, in the point of a long run.
+CYCLE = "@cycle"
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,8 @@ class Frames:
 
 def periods_of(net: ReactionSystem, values: Mapping[str, Any], names: Sequence[str]) -> list[Any]:
     """The period of each of some measurements."""
-    return [evaluate(net.measured[name].period, values, snap=True) for name in names]
+    own = (evaluate(net.measured[name].period, values, snap=True) for name in names)
+    return [values.get(f"{name}@period", x) for name, x in zip(names, own, strict=True)]
 
 
 def count_frames(
@@ -109,18 +113,55 @@ def frame_times(
     last = np.diff(times, append=np.inf) > SAME_INSTANT * times
     table = np.zeros((last.sum(), len(names)), np.int64)
     table[np.cumsum(last) - last, columns[order]] = numbers[order]
-    instants, timing = times[last], timing_of(net)
-    if timing.active and not timing.reactive:
-        steps = make_mesh(net, point, end).schedule.starts
-        latest = steps[np.searchsorted(steps, instants * (1 + SAME_INSTANT), "right") - 1]
-        instants = np.maximum(instants, latest)
-    return instants, table
+    return after_steps(net, point, times[last], horizon), table
 
 
-def cycle_of(periods: Sequence[float]) -> float | None:
+def after_steps(
+    net: ReactionSystem, point: Mapping[str, float], times: np.ndarray, horizon: float
+) -> np.ndarray:
+    """Some frames' times, each moved past any step of the schedule at the same instant."""
+    timing = timing_of(net)
+    if not timing.active or timing.reactive:
+        return times
+    steps = make_mesh(net, point, horizon * (1 + SAME_INSTANT)).schedule.starts
+    latest = steps[np.searchsorted(steps, times * (1 + SAME_INSTANT), "right") - 1]
+    return np.maximum(times, latest)
+
+
+def _short_cycle(periods: Sequence[float]) -> float | None:
     """The time after which the frames of some periods repeat, if they do so soon."""
     longest = max(periods)
-    ratios = [Fraction(longest / x).limit_denominator(LONGEST_CYCLE) for x in periods]
+    ratios = [Fraction(longest / x).limit_denominator(_SHORT_CYCLE) for x in periods]
     count = lcm(*(x.denominator for x in ratios))
     exact = np.allclose([longest / x for x in periods], list(map(float, ratios)), SAME_INSTANT, 0)
-    return count * longest if exact and count <= LONGEST_CYCLE else None
+    return count * longest if exact and count <= _SHORT_CYCLE else None
+
+
+def in_long_run(
+    net: ReactionSystem, point: Mapping[str, float], names: Sequence[str], tolerance: float
+) -> dict[str, float]:
+    """A point at which some measurements' frames repeat after a `CYCLE`, as a long run sees them.
+
+    Independent periods slip past each other, however slowly, and so meet in every phase. They are
+    changed by about the `tolerance` at most, so that they do that evenly within one cycle.
+    """
+    periods = dict(zip(names, map(float, periods_of(net, point, names)), strict=True))
+    groups: list[dict[str, float]] = []
+    for name in sorted(periods, key=periods.__getitem__, reverse=True):
+        joined = (x for x in groups if _short_cycle([*x.values(), periods[name]]))
+        if (group := next(joined, None)) is None:
+            groups.append(group := {})
+        group[name] = periods[name]
+    cycles = [_short_cycle([*group.values()]) or 0.0 for group in groups]
+    if len(groups) < 2:
+        return {**point, CYCLE: max(cycles, default=0.0)}
+    cycle = max(cycles) * max(_LONG_CYCLE, round(1 / tolerance))
+    rounded = dict[str, float]()
+    taken = list[int]()
+    for group, own in sorted(zip(groups, cycles, strict=True), key=lambda x: -x[1]):
+        count = round(cycle / own)
+        while any(gcd(count, other) > 1 for other in taken):
+            count += 1
+        taken.append(count)
+        rounded |= {f"{name}@period": x * cycle / (count * own) for name, x in group.items()}
+    return {**point, **rounded, CYCLE: cycle}

@@ -130,6 +130,15 @@ class Problem:
         )
         return Problem(self.net, tuple(self.observers[i] for i in used), tuple(renumbered))
 
+    def by_observer(self) -> "Problem":
+        """The problem in which each term is two: its full and its reduced log-likelihood."""
+        terms = (
+            replace(term, full=observer, reduced=NOBODY) if term.live else term
+            for term in self.terms
+            for observer in (term.full, term.reduced)
+        )
+        return replace(self, terms=tuple(terms))
+
     @property
     def measurements(self) -> Species:
         """Those that some filter takes in."""

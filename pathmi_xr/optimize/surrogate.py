@@ -13,7 +13,7 @@ from ..simulation import status
 from ..simulation.equilibration import equilibrate
 from ..simulation.rate_problem import RateProblem
 from ..stationary.estimate import MOST_FAILED
-from ..stationary.routes import CLOSURES, Route, Setup
+from ..stationary.routes import Route, Setup
 from ..stationary.sampling import Batch, warmed_up
 from ..theory.equilibria import stationary_state
 from ..theory.riccati import FEW, Theory
@@ -45,7 +45,7 @@ def surrogate_rate(request: RateProblem) -> tuple[float, float]:
     request = replace(request, max_work=min(request.max_work, _MOST_WORK))
     setup = Setup(request, equilibrate(request))
     forecast, memory = setup.equilibration.forecast, setup.equilibration.memory
-    for role in CLOSURES:
+    for role in registry.CLOSURES:
         if not setup.stationary or setup.refusal(role):
             continue
         method, options = registry.with_role(role), registry.default_settings()

@@ -52,7 +52,7 @@ EXPLANATIONS = {
         "sem may leave much of that bias out. Raise max_work, so that more particles can run.",
     ),
     ConvergenceStatus.FAILED_PATHS: (
-        "some paths failed, and the estimate is that of the others",
+        "paths failed",
         "Run path_information over the same time to see why.",
     ),
     ConvergenceStatus.UNEVEN: (

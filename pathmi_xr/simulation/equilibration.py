@@ -15,14 +15,16 @@ from ..model.values import as_arrays
 from ..system.conservation import dependents, with_initial_counts
 from ..system.ranges import frozen_species
 from ..system.validation import describe_fault, propensities, stoichiometry
-from ..theory.equilibria import all_fixed_points, stationary_state
+from ..theory.equilibria import GROWS, all_fixed_points, stationary_state
 from ..theory.forecast import Forecast, bounds_at
 from ..theory.kinetics import Kinetics
 from . import status
 from .convergence import ConvergenceStatus
-from .rate_problem import RateProblem, sample_numbers
+from .rare_states import NO_RARE_STATES, RareStates, find_rare_states, is_nearly_constant
+from .rate_problem import MOST_WORK, RateProblem, sample_numbers
 from .relaxation import Relaxation, filter_memory, relaxation
 from .request import Outcome
+from .splitting import resampled
 from .ssa import event_work
 from .trial import Trial
 from .unfiltered import simulate
@@ -48,6 +50,10 @@ _LONGEST_MEMORY = 1e3
 _LEAST_WORK, _MOST_SHARE = 1e9, 0.3
 #: The events that a path may take in a leg at least, and in the first stage at most (empirical).
 _LEAST_EVENTS, _FIRST_EVENTS = 100, 1000
+#: Excursions may take this share of the precision, as a share of the time (empirical).
+_NEGLIGIBLE = 0.1
+#: Reaching and showing a stationary state takes about so many stages of full length (empirical).
+_STAGES = 2
 #: A stage of this length shows that the network never settles (empirical).
 _ENDLESS = 1e100
 #: The paths that try a stable state which the ensemble has not visited. Drawing the starts may take
@@ -80,8 +86,9 @@ class EquilibrationResult:
     #: The counts of the last stage.
     typical: Trial
     doubt: ConvergenceStatus = ConvergenceStatus.NONE
-    #: What is wrong with a propensity, if that is why paths failed.
+    #: What is wrong with a propensity, or what else says more than the doubt's own remedy.
     fault: str = ""
+    rare_states: RareStates = NO_RARE_STATES
 
     @property
     def memory(self) -> float:
@@ -93,6 +100,11 @@ class EquilibrationResult:
     def event_time(self) -> float:
         """The mean time between two events."""
         return 1 / (float(self.forecast.firings.sum()) or 1.0)
+
+
+def _states(stage: Outcome) -> np.ndarray:
+    """Over (snapshot of any path, dynamic species)."""
+    return stage.records.reshape(len(stage.records), -1).T
 
 
 class _Ensemble:
@@ -114,6 +126,8 @@ class _Ensemble:
             _SHARE * request.max_work, min(_MOST_SHARE * request.max_work, _LEAST_WORK)
         )
         self._stable: np.ndarray | None = None
+        #: The rare reactions that only lead to brief excursions, which no run need wait for.
+        self.excursions: set[int] = set()
 
     def run(self, starts: np.ndarray, length: float, most: float = np.inf) -> Outcome:
         """One more leg, in which each path may take its share of what is left of the budget."""
@@ -136,14 +150,58 @@ class _Ensemble:
             return relaxation(self.counts(stage))
 
     def mean_rates(self, stage: Outcome) -> np.ndarray:
-        states = stage.records.reshape(len(stage.records), -1).T
-        return np.nan_to_num(propensities(self.net, self.request.point, states).mean(axis=0))
+        rates = propensities(self.net, self.request.point, _states(stage))
+        return np.nan_to_num(rates.mean(axis=0))
+
+    def _notable(self, rates: np.ndarray) -> np.ndarray:
+        """Over (reaction, species that matters): whether it makes a notable share of the noise."""
+        noise = rates[:, None] * stoichiometry(self.net)[:, self.species] ** 2
+        return noise > self.request.precision / 2 * noise.sum(axis=0)
 
     def rarest(self, rates: np.ndarray) -> float:
-        """The wait for the rarest reaction that makes a notable share of some species' noise."""
-        noise = rates[:, None] * stoichiometry(self.net)[:, self.species] ** 2
-        notable = (noise > self.request.precision / 2 * noise.sum(axis=0)).any(axis=1)
-        return float(1 / rates[notable].min(initial=np.inf))
+        """The wait for the rarest notable reaction, other than those of `excursions`."""
+        notable = set(np.flatnonzero(self._notable(rates).any(axis=1)).tolist())
+        return float(1 / rates[sorted(notable - self.excursions)].min(initial=np.inf))
+
+    def _carries_information(self, states: np.ndarray, rates: np.ndarray) -> bool:
+        """Whether, in these states alone, every sender varies and its receiver shows something."""
+        problem = self.request.problem
+        varies = {
+            x for x, y in zip(self.net.dynamic, states.T, strict=True) if not is_nearly_constant(y)
+        }
+        for term in (each for each in problem.terms if each.live):
+            full, reduced = problem.observers[term.full], problem.observers[term.reduced]
+            senders = set(full.observed) - set(reduced.observed)
+            shows = term.measurements or rates[[k for x in term.channels for k in x]].any()
+            if not shows or varies.isdisjoint(senders or varies):
+                return False
+        return bool(problem.terms)
+
+    def find_excursions(self, stage: Outcome, length: float) -> None:
+        """Fire each rare reaction that only moves species which are otherwise constant.
+
+        It is an excursion if those come back, and are away for a negligible share of the time.
+        `rare_states` allows for whatever such states tell.
+        """
+        states, rates = _states(stage), self.mean_rates(stage)
+        is_constant = np.array([is_nearly_constant(states[:, i]) for i in self.species])
+        notable = self._notable(rates)
+        rare = notable.any(axis=1) & ~notable[:, ~is_constant].any(axis=1)
+        rare &= rates * length * _PATHS <= _SIGHTINGS
+        if not rare.any() or not self._carries_information(states, rates):
+            return
+        constant = np.compress(is_constant, self.species)
+        usual = np.median(states[:, constant], axis=0)
+        fluxes, rng = propensities(self.net, self.request.point, states), np.random.default_rng(0)
+        for k in set(np.flatnonzero(rare).tolist()) - self.excursions:
+            starts = states[resampled(fluxes[:, k], _RIVALS, rng)] + stoichiometry(self.net)[k]
+            fired = self.run(starts, length)
+            away = (np.moveaxis(fired.records[constant], 0, -1) != usual).any(axis=2)
+            if fired.status.any() or away[:, -1].any():
+                continue
+            negligible = rates[k] * length * away.mean() < _NEGLIGIBLE * self.request.precision
+            if negligible and not died_out(self.request, self.species, fired.ending):
+                self.excursions.add(k)
 
     def trend(self, stage: Outcome) -> np.ndarray:
         """Per species, how far its mean moved within a stage, in standard errors."""
@@ -151,6 +209,11 @@ class _Ensemble:
         change = counts[:, -quarter:].mean(axis=1) - counts[:, :quarter].mean(axis=1)
         error = change.std(axis=0, ddof=1) / np.sqrt(len(change))
         return change.mean(axis=0) / (error + WIDE_GUARD)
+
+    def looks_settled(self, stage: Outcome) -> bool:
+        """Whether a stage has no trend, and spans enough relaxation times."""
+        is_level = abs(self.trend(stage)).max() < _TREND
+        return bool(is_level and _SPAN * self.relaxation(stage).time < _SNAPSHOTS)
 
     def stable_states(self) -> np.ndarray:
         """The mean field's, over (state, species that matters)."""
@@ -161,6 +224,24 @@ class _Ensemble:
                     states, stable = all_fixed_points(self.kinetics)
                 self._stable = states[0][stable[0]]
         return self._stable
+
+    def settling_time(self, stage: Outcome) -> float:
+        """The mean field's slowest time, at its stable state or else where the paths are.
+
+        It is 0 if the mean field grows without bound, and so never settles.
+        """
+        with np.errstate(all="ignore"), serial_algebra():
+            state, (cause,) = stationary_state(self.kinetics)
+            if cause:
+                state = self.counts(stage)[:, -1].mean(axis=0, keepdims=True)
+            jacobian = np.nan_to_num(self.kinetics.reduced(state)[0][0], posinf=0, neginf=0)
+            rates = abs(np.linalg.eigvals(jacobian))
+        return 0.0 if cause == GROWS else float(1 / rates[rates > 0].min(initial=np.inf))
+
+    def work_needed(self, stage: Outcome) -> float:
+        """The `max_work` with which its share would pay for stages of that time."""
+        events = _STAGES * _SPAN * self.settling_time(stage) * self.mean_rates(stage).sum()
+        return float(_PATHS * events * event_work(self.net) / _SHARE)
 
     def has_rival(self, stage: Outcome, length: float) -> bool:
         """Whether a stable state that the paths have not visited would hold them for as long."""
@@ -212,7 +293,7 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
             length /= _SHORTER  # the first stage must be one that every path gets through
             continue
         if following.status.any() or length > _ENDLESS:
-            doubt = _why_unsettled(ensemble, stage, following)
+            doubt = _why_unsettled(ensemble, stage, stage_length, following)
             break
         stage, stage_length, elapsed, starts = following, length, elapsed + length, following.ending
         unchanged = (starts[:, ensemble.species] == ensemble.counts(stage)[:, 0]).all()
@@ -221,18 +302,26 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
         level, decay = abs(ensemble.trend(stage)).max() < _TREND, ensemble.relaxation(stage).time
         if level and decay < _SNAPSHOTS:
             ensemble.budget = max(ensemble.budget, _PATIENCE * _SHARE * request.max_work)
-        if (
-            level
-            and _SPAN * decay < _SNAPSHOTS
-            and _SIGHTINGS * ensemble.rarest(ensemble.mean_rates(stage)) < _PATHS * length
-            and not ensemble.has_rival(stage, length)
-        ):
-            break
+        if ensemble.looks_settled(stage):
+            ensemble.find_excursions(stage, length)
+            seen = _SIGHTINGS * ensemble.rarest(ensemble.mean_rates(stage)) < _PATHS * length
+            if seen and not ensemble.has_rival(stage, length):
+                break
         length = elapsed
     if not doubt and died_out(request, ensemble.species, starts):
         doubt = ConvergenceStatus.DIES_OUT
     result = _describe(ensemble, origins, stage, stage_length, elapsed, settled=not doubt)
-    return replace(result, doubt=doubt, fault=_fault(request, following))
+    if doubt == ConvergenceStatus.WORK_CAP:
+        fault = (
+            "The network has too many events to be simulated until it is stationary, so any "
+            f"estimate is in doubt. Raise max_work to about {ensemble.work_needed(stage):.0e}."
+        )
+        return replace(result, doubt=doubt, fault=fault)
+    if doubt or not request.problem.terms:
+        return replace(result, doubt=doubt, fault=_fault(request, following))
+    relaxation = result.network_time or result.memory
+    rare = find_rare_states(request, ensemble.species, _states(stage), relaxation, ensemble.budget)
+    return replace(result, rare_states=rare, work=result.work + rare.work)
 
 
 def _fault(request: RateProblem, stage: Outcome) -> str:
@@ -276,7 +365,9 @@ def _describe(
     )
 
 
-def _why_unsettled(ensemble: _Ensemble, stage: Outcome, failed: Outcome) -> ConvergenceStatus:
+def _why_unsettled(
+    ensemble: _Ensemble, stage: Outcome, length: float, failed: Outcome
+) -> ConvergenceStatus:
     """From the last stage that ran to its end, and the one that did not."""
     if not set(failed.status.tolist()) <= {status.OK, status.EVENT_LIMIT}:
         overflowed = failed.ending.max() > _RUNAWAY * (stage.ending.max() + 1)
@@ -287,6 +378,9 @@ def _why_unsettled(ensemble: _Ensemble, stage: Outcome, failed: Outcome) -> Conv
         return ConvergenceStatus.DIES_OUT
     if len(ensemble.stable_states()) > 1:
         return ConvergenceStatus.TRAPPED
+    too_short = not ensemble.looks_settled(stage) and length < _SPAN * ensemble.settling_time(stage)
+    if too_short and ensemble.work_needed(stage) < MOST_WORK:
+        return ConvergenceStatus.WORK_CAP
     means, trend = ensemble.counts(stage).mean(axis=0), ensemble.trend(stage)
     if ((trend > _TREND) & (means[-1] > _GROWN * means[0])).any():
         # A slow species looks the same on its way to a stable state.

@@ -11,6 +11,8 @@ from .unfiltered import simulate
 
 #: The default of `max_work` (empirical).
 DEFAULT_MAX_WORK = 5e11
+#: The most that it may be, which is decades of one core (derived).
+MOST_WORK = 1e18
 #: Added to a sample's number for its way through a schedule.
 _PRELUDE = 1 << 57
 
@@ -33,6 +35,8 @@ class RateProblem:
     prelude: Paths | None = None
     #: The filter that the estimate is to rest on, or None to have one chosen.
     method: str | None = None
+    #: The relative error that the lattices of continuous signals may leave.
+    lattice_error: float = 0.0
 
     @property
     def pairs(self) -> int:

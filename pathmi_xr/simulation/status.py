@@ -11,10 +11,13 @@ FILTER_LOST = 7
 INVALID_EVENT = 8
 IMPOSSIBLE_RECORD = 9
 INVALID_MEASUREMENT = 10
+UNCHECKED_FILTER = 11
 #: The kernel was told to give up. No result ever holds this.
 STOPPED = -1
 #: The faults that show in drawing an event.
 OF_DRAWS = (EVENT_LIMIT, INVALID_PROPENSITY, REACTANT_EXHAUSTED)
+#: The faults that another filter may not have.
+OF_FILTERS = (CLOSURE_FAILED, STEP_LIMIT, GRID_LIMIT, FILTER_LOST, UNCHECKED_FILTER)
 
 MEANINGS = {
     OK: "ok",
@@ -28,4 +31,5 @@ MEANINGS = {
     INVALID_EVENT: "invalid_event",
     IMPOSSIBLE_RECORD: "impossible_record",
     INVALID_MEASUREMENT: "invalid_measurement",
+    UNCHECKED_FILTER: "unchecked_filter",
 }

@@ -17,6 +17,8 @@ _PATHS, _SNAPSHOTS = 32, 128
 FIRST_TRIAL = 2**62
 #: The events of a path in a quick look (empirical).
 BRIEF = 3000
+#: The events of a path in a look from which a grid is chosen (empirical).
+THOROUGH = 20_000
 #: The events at which a path is given up, in a look that should be as quick (empirical).
 MOST_EVENTS = 30 * BRIEF
 #: The horizon is shortened up to so many times, until a path reaches over so many snapshots

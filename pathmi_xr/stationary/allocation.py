@@ -15,7 +15,7 @@ from .._jit.tape import LANES
 from ..floats import GUARD
 from .assessment import Assessment
 from .resumption import SHARES
-from .routes import BLOCKS, LEAST_PATHS, Level, Route, Setup
+from .routes import LEAST_PATHS, Level, Route, Setup
 from .sampling import MOST_SNAPSHOTS, Batch, Blocks, snapshot_gap
 
 #: A run aims at this share of the allowed error, so that it is seldom just short (empirical).
@@ -183,7 +183,7 @@ class Allocation:
             count = int(np.ceil(count / unit)) * unit
             if count < 1:
                 continue
-            window = setup.in_cycles(max(time / count, least), BLOCKS)
+            window = setup.in_cycles(max(time / count, least))
             limit = max(_OVERRUN * self._path_work(level, window), spare / count, _SLIGHT)
             batches.append(Batch(route, level, done, count, window, limit))
         return batches

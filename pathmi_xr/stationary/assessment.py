@@ -10,6 +10,7 @@ as it can in an oscillator, it is D. So a D that stands out from its noise has D
 The exact filter gives two estimators with one mean. The conditional one averages over rare states
 that no path has met, and the intensity estimator does not. So a gap between them shows that such
 states matter and that the paths' spread is too small. What exceeds its noise is added to the error.
+On every route, so is what `simulation.rare_states` finds that such states could tell.
 """
 
 from collections.abc import Mapping
@@ -134,7 +135,7 @@ def _second_is_better(columns: np.ndarray) -> bool:
 
 @dataclass(frozen=True)
 class _Controlled:
-    """Over (term, path, block): each level's values less its controls, and the coarse particles'."""
+    """Over (term, path, block): each level's values less its controls, and coarse particles'."""
 
     values: dict[Level, np.ndarray]
     coarse: np.ndarray
@@ -198,6 +199,13 @@ def _unmet(blocks: Blocks, pair: int) -> np.ndarray:
     return np.maximum(abs(gap.value) - APART * gap.error, 0)
 
 
+def _rare_error(setup: Setup, pair: int, rate: float, length: float) -> float:
+    """What the states that a run of some length seldom meets may add to one pair's rate."""
+    problem = setup.request.about([pair]).problem
+    reactions = (k for observer in problem.observers for k in observer.reactions)
+    return setup.equilibration.rare_states.error({*reactions, *problem.measurements}, rate, length)
+
+
 def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) -> Assessment:
     """From the paths that succeeded, of which each level must have one."""
     precision, first = setup.request.precision, next(iter(data))
@@ -225,12 +233,16 @@ def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) 
     if enough and route.reference == "reference" and not (route.closure or setup.periods):
         unmet = _unmet(data[first], pair)
         low_quantile = float(np.quantile(_with_sum(values[first])[:, -1], _FEW_BELOW))
+    rare = _rare_error(setup, pair, means[-1], windows.sum())
+    unmet = np.maximum(unmet, rare * (means != 0))
+    unmet[-1] = max(unmet[-1], rare)
     noise[first] += unmet[-1] ** 2 * windows.sum()
     means, bias_errors = means - bias, left
     if route.closure and route.reference:
         bias, bias_errors = bias - levels[first].value, np.hypot(left, levels[first].error)
     numerical = (route.reference == "reference") * route.accuracy / windows.mean() * (means != 0)
-    allowance = np.maximum(ALLOWANCE * precision * abs(means), numerical)
+    share = np.hypot(ALLOWANCE * precision, setup.lattice_error(route))
+    allowance = np.maximum(share * abs(means), numerical)
     noisiest = max(levels.values(), key=lambda x: x.error[-1])
     result = Assessment(
         means=means,
@@ -282,4 +294,7 @@ def _with_flaw(
     if route.reference == "reference" and route.accuracy > max(accuracy, _ROUNDING) and allowed:
         finer = replace(route, accuracy=max(accuracy / _FINER, _ROUNDING))
         return replace(result, flaw=ConvergenceStatus.WORK_CAP, remedy=finer)
-    return result if route.reference else replace(result, flaw=ConvergenceStatus.UNCHECKED_BIAS)
+    too_coarse = setup.lattice_error(route) > _BIAS_SHARE * setup.request.precision
+    if too_coarse or not setup.is_checked(route):
+        return replace(result, flaw=ConvergenceStatus.UNCHECKED_BIAS)
+    return result

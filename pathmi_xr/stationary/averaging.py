@@ -61,7 +61,8 @@ def average(rule: Rule, cells: Sequence[Estimate], precision: float) -> tuple[Es
         if x.doubt != ConvergenceStatus.DRIFTS or x.means[-1] + x.errors[-1] > slight
     ]
     doubt = next(
-        (x.doubt for x in lively if x.doubt and x.doubt not in _IMPRECISE), ConvergenceStatus.NONE
+        (x.doubt for x in lively if x.doubt and (x.fault or x.doubt not in _IMPRECISE)),
+        ConvergenceStatus.NONE,
     )
     if not doubt and not means[-1] and rule.sampled:
         doubt = ConvergenceStatus.TOO_RARE

@@ -123,7 +123,10 @@ class _Group:
                 f"it will not converge: {EXPLANATIONS[equilibration.doubt][0]}", True
             )
         if not self._begin():
-            return dict.fromkeys(self.pairs, no_estimate(self.setup, self.spent / len(self.pairs)))
+            blocks = [x for study in self.studies.values() for x in study.data.values()]
+            capped = any(x.capped.all() for x in blocks)
+            nothing = no_estimate(self.setup, self.spent / len(self.pairs), capped)
+            return dict.fromkeys(self.pairs, nothing)
         if len(parts := self._alike()) > 1:
             spent = self.spent / len(self.pairs)
             groups = together(_Group(self.context, equilibration, x, spent).run for x in parts)
@@ -207,7 +210,8 @@ class _Group:
             )
             # A bias of the particles is the same beside any closure, and at any smaller size.
             outgrown = 0 < route.size <= self._too_few(range(len(self.pairs)))
-            faults = not route.reference, study.failed, superseded, outgrown, outgrown * -route.size
+            unchecked = not self.setup.is_checked(route)
+            faults = unchecked, study.failed, superseded, outgrown, outgrown * -route.size
             return *faults, self._plan(study).work()
 
         return min(self._assessed(), key=rank)
@@ -245,6 +249,8 @@ class _Group:
         remedies = _remedies(best)
         if best.failed:
             return [*remedies, *(x for x in setup.first_routes if x.reference)]
+        if not route.reference and setup.is_checked(route):
+            return remedies
         if remedies or not route.reference:
             return [*remedies, *setup.exact()]
         cheaper = (x for x in self._assessed() if self._plan(x).work() < needed and not x.failed)

@@ -8,15 +8,18 @@ from typing import TypeAlias
 import numpy as np
 
 from ..errors import ConvergenceWarning
+from ..filters.registry import FILTERS, with_role
+from ..model.measurements import Measurement
 from ..model.values import point_values
-from ..observation.observers import Flow, Term, both_ways, flow_problem, shared_reactions
+from ..observation.frames import in_long_run
+from ..observation.observers import Flow, Problem, Term, both_ways, flow_problem, shared_reactions
 from ..simulation.convergence import EXPLANATIONS, ConvergenceStatus
 from ..simulation.rate_problem import RateProblem
 from ..simulation.request import Paths, Stop
 from ..system.ending import Ending, ending_of, lasting_structure, without_time
 from ..system.lowering import with_overrides
 from ..system.reaction_system import ReactionSystem
-from ..theory.lattices import lattice_sizes
+from ..theory.lattices import lattice_errors, lattice_sizes
 from .averaging import Rule, average
 from .estimate import Context, estimate_rates
 from .quadrature import rule_for
@@ -30,6 +33,8 @@ _STRIDE = 0x9E3779B97F4A7C15
 _MOST_ROUNDS = 6
 #: The least cap on the work at one node (empirical).
 _LEAST_WORK = 1e8
+#: The share of the precision by which the periods of frames may be changed (empirical).
+_PERIOD_SHARE = 0.1
 #: A finer rule is expected to take so many times the work of the last (empirical).
 _NEXT_ROUND = 4
 
@@ -94,9 +99,12 @@ class RatePoint(Resumable):
     def request(self, cell: QuadratureNode) -> RateProblem:
         job, net = self.job, self.job.plain
         overrides = self.overrides | dict(cell.values)
-        point = point_values(net, overrides | lattice_sizes(net, overrides, cell.precision))
-        ending, flows = job.ending(point), tuple(x for pair in job.pairs for x in both_ways(*pair))
+        flows = tuple(x for pair in job.pairs for x in both_ways(*pair))
         problem = flow_problem(without_time(net), flows, job.observe)
+        filmed = replace(net, measurements=tuple(self._resolving(problem)))
+        point = point_values(net, overrides | lattice_sizes(filmed, overrides, cell.precision))
+        coarseness = sum(lattice_errors(filmed, overrides, cell.precision).values())
+        ending = job.ending(point)
         live = flow_problem(lasting_structure(net, ending.point), flows, job.observe).terms
         terms = [x if y.live else Term() for x, y in zip(problem.terms, live, strict=True)]
         seed = (job.seed + cell.number * _STRIDE) % 2**64
@@ -104,7 +112,20 @@ class RatePoint(Resumable):
             Paths(net, point, np.zeros(0), np.array([ending.time]), seed) if net.timed else None
         )
         effort = seed, cell.precision, cell.max_work, self.stop
-        return RateProblem(problem.with_terms(terms), ending.point, *effort, prelude, job.method)
+        problem = problem.with_terms(terms)
+        lasting = in_long_run(
+            net, ending.point, problem.measurements, _PERIOD_SHARE * cell.precision
+        )
+        return RateProblem(problem, lasting, *effort, prelude, job.method, coarseness)
+
+    def _resolving(self, problem: Problem) -> Iterator[Measurement]:
+        """The measurements that a signal's lattice has to be fine enough for.
+
+        Kalman's filter has the right mean on any lattice.
+        """
+        fast = with_role("fast")
+        if self.job.method not in (None, fast) or FILTERS[fast].exact_with(problem) is None:
+            yield from (x for x in self.job.plain.measurements if x.name in problem.measurements)
 
     def cells(self, rule: Rule, precision: float, first: int = 0) -> Iterator[QuadratureNode]:
         work = max(self.job.max_work / len(rule.cells), _LEAST_WORK) * len(self.job.pairs)
@@ -160,11 +181,16 @@ class RatePoint(Resumable):
         """One warning for each kind of doubt."""
         job, where = self.job, self.where
         where = f" One such point is {where}; `doubt` marks them all." if where else ""
-        kinds = {x.doubt: (x.fault, y) for x, y in zip(estimates, job.pairs, strict=True)}
-        for doubt, (fault, pair) in kinds.items():
+        kinds = {
+            x.doubt: (x, pair) for x, pair in zip(estimates, job.pairs, strict=True) if x.doubt
+        }
+        for doubt, (estimate, pair) in kinds.items():
             between = f" One such pair is {pair[0][0]} and {pair[1][0]}." * (len(job.pairs) > 1)
-            if doubt:
-                cause, remedy = EXPLANATIONS[doubt]
-                yield ConvergenceWarning(
-                    f"The rate has not converged: {cause}. {fault or remedy}{between}{where}"
-                )
+            cause, remedy = EXPLANATIONS[doubt]
+            if np.isnan(estimate.means[-1]):
+                cause += ", and no path is left to give an estimate"
+            elif doubt == ConvergenceStatus.FAILED_PATHS:
+                cause = "some paths failed, and the estimate is that of the others"
+            yield ConvergenceWarning(
+                f"The rate has not converged: {cause}. {estimate.fault or remedy}{between}{where}"
+            )

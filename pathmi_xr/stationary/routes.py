@@ -20,8 +20,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ..filters import registry
-from ..filters.protocol import Role, Task
-from ..observation.frames import LONGEST_CYCLE, SAME_INSTANT, cycle_of, periods_of
+from ..filters.protocol import Role, Settings, Task
+from ..model.instants import SAME_INSTANT
+from ..observation.frames import CYCLE, periods_of
 from ..simulation.convergence import NEVER_STATIONARY
 from ..simulation.equilibration import EquilibrationResult
 from ..simulation.rate_problem import RateProblem
@@ -56,8 +57,6 @@ _CHEAP = 5e9
 _PARTICLE_WORK = 15.0
 #: The work of a closure with a grid for one event, for each number in a belief (empirical).
 _GRID_WORK = 4.0
-#: The closures, the cheapest first.
-CLOSURES: tuple[Role, ...] = ("fast", "closer")
 
 
 @dataclass(frozen=True)
@@ -116,11 +115,15 @@ class Setup:
         problem = self.request.problem
         return list(map(float, periods_of(problem.net, self.request.point, problem.measurements)))
 
-    def in_cycles(self, time: float, parts: int = 1) -> float:
-        """With frames, the next time that is so many equal parts of whole cycles of them."""
+    def in_cycles(self, time: float) -> float:
+        """With frames, the next window whose two halves are whole cycles of them.
+
+        So are its blocks, unless the cycle is longer than those.
+        """
         if not self.periods:
             return time
-        unit = parts * (cycle_of(self.periods) or LONGEST_CYCLE * max(self.periods))
+        cycle = self.request.point[CYCLE]
+        unit = cycle * (BLOCKS if cycle < BLOCKS * max(self.periods) else 2)
         return unit * max(math.ceil(time / unit - SAME_INSTANT), 1)
 
     def is_sampled(self, route: Route) -> bool:
@@ -143,12 +146,28 @@ class Setup:
         return (*own, "bare") if self.is_sampled(route) and not self.equilibration.doubt else own
 
     def burn_in(self, route: Route, level: Level) -> float:
-        return 0.0 if level == "bare" else self.in_cycles(self.lives * route.memory)
+        """With frames it ends at one, as the blocks then do."""
+        if level == "bare":
+            return 0.0
+        time, period = self.lives * route.memory, max(self.periods, default=0.0)
+        return period * math.ceil(time / period) if period else time
 
     def least_window(self, route: Route, level: Level) -> float:
         if level == "bare":
             return _LEAST_BARE_WINDOW * (self.equilibration.network_time or route.memory)
-        return self.in_cycles(_LEAST_WINDOW * route.memory, BLOCKS)
+        return self.in_cycles(_LEAST_WINDOW * route.memory)
+
+    def exact_options(self, role: Role) -> Settings | None:
+        """The options with which a closure makes no approximation here, if there are any."""
+        return registry.FILTERS[registry.with_role(role)].exact_with(self.request.problem)
+
+    def is_checked(self, route: Route) -> bool:
+        """Whether a route's bias is known."""
+        return bool(route.reference) or self.exact_options(route.closure) is not None
+
+    def lattice_error(self, route: Route) -> float:
+        """A closure that is exact by itself is so for the continuous signal."""
+        return self.request.lattice_error if route.reference else 0.0
 
     def refusal(self, role: Role) -> str:
         """Why a filter cannot take the request, or ""."""
@@ -213,7 +232,7 @@ class Setup:
     def closures(self, route: Route) -> Iterator[Route]:
         """The same route with each closure that fits and may be used."""
         task = self.task(self.request.paths(np.arange(0), np.ones(1), None, 1), {}, 0.0)
-        for role in CLOSURES:
+        for role in registry.CLOSURES:
             method = registry.with_role(role)
             if self.request.method in (None, method) and not self.refusal(role):
                 sizes = registry.FILTERS[method].sizes(task) or [0] * bool(self.request.method)
@@ -235,6 +254,8 @@ class Setup:
         if method not in (None, registry.with_role("general")):
             particles = [x for route in particles for x in list(self.closures(route))[:1]]
         alone = {x.closure: replace(x, closure_size=0) for x in self.closures(Route("", memory))}
+        if exact_alone := [x for x in alone.values() if self.is_checked(x)]:
+            return exact_alone
         place = 0 if self.exact_is_cheap() else 1
         return [*particles[:place], *self.exact(), *particles[place:], *reversed(alone.values())]
 

@@ -58,6 +58,8 @@ class Blocks:
 
     windows: np.ndarray
     failed: np.ndarray
+    #: Whether it failed for want of work.
+    capped: np.ndarray
     #: The work of each, the events after its warm-up, and the counts at its end.
     work: np.ndarray
     events: np.ndarray
@@ -65,7 +67,7 @@ class Blocks:
     #: Per term, over (path, block, column): the estimate, and then its controls. With frames, the
     #: simultaneous information of each pair follows the terms.
     terms: list[np.ndarray] = field(default_factory=list)
-    #: Per term, over (path, edge of a block, feature): what the exact filter's controls are weighed by.
+    #: Per term, over (path, edge of a block, feature): what weighs the exact filter's controls.
     features: list[np.ndarray] = field(default_factory=list)
     #: The terms from a quarter of the particles.
     coarse: list[np.ndarray] = field(default_factory=list)
@@ -112,11 +114,13 @@ def sample(setup: Setup, batch: Batch) -> Blocks:
     with np.errstate(all="ignore"):  # the records of a failed path mean nothing
         read = _from_frames if setup.periods else _from_snapshots if sampled else _from_integrals
         outcomes, arrays = read(setup, batch, task)
-    failed = np.any([each.status != status.OK for each in (warm, *outcomes)], axis=0)
+    codes = np.array([each.status for each in (warm, *outcomes)])
+    failed = (codes != status.OK).any(axis=0)
+    capped = ((codes == status.EVENT_LIMIT) | (codes == status.STEP_LIMIT)).any(axis=0)
     work = np.sum([each.work for each in (warm, *outcomes)], axis=0)
     arrays = {x: [np.where(failed[:, None, None], 0.0, z) for z in y] for x, y in arrays.items()}
     windows = np.full(batch.count, window)
-    return Blocks(windows, failed, work, outcomes[0].events, outcomes[0].ending, **arrays)
+    return Blocks(windows, failed, capped, work, outcomes[0].events, outcomes[0].ending, **arrays)
 
 
 def warmed_up(setup: Setup, batch: Batch, times: np.ndarray) -> tuple[Outcome, Task]:
@@ -131,6 +135,8 @@ def warmed_up(setup: Setup, batch: Batch, times: np.ndarray) -> tuple[Outcome, T
     starts = np.where(warm.status[:, None] == status.OK, warm.ending, starts)
     paths = request.paths(sample_numbers(batch.level, *own, leg=1), times, starts, events)
     options = registry.FILTERS[registry.with_role("reference")].tuned(batch.route.accuracy)
+    if batch.route.closure:
+        options |= setup.exact_options(batch.route.closure) or {}
     return warm, setup.task(paths, options, batch.work_limit)
 
 

@@ -13,6 +13,11 @@ from .routes import Setup
 
 #: The length of an estimate's arrays.
 PARTS = 4
+_COARSE = (
+    "Even the finest lattice of a continuous signal is too coarse, since a law that reads it is "
+    "very steep, or a measurement of it very sharp. Write a smoother one, or ask for a larger "
+    "precision."
+)
 
 
 @dataclass(frozen=True)
@@ -34,8 +39,8 @@ class Estimate:
     fault: str = ""
 
 
-def no_estimate(setup: Setup, work: float) -> Estimate:
-    """Where no path succeeded, or the filter that was named does not fit."""
+def no_estimate(setup: Setup, work: float, capped: bool = False) -> Estimate:
+    """Where the filter that was named does not fit, or no path succeeded. All may be `capped`."""
     equilibration, method, unknown = (
         setup.equilibration,
         setup.request.method,
@@ -44,7 +49,8 @@ def no_estimate(setup: Setup, work: float) -> Estimate:
     fault = equilibration.fault
     if method and not fault:
         fault = registry.advise(setup.refusal(registry.FILTERS[method].role))
-    doubt = equilibration.doubt or ConvergenceStatus.FAILED_PATHS
+    own = ConvergenceStatus.WORK_CAP if capped else ConvergenceStatus.FAILED_PATHS
+    doubt = equilibration.doubt or own
     return Estimate(unknown, unknown, doubt, unknown, unknown, work=work, fault=fault)
 
 
@@ -91,5 +97,5 @@ def verdict(
         method=route.method,
         burn_in=before + setup.burn_in(route, "reference"),
         window=float(first.windows.mean()),
-        fault=equilibration.fault,
+        fault=equilibration.fault or _COARSE * (setup.lattice_error(route) > request.precision / 2),
     )

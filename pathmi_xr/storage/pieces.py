@@ -60,11 +60,9 @@ class Pieces:
         names = tuple(
             name for name, x in ds.data_vars.items() if x.chunks is not None and x.dtype != object
         )
-        dims = (
-            [dim for dim in ds[names[0]].dims if all(dim in ds[name].dims for name in names)]
-            if names
-            else []
-        )
+        # A variable of text, such as the method that was chosen, comes before the others.
+        numeric = [ds[name].dims for name in names if ds[name].dtype.kind != "U"] or [()]
+        dims = [dim for dim in numeric[0] if all(dim in each for each in numeric)]
         return Pieces(ds, folder, names, tuple(dims))
 
     def open_folder(self, resume: bool) -> None:
@@ -108,9 +106,9 @@ class Pieces:
     def _blocks(self, number: int) -> Iterator[tuple[tuple[int, ...], str, str]]:
         """Each block of variable `number`, with the name of its file and its name inside."""
         variable = self.ds.variables[self.names[number]]
-        axes = variable.get_axis_num(self.dims)
         for block in np.ndindex(variable.data.numblocks):
-            stem = "-".join(["piece", *(str(block[axis]) for axis in axes)])
+            places = dict(zip(variable.dims, block, strict=True))
+            stem = "-".join(["piece", *(str(places.get(dim, 0)) for dim in self.dims)])
             yield block, f"{stem}.npz", "-".join(map(str, (number, *block)))
 
     def compute_missing(self, progress: bool) -> None:

@@ -8,10 +8,10 @@ from ..floats import GUARD
 from .kinetics import Kinetics, solve
 from .rosenbrock import march, unbounded
 
-_GROWS, _RESTLESS, _UNSTABLE, _NEGATIVE_RATE = range(1, 5)
+GROWS, _RESTLESS, _UNSTABLE, _NEGATIVE_RATE = range(1, 5)
 #: Why a point of a sweep has no stationary state.
 CAUSES = {
-    _GROWS: "the mean field grows without bound",
+    GROWS: "the mean field grows without bound",
     _RESTLESS: "the mean field never settles, so it probably oscillates",
     _UNSTABLE: "the fixed point that the mean field reaches is not stable",
     _NEGATIVE_RATE: "a propensity is negative",
@@ -140,7 +140,7 @@ def _settle(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     # A network that has died out stays where it is, stable or not.
     stable = is_stable(kinetics, state) | (kinetics.rates(state) == 0).all(axis=1)
     grown = now.state.max(axis=1, initial=0) >= unbounded(kinetics)
-    cause = np.select([grown, ~settled, ~stable], [_GROWS, _RESTLESS, _UNSTABLE], 0)
+    cause = np.select([grown, ~settled, ~stable], [GROWS, _RESTLESS, _UNSTABLE], 0)
     # Growth may also end at a stable state that lies further out still.
     beyond = grown & is_stable(kinetics, polished) & (polished >= now.state / 2).all(axis=1)
     state[beyond], cause[beyond] = polished[beyond], 0

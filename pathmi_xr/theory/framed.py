@@ -7,8 +7,9 @@ from functools import cache, partial
 import numpy as np
 
 from ..floats import GUARD
+from ..model.instants import SAME_INSTANT
 from ..observation.frame_scores import frame_scores
-from ..observation.frames import LONGEST_CYCLE, SAME_INSTANT, cycle_of, frame_times, periods_of
+from ..observation.frames import CYCLE, frame_times, in_long_run
 from ..observation.observers import Problem
 from .courses import parts, system_of
 from .fluctuations import Fluctuations
@@ -16,8 +17,8 @@ from .kalman import Sensor, flowed, gains_of, riccati_flow
 from .ode import Now, time_course
 from .riccati import Theory
 
-#: Periods with no common cycle are averaged over so many of the longest (empirical).
-_LONG_RUN = 32 * LONGEST_CYCLE
+#: The share by which periods with no common cycle may be changed, to give them one (empirical).
+_PERIOD_TOLERANCE = 5e-4
 #: The covariances have converged when they are within this share of their limit, and are given up
 #: after so many frames (empirical).
 _CONVERGED, _MOST_FRAMES = 1e-10, 300_000
@@ -67,9 +68,9 @@ def framed_rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndar
 
 def _rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
     """Repeat one cycle of frames until the covariances converge, and then average over it."""
-    kinetics, point = theory.kinetics, theory.kinetics.point()
-    periods = periods_of(problem.net, point, problem.measurements)
-    cycle = cycle_of(periods) or _LONG_RUN * max(periods)
+    kinetics = theory.kinetics
+    point = in_long_run(problem.net, kinetics.point(), problem.measurements, _PERIOD_TOLERANCE)
+    cycle = point[CYCLE]
     instants, numbers = frame_times(problem.net, point, problem.measurements, cycle)
     gaps = np.diff(instants, prepend=0.0)
     values = kinetics.values | dict(zip(kinetics.species, state.T, strict=True))

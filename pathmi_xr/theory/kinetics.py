@@ -6,8 +6,8 @@ from functools import cache
 
 import numpy as np
 
-from ..model.expression import Expr, degree, derivative, evaluate
-from ..model.propensities import macroscopic
+from ..model.expression import Expr, degree, derivative, evaluate, product, substitute, total
+from ..model.propensities import has_kink, macroscopic
 from ..model.scalar_code import as_function
 from ..model.values import Values, length_of
 from ..system.conservation import dependents
@@ -18,6 +18,17 @@ from .ode import Now, System
 TINY = 1e-30
 #: The relative error in a count that may explain a negative rate (empirical).
 _COUNT_ERROR = 1e-6
+#: The slopes either side of a kink are taken this share of a count away (empirical).
+_BESIDE = 1e-9
+
+
+def _slope(law: Expr, name: str) -> Expr:
+    """The derivative. At a kink, whose parts may each take another side, the mean of both."""
+    slope = derivative(law, name)
+    if not has_kink(law, {name}):
+        return slope
+    sides = (substitute(slope, {name: ("mul", name, 1 + x)}) for x in (-_BESIDE, _BESIDE))
+    return product(0.5, total(*sides))
 
 
 @dataclass(frozen=True)
@@ -67,7 +78,7 @@ class Kinetics:
             reactions=tuple(order),
             laws=tuple(laws),
             slopes=tuple(
-                (row, place[name], derivative(laws[row], name))
+                (row, place[name], _slope(laws[row], name))
                 for row, k in enumerate(order)
                 for name in sorted(net.reads[k])
             ),

@@ -1,17 +1,23 @@
 """The number of units that stand for an Ornstein-Uhlenbeck signal, at one point.
 
-With n units the information is off for two reasons, and both are bounded before any path runs.
+With n units the information is off for three reasons. Each is worked out on lattices of every size,
+and the first is taken from which on their sum is small enough.
 
 - The signal's distribution is binomial and not normal. For each law r that reads it, that changes
   E[r log r] - E[r] log E[r], which is what the law's firings would tell an observer who knew
-  nothing. The relative change is worked out directly.
+  nothing. The relative change from the continuous signal is worked out directly.
 - An observer may know the signal to within a step. Even one who sees every reaction is left with
   the share 2/(1 + sqrt(1 + 2 F tau)) of its variance, where F is four times the variance of the
-  root of each law, summed. The error is in proportion to a step's square over that variance.
+  root of each law, summed, plus each measurement's Fisher information per unit time. The error is
+  in proportion to a step's square over that variance.
+- One frame may tell neighbouring levels apart. If they lie z standard deviations of the noise
+  apart, its density has ripples of about exp(-2 pi^2/z^2). As z grows, it tells
+  log(1 + z^2/(2 pi e))/2 less than of a continuous signal. The product stands for the error.
 
-Laws are taken at the largest counts that the mean field reaches in some correlation times.
+Formulas are taken at the largest counts that the mean field reaches in some correlation times.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any
@@ -20,7 +26,8 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from ..floats import GUARD
-from ..model.expression import Expr, evaluate, names
+from ..model.expression import TIME, Expr, evaluate, names
+from ..model.measurements import Measurement
 from ..model.signals import Units, units_of
 from ..model.values import as_arrays, point_values
 from ..system.inputs import FEWEST_UNITS
@@ -42,6 +49,8 @@ _STEP_ERROR = 0.03
 _HORIZON, _TIMES = 30.0, 16
 #: The distribution is summed over so many standard deviations either way (empirical).
 _REACH = 10.0
+#: Levels that lie so many standard deviations of the noise apart are never confused (empirical).
+_APART = 12.0
 #: The precision for which paths are drawn, unless a rate asks for another.
 USUAL_PRECISION = 0.01
 
@@ -53,12 +62,11 @@ def lattice_sizes(
     return {units_of(x): size for x, size, _ in _lattices(net, tuple(overrides.items()), precision)}
 
 
-def coarse_lattices(
+def lattice_errors(
     net: ReactionSystem, overrides: Mapping[str, float], precision: float = USUAL_PRECISION
 ) -> dict[str, float]:
-    """The signals for which no lattice will do, with the relative error of the finest."""
-    lattices = _lattices(net, tuple(overrides.items()), precision)
-    return {name: error for name, _, error in lattices if error > precision}
+    """The relative error that each of those lattices may leave in the information."""
+    return {name: error for name, _, error in _lattices(net, tuple(overrides.items()), precision)}
 
 
 @lru_cache(maxsize=1024)
@@ -80,40 +88,75 @@ def _typical(net: ReactionSystem, point: dict[str, float], horizon: float) -> di
     """The values at which laws are taken. Those of a schedule are columns."""
     peaks = forecast(net, as_arrays(point), horizon).peaks
     known: dict[str, Any] = point | {x: max(peaks[x][0], 1.0) for x in net.moving}
-    known |= {x.name: point[x.name] for x in net.units if x.continuous}
+    known |= {x.name: point[x.name] for x in net.units if x.continuous} | {TIME: horizon}
     if net.timed and not timing_of(plain := at_one_draw(net)).reactive:
         values = make_schedule(plain, point, horizon).values_at(np.linspace(0, horizon, _TIMES))
         known |= {name: x[:, None] for name, x in values.items()}
     return known
 
 
+def _levels(signal: Units, known: dict[str, Any], size: float) -> tuple[dict[str, Any], np.ndarray]:
+    """The values with the signal at each likely level of a lattice, and the levels' weights."""
+    half = min(_REACH * size**0.5, size) // 2
+    counts = size / 2 + np.arange(-half, half + 1)
+    logs = -gammaln(counts + 1) - gammaln(size - counts + 1)
+    weights = np.exp(logs - logs.max())
+    return known | {signal.name: counts, units_of(signal.name): size}, weights / weights.sum()
+
+
 def _spreads(
     laws: list[Expr], signal: Units, known: dict[str, Any], size: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each law r on one lattice: E[r log r] - E[r] log E[r], and the variance of its root."""
-    half = min(_REACH * size**0.5, size) // 2
-    counts = size / 2 + np.arange(-half, half + 1)
-    logs = -gammaln(counts + 1) - gammaln(size - counts + 1)
-    weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+    values, weights = _levels(signal, known, size)
     for law in laws:
-        rates = evaluate(law, known | {signal.name: counts, units_of(signal.name): size})
-        rates = np.atleast_2d(np.nan_to_num(np.maximum(rates, 0.0), posinf=0.0))
+        rates = np.atleast_2d(np.nan_to_num(np.maximum(evaluate(law, values), 0.0), posinf=0.0))
         mean = (rates * weights).sum(axis=1, keepdims=True)
         entropy = (xlogy(rates, rates / (mean + GUARD)) - rates + mean) @ weights
         yield entropy, mean[:, 0] - (np.sqrt(rates) @ weights) ** 2
+
+
+def _frame_errors(
+    measurement: Measurement, signal: Units, known: dict[str, Any], size: float, period: float
+) -> tuple[float, float]:
+    """A frame's Fisher information of the standardised signal, and the share lost to the lattice.
+
+    The `period` is in correlation times.
+    """
+    values, weights = _levels(signal, known, size)
+    forms = measurement.noise.normal_form(*measurement.arguments)
+    means, variances = np.broadcast_arrays(
+        *(np.atleast_2d(evaluate(x, values) + 0 * weights) for x in forms)
+    )
+    pooled = (variances[:, 1:] + variances[:, :-1]) / 2
+    squares = np.diff(means) ** 2 / pooled + (np.diff(variances) / pooled) ** 2 / 2
+    squares = np.minimum(np.nan_to_num(squares), _APART**2)
+    between = (weights[1:] + weights[:-1]) / 2
+    fisher = squares @ between * size / 4
+    lost = np.exp(-2 * np.pi**2 / squares) * np.log1p(squares / (2 * np.pi * math.e)) @ between
+    told = np.log1p(fisher * -np.expm1(-2 * period))
+    return float(fisher.max()), float((lost / (told + GUARD)).max())
 
 
 def _errors(net: ReactionSystem, signal: Units, point: dict[str, float]) -> np.ndarray:
     """The relative error at each of the sizes."""
     pairs = zip(net.propensities, net.changes, strict=True)
     laws = [x for x, change in pairs if signal.name in names(x) and signal.name not in change]
+    measurements = [x for x in net.measured.values() if signal.name in names(x.distribution)]
     tau = float(evaluate(net.written_out(signal.on_time), point)) / 2
     known = _typical(net, point, _HORIZON * tau)
     limits = list(_spreads(laws, signal, known, _CONTINUUM))
-    sharpness = 4 * sum(variance.max() for _, variance in limits)
-    errors = _STEP_ERROR * (1 + np.sqrt(1 + 2 * max(sharpness, 0) * tau)) / 2 / _SIZES
+    of_laws = max(4 * tau * sum(variance.max() for _, variance in limits), 0)
+    errors = np.zeros(len(_SIZES))
     for i, size in enumerate(_SIZES):
         spreads = zip(_spreads(laws, signal, known, size), limits, strict=True)
         gaps = (abs(own - limit).max() / (limit.max() + GUARD) for (own, _), (limit, _) in spreads)
-        errors[i] += max(gaps, default=0.0)
+        errors[i] = max(gaps, default=0.0)
+        sharpness = of_laws
+        for each in measurements:
+            period = float(evaluate(each.period, point)) / tau
+            fisher, lost = _frame_errors(each, signal, known, size, period)
+            sharpness += fisher / period
+            errors[i] += lost
+        errors[i] += _STEP_ERROR * (1 + np.sqrt(1 + 2 * sharpness)) / 2 / size
     return errors

@@ -64,11 +64,17 @@ def test_a_sweep_compiles_once():
     net = pm.example("switch")
     # High counts take steps of second order, and low ones four stages.
     both = {"A": [0, 10], "mu": [0.7, 0.1]}
-    pm.path_information(net, "A", "C", time=1, samples=1, parameters=both).compute()
+    pm.path_information(
+        net, "A", "C", time=1, samples=1, parameters=both, method="moments"
+    ).compute()
     before = set(emit._compiled)
     sweep = {"mu": [0.1, 2], "n": [2, 2.5], "A": [0, 5]}
-    pm.path_information(net, "A", "C", time=2, samples=3, parameters=sweep).compute()
-    pm.path_information(pm.with_values(net, {"K": 7}), "A", "C", time=1, samples=1).compute()
+    pm.path_information(
+        net, "A", "C", time=2, samples=3, parameters=sweep, method="moments"
+    ).compute()
+    pm.path_information(
+        pm.with_values(net, {"K": 7}), "A", "C", time=1, samples=1, method="moments"
+    ).compute()
     assert set(emit._compiled) == before
 
 

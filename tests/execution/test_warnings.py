@@ -24,7 +24,9 @@ def test_the_processes_scheduler():
 def test_chunks_change_no_warning(horizon, expected):
     """Early on, the hidden count is pinned on all paths, and later on only a few."""
     for chunks in (1, 64):
-        lazy = pm.path_information(NET, "X", "Y", time=horizon, samples=64, chunks=chunks)
+        lazy = pm.path_information(
+            NET, "X", "Y", time=horizon, samples=64, chunks=chunks, method="moments"
+        )
         with warnings.catch_warnings(record=True, action="always") as caught:
             pm.compute(lazy, progress=False)
         assert len(caught) == expected

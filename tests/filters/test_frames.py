@@ -1,16 +1,15 @@
 """Measurements on simulated paths: right values, and what must hold whatever the values."""
 
 import pickle
-import tomllib
 
 import numpy as np
 import pytest
 from forward_backward import CAMERA
-from helpers import ROOT, assert_mean, doubts_allowed, low_counts_allowed, model
+from helpers import assert_mean, doubts_allowed, low_counts_allowed, model
+from networks import MEASURED
 
 import pathmi_xr as pm
 
-MEASURED = tomllib.loads((ROOT / "tests" / "measured.toml").read_text("utf-8"))
 RELAY = "-> X; 2 | X -> ; X | X -> X + Y; 3*X | Y -> ; 2*Y | X = 2 | Y = 3 | "
 LINEAR = (
     "-> S; 50 | S -> ; S | S -> S + X; 10*S | X -> ; 10*X"
@@ -180,7 +179,7 @@ def test_bad_measurements_are_refused(line, message):
 
 def test_too_many_frames_and_a_noise_that_vanishes():
     with pytest.raises(ValueError, match="past the limit of 1,000,000"):
-        pm.path_information(model(RELAY + "every 1e-7: F = Y"), "X", "F", time=1)
+        pm.path_information(model(RELAY + "every 1e-7: F = Y"), "X", "F", time=1, method="moments")
     with pytest.warns(pm.FailedSampleWarning, match=r"By time .* sample \d+ .* positive sd"):
         paths = pm.compute(
             pm.simulate(model(RELAY + "every 1: F ~ normal(Y, Y)"), time=3, samples=50),

@@ -102,5 +102,5 @@ def test_a_shared_jump_counts_only_once_it_can_fire(lines):
     for function, options in ((pm.path_information, {"samples": 2}), (pm.gaussian_information, {})):
         assert np.isfinite(function(net, "X", "Y", time=[5], **options).mutual_information).all()
     with pytest.warns(pm.SharedJumpWarning):
-        paths = pm.path_information(net, "X", "Y", time=[5, 5.01], samples=1)
+        paths = pm.path_information(net, "X", "Y", time=[5, 5.01], samples=1, method="moments")
     assert np.isinf(paths.mutual_information).values.tolist() == [[False, True]]

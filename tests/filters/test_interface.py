@@ -59,7 +59,7 @@ def test_no_file_outside_a_filter_s_folder_names_it():
 
 def test_a_misspelt_option_is_refused(feedforward):
     with pytest.raises(TypeError, match="Did you mean 'particles'"):
-        pm.path_information(feedforward, "A", "C", time=1, particle=3)
+        pm.path_information(feedforward, "A", "C", time=1, particle=3, method="moments")
 
 
 def paths_of(net, samples=3, horizon=3.0):

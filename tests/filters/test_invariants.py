@@ -45,7 +45,10 @@ def test_a_path_is_the_same_after_it_has_moved_to_another_lane(feedforward, puls
     net = pm.network(
         text.replace("A = 10", "A ~ poisson(10)").replace("C = 100", "C ~ choice(0, 90, 900)")
     )
-    for call in (partial(pm.simulate, net), partial(pm.path_information, net, "A", "C")):
+    for call in (
+        partial(pm.simulate, net),
+        partial(pm.path_information, net, "A", "C", method="moments"),
+    ):
         together = call(time=5, samples=150, chunks=-1).compute()
         xr.testing.assert_equal(together, call(time=5, samples=150, chunks=5).compute())
 
@@ -93,7 +96,9 @@ def test_lists_of_species(feedforward):
     """Given B, C adds nothing about A; and given B, A adds nothing about C."""
 
     def run(source, target):
-        return pm.path_information(feedforward, source, target, time=20, samples=9).transfer_entropy
+        return pm.path_information(
+            feedforward, source, target, time=20, samples=9, method="moments"
+        ).transfer_entropy
 
     np.testing.assert_allclose(run("A", ["B", "C"]), run("A", "B"), atol=1e-12)
     np.testing.assert_allclose(run(["A", "B"], "C"), run("B", "C"), atol=1e-12)

@@ -17,7 +17,9 @@ import pathmi_xr as pm
 @pytest.mark.quick
 def test_figure_1(feedforward):
     values, times = {"k3": 1, "B": 100, "C": 1000}, [20.134, 100.67, 198.66]
-    paths = pm.path_information(feedforward, "A", "C", time=times, samples=3000, parameters=values)
+    paths = pm.path_information(
+        feedforward, "A", "C", time=times, samples=3000, parameters=values, method="moments"
+    )
     published = [(1.2961, 1.2966), (7.8285, 3.1152), (15.766, 4.3984)]
     for samples, (mean, std) in zip(paths.mutual_information.values.T, published, strict=True):
         assert_mean(samples, mean, std / 100)
@@ -34,7 +36,9 @@ def test_figure_1(feedforward):
     ],
 )
 def test_figure_2(feedforward, values, rate, sem, samples):
-    paths = pm.path_information(feedforward, "A", "C", time=200, samples=samples, parameters=values)
+    paths = pm.path_information(
+        feedforward, "A", "C", time=200, samples=samples, parameters=values, method="moments"
+    )
     assert_mean(pm.stationary_rate(paths, burn_in=0).mutual_information_rate, rate, sem)
 
 
@@ -47,7 +51,7 @@ def test_figure_2(feedforward, values, rate, sem, samples):
 )
 def test_figure_3(mu, published):
     net = pm.with_values(pm.example("switch"), {"mu": mu})
-    paths = pm.path_information(net, "A", "C", time=[8361, 9967], samples=800)
+    paths = pm.path_information(net, "A", "C", time=[8361, 9967], samples=800, method="moments")
     rates = pm.stationary_rate(paths, burn_in=8361).transfer_entropy_rate.values
     for samples, (rate, sem) in zip(rates, published, strict=True):
         assert_mean(samples, rate, sem, slack=0.05 * rate + 5e-5)
@@ -81,7 +85,7 @@ def test_exact_values(name, estimator):
 def test_a_far_tighter_step_changes_little(name, values, time, estimator):
     net = pm.with_values(pm.example(name), values)
     ends = ("On", "P") if name == "promoter" else ("A", "C")
-    options = {"time": [time], "samples": 1000, "estimator": estimator}
+    options = {"time": [time], "samples": 1000, "estimator": estimator, "method": "moments"}
     usual, tight = (
         float(
             pm.path_information(net, *ends, **options, **extra).mutual_information.mean(
@@ -104,7 +108,9 @@ def test_the_paper_s_closure_is_further_from_the_truth_at_low_counts():
 
 def test_a_pinned_count_warns(feedforward):
     values = {"k5": 1000, "k6": 100}
-    paths = pm.path_information(feedforward, "A", "C", time=20, samples=32, parameters=values)
+    paths = pm.path_information(
+        feedforward, "A", "C", time=20, samples=32, parameters=values, method="moments"
+    )
     with pytest.warns(pm.ClosureWarning, match='within a molecule.*method="exact"'):
         pm.compute(paths, progress=False)
 
@@ -149,7 +155,9 @@ def test_many_hidden_species_follow_the_particle_filter(net, source, target):
 
 def test_conservation_does_not_depend_on_the_order_of_species():
     nets = [pm.network(f"species {order}" + RECEPTOR) for order in ("R, B, P", "P, Y, B, R")]
-    xr.testing.assert_equal(*(pm.path_information(n, "L", "Y", time=10, samples=20) for n in nets))
+    xr.testing.assert_equal(
+        *(pm.path_information(n, "L", "Y", time=10, samples=20, method="moments") for n in nets)
+    )
 
 
 @doubts_allowed

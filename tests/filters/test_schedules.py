@@ -83,7 +83,7 @@ def test_a_schedule_that_never_ends_has_no_stationary_rate(function, line):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda net: pm.path_information(net, "On", "Y", time=1),
+        lambda net: pm.path_information(net, "On", "Y", time=1, method="moments"),
         lambda net: pm.filter_paths(net, "Y", time=1, method="particles"),
         lambda net: pm.information_rate(net, "On", "Y"),
         lambda net: pm.gaussian_information(net, "On", "Y", time=1),
@@ -97,7 +97,9 @@ def test_events_on_the_state_are_refused_by_name(call):
 @doubts_allowed
 def test_a_schedule_saves_and_replays(tmp_path):
     net = pm.network(EXTENDED["stimulus_and_washout"]["model"])
-    lazy = pm.path_information(net, "X", "Y", time=5, samples=9, parameters={"k": [0.1, 1]})
+    lazy = pm.path_information(
+        net, "X", "Y", time=5, samples=9, parameters={"k": [0.1, 1]}, method="moments"
+    )
     old = xr.load_dataset(pm.save(lazy, tmp_path / "pulse.nc", progress=False))
     again = pm.path_information(pm.network_of(old), **pm.arguments_of(old) | {"chunks": 2})
     assert again.equals(old)

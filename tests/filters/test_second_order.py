@@ -31,7 +31,7 @@ def information(text, samples=3000, **options):
     order._piloted_rate.cache_clear()
     with mock.patch.object(running, "_attempt", wraps=running._attempt) as attempts:
         result = pm.path_information(
-            pm.network(text), "A", "C", time=60, samples=samples, **options
+            pm.network(text), "A", "C", time=60, samples=samples, **{"method": "moments"} | options
         )
         values = result.mutual_information.compute(scheduler="synchronous").values[..., -1]
     own = [x.args[1] for x in attempts.call_args_list if x.args[0].paths.samples[0] == 0]

@@ -85,7 +85,7 @@ def test_a_right_closure_does_not(name):
 def test_a_law_with_a_step_warns_at_the_call_and_needs_the_grid():
     text = "-> X; 2\nX -> ; X\n-> G; X\nG -> ; G\n-> Y; piecewise(5, G > 2, 1)"
     with pytest.warns(pm.ClosureWarning, match='changes in steps.*method="hybrid"'):
-        pm.path_information(pm.network(text), "X", "Y", time=10)
+        pm.path_information(pm.network(text), "X", "Y", time=10, method="moments")
     found, exact = (
         information((text, "X", "Y", 20), samples=32, method=x) for x in ("hybrid", "exact")
     )
@@ -94,7 +94,9 @@ def test_a_law_with_a_step_warns_at_the_call_and_needs_the_grid():
 
 def test_wrong_variances_warn():
     with pytest.warns(pm.ClosureWarning, match="contradict"):
-        pm.filter_paths(pm.network(RATES["diploid_telegraph"]["model"]), "M", time=100).compute()
+        pm.filter_paths(
+            pm.network(RATES["diploid_telegraph"]["model"]), "M", time=100, method="moments"
+        ).compute()
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -132,8 +134,12 @@ def test_a_count_that_outgrows_single_precision_is_redone(attempts):
 @doubts_allowed
 def test_a_long_cascade_is_its_short_end():
     """Species far upstream of a seen one add nothing but work, once that is the source."""
-    found = pm.filter_paths(cascade(40), ["S37", "S39"], time=[3], samples=4).compute()
-    near = pm.filter_paths(cascade(40), ["S37", "S39"], time=[3], samples=4, species="S38")
+    found = pm.filter_paths(
+        cascade(40), ["S37", "S39"], time=[3], samples=4, method="moments"
+    ).compute()
+    near = pm.filter_paths(
+        cascade(40), ["S37", "S39"], time=[3], samples=4, species="S38", method="moments"
+    )
     for name in ("conditional_mean", "conditional_variance"):
         np.testing.assert_allclose(found[name].sel(species=["S38"]), near[name], rtol=2e-3)
 
@@ -165,7 +171,9 @@ def test_past_the_limit_the_call_is_refused(method):
 def test_a_failed_path_keeps_every_output_before_its_fault():
     """The filter stops at few events here, so many outputs lie between the last and the fault."""
     net = pm.network("-> A; 0.02\n-> B; 30 + A\nB -> ; B\nB -> B + C; 0.001*B\nB = 30")
-    whole = pm.path_information(net, "A", "C", time=20, samples=80).mutual_information
+    whole = pm.path_information(
+        net, "A", "C", time=20, samples=80, method="moments"
+    ).mutual_information
     options = {"time": 20, "samples": 80, "max_events": 1200}
     cut = pm.path_information(net, "A", "C", **options).mutual_information.compute()
     reached = pm.simulate(net, **options).counts.sel(species="A", drop=True).notnull().compute()
@@ -176,5 +184,5 @@ def test_a_failed_path_keeps_every_output_before_its_fault():
 def test_a_propensity_that_turns_negative_fails_the_path():
     net = pm.network("-> A; 100\nA -> ; A\n-> C; k*A + 3\nk = 1\nat time > 1: k = -1")
     with pytest.warns(pm.FailedSampleWarning, match="negative"):
-        result = pm.path_information(net, "A", "C", time=3, samples=4).compute()
+        result = pm.path_information(net, "A", "C", time=3, samples=4, method="moments").compute()
     assert (result.status == status.INVALID_PROPENSITY).all()

@@ -168,7 +168,10 @@ def test_a_rate_is_the_mean_over_cells():
     ("call", "cause"),
     [
         (lambda net: pm.information_rate(net, "dose", "Y"), "no rate. Use path_information"),
-        (lambda net: pm.path_information(net, "dose", "Y", time=1), 'use method="hybrid"'),
+        (
+            lambda net: pm.path_information(net, "dose", "Y", time=1, method="moments"),
+            'use method="hybrid"',
+        ),
         (lambda net: pm.analytical_rate(net, "dose", "Y"), "take no random value"),
         (lambda net: pm.simulate(net, time=1, start="steady"), "start must be"),
         (lambda _: pm.network("-> X; 1\nX ~ gamma(2, 1)"), "fractional counts"),

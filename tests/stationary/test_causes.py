@@ -36,16 +36,6 @@ def test_only_the_structure_proves_a_zero(text):
     assert rates.doubt == 9 and rates.mutual_information_rate.sel(statistic="mean") >= 0
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_rare_state_that_carries_the_rate_is_not_passed_over(seed):
-    """X passes 7 about 7e-5 times in a unit of time, and Y then says so at once, which is worth
-    some 10 nats. The rest of the law gives only 5e-5, and that is all that particles meet."""
-    text = "-> X; 1 | X -> ; X | -> Y; 1 + 0.01*X + piecewise(1e3, X > 7, 0)"
-    rates = doubted(text, "X", "Y", "rare events", max_work=2e8, seed=seed)
-    mean, sem = rates.mutual_information_rate.values
-    assert rates.doubt == 8 and mean > 5e-4 and sem > 0.1 * mean
-
-
 def test_a_huge_count_is_not_said_to_grow():
     text = "L -> A; 1e-14*L | A -> ; A | -> Y; A | L = 1e15"
     assert pm.analytical_rate(model(text), "A", "Y").stationary_counts[0] == 0

@@ -127,7 +127,7 @@ def test_the_command_line(tmp_path, capsys):
     assert main([*command, "--precision", "0.02", "--method", "particles"]) == 0
     assert "particles" in capsys.readouterr().out
     assert main([*command, "--precision", "0.02", "--samples", "9"]) == 2
-    assert main([*command, "--max-work", "1e9"]) == 2
+    assert main([*command, "--max-work", "1e9", "--time", "5"]) == 0
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,10 @@ def test_every_argument_enters_the_keys(function):
     for name in names:
         changed = {name: values[name][1]} | ({"chunks": None} if name == "parameters" else {})
         changed = {key: value for key, value in changed.items() if key in names}
-        assert not keys(function(**usual | changed)) & first, name
+        # A method that is named leaves no choice for max_work to limit.
+        base = usual | {"method": None} if name == "max_work" and "method" in names else usual
+        before = first if base is usual else keys(function(**base))
+        assert not keys(function(**base | changed)) & before, name
 
 
 def test_both_starts_computed_together():

@@ -10,6 +10,7 @@ from helpers import ROOT, low_counts_allowed, python
 
 import pathmi_xr as pm
 from pathmi_xr.execution import job
+from pathmi_xr.simulation.trial import FIRST_TRIAL
 from pathmi_xr.storage import pieces, saving
 
 GREEK = pm.network("-> α; μ\nα -> ; α\n-> β; α\nβ -> ; β\nμ = 3")
@@ -82,9 +83,10 @@ def runs(monkeypatch):
     calls, original = Runs(), job.Job.paths
 
     def counted(description, given, samples, *rest):
-        if len(calls) >= calls.limit:
-            raise MemoryError
-        calls.append(samples[0])
+        if len(samples) and samples[0] < FIRST_TRIAL:
+            if len(calls) >= calls.limit:
+                raise MemoryError
+            calls.append(samples[0])
         return original(description, given, samples, *rest)
 
     monkeypatch.setattr(job.Job, "paths", counted)
@@ -122,7 +124,7 @@ def test_resume_keeps_finished_work_and_refuses_other_leftovers(runs, tmp_path):
         pm.save(paths(), target, progress=False)
     runs.limit, finished = np.inf, sorted(folder.glob("*.npz"))
     assert target.read_text() == "old" and len(finished) == 5
-    for other in (paths(seed=1), paths() * 2):
+    for other in (paths(seed=1), paths().drop_vars("method") * 2):
         with pytest.raises(ValueError, match=r"different arguments.*resume=False"):
             pm.save(other, target)
     manifest = (folder / "manifest.json").read_text()
@@ -277,7 +279,7 @@ def test_dates_and_durations_label_a_sweep(tmp_path, labels):
         lambda ds: ds.assign(status=ds.status.assign_attrs(note={})),
         lambda ds: ds.rename(events="a/b"),
         lambda ds: ds.stack(point=["sample", "time"]),
-        lambda ds: ds * 1j,
+        lambda ds: ds.drop_vars("method") * 1j,
     ],
 )
 def test_what_cannot_be_saved_is_refused_before_computing(runs, tmp_path, spoil):

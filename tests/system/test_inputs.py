@@ -94,9 +94,7 @@ def test_sharper_and_steeper_laws_get_finer_lattices():
     assert size("max(100 + 10*x, 0)") < size("max(1e5 + 2e4*x, 0)")
     assert size("exp(x)") < min(size("exp(2*x)"), size("exp(x)", 0.001))
     with pytest.warns(pm.PathmiWarning, match="finest lattice"):
-        pm.information_rate(
-            model("x ~ ornstein_uhlenbeck(0, 1, 1) | -> Y; x > 2"), "x", "Y", precision=1e-3
-        )
+        pm.simulate(model("x ~ ornstein_uhlenbeck(0, 1, 1) | -> Y; x > 4"), time=1)
 
 
 @pytest.mark.parametrize(

@@ -143,7 +143,7 @@ def test_analytical_agrees_with_monte_carlo_at_large_counts(observe):
         Y -> ; Y
         X = 186; H = 186; Y = 472
     """)
-    options = {"time": [10, 40], "observe": observe}
+    options = {"time": [10, 40], "observe": observe, "method": "moments"}
     paths = pm.path_information(net, "X", "Y", samples=500, estimator="intensity", **options)
     theory = pm.analytical_rate(net, "X", "Y", observe=observe)
     ratio = (pm.stationary_rate(paths) / theory).transfer_entropy_rate.compute()

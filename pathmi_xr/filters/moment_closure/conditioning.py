@@ -16,6 +16,7 @@ import numpy as np
 
 from ..._jit.cache import helper, inlined
 from ..._jit.structs import Integers, RealCube, RealMatrix, Reals, Struct
+from ...floats import GUARD
 from ...simulation import status
 from ..meter import (
     LOG_DENSITY,
@@ -81,7 +82,8 @@ def unpack(own: Conditioner, work: np.ndarray, lane: int) -> None:
     """Take a lane's belief from the work matrix."""
     row, size, total = own.first, len(own.closed), 0.0
     for state in range(len(own.weights)):
-        weight = max(work[row, lane], 0.0) if own.weighted else 1.0
+        weight = work[row, lane] if own.weighted else 1.0
+        weight = 0.0 if weight < GUARD else weight  # its inverse would overflow
         own.weights[state], total, row = weight, total + weight, row + own.weighted
         inverse, mean = 1.0 / weight if weight > 0.0 else 0.0, own.means[state]
         for i in range(size):

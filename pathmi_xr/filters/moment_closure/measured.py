@@ -41,11 +41,23 @@ def _reading(
     return KALMAN if linear else CURVED, read
 
 
+def is_kalman(measurement: Measurement, closed: Collection[str]) -> bool:
+    """Whether Kalman's update is exact for some species that are normal."""
+    return _reading(measurement, closed)[0] in (UNREAD, KALMAN)
+
+
+def _counted(task: Task, species: Collection[str]) -> list[str]:
+    """Those of some species whose values are whole. A continuous signal's only stand for it."""
+    net = task.paths.net
+    others = {x.name for x in net.units if x.continuous}
+    return [name for name in species if name not in others]
+
+
 def make_conditioner(task: Task, family: Family, meter: Meter, first: int) -> Conditioner:
     """For a belief that begins at some row of the work matrix."""
     observer, closed, grid = family.observer, family.closed, family.states()
     counts = task.trial().counts
-    low = [name for name in closed if name in counts and counts[name].mean() < _NORMAL_COUNT]
+    low = [x for x in _counted(task, closed) if x in counts and counts[x].mean() < _NORMAL_COUNT]
     readings = [_reading(x, closed, low) for x in observer.measurements]
     directions = np.array([[x.get(name, 0.0) for name in closed] for _, x in readings])
     return Conditioner(

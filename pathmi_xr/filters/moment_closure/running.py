@@ -149,7 +149,13 @@ def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None = None) -> Ou
         again = _filtered(replace(task, problem=problem), wide, lambda _: [], copies)
         outcome.status = np.where(outcome.status == status.OK, again.status, outcome.status)
         outcome.reached = np.minimum(outcome.reached, again.reached)
-        smooth(task, outcome, copies)
+        with np.errstate(all="ignore"):
+            smooth(task, outcome, copies)
+        reached = np.arange(len(task.paths.times)) < outcome.reached[:, None]
+        smoothed = outcome.records[task.readout.rows.smoothed_deviations.start :]
+        broken = (reached & ~np.isfinite(smoothed)).any(axis=(0, 2)) & (outcome.status == status.OK)
+        outcome.status[broken] = status.CLOSURE_FAILED
+        outcome.reached[broken] = 0
     return outcome
 
 

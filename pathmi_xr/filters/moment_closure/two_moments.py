@@ -8,11 +8,13 @@ from dataclasses import replace
 from ...model.propensities import has_step
 from ...observation.observers import Problem
 from ...simulation.request import Outcome
-from ..protocol import Task
-from . import base
+from ..protocol import Settings, Task
+from . import base, measured
 from .plain import Plain
 
 _INSTEAD = "<closer> or <reference>"
+#: At this tolerance, the steps leave a log-likelihood right to about 1e-5 a frame (empirical).
+_EXACT_STEPS = 1e-5
 
 
 def _families(task: Task) -> tuple[Plain, ...]:
@@ -36,8 +38,21 @@ def _doubt(problem: Problem) -> str:
     return base.doubt_of("; ".join(sorted(stepped)), _INSTEAD) if stepped else ""
 
 
+def _exact_with(problem: Problem) -> Settings | None:
+    """Where all that is hidden is normal, and is measured linearly, this is Kalman's filter."""
+    signals = {x.name for x in problem.net.units if x.continuous}
+    for observer in problem.observers:
+        hidden = set(observer.hidden)
+        if not hidden <= signals or observer.reads(observer.seen) & hidden:
+            return None
+        if not all(measured.is_kalman(x, hidden) for x in observer.measurements):
+            return None
+    return {"step_tolerance": _EXACT_STEPS}
+
+
 FILTER = replace(
     base.stepped_filter(run, base.cost, "fast", base.refusal, _INSTEAD),
     doubt=_doubt,
+    exact_with=_exact_with,
     snapshots=lambda task, _: base.snapshots(task, _families(task)),
 )

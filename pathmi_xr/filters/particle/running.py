@@ -108,7 +108,8 @@ def run(task: Task) -> Outcome:
     program, compiled_sets = _program(task.problem, task.estimator)
     names = "effective_sample_size", "particles_used", "particle_events", "pinned_resamplings"
     lattice = int(task.paths.point.get(NODES, 0))
-
+    # Runs of different streams are independent.
+    stream = int(task.number("stream")) if "stream" in task.settings else 0
     smooth = bool(task.readout and task.readout.smooth)
 
     def one_by_one(part: Task, outcome: Outcome, level: int) -> None:
@@ -145,7 +146,7 @@ def run(task: Task) -> Outcome:
             history=np.zeros(history),
             pieces=make_pieces(part, _TOLERANCE),
             size=max(particles.size for particles in particle_sets),
-            purpose=1 + level * max(len(particle_sets), 3),
+            purpose=1 + level * max(len(particle_sets), 3) + (stream << 20),
             deferring=scoring.likelihood and all(_only_decays(x.tables) for x in compiled_sets),
             **outcome.diagnostics,
         )

@@ -23,6 +23,8 @@ from .together import Together
 #: The most states for each value of the random parameters at which propagators beat the moving
 #: window (empirical).
 _FEW_STATES = 700
+#: The work of one entry of a propagator, at one stop of one cell (empirical).
+_ENTRY_WORK = 0.25
 #: The share of the tolerance that a cell may lose. What is lost can come to matter (empirical).
 _LOSS = 0.01
 #: A loss below this is the rounding of the start's distribution (empirical).
@@ -148,5 +150,6 @@ def _attempt(
     last = np.minimum(outcome.reached, len(paths.times) - 1)[:, None]
     times = paths.frames.times if paths.frames else paths.times[None]
     outcome.moment[:, :1] = np.take_along_axis(times, last, axis=1)
+    outcome.work += _ENTRY_WORK * outcome.reached * len(values) * min(len(values), _FEW_STATES)
     outcome.diagnostics = {"lost_mass": chain.lost, "grid_cells": np.full(cells, 1.0 * len(values))}
     return outcome

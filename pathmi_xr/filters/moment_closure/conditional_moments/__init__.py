@@ -14,6 +14,7 @@ from ....model.values import canonical
 from ....observation.observers import Observer, Problem
 from ....simulation import status
 from ....simulation.request import Outcome
+from ....simulation.trial import THOROUGH
 from ....theory.forecast import Forecast
 from ...protocol import Diagnostic, Load, Option, Setting, Settings, Task
 from .. import base
@@ -26,8 +27,6 @@ from .mixture import Mixture
 #: A path whose filters spend more of their weight and time on the edge is redone on a larger grid
 #: (empirical).
 _EDGE, _ENLARGEMENTS = 0.005, 4
-#: The events of the trial paths from which a grid is chosen (empirical).
-_TRIAL_EVENTS = 20_000
 #: The lag that a grid may have, in times between events for each unit of `step_tolerance`
 #: (empirical).
 _EVENTS_PER_TOLERANCE = 100
@@ -62,7 +61,7 @@ def _families(task: Task, choices: list[Choice]) -> tuple[Family, ...] | None:
 
 def _chosen(task: Task, room: int) -> tuple[Task, list[Choice]]:
     """The grid depends on the point and the horizon alone, so that chunks change nothing."""
-    trial, asked = task.trial(_TRIAL_EVENTS), task.settings["grid"]
+    trial, asked = task.trial(THOROUGH), task.settings["grid"]
     named = asked if isinstance(asked, tuple) else None
     lag = _EVENTS_PER_TOLERANCE * task.number("step_tolerance") / (trial.pace or 1.0)
     choices = choose(task.problem, task.paths, trial, named, room)
