@@ -20,7 +20,8 @@ from ..system.validation import propensities, stoichiometry
 from .rate_problem import RateProblem
 from .splitting import WeightedStates, level_widths, with_tails
 
-#: A run has met a level often if it has come there so many times (empirical).
+#: A run has met a level often if it has come there so many times, or if the level takes one part in
+#: so many of the time (empirical).
 _OFTEN = 30.0
 #: The lengths of run that are worked out, in relaxation times (empirical).
 _LENGTHS = 2.0 ** np.arange(5, 56)
@@ -107,7 +108,9 @@ def _readers(request: RateProblem) -> list[_Reader]:
 class _Tails:
     """One species' levels, and how often a path comes to each from the middle."""
 
-    def __init__(self, request: RateProblem, ensemble: WeightedStates, i: int) -> None:
+    def __init__(
+        self, request: RateProblem, ensemble: WeightedStates, i: int, relaxation: float
+    ) -> None:
         net, self.weights = request.problem.net, ensemble.weights
         self.name = net.dynamic[i]
         self.known = {**request.point, **dict(zip(net.dynamic, ensemble.states.T, strict=True))}
@@ -127,7 +130,10 @@ class _Tails:
         ) >= 0
         depths = (is_beyond * distances) @ masses / (is_beyond @ masses + GUARD)
         events = is_beyond @ np.bincount(self.level_of, self.weights * self.pace)
-        self.visits = events / (2 * depths**2)
+        by_diffusion = events / (2 * depths**2)
+        # A species that others drive leaves sooner, as the network relaxes.
+        by_relaxation = np.minimum(self.beyond / relaxation, events / 2)
+        self.visits = np.maximum(by_diffusion, by_relaxation)
         self.width = float(level_widths(counts[_likely(self.weights), None])[0])
 
     def at(self, reader: _Reader, count: Any) -> np.ndarray:
@@ -142,8 +148,8 @@ class _Tails:
         rare, common = np.zeros((2, len(lengths)))
         excesses = dict[tuple[float, float], np.ndarray]()
         for place, length in enumerate(lengths):
-            met = [self.levels[self.middle], *self.levels[visits * length >= _OFTEN]]
-            low, high = min(met), max(met)
+            met = self.levels[(visits * length >= _OFTEN) | (self.beyond >= 1 / _OFTEN)]
+            low, high = met.min(), met.max()
             is_rare = (self.counts < low) | (self.counts > high)
             if not is_rare.any():
                 break
@@ -197,6 +203,6 @@ def find_rare_states(
     ensemble = with_tails(request, species, typical, relaxation, budget)
     lengths = relaxation * _LENGTHS
     with np.errstate(all="ignore"):
-        tails = {i: _Tails(request, ensemble, i) for _, i in suspects}
+        tails = {i: _Tails(request, ensemble, i, relaxation) for _, i in suspects}
         links = [tails[i].link(reader, lengths) for reader, i in suspects]
     return RareStates(lengths, [link for link in links if link.rare.any()], ensemble.work)
