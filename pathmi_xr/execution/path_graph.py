@@ -90,7 +90,7 @@ def lazy_variables(
         inputs += [selections, sweep.dims]
         methods = graph.layer("method", sweep.dims, _methods, selections, sweep.dims, kind="U16")
         chosen["method"] = sweep.dims, methods
-    call = run_block, runner, None, job, None, *inputs
-    blocks = graph.layer("paths", (*sweep.dims, *axis), *call, concatenate=True)
+    call = runner, None, job, None, *inputs
+    blocks = graph.layer("paths", (*sweep.dims, *axis), run_block, *call, concatenate=True)
     kinds = {x: (dims, "i1" if x == "status" else "f8") for x, dims in job.variables().items()}
     return graph.variables(blocks, kinds, job.sizes(), axis) | chosen
