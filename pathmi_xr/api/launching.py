@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from ..checks import whole_number
 from ..errors import warn_at_call
 from ..execution.chunking import Chunks, checked_chunks, plan_chunks
-from ..execution.job import Job, PointRunner, run_point
+from ..execution.job import Job
 from ..execution.labels import DIRECTIONS, dataset, label_of_draw, provenance
 from ..execution.path_graph import lazy_variables
 from ..execution.stopping import stoppable
 from ..execution.sweep import Sweep
+from ..execution.variables import PointRunner, run_point
 from ..filters import registry
 from ..initial.distribution import initial_distribution
 from ..observation.observers import Species

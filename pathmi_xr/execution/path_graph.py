@@ -11,11 +11,12 @@ from ..simulation.request import Outcome, Stop
 from ..simulation.unfiltered import simulate
 from .alerts import alerts_about
 from .graph import Graph, Lazy
-from .job import Job, PointRunner
+from .job import Job
 from .local import send
 from .stopping import stoppable
 from .sweep import Sweep
 from .trials import select_block, trial_cells
+from .variables import PointRunner
 
 
 def _unchecked(

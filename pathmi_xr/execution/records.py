@@ -18,7 +18,8 @@ from ..simulation import status
 from ..simulation.recorded import other_starts, recorded_events, recorded_frames, with_dependents
 from ..simulation.request import Outcome, Paths, Stop
 from .alerts import alerts_about, alerts_about_start, doubts_about
-from .job import Job, fail, finished, species_variables
+from .job import Job, fail
+from .variables import finished, species_variables
 
 #: The probability beyond the first of `REACHES` (derived).
 _LEFT_OUT = 3e-7

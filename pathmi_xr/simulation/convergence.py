@@ -25,7 +25,7 @@ NEVER_STATIONARY = (
     ConvergenceStatus.FAILED_PATHS,
 )
 
-_INSTEAD = "The estimate is the rate over the window alone; for a time course use path_information."
+_INSTEAD = "Any estimate is the rate over the window alone; for a time course use path_information."
 
 #: Each doubt's cause, and what to do.
 EXPLANATIONS = {
@@ -40,7 +40,7 @@ EXPLANATIONS = {
     ConvergenceStatus.DIES_OUT: ("the network dies out, wholly or in part", _INSTEAD),
     ConvergenceStatus.TRAPPED: (
         "the network has states that it does not leave within the run",
-        "The estimate holds for the states that its paths reached from the initial counts. Raise "
+        "Any estimate holds for the states that its paths reached from the initial counts. Raise "
         "max_work, or start from each state in turn.",
     ),
     ConvergenceStatus.DRIFTS: (

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..filters import registry
 from ..simulation.convergence import ConvergenceStatus
-from ..simulation.equilibration import died_out
+from ..simulation.ensemble import died_out
 from .allocation import Study
 from .routes import Setup
 

@@ -126,6 +126,25 @@ def _by_sum(changes: np.ndarray, costs: list[float], species: list[str], name: s
     return ("floor", total(*terms, _ROUNDING))
 
 
+def can_go_on(
+    net: ReactionSystem, species: Sequence[str], firing: np.ndarray, may_grow: bool = False
+) -> bool:
+    """Whether the reactions marked as `firing` can all do so for ever, with the help of any others.
+
+    They can if some rates of theirs leave each of the `species` as it is, or else let it grow.
+    """
+    from scipy.optimize import linprog
+
+    changes = _changes(net, species).T
+    if may_grow:
+        changes = np.hstack([changes, -np.eye(len(species))])
+    least = np.pad(firing, (0, changes.shape[1] - len(firing))).astype(float)
+    limits = [(x, None) for x in least]
+    return bool(
+        linprog(0 * least, A_eq=changes, b_eq=np.zeros(len(species)), bounds=limits).success
+    )
+
+
 def capacities(net: ReactionSystem, name: str) -> list[Expr]:
     """The fixed N of a factor N - X in each reaction that makes X, or none unless all have one."""
     limits, changing = [], {*net.dynamic, *timing_of(net).held, TIME}

@@ -66,6 +66,8 @@ def test_what_is_ruled_out_is_exactly_zero_at_no_cost(feedforward):
         ("-> X; 1" + READER, "XY", {}, "grows", "without bound"),
         ("X -> ; X\nX = 5" + READER, "XY", {}, "dies_out", "dies out"),
         ("X -> 2 X; 0.3*X*(8 - X)\nX -> ; X\nX = 4" + READER, "XY", {}, "dies_out", "dies out"),
+        ("-> X; E\nX -> ; X\nE -> ; 1e-9*E\nE = 3" + READER, "XY", {}, "dies_out", "dies out"),
+        ("X -> W; X\nW -> X; W\nW -> ; 1e-8*W\nX = 1" + READER, "XY", {}, "dies_out", "dies out"),
         (pm.with_values(pm.example("switch"), {"K": 300, "mu": 7}), "AC", {}, "trapped", "leave"),
         (cascade(7), ("S0", "S6"), {"max_work": 1e8}, "unchecked_bias", "could not be checked"),
     ],
@@ -77,6 +79,12 @@ def test_each_doubt_is_named_and_leaves_an_estimate(net, ends, options, doubt, c
     assert not found.converged and np.isfinite(found.mutual_information_rate).all()
     assert found.doubt.attrs["flag_meanings"].split()[found.doubt.item()] == doubt
     assert found.work < 1.25 * options["max_work"]
+
+
+def test_a_species_that_is_seldom_made_and_never_lost_grows():
+    net = pm.network("-> X; 1\nX -> ; X\n-> E; 1e-9\n-> Y; E" + READER)
+    with pytest.warns(pm.ConvergenceWarning, match="without bound"):
+        assert not rate(net, "X", "Y", max_work=1e9).converged
 
 
 def test_a_far_start_is_waited_out():

@@ -7,7 +7,7 @@ from ...filters.selection import MOST_TRIALS, Candidate, Reference
 from ...initial.drawing import Columns
 from ...observation.record import Recording
 from ...simulation import status
-from ..job import PointRunner
+from ..variables import PointRunner
 from .runs import Runs
 
 

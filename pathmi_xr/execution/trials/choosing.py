@@ -18,8 +18,9 @@ from ...simulation.trial import Identified
 from ...system.ranges import at_any_time, live_structure, ranges_at_start
 from ...theory.lattices import lattice_errors
 from ..graph import digest
-from ..job import Job, PointRunner
+from ..job import Job
 from ..stopping import stoppable
+from ..variables import PointRunner
 from .beliefs import BeliefTrials
 from .information import InformationTrials
 from .runs import Runs
