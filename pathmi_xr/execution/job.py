@@ -16,7 +16,7 @@ from ..initial.distribution import initial_distribution, started
 from ..initial.drawing import Columns
 from ..model.distributions import NODES
 from ..model.values import point_values
-from ..observation.frames import count_frames
+from ..observation.frames import after_steps, count_frames
 from ..observation.observers import (
     Problem,
     Species,
@@ -207,7 +207,8 @@ class Job:
         units = {name: self.refinement * size for name, size in sizes.items()}
         point = point_values(self.net, overrides | units)
         limit = int(number(self.settings, "max_events"))
-        return Paths(self.net, point, samples, self.times, self.seed, limit, stop=stop)
+        times = after_steps(self.net, point, self.times, self.times[-1])
+        return Paths(self.net, point, samples, times, self.seed, limit, stop=stop)
 
     def started_paths(self, values: np.ndarray, samples: np.ndarray, stop: Stop) -> Paths:
         """The same with any random start drawn, ready to be simulated."""

@@ -143,12 +143,12 @@ def recorded_paths(
         job.net, paths.point, observer, counted, [*samples], job.times[-1]
     )
     outputs = np.minimum(np.searchsorted(job.times, events.ends) + 1, len(job.times))
+    moved = partial(after_steps, job.net, paths.point, horizon=job.times[-1])
+    events = replace(events, ends=np.where(until < np.inf, events.ends, moved(events.ends)))
     frames = None
     if job.measurements:
         frames = recorded_frames([*samples], job.measurements, job.observed)
-        moved = partial(after_steps, job.net, paths.point, horizon=job.times[-1])
         frames = replace(frames, times=moved(frames.times))
-        events = replace(events, ends=np.where(until < np.inf, events.ends, moved(events.ends)))
     return replace(paths, events=events, outputs=outputs, frames=frames), firsts, until
 
 

@@ -108,6 +108,8 @@ class Load:
     net: ReactionSystem
     observer: Observer
     stops: np.ndarray
+    #: The stops that are frames or outputs, if it takes in any measurement.
+    frames: float | np.ndarray
     unseen_firings: np.ndarray
     forecast: Forecast
     estimator: str

@@ -109,6 +109,7 @@ def expected_cost(
     cost = firings.sum(axis=1) * per_event + _OUTPUT_COST * outputs + PATH_COST
     for observer in problem.observers:
         unseen = firings[:, list(observer.unseen)].sum(axis=1)
-        load = Load(problem.net, observer, stops, unseen, expected, estimator, settings)
+        frames = outputs * bool(observer.measurements)
+        load = Load(problem.net, observer, stops, frames, unseen, expected, estimator, settings)
         cost += FILTERS[method].cost(load) if method else 0
     return cost

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import lru_cache
 from math import gcd, lcm
 from typing import Any
 
@@ -12,8 +13,8 @@ from ..errors import ModelError
 from ..model.expression import evaluate
 from ..model.instants import SAME_INSTANT
 from ..model.limits import MAX_FRAMES
-from ..system.mesh import make_mesh
 from ..system.reaction_system import ReactionSystem
+from ..system.schedule import make_schedule
 from ..system.timing import timing_of
 
 #: Periods are independent if they share no cycle within so many of the longest (empirical).
@@ -116,14 +117,19 @@ def frame_times(
     return after_steps(net, point, times[last], horizon), table
 
 
+@lru_cache(maxsize=16)
+def _steps(net: ReactionSystem, point: tuple[tuple[str, float], ...], horizon: float) -> np.ndarray:
+    return make_schedule(net, dict(point), horizon * (1 + SAME_INSTANT)).starts
+
+
 def after_steps(
     net: ReactionSystem, point: Mapping[str, float], times: np.ndarray, horizon: float
 ) -> np.ndarray:
-    """Some frames' times, each moved past any step of the schedule at the same instant."""
+    """Some times, each moved past any step of the schedule at the same instant."""
     timing = timing_of(net)
     if not timing.active or timing.reactive:
         return times
-    steps = make_mesh(net, point, horizon * (1 + SAME_INSTANT)).schedule.starts
+    steps = _steps(net, tuple(point.items()), float(horizon))
     latest = steps[np.searchsorted(steps, times * (1 + SAME_INSTANT), "right") - 1]
     return np.maximum(times, latest)
 

@@ -167,7 +167,8 @@ class Setup:
 
     def lattice_error(self, route: Route) -> float:
         """A closure that is exact by itself is so for the continuous signal."""
-        return self.request.lattice_error if route.reference else 0.0
+        is_exact = not route.reference and self.is_checked(route)
+        return 0.0 if is_exact else self.request.lattice_error
 
     def refusal(self, role: Role) -> str:
         """Why a filter cannot take the request, or ""."""

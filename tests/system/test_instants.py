@@ -36,6 +36,14 @@ def test_a_recorded_frame_comes_after_the_event_of_its_instant(method):
     assert cell.log_likelihood[-1].values == pytest.approx(-np.log(2 * np.pi), abs=1e-4)
 
 
+def test_so_does_an_output():
+    net = model("-> X; 1e-9 | at (time >= 2.1): X = 50")
+    assert pm.simulate(net, time=[2.0999, 0.7 * 3], samples=1).counts.values.ravel().tolist() == [
+        0,
+        50,
+    ]
+
+
 def test_binomial_noise_takes_no_negative_number():
     with pytest.raises(ValueError, match="whole n of 0 or more"):
         model("every 1: F ~ binomial(-1, 0.5)")

@@ -31,6 +31,8 @@ _SMOOTH_STEPS = 1e-6
 #: The unseen firings for which a filter takes one more step, and a step's cost besides its moments
 #: (empirical).
 _FIRINGS_PER_STEP, _STEP_COST = 10, 4
+#: The cost of taking in a frame (empirical).
+_FRAME_COST = 3000
 #: A result warns if a hidden count is pinned for over this share of the time (empirical).
 _OFTEN_PINNED = 0.25
 
@@ -82,7 +84,8 @@ def failed(task: Task, code: int) -> Outcome:
 def cost(load: Load) -> np.ndarray:
     """That of a mean and a covariance."""
     size = len(load.observer.hidden)
-    return (load.stops + load.unseen_firings / _FIRINGS_PER_STEP) * (_STEP_COST + size * (size + 1))
+    steps = load.stops + load.unseen_firings / _FIRINGS_PER_STEP
+    return steps * (_STEP_COST + size * (size + 1)) + load.frames * _FRAME_COST
 
 
 def refusal(problem: Problem, *_: object) -> str:
