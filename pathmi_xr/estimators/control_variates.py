@@ -40,6 +40,8 @@ _FEW = 6
 _CONSTANT = 1e-9
 #: The most features whose products with each other are controls too (empirical).
 _QUADRATIC = 8
+#: The powers of each feature that are integrated, after the controls (derived).
+_POWERS = 4
 #: In a ratio, a propensity counts as at least this share of the typical rate (empirical).
 _LEAST_SHARE = 1e-12
 
@@ -63,7 +65,10 @@ class NodeRows(Layout):
 
 @dataclass(frozen=True)
 class TermRows:
-    """Where a term's control variates, and the features at each output time, lie in the records."""
+    """Where a term's control variates, and the features at each output time, lie in the records.
+
+    The `controls` end with the integrals of the features' powers.
+    """
 
     controls: range
     features: range
@@ -199,7 +204,12 @@ class _Tracer:
         for channel, rate in (full.rates | self.known_rates(full)).items():
             innovation = self.firings(channel) - weight * rate
             controls += [innovation, *(innovation * x for x in features)]
-        return value, controls, features
+        powers = [weight * x for x in features]
+        for _ in range(_POWERS - 1):
+            powers += [
+                power * x for power, x in zip(powers[-len(features) :], features, strict=True)
+            ]
+        return value, controls + powers, features
 
 
 def _distinct(values: list[Traced]) -> list[Traced]:
@@ -248,19 +258,33 @@ def term_rows(problem: Problem) -> tuple[TermRows, ...]:
     return trace_variates(problem, Constants(problem.net), CONTROLLED, 1).terms
 
 
+def _reach(powers: np.ndarray, middle: np.ndarray) -> np.ndarray:
+    """How far features stray from a `middle`, by their mean powers over (power, feature).
+
+    The fourth moment over the second gives the size of excursions, however brief they are.
+    """
+    m1, m2, m3, m4 = powers
+    second = m2 - 2 * middle * m1 + middle**2
+    fourth = m4 - 4 * middle * m3 + 6 * middle**2 * m2 - 4 * middle**3 * m1 + middle**4
+    return np.sqrt(np.maximum(fourth - _CONSTANT * m4, 0) / (abs(second) + GUARD))
+
+
 def with_centred_features(
     sums: np.ndarray, features: np.ndarray, windows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A term's columns for the regression, and the least that each control can jump by.
 
     `sums` are the means of the term and its controls over (path, block, column), and `features` are
-    over (path, edge of a block, feature). Each feature is scaled to lie between -1 and 1. A firing
-    can then add 1 to an innovation, whether or not the run has met any.
+    over (path, edge of a block, feature). Each feature is scaled to lie between -1 and 1, between
+    the edges too. A firing can then add 1 to an innovation, whether or not the run has met any.
     """
     paths, blocks, _ = sums.shape
+    sums, powers = np.split(sums, [-_POWERS * features.shape[2]], axis=2)
+    powers = np.average(powers.mean(axis=1), axis=0, weights=windows).reshape(_POWERS, -1)
     low, high = features.min(axis=(0, 1)), features.max(axis=(0, 1))
     varies = high - low > _CONSTANT * np.maximum(abs(low), abs(high))
     middle, half = (low + high)[varies] / 2, (high - low)[varies] / 2
+    half = np.maximum(half, _reach(powers[:, varies], middle))
     by_channel = sums[..., 2:].reshape(paths, blocks, -1, 1 + len(varies))
     plain = by_channel[..., :1]
     weighed = (by_channel[..., 1:][..., varies] - middle * plain) / half

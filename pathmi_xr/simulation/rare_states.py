@@ -53,8 +53,7 @@ class RareStates:
         """What the links of some readers may add to a rate, or take from it, in such a run."""
         errors = [0.0]
         for link in (x for x in self.links if x.reader in readers):
-            reaching = np.minimum(1, abs(rate) / (link.common + GUARD))
-            reaching[link.common == 0] = 1.0
+            reaching = (abs(rate) + GUARD) / np.maximum(link.common, abs(rate) + GUARD)
             errors.append(np.interp(np.log(length), np.log(self.lengths), link.rare * reaching))
         return float(max(errors))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from generated import rates_of_variants, standardised_differences
+from generated import generated, rates_of_variants, standardised_differences
 from helpers import assert_rate, low_counts_allowed, model
 from scipy.stats import poisson
 
@@ -44,6 +44,11 @@ def test_nor_does_one_that_needs_two_events_to_coincide():
         "Y -> ; Y | Off = 1"
     )
     assert (abs(scores(text, "On", "Y", (0.338, 0.002), 2)) < 3.5).all()
+
+
+def test_nor_one_whose_feature_is_large_only_for_moments():
+    """The observer of Y takes under a thousandth of a cycle to notice each switch."""
+    assert (abs(scores(generated(97).text(), "On", "Y", (4.5447, 0.003), 3)) < 3.5).all()
 
 
 @pytest.mark.parametrize(
