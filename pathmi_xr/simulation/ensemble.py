@@ -11,7 +11,6 @@ from ..system.ranges import frozen_species
 from ..system.validation import propensities, stoichiometry
 from ..theory.equilibria import GROWS, all_fixed_points, stationary_state
 from ..theory.kinetics import Kinetics
-from .rare_states import is_nearly_constant
 from .rate_problem import RateProblem, sample_numbers
 from .relaxation import Relaxation, relaxation
 from .request import Outcome
@@ -105,12 +104,10 @@ class Ensemble:
         notable = set(np.flatnonzero(self._notable(rates).any(axis=1)).tolist())
         return float(1 / rates[sorted(notable - self.excursions)].min(initial=np.inf))
 
-    def _carries_information(self, states: np.ndarray, rates: np.ndarray) -> bool:
-        """Whether, in these states alone, every sender varies and its receiver shows something."""
+    def _carries_information(self, is_constant: np.ndarray, rates: np.ndarray) -> bool:
+        """Whether, as things are, every sender varies and its receiver shows something."""
         problem = self.request.problem
-        varies = {
-            x for x, y in zip(self.net.dynamic, states.T, strict=True) if not is_nearly_constant(y)
-        }
+        varies = set(np.compress(~is_constant, self.net.dynamic))
         for term in (each for each in problem.terms if each.live):
             full, reduced = problem.observers[term.full], problem.observers[term.reduced]
             senders = set(full.observed) - set(reduced.observed)
@@ -126,13 +123,13 @@ class Ensemble:
         `rare_states` allows for whatever such states tell.
         """
         states, rates = states_of(stage), self.mean_rates(stage)
-        is_constant = np.array([is_nearly_constant(states[:, i]) for i in self.species])
+        sightings = rates * length * PATHS
+        is_constant = sightings @ (stoichiometry(self.net) != 0) <= _SIGHTINGS
         notable = self._notable(rates)
-        rare = notable.any(axis=1) & ~notable[:, ~is_constant].any(axis=1)
-        rare &= rates * length * PATHS <= _SIGHTINGS
-        if not rare.any() or not self._carries_information(states, rates):
+        rare = notable.any(axis=1) & ~notable[:, ~is_constant[self.species]].any(axis=1)
+        if not rare.any() or not self._carries_information(is_constant, rates):
             return
-        constant = np.compress(is_constant, self.species)
+        constant = np.compress(is_constant[self.species], self.species)
         usual = np.median(states[:, constant], axis=0)
         fluxes, rng = propensities(self.net, self.request.point, states), np.random.default_rng(0)
         for k in set(np.flatnonzero(rare).tolist()) - self.excursions:

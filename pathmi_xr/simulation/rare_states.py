@@ -183,11 +183,11 @@ def _suspects(request: RateProblem, typical: np.ndarray) -> Iterator[tuple[_Read
         for name in sorted(set().union(*map(names, reader.formulas)).intersection(net.moving)):
             i = net.dynamic.index(name)
             curved = any(degree(x, {name}) > 1 for x in reader.formulas)
-            if curved or is_nearly_constant(typical[:, i]):
+            if curved or _is_nearly_constant(typical[:, i]):
                 yield reader, i
 
 
-def is_nearly_constant(counts: np.ndarray) -> bool:
+def _is_nearly_constant(counts: np.ndarray) -> bool:
     """Whether some counts differ from the most usual one too seldom for any run to be sure to."""
     return bool(np.mean(counts != np.median(counts)) < 1 / _OFTEN)
 

@@ -62,6 +62,13 @@ def test_a_rare_state_that_does_not_matter_costs_nothing(lines):
     assert result.work < 1e8 and result.burn_in < 2 * plain.burn_in
 
 
+@pytest.mark.parametrize("rates", ["50*Off | On -> Off; 0.5*On", "0.02*Off | On -> Off; 2*On"])
+def test_nor_does_it_beside_a_source_that_is_nearly_always_the_same(rates):
+    text = f"Off -> On; {rates} | -> P; 10*On | Off = 1"
+    plain, result = (rate(text + x, "On", "P") for x in ("", " | On -> D; 1e-7*On | D -> Off; D"))
+    assert result.converged and result.work < 5 * plain.work
+
+
 def test_a_rare_state_that_lasts_is_waited_for():
     with pytest.warns(pm.ConvergenceWarning, match="does not leave"):
         rate(f"{GENE} | On -> Dead; 1e-7*On | Dead -> Off; 1e-7*Dead", "On", "P", max_work=3e8)
