@@ -93,7 +93,7 @@ def filters(_):
                 case["target"],
             )
             options = {x: case[x] for x in ("observe", "given", "start") if x in case}
-            options |= {"time": [case.get("time", 30)], "samples": 4000}
+            options |= {"time": [case.get("time", 30)], "samples": 1000}
             chosen = on_one_core(*question, **options)[1]
             if (method := chosen.method.item()) == "exact":
                 yield name, method, "0"

@@ -244,6 +244,8 @@ def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) 
     share = np.hypot(ALLOWANCE * precision, setup.lattice_error(route))
     allowance = np.maximum(share * abs(means), numerical)
     noisiest = max(levels.values(), key=lambda x: x.error[-1])
+    without_it = noisiest.error[-1] * np.sqrt(max(1 - noisiest.dominance, 0))
+    by_one_path = noisiest.dominance > _DOMINANT and without_it < precision * abs(means[-1])
     result = Assessment(
         means=means,
         errors=np.sqrt(variances + left**2 + unmet**2 + allowance**2),
@@ -252,7 +254,7 @@ def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) 
         noise=noise,
         floor=float(np.hypot(shown * left[-1], allowance[-1])),
         low_quantile=low_quantile,
-        uneven=enough and (noisiest.dominance > _DOMINANT or unmet[-1] ** 2 > variances[-1]),
+        uneven=enough and (by_one_path or unmet[-1] ** 2 > variances[-1]),
         noisy=noisy,
     )
     return _with_flaw(setup, route, data, values, result, float(shown * left[-1]))
