@@ -34,8 +34,10 @@ _POINT_SECONDS = 5e-4
 #: The paths that a task should give each lane, and the share of the shortest task that cheap points
 #: should fill together (empirical).
 _PER_LANE, _FILLED = 8, 0.7
-#: Where a reference filter is chosen, a task may take so many times what it should (empirical).
+#: Where a reference filter is chosen, a task may take so many times what it should, and any
+#: longer if the job has so many tasks (empirical).
 _MISJUDGED = 100.0
+_ENOUGH_TASKS = 64
 _REFERENCES: tuple[Role, ...] = ("reference", "general")
 
 
@@ -47,10 +49,13 @@ def _seconds_per_sample(job: Job, expected: Forecast, frames: np.ndarray) -> np.
     return 2.0 ** (np.round(4 * np.log2(cost * 1e-9)) / 4)
 
 
-def _range_of_seconds(job: Job, expected: Forecast, frames: np.ndarray) -> tuple[Job, np.ndarray]:
+def _range_of_seconds(
+    job: Job, expected: Forecast, frames: np.ndarray, samples: int
+) -> tuple[Job, np.ndarray]:
     """Before a filter is chosen: the job with the cheapest, and the seconds to plan for.
 
-    Those allow for a reference filter, which may be chosen instead.
+    Those allow for a reference filter, which may be chosen instead, unless there are so many
+    samples that it would have enough tasks anyway.
     """
     jobs = {role: replace(job, method=with_role(role)) for role in (*CLOSURES, *_REFERENCES)}
     seconds = {
@@ -60,7 +65,9 @@ def _range_of_seconds(job: Job, expected: Forecast, frames: np.ndarray) -> tuple
     }
     cheapest = min(seconds, key=lambda role: seconds[role].max())
     reference = np.min([seconds[role] for role in _REFERENCES if role in seconds], axis=0)
-    return jobs[cheapest], np.maximum(seconds[cheapest], reference / _MISJUDGED)
+    enough_tasks = _LONGEST * _ENOUGH_TASKS / (samples * len(reference))
+    cautious = np.minimum(reference / _MISJUDGED, enough_tasks)
+    return jobs[cheapest], np.maximum(seconds[cheapest], cautious)
 
 
 def plan_chunks(
@@ -74,7 +81,7 @@ def plan_chunks(
     """The chunks along the sweep's dimensions, and the samples in a chunk."""
     seconds, sizes = _seconds_per_sample(job, expected, frames), job.sizes()
     if job.max_work:
-        job, seconds = _range_of_seconds(job, expected, frames)
+        job, seconds = _range_of_seconds(job, expected, frames, samples)
     numbers = sum(np.prod([sizes.get(d, 1) for d in dims]) for dims in job.variables().values())
     duration = np.clip(seconds.sum() * samples / _TASKS, _SHORTEST, _LONGEST)
     count, largest = duration / seconds.max(), _LARGEST

@@ -6,6 +6,7 @@ of such a knob, which end in the right answer. Each is judged against the next o
 and the closures against that pair. The knob is turned until one of them holds.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -18,6 +19,8 @@ FEWEST_TRIALS = 8
 MOST_TRIALS = 512
 #: Trials of short parts of paths make up a whole one, or else are this many (empirical).
 _FEWEST_PARTS = 32
+#: The factor by which they grow while a filter may yet be shown to hold (empirical).
+_GROWTH = 1.4
 #: The work of trial paths that is too slight to save (empirical).
 _SLIGHT = 5e7
 #: Showing that a filter holds may take this share of the work that it would save (empirical).
@@ -106,11 +109,12 @@ def select(
             if not holding:
                 break
             saving = (holding.cost - undecided.cost) * paths if undecided else 0.0
-            is_worth_more = 2 * count * cost < _TRIAL_SHARE * saving
-            if not is_worth_more or count * cost > work_left or 2 * count > min(MOST_TRIALS, paths):
+            more = min(math.ceil(_GROWTH * count), MOST_TRIALS, paths) - count
+            is_worth_more = (count + more) * cost < _TRIAL_SHARE * saving
+            if not (more and is_worth_more) or more * cost > work_left:
                 return Selection(*map(trials.fine_enough, (holding, reference.second)))
-            work_left -= count * cost
-            count *= 2
+            work_left -= more * cost
+            count += more
     return Selection()
 
 
