@@ -20,6 +20,7 @@ from ..execution.stopping import stoppable
 from ..execution.sweep import Sweep
 from ..execution.variables import PointRunner, run_point
 from ..filters import registry
+from ..filters.protocol import Settings
 from ..initial.distribution import initial_distribution
 from ..observation.observers import Species
 from ..simulation.ssa_events import require_steady_drives
@@ -64,9 +65,14 @@ def listing_options(function: _Function) -> _Function:
     return function
 
 
-def method_fields(method: object, max_work: object) -> dict[str, Any]:
-    """The fields of a `Job` that name its filter, or say within what work to choose one."""
+def method_fields(method: object, max_work: object, settings: Settings) -> dict[str, Any]:
+    """The fields of a `Job` that name its filter, or say within what work to choose one.
+
+    To ask for another closure than the usual one is to name the moment filter.
+    """
     name, work = registry.checked_method(method), checked_work(max_work)
+    if name is None and settings["closure"] != registry.default_settings()["closure"]:
+        name = registry.with_role("fast")
     return {"method": name, "max_work": 0.0 if name else work}
 
 

@@ -117,7 +117,7 @@ def filter_record(
     wanted = () if species is None else species_names(net, species, "species")
     settings = registry.checked_settings(max_events, options, dict(net.aliases))
     asked = record_job(net, rows, time, parameters, start, seed, settings, wanted, smooth)
-    job = replace(asked.job, **method_fields(method, max_work))
+    job = replace(asked.job, **method_fields(method, max_work, settings))
     job = with_distribution(job, asked.sweep, distribution)
     times = job.times if time is None else output_times(time)
     arguments = {"method": method, "species": wanted or job.species, **asked.attrs}

@@ -180,3 +180,12 @@ def test_the_knob_is_turned_until_a_filter_holds(closure, few, max_work, expecte
     trials = Scripted(closure=closure, few=few, more=(0.5, 0))
     chosen = select([Candidate("closure", 1e4)], references, trials, 1000, max_work).chosen
     assert (chosen and chosen.method) == expected
+
+
+def test_the_papers_closure_names_the_moment_filter():
+    options = {"time": 5, "samples": 4, "closure": "gamma"}
+    unnamed, named = (
+        pm.path_information(pm.example("feedforward"), "A", "C", **options, **x)
+        for x in ({}, {"method": "moments"})
+    )
+    assert unnamed.identical(named)
