@@ -20,7 +20,7 @@ import pathmi_xr as pm
 
 NETWORKS = 200
 SEEDS = 5
-#: A tenth of the default cap keeps the whole check within an hour.
+#: A tenth of the default cap keeps the whole check within half an hour of two cores.
 MAX_WORK = 5e10
 #: The release before the defaults were checked.
 EARLIER = "0a7d270"

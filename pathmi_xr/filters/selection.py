@@ -102,12 +102,9 @@ def select(
         if reference.is_exact and not rivals:
             return Selection(trials.fine_enough(reference.first))
         work_left -= count * cost
-        while True:
-            holding, undecided = _first_that_holds(
-                [*rivals, reference.first], reference, trials, count
-            )
-            if not holding:
-                break
+        candidates = [*rivals, reference.first]
+        holding, undecided = _first_that_holds(candidates, reference, trials, count)
+        while holding:
             saving = (holding.cost - undecided.cost) * paths if undecided else 0.0
             more = min(math.ceil(_GROWTH * count), MOST_TRIALS, paths) - count
             is_worth_more = (count + more) * cost < _TRIAL_SHARE * saving
@@ -115,6 +112,10 @@ def select(
                 return Selection(*map(trials.fine_enough, (holding, reference.second)))
             work_left -= more * cost
             count += more
+            holding, undecided = _first_that_holds(candidates, reference, trials, count)
+            if not holding and reference.is_exact:
+                holding = reference.first  # the further trials ran out of work
+                undecided = None
     return Selection()
 
 

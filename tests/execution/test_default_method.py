@@ -8,7 +8,7 @@ from networks import RATES, cascade
 from scipy.stats import multivariate_normal, poisson
 
 import pathmi_xr as pm
-from pathmi_xr.estimators.filter_errors import Error
+from pathmi_xr.estimators.filter_errors import FAILED, Error
 from pathmi_xr.execution.job import Job
 from pathmi_xr.filters.selection import Candidate, Reference, select
 from pathmi_xr.simulation import status
@@ -180,6 +180,17 @@ def test_the_knob_is_turned_until_a_filter_holds(closure, few, max_work, expecte
     trials = Scripted(closure=closure, few=few, more=(0.5, 0))
     chosen = select([Candidate("closure", 1e4)], references, trials, 1000, max_work).chosen
     assert (chosen and chosen.method) == expected
+
+
+@pytest.mark.quick
+def test_the_exact_filter_still_holds_when_further_trials_run_out_of_work():
+    class Tiring(Scripted):
+        def judge(self, candidate, reference, count):
+            return super().judge(candidate, reference, count) if count < 20 else FAILED
+
+    exact, trials = Candidate("exact", 1e7), Tiring(closure=(1, 1), exact=(0, 0))
+    selection = select([Candidate("closure", 1e4)], [Reference(exact, exact)], trials, 1000, 1e12)
+    assert selection.chosen == exact
 
 
 def test_the_papers_closure_names_the_moment_filter():
