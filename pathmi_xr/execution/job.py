@@ -15,6 +15,7 @@ from ..filters.selection import Candidate, Selection
 from ..initial.distribution import initial_distribution, started
 from ..initial.drawing import Columns
 from ..model.distributions import NODES
+from ..model.instants import SAME_OUTPUT
 from ..model.values import point_values
 from ..observation.frames import after_steps, count_frames
 from ..observation.observers import (
@@ -207,7 +208,7 @@ class Job:
         units = {name: self.refinement * size for name, size in sizes.items()}
         point = point_values(self.net, overrides | units)
         limit = int(number(self.settings, "max_events"))
-        times = after_steps(self.net, point, self.times, self.times[-1])
+        times = after_steps(self.net, point, self.times, self.times[-1], SAME_OUTPUT)
         return Paths(self.net, point, samples, times, self.seed, limit, stop=stop)
 
     def started_paths(self, values: np.ndarray, samples: np.ndarray, stop: Stop) -> Paths:

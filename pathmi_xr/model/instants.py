@@ -16,6 +16,8 @@ from .expression import (
 
 #: Instants coincide within this share (empirical).
 SAME_INSTANT = 1e-9
+#: An output may be meant to come just before an event, so only this share is rounding (empirical).
+SAME_OUTPUT = 1e-14
 #: A frame may have been moved by that share to follow an event, so a formula that it reads allows
 #: for this many times as much (derived).
 _AT_FRAMES = 4.0

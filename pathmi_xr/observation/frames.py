@@ -123,14 +123,18 @@ def _steps(net: ReactionSystem, point: tuple[tuple[str, float], ...], horizon: f
 
 
 def after_steps(
-    net: ReactionSystem, point: Mapping[str, float], times: np.ndarray, horizon: float
+    net: ReactionSystem,
+    point: Mapping[str, float],
+    times: np.ndarray,
+    horizon: float,
+    within: float = SAME_INSTANT,
 ) -> np.ndarray:
-    """Some times, each moved past any step of the schedule at the same instant."""
+    """Some times, each moved past any step of the schedule that follows `within` a share of it."""
     timing = timing_of(net)
     if not timing.active or timing.reactive:
         return times
     steps = _steps(net, tuple(point.items()), float(horizon))
-    latest = steps[np.searchsorted(steps, times * (1 + SAME_INSTANT), "right") - 1]
+    latest = steps[np.searchsorted(steps, times * (1 + within), "right") - 1]
     return np.maximum(times, latest)
 
 
