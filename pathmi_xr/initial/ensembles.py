@@ -4,7 +4,7 @@ A filter starts from the draws that are nearest to what its observer sees. The i
 from counting neighbours (Kraskov, Stögbauer and Grassberger, Phys. Rev. E 69:066138, 2004).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,7 @@ import numpy as np
 from ..model.distributions import CONTINUOUS, is_distribution
 from ..model.values import length_of
 from ..simulation.request import Factor
+from ..system.conservation import upper_bounds
 from ..system.reaction_system import ReactionSystem
 from .drawing import Columns, distinct, rows_of
 
@@ -68,20 +69,33 @@ class Ensemble:
         distances, _ = tree.query(points, [min(neighbours, tree.n // _LARGEST_PART)], p=np.inf)
         return distances[:, 0] + _LEAST_RADIUS
 
+    def _near(
+        self, seen: tuple[str, ...], points: np.ndarray, hidden: tuple[str, ...], states: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """For each point, the hidden states of the draws around it, as they would be at the point.
+
+        A regression within the neighbourhood moves them there, which takes out most of its blur.
+        Counts that a conserved total bounds stay as they are, since a move could break it.
+        """
+        if not seen:
+            yield states
+            return
+        tree, bounded = self.tree(seen), upper_bounds(self.net)
+        is_free = np.array([x in self.net.moving and x not in bounded for x in hidden])
+        for point, radius in zip(points, self._radii(seen, points, _FOR_FILTERS), strict=True):
+            rows = tree.query_ball_point(point, radius, p=np.inf)
+            near, offsets = states[rows], tree.data[rows] - point
+            slopes = np.linalg.lstsq(offsets - offsets.mean(axis=0), near, rcond=None)[0]
+            moved = near - np.round(offsets @ slopes) * is_free
+            yield np.maximum(moved, np.minimum(near, 0))
+
     def factor(
         self, seen: tuple[str, ...], hidden: tuple[str, ...], counts: Columns, nodes: int
     ) -> Factor:
         columns = self.draws(nodes)
         states = rows_of(columns, hidden, len(columns[hidden[0]]))
         points, labels = distinct(self._scaled(seen, counts))
-        nearest = [slice(None)]
-        if seen:
-            radii = self._radii(seen, points, _FOR_FILTERS)
-            nearest = [
-                self.tree(seen).query_ball_point(*x, p=np.inf)
-                for x in zip(points, radii, strict=True)
-            ]
-        distributions = [distinct(states[rows]) for rows in nearest]
+        distributions = [distinct(x) for x in self._near(seen, points, hidden, states)]
         edges = np.cumsum([0, *(len(rows) for rows, _ in distributions)])
         weights = np.concatenate([np.bincount(which) / len(which) for _, which in distributions])
         spans = np.column_stack([edges[:-1], edges[1:]])[labels]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import assert_mean, assert_rate, filtered, model
+from scipy.linalg import solve_continuous_lyapunov
 from scipy.special import gammaln
 
 import pathmi_xr as pm
@@ -120,3 +121,16 @@ def test_a_record_that_changes_its_mind_about_a_dose(method):
     rows = {"time": np.r_[0, times, 20], "Y": np.r_[0:201, 200]}
     result = filtered("-> Y; dose | dose ~ choice(1, 10)", rows, method=method)
     assert result.log_likelihood == pytest.approx(200 * np.log(10) - 200 - np.log(2), abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::pathmi_xr.PathmiWarning")
+def test_a_sampled_start_is_not_blurred_by_its_neighbourhood():
+    """The cascade is linear and its counts are high, so they are all but normal."""
+    net = pm.network(
+        "-> A; 100\nA -> ; A\n-> B; 10*A\nB -> ; B\n-> C; B\nC -> ; C\nA = 100; B = 1000; C = 1000"
+    )
+    drift = np.array([[-1, 0, 0], [10, -1, 0], [0, 1, -1]])
+    covariance = solve_continuous_lyapunov(drift, -np.diag([200, 2000, 2000]))
+    options = {"time": [0], "start": "stationary", "method": "moments", "samples": 200}
+    found = pm.filter_paths(net, ["A", "C"], **options).conditional_variance.sel(species="B")
+    assert found.mean().values == pytest.approx(1 / np.linalg.inv(covariance)[1, 1], rel=0.07)
