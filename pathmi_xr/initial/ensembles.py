@@ -13,7 +13,6 @@ import numpy as np
 from ..model.distributions import CONTINUOUS, is_distribution
 from ..model.values import length_of
 from ..simulation.request import Factor
-from ..system.conservation import upper_bounds
 from ..system.reaction_system import ReactionSystem
 from .drawing import Columns, distinct, rows_of
 
@@ -75,19 +74,17 @@ class Ensemble:
         """For each point, the hidden states of the draws around it, as they would be at the point.
 
         A regression within the neighbourhood moves them there, which takes out most of its blur.
-        Counts that a conserved total bounds stay as they are, since a move could break it.
         """
         if not seen:
             yield states
             return
-        tree, bounded = self.tree(seen), upper_bounds(self.net)
-        is_free = np.array([x in self.net.moving and x not in bounded for x in hidden])
+        tree, lowest, highest = self.tree(seen), states.min(axis=0), states.max(axis=0)
+        is_count = np.array([x in self.net.moving for x in hidden])
         for point, radius in zip(points, self._radii(seen, points, _FOR_FILTERS), strict=True):
             rows = tree.query_ball_point(point, radius, p=np.inf)
             near, offsets = states[rows], tree.data[rows] - point
             slopes = np.linalg.lstsq(offsets - offsets.mean(axis=0), near, rcond=None)[0]
-            moved = near - np.round(offsets @ slopes) * is_free
-            yield np.maximum(moved, np.minimum(near, 0))
+            yield np.clip(near - np.round(offsets @ slopes) * is_count, lowest, highest)
 
     def factor(
         self, seen: tuple[str, ...], hidden: tuple[str, ...], counts: Columns, nodes: int
