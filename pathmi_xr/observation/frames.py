@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
-from math import gcd, lcm
+from math import lcm
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,10 @@ from ..system.timing import timing_of
 _SHORT_CYCLE = 64
 #: Independent periods are rounded to a cycle of at least so many frames (empirical).
 _LONG_CYCLE = 1024
+#: That may change them by so many times the tolerance (empirical).
+_LEEWAY = 2.5
+#: The harmonics of their phases that cancel over such a cycle (empirical).
+_HARMONICS = 15
 #: The value that holds the cycle of all frames, in the point of a long run.
 CYCLE = "@cycle"
 
@@ -165,13 +169,38 @@ def in_long_run(
     cycles = [_short_cycle([*group.values()]) or 0.0 for group in groups]
     if len(groups) < 2:
         return {**point, CYCLE: max(cycles, default=0.0)}
-    cycle = max(cycles) * max(_LONG_CYCLE, round(1 / tolerance))
-    rounded = dict[str, float]()
-    taken = list[int]()
-    for group, own in sorted(zip(groups, cycles, strict=True), key=lambda x: -x[1]):
-        count = round(cycle / own)
-        while any(gcd(count, other) > 1 for other in taken):
+    frames = max(_LONG_CYCLE, round(1 / tolerance))
+    while frames <= MAX_FRAMES:
+        cycle = frames * max(cycles)
+        stretches = cycle / (_unrelated_counts(cycle / np.array(cycles)) * cycles)
+        if abs(stretches - 1).max() <= _LEEWAY * tolerance:
+            rounded = {
+                f"{name}@period": period * stretch
+                for group, stretch in zip(groups, stretches.tolist(), strict=True)
+                for name, period in group.items()
+            }
+            return {**point, **rounded, CYCLE: cycle}
+        frames *= 2
+    raise ModelError(
+        f"The frames of {', '.join(names)} slip past each other too slowly for a rate to average "
+        "over all their phases. Give measurements that are taken together the same period."
+    )
+
+
+def _unrelated_counts(wanted: np.ndarray) -> np.ndarray:
+    """Whole numbers near some others, with no shared factor and no small multiples that cancel.
+
+    Frames that come so many times in a cycle meet in every combination of their phases.
+    """
+    counts = np.ones(len(wanted), int)
+    multiples = np.arange(-_HARMONICS, _HARMONICS + 1)
+    sums = np.zeros(1, int)
+    for i in np.argsort(wanted, kind="stable"):
+        count = round(wanted[i])
+        while (np.gcd(count, counts) > 1).any() or np.isin(
+            count * multiples[multiples > 0], sums
+        ).any():
             count += 1
-        taken.append(count)
-        rounded |= {f"{name}@period": x * cycle / (count * own) for name, x in group.items()}
-    return {**point, **rounded, CYCLE: cycle}
+        counts[i] = count
+        sums = np.unique(sums[:, None] + count * multiples)
+    return counts

@@ -7,7 +7,9 @@ from helpers import assert_rate, low_counts_allowed, model
 from scipy.stats import poisson
 
 import pathmi_xr as pm
+from pathmi_xr.observation.frames import CYCLE, in_long_run, periods_of
 from pathmi_xr.simulation import rare_states
+from pathmi_xr.system.inputs import with_signals
 
 GENE = "Off -> On; Off | On -> Off; On | -> P; 10*On | Off = 1"
 
@@ -169,6 +171,19 @@ def test_a_dose_does_not_show_between_the_levels_of_a_signal(law):
 def test_periods_that_slip_past_each_other_meet_in_every_phase():
     text = "L ~ telegraph(0, 1, 1, 1) | every 1: F ~ normal(L, 0.3) | every %g: G ~ normal(L, 0.3)"
     assert_rate(text % 1.00001, "F", "G", 0.188, 0.001)
+
+
+def test_three_such_periods_meet_in_every_pair_of_phases():
+    text = (
+        "L ~ telegraph(0, 1, 1, 1) | every 1: F = L | every 1.00001: G = L | every 1.00002: H = L"
+    )
+    net = with_signals(model(text))
+    point = in_long_run(net, {}, "FGH", 1e-3)
+    first, *others = periods_of(net, point, "FGH")
+    assert np.allclose([first, *others], 1, atol=0.003)
+    times = first * np.arange(round(point[CYCLE] / first))
+    counts = np.histogram2d(*(times / x % 1 for x in others), bins=4)[0]
+    np.testing.assert_allclose(counts, counts.mean(), rtol=0.02)
 
 
 @pytest.mark.parametrize("formula", ["1e-9*M", "1 + 1e-9*M", "1e12*M"])
