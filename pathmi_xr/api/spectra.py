@@ -16,7 +16,8 @@ from ..theory.linearisation import curved_in, with_straight_signals
 from ..theory.spectra import own_frequencies, spectra_of
 from .arguments import sides, warn_of_sides
 from .deterministic import after_schedule, result_of, warn_at_points
-from .theory import theory_sweep, warn_if_curved, warn_if_local
+from .theory import theory_sweep
+from .theory_warnings import warn_if_curved, warn_if_local
 
 
 def spectra(
@@ -80,7 +81,16 @@ def spectra(
         warn_if_local(sweep, settling)
         warn_if_curved(sweep, curved_in(sweep.net, kinetics, state, settling.species, ()))
         readings = _readings(sweep, kinetics, names)
-        frequencies = own_frequencies(kinetics, state, readings) if asked is None else asked
+        if asked is None:
+            frequencies, unresolved = own_frequencies(kinetics, state, readings)
+            warn_at_points(
+                sweep,
+                unresolved,
+                "The integral over the default frequencies has not converged",
+                "the spectra are too wide or too sharp. Use gaussian_rate for the rate.",
+            )
+        else:
+            frequencies = asked
         variables = spectra_of(kinetics, state, readings, frequencies)
     for code, reason in CAUSES.items():
         warn_at_points(sweep, causes == code, "The spectra are NaN", f"{reason}.")

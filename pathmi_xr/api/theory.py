@@ -7,7 +7,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..checks import one_of
-from ..errors import shorten
 from ..execution.labels import Variables
 from ..execution.sweep import Parameters, Sweep
 from ..model.network import Network
@@ -26,13 +25,13 @@ from ..system.start_structure import before_start, settling
 from ..system.timing import require_schedule
 from ..system.validation import check_propensities
 from ..theory.courses import courses
-from ..theory.equilibria import CAUSES, all_fixed_points, stationary_state
+from ..theory.equilibria import CAUSES, stationary_state
 from ..theory.fluctuations import Fluctuations
 from ..theory.forecast import forecast
 from ..theory.framed import framed_course, framed_rates
 from ..theory.kinetics import Kinetics
-from ..theory.linearisation import curved_in, with_straight_signals
-from ..theory.riccati import FEW, Theory
+from ..theory.linearisation import with_straight_signals
+from ..theory.riccati import Theory
 from .arguments import (
     OBSERVE_MODES,
     Names,
@@ -51,6 +50,7 @@ from .deterministic import (
     warn_at_points,
     warn_of_breakdown,
 )
+from .theory_warnings import warn_if_far_off, warn_if_local
 
 
 def analytical_information(
@@ -323,7 +323,7 @@ def _information(
         warn_if_local(sweep, theory.kinetics)
         peaks = forecast(sweep.net, sweep.values, times[-1]).peaks
         state = np.array([peaks[name] for name in theory.kinetics.species])
-        _warn_if_far_off(sweep, theory, problem, state.reshape(-1, sweep.size).T)
+        warn_if_far_off(sweep, theory, problem, state.reshape(-1, sweep.size).T)
     initial = np.array([each.information(*flow) for each in spreads] or [0.0])
     variables = {
         "mutual_information": (("time",), entropy.sum(axis=1) + initial[:, None] + shared),
@@ -353,7 +353,7 @@ def _rate(
             else theory.stationary_rates(state)
         )
         warn_if_local(sweep, theory.kinetics)
-        _warn_if_far_off(sweep, theory, problem, state)
+        warn_if_far_off(sweep, theory, problem, state)
     for code, reason in CAUSES.items():
         warn_at_points(
             sweep, cause == code, "The rate is NaN", f"{reason}. Use path_information there."
@@ -368,35 +368,3 @@ def _rate(
         "stationary_counts": (("species",), counts),
     }
     return result_of(function, net, sweep, variables, None, arguments)
-
-
-def warn_if_local(sweep: Sweep, kinetics: Kinetics) -> None:
-    if not kinetics.linear:
-        reason = (
-            "there are several stable states, and it describes only the one reached from the "
-            "initial counts. Use path_information to include switching between them."
-        )
-        warn_at_points(
-            sweep, all_fixed_points(kinetics)[1].sum(axis=1) > 1, "The theory is local", reason
-        )
-
-
-def warn_if_curved(sweep: Sweep, curved: dict[str, np.ndarray]) -> None:
-    for name, points in curved.items():
-        reason = (
-            f"it takes each law as a straight line, and one bends within the spread of {name}. Use "
-            "information_rate or path_information."
-        )
-        warn_at_points(sweep, points, "The theory may be far off", reason)
-
-
-def _warn_if_far_off(sweep: Sweep, theory: Theory, problem: Problem, state: np.ndarray) -> None:
-    hidden, measurements = theory.hidden, problem.measurements
-    warn_if_curved(sweep, curved_in(sweep.net, theory.kinetics, state, hidden, measurements))
-    low = theory.effective_counts(state) < FEW
-    few = [name for i, name in enumerate(theory.kinetics.species) if low[:, i].any()]
-    reason = (
-        f"it needs large counts, and those of {shorten(', '.join(few))} are too low for the rates "
-        "that read them. Use information_rate or path_information."
-    )
-    warn_at_points(sweep, low.sum(axis=1) > 0, "The theory may be far off", reason)

@@ -43,8 +43,13 @@ def _rates(kinetics: Kinetics, state: np.ndarray) -> np.ndarray:
     return rates if rates.size else np.ones(1)
 
 
-def own_frequencies(kinetics: Kinetics, state: np.ndarray, readings: np.ndarray) -> np.ndarray:
-    """A logarithmic grid that is widened and refined until the integral over it holds."""
+def own_frequencies(
+    kinetics: Kinetics, state: np.ndarray, readings: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A logarithmic grid that is widened and refined until the integral over it holds.
+
+    Also gives the points at which it still does not.
+    """
     rates = _rates(kinetics, state)
     low = np.floor(np.log10(rates.min() / _BEYOND))
     high = np.ceil(np.log10(rates.max() * _BEYOND))
@@ -58,15 +63,18 @@ def own_frequencies(kinetics: Kinetics, state: np.ndarray, readings: np.ndarray)
         integral = np.trapezoid(density, frequencies)
         allowed = np.where(finite, _LEFT_OUT * integral, np.inf)
         coarser = np.trapezoid(density[:, ::2], frequencies[::2])
-        if (density[:, -1] * frequencies[-1] > allowed).any():
+        is_short_above = density[:, -1] * frequencies[-1] > allowed
+        is_short_below = density[:, 0] * frequencies[0] > allowed
+        is_coarse = abs(integral - coarser) / _TRAPEZOID > allowed
+        if is_short_above.any():
             high += 1
-        elif (density[:, 0] * frequencies[0] > allowed).any():
+        elif is_short_below.any():
             low -= 1
-        elif (abs(integral - coarser) / _TRAPEZOID > allowed).any():
+        elif is_coarse.any():
             per_decade *= 2
         else:
             break
-    return frequencies
+    return frequencies, is_short_above | is_short_below | is_coarse
 
 
 def spectra_of(
