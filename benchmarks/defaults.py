@@ -18,7 +18,8 @@ from inputs import DRIVEN
 
 import pathmi_xr as pm
 
-NETWORKS = 200
+#: The generated networks. Take others after any change that was made to suit these.
+NETWORKS = range(200, 400)
 SEEDS = 5
 #: A tenth of the default cap keeps the whole check within half an hour of two cores.
 MAX_WORK = 5e10
@@ -58,10 +59,10 @@ def quietly(number):
 
 def seeds(_):
     with ProcessPoolExecutor() as pool:
-        runs = list(pool.map(quietly, range(NETWORKS)))
+        runs = list(pool.map(quietly, NETWORKS))
     rows = [("Limit", "90%", "1.15", "5"), ("Found", *agreement(runs))]
     header = "", "Converged", "Spread", "Largest"
-    table(f"{NETWORKS} generated networks, {SEEDS} seeds each", header, rows)
+    table(f"{len(NETWORKS)} generated networks, {SEEDS} seeds each", header, rows)
 
 
 def published(folder):

@@ -131,6 +131,15 @@ def information_error(
     return Error(least, max(least, (size + _SURE * sem)[:, -1].max()))
 
 
+def is_same_information(coarse: np.ndarray, fine: np.ndarray) -> bool:
+    """Whether two means, from values over (path, output), are not seen to differ past the limit."""
+    known = np.isfinite(coarse + fine)
+    difference, sem = _mean_and_sem(np.where(known, coarse - fine, 0.0))
+    information = abs(np.where(known, fine, 0.0).mean(axis=0))
+    allowed = INFORMATION_LIMIT * np.maximum(information, first_judged(information))
+    return bool((abs(difference) <= allowed + _SURE * sem).all())
+
+
 def _from_squares(squares: np.ndarray) -> Error:
     """From each path's squared error, where 1 is allowed."""
     mean, sem = _mean_and_sem(squares)

@@ -12,7 +12,7 @@ from ..filters.protocol import Filter, Settings, Task, number
 from ..filters.readout import Readout
 from ..filters.registry import FILTERS, advise, methods_that
 from ..filters.selection import Candidate, Selection
-from ..initial.distribution import initial_distribution, started
+from ..initial.distribution import ENSEMBLE, initial_distribution, started
 from ..initial.drawing import Columns
 from ..model.distributions import NODES
 from ..model.instants import SAME_OUTPUT
@@ -89,6 +89,8 @@ class Job:
     fallback: Candidate | None = None
     #: The factor on the units of each continuous signal.
     refinement: float = 1.0
+    #: The factor on the size of a sampled start's ensemble.
+    ensemble: float = 1.0
     #: Whether each term is to be its two observers' log-likelihoods.
     by_observer: bool = False
 
@@ -101,6 +103,7 @@ class Job:
             method=chosen.method,
             settings={**self.settings, **chosen.options},
             refinement=chosen.refinement,
+            ensemble=chosen.ensemble,
             fallback=None if selection.fallback == chosen else selection.fallback,
             audited=False,
         )
@@ -207,6 +210,8 @@ class Job:
         sizes = lattice_sizes(self.net, overrides)
         units = {name: self.refinement * size for name, size in sizes.items()}
         point = point_values(self.net, overrides | units)
+        if self.ensemble != 1:
+            point[ENSEMBLE] = self.ensemble
         limit = int(number(self.settings, "max_events"))
         times = after_steps(self.net, point, self.times, self.times[-1], SAME_OUTPUT)
         return Paths(self.net, point, samples, times, self.seed, limit, stop=stop)

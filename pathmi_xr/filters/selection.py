@@ -8,8 +8,8 @@ and the closures against that pair. The knob is turned until one of them holds.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 from ..estimators.filter_errors import Error
 from .protocol import Settings
@@ -36,8 +36,10 @@ class Candidate:
     method: str
     cost: float
     options: Settings = field(default_factory=dict, hash=False)
-    #: The factor on the units of each continuous signal. Only a record leaves that free.
+    #: The factor on the units of each continuous signal.
     refinement: float = 1.0
+    #: The factor on the draws that stand for a start which has too many states to list.
+    ensemble: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,11 @@ class Selection:
 
     chosen: Candidate | None = None
     fallback: Candidate | None = None
+
+    def with_knob(self, knob: str, factor: float) -> "Selection":
+        """The same filters with another `refinement` or `ensemble`."""
+        change: dict[str, Any] = {knob: factor}
+        return Selection(*(x and replace(x, **change) for x in (self.chosen, self.fallback)))
 
 
 class Trials(Protocol):

@@ -47,6 +47,8 @@ _OVERRUN, _SPARE_EVENTS = 1e4, 1e7
 #: The work of one event of a burn-in, and the draws in which a start is tried for stillness
 #: (empirical).
 _EVENT_WORK, _TRIED = 12.0, 8
+#: The value in a point that holds a factor on the size of its ensemble.
+ENSEMBLE = "@ensemble"
 _making = threading.RLock()
 
 
@@ -134,7 +136,8 @@ class InitialDistribution:
 
     @property
     def ensemble_size(self) -> int:
-        return int(np.clip(_WORK / self.work, _FEWEST, _MOST))
+        usual = np.clip(_WORK / self.work, _FEWEST, _MOST)
+        return int(usual * self.point.get(ENSEMBLE, 1.0))
 
     @cached_property
     def _ensemble(self) -> Columns:

@@ -13,18 +13,19 @@ from ..model.measurements import Measurement
 from ..model.values import point_values
 from ..observation.frames import in_long_run
 from ..observation.observers import Flow, Problem, Term, both_ways, flow_problem, shared_reactions
+from ..refinement import refine
 from ..simulation.convergence import EXPLANATIONS, ConvergenceStatus
 from ..simulation.rate_problem import RateProblem
 from ..simulation.request import Paths, Stop
 from ..system.ending import Ending, ending_of, lasting_structure, without_time
 from ..system.lowering import with_overrides
 from ..system.reaction_system import ReactionSystem
-from ..theory.lattices import lattice_errors, lattice_sizes
+from ..theory.lattices import REFINEMENTS, lattice_errors, lattice_sizes
 from .averaging import Rule, average
 from .estimate import Context, estimate_rates
 from .quadrature import rule_for
 from .resumption import Journal, Resumable, together
-from .verdict import Estimate
+from .verdict import Estimate, too_coarse
 
 Values: TypeAlias = tuple[tuple[str, float], ...]
 #: An odd number that spreads the cells' seeds.
@@ -37,6 +38,8 @@ _LEAST_WORK = 1e8
 _PERIOD_SHARE = 0.1
 #: A finer rule is expected to take so many times the work of the last (empirical).
 _NEXT_ROUND = 4
+#: The standard errors that show two lattices to differ (empirical).
+_SURE = 3.0
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,41 @@ class QuadratureNode:
     number: int
     precision: float
     max_work: float
+    #: The factor on the units of each continuous signal.
+    refinement: float = 1.0
+
+
+def on_fine_lattice(
+    of_cell: Callable[[QuadratureNode], list[Estimate]], cell: QuadratureNode
+) -> list[Estimate]:
+    """A cell's estimates, on the first lattice of its signals that agrees with a coarser one."""
+    work: list[list[float]] = []
+
+    def estimates_with(refinement: float) -> list[Estimate]:
+        work_left = max(cell.max_work - np.sum(work), _LEAST_WORK)
+        share = min(refinement, 1)
+        estimates = of_cell(replace(cell, refinement=refinement, max_work=share * work_left))
+        work.append([x.work for x in estimates])
+        return estimates
+
+    def agree(coarse: list[Estimate], fine: list[Estimate]) -> bool:
+        """A rate that is in doubt for another reason needs no finer lattice."""
+        return all(
+            y.doubt or _within(x, y, cell.precision) for x, y in zip(coarse, fine, strict=True)
+        )
+
+    refined = refine(REFINEMENTS, estimates_with, agree)
+    estimates = refined.result if refined.holds else list(map(too_coarse, refined.result))
+    return [
+        replace(x, work=total) for x, total in zip(estimates, np.sum(work, axis=0), strict=True)
+    ]
+
+
+def _within(coarse: Estimate, fine: Estimate, precision: float) -> bool:
+    """Whether two estimates differ by no more than the precision and their noise."""
+    noise = _SURE * np.hypot(coarse.errors, fine.errors)
+    allowed = precision * abs(fine.means[-1]) + noise
+    return bool((abs(coarse.means - fine.means) <= allowed).all())
 
 
 class RatePoint(Resumable):
@@ -102,8 +140,11 @@ class RatePoint(Resumable):
         flows = tuple(x for pair in job.pairs for x in both_ways(*pair))
         problem = flow_problem(without_time(net), flows, job.observe)
         filmed = replace(net, measurements=tuple(self._resolving(problem)))
-        point = point_values(net, overrides | lattice_sizes(filmed, overrides, cell.precision))
-        coarseness = sum(lattice_errors(filmed, overrides, cell.precision).values())
+        sizes = lattice_sizes(filmed, overrides, cell.precision)
+        units = {name: cell.refinement * size for name, size in sizes.items()}
+        point = point_values(net, overrides | units)
+        errors = lattice_errors(filmed, overrides, cell.precision)
+        coarseness = sum(errors.values()) / max(cell.refinement, 1)
         ending = job.ending(point)
         live = flow_problem(lasting_structure(net, ending.point), flows, job.observe).terms
         terms = [x if y.live else Term() for x, y in zip(problem.terms, live, strict=True)]
@@ -138,6 +179,8 @@ class RatePoint(Resumable):
                 cell, lambda: estimate_rates(Context(self.request(cell), cell, journal, tell))
             )
 
+        if any(signal.continuous for signal in self.job.net.units):
+            return self._averaged(partial(on_fine_lattice, of_cell))
         return self._averaged(of_cell)
 
     def _averaged(self, of_cell: Callable[[QuadratureNode], list[Estimate]]) -> list[Estimate]:

@@ -1,6 +1,6 @@
 """The result for one pair: its rates, what was chosen, and the first reason to doubt them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -52,6 +52,13 @@ def no_estimate(setup: Setup, work: float, capped: bool = False) -> Estimate:
     own = ConvergenceStatus.WORK_CAP if capped else ConvergenceStatus.FAILED_PATHS
     doubt = equilibration.doubt or own
     return Estimate(unknown, unknown, doubt, unknown, unknown, work=work, fault=fault)
+
+
+def too_coarse(estimate: Estimate) -> Estimate:
+    """The estimate from a lattice that no other one has confirmed."""
+    if estimate.doubt:
+        return estimate
+    return replace(estimate, doubt=ConvergenceStatus.UNCHECKED_BIAS, fault=_COARSE)
 
 
 def _in_parts(values: np.ndarray) -> np.ndarray:

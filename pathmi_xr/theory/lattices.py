@@ -14,7 +14,9 @@ and the first is taken from which on their sum is small enough.
   apart, its density has ripples of about exp(-2 pi^2/z^2). As z grows, it tells
   log(1 + z^2/(2 pi e))/2 less than of a continuous signal. The product stands for the error.
 
-Formulas are taken at the largest counts that the mean field reaches in some correlation times.
+Formulas are taken in some states: all else that they read is spread over the range that the mean
+field reaches in some correlation times. This is a forecast. Rates, capacities and the default
+method check it against another lattice.
 """
 
 import math
@@ -23,7 +25,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import gammaln, ndtri, xlogy
 
 from ..floats import GUARD
 from ..model.expression import TIME, Expr, evaluate, names
@@ -44,13 +46,16 @@ _SHARE = 0.5
 #: The relative error, times the units and the share of the variance that is left. It is twice what
 #: the exact filter shows for a Poisson reporter on 8 to 512 units (empirical).
 _STEP_ERROR = 0.03
-#: The correlation times for which the mean field is followed, and the times at which a schedule's
-#: values are taken (empirical).
-_HORIZON, _TIMES = 30.0, 16
+#: The correlation times for which the mean field is followed (empirical).
+_HORIZON = 30.0
+#: The states in which formulas are taken (empirical).
+_STATES = 16
 #: The distribution is summed over so many standard deviations either way (empirical).
 _REACH = 10.0
 #: Levels that lie so many standard deviations of the noise apart are never confused (empirical).
 _APART = 12.0
+#: The factors on the units that are chosen, with which the choice is checked and then improved.
+REFINEMENTS = (0.25, 1.0, 4.0, 16.0)
 #: The precision for which paths are drawn, unless a rate asks for another.
 USUAL_PRECISION = 0.01
 
@@ -85,12 +90,20 @@ def _lattices(
 
 
 def _typical(net: ReactionSystem, point: dict[str, float], horizon: float) -> dict[str, Any]:
-    """The values at which laws are taken. Those of a schedule are columns."""
+    """The values at which laws are taken. Those that change are columns, with a row to a state."""
     peaks = forecast(net, as_arrays(point), horizon).peaks
-    known: dict[str, Any] = point | {x: max(peaks[x][0], 1.0) for x in net.moving}
-    known |= {x.name: point[x.name] for x in net.units if x.continuous} | {TIME: horizon}
+    rng = np.random.default_rng(0)
+    known: dict[str, Any] = {**point, TIME: horizon}
+    for name in net.moving:
+        counts = np.round(np.linspace(0, 1, _STATES + 1)[1:] * max(peaks[name][0], 1.0))
+        known[name] = rng.permutation(counts)[:, None]
+    for signal in net.units:
+        units = evaluate(net.written_out(signal.count), point)
+        quantiles = ndtri((np.arange(_STATES) + 0.5) / _STATES)
+        levels = np.round((units + np.sqrt(units) * quantiles) / 2).clip(0, units)
+        known[signal.name] = rng.permutation(levels)[:, None]
     if net.timed and not timing_of(plain := at_one_draw(net)).reactive:
-        values = make_schedule(plain, point, horizon).values_at(np.linspace(0, horizon, _TIMES))
+        values = make_schedule(plain, point, horizon).values_at(np.linspace(0, horizon, _STATES))
         known |= {name: x[:, None] for name, x in values.items()}
     return known
 

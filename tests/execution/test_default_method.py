@@ -3,15 +3,21 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import assert_mean, model
+from helpers import assert_mean, assert_rate, model
 from networks import RATES, cascade
 from scipy.stats import multivariate_normal, poisson
 
 import pathmi_xr as pm
 from pathmi_xr.estimators.filter_errors import FAILED, Error
 from pathmi_xr.execution.job import Job
-from pathmi_xr.filters.selection import Candidate, Reference, select
+from pathmi_xr.execution.trials.resolution import well_resolved
+from pathmi_xr.execution.trials.runs import Runs
+from pathmi_xr.filters.registry import default_settings
+from pathmi_xr.filters.selection import Candidate, Reference, Selection, select
 from pathmi_xr.simulation import status
+from pathmi_xr.simulation.request import Stop
+from pathmi_xr.system.inputs import with_signals
+from pathmi_xr.theory import lattices
 
 GENE = model(
     "Off -> On; 0.3*Off | On -> Off; 0.5*On | On -> On + M; 8*On | M -> ; M | Off = 1 | "
@@ -145,6 +151,46 @@ def test_a_signal_that_no_lattice_resolves_is_nan_unless_all_is_normal():
     with pytest.warns(pm.FailedSampleWarning, match="very sharp"):
         paths = computed(pm.path_information, model(text % "lognormal"), "x", "F", time=[1])
     assert paths.mutual_information.isnull().all()
+
+
+@pytest.fixture
+def blind_forecast(monkeypatch):
+    """The forecast finds no error on any lattice, and so chooses the coarsest."""
+    monkeypatch.setattr(lattices, "_errors", lambda *_: np.zeros(len(lattices._SIZES)))
+    lattices._lattices.cache_clear()
+    yield
+    lattices._lattices.cache_clear()
+
+
+def test_a_lattice_that_was_chosen_too_coarse_is_refined(blind_forecast):
+    text = "x ~ ornstein_uhlenbeck(0, 1, 1) | every 1: F ~ lognormal(x, 0.06)"
+    paths = computed(pm.path_information, model(text), "x", "F", time=[1], samples=2000)
+    assert_mean(paths.mutual_information, np.log1p(1 / 0.06**2) / 2)
+    assert_rate(text, "x", "F", np.log1p(-np.expm1(-2) / 0.06**2) / 2, 0.001)
+
+
+def test_a_lattice_suits_a_measurement_that_is_sharp_in_only_some_states():
+    signals = "x ~ ornstein_uhlenbeck(0, 1, 1) | y ~ ornstein_uhlenbeck(0, 1, 1) | "
+    for gate in ("y", "(1 - L)"):
+        net = model(f"{signals} L ~ telegraph(0, 1, 1, 1) | every 1: F ~ normal(x*{gate}, 0.03)")
+        assert lattices.lattice_sizes(with_signals(net), {})["x@units"] >= 1024
+
+
+@pytest.mark.parametrize(("least", "expected"), [(0.25, 1.0), (1.0, 4.0), (16.0, None)])
+def test_an_ensemble_grows_until_two_agree(least, expected, monkeypatch):
+    """The stand-in for a filter is off by a standard deviation with less than the least size."""
+    monkeypatch.setattr("pathmi_xr.initial.tables._MOST_ROWS", 10)
+    net = with_signals(model("-> A; k | -> B; A | A ~ poisson(9); B ~ poisson(A); k = 1"))
+    job = Job(net, (), np.ones(1), 0, default_settings(), species=("A",), observed=("B",))
+
+    def runner(job, values, samples, stop, alerts):
+        ones = np.ones((1, len(samples), 1))
+        shift = 1 / job.ensemble if job.ensemble < least else 0.0
+        return {"conditional_mean": shift * ones, "conditional_variance": ones}
+
+    runs = Runs(job, np.zeros(0), Stop(), None)
+    chosen = well_resolved(Selection(Candidate("moments", 1.0)), runs, runner).chosen
+    assert (chosen and chosen.ensemble) == expected
 
 
 class Scripted:

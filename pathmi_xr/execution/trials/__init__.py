@@ -3,7 +3,7 @@
 Simulated paths are judged on trial paths that are among no result's, and a record on some of its
 own cells. Neither depends on the samples that were asked for, or on their chunks. `information`
 judges estimates of the information, `beliefs` judges what a filter reports, and `choosing` hands
-either to `filters.selection`.
+either to `filters.selection`. `resolution` then checks the model that the chosen filter is given.
 """
 
 from .beliefs import trial_cells

@@ -36,14 +36,6 @@ class BeliefTrials:
         self.runs = runs
         self.runner = runner
 
-    def _events_seen(self, count: int) -> np.ndarray:
-        """The events and frames in each of the first paths."""
-        runs, job = self.runs, self.runs.job
-        if job.cells:
-            return np.array([len(x.times) - 1 + len(x.frame_times) for x in runs.samples[:count]])
-        firings = runs.expected.firings[0, list(job.problem().observers[0].seen)]
-        return np.full(count, firings.sum() + job.frames(runs.point))
-
     def _beliefs(self, candidate: Candidate, count: int) -> Columns:
         runs = self.runs
         job = runs.job_with(candidate, count)
@@ -72,7 +64,7 @@ class BeliefTrials:
         ]
         if job.scored:
             own, first, second = (x["log_likelihood"][0] for x in beliefs)
-            events = self._events_seen(count)
+            events = self.runs.events_seen(count)
             errors.append(likelihood_error(own, first, second, events, job.cells or 1))
         return Error.worst(errors)
 

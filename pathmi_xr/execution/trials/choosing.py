@@ -23,6 +23,7 @@ from ..stopping import stoppable
 from ..variables import PointRunner
 from .beliefs import BeliefTrials
 from .information import InformationTrials
+from .resolution import well_resolved
 from .runs import Runs
 
 #: The simulated paths that a choice is made for, however many are asked for (empirical).
@@ -104,7 +105,8 @@ def _selection(runs: Runs, runner: PointRunner) -> Selection:
         return Selection()
     with serial_algebra(), np.errstate(all="ignore"):  # what a failed path gives means nothing
         trials = InformationTrials(runs) if job.source else BeliefTrials(runs, runner)
-        return select(closures, references, trials, job.cells or _USUAL_PATHS, job.max_work)
+        selection = select(closures, references, trials, job.cells or _USUAL_PATHS, job.max_work)
+        return well_resolved(selection, runs, runner)
 
 
 @lru_cache(maxsize=256)

@@ -34,6 +34,14 @@ class Runs:
         job = self.job.with_filter(Selection(candidate))
         return replace(job, bins=0, work_limit=max(job.max_work / count, _OVERRUN * candidate.cost))
 
+    def events_seen(self, count: int) -> np.ndarray:
+        """The events and frames in each of the first paths."""
+        job = self.job
+        if job.cells:
+            return np.array([len(x.times) - 1 + len(x.frame_times) for x in self.samples[:count]])
+        firings = self.expected.firings[0, list(job.problem().observers[0].seen)]
+        return np.full(count, firings.sum() + job.frames(self.point))
+
     def first(self, key: Hashable, count: int, run: Callable[[slice], Columns]) -> Columns:
         """What `run` gives for the first paths, as arrays whose second axis is over those."""
         parts = self._done.setdefault(key, [])
