@@ -1,13 +1,21 @@
-"""Fits: `python benchmarks/fitting.py TRACES_FOLDER [coverage speed predation ush]`."""
+"""Whether fits are right, and what they cost.
+
+python benchmarks/fitting.py TRACES_FOLDER [speed] [predation] [ush] [erk] [coverage] [generated]
+
+`generated` runs on all cores.
+"""
 
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
+import dask
 import numpy as np
 import xarray as xr
 from common import table, timed, warm_ratio
 from forward_backward import CAMERA, M, forward, generator
+from generated_fits import judged_fit
 from scipy.linalg import expm
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
@@ -15,6 +23,8 @@ from traces import PREDATION, read
 
 import pathmi_xr as pm
 
+#: The generated fits. Take others after any change that was made to suit these.
+CASES = range(200)
 BLINKING = """
 Off -> On; a*Off
 On -> Off; b*On
@@ -52,6 +62,24 @@ def coverage():
     return zip(truth, covered, strict=True)
 
 
+def judged_quietly(number):
+    with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always")
+        covered, worst, fit = judged_fit(number)
+    is_rejected = any("reject the model" in str(x.message) for x in warned)
+    return covered, worst, fit.converged.item(), is_rejected
+
+
+def generated():
+    with ProcessPoolExecutor() as pool:
+        covered, worst, converged, rejected = zip(*pool.map(judged_quietly, CASES), strict=True)
+    covered = np.concatenate(covered)
+    yield "The largest disagreement of the three likelihoods", 0.1, f"{np.max(worst):.3f}"
+    yield f"Of {len(covered)} intervals, those that cover", "92 to 98%", f"{covered.mean():.1%}"
+    yield "Fits that converged", "", sum(converged)
+    yield "Right models that their errors reject", "", sum(rejected)
+
+
 def speed():
     net, names = pm.network(CAMERA), ["k_on", "k_off", "r", "gain", "noise"]
     record = pm.simulate_record(net, "F", time=50, samples=200)
@@ -72,8 +100,15 @@ def speed():
     ratio = warm_ratio(lambda: timed(search, ours)[0], lambda: timed(search, lambda: plain)[0], 3)
     yield f"The search's time over NumPy's (the estimates differ by {gap:.1%})", 1.5, f"{ratio:.2f}"
     function, inside = ours(), []
-    group = function._groups()[0]
-    group.fast = lambda paths, own=group.fast: inside.append(timed(own, paths)) or inside[-1][1]
+    frozen = function._frozen(0, np.arange(200), 1.0, function.levels[0])
+    shortcut = frozen.shortcut
+
+    def timed_shortcut(*arguments):
+        inside.append(timed(shortcut, *arguments))
+        return inside[-1][1]
+
+    timed_shortcut.work = shortcut.work
+    frozen.shortcut = timed_shortcut
     added = [timed(function, np.exp(truth))[0] - inside[-1][0] for _ in range(50)]
     yield "Milliseconds that a call adds to the filter's", 2, f"{1e3 * np.median(added):.2f}"
 
@@ -124,12 +159,22 @@ def ush(folder):
     print(f"From On to F: {mean:.3f} ± {sem:.3f} bits a minute; converged: {rate.converged.item()}")
 
 
+def erk(folder):
+    """Independent noise does not describe these traces, and the fit has to say so."""
+    record = read(folder, "erk_egf_sustained_long").drop(columns="dose")
+    net = pm.network("every 2: F ~ normal(level, noise) \n level = 1000; noise = 10")
+    report("ERK", *fitted(net, record, over={"level": (0, 1e4), "noise": (0, 1e4)}), {})
+
+
 if __name__ == "__main__":
-    folder, wanted = sys.argv[1], sys.argv[2:] or ("coverage", "speed", "predation", "ush")
+    folder = sys.argv[1]
+    wanted = sys.argv[2:] or ("speed", "predation", "ush", "erk", "coverage", "generated")
     if "speed" in wanted:
         with threadpool_limits(1):
             table("200 cells of 100 frames", ("Figure", "At most", "Found"), speed())
-    for each in (x for x in (predation, ush) if x.__name__ in wanted):
+    for each in (x for x in (predation, ush, erk) if x.__name__ in wanted):
         each(folder)
     if "coverage" in wanted:
         table("100 data sets", ("Parameter", "Intervals that cover, at least 88"), coverage())
+    if "generated" in wanted:
+        table(f"{len(CASES)} generated fits", ("Figure", "Limit", "Found"), generated())

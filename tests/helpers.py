@@ -46,6 +46,10 @@ def mean_and_sem(samples):
     return samples.mean(), samples.std(ddof=1) / np.sqrt(samples.size)
 
 
+#: The start of a law that is as good as linear in x, but that Kalman's filter is not chosen for.
+BENT = "normal(x + 1e-12*x^3"
+
+
 def assert_mean(samples, expected, error=0.0, slack=0.0):
     """Within 4 combined standard errors, plus any stated slack."""
     mean, sem = mean_and_sem(samples)

@@ -236,7 +236,9 @@ def warn_of_idle_events(net: ReactionSystem, values: Values) -> None:
                 warn_at_call(PathmiWarning(message))
 
 
-def ranges_of(net: Network, over: Mapping[str, ArrayLike], most: int) -> dict[str, list[float]]:
+def ranges_of(
+    net: Network, over: Mapping[str, ArrayLike], most: int
+) -> dict[str, tuple[float, float]]:
     """The bounds of each parameter of a search."""
     if not isinstance(over, Mapping) or not 1 <= len(over) <= most:
         raise ValueError(
@@ -245,14 +247,10 @@ def ranges_of(net: Network, over: Mapping[str, ArrayLike], most: int) -> dict[st
     ranges = {}
     for key, value in over.items():
         name, ends = settable(net, key), as_numbers(f"The range of {key}", value)
-        if name in net.species:
-            raise ValueError(
-                f"{name} is a count, which takes whole values; sweep it in parameters."
-            )
         if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
             raise ValueError(
                 f"The range of {name} must be two finite numbers (low, high), with low below "
                 f"high, not {value!r}. To fix it, use parameters."
             )
-        ranges[name] = ends.tolist()
+        ranges[name] = float(ends[0]), float(ends[1])
     return ranges

@@ -4,40 +4,33 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import dask
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..execution.computing import compute
-from ..execution.fit_graph import DRAWS, PROFILE_POINTS, Fit, lazy_fit
+from ..execution.fitting.choosing import with_checked_filter
+from ..execution.fitting.likelihood import Likelihood
+from ..execution.fitting.ranges import first_values
+from ..execution.fitting.report import DRAWS, PROFILE_POINTS
+from ..execution.fitting.residuals import WAITS, error_shape
+from ..execution.fitting.search import FitJob, lazy_fit
 from ..execution.labels import dataset, provenance
-from ..execution.likelihood import Likelihood
-from ..execution.residuals import WAITS, error_shape
+from ..execution.stopping import stoppable
 from ..execution.sweep import Parameters
 from ..filters import registry
-from ..filters.protocol import Role, Setting
+from ..filters.protocol import Setting
 from ..model.network import Network
 from ..model.values import point_values, require_network, settable
-from ..optimize.response_surface import Box
+from ..simulation.rate_problem import DEFAULT_MAX_WORK
 from ..simulation.request import DEFAULT_MAX_EVENTS
 from ..theory.forecast import forecast
 from .arguments import ranges_of
-from .launching import check_paths, listing_options
+from .launching import check_paths, listing_options, method_fields
 from .record_jobs import RecordJob, Table, read_record, record_job
 
 #: The most parameters of a fit, since its cost grows as their square (empirical).
 _MOST_FREE = 30
-#: The exact filter is chosen if one likelihood should take less work than this, or less than so
-#: many times a closure's. It checks a closure if it takes less than the third amount (empirical).
-_AFFORDABLE, _DEARER, _AFFORDABLE_ONCE = 3e8, 3.0, 1e9
-_DIMENSIONS = {
-    **dict.fromkeys(("estimate", "lower", "upper", "identified", "at_bound"), ("parameter",)),
-    **dict.fromkeys(("log_likelihood", "aic", "converged", "method"), ()),
-    **dict.fromkeys(("profile_value", "profile_log_likelihood"), ("parameter", "profile_point")),
-    "draws": ("parameter", "draw"),
-    "prediction_error": ("measurement", "sample", "frame"),
-}
 
 
 def _prepared(
@@ -49,37 +42,18 @@ def _prepared(
     parameters: Parameters,
     seed: int,
     options: Mapping[str, Setting],
-) -> tuple[RecordJob, str | None]:
-    """The job with its filter, and a better filter if that is a closure."""
+) -> RecordJob:
+    """The job, with its filter if one is named."""
     rows = read_record(net, record, None)
     settings = registry.checked_settings(DEFAULT_MAX_EVENTS, options, dict(net.aliases))
-    named = registry.checked_method(method)
-    own = [rows.times.max()], parameters, start, seed, settings
-    asked = record_job(net, rows, *own, free=free)
-    job, frames = asked.job, len(rows.times) / len(asked.samples.inputs)
+    asked = record_job(net, rows, [rows.times.max()], parameters, start, seed, settings, free=free)
+    job = replace(asked.job, **method_fields(method, DEFAULT_MAX_WORK, settings))
     check_paths(job, asked.sweep)
-    expected = forecast(job.net, asked.sweep.values, job.times[-1])
-
-    def work(role: Role) -> float:
-        method = registry.with_role(role)
-        if replace(job, method=method).refusal(expected):
-            return np.inf
-        smooth = {**settings, **(registry.FILTERS[method].smooth_settings or {})}
-        cost = registry.expected_cost(
-            job.problem(), method, expected, frames, job.estimator, smooth
-        )
-        return float(cost.max()) * len(asked.samples.inputs)
-
-    exact, closure = work("reference"), work("closer")
-    role: Role = "closer" if closure < np.inf else "general"
-    if exact < max(_AFFORDABLE, _DEARER * min(closure, work("general"))):
-        role = "reference"
-    job = replace(job, method=named or registry.with_role(role))
-    if refusal := job.refusal(expected):
+    if job.method and (
+        refusal := job.refusal(forecast(job.net, asked.sweep.values, job.times[-1]))
+    ):
         raise ValueError(refusal)
-    better = registry.with_role("reference" if exact < _AFFORDABLE_ONCE else "general")
-    closed = registry.FILTERS[str(job.method)].role in registry.CLOSURES
-    return replace(asked, job=job), better if closed else None
+    return replace(asked, job=replace(job, max_work=0.0))
 
 
 @listing_options
@@ -108,7 +82,8 @@ def likelihood_function(
     names : str or list of str
         The parameters that vary, in the order in which their values will be passed.
     method : {"exact", "hybrid", "moments", "particles"}, optional
-        The filter. By default it is the exact one where that is affordable, and else the hybrid.
+        The filter. By default it is the exact one where that is affordable. Otherwise it is the one
+        that `filter_record` shows to be right at the network's own values.
     start : {"initial", "stationary"}
         Whether cells start from the network's own counts and `~` lines, or have already been
         running for a long time.
@@ -135,10 +110,10 @@ def likelihood_function(
     own, point = [settable(net, name) for name in listed], point_values(net, {})
     if not own or len(set(own)) < len(own):
         raise ValueError("names must list one or more parameters, each of them once.")
-    asked, _ = _prepared(
-        net, record, {x: point[x] for x in own}, method, start, None, seed, options
-    )
-    return Likelihood(asked.job, asked.sweep.grid(), asked.samples.inputs, tuple(own))
+    free = {name: point[name] for name in own}
+    asked = _prepared(net, record, free, method, start, None, seed, options)
+    function = Likelihood(asked.job, asked.sweep.grid(), asked.samples.inputs, tuple(own))
+    return stoppable(lambda _: with_checked_filter(function))
 
 
 @listing_options
@@ -167,10 +142,11 @@ def fit_record(
         Frames or events, as `filter_record` takes them.
     over : mapping
         The lowest and the highest value of each parameter to fit. A positive range is searched on a
-        log scale.
+        log scale. A species stands for its first count, and what sets a count takes whole values.
     method : {"exact", "hybrid", "moments", "particles"}, optional
-        The filter. By default it is the exact one where that is affordable, and else the hybrid.
-        A closure's optimum is checked with a better filter.
+        The filter. By default it is the exact one where that is affordable. Otherwise it is a
+        closure, which a better filter corrects until the estimate and the intervals hold. One that
+        you name runs as it is, and warns if it matters.
     start : {"initial", "stationary"}
         Whether cells start from the network's own counts and `~` lines, or have already been
         running for a long time.
@@ -201,21 +177,11 @@ def fit_record(
     [1.83, 4.0, 7.45]
     """
     require_network(net)
-    ranges, point = ranges_of(net, over, _MOST_FREE), point_values(net, {})
-    box = Box(*zip(*ranges.values(), strict=True))
-    free = {x: np.clip(point[x], y[0], y[1]) for x, y in ranges.items()}
-    asked, better = _prepared(net, record, free, method, start, parameters, seed, options)
+    ranges = ranges_of(net, over, _MOST_FREE)
+    asked = _prepared(
+        net, record, first_values(net, ranges), method, start, parameters, seed, options
+    )
     job, sweep, cells = asked.job, asked.sweep, asked.samples.inputs
-    points = sweep.grid().reshape(sweep.size, -1)
-    fits = [lazy_fit(Fit(Likelihood(job, x, cells, tuple(ranges)), box, better)) for x in points]
-    results = compute(dask.delayed(list)(fits), progress=progress)
-    variables = {
-        name: (
-            (*sweep.dims, *dims),
-            np.reshape([x[name] for x in results], (*sweep.shape, *np.shape(results[0][name]))),
-        )
-        for name, dims in _DIMENSIONS.items()
-    }
     labels: dict[str, ArrayLike] = {
         "parameter": list(ranges),
         "profile_point": np.arange(-PROFILE_POINTS, PROFILE_POINTS + 1),
@@ -227,4 +193,8 @@ def fit_record(
     arguments = {name: x for name, x in job.settings.items() if name != "max_events"} | asked.attrs
     arguments |= {"over": json.dumps(ranges, ensure_ascii=False), "method": method, "start": start}
     attrs = provenance("fit_record", net, **arguments, parameters=sweep.to_json(), seed=job.seed)
-    return dataset(variables, sweep.coords, labels, attrs)
+    fit = FitJob(job, net, tuple(ranges.items()), cells, asked.samples.name)
+    sizes = {dim: len(np.asarray(x)) for dim, x in labels.items()}
+    return compute(
+        dataset(lazy_fit(fit, sweep, sizes), sweep.coords, labels, attrs), progress=progress
+    )

@@ -37,6 +37,10 @@ Table: TypeAlias = pd.DataFrame | xr.Dataset | Mapping[str, Any] | str | os.Path
 
 #: A result holds its record, for `arguments_of`, if that has no more numbers than this (empirical).
 _KEPT_NUMBERS = 100_000
+#: By default a cell has at most so many outputs for each row of the average cell (empirical).
+_SPARE = 4
+#: All cells together may always have so many, which take a few megabytes (empirical).
+_FEW_OUTPUTS = 50_000
 
 
 def _frame_of(ds: xr.Dataset) -> pd.DataFrame:
@@ -75,8 +79,16 @@ def read_record(net: Network, record: Table, encoding: str | None) -> Record:
     return record_of(net, frame if numbered else frame.reset_index(drop=True), "row")
 
 
+def _default_times(record: Record) -> np.ndarray:
+    """The record's own, unless giving all of those to every cell would far outgrow the table."""
+    times = np.unique(record.times)
+    cells = len(record.edges) - 1
+    most = max(_SPARE * len(record.times), _FEW_OUTPUTS) // cells
+    return times if len(times) <= most else np.linspace(0, times[-1], most)
+
+
 def _times(record: Record, time: ArrayLike | None) -> np.ndarray:
-    times = np.unique(record.times) if time is None else output_times(time)
+    times = _default_times(record) if time is None else output_times(time)
     samples = len(record.edges) - 1
     if time is None and samples * len(times) > MAX_DEFAULT_OUTPUTS:
         raise ValueError(

@@ -66,8 +66,9 @@ def filter_record(
         A record of measurements has a column for each, and a row for each frame. Its times may be
         uneven, and values may be missing. A column for a parameter sets that for each cell.
     time : float or array_like, optional
-        Output times or a horizon. By default these are the record's own times. After a cell's end,
-        its `log_likelihood` keeps its last value and the rest is NaN.
+        Output times or a horizon. By default these are the record's own times, or even ones if its
+        cells have many different times. After a cell's end, its `log_likelihood` keeps its last
+        value and the rest is NaN.
     parameters : mapping or xarray.Dataset, optional
         Other values of parameters or initial counts. A sequence or a DataArray makes a sweep.
     method : {"moments", "hybrid", "exact", "particles"}, optional

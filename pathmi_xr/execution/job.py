@@ -14,7 +14,7 @@ from ..filters.registry import FILTERS, advise, methods_that
 from ..filters.selection import Candidate, Selection
 from ..initial.distribution import ENSEMBLE, initial_distribution, started
 from ..initial.drawing import Columns
-from ..model.distributions import NODES
+from ..model.distributions import CONTINUOUS, NODES, is_distribution
 from ..model.instants import SAME_OUTPUT
 from ..model.values import point_values
 from ..observation.frames import after_steps, count_frames
@@ -34,6 +34,8 @@ from ..theory.forecast import Forecast
 from ..theory.lattices import lattice_sizes
 from .labels import label_of_draw
 
+#: The most nodes that a record's cells share, for all their random parameters (empirical).
+MOST_SHARED = 1500
 #: The variables of measurements, and their names in `Outcome.of_frames`.
 OF_FRAMES = {
     "measurements": "latest",
@@ -41,6 +43,8 @@ OF_FRAMES = {
     "predicted_mean": "means",
     "predicted_variance": "variances",
 }
+#: Those of a job that asks for `tails`.
+OF_TAILS = {"probability_below": "means", "probability_above": "variances"}
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,8 @@ class Job:
     #: The measurements to report, which a filter predicts whether or not it observes them.
     measurements: Species = ()
     smooth: bool = False
+    #: Whether a filter gives the predictive probability on each side of a frame's value.
+    tails: bool = False
     #: The parameters that each cell of a record sets for itself.
     conditions: tuple[str, ...] = ()
     #: Counts that are to choose a filter's grid at every point, in place of the point's own.
@@ -174,6 +180,9 @@ class Job:
         ]
         return own + ["quadrature_error"] * (self.is_filtered and NODES in dict(self.net.values))
 
+    def of_frames(self) -> dict[str, str]:
+        return OF_TAILS if self.tails else OF_FRAMES
+
     def variables(self) -> dict[str, tuple[str, ...]]:
         """Each variable of the result, with its dimensions after those of the sweep."""
         paths, single = ("sample", "time"), [*map(label_of_draw, self.drawn)]
@@ -188,7 +197,7 @@ class Job:
             )
         if self.smooth:
             variables |= dict.fromkeys(("smoothed_mean", "smoothed_variance"), variables["counts"])
-        for name in OF_FRAMES if self.observed else ["measurements"]:
+        for name in self.of_frames() if self.observed else ["measurements"]:
             variables |= {name: ("measurement", *paths)} if self.measurements else {}
         if self.bins:
             variables["conditional_distribution"] = ("species", *paths, "count")
@@ -230,11 +239,24 @@ class Job:
             return None
         return initial_distribution(self.net, paths.point).draw(paths.seed, paths.samples)
 
+    def varied(self) -> Species:
+        """The continuous random parameters that its first observer does not see."""
+        hidden = (name for name, _ in self.problem().observers[0].stand_ins)
+        return tuple(x for x in hidden if is_distribution(self.net.random[x], CONTINUOUS))
+
+    def shared_lattices(self) -> tuple[int, ...]:
+        """The sizes of lattice on which a record's cells are filtered together.
+
+        A cell that none of them resolves gets nodes of its own.
+        """
+        sizes = FILTERS[str(self.method)].lattices
+        return sizes[:2] + tuple(x for x in sizes[2:] if x ** len(self.varied()) <= MOST_SHARED)
+
     def filter(self) -> Filter | None:
         return FILTERS[self.method] if self.method and self.problem().observers else None
 
     def readout(self) -> Readout:
-        return Readout.of(self.problem(), self.filtered(), self.bins, self.smooth)
+        return Readout.of(self.problem(), self.filtered(), self.bins, self.smooth, self.tails)
 
     def task(self, paths: Paths) -> Task:
         readout = self.readout() if self.observed else None
@@ -247,7 +269,7 @@ class Job:
     def run(self, paths: Paths, draws: Columns | None) -> Outcome:
         """Simulate or filter some paths. With a random start, they begin at their `draws`."""
         outcome = self._run(paths, draws)
-        if self.max_work and "quadrature_error" in outcome.diagnostics:
+        if self.max_work and not self.cells and "quadrature_error" in outcome.diagnostics:
             fail(outcome, outcome.diagnostics["quadrature_error"] > UNRESOLVED)
         doubted = *status.OF_FILTERS, status.IMPOSSIBLE_RECORD
         failed = np.flatnonzero(np.isin(outcome.status, doubted))
@@ -264,7 +286,10 @@ class Job:
             paths = started(paths, distribution, draws or {}, 1) if distribution else paths
             return simulate_frames(paths, self.measurements)
         task = self.task(paths)
-        method = replace(method, lattices=(self.nodes,)) if self.nodes else method
+        if self.nodes:
+            method = replace(method, lattices=(self.nodes,))
+        elif self.cells:
+            method = replace(method, lattices=self.shared_lattices())
         return (
             run_from(method, task, distribution, draws or {})
             if distribution

@@ -103,7 +103,7 @@ _LATER_LABELS = {
     "draw": ("draw", "1"),
     "draws": ("plausible value", "model units"),
     "frame": ("frame of the cell", "1"),
-    "prediction_error": ("standardised prediction error", "1"),
+    "prediction_error": ("normal quantile of the predictive probability", "1"),
     "input": ("input", "model units"),
     "capacity": ("channel capacity", "nat"),
     "uniform_information": ("information with equally likely inputs", "nat"),

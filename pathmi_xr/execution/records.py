@@ -6,9 +6,9 @@ from itertools import takewhile
 
 import numpy as np
 
-from ..errors import RecordWarning
+from ..errors import FailedSampleWarning, RecordWarning
 from ..filters.confirmation import confirm
-from ..filters.parameter_quadrature import allowed_change
+from ..filters.parameter_quadrature import ACCEPTED, allowed_change
 from ..filters.registry import FILTERS, advise, with_role
 from ..initial.distribution import initial_distribution
 from ..initial.drawing import Columns, distinct, members, rows_of
@@ -19,12 +19,25 @@ from ..simulation.recorded import other_starts, recorded_events, recorded_frames
 from ..simulation.request import Outcome, Paths, Stop
 from .alerts import alerts_about, alerts_about_start, doubts_about
 from .job import Job, fail
+from .own_nodes import on_own_nodes
 from .variables import finished, species_variables
 
 #: The probability beyond the first of `REACHES` (derived).
 _LEFT_OUT = 3e-7
+#: What a tail adds counts so many times as much as other changes, since it adds up over the cells
+#: (empirical).
+_ONE_SIDED = 5.0
 #: The limits of the reference filter, on a cell that another one calls impossible.
 _SECOND_OPINION = {"max_cells": 100_000}
+_IN_A_TAIL = (
+    "The record lies so far in a tail of the start's distribution that the filter cannot hold it "
+    "all, and its log-likelihood may be too low. Widen that distribution."
+)
+_UNRESOLVED = (
+    "Some cells are NaN, with status 11, since the integral over their random parameters did not "
+    "converge. Make fewer parameters random, write smoother formulas of them, or use choice() with "
+    "a few values."
+)
 
 
 def first_counts(job: Job, paths: Paths, firsts: Columns) -> tuple[Columns, np.ndarray]:
@@ -55,40 +68,56 @@ def filter_cells(job: Job, paths: Paths, firsts: Columns) -> Outcome:
     return outcome
 
 
-def following_tails(job: Job, paths: Paths, firsts: Columns, alerts: list[Warning]) -> Outcome:
+def reaching(job: Job, reach: float) -> Job:
+    """The job with the settings that keep a start's tails, out to some `REACH`."""
+    far_out = FILTERS[str(job.method)].far_out
+    if not far_out or reach == REACHES[0]:
+        return job
+    settings = far_out(job.settings, _LEFT_OUT * narrowing({REACH: reach}))
+    return replace(job, settings={**job.settings, **settings})
+
+
+def cuts_tails(job: Job, paths: Paths) -> bool:
+    """Whether its filter leaves out tails of the start, and could take in more of them."""
+    if not job.has_random_start or not FILTERS[str(job.method)].far_out:
+        return False
+    return initial_distribution(job.net, paths.point).has_tails(job.problem().observers[0])
+
+
+def lists_alike(paths: Paths, reach: float) -> bool:
+    """Whether all that is listed of a start is still listed with tails of some reach."""
+    usual = initial_distribution(paths.net, paths.point)
+    return initial_distribution(paths.net, {**paths.point, REACH: reach}).sampled == usual.sampled
+
+
+def following_tails(job: Job, paths: Paths, firsts: Columns) -> tuple[Outcome, np.ndarray]:
     """Filter with ever more of the start's tails, until that no longer changes the likelihood.
 
-    A filter cuts those tails off, and a record may lie in one.
+    A filter cuts those tails off, and a record may lie in one. Also gives the cells whose
+    likelihood was still changing at the end.
     """
-    outcome, far_out = filter_cells(job, paths, firsts), FILTERS[str(job.method)].far_out
-    if not job.has_random_start or not far_out:
-        return outcome
-    sampled = initial_distribution(job.net, paths.point).sampled
-
-    def is_alike(reach: float) -> bool:
-        return initial_distribution(job.net, {**paths.point, REACH: reach}).sampled == sampled
+    outcome = filter_cells(job, paths, firsts)
+    if not cuts_tails(job, paths):
+        return outcome, np.zeros(len(paths.samples), bool)
 
     def run_wider(reach: float, pending: np.ndarray) -> Outcome:
-        point = {**paths.point, REACH: reach}
-        settings = {**job.settings, **far_out(job.settings, _LEFT_OUT * narrowing(point))}
-        own = replace(paths.select(pending), point=point), _cells(firsts, pending)
-        return filter_cells(replace(job, settings=settings), *own)
+        wider = replace(paths.select(pending), point={**paths.point, REACH: reach})
+        return filter_cells(reaching(job, reach), wider, _cells(firsts, pending))
 
     def differs(narrow: Outcome, wide: Outcome) -> np.ndarray:
         reached = np.arange(len(job.times)) < np.minimum(wide.reached, narrow.reached)[:, None]
-        gap = np.where(reached, abs(wide.records[0] - narrow.records[0]), 0.0).max(axis=1)
-        return gap > allowed_change(wide.events)
+        gains = np.where(reached, wide.records[0] - narrow.records[0], 0.0)
+        change = np.maximum(-gains, _ONE_SIDED * gains).max(axis=1)
+        return (change > allowed_change(wide.events)) & ~_is_unresolved(wide)
 
-    unconfirmed = confirm(outcome, takewhile(is_alike, REACHES[1:]), run_wider, differs).unconfirmed
-    if unconfirmed.any():
-        if job.max_work:
-            fail(outcome, unconfirmed)
-        message = (
-            "The record lies so far in a tail of the start's distribution that the filter cannot "
-            "hold it all, and its log-likelihood may be too low. Widen that distribution."
-        )
-        alerts.append(RecordWarning(message))
-    return outcome
+    reaches = takewhile(partial(lists_alike, paths), REACHES[1:])
+    wanted = ~_is_unresolved(outcome)
+    return outcome, confirm(outcome, reaches, run_wider, differs, wanted).unconfirmed
+
+
+def _is_unresolved(outcome: Outcome) -> np.ndarray:
+    """Whether a cell's posterior is too sharp for its lattice, so that a wider one is of no use."""
+    return outcome.diagnostics.get("quadrature_error", np.zeros(len(outcome.status))) > ACCEPTED
 
 
 def _cells(columns: Columns, positions: np.ndarray) -> Columns:
@@ -101,7 +130,7 @@ def _overruled(job: Job, paths: Paths, firsts: Columns, outcome: Outcome) -> np.
     if job.method == (reference := with_role("reference")) or job.max_work or not len(doubted):
         return doubted[:0]
     job = replace(job, method=reference, settings={**job.settings, **_SECOND_OPINION})
-    second = following_tails(job, paths.select(doubted), _cells(firsts, doubted), [])
+    second, _ = following_tails(job, paths.select(doubted), _cells(firsts, doubted))
     return doubted[second.status == status.OK]
 
 
@@ -155,13 +184,45 @@ def recorded_paths(
 def _run_alike(
     job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
 ) -> Columns:
+    """A cell whose random parameters no shared lattice resolves gets nodes of its own."""
+    variables, unresolved = _on_shared_lattices(job, values, samples, stop, alerts)
+    if unresolved.any():
+        own = with_own_nodes(job, values, samples[unresolved], stop)
+        for name, dims in job.variables().items():
+            np.moveaxis(variables[name], dims.index("sample"), 0)[unresolved] = own[name]
+        if (own["status"] == status.UNCHECKED_FILTER).any():
+            alerts.append(FailedSampleWarning(_UNRESOLVED))
+    return variables
+
+
+def with_own_nodes(job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop) -> Columns:
+    """The variables of some cells that set their parameters alike, with the axis of those first."""
+
+    def run(job: Job, copies: np.ndarray) -> Columns:
+        return _on_shared_lattices(job, values, copies, stop, [])[0]
+
+    return on_own_nodes(job, job.paths(values, np.arange(0), stop).point, samples, run)
+
+
+def _on_shared_lattices(
+    job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
+) -> tuple[Columns, np.ndarray]:
+    """The variables, and the cells for which those are not resolved."""
     paths, firsts, until = recorded_paths(job, values, samples, stop)
     net, times = job.net, job.times
     events, outputs = paths.events, paths.outputs
     assert events is not None and outputs is not None
     if job.has_random_start:
         alerts += alerts_about_start(initial_distribution(net, paths.point), True, 0.0)
-    outcome = following_tails(job, paths, firsts, alerts)
+    outcome, in_tail = following_tails(job, paths, firsts)
+    unresolved = np.zeros(len(samples), bool)
+    if job.varied() and len(job.shared_lattices()) > 1:
+        unresolved = in_tail | _is_unresolved(outcome)
+        outcome.diagnostics.setdefault("quadrature_error", np.zeros(len(samples)))[unresolved] = 0.0
+    elif in_tail.any():
+        if job.max_work:
+            fail(outcome, in_tail)
+        alerts.append(RecordWarning(_IN_A_TAIL))
     outcome.status[_overruled(job, paths, firsts, outcome)] = status.FILTER_LOST
     contradicted = (outcome.status == status.OK) & (until <= times[-1])
     outcome.status[contradicted] = status.IMPOSSIBLE_RECORD
@@ -189,7 +250,7 @@ def _run_alike(
         variables["start_burn_in"] = np.full(
             len(samples), initial_distribution(net, paths.point).burn_in
         )
-    return variables
+    return variables, unresolved
 
 
 def _misfits(job: Job, outcome: Outcome) -> list[Warning]:

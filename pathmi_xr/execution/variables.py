@@ -25,7 +25,7 @@ from ..system.lowering import present
 from ..system.onset import first_shared_jump
 from .alerts import alerts_about, alerts_about_start, doubts_about
 from .graph import digest
-from .job import OF_FRAMES, Job
+from .job import Job
 from .labels import label_of_draw
 
 #: The trial paths that confirm a doubt, for a filter that follows one path at a time (empirical).
@@ -139,9 +139,9 @@ def species_variables(job: Job, paths: Paths, outcome: Outcome) -> Columns:
                     known[name] if name in net.dynamic else evaluate(net.written_out(name), known)
                 )
     variables = {"counts": counts}
-    for name in (x for x in job.variables() if x in OF_FRAMES):
+    for name in (x for x in job.variables() if x in job.of_frames()):
         nothing = np.full((len(job.measurements), *counts.shape[1:]), np.nan)
-        variables[name] = outcome.of_frames.get(OF_FRAMES[name], nothing)
+        variables[name] = outcome.of_frames.get(job.of_frames()[name], nothing)
     if not job.observed:
         return _in_levels(job, paths, variables)
     least = [0.0 if name in net.moving else -np.inf for name in job.filtered()]

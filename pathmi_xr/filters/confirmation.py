@@ -26,15 +26,18 @@ def confirm(
     levels: Iterable[float],
     run: Callable[[float, np.ndarray], Outcome],
     differs: Callable[[Outcome, Outcome], np.ndarray],
+    wanted: np.ndarray | bool = True,
 ) -> Confirmation:
-    """Replace the samples of an outcome with more careful ones, for as long as those differ.
+    """Replace the `wanted` samples of an outcome with more careful ones, while those differ.
 
     `run` takes a level of care and the positions of some samples. `differs` takes their earlier
     and their later outcome.
     """
     size, levels = len(outcome.status), iter(levels)
     result = Confirmation(np.full(size, np.nan), np.zeros(size, bool))
-    pending = np.flatnonzero(np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)))
+    pending = np.flatnonzero(
+        np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)) & wanted
+    )
     while len(pending) and (level := next(levels, None)) is not None:
         earlier, later = outcome.select(pending), run(level, pending)
         ran = later.status == status.OK

@@ -6,6 +6,7 @@ L, the sum of p(h) g(y | h), is its *predictive density*. A filter puts its stat
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,8 @@ from ..simulation import status
 from ..simulation.batch import Batch
 from ..simulation.constants import CURRENT_COUNTS, Constants
 from ..simulation.request import Outcome, Paths
+from . import tails
+from .readout import Readout
 
 #: The rows of a meter: the weights, their last factors, and from `STATES` on the hidden counts.
 #: Each measurement then has a row for each of `LOG_DENSITY`, `MEAN` and `VARIANCE`.
@@ -54,6 +57,14 @@ class Meter(Struct):
     variances: RealCube
     #: Whether it predicts its measurements at every stop, and not only at their frames.
     predicting: bool
+    #: If this is not 0, it predicts a frame's `tails` in place of its mean and variance. The tape
+    #: puts each measurement's arguments into its rows.
+    argument_tape: int
+    tails_address: int
+    question: Reals
+    #: The number of each measurement's law, and that of each sample.
+    laws: Integers
+    samples: Reals
 
 
 @dataclass(frozen=True)
@@ -63,16 +74,30 @@ class CompiledMeter:
     observer: Observer
     tape: int
     rows: ScoreRows
+    #: It is compiled only if it is needed.
+    argument_tape: Tape
 
     @staticmethod
     def of_all(problem: Problem, constants: Constants) -> list["CompiledMeter"]:
         return [
-            CompiledMeter(x, compile_tape(_trace(constants, x)) if x.measurements else 0, rows)
-            for x, rows in zip(problem.observers, frame_scores(problem).observers, strict=True)
+            CompiledMeter(
+                observer,
+                compile_tape(_trace(constants, observer)) if observer.measurements else 0,
+                rows,
+                _trace_arguments(constants, observer),
+            )
+            for observer, rows in zip(
+                problem.observers, frame_scores(problem).observers, strict=True
+            )
         ]
 
     def allocate(
-        self, paths: Paths, outcome: Outcome, states: int, predicting: bool, laid_out: bool = False
+        self,
+        paths: Paths,
+        outcome: Outcome,
+        states: int,
+        readout: Readout | None,
+        laid_out: bool = False,
     ) -> Meter:
         """With room for so many states, for which it may be `laid_out` at once."""
         names, axes = [x.name for x in self.observer.measurements], len(self.observer.hidden)
@@ -90,7 +115,16 @@ class CompiledMeter:
                 name: scores[(rows := getattr(self.rows, name)).start : rows.stop]
                 for name in ("densities", "means", "variances")
             },  # type: ignore[arg-type]
-            predicting=predicting,
+            predicting=bool(readout),
+            argument_tape=compile_tape(self.argument_tape)
+            if names and readout and readout.tails
+            else 0,
+            tails_address=tails.ADDRESS,
+            question=np.zeros(tails.QUESTION_LENGTH),
+            laws=np.array(
+                [tails.law_number(x.noise) for x in self.observer.measurements], np.int64
+            ),
+            samples=paths.samples.astype(float),
         )
 
 
@@ -103,14 +137,30 @@ def with_scores(outcome: Outcome, problem: Problem, paths: Paths) -> Outcome:
     return outcome
 
 
-def _trace(constants: Constants, observer: Observer) -> Tape:
-    """Fill in each measurement's rows. Where its arguments are invalid, its density is NaN."""
-    tape, axes = Tape(streaming=True), len(observer.hidden)
+def _arguments(tape: Tape, constants: Constants, observer: Observer) -> Iterator[list[Any]]:
+    """Those of each measurement, in the states of the rows."""
     known: dict[Any, Any] = constants.current_counts(tape) | {TIME: tape.control(0)}
     known |= {name: tape.load(STATES + i) for i, name in enumerate(observer.hidden)}
-    for i, each in enumerate(observer.measurements):
-        noise, first = each.noise, STATES + axes + 3 * i
-        arguments = [tape.lift(constants.trace(tape, x, known)) for x in each.arguments]
+    for each in observer.measurements:
+        yield [tape.lift(constants.trace(tape, x, known)) for x in each.arguments]
+
+
+def _trace_arguments(constants: Constants, observer: Observer) -> Tape:
+    tape = Tape(streaming=True)
+    for i, arguments in enumerate(
+        _arguments(tape, constants, observer) if observer.measurements else ()
+    ):
+        for row, argument in enumerate(arguments, STATES + len(observer.hidden) + 3 * i):
+            tape.store(row, argument)
+    return tape
+
+
+def _trace(constants: Constants, observer: Observer) -> Tape:
+    """Fill in each measurement's rows. Where its arguments are invalid, its density is NaN."""
+    tape = Tape(streaming=True)
+    for i, arguments in enumerate(_arguments(tape, constants, observer)):
+        noise = observer.measurements[i].noise
+        first = STATES + len(observer.hidden) + 3 * i
         density = noise.log_density(lanes, *map(tape.control, (1 + 2 * i, 2 + 2 * i)), *arguments)
         tape.store(
             first + LOG_DENSITY, lanes.where(noise.valid(lanes, *arguments), density, math.nan)
@@ -176,6 +226,24 @@ def read_states(meter: Meter, constants: np.ndarray) -> None:
 
 
 @helper
+def find_tails(
+    meter: Meter, constants: np.ndarray, count: int, measurement: int, position: int
+) -> None:
+    """Leave in `question` the tails of a value that is due, under the first so many weights."""
+    call(meter.argument_tape, meter.rows, meter.controls, constants, meter.padded)
+    question = meter.question
+    question[tails.LAW] = meter.laws[measurement]
+    question[tails.VALUE] = meter.controls[1 + 2 * measurement]
+    question[tails.SAMPLE] = meter.samples[position]
+    question[tails.TIME] = meter.controls[0]
+    question[tails.MEASUREMENT] = measurement
+    question[tails.FIRST_ROW] = STATES + meter.axes + 3 * measurement
+    question[tails.ROW_LENGTH] = meter.padded
+    question[tails.BELOW] = question[tails.ABOVE] = np.nan
+    call(meter.tails_address, meter.rows, question, constants, count)
+
+
+@helper
 def _predict(meter: Meter, count: int, position: int, stop: int) -> bool:
     """Report each measurement's mean and variance. False if it is undefined on too much weight."""
     weights, invalid = meter_row(meter, WEIGHT), 0.0
@@ -227,6 +295,11 @@ def weigh_frame(meter: Meter, constants: np.ndarray, count: int, position: int, 
         meter.densities[chosen, position, stop] = _predictive_density(meter, count, chosen)
         if not np.isfinite(meter.densities[chosen, position, stop]):
             return status.FILTER_LOST
+    for i in range(len(meter.columns) if meter.argument_tape else 0):
+        if is_due(meter, i):
+            find_tails(meter, constants, count, i, position)
+            meter.means[i, position, stop] = meter.question[tails.BELOW]
+            meter.variances[i, position, stop] = meter.question[tails.ABOVE]
     weights, factors = meter_row(meter, WEIGHT), meter_row(meter, FACTOR)
     for s in range(count):
         weights[s] *= factors[s]

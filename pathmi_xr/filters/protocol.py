@@ -6,7 +6,7 @@ Messages never name another filter. They write its role, as in `<reference>`, an
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias, cast
+from typing import Literal, Protocol, TypeAlias, cast
 
 import numpy as np
 
@@ -116,6 +116,16 @@ class Load:
     settings: Settings
 
 
+class FastLikelihood(Protocol):
+    """A filter's shortcut to the log-likelihoods of a record's cells, at many points."""
+
+    #: The work of a call at the task's own point.
+    work: float
+
+    def __call__(self, paths: Paths, work_limit: float) -> np.ndarray | None:
+        """None where the shortcut does not reach, and NaN where it would pass the limit."""
+
+
 @dataclass(frozen=True)
 class Filter:
     """A method of filtering, with all that is particular to it."""
@@ -154,9 +164,8 @@ class Filter:
     far_out: Callable[[Settings, float], dict[str, Setting]] | None = None
     #: Its settings for a likelihood that is smooth in the parameters, or None if it has none.
     smooth_settings: Settings | None = None
-    #: For a task on a record and the names that are to vary, a faster way than `run` to the summed
-    #: log-likelihood at a point, if it has one. That gives NaN where it cannot reach.
-    likelihood: Callable[[Task, Sequence[str]], Callable[[Paths], float] | None] = lambda *_: None
+    #: For a task on a record and the names that are to vary, any faster way than `run`.
+    likelihood: Callable[[Task, Sequence[str]], FastLikelihood | None] = lambda *_: None
     warning: type[PathmiWarning] = PathmiWarning
     #: For each status of its own, what happened and what to do. A template for `str.format`, which
     #: is given the settings and the sample's diagnostics.

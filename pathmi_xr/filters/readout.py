@@ -43,6 +43,8 @@ class Readout:
     #: Per species, the hidden axis of its node, or NONE.
     nodes: np.ndarray
     bins: int
+    #: Whether frames get the probabilities below and above them, in place of a mean and variance.
+    tails: bool
 
     @property
     def smooth(self) -> bool:
@@ -50,7 +52,7 @@ class Readout:
 
     @staticmethod
     def of(
-        problem: Problem, species: tuple[str, ...], bins: int, smooth: bool = False
+        problem: Problem, species: tuple[str, ...], bins: int, smooth: bool, tails: bool
     ) -> "Readout":
         """The readout of some hidden species of a problem's only observer."""
         net, observer, size = problem.net, problem.observers[0], len(species)
@@ -63,6 +65,7 @@ class Readout:
             np.array(weights, float).reshape(size, len(observer.hidden)),
             np.array([axes.get(name, NONE) for name in species], np.int64),
             bins,
+            tails,
         )
 
     def at_states(self, paths: Paths, states: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import ModelError, shorten
 from ..model.distributions import CONTINUOUS, NODES, is_distribution, lattice, node
+from ..model.expression import names
 from ..model.origins import random_names, start_formulas
 from ..model.values import length_of
 from ..observation.observers import Observer, filter_problem
@@ -17,6 +18,7 @@ from ..simulation.equilibration import equilibrate
 from ..simulation.rate_problem import RateProblem
 from ..simulation.request import Factor, Paths, current_stop
 from ..simulation.streams import uniforms
+from ..simulation.trial import Identified
 from ..simulation.unfiltered import simulate
 from ..system.ending import END, without_time
 from ..system.ergodicity import has_one_class
@@ -27,7 +29,7 @@ from .drawing import Columns, computed, distinct, draw_lines, members, rows_of
 from .ensembles import Ensemble
 from .master_equation import several_classes
 from .moment_matching import MatchedMoments
-from .tables import Table, TooLargeError
+from .tables import START_WORK, Table, TooLargeError
 
 #: The shares of their distributions at which all random values are tried together.
 _PROBES = np.array([0.001, 0.5, 0.999])
@@ -81,6 +83,8 @@ class InitialDistribution:
         try:
             return Table(self.net, self.point, group, probes)
         except TooLargeError:
+            if START_WORK in self.point:
+                raise
             return Ensemble(self.net, group, lambda nodes: self.ensemble(nodes))
 
     def _equilibrate(self, point: dict[str, float]) -> None:
@@ -133,6 +137,11 @@ class InitialDistribution:
         """The largest lattice that every group can take."""
         continuous = {x for x, y in self.net.random.items() if is_distribution(y, CONTINUOUS)}
         return min((x.most_nodes for x in self.groups if continuous & {*x.group}), default=2**16)
+
+    @property
+    def solving_work(self) -> float:
+        """That of the dearest stationary distribution that has been solved for."""
+        return max((x.work for x in self.groups if isinstance(x, Table)), default=0.0)
 
     @property
     def ensemble_size(self) -> int:
@@ -199,9 +208,15 @@ class InitialDistribution:
         for each in self.groups:
             seen = tuple(name for name in observer.observed if name in each.group)
             needed = not set(observer.hidden).isdisjoint(each.group)
-            if isinstance(each, Table) and seen and (needed or not each.settling):
+            if not isinstance(each, Table) or set(seen) <= set(each.continuous):
+                continue
+            if needed or not each.settling:
                 allowed &= each.probability(seen, counts) > 0
         return allowed
+
+    def has_tails(self, observer: Observer) -> bool:
+        """Whether an observer's filter, or the test of what it sees, leaves any tail out."""
+        return any(not isinstance(x, Table) or x.has_tails(observer.observed) for x in self.groups)
 
     def information(
         self, sides: tuple[tuple[str, ...], ...], counts: Columns
@@ -216,15 +231,25 @@ class InitialDistribution:
         return total, error
 
 
+@lru_cache(maxsize=64)
+def _only_measured(net: ReactionSystem) -> set[str]:
+    """The parameters that measurements read, and that the start does not depend on."""
+    formulas = [*net.propensities, *start_formulas(net).values(), *net.expanded_rules.values()]
+    formulas += [formula for event in net.events for formula in event.formulas()]
+    measured = set().union(*(names(x.distribution) for x in net.measurements))
+    return measured.difference(*map(names, formulas), net.dynamic)
+
+
 @lru_cache(maxsize=16)
-def _cached(net: ReactionSystem, point: tuple[tuple[str, float], ...]) -> InitialDistribution:
-    return InitialDistribution(net, dict(point))
+def _cached(net: ReactionSystem, point: Identified[Mapping[str, float]]) -> InitialDistribution:
+    return InitialDistribution(net, point.value)
 
 
 def initial_distribution(net: ReactionSystem, point: Mapping[str, float]) -> InitialDistribution:
     """That of a network with a random start. Raises if it has no one stationary distribution."""
+    key = tuple(item for item in point.items() if item[0] not in _only_measured(net))
     with _making:
-        return _cached(net, tuple(point.items()))
+        return _cached(net, Identified(key, point))
 
 
 @dataclass(frozen=True)

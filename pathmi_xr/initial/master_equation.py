@@ -66,6 +66,12 @@ def likely_tops(
     return dict(zip(kinetics.species, tops.tolist(), strict=True))
 
 
+def holds_all(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, float]) -> bool:
+    """Whether conservation keeps some species within the smallest box, whatever their rates."""
+    bounds = bounds_at(net, point)
+    return all(bounds.get(name, np.inf) <= _SPARE for name in species)
+
+
 class _Box:
     """The states that the initial counts reach within some tops, and the rates between them."""
 
@@ -128,6 +134,7 @@ class ClosedClasses:
     chances: np.ndarray
     lost_mass: float
     size: float
+    work: float = 0.0
 
 
 def solve(
@@ -174,7 +181,7 @@ def solve(
         if edges.max() <= allowed:
             reached = chances[chances > _REACHED]
             lost = edges.sum() + escapes.sum() + chances[chances <= _REACHED].sum()
-            return ClosedClasses(solutions, reached / reached.sum(), lost, size)
+            return ClosedClasses(solutions, reached / reached.sum(), lost, size, box.work)
         for name, edge in zip(tops, edges, strict=True):
             if edge > allowed:
                 tops[name] = int(tops[name] * (2 if edge > _FAR_SHORT * allowed else _LARGER) + 1)

@@ -29,7 +29,7 @@ from ..simulation.streams import uniforms
 from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import before_start, settling
 from .drawing import Columns, arguments_of, computed, distinct, members, rows_of
-from .master_equation import Solution, likely_tops, several_classes, solve
+from .master_equation import Solution, holds_all, likely_tops, several_classes, solve
 
 #: The most rows of a table, and the rows that cost little (empirical).
 _MOST_ROWS, _FEW_ROWS = 3_000_000, 200_000
@@ -42,6 +42,9 @@ _FIRST_NODES, _MOST_NODES, _MOST_SOLVED_NODES = 13, 2**16, 144
 #: Once the cases that were tried are solved, others may take so many times their work. A parameter
 #: that is only summed over has at least so many nodes, if they fit (empirical).
 _LATER_WORK, _LEAST_FINE = 30, 34
+#: The value in a point that limits the work of a stationary distribution. With it, a start that
+#: cannot be listed raises `TooLargeError`, and is not sampled.
+START_WORK = "@start_work"
 
 
 class TooLargeError(ModelError):
@@ -83,6 +86,8 @@ class Table:
         self.parents = tuple(x for x in self.lines if x in read or x in self.settling)
         #: Whether each sample has a stationary distribution of its own.
         self.own = not set(self.parents).isdisjoint(self.continuous)
+        #: That of its dearest stationary distribution so far.
+        self.work = 0.0
         self.solution = lru_cache(maxsize=2048)(self._solution)
         self.marginal = lru_cache(maxsize=16)(self._marginal)
         first = dict.fromkeys(self.continuous, _FIRST_NODES)
@@ -95,6 +100,7 @@ class Table:
             self.likely = likely_tops(before_start(net), self.settling, values)
             count = len(distinct(rows_of(columns, self.parents, len(weights)))[0])
             self.most_work = min(_MOST_WORK / count, _OWN_WORK if self.own else np.inf)
+            self.most_work = min(self.most_work, point.get(START_WORK, np.inf))
             rows *= max(len(self.solution(tuple(case)).weights) for case in cases)
             self.most_work *= _LATER_WORK
         if rows > _MOST_ROWS:
@@ -110,7 +116,16 @@ class Table:
         ends = solve(before_start(self.net), self.settling, point, self.likely, self.most_work)
         if len(ends.classes) != 1:
             raise several_classes(self.settling) if ends.classes else TooLargeError
+        self.work = max(self.work, ends.work)
         return ends.classes[0]
+
+    def has_tails(self, seen: tuple[str, ...]) -> bool:
+        """Whether a filter that sees some names may leave out unlikely values of it."""
+        if not set(self.lines) <= set(self.continuous).intersection(seen):
+            return True
+        return bool(self.settling) and not holds_all(
+            before_start(self.net), self.settling, self.point
+        )
 
     def sample_stationary(self, columns: Columns, seed: int, samples: np.ndarray) -> Columns:
         """Draw the species that start from their stationary distribution."""

@@ -131,6 +131,22 @@ def quantile(kind: str, arguments: Sequence[Any], share: Any) -> np.ndarray:
     return np.maximum(_by_scipy("ppf", share, kind, arguments), 0.0)
 
 
+def at_deviate(kind: str, arguments: Sequence[Any], deviates: np.ndarray) -> np.ndarray:
+    """A continuous distribution's quantiles at the shares of some standard normal values.
+
+    Unlike `quantile`, it keeps its precision far out in both tails.
+    """
+    from scipy.special import gammainccinv, gammaincinv, ndtr
+
+    first, last = arguments
+    if kind == "lognormal":
+        return np.exp(first + last * deviates)
+    if kind == "uniform":
+        return first + (last - first) * ndtr(deviates)
+    tails = ndtr(-abs(deviates))
+    return last * np.where(deviates < 0, gammaincinv(first, tails), gammainccinv(first, tails))
+
+
 def narrowing(point: Mapping[str, Any]) -> float:
     """The factor by which a point's `REACH` narrows the tails that are left out."""
     return math.exp((REACHES[0] ** 2 - point.get(REACH, REACHES[0]) ** 2) / 2)
@@ -217,4 +233,6 @@ def lattice(
     weights = np.exp(logs - logs.max())
     if distribution[0] == "choice":
         weights = choice_weights(distribution, values).ravel()
-    return evaluate(stand_in(name, distribution), known) + np.zeros(count), weights / weights.sum()
+    with np.errstate(over="ignore"):  # far out, a uniform value is its bound
+        values_at_nodes = evaluate(stand_in(name, distribution), known) + np.zeros(count)
+    return values_at_nodes, weights / weights.sum()

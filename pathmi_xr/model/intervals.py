@@ -114,6 +114,10 @@ class _Arithmetic:
                 return y
             case "previous":
                 return Span(*y.low.bounds(*x))
+            case "log_gamma_quantile":
+                # It rises with the shape. The deviate is always a number.
+                ends = (self.plain(kind, shape, y.low) for shape in x)
+                return self.unless((x.low <= 0.0) | (x.high == math.inf), Span(*ends))
             case "weighted":
                 return x
             case "limit":

@@ -87,11 +87,24 @@ class Noise:
     #: As formulas of the arguments': the mean and variance on the scale where the noise is closest
     #: to normal.
     normal_form: Callable[..., tuple[Expr, Expr]]
+    #: The probability below a value and that above it. It takes the value before the arguments.
+    tails: Callable[..., tuple[np.ndarray, np.ndarray]]
+    #: The number of its arguments.
+    arity: int = 2
+    #: Whether its density is the probability of a value.
+    is_discrete: bool = False
+    #: It takes values to the scale of `normal_form`.
+    to_normal_scale: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     @property
     def counts(self) -> bool:
         """Whether its values are counts, so that its density reads log(y!)."""
         return self.possible is _is_count
+
+    def log_density_at(self, values: Any, *arguments: Any) -> np.ndarray:
+        """By NumPy."""
+        log_factorials = operate("log_factorial", [values], np) if self.counts else 0
+        return self.log_density(np, values, log_factorials, *arguments)
 
 
 def _is_finite(x: Any) -> Any:
@@ -135,6 +148,29 @@ def _deviate(share: np.ndarray) -> np.ndarray:
     return ndtri(share)
 
 
+def _normal_tails(y: float, mean: Any, sd: Any) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.special import ndtr
+
+    return ndtr((y - mean) / sd), ndtr((mean - y) / sd)
+
+
+def _poisson_tails(y: float, mean: Any) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.special import pdtr, pdtrc
+
+    return np.where(y > 0, pdtr(y - 1, mean), 0.0), pdtrc(y, mean)
+
+
+def _binomial_tails(y: float, n: Any, p: Any) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.stats import binom
+
+    return binom.cdf(y - 1, np.round(n), p), binom.sf(y, np.round(n), p)
+
+
+def _noiseless_tails(y: float, x: Any, offset: Any) -> tuple[np.ndarray, np.ndarray]:
+    differs = _noiseless(np, y, 0, x, offset) < 0
+    return 1.0 * (differs & (x < y)), 1.0 * (differs & (x > y))
+
+
 NOISES = {
     "normal": Noise(
         "normal(mean, sd)",
@@ -146,6 +182,7 @@ NOISES = {
         lambda xp, mean, sd: (mean, sd * sd),
         lambda share, mean, sd: mean + sd * _deviate(share),
         lambda mean, sd: (mean, ("mul", sd, sd)),
+        tails=_normal_tails,
     ),
     "lognormal": Noise(
         "lognormal(mu, sigma)",
@@ -157,6 +194,8 @@ NOISES = {
         _lognormal_moments,
         lambda share, mu, sigma: np.exp(mu + sigma * _deviate(share)),
         lambda mu, sigma: (mu, ("mul", sigma, sigma)),
+        tails=lambda y, mu, sigma: _normal_tails(np.log(y), mu, sigma),
+        to_normal_scale=np.log,
     ),
     "poisson": Noise(
         "poisson(mean)",
@@ -168,6 +207,9 @@ NOISES = {
         lambda xp, mean: (mean, mean),
         lambda share, mean: quantile("poisson", [mean], share),
         lambda mean: (mean, mean),
+        tails=_poisson_tails,
+        arity=1,
+        is_discrete=True,
     ),
     "binomial": Noise(
         "binomial(n, p)",
@@ -184,6 +226,8 @@ NOISES = {
         lambda xp, n, p: (n * p, n * p * (1.0 - p)),
         lambda share, n, p: quantile("binomial", [n, p], share),
         lambda n, p: (("mul", n, p), ("mul", n, p, ("add", 1.0, ("neg", p)))),
+        tails=_binomial_tails,
+        is_discrete=True,
     ),
     NOISELESS: Noise(
         "a formula",
@@ -195,5 +239,7 @@ NOISES = {
         lambda xp, x, *_: (x, 0.0),
         lambda share, x, *_: x + 0 * share,
         lambda x, *_: (x, 0.0),
+        tails=_noiseless_tails,
+        is_discrete=True,
     ),
 }

@@ -1,227 +1,193 @@
-"""Finding the top of a log-likelihood within a box, and its curvature there.
+"""Finding the maximum of a log-likelihood within some ranges.
 
-Everything is in the box's coordinates. A *rough* function has noise, so it is climbed without
-slopes, and its top is that of a quadratic that is fitted around it.
+Smooth axes are searched by L-BFGS-B. A stepped axis is tried at ever shorter steps either way, and
+at each of those the smooth axes are searched again.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from itertools import combinations_with_replacement
-from typing import TypeAlias
+from dataclasses import replace
 
 import numpy as np
 
-from ..floats import HUGE
+from .ranges import Ranges
+from .shapes import Objective, Peak, Shape, first_scales, scales_at, shape_at, stepped_axes
 
-Objective: TypeAlias = Callable[[np.ndarray], float]
-
-#: The steps of the differences for a slope, and for a curvature (empirical).
-_SLOPE_STEP, _CURVATURE_STEP = 1e-7, 1e-3
-#: A climb ends when a step gains less than this share of its height, or the slope is below the
-#: second number (empirical).
-_FINE, _COARSE = (1e-12, 1e-4), (1e-6, 3e-3)
+#: The step of the differences for a gradient, in scales (empirical).
+_GRADIENT_STEP = 1e-4
 #: The most tries along one direction (empirical).
-_TRIES = 10
-#: The top is reached when a fresh climb gains less than this, of which there are at most so many
-#: (empirical).
-_NEGLIGIBLE_GAIN, _MOST_CLIMBS = 1e-3, 4
-#: An optimiser is told that an impossible point lies so far below its start (empirical).
-_PENALTY = 1e4
-#: A rough top is judged from so many points for each term of the quadratic, in so many rounds. They
-#: lie about so many standard errors from it (empirical).
-_PER_TERM, _ROUNDS, _SCATTER = 10, 3, 1.7
-#: The first simplex of a rough climb, and its size at the end (empirical).
-_SIMPLEX, _CLOSE = 0.3, 0.02
-#: A draw begins no further below the top than this, plus the number of parameters (empirical).
-_DEEPEST = 8.0
-#: A difference spans at most one part in so many of the box (empirical).
-_WIDEST_PART = 4
-#: A draw that falls too deep is tried again so many times as it is, and then so many times, each
-#: nearer to the top by the factor (empirical).
-_SHRINKING, _UNSHRUNK, _SHRUNK = 0.8, 10, 30
-#: A draw moves by this multiple of two others' difference, over the root of the number of
-#: parameters (empirical).
-_JUMP = 1.2
+_TRIES = 12
+#: One run changes a value by at most this factor, or else by so many scales (empirical).
+_FACTOR = 5.0
+_SCALES = 8.0
+#: The maximum is reached when a fresh search gains less than this (empirical).
+NEGLIGIBLE_GAIN = 1e-3
+#: The most fresh searches (empirical).
+_MOST_SEARCHES = 100
+#: L-BFGS-B ends when the gradient is below this in scales, if it is after the maximum's place and
+#: if it is only after its height (empirical).
+_FINE_GRADIENT = 3e-4
+_COARSE_GRADIENT = 5e-3
+#: The first and the shortest step along a stepped axis, in its standard errors. The first pair is
+#: for the maximum's place, and the second for its height (empirical).
+_FINE_STEPS = 16.0, 1e-5
+_COARSE_STEPS = 1.0, 5e-3
+#: No shorter step is tried once both of a length lose less than this (empirical).
+_LEVEL = 0.02
 
 
-@dataclass(frozen=True)
-class Peak:
-    """`precision` is minus the Hessian, with the little that the bounds themselves add."""
-
-    point: np.ndarray
-    height: float
-    converged: bool = True
-    precision: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-    #: The standard deviation of a rough function about its quadratic.
-    noise: float = 0.0
+def _possible(height: float) -> float:
+    return height if height > -np.inf else -np.inf
 
 
-def climb(
+def peak_at(objective: Objective, point: np.ndarray) -> Peak:
+    """A point as it is. One where the function fails counts as impossible."""
+    return Peak(point, _possible(objective(point)))
+
+
+def _surroundings(
+    ranges: Ranges, point: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The box that one run keeps to, since a filter can be very slow at absurd values."""
+    outwards = np.where(ranges.is_logarithmic, np.log(_FACTOR), (_FACTOR - 1) * abs(point))
+    is_positive = ~ranges.is_logarithmic & (ranges.lower >= 0)
+    downwards = np.where(is_positive, outwards / _FACTOR, outwards)
+    lowest = point - np.maximum(downwards, _SCALES * scales)
+    highest = point + np.maximum(outwards, _SCALES * scales)
+    return np.maximum(lowest, ranges.lower), np.minimum(highest, ranges.upper)
+
+
+def _by_gradient(
     objective: Objective,
-    start: np.ndarray,
-    widths: np.ndarray,
-    scales: np.ndarray | float = 1.0,
-    fine: bool = False,
+    ranges: Ranges,
+    start: Peak,
+    scales: np.ndarray,
+    free: np.ndarray,
+    fine: bool,
 ) -> Peak:
-    """One run of L-BFGS-B. `scales` are the lengths over which the function changes by about 1.
-
-    A `fine` one is after the top's place, and any other only after its height.
-    """
+    """One run of L-BFGS-B. It may end at a point that is not its best, so the best is kept here."""
     from scipy.optimize import minimize
 
-    if (first := objective(start)) == -np.inf or not len(start):
-        return Peak(start, first)
+    if start.height == -np.inf or not free.any():
+        return start
+    best = start
+    lowest, highest = (x[free] for x in _surroundings(ranges, start.point, scales))
+    lower, upper = ((x - start.point[free]) / scales[free] for x in (lowest, highest))
 
-    def depth(point: np.ndarray) -> float:
-        height = objective(np.clip(point * scales, 0, widths))
-        return first - height if height > -np.inf else _PENALTY + abs(first)
+    def depth(shifts: np.ndarray) -> float:
+        nonlocal best
+        if not shifts.any():
+            return 0.0
+        point = start.point.copy()
+        inside = point[free] + shifts * scales[free]
+        point[free] = np.select([shifts <= lower, shifts >= upper], [lowest, highest], inside)
+        peak = peak_at(objective, ranges.nearest(point))
+        best = max(best, peak, key=lambda x: x.height)
+        # An impossible point is only a little worse than the start, so that a step is about halved.
+        return start.height - peak.height if peak.height > -np.inf else 1.0
 
-    gain, slope = _FINE if fine else _COARSE
-    options = {"eps": _SLOPE_STEP / np.sqrt(scales), "ftol": gain, "gtol": slope, "maxls": _TRIES}
-    bounds = list(zip(0 * widths, widths / scales, strict=True))
-    result = minimize(depth, start / scales, method="L-BFGS-B", bounds=bounds, options=options)
-    return Peak(np.clip(result.x * scales, 0, widths), first - result.fun, result.status != 1)
-
-
-def climb_rough(objective: Objective, start: np.ndarray, widths: np.ndarray) -> Peak:
-    """One run of Nelder and Mead's method."""
-    from scipy.optimize import minimize
-
-    if (first := objective(start)) == -np.inf:
-        return Peak(start, first)
-    steps = np.diag(np.where(start < widths / 2, 1, -1) * np.minimum(_SIMPLEX, widths / 2))
-    options = {
-        "initial_simplex": np.vstack([start, start + steps]),
-        "xatol": _CLOSE,
-        "fatol": np.inf,
-    }
-    bounds = list(zip(0 * widths, widths, strict=True))
-    result = minimize(
-        lambda x: min(-objective(x), HUGE),
-        start,
-        method="Nelder-Mead",
-        bounds=bounds,
-        options=options,
-    )
-    return Peak(result.x, -result.fun, result.success)
+    gradient = _FINE_GRADIENT if fine else _COARSE_GRADIENT
+    options = {"eps": _GRADIENT_STEP, "gtol": gradient, "ftol": gradient**2 / 100, "maxls": _TRIES}
+    bounds = np.column_stack([lower, upper])
+    minimize(depth, np.zeros(free.sum()), method="L-BFGS-B", bounds=bounds, options=options)
+    return best
 
 
-def _with_bounds(hessian: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """A flat direction is still no wider than a uniform distribution over the box."""
-    sizes, axes = np.linalg.eigh(-np.nan_to_num(hessian, posinf=0, neginf=0))
-    return (axes * np.maximum(sizes, 0)) @ axes.T + np.diag(12 / widths**2)
+def _rescaling(
+    objective: Objective,
+    ranges: Ranges,
+    start: Peak,
+    scales: np.ndarray,
+    free: np.ndarray,
+    fine: bool,
+) -> tuple[Peak, np.ndarray]:
+    """Search afresh with the scales of each new point, until that gains nothing."""
+    peak = start
+    for _ in range(_MOST_SEARCHES):
+        scales = scales_at(objective, ranges, peak, scales, free)
+        before = peak
+        peak = _by_gradient(objective, ranges, peak, scales, free & ~ranges.is_whole, fine)
+        if peak.height - before.height < NEGLIGIBLE_GAIN:
+            return replace(peak, converged=True), scales
+    return replace(peak, converged=False), scales
 
 
-def _precision(objective: Objective, point: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    steps = np.diag(np.minimum(_CURVATURE_STEP, widths / _WIDEST_PART))
-    centre, hessian = np.clip(point, 2 * steps.diagonal(), widths - 2 * steps.diagonal()), 0 * steps
-    for i, j in combinations_with_replacement(range(len(point)), 2):
-        corners = (
-            a * b * objective(centre + a * steps[i] + b * steps[j])
-            for a in (1, -1)
-            for b in (1, -1)
-        )
-        hessian[i, j] = hessian[j, i] = sum(corners) / (4 * steps[i, i] * steps[j, j])
-    return _with_bounds(hessian, widths)
-
-
-def scales_of(precision: np.ndarray) -> np.ndarray:
-    """The standard error of each coordinate while the others are held, or 1 if that is less."""
-    return np.minimum(precision.diagonal() ** -0.5, 1.0)
-
-
-def refine_peak(objective: Objective, start: np.ndarray, widths: np.ndarray) -> Peak:
-    """Climb afresh until that gains nothing."""
-    peak = Peak(start, objective(start))
-    for _ in range(_MOST_CLIMBS):
-        precision = _precision(objective, peak.point, widths)
-        before, peak = peak, climb(objective, peak.point, widths, scales_of(precision), fine=True)
-        if peak.height - before.height < _NEGLIGIBLE_GAIN:
-            return Peak(peak.point, peak.height, True, precision)
-    return Peak(peak.point, peak.height, False, precision)
-
-
-def refine_rough_peak(
-    objective: Objective, start: np.ndarray, widths: np.ndarray, seed: int
+def _by_steps(
+    objective: Objective, ranges: Ranges, start: Peak, shape: Shape, free: np.ndarray, fine: bool
 ) -> Peak:
-    """Fit quadratics to points that are scattered as the last one says, around its top."""
-    size, random = len(start), np.random.default_rng(seed)
-    pairs = np.triu_indices(size)
-    peak = Peak(
-        start, objective(start), False, np.diag(_axial_widths(objective, start, widths) ** -2)
-    )
-    for round_ in range(3 * _ROUNDS):
-        root = np.linalg.cholesky(np.linalg.inv(peak.precision))
-        count = _PER_TERM * (1 + size + len(pairs[0]))
-        shifts = random.normal(size=(count, size)) * _SCATTER / size**0.25
-        points = np.clip(peak.point + shifts @ root.T, 0, widths)
-        heights, offsets = np.array(list(map(objective, points))), points - peak.point
-        terms = np.column_stack(
-            [np.ones(len(points)), offsets, offsets[:, pairs[0]] * offsets[:, pairs[1]]]
+    """One pass over the stepped axes. All free axes follow each step along their ridge."""
+    peak = start
+    smooth = free & ~shape.is_stepped
+    first, shortest = _FINE_STEPS if fine else _COARSE_STEPS
+
+    def moved(axis: int, shifts: np.ndarray) -> Peak:
+        guess = ranges.nearest(peak.point + shifts)
+        if guess[axis] == peak.point[axis]:
+            return Peak(guess, -np.inf)
+        return _by_gradient(
+            objective, ranges, peak_at(objective, guess), shape.scales, smooth, False
         )
-        # Far down, the function is no quadratic, and its noise is larger.
-        weights = 1 / (1 + (heights.max() - heights) / (_SCATTER**2 * size))
-        if (weights > 0).sum() <= terms.shape[1]:
-            break
-        heights = np.where(weights > 0, heights, 0.0)
-        fitted = np.linalg.lstsq(terms * weights[:, None], heights * weights, rcond=None)[0]
-        hessian, slope = np.zeros((size, size)), fitted[1 : size + 1]
-        hessian[pairs] = fitted[size + 1 :]
-        precision = _with_bounds(hessian + hessian.T, widths)
-        # The spread may at most double in a round, since a flat fit may only be noise.
-        sizes, axes = np.linalg.eigh(root.T @ precision @ root)
-        whitening = np.linalg.inv(root).T @ axes
-        precision = (whitening * np.maximum(sizes, 0.25)) @ whitening.T
-        step = np.clip(peak.point + np.linalg.solve(precision, slope), 0, widths) - peak.point
-        length = np.linalg.norm(np.linalg.solve(root, step))
-        step /= max(length / _SCATTER, 1)
-        noise = np.sqrt(np.average((terms @ fitted - heights) ** 2, weights=weights**2))
-        height = fitted[0] + slope @ step + step @ (hessian + hessian.T) @ step / 2
-        peak = Peak(peak.point + step, height, bool(length < 1), precision, noise)
-        if peak.converged and round_ + 1 >= _ROUNDS:
-            break
+
+    for axis in np.flatnonzero(free & shape.is_stepped).tolist():
+        direction, error = shape.ridge(axis, free)
+        is_whole = ranges.is_whole[axis]
+        least = 1.0 if is_whole else shortest * min(error, shape.scales[axis])
+        step = min(first * error, ranges.upper[axis] - ranges.lower[axis])
+        while True:
+            step = max(np.round(step) if is_whole else step, least)
+            trials = [moved(axis, side * step * direction) for side in (-1, 1)]
+            best = max(trials, key=lambda x: x.height)
+            is_level = all(x.height > peak.height - _LEVEL for x in trials)
+            if best.height > peak.height + NEGLIGIBLE_GAIN * shortest:
+                peak = best
+                step *= 2
+            elif step == least or (is_level and not fine):
+                break
+            else:
+                step /= 2
     return peak
 
 
-def _axial_widths(objective: Objective, point: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Along each axis, about half the distance at which a rough function clearly falls."""
-    top, lengths = objective(point), np.minimum(_CLOSE, widths / _WIDEST_PART)
-    for i, axis in enumerate(np.eye(len(point))):
-        while lengths[i] < widths[i] / _WIDEST_PART:
-            sides = (
-                objective(np.clip(point + x * 2 * lengths[i] * axis, 0, widths)) for x in (1, -1)
-            )
-            if 2 * top - sum(sides) > _SCATTER**4:
-                break
-            lengths[i] *= 2
-    return lengths
+def maximise_near(
+    objective: Objective,
+    ranges: Ranges,
+    start: Peak,
+    shape: Shape,
+    free: np.ndarray,
+    *,
+    rescale: bool = False,
+    fine: bool = False,
+) -> Peak:
+    """Over the free axes, from a start where the function has about some shape."""
+    if start.height == -np.inf:
+        return start
+    peak = _by_gradient(objective, ranges, start, shape.scales, free & ~ranges.is_whole, fine)
+    smooth = free & ~shape.is_stepped
+    for _ in range(_MOST_SEARCHES):
+        if rescale:
+            peak, scales = _rescaling(objective, ranges, peak, shape.scales, smooth, fine)
+            shape = replace(shape, scales=scales)
+        before = peak
+        peak = _by_steps(objective, ranges, peak, shape, free, fine)
+        if peak.height - before.height < NEGLIGIBLE_GAIN:
+            return replace(peak, converged=before.converged)
+    return replace(peak, converged=False)
 
 
-def draws_around(
-    objective: Objective, peak: Peak, widths: np.ndarray, count: int, sweeps: int, seed: int
-) -> np.ndarray:
-    """Points that are spread as the likelihood is, over (draw, coordinate).
+def maximise(objective: Objective, ranges: Ranges, start: np.ndarray, fine: bool) -> Peak:
+    """From any start. A `fine` search is after the maximum's place, and not only its height."""
+    peak = peak_at(objective, start)
+    if peak.height == -np.inf:
+        return peak
+    every = np.ones(len(ranges), bool)
+    peak, scales = _rescaling(objective, ranges, peak, first_scales(ranges, start), every, fine)
+    is_stepped = stepped_axes(objective, ranges, peak, scales)
+    if not is_stepped.any():
+        return peak
+    shape = shape_at(objective, ranges, peak, scales, is_stepped)
+    return maximise_near(objective, ranges, peak, shape, every, rescale=True, fine=fine)
 
-    They begin as its normal approximation. Some sweeps of differential evolution Monte Carlo, in
-    which each may move by the difference of two others, then bring in any skew or curved ridge.
-    """
-    random, size = np.random.default_rng(seed), len(peak.point)
-    root = np.linalg.cholesky(np.linalg.inv(peak.precision))
-    points, heights = np.tile(peak.point, (count, 1)), np.full(count, peak.height)
-    for i in range(count):
-        for shrunk in _SHRINKING ** np.maximum(np.arange(-_UNSHRUNK, _SHRUNK), 0):
-            point = peak.point + shrunk * root @ random.normal(size=size)
-            # A top on a bound has all its draws on one side.
-            point = np.where(peak.point == widths, widths - abs(point - widths), point)
-            point = np.where(peak.point == 0, abs(point), point)
-            inside = ((point >= 0) & (point <= widths)).all()
-            if inside and (height := objective(point)) > peak.height - size - _DEEPEST:
-                points[i], heights[i] = point, height
-                break
-    for i in np.tile(np.arange(count), sweeps):
-        first, second = (i + 1 + random.choice(count - 1, 2, replace=False)) % count
-        point = points[i] + _JUMP / size**0.5 * (points[first] - points[second])
-        inside = ((point >= 0) & (point <= widths)).all()
-        if inside and (height := objective(point)) > heights[i] - random.exponential():
-            points[i], heights[i] = point, height
-    return points
+
+def shape_of(objective: Objective, ranges: Ranges, peak: Peak) -> Shape:
+    """That at a maximum."""
+    every = np.ones(len(ranges), bool)
+    scales = scales_at(objective, ranges, peak, first_scales(ranges, peak.point), every)
+    return shape_at(objective, ranges, peak, scales, stepped_axes(objective, ranges, peak, scales))

@@ -21,8 +21,8 @@ def plot_fit(fit: xr.Dataset, *, ax: "Sequence[Axes] | None" = None) -> np.ndarr
     r"""Plot each parameter's profile, the prediction errors and their autocorrelation.
 
     A 95% interval ends where a profile crosses the dotted line. If the model describes the data,
-    the errors have a mean of 0 and a standard deviation of 1, and their autocorrelation mostly
-    stays within the grey band. At low counts they need not be normal.
+    the errors follow the dotted normal curve, and their autocorrelation mostly stays within the
+    grey band.
 
     Parameters
     ----------
@@ -97,6 +97,6 @@ def _errors(histogram: "Axes", lags: "Axes", errors: xr.DataArray) -> None:
         lags.plot(steps, correlations, "o-", ms=3, color=colour)
         lags.fill_between(steps, -ROOT / pairs**0.5, ROOT / pairs**0.5, color="0.88", zorder=0)
     histogram.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), ":", color="0.4")
-    histogram.set(xlabel="standardised prediction error", ylabel="density")
+    histogram.set(xlabel="prediction error", ylabel="density")
     histogram.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     lags.set(xlabel="lag in frames", ylabel="autocorrelation of the errors")

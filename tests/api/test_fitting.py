@@ -157,7 +157,8 @@ def test_particles_give_the_same_fit_within_their_noise(movie):
 @pytest.fixture
 def rough_draws(monkeypatch):
     """Refining the draws takes most of a fit, and some tests do not look at them."""
-    monkeypatch.setattr("pathmi_xr.execution.fit_graph._SWEEPS", (0, 0))
+    for name in ("_FEW_SWEEPS", "_MANY_SWEEPS"):
+        monkeypatch.setattr(f"pathmi_xr.execution.fitting.report.{name}", 0)
 
 
 def test_a_closure_that_matters_warns(rough_draws):
@@ -173,7 +174,8 @@ def test_a_fit_sweeps_with_a_stimulus_and_a_hidden_signal(rough_draws):
         " | gain = 2 | step = 0 | height = 1 | at time > 5: step = height"
     )
     record = pm.simulate_record(net, "F", time=10, samples=30)
-    fit = fitted(net, record, {"gain": (0.1, 10)}, parameters={"height": [1, 3]})
+    with pytest.warns(pm.FitWarning, match="reject the model.*their mean is"):
+        fit = fitted(net, record, {"gain": (0.1, 10)}, parameters={"height": [1, 3]})
     right = fit.sel(height=1, parameter="gain")
     assert abs(right.estimate - 2) < right.upper - right.lower < 0.3
     assert fit.log_likelihood.idxmax() == 1

@@ -109,6 +109,13 @@ def _selection(runs: Runs, runner: PointRunner) -> Selection:
         return well_resolved(selection, runs, runner)
 
 
+def select_at(
+    runner: PointRunner, job: Job, values: np.ndarray, cells: np.ndarray, stop: Stop
+) -> Selection:
+    """The filter for one point. Only a record's `cells` are read."""
+    return _selection(Runs(job, values, stop, cells if job.cells else None), runner)
+
+
 @lru_cache(maxsize=256)
 def _remembered(case: Identified[Callable[[], Selection]]) -> Selection:
     """A save runs a point's chunks in several graphs, each of which asks for its filter."""
@@ -121,13 +128,11 @@ def select_block(
     """The `Selection` at each point of a block. Only a record's `cells` are read."""
     block = np.empty(points.shape[:-1], object)
 
-    def choose(values: np.ndarray, stop: Stop) -> Selection:
-        return _selection(Runs(job, values, stop, cells if job.cells else None), runner)
-
     def fill(stop: Stop) -> None:
         for place in np.ndindex(block.shape):
             key = digest(replace(job, seed=0)), name_of_cells, points[place].tobytes()
-            block[place] = _remembered(Identified(key, partial(choose, points[place], stop)))
+            choose = partial(select_at, runner, job, points[place], cells, stop)
+            block[place] = _remembered(Identified(key, choose))
 
     stoppable(fill)
     return block

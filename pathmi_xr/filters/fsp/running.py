@@ -170,8 +170,7 @@ def run(task: Task) -> Outcome:
                     for grid, prior, loss_rate in zip(grids, priors, loss_rates, strict=True)
                 ),
                 meters=tuple(
-                    x.allocate(part.paths, outcome, capacity, bool(task.readout))
-                    for x in program.meters
+                    x.allocate(part.paths, outcome, capacity, task.readout) for x in program.meters
                 ),
                 pieces=pieces,
                 # Only the likelihood is a sum over observers. The others compare them at each time.

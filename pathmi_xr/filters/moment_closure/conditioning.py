@@ -18,6 +18,7 @@ from ..._jit.cache import helper, inlined
 from ..._jit.structs import Integers, RealCube, RealMatrix, Reals, Struct
 from ...floats import GUARD
 from ...simulation import status
+from .. import tails
 from ..meter import (
     LOG_DENSITY,
     MEAN,
@@ -25,6 +26,7 @@ from ..meter import (
     VARIANCE,
     WEIGHT,
     Meter,
+    find_tails,
     is_due,
     make_room,
     meter_row,
@@ -41,6 +43,10 @@ UNREAD, KALMAN, COUNT, CURVED = range(4)
 NODES, _DEPTH, _MOST_MOVES = 64, 30.0, 60
 #: The standard deviations that the nodes first reach either way (derived from `_DEPTH`).
 _REACH = 9.0
+#: The standard deviations that they reach for a frame's tails (empirical).
+_TAIL_REACH = 5.0
+#: A state of the grid with less weight than this is left out of those (empirical).
+_SLIGHT_WEIGHT = 1e-9
 #: A variance below this is none (empirical).
 _CERTAIN = 1e-14
 #: A measurement must be valid at this share of the weight. Two moments blur the states where it is
@@ -305,6 +311,48 @@ def _predict(own: Conditioner, constants: np.ndarray, position: int, stop: int) 
 
 
 @helper
+def _state_tails(
+    own: Conditioner, constants: np.ndarray, state: int, measurement: int, position: int
+) -> tuple[float, float]:
+    """The probability below a value that is due and that above it, in one state of the grid."""
+    _linearise(own, constants, state, measurement)
+    meter, kind = own.meter, own.kinds[measurement]
+    if kind == KALMAN:
+        error = meter.controls[1 + 2 * measurement] - own.predicted
+        score = error / np.sqrt(2 * (own.noise + own.slope**2 * own.spread))
+        return math.erfc(-score) / 2, math.erfc(score) / 2
+    low = own.centre - _TAIL_REACH * np.sqrt(own.spread)
+    stride = 2 * (own.centre - low) / (NODES - 1)
+    if kind == COUNT:
+        match_moments(own.count, own.centre, own.spread)
+        low, stride = max(np.floor(low), 0.0), max(np.ceil(stride), 1.0)
+    _read_line(own, constants, state, kind, low, stride, NODES)
+    weights = meter_row(meter, WEIGHT)
+    for node in range(NODES):
+        weights[node] = (
+            1.0 if kind == UNREAD else np.exp(_log_prior(own, kind, low + node * stride))
+        )
+    find_tails(meter, constants, NODES, measurement, position)
+    return meter.question[tails.BELOW], meter.question[tails.ABOVE]
+
+
+@helper
+def _predict_tails(own: Conditioner, constants: np.ndarray, position: int, stop: int) -> None:
+    for i in range(len(own.kinds)):
+        below = above = total = 0.0
+        for state in range(len(own.weights) if is_due(own.meter, i) else 0):
+            weight = own.weights[state]
+            if weight > _SLIGHT_WEIGHT:
+                lower, upper = _state_tails(own, constants, state, i, position)
+                if not np.isnan(lower):
+                    below += weight * lower
+                    above += weight * upper
+                    total += weight
+        own.meter.means[i, position, stop] = below / total
+        own.meter.variances[i, position, stop] = above / total
+
+
+@helper
 def update_measurement(
     own: Conditioner, constants: np.ndarray, work: np.ndarray, lane: int, position: int, stop: int
 ) -> int:
@@ -312,7 +360,9 @@ def update_measurement(
     meter, changed = own.meter, False
     for chosen in range(len(meter.sets)):
         unpack(own, work, lane)
-        if not chosen and meter.predicting:
+        if not chosen and meter.argument_tape:
+            _predict_tails(own, constants, position, stop)
+        elif not chosen and meter.predicting:
             _predict(own, constants, position, stop)
         total = 0.0
         for i in range(len(own.kinds)):

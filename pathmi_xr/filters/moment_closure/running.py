@@ -183,7 +183,7 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
     if _has_stops(task):
         for family, compiled in zip(scheme.families, program.meters, strict=True):
             meter = compiled.allocate(
-                paths, outcome, max(NODES, len(family.closed) + 1), bool(task.readout)
+                paths, outcome, max(NODES, len(family.closed) + 1), task.readout
             )
             conditioners.append(make_conditioner(task, family, meter, first))
             first += family.size

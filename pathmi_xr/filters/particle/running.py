@@ -140,7 +140,7 @@ def run(task: Task) -> Outcome:
             scoring=scoring,
             particle_sets=particle_sets,
             meters=tuple(
-                x.allocate(part.paths, outcome, y.size, bool(task.readout))
+                x.allocate(part.paths, outcome, y.size, task.readout)
                 for x, y in zip(program.meters, particle_sets, strict=True)
             ),
             history=np.zeros(history),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from ....simulation.request import Outcome, Paths
 from ....system.conservation import with_initial_counts
 from ....system.triggers import glides
 from ....theory.forecast import bounds_at
-from ...meter import STATES, CompiledMeter
+from ...meter import STATE_WORK, STATES, CompiledMeter
 from ...protocol import Task
 from .passes import Chain
 from .space import Space, make_space
@@ -92,41 +93,54 @@ class ChainLayout:
         self.pairs, self.pair_of = _pairs(steps, taken)
         self.uses = np.bincount(self.pair_of[taken], minlength=len(self.pairs))
 
-    def rates(
-        self, point: Mapping[str, float], values: Mapping[str, np.ndarray] | None = None
-    ) -> np.ndarray:
-        """Over (context, row, state), or with other `values` in one context of those."""
+    def rates(self, point: Mapping[str, float]) -> np.ndarray:
+        """Over (context, row, state)."""
         observer, steps, tables = self.space.observer, self.steps, self.program.tables
         known = self.space.known(with_initial_counts(self.task.paths.net, point))
-        known |= {
-            name: x[:, None] for name, x in (steps.values if values is None else values).items()
-        }
-        rates = np.ones((len(steps.current) if values is None else 1, *self.targets.shape))
+        known |= {name: x[:, None] for name, x in steps.values.items()}
+        rates = np.ones((len(steps.current), *self.targets.shape))
         laws = dict(observer.laws)
         for row, k in enumerate(rated_reactions(observer, tables)):
             if k != NONE:
                 rates[:, row] = _rate(laws[k], known)
-                if values is None and len(steps.blend) and glides(laws[k]):
+                if len(steps.blend) and glides(laws[k]):
                     early = _rate(laws[k], known | {TIME: steps.early[:, None]})
                     rates[:, row] += steps.blend[:, None] * (early - rates[:, row])
         return rates * self.allowed
 
+    def _outflows(self, rates: np.ndarray) -> np.ndarray:
+        """Over (context, state): the rate at which a state's weight decays."""
+        tables = self.program.tables
+        decaying = np.r_[np.ones(tables.unseen), tables.rated.repeat(tables.last - tables.first)]
+        return np.einsum("cks,k->cs", rates[:, : len(decaying)], decaying)
+
+    def work(self, rates: np.ndarray) -> float:
+        """That of a forward pass over all cells, with these `rates`."""
+        fastest = self._outflows(rates).max(axis=1, initial=0)
+        alone, shared = self._costs(fastest)
+        chosen = self._worth_sharing(fastest)
+        frames = self.steps.counts.sum() * len(self.kinds) * STATE_WORK
+        return float(alone.sum() - (alone - shared)[chosen].sum() + frames)
+
     def chain(
-        self, paths: Paths, outcome: Outcome, starts: tuple[np.ndarray, np.ndarray], group: int = 0
+        self,
+        paths: Paths,
+        outcome: Outcome,
+        rates: np.ndarray,
+        starts: tuple[np.ndarray, np.ndarray],
+        group: int = 0,
     ) -> Chain:
         """At the paths' point. It has room for the distributions of a `group` of so many cells."""
         steps, space, tables = self.steps, self.space, self.program.tables
-        readout = self.task.readout
-        rates, size = self.rates(paths.point), len(space)
-        decaying = np.r_[np.ones(tables.unseen), tables.rated.repeat(tables.last - tables.first)]
-        outflows = np.einsum("cks,k->cs", rates[:, : len(decaying)], decaying)
+        readout, size = self.task.readout, len(space)
+        outflows = self._outflows(rates)
         fastest = outflows.max(axis=1, initial=0)
         chosen = self._worth_sharing(fastest)
         propagators, transposes, leaks = _propagators(self, rates, outflows, self.pairs[chosen])
         numbers = np.full(len(self.pairs) + 1, NONE)
         numbers[chosen] = np.arange(len(chosen))
         meter = self.program.meter.allocate(
-            paths, outcome, len(self.kinds), bool(group), laid_out=True
+            paths, outcome, len(self.kinds), readout if group else None, laid_out=True
         )
         for axis, column in zip(self.read, self.kinds.T, strict=True):
             meter.rows[(STATES + axis) * meter.padded :][: len(column)] = column
@@ -171,15 +185,24 @@ class ChainLayout:
             },
         )
 
-    def _worth_sharing(self, fastest: np.ndarray) -> np.ndarray:
-        """The pairs for which a propagator saves time, as far as there is room."""
-        size, width = len(self.space), np.diff(self.space.blocks).max(initial=1)
+    @cached_property
+    def _width(self) -> int:
+        """The states of the largest block."""
+        return int(np.diff(self.space.blocks).max(initial=1))
+
+    def _costs(self, fastest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each pair, the work of all its steps by a series, and by a propagator."""
+        size, width = len(self.space), self._width
         firings = fastest[self.pairs[:, 0].astype(int)] * self.pairs[:, 1]
         terms = _PER_FIRING * firings + _TERMS
         series = terms * size * (2 + self.program.tables.unseen) * _TERM_COST
         making = (_TERMS + np.log2(1 + firings)) * (size * width**2 * _PRODUCT_COST + _CALL_COST)
-        saved = self.uses * (series - size * width * _ENTRY_COST) - making
-        count = min((saved > 0).sum(), _MOST_ENTRIES // (2 * size * width + 1))
+        return self.uses * series, self.uses * size * width * _ENTRY_COST + making
+
+    def _worth_sharing(self, fastest: np.ndarray) -> np.ndarray:
+        """The pairs for which a propagator saves time, as far as there is room."""
+        saved = np.subtract(*self._costs(fastest))
+        count = min((saved > 0).sum(), _MOST_ENTRIES // (2 * len(self.space) * self._width + 1))
         return np.argsort(-saved, kind="stable")[:count]
 
 
@@ -202,7 +225,7 @@ def _rate(law: Any, known: Mapping[str, Any]) -> np.ndarray:
     return np.where((rate > 0) & (rate < np.inf), rate, 0.0)
 
 
-def block_generators(space: Space, targets: np.ndarray, rates: np.ndarray) -> np.ndarray:
+def _block_generators(space: Space, targets: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """Over (block, from, to): the rates of some rows. The last place stands for the outside."""
     sizes = np.diff(space.blocks)
     block, width = np.repeat(np.arange(len(sizes)), sizes), sizes.max() + 1
@@ -229,7 +252,7 @@ def _propagators(
     for i, (context, length) in enumerate(zip(pairs[:, 0].astype(int), pairs[:, 1], strict=True)):
         fastest, identity = outflows[context].max(), np.eye(width + 1)
         squarings = int(np.ceil(np.log2(max(fastest * length, 1)))) + layout.level
-        step = block_generators(space, layout.targets[:unseen], rates[context, :unseen])
+        step = _block_generators(space, layout.targets[:unseen], rates[context, :unseen])
         step[block, place, place] += fastest - outflows[context]
         step[:, -1, -1] = fastest
         step *= length / 2**squarings

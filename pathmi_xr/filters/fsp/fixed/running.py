@@ -115,7 +115,8 @@ def _attempt(
             outcome.put(half, part)
         return outcome
     group = int(np.clip(_GROUP // (len(paths.times) * len(layout.space)), 1, cells))
-    chain = layout.chain(paths, outcome, start_weights(paths, layout.space), group)
+    starts = start_weights(paths, layout.space)
+    chain = layout.chain(paths, outcome, layout.rates(paths.point), starts, group)
     rows, offsets = readout.rows.views(outcome.records), readout.offsets(counts)
     values = readout.at_states(paths, layout.space.states)
     centre = values.mean(axis=0)

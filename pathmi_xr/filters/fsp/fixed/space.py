@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 
 from ....estimators.observer_tables import ObserverTables
 from ....initial.drawing import distinct
+from ....model.distributions import narrowing
 from ....model.expression import evaluate, names
 from ....observation.observers import Observer
 from ....simulation.request import Factor, Paths
@@ -22,7 +23,8 @@ from ...protocol import Task
 #: A first box reaches past the trial paths' counts by this share of their distance from the mean,
 #: and so many more. Each further level widens it by the third factor (empirical).
 _MARGIN, _LEAST_MARGIN, _GROWTH = 0.6, 4, 1.5
-#: A start with less probability than this does not widen the box (empirical).
+#: A start with less probability than this does not widen the box, at the usual reach
+#: (empirical).
 _UNLIKELY = 1e-12
 
 
@@ -86,8 +88,9 @@ def box_for(task: Task, level: float) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest count of each hidden species, at a level of effort from 0 up."""
     paths, observer, trial = task.paths, task.problem.observers[0], task.trial()
     starts, bounds = hidden_starts(paths, observer), bounds_at(paths.net, paths.point)
+    unlikely = _UNLIKELY * narrowing(paths.point)
     likely = {
-        name: column[factor.weights > _UNLIKELY * (name not in paths.net.carried)]
+        name: column[factor.weights > unlikely * (name not in paths.net.carried)]
         for factor in paths.factors(observer)
         for name, column in zip(factor.species, factor.states.T, strict=True)
     }

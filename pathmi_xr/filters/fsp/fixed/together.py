@@ -68,6 +68,7 @@ class Together:
         return bool(
             len(taken) >= max(_FEWEST_CELLS, _FEWEST_STATES / len(self.edge))
             and len(chain.meter.sets)
+            and not chain.meter.argument_tape
             and alike
             and shared
             and not self.layout.space.observer.channels
@@ -134,14 +135,10 @@ class Together:
         self, step: int, stop: int, own: slice, total: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """A stop's density over (class, cell), divided by exp(top) and the total; and that top."""
-        from scipy.special import gammaln
-
         meter, logs = self.chain.meter, None
         for i, (noise, arguments, _) in enumerate(self._noises(step)):
             values = meter.values[own, stop, meter.columns[i]].copy()
-            density = noise.log_density(
-                np, values, gammaln(values + 1) if noise.counts else 0, *arguments
-            )
+            density = noise.log_density_at(values, *arguments)
             if math.isnan(arguments[0].sum()):
                 density[:] = np.nan
             if self.has_gaps:
