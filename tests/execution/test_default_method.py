@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import assert_mean, assert_rate, model
+from helpers import BENT, assert_mean, assert_rate, model
 from networks import RATES, cascade
 from scipy.stats import multivariate_normal, poisson
 
@@ -132,24 +132,24 @@ def kalman(times, values, sd, tau, noise):
     return multivariate_normal(0 * times, covariance).logpdf(values)
 
 
-@pytest.mark.parametrize(("noise", "law"), [(0.02, "normal"), (2, "normal"), (0.02, "lognormal")])
+@pytest.mark.parametrize(("noise", "law"), [(2, "normal(x"), (0.02, "lognormal(x"), (0.02, BENT)])
 def test_a_recorded_signal_shows_no_lattice(noise, law):
     times, rng = 2.0 * np.arange(1, 21), np.random.default_rng(0)
     values = 0.5 + np.cumsum(rng.normal(0, 0.12, len(times)))
-    expected = kalman(times, values, 0.5, 60, noise) - values.sum() * (law == "lognormal")
-    net = model(f"x ~ ornstein_uhlenbeck(0, 0.5, 60) | every 2: F ~ {law}(x, {noise})")
-    record = {"time": times, "F": np.exp(values) if law == "lognormal" else values}
+    expected = kalman(times, values, 0.5, 60, noise) - values.sum() * ("log" in law)
+    net = model(f"x ~ ornstein_uhlenbeck(0, 0.5, 60) | every 2: F ~ {law}, {noise})")
+    record = {"time": times, "F": np.exp(values) if "log" in law else values}
     cell = computed(pm.filter_record, net, record)
-    assert abs(cell.log_likelihood[-1] - expected) < (0.1 if law == "lognormal" else 1e-3)
-    assert (cell.method == "moments") == (law == "normal")
+    assert abs(cell.log_likelihood[-1] - expected) < (0.1 if law == BENT else 1e-3)
+    assert (cell.method == "moments") == (law != BENT)
 
 
 def test_a_signal_that_no_lattice_resolves_is_nan_unless_all_is_normal():
-    text = "x ~ ornstein_uhlenbeck(0, 1, 1) | every 1: F ~ %s(x, 1e-4)"
-    paths = computed(pm.path_information, model(text % "normal"), "x", "F", time=[1], samples=200)
+    text = "x ~ ornstein_uhlenbeck(0, 1, 1) | every 1: F ~ %s, 1e-4)"
+    paths = computed(pm.path_information, model(text % "normal(x"), "x", "F", time=[1], samples=200)
     assert_mean(paths.mutual_information, np.log(1e4))
     with pytest.warns(pm.FailedSampleWarning, match="very sharp"):
-        paths = computed(pm.path_information, model(text % "lognormal"), "x", "F", time=[1])
+        paths = computed(pm.path_information, model(text % BENT), "x", "F", time=[1])
     assert paths.mutual_information.isnull().all()
 
 
@@ -163,7 +163,7 @@ def blind_forecast(monkeypatch):
 
 
 def test_a_lattice_that_was_chosen_too_coarse_is_refined(blind_forecast):
-    text = "x ~ ornstein_uhlenbeck(0, 1, 1) | every 1: F ~ lognormal(x, 0.06)"
+    text = f"x ~ ornstein_uhlenbeck(0, 1, 1) | every 1: F ~ {BENT}, 0.06)"
     paths = computed(pm.path_information, model(text), "x", "F", time=[1], samples=2000)
     assert_mean(paths.mutual_information, np.log1p(1 / 0.06**2) / 2)
     assert_rate(text, "x", "F", np.log1p(-np.expm1(-2) / 0.06**2) / 2, 0.001)

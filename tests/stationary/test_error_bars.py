@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from generated import generated, rates_of_variants, standardised_differences
-from helpers import assert_rate, low_counts_allowed, model
+from helpers import BENT, assert_rate, low_counts_allowed, model
 from scipy.stats import poisson
 
 import pathmi_xr as pm
@@ -143,24 +143,24 @@ def test_a_link_that_the_schedule_ends_is_named(function):
     assert not result.mutual_information_rate.values.any()
 
 
-@pytest.mark.parametrize(("law", "noise"), [("normal", 0.01), ("lognormal", 0.1)])
+@pytest.mark.parametrize(("law", "noise"), [("normal(x", 0.01), ("lognormal(x", 0.01), (BENT, 0.1)])
 def test_sharp_frames_of_a_continuous_signal_give_kalmans_rate(law, noise):
-    text = "x ~ ornstein_uhlenbeck(0, 1, 1) | every 1: F ~ %s(x, %g)"
-    kalman = pm.gaussian_rate(model(text % ("normal", noise)), "x", "F")
+    text = "x ~ ornstein_uhlenbeck(0, 1, 1) | every 1: F ~ %s, %g)"
+    kalman = pm.gaussian_rate(model(text % ("normal(x", noise)), "x", "F")
     assert_rate(text % (law, noise), "x", "F", kalman.mutual_information_rate.item())
 
 
 def test_frames_too_sharp_for_any_lattice_leave_the_rate_in_doubt():
     with pytest.warns(pm.ConvergenceWarning, match="finest lattice"):
-        text = "x ~ ornstein_uhlenbeck(0, 1, 1) | every 1: F ~ lognormal(x, 1e-3)"
+        text = f"x ~ ornstein_uhlenbeck(0, 1, 1) | every 1: F ~ {BENT}, 1e-3)"
         assert rate(text, "x", "F", max_work=2e9).doubt == 6
 
 
-@pytest.mark.parametrize("law", ["normal", "lognormal"])
+@pytest.mark.parametrize("law", ["normal(x", BENT])
 def test_a_dose_does_not_show_between_the_levels_of_a_signal(law):
     """The value is that of two normal distributions over the 20 frames."""
     net = model(
-        f"x ~ ornstein_uhlenbeck(0, 0.5, 60) | every 2: F ~ {law}(x + 0.06*dose, 0.02) | dose = 0"
+        f"x ~ ornstein_uhlenbeck(0, 0.5, 60) | every 2: F ~ {law} + 0.06*dose, 0.02) | dose = 0"
     )
     lazy = pm.channel_capacity(net, "dose", "F", inputs=[0, 1], time=[40], precision=0.1)
     result = pm.compute(pm.in_bits(lazy), progress=False)

@@ -18,12 +18,20 @@ from .family import Family
 _LOW_COUNT = 10.0
 #: Below this count, a Kalman update is notably worse than one over whole numbers (empirical).
 _NORMAL_COUNT = 30.0
+#: The kinds of measurement that have a density only where what they read is whole.
+_OF_COUNTS = NOISELESS, "binomial"
 
 
 def _reading(
-    measurement: Measurement, closed: Collection[str], low: Collection[str] = ()
+    measurement: Measurement,
+    closed: Collection[str],
+    low: Collection[str] = (),
+    signals: Collection[str] = (),
 ) -> tuple[int, dict[str, float]]:
-    """How a measurement reads some closed species, some of them `low`, and their weights in u."""
+    """How a measurement reads some closed species, and their weights in u.
+
+    Some of them may be `low` counts, or continuous `signals`, whose values are not whole.
+    """
     kind, first, *others = measurement.distribution
     read = dict.fromkeys(sorted(names(measurement.distribution).intersection(closed)), 1.0)
     plain = all(names(x).isdisjoint(read) for x in others)
@@ -32,6 +40,8 @@ def _reading(
     linear = kind == "normal" and plain and degree(first, set(read)) <= 1
     if linear and not read.keys() <= {*low}:
         return KALMAN, read
+    if read.keys() <= {*signals} and kind not in _OF_COUNTS:
+        return CURVED, read
     if len(read) == 1:
         return COUNT, read
     slopes = (plain and whole_slopes(first, read)) or {}
@@ -42,8 +52,14 @@ def _reading(
 
 
 def is_kalman(measurement: Measurement, closed: Collection[str]) -> bool:
-    """Whether Kalman's update is exact for some species that are normal."""
-    return _reading(measurement, closed)[0] in (UNREAD, KALMAN)
+    """Whether some species that are normal stay so at a frame, and the update is then exact."""
+    kind, first, *others = measurement.distribution
+    read = names(measurement.distribution).intersection(closed)
+    is_linear = degree(first, read) <= 1 and all(names(x).isdisjoint(read) for x in others)
+    # The direction in which a curved mean reads several species is only a difference quotient.
+    return not read or (
+        is_linear and (kind == "normal" or (kind == "lognormal" and len(read) == 1))
+    )
 
 
 def _counted(task: Task, species: Collection[str]) -> list[str]:
@@ -58,7 +74,8 @@ def make_conditioner(task: Task, family: Family, meter: Meter, first: int) -> Co
     observer, closed, grid = family.observer, family.closed, family.states()
     counts = task.trial().counts
     low = [x for x in _counted(task, closed) if x in counts and counts[x].mean() < _NORMAL_COUNT]
-    readings = [_reading(x, closed, low) for x in observer.measurements]
+    signals = set(closed).difference(_counted(task, closed))
+    readings = [_reading(x, closed, low, signals) for x in observer.measurements]
     directions = np.array([[x.get(name, 0.0) for name in closed] for _, x in readings])
     return Conditioner(
         meter=meter,
@@ -81,7 +98,7 @@ def make_conditioner(task: Task, family: Family, meter: Meter, first: int) -> Co
 def refusal(observer: Observer) -> str:
     """A density on the whole numbers needs a u that is a count."""
     for each in observer.measurements:
-        if each.kind in (NOISELESS, "binomial") and _reading(each, observer.hidden)[0] == CURVED:
+        if each.kind in _OF_COUNTS and _reading(each, observer.hidden)[0] == CURVED:
             return (
                 f"This method cannot take the measurement {each.name}, which counts something "
                 "other than one species or a sum of species. Use <reference> or <general>."
