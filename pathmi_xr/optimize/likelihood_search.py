@@ -130,7 +130,7 @@ def _by_steps(
         direction, error = shape.ridge(axis, free)
         is_whole = ranges.is_whole[axis]
         least = 1.0 if is_whole else shortest * min(error, shape.scales[axis])
-        step = min(first * error, ranges.upper[axis] - ranges.lower[axis])
+        step = min((1 if is_whole else first) * error, ranges.upper[axis] - ranges.lower[axis])
         while True:
             step = max(np.round(step) if is_whole else step, least)
             trials = [moved(axis, side * step * direction) for side in (-1, 1)]

@@ -38,6 +38,8 @@ _RESOLUTION = 1e-3
 #: The points of a noisy profile on each side, and the degree of the curve through them (empirical).
 _NOISY_POINTS = 14
 _DEGREE = 3
+#: A profile is flat where its root has less than this share of its mean slope (empirical).
+_FLAT = 0.4
 #: A partner moves by this share of the parameter's own way, in scales (empirical).
 _SHARE = 0.1
 #: It also moves by at least so many of its own scales (empirical).
@@ -109,7 +111,11 @@ class Branch:
         pinned = ranges.on_bound(self.points)
         has_met = np.delete(pinned & ~pinned[0], self.axis, axis=1).any(axis=1)
         first = int(np.argmax(has_met))
-        return not (1 < first <= inside + 1 and self.roots[first - 1] < ROOT / 2)
+        if not 1 < first <= inside + 1:
+            return True
+        way = abs(self.points[:, self.axis] - self.points[0, self.axis])
+        share_of_way = way[first - 1] / way[inside + 1]
+        return bool(self.roots[first - 1] > _FLAT * ROOT * share_of_way)
 
     def partners(self, shape: Shape) -> np.ndarray:
         """Which other parameters make up for this one."""

@@ -207,6 +207,20 @@ def test_another_parameters_profile_lets_a_count_vary():
     np.testing.assert_allclose(depths, [DEPTH, 0, DEPTH], 0, 0.03)
 
 
+def test_two_counts_and_a_rate():
+    """The rate's interval is closed, although a count meets 0 on the way."""
+    text = "A -> B; k*A | A = 20; B = 3; k = 0.3"
+    text += " | every 1: F ~ normal(A, 2) | every 2: G ~ normal(B, 8)"
+    record = pm.simulate_record(model(text), ["F", "G"], time=6, samples=2)
+    with pytest.warns(pm.FitWarning, match=" B"):
+        fit = fitted(text, record, {"A": (1, 40), "B": (0, 20), "k": (0, 3)})
+    function = pm.likelihood_function(model(text), record, "A, B, k")
+    a, b, k = fit.estimate.values
+    around = [function([a + i, max(b + j, 0), k]) for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    assert max(around) == pytest.approx(fit.log_likelihood.item(), abs=1e-6)
+    assert fit.identified.values.tolist() == [True, False, True]
+
+
 def test_a_count_that_cannot_stay_whole_is_refused():
     with pytest.raises(ValueError, match=r"round\(\)"):
         fitted(DECAY + "X = a*b; a = 2; b = 4", DECAYING, {"a": (1, 5), "b": (1, 9)})

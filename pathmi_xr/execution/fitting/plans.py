@@ -13,7 +13,7 @@ from .frozen import Patience
 from .likelihood import Likelihood, Resolution
 
 #: A start's search gives up on far dearer points soon, since the best one's goes on (empirical).
-AT_STARTS = Patience(overrun=10.0, least=2e8)
+AT_STARTS = Patience(overrun=10.0, least=3e7)
 #: That near a maximum (empirical).
 NEAR_MAXIMUM = Patience(overrun=100.0, least=2e9)
 

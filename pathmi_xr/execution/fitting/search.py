@@ -75,10 +75,11 @@ def _candidates(fit: Fit, number: int) -> Iterator[np.ndarray]:
     anywhere = ranges.nearest(ranges.lower + shares * (ranges.upper - ranges.lower))
     values = ranges.values(fit.first_point)
     factor = _FACTORS[number]
-    low, high = (ranges.values(ranges.coordinates(values * x)) for x in (1 / factor, factor))
-    is_positive = (values > 0) & (ranges.values(ranges.lower) >= 0)
+    least, most = ranges.values(ranges.lower), ranges.values(ranges.upper)
+    low = np.maximum(np.where(least >= 0, values / factor, -factor * abs(values)), least)
+    high = np.minimum(factor * abs(values), most)
     with np.errstate(all="ignore"):
-        near = np.where(is_positive, low * (high / low) ** shares, high * (2 * shares - 1))
+        near = np.where(low > 0, low * (high / low) ** shares, low + (high - low) * shares)
     near = np.where(values == 0, anywhere, ranges.coordinates(near))
     yield near if number else fit.first_point[None]
     yield anywhere
