@@ -197,8 +197,3 @@ class Network:
     def __getstate__(self) -> dict[str, object]:
         """Leave the cached properties out of pickles and dask's tokens."""
         return {item.name: getattr(self, item.name) for item in fields(self)}
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """Load a pickle from any release, which may have had more fields or fewer."""
-        for item in fields(self):
-            object.__setattr__(self, item.name, state.get(item.name, item.default))

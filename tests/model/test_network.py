@@ -2,7 +2,6 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import ROOT
 
 import pathmi_xr as pm
 
@@ -36,19 +35,3 @@ def test_names_stay_text_in_the_notebook_view():
     latex = pm.network("-> href_; def__x*k_on\ndef__x = 1; k_on = 2  # <b>\\href")._repr_latex_()
     assert r"\mathrm{href\_}" in latex and r"\mathit{def\_\_x}" in latex
     assert "<" not in latex and r"\href" not in latex
-
-
-def test_a_network_pickled_by_the_first_release_loads():
-    net = pickle.loads((ROOT / "tests" / "model" / "network_0.1.0.pickle").read_bytes())
-    assert net == pm.network("make: -> A; k\nA -> ; A*r\nr := 2*k\nk = 3")
-    assert net.reactions[1].where == "line 2" and net.dynamic == ("A",)
-
-
-def test_a_pickled_network_with_events_loads():
-    path = ROOT / "tests" / "model" / "network_with_events_7585184.pickle"
-    net = pickle.loads(path.read_bytes())
-    assert net == pm.network(
-        "-> X; k\nX -> ; X\nk = 1\nX ~ poisson(2)\nu' = 1\nu = 0\n"
-        "pulse: at 2 after (time >= 1), priority = 1, persistent = false: k = 5 + u, X = 0"
-    )
-    assert pm.simulate(net, time=[3], samples=2).counts.sum() == 0
