@@ -116,8 +116,8 @@ class _Arithmetic:
                 return Span(*y.low.bounds(*x))
             case "log_gamma_quantile":
                 # It rises with the shape. The deviate is always a number.
-                ends = (self.plain(kind, shape, y.low) for shape in x)
-                return self.unless((x.low <= 0.0) | (x.high == math.inf), Span(*ends))
+                ends = Span(*(self.plain(kind, shape, y.low) for shape in x))
+                return self.unless((x.low <= 0.0) | (x.high == math.inf), ends)
             case "weighted":
                 return x
             case "limit":
