@@ -109,6 +109,8 @@ class _Reader:
             self.changing |= {x.getVariable() for x in event.getListOfEventAssignments()}
         self.assumed: dict[str, str] = {}
         self.baked: set[str] = set()
+        #: The species that some reaction lists with no stoichiometry, as PySB does.
+        self.counted_once: dict[str, None] = {}
         if counts_per_unit is not None:
             self.scale = self.new_parameter("counts_per_unit", counts_per_unit)
 
@@ -145,6 +147,7 @@ class _Reader:
             del self.assumed[name], draft.values[name], draft.where[name]
         report("Values that the model leaves out were assumed", [*self.assumed.values()])
         report("A stoichiometry was computed once, and will not follow these", sorted(self.baked))
+        report("With no stoichiometry, each listing of these counts once", [*self.counted_once])
         return self.with_whole_counts()
 
     def aliases(self, net: Network) -> tuple[tuple[str, str], ...]:
@@ -350,10 +353,13 @@ class _Reader:
             raise ModelError("a stoichiometry that changes is not supported; give a whole number")
         elif name and (item := self.model.getRule(name) or self.model.getInitialAssignment(name)):
             count = self.constant(item.getMath())
+        elif math.isnan(count) and not reference.isSetStoichiometry():
+            count = 1
+            self.counted_once[reference.getSpecies()] = None
         if not (0 <= count < math.inf and abs(count - round(count)) < COUNT_ROUNDING):
             raise ModelError(
-                f"{reference.getSpecies()!r} has a fractional stoichiometry, or one that is "
-                "negative or unset; give a whole number, by rescaling the species if need be"
+                f"{reference.getSpecies()!r} has a fractional stoichiometry, or a negative one; "
+                "give a whole number, by rescaling the species if need be"
             )
         return round(count)
 

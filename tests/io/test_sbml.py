@@ -200,3 +200,15 @@ def test_compartments_cancel_in_the_typeset_laws():
         "k_on*L*R/(cell*counts_per_unit)",
     ]
     assert r"\qquad \mathit{loss} \cdot \mathrm{L} \\" in net._repr_latex_()
+
+
+def test_a_species_without_a_stoichiometry_counts_once_for_each_listing(tmp_path):
+    """PySB writes its files so."""
+    text = (Path(__file__).parent / "pysb_gene.xml").read_text()
+    listing = '<speciesReference species="__s1" constant="true"/>'
+    (tmp_path / "twice.xml").write_text(text.replace(listing, 2 * listing, 1))
+    with pytest.warns(pm.ConversionWarning) as caught:
+        net = pm.read_network(tmp_path / "twice.xml")
+    assert any("each listing of these counts once" in str(x.message) for x in caught)
+    sides = [side for x in net.reactions for side in (*x.reactants, *x.products)]
+    assert [side for side in sides if side[1] != 1] == [("__s1", 2)]
