@@ -144,14 +144,26 @@ def _checksum(path: Path, payload: bytes) -> bytes:
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
+def _refuse_without_jit(*_: object) -> None:
+    """Kernels call machine code by its address, which plain Python cannot do."""
+    raise RuntimeError(
+        "Simulating and filtering need numba's compiler, which NUMBA_DISABLE_JIT has switched off. "
+        "Unset that variable, and start Python again."
+    )
+
+
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and keep it on disk."""
+    if numba.config.DISABLE_JIT:
+        return cast(_Function, _refuse_without_jit)
     dispatcher = numba.njit(**_OPTIONS, pipeline_class=KernelCompiler)(function)
     dispatcher._cache = DiskCache(f"{function.__module__}.{function.__qualname__}")
     return dispatcher
 
 
 def _for_kernels(function: _Function, **options: bool) -> _Function:
+    if numba.config.DISABLE_JIT:
+        return function
     settings = {**_OPTIONS, "no_cpython_wrapper": True, "no_rewrites": True, **options}
     dispatcher = numba.njit(**settings, pipeline_class=HelperCompiler)(function)
     resolve = dispatcher.get_call_template

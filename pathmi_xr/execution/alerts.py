@@ -1,9 +1,6 @@
 """Warnings about failed samples and doubtful filters, sent from wherever a task runs."""
 
-import threading
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -118,34 +115,3 @@ def explain_failure(
     moment = dict(zip((TIME, *timing_of(paths.net).held), outcome.moment[sample], strict=False))
     fault = describe_fault(paths.net, {**paths.point, **moment}, outcome.ending[sample])
     return fault or "The propensities overflowed; check the model for runaway growth."
-
-
-@contextmanager
-def each_warning_once(
-    earlier: Iterable[Warning] = (), keep: Callable[[list[Warning]], None] | None = None
-) -> Iterator[None]:
-    """Hold back the warnings of many tasks, then raise one of each kind, the `earlier` included.
-
-    `keep` is given them all whenever one is added.
-    """
-    held, lock = {_kind(warning): warning for warning in earlier}, threading.Lock()
-
-    def hold(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-        with lock:
-            if _kind(message) not in held:
-                held[_kind(message)] = category(message) if isinstance(message, str) else message
-                if keep:
-                    keep(list(held.values()))
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", PathmiWarning)
-            warnings.showwarning = hold
-            yield
-    finally:
-        for warning in list(held.values()):
-            warnings.warn(warning, stacklevel=4)
-
-
-def _kind(message: Warning | str) -> str:
-    return str(message).partition(". ")[0]

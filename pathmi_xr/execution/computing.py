@@ -3,14 +3,13 @@
 import sys
 from collections.abc import Iterator, Mapping, Sized
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from dask.base import get_scheduler, is_dask_collection
 from dask.callbacks import Callback
 from tqdm import tqdm
 
-from .alerts import each_warning_once
-from .local import follow_local_computations
+from .local import current_worker, each_warning_once, follow_local_computations
 from .stages import showing_stages
 
 if TYPE_CHECKING:
@@ -26,14 +25,38 @@ def current_client() -> "Client | None":
 
 
 @contextmanager
+def leaving_worker_free() -> Iterator[None]:
+    """Within a task on a cluster, give up its thread to the tasks that it waits for."""
+    if current_worker():
+        from distributed import worker_client
+
+        with worker_client():
+            yield
+    else:
+        yield
+
+
+class _LastLine(tqdm):
+    """A bar for a file or a pipe, where nothing can be redrawn. It is shown only as it closes."""
+
+    def display(self, *arguments: Any, **options: Any) -> bool:
+        return self.disable and super().display(*arguments, **options)
+
+
+@contextmanager
 def progress_bar(label: str, shown: bool, total: int) -> Iterator[tqdm]:
-    """A text bar, which needs no widgets and stays readable in a saved notebook."""
+    """A text bar, which needs no widgets and stays readable in a saved notebook.
+
+    It gives no time left, since tasks differ too much for their number to tell that.
+    """
+    is_notebook = "ipykernel" in sys.modules
     # JupyterLab shows standard error on red, as if something had gone wrong.
-    stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
-    style = "{desc} {percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}{postfix}"
-    bar = tqdm(
-        desc=label, disable=not shown, file=stream, bar_format=style, smoothing=0, total=total
-    )
+    stream = sys.stdout if is_notebook else sys.stderr
+    kind = tqdm if is_notebook or stream.isatty() else _LastLine
+    style = "{desc} {percentage:3.0f}%|{bar:30}| {elapsed}{postfix}"
+    # Any value for `disable` would override TQDM_DISABLE.
+    options = {} if shown else {"disable": True}
+    bar = kind(desc=label, file=stream, bar_format=style, total=total, **options)
     with bar, showing_stages(bar, current_client()):
         yield bar
 
@@ -66,9 +89,12 @@ def compute(ds: _Result, *, progress: bool = True) -> _Result:
         raise ValueError(f"compute needs a Dataset or DataArray, not {type(ds).__name__}.")
     if not is_dask_collection(ds):
         return ds.compute()
-    client = current_client()
     follow_local_computations()
-    with each_warning_once(), progress_bar("computing", progress, total=1) as bar:
+    with (
+        leaving_worker_free(),
+        each_warning_once(client := current_client()),
+        progress_bar("computing", progress, total=1) as bar,
+    ):
         if client is None:
             with counting_tasks(bar):
                 return ds.compute()

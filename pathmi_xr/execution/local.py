@@ -1,23 +1,34 @@
 """Following computations on dask's local schedulers: when they end, and what their tasks warn of.
 
 A task under the `processes` scheduler cannot raise a warning in the process that waits for it. It
-leaves the warning in a temporary folder instead, which that process reads as each task ends.
+leaves the warning in a temporary folder instead, which that process reads as each task ends. One on
+a cluster sends it as an event. Python's own filters are shared by all threads, and are left alone.
 """
 
 import json
+import pickle
 import sys
+import threading
 import uuid
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
+from weakref import WeakKeyDictionary
 
 from dask.callbacks import Callback
 
 from .. import errors
+
+if TYPE_CHECKING:
+    from distributed import Client, Worker
+
+_Keeper: TypeAlias = Callable[[list[Warning]], None]
 
 
 @dataclass
@@ -32,7 +43,7 @@ class Computation:
             for path in Path(self.mailbox.name).glob("*.json"):
                 category, message = json.loads(path.read_text())
                 path.unlink()
-                warnings.warn(message, getattr(errors, category), stacklevel=2)
+                _deliver(getattr(errors, category)(message))
 
 
 #: The local computations under way, the innermost last. dask's threads inherit them.
@@ -87,13 +98,96 @@ class Relayed:
         return self.function.__module__, self.function.__qualname__
 
 
+def current_worker() -> "Worker | None":
+    """The worker of a cluster whose task this thread runs."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import get_worker
+
+    try:
+        return get_worker()
+    except ValueError:
+        return None
+
+
+class _Held:
+    """One warning of each kind. `keep` is given them all whenever one is added."""
+
+    def __init__(self, earlier: Iterable[Warning], keep: _Keeper | None) -> None:
+        self.warnings = {_kind(warning): warning for warning in earlier}
+        self.keep = keep
+        self.lock = threading.Lock()
+
+    def add(self, warning: Warning) -> None:
+        with self.lock:
+            if _kind(warning) not in self.warnings:
+                self.warnings[_kind(warning)] = warning
+                if self.keep:
+                    self.keep(list(self.warnings.values()))
+
+
+def _kind(warning: Warning) -> str:
+    return str(warning).partition(". ")[0]
+
+
+#: Those of the call that a thread works for. dask's threads inherit them.
+_HELD: ContextVar[_Held | None] = ContextVar("held", default=None)
+#: Those of the calls that wait for each client. An event does not say which of them it is for.
+_WAITING: WeakKeyDictionary["Client", list[_Held]] = WeakKeyDictionary()
+
+
+def _deliver(warning: Warning) -> None:
+    if held := _HELD.get():
+        held.add(warning)
+    else:
+        warnings.warn(warning, stacklevel=3)
+
+
+def _receive(waiting: list[_Held], event: tuple[float, Any]) -> None:
+    """A client's handler of the events that `distributed.warn` and `send` log."""
+    message, category = event[1], None
+    if isinstance(message, dict):
+        message, category = (pickle.loads(message[x]) for x in ("message", "category"))
+    is_ours = category and issubclass(category, errors.PathmiWarning)
+    if is_ours and (calls := list(waiting)):
+        for held in calls:
+            held.add(category(message))  # type: ignore[misc]
+    else:
+        warnings.warn(message, category, stacklevel=1)
+
+
+@contextmanager
+def each_warning_once(
+    client: "Client | None", earlier: Iterable[Warning] = (), keep: _Keeper | None = None
+) -> Iterator[None]:
+    """Hold back the warnings of many tasks, then raise one of each kind, the `earlier` included."""
+    held = _Held(earlier, keep)
+    waiting: list[_Held] = []
+    if client:
+        fresh = waiting
+        if (waiting := _WAITING.setdefault(client, fresh)) is fresh:
+            client.subscribe_topic("warn", partial(_receive, waiting))
+    token = _HELD.set(held)
+    waiting.append(held)
+    try:
+        yield
+    finally:
+        waiting.remove(held)
+        _HELD.reset(token)
+        for warning in list(held.warnings.values()):
+            warnings.warn(warning, stacklevel=4)
+
+
 def send(alerts: Iterable[Warning]) -> None:
-    """Raise a task's warnings where the user waits. From a worker, distributed.warn does that."""
-    warn = getattr(sys.modules.get("distributed"), "warn", warnings.warn)
+    """Raise a task's warnings where the user waits."""
     for alert in alerts:
         if mailbox := _MAILBOX.get():
             scratch = Path(mailbox, uuid.uuid4().hex)
             scratch.write_text(json.dumps([type(alert).__name__, str(alert)]))
             scratch.replace(scratch.with_suffix(".json"))
+        elif worker := current_worker():
+            # As distributed.warn does, which would also warn in the worker's own process.
+            event = {"message": pickle.dumps(str(alert)), "category": pickle.dumps(type(alert))}
+            worker.log_event("warn", event)
         else:
-            warn(str(alert), type(alert))
+            _deliver(alert)

@@ -4,13 +4,14 @@ A *stage* stands beside the bar until the next one comes. *News* is printed abov
 Tasks of dask's `processes` scheduler have no way to reach the display, and say nothing.
 """
 
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from typing import TYPE_CHECKING, TypeAlias
 
 from tqdm import tqdm
+
+from .local import current_worker
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,14 +26,10 @@ _DISPLAY: ContextVar[Reporter | None] = ContextVar("display", default=None)
 def reporter(where: str) -> Reporter:
     """For the present task, whose point is `where`. Any thread may call the result."""
     show = _DISPLAY.get()
-    if "distributed" in sys.modules:
-        from distributed import get_worker
+    if worker := current_worker():
 
-        with suppress(ValueError):
-            worker = get_worker()
-
-            def show(text: str, news: bool) -> None:
-                worker.log_event(_TOPIC, [text, news])
+        def show(text: str, news: bool) -> None:
+            worker.log_event(_TOPIC, [text, news])
 
     def report(text: str, news: bool) -> None:
         if show:
@@ -55,7 +52,9 @@ def showing_stages(bar: tqdm, client: "Client | None") -> Iterator[None]:
 
     token, listening = _DISPLAY.set(show), client if not bar.disable else None
     if listening:
-        listening.subscribe_topic(_TOPIC, lambda event: show(*event[1]))
+        # The client calls from its own thread, and a notebook tells its cells apart by the context.
+        context = copy_context()
+        listening.subscribe_topic(_TOPIC, lambda event: context.run(show, *event[1]))
     try:
         yield
         if not bar.disable:

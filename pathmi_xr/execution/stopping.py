@@ -5,13 +5,12 @@ on a thread of their own and watches for the news itself: an interrupt in its ow
 the local computation that started it, or its cancellation on a worker.
 """
 
-import sys
 from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from ..simulation.request import TASK_STOP, Stop
-from .local import COMPUTATIONS
+from .local import COMPUTATIONS, current_worker
 
 _Result = TypeVar("_Result")
 _POLL_SECONDS = 0.1
@@ -19,13 +18,7 @@ _POLL_SECONDS = 0.1
 
 def _on_worker() -> Callable[[], bool] | None:
     """On a worker, a test of whether the scheduler has cancelled the current task."""
-    if "distributed" not in sys.modules:
-        return None
-    from distributed import get_worker
-
-    try:
-        worker = get_worker()
-    except ValueError:
+    if not (worker := current_worker()):
         return None
     key = worker.get_current_task()
     return lambda: getattr(worker.state.tasks.get(key), "state", "cancelled") == "cancelled"

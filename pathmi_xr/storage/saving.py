@@ -8,7 +8,8 @@ import dask
 import numpy as np
 import xarray as xr
 
-from ..execution.alerts import each_warning_once
+from ..execution.computing import current_client, leaving_worker_free
+from ..execution.local import each_warning_once
 from .files import detach_readers, scratch_file, sole_writer, write_atomically
 from .pieces import Pieces
 
@@ -70,7 +71,10 @@ def save(
             return Path(path)
         _rehearse(pieces, target.parent)
         pieces.open_folder(resume)
-        with each_warning_once(pieces.recall_warnings(), pieces.keep_warnings):
+        with (
+            leaving_worker_free(),
+            each_warning_once(current_client(), pieces.recall_warnings(), pieces.keep_warnings),
+        ):
             pieces.compute_missing(progress)
             _publish(pieces.stored(), target, pieces.folder)
         shutil.rmtree(pieces.folder)

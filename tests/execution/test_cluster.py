@@ -68,6 +68,18 @@ def test_movies_capacities_and_fits_are_the_same_on_a_cluster(client):
         xr.testing.assert_identical(there, pm.fit_record(net, movie, over={"a": (0.1, 10)}))
 
 
+def test_tasks_on_every_worker_can_compute_and_fit(client):
+    def task(seed):
+        net = pm.network("-> X; k \n k = 1 \n every 1: N = X")
+        pm.compute(pm.simulate(net, time=1, seed=seed), progress=False)
+        fit = pm.fit_record(
+            net, {"time": [1, 2], "N": [3, 8]}, over={"k": (0.1, 20)}, progress=False
+        )
+        return fit.estimate.item()
+
+    assert [x.result(120) for x in client.map(task, range(2))] == pytest.approx([4, 4], 1e-3)
+
+
 def test_one_run_serves_every_variable(client, tmp_path):
     lazy = pm.simulate(pm.network("X -> 2 X; X\nX = 1"), time=50, samples=6, max_events=9, chunks=2)
     for run in (pm.compute, lambda ds: pm.save(ds, tmp_path / "x.nc")):
