@@ -1,6 +1,7 @@
 """Following one system of differential equations through a network's schedule and events."""
 
 import warnings
+import weakref
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
@@ -100,6 +101,12 @@ class _Pace:
         return self.chatters
 
 
+def _free_with(solver: Any) -> None:
+    """SciPy 1.17 keeps a reference to LSODA's work array for good, so empty it with its solver."""
+    work = solver._lsoda_solver._integrator.rwork
+    weakref.finalize(solver, work.resize, 0, refcheck=False)
+
+
 class _Walk:
     def __init__(
         self,
@@ -173,6 +180,7 @@ class _Walk:
                 lband=band,
                 uband=band,
             )
+            _free_with(solver)
             pace, faded = _Pace(end - start, rtol, atol, state), False
             watched = [i for i in multiplying if state[i] and floors[i] > GUARD]
             while solver.status == "running" and not (

@@ -1,5 +1,9 @@
 """The theories are right where a law is straight over the values it meets, and warn elsewhere."""
 
+import gc
+import tracemalloc
+import warnings
+
 import numpy as np
 import pytest
 from helpers import low_counts_allowed, model
@@ -65,3 +69,17 @@ def test_periods_that_slip_past_each_other_meet_in_every_phase():
     )
     slowly, faster = (gaussian_rate(text % period, "F") for period in (1.00001, 63 / 62))
     assert slowly == pytest.approx(faster, rel=0.02)
+
+
+def test_the_solver_keeps_no_memory():
+    chain = " | ".join(f"X{i} -> X{i + 1}; X{i}" for i in range(8))
+    net = model(f"-> X0; 500 | {chain} | X8 -> ; X8 | every 1: F ~ normal(X8, 3)")
+    kept = []
+    for _ in range(2):
+        tracemalloc.start()
+        with warnings.catch_warnings(action="ignore", category=pm.TheoryWarning):
+            pm.gaussian_information(net, "X0", "F", time=20)
+        gc.collect()
+        kept.append(tracemalloc.get_traced_memory()[0])
+        tracemalloc.stop()
+    assert kept[1] < 1e6
