@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..estimators.observer_tables import NONE
 from ..initial.distribution import InitialDistribution, started
 from ..initial.drawing import Columns
 from ..simulation import status
@@ -52,6 +53,12 @@ def _change(task: Task, coarse: Outcome, fine: Outcome, nodes: int) -> np.ndarra
     return np.where((coarse.status != fine.status) | lost, 1.0, largest)
 
 
+def _reports_nodes(task: Task) -> bool:
+    """Whether the moments of all hidden random parameters are among the results."""
+    reported = (task.readout.nodes != NONE).sum() if task.readout else 0
+    return reported >= len(task.problem.observers[0].stand_ins)
+
+
 def run_from(
     method: Filter, task: Task, distribution: InitialDistribution, draws: Columns
 ) -> Outcome:
@@ -70,6 +77,9 @@ def run_from(
     errors = outcome.diagnostics["quadrature_error"] = np.full(
         len(pending), len(method.lattices) > 1, float
     )
+    # Two log-likelihoods can agree by chance, but hardly with the parameter's moments as well.
+    is_blind = bool(task.paths.events) and not _reports_nodes(task)
+    had_agreed = np.full(len(pending), not is_blind)
     for nodes in finer:
         fine = run(nodes, pending, False)
         change = _change(task, coarse, fine, nodes)
@@ -77,7 +87,8 @@ def run_from(
         fits = ~np.isin(fine.status, _NO_ROOM) | (coarse.status != status.OK)
         outcome.put(pending[fits], fine.select(fits))
         errors[pending[fits]] = change[fits]
-        again = fits & (change > ACCEPTED)
+        again = fits & ((change > ACCEPTED) | ~had_agreed)
+        had_agreed = ((change <= ACCEPTED) | (not is_blind))[again]
         pending, coarse = pending[again], fine.select(again)
         if not len(pending):
             break

@@ -87,6 +87,15 @@ def test_sharp_frames_of_other_random_parameters(law, prior):
     assert function([1e-6]) == pytest.approx(prior.logpdf(values).sum(), abs=1e-3)
 
 
+def test_two_lattices_that_agree_by_chance_are_not_believed():
+    """Among so many posteriors, some lie where two coarse lattices have the same error."""
+    logs = np.linspace(-2, 2, 4001)
+    net = model("g ~ lognormal(0, 1) | every 1: F ~ lognormal(log(g), s) | s = 0.12")
+    function = pm.likelihood_function(net, table(np.exp(logs)[:, None]), "s")
+    expected = stats.norm.logpdf(logs, 0, np.hypot(1, 0.12)).sum() - logs.sum()
+    assert function([0.12]) == pytest.approx(expected, abs=0.01)
+
+
 def test_the_shape_of_a_random_rate_can_vary():
     net = model("g ~ gamma(a, 1) | -> X; g | every 1: N = X | a = 1")
     function = pm.likelihood_function(net, {"time": [1], "N": [4]}, "a")

@@ -201,24 +201,32 @@ class Likelihood:
     def _with_settled_levels(
         self, values: np.ndarray, least: np.ndarray, refinement: float
     ) -> tuple[float, np.ndarray]:
-        """The total, with each cell on the first level that agrees with the one before it."""
+        """The total, and for each cell the first level that agrees with the one before it.
+
+        The errors of a lattice swing either way, so that two can agree by chance. The next level
+        then has to agree as well.
+        """
         last = len(self.levels) - 1
-        levels = np.clip(least, 1, last)
-        pending = (levels < last) | bool(last and self.levels[last])
-        fine = self._logs(values, Resolution(refinement, levels), np.ones(len(levels), bool))
-        coarse = self._logs(values, Resolution(refinement, levels - 1), pending)
+        needed = 2 if self._bare_job.varied() else 1
+        is_self_checked = np.array([level is None or not last for level in self.levels])
+        levels = np.clip(least - 1, 0, last)
+        levels[is_self_checked[np.minimum(least, last)]] = last
+        logs = self._logs(values, Resolution(refinement, levels), np.ones(len(levels), bool))
+        agreements = np.zeros(len(levels), int)
+        pending = ~is_self_checked[levels]
         while pending.any():
-            with np.errstate(invalid="ignore"):
-                pending &= ~(abs(fine - coarse) <= _SETTLED)
-            fine[pending & (levels == last) & (fine > -np.inf)] = np.nan
-            pending &= (levels < last) & ~np.isnan(fine)
+            logs[pending & (levels == last) & (logs > -np.inf)] = np.nan
+            pending &= levels < last
             levels = levels + pending
-            coarse = fine
-            fine = np.where(
-                pending, self._logs(values, Resolution(refinement, levels), pending), fine
-            )
-            pending &= (levels < last) | bool(self.levels[last])
-        return _total(fine), levels
+            finer = self._logs(values, Resolution(refinement, levels), pending)
+            with np.errstate(invalid="ignore"):
+                agreements[pending] = np.where(abs(finer - logs) <= _SETTLED, agreements + 1, 0)[
+                    pending
+                ]
+            logs = np.where(pending, finer, logs)
+            pending &= (agreements < needed) & ~is_self_checked[levels] & ~np.isnan(logs)
+        is_spare = (agreements > 1) & ~is_self_checked[levels]
+        return _total(logs), levels - is_spare
 
     def resolved(self, values: np.ndarray, least: Resolution) -> tuple[float, Resolution]:
         """As `at`, but checked; and the resolution that this took, which is at least some other."""
