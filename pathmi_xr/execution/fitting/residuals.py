@@ -135,6 +135,6 @@ def misfits(job: Job, errors: np.ndarray) -> Iterator[Warning]:
             findings, remedies = zip(*faults, strict=True)
             yield FitWarning(
                 f"The prediction errors of {name} reject the model: {', and '.join(findings)}. Its "
-                "intervals are then too narrow, and its information can be far off. What usually "
+                "intervals and its information can then be far off. What usually "
                 f"helps is {'; or '.join(remedies)}. See plot_fit."
             )
