@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 
 import matplotlib
 import pytest
@@ -25,3 +26,10 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def feedforward():
     return pm.example("feedforward")
+
+
+@pytest.fixture
+def terminal(capsys, monkeypatch):
+    """`capsys` on a terminal, where a progress bar is redrawn."""
+    monkeypatch.setattr(type(sys.stderr), "isatty", lambda _: True)
+    return capsys

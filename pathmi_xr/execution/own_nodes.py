@@ -33,6 +33,8 @@ _BEFORE_ALL = -1.0
 #: The change between two rules that is accepted in a cell's log-likelihood. It is small enough for
 #: the finer one to be smooth in the parameters (empirical).
 _SETTLED = ACCEPTED / 5
+#: The same for the likelihood before a frame, by which the frame's tails are divided (empirical).
+_SETTLED_TAILS = 0.02
 #: A mean may always change by this share (empirical).
 _ROUNDING = 1e-7
 
@@ -116,6 +118,9 @@ class _Instants:
         }
         #: For each variable that is a mixture, the instant that weighs each of its outputs.
         self.of = {x: by_kind[_kind(x)] for x in job.variables() if _kind(x) in by_kind}
+        #: The instant whose nodes serve it. The probability below a frame's value falls steeply
+        #: where the posterior lies after that frame, however far out in a tail that is.
+        self.served_by = {x: at if _kind(x) == "probability" else y for x, y in self.of.items()}
 
 
 def _kind(variable: str) -> str:
@@ -170,6 +175,14 @@ def _changes(instants: _Instants, coarse: _Mixture, fine: _Mixture) -> np.ndarra
     return changes
 
 
+def _drop_unsettled_tails(instants: _Instants, mixture: _Mixture, changes: np.ndarray) -> None:
+    """Such tails are NaN, and their instants ask for finer nodes without failing the cell."""
+    for name in (x for x in instants.of if _kind(x) == "probability"):
+        unsettled = changes[instants.of[name]] > _SETTLED_TAILS
+        mixture.variables[name][:, unsettled] = np.nan
+        np.maximum.at(changes, instants.served_by[name][unsettled], UNRESOLVED)
+
+
 def _refined(
     job: Job, instants: _Instants, copies: _Copies, modes: Mapping[int, list[Mode]], instant: int
 ) -> dict[int, tuple[_Mixture, np.ndarray]]:
@@ -189,6 +202,7 @@ def _refined(
                 changes = np.full(len(instants.times), np.inf)
                 if number in results:
                     changes = _changes(instants, results[number][0], mixture)
+                _drop_unsettled_tails(instants, mixture, changes)
                 results[number] = mixture, changes
         pending = [
             x
@@ -212,7 +226,8 @@ def on_own_nodes(
     results["log_likelihood"][:] = -np.inf
     codes = np.zeros(len(cells), np.int8)
     errors = np.zeros(len(cells))
-    is_open = np.ones((len(cells), len(instants.times)), bool)
+    is_open = np.zeros((len(cells), len(instants.times)), bool)
+    is_open[:, np.concatenate([*instants.served_by.values()])] = True
     while is_open.any():
         instant = np.flatnonzero(is_open.any(axis=0))[-1]
         numbers = np.flatnonzero(is_open[:, instant]).tolist()
@@ -245,7 +260,7 @@ def _store(
 ) -> None:
     for name, values in variables.items():
         if name in instants.of:
-            outputs = settled[instants.of[name]]
+            outputs = settled[instants.served_by[name]]
             place = (outputs,) if values.ndim == 1 else (slice(None), outputs)
             results[name][cell][place] = values[place]
         else:

@@ -57,6 +57,8 @@ def test_a_cell_far_in_the_tail_of_a_random_parameter():
     text = "g ~ lognormal(0, sg) | every 1: F ~ lognormal(log(g), 0.1) | sg = 0.3"
     fit = fitted(text, table(np.exp(logs)[:, None]), {"sg": (0.01, 5)})
     assert_fit(fit, "sg", height, np.sqrt(np.mean(logs**2) - 0.01), (0.1, 1))
+    errors = logs / np.hypot(fit.estimate.item(), 0.1)
+    assert fit.prediction_error.values.ravel() == pytest.approx(errors, abs=0.05)
 
 
 def test_cells_that_each_fix_their_random_parameter():
@@ -67,7 +69,9 @@ def test_cells_that_each_fix_their_random_parameter():
 
     text = "g ~ lognormal(mu, 1) | every 1: F ~ lognormal(log(g), 0.005) | mu = 0"
     record = table(np.exp(logs)[:, None])
-    assert_fit(fitted(text, record, {"mu": (-3, 3)}), "mu", height, logs.mean(), (-3, 3))
+    fit = fitted(text, record, {"mu": (-3, 3)})
+    assert_fit(fit, "mu", height, logs.mean(), (-3, 3))
+    assert fit.prediction_error.values.ravel() == pytest.approx(logs - logs.mean(), abs=0.05)
     assert pm.likelihood_function(model(text), record, "mu")([9]) == pytest.approx(
         height(9), abs=0.01
     )

@@ -64,12 +64,12 @@ def test_a_closure_is_measured_against_the_exact_filter(monkeypatch):
     assert result.method == "moments" and abs(bias - case["moments"]) < 3.5 * error + 0.01
 
 
-def test_too_few_particles_show_their_bias_and_more_take_over(monkeypatch, capsys):
+def test_too_few_particles_show_their_bias_and_more_take_over(monkeypatch, terminal):
     monkeypatch.setattr(routes, "_FIRST_SIZE", 64)
     case = TEXTBOOK["switch"]
     lazy = pm.information_rate(pm.network(case["model"]), "A", "C", method="particles")
     assert_right(pm.compute(lazy), *case["rate"], case["slack"])
-    assert re.search("trying (128|256) particles", "".join(capsys.readouterr()))
+    assert re.search("trying (128|256) particles", "".join(terminal.readouterr()))
 
 
 def test_a_slow_state_that_the_theory_misses_lengthens_the_burn_in(monkeypatch):
@@ -115,14 +115,14 @@ def test_where_the_calls_are_made_changes_nothing(rounds, monkeypatch):
     xr.testing.assert_identical(usual, rate(BURSTS, "X", "Y", method="moments", precision=0.02))
 
 
-def test_a_point_that_will_not_converge_says_so_early(capsys):
+def test_a_point_that_will_not_converge_says_so_early(terminal):
     options = {"precision": 1e-4, "max_work": 1e9, "parameters": {"a": [1, 2]}}
     lazy = pm.information_rate(
         pm.network(TELEGRAPH % (1, 1, 1)), "On", "Y", method="particles", **options
     )
     with pytest.warns(pm.ConvergenceWarning):
         result = pm.compute(lazy)
-    shown = "".join(capsys.readouterr())
+    shown = "".join(terminal.readouterr())
     assert "a = 2: the precision needs work of about" in shown and "so far 0.3" in shown
     assert "a = 1: equilibrating" in shown and (result.work < 1.25e9).all()
 
