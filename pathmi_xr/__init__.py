@@ -40,7 +40,7 @@ from .errors import (
 from .execution.computing import compute
 from .io.editing import extend, with_stimulus
 from .io.reading import example, network, read_network
-from .io.traces import read_traces
+from .io.tables.traces import read_traces
 from .model.network import Network
 from .model.values import with_values
 from .plots.capacity import plot_capacity

@@ -47,7 +47,7 @@ class StartWarning(PathmiWarning):
 
 
 class RecordWarning(PathmiWarning):
-    """A record looks sampled on a grid, or starts from other counts than the network."""
+    """Reading a table left something out or changed it, or a record does not suit its network."""
 
 
 class FitWarning(PathmiWarning):

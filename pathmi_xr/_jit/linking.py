@@ -22,10 +22,8 @@ class LeanLibrary(JITCodeLibrary):
     """
 
     def _optimize_final_module(self) -> None:
-        # Only LLVM's newer passes come with a builder. numba 0.61 uses the older ones.
-        made = self._codegen._module_pass_manager()
-        passes, *builder = made if isinstance(made, tuple) else (made,)
-        passes.run(self._final_module, *builder)
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
 
     def _optimize_functions(self, module: ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
@@ -40,8 +38,6 @@ class TapeLibrary(LeanLibrary):
 
     def _optimize_final_module(self) -> None:
         passes = create_new_module_pass_manager()
-        if not hasattr(passes, "add_sroa_pass"):  # as with numba 0.61
-            return super()._optimize_final_module()
         passes.add_sroa_pass()
         passes.add_instruction_combine_pass()
         passes.add_simplify_cfg_pass()

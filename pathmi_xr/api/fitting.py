@@ -41,10 +41,11 @@ def _prepared(
     start: str,
     parameters: Parameters,
     seed: int,
+    encoding: str | None,
     options: Mapping[str, Setting],
 ) -> RecordJob:
     """The job, with its filter if one is named."""
-    rows = read_record(net, record, None)
+    rows = read_record(net, record, encoding)
     settings = registry.checked_settings(DEFAULT_MAX_EVENTS, options, dict(net.aliases))
     asked = record_job(net, rows, [rows.times.max()], parameters, start, seed, settings, free=free)
     job = replace(asked.job, **method_fields(method, DEFAULT_MAX_WORK, settings))
@@ -65,6 +66,7 @@ def likelihood_function(
     method: str | None = None,
     start: str = "initial",
     seed: int = 0,
+    encoding: str | None = None,
     **options: Setting,
 ) -> Likelihood:
     r"""Make a record's summed log-likelihood a plain function of some parameters.
@@ -89,6 +91,8 @@ def likelihood_function(
         running for a long time.
     seed : int
         The seed of the particle filter.
+    encoding : str, optional
+        That of a text file, if it is not UTF-8, UTF-16 or Windows-1252.
     closure, step_tolerance, grid, tolerance, max_cells, particles
         The options of the filters, as in `path_information`. Both tolerances are always tight.
 
@@ -111,7 +115,7 @@ def likelihood_function(
     if not own or len(set(own)) < len(own):
         raise ValueError("names must list one or more parameters, each of them once.")
     free = {name: point[name] for name in own}
-    asked = _prepared(net, record, free, method, start, None, seed, options)
+    asked = _prepared(net, record, free, method, start, None, seed, encoding, options)
     function = Likelihood(asked.job, asked.sweep.grid(), asked.samples.inputs, tuple(own))
     return stoppable(lambda _: with_checked_filter(function))
 
@@ -127,6 +131,7 @@ def fit_record(
     parameters: Parameters = None,
     seed: int = 0,
     progress: bool = True,
+    encoding: str | None = None,
     **options: Setting,
 ) -> xr.Dataset:
     r"""Find the parameters that make a record most likely, with 95% intervals.
@@ -156,6 +161,8 @@ def fit_record(
         The seed of the draws, and of the particle filter.
     progress : bool
         Whether to show a progress bar.
+    encoding : str, optional
+        That of a text file, if it is not UTF-8, UTF-16 or Windows-1252.
     closure, step_tolerance, grid, tolerance, max_cells, particles
         The options of the filters, as in `path_information`. Both tolerances are always tight.
 
@@ -179,7 +186,7 @@ def fit_record(
     require_network(net)
     ranges = ranges_of(net, over, _MOST_FREE)
     asked = _prepared(
-        net, record, first_values(net, ranges), method, start, parameters, seed, options
+        net, record, first_values(net, ranges), method, start, parameters, seed, encoding, options
     )
     job, sweep, cells = asked.job, asked.sweep, asked.samples.inputs
     labels: dict[str, ArrayLike] = {

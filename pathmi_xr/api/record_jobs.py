@@ -4,8 +4,6 @@ import hashlib
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,8 +16,8 @@ from ..execution.job import Job
 from ..execution.records import run_recorded
 from ..execution.sweep import Parameters, Sweep
 from ..filters.protocol import Settings
-from ..io.records import check_top, in_units, record_of, recordings
-from ..io.tables import read_table, require_rows
+from ..io.tables.records import in_units, record_in_file, record_in_frame, recordings
+from ..io.tables.table import require_rows
 from ..model.limits import MAX_DEFAULT_OUTPUTS
 from ..model.network import Network
 from ..model.values import check_signs, resolve
@@ -59,13 +57,7 @@ def read_record(net: Network, record: Table, encoding: str | None) -> Record:
     if isinstance(record, str | os.PathLike):
         if "\n" in str(record):
             raise ValueError("record is text; pass a file's path, or a pandas table.")
-        try:
-            frame, unit = read_table(record, encoding, partial(check_top, net))
-        except FileNotFoundError:
-            raise
-        except ValueError as error:
-            raise ValueError(f"{Path(record).name}: {error}") from None
-        return record_of(net, frame, f"{Path(record).name}, {unit}")
+        return record_in_file(net, record, encoding)
     if not isinstance(record, pd.DataFrame | Mapping):
         raise ValueError(
             "record must be a pandas table, a Dataset or the path of a CSV, TSV or Excel file, "
@@ -76,7 +68,7 @@ def read_record(net: Network, record: Table, encoding: str | None) -> Record:
     levels = [x for x in frame.index.names if str(x).casefold() in ("time", "sample")]
     frame = frame.reset_index([x for x in levels if x not in frame.columns])
     numbered = frame.index.dtype.kind == "i" and frame.index.is_unique
-    return record_of(net, frame if numbered else frame.reset_index(drop=True), "row")
+    return record_in_frame(net, frame if numbered else frame.reset_index(drop=True))
 
 
 def _default_times(record: Record) -> np.ndarray:

@@ -15,7 +15,7 @@ from ..execution.sweep import Parameters
 from ..execution.tables import simulated_table
 from ..filters import registry
 from ..filters.protocol import Setting
-from ..io.records import require_recordable
+from ..io.tables.records import require_recordable
 from ..model.network import Network
 from ..model.values import require_network
 from ..observation.frames import count_frames

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..execution.labels import ALL_NAMES, STATISTICS
 from ..execution.sweep import from_json
 from ..filters.registry import options
-from ..io.tables import EXACTLY
 from ..io.text import parse_text
 from ..model.network import Network
 from ..version import FORMAT_VERSION
@@ -23,6 +23,27 @@ _ARGUMENTS = (
     *("precision", "max_work", "start", "given", "conditioned", "over", "record"),
     *("frequency", "smooth", "inputs"),
 )
+
+
+def joined_along(ds: xr.Dataset) -> list[Hashable]:
+    """The dimensions and single labels that the call in a result's attributes did not make.
+
+    `xr.concat` keeps the attributes of its first result alone, and leaves no other sign.
+    """
+    parameters = from_json(ds.attrs["parameters"])
+    swept = {name: x for name, x in parameters.items() if isinstance(x, xr.DataArray)}
+    labels = swept | {name: label for x in swept.values() for name, label in x.coords.items()}
+    dims = (dim for x in swept.values() for dim in x.dims)
+    usual = (*ALL_NAMES, *labels, *dims)
+    made = json.loads(ds.attrs["extent"]) if "extent" in ds.attrs else dict.fromkeys(usual, np.inf)
+    made["statistic"] = len(STATISTICS)
+    sizes = {name: 1 for name, label in ds.coords.items() if not label.ndim} | dict(ds.sizes)
+    return [
+        name
+        for name, size in sizes.items()
+        if size > made.get(name, 0)
+        or (name in labels and name in ds.coords and not ds[name].isin(labels[name].values).all())
+    ]
 
 
 def _attributes(ds: xr.Dataset) -> dict[Hashable, Any]:
@@ -36,6 +57,13 @@ def _attributes(ds: xr.Dataset) -> dict[Hashable, Any]:
             f"This result has format version {attrs['format_version']}, and this package reads "
             f"up to {FORMAT_VERSION}; upgrade pathmi_xr."
         )
+    if joined := joined_along(ds):
+        raise ValueError(
+            f"This has more along {joined[0]!r} than the call in its attributes made, so it may "
+            "join several results, of which only the first one's attributes are kept. Pass one "
+            "result as it was before it was joined. A single label of your own can be taken off "
+            "with drop_vars."
+        )
     return attrs
 
 
@@ -45,7 +73,7 @@ def network_of(ds: xr.Dataset) -> Network:
     Parameters
     ----------
     ds : xarray.Dataset
-        A result of this package, with its attributes.
+        A result of this package, with its attributes. Results that were joined are refused.
 
     Returns
     -------
@@ -72,7 +100,7 @@ def arguments_of(ds: xr.Dataset) -> dict[str, Any]:
     Parameters
     ----------
     ds : xarray.Dataset
-        A result of this package, with its attributes.
+        A result of this package, with its attributes. Results that were joined are refused.
 
     Returns
     -------
@@ -99,7 +127,7 @@ def arguments_of(ds: xr.Dataset) -> dict[str, Any]:
     if "record" in arguments:
         text, labels = io.StringIO(arguments["record"]), ds.coords.get("sample", np.zeros(0))
         kinds = None if labels.dtype.kind in "if" else {"sample": str}
-        arguments["record"] = pd.read_csv(text, na_filter=False, dtype=kinds, **EXACTLY)
+        arguments["record"] = pd.read_csv(text, na_filter=False, dtype=kinds)
     if np.ndim(arguments.get("samples", 0)):
         arguments["samples"] = range(*map(int, arguments["samples"]))
     return arguments

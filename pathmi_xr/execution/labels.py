@@ -122,6 +122,8 @@ _LATER_LABELS = {
     "coherence": ("coherence", "1"),
     "information_density": ("information rate per unit of angular frequency", "nat"),
 }
+#: Those that a dimension of some result may have.
+ALL_NAMES = frozenset((*_LABELS, *_OTHER_LABELS, *_LATER_LABELS))
 
 
 def _labels() -> dict[str, tuple[str, str]]:
@@ -205,4 +207,6 @@ def dataset(
         name: (dims, values, (described or {}).get(name) or describe(name, "given" in attrs))
         for name, (dims, values) in variables.items()
     }
-    return xr.Dataset(data, {**sweep_coords, **own}, attrs)
+    ds = xr.Dataset(data, {**sweep_coords, **own})
+    extent = {name: x.size for name, x in ds.coords.items()} | dict(ds.sizes)
+    return ds.assign_attrs(attrs, extent=json.dumps(extent, ensure_ascii=False))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..io.tables import require_rows
+from ..io.tables.table import require_rows
 from ..observation.frames import frame_times
 from ..simulation.journal import journal
 from ..simulation.measuring import draw_frames, simulate_frames

@@ -1,24 +1,15 @@
-"""Opening a user's file, and telling its encoding."""
+"""Opening a user's file, and turning its bytes into text."""
 
-import codecs
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 from ..errors import ModelError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-#: In UTF-16, every digit and sign has a zero byte. Fewer than this share are damage (empirical).
-_ZEROS = 0.05
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be"]
 
 
 class UnreadableFileError(ModelError, FileNotFoundError):
@@ -44,35 +35,23 @@ def read_bytes(path: str | os.PathLike[str], most: int) -> bytes:
         return file.read(most + 1)
 
 
-def encodings(head: bytes, encoding: str | None) -> list[str]:
-    """The encodings to try in turn, for a file that begins with these bytes."""
-    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", head)
-    if encoding or marked:
-        return [encoding or marked or ""]
-    if head.count(0) > _ZEROS * len(head):
-        return ["utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"]
-    return ["utf-8", declared[1].decode() if declared else "cp1252"]
-
-
-def require_text(text: str) -> str:
-    """Raise `UnicodeError` if there are control characters, which no text has."""
-    if any(chr(code) in text for code in range(9)):
-        raise UnicodeError
-    return text
-
-
-def not_text(candidates: list[str]) -> ModelError:
-    """The error for a file that none of some encodings fits."""
-    return ModelError(
-        f"This is not text in {' or '.join(candidates)}. Unpack it if it is an archive, "
-        "save it as UTF-8, or pass encoding=..."
-    )
-
-
 def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
     """The text, and the encoding that gave it."""
-    for candidate in (candidates := encodings(data, encoding)):
-        with suppress(UnicodeError, LookupError):
-            return require_text(data.decode(candidate)).rstrip("\x1a"), candidate
-    raise not_text(candidates)
+    if encoding:
+        try:
+            return data.decode(encoding).lstrip("\ufeff"), encoding
+        except (UnicodeError, LookupError) as error:
+            raise ModelError(f"This is not text in {encoding} ({error}). Check encoding.") from None
+    from charset_normalizer import from_bytes
+
+    # Numbers and formulas are no prose, so the library's scores for that only tell byte orders
+    # apart. Left to them, it reads about one short UTF-8 table in fifteen as Windows-1252.
+    matches = from_bytes(data, cp_isolation=_ENCODINGS, threshold=float("inf"))
+    for match in sorted(matches, key=lambda x: (x.encoding != "utf_8", x.encoding != "cp1252")):
+        text = str(match)
+        if "\0" not in text and (len(text) < 3 or re.search("[\t-~]{3}", text)):
+            return text.lstrip("\ufeff").rstrip("\x1a"), match.encoding
+    raise ModelError(
+        "This is not text in UTF-8, UTF-16 or Windows-1252. Unpack it if it is an archive, save it "
+        "as UTF-8, or pass encoding=..."
+    )

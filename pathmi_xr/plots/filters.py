@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from ..api.replay import network_of
+from ..api.replay import joined_along, network_of
 from ..api.statistics import in_time_order
 from ..execution.computing import compute
 from ..model.distributions import POSITIVE, is_distribution
@@ -97,7 +97,7 @@ def plot_filter(
         _band(ax, ds, "predicted", "prediction" if label == "filter" else label, -np.inf, np.inf)
         return with_legend(ax)
     counted = positive = True
-    net = network_of(ds) if "network" in ds.attrs else None
+    net = network_of(ds) if "network" in ds.attrs and not joined_along(ds) else None
     if net and (species in net.parameters or species in net.signals):
         counted, positive = False, is_distribution(net.random.get(species, 0.0), POSITIVE)
     units, truth = ("molecules", "true count") if counted else ("1", "true value")

@@ -1,6 +1,5 @@
 """Following one system of differential equations through a network's schedule and events."""
 
-import warnings
 import weakref
 from bisect import bisect_right
 from collections import deque
@@ -107,6 +106,24 @@ def _free_with(solver: Any) -> None:
     weakref.finalize(solver, work.resize, 0, refcheck=False)
 
 
+class _StepFailedError(Exception):
+    pass
+
+
+def _fail_quietly(solver: Any) -> None:
+    """SciPy warns of a step that fails, and no thread can hide a warning from itself alone."""
+    integrator = solver._lsoda_solver._integrator
+    runner = integrator.runner
+
+    def run(*arguments: Any) -> tuple[np.ndarray, float, int]:
+        state, time, outcome = runner(*arguments)
+        if outcome < 0:
+            raise _StepFailedError
+        return state, time, outcome
+
+    integrator.runner = run
+
+
 class _Walk:
     def __init__(
         self,
@@ -181,13 +198,17 @@ class _Walk:
                 uband=band,
             )
             _free_with(solver)
+            _fail_quietly(solver)
             pace, faded = _Pace(end - start, rtol, atol, state), False
             watched = [i for i in multiplying if state[i] and floors[i] > GUARD]
             while solver.status == "running" and not (
                 faded or pace.is_chattering(solver.t, solver.y)
             ):
                 before, self.steps = solver.t, self.steps - 1
-                solver.step()
+                try:
+                    solver.step()
+                except _StepFailedError:
+                    solver.status = "failed"
                 self.broken = self.steps < 0 or not abs(solver.y).max() < _BLOWN_UP
                 if self.broken:
                     return
@@ -349,8 +370,7 @@ def time_course(
     """Integrate to a relative `tolerance`, within so many `steps`."""
     timing, horizon = timing_of(net), float(times[-1])
     solution = _Walk(system, times, timing.held, tolerance, steps)
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "lsoda", UserWarning)
+    with np.errstate(all="ignore"):
         (solution.react if timing.reactive else solution.follow)(net, point, horizon)
     if not solution.broken:
         solution.record(np.inf, lambda _: solution.state)

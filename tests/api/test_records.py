@@ -150,7 +150,7 @@ def test_times_and_sizes_are_checked(monkeypatch):
         pm.filter_record(GENE, RECORD, time=3)
     with pytest.warns(pm.RecordWarning, match="sampled on a grid"):
         pm.filter_record(GENE, {"time": np.arange(9) / 8, "Y": np.arange(9) // 4})
-    monkeypatch.setattr("pathmi_xr.io.tables.MAX_RECORD_ROWS", 4)
+    monkeypatch.setattr("pathmi_xr.io.tables.table.MAX_RECORD_ROWS", 4)
     with pytest.raises(ValueError, match="5 rows, past the limit of 4"):
         pm.filter_record(GENE, RECORD)
 

@@ -53,9 +53,9 @@ def test_workbooks_and_other_tables(tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("Title\n\n" + CLEAN.replace("1.25", "\n#N/A"), "x.csv, line 7: time is '#N/A'"),
+        ("Title\n\n" + CLEAN.replace("1.25", "\n#N/A"), "x.csv, line 7: time is missing"),
         (CLEAN.replace(".", ","), "line 3: there are more values .* commas mark decimals"),
-        ("time;Y\n0;999\n1,250;1000\n", "decimals or thousands: x.csv, line 3 has time = 1,250"),
+        ("time;Y\n0;999\n1,250;1000\n", "x.csv: .* decimals or thousands: line 3 has time = 1,250"),
         ("time;Y\n0;999\n0,5;1000\n0.75;1000", "points and commas are mixed"),
         (CLEAN.partition("\n")[2], "No header with a time column"),
         ("time,Y,[Y]\n0,1,1", "two columns for Y"),

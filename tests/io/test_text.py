@@ -79,7 +79,7 @@ def test_files_that_are_not_models(tmp_path):
     with pytest.raises(ValueError, match="not text"):
         pm.read_network(tmp_path / "archive")
     (tmp_path / "damaged").write_bytes(CLEAN.encode() + b"\0\n" + b"\n" * (len(CLEAN) % 2))
-    with pytest.raises(ValueError, match="not text in utf-8"):
+    with pytest.raises(ValueError, match="not text in UTF-8"):
         pm.read_network(tmp_path / "damaged")
     with pytest.raises(ValueError, match=r"network\(text\)"):
         pm.read_network(CLEAN)

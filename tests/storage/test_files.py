@@ -59,3 +59,29 @@ def test_a_dataset_never_reads_the_file_that_replaced_its_own(tmp_path):
     pm.save(counts(seed=1), path, progress=False)
     with pytest.raises(OSError, match="has been replaced"):
         old.load()
+
+
+def test_joined_results_name_no_network(tmp_path):
+    nets = [pm.network(f"-> X; k*{x} \n k = 1") for x in (1, 2)]
+    first, second = (
+        pm.simulate(net, time=[1], samples=2, parameters={"k": [k]}) for k, net in enumerate(nets)
+    )
+    alike = second.assign_coords(k=[0])
+    named = xr.concat([first, alike], xr.DataArray(["a", "b"], dims="model"))
+    joined = [
+        named,
+        named.sel(model="b"),
+        pm.summarize(named),
+        reloaded(named, tmp_path / "joined.nc"),
+        xr.concat([first, alike], "run"),
+        xr.concat([first, alike], "sample"),
+        xr.concat([first, second], "k"),
+        xr.concat([first, second], "k").sel(k=1),
+        named.drop_attrs().assign_attrs({x: y for x, y in named.attrs.items() if x != "extent"}),
+    ]
+    for ds in joined:
+        for function in (pm.network_of, pm.arguments_of):
+            with pytest.raises(ValueError, match="may join several results"):
+                function(ds)
+    for ds in (second.isel(sample=0), pm.summarize(second), second.squeeze(), pm.in_bits(second)):
+        assert pm.network_of(ds) == nets[1]

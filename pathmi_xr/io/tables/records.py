@@ -1,85 +1,121 @@
 """From a table to a record: its columns, its samples, and the reaction behind each change."""
 
+import os
 import re
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ..errors import RecordWarning, shorten, suggestion, warn_at_call
-from ..model.instants import SAME_INSTANT
-from ..model.limits import MAX_COUNT
-from ..model.measurements import NOISELESS, NOISES
-from ..model.network import Network
-from ..model.values import Values, canonical
-from ..observation.record import IDLE, ON_GRID, UNEXPLAINED, Record, Recording
-from ..system.inputs import scales_of
-from ..system.reaction_system import ReactionSystem
-from ..system.timing import timing_of
-from .cells import has_numbers, numbers_of, without_blanks
-from .tables import heading, require_rows, too_many_values
+from ...errors import RecordWarning, shorten, suggestion, warn_at_call
+from ...model.instants import SAME_INSTANT
+from ...model.limits import MAX_COUNT, MAX_RECORD_COLUMNS
+from ...model.measurements import NOISELESS, NOISES
+from ...model.network import Network
+from ...model.values import Values, canonical
+from ...observation.record import IDLE, ON_GRID, UNEXPLAINED, Record, Recording
+from ...system.inputs import scales_of
+from ...system.reaction_system import ReactionSystem
+from ...system.timing import timing_of
+from .clocks import elapsed_times
+from .labels import cell_numbers, distinct_labels
+from .numbers import decimal_mark, finite_numbers, numeric_cells, without_blanks
+from .reading import noting, read_table
+from .table import Request, Roles, Table, as_text, require_rows, too_many_values
 
-#: The first rows of a table, in which its times must show as numbers (empirical).
-_TOP = 1000
 #: A recorded count may be this far from a whole number (empirical).
 _WHOLE = 1e-6
 #: More rows than this at equal steps are no coincidence (empirical).
 _NO_CHANCE = 20
 
 
-def _columns(
-    net: Network, table: pd.DataFrame, unit: str
-) -> tuple[dict[str, pd.Series], dict[str, pd.Series]]:
-    """The columns by the network's names, with `time` and any `sample`; and those of other text."""
-    known = [*net.species, *net.random, *net.signals, *(x.name for x in net.reactions if x.name)]
-    known += [
-        *net.measured,
-        *(x for x in net.parameters if x.casefold() not in ("time", "t", "sample")),
-    ]
-    known = list(dict.fromkeys(known))
-    columns, texts = dict[str, pd.Series](), {}
+def _heading(cell: object) -> str:
+    """A column's name, less a comment mark, brackets, a unit and COPASI's suffix."""
+    text = as_text(cell).lstrip("#\ufeff").strip().strip("\"'")
+    text = re.sub(r"(?<=[\w\]])\s*(\([^()]*\)|\[[^\[\]]*\])$|\.ParticleNumber$", "", text)
+    return canonical(re.sub(r"^\[(.*)\]$|^Unnamed: \d+$", r"\1", text).strip())
+
+
+def _known_names(net: Network) -> list[str]:
+    reactions = [x.name for x in net.reactions if x.name]
+    parameters = [x for x in net.parameters if x.casefold() not in ("time", "t", "sample")]
+    names = (*net.species, *net.random, *net.signals, *reactions, *net.measured, *parameters)
+    return list(dict.fromkeys(names))
+
+
+def _names(net: Network, headers: Sequence[object]) -> list[str]:
+    """Each header as `time`, `sample` or the network's name for it, if it is one of those."""
+    if len(headers) > MAX_RECORD_COLUMNS:
+        raise ValueError(
+            f"The table has {len(headers):,} columns, past the limit of {MAX_RECORD_COLUMNS:,}. A "
+            "record has a column for the time and for each species, and a row for each event."
+        )
+    known = _known_names(net)
     aliases = {
-        name: own
-        for name, own in net.aliases
-        if own in known and name.casefold() not in ("time", "sample")
+        x: y for x, y in net.aliases if y in known and x.casefold() not in ("time", "sample")
     }
-    names = [canonical(heading(cell)) for cell in table.columns]
-    names = [
-        aliases.get(canonical(str(x)), aliases.get(y, y)) for x, y in zip(table, names, strict=True)
+    headings = [
+        aliases.get(canonical(str(x)), aliases.get(_heading(x), _heading(x))) for x in headers
     ]
-    timed = "time" in map(str.casefold, names)
-    for position, name in enumerate(names):
-        column = without_blanks(table.iloc[:, position])
-        if name not in known and name.casefold() in ("time", "sample", "time" if timed else "t"):
-            name = "sample" if name.casefold() == "sample" else "time"
-        elif not name and position and column.notna().any():
-            raise too_many_values(f"{unit} {column.first_valid_index()}")
-        elif not name:
-            continue  # an empty column, or the row numbers that pandas and R write first
-        elif name not in known:
-            alike = [each for each in known if each.casefold() == name.casefold()]
-            if len(alike) == 1:
-                name = alike[0]
-            elif not has_numbers(column):
-                texts[name] = column
-                continue
-            else:
-                raise ValueError(
-                    f"The record's column {shorten(name)!r} is no species of the network, and no "
-                    "measurement or parameter. Rename or drop it; cells are told apart by a column "
-                    "'sample'. " + suggestion(name, known)
-                )
+    time = "time" if "time" in map(str.casefold, headings) else "t"
+    by_case = defaultdict(list)
+    for name in known:
+        by_case[name.casefold()].append(name)
+
+    def name_for(heading: str) -> str:
+        alike = by_case[heading.casefold()]
+        if heading in alike:
+            return heading
+        if heading.casefold() in (time, "sample"):
+            return "time" if heading.casefold() == time else "sample"
+        return alike[0] if len(alike) == 1 else heading
+
+    return list(map(name_for, headings))
+
+
+def _roles(net: Network, headers: list[str]) -> Roles:
+    names = _names(net, headers)
+    if "time" not in names:
+        raise ValueError(
+            "No header with a time column was found. Name the columns, as in 'time,X,Y'."
+        )
+    known = set(_known_names(net))
+    values = [i for i, name in enumerate(names) if name in known]
+    return Roles(names.index("time"), [i for i, x in enumerate(names) if x == "sample"], values)
+
+
+def _columns(net: Network, table: Table) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The columns by the network's names, with `time` and any `sample`; and those of other text."""
+    known = _known_names(net)
+    expected = {"time", "sample", *known}
+    columns: dict[str, np.ndarray] = {}
+    texts = {}
+    for position, name in enumerate(_names(net, table.headers)):
+        column = table.columns[position]
         if name in columns:
             raise ValueError(f"The record has two columns for {name}; keep one.")
-        columns[name] = column
+        if name in expected:
+            columns[name] = column
+        elif not name:  # the row numbers that pandas and R write first, or an empty column
+            if position and not pd.isna(column).all():
+                raise too_many_values(table.place(int(np.argmin(pd.isna(column)))))
+        elif not numeric_cells(column).any():
+            texts[name] = column
+        else:
+            raise ValueError(
+                f"The record's column {shorten(name)!r} is no species of the network, and no "
+                "measurement or parameter. Rename or drop it; cells are told apart by a column "
+                "'sample'. " + suggestion(name, known)
+            )
     if "time" not in columns or not columns.keys() - {"time", "sample", *_conditions(net, columns)}:
         raise ValueError(
             "A record needs a 'time' column and one for each observed species or measurement, "
-            "but has "
-            f"{shorten(str([*columns]))}."
+            f"but has {shorten(str([*columns]))}."
         )
     return columns, texts
 
@@ -91,88 +127,108 @@ def _conditions(net: Network, names: Collection[str]) -> list[str]:
     return [name for name in names if name in own]
 
 
-def check_top(net: Network, table: pd.DataFrame) -> None:
-    """Refuse a long file by its first lines, before the rest takes time and memory."""
-    if not has_numbers(_columns(net, table.iloc[:_TOP], "line")[0]["time"]):
-        raise ValueError("The time column does not begin with numbers, so this is no record.")
-
-
 def _cell_labels(
-    sample: pd.Series | None, texts: dict[str, pd.Series], first: np.ndarray
-) -> pd.Series | None:
+    sample: np.ndarray | None, texts: dict[str, np.ndarray], is_first: np.ndarray
+) -> np.ndarray | None:
     """The column that tells cells apart. A text is a remark, unless it differs at time 0."""
-    within = np.zeros(len(first), int) if sample is None else pd.factorize(sample)[0]
+    within = cell_numbers([] if sample is None else [sample[is_first]], is_first.sum())
     splitting = {
         name: column
         for name, column in texts.items()
-        if (column[first].groupby(within[first]).nunique() > 1).any()
+        if (pd.Series(column[is_first]).groupby(within).nunique() > 1).any()
     }
-    if len(splitting) + (sample is not None) > 1:
-        names = " and ".join(map(repr, [*splitting, *["sample"] * (sample is not None)]))
+    if sample is not None:
+        splitting["sample"] = sample
+    if len(splitting) > 1:
         raise ValueError(
-            f"The columns {names} each tell cells apart. Join them into one column 'sample', or "
-            "drop those that are only remarks."
+            f"The columns {' and '.join(map(repr, splitting))} each tell cells apart. Join them "
+            "into one column 'sample', or drop those that are only remarks."
         )
-    return next(iter(splitting.values()), sample)
+    return next(iter(splitting.values()), None)
 
 
-def _samples(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's sample, counted in order of appearance, and their labels."""
-    codes, distinct = pd.factorize(column)
-    # A number that is whole is one, but a text only if it prints back as it was written.
-    texts = [f"{x:.0f}" if isinstance(x, float) and x.is_integer() else str(x) for x in distinct]
-    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
-        labels = np.array(texts).astype(np.int64)
-    else:
-        labels = distinct.to_numpy() if distinct.dtype.kind == "f" else np.array(texts)
-    merged, labels = pd.factorize(labels)
-    return merged[codes], labels
+def record_in_file(net: Network, path: str | os.PathLike[str], encoding: str | None) -> Record:
+    names = ["time", "t", "sample", *_known_names(net)]
+    roles = partial(_roles, net)
+    request = Request(names, lambda x: _heading(x).casefold(), roles, encoding=encoding)
+    with noting(path) as notes:
+        reading = read_table(path, request, notes)
+    columns = list(reading.table.columns)
+    if reading.times is not None:
+        columns[_names(net, reading.table.headers).index("time")] = reading.times
+    unit = f"{Path(path).name}, {reading.table.unit}"
+    return _record(net, replace(reading.table, columns=columns, unit=unit), reading.mark)
 
 
-def record_of(net: Network, table: pd.DataFrame, unit: str) -> Record:
-    """A table's rows, checked but for their changes. Its index numbers them, as each a `unit`."""
-    require_rows(len(table))
-    columns, texts = _columns(net, table, unit)
-    filled = np.any([x.notna() for name, x in columns.items() if name != "sample"], axis=0)
-    columns = columns if filled.all() else {name: x[filled] for name, x in columns.items()}
-    places, sample = table.index.to_numpy()[filled], columns.pop("sample", None)
-    if not len(places):
+def record_in_frame(net: Network, frame: pd.DataFrame) -> Record:
+    """Its index numbers the rows."""
+    require_rows(len(frame))
+    columns = [without_blanks(_array(column)) for _, column in frame.items()]
+    return _record(net, Table(list(frame.columns), columns, frame.index.to_numpy(), "row"), "")
+
+
+def _array(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind in "biuf" and column.hasnans:
+        return column.to_numpy(float, na_value=np.nan)
+    return column.to_numpy()
+
+
+def _record(net: Network, table: Table, mark: str) -> Record:
+    """A table's rows, checked but for their changes."""
+    columns, texts = _columns(net, table)
+    is_filled = np.any([~pd.isna(x) for name, x in columns.items() if name != "sample"], axis=0)
+    if not is_filled.any():
         raise ValueError("The record has no rows. It needs one for time 0, and one for its end.")
+    if not is_filled.all():
+        return _record(net, table.select(is_filled), mark)
+    sample = columns.pop("sample", None)
     measured = sorted(net.measured.keys() & columns.keys())
 
     def place(row: int) -> str:
-        cell = "" if sample is None else f"cell {sample.iloc[row]}, "
-        frame = f" ({cell}time {columns['time'].iloc[row]})" if measured else ""
-        return f"{unit} {places[row]}{frame}"
+        cell = "" if sample is None else f"cell {sample[row]}, "
+        frame = f" ({cell}time {as_text(columns['time'][row])})" if measured else ""
+        return table.place(row) + frame
 
-    numbers = numbers_of(columns, place, measured)
-    order, edges, labels = np.s_[:], np.array([0, len(places)]), None
-    sample = _cell_labels(
-        sample,
-        {x: y[filled] for x, y in texts.items()},
-        numbers["time"] == (numbers["time"].min() if measured else 0),
-    )
-    if sample is not None:
-        for line in places[sample.isna()][:1]:
-            raise ValueError(f"{unit} {line}: sample is missing. Give every row its label.")
-        codes, labels = _samples(sample)
-        order, edges = np.argsort(codes, kind="stable"), np.cumsum([0, *np.bincount(codes)])  # type: ignore[assignment]
-    conditions, times = {x: numbers.pop(x) for x in _conditions(net, columns)}, numbers.pop("time")
+    mark = decimal_mark(columns.items(), place, mark)
+    notes: list[str] = []
+    cells = cell_numbers([] if sample is None else [sample], len(table.lines))
+    elapsed = elapsed_times(columns["time"], cells, mark, "time", notes)
+    for note in notes:
+        warn_at_call(RecordWarning(note))
+    readable = columns if elapsed is None else columns | {"time": elapsed}
+    numbers = {x: finite_numbers(x, y, mark, place, measured) for x, y in readable.items()}
+    times = numbers.pop("time")
+    conditions = {name: numbers.pop(name) for name in _conditions(net, columns)}
     values = {name: numbers.pop(name) for name in measured}
-    if not numbers and np.delete(np.diff(times[order]), edges[1:-1] - 1).min(initial=0) < 0:
-        order = np.lexsort((times, 0 * times if sample is None else codes))  # type: ignore[assignment]
-    counts = (
-        np.array([x[order] for x in numbers.values()]).reshape(len(numbers), len(times)).T.copy()
-    )
+    labels = None
+    sample = _cell_labels(sample, texts, times == (times.min() if measured else 0))
+    if sample is not None:
+        if pd.isna(sample).any():
+            where = table.place(int(np.argmax(pd.isna(sample))))
+            raise ValueError(f"{where}: sample is missing. Give every row its label.")
+        cells, labels = distinct_labels(sample)
+    edges = np.cumsum([0, *np.bincount(cells)])
+    order = np.argsort(cells, kind="stable")
+    goes_back = np.delete(np.diff(times[order]), edges[1:-1] - 1).min(initial=0) < 0
+    if goes_back and not numbers:  # frames may come in any order, and events may not
+        order = np.lexsort((times, cells))
+    counts = np.array([x[order] for x in numbers.values()]).reshape(len(numbers), len(times))
     record = Record(
-        *(tuple(numbers), times[order], counts, edges, labels, places[order], unit),
+        names=tuple(numbers),
+        times=times[order],
+        counts=counts.T.copy(),
+        edges=edges,
+        labels=labels,
+        places=table.lines[order],
+        unit=table.unit,
         measured={name: x[order] for name, x in values.items()},
         conditions={name: x[order][edges[:-1]] for name, x in conditions.items()},
     )
-    for name, own in record.conditions.items():
-        for row in np.flatnonzero(conditions[name][order] != own.repeat(np.diff(edges)))[:1]:
+    for name, firsts in record.conditions.items():
+        changes = conditions[name][order] != firsts.repeat(np.diff(edges))
+        if changes.any():
             raise record.error(
-                row,
+                int(np.argmax(changes)),
                 f"{name} changes within a cell, but a column for a parameter must be constant in "
                 "each. Write a cell's own stimulus with parameters such as an onset.",
             )
@@ -193,7 +249,14 @@ def _check_frames(net: Network, record: Record) -> None:
     cells = np.searchsorted(record.edges, rows, "right")
     repeated = abs(np.diff(times[rows])) <= 2 * SAME_INSTANT * times[rows[1:]]
     repeated &= np.diff(cells) == 0
-    for row in rows[1:][repeated][:1]:
+    if repeated.any():
+        before, row = rows[np.argmax(repeated) :][:2]
+        if times[row] != times[before]:
+            raise record.error(
+                row,
+                "the time differs from the one before it only past its ninth digit. Keep one of "
+                "the two rows, or subtract the time of the start from all.",
+            )
         raise record.error(
             row,
             "the time is repeated. Keep one row for each frame, or tell cells apart by a column "
