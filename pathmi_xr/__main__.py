@@ -87,7 +87,9 @@ def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
 def _rates(options: argparse.Namespace) -> xr.Dataset:
     names = "time", "samples", "start", "estimator", "max_events", *registry.options()
     by_hand = _given(options, *names)
-    net, source, target = _network(options), ",".join(options.source), ",".join(options.target)
+    net = _network(options)
+    source = ",".join(options.source)
+    target = ",".join(options.target)
     shared = _given(options, "observe", "seed", "method", "max_work")
     shared["given"] = ",".join(options.given)
     if options.precision is not None:
@@ -111,8 +113,10 @@ def _rates(options: argparse.Namespace) -> xr.Dataset:
 
 
 def _report(rates: xr.Dataset) -> None:
-    attrs, entropy = rates.attrs, rates["transfer_entropy_rate"]
-    source, target = attrs["source"], attrs["target"]
+    attrs = rates.attrs
+    entropy = rates["transfer_entropy_rate"]
+    source = attrs["source"]
+    target = attrs["target"]
     rows = {
         "mutual information": rates["mutual_information_rate"],
         f"transfer entropy {source} -> {target}": entropy.sel(direction="forward"),

@@ -60,9 +60,11 @@ class OptimumWarning(PathmiWarning):
 
 def warn_at_call(warning: Warning) -> None:
     """Raise a warning at the line that called this package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] == __package__:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(warning, stacklevel=level)
 
 

@@ -98,7 +98,8 @@ class DiskCache(NullCache):
         return pickle.loads(content[32:])
 
     def write(self, signature: Signature, codegen: Codegen, code: object) -> None:
-        path, payload = self._path(signature, codegen), serialize.dumps(code)
+        path = self._path(signature, codegen)
+        payload = serialize.dumps(code)
         scratch = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
         try:
             path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -116,7 +117,8 @@ class DiskCache(NullCache):
 
 def _evict(folder: Path) -> None:
     """Drop the entries that were used longest ago, and the leftovers of killed writers."""
-    room, entries = _size_limit(), []
+    room = _size_limit()
+    entries = []
     with contextlib.suppress(OSError):
         for path in folder.iterdir():
             if re.fullmatch(r"[0-9a-f]{40}\.(kernel|[0-9a-f]{32}\.tmp)", path.name):

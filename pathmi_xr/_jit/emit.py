@@ -55,7 +55,8 @@ def compile_tape(tape: Tape) -> int:
     name = f"tape_{tape.digest()}"
     with global_compiler_lock, without_collections():
         if name not in _compiled:
-            codegen, entry = cpu_target.target_context.codegen(), DiskCache(name)
+            codegen = cpu_target.target_context.codegen()
+            entry = DiskCache(name)
             if stored := entry.read((), codegen):
                 _compiled[name] = codegen.unserialize_library(stored)
             else:

@@ -14,13 +14,17 @@ import numpy as np
 
 from .tape import BITS, REAL, SHORT, SINGLE, Mask, Traced, Value
 
-_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
-_ONE_BITS, _SQRT_HALF_BITS, _TWO_52_BITS = 0x3FF << 52, 0x3FE6A09E667F3BCD, 0x433 << 52
+_LN2_HIGH = 6.93147180369123816490e-01
+_LN2_LOW = 1.90821492927058770002e-10
+_ONE_BITS = 0x3FF << 52
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_TWO_52_BITS = 0x433 << 52
 #: Pi as a sum whose first parts have so few digits that their multiples are exact.
 _PI_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 _SINGLE_PI_PARTS = (3.140625, math.pi - 3.140625)
 _MANTISSA = 2**52 - 1
-_SINGLE_ONE_BITS, _SINGLE_SQRT_HALF_BITS = 0x7F << 23, 0x3F3504F3
+_SINGLE_ONE_BITS = 0x7F << 23
+_SINGLE_SQRT_HALF_BITS = 0x3F3504F3
 #: Below this, tanh from an exponential would lose digits, so it comes from a series (empirical).
 _SERIES_BELOW = 0.2
 #: A whole power up to this is found by multiplying (empirical).
@@ -239,7 +243,8 @@ def power(x: Traced, n: Traced) -> Traced:
         if n == int(n) and abs(n) <= _MOST_MULTIPLIED:
             return _whole_power(x, int(n)) if n >= 0 else 1.0 / _whole_power(x, -int(n))
     tape = next(each.tape for each in (n, x) if isinstance(each, Value))
-    x, n = tape.lift(x, tape.real), tape.lift(n, tape.real)
+    x = tape.lift(x, tape.real)
+    n = tape.lift(n, tape.real)
     sign = where(floor(n) == n, where(floor(0.5 * n) == 0.5 * n, 1.0, -1.0), math.nan)
     general = where(n == 0.0, 1.0, exp(n * log(abs(x))) * where(x < 0.0, sign, 1.0))
     if tape.nodes[n.index].op != "scalar":
@@ -251,7 +256,8 @@ def power(x: Traced, n: Traced) -> Traced:
     for _ in range(3):
         half = floor(0.5 * rest)
         result = result * where(rest > half + half, square, 1.0)
-        square, rest = square * square, half
+        square = square * square
+        rest = half
     return tape.add("branch", REAL, small, x, result, general)
 
 

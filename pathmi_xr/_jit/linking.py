@@ -57,7 +57,8 @@ class _Unbuilt(JITCodeLibrary):
 
     def _get_module_for_linking(self) -> ModuleRef:
         """Callers go in first, since LLVM takes from a module only what is called by then."""
-        graph, pending = {}, [self]
+        graph = {}
+        pending = [self]
         while pending:
             if (library := pending.pop()) not in graph:
                 graph[library] = getattr(library, "callees", [])

@@ -43,7 +43,9 @@ class Arguments:
     def __init__(
         self, builder: ir.IRBuilder, addresses: list[ir.Value], columns: ir.Value, width: int
     ) -> None:
-        self.builder, self.columns, self.vector = builder, columns, ir.VectorType(DOUBLE, width)
+        self.builder = builder
+        self.columns = columns
+        self.vector = ir.VectorType(DOUBLE, width)
         self.rows, self.extra, self.constants = (
             builder.inttoptr(address, DOUBLE.as_pointer()) for address in addresses
         )
@@ -61,7 +63,9 @@ class Arguments:
 
     def entries(self, place: Place) -> list[ir.Value]:
         """The addresses of each lane's entry in a ring."""
-        builder, ring, bases = self.builder, place.ring, (self.rows, self.extra)
+        builder = self.builder
+        ring = place.ring
+        bases = (self.rows, self.extra)
         assert ring
         first = self.address(
             place, WORD(ring.first), builder.mul(self.lane, WORD(ring.width)), bases
@@ -124,7 +128,8 @@ class Loop:
     def __init__(
         self, tape: Tape, builder: ir.IRBuilder, *arguments: ir.Value, width: int = 0
     ) -> None:
-        self.tape, self.builder = tape, builder
+        self.tape = tape
+        self.builder = builder
         repeats = any(effect.op == "repeat" for effect in tape.effects)
         self.width = width or tape.width or _width(tape, repeats)
         self.count = arguments[3]
@@ -146,7 +151,9 @@ class Loop:
         builder = self.builder
         self._align_stack()
         self._hoist()
-        hoisted, first, kept = self.vectors.values, 0, dict[int, ir.Value | Place]()
+        hoisted = self.vectors.values
+        first = 0
+        kept = dict[int, ir.Value | Place]()
         splits = self.tape.splits if self.width < min(BLOCK, self.tape.lanes) else []
         for last, nodes in [*splits, (len(self.tape.effects), ())]:
             self.vectors.values = dict(hoisted)
@@ -164,7 +171,8 @@ class Loop:
         self, effects: list[Node], nodes: Sequence[int], kept: dict[int, ir.Value | Place]
     ) -> None:
         """One loop over the lanes, which adds to the nodes `kept` in a row or on the stack."""
-        builder, entry = self.builder, self.builder.block
+        builder = self.builder
+        entry = self.builder.block
         body, done = (builder.append_basic_block(name) for name in ("lanes", "done"))
         builder.branch(body)
         builder.position_at_end(body)
@@ -201,7 +209,8 @@ class Loop:
 
     def _effect(self, effect: Node) -> ir.Value | None:
         """Write one effect. A `repeat` returns whether to stay on these lanes."""
-        builder, value = self.builder, self.vectors.value(effect.inputs[0])
+        builder = self.builder
+        value = self.vectors.value(effect.inputs[0])
         if effect.op == "repeat":
             # The bits of 1.0 are above those of any mask.
             return builder.icmp_unsigned(">", self._bits(value), self.memory.stop())
@@ -223,7 +232,9 @@ class Loop:
         return None
 
     def _scatter(self, place: Place, value: ir.Value, rows: ir.Value) -> None:
-        builder, memory, shorts = self.builder, self.memory, self.vectors.types[SHORT]
+        builder = self.builder
+        memory = self.memory
+        shorts = self.vectors.types[SHORT]
         first = memory.address(place, WORD(place.row), memory.lane, memory.outputs)
         stride = self.vectors.splat(builder.trunc(memory.columns, INDEX))
         offsets = builder.mul(builder.fptosi(rows, shorts), stride)

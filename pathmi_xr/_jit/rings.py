@@ -35,7 +35,8 @@ def entries(
     width: int,
 ) -> list[ir.Value]:
     """The entries of `width` lanes, from the addresses of the first one's slot 0 and counter."""
-    counters, addresses = builder.bitcast(counters, WORD.as_pointer()), []
+    counters = builder.bitcast(counters, WORD.as_pointer())
+    addresses = []
     for lane in map(WORD, range(width)):
         slot = builder.and_(builder.load(builder.gep(counters, [lane])), WORD(ring.depth - 1))
         place = builder.mul(builder.add(builder.mul(slot, columns), lane), WORD(ring.width))

@@ -60,7 +60,8 @@ def _is_leaf(node: Node) -> bool:
 
 def _roots(tape: Tape, limit: int) -> list[bool]:
     """The nodes to hold: those read more than once, and those that keep a tree within `limit`."""
-    nodes, uses = tape.nodes, [0] * len(tape.nodes)
+    nodes = tape.nodes
+    uses = [0] * len(tape.nodes)
     wanted = {x.inputs[0] for x in tape.effects if x.op != "store"}
     for effect in tape.effects:
         uses[effect.inputs[0]] += 1 if effect.op == "store" else 2
@@ -68,14 +69,17 @@ def _roots(tape: Tape, limit: int) -> list[bool]:
         if uses[index]:
             for i in nodes[index].inputs:
                 uses[i] += 1
-    held, sizes = [False] * len(nodes), [0] * len(nodes)
+    held = [False] * len(nodes)
+    sizes = [0] * len(nodes)
     uniform = [node.op in ("scalar", "literal") for node in nodes]
     for index, node in enumerate(nodes):
         if uses[index] and node.inputs:
             size = 1 + sum(sizes[i] for i in node.inputs)
             while size > limit:
                 largest = max(node.inputs, key=sizes.__getitem__)
-                size, sizes[largest], held[largest] = size - sizes[largest], 0, True
+                size = size - sizes[largest]
+                sizes[largest] = 0
+                held[largest] = True
             # What is the same in all lanes costs less to work out again than to hold.
             inline = all(uniform[i] and not held[i] for i in node.inputs)
             uniform[index] = inline and size <= limit // _REPEATED_PART
@@ -86,7 +90,9 @@ def _roots(tape: Tape, limit: int) -> list[bool]:
 
 def _trees(tape: Tape, limit: int) -> Iterator[_Tree]:
     """The trees, each after those that it reads."""
-    nodes, held, done = tape.nodes, _roots(tape, limit), set[int]()
+    nodes = tape.nodes
+    held = _roots(tape, limit)
+    done = set[int]()
     shapes: dict[_Shape, _Shape] = {}
 
     def shape_of(index: int, leaves: list[int], top: bool = False) -> _Shape:
@@ -133,7 +139,8 @@ def _from_real(value: Value, kind: str) -> Value:
 
 
 def _pattern(shape: _Shape, sources: tuple[tuple[str, Place], ...], to: Place, fuse: bool) -> Tape:
-    tape, operands = Tape(fuse=fuse), enumerate(sources)
+    tape = Tape(fuse=fuse)
+    operands = enumerate(sources)
 
     def build(part: _Shape) -> Value:
         op, kind, *rest = part
@@ -154,15 +161,21 @@ def _pattern(shape: _Shape, sources: tuple[tuple[str, Place], ...], to: Place, f
 
 
 def _tabulate(tape: Tape, trees: list[_Tree]) -> Table:
-    nodes, others = tape.nodes, [x for x in tape.effects if x.op != "store"]
+    nodes = tape.nodes
+    others = [x for x in tape.effects if x.op != "store"]
     last = {leaf: position for position, tree in enumerate(trees) for leaf in tree.leaves}
     last |= {effect.inputs[0]: len(trees) for effect in others}
     numbers: dict[tuple[Any, ...], int] = {}
     literals: dict[str, int] = {}
-    code, rows, free, scratch = array("i"), dict[int, int](), list[int](), 0
-    arrays, uses = (Place(False), Place(True)), Counter[int]()
+    code = array("i")
+    rows = dict[int, int]()
+    free = list[int]()
+    scratch = 0
+    arrays = (Place(False), Place(True))
+    uses = Counter[int]()
     for position, tree in enumerate(trees):
-        sources, operands = [], []
+        sources = []
+        operands = []
         for leaf in tree.leaves:
             node = nodes[leaf]
             if leaf in rows:

@@ -95,8 +95,10 @@ def _get(
         strides.insert(0, builder.mul(length, strides[0]))
     data = _fixed(builder, base, _WORD(word), element.as_pointer())
     # numba's own way to fill an array's record goes through memory, and is slow to compile.
-    model, items = context.data_model_manager[kind], reduce(builder.mul, shape)
-    array, position = model.get_value_type()(None), model.get_field_position
+    model = context.data_model_manager[kind]
+    items = reduce(builder.mul, shape)
+    array = model.get_value_type()(None)
+    position = model.get_field_position
     for field, value in (("data", data), ("itemsize", strides[-1]), ("nitems", items)):
         array = builder.insert_value(array, value, position(field))
     for field, values in (("shape", shape), ("strides", strides)):
@@ -148,7 +150,8 @@ def _begin(
     context: BaseContext, builder: ir.IRBuilder, call: Signature, x: list[ir.Value]
 ) -> ir.Value:
     cursor = context.make_helper(builder, call.return_type)
-    cursor.several, cursor.taken = x[0], cgutils.alloca_once_value(builder, _WORD(0))
+    cursor.several = x[0]
+    cursor.taken = cgutils.alloca_once_value(builder, _WORD(0))
     return cursor._getvalue()
 
 

@@ -47,7 +47,8 @@ class Struct:
 
     def __init_subclass__(cls) -> None:
         dataclass(cls, kw_only=True, eq=False)  # type: ignore[call-overload]
-        members, cls.words = {}, 0
+        members = {}
+        cls.words = 0
         for item in fields(cls)[1:]:
             kind = _numba_type(item.type)
             members[item.name] = cls.words, kind
@@ -56,7 +57,8 @@ class Struct:
 
     def __post_init__(self) -> None:
         self.memory = self.memory if len(self.memory) else np.zeros(self.words)
-        self.address, self._lists = self.memory.ctypes.data, []
+        self.address = self.memory.ctypes.data
+        self._lists = []
         whole = self.memory.view(np.uint64)
         for name, (word, kind) in self._numba_type_.members.items():
             value = getattr(self, name)

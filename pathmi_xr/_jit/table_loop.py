@@ -12,15 +12,19 @@ from .tape import BLOCK, Place, Tape
 from .vectors import DOUBLE, INDEX, WORD, Vectors
 
 _BYTE = ir.IntType(8)
-#: The most nodes in all patterns that take wide vectors, and the uses that repay that (empirical).
-_WIDE, _OFTEN = 800, 8
+#: The most nodes in all patterns that take wide vectors (empirical).
+_WIDE = 800
+#: The uses of a pattern that repay wide vectors (empirical).
+_OFTEN = 8
 
 
 class _Operands:
     """A pattern's view of the arrays: its rows are looked up in an entry of the table."""
 
     def __init__(self, loop: "TableLoop", entry: ir.Value, count: int, width: int) -> None:
-        self.builder, self.loop, self.vector = loop.builder, loop, ir.VectorType(DOUBLE, width)
+        self.builder = loop.builder
+        self.loop = loop
+        self.vector = ir.VectorType(DOUBLE, width)
         slots = (self.builder.gep(entry, [WORD(1 + i)]) for i in range(count))
         self.rows = [self.builder.sext(self.builder.load(slot), WORD) for slot in slots]
         self.lane: ir.Value = None
@@ -57,7 +61,8 @@ class TableLoop(Loop):
 
     def write(self) -> ir.Value:
         """The scratch rows are on the heap, since a thread's stack may be too small for them."""
-        builder, address = self.builder, _BYTE.as_pointer()
+        builder = self.builder
+        address = _BYTE.as_pointer()
         allocate, release = (
             cgutils.get_or_insert_function(builder.module, kind, name)
             for name, kind in (
@@ -74,17 +79,20 @@ class TableLoop(Loop):
 
     def prepare(self) -> None:
         """Go through the table, for the present lanes."""
-        builder, start = self.builder, self.builder.block
+        builder = self.builder
+        start = self.builder.block
         # Whole blocks, so that every pattern runs on the same lanes.
         rest = builder.sub(builder.add(self.count, WORD(BLOCK - 1)), self.memory.lane)
-        rest, width = builder.and_(rest, WORD(-BLOCK)), WORD(self.width)
+        rest = builder.and_(rest, WORD(-BLOCK))
+        width = WORD(self.width)
         self.present = builder.select(builder.icmp_signed("<", rest, width), rest, width)
         dispatch, done = map(builder.append_basic_block, ("dispatch", "tabled"))
         builder.branch(dispatch)
         builder.position_at_end(dispatch)
         entry = builder.phi(self.code.type)
         entry.add_incoming(self.code, start)
-        choice, hot = builder.switch(builder.load(entry), done), self._hot_patterns()
+        choice = builder.switch(builder.load(entry), done)
+        hot = self._hot_patterns()
         for number, pattern in enumerate(self.table.patterns):
             block = builder.append_basic_block("pattern")
             choice.add_case(number, block)
@@ -95,7 +103,9 @@ class TableLoop(Loop):
 
     def _hot_patterns(self) -> set[int]:
         """Those that are used most, and are worth the code of wide vectors."""
-        uses, room, hot = self.table.uses, _WIDE, set()
+        uses = self.table.uses
+        room = _WIDE
+        hot = set()
         for number in sorted(range(len(uses)), key=lambda i: -uses[i]):
             room -= len(self.table.patterns[number].nodes)
             if room >= 0 and uses[number] >= _OFTEN:
@@ -104,10 +114,12 @@ class TableLoop(Loop):
 
     def _apply(self, pattern: Tape, entry: ir.Value, hot: bool) -> ir.Value:
         """Write one pattern's loop over the lanes. Returns the next entry."""
-        builder, (store,) = self.builder, pattern.effects
+        builder = self.builder
+        (store,) = pattern.effects
         width = math.gcd(BLOCK if hot else narrow_width(), self.width)
         count = store.place.row + 1
-        operands, start = _Operands(self, entry, count, width), builder.block
+        operands = _Operands(self, entry, count, width)
+        start = builder.block
         for node in pattern.nodes:
             if node.op == "scalar":
                 operands.scalar(node.place)

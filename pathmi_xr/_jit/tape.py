@@ -19,8 +19,16 @@ BLOCK = 16
 #: The constant that turns nonzero, from another thread, when compiled code is to give up.
 STOP = 0
 
-#: The kinds of value. SINGLE is a real number in single precision, and SHORT has 32 bits.
-REAL, SINGLE, BITS, SHORT, MASK = "real", "single", "bits", "short", "mask"
+#: The kinds of value follow. This is a real number in double precision.
+REAL = "real"
+#: A real number in single precision.
+SINGLE = "single"
+#: A whole number of 64 bits.
+BITS = "bits"
+#: A whole number of 32 bits.
+SHORT = "short"
+#: A truth value.
+MASK = "mask"
 #: The operations that are left to the C library, which takes them in double precision.
 LIBRARY = ("sinh", "cosh", "asin", "acos", "atan", "asinh", "acosh", "atanh", "tgamma", "lgamma")
 
@@ -99,8 +107,12 @@ class Tape:
         chained: bool = False,
         width: int = 0,
     ) -> None:
-        self.chained, self.width = chained, width
-        self.fuse, self.streaming, self.lanes, self.single = fuse, streaming, lanes, single
+        self.chained = chained
+        self.width = width
+        self.fuse = fuse
+        self.streaming = streaming
+        self.lanes = lanes
+        self.single = single
         self.real = SINGLE if single else REAL
         self.nodes: list[Node] = []
         self.effects: list[Node] = []
@@ -244,7 +256,8 @@ class Value:
     __hash__ = None  # type: ignore[assignment]
 
     def __init__(self, tape: Tape, index: int) -> None:
-        self.tape, self.index = tape, index
+        self.tape = tape
+        self.index = index
 
     @property
     def kind(self) -> str:
@@ -329,7 +342,10 @@ class Value:
     def __rshift__(self, count: int) -> "Value":
         return self._with("lshr", count)
 
-    __radd__, __rmul__, __rand__, __ror__ = __add__, __mul__, __and__, __or__
+    __radd__ = __add__
+    __rmul__ = __mul__
+    __rand__ = __and__
+    __ror__ = __or__
 
 
 #: A number in each lane, or a plain one where tracing has found it to be the same in all.

@@ -10,8 +10,11 @@ from numba.core import cgutils
 
 from .tape import BITS, LIBRARY, MASK, REAL, SHORT, SINGLE, Node, Place, Tape
 
-WORD, DOUBLE, INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
-FLOAT, _LARGEST_SINGLE = ir.FloatType(), 3.4e38
+WORD = ir.IntType(64)
+DOUBLE = ir.DoubleType()
+INDEX = ir.IntType(32)
+FLOAT = ir.FloatType()
+_LARGEST_SINGLE = 3.4e38
 
 
 class Memory(Protocol):
@@ -28,14 +31,18 @@ class _Literal(ir.FormattedConstant):
     """A vector's constant as text. llvmlite would take that text for the value of each lane."""
 
     def __init__(self, kind: ir.VectorType, text: str) -> None:
-        self.type, self.constant = kind, text
+        self.type = kind
+        self.constant = text
 
 
 class Vectors:
     """The values of one tape that have been written so far."""
 
     def __init__(self, tape: Tape, builder: ir.IRBuilder, width: int, memory: Memory) -> None:
-        self.tape, self.builder, self.width, self.memory = tape, builder, width, memory
+        self.tape = tape
+        self.builder = builder
+        self.width = width
+        self.memory = memory
         elements = {REAL: DOUBLE, SINGLE: FLOAT, BITS: WORD, SHORT: INDEX, MASK: ir.IntType(1)}
         self.types = {kind: ir.VectorType(element, width) for kind, element in elements.items()}
         self.values: MutableMapping[int, ir.Value] = {}
@@ -62,7 +69,9 @@ class Vectors:
 
     def branch(self, node: Node) -> ir.Value:
         """Compute only one of two values, by a condition that all lanes share."""
-        builder, outer, results = self.builder, self.values, []
+        builder = self.builder
+        outer = self.values
+        results = []
         condition = builder.extract_element(outer[node.inputs[0]], INDEX(0))
         with builder.if_else(condition, likely=True) as arms:
             for arm, index in zip(arms, node.inputs[2:], strict=True):
@@ -84,7 +93,8 @@ class Vectors:
 
     def library(self, name: str, vector: ir.Value) -> ir.Value:
         """A function of the C library, one lane at a time."""
-        kind, result = ir.FunctionType(DOUBLE, [DOUBLE]), vector
+        kind = ir.FunctionType(DOUBLE, [DOUBLE])
+        result = vector
         function = cgutils.get_or_insert_function(self.builder.module, kind, name)
         for lane in map(INDEX, range(self.width)):
             value = self.builder.call(function, [self.builder.extract_element(vector, lane)])
@@ -96,7 +106,8 @@ class Vectors:
 
         A tape that gathers is never rolled up, so its memory is that of the function's arguments.
         """
-        builder, result = self.builder, self.types[SHORT](ir.Undefined)
+        builder = self.builder
+        result = self.types[SHORT](ir.Undefined)
         table = builder.bitcast(self.memory.slot(place), INDEX.as_pointer())  # type: ignore[attr-defined]
         indices = builder.fptosi(indices, self.types[SHORT])
         for lane in map(INDEX, range(self.width)):
@@ -116,7 +127,9 @@ class Vectors:
         return None
 
     def operation(self, node: Node) -> ir.Value:
-        builder, op, kind = self.builder, node.op, self.types[node.kind]
+        builder = self.builder
+        op = node.op
+        kind = self.types[node.kind]
         operands = [self.values[i] for i in node.inputs]
         real = node.kind in (REAL, SINGLE)
         if self.tape.fuse and real and op in ("add", "sub"):

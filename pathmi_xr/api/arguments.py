@@ -246,7 +246,8 @@ def ranges_of(
         )
     ranges = {}
     for key, value in over.items():
-        name, ends = settable(net, key), as_numbers(f"The range of {key}", value)
+        name = settable(net, key)
+        ends = as_numbers(f"The range of {key}", value)
         if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
             raise ValueError(
                 f"The range of {name} must be two finite numbers (low, high), with low below "

@@ -82,7 +82,8 @@ def _check_target(net: ReactionSystem, source: str, target: Species) -> None:
 
 def _with_filter(job: Job, every: Sweep, method: str | None) -> Job:
     """`every` is the sweep over the inputs too."""
-    exact, general = replace(job, method=registry.with_role("reference")), with_particles(job)
+    exact = replace(job, method=registry.with_role("reference"))
+    general = with_particles(job)
     check_paths(exact, every)
     expected = forecast(job.net, every.values, job.times[-1])
     stops = len(job.times) + exact.frames(every.values)
@@ -174,8 +175,10 @@ def channel_capacity(
     >>> round(bits.capacity.sel(statistic="mean").item(), 3)
     1.0
     """
-    source, values = _checked_source(net, source), _checked_inputs(inputs)
-    target, times = species_names(net, target, "target"), output_times(time)
+    source = _checked_source(net, source)
+    values = _checked_inputs(inputs)
+    target = species_names(net, target, "target")
+    times = output_times(time)
     sweep = sweep_for(net, parameters, target, start, RATE_NAMES, placeholders={source: values[0]})
     along = xr.DataArray(values, dims="every input")
     every = sweep_for(net, {**sweep.overrides, source: along}, target, start)

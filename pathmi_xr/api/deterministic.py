@@ -27,7 +27,8 @@ def after_schedule(sweep: Sweep, instead: str) -> Sweep:
     if not net.timed:
         return sweep
     require_schedule(net)
-    kinetics, points = Kinetics.of(net, sweep.values, net.dynamic), []
+    kinetics = Kinetics.of(net, sweep.values, net.dynamic)
+    points = []
     for one in (kinetics.select(np.array([point])) for point in range(sweep.size)):
         ending = ending_of(net, one.point(), instead)
         course = time_course(net, one.point(), one.system(), np.array([ending.time]))

@@ -111,7 +111,8 @@ def likelihood_function(
     """
     require_network(net)
     listed = [x.strip() for x in names.split(",")] if isinstance(names, str) else list(names)
-    own, point = [settable(net, name) for name in listed], point_values(net, {})
+    own = [settable(net, name) for name in listed]
+    point = point_values(net, {})
     if not own or len(set(own)) < len(own):
         raise ValueError("names must list one or more parameters, each of them once.")
     free = {name: point[name] for name in own}
@@ -188,7 +189,9 @@ def fit_record(
     asked = _prepared(
         net, record, first_values(net, ranges), method, start, parameters, seed, encoding, options
     )
-    job, sweep, cells = asked.job, asked.sweep, asked.samples.inputs
+    job = asked.job
+    sweep = asked.sweep
+    cells = asked.samples.inputs
     labels: dict[str, ArrayLike] = {
         "parameter": list(ranges),
         "profile_point": np.arange(-PROFILE_POINTS, PROFILE_POINTS + 1),

@@ -56,7 +56,8 @@ class Samples:
 
 def listing_options(function: _Function) -> _Function:
     """Show the filters' options, with their defaults, in place of `**options`."""
-    signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+    signature = inspect.signature(function)
+    kind = inspect.Parameter.KEYWORD_ONLY
     listed = [
         inspect.Parameter(x.name, kind, default=x.default) for x in registry.options().values()
     ]
@@ -70,7 +71,8 @@ def method_fields(method: object, max_work: object, settings: Settings) -> dict[
 
     To ask for another closure than the usual one is to name the moment filter.
     """
-    name, work = registry.checked_method(method), checked_work(max_work)
+    name = registry.checked_method(method)
+    work = checked_work(max_work)
     if name is None and settings["closure"] != registry.default_settings()["closure"]:
         name = registry.with_role("fast")
     return {"method": name, "max_work": 0.0 if name else work}
@@ -125,7 +127,8 @@ def check_paths(job: Job, sweep: Sweep) -> None:
     if not job.max_work:
         warn_of_lattices(sweep, job.net)
     if job.has_random_start:
-        points, samples = sweep.some_points(), np.arange(_TRIED_STARTS)
+        points = sweep.some_points()
+        samples = np.arange(_TRIED_STARTS)
         stoppable(
             lambda _: [initial_distribution(job.net, point).draw(0, samples) for point in points]
         )

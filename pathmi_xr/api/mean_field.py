@@ -50,7 +50,8 @@ def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) 
     >>> round(pm.mean_field(net, time=[1]).counts.item(), 3)
     6.321
     """
-    sweep, times = _at_means(net, parameters), output_times(time)
+    sweep = _at_means(net, parameters)
+    times = output_times(time)
     kinetics = Kinetics.of(sweep.net, sweep.values, sweep.net.dynamic)
     warn_of_idle_events(sweep.net, sweep.values)
     each = (kinetics.select(np.array([point])) for point in range(sweep.size))

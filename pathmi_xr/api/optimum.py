@@ -87,12 +87,14 @@ def maximize_information(
     >>> round(pm.compute(search, progress=False).optimum.item(), 1)
     0.7
     """
-    pair, ranges = sides(net, source, target, given), ranges_of(net, over, _MOST_FREE)
+    pair = sides(net, source, target, given)
+    ranges = ranges_of(net, over, _MOST_FREE)
     if counts := [name for name in ranges if name in net.species]:
         raise ValueError(
             f"{counts[0]} is a count, which takes whole values; sweep it in parameters."
         )
-    sweep, box = make_sweep(net, parameters, _TAKEN), Box(*zip(*ranges.values(), strict=True))
+    sweep = make_sweep(net, parameters, _TAKEN)
+    box = Box(*zip(*ranges.values(), strict=True))
     for name in ranges.keys() & sweep.overrides.keys():
         raise ValueError(f"{name} is in both over and parameters; keep it in one.")
     # The network is checked all over the box, and at two of its corners.

@@ -97,7 +97,9 @@ def _times(record: Record, time: ArrayLike | None) -> np.ndarray:
 
 def _check_start(job: Job, sweep: Sweep, record: Record) -> None:
     """Refuse first counts that no point of the sweep can have, and say if they replace others."""
-    net, rows, point = job.net, record.edges[:-1], sweep.some_points()[0]
+    net = job.net
+    rows = record.edges[:-1]
+    point = sweep.some_points()[0]
     firsts = dict(zip(record.names, record.counts[rows].T, strict=True))
     differs, barred = other_starts(net, point, firsts, job.names)
     varies = any(np.ptp(sweep.values[name]) for name in (*net.moving, *record.names))
@@ -140,7 +142,8 @@ def _check_schedule(job: Job, sweep: Sweep, record: Record, samples: list[Record
 
 
 def _samples(record: Record, samples: list[Recording]) -> Samples:
-    inputs, digest = np.empty(len(samples), object), hashlib.sha256()
+    inputs = np.empty(len(samples), object)
+    digest = hashlib.sha256()
     inputs[:] = samples
     parts = *record.measured.values(), *record.conditions.values()
     for part in (record.times, record.counts, record.edges, [x.number for x in samples], *parts):
@@ -180,7 +183,8 @@ def record_job(
     if record.conditions:
         others = {x: np.full(len(record.edges) - 1, sweep.values[x][0]) for x in sweep.overrides}
         check_signs(net, resolve(net, others | record.conditions))
-    times, end = _times(record, time), record.times.max()
+    times = _times(record, time)
+    end = record.times.max()
     job = Job(
         sweep.net,
         tuple(sweep.overrides),
@@ -198,7 +202,8 @@ def record_job(
     if record.names and not record.conditions and not free:
         _check_start(job, sweep, counted)
         _check_schedule(job, sweep, counted, cells)
-    samples, columns = _samples(record, cells), 1 + len(observed) + len(record.conditions)
+    samples = _samples(record, cells)
+    columns = 1 + len(observed) + len(record.conditions)
     small = columns * len(record.times) <= _KEPT_NUMBERS
     text = record.table().to_csv(index=False, lineterminator="\n") if small else None
     return RecordJob(job, sweep, samples, {"record": text, "record_digest": samples.name})

@@ -125,7 +125,8 @@ def arguments_of(ds: xr.Dataset) -> dict[str, Any]:
         if isinstance(arguments.get(name), str):
             arguments[name] = json.loads(arguments[name])
     if "record" in arguments:
-        text, labels = io.StringIO(arguments["record"]), ds.coords.get("sample", np.zeros(0))
+        text = io.StringIO(arguments["record"])
+        labels = ds.coords.get("sample", np.zeros(0))
         kinds = None if labels.dtype.kind in "if" else {"sample": str}
         arguments["record"] = pd.read_csv(text, na_filter=False, dtype=kinds)
     if np.ndim(arguments.get("samples", 0)):

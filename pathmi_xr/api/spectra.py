@@ -66,7 +66,8 @@ def spectra(
         )
     for name in net.measured.keys() & {*flow[0], *flow[1]}:
         raise ValueError(f"spectra takes no measurement, as {name!r} is; name what it measures.")
-    names, asked = flow[0] + flow[1], None if frequency is None else _frequencies(frequency)
+    names = flow[0] + flow[1]
+    asked = None if frequency is None else _frequencies(frequency)
     sweep = theory_sweep(net, flow, parameters)
     warn_of_sides(sweep, *flow[:2])
     sweep = after_schedule(sweep, "Use gaussian_information.")

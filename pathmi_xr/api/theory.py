@@ -279,12 +279,14 @@ def _simultaneous(
 
 def _from_stable_states(sweep: Sweep) -> tuple[Sweep, list[Fluctuations]]:
     """The sweep that starts at its stable states, and the fluctuations around each."""
-    net, values = sweep.net, sweep.values | {END: np.zeros(sweep.size)}
+    net = sweep.net
+    values = sweep.values | {END: np.zeros(sweep.size)}
     kinetics = Kinetics.of(before_start(with_straight_signals(net)), values, settling(net))
     with np.errstate(all="ignore"):
         states, causes = stationary_state(kinetics)
     if causes.any():
-        where, cause = sweep.describe(np.flatnonzero(causes)), CAUSES[causes[causes > 0][0]]
+        where = sweep.describe(np.flatnonzero(causes))
+        cause = CAUSES[causes[causes > 0][0]]
         raise ValueError(
             f'The theory has no start="stationary"{where}: {cause}. Use path_information.'
         )
@@ -303,7 +305,8 @@ def _information(
     parameters: Parameters,
     start: str,
 ) -> xr.Dataset:
-    times, sweep = output_times(time), theory_sweep(net, flow, parameters, start)
+    times = output_times(time)
+    sweep = theory_sweep(net, flow, parameters, start)
     require_schedule(sweep.net)
     warn_of_sides(sweep, *flow[:2], times)
     shared = _shared_jumps(sweep, flow, times)
@@ -341,7 +344,8 @@ def _rate(
     instead = "Use analytical_information or gaussian_information."
     sweep = theory_sweep(net, flow, parameters)
     warn_of_sides(sweep, *flow[:2])
-    timed, sweep = sweep, after_schedule(sweep, instead)
+    timed = sweep
+    sweep = after_schedule(sweep, instead)
     warn_of_ended_links(timed, timed.net, flow)
     shared = _shared_jumps(sweep, flow, np.ones(1))[:, 0]
     theory, problem, arguments = _theory(sweep, flow, observe)

@@ -33,7 +33,8 @@ def warn_if_curved(sweep: Sweep, curved: dict[str, np.ndarray]) -> None:
 
 
 def warn_if_far_off(sweep: Sweep, theory: Theory, problem: Problem, state: np.ndarray) -> None:
-    hidden, measurements = theory.hidden, problem.measurements
+    hidden = theory.hidden
+    measurements = problem.measurements
     warn_if_curved(sweep, curved_in(sweep.net, theory.kinetics, state, hidden, measurements))
     low = theory.effective_counts(state) < FEW
     few = [name for i, name in enumerate(theory.kinetics.species) if low[:, i].any()]

@@ -103,7 +103,8 @@ def stationary_information(
     """
     source, target, _ = sides(net, source, target, ())
     sweep = sweep_for(net, parameters, source + target)
-    species, plain = _solved_species(sweep, source + target), before_start(sweep.net)
+    species = _solved_species(sweep, source + target)
+    plain = before_start(sweep.net)
     check_propensities(sweep.net, sweep.values)
     require_schedule(sweep.net)
     warn_of_lattices(sweep, sweep.net)

@@ -11,8 +11,10 @@ from scipy.special import xlogy
 _MOST_STEPS = 5000
 #: No weight falls below this, so that every input can come back (empirical).
 _LEAST_WEIGHT = 1e-12
-#: The factors by which a step lengthens after a gain, and shortens after a loss (empirical).
-_LONGER, _SHORTER = 1.5, 4
+#: The factor by which a step lengthens after a gain (empirical).
+_LONGER = 1.5
+#: The factor by which it shortens after a loss (empirical).
+_SHORTER = 4
 
 
 def best_weights(
@@ -29,14 +31,18 @@ def best_weights(
     def divergences(weights: np.ndarray) -> np.ndarray:
         return own - channel @ np.log(weights @ channel + np.finfo(float).tiny)
 
-    weights, gains, length = start, divergences(start), 1.0
+    weights = start
+    gains = divergences(start)
+    length = 1.0
     for _ in range(_MOST_STEPS):
         if gains.max() - (value := weights @ gains) <= max(tolerance * value, floor):
             return weights, value, True
         tried = np.maximum(weights * np.exp(length * (gains - gains.max())), _LEAST_WEIGHT)
         tried /= tried.sum()
         if tried @ (after := divergences(tried)) >= value or length == 1:
-            weights, gains, length = tried, after, _LONGER * length
+            weights = tried
+            gains = after
+            length = _LONGER * length
         else:
             length = max(length / _SHORTER, 1.0)
     return weights, weights @ gains, False

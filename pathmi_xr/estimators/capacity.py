@@ -20,8 +20,10 @@ _TOLERANCE = 2e-4
 _LEAST_RATIO = 1e-9
 #: A mean that should be zero is a finding beyond this many standard errors (empirical).
 _SURE = 4.0
-#: A search starts from this share of the last weights, and spreads the rest evenly (empirical).
-_KEPT, _SPREAD = 0.99, 0.01
+#: A search starts from this share of the last weights (empirical).
+_KEPT = 0.99
+#: It spreads this share evenly (empirical).
+_SPREAD = 0.01
 #: The weights are found to a gap so many times below the least error of a capacity (empirical).
 _WELL_BELOW = 100
 #: A filter has so many times the particles of the one that shows its bias, and of the one that it
@@ -49,7 +51,8 @@ class Choice:
     @staticmethod
     def of(ratios: np.ndarray) -> "Choice":
         size = ratios.shape[-1]
-        optima, weights = [], np.full(size, 1 / size)
+        optima = []
+        weights = np.full(size, 1 / size)
         for table in ratios:
             channel = np.nan_to_num(table.reshape(-1, size).T).astype(float, order="C")
             channel[~channel.any(axis=1)] = 1.0
@@ -77,8 +80,10 @@ class Summary:
 
 def _informations(ratios: np.ndarray, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
     """Each path's part in the information under both weights, and in each input's divergence."""
-    weights, values = choice.weights[:, None, None], choice.values[:, None, None, None]
-    own, mixed = xlogy(ratios, ratios), (ratios * weights).sum(axis=-1, keepdims=True)
+    weights = choice.weights[:, None, None]
+    values = choice.values[:, None, None, None]
+    own = xlogy(ratios, ratios)
+    mixed = (ratios * weights).sum(axis=-1, keepdims=True)
     # A ratio has mean 1, so the last term only takes noise away.
     divergences = own - ratios * np.log(mixed) - values * (ratios - 1)
     return np.stack([(divergences * weights).sum(axis=-1), own.mean(axis=-1)], axis=-1), divergences
@@ -114,14 +119,17 @@ def summarise(sums: np.ndarray, paths: int) -> Summary:
     """
     size = sums.shape[2]
     with np.errstate(all="ignore"):
-        counts, means = sums[0], sums[1] / sums[0]
+        counts = sums[0]
+        means = sums[1] / sums[0]
         variances = np.maximum(sums[2] / counts - means**2, 0) / (counts - 1)
-    means, errors = means.mean(axis=1).T, np.sqrt(variances.sum(axis=1)).T / size
+    means = means.mean(axis=1).T
+    errors = np.sqrt(variances.sum(axis=1)).T / size
     excess = np.maximum(abs(means) - _SURE * errors, 0)
     edges = np.cumsum([2, 2, 1, size])  # between the columns of `score`
     informations, biases, _, _, divergences = np.split(means, edges)
     *_, check, ratios, _ = np.split(excess, edges)
-    bias, unseen = np.maximum(abs(biases), check), ratios.max(axis=0)
+    bias = np.maximum(abs(biases), check)
+    unseen = ratios.max(axis=0)
     misfit = np.maximum(bias, unseen)
     bound = np.minimum(divergences.max(axis=0) - biases[0], np.log(size))
     return Summary(

@@ -105,7 +105,8 @@ def times_log(rate: Traced) -> Traced:
 
 def reading_rows(tables_of_all: list[ObserverTables], estimator: str) -> list[Readings]:
     """Each observer's rows among the nodes."""
-    layouts, first = [], NodeRows.of().end
+    layouts = []
+    first = NodeRows.of().end
     for tables in tables_of_all:
         layouts.append(
             Readings.of(first, rates=len(tables.first), probes=probe_count(tables, estimator))
@@ -116,7 +117,9 @@ def reading_rows(tables_of_all: list[ObserverTables], estimator: str) -> list[Re
 
 def stops(problem: Problem, estimator: str) -> set[int]:
     """The reactions to stop at. An innovation needs its propensity to hold between stops."""
-    reactions, net, read = problem.relevant(), problem.net, set[str]()
+    reactions = problem.relevant()
+    net = problem.net
+    read = set[str]()
     if estimator == CONTROLLED:
         for term in problem.terms:
             rated = {k for k, law in problem.observers[term.full].laws if law != 0.0}
@@ -128,7 +131,9 @@ class _Observed:
     """One observer's readings on a tape, as one term sees them."""
 
     def __init__(self, tracer: "_Tracer", number: int, term: int) -> None:
-        tables, rows, load = tracer.tables_of_all[number], tracer.readings[number], tracer.tape.load
+        tables = tracer.tables_of_all[number]
+        rows = tracer.readings[number]
+        load = tracer.tape.load
         self.observer = observer = tracer.problem.observers[number]
         rates: list[Traced] = [lanes.maximum(load(row), 0.0) for row in rows.rates]
         self.rates = {
@@ -154,19 +159,24 @@ class _Observed:
 
 class _Tracer:
     def __init__(self, problem: Problem, constants: Constants, estimator: str, width: int) -> None:
-        self.problem, self.constants, self.estimator = problem, constants, estimator
-        self.tape, nodes = Tape(fuse=True, lanes=width), NodeRows.of()
+        self.problem = problem
+        self.constants = constants
+        self.estimator = estimator
+        self.tape = Tape(fuse=True, lanes=width)
+        nodes = NodeRows.of()
         self.tables_of_all = [tabulate_observer(problem, i) for i in range(len(problem.observers))]
         self.readings = reading_rows(self.tables_of_all, estimator)
         self.counts = constants.current_counts(self.tape)
-        self.weight, self.fired = self.tape.load(nodes.weight), self.tape.load(nodes.fired)
+        self.weight = self.tape.load(nodes.weight)
+        self.fired = self.tape.load(nodes.fired)
 
     def firings(self, channel: Channel) -> Traced:
         return lanes.where(is_one_of(self.fired, channel), 1.0, 0.0)
 
     def known_rates(self, full: _Observed) -> dict[Channel, Traced]:
         """The true rates of the other events that move the full filter, by their effect."""
-        net, rated = self.problem.net, {k for channel in full.rates for k in channel}
+        net = self.problem.net
+        rated = {k for channel in full.rates for k in channel}
         held = stops(self.problem, self.estimator)
         groups: dict[object, list[int]] = {}
         for k in sorted(self.problem.relevant() - rated):
@@ -183,7 +193,8 @@ class _Tracer:
 
     def term(self, number: int) -> tuple[Traced, list[Traced], list[Traced]]:
         """What a node adds to a term and to its controls, and the features there."""
-        term, weight = self.problem.terms[number], self.weight
+        term = self.problem.terms[number]
+        weight = self.weight
         if not term.channels:
             return 0.0, [], []
         full, reduced = (_Observed(self, i, number) for i in (term.full, term.reduced))
@@ -238,7 +249,8 @@ class Variates:
 def trace_variates(problem: Problem, constants: Constants, estimator: str, width: int) -> Variates:
     """The arithmetic for `width` nodes at a time."""
     tracer = _Tracer(problem, constants, estimator, width)
-    tape, first = tracer.tape, tracer.readings[-1].end
+    tape = tracer.tape
+    first = tracer.readings[-1].end
     values, controls, features = zip(*map(tracer.term, range(len(problem.terms))), strict=True)
     sums = [*values, *(x for each in controls for x in each)]
     states = [x for y in features for x in y]
@@ -281,9 +293,11 @@ def with_centred_features(
     paths, blocks, _ = sums.shape
     sums, powers = np.split(sums, [-_POWERS * features.shape[2]], axis=2)
     powers = np.average(powers.mean(axis=1), axis=0, weights=windows).reshape(_POWERS, -1)
-    low, high = features.min(axis=(0, 1)), features.max(axis=(0, 1))
+    low = features.min(axis=(0, 1))
+    high = features.max(axis=(0, 1))
     varies = high - low > _CONSTANT * np.maximum(abs(low), abs(high))
-    middle, half = (low + high)[varies] / 2, (high - low)[varies] / 2
+    middle = (low + high)[varies] / 2
+    half = (high - low)[varies] / 2
     half = np.maximum(half, _reach(powers[:, varies], middle))
     by_channel = sums[..., 2:].reshape(paths, blocks, -1, 1 + len(varies))
     plain = by_channel[..., :1]

@@ -31,9 +31,10 @@ _LARGEST_RATIO = 3.0
 #: The information of this share of the first output times is too small to be judged by itself, and
 #: is held to the same absolute error as the next (empirical).
 _EARLY = 0.1
-#: A variance counts as at least this share of its mean over the path, and this share of the squared
-#: mean, which is rounding (empirical).
-_LEAST_SHARE, _ROUNDING = 1e-3, 1e-12
+#: A variance counts as at least this share of its mean over the path (empirical).
+_LEAST_SHARE = 1e-3
+#: It counts as at least this share of the squared mean, which is rounding (empirical).
+_ROUNDING = 1e-12
 #: One path's log-likelihood may be off by this many times the root mean square (empirical).
 _WORST_PATH = 2.0
 

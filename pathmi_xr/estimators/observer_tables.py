@@ -48,14 +48,16 @@ class ObserverTables(Struct):
 
 def tabulate_observer(problem: Problem, number: int) -> ObserverTables:
     """Tabulate one of a problem's observers."""
-    net, observer = problem.net, problem.observers[number]
+    net = problem.net
+    observer = problem.observers[number]
     order = observer.reactions
     shifts = np.array([observer.shift(net, k) for k in order], np.int64)
     shifts = shifts.reshape(len(order), len(observer.hidden))
     first = np.array([order.index(channel[0]) for channel in observer.channels], np.int64)
     last = first + np.array(list(map(len, observer.channels)), np.int64)
     changes = [*net.changes, *({} for _ in PSEUDO_EVENTS)]
-    channel_of, informative = np.full(len(changes), NONE), np.zeros(len(first), bool)
+    channel_of = np.full(len(changes), NONE)
+    informative = np.zeros(len(first), bool)
     sign = np.array([term.sign(number) for term in problem.terms], float)
     part_of = np.full((len(sign), len(first)), NONE)
     for c, channel in enumerate(observer.channels):
@@ -65,7 +67,8 @@ def tabulate_observer(problem: Problem, number: int) -> ObserverTables:
         for t in np.flatnonzero(sign):
             wholes = enumerate(problem.terms[t].channels)
             part_of[t, c] = next((i for i, whole in wholes if channel[0] in whole), NONE)
-    scored, watched = part_of != NONE, observer.driving()
+    scored = part_of != NONE
+    watched = observer.driving()
     rated = informative | scored.any(axis=0)
     whole = (sign != 0) & (scored == rated).all(axis=1)
     resets = timing_of(net).resets

@@ -92,7 +92,8 @@ def conditional(snapshots: Snapshots, term: int) -> np.ndarray:
     """Over (path, time), with m log m for an observer's mean propensity m jackknifed likewise."""
 
     def spread(side: Posterior) -> np.ndarray:
-        each, pooled = side.rates[term], side.rates[term].mean(axis=1)
+        each = side.rates[term]
+        pooled = side.rates[term].mean(axis=1)
         plug_in = 2 * xlogy(pooled, pooled) - xlogy(each, each).mean(axis=1)
         return side.entropies[term].mean(axis=0) - plug_in.sum(axis=0)
 
@@ -108,7 +109,8 @@ def controls(snapshots: Snapshots, term: int) -> list[np.ndarray]:
     come from different sets, so that noise cancels.
     """
     full, reduced = snapshots.sides(term)
-    a, b = full.rates[term], reduced.rates[term]
+    a = full.rates[term]
+    b = reduced.rates[term]
     gaps = a.mean(axis=1)[:, None] - b
     result = [*gaps.mean(axis=1), *(gaps * np.sqrt(b[:, ::-1])).mean(axis=1)]
     few = len(reduced.errors) <= _FEW
@@ -118,6 +120,7 @@ def controls(snapshots: Snapshots, term: int) -> list[np.ndarray]:
             continue
         # What the source adds to the knowledge of this species: all of it, if it is the source.
         own, unexplained = (0 * error, 0.0) if seen else (full.errors[name], full.variances[name])
-        gain, explained = own - error, reduced.variances[name] - unexplained
+        gain = own - error
+        explained = reduced.variances[name] - unexplained
         result += [gain.mean(axis=0), gain[0] * gain[1] - explained.mean(axis=0)]
     return result

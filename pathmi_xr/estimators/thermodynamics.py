@@ -45,7 +45,8 @@ class Balance:
 def _jumps(
     net: ReactionSystem, species: tuple[str, ...], run: LongRun
 ) -> Iterator[tuple[tuple[int, ...], _Jump]]:
-    states, by_change = run.solution.states, dict[tuple[int, ...], list[int]]()
+    states = run.solution.states
+    by_change = dict[tuple[int, ...], list[int]]()
     known = {**run.point, **dict(zip(species, states.T, strict=True))}
     for k, change in enumerate(net.changes):
         by_change.setdefault(tuple(change.get(name, 0) for name in net.moving), []).append(k)
@@ -68,19 +69,25 @@ def balance(
     source: tuple[str, ...],
     target: tuple[str, ...],
 ) -> Balance:
-    states, weights = run.solution.states, run.solution.weights
+    states = run.solution.states
+    weights = run.solution.weights
     x, y, both = (
         distinct(states[:, [species.index(name) for name in side]])[1]
         for side in (source, target, source + target)
     )
     of_x, of_y, of_both = (np.log(np.bincount(labels, weights))[labels] for labels in (x, y, both))
-    jumps, learning, entropy = dict(_jumps(net, species, run)), 0.0, 0.0
-    irreversible, shared, merged = list[int](), list[int](), list[int]()
+    jumps = dict(_jumps(net, species, run))
+    learning = 0.0
+    entropy = 0.0
+    irreversible = list[int]()
+    shared = list[int]()
+    merged = list[int]()
     for change, jump in jumps.items():
         rates = jump.rates.sum(axis=0)
         if not len(here := np.flatnonzero((rates > 0) & (jump.ends >= 0))):
             continue
-        there, flows = jump.ends[here], weights[here] * rates[here]
+        there = jump.ends[here]
+        flows = weights[here] * rates[here]
         firing = jump.firing_in(here)
         if (y[here] != y[there]).any():
             shared += firing * bool((x[here] != x[there]).any())

@@ -101,7 +101,8 @@ def explain_failure(
     paths: Paths, outcome: Outcome, code: int, method: Filter | None, settings: Settings
 ) -> str:
     """The cause and the remedy, for the first sample with a status."""
-    sample, known = int(np.argmax(outcome.status == code)), dict(method.failures if method else {})
+    sample = int(np.argmax(outcome.status == code))
+    known = dict(method.failures if method else {})
     if code == status.INVALID_MEASUREMENT:
         time = min(outcome.moment[sample, 0], paths.times[outcome.reached[sample]])
         needs = "; ".join(f"{x.name} needs {x.noise.needs}" for x in paths.net.measurements)

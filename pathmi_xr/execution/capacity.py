@@ -24,28 +24,47 @@ from .local import send
 from .rounds import Recipe, in_rounds
 from .sweep import Sweep
 
-#: The paths of each input in the first try of a filter and in its pilot, and the fewest that are
-#: scored (empirical).
-_TRY, _PILOT, _FEWEST = 8, 128, 512
-#: The particles at first, and at most (empirical).
-_FEWEST_PARTICLES, _MOST_PARTICLES = 256, 70_000
+#: The paths of each input in the first try of a filter (empirical).
+_TRY = 8
+#: The paths of each input in its pilot (empirical).
+_PILOT = 128
+#: The fewest paths of each input that are scored (empirical).
+_FEWEST = 512
+#: The particles at first (empirical).
+_FEWEST_PARTICLES = 256
+#: The most particles (empirical).
+_MOST_PARTICLES = 70_000
 #: The most for the factor on the units of a continuous signal (empirical).
 _MOST_REFINEMENT = 256
-#: The most numbers in a table, which bounds the memory, and the work of a small call (empirical).
-_MOST_NUMBERS, _MOST_IN_A_CALL, _CALL_WORK = 1e7, 1e6, 1e8
+#: The most numbers in a table, which bounds the memory (empirical).
+_MOST_NUMBERS = 1e7
+#: The most numbers in one call's part of it (empirical).
+_MOST_IN_A_CALL = 1e6
+#: The work of a small call (empirical).
+_CALL_WORK = 1e8
 #: The filter's misfit may be this share of the error that was asked for (empirical).
 _MISFIT = 0.6
-#: The first numbers of the paths that choose the weights, and of those that score them.
-_CHOOSING, _SCORING = 2**30, 2**31
-#: The work of scoring one entry of a table, and the most that a call may take as a multiple of a
-#: small one (empirical).
-_ENTRY_WORK, _LARGE_CALL = 30, 30
-#: The pilot and the choice of weights may each take one part in so many of the work that is left. A
-#: better filter is taken only if the work left pays for so many times the fewest paths (empirical).
-_PILOT_PART, _CHOOSING_PART, _RESERVE = 8, 3, 8
-#: The margin on the paths that an error calls for, and the factors by which a round may raise their
-#: number (empirical).
-_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.2, 16
+#: The first number of the paths that choose the weights.
+_CHOOSING = 2**30
+#: The first number of the paths that score them.
+_SCORING = 2**31
+#: The work of scoring one entry of a table (empirical).
+_ENTRY_WORK = 30
+#: A call may take so many times the work of a small one (empirical).
+_LARGE_CALL = 30
+#: The pilot may take one part in so many of the work that is left (empirical).
+_PILOT_PART = 8
+#: The same for the choice of weights (empirical).
+_CHOOSING_PART = 3
+#: A better filter is taken only if the work left pays for so many times the fewest paths
+#: (empirical).
+_RESERVE = 8
+#: The margin on the paths that an error calls for (empirical).
+_MARGIN = 1.15
+#: The least factor by which a round raises their number (empirical).
+_LEAST_GROWTH = 1.2
+#: The largest such factor (empirical).
+_MOST_GROWTH = 16
 _KINDS: Kinds = {
     **dict.fromkeys(("capacity", "uniform_information"), (("time", "statistic"), "f8")),
     "input_probability": (("time", "input"), "f8"),
@@ -123,15 +142,19 @@ class CapacityPoint(Resumable):
     """A job at one point."""
 
     def __init__(self, asked: CapacityJob, values: np.ndarray, stop: Stop) -> None:
-        job, size = asked.job, len(asked.inputs)
+        job = asked.job
+        size = len(asked.inputs)
         super().__init__(dict(zip(job.names, values.ravel().tolist(), strict=True)), asked.swept)
         points = np.tile(values.ravel(), (size, 1))
         points[:, job.names.index(asked.source)] = asked.inputs
-        self.asked, self.channel = asked, Channel(job, points, stop)
+        self.asked = asked
+        self.channel = Channel(job, points, stop)
         particles = _FEWEST_PARTICLES * (FILTERS[str(job.method)].role == "general")
         self.knobs = Knobs(particles, 1.0 * any(x.continuous for x in job.net.units))
         #: The work so far, and the work and the numbers in a table of one path for each input.
-        self.work, self.cost, self.width = 0.0, 0.0, size**2 * len(job.times)
+        self.work = 0.0
+        self.cost = 0.0
+        self.width = size**2 * len(job.times)
 
         #: The paths of each input so far.
         self.paths = 0
@@ -160,7 +183,8 @@ class CapacityPoint(Resumable):
             ]
         )
         work = sum(x for _, x in results)
-        self.work, self.cost = self.work + work, work / len(numbers)
+        self.work = self.work + work
+        self.cost = work / len(numbers)
         self.paths += len(numbers)
         return [x for x, _ in results]
 
@@ -178,9 +202,11 @@ class CapacityPoint(Resumable):
 
     def _better_filter(self, summary: Summary) -> bool:
         """Take one if this one is not good enough, and the work allows that."""
-        knobs, paid_for = self.knobs, self._affordable() > _RESERVE * _FEWEST
+        knobs = self.knobs
+        paid_for = self._affordable() > _RESERVE * _FEWEST
         if summary.failed and not knobs.particles:
-            better, possible = replace(knobs, particles=_FEWEST_PARTICLES), not self.asked.named
+            better = replace(knobs, particles=_FEWEST_PARTICLES)
+            possible = not self.asked.named
         elif summary.failed or (any(astuple(knobs)) and self._is_too_rough(summary)):
             better = knobs.scaled(PARTICLE_STEP)
             fits = better.particles <= _MOST_PARTICLES and better.refinement <= _MOST_REFINEMENT
@@ -214,13 +240,16 @@ class CapacityPoint(Resumable):
         tell("choosing the weights", False)
         count = int(max(min(wanted, self._affordable() / _CHOOSING_PART), _TRY))
         choice = self._choose(journal, range(_CHOOSING, _CHOOSING + count))
-        count, sums, wanted = 0, np.zeros(()), _FEWEST
+        count = 0
+        sums = np.zeros(())
+        wanted = _FEWEST
         while True:
             more = int(max(min(wanted - count, self._affordable()), 0 if count else _TRY))
             if more < _TRY:
                 break
             tell(f"scoring {count + more:,} paths of each input", False)
-            numbers, count = range(_SCORING + count, _SCORING + count + more), count + more
+            numbers = range(_SCORING + count, _SCORING + count + more)
+            count = count + more
             sums = sums + sum(self._calls(journal, _sums, numbers, choice))
             if self._better_filter(summary := summarise(sums, count)):
                 return self._with_this_filter(journal, tell)

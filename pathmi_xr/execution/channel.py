@@ -29,7 +29,9 @@ class Channel:
 
     def recorded(self, numbers: np.ndarray) -> tuple[Paths, Columns]:
         """So many paths of each input as one record, and their first counts."""
-        job, observer, size = self.job, self.job.problem().observers[0], len(self.points)
+        job = self.job
+        observer = self.job.problem().observers[0]
+        size = len(self.points)
         counted = [name for name in job.observed if name not in job.measurements]
         parts = [self._simulated(x, numbers * size + i) for i, x in enumerate(self.points)]
         events = Events.joined([seen_events(x, counted) for x in parts])
@@ -64,7 +66,8 @@ class Channel:
         A filter that gives up on another input's path gives it no likelihood. The chance that is
         lost so is that of giving up on a path of its own, and such a path counts as failed.
         """
-        size, work = len(self.points), 0.0
+        size = len(self.points)
+        work = 0.0
         failed = np.zeros(len(paths.samples), bool)
         table = np.full((len(job.times), len(failed), size), -np.inf)
         makers = np.arange(size).repeat(len(failed) // size)
@@ -95,7 +98,8 @@ def _first(paths: Paths, name: str) -> np.ndarray:
 
 def start_logarithms(paths: Paths, firsts: Columns) -> np.ndarray:
     """The log-probability of each sample's observed counts at time 0."""
-    net, chances = paths.net, np.ones(len(paths.samples))
+    net = paths.net
+    chances = np.ones(len(paths.samples))
     drawn = {name for group in start_groups(net) for name in group}
     for name in firsts.keys() - drawn:
         chances *= firsts[name] == paths.point[name]

@@ -22,8 +22,12 @@ from .sweep import Sweep
 
 Chunks: TypeAlias = int | Mapping[str, int] | None
 
-#: A task should take between these many seconds, and return no more than these bytes (empirical).
-_SHORTEST, _LONGEST, _LARGEST = 0.2, 1.0, 32e6
+#: The fewest seconds that a task should take (empirical).
+_SHORTEST = 0.2
+#: The most seconds that it should take (empirical).
+_LONGEST = 1.0
+#: The most bytes that it should return (empirical).
+_LARGEST = 32e6
 #: The bytes for a record's cells, each of which costs more if fewer share a task (empirical).
 _LARGEST_SHARED = 128e6
 #: Jobs are cut into this many tasks, if those are not too short, to keep a cluster busy
@@ -31,9 +35,10 @@ _LARGEST_SHARED = 128e6
 _TASKS = 256
 #: The seconds that a point takes before its first sample (empirical).
 _POINT_SECONDS = 5e-4
-#: The paths that a task should give each lane, and the share of the shortest task that cheap points
-#: should fill together (empirical).
-_PER_LANE, _FILLED = 8, 0.7
+#: The paths that a task should give each lane (empirical).
+_PER_LANE = 8
+#: The share of the shortest task that cheap points should fill together (empirical).
+_FILLED = 0.7
 #: Where a reference filter is chosen, a task may take so many times what it should, and any
 #: longer if the job has so many tasks (empirical).
 _MISJUDGED = 100.0
@@ -79,18 +84,21 @@ def plan_chunks(
     frames: np.ndarray,
 ) -> tuple[tuple[int, ...], int]:
     """The chunks along the sweep's dimensions, and the samples in a chunk."""
-    seconds, sizes = _seconds_per_sample(job, expected, frames), job.sizes()
+    seconds = _seconds_per_sample(job, expected, frames)
+    sizes = job.sizes()
     if job.max_work:
         job, seconds = _range_of_seconds(job, expected, frames, samples)
     numbers = sum(np.prod([sizes.get(d, 1) for d in dims]) for dims in job.variables().values())
     duration = np.clip(seconds.sum() * samples / _TASKS, _SHORTEST, _LONGEST)
-    count, largest = duration / seconds.max(), _LARGEST
+    count = duration / seconds.max()
+    largest = _LARGEST
     if not job.method or FILTERS[job.method].paths_in_step or not job.problem().observers:
         # Lanes stand idle while a task's last paths end, so give each lane several.
         count = max(count, min(_PER_LANE * LANES, 2 * _LONGEST / seconds.max()), LANES)
     elif job.measurements and not frames.any():
         # A record's cells share their matrices, and together take a fraction of their own times.
-        count, largest = count * FILTERS[job.method].sharing, _LARGEST_SHARED
+        count = count * FILTERS[job.method].sharing
+        largest = _LARGEST_SHARED
     count = int(max(1, min(count, largest / (8 * numbers))))
     tasks = -(-samples // count)
     count = min(asked.get("sample", -(-samples // (tasks + tasks % 2 * (tasks > 1)))), samples)

@@ -44,7 +44,8 @@ class Graph:
 
     def __init__(self, job: object, sweep: Sweep, chunks: tuple[int, ...] | None = None) -> None:
         follow_local_computations()
-        grid, self.dims = sweep.grid(), sweep.dims
+        grid = sweep.grid()
+        self.dims = sweep.dims
         chunks = (1,) * len(self.dims) if chunks is None else chunks
         self.token = digest((job, grid, chunks))
         self.points = self.array("points", grid, (*chunks, -1)), (*self.dims, "given values")
@@ -79,7 +80,8 @@ class Graph:
         """
         variables = {}
         for name, (own, kind) in kinds.items():
-            dims, added = (*self.dims, *own), {x: sizes.get(x, 2) for x in own if x not in axes}
+            dims = (*self.dims, *own)
+            added = {x: sizes.get(x, 2) for x in own if x not in axes}
             call = operator.getitem, results, (*self.dims, *axes), name, None
             variables[name] = dims, self.layer(name, dims, *call, kind=kind, new_axes=added)
         return variables

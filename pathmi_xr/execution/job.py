@@ -116,7 +116,8 @@ class Job:
 
     def refusal(self, expected: Forecast) -> str:
         """Why its filter cannot take it, or ""."""
-        method, problem = FILTERS[str(self.method)], self.problem()
+        method = FILTERS[str(self.method)]
+        problem = self.problem()
         hidden = sorted({name for each in problem.observers for name, _ in each.stand_ins})
         opening = f'method="{self.method}"'
         if self.estimator not in method.estimators:
@@ -161,7 +162,8 @@ class Job:
             problem = information_problem(self.net, *sides)
             return problem.by_observer() if self.by_observer else problem
         if self.filtered() or self.scored or (self.observed and self.measurements):
-            wanted, followed = self.filtered(), tuple({*self.observed, *self.measurements})
+            wanted = self.filtered()
+            followed = tuple({*self.observed, *self.measurements})
             return filter_problem(
                 self.net, tuple(sorted(followed)), wanted, self.observe, self.scored
             )
@@ -185,7 +187,8 @@ class Job:
 
     def variables(self) -> dict[str, tuple[str, ...]]:
         """Each variable of the result, with its dimensions after those of the sweep."""
-        paths, single = ("sample", "time"), [*map(label_of_draw, self.drawn)]
+        paths = ("sample", "time")
+        single = [*map(label_of_draw, self.drawn)]
         variables: dict[str, tuple[str, ...]] = {"counts": ("species", *paths)}
         if self.source:
             variables = {"mutual_information": paths, "transfer_entropy": ("direction", *paths)}

@@ -145,7 +145,8 @@ def _deliver(warning: Warning) -> None:
 
 def _receive(waiting: list[_Held], event: tuple[float, Any]) -> None:
     """A client's handler of the events that `distributed.warn` and `send` log."""
-    message, category = event[1], None
+    message = event[1]
+    category = None
     if isinstance(message, dict):
         message, category = (pickle.loads(message[x]) for x in ("message", "category"))
     is_ours = category and issubclass(category, errors.PathmiWarning)

@@ -44,7 +44,8 @@ def run_block(
     selections: np.ndarray | None = None,
 ) -> Columns:
     """Every variable for a block of the grid, whose last axis runs over `job.names`."""
-    shape, alerts = points.shape[:-1], list[Warning]()
+    shape = points.shape[:-1]
+    alerts = list[Warning]()
 
     def at_point(place: tuple[int, ...], stop: Stop) -> Columns:
         if selections is None:
@@ -80,7 +81,8 @@ def lazy_variables(
 
     The `samples` are what the `runner` takes, and `name_of_samples` tells them from any others.
     """
-    graph, axis = Graph((job, name_of_samples, chunks[1]), sweep, chunks[0]), ("sample",)
+    graph = Graph((job, name_of_samples, chunks[1]), sweep, chunks[0])
+    axis = ("sample",)
     inputs = [*graph.points, graph.array("samples", samples, chunks[1]), axis]
     chosen = {}
     if job.max_work:

@@ -59,7 +59,8 @@ def _rate_values(estimate: Estimate, infinite: bool) -> dict[str, object]:
 
 def _flow_values(estimates: list[Estimate], size: int) -> dict[str, object]:
     """The pairs are those above the diagonal, row by row."""
-    above, values = np.triu_indices(size, 1), dict[str, object]()
+    above = np.triu_indices(size, 1)
+    values = dict[str, object]()
     for name, pairs in {
         "transfer_entropy_rate": [(x.means, x.errors) for x in estimates],
         "filter_bias": [(x.bias, x.bias_errors) for x in estimates],

@@ -42,7 +42,9 @@ _UNRESOLVED = (
 
 def first_counts(job: Job, paths: Paths, firsts: Columns) -> tuple[Columns, np.ndarray]:
     """All counts at time 0, of which the hidden are only a reference; and which cells can be."""
-    net, size, observer = job.net, len(paths.samples), job.problem().observers[0]
+    net = job.net
+    size = len(paths.samples)
+    observer = job.problem().observers[0]
     counts = {name: np.full(size, paths.point[name]) for name in net.dynamic}
     barred = other_starts(net, paths.point, firsts, job.names)[1]
     possible = ~np.any([np.zeros(size, bool), *barred.values()], axis=0)
@@ -55,7 +57,9 @@ def first_counts(job: Job, paths: Paths, firsts: Columns) -> tuple[Columns, np.n
 
 def filter_cells(job: Job, paths: Paths, firsts: Columns) -> Outcome:
     """Filter some cells from their first counts."""
-    (counts, possible), net, size = first_counts(job, paths, firsts), job.net, len(paths.samples)
+    (counts, possible) = first_counts(job, paths, firsts)
+    net = job.net
+    size = len(paths.samples)
     paths = replace(paths, starts=rows_of(counts, net.dynamic, size))
     chosen = np.flatnonzero(possible)
     draws = {name: x[chosen] for name, x in counts.items()} if job.has_random_start else None
@@ -209,8 +213,10 @@ def _on_shared_lattices(
 ) -> tuple[Columns, np.ndarray]:
     """The variables, and the cells for which those are not resolved."""
     paths, firsts, until = recorded_paths(job, values, samples, stop)
-    net, times = job.net, job.times
-    events, outputs = paths.events, paths.outputs
+    net = job.net
+    times = job.times
+    events = paths.events
+    outputs = paths.outputs
     assert events is not None and outputs is not None
     if job.has_random_start:
         alerts += alerts_about_start(initial_distribution(net, paths.point), True, 0.0)
@@ -255,7 +261,8 @@ def _on_shared_lattices(
 
 def _misfits(job: Job, outcome: Outcome) -> list[Warning]:
     """What a filter says when it doubts any cell, or finds one too unlike its own paths."""
-    method, fine = job.filter(), outcome.status == status.OK
+    method = job.filter()
+    fine = outcome.status == status.OK
     doubts = doubts_about(outcome, method, np.max) if method and not job.max_work else []
     return doubts + [
         method.warning(advise(each.misfit))

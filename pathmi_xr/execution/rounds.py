@@ -20,9 +20,12 @@ from .stopping import stoppable
 
 _Results: TypeAlias = dict[Hashable, Any]
 
-#: The rounds, and the work that the leading task of one may do by itself. A sweep with more than
-#: so many points keeps its cores busy anyway, and takes the second pair of values (empirical).
-_ROUNDS, _FEW_POINTS, _ROUNDS_OF_SWEEPS = (10, 3e8), 16, (2, 1e10)
+#: The rounds, and the work that the leading task of one may do by itself (empirical).
+_ROUNDS = (10, 3e8)
+#: A sweep with more points than this keeps its cores busy anyway (empirical).
+_FEW_POINTS = 16
+#: The rounds and that work for such a sweep (empirical).
+_ROUNDS_OF_SWEEPS = (2, 1e10)
 
 
 @dataclass(frozen=True)
@@ -74,11 +77,9 @@ def as_block(
 
 def in_rounds(graph: Graph, points: tuple[da.Array, tuple[str, ...]], recipe: Recipe) -> da.Array:
     """The layer that holds each point's variables. The points may themselves be lazy."""
-    dims, wide_dims, numbers = (
-        graph.dims,
-        (*graph.dims, "share of the calls"),
-        graph.numbers(SHARES),
-    )
+    dims = graph.dims
+    wide_dims = (*graph.dims, "share of the calls")
+    numbers = graph.numbers(SHARES)
     rounds, allowance = _ROUNDS if points[0].npartitions <= _FEW_POINTS else _ROUNDS_OF_SWEEPS
     so_far: tuple[object, ...] = Progress(), None, (), None
     for i in range(rounds):

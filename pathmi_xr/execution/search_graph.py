@@ -33,9 +33,10 @@ Probed: TypeAlias = list[tuple[float, float]]
 #: The most stencils. One is usually enough, and the tasks of the others then return at once
 #: (empirical).
 _ROUNDS = 5
-#: A point that only steers the search gets this share of `max_work`, or this much work if that is
-#: more (empirical).
-_PROBE_SHARE, _LEAST_PROBE = 0.02, 3e9
+#: A point that only steers the search gets this share of `max_work` (empirical).
+_PROBE_SHARE = 0.02
+#: It gets at least this much work (empirical).
+_LEAST_PROBE = 3e9
 #: The search has other random numbers than the rate that is reported.
 _SEARCH_SEED = 0x2545F4914F6CDD1D
 _KINDS: Kinds = {
@@ -65,7 +66,8 @@ class Search:
 
 def _by_theory(search: Search, overrides: np.ndarray) -> tuple[np.ndarray | None, bool]:
     """The analytical optimum, if there is one, and whether the theory holds there."""
-    job, (source, target, third) = search.job, search.job.pairs[0]
+    job = search.job
+    (source, target, third) = search.job.pairs[0]
     if job.net.timed or job.net.random:
         return None, False
     problem = information_problem(job.net, source, target, job.observe, third)
@@ -150,8 +152,11 @@ def _report(search: Search, overrides: np.ndarray, state: SearchState) -> dict[s
 
 def lazy_optimum(search: Search, sweep: Sweep) -> Lazy:
     """The best values at each point of a sweep, and the variables of the rate there."""
-    graph, dims, wide_dims = Graph(search, sweep), sweep.dims, (*sweep.dims, "point of the stencil")
-    own, numbers = (search, None, *graph.points), graph.numbers(stencil_size(len(search.free)))
+    graph = Graph(search, sweep)
+    dims = sweep.dims
+    wide_dims = (*sweep.dims, "point of the stencil")
+    own = (search, None, *graph.points)
+    numbers = graph.numbers(stencil_size(len(search.free)))
     states = graph.layer("start", dims, _start, *own, concatenate=True)
     for i in range(_ROUNDS):
         call = _probe, *own, states, dims, numbers, wide_dims[-1:]
@@ -159,7 +164,8 @@ def lazy_optimum(search: Search, sweep: Sweep) -> Lazy:
         states = graph.layer(
             f"step-{i}", dims, _step, search, None, states, dims, probes, wide_dims
         )
-    axes, added = (*dims, "all values"), {"all values": len(search.job.names)}
+    axes = (*dims, "all values")
+    added = {"all values": len(search.job.names)}
     ended = *own, states, dims
     best = graph.layer("best", axes, _best, *ended, kind=float, new_axes=added, concatenate=True)
     reports = graph.layer("search", dims, _report, *ended, concatenate=True)

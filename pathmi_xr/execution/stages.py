@@ -50,7 +50,8 @@ def showing_stages(bar: tqdm, client: "Client | None") -> Iterator[None]:
         else:
             bar.set_postfix_str(text)
 
-    token, listening = _DISPLAY.set(show), client if not bar.disable else None
+    token = _DISPLAY.set(show)
+    listening = client if not bar.disable else None
     if listening:
         # The client calls from its own thread, and a notebook tells its cells apart by the context.
         context = copy_context()

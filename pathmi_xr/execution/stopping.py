@@ -26,7 +26,9 @@ def _on_worker() -> Callable[[], bool] | None:
 
 def stoppable(work: Callable[[Stop], _Result]) -> _Result:
     """Do some work inside a dask task, and raise its `Stop` if the task is abandoned."""
-    cancelled, computations, stop = _on_worker(), COMPUTATIONS.get(), Stop()
+    cancelled = _on_worker()
+    computations = COMPUTATIONS.get()
+    stop = Stop()
     abandoned = cancelled or (lambda: any(each.ended for each in computations))
     pool = ThreadPoolExecutor(1, "pathmi_xr", TASK_STOP.set, (stop,))
     try:

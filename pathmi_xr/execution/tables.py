@@ -20,7 +20,8 @@ def simulated_table(
     job: Job, values: np.ndarray, numbers: np.ndarray, names: tuple[str, ...], stop: Stop
 ) -> pd.DataFrame:
     """A column for each of the `names`, with a row for each change and for each frame."""
-    paths, net = job.started_paths(values, numbers, stop), job.net
+    paths = job.started_paths(values, numbers, stop)
+    net = job.net
     measured = [name for name in names if name in net.measured]
     require_rows(len(numbers) * len(frame_times(net, paths.point, measured, job.times[-1])[0]))
     outcome = simulate_frames(paths, measured)
@@ -42,7 +43,8 @@ def simulated_table(
 
 def _changes(paths: Paths, names: list[str]) -> pd.DataFrame:
     """Here, as in `_frames`, `sample` is the position among the paths."""
-    changing, parts = [name for name in names if name in paths.net.dynamic], []
+    changing = [name for name in names if name in paths.net.dynamic]
+    parts = []
     for part in journal(paths, changing):
         paths.stop.check()
         parts.append(part)

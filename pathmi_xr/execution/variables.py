@@ -42,11 +42,13 @@ def run_point(
     job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
 ) -> Columns:
     """The `PointRunner` for simulated paths."""
-    paths, single = job.paths(values, samples, stop), Columns()
+    paths = job.paths(values, samples, stop)
+    single = Columns()
     if (draws := job.draws(paths)) is not None:
         distribution = initial_distribution(job.net, paths.point)
         single = {label_of_draw(name): draws[name] for name in job.drawn}
-        single["start_burn_in"], error = np.full(len(samples), distribution.burn_in), 0.0
+        single["start_burn_in"] = np.full(len(samples), distribution.burn_in)
+        error = 0.0
         if job.source:
             sides = job.source, job.target, job.given
             single["initial_information"], error = distribution.information(sides, draws)
@@ -108,7 +110,8 @@ def finished(job: Job, variables: Columns, outcome: Outcome, alerts: list[Warnin
 
 def _information(job: Job, paths: Paths, outcome: Outcome, initial: np.ndarray) -> Columns:
     entropy = outcome.records if job.filter() else np.zeros((2, len(paths.samples), len(job.times)))
-    total, variables = entropy[0] + entropy[1], Columns()
+    total = entropy[0] + entropy[1]
+    variables = Columns()
     total += initial[:, None]
     if job.simultaneous:
         simultaneous = outcome.of_frames.get("simultaneous", 0 * entropy)[0]
@@ -121,7 +124,8 @@ def _information(job: Job, paths: Paths, outcome: Outcome, initial: np.ndarray) 
 
 def species_variables(job: Job, paths: Paths, outcome: Outcome) -> Columns:
     """The counts, and what a filter says of them."""
-    net, rows = job.net, [job.species.index(name) for name in job.filtered()]
+    net = job.net
+    rows = [job.species.index(name) for name in job.filtered()]
     layout = readout_rows(len(net.dynamic), len(rows), job.bins, int(job.scored), job.smooth)
     records = layout.views(outcome.records)
     counts = records["counts"]
@@ -146,7 +150,8 @@ def species_variables(job: Job, paths: Paths, outcome: Outcome) -> Columns:
         return _in_levels(job, paths, variables)
     least = [0.0 if name in net.moving else -np.inf for name in job.filtered()]
     for kind, prefix in [("conditional", ""), ("smoothed", "smoothed_")][: 1 + job.smooth]:
-        means, variances = counts.copy(), np.zeros(counts.shape)
+        means = counts.copy()
+        variances = np.zeros(counts.shape)
         means[rows] = np.maximum(
             counts[rows] + records[f"{prefix}deviations"], np.reshape(least, (-1, 1, 1))
         )

@@ -33,17 +33,20 @@ def confirm(
     `run` takes a level of care and the positions of some samples. `differs` takes their earlier
     and their later outcome.
     """
-    size, levels = len(outcome.status), iter(levels)
+    size = len(outcome.status)
+    levels = iter(levels)
     result = Confirmation(np.full(size, np.nan), np.zeros(size, bool))
     pending = np.flatnonzero(
         np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)) & wanted
     )
     while len(pending) and (level := next(levels, None)) is not None:
-        earlier, later = outcome.select(pending), run(level, pending)
+        earlier = outcome.select(pending)
+        later = run(level, pending)
         ran = later.status == status.OK
         with np.errstate(invalid="ignore"):
             moved = ran & (differs(earlier, later) | (earlier.status != status.OK))
         outcome.put(pending[moved], later.select(moved))
-        result.levels[pending[moved]], result.unconfirmed[pending[ran]] = level, moved[ran]
+        result.levels[pending[moved]] = level
+        result.unconfirmed[pending[ran]] = moved[ran]
         pending = pending[moved | (later.status == status.IMPOSSIBLE_RECORD)]
     return result

@@ -57,20 +57,25 @@ def event_loop(
         """Predict in pieces, and leave the propensities as they are at `stop`."""
         if extras is None:
             return predict(run, start, stop, reaction, True)
-        parts, clock = count_parts(run.batch, run.pieces, stop - start), start
+        parts = count_parts(run.batch, run.pieces, stop - start)
+        clock = start
         for part in range(parts + 1):
             reached = stop
             if parts:
                 reached = freeze(run.batch, start if part < parts else stop, stop, part, parts)
                 invalidate(run, PIECE if part < parts else INSTANT)
-            code, clock = predict(run, clock, reached, reaction, reached == stop), reached
+            code = predict(run, clock, reached, reaction, reached == stop)
+            clock = reached
             if code != status.OK:
                 return code
         return status.OK
 
     @pruned
     def follow(run: Any, extras: bool | None) -> int:
-        batch, scoring, clock, interval = run.batch, run.scoring, 0.0, -1.0
+        batch = run.batch
+        scoring = run.scoring
+        clock = 0.0
+        interval = -1.0
         code = initialize(run)
         while code == status.OK:
             code = _next_stop(batch, scoring, extras)
@@ -83,7 +88,8 @@ def event_loop(
             while code == status.OK and not _is_passed_over(batch, scoring):
                 stop = min(batch.event_time[0], batch.next_output[0])
                 reaction = int(batch.reaction[0]) if batch.event_time[0] == stop else NONE
-                code, clock = advance(run, clock, stop, reaction, extras), stop
+                code = advance(run, clock, stop, reaction, extras)
+                clock = stop
                 if code != status.OK or reaction != NONE:
                     break
                 if extras is not None:
@@ -146,7 +152,8 @@ def _is_passed_over(batch: Batch, scoring: Scoring) -> bool:
 @helper
 def _write_output(batch: Batch, scoring: Scoring) -> bool:
     """Record the sums, or the counts, at the output that is due. True if it was the last."""
-    position, output = batch.position[0], batch.output[0]
+    position = batch.position[0]
+    output = batch.output[0]
     for term in range(len(scoring.sums)):
         batch.records[term, position, output] = scoring.sums[term]
     for row in range(len(scoring.summed)):
@@ -166,7 +173,8 @@ def tally(
     batch: Batch, scoring: Scoring, tables: ObserverTables, state: np.ndarray, weight: float
 ) -> None:
     """Add one hidden state to the readout at the output that is due."""
-    position, output = batch.position[0], batch.output[0]
+    position = batch.position[0]
+    output = batch.output[0]
     for i in range(len(scoring.species)):
         deviation = 0.0
         for j in range(len(tables.hidden)):

@@ -25,7 +25,8 @@ def run_filter(method: Filter, task: Task) -> Outcome:
       `variances` as they were predicted;
     - for a `controlled` task, `controls`, of which `control_owners` gives the terms.
     """
-    paths, names = task.paths, task.problem.measurements
+    paths = task.paths
+    names = task.problem.measurements
     if not names:
         return method.run(task)
     if paths.frames:
@@ -57,11 +58,14 @@ def with_stops(task: Task, frames: Frames) -> tuple[Paths, np.ndarray]:
 
 
 def _run_block(method: Filter, task: Task) -> Outcome:
-    problem, frames, invalid = task.problem, task.paths.frames, None
+    problem = task.problem
+    frames = task.paths.frames
+    invalid = None
     if frames is None:
         frames, invalid = draw_frames(task.paths, problem.measurements)
     paths, places = with_stops(task, frames)
-    outcome, layout = method.run(replace(task, paths=paths)), frame_scores(problem)
+    outcome = method.run(replace(task, paths=paths))
+    layout = frame_scores(problem)
     assert paths.frames is not None
     scores = outcome.of_frames.pop("scores", np.zeros((layout.rows, *paths.frames.times.shape)))
     every = places.shape[1] == scores.shape[2]
@@ -111,7 +115,8 @@ def _controls(problem: Problem, frames: Frames, scores: np.ndarray) -> np.ndarra
     Each is a function of the past, times a value's deviation from what the full observer expects,
     or its square less that observer's variance. So its mean is zero if that observer is right.
     """
-    controls, layout = [], frame_scores(problem)
+    controls = []
+    layout = frame_scores(problem)
 
     def predicted(observer: int, name: str) -> tuple[np.ndarray, np.ndarray]:
         i = [x.name for x in problem.observers[observer].measurements].index(name)

@@ -19,7 +19,8 @@ from ..system.mesh import make_mesh
 from ..system.timing import timing_of
 from .protocol import Task
 
-GAUSS, LEAN = 0.5 - np.sqrt(3) / 6, np.sqrt(3) / 3
+GAUSS = 0.5 - np.sqrt(3) / 6
+LEAN = np.sqrt(3) / 3
 #: An interval of the mesh is one piece at this tolerance (empirical).
 _PER_INTERVAL = 1e-3
 #: Below this tolerance, more pieces would only add rounding errors (empirical).
@@ -41,10 +42,13 @@ def make_pieces(task: Task, tolerance: float) -> Pieces:
     It grows with how fast the laws change, and with how fast a filter responds. The latter is the
     most that one more molecule does to the propensities, in the states of some trial paths.
     """
-    net, paths, tolerance = task.problem.net, task.paths, max(tolerance, _ROUNDING)
+    net = task.problem.net
+    paths = task.paths
+    tolerance = max(tolerance, _ROUNDING)
     if not timing_of(net).gliding:
         return Pieces(longest=np.zeros(0), whole=np.zeros(0))
-    mesh, counts = make_mesh(net, paths.point, paths.times[-1]), try_out(paths).counts
+    mesh = make_mesh(net, paths.point, paths.times[-1])
+    counts = try_out(paths).counts
     middles = (mesh.starts + np.minimum(mesh.ends, paths.times[-1])) / 2
     values: dict[str, Any] = {**paths.point, **mesh.schedule.values_at(middles)}
     values |= {name: x[:: 1 + len(x) // _TRIED_STATES, None] for name, x in counts.items()}
@@ -83,10 +87,12 @@ def count_parts(batch: Batch, pieces: Pieces, length: float) -> int:
 @helper
 def freeze(batch: Batch, start: float, stop: float, part: int, parts: int) -> float:
     """Set the laws for one of the equal parts of an interval. Returns where that part ends."""
-    halved, constants = parts > 1, batch.constants
+    halved = parts > 1
+    constants = batch.constants
     length = (stop - start) / (parts // 2 if halved else 1)
     begins = start + part // 2 * length
-    constants[EARLY], constants[LATE] = begins + GAUSS * length, begins + (1 - GAUSS) * length
+    constants[EARLY] = begins + GAUSS * length
+    constants[LATE] = begins + (1 - GAUSS) * length
     constants[BLEND] = 0.5 + halved * (LEAN if part % 2 == 0 else -LEAN)
     for i in range(len(batch.clock.levels)):
         constants[CURRENT_COUNTS + len(batch.counts) + i] = batch.clock.levels[i, 0]

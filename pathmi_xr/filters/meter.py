@@ -100,8 +100,10 @@ class CompiledMeter:
         laid_out: bool = False,
     ) -> Meter:
         """With room for so many states, for which it may be `laid_out` at once."""
-        names, axes = [x.name for x in self.observer.measurements], len(self.observer.hidden)
-        frames, scores = paths.frames, outcome.of_frames.get("scores", np.zeros((0, 0, 0)))
+        names = [x.name for x in self.observer.measurements]
+        axes = len(self.observer.hidden)
+        frames = paths.frames
+        scores = outcome.of_frames.get("scores", np.zeros((0, 0, 0)))
         return Meter(
             tape=self.tape,
             axes=axes,
@@ -195,7 +197,8 @@ def go_to(meter: Meter, position: int, stop: int, time: float) -> bool:
     wanted = meter.predicting and len(meter.columns) > 0
     for i in range(len(meter.columns)):
         value = meter.values[position, stop, meter.columns[i]]
-        meter.controls[0], meter.controls[1 + 2 * i] = time, value
+        meter.controls[0] = time
+        meter.controls[1 + 2 * i] = value
         meter.controls[2 + 2 * i] = math.lgamma(value + 1.0) if value == np.floor(value) else 0.0
         wanted |= is_due(meter, i)
     return wanted
@@ -246,14 +249,20 @@ def find_tails(
 @helper
 def _predict(meter: Meter, count: int, position: int, stop: int) -> bool:
     """Report each measurement's mean and variance. False if it is undefined on too much weight."""
-    weights, invalid = meter_row(meter, WEIGHT), 0.0
+    weights = meter_row(meter, WEIGHT)
+    invalid = 0.0
     for i in range(len(meter.columns)):
-        logs, means = reading(meter, i, LOG_DENSITY), reading(meter, i, MEAN)
-        variances, due = reading(meter, i, VARIANCE), is_due(meter, i)
-        first, second, centre = 0.0, 0.0, np.nan
+        logs = reading(meter, i, LOG_DENSITY)
+        means = reading(meter, i, MEAN)
+        variances = reading(meter, i, VARIANCE)
+        due = is_due(meter, i)
+        first = 0.0
+        second = 0.0
+        centre = np.nan
         for s in range(count):
             if due and np.isnan(logs[s]):
-                invalid, logs[s] = invalid + weights[s], -np.inf
+                invalid = invalid + weights[s]
+                logs[s] = -np.inf
             elif weights[s] > 0.0:
                 centre = means[s] if np.isnan(centre) else centre
                 first += weights[s] * (means[s] - centre)
@@ -266,13 +275,17 @@ def _predict(meter: Meter, count: int, position: int, stop: int) -> bool:
 @helper
 def _predictive_density(meter: Meter, count: int, chosen: int) -> float:
     """log L for one set, with g/L left in `FACTOR`. It is finite however far out the value lies."""
-    weights, factors = meter_row(meter, WEIGHT), meter_row(meter, FACTOR)
-    top, total, any_due = -np.inf, 0.0, False
+    weights = meter_row(meter, WEIGHT)
+    factors = meter_row(meter, FACTOR)
+    top = -np.inf
+    total = 0.0
+    any_due = False
     for s in range(count):
         factors[s] = 0.0
     for i in range(len(meter.columns)):
         if meter.sets[chosen, i] and is_due(meter, i):
-            logs, any_due = reading(meter, i, LOG_DENSITY), True
+            logs = reading(meter, i, LOG_DENSITY)
+            any_due = True
             for s in range(count):
                 factors[s] += logs[s]
     for s in range(count):
@@ -300,7 +313,8 @@ def weigh_frame(meter: Meter, constants: np.ndarray, count: int, position: int, 
             find_tails(meter, constants, count, i, position)
             meter.means[i, position, stop] = meter.question[tails.BELOW]
             meter.variances[i, position, stop] = meter.question[tails.ABOVE]
-    weights, factors = meter_row(meter, WEIGHT), meter_row(meter, FACTOR)
+    weights = meter_row(meter, WEIGHT)
+    factors = meter_row(meter, FACTOR)
     for s in range(count):
         weights[s] *= factors[s]
     return status.OK

@@ -89,7 +89,8 @@ def run_from(
         errors[pending[fits]] = change[fits]
         again = fits & ((change > ACCEPTED) | ~had_agreed)
         had_agreed = ((change <= ACCEPTED) | (not is_blind))[again]
-        pending, coarse = pending[again], fine.select(again)
+        pending = pending[again]
+        coarse = fine.select(again)
         if not len(pending):
             break
     errors[outcome.status != status.OK] = 0.0

@@ -60,11 +60,15 @@ class Program:
 
 def make_scoring(task: Task, program: Program, outcome: Outcome, quadrature: np.ndarray) -> Scoring:
     """Tabulate a task's terms, or its readout."""
-    terms, readout, relevant = task.problem.terms, task.readout, stops(task.problem, task.estimator)
+    terms = task.problem.terms
+    readout = task.readout
+    relevant = stops(task.problem, task.estimator)
     reactions = len(task.problem.net.reactions)
-    relevant, events = {*relevant, reactions + TICK}, range(reactions + len(PSEUDO_EVENTS))
+    relevant = {*relevant, reactions + TICK}
+    events = range(reactions + len(PSEUDO_EVENTS))
     rows = readout.rows if readout else readout_rows(0, 0, 0)
-    variates, first = program.variates, program.readings[-1].end
+    variates = program.variates
+    first = program.readings[-1].end
     summed, records = (variates.summed, variates.records) if variates else (0, 0)
     nodes = aligned_zeros(first + records, program.nodes)
     return Scoring(
@@ -104,7 +108,8 @@ def run_with_retries(
     outcome = Outcome.empty(task.paths, rows)
     # Knowing where a path fails by itself spares the filter its events after the last output.
     trial = simulate(task.paths)
-    paths, pending = replace(task.paths, outputs=trial.reached), np.flatnonzero(trial.reached)
+    paths = replace(task.paths, outputs=trial.reached)
+    pending = np.flatnonzero(trial.reached)
     for level in range(min(attempts, task.attempts)):
         if not len(pending):
             break

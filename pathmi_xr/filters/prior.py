@@ -44,18 +44,22 @@ def lattice_nodes(paths: Paths, observer: Observer) -> list[str]:
 
 def make_prior(paths: Paths, observer: Observer) -> Prior:
     """Tabulate an observer's distribution at time 0, for each of some paths."""
-    factors, hidden = paths.factors(observer), observer.hidden
+    factors = paths.factors(observer)
+    hidden = observer.hidden
     firsts = np.cumsum([0, *(len(each.weights) for each in factors)])
-    states, factor_of = np.zeros((firsts[-1], len(hidden))), np.full(len(hidden), NONE)
+    states = np.zeros((firsts[-1], len(hidden)))
+    factor_of = np.full(len(hidden), NONE)
     spans = np.zeros((len(paths.samples), 0), np.int64)
     checked = np.full(len(hidden), not paths.events)
     for number, factor in enumerate(factors):
         axes = [hidden.index(name) for name in factor.species]
         states[firsts[number] : firsts[number + 1], axes] = factor.states
-        factor_of[axes], spans = number, np.hstack([spans, factor.spans + firsts[number]])
+        factor_of[axes] = number
+        spans = np.hstack([spans, factor.spans + firsts[number]])
         checked[axes] &= not factor.rough
     weights = np.concatenate([np.zeros(0), *(each.weights for each in factors)])
-    lattices, carried = lattice_nodes(paths, observer), paths.net.carried
+    lattices = lattice_nodes(paths, observer)
+    carried = paths.net.carried
     kinds = [LATTICE if x in lattices else DISCRETE if x in carried else MOVING for x in hidden]
     return Prior(
         states=states,
@@ -89,7 +93,8 @@ def starting_moments(
     grid = np.zeros((1, 0)) if grid is None else grid
     drawn = {x for each in factors for x in each.species}
     shape = (length_of(counts), len(grid))
-    weights, means = np.ones(shape), np.zeros((*shape, len(closed)))
+    weights = np.ones(shape)
+    means = np.zeros((*shape, len(closed)))
     covariances = np.zeros((*shape, len(closed), len(closed)))
     for i, name in enumerate(kept):
         weights *= name in drawn or counts[name][:, None] == grid[:, i]
@@ -106,7 +111,8 @@ def starting_moments(
         labels = np.unique(np.c_[both, np.zeros(len(both))], axis=0, return_inverse=True)[1].ravel()
         spans, which = np.unique(factor.spans, axis=0, return_inverse=True)
         for number, (first, last) in enumerate(spans):
-            rows, samples = slice(first, last), np.flatnonzero(which.ravel() == number)
+            rows = slice(first, last)
+            samples = np.flatnonzero(which.ravel() == number)
             shares = (labels[: len(grid), None] == labels[len(grid) :][rows]) * factor.weights[rows]
             total = shares.sum(axis=1)
             shares /= np.maximum(total, GUARD)[:, None]
@@ -116,7 +122,8 @@ def starting_moments(
             spread = np.einsum("gr,ri,rj->gij", shares, offsets, offsets)
             weights[samples] *= total
             within = samples, np.arange(len(grid)), np.array(rest, int)
-            means[np.ix_(*within)], place = centre + mean, np.ix_(*within, within[2])
+            means[np.ix_(*within)] = centre + mean
+            place = np.ix_(*within, within[2])
             covariances[place] = spread - mean[:, :, None] * mean[:, None]
     with np.errstate(all="ignore"):
         weights /= weights.sum(axis=1, keepdims=True) if factors else 1.0

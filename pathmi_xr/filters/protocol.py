@@ -25,10 +25,13 @@ Settings: TypeAlias = Mapping[str, Setting]
 #: `general` fits anywhere.
 Role: TypeAlias = Literal["fast", "closer", "reference", "general", ""]
 
-#: A hidden count is pinned when its variance lies between these two, although its mean is above the
-#: third. Neither a few of its moments nor a few thousand draws describe its rare steps well
-#: (empirical).
-KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN = 1e-3, 0.3, 1.5
+#: A hidden count is known when its variance is below this (empirical).
+KNOWN_BELOW = 1e-3
+#: Up to this variance it is pinned. Neither a few of its moments nor a few thousand draws then
+#: describe its rare steps well (empirical).
+PINNED_BELOW = 0.3
+#: That holds only if its mean is above this (empirical).
+PINNED_MEAN = 1.5
 PINNED = "observations pin a hidden count to within a molecule"
 
 

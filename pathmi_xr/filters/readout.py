@@ -55,7 +55,9 @@ class Readout:
         problem: Problem, species: tuple[str, ...], bins: int, smooth: bool, tails: bool
     ) -> "Readout":
         """The readout of some hidden species of a problem's only observer."""
-        net, observer, size = problem.net, problem.observers[0], len(species)
+        net = problem.net
+        observer = problem.observers[0]
+        size = len(species)
         weights = [observer.shares().get(name, [0.0] * len(observer.hidden)) for name in species]
         axes = {name: observer.hidden.index(node(name)) for name, _ in observer.stand_ins}
         return Readout(
@@ -70,7 +72,8 @@ class Readout:
 
     def at_states(self, paths: Paths, states: np.ndarray) -> np.ndarray:
         """Over (state, species): each species in some hidden states, less its `offsets`."""
-        values, table = states @ self.weights.T, self.values_at_nodes(paths)
+        values = states @ self.weights.T
+        table = self.values_at_nodes(paths)
         for i in np.flatnonzero(self.nodes != NONE):
             values[:, i] = table[i, states[:, self.nodes[i]].astype(int)]
         return values
@@ -85,7 +88,8 @@ class Readout:
 
     def values_at_nodes(self, paths: Paths) -> np.ndarray:
         """Species by nodes, for those that have them."""
-        names, point = [paths.net.dynamic[i] for i in self.species], dict(paths.point)
+        names = [paths.net.dynamic[i] for i in self.species]
+        point = dict(paths.point)
         lattices = [
             np.zeros(0) if axis == NONE else lattice(name, paths.net.random[name], point)[0]
             for name, axis in zip(names, self.nodes, strict=True)

@@ -12,9 +12,12 @@ from ..observation.observers import Problem
 from ..theory.forecast import Forecast
 from .protocol import Filter, Load, Option, Role, Setting, Settings, number
 
-#: The cost of simulating an event, what each reaction adds to that, and the cost of an output
-#: (empirical).
-_EVENT_COST, _REACTION_COST, _OUTPUT_COST = 2, 0.4, 30.0
+#: The cost of simulating an event (empirical).
+_EVENT_COST = 2
+#: What each reaction adds to that (empirical).
+_REACTION_COST = 0.4
+#: The cost of an output (empirical).
+_OUTPUT_COST = 30.0
 
 
 def from_folder(name: str) -> Filter:

@@ -33,22 +33,32 @@ from .tables import START_WORK, Table, TooLargeError
 
 #: The shares of their distributions at which all random values are tried together.
 _PROBES = np.array([0.001, 0.5, 0.999])
-#: An ensemble takes about so much work, within these sizes. Its sample numbers are no result's
-#: (empirical).
-_WORK, _FEWEST, _MOST, _FIRST_SAMPLE = 3e9, 4000, 200_000, 5 * 2**60
+#: The work that an ensemble should take (empirical).
+_WORK = 3e9
+#: Its least size (empirical).
+_FEWEST = 4000
+#: Its largest size (empirical).
+_MOST = 200_000
+#: Its first sample number, which is no result's.
+_FIRST_SAMPLE = 5 * 2**60
 #: The way to the stationary distribution has random numbers of its own.
 _BURN_IN_SEED = 0x5BD1E995_9E3779B9
 #: The events of a burn-in that begins with the stationary moments, for the fast species to settle
 #: (empirical).
 _BRIEF = 1e5
-#: The precision and the work for which a stationary start is equilibrated (empirical).
-_PRECISION, _MOST_WORK = 0.01, 2e11
-#: On its way to a start, a path may take so many events for each unit of the expected work, and so
-#: many more (empirical).
-_OVERRUN, _SPARE_EVENTS = 1e4, 1e7
-#: The work of one event of a burn-in, and the draws in which a start is tried for stillness
+#: The precision for which a stationary start is equilibrated (empirical).
+_PRECISION = 0.01
+#: The `max_work` for that (empirical).
+_MOST_WORK = 2e11
+#: On its way to a start, a path may take so many events for each unit of the expected work
 #: (empirical).
-_EVENT_WORK, _TRIED = 12.0, 8
+_OVERRUN = 1e4
+#: It may take so many more (empirical).
+_SPARE_EVENTS = 1e7
+#: The work of one event of a burn-in (empirical).
+_EVENT_WORK = 12.0
+#: The draws in which a start is tried for stillness (empirical).
+_TRIED = 8
 #: The value in a point that holds a factor on the size of its ensemble.
 ENSEMBLE = "@ensemble"
 _making = threading.RLock()
@@ -58,7 +68,8 @@ class InitialDistribution:
     """Use `initial_distribution` to make one."""
 
     def __init__(self, net: ReactionSystem, point: Mapping[str, float]) -> None:
-        self.net, self.point = net, {**point, END: 0.0}
+        self.net = net
+        self.point = {**point, END: 0.0}
         size = len(_PROBES) if net.random else 1
         probes = draw_lines(net, self.point, size, lambda _: _PROBES)
         self.groups = [self._group(group, probes) for group in start_groups(net)]
@@ -69,7 +80,8 @@ class InitialDistribution:
         self.simulated = (
             tuple(x for x in settling(net) if x in self.sampled) if net.stationary else ()
         )
-        self.burn_in, self.work = 0.0, 1.0
+        self.burn_in = 0.0
+        self.work = 1.0
         #: Whether they are too slow for that, and so set out with their stationary moments.
         self.matched = False
         self.moments = lru_cache(maxsize=256)(self._moments)
@@ -100,7 +112,8 @@ class InitialDistribution:
             pace = MatchedMoments(problem.net, self.simulated, point).pace
             if pace > 0:
                 self.burn_in = min(self.burn_in if self.matched else np.inf, _BRIEF / pace)
-                self.matched, self.work = True, _EVENT_WORK * _BRIEF
+                self.matched = True
+                self.work = _EVENT_WORK * _BRIEF
                 return
         if equilibration.doubt:
             cause = {
@@ -155,7 +168,8 @@ class InitialDistribution:
     @cached_property
     def is_still(self) -> bool:
         """Whether no reaction can fire in a few draws, and no schedule could change that."""
-        net, draws = self.net, self.draw(0, _FIRST_SAMPLE + np.arange(_TRIED))
+        net = self.net
+        draws = self.draw(0, _FIRST_SAMPLE + np.arange(_TRIED))
         return (
             not net.timed
             and not propensities(net, self.point, rows_of(draws, net.dynamic, _TRIED)).any()
@@ -163,7 +177,8 @@ class InitialDistribution:
 
     def draw(self, seed: int, samples: np.ndarray) -> Columns:
         """Every count and random value at time 0, but for the nodes on lattices."""
-        net, size = self.net, len(samples)
+        net = self.net
+        size = len(samples)
         draws = {name: np.full(size, self.point[name]) for name in net.dynamic}
         draws |= draw_lines(net, self.point, size, lambda name: uniforms(seed, samples, name))
         stationary = [
@@ -171,7 +186,8 @@ class InitialDistribution:
         ]
         draws |= self._matched(draws, seed, samples) if self.matched else {}
         if self.simulated:
-            times, starts = np.array([self.burn_in]), rows_of(draws, net.dynamic, size)
+            times = np.array([self.burn_in])
+            starts = rows_of(draws, net.dynamic, size)
             own = without_time(net), self.point, samples, times, seed ^ _BURN_IN_SEED
             paths = Paths(*own, int(_OVERRUN * self.work + _SPARE_EVENTS), starts=starts)
             outcome = simulate(paths)
@@ -222,12 +238,14 @@ class InitialDistribution:
         self, sides: tuple[tuple[str, ...], ...], counts: Columns
     ) -> tuple[np.ndarray, float]:
         """Each sample's part in I(X0; Y0 | Z0), and their mean's error beyond their noise."""
-        total, error = np.zeros(length_of(counts)), 0.0
+        total = np.zeros(length_of(counts))
+        error = 0.0
         for each in self.groups:
             own = tuple(tuple(name for name in side if name in each.group) for side in sides)
             if own[0] and own[1]:
                 values, doubt = each.information(own, counts)
-                total, error = total + values, error + doubt
+                total = total + values
+                error = error + doubt
         return total, error
 
 
@@ -264,7 +282,8 @@ class Start:
         return rows_of(columns, self.distribution.net.dynamic, len(samples))
 
     def factors(self, observer: Observer, counts: np.ndarray) -> list[Factor]:
-        columns, factors = dict(zip(self.distribution.net.dynamic, counts.T, strict=True)), []
+        columns = dict(zip(self.distribution.net.dynamic, counts.T, strict=True))
+        factors = []
         for each in self.distribution.groups:
             seen, hidden = (
                 tuple(name for name in names if name in each.group)

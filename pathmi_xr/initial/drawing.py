@@ -45,7 +45,8 @@ def draw_lines(
     """All random values and the choices' nodes, with each draw at its quantile from `shares`."""
     draws: Columns = {}
     for name in random_names(net):
-        distribution, known = start_formulas(net)[name], {**point, **draws}
+        distribution = start_formulas(net)[name]
+        known = {**point, **draws}
         if not is_distribution(distribution):
             draws[name] = computed(net, name, known, size)
             continue

@@ -19,16 +19,18 @@ from .drawing import Columns, distinct, rows_of
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
-#: The neighbours that make a filter's start, and those that the information is counted on
-#: (empirical).
-_FOR_FILTERS, _FOR_COUNTS = 1000, 100
+#: The neighbours that make a filter's start (empirical).
+_FOR_FILTERS = 1000
+#: The neighbours that the information is counted on (empirical).
+_FOR_COUNTS = 100
 #: The members of an ensemble on which the error of counting is estimated (empirical).
 _TRIED = 1000
 #: The factor on the distance between values that are never to be neighbours (empirical).
 _APART = 1e3
-#: The error is judged from neighbourhoods of so many times the draws. A radius is widened by the
-#: second number, so that it holds the draws on its edge (empirical).
-_WIDER, _LEAST_RADIUS = 4, 1e-9
+#: The error is judged from neighbourhoods of so many times the draws (empirical).
+_WIDER = 4
+#: A radius is widened by this, so that it holds the draws on its edge (empirical).
+_LEAST_RADIUS = 1e-9
 #: A neighbourhood holds at most one part in so many of the draws (empirical).
 _LARGEST_PART = 4
 
@@ -41,8 +43,11 @@ class Ensemble:
     def __init__(
         self, net: ReactionSystem, group: tuple[str, ...], draws: Callable[[int], Columns]
     ) -> None:
-        self.net, self.group, self.draws = net, group, draws
-        self.tree, self.error = lru_cache(maxsize=8)(self._tree), lru_cache(maxsize=8)(self._error)
+        self.net = net
+        self.group = group
+        self.draws = draws
+        self.tree = lru_cache(maxsize=8)(self._tree)
+        self.error = lru_cache(maxsize=8)(self._error)
 
     @cached_property
     def columns(self) -> Columns:
@@ -50,7 +55,8 @@ class Ensemble:
 
     def _scaled(self, names: tuple[str, ...], counts: Columns) -> np.ndarray:
         """Distances are in standard deviations. A parameter with separate values has to match."""
-        distributions, size = self.net.random, length_of(counts)
+        distributions = self.net.random
+        size = length_of(counts)
         apart = [
             x in self.net.carried and not is_distribution(distributions[x], CONTINUOUS)
             for x in names
@@ -78,11 +84,14 @@ class Ensemble:
         if not seen:
             yield states
             return
-        tree, lowest, highest = self.tree(seen), states.min(axis=0), states.max(axis=0)
+        tree = self.tree(seen)
+        lowest = states.min(axis=0)
+        highest = states.max(axis=0)
         is_count = np.array([x in self.net.moving for x in hidden])
         for point, radius in zip(points, self._radii(seen, points, _FOR_FILTERS), strict=True):
             rows = tree.query_ball_point(point, radius, p=np.inf)
-            near, offsets = states[rows], tree.data[rows] - point
+            near = states[rows]
+            offsets = tree.data[rows] - point
             slopes = np.linalg.lstsq(offsets - offsets.mean(axis=0), near, rcond=None)[0]
             yield np.clip(near - np.round(offsets @ slopes) * is_count, lowest, highest)
 
@@ -105,7 +114,8 @@ class Ensemble:
     ) -> np.ndarray:
         x, y, z = sides
         points, labels = distinct(self._scaled(x + y + z, counts))
-        radii, logs = self._radii(x + y + z, points, neighbours), []
+        radii = self._radii(x + y + z, points, neighbours)
+        logs = []
         for names in (x + y + z, z, x + z, y + z):
             within = np.full(len(points), self.tree(x + y + z).n)
             if names:

@@ -17,8 +17,10 @@ from .drawing import distinct
 from .master_equation import MOST_STATES, Solution, likely_tops, solve
 from .tables import Table
 
-#: The work of all the solutions at one point, and the most random starts (empirical).
-_MOST_WORK, _MOST_STARTS = 1e12, 100_000
+#: The work of all the solutions at one point (empirical).
+_MOST_WORK = 1e12
+#: The most random starts (empirical).
+_MOST_STARTS = 100_000
 _INSTEAD = "For rates of information, use information_rate."
 
 
@@ -37,7 +39,8 @@ def _starts(
     """Each set of random first counts, with its probability."""
     if not net.random:
         return [({}, 1.0)]
-    options, size = [], 1
+    options = []
+    size = 1
     for each in initial_distribution(net, point).groups:
         if own := tuple(name for name in species if name in each.group):
             factor = each.factor((), own, {"": np.zeros(1)}, 1) if isinstance(each, Table) else None
@@ -61,10 +64,13 @@ def long_run(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, 
     """That of some self-contained species. Closed classes are weighed by the start."""
     if set(timing_of(net).resets).intersection(species):
         raise ModelError(f"An event sets counts here. Start from the counts after it. {_INSTEAD}")
-    plain, starts = before_start(net), _starts(net, species, point)
+    plain = before_start(net)
+    starts = _starts(net, species, point)
     point = ending_of(net, dict(point), "Use path_information.").point if net.timed else point
-    classes, lost = list[Solution](), 0.0
-    chances, homes = dict[int, float](), dict[bytes, int]()
+    classes = list[Solution]()
+    lost = 0.0
+    chances = dict[int, float]()
+    homes = dict[bytes, int]()
     for counts, chance in sorted(starts, key=lambda start: -start[1]):
         own = {**point, **counts}
         if (home := homes.get(np.array([own[name] for name in species]).tobytes())) is not None:

@@ -22,9 +22,14 @@ _SHIFT = 1e-13
 _MIXED = 1e-3
 #: The most numbers in the band that an elimination may hold (empirical).
 _MOST_ENTRIES = 1e8
-#: The sweeps that look for a likely state, the steps and the restarts of BiCGSTAB, and the total
-#: error that it has to prove (empirical).
-_SWEEPS, _MOST_STEPS, _RESTARTS, _PROVEN = 300, 3000, 4, 1e-10
+#: The sweeps that look for a likely state (empirical).
+_SWEEPS = 300
+#: The most steps of BiCGSTAB (empirical).
+_MOST_STEPS = 3000
+#: Its most restarts (empirical).
+_RESTARTS = 4
+#: The total error that it has to prove (empirical).
+_PROVEN = 1e-10
 #: The share of its residual that one round of the iteration leaves (empirical).
 _ROUND_TOLERANCE = 1e-7
 #: The residual allowed in the mean times, well within the 0.5 that their use needs (empirical).
@@ -54,16 +59,20 @@ def iterated_distribution(rates: sparse.csr_array) -> np.ndarray | None:
     One likely state's weight is held at 1. A residual in another state then moves the total by at
     most its size, times the mean time from there to the held state. Tails are right only to that.
     """
-    outflow, size = rates.sum(axis=1), rates.shape[0]
-    inflow, guess = rates.T.tocsr(), np.full(size, 1 / size)
+    outflow = rates.sum(axis=1)
+    size = rates.shape[0]
+    inflow = rates.T.tocsr()
+    guess = np.full(size, 1 / size)
     for _ in range(_SWEEPS):
         guess = (guess + inflow @ guess / outflow) / 2
     free = np.arange(size) != (held := np.argmax(guess))
     matrix = (sparse.diags_array(outflow) - inflow)[free][:, free].tocsr()
-    source, scaling = rates[[held]].toarray()[0, free], sparse.diags_array(1 / outflow[free])
+    source = rates[[held]].toarray()[0, free]
+    scaling = sparse.diags_array(1 / outflow[free])
     options = {"M": scaling, "maxiter": _MOST_STEPS, "callback": lambda _: current_stop().check()}
     with serial_algebra(), np.errstate(all="ignore"):
-        backward, ones = matrix.T.tocsr(), np.ones(size - 1)
+        backward = matrix.T.tocsr()
+        ones = np.ones(size - 1)
         times = bicgstab(backward, ones, rtol=0, atol=_TIME_RESIDUAL, **options)[0]
         if not (matrix.T @ times > 0.5).all():
             return None
@@ -79,7 +88,9 @@ def iterated_distribution(rates: sparse.csr_array) -> np.ndarray | None:
 
 def _eliminated(rates: sparse.csr_array) -> np.ndarray | None:
     order = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(rates + rates.T), symmetric_mode=True)
-    moves, size, stop = rates[order][:, order].tocoo(), len(order), current_stop()
+    moves = rates[order][:, order].tocoo()
+    size = len(order)
+    stop = current_stop()
     width = int(abs(moves.row - moves.col).max())
     if size * (2 * width + 1) > _MOST_ENTRIES:
         return None
@@ -120,7 +131,8 @@ def absorption(
     `exits` holds rates out of the chain, over (exit, state). The chances are the stationary weights
     in a chain that starts anew from each ending.
     """
-    passing, count = np.flatnonzero(classes == 0), classes.max()
+    passing = np.flatnonzero(classes == 0)
+    count = classes.max()
     members = sparse.csr_array(
         (1.0 * (classes > 0), (np.arange(len(classes)), np.maximum(classes - 1, 0)))
     )

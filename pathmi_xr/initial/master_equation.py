@@ -29,14 +29,18 @@ _REACHED = 1e-6
 MOST_STATES = 2_000_000
 #: A factorisation is slow if a slice across the box has more states than this (empirical).
 _WIDE = 600
-#: The work for one state beside that of the factorization, and the least for a state of the box
-#: (empirical).
-_STATE_WORK, _LEAST_STATE_WORK = 3000.0, 1000
+#: The work for one state, beside that of the factorization (empirical).
+_STATE_WORK = 3000.0
+#: The least work for a state of the box (empirical).
+_LEAST_STATE_WORK = 1000
 #: A box is doubled if its edge holds this many times the probability that is allowed (empirical).
 _FAR_SHORT = 1e5
-#: A first box reaches so many Poisson deviations and so many molecules past a likely count. A top
-#: that falls a little short rises by the factor (empirical).
-_DEVIATIONS, _SPARE, _LARGER = 7, 8, 1.4
+#: A first box reaches so many Poisson deviations past a likely count (empirical).
+_DEVIATIONS = 7
+#: It reaches so many molecules further (empirical).
+_SPARE = 8
+#: An upper face that falls a little short rises by this factor (empirical).
+_LARGER = 1.4
 
 
 @dataclass(frozen=True)
@@ -91,8 +95,10 @@ class _Box:
             for x in dependents(net, _ordered(species, tops))
         }
         counts = np.array([known[name] for name in species])
-        valid, size = (counts >= 0).all(axis=0), grid.shape[1]
-        self.leaks, moves = np.zeros(grid.shape), []
+        valid = (counts >= 0).all(axis=0)
+        size = grid.shape[1]
+        self.leaks = np.zeros(grid.shape)
+        moves = []
         for law, change in zip(net.propensities, net.changes, strict=True):
             step = np.array([change.get(name, 0) for name in tops])[:, None]
             if not step.any():
@@ -109,7 +115,8 @@ class _Box:
         graph = sparse.csr_array((rates, (rows, columns)), shape=(size, size))
         origin = np.ravel_multi_index([int(point[name]) for name in tops], shape)
         reached = csgraph.breadth_first_order(graph, origin, return_predecessors=False)
-        self.rates, self.leaks = graph[reached][:, reached], self.leaks[:, reached]
+        self.rates = graph[reached][:, reached]
+        self.leaks = self.leaks[:, reached]
         self.states = counts[:, reached].T
         self.longest = np.ptp(grid[:, reached], axis=1).max() + 1
 
@@ -163,16 +170,19 @@ def solve(
         if box.work > most_work:
             break
         classes = closed_classes(box.rates)
-        chances, escapes = np.ones(1), np.zeros(len(tops))
+        chances = np.ones(1)
+        escapes = np.zeros(len(tops))
         if not classes[0]:
             # A path may also leave the box on its way to a closed class, and never come back.
             if not (ends := absorption(box.rates, classes, box.leaks)) or np.isnan(ends[0]).any():
                 break
             chances, escapes = ends
-        edges, solutions = escapes * (allowed / _REACHED), []
+        edges = escapes * (allowed / _REACHED)
+        solutions = []
         for number in np.flatnonzero(chances > _REACHED) + 1:
             kept = np.flatnonzero(classes == number)
-            rates, wide = box.rates[kept][:, kept], len(kept) > _WIDE * box.longest
+            rates = box.rates[kept][:, kept]
+            wide = len(kept) > _WIDE * box.longest
             weights = iterated_distribution(rates) if wide and not tails else None
             if weights is None and (weights := stationary_distribution(rates)) is None:
                 return ClosedClasses([], np.zeros(0), np.nan, size)

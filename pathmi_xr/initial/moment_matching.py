@@ -46,7 +46,8 @@ class MatchedMoments:
         self, net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, float]
     ) -> None:
         kinetics = Kinetics.of(net, as_arrays(point), species)
-        self.start, self.pace = {initial(name): point[name] for name in species}, np.nan
+        self.start = {initial(name): point[name] for name in species}
+        self.pace = np.nan
         with np.errstate(all="ignore"), serial_algebra():
             (states,), (stable,) = all_fixed_points(kinetics)
             if len(states) == 1 and stable[0]:
@@ -62,7 +63,8 @@ class MatchedMoments:
                 'start="stationary" finds no stationary distribution for some draws. Narrow the '
                 'distributions of the random parameters, or use start="initial".'
             )
-        counts, pending = {x: np.zeros(len(samples)) for x in self.means}, np.arange(len(samples))
+        counts = {x: np.zeros(len(samples)) for x in self.means}
+        pending = np.arange(len(samples))
         for attempt in range(_TRIES):
             purposes = (f"@normal {attempt} {i}" for i in range(self.spread.size))
             normals = special.ndtri([uniforms(seed, samples[pending], x) for x in purposes])

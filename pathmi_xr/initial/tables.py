@@ -31,17 +31,24 @@ from ..system.start_structure import before_start, settling
 from .drawing import Columns, arguments_of, computed, distinct, members, rows_of
 from .master_equation import Solution, holds_all, likely_tops, several_classes, solve
 
-#: The most rows of a table, and the rows that cost little (empirical).
-_MOST_ROWS, _FEW_ROWS = 3_000_000, 200_000
-#: The work of all the stationary distributions in a table, and of one if each sample needs its own
-#: (empirical).
-_MOST_WORK, _OWN_WORK = 2e10, 3e7
-#: The nodes of a random parameter: at first, at most, and at most if each needs a solution
-#: (empirical).
-_FIRST_NODES, _MOST_NODES, _MOST_SOLVED_NODES = 13, 2**16, 144
-#: Once the cases that were tried are solved, others may take so many times their work. A parameter
-#: that is only summed over has at least so many nodes, if they fit (empirical).
-_LATER_WORK, _LEAST_FINE = 30, 34
+#: The most rows of a table (empirical).
+_MOST_ROWS = 3_000_000
+#: The rows that cost little (empirical).
+_FEW_ROWS = 200_000
+#: The work of all the stationary distributions in a table (empirical).
+_MOST_WORK = 2e10
+#: That of one, if each sample needs its own (empirical).
+_OWN_WORK = 3e7
+#: The nodes of a random parameter at first (empirical).
+_FIRST_NODES = 13
+#: Its most nodes (empirical).
+_MOST_NODES = 2**16
+#: Its most nodes if each needs a solution (empirical).
+_MOST_SOLVED_NODES = 144
+#: Once the cases that were tried are solved, others may take so many times their work (empirical).
+_LATER_WORK = 30
+#: A parameter that is only summed over has at least so many nodes, if they fit (empirical).
+_LEAST_FINE = 34
 #: The value in a point that limits the work of a stationary distribution. With it, a start that
 #: cannot be listed raises `TooLargeError`, and is not sampled.
 START_WORK = "@start_work"
@@ -76,7 +83,10 @@ class Table:
         group: tuple[str, ...],
         probes: Columns,
     ) -> None:
-        self.net, self.point, self.group, formulas = net, point, group, start_formulas(net)
+        self.net = net
+        self.point = point
+        self.group = group
+        formulas = start_formulas(net)
         self.lines = [x for x in random_names(net) if x in group and x not in dict(net.totals)]
         self.continuous = [x for x in self.lines if is_distribution(formulas[x], CONTINUOUS)]
         self.settling = tuple(x for x in settling(net) if x in group) if net.stationary else ()
@@ -105,7 +115,8 @@ class Table:
             self.most_work *= _LATER_WORK
         if rows > _MOST_ROWS:
             raise TooLargeError
-        most, root = _MOST_SOLVED_NODES if self.own else _MOST_NODES, 1 / max(len(first), 1)
+        most = _MOST_SOLVED_NODES if self.own else _MOST_NODES
+        root = 1 / max(len(first), 1)
         #: The most nodes of a lattice, and the number for a parameter that is only summed over.
         self.most_nodes = int(min(_FIRST_NODES * (_MOST_ROWS / rows) ** root, most))
         self.fine = int(min(_FIRST_NODES * max(_FEW_ROWS / rows, 1) ** root, most))
@@ -143,7 +154,8 @@ class Table:
     def _lines(
         self, clamps: Mapping[str, float], nodes: Mapping[str, int]
     ) -> tuple[Columns, np.ndarray]:
-        columns, weights = Columns(), np.ones(1)
+        columns = Columns()
+        weights = np.ones(1)
         for name in self.lines:
             distribution = start_formulas(self.net)[name]
             known = {**self.point, **columns}
@@ -157,7 +169,8 @@ class Table:
                 listed = count_masses(distribution[0], arguments, _MOST_ROWS, narrowing(self.point))
                 if listed is None:
                     raise TooLargeError
-                (owners, values, masses), added = listed, {}
+                (owners, values, masses) = listed
+                added = {}
             else:
                 values, masses = lattice(
                     name, distribution, {**self.point, NODES: nodes.get(name, 0)}
@@ -165,7 +178,9 @@ class Table:
                 if size * len(values) > _MOST_ROWS:
                     raise TooLargeError
                 owners, numbers = np.indices((size, len(values))).reshape(2, -1)
-                values, masses, added = values[numbers], masses[numbers], {node(name): numbers}
+                values = values[numbers]
+                masses = masses[numbers]
+                added = {node(name): numbers}
             values = values.round() if name in self.net.species else values
             columns = {other: x[owners] for other, x in columns.items()} | added | {name: values}
             weights = weights[owners] * masses
@@ -212,7 +227,9 @@ class Table:
         clamped = tuple(name for name in seen if name in self.continuous)
         rest = tuple(name for name in seen if name not in clamped)
         cases, labels = distinct(rows_of(counts, clamped + rest, length_of(counts)))
-        states, weights, masses = [], [], []
+        states = []
+        weights = []
+        masses = []
         for case in cases.tolist():
             table = self.marginal(tuple(zip(clamped, case, strict=False)), rest, hidden, nodes)
             first, last, mass = table.rows.get(tuple(case[len(clamped) :]), (0, 0, np.nan))

@@ -62,7 +62,8 @@ def quoted(*reactions: Reaction) -> str:
 def split_reactions(net: Network, reversible: Container[str] | None = None) -> Network:
     """Split each reversible reaction whose law is a forward term minus a backward term."""
     taken = {*dict(net.values + net.rules), *(reaction.name for reaction in net.reactions)}
-    reactions, notes = [], []
+    reactions = []
+    notes = []
     for reaction, law, change in zip(net.reactions, net.propensities, net.changes, strict=True):
         terms = opposing_terms(law) if reversible is None or reaction.name in reversible else None
         if not terms or not all(vanishes_without(terms[n > 0], s) for s, n in change.items()):
@@ -76,7 +77,8 @@ def split_reactions(net: Network, reversible: Container[str] | None = None) -> N
 
 def convert_powers(net: Network, allowed: bool) -> Network:
     """Turn laws such as k*X^2 for 2 X -> Y into falling factorials, or else refuse them."""
-    reactions, notes = [], []
+    reactions = []
+    notes = []
     for reaction, law in zip(net.reactions, net.propensities, strict=True):
         taken = {
             name: count

@@ -39,7 +39,9 @@ def read_document(text: str) -> libsbml.SBMLDocument:
 
 def _screen(text: str) -> None:
     """Refuse entities, and shapes that would exhaust libsbml's stack, before it sees them."""
-    parser, children, seen = expat.ParserCreate(), [0], Counter[str]()
+    parser = expat.ParserCreate()
+    children = [0]
+    seen = Counter[str]()
 
     def refuse(cause: str) -> None:
         raise ModelError(f"line {parser.CurrentLineNumber}: {cause}.")
@@ -104,7 +106,8 @@ def _refuse_unsupported(document: libsbml.SBMLDocument, model: libsbml.Model) ->
         and not _DECORATION.search(spaces.getURI(i))
         and "/distrib/" not in spaces.getURI(i)
     ]
-    rules, species = list(model.getListOfRules()), list(model.getListOfSpecies())
+    rules = list(model.getListOfRules())
+    species = list(model.getListOfSpecies())
     unsupported = {
         "required packages": packages,
         "algebraic rules": [f"line {rule.getLine()}" for rule in rules if rule.isAlgebraic()],

@@ -222,7 +222,8 @@ def _check_drives(draft: Draft, net: Network) -> None:
 
 def _check_distributions(draft: Draft, net: Network) -> None:
     """Only a distribution of counts takes random arguments."""
-    formulas, random = start_formulas(net), set(random_names(net))
+    formulas = start_formulas(net)
+    random = set(random_names(net))
     for name, distribution in net.random.items():
         if distribution[0] not in COUNTING and (read := sorted(names(formulas[name]) & random)):
             raise ModelError(

@@ -173,7 +173,8 @@ def _merged(net: Network, added: Draft) -> Network:
     defined = added.values.keys() | added.rules.keys()
     signals = {name for name, x in (dict(net.values) | added.values).items() if is_signal(x)}
     for reaction in added.reactions:
-        left, right = dict(reaction.reactants), dict(reaction.products)
+        left = dict(reaction.reactants)
+        right = dict(reaction.products)
         for name in signals - added.boundary:
             if left.get(name) != right.get(name):
                 raise changed_signal(reaction.where, name)

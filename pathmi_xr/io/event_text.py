@@ -20,7 +20,8 @@ def parse_event(name: str, text: str, where: str) -> Event:
         raise ModelError(f"the event has no colon before its assignments; write it {_EXAMPLE}")
     when, *listed = split_commas(head)
     *delay, trigger = re.split(r"\bafter\b(?=\s*+[\w(!])", when, maxsplit=1)
-    options, switches = _assignments(listed), {}
+    options = _assignments(listed)
+    switches = {}
     priority = options.pop("priority", None)
     for word, value in options.items():
         if word not in SWITCHES:

@@ -69,7 +69,8 @@ def parse_rule(text: str) -> Expr:
 
 def parse_distribution(text: str, kinds: Mapping[str, Any] = _DRAWN) -> Expr:
     """Read what follows a `~`, which must be one of some `kinds`."""
-    parser, usages = _Parser(text), ", ".join(each.usage for each in kinds.values())
+    parser = _Parser(text)
+    usages = ", ".join(each.usage for each in kinds.values())
     kind = parser.take()
     if kind.casefold() in _NORMAL and kinds is _DRAWN:
         raise ModelError(f"{kind!r} is no distribution here; {_ELSEWHERE['normal']}")
@@ -103,7 +104,9 @@ def checked_name(name: str) -> str:
 
 def split_commas(text: str) -> list[str]:
     """Split at the commas outside brackets, leaving what looks like a decimal comma."""
-    pieces, depth, start = [], 0, 0
+    pieces = []
+    depth = 0
+    start = 0
     for match in re.finditer(r"[()]|(?<![0-9]),|,(?![0-9])", text):
         depth += {"(": 1, ")": -1}.get(match[0], 0)
         if match[0] == "," and depth == 0:
@@ -123,13 +126,19 @@ class _Parser:
     """One method per level of precedence, loosest first."""
 
     def __init__(self, text: str, as_antimony: bool = False) -> None:
-        self.text, self.as_antimony = text.strip(), as_antimony
+        self.text = text.strip()
+        self.as_antimony = as_antimony
         self.matches: Iterator[re.Match[str]] = _TOKEN.finditer(self.text)
-        self.token, self.kind, self.position, self.depth, self.count = "", 0, 0, 0, 0
+        self.token = ""
+        self.kind = 0
+        self.position = 0
+        self.depth = 0
+        self.count = 0
         self.take()
 
     def take(self) -> str:
-        taken, match = self.token, next(self.matches, None)
+        taken = self.token
+        match = next(self.matches, None)
         self.kind = (match.lastindex or 0) if match else 0
         self.token = match[self.kind] if match else ""
         self.position = match.start(self.kind) if match else len(self.text)
@@ -167,7 +176,8 @@ class _Parser:
             return self.chain("||", "or", self.both)
         expr = self.comparison()
         while self.token in ("&&", "||"):
-            kind, operand = "and" if self.take() == "&&" else "or", self.comparison()
+            kind = "and" if self.take() == "&&" else "or"
+            operand = self.comparison()
             same = is_operation(expr, kind)
             expr = (*expr, operand) if same else (kind, expr, operand)  # type: ignore[misc]
         return expr
@@ -186,7 +196,8 @@ class _Parser:
         return ("add", *terms) if len(terms) > 1 else terms[0]
 
     def product(self) -> Expr:
-        factors, divisions = [self.signed()], 0
+        factors = [self.signed()]
+        divisions = 0
         while self.token in ("*", "/", "%"):
             if (symbol := self.take()) == "*":
                 factors.append(self.signed())
@@ -203,7 +214,8 @@ class _Parser:
     def signed(self) -> Expr:
         self.deeper(1)
         if self.token in ("-", "+", "!"):
-            sign, expr = self.take(), self.signed()
+            sign = self.take()
+            expr = self.signed()
             expr = expr if sign == "+" else ("neg" if sign == "-" else "not", expr)
         else:
             expr = self.atom()
@@ -261,12 +273,14 @@ class _Parser:
         """A bracketed list, and for each comma whether it lies between two digits."""
         self.take()
         self.deeper(1)
-        arguments, commas = [self.either()], []
+        arguments = [self.either()]
+        commas = []
         while self.token == ",":
             commas.append(self.at_decimal_comma())
             self.take()
             if weighted and re.match(r"weights\s*=(?!=)", self.text[self.position :]):
-                arguments, commas = self.with_weights(arguments), commas[:-1]
+                arguments = self.with_weights(arguments)
+                commas = commas[:-1]
                 break
             arguments.append(self.either())
         self.close()

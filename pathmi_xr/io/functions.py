@@ -24,7 +24,8 @@ def _quotient(x: Expr, y: Expr) -> Expr:
 
 
 def _log(*operands: Expr) -> Expr:
-    base, x = operands[0], operands[-1]
+    base = operands[0]
+    x = operands[-1]
     return ("ln", x) if len(operands) == 1 else ("div", ("ln", x), ("ln", base))
 
 

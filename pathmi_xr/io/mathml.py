@@ -55,7 +55,8 @@ class MathReader:
         self, model: libsbml.Model, symbol: Callable[[str], Expr], draw: Callable[[str, Expr], str]
     ) -> None:
         self.functions = {item.getId(): item for item in model.getListOfFunctionDefinitions()}
-        self.symbol, self.draw = symbol, draw
+        self.symbol = symbol
+        self.draw = draw
         self.terms = 0
         self.depth = 0
 
@@ -117,7 +118,8 @@ class MathReader:
 
 def _children(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
     """A node's operands. libsbml nests long sums and products to the left; undo that."""
-    kind, reverse = node.getType(), list[libsbml.ASTNode]()
+    kind = node.getType()
+    reverse = list[libsbml.ASTNode]()
     while True:
         children = [node.getChild(i) for i in range(node.getNumChildren())]
         if kind not in _CHAINS or not children or children[0].getType() != kind:

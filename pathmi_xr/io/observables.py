@@ -22,7 +22,8 @@ def _terms(expr: Expr, species: Collection[str]) -> list[tuple[float, str, list[
             parts = [_terms(x, species) for x in operands]
             return None if None in parts else [term for part in parts for term in part or ()]
         case ("div", numerator, denominator) if names(denominator).isdisjoint(species):
-            terms, (sizes, inverses) = _terms(numerator, species), factors(denominator)
+            terms = _terms(numerator, species)
+            (sizes, inverses) = factors(denominator)
             return None if inverses else terms and [(n, x, down + sizes) for n, x, down in terms]
         case ("mul", float() as weight, rest) | ("mul", rest, float() as weight) if (
             weight.is_integer()

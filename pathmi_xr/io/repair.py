@@ -26,7 +26,9 @@ class _Trials:
     """States of all sizes, at times of all sizes, and with all that events change scaled too."""
 
     def __init__(self, net: ReactionSystem) -> None:
-        self.net, self.point, random = net, point_values(net, {}), np.random.default_rng(0)
+        self.net = net
+        self.point = point_values(net, {})
+        random = np.random.default_rng(0)
 
         def scattered(low: int, high: int) -> np.ndarray:
             level = np.linspace(low, high, _TRIALS) + random.normal(0, 1, _TRIALS)
@@ -69,7 +71,8 @@ class _Trials:
 
     def halves(self, law: Expr, change: dict[str, int]) -> tuple[Expr, Expr]:
         """The two terms of a reversible law, or else its positive and its negative part."""
-        terms, back = opposing_terms(self.net.written_out(law)), {x: -n for x, n in change.items()}
+        terms = opposing_terms(self.net.written_out(law))
+        back = {x: -n for x, n in change.items()}
         if (
             terms
             and not self.net.drives
@@ -84,10 +87,14 @@ class _Trials:
 def with_repaired_laws(net: Network) -> Network:
     """The network with every law fit to be a propensity. Each change is reported."""
     taken = {*dict(net.values + net.rules), *(x.name for x in (*net.reactions, *net.events))}  # type: ignore[attr-defined]
-    trials, reactions, splits, gates = _Trials(ReactionSystem.of(net)), list[Reaction](), [], []
+    trials = _Trials(ReactionSystem.of(net))
+    reactions = list[Reaction]()
+    splits = []
+    gates = []
 
     for reaction, change in zip(net.reactions, net.changes, strict=True):
-        parts, reverse = [reaction], {species: -n for species, n in change.items()}
+        parts = [reaction]
+        reverse = {species: -n for species, n in change.items()}
         if trials.changes_sign(reaction.propensity):
             parts = in_two(reaction, trials.halves(reaction.propensity, change or {"": 0}), taken)
             splits.append(quoted(*parts))

@@ -86,7 +86,9 @@ class _Reader:
     """Fills a draft from one libsbml model."""
 
     def __init__(self, model: libsbml.Model, counts_per_unit: float | None, antimony: bool) -> None:
-        self.model, self.antimony, self.draft = model, antimony, Draft()
+        self.model = model
+        self.antimony = antimony
+        self.draft = Draft()
         self.species = {item.getId(): item for item in model.getListOfSpecies()}
         self.reactions = {item.getId(): item for item in model.getListOfReactions()}
         self.quantities = [*model.getListOfCompartments(), *model.getListOfParameters()]
@@ -115,7 +117,8 @@ class _Reader:
             self.scale = self.new_parameter("counts_per_unit", counts_per_unit)
 
     def network(self) -> Network:
-        draft, model = self.draft, self.model
+        draft = self.draft
+        model = self.model
         for name, item in self.species.items():
             with _located(item) as where:
                 draft.add_species(_identifier(item), where)
@@ -168,7 +171,9 @@ class _Reader:
         return product(expr, self.divisor(self.species[name])) if name in self.species else expr
 
     def assign(self, item: libsbml.SBase) -> None:
-        name, kind, draft = item.getId(), item.getElementName(), self.draft
+        name = item.getId()
+        kind = item.getElementName()
+        draft = self.draft
         with _located(item) as where:
             expr = self.assigned(name, item.getMath(), kind == "initialAssignment")
             counting = is_distribution(draft.values.get(str(expr), 0.0), COUNTING)
@@ -197,7 +202,8 @@ class _Reader:
         def formula(part: libsbml.SBase | None) -> Expr | None:
             return self.math.read(part.getMath(), {}) if part and part.isSetMath() else None
 
-        changes, trigger = {}, formula(item.getTrigger())
+        changes = {}
+        trigger = formula(item.getTrigger())
         for each in filter(libsbml.EventAssignment.isSetMath, item.getListOfEventAssignments()):
             name = each.getVariable()
             expr = self.assigned(name, each.getMath())
@@ -217,7 +223,9 @@ class _Reader:
         )
         if not event.from_trigger or not any(self.is_resized(item, name) for name in changes):
             return [event]
-        label, aside, final = event.name or "event", {}, dict[str, Expr]()
+        label = event.name or "event"
+        aside = {}
+        final = dict[str, Expr]()
         for each in filter(libsbml.EventAssignment.isSetMath, item.getListOfEventAssignments()):
             name = each.getVariable()
             final[name] = kept = self.new_parameter(f"{label}_{name}", 0.0)
@@ -246,7 +254,8 @@ class _Reader:
 
     def whole(self, name: str, count: Expr) -> Expr:
         """A count, rounded. A dose that is added stays a sum, which a schedule can hold."""
-        own, divisor = self.symbol(name), self.divisor(self.species[name])
+        own = self.symbol(name)
+        divisor = self.divisor(self.species[name])
         match count if divisor != 1.0 else ("mul", count, 1.0):
             case ("mul", ("add", *terms), factor) if own in terms and factor == divisor:
                 terms.remove(own)
@@ -315,7 +324,8 @@ class _Reader:
         return self.law(self.reactions[name]) if name in self.reactions else name
 
     def law(self, reaction: libsbml.Reaction) -> Expr:
-        name, kinetics = reaction.getId(), reaction.getKineticLaw()
+        name = reaction.getId()
+        kinetics = reaction.getKineticLaw()
         if kinetics is None:
             raise ModelError("its kinetic law is missing; add one")
         if name not in self.laws:
@@ -330,7 +340,8 @@ class _Reader:
 
     def constant(self, node: libsbml.ASTNode) -> float:
         """The value of a formula that must not change along a path."""
-        expr, draft = self.math.read(node, {}), self.draft
+        expr = self.math.read(node, {})
+        draft = self.draft
         formulas = draft.values | draft.rules
         needed = sorted(names_through(expr, formulas))
         for name in needed:
@@ -346,7 +357,8 @@ class _Reader:
             return float(np.ravel(evaluate(expr, values))[0])
 
     def stoichiometry(self, reference: libsbml.SpeciesReference) -> int:
-        count, name = reference.getStoichiometry(), reference.getId()
+        count = reference.getStoichiometry()
+        name = reference.getId()
         if reference.isSetStoichiometryMath():
             count = self.constant(reference.getStoichiometryMath().getMath())
         elif name and name in self.changing:
@@ -378,7 +390,8 @@ class _Reader:
         exact = {name: expr for name, expr in exact.items() if not is_distribution(expr)}
         draft.values |= {name: ("round", expr) for name, expr in exact.items()}
         net = finish(draft)
-        values, notes = resolve(net), []
+        values = resolve(net)
+        notes = []
         for name, expr in exact.items():
             count = float((evaluate(expr, values | {TIME: 0.0}) + 0 * values[name])[0])
             if abs(count - values[name][0]) > COUNT_ROUNDING:

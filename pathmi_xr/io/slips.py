@@ -20,9 +20,12 @@ from .text import normalize, without_comments
 
 #: What separates formulas: line ends, semicolons, colons, signs of definition and event keywords.
 _BETWEEN = re.compile(r"[\n;:~]|(?<![<>=!])=(?!=)|\b(?:at|after)\b")
-#: Two meanings are compared up to this time, over so many steps in it, and with this budget for
-#: finding them, which takes a few tenths of a second (empirical).
-_FOREVER, _MOST_STEPS, _BUDGET = 1e15, 200, 2_000_000
+#: Two meanings are compared up to this time (empirical).
+_FOREVER = 1e15
+#: They are compared over so many steps in it (empirical).
+_MOST_STEPS = 200
+#: The budget for finding those, which takes a few tenths of a second (empirical).
+_BUDGET = 2_000_000
 
 
 def warn_of_rate_constants(net: Network) -> None:
@@ -79,7 +82,8 @@ def _stretches(conditions: Sequence[Expr], ranges: Ranges) -> Iterator[Span]:
 
 def _may_differ(ours: Expr, theirs: Expr, ranges: Ranges) -> bool:
     """Whether the two readings of a formula cannot be shown to agree within some ranges."""
-    (low, high), other = enclose(ours, ranges), enclose(theirs, ranges)
+    (low, high) = enclose(ours, ranges)
+    other = enclose(theirs, ranges)
     if ours == theirs or low == high == other.low == other.high:
         return False
     match ours, theirs:

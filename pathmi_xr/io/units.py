@@ -36,7 +36,8 @@ def relative_sizes(model: libsbml.Model, counts_per_unit: float | None) -> dict[
     default = "substance" if model.getLevel() == 2 else model.getSubstanceUnits()
     units = {x.getId(): x.getSubstanceUnits() or default for x in model.getListOfSpecies()}
     sizes = {unit: _molecules(model, unit) for unit in {*units.values(), model.getExtentUnits()}}
-    groups, reacting = DisjointSet(units), Counter[str]()
+    groups = DisjointSet(units)
+    reacting = Counter[str]()
     for reaction in model.getListOfReactions():
         for name in (changed := changed_by(model, reaction)):
             groups.merge(changed[0], name)

@@ -18,19 +18,23 @@ from .limits import COUNT_ROUNDING
 #: The value that holds the number of points on each lattice.
 NODES = "@nodes"
 #: The value that holds how far the filters' support reaches, in standard deviations or the like.
-#: Only a record can need more than the first of `REACHES`.
-REACH, REACHES = "@reach", (5.0, 8.0, 13.0, 21.0, 29.0)
+REACH = "@reach"
+#: Ever further reaches. Only a record can need more than the first.
+REACHES = (5.0, 8.0, 13.0, 21.0, 29.0)
 #: The probability that each end of a distribution of counts leaves out, in draws and in tables
 #: alike (empirical).
 _TAIL = 1e-13
-#: A Gamma distribution's lattice is fitted at this many standard deviations either way. The second
-#: number bends it, and keeps it rising for every shape.
-_REACH, _BEND = REACHES[0], 0.7
+#: A Gamma distribution's lattice is fitted at this many standard deviations either way.
+_REACH = REACHES[0]
+#: This bends it, and keeps it rising for every shape.
+_BEND = 0.7
 #: Far out, a value is dropped if its probability is below this share of the tail's (empirical).
 _LEAST_MASS = 1e-3
-#: The logit of a uniform value is about this linear and cubic term in a standard normal one, which
-#: spaces its nodes (empirical).
-_LOGIT_SLOPE, _LOGIT_CUBIC = 1.6, 0.056
+#: The logit of a uniform value is about a cubic in a standard normal one, which spaces its nodes.
+#: This is the linear term (empirical).
+_LOGIT_SLOPE = 1.6
+#: The cubic term (empirical).
+_LOGIT_CUBIC = 0.056
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,8 @@ DISTRIBUTIONS = {
         lambda low, high: (low + high) / 2,
     ),
 }
-COUNTING, CONTINUOUS = ("poisson", "binomial"), ("gamma", "lognormal", "uniform")
+COUNTING = ("poisson", "binomial")
+CONTINUOUS = ("gamma", "lognormal", "uniform")
 #: The distributions that give nothing below 0, whatever their arguments.
 POSITIVE = (*COUNTING, "gamma", "lognormal")
 
@@ -119,7 +124,9 @@ def quantile(kind: str, arguments: Sequence[Any], share: Any) -> np.ndarray:
     """The value below which a share of a distribution lies. Choices go in the order typed."""
     from scipy.special import ndtri
 
-    first, last, share = arguments[0], arguments[-1], np.clip(share, _TAIL, 1 - _TAIL)
+    first = arguments[0]
+    last = arguments[-1]
+    share = np.clip(share, _TAIL, 1 - _TAIL)
     match kind:
         case "choice":
             number, *options = np.broadcast_arrays(np.floor(share * len(arguments)), *arguments)
@@ -162,9 +169,11 @@ def count_masses(
     low, high = (np.atleast_1d(quantile(kind, arguments, share)) for share in (0.0, 1.0))
     if narrowed < 1:
         # No quantile can be computed this far out, so take Bernstein's bound.
-        mean, depth = DISTRIBUTIONS[kind].mean(*arguments), -math.log(_TAIL * narrowed)
+        mean = DISTRIBUTIONS[kind].mean(*arguments)
+        depth = -math.log(_TAIL * narrowed)
         room = np.sqrt(2 * depth * mean) + 2 * depth / 3
-        low, high = np.maximum(np.floor(mean - room), 0), np.ceil(mean + room)
+        low = np.maximum(np.floor(mean - room), 0)
+        high = np.ceil(mean + room)
     sizes = (high - low + 1).astype(int)
     if sizes.sum() > most:
         return None
@@ -200,7 +209,9 @@ def _spread(name: str, distribution: tuple[Any, ...]) -> Expr:
 
 def stand_in(name: str, distribution: tuple[Any, ...]) -> Expr:
     """A parameter as a formula of its node."""
-    kind, first, last = distribution[0], distribution[1], distribution[-1]
+    kind = distribution[0]
+    first = distribution[1]
+    last = distribution[-1]
     if kind == "choice":
         *others, last = choice_values(distribution)
         cases = [(x, ("lt", node(name), i + 0.5)) for i, x in enumerate(others)]
@@ -219,7 +230,8 @@ def lattice(
 ) -> tuple[np.ndarray, ...]:
     """A parameter's value at each of its nodes, and their probabilities."""
     count = len(distribution) - 1 if distribution[0] == "choice" else int(values[NODES])
-    known, logs = values | {node(name): np.arange(count, dtype=float)}, np.zeros(count)
+    known = values | {node(name): np.arange(count, dtype=float)}
+    logs = np.zeros(count)
     if distribution[0] != "choice":
         spread = _spread(name, distribution)
         u, slope = (evaluate(x, known) for x in (spread, derivative(spread, node(name))))

@@ -11,7 +11,8 @@ from .printing import format_formula
 SWITCHES = {"t0": "initially", "persistent": "persistent", "fromTrigger": "from_trigger"}
 #: A driven parameter is a polynomial of this degree on each stretch of time (empirical).
 DEGREE = 7
-SINCE, SPAN = "@since", "@span"
+SINCE = "@since"
+SPAN = "@span"
 
 
 @dataclass(frozen=True)

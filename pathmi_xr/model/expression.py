@@ -27,9 +27,10 @@ CANCELLATION = 1e-14
 TIME = "time"
 #: A limit exists if two values on the way to it agree to this share (empirical).
 _STEADY = 0.01
-#: As a count nears 0, a law that falls by the first factor vanishes, and one that rises by over the
-#: second diverges (empirical).
-_VANISHING, _DIVERGING = 0.1, 30.0
+#: As a count nears 0, a law that falls by this factor vanishes (empirical).
+_VANISHING = 0.1
+#: One that rises by over this factor diverges (empirical).
+_DIVERGING = 30.0
 
 _SQUARE: Expr = ("pow", "x", 2.0)
 _BELOW_ONE: Expr = ("add", 1.0, ("neg", _SQUARE))
@@ -111,7 +112,8 @@ def names(expr: Expr) -> set[str]:
 
 def names_through(expr: Expr, definitions: Mapping[str, Expr]) -> set[str]:
     """The names that a formula reads, and all that their `definitions` lead to."""
-    read, pending = set[str](), names(expr)
+    read = set[str]()
+    pending = names(expr)
     while pending:
         read.add(name := pending.pop())
         pending |= names(definitions.get(name, 0.0)) - read
@@ -146,7 +148,8 @@ def without_zeros(expr: Expr) -> Expr:
         return expr
     if expr[0] == "limit":
         return expr  # 0/0 has to stay what it is
-    kind, operands = expr[0], list(map(without_zeros, expr[1:]))
+    kind = expr[0]
+    operands = list(map(without_zeros, expr[1:]))
     if 0.0 in (operands if kind == "mul" else operands[:1] if kind in ("div", "neg") else ()):
         return 0.0
     return total(*operands) if kind == "add" else (kind, *operands)
@@ -189,7 +192,8 @@ def derivative(expr: Expr, name: str) -> Expr:
     slopes = [derivative(operand, name) for operand in operands]
     if kind in STEPS or all(slope == 0.0 for slope in slopes):
         return 0.0
-    first, slope = operands[0], slopes[0]
+    first = operands[0]
+    slope = slopes[0]
     match kind:
         case "add":
             return total(*slopes)

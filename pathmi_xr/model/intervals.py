@@ -29,8 +29,10 @@ _RISING: dict[str, tuple[float, float] | None] = {
     **dict.fromkeys(("arcsin", "arctanh"), (-1.0, 1.0)),
     "arccosh": (1.0, math.inf),
 }
-#: Where x! is least for x > -1, and a little less than that value (derived).
-_TROUGH, _LEAST_FACTORIAL = 0.4616321449683623, 0.8856
+#: Where x! is least for x > -1 (derived).
+_TROUGH = 0.4616321449683623
+#: A little less than its value there (derived).
+_LEAST_FACTORIAL = 0.8856
 
 
 _names = lru_cache(maxsize=2**16)(names)
@@ -61,13 +63,16 @@ def enclose(
 
 class _Arithmetic:
     def __init__(self, xp: ModuleType) -> None:
-        self.xp, self.where = xp, xp.where
+        self.xp = xp
+        self.where = xp.where
 
     def plain(self, kind: str, *operands: Any) -> Any:
         return operate(kind, list(operands), self.xp)
 
     def apply(self, kind: str, spans: list[Span]) -> Span:
-        x, y, plain = spans[0], spans[-1], partial(self.plain, kind)
+        x = spans[0]
+        y = spans[-1]
+        plain = partial(self.plain, kind)
         match kind:
             case "add" | "min" | "max":
                 return Span(*(plain(*ends) for ends in zip(*spans, strict=True)))
@@ -159,7 +164,8 @@ class _Arithmetic:
             return self.unless(x.low < 0.0, self.corners("pow", x, n))
         whole = self.plain("floor", n.low) == n.low
         x = Span(self.where(whole, x.low, self.within(x, 0.0, math.inf).low), x.high)
-        ends, crosses = self.corners("pow", x, n), (x.low < 0.0) & (x.high >= 0.0)
+        ends = self.corners("pow", x, n)
+        crosses = (x.low < 0.0) & (x.high >= 0.0)
         low = self.where(crosses & (n.low > 0.0), self.plain("min", ends.low, 0.0), ends.low)
         return self.unless(crosses & (n.low < 0.0), Span(low, ends.high))
 
@@ -169,7 +175,8 @@ class _Arithmetic:
         return (last > first) | (x.high - x.low >= period)
 
     def wave(self, kind: str, x: Span) -> Span:
-        ends, crest = self.hull(*(self.plain(kind, end) for end in x)), 0.25 * (kind == "sin")
+        ends = self.hull(*(self.plain(kind, end) for end in x))
+        crest = 0.25 * (kind == "sin")
         return Span(
             self.where(self.meets(x, crest + 0.5, math.tau), -1.0, ends.low),
             self.where(self.meets(x, crest, math.tau), 1.0, ends.high),
@@ -177,7 +184,8 @@ class _Arithmetic:
 
     def truth(self, x: Span) -> Span:
         """Whether it is surely not zero, and whether it may not be."""
-        surely, never = (x.low > 0.0) | (x.high < 0.0), (x.low == 0.0) & (x.high == 0.0)
+        surely = (x.low > 0.0) | (x.high < 0.0)
+        never = (x.low == 0.0) & (x.high == 0.0)
         return Span(self.where(surely, 1.0, 0.0), self.where(never, 0.0, 1.0))
 
     def chosen(self, truth: Span, yes: Span, no: Span) -> Span:

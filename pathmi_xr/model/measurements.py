@@ -65,7 +65,8 @@ class Measurement:
         return replace(self, distribution=(NOISELESS, formula, offset if is_polynomial else 0.0))
 
     def __str__(self) -> str:
-        period, sign = format_formula(self.period), "=" if self.kind == NOISELESS else "~"
+        period = format_formula(self.period)
+        sign = "=" if self.kind == NOISELESS else "~"
         return f"every {period}: {self.name} {sign} {format_formula(self.typed)}"
 
 

@@ -69,7 +69,8 @@ class Network:
     @cached_property
     def changes(self) -> tuple[dict[str, int], ...]:
         """For each reaction, the net change of each species that it changes."""
-        fixed, changes = set(self.boundary), []
+        fixed = set(self.boundary)
+        changes = []
         for reaction in self.reactions:
             change = {name: -count for name, count in reaction.reactants}
             for name, count in reaction.products:
@@ -110,7 +111,8 @@ class Network:
     @cached_property
     def expanded_rules(self) -> dict[str, Expr]:
         """Each rule with the rules that it uses written out."""
-        rules, expanded = dict(self.rules), dict[str, Expr]()
+        rules = dict(self.rules)
+        expanded = dict[str, Expr]()
         uses = {name: sorted(names(expr) & rules.keys()) for name, expr in self.rules}
         for name in TopologicalSorter(uses).static_order():
             expanded[name] = substitute(in_steps(rules[name]), expanded)

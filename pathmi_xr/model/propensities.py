@@ -17,8 +17,10 @@ from .expression import (
     total,
 )
 
-#: The two counts at which a law's limit at zero is taken (empirical).
-_NEAR, _NEARER = 1e-6, 1e-10
+#: The first of two counts at which a law's limit at zero is taken (empirical).
+_NEAR = 1e-6
+#: The second (empirical).
+_NEARER = 1e-10
 #: The slope of the ramp that stands for a step at a count of zero (empirical).
 _STEEP = 1e6
 #: The powers of a count that are written out as factors (empirical).
@@ -52,7 +54,8 @@ def cancelled(expr: Expr) -> Expr:
                 parts = list(map(flat, operands))
                 return [x for up, _ in parts for x in up], [x for _, down in parts for x in down]
             case ("div", numerator, denominator):
-                (up, down), (under, over) = flat(numerator), flat(denominator)
+                (up, down) = flat(numerator)
+                (under, over) = flat(denominator)
                 return up + over, down + under
             case ("pow", ("div" | "mul", *_) as base, float() as n) if n in _ORDERS[1:]:
                 up, down = flat(base)
@@ -231,7 +234,8 @@ def opposing_terms(law: Expr) -> tuple[Expr, Expr] | None:
             ]
             if len(differences) == 1:
                 i, (plus_term, minus_term) = differences[0]
-                before, after = operands[:i], operands[i + 1 :]
+                before = operands[:i]
+                after = operands[i + 1 :]
                 return (kind, *before, plus_term, *after), (kind, *before, minus_term, *after)
     return None
 

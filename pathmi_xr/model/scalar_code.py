@@ -33,7 +33,8 @@ def as_function(
     """The function of the `varying` names. The others are `known`."""
     places: dict[object, str] = {name: f"v{i}" for i, name in enumerate(varying)}
     scope: dict[str, Any] = {"math": math, "np": np, "operate": operate}
-    lines, moving = [f"[{', '.join(places.values())}] = values"], set(varying)
+    lines = [f"[{', '.join(places.values())}] = values"]
+    moving = set(varying)
 
     def constant(value: object) -> str:
         scope[name := f"c{len(scope)}"] = (
@@ -47,7 +48,8 @@ def as_function(
         if expr not in places and moving.isdisjoint(names(expr)):
             places[expr] = constant(evaluate(expr, known))
         elif expr not in places:
-            kind, operands = expr[0], [*map(place, expr[1:])]
+            kind = expr[0]
+            operands = [*map(place, expr[1:])]
             if kind in _JOINED:
                 text = _JOINED[kind].join(operands)
             elif (kind, len(operands)) in _FORMS:

@@ -44,8 +44,11 @@ class Series:
 
     def bounds(self, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray]:
         """Sure bounds of `previous` between two times, which are tight across one step."""
-        first, last, values = self._place(start), self._place(end), self._arrays[1]
-        near, ends = last - first <= 1, (values[first], values[last])
+        first = self._place(start)
+        last = self._place(end)
+        values = self._arrays[1]
+        near = last - first <= 1
+        ends = (values[first], values[last])
         return (
             np.where(near, np.minimum(*ends), values.min()),
             np.where(near, np.maximum(*ends), values.max()),
@@ -58,7 +61,8 @@ class Series:
         That value is the lower end's, so that rounding cannot take the line below it.
         """
         times, values = self._arrays
-        times, values = np.r_[min(times[0], 0.0) - 1, times], np.r_[values[0], values]
+        times = np.r_[min(times[0], 0.0) - 1, times]
+        values = np.r_[values[0], values]
         slopes = np.append(np.diff(values) / np.diff(times), 0.0)
         lower = np.arange(len(times)) + (slopes < 0)
         return (

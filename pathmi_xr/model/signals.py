@@ -71,8 +71,10 @@ class Units:
         if process[0] == "telegraph":
             _, low, high, low_time, high_time = process
             return Units(name, 1.0, low, ("add", high, ("neg", low)), low_time, high_time)
-        (_, mean, sd, tau), root = process, ("sqrt", units_of(name))
-        offset, stay = ("add", mean, ("neg", ("mul", sd, root))), ("mul", 2.0, tau)
+        (_, mean, sd, tau) = process
+        root = ("sqrt", units_of(name))
+        offset = ("add", mean, ("neg", ("mul", sd, root)))
+        stay = ("mul", 2.0, tau)
         return Units(name, units_of(name), offset, ("div", ("mul", 2.0, sd), root), stay, stay)
 
     @property

@@ -40,7 +40,8 @@ def own_name(net: Network, name: object) -> str:
 
 def settable(net: Network, name: object) -> str:
     """The name of a parameter or initial count of this network."""
-    name, known = own_name(net, name), dict(net.values)
+    name = own_name(net, name)
+    known = dict(net.values)
     if name in net.expanded_rules:
         raise ValueError(f"{name!r} is defined by a rule; set the names that the rule reads.")
     if name in net.measured:
@@ -77,10 +78,12 @@ def resolve(
 
     A random value takes one in the middle of its distribution or, with `means`, its mean.
     """
-    overrides, formulas = overrides or {}, dict(net.values + net.rules)
+    overrides = overrides or {}
+    formulas = dict(net.values + net.rules)
     points = length_of(overrides)
     uses = {name: [] if name in overrides else sorted(names(x)) for name, x in formulas.items()}
-    species, moving = set(net.species), set(net.dynamic)
+    species = set(net.species)
+    moving = set(net.dynamic)
     needed = set().union(*(names(x) for _, x in net.values), *(uses[n] for n, _ in net.rules))
     needed |= moving
     values: Values = {TIME: np.zeros(points)}
@@ -88,7 +91,8 @@ def resolve(
         is_rule = name in net.expanded_rules
         if name == TIME or (is_rule and name not in needed):
             continue
-        formula, counted = formulas[name], name in species and not means
+        formula = formulas[name]
+        counted = name in species and not means
         counted = counted and not is_signal(formula)
         typed = is_rule or name in overrides or literal(formula) is not None
         label = name if typed else f"{name} {'=~'[is_drawn(formula)]} {format_formula(formula)}"
@@ -194,7 +198,8 @@ def _check_signals(net: Network, values: Values) -> None:
         levels = [first, second] if kind == "telegraph" else list(first + reach)
         readers = [k for k, law in enumerate(net.propensities) if name in names(law)]
         for k, level, counts in product(readers, levels, ({}, trials)):
-            reaction, law = net.reactions[k], net.propensities[k]
+            reaction = net.reactions[k]
+            law = net.propensities[k]
             with np.errstate(all="ignore"):
                 usual = evaluate(law, values | counts, snap=True)
                 rates = evaluate(law, values | counts | {name: level}, snap=True)
@@ -212,7 +217,8 @@ def _check_measurements(net: Network, values: Values) -> None:
     constant = values.keys() - {TIME, *net.species, *net.random, *net.signals, *dict(net.drives)}
     constant -= net.assigned
     for each in net.measured.values():
-        opening, noise = f"{each.where}: the measurement {each.name}", each.noise
+        opening = f"{each.where}: the measurement {each.name}"
+        noise = each.noise
         with np.errstate(all="ignore"):
             period = np.atleast_1d(evaluate(each.period, values, snap=True))
             # 1 is valid for every argument, and so stands for one that varies.

@@ -46,14 +46,17 @@ class FrameScores:
 @lru_cache(maxsize=256)
 def frame_scores(problem: Problem) -> FrameScores:
     """Lay out the scores of a problem."""
-    terms, own = problem.terms, [[x.name for x in each.measurements] for each in problem.observers]
+    terms = problem.terms
+    own = [[x.name for x in each.measurements] for each in problem.observers]
     sums: list[list[tuple[int, tuple[str, ...], int]]] = []
     for term in terms:
         sides = ((term.full, 1), (term.reduced, -1)) if term.measurements else ()
         sets = (term.measurements + term.given, 1), (term.given, -1)
         sums.append([(x, names, a * b) for x, a in sides if x != NOBODY for names, b in sets])
     for forward, backward in zip(terms[::2], terms[1::2], strict=False):
-        y, x, z = forward.measurements, backward.measurements, forward.given
+        y = forward.measurements
+        x = backward.measurements
+        z = forward.given
         parts = ((x + y + z, 1), (z, 1), (x + z, -1), (y + z, -1)) if x and y else ()
         parts = () if forward.reduced == NOBODY else parts
         sums.append([(forward.full, names, sign) for names, sign in parts])
@@ -62,7 +65,9 @@ def frame_scores(problem: Problem) -> FrameScores:
         for row, parts in enumerate(sums)
         for observer, names, sign in parts
     ]
-    observers, places, first = [], dict[object, int](), 0
+    observers = []
+    places = dict[object, int]()
+    first = 0
     for number, names in enumerate(own):
         wanted = {flags for _, observer, flags, _ in entries if observer == number}
         ordered = sorted(filter(any, wanted | {(True,) * len(names)}))

@@ -62,7 +62,8 @@ class Frames:
 
         Also gives each output's place among those, over (sample, output).
         """
-        count, size = len(self.times), len(outputs)
+        count = len(self.times)
+        size = len(outputs)
         if self.times.shape[1] == size and (self.times == outputs).all():
             return self, np.broadcast_to(np.arange(size), (count, size))
         following = np.searchsorted(outputs, self.times * (1 - SAME_INSTANT))
@@ -109,7 +110,8 @@ def frame_times(
 
     That is 0 where a measurement has no frame. A frame at a step of the schedule comes after it.
     """
-    end, periods = horizon * (1 + SAME_INSTANT), np.array(periods_of(net, point, names), float)
+    end = horizon * (1 + SAME_INSTANT)
+    periods = np.array(periods_of(net, point, names), float)
     counts = np.floor(end / periods).astype(int)
     columns = np.repeat(np.arange(len(names)), counts)
     numbers = 1 + np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

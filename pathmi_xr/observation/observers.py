@@ -254,7 +254,9 @@ class _View:
     """A network as one set of observed species shows it."""
 
     def __init__(self, net: ReactionSystem, observed: set[str], observe: str) -> None:
-        self.net, self.observed, self.observe = net, observed, observe
+        self.net = net
+        self.observed = observed
+        self.observe = observe
         self.hidden = set(net.dynamic) - observed
         self.unseen = [k for k, change in enumerate(net.changes) if not observed & change.keys()]
         blurred = _groups(observed & change.keys() for change in net.changes)
@@ -321,7 +323,8 @@ class _View:
     def observer(
         self, scored: list[Channel], frames: Sequence[str], wanted: set[str] | None = None
     ) -> Observer:
-        net, wanted = self.net, wanted or set()
+        net = self.net
+        wanted = wanted or set()
         seeds = wanted.union(*map(self.reads, scored), self.measures(frames))
         matter = self.linked(seeds, self.closure(wanted))
         unseen = [k for k in self.unseen if self.moves([k], matter)]
@@ -331,7 +334,8 @@ class _View:
         matter |= self.certain & seeds.union(self.reads(unseen), *map(self.reads, telling))
         channels = [x for x in self.channels if x in scored + telling or self.moves(x, matter)]
         # Keep the species that channels read and complexes, whose parts then have whole weights.
-        read, totals = self.reads(k for channel in channels for k in channel), dict(net.totals)
+        read = self.reads(k for channel in channels for k in channel)
+        totals = dict(net.totals)
         read |= self.measures(taken)
         step = {name: max(abs(c.get(name, 0)) for c in net.changes) for name in matter}
         ordered = sorted(matter, key=lambda x: (x in totals, step[x], x not in read, x))

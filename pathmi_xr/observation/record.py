@@ -8,8 +8,10 @@ import pandas as pd
 
 from ..errors import shorten
 
-#: In place of a reaction: a row with no change, and one with a change that no reaction gives.
-IDLE, UNEXPLAINED = -1, -2
+#: In place of a reaction: a row with no change.
+IDLE = -1
+#: A row with a change that no reaction gives.
+UNEXPLAINED = -2
 
 ON_GRID = (
     "The record looks sampled on a grid, every {:.6g}, rather than at each change. Export a row "

@@ -92,10 +92,12 @@ class Branch:
         from scipy.interpolate import PchipInterpolator
 
         inside = self.last_inside
-        roots, places = self.roots, self.points[:, self.axis]
+        roots = self.roots
+        places = self.points[:, self.axis]
         if ranges.is_whole[self.axis] or not np.isfinite(roots[inside + 1 :][:1]).any():
             return float(places[inside])
-        first, last = inside, inside + 1
+        first = inside
+        last = inside + 1
         if first and roots[first - 1] < roots[first]:
             first -= 1
         if last + 1 < len(roots) and roots[last] < roots[last + 1] < np.inf:
@@ -170,7 +172,8 @@ class _Profile:
 
     def walk(self) -> None:
         """Go on from the last point, until the profile is clearly too low or the range ends."""
-        axis, ranges = self.axis, self.ranges
+        axis = self.axis
+        ranges = self.ranges
         direction, error = self.shape.ridge(axis, np.ones(len(ranges), bool))
         bound = (ranges.lower if self.side < 0 else ranges.upper)[axis]
         reach = _STEPPED_REACH if self.shape.is_stepped[axis] and not self.is_whole else _REACH

@@ -13,19 +13,26 @@ import numpy as np
 
 from ..floats import GUARD
 
-#: In a box's coordinates: the width of a range that reaches 0, the stencil's step, and the distance
-#: over which a top is judged to be flat, which is a factor of 2 (empirical).
-_LINEAR_WIDTH, _STEP, _FLAT_OVER = 4.0, 0.6, 0.7
+#: The width of a range that reaches 0, in a box's coordinates (empirical).
+_LINEAR_WIDTH = 4.0
+#: The stencil's step (empirical).
+_STEP = 0.6
+#: The distance over which a maximum is judged to be flat, which is a factor of 2 (empirical).
+_FLAT_OVER = 0.7
 #: How far a quadratic is followed, in steps (empirical).
 _REACH = 2.5
 #: A stencil whose errors pass the precision by this factor moves only for a clear gain (empirical).
 _COARSE = 3.0
-#: The rounds of a search on the theory, and the points in each (empirical).
-_ZOOMS, _POINTS = 6, 128
+#: The rounds of a search on the theory (empirical).
+_ZOOMS = 6
+#: The points in each (empirical).
+_POINTS = 128
 #: Each round's points are spread this much wider, so that some land on the bounds (empirical).
 _OVERSHOOT = 1.2
-#: For each parameter, the starts that a search tries and the steps that it takes (empirical).
-_STARTS, _EVALUATIONS = 4, 10
+#: The starts that a search tries for each parameter (empirical).
+_STARTS = 4
+#: The steps that it takes for each (empirical).
+_EVALUATIONS = 10
 #: One part in so many of the precision is too little to act on (empirical).
 _SLIGHT_PART = 4
 #: A search leaves its first start only for a gain of over so many times the noise (empirical).
@@ -46,13 +53,16 @@ class Box:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The values at some coordinates, which are the bounds themselves at the ends."""
-        lows, highs, shares = np.array(self.lows), np.array(self.highs), points / self.widths
+        lows = np.array(self.lows)
+        highs = np.array(self.highs)
+        shares = points / self.widths
         inside = np.where(lows > 0, lows * np.exp(points), lows + (highs - lows) * shares)
         return np.where(shares >= 1, highs, np.clip(inside, lows, highs))
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         """Those of the nearest values within the box."""
-        lows, highs = np.array(self.lows), np.array(self.highs)
+        lows = np.array(self.lows)
+        highs = np.array(self.highs)
         inside = np.clip(values, lows, highs)
         logs = np.log(np.where(lows > 0, inside, 1) / np.where(lows > 0, lows, 1))
         return np.clip(
@@ -71,7 +81,8 @@ def maximize_by_sobol_search(
     box: Box, rates: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray | None:
     """The best of ever closer sets of points, for a function that takes many at once."""
-    best, offsets = box.widths / 2, box.spread(_POINTS) - box.widths / 2
+    best = box.widths / 2
+    offsets = box.spread(_POINTS) - box.widths / 2
     for zoom in range(_ZOOMS):
         points = np.clip(best + _OVERSHOOT * offsets / 2**zoom, 0, box.widths)
         if np.isnan(scores := rates(box.values(points))).all():
@@ -92,7 +103,8 @@ def maximize_by_nelder_mead(
     """
     from scipy.optimize import minimize
 
-    size, seen = len(box.lows), cache(lambda point: rate(box.values(np.array(point))))
+    size = len(box.lows)
+    seen = cache(lambda point: rate(box.values(np.array(point))))
 
     def loss(point: np.ndarray) -> float:
         return -float(np.nan_to_num(seen(tuple(point))[0], nan=-1.0))
@@ -142,7 +154,8 @@ class SearchState:
 
     def offsets(self) -> np.ndarray:
         """The centre, two steps in each parameter, which turn inward at a bound, and the pairs."""
-        steps, room = self.steps, self.box.widths - self.centre
+        steps = self.steps
+        room = self.box.widths - self.centre
         first = np.where(room < steps, -steps, steps)
         second = np.where((room < steps) | (self.centre < steps), 2 * first, -first)
         both = (np.diag(first)[[*pair]].sum(axis=0) for pair in self.pairs)
@@ -173,12 +186,14 @@ class SearchState:
 
     def falls(self, coefficients: np.ndarray, top: np.ndarray, slight: float) -> np.ndarray:
         """How far a quadratic falls as each parameter leaves the top, while the others follow."""
-        size, widths = len(top), self.box.widths
+        size = len(top)
+        widths = self.box.widths
         bend = np.diag(-coefficients[1 + size : 1 + 2 * size])
         for (i, j), value in zip(self.pairs, coefficients[1 + 2 * size :], strict=True):
             bend[i, j] = bend[j, i] = -value
         inward = np.diag(np.minimum(_FLAT_OVER, 2 * self.steps) * np.where(top > 0, -1, 1))
-        offset, free = top - self.centre, np.flatnonzero((top > 0) & (top < widths))
+        offset = top - self.centre
+        free = np.flatnonzero((top > 0) & (top < widths))
         falls = (self.terms(offset) - self.terms(offset + inward)) @ coefficients
         values, axes = np.linalg.eigh(bend[np.ix_(free, free)])
         # The floor keeps noise in a flat direction from reaching parameters with little part in it.
@@ -188,8 +203,10 @@ class SearchState:
 
     def after(self, rates: np.ndarray, errors: np.ndarray, precision: float) -> "SearchState":
         """The next state, from the rates at `points`."""
-        offsets, points = self.offsets(), self.points()
-        best, count = int(np.argmax(np.nan_to_num(rates, nan=-np.inf))), len(offsets)
+        offsets = self.offsets()
+        points = self.points()
+        best = int(np.argmax(np.nan_to_num(rates, nan=-np.inf)))
+        count = len(offsets)
         if np.isnan(rates[:count]).any():
             return replace(self, centre=points[best], over=True)
         if best == count:
@@ -201,7 +218,8 @@ class SearchState:
         )
         far = self.top(fit, -_REACH * self.steps, _REACH * self.steps)
         weights = (self.terms(far - self.centre) - self.terms(0 * far)) @ inverse
-        gain, noise = weights @ rates[:count], np.linalg.norm(weights * errors[:count])
+        gain = weights @ rates[:count]
+        noise = np.linalg.norm(weights * errors[:count])
         moved = abs(far - self.centre) > np.where(self.at_bound, 0.5, 1.0) * self.steps
         if moved.any() and gain > max(2 * noise, precision / _SLIGHT_PART * rates[0]):
             leap = np.where(moved, self.box.widths * (far > self.centre), far)

@@ -105,7 +105,8 @@ def _scale(
     line: _Line, guess: float, least: float, most: float, wanted: float, whole: bool
 ) -> float:
     """A step or an edge on one side is passed over, by the stencil on the other."""
-    too_short, too_long = 0.0, np.inf
+    too_short = 0.0
+    too_long = np.inf
     step = guess
     for _ in range(_MOST_TRIES):
         step = float(np.clip(np.round(step) if whole else step, least, most))

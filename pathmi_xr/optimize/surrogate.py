@@ -18,12 +18,18 @@ from ..stationary.sampling import Batch, warmed_up
 from ..theory.equilibria import stationary_state
 from ..theory.riccati import FEW, Theory
 
-#: The work that a surrogate rate aims at, and the most that it or its equilibration may take
-#: (empirical).
-_WORK, _MOST_WORK = 1e8, 3e9
-#: Its paths, and in relaxation times their burn-in and their shortest and longest window
-#: (empirical).
-_PATHS, _BURN_IN, _SHORTEST, _LONGEST = 32, 2.5, 10.0, 2000.0
+#: The work that a surrogate rate aims at (empirical).
+_WORK = 1e8
+#: The most that it or its equilibration may take (empirical).
+_MOST_WORK = 3e9
+#: Its paths (empirical).
+_PATHS = 32
+#: Their burn-in, in relaxation times (empirical).
+_BURN_IN = 2.5
+#: Their shortest window, in the same unit (empirical).
+_SHORTEST = 10.0
+#: Their longest window (empirical).
+_LONGEST = 2000.0
 
 
 def by_theory(problem: Problem, values: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -44,11 +50,13 @@ def surrogate_rate(request: RateProblem) -> tuple[float, float]:
         return 0.0, 0.0
     request = replace(request, max_work=min(request.max_work, _MOST_WORK))
     setup = Setup(request, equilibrate(request))
-    forecast, memory = setup.equilibration.forecast, setup.equilibration.memory
+    forecast = setup.equilibration.forecast
+    memory = setup.equilibration.memory
     for role in registry.CLOSURES:
         if not setup.stationary or setup.refusal(role):
             continue
-        method, options = registry.with_role(role), registry.default_settings()
+        method = registry.with_role(role)
+        options = registry.default_settings()
         frames = sum(1 / x for x in setup.periods)
         cost = registry.expected_cost(
             request.problem, method, forecast, frames, "intensity", options

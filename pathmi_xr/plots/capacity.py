@@ -49,7 +49,8 @@ def plot_capacity(
     if data.sizes.get("time", 1) == 1:
         return _probabilities(data.squeeze("time") if "time" in data.dims else data, ax, label)
     data = data.sortby("time")
-    ax, times = labelled_axes(ax, data["time"], data["capacity"]), data["time"].values
+    ax = labelled_axes(ax, data["time"], data["capacity"])
+    times = data["time"].values
     first = not ax.has_data()
     for name, where, colour in curves_of(ax, data["capacity"], ("time", "statistic"), label):
         point = data.isel(where)
@@ -66,7 +67,8 @@ def plot_capacity(
 
 
 def _probabilities(data: xr.Dataset, ax: "Axes | None", label: str) -> "Axes":
-    chances, places = data["input_probability"], np.arange(data.sizes["input"])
+    chances = data["input_probability"]
+    places = np.arange(data.sizes["input"])
     ax = labelled_axes(ax, data["input"], chances)
     for name, where, colour in curves_of(ax, chances, ("input",), label):
         point = data.isel(where)

@@ -38,7 +38,8 @@ def variable_of(
 
 
 def axis_label(array: xr.DataArray) -> str:
-    units, text = array.attrs.get("units", "1"), array.attrs.get("long_name", array.name)
+    units = array.attrs.get("units", "1")
+    text = array.attrs.get("long_name", array.name)
     return plain(text if units == "1" else f"{text} [{units}]")
 
 

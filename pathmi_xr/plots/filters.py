@@ -77,7 +77,8 @@ def plot_filter(
     """
     known = variable_of(ds, "conditional_mean", (), "time")["species"].values.ravel().tolist()
     measured = ds["measurement"].values.ravel().tolist() if "measurement" in ds.coords else []
-    species, shown = own_label(ds, species, known + measured), species
+    shown = species
+    species = own_label(ds, species, known + measured)
     dim, names = ("measurement", _OF_FRAMES) if species in measured else ("species", _OF_COUNTS)
     ds = ds[[name for name in names if name in ds]]
     ds = in_time_order(ds.sel({dim: species}) if dim in ds.dims else ds)
@@ -99,7 +100,8 @@ def plot_filter(
     counted = positive = True
     net = network_of(ds) if "network" in ds.attrs and not joined_along(ds) else None
     if net and (species in net.parameters or species in net.signals):
-        counted, positive = False, is_distribution(net.random.get(species, 0.0), POSITIVE)
+        counted = False
+        positive = is_distribution(net.random.get(species, 0.0), POSITIVE)
     units, truth = ("molecules", "true count") if counted else ("1", "true value")
     ax = labelled_axes(ax, ds["time"], ds["counts"].assign_attrs(long_name=shown, units=units))
     if truth not in ax.get_legend_handles_labels()[1] and ds["counts"].notnull().any():
@@ -114,9 +116,11 @@ def plot_filter(
 
 
 def _band(ax: "Axes", ds: xr.Dataset, kind: str, label: str, least: float, most: float) -> None:
-    mean, std = ds[f"{kind}_mean"], ds[f"{kind}_variance"] ** 0.5
+    mean = ds[f"{kind}_mean"]
+    std = ds[f"{kind}_variance"] ** 0.5
     for name, _, colour in curves_of(ax, mean, ("time",), label):
-        low, high = np.maximum(mean - std, least), np.minimum(mean + std, most)
+        low = np.maximum(mean - std, least)
+        high = np.minimum(mean + std, most)
         ax.fill_between(ds["time"], low, high, color=colour, alpha=0.2, linewidth=0)
         ax.plot(ds["time"], mean, color=colour, label=name)
 

@@ -13,8 +13,12 @@ from .common import COLOURS, curves_of, plain, variable_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: The panels in a row, the longest lag, and the largest error that has a bin of its own.
-_COLUMNS, _LAGS, _FARTHEST = 4, 20, 5
+#: The panels in a row.
+_COLUMNS = 4
+#: The longest lag.
+_LAGS = 20
+#: The largest error that has a bin of its own.
+_FARTHEST = 5
 
 
 def plot_fit(fit: xr.Dataset, *, ax: "Sequence[Axes] | None" = None) -> np.ndarray:
@@ -68,7 +72,8 @@ def _panels(count: int) -> np.ndarray:
 
 
 def _profile(ax: "Axes", own: xr.Dataset) -> None:
-    name, values = own["parameter"].item(), own["profile_value"].values
+    name = own["parameter"].item()
+    values = own["profile_value"].values
     ax.plot(values, own["profile_log_likelihood"] - own["log_likelihood"], color=COLOURS[0])
     ax.axhline(-(ROOT**2) / 2, color="0.4", linestyle=":")
     ax.axvspan(own["lower"].item(), own["upper"].item(), color=COLOURS[0], alpha=0.12, linewidth=0)

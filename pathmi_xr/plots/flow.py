@@ -14,9 +14,14 @@ from .common import COLOURS, plain, variable_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LARGEST_GRAPH, _MOST_LABELS = 12, 30
-#: The widest arrow and the radius of a node, in points, and how far an arrow bends.
-_WIDEST, _RADIUS, _BEND = 7.0, 17.0, 0.13
+_LARGEST_GRAPH = 12
+_MOST_LABELS = 30
+#: The widest arrow, in points.
+_WIDEST = 7.0
+#: The radius of a node, in points.
+_RADIUS = 17.0
+#: How far an arrow bends.
+_BEND = 0.13
 _FAINT = "0.55"
 
 
@@ -95,14 +100,16 @@ def _graph(
 ) -> None:
     from matplotlib.patches import FancyArrowPatch
 
-    places, top = _places(mean, clear), mean.max(where=clear, initial=GUARD)
+    places = _places(mean, clear)
+    top = mean.max(where=clear, initial=GUARD)
     edges = sorted((x for x in permutations(range(len(names)), 2) if mean[x]), key=mean.__getitem__)
     taken = list(places)
     arcs = {(i, j): _arc(places[i], places[j], np.linspace(0, 1, 41)) for i, j in edges}
     for rank, edge in enumerate(edges[::-1]):
         start, end = places[list(edge)]
         share = mean[edge] / top if clear[edge] else 0.0
-        colour, width = COLOURS[0] if clear[edge] else _FAINT, max(_WIDEST * share, 0.6)
+        colour = COLOURS[0] if clear[edge] else _FAINT
+        width = max(_WIDEST * share, 0.6)
         arrow = FancyArrowPatch(
             tuple(start),
             tuple(end),
@@ -124,7 +131,8 @@ def _graph(
             ]
             taken.append(_free_spot(start, end, np.array(taken), np.array([*places, *others])))
             box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
-            (x, y), ink = taken[-1], "0.1" if clear[edge] else _FAINT
+            (x, y) = taken[-1]
+            ink = "0.1" if clear[edge] else _FAINT
             ax.text(x, y, labels[edge], color=ink, ha="center", va="center", fontsize=8, bbox=box)
     ax.scatter(
         places[:, 0], places[:, 1], s=(2 * _RADIUS) ** 2, c="0.95", edgecolors="0.3", zorder=3
@@ -142,7 +150,8 @@ def _graph(
 
 def _arc(start: np.ndarray, end: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The points that lie some shares of the way along an arrow, which is a quadratic curve."""
-    bend, t = (start + end) / 2 + _BEND * (end - start)[::-1] * [1, -1], shares[:, None]
+    bend = (start + end) / 2 + _BEND * (end - start)[::-1] * [1, -1]
+    t = shares[:, None]
     return (1 - t) ** 2 * start + 2 * t * (1 - t) * bend + t**2 * end
 
 

@@ -82,7 +82,8 @@ def plot_sweep(
     array = variable_of(ds, variable, (), None)
     parts = {variable: summarize(array) if "sample" in array.dims else array}
     data = compute(xr.Dataset(parts | {"converged": ds.get("converged", True)}), progress=False)
-    array, converged = data[variable], data["converged"].astype(bool)
+    array = data[variable]
+    converged = data["converged"].astype(bool)
     if finite := in_place_of(ds, variable, array):
         return plot_sweep(ds, finite, x=x, y=y, theory=theory, ax=ax, errors=errors, label=label)
     if y is not None:
@@ -92,7 +93,8 @@ def plot_sweep(
     along = _swept(array, x)
     listed = [theory] if isinstance(theory, xr.Dataset) else theory
     named = listed if isinstance(listed, Mapping) else {_theory_name(x): x for x in listed}
-    ax, dim = labelled_axes(ax, along, array), along.dims[0]
+    ax = labelled_axes(ax, along, array)
+    dim = along.dims[0]
     curves = list(curves_of(ax, array, (dim, "statistic"), label))
     for name, where, colour in curves:
         curve = array.isel(where)
@@ -148,7 +150,8 @@ def plot_fixed_points(
     >>> pm.plot_fixed_points(points, "C").get_ylabel()
     'C at fixed points [molecules]'
     """
-    stable, known = variable_of(ds, "stable", (), "fixed_point"), ds["species"].values.tolist()
+    stable = variable_of(ds, "stable", (), "fixed_point")
+    known = ds["species"].values.tolist()
     counts = ds["counts"].sel(species=own_label(ds, species, known))
     counts = counts.assign_attrs(long_name=f"{species} at fixed points")
     along = _swept(counts, x)

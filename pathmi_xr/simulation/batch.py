@@ -97,7 +97,9 @@ def open_batch(
     extra: np.ndarray | None = None,
 ) -> Batch:
     """Allocate the lanes. A filter with rows of its own gives all `rows`, or their number."""
-    net, layout, events = paths.net, path_rows(paths.net), paths.events or _NO_EVENTS
+    net = paths.net
+    layout = path_rows(paths.net)
+    events = paths.events or _NO_EVENTS
     matrix = aligned_zeros(max(rows, layout.end), draw.lanes) if isinstance(rows, int) else rows
     constants = draw.constants.evaluate(paths.point, paths.max_events, settings or {})
     reactions = range(len(net.reactions) + len(PSEUDO_EVENTS))
@@ -155,7 +157,8 @@ def begin(batch: Batch, lane: int, position: int) -> None:
     batch.events[lane] = 0.0 if len(batch.interval) or len(batch.script.ends) else -1.0
     enter(batch.clock, lane, 0)
     seed_lane(batch.bits, lane, batch.seed, batch.samples[position], PATH, 0)
-    batch.position[lane], batch.output[lane] = position, 0
+    batch.position[lane] = position
+    batch.output[lane] = 0
     aim_at_output(batch, lane)
 
 
@@ -208,8 +211,11 @@ def draw(batch: Batch, extras: bool | None) -> int:
 @helper
 def _tick(batch: Batch) -> None:
     """Take the lanes that have reached the end of their interval into the next."""
-    clock, tick, due = batch.clock, float(batch.reactions + TICK), 0
-    reaction, waiting = batch.reaction, batch.waiting
+    clock = batch.clock
+    tick = float(batch.reactions + TICK)
+    due = 0
+    reaction = batch.reaction
+    waiting = batch.waiting
     # Which lanes those are cannot be predicted, so they are found without a branch.
     for lane in range(batch.in_use):
         due |= int((reaction[lane] == tick) & (waiting[lane] == 0.0)) << lane
@@ -224,20 +230,24 @@ def _tick(batch: Batch) -> None:
 
 @helper
 def _replay(batch: Batch) -> int:
-    script, flags = batch.script, 0
+    script = batch.script
+    flags = 0
     for lane in range(batch.in_use):
         if batch.waiting[lane]:
             continue
         for i in range(len(batch.counts)):
             batch.counts[i, lane] += script.changes[int(batch.reaction[lane]), i]
         batch.events[lane] += batch.reaction[lane] < batch.reactions
-        position, reaction = batch.position[lane], batch.reactions + NOTHING
+        position = batch.position[lane]
+        reaction = batch.reactions + NOTHING
         event = script.spans[position, 0] + int(batch.events[lane])
         batch.event_time[lane] = np.inf
         if event < script.spans[position, 1]:
-            batch.event_time[lane], reaction = script.times[event], script.reactions[event]
+            batch.event_time[lane] = script.times[event]
+            reaction = script.reactions[event]
         if len(batch.interval) and batch.clock.finish[lane] <= batch.event_time[lane]:
-            batch.event_time[lane], reaction = batch.clock.finish[lane], batch.reactions + TICK
+            batch.event_time[lane] = batch.clock.finish[lane]
+            reaction = batch.reactions + TICK
         batch.reaction[lane] = reaction
         flags |= (batch.event_time[lane] > batch.next_output[lane]) << lane
     return flags
@@ -258,7 +268,8 @@ def fault(batch: Batch, lane: int) -> int:
 @inlined
 def record(batch: Batch, lane: int, recorded: np.ndarray) -> bool:
     """Copy some rows to the output that is due, and move on. True if it was the last."""
-    position, output = batch.position[lane], batch.output[lane]
+    position = batch.position[lane]
+    output = batch.output[lane]
     for i in range(len(recorded)):
         batch.records[i, position, output] = batch.rows[recorded[i], lane]
     return pass_output(batch, lane)
@@ -278,7 +289,8 @@ def pass_output(batch: Batch, lane: int) -> bool:
 def end(batch: Batch, lane: int, code: int) -> None:
     """Note how a lane's path ended."""
     position = batch.position[lane]
-    batch.status[position], batch.reached[position] = code, batch.output[lane]
+    batch.status[position] = code
+    batch.reached[position] = batch.output[lane]
     batch.total_events[position] = batch.events[lane]
     for i in range(len(batch.counts)):
         batch.ending[position, i] = batch.counts[i, lane]

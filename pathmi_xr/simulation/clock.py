@@ -34,7 +34,8 @@ class IntervalRows(Layout):
 def interval_rows(net: ReactionSystem, first: int = 0) -> IntervalRows:
     """The layout for a network."""
     timing = timing_of(net)
-    curves, resets = len(timing.curves), 0 if timing.reactive else len(timing.resets)
+    curves = len(timing.curves)
+    resets = 0 if timing.reactive else len(timing.resets)
     sizes = {"lows": curves, "highs": curves, "kept": resets, "added": resets}
     return IntervalRows.of(first, levels=len(timing.levels), **sizes)
 
@@ -56,7 +57,9 @@ class Clock(Struct):
 
 def open_clock(paths: Paths, interval: np.ndarray) -> Clock:
     """Tabulate a schedule. A reactive network has one interval, whose levels its events change."""
-    net, timing, rows = paths.net, timing_of(paths.net), interval_rows(paths.net)
+    net = paths.net
+    timing = timing_of(paths.net)
+    rows = interval_rows(paths.net)
     table = np.zeros((0, rows.end))
     if timing.reactive:
         table = np.array([[0, np.inf, 0, *(paths.point[name] for name in timing.held)]], float)
@@ -77,8 +80,10 @@ def open_clock(paths: Paths, interval: np.ndarray) -> Clock:
 @inlined
 def enter(clock: Clock, lane: int, number: int) -> None:
     """Put a lane in an interval."""
-    interval, table = clock.interval, clock.table
-    place, column = np.uint64(min(number, len(table) - 1)), np.uint64(lane)
+    interval = clock.interval
+    table = clock.table
+    place = np.uint64(min(number, len(table) - 1))
+    column = np.uint64(lane)
     for row in range(len(interval)):
         interval[np.uint64(row), column] = table[place, np.uint64(row)]
 

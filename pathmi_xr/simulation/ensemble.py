@@ -18,21 +18,28 @@ from .splitting import resampled
 from .ssa import event_work
 from .unfiltered import simulate
 
-#: The paths of an ensemble, and the snapshots in each stage (empirical).
-PATHS, SNAPSHOTS = 96, 33
-#: A stage must span this many relaxation times, and show each rare reaction this many times
-#: (empirical).
-SPAN, _SIGHTINGS = 7, 100
-#: The share of `max_work` that it may take, and the factor on that once a stage has shown that the
-#: network does relax (empirical).
-_SHARE, _PATIENCE = 0.01, 5
+#: The paths of an ensemble (empirical).
+PATHS = 96
+#: The snapshots in each stage (empirical).
+SNAPSHOTS = 33
+#: A stage must span this many relaxation times (empirical).
+SPAN = 7
+#: It must show each rare reaction this many times (empirical).
+_SIGHTINGS = 100
+#: The share of `max_work` that the ensemble may take (empirical).
+_SHARE = 0.01
+#: The factor on that once a stage has shown that the network does relax (empirical).
+_PATIENCE = 5
 #: The standard errors that make a trend in the mean counts (empirical).
 TREND = 4
-#: A stable state is unvisited below the first share of snapshots, and it traps paths if more than
-#: the second share of those that start in it stay (empirical).
-_VISITED, _HELD = 0.01, 0.25
-#: The work that may be spent in any case, unless it is over this share of the cap (empirical).
-_LEAST_WORK, _MOST_SHARE = 1e9, 0.3
+#: A stable state is unvisited below this share of snapshots (empirical).
+_VISITED = 0.01
+#: It traps paths if more than this share of those that start in it stay (empirical).
+_HELD = 0.25
+#: The work that may be spent in any case (empirical).
+_LEAST_WORK = 1e9
+#: Even that is held to this share of the cap (empirical).
+_MOST_SHARE = 0.3
 #: The events that a path may take in a leg at least (empirical).
 _LEAST_EVENTS = 100
 #: Excursions may take this share of the precision, as a share of the time (empirical).
@@ -52,7 +59,8 @@ class Ensemble:
     """Paths that go on from stage to stage, within a budget."""
 
     def __init__(self, request: RateProblem) -> None:
-        self.request, self.net = request, request.problem.net
+        self.request = request
+        self.net = request.problem.net
         self.values = as_arrays(request.point)
         laws = (x for each in request.problem.observers for x in each.laws)
         # With no terms, it is the hidden species themselves that are to settle.
@@ -62,7 +70,8 @@ class Ensemble:
             self.net, self.values, species, {k for k, x in laws if x != 0.0}
         )
         self.species = [self.net.dynamic.index(name) for name in self.kinetics.species]
-        self.work, self.legs = 0.0, 0
+        self.work = 0.0
+        self.legs = 0
         self.budget = max(
             _SHARE * request.max_work, min(_MOST_SHARE * request.max_work, _LEAST_WORK)
         )
@@ -109,7 +118,8 @@ class Ensemble:
         problem = self.request.problem
         varies = set(np.compress(~is_constant, self.net.dynamic))
         for term in (each for each in problem.terms if each.live):
-            full, reduced = problem.observers[term.full], problem.observers[term.reduced]
+            full = problem.observers[term.full]
+            reduced = problem.observers[term.reduced]
             senders = set(full.observed) - set(reduced.observed)
             shows = term.measurements or rates[[k for x in term.channels for k in x]].any()
             if not shows or varies.isdisjoint(senders or varies):
@@ -122,7 +132,8 @@ class Ensemble:
         It is an excursion if those come back, and are away for a negligible share of the time.
         `rare_states` allows for whatever such states tell.
         """
-        states, rates = states_of(stage), self.mean_rates(stage)
+        states = states_of(stage)
+        rates = self.mean_rates(stage)
         sightings = rates * length * PATHS
         is_constant = sightings @ (stoichiometry(self.net) != 0) <= _SIGHTINGS
         notable = self._notable(rates)
@@ -131,7 +142,8 @@ class Ensemble:
             return
         constant = np.compress(is_constant[self.species], self.species)
         usual = np.median(states[:, constant], axis=0)
-        fluxes, rng = propensities(self.net, self.request.point, states), np.random.default_rng(0)
+        fluxes = propensities(self.net, self.request.point, states)
+        rng = np.random.default_rng(0)
         for k in set(np.flatnonzero(rare).tolist()) - self.excursions:
             starts = states[resampled(fluxes[:, k], _RIVALS, rng)] + stoichiometry(self.net)[k]
             fired = self.run(starts, length)
@@ -144,7 +156,8 @@ class Ensemble:
 
     def trend(self, stage: Outcome) -> np.ndarray:
         """Per species, how far its mean moved within a stage, in standard errors."""
-        counts, quarter = self.counts(stage), SNAPSHOTS // 4
+        counts = self.counts(stage)
+        quarter = SNAPSHOTS // 4
         change = counts[:, -quarter:].mean(axis=1) - counts[:, :quarter].mean(axis=1)
         error = change.std(axis=0, ddof=1) / np.sqrt(len(change))
         return change.mean(axis=0) / (error + WIDE_GUARD)
@@ -224,7 +237,8 @@ def died_out(request: RateProblem, species: list[int], states: np.ndarray) -> bo
     A step that is taken once and for all, such as an activation, does not count if every path has
     taken it and what the filters follow goes on.
     """
-    problem, point = request.problem, request.point
+    problem = request.problem
+    point = request.point
     net = problem.net
     frozen = frozen_species(net, point, states)
     at_first = frozen_species(net, point, request.first)
@@ -233,7 +247,8 @@ def died_out(request: RateProblem, species: list[int], states: np.ndarray) -> bo
         return True
     stopped = {name for name, yes in zip(net.dynamic, frozen[0], strict=True) if yes}
     for term in (each for each in problem.terms if each.live):
-        full, reduced = problem.observers[term.full], problem.observers[term.reduced]
+        full = problem.observers[term.full]
+        reduced = problem.observers[term.reduced]
         senders = set(full.observed) - set(reduced.observed)
         if senders <= stopped or set(term.receiver).intersection(net.dynamic) <= stopped:
             return bool((frozen[0] != at_first[0]).any() or frozen[0].all())

@@ -23,8 +23,10 @@ from .relaxation import filter_memory
 from .request import Outcome
 from .trial import Trial
 
-#: The factors by which a count has grown in a stage, and run away on a failed path (empirical).
-_GROWN, _RUNAWAY = 1.25, 100
+#: A count has grown in a stage if it rose by this factor (empirical).
+_GROWN = 1.25
+#: It has run away on a failed path if it rose by this one (empirical).
+_RUNAWAY = 100
 #: The filters' memory is taken to be at most this many relaxation times (empirical).
 _LONGEST_MEMORY = 1e3
 #: The events that a path may take in the first stage (empirical).
@@ -33,9 +35,12 @@ _FIRST_EVENTS = 1000
 _ENDLESS = 1e100
 #: Drawing the starts may take one part in so many of the budget (empirical).
 _START_PART = 20
-#: The events that the first stage should hold, the factor by which it shortens if a path fails, and
-#: that by which a stage shortens to show a faster relaxation (empirical).
-_OPENING_EVENTS, _SHORTER, _FINER = 16, 4, 8
+#: The events that the first stage should hold (empirical).
+_OPENING_EVENTS = 16
+#: The factor by which that stage shortens if a path fails (empirical).
+_SHORTER = 4
+#: The factor by which a stage shortens to show a faster relaxation (empirical).
+_FINER = 8
 
 
 @dataclass(frozen=True)
@@ -78,11 +83,13 @@ class EquilibrationResult:
 
 def equilibrate(request: RateProblem) -> EquilibrationResult:
     """Run the ensemble until it is stationary, or until it is clear that it will not be."""
-    ensemble, net = Ensemble(request), request.problem.net
+    ensemble = Ensemble(request)
+    net = request.problem.net
     origins = request.origins(
         sample_numbers("equilibration", PATHS), ensemble.budget / PATHS / _START_PART
     )
-    starts, ensemble.work = origins.ending, origins.work.sum()
+    starts = origins.ending
+    ensemble.work = origins.work.sum()
     pace = np.nan_to_num(propensities(net, request.point, starts)).sum(axis=1).max()
     length = _OPENING_EVENTS / pace if pace > 0 else 1.0
     stage = ensemble.run(starts, 0.0)
@@ -101,7 +108,10 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
         if following.status.any() or length > _ENDLESS:
             doubt = _why_unsettled(ensemble, stage, stage_length, following)
             break
-        stage, stage_length, elapsed, starts = following, length, elapsed + length, following.ending
+        stage = following
+        stage_length = length
+        elapsed = elapsed + length
+        starts = following.ending
         unchanged = (starts[:, ensemble.species] == ensemble.counts(stage)[:, 0]).all()
         if unchanged and died_out(request, ensemble.species, starts):
             break
@@ -133,7 +143,8 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
 
 def _fate(ensemble: Ensemble, stage: Outcome) -> ConvergenceStatus:
     """A reaction that nothing can undo ends a state that looks stationary, however slow it is."""
-    net, species = ensemble.net, ensemble.kinetics.species
+    net = ensemble.net
+    species = ensemble.kinetics.species
     firing = ensemble.mean_rates(stage) > 0
     if can_go_on(net, species, firing):
         return ConvergenceStatus.NONE
@@ -154,15 +165,18 @@ def _describe(
     elapsed: float,
     settled: bool,
 ) -> EquilibrationResult:
-    net, rates = ensemble.net, ensemble.mean_rates(stage)
+    net = ensemble.net
+    rates = ensemble.mean_rates(stage)
     means = dict(zip(net.dynamic, stage.records.mean(axis=(1, 2)).tolist(), strict=True))
-    decay, finer = ensemble.relaxation(stage), stage
+    decay = ensemble.relaxation(stage)
+    finer = stage
     # A late start or a rare reaction can have made the stage too long to show the relaxation.
     while settled and not decay.resolved:
         finer = ensemble.run(finer.ending, length / _FINER)
         if finer.status.any() or not np.isfinite((closer := ensemble.relaxation(finer)).time):
             break
-        decay, length = closer, length / _FINER
+        decay = closer
+        length = length / _FINER
     with serial_algebra():
         problem = ensemble.request.problem
         memory = filter_memory(problem, ensemble.values, means) if problem.terms else 0.0
@@ -198,7 +212,8 @@ def _why_unsettled(
     too_short = not ensemble.looks_settled(stage) and length < SPAN * ensemble.settling_time(stage)
     if too_short and ensemble.work_needed(stage) < MOST_WORK:
         return ConvergenceStatus.WORK_CAP
-    means, trend = ensemble.counts(stage).mean(axis=0), ensemble.trend(stage)
+    means = ensemble.counts(stage).mean(axis=0)
+    trend = ensemble.trend(stage)
     if ((trend > TREND) & (means[-1] > _GROWN * means[0])).any():
         # A slow species looks the same on its way to a stable state.
         with np.errstate(all="ignore"), serial_algebra():

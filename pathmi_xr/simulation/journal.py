@@ -11,7 +11,9 @@ from .request import Events, Outcome, Paths
 from .ssa import Draw
 
 #: The rows that a kernel writes before it returns, and so lets an interrupt through.
-_ROWS, _DRAWS = 1 << 16, 1 << 22
+_ROWS = 1 << 16
+#: The most events that it draws before that.
+_DRAWS = 1 << 22
 
 
 @built_once
@@ -25,14 +27,17 @@ def _write(batch: Batch, species: np.ndarray, rows: np.ndarray, last: np.ndarray
 
     `last` is the row before them, and its position is past the last once all paths have ended.
     """
-    written, horizon, batch.in_use = 0, batch.times[-1], 1
+    written = 0
+    horizon = batch.times[-1]
+    batch.in_use = 1
     for _ in range(_DRAWS):
         if written == len(rows) or last[0] == len(batch.samples):
             break
         if last[1] < 0.0:
             begin(batch, 0, int(last[0]))
         ended = batch.event_time[0] > horizon or fault(batch, 0) != 0
-        changed, time = ended or last[1] < 0.0, min(batch.event_time[0], horizon)
+        changed = ended or last[1] < 0.0
+        time = min(batch.event_time[0], horizon)
         last[2] = batch.reactions if changed else batch.reaction[0]
         if not ended:
             draw(batch, True)
@@ -45,7 +50,8 @@ def _write(batch: Batch, species: np.ndarray, rows: np.ndarray, last: np.ndarray
                 rows[written, i] = last[i]
             written += 1
         if ended:
-            last[0], last[1] = last[0] + 1, -1.0
+            last[0] = last[0] + 1
+            last[1] = -1.0
     return written
 
 

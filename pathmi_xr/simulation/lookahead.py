@@ -63,7 +63,8 @@ def open_queue(
     minds_all = shows_all or paths.outputs is not None
     simulated = paths if minds_all else replace(paths, times=paths.times[-1:])
     signed = may_be_negative(paths.net, tuple(paths.point.items()))
-    (drawn, push), entries = program.drawing(signed), program.entries
+    (drawn, push) = program.drawing(signed)
+    entries = program.entries
     matrix = aligned_zeros(entries.end, drawn.lanes)
     batch = open_batch(paths, drawn, outcome, settings, matrix[: entries.first])
     reactions = range(len(paths.net.reactions) + len(PSEUDO_EVENTS))
@@ -94,13 +95,17 @@ def begin_both(batch: Batch, queue: Queue, lane: int, position: int) -> None:
     """Start a path in a lane of the filter and of the simulator."""
     begin(batch, lane, position)
     begin(queue.ahead, lane, position)
-    queue.head[lane], queue.tail[lane], queue.room[lane] = RING_ZERO, RING_ZERO, DEPTH - 1
+    queue.head[lane] = RING_ZERO
+    queue.tail[lane] = RING_ZERO
+    queue.room[lane] = DEPTH - 1
 
 
 @inlined
 def silence(batch: Batch, queue: Queue, lane: int) -> None:
     """Keep a lane that is not in use from moving, since it may share a vector with one that is."""
-    queue.head[lane], batch.waiting[lane], queue.ahead.waiting[lane] = queue.tail[lane], 0.0, 1.0
+    queue.head[lane] = queue.tail[lane]
+    batch.waiting[lane] = 0.0
+    queue.ahead.waiting[lane] = 1.0
 
 
 @helper
@@ -118,13 +123,17 @@ def vacate_both(batch: Batch, queue: Queue, lane: int) -> None:
 @inlined
 def _is_worth_drawing(queue: Queue) -> bool:
     """Hold the lanes that cannot draw. A draw wastes those, and a step those with no entry."""
-    head, tail, room, waiting = queue.head, queue.tail, queue.room, queue.ahead.waiting
+    head = queue.head
+    tail = queue.tail
+    room = queue.room
+    waiting = queue.ahead.waiting
     held = starved = 0
     for lane in range(queue.ahead.in_use):
         length = tail[lane] - head[lane]
         holds = length >= room[lane]
         waiting[lane] = 1.0 if holds else 0.0
-        held, starved = held + holds, starved + (length == 0.0)
+        held = held + holds
+        starved = starved + (length == 0.0)
     return starved * queue.draws_per_step > held
 
 
@@ -134,7 +143,8 @@ def fill(batch: Batch, queue: Queue, extras: bool | None) -> None:
     ahead = queue.ahead
     while not ahead.constants[STOP]:
         # The choice is made one turn ahead, so that the processor need not wait for it.
-        draws, queue.draws_next = queue.draws_next, _is_worth_drawing(queue)
+        draws = queue.draws_next
+        queue.draws_next = _is_worth_drawing(queue)
         if not draws:
             break
         due = draw(ahead, extras)

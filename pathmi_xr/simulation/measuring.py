@@ -27,7 +27,8 @@ AT_ONCE = 1_000_000
 
 def values_along(paths: Paths, records: np.ndarray) -> dict[str, Any]:
     """Every value at the output times, from records that begin with the counts."""
-    net, timing = paths.net, timing_of(paths.net)
+    net = paths.net
+    timing = timing_of(paths.net)
     known = {**paths.point, TIME: paths.times, **dict(zip(net.dynamic, records, strict=False))}
     if timing.reactive:
         return known | dict(zip(timing.held, records[len(net.dynamic) :], strict=True))
@@ -43,11 +44,13 @@ def draw_frames(paths: Paths, names: Sequence[str]) -> tuple[Frames, np.ndarray]
     """
     times, numbers = frame_times(paths.net, paths.point, names, paths.times[-1])
     shape = len(paths.samples), len(times)
-    values, invalid = np.full((*shape, len(names)), np.nan), np.full(shape[0], np.inf)
+    values = np.full((*shape, len(names)), np.nan)
+    invalid = np.full(shape[0], np.inf)
     if len(times):
         own = replace(paths, times=times, outputs=None)
         outcome = simulate(own)
-        known, reached = values_along(own, outcome.records), outcome.reached[:, None]
+        known = values_along(own, outcome.records)
+        reached = outcome.reached[:, None]
     for i, name in enumerate(names if len(times) else ()):
         kind, *formulas = paths.net.measured[name].distribution
         due = (numbers[:, i] > 0) & (np.arange(len(times)) < reached)

@@ -70,7 +70,8 @@ class Entries:
 
     def push(self, tape: Tape, due: Mask) -> Tape:
         """Queue the events that are `due` or are stops, on a tape whose `extra` is the filter's."""
-        rows, tail = path_rows(self.net), queue_rows(self.net).tail
+        rows = path_rows(self.net)
+        tail = queue_rows(self.net).tail
         drawn = tape.load(rows.waiting) == 0.0
         stop = due | (drawn & is_one_of(tape.latest(rows.reaction), self.stops))
         tape.put(self.ring(tail), [*map(tape.latest, self.carried)])
@@ -79,14 +80,16 @@ class Entries:
 
     def compile_push(self, columns: int) -> int:
         """A tape that does only that, to follow each draw."""
-        tape, rows = Tape(lanes=columns, width=QUAD), path_rows(self.net)
+        tape = Tape(lanes=columns, width=QUAD)
+        rows = path_rows(self.net)
         passes = tape.load(rows.event_time) > tape.load(rows.next_output)
         due = (passes | (tape.load(rows.reaction) < 0.0)) & (tape.load(rows.waiting) == 0.0)
         return compile_tape(self.push(tape, due))
 
     def compile_peek(self, columns: int) -> int:
         """A tape that copies each lane's first entry to its rows. Any that has one is `waiting`."""
-        tape, rows = Tape(lanes=columns, width=QUAD), queue_rows(self.net)
+        tape = Tape(lanes=columns, width=QUAD)
+        rows = queue_rows(self.net)
         entry: list[Value] = tape.fetch(self.ring(rows.head))
         for row, value in zip(self.carried, entry, strict=False):
             tape.store(row, value)

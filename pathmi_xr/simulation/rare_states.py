@@ -86,14 +86,16 @@ class _Reader:
             gaps = (true[0] - expected[0]) ** 2 + (true[1] ** 0.5 - abs(expected[1]) ** 0.5) ** 2
             gaps = np.maximum(gaps - _ROUNDING * true[0] ** 2, 0)
             return np.minimum(gaps / variance / 2, 1 + surprise) / self.period
-        a, b = np.maximum(true[0], 0), np.maximum(expected[0], 0)
+        a = np.maximum(true[0], 0)
+        b = np.maximum(expected[0], 0)
         b = np.maximum(b, a * np.exp(-1 - surprise))
         told = np.maximum(a * np.log((a + GUARD) / (b + GUARD)) - a + b - _ROUNDING * a, 0)
         return np.minimum(told, pace * (1 + surprise + np.log1p(told / (pace + GUARD))))
 
 
 def _readers(request: RateProblem) -> list[_Reader]:
-    problem, net = request.problem, request.problem.net
+    problem = request.problem
+    net = request.problem.net
     reactions = sorted({k for each in problem.observers for k, law in each.laws if law != 0.0})
     readers = [_Reader(k, (net.propensities[k],)) for k in reactions]
     periods = periods_of(net, request.point, problem.measurements)
@@ -110,7 +112,8 @@ class _Tails:
     def __init__(
         self, request: RateProblem, ensemble: WeightedStates, i: int, relaxation: float
     ) -> None:
-        net, self.weights = request.problem.net, ensemble.weights
+        net = request.problem.net
+        self.weights = ensemble.weights
         self.name = net.dynamic[i]
         self.known = {**request.point, **dict(zip(net.dynamic, ensemble.states.T, strict=True))}
         self.counts = counts = ensemble.states[:, i]
@@ -118,7 +121,8 @@ class _Tails:
         self.pace = rates @ (stoichiometry(net)[:, i] != 0)
         self.levels, self.level_of = np.unique(counts, return_inverse=True)
         masses = np.bincount(self.level_of, self.weights)
-        below, above = np.cumsum(masses), np.cumsum(masses[::-1])[::-1]
+        below = np.cumsum(masses)
+        above = np.cumsum(masses[::-1])[::-1]
         self.middle = int(np.argmax(np.minimum(below, above)))
         #: The probability of each level, together with those beyond it.
         self.beyond = np.minimum(below, above)
@@ -148,7 +152,8 @@ class _Tails:
         excesses = dict[tuple[float, float], np.ndarray]()
         for place, length in enumerate(lengths):
             met = self.levels[(visits * length >= _OFTEN) | (self.beyond >= 1 / _OFTEN)]
-            low, high = met.min(), met.max()
+            low = met.min()
+            high = met.max()
             is_rare = (self.counts < low) | (self.counts > high)
             if not is_rare.any():
                 break

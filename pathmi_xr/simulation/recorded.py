@@ -86,13 +86,18 @@ def _matched(
     sample: Recording, resets: list[tuple[float, np.ndarray, np.ndarray]]
 ) -> tuple[np.ndarray, float]:
     """Each row's reaction, less the schedule's doing, and the time from which that fails."""
-    times, counts, reactions, row, until = sample.times, sample.counts, sample.reactions, 0, np.inf
+    times = sample.times
+    counts = sample.counts
+    reactions = sample.reactions
+    row = 0
+    until = np.inf
     if len(times) == 1 and not resets:
         return reactions, until
     reactions = reactions.copy() if resets else reactions
     for time, kept, added in (each for each in resets if each[0] <= times[-1]):
         first = max(int(np.searchsorted(times, time * (1 - _SAME_TIME))), row + 1)
-        last, after = np.searchsorted(times, time * (1 + _SAME_TIME), "right"), counts[first - 1]
+        last = np.searchsorted(times, time * (1 + _SAME_TIME), "right")
+        after = counts[first - 1]
         if (after == (after := after * kept + added)).all():
             continue
         row = next((i for i in range(first, last) if reactions[i] != IDLE), 0)
@@ -132,7 +137,8 @@ def recorded_frames(
     """Some samples' frames. They have values for those of the `names` that are `observed`."""
     sizes = np.array([len(x.frame_times) for x in samples])
     taken = np.arange(sizes.max()) < sizes[:, None]
-    times, values = np.full(taken.shape, np.inf), np.full((*taken.shape, len(names)), np.nan)
+    times = np.full(taken.shape, np.inf)
+    values = np.full((*taken.shape, len(names)), np.nan)
     times[taken] = np.concatenate([x.frame_times for x in samples])
     columns = np.concatenate([x.values for x in samples]).T
     for i, column in zip((i for i, x in enumerate(names) if x in observed), columns, strict=True):

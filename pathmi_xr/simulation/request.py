@@ -24,7 +24,8 @@ class Stop:
     """A request to give up, which another thread may make. Kernels poll it as the constant STOP."""
 
     def __init__(self) -> None:
-        self._lock, self._set = threading.Lock(), False
+        self._lock = threading.Lock()
+        self._set = False
         self._watched = WeakValueDictionary[int, np.ndarray]()
 
     def watch(self, constants: np.ndarray) -> np.ndarray:

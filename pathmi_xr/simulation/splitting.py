@@ -67,8 +67,10 @@ def _with_rare_firings(
 ) -> tuple[np.ndarray, np.ndarray]:
     net = request.problem.net
     rates = np.nan_to_num(propensities(net, request.point, states), posinf=0).clip(0)
-    changes, expected = stoichiometry(net), interval * rates.sum(axis=0)
-    all_states, all_weights = [states], [weights]
+    changes = stoichiometry(net)
+    expected = interval * rates.sum(axis=0)
+    all_states = [states]
+    all_weights = [weights]
     for k in np.flatnonzero((expected > 0) & (expected < 1) & changes[:, species].any(axis=1)):
         fluxes = weights * rates[:, k]
         all_states.append(states[resampled(fluxes, _COPIES, rng)] + changes[k])
@@ -99,14 +101,19 @@ def with_tails(
     request: RateProblem, species: list[int], typical: np.ndarray, relaxation: float, budget: float
 ) -> WeightedStates:
     """From some `typical` states of a stationary network, which relaxes in so much time."""
-    net, rng = request.problem.net, np.random.default_rng(request.seed)
+    net = request.problem.net
+    rng = np.random.default_rng(request.seed)
     count = min(_PER_SPECIES * len(species), _MOST_PATHS)
     widths = level_widths(typical[:, species])
     moves_species = stoichiometry(net)[:, species].any(axis=1)
-    states, weights = typical, np.full(len(typical), 1 / len(typical))
-    interval, work, leg = _FIRST_INTERVAL * relaxation, 0.0, _FIRST_LEG
+    states = typical
+    weights = np.full(len(typical), 1 / len(typical))
+    interval = _FIRST_INTERVAL * relaxation
+    work = 0.0
+    leg = _FIRST_LEG
     while True:
-        fastest, rounds = 0.0, []
+        fastest = 0.0
+        rounds = []
         for _ in range(_ROUNDS):
             states, weights = _evened(states, weights, species, widths, count, rng)
             states, weights = _with_rare_firings(request, species, states, weights, interval, rng)

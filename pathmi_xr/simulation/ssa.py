@@ -27,11 +27,14 @@ from .clock import BROKEN, NOTHING, TICK, interval_rows
 from .constants import MAX_EVENTS, Constants
 from .streams import STREAM_ROWS, Stream, choice, choice_below
 
-#: The draws that thinning may turn down for each event that is allowed, and so many more
-#: (empirical).
-_MISSES_PER_EVENT, _SPARE_MISSES = 100.0, 1e6
-#: The work of drawing an event, and what each reaction adds to it (empirical).
-_EVENT_WORK, _REACTION_WORK = 5.0, 0.7
+#: The draws that thinning may turn down for each event that is allowed (empirical).
+_MISSES_PER_EVENT = 100.0
+#: It may turn down so many more (empirical).
+_SPARE_MISSES = 1e6
+#: The work of drawing an event (empirical).
+_EVENT_WORK = 5.0
+#: What each reaction adds to that (empirical).
+_REACTION_WORK = 0.7
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,8 @@ class _Chance:
 
 def _chance(tape: Tape, running: Mask) -> _Chance:
     stream = Stream(tape)
-    first, second = stream.uniform(), stream.uniform()
+    first = stream.uniform()
+    second = stream.uniform()
     stream.save(running)
     tape.split(first, second)
     logarithm = lanes.positive_log(first)
@@ -125,7 +129,8 @@ def _direct(tape: Tape, constants: Constants, chance: _Chance, known: dict[Any, 
     """The next event, if the propensities stay as they are."""
     net = constants.net
     rates: list[Traced] = [tape.lift(constants.trace(tape, x, known)) for x in net.propensities]
-    total, least = tape.lift(lanes.total(rates)), reduce(lanes.minimum, rates)
+    total = tape.lift(lanes.total(rates))
+    least = reduce(lanes.minimum, rates)
     # The absolute value turns a total of -0 into +0, and so the wait into +infinity.
     time = tape.load(path_rows(net).event_time) + chance.wait / abs(total)
     return _Drawn(time, choice(chance.pick, rates), rates, least < 0.0, ~(total < math.inf))
@@ -135,7 +140,9 @@ def _thinned(
     tape: Tape, constants: Constants, chance: _Chance, known: dict[Any, Traced], running: Mask
 ) -> _Drawn:
     """The next event under laws that change with time, which may be none."""
-    net, timing, rows = constants.net, timing_of(constants.net), path_rows(constants.net)
+    net = constants.net
+    timing = timing_of(constants.net)
+    rows = path_rows(constants.net)
     interval = interval_rows(net, rows.interval.start)
     now = tape.load(rows.event_time)
     count = len(net.reactions)
@@ -174,14 +181,18 @@ def trace_draw(
     It gives those lanes as a mask too. With `waits`, lanes that are `waiting` stay as they are.
     Unless it is `signed`, it does not look for negative propensities.
     """
-    net, rows = constants.net, path_rows(constants.net)
+    net = constants.net
+    rows = path_rows(constants.net)
     tape = Tape(lanes=columns)
     running: Mask = tape.load(rows.waiting) == 0.0 if waits else True
-    applied, counts = lanes.where(running, tape.load(rows.reaction), -1.0), count_rows(net, tape)
+    applied = lanes.where(running, tape.load(rows.reaction), -1.0)
+    counts = count_rows(net, tape)
     for k, change in enumerate(net.changes):
         for name, n in change.items():
             counts[name] = lanes.add_where(applied == float(k), counts[name], float(n))
-    timing, chance, known = timing_of(net), _chance(tape, running), counts | level_rows(net, tape)
+    timing = timing_of(net)
+    chance = _chance(tape, running)
+    known = counts | level_rows(net, tape)
     for row, name in zip(rows.counts, net.dynamic, strict=True):
         tape.store(row, counts[name])
     tape.split(*counts.values())
@@ -189,7 +200,9 @@ def trace_draw(
         event = _thinned(tape, constants, chance, known, running)
     else:
         event = _direct(tape, constants, chance, known)
-    event_time, reaction, counted = event.time, event.reaction, running
+    event_time = event.time
+    reaction = event.reaction
+    counted = running
     invalid = (signed and event.negative) | event.infinite
     exhausted = lanes.any_of(
         (counts[name] < float(n)) & (rate > 0.0)

@@ -39,12 +39,15 @@ from .streams import mix
 _ALONE = 10.0
 #: A path may take this many more turns without a firing than it may have events (empirical).
 _SPARE_TURNS = 1e6
-#: As shares of the time: the window at which a law without a bound is a fault, and the least
-#: window. Both are just above the time's rounding (derived).
-_NARROWEST, _LEAST_WINDOW = 1e-14, 1e-15
-#: The factor by which a window narrows while its bound is invalid, and its least width at time 0
-#: (empirical).
-_NARROWER, _NARROWEST_AT_ZERO = 16, 1e-60
+#: The window at which a law without a bound is a fault, as a share of the time. It is just above
+#: the time's rounding (derived).
+_NARROWEST = 1e-14
+#: The least window, as such a share (derived).
+_LEAST_WINDOW = 1e-15
+#: The factor by which a window narrows while its bound is invalid (empirical).
+_NARROWER = 16
+#: Its least width at time 0 (empirical).
+_NARROWEST_AT_ZERO = 1e-60
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,8 @@ def _update_triggers(events: _Events, time: float) -> int:
     count = 0
     for event in range(len(events.truths)):
         if events.truths[event] != (events.surely[event] != 0.0):
-            events.truths[event], events.turned[count] = not events.truths[event], event
+            events.truths[event] = not events.truths[event]
+            events.turned[count] = event
             count += 1
     if count or _next_due(events) <= time:
         _look(events, events.evaluate, time)
@@ -170,18 +174,22 @@ _execute_events = event_rules(
 @helper
 def _first_turn(batch: Batch, events: _Events, start: float, stop: float) -> float:
     """The first time at which a trigger turns while the counts stay, or else `stop`."""
-    events.span[0], events.span[1] = start, stop
-    low, last = events.ordinals[0], events.ordinals[1]
+    events.span[0] = start
+    events.span[1] = stop
+    low = events.ordinals[0]
+    last = events.ordinals[1]
     step = last - low
     while low < last and not batch.constants[STOP]:
         high = low + min(step, last - low)
-        events.ordinals[0], events.ordinals[1] = (low if high - low > 1 else high), high
+        events.ordinals[0] = low if high - low > 1 else high
+        events.ordinals[1] = high
         call(events.triggers, batch.rows, batch.rows, batch.constants, 1)
         same = True
         for event in range(len(events.truths)):
             same &= events.surely[event] == events.maybe[event] == events.truths[event]
         if same:
-            low, step = high, 2 * min(step, last - high)
+            low = high
+            step = 2 * min(step, last - high)
         elif high - low == 1:
             return events.span[1]
         else:
@@ -192,12 +200,15 @@ def _first_turn(batch: Batch, events: _Events, start: float, stop: float) -> flo
 @helper
 def _follow(batch: Batch, events: _Events, recorded: np.ndarray) -> int:
     """Simulate the path that has begun. Returns its status."""
-    time, reactions, idle = 0.0, len(events.changes), 0.0
+    time = 0.0
+    reactions = len(events.changes)
+    idle = 0.0
     window = 1.0 if events.timed else np.inf
     if events.rebase:
         _look(events, events.rebase, time)
     while not batch.constants[STOP]:
-        batch.event_time[0], batch.reaction[0] = time, reactions + NOTHING
+        batch.event_time[0] = time
+        batch.reaction[0] = reactions + NOTHING
         code = status.OK if _execute_events(events, time) else status.INVALID_EVENT
         if code != status.OK or idle > batch.constants[MAX_EVENTS] + _SPARE_TURNS:
             return code or status.EVENT_LIMIT
@@ -224,7 +235,9 @@ def _follow(batch: Batch, events: _Events, recorded: np.ndarray) -> int:
         if reaction < reactions:
             for i in range(len(batch.counts)):
                 batch.counts[i, 0] += events.changes[reaction, i]
-            batch.events[0], idle, window = batch.events[0] + 1.0, 0.0, 0.5 * window + 2.0 * wait
+            batch.events[0] = batch.events[0] + 1.0
+            idle = 0.0
+            window = 0.5 * window + 2.0 * wait
         else:
             idle += 1.0
             window = min(2.0 * window, HUGE) if reaction == reactions + TICK else window / 2
@@ -277,7 +290,9 @@ def _targets(net: ReactionSystem) -> dict[Expr, int]:
 
 @built_once
 def _program(net: ReactionSystem) -> tuple[Draw, dict[str, int]]:
-    draw, events, rows = Draw.of(net, lanes=1), timing_of(net).events, _layout(net)
+    draw = Draw.of(net, lanes=1)
+    events = timing_of(net).events
+    rows = _layout(net)
 
     def compiled(formulas: dict[int, Expr]) -> int:
         tape = Tape(lanes=1)
@@ -297,7 +312,8 @@ def _program(net: ReactionSystem) -> tuple[Draw, dict[str, int]]:
     formulas: list[Expr] = [event.delay or 0.0 for event in events]
     formulas += [-np.inf if event.priority is None else event.priority for event in events]
     formulas += [expr for event in events for _, expr in event.assignments]
-    targets, rebased = _targets(net), dict[int, Expr]()
+    targets = _targets(net)
+    rebased = dict[int, Expr]()
     for name, rate in net.drives:
         value, slope = (targets[x] for x in coefficients(name)[:2])
         rebased |= {value: driven_formula(name), slope: net.written_out(rate), targets[SINCE]: TIME}
@@ -310,12 +326,17 @@ def _program(net: ReactionSystem) -> tuple[Draw, dict[str, int]]:
 
 def simulate_reactive(paths: Paths) -> Outcome:
     """The counts of the dynamic species, and then the held values."""
-    net, timing, rows = paths.net, timing_of(paths.net), _layout(paths.net)
-    (draw, tapes), events, targets = _program(net), timing.events, _targets(net)
+    net = paths.net
+    timing = timing_of(paths.net)
+    rows = _layout(paths.net)
+    (draw, tapes) = _program(net)
+    events = timing.events
+    targets = _targets(net)
     recorded = np.array([targets[name] for name in (*net.dynamic, *timing.held)], np.int64)
     outcome = Outcome.empty(paths, len(recorded))
     batch = open_batch(paths, draw, outcome, rows=rows.end)
-    lane, assigned = batch.rows.reshape(-1), [name for x in events for name, _ in x.assignments]
+    lane = batch.rows.reshape(-1)
+    assigned = [name for x in events for name, _ in x.assignments]
     views = {name: x for name, x in rows.views(lane).items() if name not in ("since", "until")}
     sizes = [len(x.assignments) for x in events]
     watching = any(TIME in names(x.trigger) for x in events)

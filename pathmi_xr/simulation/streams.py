@@ -34,13 +34,19 @@ def seed_lane(
     words: np.ndarray, lane: int, seed: np.uint64, sample: int, purpose: int, member: int
 ) -> None:
     """Start the generator in one column of `words`, the lanes' rows viewed as 64-bit words."""
-    a, b, c, d = seed, np.uint64(sample), np.uint64(purpose), np.uint64(member)
+    a = seed
+    b = np.uint64(sample)
+    c = np.uint64(purpose)
+    d = np.uint64(member)
     for _ in range(3):
         b ^= mix(a)
         c ^= mix(b)
         d ^= mix(c)
         a ^= mix(d)
-    words[0, lane], words[1, lane], words[2, lane], words[3, lane] = a, b, c, d
+    words[0, lane] = a
+    words[1, lane] = b
+    words[2, lane] = c
+    words[3, lane] = d
 
 
 def uniforms(
@@ -65,7 +71,8 @@ class Stream:
     def _word(self) -> Value:
         a, b, c, d = self.state
         word = _rotate(a + d, 23) + a
-        c, d = c ^ a, d ^ b
+        c = c ^ a
+        d = d ^ b
         self.state = [a ^ d, b ^ c, c ^ (b << 17), _rotate(d, 45)]
         return word
 
@@ -99,7 +106,9 @@ class ShortStream:
     def uniform(self) -> Value:
         """A number strictly between 0 and 1, with 23 random bits."""
         a, b, c, d = self.state
-        word, c, d = a + d, c ^ a, d ^ b
+        word = a + d
+        c = c ^ a
+        d = d ^ b
         self.state = [a ^ d, b ^ c, c ^ (b << 9), (d << 11) | (d >> 21)]
         one_to_two = ((word >> 9) | (0x7F << 23)).as_kind(SINGLE)
         return self.tape.convert(one_to_two, self.tape.real) - (1 - 2.0**-24)

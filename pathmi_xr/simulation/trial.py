@@ -11,8 +11,10 @@ from .request import Paths
 from .unfiltered import simulate
 
 _Value = TypeVar("_Value")
-#: The paths of a trial, and the snapshots of each (empirical).
-_PATHS, _SNAPSHOTS = 32, 128
+#: The paths of a trial (empirical).
+_PATHS = 32
+#: The snapshots of each (empirical).
+_SNAPSHOTS = 128
 #: The number of the first trial path, which is past those of any result.
 FIRST_TRIAL = 2**62
 #: The events of a path in a quick look (empirical).
@@ -21,9 +23,10 @@ BRIEF = 3000
 THOROUGH = 20_000
 #: The events at which a path is given up, in a look that should be as quick (empirical).
 MOST_EVENTS = 30 * BRIEF
-#: The horizon is shortened up to so many times, until a path reaches over so many snapshots
-#: (empirical).
-_MOST_TRIES, _FEWEST_REACHED = 12, _SNAPSHOTS / 4
+#: The most times that the horizon is shortened (empirical).
+_MOST_TRIES = 12
+#: It is short enough once a path reaches over so many snapshots (empirical).
+_FEWEST_REACHED = _SNAPSHOTS / 4
 
 
 @dataclass(frozen=True)
@@ -45,14 +48,16 @@ class Identified(Generic[_Value]):
 
 def try_out(paths: Paths, events: int = BRIEF) -> Trial:
     """Simulate over the same time, or over as much of it as so many events a path cover."""
-    point, horizon = tuple(paths.point.items()), float(paths.times[-1])
+    point = tuple(paths.point.items())
+    horizon = float(paths.times[-1])
     bare = paths.select(np.arange(0))
     return _tried(Identified((paths.net, point), bare), horizon, events)
 
 
 @lru_cache(maxsize=8)
 def _tried(case: Identified[Paths], horizon: float, events: int) -> Trial:
-    paths, samples = case.value, FIRST_TRIAL + np.arange(_PATHS)
+    paths = case.value
+    samples = FIRST_TRIAL + np.arange(_PATHS)
     for _ in range(_MOST_TRIES):
         outcome = simulate(paths.others(samples, np.linspace(0, horizon, _SNAPSHOTS), events))
         paths.stop.check()

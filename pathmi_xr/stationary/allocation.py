@@ -20,11 +20,15 @@ from .sampling import MOST_SNAPSHOTS, Batch, Blocks, snapshot_gap
 
 #: A run aims at this share of the allowed error, so that it is seldom just short (empirical).
 _AIM = 0.95
-#: A level's time grows at most by this factor at once, since few paths say little of what is
-#: needed; and if the run falls short, then at least by this share (empirical).
-_MOST_GROWTH, _LEAST_GROWTH = 8.0, 0.15
-#: Work so slight that it is worth a surer error bar, and that is not worth saving (empirical).
-_SLIGHT, _SMALL = 3e7, 3e8
+#: A level's time grows at most by this factor at once, since few paths say little of what is needed
+#: (empirical).
+_MOST_GROWTH = 8.0
+#: If the run falls short, it grows at least by this share (empirical).
+_LEAST_GROWTH = 0.15
+#: Work so slight that it is worth a surer error bar (empirical).
+_SLIGHT = 3e7
+#: Work so small that it is not worth saving (empirical).
+_SMALL = 3e8
 #: A step of more work than this at most quadruples a level's time, since the route may yet prove
 #: flawed (empirical).
 _LARGE = 1e10
@@ -38,12 +42,14 @@ _LONG = 15
 _MOST_FRAMES = 50_000
 #: The most paths for a network that is never stationary (empirical).
 _MOST_TRANSIENT = 4096
-#: A path fails once it has taken this many times the work that it should, and its part of this
-#: share of the cap (empirical).
-_OVERRUN, _SPARE = 30, 0.2
-#: The least work that is worth a task of its own, and the share of a batch's work that may go to a
-#: closure's idle lanes (empirical).
-_TASK_WORK, _IDLE_SHARE = 2e7, 0.5
+#: A path fails once it has taken this many times the work that it should (empirical).
+_OVERRUN = 30
+#: It may always take its part of this share of the cap (empirical).
+_SPARE = 0.2
+#: The least work that is worth a task of its own (empirical).
+_TASK_WORK = 2e7
+#: The share of a batch's work that may go to a closure's idle lanes (empirical).
+_IDLE_SHARE = 0.5
 #: Noise may always take one part in so many of the squared error that is allowed (empirical).
 _NOISE_PART = 4
 
@@ -73,7 +79,8 @@ def first_batches(setup: Setup, route: Route, budget: float, ample: float = 0.0)
 
     It is the least run if that takes less work than is `ample`, or if it is small.
     """
-    slight, batches = setup.least_work(route) < max(ample, _SMALL), []
+    slight = setup.least_work(route) < max(ample, _SMALL)
+    batches = []
     for level in setup.levels(route):
         count = _FIRST_PATHS if level == "reference" and not slight else LEAST_PATHS
         # A forecast can be far too low where the counts are small.
@@ -92,7 +99,9 @@ class Allocation:
     """What a study still needs, for each pair to come within its `allowed` error."""
 
     def __init__(self, setup: Setup, study: Study, allowed: np.ndarray) -> None:
-        self.setup, self.study, self.route = setup, study, study.route
+        self.setup = setup
+        self.study = study
+        self.route = study.route
         self.costs = {level: self._cost(level, blocks) for level, blocks in study.data.items()}
         self.times = {level: float(x.windows[~x.failed].sum()) for level, x in study.data.items()}
         #: For each pair, the time that each level needs for that pair's sake.
@@ -105,7 +114,9 @@ class Allocation:
         return float(blocks.work.sum() / (np.clip(busy, time / _MOST_GROWTH, time)))
 
     def _needs(self, assessment: Assessment, allowed: float) -> dict[Level, float]:
-        noise, costs, equilibration = assessment.noise, self.costs, self.setup.equilibration
+        noise = assessment.noise
+        costs = self.costs
+        equilibration = self.setup.equilibration
         variance = _AIM**2 * max(allowed**2 - assessment.floor**2, allowed**2 / _NOISE_PART) + GUARD
         total = sum(np.sqrt(noise[level] * costs[level]) for level in noise)
         missed = assessment.errors[-1] > allowed
@@ -144,7 +155,8 @@ class Allocation:
             if (done := len(self.study.data[level].failed)) < LEAST_PATHS:
                 step = (LEAST_PATHS - done) * self.setup.least_window(self.route, level)
             lacking[level] = min(time, max(step, _SMALL / self.costs[level]))
-        batches, share = self._batches(lacking), 1.0
+        batches = self._batches(lacking)
+        share = 1.0
         whole = self.work_of(batches)
         while self.work_of(batches) > budget:
             share *= min(budget / self.work_of(batches), 1 - _LEAST_GROWTH)
@@ -162,10 +174,13 @@ class Allocation:
 
     def _batches(self, lacking: Mapping[Level, float]) -> list[Batch]:
         """Few long paths waste the least on burn-in, but every share should have one."""
-        batches, setup, route = [], self.setup, self.route
+        batches = []
+        setup = self.setup
+        route = self.route
         spare = _SPARE * setup.request.max_work
         for level, time in lacking.items():
-            done, least = len(self.study.data[level].failed), setup.least_window(route, level)
+            done = len(self.study.data[level].failed)
+            least = setup.least_window(route, level)
             if not time and done >= LEAST_PATHS:
                 continue
             unit = side_by_side(level)
@@ -191,7 +206,8 @@ class Allocation:
 
 def parts_of(setup: Setup, batch: Batch, work: float) -> list[Batch]:
     """A batch in as many parts as its work is worth. In each, a closure runs all its lanes."""
-    route, unit = batch.route, side_by_side(batch.level)
+    route = batch.route
+    unit = side_by_side(batch.level)
     most = min(work / _TASK_WORK, SHARES, batch.count // unit)
     if route.closure and batch.level == "reference":
         ratio = setup.work_rate(route, route.reference) / setup.work_rate(route, route.closure)

@@ -37,8 +37,10 @@ _FEW_BELOW = 0.1
 #: A conditional variance that grows by less than this share within a window has settled
 #: (empirical).
 _SETTLED = 0.02
-#: A drift is met with this many times the memory, up to this many times the network's (empirical).
-_LONGER, _LONGEST = 3.0, 10.0
+#: A drift is met with this many times the memory (empirical).
+_LONGER = 3.0
+#: The memory stays below this many times the network's (empirical).
+_LONGEST = 10.0
 #: The standard errors that make a change with the number of particles stand out (empirical).
 _BIAS_ERRORS = 3.0
 #: The share of the allowed error that a bias may take before more particles must run (empirical).
@@ -53,9 +55,10 @@ _NOISIER = 6.0
 _ENOUGH = 0.25
 #: The least numerical error that rounding leaves on a path, in nats (empirical).
 _ROUNDING = 1e-13
-#: A variance that grows by less than this is steady. A filter that is too coarse is made so many
-#: times finer than it has to be (empirical).
-_LEAST_GROWTH, _FINER = 1e-9, 10
+#: A variance that grows by less than this is steady (empirical).
+_LEAST_GROWTH = 1e-9
+#: A filter that is too coarse is made so many times finer than it has to be (empirical).
+_FINER = 10
 
 
 @dataclass(frozen=True)
@@ -148,7 +151,8 @@ def _controlled(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: 
 
     So that level's own values have a mean of 0, and they carry the error of those means.
     """
-    bare, pairs = data.get("bare"), setup.request.pairs
+    bare = data.get("bare")
+    pairs = setup.request.pairs
     terms = terms_of([pair])
     if len(next(iter(data.values())).terms) > 2 * pairs:
         terms.append(2 * pairs + pair)
@@ -208,9 +212,11 @@ def _rare_error(setup: Setup, pair: int, rate: float, length: float) -> float:
 
 def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) -> Assessment:
     """From the paths that succeeded, of which each level must have one."""
-    precision, first = setup.request.precision, next(iter(data))
+    precision = setup.request.precision
+    first = next(iter(data))
     controlled = _controlled(setup, route, data, pair)
-    values, coarse = controlled.values, controlled.coarse
+    values = controlled.values
+    coarse = controlled.coarse
     levels = {level: Mean.of(_with_sum(x), data[level].windows) for level, x in values.items()}
     noise = {level: _noise(x, data[level].windows) for level, x in values.items()}
     means = np.sum([x.value for x in levels.values()], axis=0)
@@ -218,7 +224,11 @@ def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) 
     for level, errors in controlled.unmet_errors.items():
         variances += np.append(errors**2, errors @ errors)
         noise[level] += errors @ errors * data[level].windows.sum()
-    windows, bias, left, shown, noisy = data[first].windows, 0 * means, 0 * means, False, False
+    windows = data[first].windows
+    bias = 0 * means
+    left = 0 * means
+    shown = False
+    noisy = False
     if route.size:
         change = Mean.of(_with_sum(coarse - values[first]), windows)
         shown = abs(change.value[-1]) > _BIAS_ERRORS * change.error[-1]
@@ -229,7 +239,9 @@ def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) 
         # By chance alone, what exceeds its noise has about half the variance of D.
         chance = _noise(coarse - values[first], windows) / 2 / (SIZE_STEP - 1) ** 2
         noise[first] += 0.0 if shown else chance
-    enough, unmet, low_quantile = len(windows) >= LEAST_PATHS, 0 * means, -np.inf
+    enough = len(windows) >= LEAST_PATHS
+    unmet = 0 * means
+    low_quantile = -np.inf
     if enough and route.reference == "reference" and not (route.closure or setup.periods):
         unmet = _unmet(data[first], pair)
         low_quantile = float(np.quantile(_with_sum(values[first])[:, -1], _FEW_BELOW))
@@ -237,9 +249,11 @@ def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) 
     unmet = np.maximum(unmet, rare * (means != 0))
     unmet[-1] = max(unmet[-1], rare)
     noise[first] += unmet[-1] ** 2 * windows.sum()
-    means, bias_errors = means - bias, left
+    means = means - bias
+    bias_errors = left
     if route.closure and route.reference:
-        bias, bias_errors = bias - levels[first].value, np.hypot(left, levels[first].error)
+        bias = bias - levels[first].value
+        bias_errors = np.hypot(left, levels[first].error)
     numerical = (route.reference == "reference") * route.accuracy / windows.mean() * (means != 0)
     share = np.hypot(ALLOWANCE * precision, setup.lattice_error(route))
     allowance = np.maximum(share * abs(means), numerical)
@@ -269,12 +283,14 @@ def _with_flaw(
     particle_bias: float,
 ) -> Assessment:
     """Look for a burn-in that is too short, too few particles, and too coarse a tolerance."""
-    first, slowest = next(iter(data.values())), setup.equilibration.memory
+    first = next(iter(data.values()))
+    slowest = setup.equilibration.memory
     allowed = setup.request.precision * abs(result.means[-1])
     changes = [
         _change(x.sum(axis=0)[..., None], data[level].windows) for level, x in values.items()
     ]
-    drift, error = abs(sum(x.value[0] for x in changes)), np.linalg.norm([x.error for x in changes])
+    drift = abs(sum(x.value[0] for x in changes))
+    error = np.linalg.norm([x.error for x in changes])
     if drift > APART * error and drift > 2 * result.errors[-1]:
         longer = replace(route, memory=_LONGER * route.memory)
         remedy = longer if longer.memory < _LONGEST * slowest else None

@@ -20,11 +20,14 @@ from ..system.reaction_system import ReactionSystem
 
 #: Pieces are ranges of the normal score, within this many standard deviations (empirical).
 _WHOLE = (-7.0, 7.0)
-#: The slices over which a formula is bounded, and the most pieces of a rule (empirical).
-_SLICES, _MOST_PIECES = 256, 100
-#: The error of the formulas' means that is accepted, as a share of the precision (empirical). Over
-#: the whole distribution it may be larger, since rules of two orders then show what is left.
-_IN_PIECES, _AS_A_WHOLE = 0.05, 1.0
+#: The slices over which a formula is bounded (empirical).
+_SLICES = 256
+#: The most pieces of a rule (empirical).
+_MOST_PIECES = 100
+#: The error of the formulas' means that is accepted, as a share of the precision (empirical).
+_IN_PIECES = 0.05
+#: The same over the whole distribution, where rules of two orders show what is left (empirical).
+_AS_A_WHOLE = 1.0
 #: A bound that passes the values at a slice's ends by this share may hide a peak (empirical).
 _HIDING = 0.25
 
@@ -36,7 +39,8 @@ def gauss_rule(pieces: Sequence[Piece], order: int) -> tuple[np.ndarray, np.ndar
     if pieces == [_WHOLE]:
         scores, weights = roots_hermitenorm(order)
         return ndtr(scores), weights / weights.sum()
-    (roots, weights), (low, high) = roots_legendre(order), ndtr(np.array(pieces).T[..., None])
+    (roots, weights) = roots_legendre(order)
+    (low, high) = ndtr(np.array(pieces).T[..., None])
     return (low + (high - low) * (roots + 1) / 2).ravel(), ((high - low) * weights / 2).ravel()
 
 

@@ -25,22 +25,28 @@ from .routes import SIZE_STEP, Route, Setup
 from .sampling import Batch, Blocks, sample
 from .verdict import PARTS, Estimate, no_estimate, verdict
 
-#: Another reference filter is tried only where this much work is left, and a closure only where
-#: there is this much, since each takes seconds to compile (empirical).
-_WORTH_A_REFERENCE, _WORTH_A_CLOSURE = 1e10, 5e10
+#: Another reference filter is tried only where this much work is left, since it takes seconds to
+#: compile (empirical).
+_WORTH_A_REFERENCE = 1e10
+#: The same for a closure (empirical).
+_WORTH_A_CLOSURE = 5e10
 #: A route's paths say how much work is left once they have taken this share of the first of those
 #: amounts (empirical).
 _TELLING = 0.2
-#: The routes that are passed over may take this share of the work that is left, and a look at one
-#: goes beyond the briefest only for this share (empirical).
-_TRIAL_SHARE, _AMPLE_SHARE = 0.3, 0.02
+#: The routes that are passed over may take this share of the work that is left (empirical).
+_TRIAL_SHARE = 0.3
+#: A look at one goes beyond the briefest only for this share (empirical).
+_AMPLE_SHARE = 0.02
 #: A first look may take this share of the work that is left (empirical).
 _FIRST_SHARE = 0.5
 #: A route is given up if more than this share of its paths fail (empirical).
 MOST_FAILED = 0.25
-#: Where the precision needs this many times the cap, or is in doubt anyway, the whole cap would buy
-#: little. The run then takes this share of it, or this much work if that is more (empirical).
-_HOPELESS, _PART, _LEAST_PART = 10, 0.02, 3e9
+#: Where the precision needs this many times the cap, the whole cap would buy little (empirical).
+_HOPELESS = 10
+#: Such a run, or one that is in doubt anyway, takes this share of the cap (empirical).
+_PART = 0.02
+#: It takes at least this much work (empirical).
+_LEAST_PART = 3e9
 #: Pairs share their paths if they need at most this many times the work of the median one
 #: (empirical).
 _ALIKE = 2.5
@@ -102,9 +108,12 @@ class _Group:
         pairs: tuple[int, ...],
         spent: float,
     ) -> None:
-        self.context, self.equilibration, self.pairs = context, equilibration, pairs
+        self.context = context
+        self.equilibration = equilibration
+        self.pairs = pairs
         self.setup = Setup(context.request.about(pairs), equilibration)
-        self.before, self.cap = spent * len(pairs), self.setup.request.max_work
+        self.before = spent * len(pairs)
+        self.cap = self.setup.request.max_work
         self.studies: dict[Route, Study] = {}
         #: For each reference filter, the work of its last first look over the forecast.
         self.misjudged: dict[Role, float] = defaultdict(lambda: 1.0)
@@ -133,8 +142,10 @@ class _Group:
             return reduce(or_, groups)
         while self._step():
             pass
-        best, work = self._best(), self.spent / len(self.pairs)
-        plan, size = self._plan(best), best.route.size
+        best = self._best()
+        work = self.spent / len(self.pairs)
+        plan = self._plan(best)
+        size = best.route.size
         return {
             pair: verdict(
                 self.setup,
@@ -194,7 +205,8 @@ class _Group:
 
     def _plan(self, study: Study) -> Allocation:
         """A study that is close to the precision is held to its own estimate of the rate."""
-        precision, allowed = self.setup.request.precision, self._allowed()
+        precision = self.setup.request.precision
+        allowed = self._allowed()
         means, errors = np.array([(abs(x.means[-1]), x.errors[-1]) for x in study.assessments]).T
         return Allocation(
             self.setup, study, np.where(errors < 2 * allowed, precision * means, allowed)
@@ -218,11 +230,13 @@ class _Group:
 
     def _step(self) -> bool:
         """Take one turn. False if there is nothing more to do, or no work left to do it with."""
-        best, left = self._best(), self.cap - self.spent
+        best = self._best()
+        left = self.cap - self.spent
         shown = any(x.means[-1] > 2 * x.errors[-1] for x in best.assessments)
         if not (self.setup.scored_rate or shown):
             return False  # no path has yet been in a state that could carry information
-        plan, flawed = self._plan(best), any(x.flaw for x in best.assessments)
+        plan = self._plan(best)
+        flawed = any(x.flaw for x in best.assessments)
         needed = plan.work()
         if self.equilibration.doubt or flawed or needed > _HOPELESS * self.cap:
             left = min(left, max(_PART * self.cap, _LEAST_PART) - best.work)
@@ -245,7 +259,9 @@ class _Group:
 
     def _candidates(self, best: Study, plan: Allocation) -> list[Route]:
         """The routes that are worth a look: remedies, and then those that may be cheaper."""
-        route, setup, needed = best.route, self.setup, plan.work()
+        route = best.route
+        setup = self.setup
+        needed = plan.work()
         remedies = _remedies(best)
         if best.failed:
             return [*remedies, *(x for x in setup.first_routes if x.reference)]
@@ -296,7 +312,9 @@ class _Group:
 
     def _extend(self, route: Route, batches: list[Batch], works: list[float]) -> Study:
         """Run some batches, each in as many parts as its work is worth, and assess the route."""
-        calls, cell, journal = [], self.context.cell, self.context.journal
+        calls = []
+        cell = self.context.cell
+        journal = self.context.journal
         for batch, work in zip(batches, works, strict=True):
             for part in (parts := parts_of(self.setup, batch, work)):
                 arguments = self.pairs, self.equilibration, part

@@ -125,7 +125,8 @@ class RatePoint(Resumable):
     """A job at one point."""
 
     def __init__(self, job: RateJob, values: np.ndarray, stop: Stop) -> None:
-        self.job, self.stop = job, stop
+        self.job = job
+        self.stop = stop
         super().__init__(dict(zip(job.names, values.ravel().tolist(), strict=True)), job.swept)
 
     def rule(self, level: int) -> Rule:
@@ -135,7 +136,8 @@ class RatePoint(Resumable):
         )
 
     def request(self, cell: QuadratureNode) -> RateProblem:
-        job, net = self.job, self.job.plain
+        job = self.job
+        net = self.job.plain
         overrides = self.overrides | dict(cell.values)
         flows = tuple(x for pair in job.pairs for x in both_ways(*pair))
         problem = flow_problem(without_time(net), flows, job.observe)
@@ -185,8 +187,12 @@ class RatePoint(Resumable):
 
     def _averaged(self, of_cell: Callable[[QuadratureNode], list[Estimate]]) -> list[Estimate]:
         """Each pair's. A mean over cells that misses the precision gets more, or closer, cells."""
-        job, known = self.job, dict[Values, list[Estimate]]()
-        level, precision, count, work = 0, job.precision, 0, np.zeros(len(job.pairs))
+        job = self.job
+        known = dict[Values, list[Estimate]]()
+        level = 0
+        precision = job.precision
+        count = 0
+        work = np.zeros(len(job.pairs))
         for _ in range(_MOST_ROUNDS):
             rule = self.rule(level)
             cells = [x for x in self.cells(rule, precision, count) if x.values not in known]
@@ -207,7 +213,8 @@ class RatePoint(Resumable):
             if any(missed):
                 level += 1
             else:
-                known, precision = {}, precision / 2
+                known = {}
+                precision = precision / 2
         return [replace(each, work=x) for (each, _), x in zip(averages, work, strict=True)]
 
     def has_shared_jumps(self) -> bool:
@@ -222,7 +229,8 @@ class RatePoint(Resumable):
 
     def alerts(self, estimates: list[Estimate]) -> Iterator[Warning]:
         """One warning for each kind of doubt."""
-        job, where = self.job, self.where
+        job = self.job
+        where = self.where
         where = f" One such point is {where}; `doubt` marks them all." if where else ""
         kinds = {
             x.doubt: (x, pair) for x, pair in zip(estimates, job.pairs, strict=True) if x.doubt

@@ -29,9 +29,12 @@ from .composite_rules import gauss_rule, resolving_pieces
 #: The nodes of each distribution at each level of refinement, after those that the first is checked
 #: by (empirical).
 _ORDERS = (3, 5, 9, 17, 33)
-#: At the first level: the most nodes of a product rule, and past that the scramblings of a Sobol
-#: sequence and the points of each (empirical).
-_MOST_CELLS, _SCRAMBLINGS, _FIRST_POINTS = 200, 16, 8
+#: The most nodes of a product rule at the first level (empirical).
+_MOST_CELLS = 200
+#: The scramblings of a Sobol sequence that take its place past that (empirical).
+_SCRAMBLINGS = 16
+#: The points of each scrambling at the first level (empirical).
+_FIRST_POINTS = 8
 #: The most nodes of a product rule, before those with the same inputs are merged (empirical).
 _MOST_NODES = 100_000
 #: A count is left out if its probability, over the largest, is below this share of the precision
@@ -48,13 +51,17 @@ class _Dependence:
     """How a stationary rate may depend on a network's random values, as its formulas show."""
 
     def __init__(self, net: ReactionSystem, point: Mapping[str, float]) -> None:
-        plain, random, self.net = with_overrides(net, net.random), set(random_names(net)), net
-        late, held = without_time(plain), set(timing_of(plain).held)
+        plain = with_overrides(net, net.random)
+        random = set(random_names(net))
+        self.net = net
+        late = without_time(plain)
+        held = set(timing_of(plain).held)
         formulas = [*plain.propensities, *(x for event in net.events for x in event.formulas())]
         measured = [x for each in plain.measured.values() for x in each.arguments]
         formulas += measured
         formulas = list(map(plain.written_out, formulas + [x for _, x in net.drives]))
-        read, changing = set().union(*map(names, formulas)), {*net.moving, *held, TIME}
+        read = set().union(*map(names, formulas))
+        changing = {*net.moving, *held, TIME}
         with np.errstate(all="ignore"):
             forgets = has_one_class(plain, at_any_time(plain, ranges_at_start(net, point)))
         kept = [*upper_bounds(late).values(), *(x.formula for x in dependents(late, late.moving))]
@@ -93,7 +100,8 @@ def _axes(
     precision: float,
 ) -> list[tuple[np.ndarray, np.ndarray]] | None:
     """For each order, one name's nodes as quantiles, and their weights. None if none will do."""
-    net, own = dependence.net, [x for x in dependence.in_draws if name in names(x)]
+    net = dependence.net
+    own = [x for x in dependence.in_draws if name in names(x)]
     if (distribution := net.random[name])[0] == "choice":
         weights = choice_weights(start_formulas(net)[name], point)  # type: ignore[arg-type]
         shares = (np.cumsum(weights) - weights / 2) / weights.sum()
@@ -119,7 +127,8 @@ def _count_axis(
     distribution = net.random[name]
     *_, masses = count_masses(distribution[0], arguments_of(net, name, point, 1), np.inf) or ()
     totals = np.cumsum(masses)
-    shares, listed = totals - masses / 2, masses > _UNLISTED * precision * masses.max()
+    shares = totals - masses / 2
+    listed = masses > _UNLISTED * precision * masses.max()
     if listed.sum() <= max(_FEW_VALUES, 2 * order):
         return shares[listed], masses[listed]
     # Nodes have to be whole, so the weights are those of the polynomial through them.
@@ -144,7 +153,8 @@ def rule_for(
 
     def rule(shares: np.ndarray, rows: np.ndarray, slack: float, sampled: bool) -> Rule:
         """The cells at some quantiles. Those that have the same inputs are one."""
-        columns, size = dict(zip(drawn, shares.T, strict=True)), len(shares)
+        columns = dict(zip(drawn, shares.T, strict=True))
+        size = len(shares)
         values = draw_lines(net, point, size, lambda name: columns.get(name, np.full(size, 0.5)))
         with np.errstate(all="ignore"):
             inputs = [evaluate(x, {**point, **values}) for x in dependence.inputs]
@@ -165,7 +175,8 @@ def rule_for(
                 return product
     from scipy.stats import qmc
 
-    count, seeds = _FIRST_POINTS << level, np.random.SeedSequence(seed).spawn(_SCRAMBLINGS)
+    count = _FIRST_POINTS << level
+    seeds = np.random.SeedSequence(seed).spawn(_SCRAMBLINGS)
     engines = (qmc.Sobol(len(drawn), rng=np.random.default_rng(x)) for x in seeds)
     means = np.repeat(np.eye(_SCRAMBLINGS), count, axis=1) / count
     spread = (means - means.mean(axis=0)) / np.sqrt(_SCRAMBLINGS * (_SCRAMBLINGS - 1))

@@ -61,7 +61,8 @@ class Journal:
 
 def together(branches: Iterable[Callable[[], _Result]]) -> list[_Result]:
     """The results of independent branches of the code, whose pending calls are made together."""
-    results, calls = [], []
+    results = []
+    calls = []
     for branch in branches:
         try:
             results.append(branch())

@@ -38,19 +38,26 @@ ALLOWANCE = 0.03
 BLOCKS = 16
 #: With fewer paths, their spread would be too uncertain to serve as an error bar (empirical).
 LEAST_PATHS = 32
-#: The particles in a set at first, the fewest, and the factor from one size to the next
-#: (empirical).
-_FIRST_SIZE, _LEAST_SIZE, SIZE_STEP = 256, 64, 4
+#: The particles in a set at first (empirical).
+_FIRST_SIZE = 256
+#: The fewest particles in a set (empirical).
+_LEAST_SIZE = 64
+#: The factor from one size to the next (empirical).
+SIZE_STEP = 4
 #: The numerical error of the exact filter on a path at first, in nats (empirical).
 _FIRST_ACCURACY = 1e-5
-#: In units of the filters' memory: the shortest burn-in, and the shortest window (empirical).
-_LEAST_BURN_IN, _LEAST_WINDOW = 2.5, 4.0
+#: The shortest burn-in, in units of the filters' memory (empirical).
+_LEAST_BURN_IN = 2.5
+#: The shortest window, in the same unit (empirical).
+_LEAST_WINDOW = 4.0
 #: The particles' memory is first taken to be this many times that of the linear theory's filters,
 #: where the network itself is slower. Their paths show if that is too short (empirical).
 _MEMORY_MARGIN = 1.5
-#: In units of the network's relaxation time: the bare simulation that parts two paths from a shared
-#: start, and the shortest window of the bare level (empirical).
-_PARTING, _LEAST_BARE_WINDOW = 2.0, 8.0
+#: The bare simulation that parts two paths from a shared start, in units of the network's
+#: relaxation time (empirical).
+_PARTING = 2.0
+#: The shortest window of the bare level, in the same unit (empirical).
+_LEAST_BARE_WINDOW = 8.0
 #: The exact filter goes first if its least run should take less work than this (empirical).
 _CHEAP = 5e9
 #: The work of one particle for one event, in both sets and at both sizes (empirical).
@@ -149,7 +156,8 @@ class Setup:
         """With frames it ends at one, as the blocks then do."""
         if level == "bare":
             return 0.0
-        time, period = self.lives * route.memory, max(self.periods, default=0.0)
+        time = self.lives * route.memory
+        period = max(self.periods, default=0.0)
         return period * math.ceil(time / period) if period else time
 
     def least_window(self, route: Route, level: Level) -> float:
@@ -172,12 +180,14 @@ class Setup:
 
     def refusal(self, role: Role) -> str:
         """Why a filter cannot take the request, or ""."""
-        chosen, options = registry.FILTERS[registry.with_role(role)], registry.default_settings()
+        chosen = registry.FILTERS[registry.with_role(role)]
+        options = registry.default_settings()
         return chosen.refusal(self.request.problem, self.equilibration.forecast, options)
 
     def work_rate(self, route: Route, role: Role) -> float:
         """The work that one of a route's filters should take per unit time, roughly."""
-        problem, forecast = self.request.problem, self.equilibration.forecast
+        problem = self.request.problem
+        forecast = self.equilibration.forecast
         frames = sum(1 / x for x in self.periods)
         if role == "general":
             own = (replace(problem, observers=(x,)) for x in problem.observers if x.hidden)
@@ -187,7 +197,8 @@ class Setup:
         counts = self.equilibration.typical.counts.items()
         peaks = {name: np.array([(x * x).sum() / (x.sum() + 1)]) for name, x in counts}
         forecast = replace(forecast, peaks=peaks)
-        method, options = registry.with_role(role), registry.default_settings()
+        method = registry.with_role(role)
+        options = registry.default_settings()
         cost = registry.expected_cost(problem, method, forecast, frames, "conditional", options)[0]
         grid = (
             _GRID_WORK
@@ -245,7 +256,8 @@ class Setup:
     @cached_property
     def first_routes(self) -> list[Route]:
         """Where to begin: with the first of these that is affordable and whose paths succeed."""
-        equilibration, method = self.equilibration, self.request.method
+        equilibration = self.equilibration
+        method = self.request.method
         if method == registry.with_role("reference"):
             return self.exact()
         memory = self._memory(

@@ -24,14 +24,18 @@ from ..simulation.ssa import event_work
 from ..simulation.unfiltered import simulate
 from .routes import BLOCKS, SIZE_STEP, Level, Route, Setup
 
-#: Snapshots are taken this many times in a memory, but no closer and no further apart than these
-#: numbers of events (empirical).
-_PER_MEMORY, _CLOSEST, _FURTHEST = 40, 8, 128
+#: Snapshots are taken this many times in a memory (empirical).
+_PER_MEMORY = 40
+#: The fewest events between two snapshots (empirical).
+_CLOSEST = 8
+#: The most events between two (empirical).
+_FURTHEST = 128
 #: Bare paths take this many in the network's relaxation time (empirical).
 _PER_RELAXATION = 8
-#: The most snapshots of a path, and of the paths that run at once, which bounds a task's memory
-#: (empirical).
-MOST_SNAPSHOTS, _AT_ONCE = 2**13, 2**18
+#: The most snapshots of a path (empirical).
+MOST_SNAPSHOTS = 2**13
+#: The most of all the paths that run at once, which bounds a task's memory (empirical).
+_AT_ONCE = 2**18
 #: The most species whose products with each other are controls too (empirical).
 _QUADRATIC = 8
 #: A count is cut off at so many standard deviations before its powers are taken (empirical).
@@ -87,7 +91,8 @@ class Blocks:
 
     def succeeded(self) -> "Blocks":
         """The paths that did not fail."""
-        good, values = ~self.failed, (getattr(self, item.name) for item in fields(Blocks))
+        good = ~self.failed
+        values = (getattr(self, item.name) for item in fields(Blocks))
         return Blocks(*([x[good] for x in y] if isinstance(y, list) else y[good] for y in values))  # type: ignore[arg-type]
 
 
@@ -100,11 +105,14 @@ def snapshot_gap(setup: Setup, route: Route, level: Level) -> float:
 
 def sample(setup: Setup, batch: Batch) -> Blocks:
     """Run a batch. A path's numbers do not depend on which others are in it."""
-    route, level, window = batch.route, batch.level, batch.window
+    route = batch.route
+    level = batch.level
+    window = batch.window
     steps = int(
         np.clip(window / BLOCKS / snapshot_gap(setup, route, level), 1, MOST_SNAPSHOTS // BLOCKS)
     )
-    most, sampled = _AT_ONCE // (BLOCKS * steps), setup.is_sampled(route)
+    most = _AT_ONCE // (BLOCKS * steps)
+    sampled = setup.is_sampled(route)
     if batch.count > most:
         firsts = range(batch.first, last := batch.first + batch.count, most)
         parts = (replace(batch, first=i, count=min(most, last - i)) for i in firsts)
@@ -125,8 +133,10 @@ def sample(setup: Setup, batch: Batch) -> Blocks:
 
 def warmed_up(setup: Setup, batch: Batch, times: np.ndarray) -> tuple[Outcome, Task]:
     """The warm-up of some paths, and the task that filters them from there to some times."""
-    request, equilibration = setup.request, setup.equilibration
-    events, own = batch.work_limit / event_work(request.problem.net), (batch.count, batch.first)
+    request = setup.request
+    equilibration = setup.equilibration
+    events = batch.work_limit / event_work(request.problem.net)
+    own = (batch.count, batch.first)
     pool = equilibration.endings if setup.stationary else equilibration.origins
     starts = pool[np.arange(batch.first, batch.first + batch.count) % len(pool)]
     numbers = sample_numbers(batch.level, *own)
@@ -147,7 +157,8 @@ def _from_integrals(
 
     The closure takes the likelihood estimator, which forgives small errors in a filter.
     """
-    chosen, exact = registry.FILTERS[batch.route.method], bool(batch.route.reference)
+    chosen = registry.FILTERS[batch.route.method]
+    exact = bool(batch.route.reference)
     outcome = chosen.run(replace(task, estimator=CONTROLLED) if exact else task)
     records = np.moveaxis(outcome.records, 0, -1)
     means = np.diff(records, axis=1) * (BLOCKS / batch.window)
@@ -167,7 +178,9 @@ def _from_frames(
     The likelihood estimator forgives small errors in a filter, so only the exact filter on its own
     takes the other. A closure has no controls, since its predictions are not right on average.
     """
-    route, outcomes, owners = batch.route, [], control_owners(task.problem)
+    route = batch.route
+    outcomes = []
+    owners = control_owners(task.problem)
     estimator = (
         "intensity" if route.reference == "reference" and not route.closure else "likelihood"
     )
@@ -208,7 +221,9 @@ def _from_snapshots(
     A closure's estimate must have the same form on both of its levels. So it is taken at the
     snapshots beside particles, and as an integral beside the exact filter.
     """
-    route, level, arrays = batch.route, batch.level, {}
+    route = batch.route
+    level = batch.level
+    arrays = {}
 
     def snapshots(role: Role, size: int) -> Snapshots:
         take = registry.FILTERS[registry.with_role(role)].snapshots
@@ -236,7 +251,8 @@ def _from_snapshots(
         fine, coarse = (
             snapshots(route.reference, x) for x in (route.size, route.size // SIZE_STEP)
         )
-        arrays["terms"], arrays["coarse"] = _scored(fine, closure), _scored(coarse, closure)
+        arrays["terms"] = _scored(fine, closure)
+        arrays["coarse"] = _scored(coarse, closure)
         variances = ([*x.variances.values()] for x in fine.posteriors if x.variances)
         arrays["variances"] = [_in_blocks([x.mean(axis=0) for x in each]) for each in variances]
     elif closure:
@@ -267,7 +283,8 @@ def _scored(own: Snapshots, closure: Snapshots | None) -> list[np.ndarray]:
 
 def _powers(setup: Setup, counts: np.ndarray) -> list[np.ndarray]:
     """Low powers of the standardised counts that matter, each over (path, snapshot)."""
-    names, typical = setup.request.problem.net.dynamic, setup.equilibration.typical.counts
+    names = setup.request.problem.net.dynamic
+    typical = setup.equilibration.typical.counts
     scaled = [
         np.clip((counts[i] - own.mean()) / (own.std() or 1.0), -_FAR_OUT, _FAR_OUT)
         for i in setup.equilibration.species

@@ -41,11 +41,9 @@ class Estimate:
 
 def no_estimate(setup: Setup, work: float, capped: bool = False) -> Estimate:
     """Where the filter that was named does not fit, or no path succeeded. All may be `capped`."""
-    equilibration, method, unknown = (
-        setup.equilibration,
-        setup.request.method,
-        np.full(PARTS, np.nan),
-    )
+    equilibration = setup.equilibration
+    method = setup.request.method
+    unknown = np.full(PARTS, np.nan)
     fault = equilibration.fault
     if method and not fault:
         fault = registry.advise(setup.refusal(registry.FILTERS[method].role))
@@ -74,7 +72,8 @@ def verdict(
     route = study.route
     own = study.assessments[pair]
     first = next(iter(study.data.values())).succeeded()
-    mean, error = own.means[-1], own.errors[-1]
+    mean = own.means[-1]
+    error = own.errors[-1]
     # Only the structure may prove a rate of 0, and then no path is run.
     unseen = not mean or not (setup.scored_rate or (mean > 2 * error and not own.flaw))
     died = died_out(request, equilibration.species, first.endings)

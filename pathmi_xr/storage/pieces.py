@@ -39,10 +39,13 @@ if TYPE_CHECKING:
 
 _PieceKey: TypeAlias = tuple[str, int]
 _Batch: TypeAlias = tuple[dict[Key, Task], list[_PieceKey]]
-#: dask is slow to plan a large graph, so pieces are taken in batches of about so many tasks, and of
-#: at least so many pieces (empirical).
-_TASKS_AT_ONCE, _FEWEST_PIECES = 10_000, 16
-_MANIFEST, _WARNINGS = "manifest.json", "warnings.json"
+#: dask is slow to plan a large graph, so pieces are taken in batches of about so many tasks
+#: (empirical).
+_TASKS_AT_ONCE = 10_000
+#: The fewest pieces in a batch (empirical).
+_FEWEST_PIECES = 16
+_MANIFEST = "manifest.json"
+_WARNINGS = "warnings.json"
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,8 @@ class Pieces:
             for block, file, entry in self._blocks(number):
                 files[file][entry] = TaskRef((array.name, *block))
         members = {self.folder / file: entries for file, entries in files.items()}
-        token, client = uuid.uuid4().hex, current_client()
+        token = uuid.uuid4().hex
+        client = current_client()
         missing = {
             (f"piece-{token}", i): path for i, path in enumerate(members) if not _intact(path)
         }
@@ -150,7 +154,8 @@ class Pieces:
                     _store(missing[key], **blocks)
                 return
             follow_local_computations()
-            run, pieces = get_scheduler() or dask.threaded.get, missing.keys()
+            run = get_scheduler() or dask.threaded.get
+            pieces = missing.keys()
             by_piece = Callback(posttask=lambda key, *_: bar.update(key in pieces))
             with counting_tasks(bar) if len(missing) <= size else by_piece:
                 for graph, keys in batches():
@@ -160,7 +165,8 @@ class Pieces:
         """The Dataset, reading lazily from the pieces."""
         ds = self.ds.copy()
         for number, name in enumerate(self.names):
-            array, label = ds[name].data, f"stored-{uuid.uuid4().hex}"
+            array = ds[name].data
+            label = f"stored-{uuid.uuid4().hex}"
             graph = {
                 (label, *block): Task((label, *block), _load, self.folder / file, entry)
                 for block, file, entry in self._blocks(number)
@@ -198,7 +204,8 @@ def _fetch(
     from distributed import Future, as_completed
 
     waiting = ((key, graph) for graph, keys in batches for key in keys)
-    running, single = as_completed(loop=client.loop), bar.total == 1
+    running = as_completed(loop=client.loop)
+    single = bar.total == 1
     futures: set[Future] = set()
     try:
         while True:

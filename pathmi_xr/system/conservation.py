@@ -15,9 +15,10 @@ from ..model.values import resolve
 from .reaction_system import ReactionSystem
 from .timing import timing_of
 
-#: Added to each count's cost so that none is free, and to a bound before it is rounded down
-#: (empirical).
-_LEAST_COST, _ROUNDING = 1e-3, 1e-6
+#: This is added to each count's cost, so that none is free (empirical).
+_LEAST_COST = 1e-3
+#: This is added to a bound before it is rounded down (empirical).
+_ROUNDING = 1e-6
 
 
 def initial(name: str) -> str:
@@ -72,7 +73,8 @@ def dependents(net: ReactionSystem, ordered: Sequence[str]) -> tuple[Dependent, 
     from sympy.polys.matrices import DomainMatrix
 
     echelon, pivots = DomainMatrix.from_list(columns.tolist(), QQ).to_sparse().rref()
-    rows, tied = echelon.to_list(), []
+    rows = echelon.to_list()
+    tied = []
     for column in sorted(set(range(len(ordered))) - set(pivots)):
         shares = {ordered[p]: rows[i][column] for i, p in enumerate(pivots) if rows[i][column]}
         denominator = math.lcm(*(int(share.denominator) for share in shares.values()))
@@ -101,7 +103,8 @@ def upper_bounds(net: ReactionSystem) -> dict[str, Expr]:
     values = resolve(net)
     candidates = [name for name, out in zip(ordered, unbounded, strict=True) if not out]
     costs = [values[name][0] + _LEAST_COST for name in candidates]
-    changes, bounds = changes[:, ~unbounded], dict[str, Expr]()
+    changes = changes[:, ~unbounded]
+    bounds = dict[str, Expr]()
     for name in ordered:
         if limits := capacities(net, name):
             bounds[name] = ("max", initial(name), *(("ceil", x) for x in limits))
@@ -147,7 +150,8 @@ def can_go_on(
 
 def capacities(net: ReactionSystem, name: str) -> list[Expr]:
     """The fixed N of a factor N - X in each reaction that makes X, or none unless all have one."""
-    limits, changing = [], {*net.dynamic, *timing_of(net).held, TIME}
+    limits = []
+    changing = {*net.dynamic, *timing_of(net).held, TIME}
     for law, change in zip(net.propensities, net.changes, strict=True):
         if change.get(name, 0) > 0:
             limit = capacity(law, name)

@@ -16,8 +16,10 @@ from .schedule import make_schedule
 from .switching import EndlessError
 from .timing import timing_of
 
-#: A schedule that has not ended by this time, or within so many epochs, never does (empirical).
-_FOREVER, _MOST_EPOCHS = 1e100, 2000
+#: A schedule that has not ended by this time never does (empirical).
+_FOREVER = 1e100
+#: Nor does one that has not ended within so many epochs (empirical).
+_MOST_EPOCHS = 2000
 #: The waits after a schedule's last step at which a ramp may have ended, each a tenth longer.
 _WAITS = np.geomspace(1e-12, 1e12, 600)
 #: The parameter that stands for the time, which no law then depends on.

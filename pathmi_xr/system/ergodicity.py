@@ -21,7 +21,9 @@ def has_one_class(net: ReactionSystem, ranges: Ranges) -> bool:
         match [(name, step) for name, step in change.items() if step < 0 and name in products]:
             case [(name, -1)] if enclose(law, anywhere | {name: Span(1.0, MAX_COUNT)}).low > 0:
                 products[name].append(change.keys() & products.keys() - {name})
-    emptied, kept, left = list[str](), list[str](), set(read)
+    emptied = list[str]()
+    kept = list[str]()
+    left = set(read)
     while left:
         ready = sorted(x for x in left if any(left.isdisjoint(each) for each in products[x]))
         emptied += ready

@@ -18,9 +18,13 @@ class EventQueue:
     """The `queue` of `event_rules`. Events of equal priority go in the order typed."""
 
     def __init__(self, events: tuple[Event, ...]) -> None:
-        self.events, self.count, self.turned = events, 0, list[int]()
-        self.truths, self.persistent = [x.initially for x in events], [x.persistent for x in events]
-        self.which, self.due = [0] * MAX_CASCADE, [0.0] * MAX_CASCADE
+        self.events = events
+        self.count = 0
+        self.turned = list[int]()
+        self.truths = [x.initially for x in events]
+        self.persistent = [x.persistent for x in events]
+        self.which = [0] * MAX_CASCADE
+        self.due = [0.0] * MAX_CASCADE
         self.stored = np.empty((MAX_CASCADE if events else 0, 1), object)
         #: For each name, the events whose triggers read it.
         self.readers = defaultdict[str, list[int]](list)
@@ -36,7 +40,9 @@ class EventQueue:
         Only the `stale` triggers may have turned since the last call. Returns those, and the
         triggers that read what has been assigned.
         """
-        self.values, self.stale, self.touched = values, set(stale), set[int]()
+        self.values = values
+        self.stale = set(stale)
+        self.touched = set[int]()
         if not _execute_events(self, time):
             raise ModelError(
                 f"{self.latest.where}: events trigger each other without end at time {time:g}, or "
@@ -45,7 +51,8 @@ class EventQueue:
         return self.touched
 
     def _update_triggers(self, time: float) -> int:
-        self.turned, self.touched = [], self.touched | self.stale
+        self.turned = []
+        self.touched = self.touched | self.stale
         for number in sorted(self.stale):
             holds = value_at(self.events[number].trigger, self.values, time) != 0
             if self.truths[number] != holds:

@@ -28,7 +28,8 @@ def next_due(queue: Any) -> float:
 def _drop(queue: Any, place: int) -> None:
     queue.count -= 1
     for i in range(place, queue.count):
-        queue.which[i], queue.due[i] = queue.which[i + 1], queue.due[i + 1]
+        queue.which[i] = queue.which[i + 1]
+        queue.due[i] = queue.due[i + 1]
         for j in range(queue.stored.shape[1]):
             queue.stored[i, j] = queue.stored[i + 1, j]
 
@@ -56,12 +57,16 @@ def event_rules(
 
     @compiled
     def most_urgent(queue: Any, time: float) -> int:
-        chosen, highest, equals = -1, -np.inf, 0
+        chosen = -1
+        highest = -np.inf
+        equals = 0
         for place in range(queue.count):
             if queue.due[place] <= time:
                 rank = priority(queue, queue.which[place], time)
                 if chosen < 0 or rank > highest:
-                    chosen, highest, equals = place, rank, 1
+                    chosen = place
+                    highest = rank
+                    equals = 1
                 elif rank == highest and rank > -np.inf:
                     equals += 1
                     chosen = place if wins_tie(queue, place, chosen, equals) else chosen
@@ -76,7 +81,8 @@ def event_rules(
                     delay = prepare(queue, event, time) if queue.count < len(queue.due) else -1.0
                     if not delay >= 0.0:
                         return False
-                    queue.which[queue.count], queue.due[queue.count] = event, time + delay
+                    queue.which[queue.count] = event
+                    queue.due[queue.count] = time + delay
                     queue.count += 1
                 elif not queue.persistent[event]:
                     for place in range(queue.count - 1, -1, -1):

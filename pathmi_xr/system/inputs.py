@@ -38,7 +38,8 @@ def with_signals(net: Network) -> ReactionSystem:
         for x in system.reactions
     ]
     for each in signals:
-        one, where = ((each.name, 1),), f"the signal {each.name}"
+        one = ((each.name, 1),)
+        where = f"the signal {each.name}"
         off: Expr = ("add", each.count, ("neg", each.name))
         reactions.append(Reaction((), one, ("div", off, each.off_time), where=where))
         reactions.append(Reaction(one, (), ("div", each.name, each.on_time), where=where))

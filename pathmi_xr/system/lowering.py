@@ -47,10 +47,14 @@ def whole_slopes(expr: Expr, variables: Collection[str]) -> dict[str, int] | Non
 
 class _Lowering:
     def __init__(self, net: ReactionSystem) -> None:
-        self.net, self.formulas, self.random = net, start_formulas(net), set(random_names(net))
-        self.values, self.rules = dict(net.values), dict(net.rules)
+        self.net = net
+        self.formulas = start_formulas(net)
+        self.random = set(random_names(net))
+        self.values = dict(net.values)
+        self.rules = dict(net.rules)
         self.changing = {*net.dynamic, *net.assigned, *dict(net.drives), TIME}
-        self.events, self.now = net.events, dict[str, Expr]()
+        self.events = net.events
+        self.now = dict[str, Expr]()
 
     def read(self, expr: Expr) -> set[str]:
         return names(substitute(expr, self.net.expanded_rules))
@@ -144,7 +148,9 @@ class _Lowering:
 
 def _directions(net: ReactionSystem) -> list[dict[str, int]]:
     """How the counts at time 0 move together. What is not linear moves on its own."""
-    formulas, random, directions = start_formulas(net), random_names(net), list[dict[str, int]]()
+    formulas = start_formulas(net)
+    random = random_names(net)
+    directions = list[dict[str, int]]()
     for name in random:
         if (slopes := whole_slopes(formulas[name], random)) is None:
             directions.append({name: 1})

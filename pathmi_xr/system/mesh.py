@@ -40,11 +40,14 @@ from .triggers import glides
 _SAMPLES = np.linspace(0, 1, 9)
 #: The parabola through the first, the middle and the last sample, at all of them.
 _PARABOLA = np.vander(_SAMPLES, 3) @ np.linalg.inv(np.vander(_SAMPLES[::4], 3))
-#: As shares of a law's size on an interval: its range, and its gap from a parabola (empirical).
-_RANGE, _GAP = 0.5, 0.02
-#: So many expected firings: the draws that a bound may waste, and an error too small to matter
-#: (empirical).
-_WASTE, _SLIGHT = 1.0, 1e-5
+#: The range that a law may have on an interval, as a share of its size (empirical).
+_RANGE = 0.5
+#: Its gap from a parabola, as such a share (empirical).
+_GAP = 0.02
+#: The draws that a bound may waste, in expected firings (empirical).
+_WASTE = 1.0
+#: An error that is too small to matter, in expected firings (empirical).
+_SLIGHT = 1e-5
 #: The widths that an epoch's first interval may have. Later ones begin as wide as all before them.
 _WIDTHS = 4.0 ** np.arange(-30, 31)
 #: The most intervals that are bounded in one batch (empirical).
@@ -62,9 +65,12 @@ _MOST_SENSITIVE = 1e12
 _STATES = 48
 #: A value beyond this has overflowed, or is about to (derived).
 _OVERFLOW = 1e300
-#: Laws are tried at counts so far above twice the initial one, and at most so far. No interval is
-#: narrower than the third number (empirical).
-_HIGH, _HIGHEST, _NARROWEST = 30, 60, 1e-60
+#: A law is first tried at a count so far above twice the initial one (empirical).
+_HIGH = 30
+#: The counts at which it is then tried reach so far above that (empirical).
+_HIGHEST = 60
+#: No interval is narrower than this (empirical).
+_NARROWEST = 1e-60
 
 
 @dataclass(frozen=True)
@@ -91,7 +97,8 @@ class Mesh:
         """The schedule's `kept` and `added`, for the end of each interval."""
         following = np.append(self.epochs[1:], self.epochs[-1])
         changes = (following != self.epochs)[:, None]
-        kept, added = self.schedule.kept[following], self.schedule.added[following]
+        kept = self.schedule.kept[following]
+        added = self.schedule.added[following]
         return np.where(changes, kept, 1.0), np.where(changes, added, 0.0)
 
     def seamless(self, net: ReactionSystem) -> np.ndarray:
@@ -99,7 +106,8 @@ class Mesh:
 
         A driven parameter's polynomial may be renewed there, from the value that it has reached.
         """
-        drives, held = [name for name, _ in net.drives], self.schedule.held
+        drives = [name for name, _ in net.drives]
+        held = self.schedule.held
         renewed = {SINCE, SPAN, *(x for name in drives for x in coefficients(name))}
         others = self.levels[:, [x not in renewed for x in timing_of(net).levels]]
         kept, added = self.resets()
@@ -141,7 +149,8 @@ def _curved_parts(expr: Expr) -> Iterator[Expr]:
 
 def _spread_of_states(net: ReactionSystem, point: Mapping[str, float]) -> dict[str, np.ndarray]:
     """For each count every low value and some high ones, and for a drawn value its quantiles."""
-    states, shuffle = {}, np.random.default_rng(0).permutation
+    states = {}
+    shuffle = np.random.default_rng(0).permutation
     for name in net.dynamic:
         high = np.geomspace(_STATES // 2, 2 * abs(point[name]) + _HIGHEST, _STATES // 2 - 1).round()
         values = np.r_[np.arange(_STATES // 2), high, point[name]]
@@ -159,8 +168,10 @@ def _shape(
 
     That last is 0 where the formula is undefined throughout, or about to overflow.
     """
-    seen, bounds = evaluate(expr, values | {TIME: times}), enclose(expr, values | {TIME: spans})
-    low, high = bounds.low.min(axis=-1), bounds.high.max(axis=-1)
+    seen = evaluate(expr, values | {TIME: times})
+    bounds = enclose(expr, values | {TIME: spans})
+    low = bounds.low.min(axis=-1)
+    high = bounds.high.max(axis=-1)
     bend = abs(seen - seen[..., ::4] @ _PARABOLA.T).max(axis=-1)
     hidden = np.maximum(high - seen.max(axis=-1), seen.min(axis=-1) - low)
     defined = (abs(seen) < _OVERFLOW).any(axis=-1)
@@ -172,7 +183,9 @@ class _Judge:
     """The laws of a network, with each level as a name whose values are given per epoch."""
 
     def __init__(self, net: ReactionSystem, point: Mapping[str, float], schedule: Schedule) -> None:
-        timing, self.point, self.origins = timing_of(net), point, schedule.starts
+        timing = timing_of(net)
+        self.point = point
+        self.origins = schedule.starts
         labels = {x: x if isinstance(x, str) else f"@{i}" for i, x in enumerate(timing.levels)}
         known = {**point, **schedule.held}
         self.levels = {
@@ -209,8 +222,10 @@ class _Judge:
         """Whether each interval will do, and the largest relative change on it."""
         if intervals.shape[1] > _AT_ONCE:
             return np.hstack([self.verdicts(x) for x in np.array_split(intervals, 2, axis=1)])
-        (values, times, spans), width = self.values(intervals), intervals[2]
-        fine, variation = np.ones(len(width), bool), np.zeros(len(width))
+        (values, times, spans) = self.values(intervals)
+        width = intervals[2]
+        fine = np.ones(len(width), bool)
+        variation = np.zeros(len(width))
         for law in self.laws:
             size, spread, gap = _shape(law, values, times, spans)
             good = spread <= np.fmax(_RANGE * size, _WASTE / width)
@@ -252,7 +267,9 @@ def _roots(judge: _Judge, lengths: np.ndarray) -> np.ndarray:
 
 def _intervals(judge: _Judge, lengths: np.ndarray, horizon: float) -> np.ndarray:
     """Columns of (epoch, offset, width, variation), in order."""
-    pending, accepted, count = _roots(judge, lengths), [], 0
+    pending = _roots(judge, lengths)
+    accepted = []
+    count = 0
     while pending.size:
         fine, variation = judge.verdicts(pending)
         accepted.append(np.vstack([pending, variation])[:, fine > 0])
@@ -277,7 +294,8 @@ def _mesh(
     net: ReactionSystem, point: tuple[tuple[str, float], ...], horizon: float, start: float
 ) -> Mesh:
     schedule = make_schedule(net, dict(point), horizon, start)
-    origins, ends = schedule.starts, np.append(schedule.starts[1:], np.inf)
+    origins = schedule.starts
+    ends = np.append(schedule.starts[1:], np.inf)
     with np.errstate(all="ignore"):
         judge = _Judge(net, dict(point), schedule)
         intervals = np.outer([1, 0, 0, 0], np.arange(len(origins), dtype=float))
@@ -286,7 +304,9 @@ def _mesh(
         epochs = intervals[0].astype(int)
         starts = origins[epochs] + intervals[1]
         within = (intervals[1] == 0) | (starts < ends[epochs])
-        intervals, epochs, starts = intervals[:, within], epochs[within], starts[within]
+        intervals = intervals[:, within]
+        epochs = epochs[within]
+        starts = starts[within]
         values, _, spans = judge.values(intervals)
         bounds = [enclose(curve, values | {TIME: spans}) for curve in judge.curves]
 

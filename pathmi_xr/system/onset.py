@@ -17,7 +17,8 @@ def onsets(net: ReactionSystem, point: Mapping[str, float], times: np.ndarray) -
 
     The answer is sharpest at the output `times`, and says nothing beyond the last.
     """
-    ranges, timing = ranges_at_start(net, point), timing_of(net)
+    ranges = ranges_at_start(net, point)
+    timing = timing_of(net)
     if net.stationary:
         ranges = reach(net, ranges)[1]
     if not timing.active:
@@ -37,8 +38,10 @@ def onsets(net: ReactionSystem, point: Mapping[str, float], times: np.ndarray) -
         for i in range(len(timing.resets))
         for acts in (kept[:, i] == 0, added[:, i] > 0)
     ]
-    onset, now = np.append(np.full(len(laws), np.inf), events), 0.0
-    waiting, stale = set(range(len(changes))), set(range(len(laws)))
+    onset = np.append(np.full(len(laws), np.inf), events)
+    now = 0.0
+    waiting = set(range(len(changes)))
+    stale = set(range(len(laws)))
     while waiting:
         for k in stale:
             possible = may_fire(laws[k], ranges) & (starts >= now)

@@ -27,7 +27,8 @@ _Case = tuple[dict[str, Expr], Expr]
 
 class _Timings:
     def __init__(self, net: ReactionSystem) -> None:
-        self.net, self.formulas = net, start_formulas(net)
+        self.net = net
+        self.formulas = start_formulas(net)
         self.random = set(random_names(net)).difference(net.moving)
         self.changing = {*net.moving, *net.assigned, *dict(net.drives)}
 
@@ -92,7 +93,8 @@ class _Timings:
         rates = set().union(*(names(net.written_out(x)) for _, x in net.drives), dict(net.drives))
         if not (cases := self.cases(conditions)) or targets & {*net.moving, *rates}:
             return net
-        kept, values = [x for x in events if x not in copied], list(net.values)
+        kept = [x for x in events if x not in copied]
+        values = list(net.values)
         for i, (fixed, _) in enumerate(cases):
             own = {name: f"{name}@{i}" for name in sorted(targets)}
             values += [(copy, name) for name, copy in own.items()]

@@ -21,7 +21,8 @@ from .timing import timing_of
 
 #: By name, a number or a `Span`. Either may hold arrays.
 Ranges: TypeAlias = dict[str, Any]
-ANY_COUNT, ANY_VALUE = Span(0.0, MAX_COUNT), Span(-np.inf, np.inf)
+ANY_COUNT = Span(0.0, MAX_COUNT)
+ANY_VALUE = Span(-np.inf, np.inf)
 
 
 #: What stands for a part of a law that is constant and not 0.
@@ -43,7 +44,8 @@ def _support(distribution: tuple[Any, ...], ranges: Ranges) -> Span:
 
 def ranges_at_start(net: ReactionSystem, point: Mapping[str, Any]) -> Ranges:
     """A point's values at time 0, with the range of each one that is drawn."""
-    ranges, formulas = dict(point), start_formulas(net)
+    ranges = dict(point)
+    formulas = start_formulas(net)
     with np.errstate(all="ignore"):
         for name in random_names(net):
             distribution = formulas[name]
@@ -94,7 +96,8 @@ def widen(ranges: Ranges, change: Mapping[str, int], where: Any = True) -> None:
 
 def reach(net: ReactionSystem, start: Ranges) -> tuple[list[np.ndarray], Ranges]:
     """Whether each reaction may ever fire from some ranges, and the ranges that paths stay in."""
-    ranges, possible = dict(start), [np.array(False)] * len(net.reactions)
+    ranges = dict(start)
+    possible = [np.array(False)] * len(net.reactions)
     readers: dict[str, list[int]] = {name: [] for name in net.dynamic}
     for k, read in enumerate(net.reads):
         for name in read:

@@ -25,14 +25,20 @@ _NODES = (1 - np.cos(np.pi * np.arange(1, DEGREE + 1) / DEGREE)) / 2
 _FIT = np.linalg.inv(_NODES[:, None] ** np.arange(1, DEGREE + 1))
 #: A driven parameter below this is zero (empirical).
 _AT_REST = 1e-150
-#: The relative and the absolute error allowed in a driven parameter's step (empirical).
-_TOLERANCE, _FLOOR = 1e-11, 1e-200
-#: A step is searched between so many times, for a rate that passes what the solver met by this
-#: share (empirical).
-_EDGES, _SURPRISE = 129, 0.05
-#: A first step is at most so many times the time so far, plus 1. It is shortened up to so many
-#: times, and a solver is taken to see one in so many of its edges (empirical).
-_MOST_AHEAD, _MOST_TRIES, _SEEN_EVERY = 10, 30, 16
+#: The relative error allowed in a driven parameter's step (empirical).
+_TOLERANCE = 1e-11
+#: The absolute error allowed in it (empirical).
+_FLOOR = 1e-200
+#: A step is searched for a surprising rate between so many times (empirical).
+_EDGES = 129
+#: A rate is surprising if it passes what the solver met by this share (empirical).
+_SURPRISE = 0.05
+#: A first step is at most so many times the time so far, plus 1 (empirical).
+_MOST_AHEAD = 10
+#: The most times that it is shortened (empirical).
+_MOST_TRIES = 30
+#: A solver is taken to see one in so many of its edges (empirical).
+_SEEN_EVERY = 16
 
 
 @dataclass(frozen=True)
@@ -83,7 +89,8 @@ class _Drives:
             known = values | {TIME: t} | dict(zip(constants, y, strict=True))
             return [evaluate(rate, known) for rate in rates]
 
-        start, whole = np.array([values[name] for name in constants]), Span(time, HUGE)
+        start = np.array([values[name] for name in constants])
+        whole = Span(time, HUGE)
         if all(enclose(rate, values | {TIME: whole}) == (0, 0) for rate in rates):
             return np.inf
         step = _without_surprise(rates, values, time, min(self.step, _MOST_AHEAD * time + 1))
@@ -96,7 +103,8 @@ class _Drives:
                 f"The rate rules of {', '.join(self.names)} break down at time {time:g}; keep "
                 "their rates finite, or shorten the time."
             )
-        span, self.step = solver.t - time, solver.h_abs
+        span = solver.t - time
+        self.step = solver.h_abs
         changes = solver.dense_output()(time + span * _NODES) - start[:, None]
         for name, change in zip(self.names, changes, strict=True):
             values |= dict(zip(coefficients(name)[1:], (_FIT @ change).tolist(), strict=True))
@@ -107,7 +115,8 @@ class _Drives:
 def _without_surprise(rates: list[Expr], values: dict[str, Any], time: float, step: float) -> float:
     """A step in which no pulse hides between the times that a solver looks at."""
     for _ in range(_MOST_TRIES):
-        edges, hidden = time + step * np.linspace(0, 1, _EDGES), False
+        edges = time + step * np.linspace(0, 1, _EDGES)
+        hidden = False
         for rate in rates:
             low, high = enclose(rate, values | {TIME: Span(edges[:-1], edges[1:])})
             seen = value_at(rate, values, edges[::_SEEN_EVERY])
@@ -129,13 +138,15 @@ class _Turns:
     def __init__(
         self, net: ReactionSystem, values: dict[str, Any], start: float, horizon: float, most: int
     ) -> None:
-        timing, self.horizon = timing_of(net), horizon
+        timing = timing_of(net)
+        self.horizon = horizon
         self.triggers = [("not", event.trigger) for event in timing.events]
         held = set(timing.held)
         self.varying = {i for i, x in enumerate(self.triggers) if names(x) & held}
         self.driven = {i for i in self.varying if SINCE in names(self.triggers[i])}
         #: The next turn of each varying trigger, and a heap of all turns with their triggers.
-        self.coming, self.heap = dict[int, float](), list[tuple[float, int]]()
+        self.coming = dict[int, float]()
+        self.heap = list[tuple[float, int]]()
         instants = set[float]()
         for i in set(range(len(self.triggers))) - self.varying:
             times = list(islice(switches([self.triggers[i]], values, start, horizon), most + 1))
@@ -167,10 +178,15 @@ def _epochs(
     net: ReactionSystem, point: Mapping[str, float], start: float, horizon: float, most: int
 ) -> Iterator[list[float]]:
     """Each epoch's start, held values, and the counts that 0 and 1 molecules would become."""
-    timing, values = timing_of(net), dict[str, Any](point)
-    queue, drives, time = EventQueue(timing.events), _Drives(net), start
-    turns, stale = _Turns(net, values, start, horizon, most), set(range(len(timing.events)))
-    steps, counts = timing.levels[len(timing.held) :], np.array([0.0, 1.0])
+    timing = timing_of(net)
+    values = dict[str, Any](point)
+    queue = EventQueue(timing.events)
+    drives = _Drives(net)
+    time = start
+    turns = _Turns(net, values, start, horizon, most)
+    stale = set(range(len(timing.events)))
+    steps = timing.levels[len(timing.held) :]
+    counts = np.array([0.0, 1.0])
     unchanged = [*counts] * len(timing.resets)
     while time <= horizon:
         values |= dict.fromkeys(timing.resets, counts)
@@ -191,7 +207,8 @@ def _epochs(
         yield [time, *held, *(x for name in timing.resets for x in values[name] + 0 * counts)]
         times = islice(switches(steps, values, time, min(end, horizon)), most + 1)
         yield from ([x, *held, *unchanged] for x in times if x < end)
-        time, stale = end, turns.until(end)
+        time = end
+        stale = turns.until(end)
 
 
 def make_schedule(

@@ -51,7 +51,8 @@ def start_groups(net: ReactionSystem) -> tuple[tuple[str, ...], ...]:
         return ()
     from scipy.cluster.hierarchy import DisjointSet
 
-    formulas, settled = start_formulas(net), set(settling(net) if net.stationary else ())
+    formulas = start_formulas(net)
+    settled = set(settling(net) if net.stationary else ())
     random = {*random_names(net), *settled, *net.carried}
     random |= {name for name, _ in net.totals if names(formulas[name]) & random}
     links = [{name, node(name), *names(formulas[name])} for name in random - settled]

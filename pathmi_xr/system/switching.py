@@ -16,8 +16,10 @@ from ..model.limits import MAX_STRETCHES
 _MOST_AT_ONCE = 4096
 #: A round of splitting counts as at least so many spans (empirical).
 _LEAST_CHARGE = 5000
-#: The parts into which a span is cut while there are fewer spans than that, and after (empirical).
-_MANY_PARTS, _FEW_PARTS = 64, 4
+#: The parts into which a span is cut while there are fewer spans than this (empirical).
+_MANY_PARTS = 64
+#: The parts into which it is cut after that (empirical).
+_FEW_PARTS = 4
 
 
 class EndlessError(ModelError):
@@ -84,13 +86,15 @@ def switches(
         times = times[(times > start) & (times <= end)]
         yield from times[changed(times)].tolist() if len(times) else ()
         return
-    pending, batch = [np.array([[start], [end]], float).view(np.int64)], 1
+    pending = [np.array([[start], [end]], float).view(np.int64)]
+    batch = 1
     while pending:
         spans = pending.pop()
         # Spans of one float are finished once all before them are.
         ready = int(np.argmax(np.append(spans[1] - spans[0] > 1, True)))
         if ready:
-            times, batch = spans[1, :ready].view(float), min(2 * batch, _MOST_AT_ONCE)
+            times = spans[1, :ready].view(float)
+            batch = min(2 * batch, _MOST_AT_ONCE)
             yield from times[changed(times)].tolist()
         pending += [spans[:, ready + batch :]] * (spans.shape[1] > ready + batch)
         low, high = spans[:, ready : ready + batch, None]

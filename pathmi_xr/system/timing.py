@@ -104,7 +104,8 @@ def _tossed(net: ReactionSystem, events: tuple[Event, ...]) -> Iterator[Event]:
     A tie that does not show in the formulas is refused when the schedule meets it.
     """
     ranked = [x for x in events if x.priority is not None]
-    point, equals = point_values(net, {}) if ranked else {}, defaultdict[float, list[Event]](list)
+    point = point_values(net, {}) if ranked else {}
+    equals = defaultdict[float, list[Event]](list)
     for event in ranked:
         equals[float(evaluate(event.priority or 0.0, point))].append(event)
     for a, b in (pair for each in equals.values() for pair in combinations(each, 2)):
@@ -119,8 +120,11 @@ def timing_of(net: ReactionSystem) -> Timing:
     """Sort a network's dependence on time."""
     if not net.timed:
         return Timing()
-    events, species, laws = _live_events(net), set(net.dynamic), net.propensities
-    assigned, driven = assigned_by(events), dict(net.drives)
+    events = _live_events(net)
+    species = set(net.dynamic)
+    laws = net.propensities
+    assigned = assigned_by(events)
+    driven = dict(net.drives)
     held = sorted(assigned - species - driven.keys())
     held += [x for name in driven for x in coefficients(name)] + [SINCE, SPAN] * bool(driven)
     reacting = (x for x in events if _reacts(x, species, net.carried))

@@ -33,8 +33,10 @@ _STATES = 1_500
 #: The evaluations of a propensity that one point may spend on firing reactions over and over
 #: (empirical).
 _RUN_BUDGET = 2_000_000
-#: The count past which an infinite rate is an explosion, and the most firings in a run (empirical).
-_FAR_OUT, _LONGEST_RUN = 100, 100_000
+#: The count past which an infinite rate is an explosion (empirical).
+_FAR_OUT = 100
+#: The most firings in a run (empirical).
+_LONGEST_RUN = 100_000
 
 
 def needs(net: ReactionSystem, reaction: int) -> dict[str, int]:
@@ -88,7 +90,8 @@ def describe_fault(
     if not faults.any():
         return None
     k = int(np.argmax(faults[0]))
-    reaction, rate = net.reactions[k], rates[0, k]
+    reaction = net.reactions[k]
+    rate = rates[0, k]
     law = substitute(reaction.propensity, net.expanded_rules)
     shown = net.reads[k] | needs(net, k).keys()
     counts = [f"{s} = {n:.0f}" for s, n in zip(net.dynamic, state, strict=True) if s in shown]
@@ -145,7 +148,8 @@ def _search(net: ReactionSystem, point: Mapping[str, float], suspects: list[int]
             raise ModelError(describe_fault(net, point, states[np.argmax(faults.any(axis=1))]))
 
     # An event on the state may step in before any other is reached.
-    changes, levels = stoichiometry(net), 1 if timing_of(net).reactive else _LEVELS
+    changes = stoichiometry(net)
+    levels = 1 if timing_of(net).reactive else _LEVELS
     frontier = np.array([[point[name] for name in net.dynamic]])
     seen = {frontier[0].tobytes()}
     starts: dict[int, np.ndarray] = {}
@@ -175,7 +179,8 @@ def _search(net: ReactionSystem, point: Mapping[str, float], suspects: list[int]
 
 def _may_be_undefined(net: ReactionSystem, reaction: int, values: Values, ranges: Ranges) -> bool:
     """Whether a law may be 0/0, or the like, where some of the counts that it reads are 0."""
-    law, read = net.propensities[reaction], sorted(net.reads[reaction].difference(net.carried))
+    law = net.propensities[reaction]
+    read = sorted(net.reads[reaction].difference(net.carried))
     parts = [part for part in walk(law) if isinstance(part, tuple)]
     poles = [x[2] for x in parts if x[0] == "div"]
     poles += [x[1] for x in parts if x[0] in ("ln", "log10")]
@@ -195,7 +200,8 @@ def _may_be_undefined(net: ReactionSystem, reaction: int, values: Values, ranges
 
 def with_limits(net: ReactionSystem, values: Values) -> ReactionSystem:
     """The network, with the laws marked that are undefined at some zero counts only."""
-    species, singular = set(net.dynamic), []
+    species = set(net.dynamic)
+    singular = []
     ranges = in_any_state(net, values)
     for k, law in enumerate(net.propensities):
         if degree(law, species) == np.inf and _may_be_undefined(net, k, values, ranges):

@@ -19,8 +19,10 @@ from .kinetics import TINY, PointKinetics
 from .ode import Now, System, time_course
 from .riccati import Theory
 
-#: The most points in one system, and the most entries in their blocks of its Jacobian (empirical).
-_MOST_POINTS, _MOST_ENTRIES = 256, 100_000
+#: The most points in one system (empirical).
+_MOST_POINTS = 256
+#: The most entries in their blocks of its Jacobian (empirical).
+_MOST_ENTRIES = 100_000
 #: Each reading has the noise of so many more molecules, since an empty start gives 0/0 (empirical).
 _NOISE_FLOOR = 1e-9
 
@@ -30,25 +32,29 @@ _Coefficients: TypeAlias = tuple[np.ndarray, list[list[np.ndarray]]]
 def parts(theory: Theory, flat: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """Views of the counts and of each covariance in a state. Each begins with the points' axis."""
     cuts = theory.cuts
-    state, sizes = flat.reshape(-1, cuts[-1] + 2), (len(each.hidden) for each in theory.filters)
+    state = flat.reshape(-1, cuts[-1] + 2)
+    sizes = (len(each.hidden) for each in theory.filters)
     blocks = zip(pairwise(cuts), sizes, strict=True)
     return state[:, : cuts[0]], [state[:, a:b].reshape(-1, n, n) for (a, b), n in blocks]
 
 
 def system_of(theory: Theory, points: np.ndarray, spreads: Sequence[Fluctuations]) -> System:
     """The equations of some points, from a known start or from the sweep's `spreads`."""
-    kinetics, size = theory.kinetics.select(points), theory.cuts[-1] + 2
+    kinetics = theory.kinetics.select(points)
+    size = theory.cuts[-1] + 2
     alone = PointKinetics(kinetics) if len(points) == 1 else None
 
     @lru_cache(maxsize=1)
     def coefficients(counts: bytes, *moment: tuple[str, float]) -> _Coefficients | None:
         """The mean field's velocity and each filter's terms. A steady state keeps them."""
-        state, now = np.frombuffer(counts).reshape(kinetics.start.shape), dict(moment)
+        state = np.frombuffer(counts).reshape(kinetics.start.shape)
+        now = dict(moment)
         if alone:
             rates = alone.rates(now, state[0])[None]
             gradient = alone.gradient(now, state[0], TINY)[None]
         else:
-            rates, gradient = kinetics.rates(state), kinetics.gradient(state)
+            rates = kinetics.rates(state)
+            gradient = kinetics.gradient(state)
         negative = (rates < 0).any() and kinetics.when(now).has_negative_rate(state).any()
         if negative or not np.isfinite(rates.sum() + gradient.sum()):
             return None
@@ -59,7 +65,8 @@ def system_of(theory: Theory, points: np.ndarray, spreads: Sequence[Fluctuations
         state, covariances = parts(theory, flat)
         if not (known := coefficients(state.tobytes(), *now.items())):
             return np.full(len(flat), np.nan)
-        growth, changes = np.zeros((len(points), 2)), [known[0]]
+        growth = np.zeros((len(points), 2))
+        changes = [known[0]]
         for (drift, noise, gain, shares), covariance in zip(known[1], covariances, strict=True):
             covariance = (covariance + covariance.mT) / 2
             half = (drift - covariance @ gain / 2) @ covariance
@@ -89,13 +96,15 @@ def courses(
 
     def solve(points: np.ndarray) -> np.ndarray:
         """Points that break down together are halved, so that the fault spoils no other."""
-        first, system = theory.kinetics.select(points).point(), system_of(theory, points, spreads)
+        first = theory.kinetics.select(points).point()
+        system = system_of(theory, points, spreads)
         states = time_course(net, first, system, times).states.reshape(len(times), len(points), -1)
         if len(points) > 1 and np.isnan(states).any():
             return np.concatenate([solve(half) for half in np.array_split(points, 2)])
         return states[..., -2:].transpose(1, 2, 0)
 
-    size, count = theory.cuts[-1] + 2, len(theory.kinetics.start)
+    size = theory.cuts[-1] + 2
+    count = len(theory.kinetics.start)
     # Each point has its own schedule, and would hold up the others at a step in a law.
     apart = net.timed or any(has_step(x, {*net.dynamic}) for x in theory.kinetics.laws)
     most = 1 if apart else int(np.clip(_MOST_ENTRIES // size**2, 1, _MOST_POINTS))

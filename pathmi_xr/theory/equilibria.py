@@ -18,51 +18,79 @@ CAUSES = {
 }
 #: The most steps for which the mean field is followed towards its equilibrium (empirical).
 _MAX_STEPS = 6_000
-#: The starts of Newton's method among the usual counts, and among far larger ones (empirical).
-_STARTS, _FAR_STARTS = 96, 32
+#: The starts of Newton's method among the usual counts (empirical).
+_STARTS = 96
+#: Its starts among far larger ones (empirical).
+_FAR_STARTS = 32
 #: Newton's method gives up past this count (empirical).
 _FARTHEST = 1e60
 #: Matrix entries that one batch of Newton's method may hold (empirical).
 _BATCH = 4_000_000
-#: Newton's method has converged when its step is below this share of a count plus so many
-#: molecules, and gains and losses balance to the third share (empirical).
-_STEP, _STEP_FLOOR, _IMBALANCE = 1e-7, 1e-13, 1e-5
-#: The same three for a mean field that is near enough for Newton's method to finish (empirical).
-_NEAR, _NEAR_FLOOR, _NEAR_IMBALANCE = 2e-3, 1e-8, 1e-2
+#: Newton's method has converged when its step is below this share of a count (empirical).
+_STEP = 1e-7
+#: The step may be so many molecules larger (empirical).
+_STEP_FLOOR = 1e-13
+#: Gains and losses must also balance to this share (empirical).
+_IMBALANCE = 1e-5
+#: The step's share for a mean field that is near enough for Newton's method to finish (empirical).
+_NEAR = 2e-3
+#: The further molecules for that (empirical).
+_NEAR_FLOOR = 1e-8
+#: The imbalance for that (empirical).
+_NEAR_IMBALANCE = 1e-2
 #: A root's count below this is zero (empirical).
 _EXTINCT = 1e-12
-#: Two roots are one within this share of their counts, plus so many molecules (empirical).
-_SAME, _SAME_FLOOR = 1e-5, 1e-9
+#: Two roots are one within this share of their counts (empirical).
+_SAME = 1e-5
+#: They may be so many molecules further apart (empirical).
+_SAME_FLOOR = 1e-9
 #: An imbalance is relative to at least the effect of so many molecules (empirical).
 _LEAST_SCALE = 1e-6
-#: The factors by which one of Newton's steps may change a count (empirical).
-_MOST_FALL, _MOST_RISE = 0.05, 1e3
+#: The least factor on a count in one of Newton's steps (empirical).
+_MOST_FALL = 0.05
+#: The largest such factor (empirical).
+_MOST_RISE = 1e3
 #: A count that was taken for zero is restored only up to this (empirical).
 _TINY = 1e-11
-#: A stable mode decays at over this share of the fastest rate, plus this share of its own frequency
-#: (empirical).
-_MARGIN, _DAMPING = 1e-14, 1e-9
-#: The tolerance with which the mean field is followed, and the count that it is absolute below
-#: (empirical).
-_MARCH_TOLERANCE, _MARCH_FLOOR = 1e-4, 1e-5
-#: A state stands still if its imbalance is below this, and its counts below that (empirical).
-_STILL, _STILL_BELOW = 1e-12, 1e10
-#: Newton's method may move a settled count by this share plus so many molecules. Otherwise the
-#: count stays, and is zero if below the third (empirical).
-_POLISH, _POLISH_FLOOR, _DIED_OUT = 0.1, 1e-6, 1e-7
-#: The usual starts run from this count to at least that (empirical).
-_LOWEST_START, _USUAL_TOP = 0.01, 1e6
-#: Newton's steps for linear laws, and the mean field's steps between two checks of it (empirical).
-_LINEAR_STEPS, _CHECK_EVERY = 12, 8
-#: Usual counts reach so many times the initial ones. Counts of one size differ by this share of the
-#: range of logarithms, and so many starts lie between two roots (empirical).
-_ABOVE_START, _ALIKE, _BETWEEN = 100, 0.2, 10
+#: A stable mode decays at over this share of the fastest rate (empirical).
+_MARGIN = 1e-14
+#: It decays faster than that by this share of its own frequency (empirical).
+_DAMPING = 1e-9
+#: The tolerance with which the mean field is followed (empirical).
+_MARCH_TOLERANCE = 1e-4
+#: The count below which that tolerance is absolute (empirical).
+_MARCH_FLOOR = 1e-5
+#: A state stands still if its imbalance is below this (empirical).
+_STILL = 1e-12
+#: Its counts must also be below this (empirical).
+_STILL_BELOW = 1e10
+#: Newton's method may move a settled count by this share (empirical).
+_POLISH = 0.1
+#: It may move it so many molecules further (empirical).
+_POLISH_FLOOR = 1e-6
+#: A count that it would move more stays, and is zero if it is below this (empirical).
+_DIED_OUT = 1e-7
+#: The usual starts begin at this count (empirical).
+_LOWEST_START = 0.01
+#: They reach at least this count (empirical).
+_USUAL_TOP = 1e6
+#: Newton's steps for linear laws (empirical).
+_LINEAR_STEPS = 12
+#: The mean field's steps between two checks of it (empirical).
+_CHECK_EVERY = 8
+#: Usual counts reach so many times the initial ones (empirical).
+_ABOVE_START = 100
+#: Counts of one size differ by this share of the range of logarithms (empirical).
+_ALIKE = 0.2
+#: The starts that lie between two roots (empirical).
+_BETWEEN = 10
 
 
 def _newton_step(kinetics: Kinetics, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The step towards a fixed point with the initial conserved totals, and how far off the
     fluxes and totals are from balance, relative to their size."""
-    laws, rates = kinetics.conserved, kinetics.rates(state)
+    laws = kinetics.conserved
+    rates = kinetics.rates(state)
     tied = np.diagonal(laws) != 0
     residual = np.where(tied, (state - kinetics.start) @ laws.T, rates @ kinetics.changes)
     matrices = np.where(tied[:, None], laws, kinetics.jacobian(state))
@@ -108,7 +136,8 @@ def is_stable(kinetics: Kinetics, state: np.ndarray) -> np.ndarray:
 def stationary_state(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     """The stable state that each point reaches from its initial counts, or NaN and a cause."""
     points = len(kinetics.start)
-    state, cause = np.full(kinetics.start.shape, np.nan), np.zeros(points, int)
+    state = np.full(kinetics.start.shape, np.nan)
+    cause = np.zeros(points, int)
     if kinetics.linear:
         state = _newton(kinetics, kinetics.start, steps=_LINEAR_STEPS)
     negative = kinetics.has_negative_rate(kinetics.start)
@@ -116,7 +145,8 @@ def stationary_state(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     if len(pending):
         state[pending], cause[pending] = _settle(kinetics.select(pending))
     negative |= kinetics.has_negative_rate(state)
-    state[negative], cause[negative] = np.nan, _NEGATIVE_RATE
+    state[negative] = np.nan
+    cause[negative] = _NEGATIVE_RATE
     return state, cause
 
 
@@ -143,7 +173,8 @@ def _settle(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     cause = np.select([grown, ~settled, ~stable], [GROWS, _RESTLESS, _UNSTABLE], 0)
     # Growth may also end at a stable state that lies further out still.
     beyond = grown & is_stable(kinetics, polished) & (polished >= now.state / 2).all(axis=1)
-    state[beyond], cause[beyond] = polished[beyond], 0
+    state[beyond] = polished[beyond]
+    cause[beyond] = 0
     return np.where(cause[:, None] == 0, state, np.nan), cause
 
 
@@ -180,7 +211,8 @@ def all_fixed_points(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
 
 def _roots_from(kinetics: Kinetics, starts: np.ndarray) -> np.ndarray:
     points, count, size = starts.shape
-    owners, flat = np.repeat(np.arange(points), count), starts.reshape(points * count, size)
+    owners = np.repeat(np.arange(points), count)
+    flat = starts.reshape(points * count, size)
     batches = 1 + flat.size * max(size, len(kinetics.laws)) // _BATCH
     parts = np.array_split(np.arange(len(flat)), batches)
     roots = [_newton(kinetics.select(owners[part]), flat[part]) for part in parts]
@@ -190,7 +222,8 @@ def _roots_from(kinetics: Kinetics, starts: np.ndarray) -> np.ndarray:
 def _distinct(roots: np.ndarray) -> np.ndarray:
     by_point = []
     for candidates in roots:
-        left, kept = candidates[np.isfinite(candidates).all(axis=1)], []
+        left = candidates[np.isfinite(candidates).all(axis=1)]
+        kept = []
         while len(left):
             kept.append(left[0])
             left = left[(abs(left - left[0]) > _SAME * left[0] + _SAME_FLOOR).any(axis=1)]

@@ -9,9 +9,10 @@ from ..model.expression import evaluate
 from ..system.reaction_system import ReactionSystem
 from .kinetics import Kinetics
 
-#: A count adds nothing if less than this share of its spread is its own. Two are one if less than
-#: this share of the variance is unexplained (empirical).
-_DEPENDENT, _DETERMINED = 1e-6, 1e-12
+#: A count adds nothing if less than this share of its spread is its own (empirical).
+_DEPENDENT = 1e-6
+#: Two counts are one if less than this share of the variance is unexplained (empirical).
+_DETERMINED = 1e-12
 
 
 @dataclass(frozen=True)

@@ -20,15 +20,25 @@ from .rosenbrock import march
 
 #: A schedule is followed one point at a time, so at few (empirical).
 _TIMED_POINTS = 4
-#: Otherwise, the most entries in all points' Jacobians, and the most points (empirical).
-_MOST_ENTRIES, _MOST_POINTS = 1e5, 1000
+#: Otherwise, the most entries in all points' Jacobians (empirical).
+_MOST_ENTRIES = 1e5
+#: The most points (empirical).
+_MOST_POINTS = 1000
 #: With so many species or reactions, a network is not followed at all (empirical).
 _LARGE = 300
-#: The most steps and their tolerance, with a schedule and then without (empirical).
-_TIMED_STEPS, _TIMED_TOLERANCE, _STEPS, _TOLERANCE = 1000, 1e-3, 150, 0.05
-#: A count is expected to stay within twice its mean's peak, so many Poisson deviations, and so many
-#: molecules (empirical).
-_DEVIATIONS, _SPARE = 10, 15
+#: The most steps with a schedule (empirical).
+_TIMED_STEPS = 1000
+#: Their tolerance (empirical).
+_TIMED_TOLERANCE = 1e-3
+#: The most steps without one (empirical).
+_STEPS = 150
+#: Their tolerance (empirical).
+_TOLERANCE = 0.05
+#: A count is expected to stay within twice its mean's peak and so many Poisson deviations
+#: (empirical).
+_DEVIATIONS = 10
+#: It may pass that by so many molecules (empirical).
+_SPARE = 15
 
 
 @dataclass(frozen=True)
@@ -45,7 +55,9 @@ def forecast(net: ReactionSystem, sweep: Values, horizon: float) -> Forecast:
 
     Events on the state are left out, and random values are in the middle of their distributions.
     """
-    bounds, counted, net = bounds_at(net, sweep), net.dynamic, at_one_draw(net)
+    bounds = bounds_at(net, sweep)
+    counted = net.dynamic
+    net = at_one_draw(net)
     points = length_of(sweep)
     size = max(len(net.dynamic), len(net.reactions))
     scheduled = timing_of(net).active and not timing_of(net).reactive
@@ -61,7 +73,8 @@ def forecast(net: ReactionSystem, sweep: Values, horizon: float) -> Forecast:
             firings, peaks = map(np.array, zip(*courses, strict=True))
         else:
             firings, peaks = _marched(kinetics, horizon, _STEPS if size < _LARGE else 0)
-    firings, nearest = np.nan_to_num(abs(firings), posinf=1e18), np.arange(points) // stride
+    firings = np.nan_to_num(abs(firings), posinf=1e18)
+    nearest = np.arange(points) // stride
     peaks_at = dict(zip(kinetics.species, peaks[nearest].T, strict=True))
     for name in counted[len(net.dynamic) :]:
         peak = abs(evaluate(net.written_out(name), sweep | peaks_at))
@@ -70,12 +83,16 @@ def forecast(net: ReactionSystem, sweep: Values, horizon: float) -> Forecast:
 
 
 def _marched(kinetics: Kinetics, horizon: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    peaks, rates = kinetics.start.copy(), kinetics.rates(kinetics.start)
-    firings, clock = np.zeros(rates.shape), np.zeros(len(rates))
+    peaks = kinetics.start.copy()
+    rates = kinetics.rates(kinetics.start)
+    firings = np.zeros(rates.shape)
+    clock = np.zeros(len(rates))
     for now in islice(march(kinetics, horizon, _TOLERANCE, 1.0), steps):
-        before, rates = rates, kinetics.rates(now.state)
+        before = rates
+        rates = kinetics.rates(now.state)
         firings += (now.time - clock)[:, None] * (before + rates) / 2
-        peaks, clock = np.maximum(peaks, now.state), now.time.copy()
+        peaks = np.maximum(peaks, now.state)
+        clock = now.time.copy()
     return firings + (horizon - clock)[:, None] * rates, peaks
 
 
@@ -86,14 +103,17 @@ def _scheduled(
     """One point's firings and peaks. Past so many steps, it is taken to go on as it began."""
     values = as_arrays(dict(point))
     kinetics = Kinetics.of(net, values, net.dynamic, range(len(net.reactions)))
-    size, peaks, latest = len(kinetics.species), kinetics.start[0].copy(), np.zeros(1)
+    size = len(kinetics.species)
+    peaks = kinetics.start[0].copy()
+    latest = np.zeros(1)
     totals = np.zeros(len(kinetics.laws))
 
     def velocity(now: Now, flat: np.ndarray) -> np.ndarray:
         rates = kinetics.when(now).rates(flat[None, :size])[0]
         if np.isfinite(flat).all() and now[TIME] >= latest[0]:
             np.maximum(peaks, flat[:size], out=peaks)
-            latest[0], totals[:] = now[TIME], flat[size:]
+            latest[0] = now[TIME]
+            totals[:] = flat[size:]
         return np.concatenate([rates @ kinetics.changes, rates])
 
     system = System(kinetics.species, np.append(peaks, totals), velocity)
@@ -103,7 +123,8 @@ def _scheduled(
 
 def bounds_at(net: ReactionSystem, sweep: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """The largest count of each bounded species, unless the network is too large to tell."""
-    known, size = with_initial_counts(net, sweep), max(len(net.dynamic), len(net.reactions))
+    known = with_initial_counts(net, sweep)
+    size = max(len(net.dynamic), len(net.reactions))
     bounds = upper_bounds(net) if size < _LARGE or net.carried else {}
     return {name: evaluate(bound, known) for name, bound in bounds.items()}
 

@@ -19,12 +19,14 @@ from .riccati import Theory
 
 #: The share by which periods with no common cycle may be changed, to give them one (empirical).
 _PERIOD_TOLERANCE = 5e-4
-#: The covariances have converged when they are within this share of their limit, and are given up
-#: after so many frames (empirical).
-_CONVERGED, _MOST_FRAMES = 1e-10, 300_000
-#: Between frames, a rate is integrated by Gauss's rule of this order on stretches that grow
-#: fourfold from a frame, of which there are so many (empirical).
-_ORDER, _STRETCHES = 8, 12
+#: The covariances have converged when they are within this share of their limit (empirical).
+_CONVERGED = 1e-10
+#: They are given up after so many frames (empirical).
+_MOST_FRAMES = 300_000
+#: Between frames, a rate is integrated by Gauss's rule of this order (empirical).
+_ORDER = 8
+#: It is applied on so many spans, which grow fourfold from a frame (empirical).
+_STRETCHES = 12
 #: A relative change below this is rounding (empirical).
 _ROUNDING = 1e-14
 
@@ -44,7 +46,8 @@ def framed_course(
         values = (
             kinetics.values | now | dict(zip(kinetics.species, np.maximum(state, 0).T, strict=True))
         )
-        scores, pending = np.zeros((frame_scores(problem).rows, 2)), iter(covariances)
+        scores = np.zeros((frame_scores(problem).rows, 2))
+        pending = iter(covariances)
         for sensor, observer in zip(sensors, problem.observers, strict=True):
             own = next(pending)[0] if observer.hidden else np.zeros((0, 0))
             own[:] = sensor.update(sensor.linearised(values), own, numbers[number] > 0, scores)
@@ -74,29 +77,35 @@ def _rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
     instants, numbers = frame_times(problem.net, point, problem.measurements, cycle)
     gaps = np.diff(instants, prepend=0.0)
     values = kinetics.values | dict(zip(kinetics.species, state.T, strict=True))
-    rates, gradient = np.maximum(kinetics.rates(state), 0), kinetics.gradient(state)
+    rates = np.maximum(kinetics.rates(state), 0)
+    gradient = kinetics.gradient(state)
     scores = np.zeros((len(gaps), frame_scores(problem).rows, 2))
     between = np.zeros(3)
     filters = iter(theory.filters)
     for number, observer in enumerate(problem.observers):
-        sensor, empty = Sensor.of(problem, number), np.zeros((1, 0, 0))
+        sensor = Sensor.of(problem, number)
+        empty = np.zeros((1, 0, 0))
         terms = (
             next(filters).terms(rates, gradient, 0.0)
             if observer.hidden
             else [empty] * 3 + [np.zeros((1, 2, 0, 0))]
         )
-        (*equation, shares), linear = (x[0] for x in terms), sensor.linearised(values)
+        (*equation, shares) = (x[0] for x in terms)
+        linear = sensor.linearised(values)
         flow = cache(partial(riccati_flow, *equation))
-        covariances, change = [np.zeros(equation[0].shape)], np.inf
+        covariances = [np.zeros(equation[0].shape)]
+        change = np.inf
         for _ in range(_MOST_FRAMES // len(gaps) + 2):
-            covariances, scores[:, sensor.rows.densities] = covariances[-1:], 0.0
+            covariances = covariances[-1:]
+            scores[:, sensor.rows.densities] = 0.0
             for gap, due, own in zip(gaps, numbers > 0, scores, strict=True):
                 covariances.append(
                     sensor.update(linear, flowed(flow(gap), covariances[-1]), due, own)
                 )
             scale = np.diagonal(flowed(flow(gaps[0]), covariances[-1])) + GUARD
             moved = abs(np.diagonal(covariances[-1] - covariances[0])) / scale
-            before, change = change, moved.max(initial=0)
+            before = change
+            change = moved.max(initial=0)
             # Changes that shrink by a factor q have q/(1 - q) times the last still to come.
             if change <= max(_CONVERGED * (1 - change / before), _ROUNDING):
                 break

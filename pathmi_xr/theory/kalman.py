@@ -32,7 +32,9 @@ class Sensor:
 
     @staticmethod
     def of(problem: Problem, number: int) -> "Sensor":
-        observer, slopes, variances = problem.observers[number], [], []
+        observer = problem.observers[number]
+        slopes = []
+        variances = []
         for each in observer.measurements:
             kind, *arguments = problem.net.measured[each.name].distribution
             mean, variance = NOISES[kind].normal_form(*arguments)
@@ -73,7 +75,8 @@ class Sensor:
         for row, chosen in zip(self.rows.densities, self.rows.sets, strict=True):
             after = covariance
             for i in np.flatnonzero(chosen & due[self.places]):
-                slope, noise = linear[0][i], linear[1][i]
+                slope = linear[0][i]
+                noise = linear[1][i]
                 gain = after @ slope
                 variance = slope @ gain + noise
                 if variance <= _KNOWN * abs(slope @ covariance @ slope):
@@ -104,14 +107,14 @@ def riccati_flow(
     doublings = int(np.ceil(np.log2(max(speed / _SHORT, 1))))
     flow = expm(hamiltonian * (time / 2**doublings))
     inverse = np.linalg.inv(flow[:size, :size])
-    step, dual, added = inverse.T, inverse @ flow[:size, size:], flow[size:, :size] @ inverse
+    step = inverse.T
+    dual = inverse @ flow[:size, size:]
+    added = flow[size:, :size] @ inverse
     for _ in range(doublings):
         inverse = np.linalg.inv(np.eye(size) + added @ dual)
-        step, dual, added = (
-            step @ inverse @ step,
-            dual + step.T @ dual @ inverse @ step,
-            added + step @ inverse @ added @ step.T,
-        )
+        dual = dual + step.T @ dual @ inverse @ step
+        added = added + step @ inverse @ added @ step.T
+        step = step @ inverse @ step
     return step, dual, added
 
 

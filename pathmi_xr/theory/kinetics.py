@@ -56,14 +56,16 @@ class Kinetics:
         reactions: Iterable[int] = (),
     ) -> "Kinetics":
         """The smallest self-contained part of a network that holds these species and reactions."""
-        kept, firing = set(species), set(reactions)
+        kept = set(species)
+        firing = set(reactions)
         while True:
             firing |= {k for k, change in enumerate(net.changes) if kept & change.keys()}
             grown = kept.union(*(net.reads[k] for k in firing))
             if grown == kept:
                 break
             kept = grown
-        names, order = [name for name in net.dynamic if name in kept], sorted(firing)
+        names = [name for name in net.dynamic if name in kept]
+        order = sorted(firing)
         laws = [macroscopic(net.propensities[k], kept) for k in order]
         place = {name: i for i, name in enumerate(names)}
         conserved = np.zeros((len(names), len(names)))
@@ -141,7 +143,8 @@ class Kinetics:
 
     def rates(self, state: np.ndarray) -> np.ndarray:
         """Points by reactions."""
-        values, rates = self._at(state, 0.0), np.empty((len(state), len(self.laws)))
+        values = self._at(state, 0.0)
+        rates = np.empty((len(state), len(self.laws)))
         for k, law in enumerate(self.laws):
             rates[:, k] = evaluate(law, values)
         return rates
@@ -183,7 +186,8 @@ class PointKinetics:
     """The rates and their gradient at the first point alone, which a solver asks for very often."""
 
     def __init__(self, kinetics: Kinetics) -> None:
-        slopes, point = kinetics.slopes, kinetics.point()
+        slopes = kinetics.slopes
+        point = kinetics.point()
         self.shape = kinetics.changes.shape
         self.places = tuple(np.array([x[:2] for x in slopes], int).reshape(-1, 2).T)
 
@@ -200,7 +204,8 @@ class PointKinetics:
 
     def gradient(self, now: Now, state: np.ndarray, least: float) -> np.ndarray:
         """Reactions by species, at counts of at `least` so much."""
-        values, gradient = [*np.maximum(state, least).tolist(), *now.values()], np.zeros(self.shape)
+        values = [*np.maximum(state, least).tolist(), *now.values()]
+        gradient = np.zeros(self.shape)
         gradient[self.places] = self.function(tuple(now), True)(values)
         return gradient
 

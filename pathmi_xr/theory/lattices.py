@@ -39,8 +39,10 @@ from ..system.schedule import make_schedule
 from ..system.timing import timing_of
 from .forecast import forecast
 
-#: The sizes to choose from, and one that stands for the continuous signal itself (empirical).
-_SIZES, _CONTINUUM = FEWEST_UNITS * 2.0 ** np.arange(9), 2.0**22
+#: The sizes to choose from (empirical).
+_SIZES = FEWEST_UNITS * 2.0 ** np.arange(9)
+#: A size that stands for the continuous signal itself (empirical).
+_CONTINUUM = 2.0**22
 #: The share of the precision that the lattice may take (empirical).
 _SHARE = 0.5
 #: The relative error, times the units and the share of the variance that is left. It is twice what

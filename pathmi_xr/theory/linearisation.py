@@ -43,7 +43,8 @@ def _straightened(expr: Expr, signal: Units) -> Expr:
     if not signal.continuous:
         low, high = (substitute(expr, {name: level}) for level in (0.0, 1.0))
         return total(product(low, total(1.0, negative(name))), product(high, name))
-    mean, deviation = product(0.5, signal.count), product(0.5, ("sqrt", signal.count))
+    mean = product(0.5, signal.count)
+    deviation = product(0.5, ("sqrt", signal.count))
     score = ("div", total(name, negative(mean)), deviation)
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
     terms = (
@@ -105,9 +106,11 @@ def curved_in(
     curved = {}
     for name in (x for x in kinetics.species if x in hidden):
         if name not in signals:
-            bent, sd = [x for x in laws if has_kink(x, {name})], np.sqrt(values[name])
+            bent = [x for x in laws if has_kink(x, {name})]
+            sd = np.sqrt(values[name])
         elif signals[name].continuous:
-            bent, sd = [x for x in laws if degree(x, {name}) > 1], values[units_of(name)] ** 0.5 / 2
+            bent = [x for x in laws if degree(x, {name}) > 1]
+            sd = values[units_of(name)] ** 0.5 / 2
         else:
             continue
         if bent:

@@ -34,19 +34,28 @@ _BAND = 1e-9
 #: The counts that can multiply are followed down to this, at first, and then lower in such steps
 #: (empirical).
 _FAINT = 1e-60
-#: A solver chatters if, over a spell of so many steps, so many more spells would be needed, and a
-#: step moves the state by fewer than so many tolerances on average. No step counts for more than
-#: the fourth number (empirical).
-_SPELL, _ENDLESS, _LITTLE, _FAR = 500, 1e4, 1e3, 1e6
-#: The absolute tolerance as a share of the relative one, and its factor after a stall (empirical).
-_FLOOR, _LOOSER = 1e-3, 1e3
-#: A stretch is skipped if it is below this share of the time, or ends before this (empirical).
-_INSTANT, _SHORTEST = 1e-13, 1e-100
+#: A solver is watched for chatter over spells of so many steps (empirical).
+_SPELL = 500
+#: It chatters only if so many more spells would be needed (empirical).
+_ENDLESS = 1e4
+#: Its steps must also move the state by fewer than so many tolerances on average (empirical).
+_LITTLE = 1e3
+#: No step counts for more tolerances than this (empirical).
+_FAR = 1e6
+#: The absolute tolerance, as a share of the relative one (empirical).
+_FLOOR = 1e-3
+#: The factor on it after a stall (empirical).
+_LOOSER = 1e3
+#: A span is skipped if it is below this share of the time (empirical).
+_INSTANT = 1e-13
+#: So is one that ends before this (empirical).
+_SHORTEST = 1e-100
 #: A state past this has grown without bound (empirical).
 _BLOWN_UP = 1e100
-#: A solver that fails within so many steps has stalled, which it may do so often in a row
-#: (empirical).
-_FEW_STEPS, _MOST_STALLS = 50, 8
+#: A solver that fails within so many steps has stalled (empirical).
+_FEW_STEPS = 50
+#: It may stall so often in a row (empirical).
+_MOST_STALLS = 8
 #: Intervals within this factor of one another's width are solved as one stretch (empirical).
 _ALIKE = 4
 
@@ -86,17 +95,26 @@ class _Pace:
     """Tells when a solver is held at a threshold of a law, which it crosses back and forth."""
 
     def __init__(self, length: float, rtol: float, atol: float, state: np.ndarray) -> None:
-        self.length, self.rtol, self.atol = length, rtol, atol
-        self.steps, self.chatters, self.time, self.state, self.way = 0, False, 0.0, state, 0.0
+        self.length = length
+        self.rtol = rtol
+        self.atol = atol
+        self.steps = 0
+        self.chatters = False
+        self.time = 0.0
+        self.state = state
+        self.way = 0.0
 
     def is_chattering(self, time: float, state: np.ndarray) -> bool:
         """Whether the last steps hardly moved the state, and very many more would be needed."""
         moved = abs(state - self.state) / (self.rtol * abs(state) + self.atol)
-        self.steps, self.state = self.steps + 1, state.copy()
+        self.steps = self.steps + 1
+        self.state = state.copy()
         self.way += min(moved.max(), _FAR)
         if self.steps % _SPELL == 0:
             slow = self.length - time > _ENDLESS * (time - self.time)
-            self.chatters, self.time, self.way = slow and self.way < _SPELL * _LITTLE, time, 0.0
+            self.chatters = slow and self.way < _SPELL * _LITTLE
+            self.time = time
+            self.way = 0.0
         return self.chatters
 
 
@@ -133,11 +151,18 @@ class _Walk:
         tolerance: float,
         steps: float,
     ) -> None:
-        self.system, self.times, self.tolerance, self.steps = system, times, tolerance, steps
-        self.time, self.state, self.done, self.broken = 0.0, system.start.copy(), 0, False
+        self.system = system
+        self.times = times
+        self.tolerance = tolerance
+        self.steps = steps
+        self.time = 0.0
+        self.state = system.start.copy()
+        self.done = 0
+        self.broken = False
         self.now: Now = {}
         #: The times within the present stretch at which `now` is renewed, and what it was before.
-        self.seams, self.earlier = list[float](), list[Now]()
+        self.seams = list[float]()
+        self.earlier = list[Now]()
         self.tied: Event | None = None
         states = np.full((len(times), len(self.state)), np.nan)
         self.course = ODESolution(states, {name: np.full(len(times), np.nan) for name in held})
@@ -152,7 +177,8 @@ class _Walk:
         if self.done == len(self.times) or until <= self.times[self.done]:
             return
         due = slice(self.done, int(np.searchsorted(self.times, until)))
-        self.course.states[due], self.done = states(self.times[due]).T, due.stop
+        self.course.states[due] = states(self.times[due]).T
+        self.done = due.stop
         if self.course.held:
             moments = [*map(self.at, self.times[due])]
             for name, values in self.course.held.items():
@@ -164,7 +190,9 @@ class _Walk:
         """Each step's end, and the states on it. Laws are never asked for the next stretch's."""
         from scipy.integrate import LSODA
 
-        start, state, last = self.time, self.state, np.nextafter(end, 0)
+        start = self.time
+        state = self.state
+        last = np.nextafter(end, 0)
 
         def by_clock(function: Callable[[Now, np.ndarray], np.ndarray]) -> Callable[..., Any]:
             return lambda elapsed, y: function(self.at(min(start + elapsed, last)), y)
@@ -177,11 +205,15 @@ class _Walk:
                 return solver.y.copy()
             return solver.dense_output()(times - start)
 
-        rtol, atol, stalls = self.tolerance, _FLOOR * self.tolerance, 0
-        multiplying, together = list(self.system.multiplying), self.system.points > 1
+        rtol = self.tolerance
+        atol = _FLOOR * self.tolerance
+        stalls = 0
+        multiplying = list(self.system.multiplying)
+        together = self.system.points > 1
         band = len(state) // self.system.points - 1 if together else None
         while end - start >= _INSTANT * end and end >= _SHORTEST and len(state):
-            floors, sizes = np.full(len(state), atol), abs(state[multiplying])
+            floors = np.full(len(state), atol)
+            sizes = abs(state[multiplying])
             floors[multiplying] = np.maximum(
                 _FAINT * np.where(sizes, np.minimum(sizes, 1), 1), GUARD
             )
@@ -199,12 +231,14 @@ class _Walk:
             )
             _free_with(solver)
             _fail_quietly(solver)
-            pace, faded = _Pace(end - start, rtol, atol, state), False
+            pace = _Pace(end - start, rtol, atol, state)
+            faded = False
             watched = [i for i in multiplying if state[i] and floors[i] > GUARD]
             while solver.status == "running" and not (
                 faded or pace.is_chattering(solver.t, solver.y)
             ):
-                before, self.steps = solver.t, self.steps - 1
+                before = solver.t
+                self.steps = self.steps - 1
                 try:
                     solver.step()
                 except _StepFailedError:
@@ -219,7 +253,8 @@ class _Walk:
             if solver.status == "finished":
                 return
             if faded:
-                start, state = start + solver.t, solver.y
+                start = start + solver.t
+                state = solver.y
                 continue
             # A law jumps with a count. A clock that starts anew is finer, and may get across.
             start = start + solver.t
@@ -230,7 +265,8 @@ class _Walk:
                 self.broken = True
                 return
             if stalls or pace.chatters:
-                atol, multiplying = max(atol, min(_LOOSER * atol, coarsest)), []
+                atol = max(atol, min(_LOOSER * atol, coarsest))
+                multiplying = []
         yield end, lambda times: np.multiply.outer(state, np.ones(np.shape(times)))
 
     def advance(self, until: float, longest: float, interrupts: _Test | None) -> bool:
@@ -238,7 +274,8 @@ class _Walk:
         for end, states in self.solve(until, longest):
             hit = _first(self.time, end, states, interrupts) if interrupts else None
             self.record(hit or end, states)
-            self.time, self.state = hit or end, states(hit or end)
+            self.time = hit or end
+            self.state = states(hit or end)
             if hit:
                 return False
         return not self.broken
@@ -251,8 +288,11 @@ class _Walk:
         interrupts: _Test | None = None,
     ) -> None:
         """Go through a schedule, up to the horizon or the first time that `interrupts`."""
-        mesh, resets = make_mesh(net, point, horizon, self.time), timing_of(net).resets
-        (kept, added), ends, first = mesh.resets(), mesh.ends, 0
+        mesh = make_mesh(net, point, horizon, self.time)
+        resets = timing_of(net).resets
+        (kept, added) = mesh.resets()
+        ends = mesh.ends
+        first = 0
         frames = deque(enumerate(self.system.frames))
         # A test for interruptions reads `now`, which must then hold for the whole stretch.
         seamless = np.diff(mesh.epochs) == 0 if interrupts else mesh.seamless(net)
@@ -264,10 +304,12 @@ class _Walk:
             alike = widths.max() <= _ALIKE * widths.min()
             if alike and interval + 1 < len(ends) and seamless[interval]:
                 continue
-            epochs, held = np.unique(mesh.epochs[first : interval + 1]), mesh.schedule.held
+            epochs = np.unique(mesh.epochs[first : interval + 1])
+            held = mesh.schedule.held
             *self.earlier, self.now = (self.now | {x: held[x][i] for x in held} for i in epochs)
             self.seams = mesh.schedule.starts[epochs[1:]].tolist()
-            longest, first = spans[first : interval + 1].min(), interval + 1
+            longest = spans[first : interval + 1].min()
+            first = interval + 1
             while frames and frames[0][1] < ends[interval]:
                 number, time = frames.popleft()
                 if not self.advance(time, longest, interrupts):
@@ -284,7 +326,9 @@ class _Walk:
 
     def react(self, net: ReactionSystem, point: Mapping[str, float], horizon: float) -> None:
         """Go from event to event. The counts are real numbers, so none is rounded."""
-        timing, species, plain = timing_of(net), self.system.species, replace(net, events=())
+        timing = timing_of(net)
+        species = self.system.species
+        plain = replace(net, events=())
         events = (
             replace(
                 x,
@@ -293,11 +337,13 @@ class _Walk:
             )
             for x in timing.events
         )
-        queue, self.now = EventQueue(tuple(events)), {name: point[name] for name in timing.held}
+        queue = EventQueue(tuple(events))
+        self.now = {name: point[name] for name in timing.held}
         steps = steps_in((x.trigger for x in timing.events), (*species, SINCE))
         # What no event can move is searched once, for all legs.
         moved = [x for x in steps if not names(x).isdisjoint(timing.held)]
-        turns, turn = switches([x for x in steps if x not in moved], point, 0.0, horizon), 0.0
+        turns = switches([x for x in steps if x not in moved], point, 0.0, horizon)
+        turn = 0.0
         # A trigger may hold only briefly, but each comparison in it changes for good.
         parts = {part for x in queue.events for part in walk(x.trigger) if isinstance(part, tuple)}
         tests = [x for x in parts if x[0] in STEPS - LOGIC and names(x) & {*species, SINCE}]
@@ -324,7 +370,8 @@ class _Walk:
                 return
             while turn <= self.time:
                 turn = next(turns, np.inf)
-            end, before = min(next_due(queue), turn, horizon), outcomes(self.time, self.state)
+            end = min(next_due(queue), turn, horizon)
+            before = outcomes(self.time, self.state)
             end = min(end, first_switch(moved, values, self.time, end))
             self.follow(plain, {**point, **self.now}, end, partial(differs, before))
         self.broken = True
@@ -368,7 +415,8 @@ def time_course(
     steps: float = np.inf,
 ) -> ODESolution:
     """Integrate to a relative `tolerance`, within so many `steps`."""
-    timing, horizon = timing_of(net), float(times[-1])
+    timing = timing_of(net)
+    horizon = float(times[-1])
     solution = _Walk(system, times, timing.held, tolerance, steps)
     with np.errstate(all="ignore"):
         (solution.react if timing.reactive else solution.follow)(net, point, horizon)

@@ -21,22 +21,29 @@ from .kinetics import Kinetics, solve
 
 #: Below this effective count, the linear theories are commonly a tenth off or more (empirical).
 FEW = 6.0
-#: A reading tells nothing if its variance is below this, or if less than this share of that is its
-#: own (empirical).
-_SILENT, _DEPENDENT = 1e-280, 1e-14
+#: A reading tells nothing if its variance is below this (empirical).
+_SILENT = 1e-280
+#: Nor does it if less than this share of that variance is its own (empirical).
+_DEPENDENT = 1e-14
 #: A species with a count below this is absent (empirical).
 _ABSENT = 1e-9
 #: In choosing the shift, no mode counts as slower than this share of the fastest (empirical).
 _SLOWEST = 1e-12
-#: The most doublings. They end when no variance changes by this share, plus so much (empirical).
-_MOST_DOUBLINGS, _CONVERGED, _CONVERGED_FLOOR = 100, 1e-14, 1e-25
+#: The most doublings (empirical).
+_MOST_DOUBLINGS = 100
+#: They end when no variance changes by this share (empirical).
+_CONVERGED = 1e-14
+#: It may change by so much more (empirical).
+_CONVERGED_FLOOR = 1e-25
 
 
 class _Readings:
     """A matrix W, over (reading, reaction)."""
 
     def __init__(self, matrix: np.ndarray) -> None:
-        self.matrix, self.squares, self.identity = matrix, matrix.T**2, np.eye(len(matrix))
+        self.matrix = matrix
+        self.squares = matrix.T**2
+        self.identity = np.eye(len(matrix))
         #: Whether no reaction is in two readings, so that R is diagonal.
         self.apart = (matrix != 0).sum(axis=0).max(initial=0) <= 1
 
@@ -77,7 +84,8 @@ class _Filter:
         `floor` adds the noise of that many molecules, since 0/0 is met at an empty start.
         """
         gradient = gradient @ self.directions
-        (precision, gain), own = self.readings.gain(rates, gradient, floor), self.readings.matrix
+        (precision, gain) = self.readings.gain(rates, gradient, floor)
+        own = self.readings.matrix
         unexplained = self.shifts - self.shifts @ (rates[:, None] * own).mT @ precision @ own
         shares = np.zeros((len(gain), len(self.signs), *gain.shape[1:]))
         for term, (sign, readings) in enumerate(zip(self.signs, self.received, strict=True)):
@@ -127,7 +135,8 @@ class Theory:
         The noise is a Poisson count's, so for a rate in proportion to a count this is that count,
         and for a steep law it is far less. It is infinite for a species that is seen or absent.
         """
-        rates, gradient = self.kinetics.rates(state), self.kinetics.gradient(state)
+        rates = self.kinetics.rates(state)
+        gradient = self.kinetics.gradient(state)
         counts = rates[..., None] ** 2 / (gradient**2 * state[:, None])
         matters = np.array([name in self.hidden for name in self.kinetics.species], bool)
         present = matters & (state > _ABSENT)[:, None] & (counts > 0)
@@ -136,8 +145,10 @@ class Theory:
     def stationary_rates(self, state: np.ndarray) -> np.ndarray:
         """Points by directions; NaN where the state is."""
         good = np.flatnonzero(np.isfinite(state).all(axis=1))
-        kinetics, result = self.kinetics.select(good), np.full((len(state), 2), np.nan)
-        rates, gradient = np.maximum(kinetics.rates(state[good]), 0), kinetics.gradient(state[good])
+        kinetics = self.kinetics.select(good)
+        result = np.full((len(state), 2), np.nan)
+        rates = np.maximum(kinetics.rates(state[good]), 0)
+        gradient = kinetics.gradient(state[good])
         result[good] = 0.0
         for each in self.filters:
             drift, noise, gain, shares = each.terms(rates, gradient, 0.0)
@@ -148,7 +159,8 @@ class Theory:
 
     def forgetting_rates(self, state: np.ndarray) -> np.ndarray:
         """The rates at which the stationary filters' errors decay, at a single point's state."""
-        rates, gradient = np.maximum(self.kinetics.rates(state), 0), self.kinetics.gradient(state)
+        rates = np.maximum(self.kinetics.rates(state), 0)
+        gradient = self.kinetics.gradient(state)
         decays = [np.zeros(0)]
         if np.isfinite(rates.sum() + gradient.sum()):
             for each in self.filters:
@@ -160,7 +172,8 @@ class Theory:
 
 
 def _make_filter(problem: Problem, number: int, kinetics: Kinetics, gaussian: bool) -> _Filter:
-    net, observer = problem.net, problem.observers[number]
+    net = problem.net
+    observer = problem.observers[number]
     laws = dict(observer.laws)
     # A channel without a law only brings a known shift, which adds no uncertainty.
     used = [k if laws.get(k, 0.0) != 0.0 else None for k in kinetics.reactions]
@@ -211,15 +224,18 @@ def _steady_covariance(drift: np.ndarray, noise: np.ndarray, gain: np.ndarray) -
     shifted = solve(drift.mT - shift * identity, identity)
     coupled = solve(drift - shift * identity + noise @ shifted @ gain, identity)
     step = identity + 2 * shift * coupled.mT
-    dual, covariance = 2 * shift * shifted @ gain @ coupled, 2 * shift * coupled @ noise @ shifted
-    result, index = np.full(drift.shape, np.nan), np.arange(len(drift))
+    dual = 2 * shift * shifted @ gain @ coupled
+    covariance = 2 * shift * coupled @ noise @ shifted
+    result = np.full(drift.shape, np.nan)
+    index = np.arange(len(drift))
     for _ in range(_MOST_DOUBLINGS):
         if not len(index):
             break
         inverse = solve(identity[: len(index)] + dual @ covariance, identity[: len(index)])
         change = step.mT @ covariance @ inverse @ step
         covariance = covariance + change
-        dual, step = dual + step @ inverse @ dual @ step.mT, step @ inverse @ step
+        dual = dual + step @ inverse @ dual @ step.mT
+        step = step @ inverse @ step
         variances = np.einsum("pii->pi", covariance)
         done = (
             abs(np.einsum("pii->pi", change)) <= _CONVERGED * abs(variances) + _CONVERGED_FLOOR

@@ -7,16 +7,24 @@ import numpy as np
 
 from .kinetics import Kinetics, solve
 
-#: Growth is without bound past this count, and past so many times the largest at the start
-#: (empirical).
-_UNBOUNDED, _GROWN = 1e15, 1e6
+#: Growth is without bound past this count (empirical).
+_UNBOUNDED = 1e15
+#: The count must also pass so many times the largest at the start (empirical).
+_GROWN = 1e6
 #: The share by which the first step should change a count (empirical).
 _FIRST_CHANGE = 0.01
-#: The next step is this share of the one that would just meet the tolerance, and within these
-#: factors of the last (empirical).
-_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.8, 0.1, 5
-#: Floors on a speed and on a relative error, and the error of a step that gave NaN (empirical).
-_LEAST_SPEED, _LEAST_ERROR, _FAILED = 1e-30, 1e-9, 1e9
+#: The next step is this share of the one that would just meet the tolerance (empirical).
+_SAFETY = 0.8
+#: It is at least this factor times the last (empirical).
+_MOST_SHRINKING = 0.1
+#: It is at most this factor times the last (empirical).
+_MOST_GROWTH = 5
+#: The floor on a speed (empirical).
+_LEAST_SPEED = 1e-30
+#: The floor on a relative error (empirical).
+_LEAST_ERROR = 1e-9
+#: The error of a step that gave NaN (empirical).
+_FAILED = 1e9
 
 
 def unbounded(kinetics: Kinetics) -> np.ndarray:
@@ -44,10 +52,12 @@ def march(kinetics: Kinetics, horizon: float, tolerance: float, floor: float) ->
     now = March(np.zeros(points), kinetics.start.copy(), np.ones(points, bool))
     speed = abs(kinetics.velocity(now.state)) / (now.state + 1)
     steps = _FIRST_CHANGE / np.maximum(speed.max(axis=1, initial=0), _LEAST_SPEED)
-    gamma, identity = 1 / (2 + np.sqrt(2)), np.eye(size)
+    gamma = 1 / (2 + np.sqrt(2))
+    identity = np.eye(size)
     while now.active.any():
         index = np.flatnonzero(now.active)
-        part, y = kinetics.select(index), now.state[index]
+        part = kinetics.select(index)
+        y = now.state[index]
         h = np.minimum(steps[index], horizon - now.time[index])[:, None]
         matrices = identity - gamma * h[..., None] * part.jacobian(y)
         inverse = solve(matrices, np.broadcast_to(identity, matrices.shape))

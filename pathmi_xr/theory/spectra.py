@@ -105,7 +105,8 @@ def _spectra(
         matrices = 1j * frequencies[:, None, None] * np.eye(len(drifts[i])) - drifts[i]
         right = np.broadcast_to((readings[i] @ directions).T, (*matrices.shape[:2], 2))
         rows[i] = solve(matrices.mT, right + 0j).mT @ roots[i]
-    source, target = rows[:, :, 0], rows[:, :, 1]
+    source = rows[:, :, 0]
+    target = rows[:, :, 1]
     source_power, target_power = ((abs(x) ** 2).sum(axis=2) for x in (source, target))
     gain = np.where(source_power == 0, 0, (target * source.conj()).sum(axis=2) / source_power)
     noise = (abs(target - gain[..., None] * source) ** 2).sum(axis=2)

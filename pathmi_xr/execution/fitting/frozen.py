@@ -129,7 +129,8 @@ class FrozenCells:
 
     def __call__(self, changed: Mapping[str, float]) -> np.ndarray:
         """Each cell's log-likelihood. Raises `ModelError` at values that the model cannot have."""
-        net, patience = self.job.net, self.patience
+        net = self.job.net
+        patience = self.patience
         numbers = resolve(net, as_arrays(self.values | dict(changed)))
         check_signs(net, numbers)
         point = {name: float(x[0]) for name, x in numbers.items()} | self.tails
@@ -143,7 +144,8 @@ class FrozenCells:
             return np.full(len(self.cells), np.nan)
 
     def _at(self, point: dict[str, float]) -> np.ndarray:
-        job, net = self.job, self.job.net
+        job = self.job
+        net = self.job.net
         paths = replace(self.paths, point=point, stop=current_stop())
         if self.shortcut:
             nodes = job.nodes or 1

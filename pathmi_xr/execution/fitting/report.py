@@ -115,7 +115,8 @@ def _sampled(ranges: Ranges, below: Branch, above: Branch) -> tuple[np.ndarray, 
     alone = Ranges([ranges.each[axis]])
     places = np.r_[below.points[:0:-1, axis], above.points[:, axis]]
     roots = np.r_[-below.roots[:0:-1], above.roots]
-    places, roots = places[np.isfinite(roots)], roots[np.isfinite(roots)]
+    places = places[np.isfinite(roots)]
+    roots = roots[np.isfinite(roots)]
     ends = np.array([[places[0]], [below.points[0, axis]], [places[-1]]])
     steps = np.linspace(0, 2, 2 * PROFILE_POINTS + 1)
     if ranges.is_from_zero[axis]:
@@ -127,7 +128,9 @@ def _sampled(ranges: Ranges, below: Branch, above: Branch) -> tuple[np.ndarray, 
 
 
 def _draws(fit: Fit, found: Found, is_identified: bool) -> np.ndarray:
-    peak, shape, ranges = found.peak, found.shape, fit.ranges
+    peak = found.peak
+    shape = found.shape
+    ranges = fit.ranges
 
     def quadratic(point: np.ndarray) -> float:
         offsets = (point - peak.point) / shape.scales
@@ -145,7 +148,10 @@ def _draws(fit: Fit, found: Found, is_identified: bool) -> np.ndarray:
 
 def report(fit: Fit, found: Found) -> Report:
     """A closure that a better filter has confirmed reports that filter's log-likelihood."""
-    ranges, peak, plan, finding = fit.ranges, found.peak, found.plan, found.finding
+    ranges = fit.ranges
+    peak = found.peak
+    plan = found.plan
+    finding = found.finding
     lower, upper = np.reshape([x.end(ranges) for x in found.branches], (-1, 2)).T
     is_closed = [x.is_closed(ranges) and not x.has_failed for x in found.branches]
     identified = np.logical_and(is_closed[::2], is_closed[1::2])

@@ -107,7 +107,8 @@ def _faults(errors: np.ndarray) -> Iterator[tuple[str, str]]:
     errors = errors[~np.isnan(errors)]
     if len(errors) < 2:
         return
-    mean, spread = errors.mean(), errors.std(ddof=1)
+    mean = errors.mean()
+    spread = errors.std(ddof=1)
     centred = errors - mean
     products = (centred[1:] * centred[:-1])[np.diff(cells) == 0]
     correlation = products.mean() / (spread**2 + GUARD) if len(products) else 0.0

@@ -75,7 +75,8 @@ def _candidates(fit: Fit, number: int) -> Iterator[np.ndarray]:
     anywhere = ranges.nearest(ranges.lower + shares * (ranges.upper - ranges.lower))
     values = ranges.values(fit.first_point)
     factor = _FACTORS[number]
-    least, most = ranges.values(ranges.lower), ranges.values(ranges.upper)
+    least = ranges.values(ranges.lower)
+    most = ranges.values(ranges.upper)
     low = np.maximum(np.where(least >= 0, values / factor, -factor * abs(values)), least)
     high = np.minimum(factor * abs(values), most)
     with np.errstate(all="ignore"):

@@ -89,10 +89,12 @@ class InformationTrials:
         )
 
     def _window_length(self) -> float:
-        runs, net = self.runs, self.runs.job.net
+        runs = self.runs
+        net = self.runs.job.net
         if net.timed or net.carried or runs.expected.firings.sum() < _LONG_PATH:
             return np.inf
-        problem, horizon = runs.job.problem(), runs.job.times[-1]
+        problem = runs.job.problem()
+        horizon = runs.job.times[-1]
         whole = self._whole_paths(slice(FEWEST_TRIALS))
         bare = simulate(replace(whole, times=np.linspace(0, horizon, _OUTPUTS + 1)[1:]))
         if bare.status.any():
@@ -123,7 +125,8 @@ class InformationTrials:
 
     def _gains(self, job: Job, key: Hashable, count: int) -> Columns:
         """Over (term, path, stretch), with 0 from where a path has failed."""
-        runs, terms = self.runs, len(job.problem().terms)
+        runs = self.runs
+        terms = len(job.problem().terms)
         if self.has_window:
             job = replace(job, typical=try_out(self._whole_paths(slice(0)), THOROUGH))
 
@@ -132,7 +135,8 @@ class InformationTrials:
             return np.where(reached, np.diff(outcome.records[:terms], prepend=0.0), 0.0)
 
         def run(paths: slice) -> Columns:
-            gains, codes = [], []
+            gains = []
+            codes = []
             if self.has_opening:
                 whole = job.paths(runs.values, runs.samples[paths], runs.stop)
                 outcome = job.run(replace(whole, times=self.opening), job.draws(whole))
@@ -151,7 +155,8 @@ class InformationTrials:
         job = self.runs.job_with(candidate, count)
         apart = replace(job, by_observer=True, estimator="likelihood")
         results = [self._gains(apart, (candidate, "by observer"), count)]
-        full, reduced = results[0]["gains"][0::2], results[0]["gains"][1::2]
+        full = results[0]["gains"][0::2]
+        reduced = results[0]["gains"][1::2]
         information = full - reduced
         is_closure = registry.FILTERS[candidate.method].role in registry.CLOSURES
         # A closure's steps depend on what it scores.

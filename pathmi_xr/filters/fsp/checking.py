@@ -18,11 +18,14 @@ from . import running
 _TIGHTER = (1e-6, 1e-14, 1e-30, 1e-60, 1e-120)
 #: The window itself drops any probability that is a little below this (empirical).
 _TIGHTEST = 1e-190
-#: The events that are checked: so many, or a share of all (empirical).
-_EVENTS, _SHARE = 20_000, 0.05
-#: The change that is accepted, in tolerances, and for each event what rounding explains
-#: (empirical).
-_ACCEPTED, _ROUNDING = 30.0, 1e-6
+#: The fewest events that are checked (empirical).
+_EVENTS = 20_000
+#: The least share of all events that is checked (empirical).
+_SHARE = 0.05
+#: The change that is accepted, in tolerances (empirical).
+_ACCEPTED = 30.0
+#: The change that rounding explains, for each event (empirical).
+_ROUNDING = 1e-6
 
 
 def _run(task: Task, positions: np.ndarray, factor: float) -> Outcome:
@@ -32,7 +35,8 @@ def _run(task: Task, positions: np.ndarray, factor: float) -> Outcome:
 
 def _confirmed(task: Task, positions: np.ndarray, scale: float) -> tuple[Outcome, np.ndarray]:
     """Each sample at the first tolerance that the next confirms, and the factor that gives it."""
-    terms, least = len(task.problem.terms), _ACCEPTED * max(task.number("tolerance"), _ROUNDING)
+    terms = len(task.problem.terms)
+    least = _ACCEPTED * max(task.number("tolerance"), _ROUNDING)
 
     def differs(coarse: Outcome, fine: Outcome) -> np.ndarray:
         change = abs(fine.records[:terms] - coarse.records[:terms]).max(axis=(0, 2))
@@ -51,7 +55,8 @@ def _confirmed(task: Task, positions: np.ndarray, scale: float) -> tuple[Outcome
 
 def run(task: Task) -> Outcome:
     """Filter some paths, with that check if they are given."""
-    events, times = task.paths.events, task.paths.times
+    events = task.paths.events
+    times = task.paths.times
     if not events or not task.audited or not task.problem.terms or not task.readout:
         return running.run(task)
     sizes = np.diff(events.spans).ravel() * (task.paths.frames is None)

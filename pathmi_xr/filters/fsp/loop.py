@@ -49,9 +49,16 @@ from .window import Window
 
 #: The steps between attempts to shrink a window (empirical).
 _TRIM_EVERY = 12
-#: Empirical shares of the allowed loss: for the tails at time 0, and for trimming a face. A step
-#: spends most of its own share and a little of what is saved, or more before it is done again.
-_AT_START, _PER_FACE, _OWN, _FROM_SAVED, _CREDIT = 0.02, 0.2, 0.8, 0.04, 0.1
+#: The share of the allowed loss that the tails at time 0 may take (empirical).
+_AT_START = 0.02
+#: The share that trimming a face may take (empirical).
+_PER_FACE = 0.2
+#: A step spends this much of its own share (empirical).
+_OWN = 0.8
+#: It also spends this much of what earlier steps have saved (empirical).
+_FROM_SAVED = 0.04
+#: It may spend this much of that before it is done again (empirical).
+_CREDIT = 0.1
 #: Far below the tolerance, b may be cut off where a is not, so it is at least this share of a
 #: (empirical).
 _FLOOR = 1e-30
@@ -98,10 +105,13 @@ def _invalidate(run: Run, when: int) -> None:
 @helper
 def _score_step(run: Run, first: int, step: float, reaction: int) -> None:
     """Score the step of the windows from `first` on. `reaction` may fire at its end."""
-    scoring, nodes = run.scoring, len(run.nodes)
+    scoring = run.scoring
+    nodes = len(run.nodes)
     for term in range(len(scoring.sums) if scoring.intensity else 0):
-        full, reduced = run.windows[scoring.full[term]], run.windows[scoring.reduced[term]]
-        a, b = full.at_nodes[nodes:], reduced.at_nodes[nodes:]
+        full = run.windows[scoring.full[term]]
+        reduced = run.windows[scoring.reduced[term]]
+        a = full.at_nodes[nodes:]
+        b = reduced.at_nodes[nodes:]
         score_intensity(scoring, term, step, full.tables, a, reduced.tables, b, _FLOOR)
     if scoring.variates:
         for node in range(nodes):
@@ -120,7 +130,8 @@ def _score_step(run: Run, first: int, step: float, reaction: int) -> None:
 @helper
 def _accept_step(window: Window, run: Run) -> bool:
     """Take the step that has been computed, and fit the window to it. False if there is no room."""
-    constants, axes = run.batch.constants, len(window.tables.hidden)
+    constants = run.batch.constants
+    axes = len(window.tables.hidden)
     window.lost += window.outside / (window.total + window.outside) + window.remainder
     w.accept(window, constants)
     window.age += 1
@@ -140,9 +151,13 @@ def _accept_step(window: Window, run: Run) -> bool:
 @helper
 def _catch_up(run: Run, first: int, stop: float, reaction: int) -> int:
     """Take the windows from `first` on to `stop`, in steps that they share."""
-    constants, windows, clock, steps = run.batch.constants, run.windows, run.windows[first].clock, 0
+    constants = run.batch.constants
+    windows = run.windows
+    clock = run.windows[first].clock
+    steps = 0
     while clock < stop:
-        step, verdict = stop - clock, DONE
+        step = stop - clock
+        verdict = DONE
         for number in range(first, first + run.together):
             w.refresh(windows[number], constants)
             step = min(step, REACH / windows[number].fastest, _SMOOTH / windows[number].sharpest)
@@ -152,11 +167,14 @@ def _catch_up(run: Run, first: int, stop: float, reaction: int) -> int:
             return status.STEP_LIMIT
         for number in range(first, first + run.together):
             window = windows[number]
-            share, spare = window.loss_rate * step, max(window.loss_rate * clock - window.lost, 0.0)
-            window.allowed, window.credit = _OWN * share + _FROM_SAVED * spare, _CREDIT * spare
+            share = window.loss_rate * step
+            spare = max(window.loss_rate * clock - window.lost, 0.0)
+            window.allowed = _OWN * share + _FROM_SAVED * spare
+            window.credit = _CREDIT * spare
             if verdict == DONE:
                 verdict = propagate(window, constants, run.nodes, step)
-            run.scoring.work, window.work = run.scoring.work + window.work, 0.0
+            run.scoring.work = run.scoring.work + window.work
+            window.work = 0.0
         if constants[STOP]:
             return status.STOPPED
         if verdict == NO_ROOM:
@@ -201,7 +219,8 @@ def _predict(run: Run, _: float, stop: float, reaction: int, last: bool) -> int:
 def _read_out(run: Run) -> None:
     window = run.windows[0]
     w.read(window, run.batch.constants, w.MASS)
-    mass, total = w.plain(window), 0.0
+    mass = w.plain(window)
+    total = 0.0
     for state in range(window.used):
         total += mass[state]
     for state in range(window.used):
@@ -218,7 +237,8 @@ def _condition(window: Window, run: Run, reaction: int) -> int:
 
     Here v_k is how reaction k shifts the hidden counts. The sum over h is the marginal propensity.
     """
-    tables, batch = window.tables, run.batch
+    tables = window.tables
+    batch = run.batch
     # With probability up to the tolerance, the true state is in the part that was cut off.
     for axis in range(len(tables.hidden)):
         inside = window.low[axis] <= batch.counts[tables.hidden[axis], 0] <= window.high[axis]
@@ -259,12 +279,14 @@ def _update_measurement(run: Run) -> int:
     """At a frame: multiply p(h) by the density of the values in h, and normalise it."""
     batch = run.batch
     for number in range(len(run.windows)):
-        window, meter = run.windows[number], run.meters[number]
+        window = run.windows[number]
+        meter = run.meters[number]
         if not go_to_output(meter, batch, 0):
             continue
         make_room(meter, window.used)
         w.read(window, batch.constants, w.MASS)
-        mass, weights = w.plain(window), meter_row(meter, WEIGHT)
+        mass = w.plain(window)
+        weights = meter_row(meter, WEIGHT)
         for axis in range(len(window.counts)):
             counts = meter_row(meter, STATES + axis)
             size = window.size[axis]

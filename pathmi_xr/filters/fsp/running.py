@@ -34,11 +34,16 @@ _SINGLE_HORIZON = 1e12
 _PER_AXIS = 8.0
 #: The factor on the tolerance each time that a path is redone (empirical).
 _TIGHTER = 1e-4
-#: The nodes of a step's two rules of quadrature. The kernel takes them eight at a time (empirical).
-_GAUSS_NODES, _RADAU_NODES = 16, 8
-#: The states that there is room for at first, the factor by which that room grows, and the attempts
-#: at a path whose filter is lost (empirical).
-_FIRST_ROOM, _MORE_ROOM, _ATTEMPTS = 2**13, 8, 4
+#: The nodes of a step's Gauss rule. The kernel takes them eight at a time (empirical).
+_GAUSS_NODES = 16
+#: The nodes of its Radau rule (empirical).
+_RADAU_NODES = 8
+#: The states that there is room for at first (empirical).
+_FIRST_ROOM = 2**13
+#: The factor by which that room grows (empirical).
+_MORE_ROOM = 8
+#: The attempts at a path whose filter is lost (empirical).
+_ATTEMPTS = 4
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,10 @@ class _Grid:
         capacity: int,
         loss_rate: float,
     ) -> Window:
-        tables, controls = self.tables, w.controls_of(self.tables, len(self.readings.probes))
-        memory, axes = np.zeros(controls.end), len(tables.hidden)
+        tables = self.tables
+        controls = w.controls_of(self.tables, len(self.readings.probes))
+        memory = np.zeros(controls.end)
+        axes = len(tables.hidden)
         box = [
             "low",
             "high",
@@ -117,8 +124,10 @@ def _program(
     problem: Problem, estimator: str, single: bool
 ) -> tuple[Program, list[_Grid], np.ndarray]:
     rule = np.array(_quadrature(estimator))
-    program, bounds = Program.of(problem, estimator, rule.shape[1]), upper_bounds(problem.net)
-    constants, grids = program.draw.constants, []
+    program = Program.of(problem, estimator, rule.shape[1])
+    bounds = upper_bounds(problem.net)
+    constants = program.draw.constants
+    grids = []
     for observer, tables, rows in zip(
         problem.observers, program.tables_of_all, program.readings, strict=True
     ):
@@ -143,14 +152,16 @@ def run(task: Task) -> Outcome:
     single = single and task.number("tolerance") >= SINGLE_TOLERANCE
     # The rates that matter are near the inverse of the horizon, or not too far above it.
     single = single and 1 / _SINGLE_HORIZON < task.paths.times[-1] < _SINGLE_HORIZON
-    limit, horizon = int(task.number("max_cells")), float(task.paths.times[-1])
+    limit = int(task.number("max_cells"))
+    horizon = float(task.paths.times[-1])
 
     def attempt(part: Task, outcome: Outcome, level: int) -> None:
         program, grids, (nodes, weights) = _program(
             task.problem, task.estimator, single and not level
         )
         batch = open_batch(part.paths, program.draw, outcome, task.settings)
-        scoring, count = make_scoring(part, program, outcome, weights), len(part.paths.samples)
+        scoring = make_scoring(part, program, outcome, weights)
+        count = len(part.paths.samples)
         tolerance = task.number("tolerance") * _TIGHTER**level
         outcome.diagnostics = {
             x: np.zeros(count) for x in ("lost_mass", "grid_cells", "cell_updates")
@@ -159,7 +170,8 @@ def run(task: Task) -> Outcome:
         priors = [make_prior(part.paths, observer) for observer in task.problem.observers]
         shares = _PER_AXIS ** np.array([len(grid.bounds) for grid in grids])
         loss_rates = tolerance * shares / shares.sum() / (horizon or 1.0)
-        position, capacity = 0, min(_FIRST_ROOM, limit)
+        position = 0
+        capacity = min(_FIRST_ROOM, limit)
         while position < count:
             outcome.records[:, position] = 0.0
             state = Run(

@@ -28,8 +28,10 @@ TERMS = 200
 #: The part of a step's allowed loss that is for the margins. The rest is for the series' remainder
 #: (empirical).
 LEAK = 0.7
-#: The work of a step and of a term of its series, beside that on the states (empirical).
-_STEP_WORK, _TERM_WORK = 60.0, 25.0
+#: The work of a step, beside that on the states (empirical).
+_STEP_WORK = 60.0
+#: The same for a term of its series (empirical).
+_TERM_WORK = 25.0
 #: What `propagate` finds.
 DONE, TOO_LONG, NO_ROOM, OVERFLOWED = range(4)
 #: The work of one reaction in one state, for one term of a series (empirical).
@@ -43,9 +45,16 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
     It also leaves the sum of the terms in `total`, that of their norms in `norm`, and a bound on
     the share of the sum that is left out in `remainder`.
     """
-    tables, padded, series, slots = window.tables, window.padded, window.series, window.per_row
-    source, result = w.MASS * padded, w.RESULT * padded
-    total, norms, enough, means = 1.0, 1.0, False, len(series) > 0
+    tables = window.tables
+    padded = window.padded
+    series = window.series
+    slots = window.per_row
+    source = w.MASS * padded
+    result = w.RESULT * padded
+    total = 1.0
+    norms = 1.0
+    enough = False
+    means = len(series) > 0
     for k in range(tables.unseen):
         offset = 0
         for axis in range(len(tables.hidden)):
@@ -57,8 +66,10 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
     share = np.exp(-reach) if window.careful else 0.0
     for n in range(TERMS):
         destination = (w.TERM + n % 2) * padded
-        window.source, window.destination = source, destination
-        window.factor, window.partner = step / (n + 1), result if n else source
+        window.source = source
+        window.destination = destination
+        window.factor = step / (n + 1)
+        window.partner = result if n else source
         call(window.term, window.rows, window, constants, padded)
         for k in range(tables.unseen):
             slots[k] += destination - source
@@ -71,16 +82,20 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
                     series[1 + c, n] += slots[k]
             for i in range(len(slots) - len(tables.shifts)):
                 series[1 + len(tables.first) + i, n] = slots[len(tables.shifts) + i]
-        source, total, norms = destination, total + window.total, norms + window.norm
+        source = destination
+        total = total + window.total
+        norms = norms + window.norm
         # Each later term is at most reach/(n + 2) of the one before.
         # The means lag one term behind, so they take one more.
-        was_enough, excess = enough, n + 2 - reach
+        was_enough = enough
+        excess = n + 2 - reach
         share *= reach / (n + 1)
         last = max(window.norm, share * total)
         enough = excess > 0 and last * reach <= remainder * total * excess
         if (was_enough if means else enough) or constants[STOP]:
             break
-    window.total, window.norm = total, norms
+    window.total = total
+    window.norm = norms
     window.remainder = last * reach / (total * excess) if enough else remainder
     return n + 1
 
@@ -88,7 +103,9 @@ def _sum_series(window: Window, constants: np.ndarray, step: float, remainder: f
 @helper
 def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: float) -> int:
     """Compute a step, growing the window until it leaks no more than it can afford."""
-    typical, allowed, signed = window.typical, window.allowed, not window.careful
+    typical = window.typical
+    allowed = window.allowed
+    signed = not window.careful
     rows = len(window.per_row) if len(window.series) else window.tables.unseen + 1
     while True:
         w.refresh(window, constants)
@@ -119,13 +136,27 @@ def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: fl
     for i in range(len(window.series)):
         # Eight nodes at a time stay in registers.
         for first in range(0, len(nodes), 8):
-            x, y = nodes[first:], values[i * len(nodes) + first :]
+            x = nodes[first:]
+            y = values[i * len(nodes) + first :]
             a = b = c = d = e = f = g = h = 0.0
             for n in range(terms - 1, -1, -1):
                 s = window.series[i, np.uint64(n)]
-                a, b, c, d = a * x[0] + s, b * x[1] + s, c * x[2] + s, d * x[3] + s
-                e, f, g, h = e * x[4] + s, f * x[5] + s, g * x[6] + s, h * x[7] + s
-            y[0], y[1], y[2], y[3], y[4], y[5], y[6], y[7] = a, b, c, d, e, f, g, h
+                a = a * x[0] + s
+                b = b * x[1] + s
+                c = c * x[2] + s
+                d = d * x[3] + s
+                e = e * x[4] + s
+                f = f * x[5] + s
+                g = g * x[6] + s
+                h = h * x[7] + s
+            y[0] = a
+            y[1] = b
+            y[2] = c
+            y[3] = d
+            y[4] = e
+            y[5] = f
+            y[6] = g
+            y[7] = h
         for node in range(len(nodes) if i else 0):
             values[np.uint64(i * len(nodes) + node)] /= values[np.uint64(node)]
     return DONE
@@ -153,17 +184,20 @@ def measure_rates(window: Window, constants: np.ndarray) -> None:
 def fire(window: Window, constants: np.ndarray, channel: int) -> float:
     """Update a filter for a firing. Returns the channel's marginal propensity, or -1 if no room."""
     tables = window.tables
-    first, last = tables.first[channel], tables.last[channel]
+    first = tables.first[channel]
+    last = tables.last[channel]
     w.refresh(window, constants)
     moves = False
     for axis in range(len(tables.hidden)):
         least = most = tables.shifts[first, axis]
         for k in range(first, last):
-            least, most = min(least, tables.shifts[k, axis]), max(most, tables.shifts[k, axis])
+            least = min(least, tables.shifts[k, axis])
+            most = max(most, tables.shifts[k, axis])
         window.want_low[axis] = window.low[axis] + least
         window.want_high[axis] = window.high[axis] + most
         moves = moves or least != 0 or most != 0
-    values, rates = w.plain(window), w.RATES + first
+    values = w.plain(window)
+    rates = w.RATES + first
     if not tables.rated[channel]:
         # Its rate is not tabulated and does not matter: any constant gives the shift.
         last = first + 1
@@ -173,7 +207,8 @@ def fire(window: Window, constants: np.ndarray, channel: int) -> float:
     if moves:
         return renormalize(window, constants) if w.move(window, constants, first, last) else -1.0
     if last > first + 1:
-        summed, rates = window.spare[: window.used], w.RESULT
+        summed = window.spare[: window.used]
+        rates = w.RESULT
         for k in range(first, last):
             w.read(window, constants, w.RATES + k)
             for state in range(len(summed)):

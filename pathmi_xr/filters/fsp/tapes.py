@@ -13,9 +13,11 @@ from ..propensities import trace_rates
 from .window import INSIDE, MASS, OUTFLOW, PLAIN, RATES, RESULT, Window, controls_of
 
 _slot = Window.slot
-#: The least probability that is kept in single and in double precision. Its product with a rate
-#: stays clear of subnormal numbers, which are slow (empirical).
-_LEAST_SINGLE, _LEAST_DOUBLE = 1e-22, 1e-200
+#: The least probability that is kept in single precision. Its product with a rate stays clear of
+#: subnormal numbers, which are slow (empirical).
+_LEAST_SINGLE = 1e-22
+#: The same in double precision (empirical).
+_LEAST_DOUBLE = 1e-200
 
 
 def _tape(single: bool, fuse: bool = False) -> Tape:
@@ -32,8 +34,10 @@ def trace_tabulate(
     constants: Constants, observer: Observer, tables: ObserverTables, estimator: str, single: bool
 ) -> Tape:
     """Fill in the rates for the current box and observed counts."""
-    tape, controls = Tape(streaming=True), controls_of(tables, 0)
-    state, rest = list[Traced](), tape.lane()
+    tape = Tape(streaming=True)
+    controls = controls_of(tables, 0)
+    state = list[Traced]()
+    rest = tape.lane()
     for origin, stride in zip(controls.tape_origin, controls.tape_stride, strict=True):
         steps = lanes.floor((rest + 0.5) * (1.0 / tape.control(stride)))
         state.append(tape.control(origin) + steps)
@@ -49,7 +53,8 @@ def trace_tabulate(
         traced = trace_rates(tape, constants, observer, tables, counts)
         return [lanes.where(inside(counts), rate, 0.0) for rate in traced]
 
-    here, store = rates(state), partial(tape.store, single=single)
+    here = rates(state)
+    store = partial(tape.store, single=single)
     for k, shift in enumerate(tables.shifts.tolist()):
         before = [count - float(n) for count, n in zip(state, shift, strict=True)]
         store(RATES + k, rates(before)[k] if k < tables.unseen else here[k])
@@ -67,7 +72,8 @@ def trace_tabulate(
 def trace_term(tables: ObserverTables, means: bool, probes: int, single: bool) -> Tape:
     """The series' next term, and its sum with `partner`. With `means`, all readings' sums too."""
     tape = _tape(single, fuse=True)
-    load, per_row = partial(tape.load, single=single), controls_of(tables, probes).per_row
+    load = partial(tape.load, single=single)
+    per_row = controls_of(tables, probes).per_row
     previous = _row_at(tape, "source")
     flow = (tape.control(_slot("centre")) - load(OUTFLOW)) * previous
     for k in range(tables.unseen):

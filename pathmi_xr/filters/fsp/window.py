@@ -28,9 +28,10 @@ PLAIN, _, OUTFLOW, INSIDE, MASS, TERM, _, RESULT, RATES = range(9)
 #: The mass that may be lost is cut into so many parts for each axis: one for each face, and as many
 #: in reserve (empirical).
 PARTS_PER_AXIS = 4
-#: A face moves out by one part in so many of its axis, and faces move in only if that leaves at
-#: most this share of the states (empirical).
-_GROWTH_PART, _WORTH_TRIMMING = 12, 0.9
+#: A face moves out by one part in so many of its axis (empirical).
+_GROWTH_PART = 12
+#: Faces move in only if that leaves at most this share of the states (empirical).
+_WORTH_TRIMMING = 0.9
 #: The work of tabulating one propensity in one state (empirical).
 _ENTRY_WORK = 0.6
 
@@ -147,7 +148,8 @@ def controls_of(tables: ObserverTables, probes: int) -> Controls:
 @inlined
 def measure(window: Window, constants: np.ndarray, first: int, second: int) -> float:
     """The sum of the product of two rows."""
-    window.source, window.partner = first * window.padded, second * window.padded
+    window.source = first * window.padded
+    window.partner = second * window.padded
     call(window.measure, window.rows, window, constants, window.padded)
     return window.total
 
@@ -194,15 +196,19 @@ def refresh(window: Window, constants: np.ndarray) -> None:
 @helper
 def lay_out(window: Window) -> bool:
     """Take the wanted box, with an empty plain row. False if there is no room for it."""
-    tables, states = window.tables, 1.0
+    tables = window.tables
+    states = 1.0
     for axis in range(len(tables.hidden) - 1, -1, -1):
         bound = window.bound[axis]
-        low, high = max(window.want_low[axis], 0), min(window.want_high[axis], bound)
+        low = max(window.want_low[axis], 0)
+        high = min(window.want_high[axis], bound)
         below = above = 0
         for k in range(tables.unseen):
-            below, above = max(below, -tables.shifts[k, axis]), max(above, tables.shifts[k, axis])
+            below = max(below, -tables.shifts[k, axis])
+            above = max(above, tables.shifts[k, axis])
         origin = max(low - below, 0)
-        window.old_origin[axis], window.old_size[axis] = window.origin[axis], window.size[axis]
+        window.old_origin[axis] = window.origin[axis]
+        window.old_size[axis] = window.size[axis]
         window.low[axis] = window.tape_low[axis] = low
         window.high[axis] = window.tape_high[axis] = high
         window.origin[axis] = window.tape_origin[axis] = origin
@@ -212,12 +218,14 @@ def lay_out(window: Window) -> bool:
     window.largest = max(window.largest, int(states))
     if states > window.capacity:
         return False
-    window.used, window.stale = int(states), True
+    window.used = int(states)
+    window.stale = True
     padded = (window.used + BLOCK - 1) // BLOCK * BLOCK
     if padded != window.padded:
         # The series reads past the ends of its rows, at a rate of 0. What other rows have left
         # there may be NaN, above all the plain one.
-        window.padded, words = padded, padded // 2 if window.single else padded
+        window.padded = padded
+        words = padded // 2 if window.single else padded
         for i in range(INSIDE * words, RATES * words):
             window.rows[np.uint64(i)] = 0.0
     mass = plain(window)
@@ -232,7 +240,10 @@ def move(window: Window, constants: np.ndarray, first: int, last: int) -> bool:
 
     If `first` < `last`, it goes through those reactions, in proportion to their rates.
     """
-    tables, spare, states, values = window.tables, window.spare, window.used, plain(window)
+    tables = window.tables
+    spare = window.spare
+    states = window.used
+    values = plain(window)
     for k in range(first, max(last, first + 1)):
         part = spare[(k - first) * states :]
         read(window, constants, MASS)
@@ -245,11 +256,14 @@ def move(window: Window, constants: np.ndarray, first: int, last: int) -> bool:
     if not lay_out(window):
         return False
     inner = len(tables.hidden) - 1
-    mass, length = plain(window), window.old_size[inner]
+    mass = plain(window)
+    length = window.old_size[inner]
     for k in range(first, max(last, first + 1)):
         # Along the last axis, a whole line of states moves by the same amount.
         for line in range(states // length):
-            rest, target, wanted = line, 0, True
+            rest = line
+            target = 0
+            wanted = True
             for axis in range(inner - 1, -1, -1):
                 # Nothing lies beyond the first axis, which saves a slow division.
                 outer = rest // window.old_size[axis] if axis else 0
@@ -272,7 +286,10 @@ def move(window: Window, constants: np.ndarray, first: int, last: int) -> bool:
 @helper
 def reset(window: Window, constants: np.ndarray, clock: Clock) -> bool:
     """Move the mass as the end of an interval moves the counts. False if there is no room."""
-    tables, spare, states, mass = window.tables, window.spare, window.used, plain(window)
+    tables = window.tables
+    spare = window.spare
+    states = window.used
+    mass = plain(window)
     read(window, constants, MASS)
     for state in range(states):
         spare[state] = mass[state]
@@ -284,9 +301,11 @@ def reset(window: Window, constants: np.ndarray, clock: Clock) -> bool:
         window.counts[axis] = window.origin[axis] - window.low[axis]
     if not lay_out(window):
         return False
-    mass, window.typical = plain(window), np.inf
+    mass = plain(window)
+    window.typical = np.inf
     for state in range(states):
-        rest, target = state, 0
+        rest = state
+        target = 0
         for axis in range(len(tables.hidden) - 1, -1, -1):
             # Within the box a state keeps its place, or the box is one state wide.
             place = rest % window.old_size[axis] + int(window.counts[axis])
@@ -304,7 +323,10 @@ def _sum(values: np.ndarray, count: int) -> float:
     a = b = c = d = 0.0
     for i in range(count // 4):
         four = values[4 * i :]
-        a, b, c, d = a + four[0], b + four[1], c + four[2], d + four[3]
+        a = a + four[0]
+        b = b + four[1]
+        c = c + four[2]
+        d = d + four[3]
     for i in range(count - count % 4, count):
         a += values[np.uint64(i)]
     return (a + b) + (c + d)
@@ -313,8 +335,10 @@ def _sum(values: np.ndarray, count: int) -> float:
 @helper
 def marginal(window: Window, axis: int) -> None:
     """Sum the plain row over all axes but one, into `spare`."""
-    size, stride = window.size[axis], window.stride[axis]
-    values, sums = plain(window), window.spare
+    size = window.size[axis]
+    stride = window.stride[axis]
+    values = plain(window)
+    sums = window.spare
     for i in range(size):
         sums[i] = 0.0
     for start in range(0, window.used, size * stride):
@@ -333,13 +357,19 @@ def grow(window: Window, constants: np.ndarray, allowed: float) -> bool:
     read(window, constants, RESULT)
     for axis in range(axes):
         marginal(window, axis)
-        sums, size, below, above = window.spare, window.size[axis], 0.0, 0.0
-        low, high, origin = window.low[axis], window.high[axis], window.origin[axis]
+        sums = window.spare
+        size = window.size[axis]
+        below = 0.0
+        above = 0.0
+        low = window.low[axis]
+        high = window.high[axis]
+        origin = window.origin[axis]
         for i in range(low - origin):
             below += sums[i]
         for i in range(high + 1 - origin, size):
             above += sums[i]
-        by, parts = 1 + (high - low) // _GROWTH_PART, PARTS_PER_AXIS * axes
+        by = 1 + (high - low) // _GROWTH_PART
+        parts = PARTS_PER_AXIS * axes
         window.want_low[axis] = origin + 1 - by if below * parts > allowed else low
         window.want_high[axis] = origin + size - 2 + by if above * parts > allowed else high
     return move(window, constants, 0, 0)
@@ -348,22 +378,29 @@ def grow(window: Window, constants: np.ndarray, allowed: float) -> bool:
 @helper
 def trim(window: Window, constants: np.ndarray, per_face: float) -> float:
     """Move in the faces that hold less than `per_face`, if it pays. Returns the mass cut off."""
-    cut, shrinkage = 0.0, 1.0
+    cut = 0.0
+    shrinkage = 1.0
     read(window, constants, MASS)
     for axis in range(len(window.tables.hidden)):
         if window.careful and window.prior.kinds[axis] == DISCRETE:
-            window.want_low[axis], window.want_high[axis] = window.low[axis], window.high[axis]
+            window.want_low[axis] = window.low[axis]
+            window.want_high[axis] = window.high[axis]
             continue
         marginal(window, axis)
-        sums, origin = window.spare, window.origin[axis]
-        low, high, below, above = window.low[axis], window.high[axis], 0.0, 0.0
+        sums = window.spare
+        origin = window.origin[axis]
+        low = window.low[axis]
+        high = window.high[axis]
+        below = 0.0
+        above = 0.0
         while low < high and below + sums[low - origin] < per_face:
             below += sums[low - origin]
             low += 1
         while low < high and above + sums[high - origin] < per_face:
             above += sums[high - origin]
             high -= 1
-        window.want_low[axis], window.want_high[axis] = low, high
+        window.want_low[axis] = low
+        window.want_high[axis] = high
         cut += below + above
         shrinkage *= (high - low + 1) / (window.high[axis] - window.low[axis] + 1)
     if shrinkage > _WORTH_TRIMMING:

@@ -38,39 +38,56 @@ from .tracing import WILD_RATIO
 #: A result warns if this much error is shown, since the features reveal only a part of it
 #: (empirical).
 LIMIT = 0.01
-#: The standard errors that make a finding. The direct term is noisy, and needs more (empirical).
-_SURE, _SURER = 2.5, 4.0
+#: The standard errors that make a finding (empirical).
+_SURE = 2.5
+#: Those for the direct term, which is noisy (empirical).
+_SURER = 4.0
 #: The share of two filters' revealed errors that is not trusted to cancel (empirical).
 _UNCANCELLED = 0.25
 #: A propensity that comes in rare spikes shows nothing until so many snapshots have met one
 #: (empirical).
 _HITS = 50
-#: The work past which the audit stops, and that of a snapshot (empirical).
-_BUDGET, _SNAPSHOT_WORK = 3e8, 600.0
-_FIRST_PATHS, _FIRST_SAMPLE = 32, 3 * 2**61
+#: The work past which the audit stops (empirical).
+_BUDGET = 3e8
+#: The work of a snapshot (empirical).
+_SNAPSHOT_WORK = 600.0
+#: The paths of its first look (empirical).
+_FIRST_PATHS = 32
+#: Their first sample number, which is no result's.
+_FIRST_SAMPLE = 3 * 2**61
 #: Linear laws need no audit while each count's spread is below this share of its room (empirical).
 _NARROW = 0.35
-#: The most species whose moments are features, and the snapshots back that features look
-#: (empirical).
-_SPECIES, _LAGS = 4, (1, 3, 10)
+#: The most species whose moments are features (empirical).
+_SPECIES = 4
+#: The snapshots back that features look (empirical).
+_LAGS = (1, 3, 10)
 #: A variance may be off by this many times as much as the information (empirical).
 _VARIANCE_SLACK = 4.0
-#: A feature with less than this share of its mean as spread is constant. One that adds less than
-#: the second share to the others is left out (empirical).
-_CONSTANT, _DEPENDENT = 1e-9, 1e-6
-#: Added before a logarithm or a division: a share of the mean rate, a count and a variance
-#: (empirical).
-_LOW_RATE, _LOW_MEAN, _LOW_VARIANCE = 0.01, 1e-3, 0.01
+#: A feature with less than this share of its mean as spread is constant (empirical).
+_CONSTANT = 1e-9
+#: One that adds less than this share to the others is left out (empirical).
+_DEPENDENT = 1e-6
+#: This share of the mean rate is added to a rate before a logarithm or a division (empirical).
+_LOW_RATE = 0.01
+#: What is added so to a count (empirical).
+_LOW_MEAN = 1e-3
+#: What is added so to a variance (empirical).
+_LOW_VARIANCE = 0.01
 #: A channel has shown nothing if its true propensity averages this share of its marginal one
 #: (empirical).
 _UNMET = 1e-3
-#: The events between two snapshots, and a path's fewest snapshots (empirical).
-_EVENTS_APART, _FEWEST_SNAPSHOTS = 4, 16
-#: The audit stops once the error is surely below the first. One that seems above the second earns a
-#: larger budget (empirical).
-_HARMLESS, _GRAVE = 2.5 * LIMIT, 5 * LIMIT
-#: That budget as a multiple of the usual one, and the paths up to which it holds (empirical).
-_LARGER_BUDGET, _ENOUGH_PATHS = 20, 4 * _FIRST_PATHS
+#: The events between two snapshots (empirical).
+_EVENTS_APART = 4
+#: The fewest snapshots of a path (empirical).
+_FEWEST_SNAPSHOTS = 16
+#: The audit stops once the error is surely below this (empirical).
+_HARMLESS = 2.5 * LIMIT
+#: An error that seems above this earns a larger budget (empirical).
+_GRAVE = 5 * LIMIT
+#: That budget, as a multiple of the usual one (empirical).
+_LARGER_BUDGET = 20
+#: The paths up to which it holds (empirical).
+_ENOUGH_PATHS = 4 * _FIRST_PATHS
 
 #: The records over (path, snapshot), by their row in a lane.
 _Rows: TypeAlias = dict[int, np.ndarray]
@@ -98,7 +115,8 @@ def _explained(true: np.ndarray, rate: np.ndarray, moments: list[np.ndarray]) ->
 
     Each path's score is paired with the other paths' alone, so that noise adds nothing.
     """
-    features, count = _features(rate, moments), len(rate)
+    features = _features(rate, moments)
+    count = len(rate)
     scores = (features.swapaxes(0, 1) @ (true - rate)[..., None])[..., 0] / rate.shape[1]
     features *= np.sqrt(rate)
     flat = features.reshape(len(features), -1)
@@ -114,7 +132,9 @@ def _finding(errors: np.ndarray, sure: float) -> _Finding:
 
 def _information_errors(task: Task, report: Report, rows: _Rows) -> list[_Finding]:
     """The sum's error, what is unseen, what is left if little cancels, and the direct term."""
-    net, information, unseen = task.problem.net, GUARD, False
+    net = task.problem.net
+    information = GUARD
+    unseen = False
     coarse, fine, first = np.zeros((3, length_of(rows)))
     counts = dict(zip(net.dynamic, path_rows(net).counts, strict=True))
 
@@ -177,8 +197,12 @@ def _is_at_risk(family: Family, paths: Paths, trial: Trial) -> bool:
 
 @lru_cache(maxsize=1024)
 def _measure(case: Identified[Task], families: tuple[Family, ...]) -> float:
-    task, paths, net = case.value, case.value.paths, case.value.problem.net
-    trial, reports, wanted = try_out(paths), list[Report](), list[int]()
+    task = case.value
+    paths = case.value.paths
+    net = case.value.problem.net
+    trial = try_out(paths)
+    reports = list[Report]()
+    wanted = list[int]()
     if not trial.horizon or not any(_is_at_risk(each, paths, trial) for each in families):
         return 0.0
 
@@ -187,19 +211,24 @@ def _measure(case: Identified[Task], families: tuple[Family, ...]) -> float:
         for number, species in enumerate(report.species):
             for name in _telling(task, number):
                 rows.update(species[name], [path_rows(net).counts[net.dynamic.index(name)]])
-        reports[:], wanted[:] = [report], sorted(rows)
+        reports[:] = [report]
+        wanted[:] = sorted(rows)
         return wanted
 
     snapshots = int(np.clip(trial.pace * trial.horizon / _EVENTS_APART, _FEWEST_SNAPSHOTS, BRIEF))
     times = (np.arange(snapshots) + 0.5) * (trial.horizon / snapshots)
-    judge, parts, work, count = _variance_errors if task.readout else _information_errors, [], 0, 0
+    judge = _variance_errors if task.readout else _information_errors
+    parts = []
+    work = 0
+    count = 0
     while True:
         samples = _FIRST_SAMPLE + np.arange(count, max(2 * count, _FIRST_PATHS))
         own = paths.others(samples, times, MOST_EVENTS)
         outcome = running.run(replace(task, paths=own), families, recorder)
         paths.stop.check()
         parts.append(outcome.records[:, outcome.status == status.OK])
-        count, records = count + len(samples), np.concatenate(parts, axis=1)
+        count = count + len(samples)
+        records = np.concatenate(parts, axis=1)
         work += outcome.work.sum() + records[0].size * _SNAPSHOT_WORK
         if records.shape[1] < _FIRST_PATHS / 2:
             return np.nan

@@ -28,9 +28,10 @@ MOST_HIDDEN = 300
 _READS = 8
 #: At this tolerance, a change in the steps that are taken no longer shows in a slope (empirical).
 _SMOOTH_STEPS = 1e-6
-#: The unseen firings for which a filter takes one more step, and a step's cost besides its moments
-#: (empirical).
-_FIRINGS_PER_STEP, _STEP_COST = 10, 4
+#: The unseen firings for which a filter takes one more step (empirical).
+_FIRINGS_PER_STEP = 10
+#: A step's cost besides its moments (empirical).
+_STEP_COST = 4
 #: The cost of taking in a frame (empirical).
 _FRAME_COST = 3000
 #: A result warns if a hidden count is pinned for over this share of the time (empirical).
@@ -50,7 +51,8 @@ def run(task: Task, families: tuple[Family, ...]) -> Outcome:
 
 def snapshots(task: Task, families: tuple[Family, ...] | None) -> Snapshots:
     """Each observer's mean propensities at the output times, unless the filters are too large."""
-    problem, counts = task.problem, path_rows(task.problem.net).counts
+    problem = task.problem
+    counts = path_rows(task.problem.net).counts
     channels = [len(term.channels) for term in problem.terms]
 
     def recorder(report: Report) -> list[int]:
@@ -94,7 +96,8 @@ def refusal(problem: Problem, *_: object) -> str:
         if cause := measured.refusal(observer):
             return cause
         seen = observer.reads(observer.seen)
-        size, reads = len(observer.hidden), len(seen.intersection(observer.hidden))
+        size = len(observer.hidden)
+        reads = len(seen.intersection(observer.hidden))
         most = int(MOST_HIDDEN / max(reads / _READS, 1) ** 0.5)
         if size > most:
             return (

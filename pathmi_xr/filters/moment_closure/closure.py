@@ -44,9 +44,10 @@ THREE_SPECIES_WEIGHT = 1 / 3
 NEGLIGIBLE = 1e-11
 #: A firing whose marginal propensity is below this is impossible, and updates nothing (empirical).
 IMPOSSIBLE = 1e-100
-#: In averaging a law: the variance that keeps its two points apart, and the share of its value at
-#: the mean that the average never falls below (empirical).
-_LEAST_VARIANCE, _LEAST_SHARE = 1e-8, 1e-3
+#: The variance that keeps apart the two points over which a law is averaged (empirical).
+_LEAST_VARIANCE = 1e-8
+#: That average never falls below this share of the law's value at the mean (empirical).
+_LEAST_SHARE = 1e-3
 
 
 def pairs(size: int) -> list[tuple[int, int]]:
@@ -106,7 +107,10 @@ class Closure:
         gamma: bool,
         skew: list[Traced] | None = None,
     ) -> None:
-        self.net, self.observer, self.moments, self.value = net, observer, moments, value
+        self.net = net
+        self.observer = observer
+        self.moments = moments
+        self.value = value
         self.gamma = gamma
         self.indices = range(len(observer.hidden))
         self.at_mean = dict(zip(observer.hidden, moments.mean, strict=True))
@@ -150,9 +154,11 @@ class Closure:
     def jump(self, fired: Callable[[Channel], Mask]) -> Belief:
         """The moments after a firing. `fired(channel)` is true for at most one channel."""
         size = len(self.indices)
-        mean, telling = list(self.moments.mean), []
+        mean = list(self.moments.mean)
+        telling = []
         for channel in self.observer.channels:
-            now, base = fired(channel), self._shift(channel[0])
+            now = fired(channel)
+            base = self._shift(channel[0])
             mean = [
                 m + lanes.where(now, float(n), 0.0) if n else m
                 for m, n in zip(mean, base, strict=True)
@@ -171,7 +177,8 @@ class Closure:
         inverse = lanes.where(
             (weight > IMPOSSIBLE) & (not alone or telling[0][0]), 1.0 / weight, 0.0
         )
-        informed, moved = self.informed([rate for rate, _ in moves]), self.moved(moves)
+        informed = self.informed([rate for rate, _ in moves])
+        moved = self.moved(moves)
         parts = zip(informed.flatten(), moved.flatten(), strict=True)
         change = Moments.unflatten(size, [(a + b) * inverse for a, b in parts])
         step = change.mean
@@ -238,7 +245,8 @@ class Closure:
 
     def _third(self, i: int, j: int, k: int, factor: Traced) -> Traced:
         """K_ijk times a factor, grouped so that entries share their products."""
-        cov, inverse = self.moments.cov, self.weight_per_mean
+        cov = self.moments.cov
+        inverse = self.weight_per_mean
         if k in (i, j):
             return self.skew[k] * (cov(i + j - k, k) * factor)
         if i == j:
@@ -248,7 +256,8 @@ class Closure:
         return own + with_i * (cov(j, k) * inverse[k])
 
     def _rate(self, k: int, law: Expr) -> Rate:
-        hidden, cov = self.observer.hidden, self.moments.cov
+        hidden = self.observer.hidden
+        cov = self.moments.cov
         read = [i for i in self.indices if hidden[i] in names(law)]
         gradient: list[Traced] = [0.0] * len(hidden)
         curvature: dict[tuple[int, int], Traced] = {}
@@ -271,15 +280,19 @@ class Closure:
 
     def _is_encounter(self, reaction: int, law: Expr, read: list[int]) -> bool:
         """Whether a law is k A B, and its reaction uses up both."""
-        hidden, shift = self.observer.hidden, self._shift(reaction)
+        hidden = self.observer.hidden
+        shift = self._shift(reaction)
         both = all(shift[i] < 0 and vanishes_below(law, hidden[i], 1) for i in read)
         return both and len(read) == 2 == degree(law, set(hidden)) and not self.gamma
 
     def _encounter(self, law: Expr, a: int, b: int) -> Rate:
         """The rate k A B. Picking a pair raises a mean by the product of what A and B do alone."""
-        mean, cov, inverse = self.moments.mean, self.moments.cov, self.inverse_mean
+        mean = self.moments.mean
+        cov = self.moments.cov
+        inverse = self.inverse_mean
         k = self.value(law, dict.fromkeys(self.observer.hidden, 1.0))
-        expected, covariance = k * lanes.maximum(mean[a] * mean[b] + cov(a, b), 0.0), []
+        expected = k * lanes.maximum(mean[a] * mean[b] + cov(a, b), 0.0)
+        covariance = []
         for x in self.indices:
             first, second = ((cov(x, y) - mean[x] * (x == y)) * inverse[y] for y in (a, b))
             # Two rises are only added, since their product has no bound as the mean falls.
@@ -292,13 +305,18 @@ class Closure:
         self, law: Expr, read: list[int]
     ) -> tuple[Traced, dict[int, Traced], dict[tuple[int, int], Traced]]:
         """The expectation, slopes and mixed second differences of a nonlinear law."""
-        hidden, mean, cov = self.observer.hidden, self.moments.mean, self.moments.cov
+        hidden = self.observer.hidden
+        mean = self.moments.mean
+        cov = self.moments.cov
         polynomial = degree(law, set(hidden)) < float("inf")
-        low, high, per_count = {}, {}, {}
+        low = {}
+        high = {}
+        per_count = {}
         for i in read:
             offset = 0.5 * self.skew[i]
             half = lanes.sqrt(lanes.absolute(cov(i, i)) + _LEAST_VARIANCE + offset * offset)
-            low[i], high[i] = mean[i] + offset - half, mean[i] + offset + half
+            low[i] = mean[i] + offset - half
+            high[i] = mean[i] + offset + half
             per_count[i] = 0.5 / half
 
         def at(point: dict[int, Traced]) -> Traced:

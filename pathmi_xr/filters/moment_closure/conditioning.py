@@ -38,9 +38,13 @@ from .count_distribution import CountDistribution, log_mass, match_moments
 #: How a measurement reads the closed species: not at all, linearly and with normal noise, through
 #: a count, or in any other way.
 UNREAD, KALMAN, COUNT, CURVED = range(4)
-#: The nodes of a quadrature. They are moved until those within so many nats of the top are at least
-#: half of them and at neither end, which takes far fewer than so many moves (empirical).
-NODES, _DEPTH, _MOST_MOVES = 64, 30.0, 60
+#: The nodes of a quadrature (empirical).
+NODES = 64
+#: They are moved until those within so many nats of the maximum are at least half of them, and at
+#: neither end (empirical).
+_DEPTH = 30.0
+#: That takes far fewer moves than this (empirical).
+_MOST_MOVES = 60
 #: The standard deviations that the nodes first reach either way (derived from `_DEPTH`).
 _REACH = 9.0
 #: The standard deviations that they reach for a frame's tails (empirical).
@@ -86,17 +90,24 @@ class Conditioner(Struct):
 @helper
 def unpack(own: Conditioner, work: np.ndarray, lane: int) -> None:
     """Take a lane's belief from the work matrix."""
-    row, size, total = own.first, len(own.closed), 0.0
+    row = own.first
+    size = len(own.closed)
+    total = 0.0
     for state in range(len(own.weights)):
         weight = work[row, lane] if own.weighted else 1.0
         weight = 0.0 if weight < GUARD else weight  # its inverse would overflow
-        own.weights[state], total, row = weight, total + weight, row + own.weighted
-        inverse, mean = 1.0 / weight if weight > 0.0 else 0.0, own.means[state]
+        own.weights[state] = weight
+        total = total + weight
+        row = row + own.weighted
+        inverse = 1.0 / weight if weight > 0.0 else 0.0
+        mean = own.means[state]
         for i in range(size):
-            mean[i], row = work[row, lane] * inverse, row + 1
+            mean[i] = work[row, lane] * inverse
+            row = row + 1
         for i in range(size):
             for j in range(i, size):
-                entry, row = work[row, lane] * inverse - own.weighted * mean[i] * mean[j], row + 1
+                entry = work[row, lane] * inverse - own.weighted * mean[i] * mean[j]
+                row = row + 1
                 own.covariances[state, i, j] = own.covariances[state, j, i] = entry
     for state in range(len(own.weights)):
         own.weights[state] /= total
@@ -105,18 +116,23 @@ def unpack(own: Conditioner, work: np.ndarray, lane: int) -> None:
 @helper
 def pack(own: Conditioner, work: np.ndarray, lane: int) -> None:
     """Put it back, with no mean below zero."""
-    row, size = own.first, len(own.closed)
+    row = own.first
+    size = len(own.closed)
     for state in range(len(own.weights)):
-        weight, mean = own.weights[state], own.means[state]
+        weight = own.weights[state]
+        mean = own.means[state]
         if own.weighted:
-            work[row, lane], row = weight, row + 1
+            work[row, lane] = weight
+            row = row + 1
         for i in range(size):
             mean[i] = max(mean[i], 0.0)
-            work[row, lane], row = weight * mean[i], row + 1
+            work[row, lane] = weight * mean[i]
+            row = row + 1
         for i in range(size):
             for j in range(i, size):
                 entry = own.covariances[state, i, j] + own.weighted * mean[i] * mean[j]
-                work[row, lane], row = weight * entry, row + 1
+                work[row, lane] = weight * entry
+                row = row + 1
 
 
 @helper
@@ -137,7 +153,8 @@ def _read_line(
         for node in range(count):
             counts[node] = own.grid[state, axis]
     for i in range(len(own.closed)):
-        counts, least = meter_row(meter, STATES + own.closed[i]), 0.0 if kind == CURVED else -np.inf
+        counts = meter_row(meter, STATES + own.closed[i])
+        least = 0.0 if kind == CURVED else -np.inf
         for node in range(count):
             shift = own.gain[i] * (start + node * stride - own.centre)
             counts[node] = max(own.means[state, i] + shift, least)
@@ -147,7 +164,9 @@ def _read_line(
 @helper
 def _find_direction(own: Conditioner, constants: np.ndarray, state: int, measurement: int) -> None:
     """Set g to the change in the measurement's mean for one more molecule, if it has any."""
-    meter, size, length = own.meter, len(own.closed), 0.0
+    meter = own.meter
+    size = len(own.closed)
+    length = 0.0
     make_room(meter, size + 1)
     for node in range(size + 1):
         for axis in range(meter.axes):
@@ -165,7 +184,10 @@ def _find_direction(own: Conditioner, constants: np.ndarray, state: int, measure
 @helper
 def _linearise(own: Conditioner, constants: np.ndarray, state: int, measurement: int) -> None:
     """Find u and k, and the measurement's moments from one standard deviation either way."""
-    size, kind, read, squares = len(own.closed), own.kinds[measurement], 0, 0.0
+    size = len(own.closed)
+    kind = own.kinds[measurement]
+    read = 0
+    squares = 0.0
     for i in range(size):
         own.direction[i] = own.directions[measurement, i]
         read += own.direction[i] != 0.0
@@ -173,7 +195,8 @@ def _linearise(own: Conditioner, constants: np.ndarray, state: int, measurement:
         _find_direction(own, constants, state, measurement)
     own.centre = own.spread = 0.0
     for i in range(size):
-        own.gain[i], squares = 0.0, squares + own.direction[i] ** 2
+        own.gain[i] = 0.0
+        squares = squares + own.direction[i] ** 2
         for j in range(size):
             own.gain[i] += own.covariances[state, i, j] * own.direction[j]
         own.centre += own.direction[i] * own.means[state, i]
@@ -221,10 +244,15 @@ def _integrate(
     for _ in range(_MOST_MOVES):
         stride = (high - low) / (NODES - 1)
         if kind == COUNT:
-            low, stride = max(np.floor(low), 0.0), max(np.ceil(stride), 1.0)
+            low = max(np.floor(low), 0.0)
+            stride = max(np.ceil(stride), 1.0)
         _read_line(own, constants, state, kind, low, stride, NODES)
-        logs, terms = reading(own.meter, measurement, LOG_DENSITY), meter_row(own.meter, WEIGHT)
-        top, first, last, width = -np.inf, NODES, 0, stride * (NODES - 1)
+        logs = reading(own.meter, measurement, LOG_DENSITY)
+        terms = meter_row(own.meter, WEIGHT)
+        top = -np.inf
+        first = NODES
+        last = 0
+        width = stride * (NODES - 1)
         for node in range(NODES):
             possible = logs[node] > -np.inf
             terms[node] = (
@@ -235,19 +263,25 @@ def _integrate(
             return -np.inf
         for node in range(NODES):
             if terms[node] > top - _DEPTH:
-                first, last = min(first, node), node
-        open_below, open_above = first == 0 and (kind != COUNT or low > 0.0), last == NODES - 1
+                first = min(first, node)
+                last = node
+        open_below = first == 0 and (kind != COUNT or low > 0.0)
+        open_above = last == NODES - 1
         if open_below or open_above:
-            low, high = low - open_below * width, low + (1 + open_above) * width
+            high = low + (1 + open_above) * width
+            low = low - open_below * width
         elif 2 * (last - first + 2) < NODES and (kind != COUNT or stride > 1.0):
-            low, high = low + (first - 1) * stride, low + (last + 1) * stride
+            high = low + (last + 1) * stride
+            low = low + (first - 1) * stride
         else:
             total = mean = square = 0.0
             for node in range(first, last + 1):
                 weight = np.exp(terms[node] - top)
-                total, mean = total + weight, mean + weight * (node - first)
+                total = total + weight
+                mean = mean + weight * (node - first)
                 square += weight * (node - first) ** 2
-            mean, square = mean / total, square / total
+            mean = mean / total
+            square = square / total
             _regress(own, state, low + (first + mean) * stride, (square - mean * mean) * stride**2)
             return top + np.log(total * stride)
     return np.nan
@@ -259,7 +293,8 @@ def _condition_state(
 ) -> float:
     """Condition one state's moments. Returns the log-density there, or NaN if it is undefined."""
     _linearise(own, constants, state, measurement)
-    kind, logs = own.kinds[measurement], reading(own.meter, measurement, LOG_DENSITY)
+    kind = own.kinds[measurement]
+    logs = reading(own.meter, measurement, LOG_DENSITY)
     if kind == UNREAD or (kind == KALMAN and np.isnan(logs[1])):
         return logs[1]
     if np.isnan(logs[0]) and np.isnan(logs[2]) and not own.noise > 0.0 and kind == CURVED:
@@ -267,12 +302,14 @@ def _condition_state(
     error = own.meter.controls[1 + 2 * measurement] - own.predicted
     variance = own.noise + own.slope**2 * own.spread
     gain = own.slope * own.spread / variance if variance > 0.0 else 0.0
-    mean, spread = own.centre + gain * error, own.spread * (1.0 - gain * own.slope)
+    mean = own.centre + gain * error
+    spread = own.spread * (1.0 - gain * own.slope)
     if kind == KALMAN:
         _regress(own, state, mean, spread)
         return -0.5 * (error * error / variance + np.log(math.tau * variance))
     if not (np.isfinite(mean) and spread >= -_CERTAIN * own.spread):
-        mean, spread = own.centre, own.spread
+        mean = own.centre
+        spread = own.spread
     reach = max(_REACH * np.sqrt(max(spread, _CERTAIN)), (NODES // 2 - 2.0) * (kind == COUNT))
     return _integrate(own, constants, state, measurement, mean - reach, mean + reach)
 
@@ -280,7 +317,9 @@ def _condition_state(
 @helper
 def _condition(own: Conditioner, constants: np.ndarray, measurement: int) -> float:
     """Condition the belief on one measurement. Returns log L, or NaN if that is undefined."""
-    top, valid, total = -np.inf, 0.0, 0.0
+    top = -np.inf
+    valid = 0.0
+    total = 0.0
     for state in range(len(own.weights)):
         own.logs[state] = -np.inf
         if own.weights[state] > 0.0:
@@ -316,7 +355,8 @@ def _state_tails(
 ) -> tuple[float, float]:
     """The probability below a value that is due and that above it, in one state of the grid."""
     _linearise(own, constants, state, measurement)
-    meter, kind = own.meter, own.kinds[measurement]
+    meter = own.meter
+    kind = own.kinds[measurement]
     if kind == KALMAN:
         error = meter.controls[1 + 2 * measurement] - own.predicted
         score = error / np.sqrt(2 * (own.noise + own.slope**2 * own.spread))
@@ -325,7 +365,8 @@ def _state_tails(
     stride = 2 * (own.centre - low) / (NODES - 1)
     if kind == COUNT:
         match_moments(own.count, own.centre, own.spread)
-        low, stride = max(np.floor(low), 0.0), max(np.ceil(stride), 1.0)
+        low = max(np.floor(low), 0.0)
+        stride = max(np.ceil(stride), 1.0)
     _read_line(own, constants, state, kind, low, stride, NODES)
     weights = meter_row(meter, WEIGHT)
     for node in range(NODES):
@@ -357,7 +398,8 @@ def update_measurement(
     own: Conditioner, constants: np.ndarray, work: np.ndarray, lane: int, position: int, stop: int
 ) -> int:
     """Score the stop that the meter is at, and condition a lane's belief. Returns a status."""
-    meter, changed = own.meter, False
+    meter = own.meter
+    changed = False
     for chosen in range(len(meter.sets)):
         unpack(own, work, lane)
         if not chosen and meter.argument_tape:
@@ -367,7 +409,8 @@ def update_measurement(
         total = 0.0
         for i in range(len(own.kinds)):
             if meter.sets[chosen, i] and is_due(meter, i) and np.isfinite(total):
-                total, changed = total + _condition(own, constants, i), True
+                total = total + _condition(own, constants, i)
+                changed = True
         meter.densities[chosen, position, stop] = total
         if not np.isfinite(total):
             return status.INVALID_MEASUREMENT if np.isnan(total) else status.FILTER_LOST

@@ -19,11 +19,15 @@ _DISPERSED = 1.0001
 _LEAST = 1e-12
 #: Below this variance, three counts hold nearly all the probability (empirical).
 _NARROW = 0.3
-#: Sums reach so many standard deviations and so many more counts either way (empirical).
-_REACH, _MARGIN = 9.0, 4.0
-#: Newton's method has converged when the standardised moments are off by less than this, and
-#: otherwise gives way to its start after so many steps (empirical).
-_CONVERGED, _MOST_STEPS = 1e-12, 30
+#: Sums reach so many standard deviations either way (empirical).
+_REACH = 9.0
+#: They reach so many counts further (empirical).
+_MARGIN = 4.0
+#: Newton's method has converged when the standardised moments are off by less than this
+#: (empirical).
+_CONVERGED = 1e-12
+#: It gives way to its start after so many steps (empirical).
+_MOST_STEPS = 30
 #: A variance this close to the least that whole counts allow needs no search (empirical).
 _AT_LEAST_VARIANCE = 1e3 * _LEAST
 
@@ -41,7 +45,8 @@ class CountDistribution(Struct):
 @inlined
 def log_mass(own: CountDistribution, count: float) -> float:
     """The logarithm of a count's probability."""
-    d, rest = count - own.mean, -math.lgamma(count + 1.0) - own.log_total
+    d = count - own.mean
+    rest = -math.lgamma(count + 1.0) - own.log_total
     if own.shape > 0.0:
         return math.lgamma(count + own.shape) + count * own.a + rest
     return count * np.log(own.mean) + d * (own.a + own.b * d) + rest
@@ -50,13 +55,15 @@ def log_mass(own: CountDistribution, count: float) -> float:
 @helper
 def _start(own: CountDistribution, variance: float) -> None:
     """Set a and b as a normal distribution would have them, or to fit three counts exactly."""
-    own.a, own.b = 0.0, 0.0
+    own.a = 0.0
+    own.b = 0.0
     if variance >= _NARROW:
         own.b = 0.5 * (1.0 / own.mean - 1.0 / variance)
         return
     middle = max(np.floor(own.mean + 0.5), 1.0)
     f = own.mean - middle
-    below, above = 0.5 * (variance + f * f - f), 0.5 * (variance + f * f + f)
+    below = 0.5 * (variance + f * f - f)
+    above = 0.5 * (variance + f * f + f)
     low = np.log(max(below, _LEAST)) - log_mass(own, middle - 1.0)
     centre = np.log(max(1.0 - below - above, _LEAST)) - log_mass(own, middle)
     high = np.log(max(above, _LEAST)) - log_mass(own, middle + 1.0)
@@ -68,20 +75,31 @@ def _start(own: CountDistribution, variance: float) -> None:
 def _newton_step(own: CountDistribution, variance: float, moving: bool) -> bool:
     """Normalise it. True if it has its moments, and otherwise it may be `moving` towards them."""
     sd = np.sqrt(max(variance, _LEAST))
-    stride, centre = max(np.floor(sd / 2.0), 1.0), np.floor(own.mean + 0.5)
+    stride = max(np.floor(sd / 2.0), 1.0)
+    centre = np.floor(own.mean + 0.5)
     own.log_total += log_mass(own, centre)
-    steps, total = int((_REACH * sd + _MARGIN) / stride), 0.0
+    steps = int((_REACH * sd + _MARGIN) / stride)
+    total = 0.0
     first = second = third = fourth = 0.0
     for i in range(-min(steps, int(centre / stride)), steps + 1):
-        x, mass = (centre + i * stride - own.mean) / sd, np.exp(log_mass(own, centre + i * stride))
-        total, first, second = total + mass, first + mass * x, second + mass * x * x
-        third, fourth = third + mass * x**3, fourth + mass * x**4
+        x = (centre + i * stride - own.mean) / sd
+        mass = np.exp(log_mass(own, centre + i * stride))
+        total = total + mass
+        first = first + mass * x
+        second = second + mass * x * x
+        third = third + mass * x**3
+        fourth = fourth + mass * x**4
     own.log_total += np.log(total * stride)
-    first, second, third, fourth = first / total, second / total, third / total, fourth / total
+    first = first / total
+    second = second / total
+    third = third / total
+    fourth = fourth / total
     if abs(first) + abs(second - 1.0) < _CONVERGED * (1.0 + own.mean):
         return True
     if moving:
-        p, q, r = second - first * first, third - first * second, fourth - second * second
+        p = second - first * first
+        q = third - first * second
+        r = fourth - second * second
         own.a -= (r * first - q * (second - 1.0)) / (p * r - q * q) / sd
         own.b -= (p * (second - 1.0) - q * first) / (p * r - q * q) / (sd * sd)
     return False
@@ -90,9 +108,12 @@ def _newton_step(own: CountDistribution, variance: float, moving: bool) -> bool:
 @helper
 def match_moments(own: CountDistribution, mean: float, variance: float) -> None:
     """Give it these moments, or the nearest that whole numbers can have."""
-    own.mean, own.shape, own.log_total = max(mean, _LEAST), 0.0, 0.0
+    own.mean = max(mean, _LEAST)
+    own.shape = 0.0
+    own.log_total = 0.0
     if variance > _DISPERSED * own.mean:
-        own.shape, own.a = own.mean**2 / (variance - own.mean), np.log1p(-own.mean / variance)
+        own.shape = own.mean**2 / (variance - own.mean)
+        own.a = np.log1p(-own.mean / variance)
         own.log_total = math.lgamma(own.shape) - own.shape * np.log(own.mean / variance)
         return
     _start(own, variance)

@@ -14,8 +14,10 @@ from ..._jit.tape import Tape, Traced
 from ...simulation.ssa import level_rows
 from .tracing import NO_EVENT, NO_STEP, OUTPUT, Scheme, Tracer
 
-#: Each stage's share of the step, along the last slope or, if positive, the sum of those so far.
-_CLASSICAL, _POSITIVE = (0.0, 0.5, 0.5, 1.0), (0.0, 0.5, 0.5, 1 / 6)
+#: Each stage's share of the step, along the last slope.
+_CLASSICAL = (0.0, 0.5, 0.5, 1.0)
+#: The same along the sum of the slopes so far, in the method that keeps values positive.
+_POSITIVE = (0.0, 0.5, 0.5, 1 / 6)
 #: The most stages of a stabilised step. Rounding errors grow as their square (empirical).
 _MOST_STAGES = 2000
 #: A stabilised step's error estimate is its true error, so it is held to this much less
@@ -35,7 +37,8 @@ def shares(scheme: Scheme) -> tuple[float, ...]:
 
 def copy_counts(tracer: Tracer) -> None:
     """Copy the counts that a step reads from the lane's event to the work matrix, and use those."""
-    watched, copies = tracer.problem.watched(), tracer.work.counts
+    watched = tracer.problem.watched()
+    copies = tracer.work.counts
     for name, row, copy in zip(tracer.problem.net.dynamic, tracer.path.counts, copies, strict=True):
         if name in watched:
             tracer.counts[name] = tracer.tape.convert(tracer.tape.load(row), tracer.tape.real)
@@ -44,7 +47,8 @@ def copy_counts(tracer: Tracer) -> None:
 
 def step_end(tracer: Tracer, longest: Traced) -> tuple[Traced, Traced]:
     """The time at which a step ends, and what it meets there."""
-    load, path = tracer.tape.load, tracer.path
+    load = tracer.tape.load
+    path = tracer.path
     stop = lanes.minimum(load(path.event_time), load(path.next_output))
     goal = lanes.minimum(load(tracer.rows.clock) + longest, stop)
     met = lanes.where(load(path.event_time) > stop, OUTPUT, load(path.reaction))
@@ -60,7 +64,9 @@ def flag_for_review(tracer: Tracer) -> None:
 
 def trace_aim(tracer: Tracer) -> Tape:
     """Set each lane's step, and copy the counts that it reads. Flags lanes to review."""
-    tape, rows, work = tracer.tape, tracer.rows, tracer.work
+    tape = tracer.tape
+    rows = tracer.rows
+    work = tracer.work
     copy_counts(tracer)
     levels = level_rows(tracer.problem.net, tape).values()
     for row, value in zip(
@@ -95,7 +101,9 @@ def trace_aim(tracer: Tracer) -> Tape:
 
 def trace_stage(tracer: Tracer) -> Tape:
     """From the slopes in one stage, which is `extra`, those of the next."""
-    tape, stage, single = tracer.tape, tracer.stage, tracer.scheme.single
+    tape = tracer.tape
+    stage = tracer.stage
+    single = tracer.scheme.single
     reach = tracer.read(tracer.work.length) * tape.load(stage.share, extra=True, single=single)
     last = [tape.load(row, extra=True, single=single) for row in stage.slopes]
     for row, slope, sum_ in zip(stage.slopes, tracer.drift(reach, last), last, strict=True):
@@ -110,14 +118,19 @@ def trace_stage(tracer: Tracer) -> Tape:
 
 def trace_stabilised_stage(tracer: Tracer) -> Tape:
     """One more stage, or after the last the final slope. Flags the lanes that have more to do."""
-    j, s = tracer.read(tracer.work.stage), tracer.read(tracer.work.last)
+    j = tracer.read(tracer.work.stage)
+    s = tracer.read(tracer.work.last)
 
     def b(n: Traced) -> Traced:
         return lanes.where(n > 2.0, (n * n + n - 2.0) / (2.0 * n * (n + 1.0)), 1 / 3)
 
-    begins, runs, width = j == 1.0, j <= s, 4.0 / (s * s + s - 2.0)
-    mu, nu = (2.0 * j - 1.0) / j * b(j) / b(j - 1.0), (1.0 - j) / j * b(j) / b(j - 2.0)
-    own, initial = mu * width, mu * width * (b(j - 1.0) - 1.0)
+    begins = j == 1.0
+    runs = j <= s
+    width = 4.0 / (s * s + s - 2.0)
+    mu = (2.0 * j - 1.0) / j * b(j) / b(j - 1.0)
+    nu = (1.0 - j) / j * b(j) / b(j - 2.0)
+    own = mu * width
+    initial = mu * width * (b(j - 1.0) - 1.0)
     first, last, before = map(tracer.slopes, (_FIRST, _LAST, _BEFORE))
     places = zip(*map(tracer.slope_rows, (_FIRST, _FINAL, _LAST, _BEFORE)), strict=True)
     drift = tracer.drift(tracer.read(tracer.work.length), last)

@@ -104,7 +104,8 @@ def _at_stops(batch: Batch, stepper: Stepper, flagged: int) -> None:
     while flagged:
         lane = trailing_zeros(flagged)
         flagged &= flagged - 1
-        position, stop = batch.position[lane], batch.output[lane]
+        position = batch.position[lane]
+        stop = batch.output[lane]
         for own in stepper.conditioners:
             if fault(batch, lane) == status.OK and go_to_output(own.meter, batch, lane):
                 code = update_measurement(
@@ -126,7 +127,10 @@ def follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
 @pruned
 def _follow(batch: Batch, stepper: Stepper, extras: bool | None) -> None:
     """A lane whose path ends takes the next."""
-    rows, constants, work, queue = batch.rows, batch.constants, stepper.work, stepper.queue
+    rows = batch.rows
+    constants = batch.constants
+    work = stepper.work
+    queue = stepper.queue
     started = batch.in_use
     for lane in range(len(batch.position)):
         _begin(batch, stepper, lane, min(lane, started - 1))

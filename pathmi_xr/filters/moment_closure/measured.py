@@ -71,7 +71,9 @@ def _counted(task: Task, species: Collection[str]) -> list[str]:
 
 def make_conditioner(task: Task, family: Family, meter: Meter, first: int) -> Conditioner:
     """For a belief that begins at some row of the work matrix."""
-    observer, closed, grid = family.observer, family.closed, family.states()
+    observer = family.observer
+    closed = family.closed
+    grid = family.states()
     counts = task.trial().counts
     low = [x for x in _counted(task, closed) if x in counts and counts[x].mean() < _NORMAL_COUNT]
     signals = set(closed).difference(_counted(task, closed))
@@ -111,9 +113,11 @@ def low_counts(task: Task, families: Sequence[Family]) -> int:
 
     With no grid, that concerns every hidden species, and so it does in a smoother, which is linear.
     """
-    doubted, smooth = set[str](), task.readout and task.readout.smooth
+    doubted = set[str]()
+    smooth = task.readout and task.readout.smooth
     for family in families:
-        hidden, measured = family.observer.hidden, family.observer.measurements
+        hidden = family.observer.hidden
+        measured = family.observer.measurements
         if smooth or (measured and family.closed == hidden):
             doubted.update(hidden)
         doubted.update(

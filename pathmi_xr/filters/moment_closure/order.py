@@ -34,9 +34,12 @@ _SLOW = 0.11
 _FEW = 3.0
 #: The tightest `step_tolerance` that such steps are used for (empirical).
 _TIGHTEST = 0.005
-#: The states of the trial paths at which the rates are looked at, and the paths and output times of
-#: the pilot that measures the information (empirical).
-_STATES, _PATHS, _OUTPUTS = 256, 32, 16
+#: The states of the trial paths at which the rates are looked at (empirical).
+_STATES = 256
+#: The paths of the pilot that measures the information (empirical).
+_PATHS = 32
+#: Its output times (empirical).
+_OUTPUTS = 16
 
 _Values: TypeAlias = dict[str, np.ndarray]
 _Attempt: TypeAlias = Callable[[Task, Scheme], Outcome]
@@ -46,7 +49,8 @@ def _fastest_rate(net: ReactionSystem, observer: Observer, values: _Values) -> n
     """In each state, how fast the reactions that change or reveal a species answer to its count."""
     fastest = np.zeros(1)
     for name in observer.hidden:
-        more, own = {**values, name: values[name] + 1}, np.zeros(1)
+        more = {**values, name: values[name] + 1}
+        own = np.zeros(1)
         for k, law in observer.laws:
             weight = abs(net.changes[k].get(name, 0)) if k in observer.unseen else 1
             if weight and name in names(law):
@@ -57,8 +61,11 @@ def _fastest_rate(net: ReactionSystem, observer: Observer, values: _Values) -> n
 
 def _paces(task: Task) -> tuple[float, float]:
     """The rate of stops, and r. That is infinite where counts are low."""
-    net, point, observers = task.problem.net, task.paths.point, task.problem.observers
-    counts, fastest = task.trial().counts, np.zeros(1)
+    net = task.problem.net
+    point = task.paths.point
+    observers = task.problem.observers
+    counts = task.trial().counts
+    fastest = np.zeros(1)
     values = with_initial_counts(net, point)
     values |= {name: x[:: len(x) // _STATES + 1] for name, x in counts.items()}
     if timing_of(net).active:
@@ -79,7 +86,8 @@ def _paces(task: Task) -> tuple[float, float]:
 @lru_cache(maxsize=1024)
 def _piloted_rate(case: Identified[Task], scheme: Scheme, attempt: _Attempt) -> float:
     task = case.value
-    (stops, ratio), horizon = _paces(task), task.trial().horizon
+    (stops, ratio) = _paces(task)
+    horizon = task.trial().horizon
     if not (ratio < _SLOW and 0 < stops * horizon < np.inf):
         return 0.0
     times = np.linspace(0, horizon, _OUTPUTS + 1)[1:]

@@ -20,8 +20,10 @@ from .family import Belief, Evaluator, Resets
 
 #: A repair counts when it moves a mean or variance by more than this (empirical).
 _NOTABLE = 0.02
-#: A mean below this is zero, in single and in double precision (empirical).
-_SINGLE_FLUSHED, _FLUSHED = 1e-15, 1e-60
+#: A mean below this is zero in single precision (empirical).
+_SINGLE_FLUSHED = 1e-15
+#: The same in double precision (empirical).
+_FLUSHED = 1e-60
 #: The most for a variance over its mean (empirical).
 _LARGEST_FANO = 1e7
 #: A correlation is always cut back to 1, but that counts as a repair only past this (empirical).
@@ -67,7 +69,8 @@ class Plain:
         return Closure(self.net, self.observer, self.unflatten(belief), value, self.gamma, skew)
 
     def reset(self, belief: Belief, resets: Resets) -> Belief:
-        moments, maps = self.unflatten(belief), [resets.get(x, (1.0, 0.0)) for x in self.closed]
+        moments = self.unflatten(belief)
+        maps = [resets.get(x, (1.0, 0.0)) for x in self.closed]
         mean = [x * kept + added for x, (kept, added) in zip(moments.mean, maps, strict=True)]
         return [*mean, *(x * maps[i][0] * maps[j][0] for (i, j), x in moments.upper.items())]
 
@@ -77,7 +80,8 @@ class Plain:
     def deviations(
         self, belief: Belief, error: Belief
     ) -> tuple[list[tuple[Traced, Traced]], Traced]:
-        own, wrong = self.unflatten(belief), self.unflatten(error)
+        own = self.unflatten(belief)
+        wrong = self.unflatten(error)
         return [
             (
                 lanes.absolute(x) + lanes.absolute(wrong.cov(i, i)),
@@ -109,7 +113,8 @@ def least_size(mean: Traced, variance: Traced) -> Traced:
 
 def combination(flat: Sequence[Traced], weights: Sequence[float]) -> tuple[Traced, Traced]:
     """The first and second moment of a weighted sum, from the flattened ones of its terms."""
-    size, used = len(weights), [i for i, weight in enumerate(weights) if weight]
+    size = len(weights)
+    used = [i for i, weight in enumerate(weights) if weight]
     return lanes.total(flat[i] * weights[i] for i in used), lanes.total(
         flat[size + i * size - i * (i + 1) // 2 + j] * (weights[i] * weights[j] * (1 + (i < j)))
         for i, j in combinations_with_replacement(used, 2)
@@ -144,8 +149,10 @@ def repair(
 
     Without `full`, only each species' own mean and variance are mended.
     """
-    hidden, bounds = observer.hidden, upper_bounds(net)
-    mean, upper = list(moments.mean), dict(moments.upper)
+    hidden = observer.hidden
+    bounds = upper_bounds(net)
+    mean = list(moments.mean)
+    upper = dict(moments.upper)
     shares = observer.shares()
     for item in observer.dependents:
         weights = shares[item.name]
@@ -179,7 +186,8 @@ def repair(
             limit = deviation[i] * deviation[j]
             moved = lanes.maximum(moved, lanes.absolute(upper[i, j]) - _NOTABLE_CORRELATION * limit)
             # Products of counts, and of what is left below a bound, cannot be negative.
-            least, most = -lanes.minimum(limit, mean[i] * mean[j]), limit
+            least = -lanes.minimum(limit, mean[i] * mean[j])
+            most = limit
             for x, y in ((i, j), (j, i)):
                 most = lanes.minimum(most, mean[x] * room[y]) if y in room else most
             upper[i, j] = lanes.minimum(lanes.maximum(upper[i, j], least), most)

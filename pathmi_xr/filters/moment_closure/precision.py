@@ -18,14 +18,17 @@ from ...system.validation import propensities, stoichiometry
 from ..protocol import Task
 from .tracing import Scheme
 
-#: The most numbers in all beliefs, and the tightest `step_tolerance` (empirical).
-_LONGEST, _TIGHTEST = 100, 1e-3
+#: The most numbers in all beliefs for single precision (empirical).
+_LONGEST = 100
+#: The tightest `step_tolerance` for it (empirical).
+_TIGHTEST = 1e-3
 #: A hidden parameter repeats a belief for each value. The longer wait for the compiler then pays
 #: (empirical).
 _LONGEST_RANDOM = 4 * _LONGEST
-#: The most for a count times the events in its lifetime, and for any count that a law reads
-#: (empirical).
-_MOST_ROUNDINGS, _LARGEST_COUNT = 1e6, 1e4
+#: The most for a count times the events in its lifetime (empirical).
+_MOST_ROUNDINGS = 1e6
+#: The most for any count that a law reads (empirical).
+_LARGEST_COUNT = 1e4
 #: A belief with probabilities holds raw moments, in which a variance is a difference of squares
 #: (empirical).
 _LARGEST_WEIGHED = 50
@@ -34,8 +37,10 @@ _LARGEST_WEIGHED = 50
 _RANGE = 1e18
 #: The longest horizon, in units of the shortest time over which a law is smooth (empirical).
 _MOST_STRETCHES = 1e4
-#: The range ends at this many times the trial paths' largest count, plus so many (empirical).
-_HEADROOM, _LEAST_ROOM = 4, 100
+#: The range ends at this many times the trial paths' largest count (empirical).
+_HEADROOM = 4
+#: It reaches so many counts further (empirical).
+_LEAST_ROOM = 100
 #: One in so many states of the trial paths shows the mean propensities (empirical).
 _EVERY = 16
 
@@ -45,7 +50,9 @@ def single_range(task: Task, scheme: Scheme) -> float:
 
     It is judged from the point and the horizon alone, so that chunks change nothing.
     """
-    net, point, observers = task.problem.net, task.paths.point, task.problem.observers
+    net = task.problem.net
+    point = task.paths.point
+    observers = task.problem.observers
     size = sum(family.size for family in scheme.families)
     if (
         (scheme.weighted and task.readout)
@@ -54,7 +61,8 @@ def single_range(task: Task, scheme: Scheme) -> float:
         or task.number("step_tolerance") < _TIGHTEST
     ):
         return 0.0
-    trial, laws = task.trial(), {law for each in observers for _, law in each.laws}
+    trial = task.trial()
+    laws = {law for each in observers for _, law in each.laws}
     counts = np.array([trial.counts[name] for name in net.dynamic]).T
     read = set().union(*(each.reads(dict(each.laws)) | {*each.hidden} for each in observers))
     largest = max((trial.counts[name].max() for name in read.intersection(net.dynamic)), default=0)

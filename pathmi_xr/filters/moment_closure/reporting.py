@@ -33,7 +33,9 @@ class Report:
 
 def trace_report(tracer: Tracer) -> Report:
     """Report on every species that a filter follows, and on every channel that is scored."""
-    tape, net, end = tracer.tape, tracer.problem.net, tracer.rows.end
+    tape = tracer.tape
+    net = tracer.problem.net
+    end = tracer.rows.end
     truth = count_rows(net, tape)
 
     def put(x: Traced) -> int:
@@ -44,7 +46,8 @@ def trace_report(tracer: Tracer) -> Report:
 
     species = []
     for family, belief in tracer.split(tracer.state):
-        hidden, spreads = family.observer.hidden, {}
+        hidden = family.observer.hidden
+        spreads = {}
         for name, weights in family.observer.shares().items():
             mean, variance = family.spread(belief, weights)
             true = lanes.total(truth.get(x, 0.0) * w for x, w in zip(hidden, weights, strict=True))
@@ -56,7 +59,8 @@ def trace_report(tracer: Tracer) -> Report:
         species.append(spreads)
     if len(tracer.state) > AUDITABLE:
         return Report(tape, species, [], tracer.rows.sums, end)
-    filters, laws = tracer.equations(tracer.state), net.propensities
+    filters = tracer.equations(tracer.state)
+    laws = net.propensities
     rates = [
         [
             (put(lanes.total(tracer.value(laws[k], truth) for k in channel)), put(a), put(b))

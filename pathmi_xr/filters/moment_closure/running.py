@@ -35,13 +35,18 @@ from .smoothing import Copies, smooth, with_copies
 from .steps import trace_advance, trace_jump, trace_repair, trace_reset, trace_review
 from .tracing import Scheme, Tracer, layouts
 
-#: An ordinary path takes about a step per event. These are the most that it may take, plain and
-#: stabilised, and the events' worth that it has in hand at the start (empirical).
-_STEPS_PER_EVENT, _STABILISED_STEPS_PER_EVENT, _HEAD_START = 30, 100, 50
+#: An ordinary path takes about a step per event, and may take so many (empirical).
+_STEPS_PER_EVENT = 30
+#: It may take so many stabilised ones (empirical).
+_STABILISED_STEPS_PER_EVENT = 100
+#: The events' worth of steps that it has in hand at the start (empirical).
+_HEAD_START = 50
 #: The factor on those limits for a log-likelihood, whose tolerance tightens as it goes (empirical).
 _TIGHTENED = 10
-#: The work of one operation in one lane, on a tape that is written out or rolled up (empirical).
-_OPERATION_WORK, _ROLLED_WORK = 0.06, 0.13
+#: The work of one operation in one lane, on a tape that is written out (empirical).
+_OPERATION_WORK = 0.06
+#: The same on a tape that is rolled up (empirical).
+_ROLLED_WORK = 0.13
 #: The work of one node of an update at a frame (empirical).
 _NODE_WORK = 40.0
 #: The default `step_tolerance`, for which the limits on steps were chosen (empirical).
@@ -85,17 +90,21 @@ def _program(scheme: Scheme) -> _Program:
     hidden = {name for observer in scheme.problem.observers for name in observer.hidden}
     if hidden.intersection(timing_of(scheme.problem.net).resets):
         traces["reset"] = trace_reset
-    addresses, work = {"reset": 0, "stage": 0}, {"stage": 0.0}
+    addresses = {"reset": 0, "stage": 0}
+    work = {"stage": 0.0}
     for name, trace in traces.items():
         # One at a time, since the tapes of a large network take much memory.
         tape = trace(tracer(staged=name == "stage"))
         each = _ROLLED_WORK if len(tape.nodes) > LONG else _OPERATION_WORK
-        addresses[name], work[name] = compile_tape(tape), each * len(tape.nodes)
+        addresses[name] = compile_tape(tape)
+        work[name] = each * len(tape.nodes)
     stages = 1 if scheme.stiff else len(shares(scheme))
     slope_work = work["aim"] if scheme.second_order else stages * work["stage"]
     step_work = work["advance"] + work["jump"] + slope_work
-    report, meters = trace_report(tracer()), CompiledMeter.of_all(scheme.problem, constants)
-    net, stops = scheme.problem.net, scheme.problem.relevant()
+    report = trace_report(tracer())
+    meters = CompiledMeter.of_all(scheme.problem, constants)
+    net = scheme.problem.net
+    stops = scheme.problem.relevant()
     queues = tuple(
         QueueProgram(constants, scheme.lanes, Entries.of(net, stops, carried, report.end))
         for carried in (scheme.problem.watched(), net.dynamic)
@@ -109,7 +118,8 @@ def _has_stops(task: Task) -> bool:
 
 
 def _recorded(task: Task, scheme: Scheme, report: Report) -> list[int]:
-    net, sums = task.problem.net, list(layouts(scheme)[0].sums)
+    net = task.problem.net
+    sums = list(layouts(scheme)[0].sums)
     if not task.readout:
         return sums
     rows = [report.species[0][net.dynamic[i]] for i in task.readout.species]
@@ -123,7 +133,8 @@ def _limits(task: Task, scheme: Scheme, program: _Program) -> dict[str, float]:
     patience *= max(task.paths.max_events / DEFAULT_MAX_EVENTS, 1)
     patience *= _TIGHTENED if scheme.weighted and scheme.absolute else 1
     per_event = patience * (_STABILISED_STEPS_PER_EVENT if scheme.stiff else _STEPS_PER_EVENT)
-    paths, head_start = task.paths, _HEAD_START
+    paths = task.paths
+    head_start = _HEAD_START
     if paths.events:
         # A record leaves out the hidden events, which take steps all the same.
         head_start += int(min(try_out(paths).pace * paths.times[-1], paths.max_events))
@@ -160,8 +171,11 @@ def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None = None) -> Ou
 
 
 def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Copies) -> Outcome:
-    net, program, paths = task.problem.net, _program(scheme), task.paths
-    (rows, work, stage), report = layouts(scheme), program.report
+    net = task.problem.net
+    program = _program(scheme)
+    paths = task.paths
+    (rows, work, stage) = layouts(scheme)
+    report = program.report
     recorded = recorder(report) if recorder else _recorded(task, scheme, report)
     outcome = with_scores(Outcome.empty(paths, len(recorded)), task.problem, paths)
     settings = {**task.settings, **_limits(task, scheme, program)}
@@ -179,7 +193,8 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
     beliefs = [x.start(counts, paths.factors(x.observer)) for x in scheme.families]
     starts[:, work.beliefs] = np.hstack(beliefs)
     starts[:, work.step] = np.inf
-    conditioners, first = [], work.beliefs.start
+    conditioners = []
+    first = work.beliefs.start
     if _has_stops(task):
         for family, compiled in zip(scheme.families, program.meters, strict=True):
             meter = compiled.allocate(
@@ -225,7 +240,8 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
 
 def _conclude(paths: Paths, program: _Program, stepper: Stepper, outcome: Outcome) -> None:
     """Fill in the statuses, work and diagnostics that follow from the paths' totals."""
-    totals, horizon = dict(zip(_TALLIED, stepper.totals, strict=False)), paths.times[-1] or 1.0
+    totals = dict(zip(_TALLIED, stepper.totals, strict=False))
+    horizon = paths.times[-1] or 1.0
     sums = stepper.totals[len(_TALLIED) :]
     if paths.events:
         ruled_out = (sums == -np.inf).any(axis=0)

@@ -31,8 +31,10 @@ from .plain import Plain
 from .steps import SMALL, fired_rates, integrate, jump, move_clock, spreads
 from .tracing import NO_STEP, Tracer
 
-#: The time e and the longest step, in mean times between two stops (empirical).
-_PROBE, _LONGEST = 2.0, 10.0
+#: The time e, in mean times between two stops (empirical).
+_PROBE = 2.0
+#: The longest step, in the same unit (empirical).
+_LONGEST = 10.0
 #: The longest step times the stiffness. Euler steps are stable up to 2 (derived).
 _STABLE = 1.5
 #: A mean's term in h^2 may be so many times `step_tolerance` of its size. The error is of the next
@@ -86,7 +88,8 @@ def _probe(tracer: Tracer) -> Traced:
 
 
 def _plan(tracer: Tracer, first: list[Closure], probe: Traced) -> _Plan:
-    skews, slopes = [x for f in first for x in f.skew], [k for f in first for k in f.drift()]
+    skews = [x for f in first for x in f.skew]
+    slopes = [k for f in first for k in f.drift()]
     if TIME in tracer.counts:
         tracer.counts[TIME] = tracer.counts[TIME] + probe
     moved = [y + probe * k for y, k in zip(tracer.state, slopes, strict=True)]
@@ -96,7 +99,8 @@ def _plan(tracer: Tracer, first: list[Closure], probe: Traced) -> _Plan:
         for (_, own), closure in zip(tracer.split(slopes), later, strict=True)
         for before, after in zip(own, closure.mean_drift(), strict=False)
     ]
-    rates, probed = _scored_rates(tracer, first), _scored_rates(tracer, later)
+    rates = _scored_rates(tracer, first)
+    probed = _scored_rates(tracer, later)
     return _Plan(skews, bends, slopes, rates, [y - x for x, y in zip(rates, probed, strict=True)])
 
 
@@ -109,7 +113,8 @@ def trace_plan(tracer: Tracer) -> Tape:
     """Write each lane's plan, and the longest step that it allows. Flags lanes to review."""
     copy_counts(tracer)
     flag_for_review(tracer)
-    first, probe = cast(list[Closure], tracer.equations(tracer.state)), _probe(tracer)
+    first = cast(list[Closure], tracer.equations(tracer.state))
+    probe = _probe(tracer)
     stiffness = reduce(lanes.maximum, (each.stiffness() for each in first))
     plan = _plan(tracer, first, probe)
     plan.write(tracer)
@@ -135,8 +140,10 @@ def trace_clock(tracer: Tracer) -> Tape:
 
 
 def _beliefs_after(tracer: Tracer, plan: _Plan, length: Traced, share: Traced) -> Belief:
-    bends, new = iter(plan.bends), []
-    states, trends = tracer.split(tracer.state), tracer.split(plan.slopes)
+    bends = iter(plan.bends)
+    new = []
+    states = tracer.split(tracer.state)
+    trends = tracer.split(plan.slopes)
     for (family, old), (_, slopes) in zip(states, trends, strict=True):
         for i in range(len(family.closed)):
             slopes[i] = slopes[i] + (0.5 * share) * next(bends)
@@ -146,13 +153,18 @@ def _beliefs_after(tracer: Tracer, plan: _Plan, length: Traced, share: Traced) -
 
 def trace_step(tracer: Tracer) -> Tape:
     """Follow the plan to the clock, and jump. Flags the lanes that need `trace_repair`."""
-    work, plan, length = tracer.work, _Plan.read(tracer), tracer.read(tracer.work.length)
-    stepped, share = tracer.read(work.fired) > NO_STEP, length * (1.0 / _probe(tracer))
+    work = tracer.work
+    plan = _Plan.read(tracer)
+    length = tracer.read(tracer.work.length)
+    stepped = tracer.read(work.fired) > NO_STEP
+    share = length * (1.0 / _probe(tracer))
     tracer.write(work.steps, lanes.add_where(stepped, tracer.read(work.steps)))
     both_ends = ((x, x + share * rise) for x, rise in zip(plan.rates, plan.rises, strict=True))
-    gains, rates = [], []
+    gains = []
+    rates = []
     for term in tracer.terms:
-        ends, gaps = [], []
+        ends = []
+        gaps = []
         for channel in tracer.problem.terms[term].channels:
             (a, a_end), (b, b_end) = islice(both_ends, 2)
             ends.append((channel, a_end, b_end))

@@ -67,7 +67,9 @@ def keep_and_copy(
     size = len(copies.counts)
     closed = own.closed
     for state in range(len(own.weights)):
-        weight, mean, covariance = own.weights[state], own.means[state], own.covariances[state]
+        weight = own.weights[state]
+        mean = own.means[state]
+        covariance = own.covariances[state]
         for axis in range(size):
             counts[axis] = own.grid[state, axis]
         for i in range(len(closed)):
@@ -92,16 +94,19 @@ def keep_and_copy(
 
 def smooth(task: Task, outcome: Outcome, copies: Copies) -> None:
     """Fill in the smoothed rows of some paths, from what their filters with copies kept."""
-    readout, wide = task.readout, len(copies.counts)
+    readout = task.readout
+    wide = len(copies.counts)
     assert readout is not None
     means = copies.moments[..., :wide]
     covariances = (
         copies.moments[..., wide:].reshape(*means.shape, wide)
         - means[..., None] * means[..., None, :]
     )
-    now, before = np.arange(wide - len(copies.originals)), np.arange(wide - len(copies.originals))
+    now = np.arange(wide - len(copies.originals))
+    before = np.arange(wide - len(copies.originals))
     before[copies.originals] = np.arange(len(now), wide)
-    mean, spread = means[..., now], covariances[..., now[:, None], now]
+    mean = means[..., now]
+    spread = covariances[..., now[:, None], now]
     sizes = np.sqrt(np.maximum(np.einsum("...ii->...i", spread), 0))
     scale = np.divide(1, sizes, out=0 * sizes, where=sizes > _ROUNDING * (1 + abs(mean)))
     scale = scale[..., None] * scale[..., None, :]
@@ -110,7 +115,8 @@ def smooth(task: Task, outcome: Outcome, copies: Copies) -> None:
     gains = covariances[..., before[:, None], now] @ inverse
     for stop in range(means.shape[1] - 1, 0, -1):
         paths = outcome.reached > stop
-        gain, joint = gains[paths, stop], covariances[paths, stop]
+        gain = gains[paths, stop]
+        joint = covariances[paths, stop]
         news = (mean[paths, stop] - means[paths, stop][:, now])[..., None]
         mean[paths, stop - 1] = means[paths, stop][:, before] + (gain @ news)[..., 0]
         change = gain @ (spread[paths, stop] - joint[:, now[:, None], now]) @ gain.mT

@@ -33,12 +33,15 @@ _TIGHTENING = 100.0
 _MEAN_STAGES = 24
 #: A step below this share of the time is lost in the time's rounding, 2.2e-16 (derived).
 _STALLED = 1e-15
-#: A product is folded into its sum once it is this far from 1, well within the range of double and
-#: of single precision (derived).
-_LARGEST_PRODUCT, _LARGEST_SINGLE_PRODUCT = 1e200, 1e30
-#: A step whose error is so many times within the tolerance makes the next this much longer
-#: (empirical).
-_EASY, _LONGER = 7.0, 1.7
+#: A product is folded into its sum once it is this far from 1, well within the range of double
+#: precision (derived).
+_LARGEST_PRODUCT = 1e200
+#: The same for single precision (derived).
+_LARGEST_SINGLE_PRODUCT = 1e30
+#: A step is easy if its error is so many times within the tolerance (empirical).
+_EASY = 7.0
+#: The next step is then this much longer (empirical).
+_LONGER = 1.7
 #: A propensity's error is relative to at least this (empirical).
 _LEAST_RATE = 1e-30
 
@@ -77,7 +80,8 @@ def _step_error(tracer: Tracer, stepped: list[Traced], errors: list[Traced]) -> 
     if tracer.scheme.weighted and tracer.scheme.absolute:
         root = lanes.sqrt(1.0 + tracer.tape.load(tracer.rows.steps) * (1 / _TIGHTENING))
         tolerance = tolerance / (root * lanes.sqrt(root))
-    allowed, limits = tolerance / tracer.read(tracer.work.length), list[tuple[Traced, Traced]]()
+    allowed = tolerance / tracer.read(tracer.work.length)
+    limits = list[tuple[Traced, Traced]]()
     for (family, old), (_, new), (_, error) in zip(
         *map(tracer.split, (tracer.state, stepped, errors)), strict=True
     ):
@@ -110,11 +114,16 @@ def _is_pinned(family: Family, belief: Belief) -> Mask:
 
 def trace_advance(tracer: Tracer) -> Tape:
     """End a step of four or more stages. Flags the lanes that have reached an output."""
-    length, (factor, slopes, errors) = tracer.read(tracer.work.length), mean_slopes(tracer)
+    length = tracer.read(tracer.work.length)
+    (factor, slopes, errors) = mean_slopes(tracer)
     changes = [(length * factor) * k for k in slopes]
     new = [y + change for y, change in zip(tracer.state, changes, strict=False)]
-    tape, rows, work, read = tracer.tape, tracer.rows, tracer.work, tracer.read
-    (accurate, easy), active = _step_error(tracer, new, errors), read(work.meets) > NO_STEP
+    tape = tracer.tape
+    rows = tracer.rows
+    work = tracer.work
+    read = tracer.read
+    (accurate, easy) = _step_error(tracer, new, errors)
+    active = read(work.meets) > NO_STEP
     accepted = active & accurate
     tracer.write(work.steps, lanes.add_where(active, read(work.steps)))
     longer = lanes.where(easy, lanes.maximum(read(work.step), _LONGER * length), read(work.step))
@@ -129,7 +138,8 @@ def trace_advance(tracer: Tracer) -> Tape:
 
 def move_clock(tracer: Tracer, goal: Traced, fired: Traced) -> None:
     """Take the lanes that step to their `goal`, and past an event. Flags those at an output."""
-    tape, head = tracer.tape, queue_rows(tracer.problem.net).head
+    tape = tracer.tape
+    head = queue_rows(tracer.problem.net).head
     tracer.write(tracer.work.fired, fired)
     tape.flag(fired == OUTPUT)
     tape.store(head, lanes.add_where(fired >= 0.0, tape.load(head)))
@@ -138,10 +148,13 @@ def move_clock(tracer: Tracer, goal: Traced, fired: Traced) -> None:
 
 def integrate(tracer: Tracer, stepped: Mask, new: Belief, gains: list[Traced]) -> None:
     """Add a step's `gains` to the sums, and its time at the `new` beliefs to the diagnostics."""
-    rows, work, load = tracer.rows, tracer.work, tracer.tape.load
+    rows = tracer.rows
+    work = tracer.work
+    load = tracer.tape.load
     for term, gain in zip(tracer.terms, gains, strict=False):
         tracer.tape.store(rows.sums[term], load(rows.sums[term]) + lanes.where(stepped, gain, 0.0))
-    beliefs, length = tracer.split(new), tracer.read(work.length)
+    beliefs = tracer.split(new)
+    length = tracer.read(work.length)
     pinned = stepped & lanes.any_of(_is_pinned(*each) for each in beliefs)
     tracer.write(work.pinned, tracer.read(work.pinned) + lanes.where(pinned, length, 0.0))
     if not isinstance(edge := lanes.total(x.edge(belief) for x, belief in beliefs), float):
@@ -150,8 +163,12 @@ def integrate(tracer: Tracer, stepped: Mask, new: Belief, gains: list[Traced]) -
 
 def trace_review(tracer: Tracer) -> Tape:
     """Bring a lane's totals up to date, and fail it if it has stalled. Flags those that fail."""
-    tape, rows, work, path = tracer.tape, tracer.rows, tracer.work, tracer.path
-    load, reaction = tape.load, tape.load(path.reaction)
+    tape = tracer.tape
+    rows = tracer.rows
+    work = tracer.work
+    path = tracer.path
+    load = tape.load
+    reaction = tape.load(path.reaction)
     failed = (reaction < 0.0) & (load(path.waiting) == 1.0)
     due = failed | (tracer.read(work.steps) > tracer.scheme.review)
     steps = load(rows.steps) + tracer.read(work.steps)
@@ -182,7 +199,8 @@ def fired_rates(tracer: Tracer, rates: list[tuple[Channel, Traced, Traced]]) -> 
     b: Traced = 1.0
     for channel, full, reduced in rates:
         fired = is_one_of(tracer.read(tracer.work.fired), channel)
-        a, b = lanes.where(fired, full, a), lanes.where(fired, reduced, b)
+        a = lanes.where(fired, full, a)
+        b = lanes.where(fired, reduced, b)
     return a, b
 
 
@@ -195,7 +213,8 @@ def trace_jump(tracer: Tracer) -> Tape:
 
 def jump(tracer: Tracer, beliefs: Belief, filters: Sequence[Equations], rates: list[Rates]) -> Tape:
     """The work of `trace_jump`, from any beliefs, their equations and each term's `fired_rates`."""
-    tape, rows = tracer.tape, tracer.rows
+    tape = tracer.tape
+    rows = tracer.rows
     fired = partial(is_one_of, tracer.read(tracer.work.fired))
     stepped = tracer.read(tracer.work.fired) > NO_STEP
     jumped = [each.jump(fired) for each in filters]
@@ -222,7 +241,8 @@ def jump(tracer: Tracer, beliefs: Belief, filters: Sequence[Equations], rates: l
             product = tape.load(rows.products[term]) * ratio
             tape.store(rows.products[term], product)
             # The test is cheapest in the tape's own precision, but a likelihood needs the range.
-            size, most = product, _LARGEST_PRODUCT
+            size = product
+            most = _LARGEST_PRODUCT
             if tracer.scheme.single and not tracer.scheme.absolute:
                 size = tape.convert(tape.load(rows.products[term]), tape.real) * ratio
                 most = _LARGEST_SINGLE_PRODUCT
@@ -237,7 +257,9 @@ def jump(tracer: Tracer, beliefs: Belief, filters: Sequence[Equations], rates: l
 
 def trace_repair(tracer: Tracer) -> Tape:
     """Mend the `unsound` lanes, and fold their products into the sums. Flags any past mending."""
-    tape, rows, load = tracer.tape, tracer.rows, tracer.tape.load
+    tape = tracer.tape
+    rows = tracer.rows
+    load = tracer.tape.load
     # A dependent species is a formula of the observed counts, which the event has changed.
     for k, change in enumerate(tracer.problem.net.changes):
         for name, n in change.items():
@@ -262,7 +284,8 @@ def trace_repair(tracer: Tracer) -> Tape:
 
 def trace_reset(tracer: Tracer) -> Tape:
     """Map the beliefs as the event that ends a lane's interval maps the counts."""
-    net, load = tracer.problem.net, tracer.tape.load
+    net = tracer.problem.net
+    load = tracer.tape.load
     interval = interval_rows(net, tracer.path.interval.start)
     maps = zip(map(load, interval.kept), map(load, interval.added), strict=True)
     resets: Resets = dict(zip(timing_of(net).resets, maps, strict=True))

@@ -21,13 +21,19 @@ from .family import Belief, Equations, Family
 #: A firing that one filter thinks this much less likely than the other shows a broken closure
 #: (empirical).
 WILD_RATIO = 1e12
-#: A lane is reviewed after this many steps, or this many of second order (empirical).
-_REVIEW, _SECOND_ORDER_REVIEW = 256.0, 2048.0
+#: A lane is reviewed after this many steps (empirical).
+_REVIEW = 256.0
+#: The same for steps of second order (empirical).
+_SECOND_ORDER_REVIEW = 2048.0
 #: The rows of so many moments and reactions fit the processor's first cache, even with the most
 #: lanes (empirical).
 _SMALL_SCHEME = 64
-#: What a step may meet, other than a reaction's number; and that there is no step.
-NO_EVENT, OUTPUT, NO_STEP = -1.0, -2.0, -3.0
+#: In place of a reaction's number: a step meets nothing.
+NO_EVENT = -1.0
+#: It meets an output time.
+OUTPUT = -2.0
+#: There is no step.
+NO_STEP = -3.0
 
 
 @dataclass(frozen=True)
@@ -137,8 +143,10 @@ class StageRows(Layout):
 
 def layouts(scheme: Scheme) -> tuple[FilterRows, WorkRows, StageRows]:
     """The layouts for one scheme. Terms with no channels have no slope."""
-    net, terms = scheme.problem.net, scheme.problem.terms
-    size, timing = sum(family.size for family in scheme.families), timing_of(net)
+    net = scheme.problem.net
+    terms = scheme.problem.terms
+    size = sum(family.size for family in scheme.families)
+    timing = timing_of(net)
     timed = int(timing.active and not scheme.second_order)
     slopes = size + sum(bool(x.channels) for x in terms) + timed
     if scheme.second_order:
@@ -155,10 +163,13 @@ class Tracer:
     """A new tape. Its `extra` is the work matrix, unless it is a stage's, whose `rows` are that."""
 
     def __init__(self, scheme: Scheme, constants: Constants, staged: bool = False) -> None:
-        self.scheme, self.problem, self.constants = scheme, scheme.problem, constants
+        self.scheme = scheme
+        self.problem = scheme.problem
+        self.constants = constants
         chained = staged and bool(timing_of(self.problem.net).gliding)
         self.tape = Tape(fuse=True, lanes=scheme.lanes, single=scheme.single, chained=chained)
-        self.path, self.staged = path_rows(self.problem.net), staged
+        self.path = path_rows(self.problem.net)
+        self.staged = staged
         self.rows, self.work, self.stage = layouts(scheme)
         self.terms = [number for number, term in enumerate(self.problem.terms) if term.channels]
         self.state: Belief = [self.read(row) for row in self.work.beliefs]
@@ -217,7 +228,8 @@ class Tracer:
     ) -> list[tuple[Channel, Traced, Traced]]:
         """Each channel of a term, with its marginal propensities a and b. NOBODY's is 0."""
         term = self.problem.terms[number]
-        full, reduced = filters[term.full], filters[term.reduced]
+        full = filters[term.full]
+        reduced = filters[term.reduced]
         if term.reduced == NOBODY:
             return [(c, full.marginal_propensity(c), 0.0) for c in term.channels]
         return [

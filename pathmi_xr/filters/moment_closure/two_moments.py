@@ -18,7 +18,8 @@ _EXACT_STEPS = 1e-5
 
 
 def _families(task: Task) -> tuple[Plain, ...]:
-    net, gamma = task.problem.net, task.settings["closure"] == "gamma"
+    net = task.problem.net
+    gamma = task.settings["closure"] == "gamma"
     return tuple(Plain(net, each, gamma) for each in task.problem.observers)
 
 

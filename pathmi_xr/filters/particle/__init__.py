@@ -17,9 +17,12 @@ from ..protocol import PINNED, Diagnostic, Filter, Load, Option, number
 from .running import run
 from .stretches import snapshots
 
-#: One particle's cost of a stop with either estimator, and of a firing besides its propensities
-#: (empirical).
-_LIKELIHOOD_STOP, _INTENSITY_STOP, _FIRING = 4, 8, 8
+#: One particle's cost of a stop, with an estimator that reads it only at events (empirical).
+_LIKELIHOOD_STOP = 4
+#: That cost with one that integrates between them (empirical).
+_INTENSITY_STOP = 8
+#: Its cost of a firing, besides its propensities (empirical).
+_FIRING = 8
 
 
 def _cost(load: Load) -> np.ndarray:

@@ -9,17 +9,21 @@ from ..._jit.cache import helper
 from ..._jit.emit import call
 from ..._jit.structs import Integers, RealMatrix, Reals, SingleMatrix, Struct
 
-#: A step lets up to four molecules decay, and is so short that on average fewer than the second
-#: number do. Five would have a probability below 1e-6 (derived).
-BAND, _DECAYS = 5, 0.15
+#: A step lets fewer than so many molecules decay.
+BAND = 5
+#: It is so short that on average fewer than this do. Five would have a probability below 1e-6
+#: (derived).
+_DECAYS = 0.15
 #: An n is dropped from the window if it is less likely than this in every particle (empirical).
 _NEGLIGIBLE = 1e-9
 #: The scratch rows: one over the sum of the stored p(n), the last n's value, and the sum so far.
 SCALE, BELOW, TOTAL = range(3)
 #: The most seen events in a stretch (empirical).
 STRETCH = 128
-#: A grid's rows: the scratch, m at each entry of the table, and p(n) for so many n (empirical).
-MEANS, PROBABILITIES = 3, 5 + STRETCH
+#: After a grid's scratch rows: the first row of m at each entry of the table.
+MEANS = 3
+#: The first row of p(n).
+PROBABILITIES = 5 + STRETCH
 GRID_ROWS = PROBABILITIES + 635
 #: What a kind of seen event is to the emitter: nothing, an emission, or one that uses it up.
 SILENT, KEPT, USED_UP = range(3)
@@ -77,18 +81,23 @@ def spread_out(own: EmitterGrid) -> None:
     for n in range(own.low, own.high + 1):
         _clear(own, n)
     most = len(own.probabilities) - BAND - 3
-    own.low, own.high = most, 0
+    own.low = most
+    own.high = 0
     for i in range(len(own.mean_count)):
         n = min(int(own.drawn_marked[i]), most)
-        own.probabilities[n + 1, i], own.scratch_rows[SCALE, i] = 1.0, 1.0
+        own.probabilities[n + 1, i] = 1.0
+        own.scratch_rows[SCALE, i] = 1.0
         own.mean_count[i] = n + own.unmarked_mean[i]
-        own.low, own.high = min(own.low, n), max(own.high, n)
+        own.low = min(own.low, n)
+        own.high = max(own.high, n)
     own.overflowed |= own.high == most
 
 
 @helper
 def _matters(own: EmitterGrid, n: int) -> bool:
-    row, scale, count = own.probabilities[n + 1], own.scratch_rows[SCALE], 0
+    row = own.probabilities[n + 1]
+    scale = own.scratch_rows[SCALE]
+    count = 0
     for i in range(len(row)):
         count += row[i] * scale[i] > np.float32(_NEGLIGIBLE)
     return count > 0
@@ -97,22 +106,30 @@ def _matters(own: EmitterGrid, n: int) -> bool:
 @helper
 def _step(own: EmitterGrid, constants: np.ndarray, duration: float, role: int, place: int) -> None:
     """Over this time, a molecule stays silent and alive, or decays before it has emitted."""
-    size, stays = len(own.mean_count), np.exp(-own.turnover * duration)
+    size = len(own.mean_count)
+    stays = np.exp(-own.turnover * duration)
     decays = -np.expm1(-own.turnover * duration) * own.decay / own.turnover
     first = own.scratch + (PROBABILITIES + 1) * size
-    low, high, lost = max(own.low - BAND + 1, 0), own.high + (role != SILENT), role == USED_UP
-    own.emitting, own.gain = role != SILENT, -own.turnover * duration * low
-    own.unmarked, staying = own.scratch + (MEANS + place) * size, 1.0
+    low = max(own.low - BAND + 1, 0)
+    high = own.high + (role != SILENT)
+    lost = role == USED_UP
+    own.emitting = role != SILENT
+    own.gain = -own.turnover * duration * low
+    own.unmarked = own.scratch + (MEANS + place) * size
+    staying = 1.0
     for n in range(low, high + 1):
         own.coefficients[0] = staying
         for j in range(1, BAND):
             own.coefficients[j] = own.coefficients[j - 1] * (decays * (n + j) / j)
-        own.source, own.target = first + n * size, first + (n - lost) * size
-        own.marked, staying = 1.0 if role == SILENT else n, staying * stays
+        own.source = first + n * size
+        own.target = first + (n - lost) * size
+        own.marked = 1.0 if role == SILENT else n
+        staying = staying * stays
         call(own.row, own.rows, own, constants, size)
     call(own.rescale, own.rows, own, constants, size)
     own.steps += high - low + 3
-    own.low, own.high = max(low - lost, 0), high - lost
+    own.low = max(low - lost, 0)
+    own.high = high - lost
     most = len(own.probabilities) - BAND - 3
     while own.high > own.low and (own.high > most or not _matters(own, own.high)):
         own.overflowed |= own.high > most and _matters(own, own.high)
@@ -135,7 +152,8 @@ def follow_table(
     """Go through a stretch, in which the particles have left their m at each entry."""
     waited = 0.0
     for place in range(count):
-        waited, role = waited + intervals[place], own.roles[entries[place] & mask]
+        waited = waited + intervals[place]
+        role = own.roles[entries[place] & mask]
         while role != SILENT or place == count - 1:
             longest = _DECAYS * own.turnover / (own.decay * own.high + _DECAYS * own.turnover)
             longest = np.log1p(longest) / own.turnover if own.high else np.inf
@@ -149,15 +167,19 @@ def follow_table(
 @helper
 def summarize(own: EmitterGrid, uniforms: np.ndarray) -> None:
     """Set each particle's mean count, and draw its n with one of some uniform numbers."""
-    scale, mean, drawn = own.scratch_rows[SCALE], own.mean_count, own.drawn_marked
+    scale = own.scratch_rows[SCALE]
+    mean = own.mean_count
+    drawn = own.drawn_marked
     for i in range(len(mean)):
-        mean[i], drawn[i] = own.unmarked_mean[i] + own.low, own.low
+        mean[i] = own.unmarked_mean[i] + own.low
+        drawn[i] = own.low
     for n in range(own.low + 1, own.high + 1):
         row = own.probabilities[n + 1]
         for i in range(len(mean)):
             chance = row[i] * scale[i]
             drawn[i] = n if (uniforms[i] > 0.0) & (uniforms[i] <= chance) else drawn[i]
-            mean[i], uniforms[i] = mean[i] + (n - own.low) * chance, uniforms[i] - chance
+            mean[i] = mean[i] + (n - own.low) * chance
+            uniforms[i] = uniforms[i] - chance
     own.steps += own.high - own.low
 
 
@@ -165,7 +187,8 @@ def summarize(own: EmitterGrid, uniforms: np.ndarray) -> None:
 def draw_counts(own: EmitterGrid, uniforms: np.ndarray) -> None:
     """Add a Poisson number with the mean m to each drawn n, by inversion."""
     for i in range(len(uniforms)):
-        mean, count = own.unmarked_mean[i], 0
+        mean = own.unmarked_mean[i]
+        count = 0
         chance = np.exp(-mean)
         left = uniforms[i] - chance
         while left > 0.0 and chance > 0.0:
@@ -179,7 +202,8 @@ def draw_counts(own: EmitterGrid, uniforms: np.ndarray) -> None:
 def inherit(own: EmitterGrid, parents: np.ndarray, spare: np.ndarray) -> None:
     """Give each particle the probabilities of its parent."""
     for n in range(own.low, own.high + 1):
-        row, scale = own.probabilities[n + 1], own.scratch_rows[SCALE]
+        row = own.probabilities[n + 1]
+        scale = own.scratch_rows[SCALE]
         for i in range(len(row)):
             spare[i] = row[parents[i]] * scale[parents[i]]
         for i in range(len(row)):

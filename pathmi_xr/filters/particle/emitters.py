@@ -34,9 +34,11 @@ from ...system.reaction_system import ReactionSystem
 from ...system.validation import propensities
 from .emitter_grid import BAND, BELOW, SCALE, TOTAL, EmitterGrid
 
-#: An emitter is summed out if it is absent for this share of the time, and never has more than so
-#: many molecules. Drawing does well enough for the others (empirical).
-_OFTEN, _MOST = 0.01, 300
+#: An emitter is summed out if it is absent for this share of the time (empirical).
+_OFTEN = 0.01
+#: It must also never have more molecules than this. Drawing does well enough for the others
+#: (empirical).
+_MOST = 300
 #: A particle must also have so many other unseen firings for each emission. With fewer, plain
 #: particles are so much cheaper that more of them do as well (empirical).
 _FIRINGS = 1.0
@@ -56,7 +58,8 @@ class Emitter:
 
     def constants(self, observer: Observer, point: Mapping[str, float]) -> tuple[float, float]:
         """The rates g and k of one molecule."""
-        laws, one = dict(observer.laws), {**point, self.name: 1.0}
+        laws = dict(observer.laws)
+        one = {**point, self.name: 1.0}
         g, k = (sum(evaluate(laws[j], one) for j in x) for x in (self.decays, self.emissions))
         return float(g), float(k)
 
@@ -68,7 +71,9 @@ def emitters_of(
 
     If one observer's are, all observers' are, so that their particles' biases still cancel.
     """
-    net, emitters, cheap = problem.net, [], False
+    net = problem.net
+    emitters = []
+    cheap = False
     states = np.array([trial.counts[name] for name in net.dynamic]).T
     rates = np.nan_to_num(propensities(net, point, states)).mean(axis=0)
     for observer in problem.observers:
@@ -81,7 +86,8 @@ def emitters_of(
 
 
 def _is_scarce(own: Emitter, observer: Observer, point: Mapping[str, float], trial: Trial) -> bool:
-    counts, (decay, emission) = trial.counts[own.name], own.constants(observer, point)
+    counts = trial.counts[own.name]
+    (decay, emission) = own.constants(observer, point)
     return bool(
         np.mean(counts == 0) > _OFTEN and counts.max() <= _MOST and decay >= 0 and emission > 0
     )
@@ -95,13 +101,17 @@ def _is_first_order(net: ReactionSystem, law: Expr, name: str) -> bool:
 
 
 def _as_emitter(net: ReactionSystem, observer: Observer, name: str) -> Emitter | None:
-    axis, tied = observer.hidden.index(name), (names(x.formula) for x in observer.dependents)
+    axis = observer.hidden.index(name)
+    tied = (names(x.formula) for x in observer.dependents)
     if name in set(upper_bounds(net)).union(*tied):
         return None
-    births, decays, emissions = [], [], []
+    births = []
+    decays = []
+    emissions = []
     for k, law in observer.laws:
         shift = observer.shift(net, k)
-        step, alone = shift[axis], not any(shift[:axis] + shift[axis + 1 :])
+        step = shift[axis]
+        alone = not any(shift[:axis] + shift[axis + 1 :])
         if name not in names(law) and not step:
             continue
         if k in observer.unseen and alone and step == 1 and name not in names(law):
@@ -119,7 +129,8 @@ def _as_emitter(net: ReactionSystem, observer: Observer, name: str) -> Emitter |
 
 def trace_row() -> Tape:
     """One n: the decays of a short time, then any emission. The lowest n must go first."""
-    tape, slot = Tape(fuse=True, streaming=True, single=True, width=BLOCK), EmitterGrid.slot
+    tape = Tape(fuse=True, streaming=True, single=True, width=BLOCK)
+    slot = EmitterGrid.slot
 
     def load(place: str, row: int = 0) -> Traced:
         return tape.load(row, offset=slot(place), single=True)
@@ -138,7 +149,8 @@ def trace_row() -> Tape:
 
 def trace_rescale(log_weight: int) -> Tape:
     """After the last n: move the sum of the p(n) into the weight, whose logarithm has that row."""
-    tape, slot = Tape(fuse=True, streaming=True, width=BLOCK // 2), EmitterGrid.slot
+    tape = Tape(fuse=True, streaming=True, width=BLOCK // 2)
+    slot = EmitterGrid.slot
     total = lanes.widened(tape.load(TOTAL, offset=slot("scratch"), single=True))
     gain = lanes.positive_log(total, rough=True) + tape.control(slot("gain"))
     tape.store(log_weight, tape.load(log_weight) + lanes.where(total > 0.0, gain, -math.inf))

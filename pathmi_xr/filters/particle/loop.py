@@ -48,11 +48,14 @@ from .particle_set import (
 
 #: The most stops in a stretch, after which the pace is judged anew (empirical).
 _STOPS = 4
-#: The firings of a particle between chances to resample: seen ones, and unseen ones (empirical).
-_SEEN_PER_STOP, _UNSEEN_PER_STOP = 2, 8
-#: A quadrature has at least so many nodes on a path, and one for each event at this many particles
-#: (empirical).
-_LEAST_NODES, _NODE_PER_EVENT = 50, 16_000
+#: The seen firings of a particle between chances to resample (empirical).
+_SEEN_PER_STOP = 2
+#: The same for unseen firings (empirical).
+_UNSEEN_PER_STOP = 8
+#: The fewest nodes of a quadrature on a path (empirical).
+_LEAST_NODES = 50
+#: At this many particles it has one for each event (empirical).
+_NODE_PER_EVENT = 16_000
 #: Every count is pinned just after the start, so fewer resamplings than this show nothing
 #: (empirical).
 _TELLING_RESAMPLINGS = 20
@@ -83,16 +86,20 @@ class Run(Struct):
 @helper
 def _pace(run: Run) -> tuple[float, bool]:
     """The stops needed per unit time, and whether they are for quadrature or just to resample."""
-    seen, unseen, quadrature = 0.0, 0.0, run.scoring.intensity or run.scoring.variates != 0
+    seen = 0.0
+    unseen = 0.0
+    quadrature = run.scoring.intensity or run.scoring.variates != 0
     for particles in run.particle_sets:
-        rate, quadrature = 0.0, quadrature or particles.tables.partial
+        rate = 0.0
+        quadrature = quadrature or particles.tables.partial
         if particles.stale and not particles.deferred and (quadrature or particles.activity == 0.0):
             weigh(particles, run.batch.constants)
         for c in range(len(particles.rates)):
             rate += particles.rates[c]
         for c in range(len(particles.rates)):
             particles.shares[c] = particles.rates[c] / rate if rate > 0.0 else 0.0
-        seen, unseen = max(seen, rate), max(unseen, particles.activity)
+        seen = max(seen, rate)
+        unseen = max(unseen, particles.activity)
     if not quadrature:
         return seen / _SEEN_PER_STOP + unseen / _UNSEEN_PER_STOP, False
     # The quadrature's noise falls with the filter's as particles are added.
@@ -129,7 +136,8 @@ def _predict(run: Run, start: float, stop: float, reaction: int, last: bool) -> 
     Here r is its total seen propensity. Time goes in stretches short enough for one pace to hold.
     Before an event, the weights need not be up to date if the run is `deferring`.
     """
-    length, may_defer = stop - start, run.deferring and reaction != NONE
+    length = stop - start
+    may_defer = run.deferring and reaction != NONE
     if length == 0.0 and not may_defer:
         return status.OK if _stretch(run, 0.0, 0, may_defer) else status.FILTER_LOST
     while length > 0.0:
@@ -159,7 +167,9 @@ def _score_silence(particles: ParticleSet, scoring: Scoring, integral: float, wi
 @helper
 def _stretch(run: Run, length: float, nodes: int, may_defer: bool) -> bool:
     """Advance all sets by way of some random stops, and score them. False if one is lost."""
-    scoring, clock, total = run.scoring, 0.0, 0.0
+    scoring = run.scoring
+    clock = 0.0
+    total = 0.0
     for node in range(nodes + 1):
         stop = length * (node + uniform(run.particle_sets[0])) / nodes if node < nodes else length
         width = length / nodes if node < nodes else 0.0
@@ -174,7 +184,8 @@ def _stretch(run: Run, length: float, nodes: int, may_defer: bool) -> bool:
             if scoring.likelihood and not idle:
                 _score_silence(particles, scoring, integral, width)
         for term in range(len(scoring.sums) if scoring.intensity and node < nodes else 0):
-            a, b = run.particle_sets[scoring.full[term]], run.particle_sets[scoring.reduced[term]]
+            a = run.particle_sets[scoring.full[term]]
+            b = run.particle_sets[scoring.reduced[term]]
             score_intensity(scoring, term, width, a.tables, a.rates, b.tables, b.rates, 0.0)
         if scoring.variates:
             scoring.weight[0] = width
@@ -187,10 +198,12 @@ def _stretch(run: Run, length: float, nodes: int, may_defer: bool) -> bool:
 
 @helper
 def _read_out(run: Run) -> None:
-    particles, output = run.particle_sets[0], run.batch.output[0]
+    particles = run.particle_sets[0]
+    output = run.batch.output[0]
     for i in range(particles.size if len(run.history) else 0):
         run.history[output, 0, i] = particles.weight[i] * particles.scale
-        run.history[output, 1, i], particles.ancestors[i] = particles.ancestors[i], i
+        run.history[output, 1, i] = particles.ancestors[i]
+        particles.ancestors[i] = i
         for axis in range(len(particles.hidden)):
             run.history[output, 2 + axis, i] = particles.hidden[axis, i]
     for i in range(particles.size):
@@ -211,7 +224,8 @@ def _condition(particles: ParticleSet, run: Run, reaction: int) -> bool:
 
     The particle then takes the shift of one of its reactions. False if none can explain the event.
     """
-    tables, channel = particles.tables, particles.tables.channel_of[reaction]
+    tables = particles.tables
+    channel = particles.tables.channel_of[reaction]
     particles.stale |= tables.changes_rates[reaction] or channel != NONE
     if channel == NONE:
         return True
@@ -241,7 +255,8 @@ def _reset(run: Run) -> int:
     clock = run.batch.clock
     for particles in run.particle_sets:
         for axis in range(len(particles.hidden)):
-            i, counts = particles.tables.reset_of[axis], particles.hidden[axis]
+            i = particles.tables.reset_of[axis]
+            counts = particles.hidden[axis]
             for j in range(len(particles.weight) if i != NONE else 0):
                 counts[j] = counts[j] * clock.kept[i, 0] + clock.added[i, 0]
     return status.OK
@@ -252,7 +267,8 @@ def _update_measurement(run: Run) -> int:
     """At a frame: multiply each weight by the density of the values in the particle's state."""
     batch = run.batch
     for number in range(len(run.particle_sets)):
-        particles, meter = run.particle_sets[number], run.meters[number]
+        particles = run.particle_sets[number]
+        meter = run.meters[number]
         if not go_to_output(meter, batch, 0):
             continue
         make_room(meter, particles.size)
@@ -268,7 +284,9 @@ def _update_measurement(run: Run) -> int:
         )
         if code != status.OK:
             return code
-        particles.total, particles.squares, particles.stale = 1.0, 0.0, True
+        particles.total = 1.0
+        particles.squares = 0.0
+        particles.stale = True
         for i in range(particles.size):
             particles.weight[i] = weights[i]
             particles.squares += weights[i] * weights[i]
@@ -293,20 +311,26 @@ def filter_samples(run: Run, extras: bool | None) -> None:
     batch = run.batch
     for position in range(len(batch.samples)):
         begin_path(batch, run.scoring, position)
-        code, smallest, resamplings, pinned = _follow(run, extras), float(run.size), 0, 0
+        code = _follow(run, extras)
+        smallest = float(run.size)
+        resamplings = 0
+        pinned = 0
         if batch.constants[STOP]:
             return
         for particles in run.particle_sets:
             run.particle_events[position] += particles.firings
             smallest = min(smallest, particles.smallest)
-            resamplings, pinned = resamplings + particles.resamplings, pinned + particles.pinned
+            resamplings = resamplings + particles.resamplings
+            pinned = pinned + particles.pinned
             shared = collapse(particles, batch) if code == status.OK else 0.0
             if np.isnan(shared):
-                code, batch.output[0] = status.FILTER_LOST, 0
+                code = status.FILTER_LOST
+                batch.output[0] = 0
             run.parameter_collapse[position] = max(run.parameter_collapse[position], shared)
             if particles.busiest >= batch.constants[MAX_EVENTS]:
                 code = status.STEP_LIMIT
-        run.effective_sample_size[position], run.particles_used[position] = smallest, run.size
+        run.effective_sample_size[position] = smallest
+        run.particles_used[position] = run.size
         run.pinned_resamplings[position] = pinned / max(resamplings, _TELLING_RESAMPLINGS)
         run.scoring.work = _work(run)
         over = code == status.FILTER_LOST and run.scoring.work > run.scoring.work_limit

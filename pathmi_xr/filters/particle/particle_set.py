@@ -21,12 +21,16 @@ CROWD = 64
 _MOST_DEFERRED = 8
 #: A weighing is taken to cost at least this share of the effective size (empirical).
 _LEAST_LOSS = 1e-3
-#: The work of a weighing and of a firing, beside that for each particle or reaction (empirical).
-_WEIGHING_WORK, _FIRING_WORK = 50.0, 10.0
+#: The work of a weighing, beside that for each particle (empirical).
+_WEIGHING_WORK = 50.0
+#: The work of a firing, beside that for each reaction (empirical).
+_FIRING_WORK = 10.0
 #: The share of the effective size that the steps between two looks at it may take (empirical).
 _DEFERRED_LOSS = 0.2
-#: The work of weighing one particle, and what each reaction adds to it (empirical).
-_PARTICLE_WORK, _REACTION_WORK = 2.5, 0.4
+#: The work of weighing one particle (empirical).
+_PARTICLE_WORK = 2.5
+#: What each reaction adds to that (empirical).
+_REACTION_WORK = 0.4
 
 
 @dataclass(frozen=True)
@@ -140,7 +144,8 @@ def _draw_starts(particles: ParticleSet, position: int) -> bool:
     """Draw from the prior, evenly from its first factor. False if it is empty."""
     prior = particles.prior
     for factor in range(prior.spans.shape[1] // 2):
-        first, last = prior.spans[position, 2 * factor], prior.spans[position, 2 * factor + 1]
+        first = prior.spans[position, 2 * factor]
+        last = prior.spans[position, 2 * factor + 1]
         if first == last:
             return False
         for i in range(len(particles.weight)):
@@ -149,7 +154,8 @@ def _draw_starts(particles: ParticleSet, position: int) -> bool:
                 if factor
                 else (i % particles.size + uniform(particles)) / particles.size
             )
-            low, high = first, last - 1
+            low = first
+            high = last - 1
             while low < high:
                 middle = (low + high) // 2
                 low, high = (
@@ -167,21 +173,27 @@ def collapse(particles: ParticleSet, batch: Batch) -> float:
 
     Resampling only ever drops values of a parameter, since no reaction makes new ones.
     """
-    worst, prior = 0.0, particles.prior
+    worst = 0.0
+    prior = particles.prior
     for axis in range(len(particles.hidden)):
         if prior.kinds[axis] == MOVING:
             continue
         truth = batch.counts[particles.tables.hidden[axis], 0]
         lattice = prior.kinds[axis] == LATTICE
-        below, above, total, squares = False, False, 0.0, 0.0
+        below = False
+        above = False
+        total = 0.0
+        squares = 0.0
         for i in range(particles.size):
-            value, alive = particles.hidden[axis, i], particles.weight[i] > 0.0
+            value = particles.hidden[axis, i]
+            alive = particles.weight[i] > 0.0
             below |= alive and (value <= truth if lattice else value == truth)
             above |= alive and value >= truth
             if lattice:
                 particles.on_nodes[int(value)] += particles.weight[i]
         for i in range(len(particles.on_nodes) if lattice else 0):
-            total, squares = total + particles.on_nodes[i], squares + particles.on_nodes[i] ** 2
+            total = total + particles.on_nodes[i]
+            squares = squares + particles.on_nodes[i] ** 2
             particles.on_nodes[i] = 0.0
         if prior.checked[axis] and not (below and above):
             return np.nan
@@ -194,10 +206,12 @@ def scatter(particles: ParticleSet, batch: Batch, purpose: int) -> bool:
     """Start the particles, or return False. The lanes that pad the set have no weight."""
     sample = batch.samples[batch.position[0]]
     seed_lane(particles.bits, 0, batch.seed, sample, purpose, -1)
-    particles.key, particles.throws = particles.bits[0, 0], np.uint64(0)
+    particles.key = particles.bits[0, 0]
+    particles.throws = np.uint64(0)
     for i in range(len(particles.weight)):
         seed_lane(particles.bits, i, batch.seed, sample, purpose, i)
-        particles.weight[i], particles.exposure[i] = i < particles.size, 0.0
+        particles.weight[i] = i < particles.size
+        particles.exposure[i] = 0.0
         particles.budget[i] = -np.log(uniform(particles))
         for axis in range(len(particles.hidden)):
             particles.hidden[axis, i] = batch.counts[particles.tables.hidden[axis], 0]
@@ -206,8 +220,11 @@ def scatter(particles: ParticleSet, batch: Batch, purpose: int) -> bool:
     for c in range(len(particles.rates)):
         particles.rates[c] = 0.0
     particles.firings = particles.busiest = particles.activity = 0.0
-    particles.scale, particles.stale = 1.0 / particles.size, True
-    particles.deferred, particles.patience, particles.effective = 0, 0, particles.size
+    particles.scale = 1.0 / particles.size
+    particles.stale = True
+    particles.deferred = 0
+    particles.patience = 0
+    particles.effective = particles.size
     particles.smallest = np.inf
     particles.weighings = particles.resamplings = particles.pinned = 0
     return _draw_starts(particles, batch.position[0])
@@ -216,12 +233,14 @@ def scatter(particles: ParticleSet, batch: Batch, purpose: int) -> bool:
 @helper
 def _is_pinned(particles: ParticleSet) -> bool:
     """Whether particles of equal weight pin some hidden count."""
-    hidden, size = particles.hidden, particles.size
+    hidden = particles.hidden
+    size = particles.size
     for axis in range(len(hidden)):
         first = second = 0.0
         for i in range(size):
             deviation = hidden[axis, i] - hidden[axis, 0]
-            first, second = first + deviation, second + deviation * deviation
+            first = first + deviation
+            second = second + deviation * deviation
         variance = second / size - (first / size) ** 2
         narrow = particles.prior.kinds[axis] == MOVING and KNOWN_BELOW < variance < PINNED_BELOW
         if narrow and hidden[axis, 0] + first / size > PINNED_MEAN:
@@ -241,7 +260,8 @@ def resample_if_needed(particles: ParticleSet) -> bool:
     hidden = particles.hidden
     parents = particles.parents
     spare = particles.spare
-    effective, size = particles.total**2 / particles.squares, particles.size
+    effective = particles.total**2 / particles.squares
+    size = particles.size
     particles.scale = 1.0 / particles.total
     if particles.deferred:
         return True
@@ -250,7 +270,10 @@ def resample_if_needed(particles: ParticleSet) -> bool:
     particles.effective = effective if 2 * effective >= size else size
     if 2 * effective >= size:
         return True
-    scale, cumulative, filled, parent = size * particles.scale, uniform(particles), 0, 0
+    scale = size * particles.scale
+    cumulative = uniform(particles)
+    filled = 0
+    parent = 0
     for i in range(size):
         cumulative += weight[i] * scale
         parent = i if weight[i] > 0.0 else parent
@@ -282,18 +305,22 @@ def resample_if_needed(particles: ParticleSet) -> bool:
 @helper
 def _advance_members(particles: ParticleSet, constants: np.ndarray, count: int) -> int:
     """Advance the first so many `members`. Leaves there, and counts, those that must fire again."""
-    members, left = particles.members, np.uint64(0)
+    members = particles.members
+    left = np.uint64(0)
     for first in range(0, count, CROWD):
-        size, start = min(CROWD, count - first), np.uint64(first)
+        size = min(CROWD, count - first)
+        start = np.uint64(first)
         for row in range(_BUDGET, len(particles.rows)):
-            own, crowd = particles.rows[row], particles.crowd[row]
+            own = particles.rows[row]
+            crowd = particles.crowd[row]
             for i in range(size):
                 crowd[np.uint64(i)] = own[members[start + np.uint64(i)]]
         for i in range(CROWD):
             particles.crowd[_EVENTS, np.uint64(i)] = 0.0 if i < size else -1.0
         call(particles.advance, particles.crowd, particles, constants, CROWD)
         for row in range(_BUDGET, len(particles.rows)):
-            own, crowd = particles.rows[row], particles.crowd[row]
+            own = particles.rows[row]
+            crowd = particles.crowd[row]
             for i in range(size):
                 own[members[start + np.uint64(i)]] = crowd[np.uint64(i)]
         for i in range(size):
@@ -309,7 +336,10 @@ def _advance_members(particles: ParticleSet, constants: np.ndarray, count: int) 
 @helper
 def move(particles: ParticleSet, constants: np.ndarray, step: float) -> None:
     """Take the particles through a step, and add to their exposures."""
-    particles.step, members, budget, count = step, particles.members, particles.budget, np.uint64(0)
+    particles.step = step
+    members = particles.members
+    budget = particles.budget
+    count = np.uint64(0)
     call(particles.drift, particles.rows, particles, constants, len(budget))
     particles.deferred += 1
     for i in range(particles.size):
@@ -346,7 +376,8 @@ def weigh(particles: ParticleSet, constants: np.ndarray) -> float:
 @helper
 def work_so_far(particles: ParticleSet) -> float:
     """The work that this path has taken."""
-    reactions, lanes = len(particles.tables.shifts), len(particles.weight)
+    reactions = len(particles.tables.shifts)
+    lanes = len(particles.weight)
     weighing = _PARTICLE_WORK + _REACTION_WORK * reactions + len(particles.means)
     weighings = particles.weighings * (_WEIGHING_WORK + lanes * weighing)
     return weighings + particles.firings * (_FIRING_WORK + reactions)

@@ -32,9 +32,12 @@ from .steps import Tracer, trace_advance, trace_drift, trace_fire, trace_weigh
 _TOLERANCE = 1e-4
 #: With up to so many particles, 1,024 times as many still fit in memory (empirical).
 _RETRIED = 4000
-#: A lost path is attempted up to so many times, each with so many times the particles. Where a rare
-#: frame may have lost it, there are some last attempts, all with the next number (empirical).
-_MORE, _ATTEMPTS, _LAST_ATTEMPTS = 4, 5, 4
+#: Each attempt at a lost path has so many times the particles of the last (empirical).
+_MORE = 4
+#: The most such attempts (empirical).
+_ATTEMPTS = 5
+#: The further ones where a rare frame may have lost it, which all have the next number (empirical).
+_LAST_ATTEMPTS = 4
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,8 @@ class _Compiled:
     def allocate(
         self, prior: Prior, lattice: int, nodes: np.ndarray, size: int, smooth: bool
     ) -> ParticleSet:
-        tables, layout = self.tables, particle_rows(self.tables)
+        tables = self.tables
+        layout = particle_rows(self.tables)
         # With nothing hidden, one particle is exact. Odd block counts avoid cache conflicts.
         size = size if len(tables.hidden) else 1
         rows = aligned_zeros(layout.end, (-(-size // BLOCK) | 1) * BLOCK)
@@ -81,7 +85,8 @@ class _Compiled:
 
 @built_once
 def _program(problem: Problem, estimator: str) -> tuple[Program, list[_Compiled]]:
-    program, compiled_sets = Program.of(problem, estimator, nodes=1), []
+    program = Program.of(problem, estimator, nodes=1)
+    compiled_sets = []
     for observer, tables, rows in zip(
         problem.observers, program.tables_of_all, program.readings, strict=True
     ):

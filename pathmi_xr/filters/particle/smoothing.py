@@ -16,7 +16,8 @@ _ANCESTORS = 1.5
 
 def _smoothed_weights(weights: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
     """Both over (output, particle). The result takes the place of the filter's own weights."""
-    size, smoothed = weights.shape[1], weights.copy()
+    size = weights.shape[1]
+    smoothed = weights.copy()
 
     def back(own: np.ndarray, start: int, end: int) -> np.ndarray:
         for output in range(start, end, -1):
@@ -35,7 +36,8 @@ def _smoothed_weights(weights: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
 
 def trace_ancestors(task: Task, outcome: Outcome, history: np.ndarray) -> None:
     """Fill in the smoothed rows of one path, from the `history` of its `Run`."""
-    readout, net = task.readout, task.paths.net
+    readout = task.readout
+    net = task.paths.net
     assert readout is not None
     weights = _smoothed_weights(history[:, 0], history[:, 1].astype(np.int64))
     states = history[:, 2:].swapaxes(1, 2)
@@ -45,7 +47,8 @@ def trace_ancestors(task: Task, outcome: Outcome, history: np.ndarray) -> None:
     variances = np.einsum("op,ops->os", weights, (values - means[:, None]) ** 2)
     # What never changes is known best at the end.
     steady = [net.dynamic[i] in net.carried for i in readout.species]
-    means[:, steady], variances[:, steady] = means[-1, steady], variances[-1, steady]
+    means[:, steady] = means[-1, steady]
+    variances[:, steady] = variances[-1, steady]
     rows = {x: y[:, 0, : len(history)] for x, y in readout.rows.views(outcome.records).items()}
     rows["smoothed_deviations"][:] = means.T + readout.offsets(rows["counts"])
     rows["smoothed_variances"][:] = variances.T

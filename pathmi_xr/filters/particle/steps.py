@@ -21,8 +21,11 @@ class Tracer:
     """The particles' states and rates on a new tape."""
 
     def __init__(self, constants: Constants, observer: Observer, tables: ObserverTables) -> None:
-        self.constants, self.observer, self.tables = constants, observer, tables
-        self.tape, self.rows = Tape(fuse=True, streaming=True), particle_rows(tables)
+        self.constants = constants
+        self.observer = observer
+        self.tables = tables
+        self.tape = Tape(fuse=True, streaming=True)
+        self.rows = particle_rows(tables)
         self.state: list[Traced] = [self.tape.load(row) for row in self.rows.hidden]
         self.rates = self.current_rates()
 
@@ -61,13 +64,17 @@ def trace_drift(tracer: Tracer) -> Tape:
 
 def trace_advance(tracer: Tracer) -> Tape:
     """Fire the unseen reactions of a crowd, and correct what it was taken to do since."""
-    tape, rows, unseen = tracer.tape, tracer.rows, tracer.tables.unseen
+    tape = tracer.tape
+    rows = tracer.rows
+    unseen = tracer.tables.unseen
     budget, exposure, events = map(tape.load, (rows.budget, rows.exposure, rows.events))
-    total, seen = lanes.total(tracer.rates[:unseen]), lanes.total(tracer.rates[unseen:])
+    total = lanes.total(tracer.rates[:unseen])
+    seen = lanes.total(tracer.rates[unseen:])
     since = lanes.divide(-budget, total)
     until = exposure - seen * since
     able = (events >= 0.0) & (events < tape.constant(MAX_EVENTS)) & (until < _LARGEST_EXPOSURE)
-    fires, stream = (budget < 0.0) & able, Stream(tape)
+    fires = (budget < 0.0) & able
+    stream = Stream(tape)
     first, second = stream.pair()
     reaction = lanes.where(fires, choice(first, tracer.rates[:unseen]), -1.0)
     for k in range(unseen):
@@ -89,7 +96,10 @@ def trace_advance(tracer: Tracer) -> Tape:
 
 def trace_weigh(tracer: Tracer, estimator: str) -> Tape:
     """Decay the weights, and sum each channel's rate and probe over them."""
-    tape, rows, rates, unseen = tracer.tape, tracer.rows, tracer.rates, tracer.tables.unseen
+    tape = tracer.tape
+    rows = tracer.rows
+    rates = tracer.rates
+    unseen = tracer.tables.unseen
     decay = lanes.exp(-tape.load(rows.exposure), rough=True)
     weight = tape.load(rows.weight) * tracer.control("scale") * decay
     weight = lanes.where(weight > _NEGLIGIBLE, weight, 0.0)
@@ -104,18 +114,23 @@ def trace_weigh(tracer: Tracer, estimator: str) -> Tape:
 
 def trace_fire(tracer: Tracer) -> Tape:
     """Weigh by the channel that `fired`, and apply one of its reactions, drawn in proportion."""
-    tape, rows, tables = tracer.tape, tracer.rows, tracer.tables
+    tape = tracer.tape
+    rows = tracer.rows
+    tables = tracer.tables
     factor: Traced = 1.0
-    stream, random = Stream(tape), False
+    stream = Stream(tape)
+    random = False
     channels = zip(tables.first.tolist(), tables.last.tolist(), strict=True)
     for c, (first, last) in enumerate(channels):
-        fired, rates = tracer.control("fired") == float(c), tracer.rates[first:last]
+        fired = tracer.control("fired") == float(c)
+        rates = tracer.rates[first:last]
         if tables.informative[c]:
             factor = lanes.where(fired, lanes.total(rates), factor)
         if (tables.shifts[first:last] == tables.shifts[first]).all():
             tracer.shift(fired, first)
             continue
-        chosen, random = stream.choose(rates), True
+        chosen = stream.choose(rates)
+        random = True
         for k in range(first, last):
             tracer.shift(fired & (chosen == float(k - first)), k)
     if random:

@@ -80,14 +80,19 @@ def _advance(run: StretchRun, own: StretchSet, clock: float, count: int, stop: f
     A set that cannot explain them starts again from the true counts. That is a bias, which falls
     with the number of particles like any other.
     """
-    event, over, limit = 0, False, run.work_limit - _work(run) + own.work
+    event = 0
+    over = False
+    limit = run.work_limit - _work(run) + own.work
     while not over and own.work <= limit:
-        entries, informative, most = 0, 0, most_informative(own)
+        entries = 0
+        informative = 0
+        most = most_informative(own)
         while event < count and informative <= max(most - 1, 0):
             kind = own.kind_of[run.reactions[event]]
             if kind:
                 put(own, entries, run.times[event] - clock, kind)
-                entries, clock = entries + 1, run.times[event]
+                entries = entries + 1
+                clock = run.times[event]
                 informative += int(own.informative[kind])
             event += 1
         over = event == count
@@ -102,7 +107,8 @@ def _advance(run: StretchRun, own: StretchSet, clock: float, count: int, stop: f
 
 @helper
 def _read(run: StretchRun) -> None:
-    batch, row = run.batch, 0
+    batch = run.batch
+    row = 0
     for i in range(len(batch.counts)):
         batch.constants[CURRENT_COUNTS + i] = batch.counts[i, 0]
     for own in run.sets:
@@ -114,7 +120,9 @@ def _read(run: StretchRun) -> None:
 
 @helper
 def _follow(run: StretchRun) -> int:
-    batch, clock, count = run.batch, 0.0, 0
+    batch = run.batch
+    clock = 0.0
+    count = 0
     while not batch.constants[STOP]:
         draw(batch, True)
         if batch.reaction[0] < 0.0:
@@ -129,13 +137,15 @@ def _follow(run: StretchRun) -> int:
                         return status.GRID_LIMIT
             if _work(run) > run.work_limit:
                 return status.STEP_LIMIT
-            clock, count = stop, 0
+            clock = stop
+            count = 0
             if batch.event_time[0] > stop:
                 _read(run)
                 if pass_output(batch, 0):
                     return status.OK
         if run.relevant[int(batch.reaction[0])]:
-            run.times[count], run.reactions[count] = batch.event_time[0], int(batch.reaction[0])
+            run.times[count] = batch.event_time[0]
+            run.reactions[count] = int(batch.reaction[0])
             count += 1
     return status.STOPPED
 

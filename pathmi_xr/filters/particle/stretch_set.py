@@ -36,19 +36,25 @@ _Singles: TypeAlias = Annotated[np.ndarray, types.float32[::1]]
 DEAD = -200.0 * STRETCH
 #: Added to the logarithms of the weights, so that the largest is positive unless all are dropped.
 LIFT = -2 * DEAD
-#: A stretch should take this much from the logarithm of the effective number of particles, and the
-#: set is resampled once that number is below this share of its size (empirical).
-_LOSS, _RESAMPLE_BELOW = 0.3, 0.6
+#: A stretch should take this much from the logarithm of the effective number of particles
+#: (empirical).
+_LOSS = 0.3
+#: The set is resampled once that number is below this share of its size (empirical).
+_RESAMPLE_BELOW = 0.6
 #: The share of its record of losses that a set keeps from one stretch to the next (empirical).
 _KEPT = 0.95
-#: A stretch that leaves less than the first share of effective particles calls for a rescue, which
-#: goes on until they are the second share, or for so many attempts (empirical).
-_RESCUE_BELOW, _RESCUED, _MOST_ATTEMPTS = 0.1, 0.3, 100
+#: A stretch that leaves less than this share of effective particles calls for a rescue (empirical).
+_RESCUE_BELOW = 0.1
+#: The rescue goes on until they are this share (empirical).
+_RESCUED = 0.3
+#: It ends after so many attempts (empirical).
+_MOST_ATTEMPTS = 100
 #: The stretches that a rescue goes through again, the present one included (empirical).
 RECALLED = 3
-#: Rescues may take this many times the work of the other stretches, and may borrow against so many
-#: of them (empirical).
-_RESCUE_SHARE, _CREDIT = 3.0, 100
+#: Rescues may take this many times the work of the other stretches (empirical).
+_RESCUE_SHARE = 3.0
+#: They may borrow against so many of those (empirical).
+_CREDIT = 100
 #: Its multiples, less their whole parts, spread evenly between 0 and 1 (derived).
 _GOLDEN = (5**0.5 - 1) / 2
 #: Single precision counts no further than this (derived).
@@ -152,15 +158,20 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 @helper
 def _even_out(own: StretchSet) -> None:
     for i in range(len(own.weight)):
-        own.log_weight[i], own.weight[i] = 0.0, 1.0
+        own.log_weight[i] = 0.0
+        own.weight[i] = 1.0
     own.total = own.squares = len(own.weight)
 
 
 @helper
 def _resample(own: StretchSet) -> None:
     """Systematic resampling, with no branch that depends on a weight."""
-    weight, parents, spare, size = own.weight, own.parents, own.spare, len(own.weight)
-    cumulative, scale = _uniform(own), size / own.total
+    weight = own.weight
+    parents = own.parents
+    spare = own.spare
+    size = len(own.weight)
+    cumulative = _uniform(own)
+    scale = size / own.total
     for i in range(size):
         parents[i] = 0
     # Each particle marks the place of its first child. One with none is overwritten by the next.
@@ -203,7 +214,8 @@ def _walk(own: StretchSet, constants: np.ndarray, work_limit: float) -> None:
     for grid in own.grids:
         _fill_spare(own)
         summarize(grid, own.spare)
-        own.work, grid.steps = own.work + size * grid.steps * own.row_work, 0.0
+        own.work = own.work + size * grid.steps * own.row_work
+        grid.steps = 0.0
     own.work += own.steps * own.step_work + size * own.stretch_work
     if own.busiest >= own.most_steps:
         own.work = max(own.work, work_limit + 1)
@@ -220,7 +232,8 @@ def _weigh(own: StretchSet, constants: np.ndarray) -> float:
 
 @helper
 def _remember(own: StretchSet) -> None:
-    own.stretches, own.recalled = own.stretches + 1, min(own.recalled + 1, RECALLED)
+    own.stretches = own.stretches + 1
+    own.recalled = min(own.recalled + 1, RECALLED)
     slot = own.stretches % RECALLED
     for axis in range(len(own.hidden)):
         _copy(own.hidden[axis], own.past_rows[slot, axis])
@@ -257,16 +270,23 @@ def _may_rescue(own: StretchSet) -> bool:
 @helper
 def _rescue(own: StretchSet, constants: np.ndarray, work_limit: float) -> bool:
     """Each attempt takes over a share of the pool that is its share of all weight so far."""
-    size, top, total, squares = len(own.weight), 0.0, 0.0, 0.0
+    size = len(own.weight)
+    top = 0.0
+    total = 0.0
+    squares = 0.0
     for _ in range(_MOST_ATTEMPTS):
         before = own.work
         _attempt(own, constants, work_limit)
         own.rescue_work += own.work - before
         if _weigh(own, constants):
-            old, new = np.exp(min(top - own.top, 0.0)), np.exp(min(own.top - top, 0.0))
+            old = np.exp(min(top - own.top, 0.0))
+            new = np.exp(min(own.top - top, 0.0))
             total = total * old + own.total * new
-            squares, top = squares * old**2 + own.squares * new**2, max(top, own.top)
-            share, phase, shift = own.total * new / total, _uniform(own), int(size * _uniform(own))
+            squares = squares * old**2 + own.squares * new**2
+            top = max(top, own.top)
+            share = own.total * new / total
+            phase = _uniform(own)
+            shift = int(size * _uniform(own))
             _resample(own)
             for i in range(size):
                 phase = phase + _GOLDEN - (phase + _GOLDEN >= 1.0)
@@ -307,8 +327,12 @@ def most_informative(own: StretchSet) -> float:
 
 @helper
 def begin_path(own: StretchSet, key: np.uint64) -> None:
-    own.key, own.events, own.loss = key, 1.0, _LOSS
-    own.work, own.rescue_work, own.stretches = 0.0, 0.0, 0
+    own.key = key
+    own.events = 1.0
+    own.loss = _LOSS
+    own.work = 0.0
+    own.rescue_work = 0.0
+    own.stretches = 0
     for grid in own.grids:
         grid.overflowed = False
 
@@ -323,7 +347,8 @@ def go_through(
         _resample(own)
     # Particles that have reached the end wait there for the others in their vector.
     put(own, entries, 0.0, 0)
-    own.last_place, before = entries, own.total**2 / own.squares
+    own.last_place = entries
+    before = own.total**2 / own.squares
     _remember(own)
     _walk(own, constants, work_limit)
     after = _weigh(own, constants)

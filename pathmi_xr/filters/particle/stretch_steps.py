@@ -84,8 +84,12 @@ class Stretches:
         emitters: tuple[Emitter, ...],
         single: bool,
     ) -> None:
-        self.constants, self.observer, self.tables = constants, observer, tables
-        self.emitters, self.single, changes = emitters, single, constants.net.changes
+        self.constants = constants
+        self.observer = observer
+        self.tables = tables
+        self.emitters = emitters
+        self.single = single
+        changes = constants.net.changes
         self.watched = sorted(observer.driving())
         effects = [
             (int(tables.channel_of[k]), tuple(change.get(name, 0) for name in self.watched))
@@ -98,7 +102,8 @@ class Stretches:
         self.kind_mask = 2 ** len(self.kinds).bit_length() - 1
         self.terms = np.flatnonzero(tables.sign).tolist()
         self.channels = [len({*tables.part_of[term].tolist()} - {NONE}) for term in self.terms]
-        hidden, summed = len(observer.hidden), len(emitters)
+        hidden = len(observer.hidden)
+        summed = len(emitters)
         self.rows = SetRows.of(
             STREAM_ROWS // 2, hidden=hidden + summed, mean_counts=summed, drawn_counts=summed
         )
@@ -117,7 +122,8 @@ class Stretches:
 
     def trace_enter(self) -> Tape:
         """Put the particles at the start of a stretch."""
-        tape, walk = Tape(streaming=True), self.walk
+        tape = Tape(streaming=True)
+        walk = self.walk
         counts = [*map(tape.load, self.rows.hidden), *map(tape.control, self.controls.observed)]
         values: dict[int, Traced] = dict(zip(walk.counts, counts, strict=True))
         values |= dict.fromkeys((walk.place, walk.elapsed, walk.gain, walk.steps), 0.0)
@@ -128,13 +134,16 @@ class Stretches:
     def trace_walk(self) -> Tape:
         """Take each particle to its next event, seen or unseen, until the stretch ends."""
         tape = Tape(fuse=True, streaming=True, single=self.single, width=BLOCK)
-        walk, tables, stream = self.walk, self.tables, ShortStream(tape)
+        walk = self.walk
+        tables = self.tables
+        stream = ShortStream(tape)
 
         def load(row: int) -> Value:
             return tape.load(row, single=self.single)
 
         counts: list[Traced] = [*map(load, walk.counts)]
-        hidden, observed = counts[: len(tables.hidden)], counts[len(self.rows.hidden) :]
+        hidden = counts[: len(tables.hidden)]
+        observed = counts[len(self.rows.hidden) :]
         known = dict(zip(self.watched, observed, strict=True))
         # A rate that is only a rounding error is too small for these random numbers to pick.
         rates = trace_rates(tape, self.constants, self.observer, tables, hidden, known, snap=False)
@@ -150,7 +159,8 @@ class Stretches:
         wait = lanes.divide(
             -lanes.positive_log(stream.uniform(), rough=True), lanes.total(rates[k] for k in drawn)
         )
-        unseen, pick = left > wait, stream.uniform()
+        unseen = left > wait
+        pick = stream.uniform()
         kind = lanes.where(unseen, -1.0, (entry & self.kind_mask).as_number())
         fired = dict(zip(drawn, _one_of(unseen, pick, [rates[k] for k in drawn]), strict=True))
         factor: Traced = 1.0
@@ -160,7 +170,8 @@ class Stretches:
             moves.append((seen, [0] * len(self.rows.hidden) + list(change)))
             if c == NONE or tables.first[c] in summed:
                 continue
-            first, last = int(tables.first[c]), int(tables.last[c])
+            first = int(tables.first[c])
+            last = int(tables.last[c])
             factor = lanes.where(seen, channels[c], factor) if tables.informative[c] else factor
             mixed = (tables.shifts[first:last] != tables.shifts[first]).any()
             fired |= enumerate(_one_of(seen, pick, rates[first:last]) if mixed else [seen], first)
@@ -179,7 +190,8 @@ class Stretches:
             counts[row], silence = self._unmarked(tape, number, counts[row], birth, passed)
             tape.scatter(self.grids[number] + MEANS, load(walk.place), counts[row])
             gain = gain - silence
-        gain, steps = lanes.where(factor > 0.0, gain, 2 * DEAD), load(walk.steps) + 1.0
+        gain = lanes.where(factor > 0.0, gain, 2 * DEAD)
+        steps = load(walk.steps) + 1.0
         last_place, most = (tape.control(StretchSet.slot(x)) for x in ("last_place", "most_steps"))
         tape.repeat((kind != 0.0) & (gain > DEAD) & (steps < most))
         stream.save()
@@ -206,7 +218,9 @@ class Stretches:
 
     def trace_leave(self) -> Tape:
         """Take the counts and the weights back from the end of a stretch."""
-        tape, rows, walk = Tape(fuse=True, streaming=True, width=BLOCK // 2), self.rows, self.walk
+        tape = Tape(fuse=True, streaming=True, width=BLOCK // 2)
+        rows = self.rows
+        walk = self.walk
 
         def load(row: int) -> Traced:
             return lanes.widened(tape.load(row, single=self.single))
@@ -223,7 +237,8 @@ class Stretches:
 
     def trace_weigh(self) -> Tape:
         """Scale the weights so that the largest is 1, and sum them and their squares."""
-        tape, rows = Tape(fuse=True, streaming=True, width=BLOCK // 2), self.rows
+        tape = Tape(fuse=True, streaming=True, width=BLOCK // 2)
+        rows = self.rows
         log_weight = tape.load(rows.log_weight) - (tape.control(StretchSet.slot("top")) - LIFT)
         weight = lanes.exp(log_weight, rough=True)
         tape.store(rows.log_weight, log_weight)
@@ -234,7 +249,8 @@ class Stretches:
 
     def trace_read(self) -> Tape:
         """The weighted sums of each term's r, then of its r log r, the errors and their squares."""
-        tape, tables = Tape(fuse=True, streaming=True, width=BLOCK // 2), self.tables
+        tape = Tape(fuse=True, streaming=True, width=BLOCK // 2)
+        tables = self.tables
         hidden: list[Traced] = [*map(tape.load, self.rows.hidden[: len(tables.hidden)])]
         drawn = hidden.copy()
         for own, *rows in zip(

@@ -45,17 +45,20 @@ from .stretch_steps import Stretches
 
 #: The independent sets of particles that each observer has.
 _SETS = 2
-#: Single precision will do for a path on which it gives every propensity to this share (empirical),
-#: and whose counts are below a sixteenth of the largest that it holds exactly (derived).
-_ROUNDING, _LARGEST_COUNT = 1e-4, 2.0**20
+#: Single precision will do for a path on which it gives every propensity to this share (empirical).
+_ROUNDING = 1e-4
+#: Its counts must be below this, a sixteenth of the largest that it holds exactly (derived).
+_LARGEST_COUNT = 2.0**20
 #: From this size on, rows whose length is a power of two compete for the same places in the
 #: processor's cache, so a set gets a few more particles (empirical).
 _CONFLICTING = 512
 #: The work of one operation on one particle in single precision; it is twice that in double
 #: (empirical).
 _OPERATION = 0.022
-#: The work of a stretch for one particle: for its weight, and for each count (empirical).
-_WEIGHING, _COPYING = 2.5, 0.5
+#: The work of a stretch for one particle's weight (empirical).
+_WEIGHING = 2.5
+#: That for each of its counts (empirical).
+_COPYING = 0.5
 #: The work of one particle for one count of an emitter's grid (empirical).
 _ROW = 0.4
 
@@ -74,7 +77,8 @@ class _Compiled:
     grid_tapes: dict[str, int]
 
     def allocate(self, size: int, point: Mapping[str, float]) -> StretchSet:
-        own, tables = self.layout, self.layout.tables
+        own = self.layout
+        tables = self.layout.tables
         # With nothing hidden, one particle is exact.
         size = size + BLOCK * (size >= _CONFLICTING) if len(tables.hidden) else BLOCK
         rows = aligned_zeros(own.grids[-1] // 2, size)
@@ -122,8 +126,10 @@ class _Compiled:
         number: int,
         point: Mapping[str, float],
     ) -> EmitterGrid:
-        own, size = self.layout, rows.shape[1]
-        emitter, memory = own.emitters[number], np.zeros(EmitterGrid.words + BAND)
+        own = self.layout
+        size = rows.shape[1]
+        emitter = own.emitters[number]
+        memory = np.zeros(EmitterGrid.words + BAND)
         decay, emission = emitter.constants(own.observer, point)
         singles = rows.view(np.float32).reshape(-1, size)[own.grids[number] :][:GRID_ROWS]
         roles = np.full(len(own.kinds) + 1, SILENT)
@@ -150,7 +156,8 @@ class _Compiled:
 
     def posterior(self, readings: np.ndarray) -> Posterior:
         """From the readings of `trace_read`, over (reading, set, path, time)."""
-        own, hidden = self.layout, self.layout.observer.hidden
+        own = self.layout
+        hidden = self.layout.observer.hidden
         cuts = np.cumsum([*own.channels, len(own.terms), len(hidden)])
         *rates, entropies, errors, squares = np.split(readings, cuts)
         return Posterior(
@@ -163,11 +170,13 @@ class _Compiled:
 
 @built_once
 def _program(problem: Problem, emitters: _Emitters, single: bool) -> tuple[Draw, list[_Compiled]]:
-    draw, compiled = Draw.of(problem.net, lanes=1), []
+    draw = Draw.of(problem.net, lanes=1)
+    compiled = []
     for number, observer in enumerate(problem.observers):
         tables = tabulate_observer(problem, number)
         own = Stretches(draw.constants, observer, tables, emitters[number], single)
-        walk, read = own.trace_walk(), own.trace_read()
+        walk = own.trace_walk()
+        read = own.trace_read()
         tapes = {"walk": walk, "read": read, "weigh": own.trace_weigh()}
         tapes |= {"enter": own.trace_enter(), "leave": own.trace_leave()}
         work = {
@@ -221,9 +230,11 @@ def _filtered(task: Task, emitters: _Emitters, size: int, single: bool) -> Outco
 
 def snapshots(task: Task, size: int) -> Snapshots:
     """What two sets say for each observer. `size` must be a multiple of BLOCK."""
-    problem, trial = task.problem, task.trial()
+    problem = task.problem
+    trial = task.trial()
     emitters = emitters_of(problem, task.paths.point, trial)
-    bare, compiled = simulate(task.paths), _program(problem, emitters, True)[1]
+    bare = simulate(task.paths)
+    compiled = _program(problem, emitters, True)[1]
     lengths = [_SETS * len(each.layout.controls.readings) for each in compiled]
     outcome = Outcome.empty(task.paths, sum(lengths))
     suited = _suits_single(task.paths, bare.records)

@@ -239,7 +239,8 @@ def _record(net: Network, table: Table, mark: str) -> Record:
 
 
 def _check_frames(net: Network, record: Record) -> None:
-    times, rows = record.times, np.flatnonzero(_frame_rows(record))
+    times = record.times
+    rows = np.flatnonzero(_frame_rows(record))
     for row in np.flatnonzero((times < 0) & bool(record.measured))[:1]:
         raise record.error(
             row,
@@ -282,7 +283,8 @@ def _frame_rows(record: Record) -> np.ndarray:
 
 def _check_values(net: Network, record: Record) -> None:
     """Counts that are whole but for rounding are made whole."""
-    times, firsts = record.times, record.edges[:-1]
+    times = record.times
+    firsts = record.edges[:-1]
     for row in firsts[times[firsts] != 0][:1]:
         raise record.error(
             row,
@@ -313,9 +315,11 @@ def _check_values(net: Network, record: Record) -> None:
 
 def in_units(net: ReactionSystem, record: Record, values: Values) -> Record:
     """The same record, with each signal as its count of units. `values` are a sweep's."""
-    counts, scales = record.counts.copy() if net.units else record.counts, scales_of(net, values)
+    counts = record.counts.copy() if net.units else record.counts
+    scales = scales_of(net, values)
     for signal in (x for x in net.units if x.name in record.names):
-        (offset, step), column = scales[signal.name], counts[:, record.names.index(signal.name)]
+        (offset, step) = scales[signal.name]
+        column = counts[:, record.names.index(signal.name)]
         if signal.continuous or np.ptp(offset) or np.ptp(step):
             raise ValueError(
                 f"A record can hold the signal {signal.name} only if it is a telegraph whose two "
@@ -354,8 +358,10 @@ def _reactions(net: Network, record: Record) -> np.ndarray:
 def recordings(net: ReactionSystem, record: Record) -> list[Recording]:
     """Each sample. A change that neither a reaction nor an event can give is refused."""
     require_recordable(net, record.names)
-    reactions, resets = _reactions(net, record), timing_of(net).resets
-    rows, others = np.flatnonzero(reactions == UNEXPLAINED), ~np.isin(record.names, resets)
+    reactions = _reactions(net, record)
+    resets = timing_of(net).resets
+    rows = np.flatnonzero(reactions == UNEXPLAINED)
+    others = ~np.isin(record.names, resets)
     for row in rows[(record.counts[rows] != record.counts[rows - 1])[:, others].any(axis=1)][:1]:
         raise record.unexplained(row)
     inner = reactions[1 : record.edges[1] - 1]
@@ -370,14 +376,17 @@ def recordings(net: ReactionSystem, record: Record) -> list[Recording]:
     numbers = record.labels
     if numbers is None or numbers.dtype.kind != "i" or numbers.min() < 0:
         numbers = np.arange(len(record.edges) - 1)
-    labels, framed = numbers if record.labels is None else record.labels, _frame_rows(record)
+    labels = numbers if record.labels is None else record.labels
+    framed = _frame_rows(record)
     values = np.array([*record.measured.values()]).reshape(-1, len(framed)).T
     samples = []
     for i, (a, b) in enumerate(pairwise(record.edges.tolist())):
         # With no counts, all that matters of the rows is when the record ends.
-        own, frames = slice(b - 1, b), np.s_[a:b]
+        own = slice(b - 1, b)
+        frames = np.s_[a:b]
         if record.names:
-            own, frames = slice(a, b), a + np.flatnonzero(framed[a:b])  # type: ignore[assignment]
+            own = slice(a, b)
+            frames = a + np.flatnonzero(framed[a:b])  # type: ignore[assignment]
         events = record.times[own], record.counts[own], reactions[own]
         conditions = tuple(float(x[i]) for x in record.conditions.values())
         samples.append(

@@ -26,19 +26,25 @@ from .passes import Chain
 from .space import Space, make_space
 from .steps import Steps
 
-#: In nanoseconds: a series' term for one state and reaction, an entry of a propagator that is
-#: applied, and a multiplication in one that is computed (empirical).
-_TERM_COST, _ENTRY_COST, _PRODUCT_COST = 1.0, 0.1, 0.05
+#: The nanoseconds of a series' term, for one state and reaction (empirical).
+_TERM_COST = 1.0
+#: The nanoseconds of applying one entry of a propagator (empirical).
+_ENTRY_COST = 0.1
+#: The nanoseconds of one multiplication in computing a propagator (empirical).
+_PRODUCT_COST = 0.05
 #: The terms of a propagator's series, over a time in which the fastest rate fires at most once.
 #: A few more may be taken. What is left is below the rounding error (derived).
 _TERMS = 18
 #: The most entries of all propagators together (empirical).
 _MOST_ENTRIES = 30_000_000
-#: The share at which a series ends, and the factor on that at each further level (empirical).
-_REMAINDER, _DEEPER = 1e-18, 1e-30
-#: The least such share, and the least entry of a matrix to be squared. Neither underflows
-#: (derived).
-_LEAST_REMAINDER, _FLUSHED = 1e-250, 1e-140
+#: The share at which a series ends (empirical).
+_REMAINDER = 1e-18
+#: The factor on that share at each further level (empirical).
+_DEEPER = 1e-30
+#: The least such share that does not underflow (derived).
+_LEAST_REMAINDER = 1e-250
+#: The least entry of a matrix whose square does not underflow (derived).
+_FLUSHED = 1e-140
 #: In nanoseconds: a product of matrices, beside its multiplications (empirical).
 _CALL_COST = 5e3
 #: The terms that a series takes for each firing that is expected in its step (empirical).
@@ -73,9 +79,13 @@ class ChainLayout:
         level: int,
         free: Collection[str] = (),
     ) -> None:
-        self.task, self.steps, self.level = task, steps, level
+        self.task = task
+        self.steps = steps
+        self.level = level
         self.program = program_of(task.problem)
-        observer, tables, paths = task.problem.observers[0], self.program.tables, task.paths
+        observer = task.problem.observers[0]
+        tables = self.program.tables
+        paths = task.paths
         self.space = space = make_space(task, tables, box, steps.resets, free)
         moved = [space.states + shift for shift in tables.shifts]
         moved += [space.states * kept + added for kept, added in steps.resets]
@@ -95,7 +105,9 @@ class ChainLayout:
 
     def rates(self, point: Mapping[str, float]) -> np.ndarray:
         """Over (context, row, state)."""
-        observer, steps, tables = self.space.observer, self.steps, self.program.tables
+        observer = self.space.observer
+        steps = self.steps
+        tables = self.program.tables
         known = self.space.known(with_initial_counts(self.task.paths.net, point))
         known |= {name: x[:, None] for name, x in steps.values.items()}
         rates = np.ones((len(steps.current), *self.targets.shape))
@@ -131,8 +143,11 @@ class ChainLayout:
         group: int = 0,
     ) -> Chain:
         """At the paths' point. It has room for the distributions of a `group` of so many cells."""
-        steps, space, tables = self.steps, self.space, self.program.tables
-        readout, size = self.task.readout, len(space)
+        steps = self.steps
+        space = self.space
+        tables = self.program.tables
+        readout = self.task.readout
+        size = len(space)
         outflows = self._outflows(rates)
         fastest = outflows.max(axis=1, initial=0)
         chosen = self._worth_sharing(fastest)
@@ -144,9 +159,11 @@ class ChainLayout:
         )
         for axis, column in zip(self.read, self.kinds.T, strict=True):
             meter.rows[(STATES + axis) * meter.padded :][: len(column)] = column
-        measured, smooth = len(meter.columns) > 0, bool(group and readout and readout.smooth)
+        measured = len(meter.columns) > 0
+        smooth = bool(group and readout and readout.smooth)
         leaving = ((self.targets == size) & (rates != 0).any(axis=0))[: tables.unseen].any(axis=0)
-        resets, stops = len(tables.shifts) + np.arange(len(steps.resets)), len(paths.times)
+        resets = len(tables.shifts) + np.arange(len(steps.resets))
+        stops = len(paths.times)
         return Chain(
             constants=paths.stop.watch(self.program.constants.evaluate(paths.point, 0, {})),
             rates=rates,
@@ -192,7 +209,8 @@ class ChainLayout:
 
     def _costs(self, fastest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each pair, the work of all its steps by a series, and by a propagator."""
-        size, width = len(self.space), self._width
+        size = len(self.space)
+        width = self._width
         firings = fastest[self.pairs[:, 0].astype(int)] * self.pairs[:, 1]
         terms = _PER_FIRING * firings + _TERMS
         series = terms * size * (2 + self.program.tables.unseen) * _TERM_COST
@@ -228,7 +246,8 @@ def _rate(law: Any, known: Mapping[str, Any]) -> np.ndarray:
 def _block_generators(space: Space, targets: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """Over (block, from, to): the rates of some rows. The last place stands for the outside."""
     sizes = np.diff(space.blocks)
-    block, width = np.repeat(np.arange(len(sizes)), sizes), sizes.max() + 1
+    block = np.repeat(np.arange(len(sizes)), sizes)
+    width = sizes.max() + 1
     first = space.blocks[block]
     rows = block * width + np.arange(len(space)) - first
     places = rows * width + np.where(targets == len(space), width - 1, targets - first)
@@ -243,21 +262,26 @@ def _propagators(
     layout: ChainLayout, rates: np.ndarray, outflows: np.ndarray, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """exp(Q t) by squaring a series with no negative term, so that small entries are right too."""
-    space, unseen, sizes = layout.space, layout.program.tables.unseen, np.diff(layout.space.blocks)
+    space = layout.space
+    unseen = layout.program.tables.unseen
+    sizes = np.diff(layout.space.blocks)
     block = np.repeat(np.arange(len(sizes)), sizes)
-    place, width = np.arange(len(space)) - space.blocks[block], sizes.max(initial=0)
+    place = np.arange(len(space)) - space.blocks[block]
+    width = sizes.max(initial=0)
     padded = -(-width // BLOCK) * BLOCK * bool(len(pairs))
     forward, backward = (aligned_zeros(len(pairs), len(space), padded) for _ in range(2))
     leaks = np.zeros((len(pairs), len(space)))
     for i, (context, length) in enumerate(zip(pairs[:, 0].astype(int), pairs[:, 1], strict=True)):
-        fastest, identity = outflows[context].max(), np.eye(width + 1)
+        fastest = outflows[context].max()
+        identity = np.eye(width + 1)
         squarings = int(np.ceil(np.log2(max(fastest * length, 1)))) + layout.level
         step = _block_generators(space, layout.targets[:unseen], rates[context, :unseen])
         step[block, place, place] += fastest - outflows[context]
         step[:, -1, -1] = fastest
         step *= length / 2**squarings
         # Horner's rule in the cube of the step, which takes fewer products.
-        square, matrix = step @ step, 0 * step
+        square = step @ step
+        matrix = 0 * step
         cube = square @ step
         for n in range(_TERMS - _TERMS % 3, -1, -3):
             own = identity + step / (n + 1) + square / ((n + 1) * (n + 2))
@@ -266,6 +290,7 @@ def _propagators(
         for _ in range(squarings):
             matrix = np.where(abs(matrix) > _FLUSHED, matrix, 0.0)
             matrix = matrix @ matrix
-        forward[i, :, :width], leaks[i] = matrix[block, place, :-1], matrix[block, place, -1]
+        forward[i, :, :width] = matrix[block, place, :-1]
+        leaks[i] = matrix[block, place, -1]
         backward[i, :, :width] = matrix[block, :-1, place]
     return forward, backward, leaks

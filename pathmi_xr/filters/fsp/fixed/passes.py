@@ -90,13 +90,16 @@ def _fill(vector: np.ndarray, value: float) -> None:
 @helper
 def _take(chain: Chain, size: int) -> float:
     """Make `other` the vector, scaled to sum to 1. Returns what it summed to."""
-    vector, other = chain.vector, chain.other
+    vector = chain.vector
+    other = chain.other
     a = b = c = d = 0.0
     other[size] = other[size + 1] = other[size + 2] = 0.0
     for s in range(0, size, 4):
         i = np.uint64(s)
-        a, b = a + other[i], b + other[i + np.uint64(1)]
-        c, d = c + other[i + np.uint64(2)], d + other[i + np.uint64(3)]
+        a = a + other[i]
+        b = b + other[i + np.uint64(1)]
+        c = c + other[i + np.uint64(2)]
+        d = d + other[i + np.uint64(3)]
     total = (a + b) + (c + d)
     for s in range(size):
         # Flushing keeps the arithmetic out of slow subnormal numbers.
@@ -118,7 +121,8 @@ def _add_moves(
     size = chain.targets.shape[1]
     source[size] = 0.0
     for k in range(first, last):
-        rates, targets = chain.rates[context, k], chain.targets[k]
+        rates = chain.rates[context, k]
+        targets = chain.targets[k]
         if backward:
             for s in range(size):
                 sink[s] += rates[s] * source[np.uint64(targets[s])]
@@ -133,15 +137,24 @@ def _multiply(chain: Chain, matrix: np.ndarray) -> None:
     vector = chain.vector
     _fill(chain.other, 0.0)
     for block in range(len(chain.blocks) - 1):
-        first, last = chain.blocks[block], chain.blocks[block + 1]
-        out, rest = chain.other[first : first + matrix.shape[1]], last - (last - first) % 4
+        first = chain.blocks[block]
+        last = chain.blocks[block + 1]
+        out = chain.other[first : first + matrix.shape[1]]
+        rest = last - (last - first) % 4
         for s in range(first, rest, 4):
-            a, b, c, d = vector[s], vector[s + 1], vector[s + 2], vector[s + 3]
-            u, v, w, x = matrix[s], matrix[s + 1], matrix[s + 2], matrix[s + 3]
+            a = vector[s]
+            b = vector[s + 1]
+            c = vector[s + 2]
+            d = vector[s + 3]
+            u = matrix[s]
+            v = matrix[s + 1]
+            w = matrix[s + 2]
+            x = matrix[s + 3]
             for j in range(len(out)):
                 out[j] += (a * u[j] + b * v[j]) + (c * w[j] + d * x[j])
         for s in range(rest, last):
-            a, u = vector[s], matrix[s]
+            a = vector[s]
+            u = matrix[s]
             for j in range(len(out)):
                 out[j] += a * u[j]
 
@@ -149,19 +162,30 @@ def _multiply(chain: Chain, matrix: np.ndarray) -> None:
 @helper
 def _uniformize(chain: Chain, context: int, length: float, backward: bool) -> float:
     """Leave exp((Q + F) t) applied to the vector in `other`. Returns about what left the space."""
-    size, fastest, outflow = chain.targets.shape[1], chain.fastest[context], chain.outflows[context]
-    term, following, other, total, left, n = chain.term, chain.following, chain.other, 1.0, 0.0, 0
+    size = chain.targets.shape[1]
+    fastest = chain.fastest[context]
+    outflow = chain.outflows[context]
+    term = chain.term
+    following = chain.following
+    other = chain.other
+    total = 1.0
+    left = 0.0
+    n = 0
     for s in range(size):
         term[s] = other[s] = chain.vector[s]
     while True:
         for s in range(size):
             following[s] = (fastest - outflow[s]) * term[s]
-        following[size], n, norm = 0.0, n + 1, 0.0
+        following[size] = 0.0
+        n = n + 1
+        norm = 0.0
         _add_moves(chain, context, 0, chain.unseen, term, following, backward)
         for s in range(size):
             term[s] = following[s] * (length / n)
-            other[s], norm = other[s] + term[s], norm + abs(term[s])
-        total, left = total + norm, left + abs(following[size]) * (length / n)
+            other[s] = other[s] + term[s]
+            norm = norm + abs(term[s])
+        total = total + norm
+        left = left + abs(following[size]) * (length / n)
         if not (n < fastest * length or norm > chain.remainder * total):
             # What left would have stayed in all the later terms, of which there are about n.
             return n * left
@@ -170,16 +194,20 @@ def _uniformize(chain: Chain, context: int, length: float, backward: bool) -> fl
 @helper
 def _propagate(chain: Chain, cell: int, step: int, backward: bool) -> float:
     """Let a step's time pass. Returns the logarithm of the probability that nothing is seen."""
-    size, shared = chain.targets.shape[1], chain.shared[cell, step]
+    size = chain.targets.shape[1]
+    shared = chain.shared[cell, step]
     if shared != NONE:
-        leaks, left = chain.leaks[shared], 0.0
+        leaks = chain.leaks[shared]
+        left = 0.0
         for s in range(0 if backward else size):
             left += leaks[s] * chain.vector[s]
         _multiply(chain, chain.transposes[shared] if backward else chain.propagators[shared])
         total = _take(chain, size)
         chain.lost[cell] += left / (left + total)
         return np.log(total)
-    context, length, logarithm = chain.contexts[cell, step], chain.lengths[cell, step], 0.0
+    context = chain.contexts[cell, step]
+    length = chain.lengths[cell, step]
+    logarithm = 0.0
     parts = int(chain.fastest[context] * length / REACH) + 1
     for _ in range(parts):
         left = _uniformize(chain, context, length / parts, backward)
@@ -194,7 +222,8 @@ def _propagate(chain: Chain, cell: int, step: int, backward: bool) -> float:
 @helper
 def _jump(chain: Chain, cell: int, step: int, backward: bool) -> float:
     """Take a step's jump. Returns its marginal propensity, which is 1 for a reset."""
-    jump, size = chain.jumps[cell, step], chain.targets.shape[1]
+    jump = chain.jumps[cell, step]
+    size = chain.targets.shape[1]
     _fill(chain.other, 0.0)
     _add_moves(
         chain,
@@ -214,12 +243,16 @@ def _jump(chain: Chain, cell: int, step: int, backward: bool) -> float:
 @helper
 def _measure(chain: Chain, cell: int, step: int, member: int) -> int:
     """Condition the vector on any frames at a step's stop. Returns a status."""
-    meter, stop, vector, classes = chain.meter, chain.stops[cell, step], chain.vector, chain.classes
+    meter = chain.meter
+    stop = chain.stops[cell, step]
+    vector = chain.vector
+    classes = chain.classes
     if not go_to(meter, cell, stop, chain.times[cell, step]):
         return status.OK
     for i in range(chain.current.shape[1]):
         chain.constants[CURRENT_COUNTS + i] = chain.current[chain.contexts[cell, step], i]
-    weights, factors = meter_row(meter, WEIGHT), meter_row(meter, FACTOR)
+    weights = meter_row(meter, WEIGHT)
+    factors = meter_row(meter, FACTOR)
     _fill(weights, 0.0)
     for s in range(len(classes)):
         weights[np.uint64(classes[s])] += vector[s]
@@ -233,11 +266,14 @@ def _measure(chain: Chain, cell: int, step: int, member: int) -> int:
 
 @helper
 def _forward(chain: Chain, cell: int, member: int) -> int:
-    size, vector = chain.targets.shape[1], chain.vector
+    size = chain.targets.shape[1]
+    vector = chain.vector
     for s in range(size):
         chain.other[s] = chain.starts[chain.start_of[cell], s]
     total = _take(chain, size)
-    chain.reached[cell], chain.lost[cell], likelihood = 0, max(1.0 - total, 0.0), np.log(total)
+    chain.reached[cell] = 0
+    chain.lost[cell] = max(1.0 - total, 0.0)
+    likelihood = np.log(total)
     for step in range(chain.counts[cell]):
         if chain.lengths[cell, step] > 0.0:
             likelihood += _propagate(chain, cell, step, False)
@@ -250,7 +286,8 @@ def _forward(chain: Chain, cell: int, member: int) -> int:
             code = _measure(chain, cell, step, member)
             if code != status.OK:
                 return code
-            chain.likelihoods[cell, stop], chain.reached[cell] = likelihood, stop + 1
+            chain.likelihoods[cell, stop] = likelihood
+            chain.reached[cell] = stop + 1
             for s in chain.edge:
                 chain.lost[cell] += vector[s]
             kept = chain.filtered[member, stop] if len(chain.filtered) else vector[:0]
@@ -261,12 +298,14 @@ def _forward(chain: Chain, cell: int, member: int) -> int:
 
 @helper
 def _backward(chain: Chain, cell: int, member: int) -> None:
-    size, vector = chain.targets.shape[1], chain.vector
+    size = chain.targets.shape[1]
+    vector = chain.vector
     _fill(vector, 1.0)
     for step in range(chain.counts[cell] - 1, -1, -1):
         stop = chain.stops[cell, step]
         if stop != NONE:
-            filtered, smoothed = chain.filtered[member, stop], chain.smoothed[member, stop]
+            filtered = chain.filtered[member, stop]
+            smoothed = chain.smoothed[member, stop]
             for s in range(size):
                 smoothed[s] = filtered[s] * vector[s]
                 chain.other[s] = vector[s] if filtered[s] > 0.0 else 0.0

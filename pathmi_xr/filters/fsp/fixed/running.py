@@ -31,11 +31,14 @@ _LOSS = 0.01
 _ROUNDING = 1e-12
 #: The numbers that a group of cells keeps, so that they stay in the processor's cache (empirical).
 _GROUP = 100_000
-#: A record of more stops than this has more chances to leave its box, which starts this much of a
-#: level wider for each doubling (empirical).
-_SHORT, _PER_DOUBLING = 256, 0.06
-#: The most times that a box is widened, and the most for a cell that seems impossible (empirical).
-MOST_LEVELS, _DOUBTED_LEVELS = 24, 4
+#: A record of more stops than this has more chances to leave its box (empirical).
+_SHORT = 256
+#: Its box starts this much of a level wider for each doubling of them (empirical).
+_PER_DOUBLING = 0.06
+#: The most times that a box is widened (empirical).
+MOST_LEVELS = 24
+#: The most times for a cell that seems impossible (empirical).
+_DOUBTED_LEVELS = 4
 
 
 def block_size(task: Task, box: tuple[np.ndarray, np.ndarray]) -> float:
@@ -46,7 +49,8 @@ def block_size(task: Task, box: tuple[np.ndarray, np.ndarray]) -> float:
 
 def run(task: Task) -> Outcome:
     """The exact filter, by whichever of its two state spaces suits a task."""
-    paths, readout = task.paths, task.readout
+    paths = task.paths
+    readout = task.readout
     if readout and readout.smooth:
         return _run_fixed(task, np.inf)
     frames_alone = paths.events and paths.frames and not task.problem.observers[0].channels
@@ -57,11 +61,13 @@ def run(task: Task) -> Outcome:
 
 def _run_fixed(task: Task, most: float) -> Outcome:
     """The window takes the cells that no space of at most so many states in a block will hold."""
-    paths, readout = task.paths, task.readout
+    paths = task.paths
+    readout = task.readout
     assert readout is not None
     outcome = with_scores(Outcome.empty(paths, readout.rows.end), task.problem, paths)
     trial = simulate(paths)
-    pending, left = np.flatnonzero(trial.status == status.OK), np.ones(len(paths.samples), bool)
+    pending = np.flatnonzero(trial.status == status.OK)
+    left = np.ones(len(paths.samples), bool)
     room = min(task.number("max_cells"), MOST_KEPT / (2 * len(paths.times)))
     for level in range(MOST_LEVELS if len(pending) else 0):
         part = replace(task, paths=paths.select(pending))
@@ -98,12 +104,15 @@ def _attempt(
     task: Task, box: tuple[np.ndarray, np.ndarray], level: int, counts: np.ndarray
 ) -> Outcome | None:
     """Run in one box, unless the rates do not fit. `counts` are the paths' own, at the stops."""
-    paths, readout, observer = task.paths, task.readout, task.problem.observers[0]
+    paths = task.paths
+    readout = task.readout
+    observer = task.problem.observers[0]
     assert readout is not None
     bare = replace(paths, frames=None, outputs=None)
     events = paths.events or seen_events(bare, list(observer.observed))
     steps = make_steps(task, program_of(task.problem).tables, events)
-    layout, cells = ChainLayout(task, steps, box, level), len(paths.samples)
+    layout = ChainLayout(task, steps, box, level)
+    cells = len(paths.samples)
     outcome = with_scores(Outcome.empty(paths, readout.rows.end), task.problem, paths)
     if len(steps.current) * layout.targets.size > MOST_KEPT or not len(layout.space):
         if cells == 1:
@@ -117,7 +126,8 @@ def _attempt(
     group = int(np.clip(_GROUP // (len(paths.times) * len(layout.space)), 1, cells))
     starts = start_weights(paths, layout.space)
     chain = layout.chain(paths, outcome, layout.rates(paths.point), starts, group)
-    rows, offsets = readout.rows.views(outcome.records), readout.offsets(counts)
+    rows = readout.rows.views(outcome.records)
+    offsets = readout.offsets(counts)
     values = readout.at_states(paths, layout.space.states)
     centre = values.mean(axis=0)
     powers = np.column_stack([np.ones(len(values)), values - centre, (values - centre) ** 2])
@@ -147,7 +157,8 @@ def _attempt(
         means += centre[:, None, None]
         np.add(means, offsets, out=rows[f"{prefix}deviations"])
         rows[f"{prefix}variances"][:] = squares
-    rows["counts"][:], rows["terms"][:] = counts, chain.likelihoods
+    rows["counts"][:] = counts
+    rows["terms"][:] = chain.likelihoods
     last = np.minimum(outcome.reached, len(paths.times) - 1)[:, None]
     times = paths.frames.times if paths.frames else paths.times[None]
     outcome.moment[:, :1] = np.take_along_axis(times, last, axis=1)

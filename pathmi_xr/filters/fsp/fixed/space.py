@@ -20,9 +20,13 @@ from ....system.ranges import ANY_COUNT, ANY_VALUE, at_any_time, may_fire
 from ....theory.forecast import bounds_at
 from ...protocol import Task
 
-#: A first box reaches past the trial paths' counts by this share of their distance from the mean,
-#: and so many more. Each further level widens it by the third factor (empirical).
-_MARGIN, _LEAST_MARGIN, _GROWTH = 0.6, 4, 1.5
+#: A first box reaches past the trial paths' counts by this share of their distance from the mean
+#: (empirical).
+_MARGIN = 0.6
+#: It reaches so many molecules further (empirical).
+_LEAST_MARGIN = 4
+#: Each further level widens it by this factor (empirical).
+_GROWTH = 1.5
 #: A start with less probability than this does not widen the box, at the usual reach
 #: (empirical).
 _UNLIKELY = 1e-12
@@ -58,14 +62,17 @@ class Space:
 
     def start(self, counts: np.ndarray, factors: list[Factor], sample: int) -> np.ndarray:
         """A sample's distribution at time 0, from its hidden counts and those that are random."""
-        weights, drawn = np.ones(len(self)), list[int]()
+        weights = np.ones(len(self))
+        drawn = list[int]()
         for factor in factors:
             axes = [self.observer.hidden.index(name) for name in factor.species]
-            rows, box = slice(*factor.spans[sample]), (self.low[axes], self.high[axes])
+            rows = slice(*factor.spans[sample])
+            box = (self.low[axes], self.high[axes])
             places = _places(factor.states[rows], *box)
             size = int(np.prod(box[1] - box[0] + 1))
             table = np.bincount(places[places >= 0], factor.weights[rows][places >= 0], size)
-            weights, drawn = weights * table[_places(self.states[:, axes], *box)], drawn + axes
+            weights = weights * table[_places(self.states[:, axes], *box)]
+            drawn = drawn + axes
         return weights * np.delete(self.states == counts, drawn, axis=1).all(axis=1)
 
 
@@ -86,8 +93,11 @@ def hidden_starts(paths: Paths, observer: Observer) -> np.ndarray:
 
 def box_for(task: Task, level: float) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest count of each hidden species, at a level of effort from 0 up."""
-    paths, observer, trial = task.paths, task.problem.observers[0], task.trial()
-    starts, bounds = hidden_starts(paths, observer), bounds_at(paths.net, paths.point)
+    paths = task.paths
+    observer = task.problem.observers[0]
+    trial = task.trial()
+    starts = hidden_starts(paths, observer)
+    bounds = bounds_at(paths.net, paths.point)
     unlikely = _UNLIKELY * narrowing(paths.point)
     likely = {
         name: column[factor.weights > unlikely * (name not in paths.net.carried)]
@@ -97,14 +107,17 @@ def box_for(task: Task, level: float) -> tuple[np.ndarray, np.ndarray]:
     low, high = np.zeros((2, len(observer.hidden)))
     for i, name in enumerate(observer.hidden):
         first = np.append(likely.get(name, []), starts[:, i])
-        low[i], high[i] = first.min(), first.max()
+        low[i] = first.min()
+        high[i] = first.max()
         if name in observer.nodes:
-            low[i], high[i] = 0, bounds[name]
+            low[i] = 0
+            high[i] = bounds[name]
         elif name not in paths.net.carried or level:
             counts = trial.counts[name]
             reach = (1 + _MARGIN) * (np.array([counts.min(), counts.max()]) - counts.mean())
             least, most = counts.mean() + reach + [-_LEAST_MARGIN, _LEAST_MARGIN]
-            least, most = max(min(least, low[i]), 0), max(most, high[i])
+            least = max(min(least, low[i]), 0)
+            most = max(most, high[i])
             room = (_GROWTH**level - 1) * (most - least)
             low[i] = max(math.floor(least - room), 0)
             high[i] = (
@@ -123,14 +136,17 @@ def make_space(
     free: Collection[str] = (),
 ) -> Space:
     """The states that the start reaches within a box, whatever values the `free` names take."""
-    paths, observer, (low, high) = task.paths, task.problem.observers[0], box
+    paths = task.paths
+    observer = task.problem.observers[0]
+    (low, high) = box
     shape = (high - low + 1).astype(int)
     counts = low + np.indices(shape).reshape(len(shape), math.prod(shape)).T
     size = len(counts)
     whole = Space(observer, low, high, np.arange(size), counts, np.array([0, size]))
     ranges = at_any_time(paths.net, with_initial_counts(paths.net, paths.point))
     ranges |= dict.fromkeys(observer.observed, ANY_COUNT) | dict.fromkeys(free, ANY_VALUE)
-    known, possible = whole.known(ranges), np.ones(size + 1, bool)
+    known = whole.known(ranges)
+    possible = np.ones(size + 1, bool)
     for item in observer.dependents:
         if (
             names(item.formula).isdisjoint({*observer.observed, *free})
@@ -161,7 +177,8 @@ def make_space(
 
 def start_weights(paths: Paths, space: Space) -> tuple[np.ndarray, np.ndarray]:
     """The distinct distributions at time 0, and which of them each sample has."""
-    starts, factors = hidden_starts(paths, space.observer), paths.factors(space.observer)
+    starts = hidden_starts(paths, space.observer)
+    factors = paths.factors(space.observer)
     labels = distinct(np.hstack([starts, *(x.spans for x in factors)]))[1]
     firsts = np.unique(labels, return_index=True)[1]
     return np.array([space.start(starts[i], factors, i) for i in firsts]), labels

@@ -22,9 +22,10 @@ from ...protocol import Task
 
 #: Lengths are rounded to so many bits, so that gaps which differ by rounding are one (empirical).
 _BITS = 40
-#: The error allowed in following laws in time, as a share of the tolerance and at least
-#: (empirical).
-_SHARE, _LEAST_ERROR = 0.01, 1e-9
+#: The error allowed in following laws in time, as a share of the tolerance (empirical).
+_SHARE = 0.01
+#: The error that is always allowed (empirical).
+_LEAST_ERROR = 1e-9
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,13 @@ class Steps:
 
 def _ticks(task: Task) -> tuple[np.ndarray, np.ndarray]:
     """The times at which steps must end, and the interval of the mesh that each ends, or NONE."""
-    paths, horizon = task.paths, task.paths.times[-1]
+    paths = task.paths
+    horizon = task.paths.times[-1]
     if not timing_of(paths.net).active:
         return np.zeros(0), np.zeros(0, int)
     mesh = make_mesh(paths.net, paths.point, horizon)
-    pieces, lengths = np.ones(len(mesh.starts), int), np.minimum(mesh.ends, horizon) - mesh.starts
+    pieces = np.ones(len(mesh.starts), int)
+    lengths = np.minimum(mesh.ends, horizon) - mesh.starts
     if timing_of(paths.net).gliding:
         longest = make_pieces(task, max(_SHARE * task.number("tolerance"), _LEAST_ERROR)).longest
         pieces = np.maximum(np.ceil(lengths / longest), 1).astype(int)
@@ -74,9 +77,12 @@ def _padded(events: Events) -> tuple[np.ndarray, np.ndarray]:
 
 def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
     """The steps of a task's paths, which have these events."""
-    paths, observer = task.paths, task.problem.observers[0]
-    net, timing = paths.net, timing_of(paths.net)
-    cells, stop_times = len(paths.samples), paths.frames.times if paths.frames else paths.times
+    paths = task.paths
+    observer = task.problem.observers[0]
+    net = paths.net
+    timing = timing_of(paths.net)
+    cells = len(paths.samples)
+    stop_times = paths.frames.times if paths.frames else paths.times
     stop_times = np.minimum(stop_times, events.ends[:, None])
     outputs = np.full(cells, len(paths.times)) if paths.outputs is None else paths.outputs
     numbers = np.arange(len(paths.times))
@@ -97,7 +103,9 @@ def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
         )
         return every if order is None else np.take_along_axis(every, order, axis=1)
 
-    ended, fired, stops = in_order(0, ticks), in_order(1, fired), in_order(2, numbers)
+    ended = in_order(0, ticks)
+    fired = in_order(1, fired)
+    stops = in_order(2, numbers)
     counts = np.argmax(stops == outputs[:, None] - 1, axis=1) + 1
     within = np.arange(times.shape[1]) < counts[:, None]
     times = times if order is None else np.take_along_axis(times, order, axis=1)
@@ -118,7 +126,8 @@ def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
         columns.append(np.cumsum(ended != NONE, axis=1) - (ended != NONE))
     if gliding := any(k in timing.gliding for k, _ in observer.laws):
         early, late = (times - share * lengths for share in (1 - GAUSS, GAUSS))
-        instant, none = np.where(fired == NONE, 0.0, times), np.full(times.shape, NONE)
+        instant = np.where(fired == NONE, 0.0, times)
+        none = np.full(times.shape, NONE)
         thirds = [(x, x, x) for x in (times, *columns)] + [
             (early, early, instant),
             (late, late, instant),
@@ -161,7 +170,8 @@ def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
 
 def _hidden_resets(task: Task) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
     """The distinct maps of the hidden counts, and which of them ends each interval, or NONE."""
-    paths, hidden = task.paths, task.problem.observers[0].hidden
+    paths = task.paths
+    hidden = task.problem.observers[0].hidden
     mesh = make_mesh(paths.net, paths.point, paths.times[-1])
     kept = np.ones((len(mesh.starts), len(hidden)))
     added = np.zeros((len(mesh.starts), len(hidden)))
@@ -170,7 +180,8 @@ def _hidden_resets(task: Task) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.
     ):
         if name in hidden:
             kept[:, hidden.index(name)], added[:, hidden.index(name)] = columns
-    acting, reset_of = ((kept != 1) | (added != 0)).any(axis=1), np.full(len(kept), NONE)
+    acting = ((kept != 1) | (added != 0)).any(axis=1)
+    reset_of = np.full(len(kept), NONE)
     maps, reset_of[acting] = distinct(np.hstack([kept, added])[acting])
     return [(x[: len(hidden)], x[len(hidden) :]) for x in maps], reset_of
 
@@ -179,7 +190,9 @@ def _counts_before(
     task: Task, events: Events, watched: list[str], fired: np.ndarray, ended: np.ndarray
 ) -> list[np.ndarray]:
     """For each watched species, its count during each step."""
-    paths, net, columns = task.paths, task.paths.net, []
+    paths = task.paths
+    net = task.paths.net
+    columns = []
     changes = stoichiometry(net) if events.changes is None else events.changes
     resets = timing_of(net).resets
     for name in watched:

@@ -18,12 +18,15 @@ from ....system.conservation import with_initial_counts
 from .chain import ChainLayout
 from .passes import Chain
 
-#: With fewer cells, or fewer states in all cells together, the passes over single cells are faster
+#: With fewer cells than this, the passes over single cells are faster (empirical).
+_FEWEST_CELLS = 24
+#: So they are with fewer states than this in all cells together (empirical).
+_FEWEST_STATES = 2000
+#: The numbers in the cells' distributions at one step, so that they stay in the processor's cache
 #: (empirical).
-_FEWEST_CELLS, _FEWEST_STATES = 24, 2000
-#: The numbers in the cells' distributions at one step, so that they stay in the processor's cache,
-#: and in those at all steps, which a smoother keeps (empirical).
-_AT_ONCE, _KEPT = 36_000, 10_000_000
+_AT_ONCE = 36_000
+#: The numbers in their distributions at all steps, which a smoother keeps (empirical).
+_KEPT = 10_000_000
 #: A frame's density may have underflowed if it is below this share of the likeliest state's
 #: (empirical).
 _FAINT = 1e-100
@@ -40,7 +43,10 @@ class Together:
     def __init__(
         self, layout: ChainLayout, chain: Chain, paths: Paths, features: np.ndarray
     ) -> None:
-        self.layout, self.chain, self.paths, self.features = layout, chain, paths, features
+        self.layout = layout
+        self.chain = chain
+        self.paths = paths
+        self.features = features
         self.longest = longest = int(np.argmax(chain.counts))
         self.steps = range(chain.counts[longest])
         self.sums = np.zeros(
@@ -59,7 +65,8 @@ class Together:
 
     def fits(self) -> bool:
         """Whether all cells see frames alone, and share the longest one's steps while they last."""
-        chain, own = self.chain, self.longest
+        chain = self.chain
+        own = self.longest
         taken = np.arange(chain.stops.shape[1]) < chain.counts[:, None]
         alike = all(
             ((x == x[own]) | ~taken).all() for x in (chain.shared, chain.stops, chain.contexts)
@@ -77,7 +84,9 @@ class Together:
 
     def run(self) -> np.ndarray:
         """Fill in the chain's results and the `sums`. Returns the cells that have to be redone."""
-        chain, states, smooth = self.chain, len(self.edge), len(self.sums) > 1
+        chain = self.chain
+        states = len(self.edge)
+        smooth = len(self.sums) > 1
         size = min(
             max(_AT_ONCE // states, 4 * _FEWEST_CELLS),
             _KEPT // (states * len(self.steps) * smooth + 1) + 1,
@@ -92,7 +101,8 @@ class Together:
         return np.flatnonzero(~np.isfinite(chain.lost))
 
     def _moved(self, matrices: np.ndarray, step: int, columns: np.ndarray) -> np.ndarray:
-        matrix, moved = matrices[self.chain.shared[self.longest, step]], np.empty_like(columns)
+        matrix = matrices[self.chain.shared[self.longest, step]]
+        moved = np.empty_like(columns)
         for first, last in self.blocks:
             np.matmul(
                 matrix[first:last, : last - first], columns[first:last], out=moved[first:last]
@@ -109,8 +119,10 @@ class Together:
 
     def _noises(self, step: int) -> list[tuple[Any, list[np.ndarray], np.ndarray]]:
         """For each measurement: its noise, its arguments by class, and its raw moments by state."""
-        layout, context = self.layout, self.chain.contexts[self.longest, step]
-        observer, time = layout.space.observer, self.chain.times[self.longest, step]
+        layout = self.layout
+        context = self.chain.contexts[self.longest, step]
+        observer = layout.space.observer
+        time = self.chain.times[self.longest, step]
         if (key := (context, time * self.paths.net.timed)) not in self.noises:
             known = with_initial_counts(self.paths.net, self.paths.point)
             known |= {name: x[context] for name, x in layout.steps.values.items()} | {TIME: time}
@@ -135,7 +147,8 @@ class Together:
         self, step: int, stop: int, own: slice, total: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """A stop's density over (class, cell), divided by exp(top) and the total; and that top."""
-        meter, logs = self.chain.meter, None
+        meter = self.chain.meter
+        logs = None
         for i, (noise, arguments, _) in enumerate(self._noises(step)):
             values = meter.values[own, stop, meter.columns[i]].copy()
             density = noise.log_density_at(values, *arguments)
@@ -155,7 +168,8 @@ class Together:
         They give its total, its weight on the edge and the features' sums; and then what leaks out
         during the step, and each measurement's raw moments after it.
         """
-        chain, noises = self.chain, self._noises(step) if self.chain.meter.predicting else []
+        chain = self.chain
+        noises = self._noises(step) if self.chain.meter.predicting else []
         shared = chain.shared[self.longest, step] if chain.lengths[self.longest, step] else NONE
         if (key := (shared, id(noises) if noises else 0)) not in self.readings:
             raw = np.vstack([np.zeros((0, len(self.edge))), *(x for *_, x in noises)])
@@ -166,10 +180,17 @@ class Together:
 
     def _passes(self, own: slice, smooth: bool) -> None:
         """p is normalised only with the next factors, so `total` is what it sums to."""
-        chain, longest, meter, kept = self.chain, self.longest, self.chain.meter, {}
-        p, stops = chain.starts[chain.start_of[own]].T.copy(), chain.stops[longest]
-        sums, leak, count = self._readings(0) @ p, 2 + self.features.shape[1], stops.max() + 1
-        total, losses = sums[0], np.zeros((len(self.steps), p.shape[1]))
+        chain = self.chain
+        longest = self.longest
+        meter = self.chain.meter
+        kept = {}
+        p = chain.starts[chain.start_of[own]].T.copy()
+        stops = chain.stops[longest]
+        sums = self._readings(0) @ p
+        leak = 2 + self.features.shape[1]
+        count = stops.max() + 1
+        total = sums[0]
+        losses = np.zeros((len(self.steps), p.shape[1]))
         tops, totals = np.zeros((2, count, len(total)))
         moments = np.zeros((count, len(meter.columns), 2, len(total)))
         start = np.maximum(1 - total, 0)
@@ -186,7 +207,9 @@ class Together:
             sums = self._readings(min(step + 1, self.steps[-1])) @ p
             if stop == NONE:
                 continue
-            self.sums[0, :, stop, own], totals[stop], total = sums[2:leak], sums[0], sums[0]
+            self.sums[0, :, stop, own] = sums[2:leak]
+            totals[stop] = sums[0]
+            total = sums[0]
             losses[step] += sums[1] / total
             if smooth:
                 kept[step] = p, factors
@@ -206,7 +229,8 @@ class Together:
 
     def _backward(self, own: slice, kept: dict[int, tuple[np.ndarray, np.ndarray]]) -> None:
         """`kept` holds p and the factors at each step that has a stop."""
-        chain, b = self.chain, np.ones((len(self.edge), own.stop - own.start))
+        chain = self.chain
+        b = np.ones((len(self.edge), own.stop - own.start))
         for step in reversed(self.steps):
             if (ending := step == chain.counts[own] - 1).any():
                 b[:, ending] = 1.0

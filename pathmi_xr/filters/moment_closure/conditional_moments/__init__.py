@@ -26,13 +26,16 @@ from .mixture import Mixture
 
 #: A path whose filters spend more of their weight and time on the edge is redone on a larger grid
 #: (empirical).
-_EDGE, _ENLARGEMENTS = 0.005, 4
+_EDGE = 0.005
+#: The most times that it is (empirical).
+_ENLARGEMENTS = 4
 #: The lag that a grid may have, in times between events for each unit of `step_tolerance`
 #: (empirical).
 _EVENTS_PER_TOLERANCE = 100
-#: The factor on the plain closure's cost for a grid with a pair of species, and for any other
-#: (empirical).
-_PAIR_COST, _GRID_COST = 300, 8
+#: The factor on the plain closure's cost for a grid with a pair of species (empirical).
+_PAIR_COST = 300
+#: That factor for any other grid (empirical).
+_GRID_COST = 8
 _SMALLER = "Name fewer species in grid, or use <general>."
 #: A count whose mean stays below this is expected to go on the grid (empirical).
 _LOW_PEAK = 10
@@ -48,7 +51,9 @@ def _species(name: str, value: object) -> Setting:
 
 
 def _families(task: Task, choices: list[Choice]) -> tuple[Family, ...] | None:
-    net, gamma, families = task.problem.net, task.settings["closure"] == "gamma", list[Family]()
+    net = task.problem.net
+    gamma = task.settings["closure"] == "gamma"
+    families = list[Family]()
     for observer, choice in zip(task.problem.observers, choices, strict=True):
         if not choice.tops:
             families.append(Plain(net, observer, gamma))
@@ -61,7 +66,8 @@ def _families(task: Task, choices: list[Choice]) -> tuple[Family, ...] | None:
 
 def _chosen(task: Task, room: int) -> tuple[Task, list[Choice]]:
     """The grid depends on the point and the horizon alone, so that chunks change nothing."""
-    trial, asked = task.trial(THOROUGH), task.settings["grid"]
+    trial = task.trial(THOROUGH)
+    asked = task.settings["grid"]
     named = asked if isinstance(asked, tuple) else None
     lag = _EVENTS_PER_TOLERANCE * task.number("step_tolerance") / (trial.pace or 1.0)
     choices = choose(task.problem, task.paths, trial, named, room)
@@ -76,10 +82,12 @@ def _snapshots(task: Task, room: int) -> Snapshots:
 
 def _sizes(task: Task) -> list[int]:
     """Those that put more on a grid than the one before."""
-    sizes, before = list[int](), [set[str]() for _ in task.problem.observers]
+    sizes = list[int]()
+    before = [set[str]() for _ in task.problem.observers]
     for room in (SMALL, WIDE):
         if (on_grid := [set(x.tops) for x in _chosen(task, room)[1]]) != before:
-            sizes, before = [*sizes, room], on_grid
+            sizes = [*sizes, room]
+            before = on_grid
     return sizes
 
 
@@ -112,7 +120,8 @@ def _run(task: Task, families: tuple[Family, ...], audited: bool = False) -> Out
 
 
 def _cost(load: Load) -> np.ndarray:
-    observer, peaks = load.observer, load.forecast.peaks
+    observer = load.observer
+    peaks = load.forecast.peaks
     low = np.any([peaks[name] < _LOW_PEAK for name in observer.hidden], axis=0)
     paired = any(annihilations(load.net, observer))
     return base.cost(load) * np.where(low, _PAIR_COST if paired else _GRID_COST, 1)
@@ -126,7 +135,8 @@ def _least_length(observer: Observer, asked: tuple[str, ...], expected: Forecast
 
 
 def _refusal(problem: Problem, expected: Forecast, settings: Settings) -> str:
-    asked, known = settings["grid"], problem.net.species
+    asked = settings["grid"]
+    known = problem.net.species
     if isinstance(asked, tuple):
         for name in sorted(set(asked) - set(known)):
             return f"Unknown species {name!r} in grid. {suggestion(name, known)}"

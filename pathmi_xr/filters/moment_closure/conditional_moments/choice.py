@@ -26,20 +26,29 @@ from ....simulation.request import Paths
 from ....simulation.trial import Trial
 from .grid import Grid, annihilations, bounds_at, make_grid, part_length
 
-#: The numbers in one belief: the most to choose freely, on a wide grid, or for a pair, and the most
-#: to allow (empirical).
-SMALL, WIDE, _FOR_PAIRS, LARGEST = 100, 800, 1500, 10_000
+#: The most numbers in a belief whose grid is chosen freely (empirical).
+SMALL = 100
+#: The most on a wide grid (empirical).
+WIDE = 800
+#: The most on a grid for a pair of species (empirical).
+_FOR_PAIRS = 1500
+#: The most that are allowed at all (empirical).
+LARGEST = 10_000
 #: A belief may also be this many times as long as with no grid (empirical).
 _GROWTH = 4
-#: A species goes on the grid if it is bounded by the first. It also does if it stays below the
-#: second, and either a law is curved in it or it is at a bound for this share of the time
+#: A species goes on the grid if it is bounded by this (empirical).
+_LOW_BOUND = 12
+#: So does one that stays below this, if a law is curved in it or it is often at a bound
 #: (empirical).
-_LOW_BOUND, _LOW_COUNT, _OFTEN = 12, 48, 0.03
+_LOW_COUNT = 48
+#: The share of the time that is often (empirical).
+_OFTEN = 0.03
 #: Grids reach to one of these, so that neighbouring points of a sweep share their compiled code.
 _TOPS = np.unique(np.round(2 ** (np.arange(60) / 3))).astype(int)
-#: The factor by which a grid's tops rise when it is too small, and the quantile of the smaller
-#: count of an annihilating pair that its grid holds (empirical).
-_LARGER, _OVERLAP_QUANTILE = 1.4, 0.95
+#: The factor by which a grid's highest counts rise when it is too small (empirical).
+_LARGER = 1.4
+#: The quantile of the smaller count of an annihilating pair that its grid holds (empirical).
+_OVERLAP_QUANTILE = 0.95
 #: The nodes of random parameters raise a grid's room up to this at most (empirical).
 _WITH_NODES = LARGEST // 4
 
@@ -66,7 +75,9 @@ def _top(count: float) -> int:
 
 def _wishes(paths: Paths, observer: Observer, trial: Trial, wide: bool) -> list[tuple[str, ...]]:
     """The species, or pairs, that should go on the grid, the most needed first."""
-    bounds, hidden, counts = bounds_at(paths.net, paths.point), {*observer.hidden}, trial.counts
+    bounds = bounds_at(paths.net, paths.point)
+    hidden = {*observer.hidden}
+    counts = trial.counts
     read = observer.reads(observer.seen)
     read |= set().union(*(names(x.distribution) for x in observer.measurements))
     curved = {x for _, law in observer.laws for x in names(law) if degree(law, {x}) == np.inf}
@@ -88,7 +99,8 @@ def _wishes(paths: Paths, observer: Observer, trial: Trial, wide: bool) -> list[
 
 
 def _choice(paths: Paths, observer: Observer, trial: Trial, species: set[str]) -> Choice:
-    bounds, counts = bounds_at(paths.net, paths.point), trial.counts
+    bounds = bounds_at(paths.net, paths.point)
+    counts = trial.counts
     tops = {
         x: bounds[x]
         if bounds.get(x, np.inf) <= _LOW_BOUND or x in observer.nodes
@@ -115,7 +127,8 @@ def choose(
     """Each observer's grid. What has no room on one is on none, so that their errors cancel."""
     if asked is not None:
         return [_choice(paths, x, trial, made_of(x, asked) | {*x.nodes}) for x in problem.observers]
-    chosen, refused = {}, set[str]()
+    chosen = {}
+    refused = set[str]()
     for observer in sorted(problem.observers, key=lambda each: -len(each.hidden)):
         taken = set(observer.hidden).intersection(paths.net.carried)
         if not (values := _choice(paths, observer, trial, taken).grid(paths, observer)):
@@ -125,7 +138,8 @@ def choose(
         for wish in filter(refused.isdisjoint, _wishes(paths, observer, trial, least_room > SMALL)):
             wanted = max(room, _FOR_PAIRS) if len(wish) > 1 else room
             if _choice(paths, observer, trial, taken.union(wish)).grid(paths, observer, wanted):
-                taken, room = taken.union(wish), wanted
+                taken = taken.union(wish)
+                room = wanted
             else:
                 refused.update(wish)
         chosen[observer] = _choice(paths, observer, trial, taken)

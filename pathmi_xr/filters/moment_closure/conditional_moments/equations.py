@@ -31,7 +31,9 @@ class MixtureEquations:
     """A mixture's equations at one belief."""
 
     def __init__(self, family: Partition, parts: list[Part], value: Evaluator) -> None:
-        self.family, self.parts, self.closures = family, parts, list[Closure]()
+        self.family = family
+        self.parts = parts
+        self.closures = list[Closure]()
         laws = dict(family.observer.laws)
         for part, observer, evaluator in zip(
             parts, family.observers, family.evaluators(value), strict=True
@@ -62,8 +64,10 @@ class MixtureEquations:
 
     def _flux(self, number: int, rates: list[Rate]) -> Part:
         """The weight and raw moments that leave a state through some reactions, per unit time."""
-        part, closure = self.parts[number], self.closures[number]
-        expected, informed = lanes.total(x.expected for x in rates), closure.informed(rates)
+        part = self.parts[number]
+        closure = self.closures[number]
+        expected = lanes.total(x.expected for x in rates)
+        informed = closure.informed(rates)
         change = raw_change(closure.moments.mean, informed)
         return [expected * x + part[0] * extra for x, extra in zip(part, change, strict=True)]
 
@@ -76,8 +80,11 @@ class MixtureEquations:
 
     def _within(self, number: int, local: list[int], renewal: Traced) -> Part:
         """A part's slope but for arrivals: what it loses, and what `local` reactions do inside."""
-        family, part, closure = self.family, self.parts[number], self.closures[number]
-        laws, closed = dict(closure.observer.laws), set(family.closed)
+        family = self.family
+        part = self.parts[number]
+        closure = self.closures[number]
+        laws = dict(closure.observer.laws)
+        closed = set(family.closed)
         linear = [k for k in local if degree(laws[k], closed) <= 1 and any(family.moves[k][1])]
         others = [(closure.rates[k], [*family.moves[k][1]]) for k in local if k not in linear]
         leaving = [closure.rates[k] for k in self.seen + self.changing]
@@ -113,8 +120,10 @@ class MixtureEquations:
         return [x for part in total for x in part]
 
     def jump(self, fired: Callable[[Channel], Mask]) -> Belief:
-        family, size = self.family, len(self.family.closed)
-        observer, still = family.observer, ((0,) * len(family.grid.species), (0,) * size)
+        family = self.family
+        size = len(self.family.closed)
+        observer = family.observer
+        still = ((0,) * len(family.grid.species), (0,) * size)
         certain = Rate(1.0, [0.0] * size, [0.0] * size)
         # A channel whose rate and move are the same in every state tells nothing.
         mute = {

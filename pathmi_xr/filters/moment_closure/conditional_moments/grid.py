@@ -79,7 +79,8 @@ def make_grid(
     most: int,
 ) -> Grid | None:
     """All counts up to the `tops` that conservation allows. None if there are more than `most`."""
-    bounds, species = bounds_at(net, point), tuple(sorted(tops))
+    bounds = bounds_at(net, point)
+    species = tuple(sorted(tops))
     known = with_initial_counts(net, point)
     states = np.zeros((1, 0), int)
     for name in species:

@@ -63,7 +63,8 @@ class Mixture(Partition):
 
     def reset(self, belief: Belief, resets: Resets) -> Belief:
         """A count that is set past the end of the grid stays on its edge."""
-        maps, grid = [resets.get(name, (1.0, 0.0)) for name in self.closed], self.grid
+        maps = [resets.get(name, (1.0, 0.0)) for name in self.closed]
+        grid = self.grid
         axes = [i for i, name in enumerate(grid.species) if name in resets]
         tops = [max(state[i] for state in grid.states) for i in axes]
         total: list[Part] = [[0.0] * self.width for _ in grid.states]
@@ -91,7 +92,8 @@ class Mixture(Partition):
         """The first two raw moments of a weighted sum of the hidden counts."""
         weight = dict(zip(self.observer.hidden, weights, strict=True))
         rest = [weight[name] for name in self.closed]
-        firsts, seconds = [], []
+        firsts = []
+        seconds = []
         for state, part in zip(self.grid.states, self.parts(belief), strict=True):
             own = sum(weight[name] * n for name, n in zip(self.grid.species, state, strict=True))
             first, second = plain.combination(part[1:], rest)
@@ -106,10 +108,12 @@ class Mixture(Partition):
     def deviations(
         self, belief: Belief, error: Belief
     ) -> tuple[list[tuple[Traced, Traced]], Traced]:
-        deviations, wrong = [], [part[0] for part in self.parts(error)]
+        deviations = []
+        wrong = [part[0] for part in self.parts(error)]
         hidden = self.observer.hidden
         for name, unit in zip(hidden, np.eye(len(hidden)).tolist(), strict=True):
-            (mean, variance), (first, second) = self.spread(belief, unit), self._raw(error, unit)
+            (mean, variance) = self.spread(belief, unit)
+            (first, second) = self._raw(error, unit)
             if name in self.closed:
                 deviation = lanes.absolute(first) + lanes.absolute(second - 2.0 * mean * first)
                 deviations.append((deviation, plain.least_size(mean, variance)))
@@ -139,7 +143,8 @@ class Mixture(Partition):
         return possible & (pairwise_sum(part[0] for part in parts) > 0.5)
 
     def repair(self, belief: Belief, value: Evaluator, full: bool) -> tuple[Belief, Mask]:
-        mended, notable = [], list[Mask]()
+        mended = []
+        notable = list[Mask]()
         states = zip(self.parts(belief), self.observers, self.evaluators(value), strict=True)
         for part, observer, evaluator in states:
             if full and self.closed:

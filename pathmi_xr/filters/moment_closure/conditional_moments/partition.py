@@ -106,7 +106,8 @@ class Partition:
         A step may all but cancel a small weight and not its moments, so their ratios are held to
         what counts allow, such as E[x] <= E[x^2]/E[x], and to a spread that is not absurd.
         """
-        weight, size = part[0], len(self.closed)
+        weight = part[0]
+        size = len(self.closed)
         inverse = weight / (weight * weight + self.nothing**2)
         raw = Moments.unflatten(size, [x * inverse for x in part[1:]])
         mean = [

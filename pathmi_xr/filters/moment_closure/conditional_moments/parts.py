@@ -39,11 +39,13 @@ def raw_change(mean: list[Traced], change: Moments) -> Part:
 
 def is_possible(part: Part, size: int) -> Mask:
     """Whether whole counts can have a part's moments, with a spread that is not absurd."""
-    raw, sound = Moments.unflatten(size, part[1:]), list[Mask]()
+    raw = Moments.unflatten(size, part[1:])
+    sound = list[Mask]()
     spread = {(i, j): part[0] * x - raw.mean[i] * raw.mean[j] for (i, j), x in raw.upper.items()}
     for (i, j), x in raw.upper.items():
         if i == j:
-            mean, widest = raw.mean[i], WIDEST * raw.mean[i] * (raw.mean[i] + part[0])
+            mean = raw.mean[i]
+            widest = WIDEST * raw.mean[i] * (raw.mean[i] + part[0])
             sound += [
                 lanes.minimum(lanes.minimum(mean, x - mean), spread[i, i]) >= 0.0,
                 spread[i, i] <= widest,
@@ -55,7 +57,8 @@ def is_possible(part: Part, size: int) -> Mask:
 
 def linear_change(part: Part, base: Traced, gradient: list[Traced], shift: State) -> Part:
     """What a reaction of the rate base + gradient . x does to a part. That needs no closure."""
-    raw, size = Moments.unflatten(len(shift), part[1:]), len(shift)
+    raw = Moments.unflatten(len(shift), part[1:])
+    size = len(shift)
     rate = base * part[0] + lanes.total(g * x for g, x in zip(gradient, raw.mean, strict=True))
     with_count = [
         base * raw.mean[i] + lanes.total(gradient[j] * raw.cov(i, j) for j in range(size))
@@ -72,7 +75,8 @@ def linear_change(part: Part, base: Traced, gradient: list[Traced], shift: State
 
 def shifted(part: Part, shift: Sequence[Traced]) -> Part:
     """A part with all its counts moved."""
-    weight, raw = part[0], Moments.unflatten(len(shift), part[1:])
+    weight = part[0]
+    raw = Moments.unflatten(len(shift), part[1:])
     mean = [x + weight * n for x, n in zip(raw.mean, shift, strict=True)]
     upper = (x + raw.mean[i] * shift[j] + mean[j] * shift[i] for (i, j), x in raw.upper.items())
     return [weight, *mean, *upper]
