@@ -14,12 +14,7 @@ from .api.records import filter_record, simulate_record
 from .api.replay import arguments_of, network_of
 from .api.spectra import spectra
 from .api.statistics import stationary_rate, summarize
-from .api.theory import (
-    analytical_information,
-    analytical_rate,
-    gaussian_information,
-    gaussian_rate,
-)
+from .api.theory import analytical_information, analytical_rate, gaussian_information, gaussian_rate
 from .api.thermodynamics import stationary_information
 from .api.units import in_bits
 from .errors import (
@@ -38,8 +33,8 @@ from .errors import (
     TheoryWarning,
 )
 from .execution.computing import compute
-from .io.editing import extend, with_stimulus
-from .io.reading import example, network, read_network
+from .io.models.editing import extend, with_stimulus
+from .io.models.reading import example, network, read_network
 from .io.tables.traces import read_traces
 from .model.network import Network
 from .model.values import with_values

@@ -16,7 +16,7 @@ import pathmi_xr as pm
 from .api.units import information_unit
 from .errors import suggestion
 from .filters import registry
-from .io.reading import EXAMPLES
+from .io.models.reading import EXAMPLES
 
 
 def _setting(text: str) -> float | str:

@@ -16,7 +16,7 @@ from ..model.network import Network
 from ..model.origins import random_names
 from ..model.values import Values, as_numbers, canonical, own_name, require_network, settable
 from ..observation.observers import Flow, Species, both_ways, flow_problem, shared_reactions
-from ..simulation.rate_problem import MOST_WORK
+from ..simulation.equilibration.rate_problem import MOST_WORK
 from ..system.conservation import dependents
 from ..system.ending import ending_of, lasting_structure
 from ..system.inputs import with_firings, with_typical_signals
@@ -26,8 +26,8 @@ from ..system.random_timing import with_set_times
 from ..system.ranges import at_any_time, live_structure, ranges_at_start, reach
 from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import with_stationary_start
-from ..system.switching import value_at
-from ..system.timing import timing_of
+from ..system.time.switching import value_at
+from ..system.time.timing import timing_of
 from ..system.totals import weights_of, with_totals
 from ..theory.lattices import USUAL_PRECISION, lattice_errors
 

@@ -8,11 +8,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..checks import between, one_of
-from ..execution.capacity import CapacityJob, lazy_capacity, with_particles
-from ..execution.job import Job
-from ..execution.labels import RATE_NAMES, dataset, provenance, recorded_times
 from ..execution.sweep import Parameters, Sweep
 from ..filters import registry
+from ..inference.capacity.point import CapacityJob, lazy_capacity, with_particles
+from ..inference.paths.job import Job
 from ..model.expression import Expr, names, substitute
 from ..model.network import Network
 from ..model.origins import with_followers
@@ -20,9 +19,10 @@ from ..model.values import as_numbers, require_network, settable
 from ..observation.observers import Species
 from ..simulation.request import DEFAULT_MAX_EVENTS
 from ..system.reaction_system import ReactionSystem
-from ..system.timing import timing_of
+from ..system.time.timing import timing_of
 from ..theory.forecast import forecast
 from .arguments import Names, checked_seed, checked_work, output_times, species_names, sweep_for
+from .labels import RATE_NAMES, dataset, provenance, recorded_times
 from .launching import check_paths
 from .rate import DEFAULT_MAX_WORK, RATE_STATISTICS
 

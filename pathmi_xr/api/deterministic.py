@@ -7,7 +7,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..errors import TheoryWarning, warn_at_call
-from ..execution.labels import DIRECTIONS, Variables, dataset, provenance, recorded_times
 from ..execution.sweep import Sweep
 from ..model.expression import evaluate, names
 from ..model.network import Network
@@ -16,9 +15,10 @@ from ..system.conservation import dependents, with_initial_counts
 from ..system.ending import ending_of, without_time
 from ..system.inputs import with_signals
 from ..system.reaction_system import ReactionSystem
-from ..system.timing import require_schedule
+from ..system.time.timing import require_schedule
 from ..theory.kinetics import Kinetics
 from ..theory.ode import Now, time_course
+from .labels import DIRECTIONS, Variables, dataset, provenance, recorded_times
 
 
 def after_schedule(sweep: Sweep, instead: str) -> Sweep:

@@ -9,23 +9,23 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..execution.computing import compute
-from ..execution.fitting.choosing import with_checked_filter
-from ..execution.fitting.likelihood import Likelihood
-from ..execution.fitting.ranges import first_values
-from ..execution.fitting.report import DRAWS, PROFILE_POINTS
-from ..execution.fitting.residuals import WAITS, error_shape
-from ..execution.fitting.search import FitJob, lazy_fit
-from ..execution.labels import dataset, provenance
 from ..execution.stopping import stoppable
 from ..execution.sweep import Parameters
 from ..filters import registry
 from ..filters.protocol import Setting
+from ..inference.fit.ranges import first_values
+from ..inference.fit.report import DRAWS, PROFILE_POINTS
+from ..inference.fit.residuals import WAITS, error_shape
+from ..inference.fit.search import FitJob, lazy_fit
+from ..inference.likelihood.choosing import with_checked_filter
+from ..inference.likelihood.function import Likelihood
 from ..model.network import Network
 from ..model.values import point_values, require_network, settable
-from ..simulation.rate_problem import DEFAULT_MAX_WORK
+from ..simulation.equilibration.rate_problem import DEFAULT_MAX_WORK
 from ..simulation.request import DEFAULT_MAX_EVENTS
 from ..theory.forecast import forecast
 from .arguments import ranges_of
+from .labels import dataset, provenance
 from .launching import check_paths, listing_options, method_fields
 from .record_jobs import RecordJob, Table, read_record, record_job
 

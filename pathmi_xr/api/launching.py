@@ -13,21 +13,21 @@ from numpy.typing import ArrayLike
 from ..checks import whole_number
 from ..errors import warn_at_call
 from ..execution.chunking import Chunks, checked_chunks, plan_chunks
-from ..execution.job import Job
-from ..execution.labels import DIRECTIONS, dataset, label_of_draw, provenance
 from ..execution.path_graph import lazy_variables
 from ..execution.stopping import stoppable
 from ..execution.sweep import Sweep
-from ..execution.variables import PointRunner, run_point
 from ..filters import registry
 from ..filters.protocol import Settings
+from ..inference.paths.job import Job
+from ..inference.paths.variables import PointRunner, run_point
 from ..initial.distribution import initial_distribution
 from ..observation.observers import Species
 from ..simulation.ssa_events import require_steady_drives
-from ..system.timing import require_schedule
+from ..system.time.timing import require_schedule
 from ..system.validation import check_propensities
 from ..theory.forecast import Forecast, forecast, largest_count
 from .arguments import checked_work, sample_numbers, warn_of_idle_events, warn_of_lattices
+from .labels import DIRECTIONS, dataset, label_of_draw, provenance
 
 #: The most counts in a filter's `distribution`, which bounds a result's size (empirical).
 _MAX_BINS = 100_000

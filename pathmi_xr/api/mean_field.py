@@ -10,10 +10,7 @@ from ..model.network import Network
 from ..theory.equilibria import all_fixed_points
 from ..theory.kinetics import Kinetics
 from ..theory.ode import time_course
-from .arguments import (
-    output_times,
-    warn_of_idle_events,
-)
+from .arguments import output_times, warn_of_idle_events
 from .deterministic import (
     after_schedule,
     at_means,

@@ -5,13 +5,12 @@ from numpy.typing import ArrayLike
 
 from ..checks import one_of, whole_number
 from ..execution.chunking import Chunks
-from ..execution.job import Job
-from ..execution.labels import recorded_times
 from ..execution.sweep import Parameters
 from ..filters import registry
 from ..filters.protocol import Setting
+from ..inference.paths.job import Job
 from ..model.network import Network
-from ..simulation.rate_problem import DEFAULT_MAX_WORK
+from ..simulation.equilibration.rate_problem import DEFAULT_MAX_WORK
 from ..simulation.request import DEFAULT_MAX_EVENTS
 from .arguments import (
     OBSERVE_MODES,
@@ -23,6 +22,7 @@ from .arguments import (
     sweep_for,
     warn_of_sides,
 )
+from .labels import recorded_times
 from .launching import (
     Samples,
     all_species,

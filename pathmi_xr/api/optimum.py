@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..execution.labels import DIRECTIONS, RATE_NAMES, dataset, provenance
-from ..execution.search_graph import Search, lazy_optimum
 from ..execution.sweep import Parameters, make_sweep
+from ..inference.design.response_surface import Box
+from ..inference.design.search import Search, lazy_optimum
 from ..model.network import Network
-from ..optimize.response_surface import Box
-from ..simulation.rate_problem import DEFAULT_MAX_WORK
+from ..simulation.equilibration.rate_problem import DEFAULT_MAX_WORK
 from .arguments import Names, ranges_of, sides, warn_of_sides
+from .labels import DIRECTIONS, RATE_NAMES, dataset, provenance
 from .rate import RATE_STATISTICS, rate_job
 
 #: The most parameters of a search, since a quadratic's terms grow as their square (empirical).

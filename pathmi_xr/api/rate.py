@@ -6,16 +6,15 @@ from itertools import combinations
 import xarray as xr
 
 from ..checks import between, one_of
-from ..execution.labels import DIRECTIONS, RATE_NAMES, dataset, provenance
-from ..execution.rate_graph import lazy_rates
 from ..execution.sweep import Parameters, Sweep
 from ..filters.registry import checked_method
+from ..inference.rate.job import RateJob
+from ..inference.rate.variables import lazy_rates
 from ..model.network import Network
 from ..model.values import require_network
 from ..observation.observers import Flow
-from ..simulation.rate_problem import DEFAULT_MAX_WORK
-from ..stationary.job import RateJob
-from ..system.timing import require_schedule
+from ..simulation.equilibration.rate_problem import DEFAULT_MAX_WORK
+from ..system.time.timing import require_schedule
 from ..system.validation import check_propensities
 from .arguments import (
     OBSERVE_MODES,
@@ -30,6 +29,7 @@ from .arguments import (
     warn_of_idle_events,
     warn_of_sides,
 )
+from .labels import DIRECTIONS, RATE_NAMES, dataset, provenance
 
 RATE_STATISTICS = ["mean", "sem"]
 #: The most species in a map, since its pairs grow as their square (empirical).

@@ -12,10 +12,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..errors import RecordWarning, warn_at_call
-from ..execution.job import Job
-from ..execution.records import run_recorded
 from ..execution.sweep import Parameters, Sweep
 from ..filters.protocol import Settings
+from ..inference.paths.job import Job
+from ..inference.records.filtering import run_recorded
 from ..io.tables.records import in_units, record_in_file, record_in_frame, recordings
 from ..io.tables.table import require_rows
 from ..model.limits import MAX_DEFAULT_OUTPUTS
@@ -24,12 +24,9 @@ from ..model.values import check_signs, resolve
 from ..observation.observers import Species
 from ..observation.record import UNEXPLAINED, Record, Recording
 from ..simulation.recorded import other_starts, recorded_events
-from ..system.timing import require_schedule
+from ..system.time.timing import require_schedule
 from .arguments import checked_seed, output_times, species_names, sweep_for
-from .launching import (
-    Samples,
-    reported,
-)
+from .launching import Samples, reported
 
 Table: TypeAlias = pd.DataFrame | xr.Dataset | Mapping[str, Any] | str | os.PathLike[str]
 

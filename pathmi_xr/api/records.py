@@ -8,21 +8,21 @@ from numpy.typing import ArrayLike
 
 from ..checks import whole_number
 from ..execution.chunking import Chunks
-from ..execution.job import Job
-from ..execution.labels import recorded_times
 from ..execution.stopping import stoppable
 from ..execution.sweep import Parameters
-from ..execution.tables import simulated_table
 from ..filters import registry
 from ..filters.protocol import Setting
+from ..inference.paths.job import Job
+from ..inference.paths.simulated_records import simulated_table
 from ..io.tables.records import require_recordable
 from ..model.network import Network
 from ..model.values import require_network
 from ..observation.frames import count_frames
-from ..simulation.rate_problem import DEFAULT_MAX_WORK
+from ..simulation.equilibration.rate_problem import DEFAULT_MAX_WORK
 from ..simulation.request import DEFAULT_MAX_EVENTS
-from ..system.timing import require_schedule
+from ..system.time.timing import require_schedule
 from .arguments import Names, checked_seed, output_times, species_names, sweep_for
+from .labels import recorded_times
 from .launching import (
     Samples,
     check_paths,

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..execution.labels import ALL_NAMES, STATISTICS
 from ..execution.sweep import from_json
 from ..filters.registry import options
-from ..io.text import parse_text
+from ..io.models.text import parse_text
 from ..model.network import Network
 from ..version import FORMAT_VERSION
+from .labels import ALL_NAMES, STATISTICS
 
 _ARGUMENTS = (
     *("source", "target", "observed", "species", "method", "estimator", "observe", "seed"),

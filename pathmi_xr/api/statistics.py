@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..checks import between
 from ..errors import PathmiWarning, warn_at_call
-from ..execution.labels import STATISTICS, coordinate, describe
+from .labels import STATISTICS, coordinate, describe
 from .units import information_unit
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)

@@ -7,7 +7,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..checks import one_of
-from ..execution.labels import Variables
 from ..execution.sweep import Parameters, Sweep
 from ..model.network import Network
 from ..observation.frames import count_frames
@@ -22,7 +21,7 @@ from ..observation.observers import (
 from ..system.ending import END
 from ..system.onset import first_shared_jump
 from ..system.start_structure import before_start, settling
-from ..system.timing import require_schedule
+from ..system.time.timing import require_schedule
 from ..system.validation import check_propensities
 from ..theory.courses import courses
 from ..theory.equilibria import CAUSES, stationary_state
@@ -50,6 +49,7 @@ from .deterministic import (
     warn_at_points,
     warn_of_breakdown,
 )
+from .labels import Variables
 from .theory_warnings import warn_if_far_off, warn_if_local
 
 

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from ..errors import ModelError, SharedJumpWarning, TheoryWarning, shorten, warn_at_call
-from ..estimators.thermodynamics import Balance, balance
 from ..execution.stopping import stoppable
 from ..execution.sweep import Parameters, Sweep
+from ..inference.thermodynamics import Balance, balance
 from ..initial.long_run import long_run
 from ..model.network import Network
 from ..system.start_structure import before_start, settling
-from ..system.timing import require_schedule
+from ..system.time.timing import require_schedule
 from ..system.validation import check_propensities
 from .arguments import Names, sides, sweep_for, warn_of_lattices
 from .deterministic import result_of

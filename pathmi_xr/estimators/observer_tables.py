@@ -8,7 +8,7 @@ from .._jit.tape import Traced
 from ..model.expression import TIME
 from ..observation.observers import Observer, Problem
 from ..simulation.clock import PSEUDO_EVENTS
-from ..system.timing import timing_of
+from ..system.time.timing import timing_of
 
 NONE = -1
 

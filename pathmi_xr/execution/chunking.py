@@ -16,8 +16,8 @@ from ..checks import whole_number
 from ..errors import suggestion
 from ..filters.protocol import Role
 from ..filters.registry import CLOSURES, FILTERS, expected_cost, with_role
+from ..inference.paths.job import Job
 from ..theory.forecast import Forecast
-from .job import Job
 from .sweep import Sweep
 
 Chunks: TypeAlias = int | Mapping[str, int] | None

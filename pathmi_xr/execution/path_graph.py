@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from ..filters.selection import Selection
+from ..inference.choice import select_block, trial_cells
+from ..inference.paths.alerts import alerts_about
+from ..inference.paths.job import Job
+from ..inference.paths.variables import PointRunner
 from ..initial.drawing import Columns
 from ..simulation import status
 from ..simulation.request import Outcome, Stop
 from ..simulation.unfiltered import simulate
-from .alerts import alerts_about
 from .graph import Graph, Lazy
-from .job import Job
 from .local import send
 from .stopping import stoppable
 from .sweep import Sweep
-from .trials import select_block, trial_cells
-from .variables import PointRunner
 
 
 def _unchecked(

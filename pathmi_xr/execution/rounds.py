@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 import dask.array as da
 import numpy as np
 
+from ..inference.resumption import SHARES, Progress, Resumable
 from ..simulation.request import Stop
-from ..stationary.resumption import SHARES, Progress, Resumable
 from .graph import Graph, Kinds
 from .stages import reporter
 from .stopping import stoppable

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..api.labels import reserved_names
 from ..errors import suggestion
 from ..model.network import Network
 from ..model.values import (
@@ -26,7 +27,6 @@ from ..system.inputs import with_signals
 from ..system.lowering import with_overrides
 from ..system.reaction_system import ReactionSystem
 from ..system.validation import with_limits
-from .labels import reserved_names
 
 #: A name at least this like a known one, by difflib's measure, is taken for a slip (empirical).
 _ALIKE = 0.8

@@ -15,8 +15,8 @@ from ..model.expression import evaluate
 from ..simulation.batch import Batch
 from ..simulation.constants import BLEND, CURRENT_COUNTS, EARLY, LATE
 from ..simulation.trial import try_out
-from ..system.mesh import make_mesh
-from ..system.timing import timing_of
+from ..system.time.mesh import make_mesh
+from ..system.time.timing import timing_of
 from .protocol import Task
 
 GAUSS = 0.5 - np.sqrt(3) / 6

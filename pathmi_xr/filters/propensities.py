@@ -13,7 +13,7 @@ from ..model.propensities import vanishes_below
 from ..observation.observers import Observer
 from ..simulation.constants import BLEND, EARLY, LATE, Constants
 from ..system.conservation import upper_bounds
-from ..system.triggers import glides
+from ..system.time.triggers import glides
 
 
 def finite_part(rate: Traced) -> Traced:

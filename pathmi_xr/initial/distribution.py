@@ -13,9 +13,9 @@ from ..model.expression import names
 from ..model.origins import random_names, start_formulas
 from ..model.values import length_of
 from ..observation.observers import Observer, filter_problem
-from ..simulation.convergence import ConvergenceStatus
-from ..simulation.equilibration import equilibrate
-from ..simulation.rate_problem import RateProblem
+from ..simulation.equilibration.convergence import ConvergenceStatus
+from ..simulation.equilibration.rate_problem import RateProblem
+from ..simulation.equilibration.time_scales import equilibrate
 from ..simulation.request import Factor, Paths, current_stop
 from ..simulation.streams import uniforms
 from ..simulation.trial import Identified

@@ -11,7 +11,7 @@ from ..model.values import as_arrays
 from ..system.ending import ending_of
 from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import before_start
-from ..system.timing import timing_of
+from ..system.time.timing import timing_of
 from .distribution import initial_distribution
 from .drawing import distinct
 from .master_equation import MOST_STATES, Solution, likely_tops, solve

@@ -14,8 +14,8 @@ from ..model.expression import evaluate
 from ..model.instants import SAME_INSTANT
 from ..model.limits import MAX_FRAMES
 from ..system.reaction_system import ReactionSystem
-from ..system.schedule import make_schedule
-from ..system.timing import timing_of
+from ..system.time.schedule import make_schedule
+from ..system.time.timing import timing_of
 
 #: Periods are independent if they share no cycle within so many of the longest (empirical).
 _SHORT_CYCLE = 64

@@ -20,7 +20,7 @@ from ..model.propensities import with_floors
 from ..system.conservation import Dependent, dependents
 from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import start_groups
-from ..system.timing import require_schedule
+from ..system.time.timing import require_schedule
 
 #: The reactions that an observer cannot tell apart.
 Channel: TypeAlias = tuple[int, ...]

@@ -15,13 +15,7 @@ from ..model.network import Network
 from ..model.values import own_name, resolve
 from ..system.conservation import initial, upper_bounds
 from ..system.reaction_system import ReactionSystem
-from .common import (
-    curves_of,
-    labelled_axes,
-    own_label,
-    variable_of,
-    with_legend,
-)
+from .common import curves_of, labelled_axes, own_label, variable_of, with_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

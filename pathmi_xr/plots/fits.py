@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from ..optimize.profiles import ROOT
+from ..inference.fit.optimize.profiles import ROOT
 from .common import COLOURS, curves_of, plain, variable_of
 
 if TYPE_CHECKING:

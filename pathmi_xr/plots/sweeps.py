@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from ..api.labels import reserved_names
 from ..api.statistics import summarize
 from ..api.units import in_unit, information_unit
 from ..execution.computing import compute
-from ..execution.labels import reserved_names
 from .common import (
     COLOURS,
     axis_label,

@@ -22,7 +22,7 @@ from .._jit.structs import (
     aligned_zeros,
 )
 from .._jit.tape import MOST_LANES
-from ..system.timing import timing_of
+from ..system.time.timing import timing_of
 from ..system.validation import stoichiometry
 from .clock import NOTHING, PSEUDO_EVENTS, TICK, Clock, enter, open_clock, resets_counts
 from .request import Events, Outcome, Paths

@@ -7,9 +7,9 @@ import numpy as np
 from .._jit.cache import helper, inlined
 from .._jit.layout import Layout
 from .._jit.structs import Integers, RealMatrix, Reals, Struct
-from ..system.mesh import make_mesh
 from ..system.reaction_system import ReactionSystem
-from ..system.timing import timing_of
+from ..system.time.mesh import make_mesh
+from ..system.time.timing import timing_of
 from .request import Paths
 
 #: What a lane may draw other than a reaction, counted on from the last one: a draw that thinning

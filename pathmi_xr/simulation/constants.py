@@ -11,7 +11,7 @@ from ..model.expression import TIME, Expr, evaluate, names
 from ..model.intervals import Span, enclose
 from ..system.conservation import initial
 from ..system.reaction_system import ReactionSystem
-from ..system.timing import timing_of
+from ..system.time.timing import timing_of
 
 #: After STOP come the limit on events; two times, and the first one's share, at which a filter that
 #: follows one path takes the laws; that path's counts and levels; and then the formulas.

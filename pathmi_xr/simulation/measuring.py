@@ -13,8 +13,8 @@ import numpy as np
 from ..model.expression import TIME, evaluate
 from ..model.measurements import NOISES
 from ..observation.frames import Frames, count_frames, frame_times
-from ..system.mesh import make_mesh
-from ..system.timing import timing_of
+from ..system.time.mesh import make_mesh
+from ..system.time.timing import timing_of
 from . import status
 from .request import Outcome, Paths
 from .streams import uniforms

@@ -14,7 +14,7 @@ from .._jit.emit import LONG, compile_tape
 from .._jit.layout import Layout
 from .._jit.tape import QUAD, Mask, Ring, Tape, Value
 from ..system.reaction_system import ReactionSystem
-from ..system.timing import timing_of
+from ..system.time.timing import timing_of
 from .clock import TICK, interval_rows
 from .constants import Constants
 from .ssa import Draw, is_one_of, path_rows, trace_draw

@@ -9,10 +9,10 @@ from ..observation.frames import Frames
 from ..observation.observers import Observer
 from ..observation.record import IDLE, UNEXPLAINED, Recording
 from ..system.conservation import dependents, initial
-from ..system.mesh import make_mesh
 from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import start_groups
-from ..system.timing import timing_of
+from ..system.time.mesh import make_mesh
+from ..system.time.timing import timing_of
 from ..system.validation import stoichiometry
 from .request import Events
 

@@ -14,7 +14,7 @@ from .._jit.tape import STOP
 from ..observation.frames import Frames
 from ..observation.observers import Observer
 from ..system.reaction_system import ReactionSystem
-from ..system.timing import timing_of
+from ..system.time.timing import timing_of
 
 #: The default of `max_events` (empirical).
 DEFAULT_MAX_EVENTS = 10_000_000

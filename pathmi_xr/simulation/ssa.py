@@ -20,7 +20,7 @@ from .._jit.tape import LANES, Mask, Tape, Traced, Value
 from ..model.expression import TIME
 from ..model.intervals import Span
 from ..system.reaction_system import ReactionSystem
-from ..system.timing import timing_of
+from ..system.time.timing import timing_of
 from ..system.validation import unguarded_needs
 from . import status
 from .clock import BROKEN, NOTHING, TICK, interval_rows

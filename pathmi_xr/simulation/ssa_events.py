@@ -21,10 +21,10 @@ from ..model.expression import TIME, Expr, is_operation, names
 from ..model.intervals import Span
 from ..model.limits import COUNT_ROUNDING, MAX_CASCADE, MAX_COUNT
 from ..model.series import INTERPOLATIONS
-from ..system.event_rules import event_rules, next_due
 from ..system.reaction_system import ReactionSystem
-from ..system.timing import timing_of
-from ..system.triggers import ROUNDING, with_bands
+from ..system.time.event_rules import event_rules, next_due
+from ..system.time.timing import timing_of
+from ..system.time.triggers import ROUNDING, with_bands
 from ..system.validation import stoichiometry
 from . import status
 from .batch import Batch, begin, end, fault, open_batch, record

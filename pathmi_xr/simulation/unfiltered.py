@@ -4,7 +4,7 @@ import numpy as np
 
 from .._jit.cache import built_once, kernel
 from .._jit.tape import LANES, STOP
-from ..system.timing import timing_of
+from ..system.time.timing import timing_of
 from . import status
 from .batch import (
     Batch,

@@ -13,7 +13,7 @@ from ..model.expression import TIME, Expr, names, negative, number, product, tot
 from ..model.propensities import capacity
 from ..model.values import resolve
 from .reaction_system import ReactionSystem
-from .timing import timing_of
+from .time.timing import timing_of
 
 #: This is added to each count's cost, so that none is free (empirical).
 _LEAST_COST = 1e-3

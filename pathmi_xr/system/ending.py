@@ -12,9 +12,9 @@ from ..model.expression import TIME, derivative, substitute
 from ..model.intervals import Span, enclose
 from .ranges import ANY_COUNT, live_structure
 from .reaction_system import ReactionSystem
-from .schedule import make_schedule
-from .switching import EndlessError
-from .timing import timing_of
+from .time.schedule import make_schedule
+from .time.switching import EndlessError
+from .time.timing import timing_of
 
 #: A schedule that has not ended by this time never does (empirical).
 _FOREVER = 1e100

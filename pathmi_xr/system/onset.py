@@ -6,10 +6,10 @@ import numpy as np
 
 from ..model.expression import TIME
 from ..model.intervals import Span
-from .mesh import make_mesh
 from .ranges import may_fire, ranges_at_start, reach, widen
 from .reaction_system import ReactionSystem
-from .timing import timing_of, with_names
+from .time.mesh import make_mesh
+from .time.timing import timing_of, with_names
 
 
 def onsets(net: ReactionSystem, point: Mapping[str, float], times: np.ndarray) -> np.ndarray:

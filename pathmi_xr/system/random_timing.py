@@ -14,7 +14,7 @@ from ..model.expression import STEPS, Expr, names, rewrite, substitute
 from ..model.origins import random_names, start_formulas
 from .lowering import present
 from .reaction_system import ReactionSystem
-from .triggers import glides
+from .time.triggers import glides
 
 #: The most timings of one stimulus, since the laws grow with them (empirical).
 _MOST_CASES = 256

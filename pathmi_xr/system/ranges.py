@@ -17,7 +17,7 @@ from ..model.intervals import Span, enclose
 from ..model.limits import MAX_COUNT
 from ..model.origins import random_names, start_formulas
 from .reaction_system import ReactionSystem
-from .timing import timing_of
+from .time.timing import timing_of
 
 #: By name, a number or a `Span`. Either may hold arrays.
 Ranges: TypeAlias = dict[str, Any]

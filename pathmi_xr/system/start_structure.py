@@ -11,7 +11,7 @@ from .conservation import dependents
 from .ending import without_time
 from .lowering import at_one_draw, scatter
 from .reaction_system import ReactionSystem
-from .timing import timing_of
+from .time.timing import timing_of
 
 
 @lru_cache(maxsize=64)

@@ -19,7 +19,7 @@ from ..model.propensities import plainly_nonnegative, repaired, vanishes_below
 from ..model.values import Values, length_of
 from .ranges import Ranges, in_any_state
 from .reaction_system import ReactionSystem
-from .timing import timing_of
+from .time.timing import timing_of
 
 _REPAIR = "Reading the model with repair_laws=True does so for you."
 #: The points of a sweep at which a network is tried (empirical).

@@ -13,7 +13,7 @@ from ..model.values import Values, as_arrays, length_of
 from ..system.conservation import upper_bounds, with_initial_counts
 from ..system.lowering import at_one_draw
 from ..system.reaction_system import ReactionSystem
-from ..system.timing import timing_of
+from ..system.time.timing import timing_of
 from .kinetics import Kinetics
 from .ode import Now, System, time_course
 from .rosenbrock import march

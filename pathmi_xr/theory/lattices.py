@@ -35,8 +35,8 @@ from ..model.values import as_arrays, point_values
 from ..system.inputs import FEWEST_UNITS
 from ..system.lowering import at_one_draw
 from ..system.reaction_system import ReactionSystem
-from ..system.schedule import make_schedule
-from ..system.timing import timing_of
+from ..system.time.schedule import make_schedule
+from ..system.time.timing import timing_of
 from .forecast import forecast
 
 #: The sizes to choose from (empirical).

@@ -11,16 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..floats import GUARD
-from ..model.expression import (
-    Expr,
-    degree,
-    evaluate,
-    negative,
-    number,
-    product,
-    substitute,
-    total,
-)
+from ..model.expression import Expr, degree, evaluate, negative, number, product, substitute, total
 from ..model.propensities import has_kink
 from ..model.signals import Units, units_of
 from ..system.reaction_system import ReactionSystem

@@ -13,14 +13,14 @@ import numpy as np
 from ..floats import GUARD
 from ..model.events import SINCE, Event
 from ..model.expression import LOGIC, STEPS, TIME, Expr, is_operation, names, walk
-from ..system.event_queue import EventQueue
-from ..system.event_rules import next_due
-from ..system.mesh import make_mesh
 from ..system.reaction_system import ReactionSystem
-from ..system.schedule import halt_drives
-from ..system.switching import first_switch, switches, value_at
-from ..system.timing import steps_in, timing_of
-from ..system.triggers import with_bands
+from ..system.time.event_queue import EventQueue
+from ..system.time.event_rules import next_due
+from ..system.time.mesh import make_mesh
+from ..system.time.schedule import halt_drives
+from ..system.time.switching import first_switch, switches, value_at
+from ..system.time.timing import steps_in, timing_of
+from ..system.time.triggers import with_bands
 
 #: The time, and the values that change with it.
 Now: TypeAlias = dict[str, Any]

@@ -7,7 +7,7 @@ from helpers import METHODS, assert_mean, doubts_allowed
 from scipy import stats
 
 import pathmi_xr as pm
-from pathmi_xr.execution import job
+from pathmi_xr.inference.paths import job
 
 
 def test_counts_have_the_exact_distribution():

@@ -5,7 +5,7 @@ import pytest
 from helpers import model
 
 import pathmi_xr as pm
-from pathmi_xr.system import event_queue
+from pathmi_xr.system.time import event_queue
 
 
 def final_counts(text, time):

@@ -9,7 +9,7 @@ import xarray as xr
 from helpers import ROOT, low_counts_allowed, python
 
 import pathmi_xr as pm
-from pathmi_xr.execution import job
+from pathmi_xr.inference.paths import job
 from pathmi_xr.simulation.trial import FIRST_TRIAL
 from pathmi_xr.storage import pieces, saving
 

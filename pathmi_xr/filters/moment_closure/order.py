@@ -22,9 +22,9 @@ from ...simulation import status
 from ...simulation.request import Outcome
 from ...simulation.trial import FIRST_TRIAL, MOST_EVENTS, Identified
 from ...system.conservation import upper_bounds, with_initial_counts
-from ...system.mesh import make_mesh
 from ...system.reaction_system import ReactionSystem
-from ...system.timing import timing_of
+from ...system.time.mesh import make_mesh
+from ...system.time.timing import timing_of
 from ..protocol import Task
 from .tracing import Scheme
 

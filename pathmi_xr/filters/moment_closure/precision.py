@@ -12,8 +12,8 @@ import numpy as np
 from ...floats import GUARD
 from ...model.expression import evaluate, walk
 from ...system.conservation import with_initial_counts
-from ...system.mesh import make_mesh
-from ...system.timing import timing_of
+from ...system.time.mesh import make_mesh
+from ...system.time.timing import timing_of
 from ...system.validation import propensities, stoichiometry
 from ..protocol import Task
 from .tracing import Scheme

@@ -18,8 +18,8 @@ from ...simulation.queue_entries import Entries, QueueProgram
 from ...simulation.request import DEFAULT_MAX_EVENTS, Outcome, Paths
 from ...simulation.ssa import event_work, path_rows
 from ...simulation.trial import try_out
-from ...system.mesh import make_mesh
-from ...system.timing import timing_of
+from ...system.time.mesh import make_mesh
+from ...system.time.timing import timing_of
 from ..meter import CompiledMeter, with_scores
 from ..protocol import Task
 from .conditioning import KALMAN, NODES

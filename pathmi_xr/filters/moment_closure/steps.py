@@ -17,7 +17,7 @@ from ...simulation import status
 from ...simulation.clock import TICK, interval_rows
 from ...simulation.queue_entries import queue_rows
 from ...simulation.ssa import is_one_of
-from ...system.timing import timing_of
+from ...system.time.timing import timing_of
 from ..protocol import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
 from .closure import IMPOSSIBLE, NEGLIGIBLE
 from .family import Belief, Equations, Family, Resets

@@ -15,7 +15,7 @@ from ...observation.observers import NOBODY, Channel, Problem
 from ...simulation.constants import Constants
 from ...simulation.queue_entries import queue_rows
 from ...simulation.ssa import level_rows, path_rows
-from ...system.timing import timing_of
+from ...system.time.timing import timing_of
 from .family import Belief, Equations, Family
 
 #: A firing that one filter thinks this much less likely than the other shows a broken closure

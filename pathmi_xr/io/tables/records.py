@@ -21,7 +21,7 @@ from ...model.values import Values, canonical
 from ...observation.record import IDLE, ON_GRID, UNEXPLAINED, Record, Recording
 from ...system.inputs import scales_of
 from ...system.reaction_system import ReactionSystem
-from ...system.timing import timing_of
+from ...system.time.timing import timing_of
 from .clocks import elapsed_times
 from .labels import cell_numbers, distinct_labels
 from .numbers import decimal_mark, finite_numbers, numeric_cells, without_blanks

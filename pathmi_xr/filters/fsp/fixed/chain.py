@@ -18,7 +18,7 @@ from ....observation.observers import Problem
 from ....simulation.constants import Constants
 from ....simulation.request import Outcome, Paths
 from ....system.conservation import with_initial_counts
-from ....system.triggers import glides
+from ....system.time.triggers import glides
 from ....theory.forecast import bounds_at
 from ...meter import STATE_WORK, STATES, CompiledMeter
 from ...protocol import Task

@@ -10,7 +10,7 @@ from ....model.expression import names
 from ....observation.frame_scores import frame_scores
 from ....simulation import status
 from ....simulation.request import Outcome, Paths
-from ....system.timing import timing_of
+from ....system.time.timing import timing_of
 from ...meter import with_scores
 from ...protocol import FastLikelihood, Task
 from ...readout import MOST_KEPT

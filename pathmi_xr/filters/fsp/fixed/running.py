@@ -9,7 +9,7 @@ from ....simulation import status
 from ....simulation.journal import seen_events
 from ....simulation.request import Outcome
 from ....simulation.unfiltered import simulate
-from ....system.timing import timing_of
+from ....system.time.timing import timing_of
 from ...meter import with_scores
 from ...protocol import Task
 from ...readout import MOST_KEPT

@@ -14,8 +14,8 @@ from ....estimators.observer_tables import NONE, ObserverTables
 from ....initial.drawing import distinct
 from ....model.expression import TIME, names
 from ....simulation.request import Events
-from ....system.mesh import make_mesh
-from ....system.timing import timing_of
+from ....system.time.mesh import make_mesh
+from ....system.time.timing import timing_of
 from ....system.validation import stoichiometry
 from ...magnus import GAUSS, LEAN, make_pieces
 from ...protocol import Task

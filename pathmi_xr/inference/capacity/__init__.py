@@ -1,0 +1,1 @@
+"""The capacity of the channel from a parameter to what is observed."""

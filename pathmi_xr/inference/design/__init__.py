@@ -1,0 +1,1 @@
+"""The values of some parameters at which a stationary rate is largest."""

@@ -1,0 +1,1 @@
+"""Maximising any log-likelihood within some ranges, and following its profiles."""

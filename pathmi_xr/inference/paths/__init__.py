@@ -1,0 +1,1 @@
+"""Simulating paths, filtering them, and the information along them."""

@@ -1,0 +1,1 @@
+"""Reading and editing models, as text, Antimony or SBML."""

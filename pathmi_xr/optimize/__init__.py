@@ -1,1 +1,0 @@
-"""Finding the parameters at which a rate is largest."""
