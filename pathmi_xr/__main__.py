@@ -15,6 +15,7 @@ import pathmi_xr as pm
 
 from .api.units import information_unit
 from .errors import suggestion
+from .estimators.registry import ESTIMATORS
 from .filters import registry
 from .io.models.reading import EXAMPLES
 
@@ -49,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--samples", type=int, help="the number of paths (default: 1000)")
     add("--start", choices=["initial", "stationary"])
     add("--method", choices=list(registry.FILTERS))
-    add("--estimator", choices=registry.estimators())
+    add("--estimator", choices=list(ESTIMATORS))
     add("--observe", choices=["counts", "reactions"], default="counts")
     add("--seed", type=int, default=0)
     add("--burn-in", type=float, help="when rates start (default: a quarter of the horizon)")

@@ -30,6 +30,7 @@ from ..system.time.switching import value_at
 from ..system.time.timing import timing_of
 from ..system.totals import weights_of, with_totals
 from ..theory.lattices import USUAL_PRECISION, lattice_errors
+from .labels import reserved_names
 
 Names: TypeAlias = str | Iterable[str]
 OBSERVE_MODES = ("counts", "reactions")
@@ -107,7 +108,7 @@ def sweep_for(
         own = with_draws(with_set_times(own)) if drawn else own
         return with_stationary_start(own) if stationary else own
 
-    return make_sweep(net, parameters, taken, lower, placeholders)
+    return make_sweep(net, parameters, reserved_names().union(taken), lower, placeholders)
 
 
 def warn_of_sides(

@@ -1,17 +1,17 @@
 """The channel capacity from a parameter to what is observed."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..checks import between, one_of
-from ..execution.sweep import Parameters, Sweep
+from ..execution.rounds import lazy_answers
+from ..execution.sweep import Parameters
 from ..filters import registry
-from ..inference.capacity.point import CapacityJob, lazy_capacity, with_particles
-from ..inference.paths.job import Job
+from ..inference.capacity.point import CapacityJob, with_first_filter
+from ..inference.paths.beliefs import BeliefJob
 from ..model.expression import Expr, names, substitute
 from ..model.network import Network
 from ..model.origins import with_followers
@@ -20,7 +20,6 @@ from ..observation.observers import Species
 from ..simulation.request import DEFAULT_MAX_EVENTS
 from ..system.reaction_system import ReactionSystem
 from ..system.time.timing import timing_of
-from ..theory.forecast import forecast
 from .arguments import Names, checked_seed, checked_work, output_times, species_names, sweep_for
 from .labels import RATE_NAMES, dataset, provenance, recorded_times
 from .launching import check_paths
@@ -28,11 +27,6 @@ from .rate import DEFAULT_MAX_WORK, RATE_STATISTICS
 
 #: The most inputs, since the work grows as their square (empirical).
 _MOST_INPUTS = 100
-#: The exact filter is chosen unless it should cost this many times the first particles, which are
-#: seldom enough (empirical).
-_DEARER = 10.0
-#: The nanoseconds of a path below which it is chosen anyway (empirical).
-_CHEAP = 1e5
 
 
 def _checked_inputs(inputs: ArrayLike) -> np.ndarray:
@@ -78,38 +72,6 @@ def _check_target(net: ReactionSystem, source: str, target: Species) -> None:
                 f"An event sets {name}, and events depend on {source}, so {name} may show it "
                 f"outright. Observe a measurement of {name}, or another species."
             )
-
-
-def _with_filter(job: Job, every: Sweep, method: str | None) -> Job:
-    """`every` is the sweep over the inputs too."""
-    exact = replace(job, method=registry.with_role("reference"))
-    general = with_particles(job)
-    check_paths(exact, every)
-    expected = forecast(job.net, every.values, job.times[-1])
-    stops = len(job.times) + exact.frames(every.values)
-    fast = replace(job, method=registry.with_role("fast"))
-    options = registry.FILTERS[str(fast.method)].exact_with(job.problem())
-    if method is None and options is not None and any(x.hidden for x in job.problem().observers):
-        job = replace(fast, settings={**job.settings, **options})
-    elif method is None:
-        costs = [
-            registry.expected_cost(
-                x.problem(), x.method, expected, stops, x.estimator, x.settings
-            ).max()
-            for x in (exact, general)
-        ]
-        job = (
-            general
-            if exact.refusal(expected) or costs[0] > max(_DEARER * costs[1], _CHEAP)
-            else exact
-        )
-    else:
-        job = replace(
-            job, method=one_of("method", method, [str(exact.method), str(general.method)])
-        )
-    if refusal := job.refusal(expected):
-        raise ValueError(refusal)
-    return job
 
 
 def channel_capacity(
@@ -183,19 +145,22 @@ def channel_capacity(
     along = xr.DataArray(values, dims="every input")
     every = sweep_for(net, {**sweep.overrides, source: along}, target, start)
     _check_target(every.net, source, target)
-    job = Job(
-        every.net,
-        tuple(sweep.overrides),
-        times,
-        checked_seed(seed),
-        registry.checked_settings(DEFAULT_MAX_EVENTS, {}),
+    job = BeliefJob(
+        net=every.net,
+        names=tuple(sweep.overrides),
+        times=times,
+        seed=checked_seed(seed),
+        settings=registry.checked_settings(DEFAULT_MAX_EVENTS, {}),
         observed=target,
         measurements=tuple(sorted(net.measured.keys() & target)),
         scored=True,
         audited=False,
     )
+    check_paths(job, every)
+    if method is not None:
+        one_of("method", method, [registry.with_role(x) for x in ("reference", "general")])
     asked = CapacityJob(
-        job=_with_filter(job, every, method),
+        job=with_first_filter(job, every.values, method),
         source=source,
         inputs=tuple(values.tolist()),
         swept=tuple(name for name, x in sweep.overrides.items() if x.ndim),
@@ -218,4 +183,4 @@ def channel_capacity(
         max_work=asked.max_work,
     )
     labels: dict[str, ArrayLike] = {"time": times, "input": values, "statistic": RATE_STATISTICS}
-    return dataset(lazy_capacity(asked, sweep), sweep.coords, labels, attrs)
+    return dataset(lazy_answers(asked, sweep), sweep.coords, labels, attrs)

@@ -11,6 +11,7 @@ from ..execution.sweep import Sweep
 from ..model.expression import evaluate, names
 from ..model.network import Network
 from ..model.values import Values, resolve
+from ..observation.observers import DIRECTIONS
 from ..system.conservation import dependents, with_initial_counts
 from ..system.ending import ending_of, without_time
 from ..system.inputs import with_signals
@@ -18,7 +19,7 @@ from ..system.reaction_system import ReactionSystem
 from ..system.time.timing import require_schedule
 from ..theory.kinetics import Kinetics
 from ..theory.ode import Now, time_course
-from .labels import DIRECTIONS, Variables, dataset, provenance, recorded_times
+from .labels import Variables, dataset, provenance, recorded_times
 
 
 def after_schedule(sweep: Sweep, instead: str) -> Sweep:

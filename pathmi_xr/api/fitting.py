@@ -4,19 +4,17 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..execution.computing import compute
+from ..execution.rounds import lazy_answers
 from ..execution.stopping import stoppable
 from ..execution.sweep import Parameters
 from ..filters import registry
 from ..filters.protocol import Setting
 from ..inference.fit.ranges import first_values
-from ..inference.fit.report import DRAWS, PROFILE_POINTS
-from ..inference.fit.residuals import WAITS, error_shape
-from ..inference.fit.search import FitJob, lazy_fit
+from ..inference.fit.search import FitJob
 from ..inference.likelihood.choosing import with_checked_filter
 from ..inference.likelihood.function import Likelihood
 from ..model.network import Network
@@ -27,7 +25,7 @@ from ..theory.forecast import forecast
 from .arguments import ranges_of
 from .labels import dataset, provenance
 from .launching import check_paths, listing_options, method_fields
-from .record_jobs import RecordJob, Table, read_record, record_job
+from .record_jobs import PreparedRecord, Table, read_record, record_job
 
 #: The most parameters of a fit, since its cost grows as their square (empirical).
 _MOST_FREE = 30
@@ -43,7 +41,7 @@ def _prepared(
     seed: int,
     encoding: str | None,
     options: Mapping[str, Setting],
-) -> RecordJob:
+) -> PreparedRecord:
     """The job, with its filter if one is named."""
     rows = read_record(net, record, encoding)
     settings = registry.checked_settings(DEFAULT_MAX_EVENTS, options, dict(net.aliases))
@@ -192,19 +190,11 @@ def fit_record(
     job = asked.job
     sweep = asked.sweep
     cells = asked.samples.inputs
-    labels: dict[str, ArrayLike] = {
-        "parameter": list(ranges),
-        "profile_point": np.arange(-PROFILE_POINTS, PROFILE_POINTS + 1),
-        "draw": np.arange(DRAWS),
-        "measurement": job.measurements or [WAITS],
-        "sample": asked.samples.labels,
-        "frame": np.arange(error_shape(job, cells)[2]),
-    }
     arguments = {name: x for name, x in job.settings.items() if name != "max_events"} | asked.attrs
     arguments |= {"over": json.dumps(ranges, ensure_ascii=False), "method": method, "start": start}
     attrs = provenance("fit_record", net, **arguments, parameters=sweep.to_json(), seed=job.seed)
-    fit = FitJob(job, net, tuple(ranges.items()), cells, asked.samples.name)
-    sizes = {dim: len(np.asarray(x)) for dim, x in labels.items()}
-    return compute(
-        dataset(lazy_fit(fit, sweep, sizes), sweep.coords, labels, attrs), progress=progress
-    )
+    swept = tuple(name for name, values in sweep.overrides.items() if values.ndim)
+    fit = FitJob(job, net, tuple(ranges.items()), cells, asked.samples.name, swept)
+    labels = fit.labels | {"sample": asked.samples.labels}
+    lazy = dataset(lazy_answers(fit, sweep), sweep.coords, labels, attrs)
+    return compute(lazy, progress=progress)

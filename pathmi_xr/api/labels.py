@@ -18,7 +18,6 @@ from ..version import FORMAT_VERSION, __version__
 #: Each variable's dimensions and values.
 Variables: TypeAlias = Mapping[str, tuple[tuple[str, ...], np.ndarray | da.Array]]
 
-DIRECTIONS = ["forward", "backward"]
 STATISTICS = ["mean", "std", "sem"]
 _RATE = "nat / time unit"
 _LABELS = {

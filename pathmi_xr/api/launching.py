@@ -18,8 +18,9 @@ from ..execution.stopping import stoppable
 from ..execution.sweep import Sweep
 from ..filters import registry
 from ..filters.protocol import Settings
+from ..inference.paths.beliefs import BeliefJob
+from ..inference.paths.filtered import FilterJob
 from ..inference.paths.job import Job
-from ..inference.paths.variables import PointRunner, run_point
 from ..initial.distribution import initial_distribution
 from ..observation.observers import Species
 from ..simulation.ssa_events import require_steady_drives
@@ -27,23 +28,23 @@ from ..system.time.timing import require_schedule
 from ..system.validation import check_propensities
 from ..theory.forecast import Forecast, forecast, largest_count
 from .arguments import checked_work, sample_numbers, warn_of_idle_events, warn_of_lattices
-from .labels import DIRECTIONS, dataset, label_of_draw, provenance
+from .labels import dataset, label_of_draw, provenance
 
 #: The most counts in a filter's `distribution`, which bounds a result's size (empirical).
 _MAX_BINS = 100_000
 #: The draws of a random start that are tried at the call, to find faults early (empirical).
 _TRIED_STARTS = 8
+_Beliefs = TypeVar("_Beliefs", bound=BeliefJob)
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 @dataclass(frozen=True)
 class Samples:
-    """What tasks get for each sample, its label, a name for them all, and what runs them."""
+    """What tasks get for each sample, its label, and a name for them all."""
 
     inputs: np.ndarray
     labels: ArrayLike
     name: str
-    runner: PointRunner
     #: The `samples` argument, if they are simulated.
     numbers: range | None = None
 
@@ -51,7 +52,7 @@ class Samples:
     def simulated(samples: int | range) -> "Samples":
         asked = sample_numbers(samples)
         numbers = np.arange(asked.start, asked.stop, asked.step)
-        return Samples(numbers, numbers, repr(asked), run_point, asked)
+        return Samples(numbers, numbers, repr(asked), asked)
 
 
 def listing_options(function: _Function) -> _Function:
@@ -78,9 +79,9 @@ def method_fields(method: object, max_work: object, settings: Settings) -> dict[
     return {"method": name, "max_work": 0.0 if name else work}
 
 
-def draws_of(sweep: Sweep) -> tuple[str, ...]:
-    """The names that stay random in a sweep."""
-    return tuple(name for name in sweep.model.random if name not in sweep.overrides)
+def draws_of(sweep: Sweep) -> dict[str, str]:
+    """The names that stay random in a sweep, each with the name of its variable."""
+    return {name: label_of_draw(name) for name in sweep.model.random if name not in sweep.overrides}
 
 
 def all_species(sweep: Sweep) -> tuple[str, ...]:
@@ -102,7 +103,7 @@ def reported(sweep: Sweep, observed: Species, wanted: Species, smooth: bool) -> 
     }
 
 
-def with_distribution(job: Job, sweep: Sweep, distribution: bool | int) -> Job:
+def with_distribution(job: _Beliefs, sweep: Sweep, distribution: bool | int) -> _Beliefs:
     """The job, with the bins that the `distribution` argument asks for."""
     for name in (x.name for x in job.net.units if distribution and x.name in job.species):
         raise ValueError(
@@ -117,14 +118,19 @@ def with_distribution(job: Job, sweep: Sweep, distribution: bool | int) -> Job:
     return job
 
 
+def _max_work(job: Job) -> float:
+    """That within which its filter is chosen, or 0."""
+    return job.max_work if isinstance(job, FilterJob) else 0.0
+
+
 def check_paths(job: Job, sweep: Sweep) -> None:
     """Raise what can be seen to be wrong with the paths, before any runs."""
     check_propensities(job.net, sweep.values)
-    if job.is_filtered:
+    if isinstance(job, FilterJob):
         require_schedule(job.net)
     require_steady_drives(job.net)
     warn_of_idle_events(job.net, sweep.values)
-    if not job.max_work:
+    if not _max_work(job):
         warn_of_lattices(sweep, job.net)
     if job.has_random_start:
         points = sweep.some_points()
@@ -136,7 +142,7 @@ def check_paths(job: Job, sweep: Sweep) -> None:
 
 def _consult_method(job: Job, expected: Forecast) -> None:
     """Raise what the method refuses, and warn of what it doubts, before anything runs."""
-    if job.method:
+    if isinstance(job, FilterJob) and job.method:
         if refusal := job.refusal(expected):
             raise ValueError(refusal)
         method = registry.FILTERS[job.method]
@@ -154,14 +160,10 @@ def launch(
     _consult_method(job, expected)
     frames = job.frames(sweep.values) if samples.numbers else np.zeros(1)
     blocks = plan_chunks(job, sweep, len(samples.inputs), expected, asked, frames)
-    labels: dict[str, ArrayLike] = {
-        "species": job.species,
-        "measurement": job.measurements,
-        "direction": DIRECTIONS,
-        "sample": samples.labels,
-        "time": job.times,
-        "count": np.arange(job.bins),
-    }
+    labels = job.labels() | {"sample": samples.labels}
+    if isinstance(job, BeliefJob):
+        arguments["smooth"] = int(job.smooth) or None
+        arguments["distribution"] = job.bins - 1 if job.bins else None
     attrs = provenance(
         function,
         sweep.model,
@@ -171,17 +173,15 @@ def launch(
         samples=samples.numbers,
         parameters=sweep.to_json(),
         seed=job.seed,
-        max_work=job.max_work or None,
-        smooth=int(job.smooth) or None,
-        distribution=job.bins - 1 if job.bins else None,
+        max_work=_max_work(job) or None,
         chunks=json.dumps(asked, ensure_ascii=False) if asked else None,
     )
     described: dict[str, dict[str, object]] = {
-        label_of_draw(name): {
+        label: {
             "long_name": f"{name} as drawn",
             "units": "molecules" if name in job.net.species else "model units",
         }
-        for name in job.drawn
+        for name, label in job.drawn.items()
     }
-    variables = lazy_variables(job, sweep, samples.inputs, blocks, samples.runner, samples.name)
+    variables = lazy_variables(job, sweep, samples.inputs, blocks, samples.name)
     return dataset(variables, sweep.coords, labels, attrs, described)

@@ -19,6 +19,7 @@ from .deterministic import (
     warn_at_points,
     warn_of_breakdown,
 )
+from .labels import reserved_names
 
 
 def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) -> xr.Dataset:
@@ -112,5 +113,5 @@ def fixed_points(net: Network, *, parameters: Parameters = None) -> xr.Dataset:
 
 def _at_means(net: Network, parameters: Parameters) -> Sweep:
     """The sweep with each random value at its mean."""
-    sweep = make_sweep(net, parameters)
+    sweep = make_sweep(net, parameters, reserved_names())
     return at_means(sweep) if net.random or net.signals else sweep

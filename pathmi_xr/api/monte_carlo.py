@@ -4,11 +4,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..checks import one_of, whole_number
+from ..estimators.registry import estimator_named
 from ..execution.chunking import Chunks
 from ..execution.sweep import Parameters
 from ..filters import registry
 from ..filters.protocol import Setting
-from ..inference.paths.job import Job
+from ..inference.paths.beliefs import BeliefJob
+from ..inference.paths.information import InformationJob
+from ..inference.paths.simulation import SimulationJob
 from ..model.network import Network
 from ..simulation.equilibration.rate_problem import DEFAULT_MAX_WORK
 from ..simulation.request import DEFAULT_MAX_EVENTS
@@ -85,7 +88,7 @@ def simulate(
     """
     settings = {"max_events": whole_number("max_events", max_events, 1)}
     sweep = sweep_for(net, parameters, (), start)
-    job = Job(
+    job = SimulationJob(
         net=sweep.net,
         names=tuple(sweep.overrides),
         times=output_times(time),
@@ -200,7 +203,7 @@ def path_information(
     source, target, given = sides(net, source, target, given)
     sweep = sweep_for(net, parameters, source + target + given, start)
     settings = registry.checked_settings(max_events, options, dict(net.aliases))
-    job = Job(
+    job = InformationJob(
         net=sweep.net,
         names=tuple(sweep.overrides),
         times=output_times(time),
@@ -211,10 +214,11 @@ def path_information(
         given=given,
         **method_fields(method, max_work, settings),
         observe=one_of("observe", observe, OBSERVE_MODES),
-        estimator=one_of("estimator", estimator, registry.estimators()),
+        estimator=estimator_named(estimator),
         drawn=draws_of(sweep),
     )
-    arguments = {x: getattr(job, x) for x in ("source", "target", "method", "observe", "estimator")}
+    arguments = {x: getattr(job, x) for x in ("source", "target", "method", "observe")}
+    arguments["estimator"] = job.estimator.name
     arguments |= {"given": given or None, "time": recorded_times(job.times)}
     paths = launch("path_information", job, sweep, Samples.simulated(samples), chunks, **arguments)
     warn_of_sides(sweep, source, target, job.times)
@@ -303,7 +307,7 @@ def filter_paths(
     wanted = () if species is None else species_names(net, species, "species")
     sweep = sweep_for(net, parameters, observed + wanted, start)
     settings = registry.checked_settings(max_events, options, dict(net.aliases))
-    job = Job(
+    job = BeliefJob(
         net=sweep.net,
         names=tuple(sweep.overrides),
         times=output_times(time),

@@ -7,13 +7,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..execution.rounds import lazy_answers
 from ..execution.sweep import Parameters, make_sweep
 from ..inference.design.response_surface import Box
-from ..inference.design.search import Search, lazy_optimum
+from ..inference.design.search import DesignJob
 from ..model.network import Network
+from ..observation.observers import DIRECTIONS
 from ..simulation.equilibration.rate_problem import DEFAULT_MAX_WORK
 from .arguments import Names, ranges_of, sides, warn_of_sides
-from .labels import DIRECTIONS, RATE_NAMES, dataset, provenance
+from .labels import RATE_NAMES, dataset, provenance, reserved_names
 from .rate import RATE_STATISTICS, rate_job
 
 #: The most parameters of a search, since a quadratic's terms grow as their square (empirical).
@@ -93,7 +95,7 @@ def maximize_information(
         raise ValueError(
             f"{counts[0]} is a count, which takes whole values; sweep it in parameters."
         )
-    sweep = make_sweep(net, parameters, _TAKEN)
+    sweep = make_sweep(net, parameters, reserved_names().union(_TAKEN))
     box = Box(*zip(*ranges.values(), strict=True))
     for name in ranges.keys() & sweep.overrides.keys():
         raise ValueError(f"{name} is in both over and parameters; keep it in one.")
@@ -102,11 +104,20 @@ def maximize_information(
     free = {
         x: xr.DataArray(y, dims="point of the box") for x, y in zip(ranges, tried.T, strict=True)
     }
-    effort = observe, precision, max_work, seed, method
-    job, whole, recorded = rate_job(net, [pair], sweep.overrides | free, (), *effort)
+    job, whole, recorded = rate_job(
+        net,
+        [pair],
+        sweep.overrides | free,
+        (),
+        observe=observe,
+        precision=precision,
+        max_work=max_work,
+        seed=seed,
+        method=method,
+    )
     warn_of_sides(whole, *pair[:2])
     recorded |= {"parameters": sweep.to_json(), "over": json.dumps(ranges, ensure_ascii=False)}
     roles = {"source": pair[0], "target": pair[1], "given": pair[2] or None}
     attrs = provenance("maximize_information", net, **roles, **recorded)
     labels = {"parameter": list(ranges), "direction": DIRECTIONS, "statistic": RATE_STATISTICS}
-    return dataset(lazy_optimum(Search(job, box), sweep), sweep.coords, labels, attrs)
+    return dataset(lazy_answers(DesignJob(job, box), sweep), sweep.coords, labels, attrs)

@@ -1,18 +1,19 @@
 """The front door: stationary rates to a stated precision, for one pair or for a whole map."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import combinations
 
 import xarray as xr
 
 from ..checks import between, one_of
+from ..execution.rounds import lazy_answers
 from ..execution.sweep import Parameters, Sweep
 from ..filters.registry import checked_method
 from ..inference.rate.job import RateJob
-from ..inference.rate.variables import lazy_rates
 from ..model.network import Network
 from ..model.values import require_network
-from ..observation.observers import Flow
+from ..observation.observers import DIRECTIONS, Flow
 from ..simulation.equilibration.rate_problem import DEFAULT_MAX_WORK
 from ..system.time.timing import require_schedule
 from ..system.validation import check_propensities
@@ -29,7 +30,7 @@ from .arguments import (
     warn_of_idle_events,
     warn_of_sides,
 )
-from .labels import DIRECTIONS, RATE_NAMES, dataset, provenance
+from .labels import RATE_NAMES, dataset, provenance
 
 RATE_STATISTICS = ["mean", "sem"]
 #: The most species in a map, since its pairs grow as their square (empirical).
@@ -41,6 +42,7 @@ def rate_job(
     pairs: Iterable[Flow],
     parameters: Parameters,
     taken: Iterable[str],
+    *,
     observe: str,
     precision: float,
     max_work: float,
@@ -140,14 +142,23 @@ def information_rate(
     (0.32, True)
     """
     source, target, given = pair = sides(net, source, target, given)
-    effort = observe, precision, max_work, seed, method
-    job, sweep, recorded = rate_job(net, [pair], parameters, (), *effort)
+    job, sweep, recorded = rate_job(
+        net,
+        [pair],
+        parameters,
+        (),
+        observe=observe,
+        precision=precision,
+        max_work=max_work,
+        seed=seed,
+        method=method,
+    )
     warn_of_sides(sweep, source, target)
     warn_of_ended_links(sweep, job.plain, job.pairs[0])
     roles = {"source": source, "target": target, "given": given or None}
     attrs = provenance("information_rate", net, **roles, **recorded)
     labels = {"direction": DIRECTIONS, "statistic": RATE_STATISTICS}
-    return dataset(lazy_rates(job, sweep), sweep.coords, labels, attrs)
+    return dataset(lazy_answers(job, sweep), sweep.coords, labels, attrs)
 
 
 def information_flow(
@@ -219,12 +230,23 @@ def information_flow(
         ((x,), (y,), tuple(name for name in names if conditioned and name not in (x, y)))
         for x, y in combinations(names, 2)
     )
-    effort = observe, precision, max_work, seed, method
-    job, sweep, recorded = rate_job(net, pairs, parameters, ("source", "target"), *effort)
+    job, sweep, recorded = rate_job(
+        net,
+        pairs,
+        parameters,
+        ("source", "target"),
+        observe=observe,
+        precision=precision,
+        max_work=max_work,
+        seed=seed,
+        method=method,
+    )
     if conditioned:
         warn_of_conserved(job.plain, names)
     attrs = provenance(
         "information_flow", net, species=names, conditioned=int(conditioned), **recorded
     )
     labels = {"source": names, "target": names, "statistic": RATE_STATISTICS}
-    return dataset(lazy_rates(job, sweep, len(names)), sweep.coords, labels, attrs)
+    return dataset(
+        lazy_answers(replace(job, map_size=len(names)), sweep), sweep.coords, labels, attrs
+    )

@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike
 from ..errors import RecordWarning, warn_at_call
 from ..execution.sweep import Parameters, Sweep
 from ..filters.protocol import Settings
-from ..inference.paths.job import Job
-from ..inference.records.filtering import run_recorded
+from ..inference.records.job import RecordJob
 from ..io.tables.records import in_units, record_in_file, record_in_frame, recordings
 from ..io.tables.table import require_rows
 from ..model.limits import MAX_DEFAULT_OUTPUTS
@@ -92,7 +91,7 @@ def _times(record: Record, time: ArrayLike | None) -> np.ndarray:
     return times
 
 
-def _check_start(job: Job, sweep: Sweep, record: Record) -> None:
+def _check_start(job: RecordJob, sweep: Sweep, record: Record) -> None:
     """Refuse first counts that no point of the sweep can have, and say if they replace others."""
     net = job.net
     rows = record.edges[:-1]
@@ -118,12 +117,13 @@ def _check_start(job: Job, sweep: Sweep, record: Record) -> None:
         warn_at_call(RecordWarning(message))
 
 
-def _check_schedule(job: Job, sweep: Sweep, record: Record, samples: list[Recording]) -> None:
+def _check_schedule(job: RecordJob, sweep: Sweep, record: Record, samples: list[Recording]) -> None:
     """With only one point, a record that contradicts its events is a mistake."""
     if sweep.size > 1 or not job.net.events:
         return
-    own = job.problem().observers[0], record.names, samples, record.times.max()
-    until = recorded_events(job.net, sweep.some_points()[0], *own)[1]
+    observer = job.problem().observers[0]
+    point = sweep.some_points()[0]
+    _, until = recorded_events(job.net, point, observer, record.names, samples, record.times.max())
     for i in np.flatnonzero(until < np.inf)[:1]:
         row = record.edges[i] + np.searchsorted(samples[i].times, until[i])
         if (
@@ -146,14 +146,14 @@ def _samples(record: Record, samples: list[Recording]) -> Samples:
     for part in (record.times, record.counts, record.edges, [x.number for x in samples], *parts):
         digest.update(np.ascontiguousarray(part).data)
     labels = np.arange(1) if record.labels is None else record.labels
-    return Samples(inputs, labels, digest.hexdigest(), run_recorded)
+    return Samples(inputs, labels, digest.hexdigest())
 
 
 @dataclass(frozen=True)
-class RecordJob:
+class PreparedRecord:
     """A job, its sweep and its cells, and the attributes by which a result keeps the record."""
 
-    job: Job
+    job: RecordJob
     sweep: Sweep
     samples: Samples
     attrs: dict[str, object]
@@ -170,7 +170,7 @@ def record_job(
     wanted: Species = (),
     smooth: bool = False,
     free: Mapping[str, float] | None = None,
-) -> RecordJob:
+) -> PreparedRecord:
     """A smoother's times reach to the record's end. The `free` names vary from these values."""
     observed = species_names(net, (*record.names, *record.measured), "record")
     for name in record.conditions.keys() & (free or {}).keys():
@@ -182,15 +182,14 @@ def record_job(
         check_signs(net, resolve(net, others | record.conditions))
     times = _times(record, time)
     end = record.times.max()
-    job = Job(
-        sweep.net,
-        tuple(sweep.overrides),
-        np.append(times, end) if smooth and times[-1] < end else times,
-        checked_seed(seed),
-        settings,
+    job = RecordJob(
+        net=sweep.net,
+        names=tuple(sweep.overrides),
+        times=np.append(times, end) if smooth and times[-1] < end else times,
+        seed=checked_seed(seed),
+        settings=settings,
         **reported(sweep, observed, wanted, smooth),
         cells=len(record.edges) - 1,
-        scored=True,
         conditions=tuple(record.conditions),
     )
     require_schedule(job.net)
@@ -203,4 +202,4 @@ def record_job(
     columns = 1 + len(observed) + len(record.conditions)
     small = columns * len(record.times) <= _KEPT_NUMBERS
     text = record.table().to_csv(index=False, lineterminator="\n") if small else None
-    return RecordJob(job, sweep, samples, {"record": text, "record_digest": samples.name})
+    return PreparedRecord(job, sweep, samples, {"record": text, "record_digest": samples.name})

@@ -12,8 +12,8 @@ from ..execution.stopping import stoppable
 from ..execution.sweep import Parameters
 from ..filters import registry
 from ..filters.protocol import Setting
-from ..inference.paths.job import Job
 from ..inference.paths.simulated_records import simulated_table
+from ..inference.paths.simulation import SimulationJob
 from ..io.tables.records import require_recordable
 from ..model.network import Network
 from ..model.values import require_network
@@ -188,8 +188,12 @@ def simulate_record(
             "one number, and call it once for each."
         )
     settings = {"max_events": whole_number("max_events", max_events, 1)}
-    job = Job(
-        sweep.net, tuple(sweep.overrides), output_times(time)[-1:], checked_seed(seed), settings
+    job = SimulationJob(
+        net=sweep.net,
+        names=tuple(sweep.overrides),
+        times=output_times(time)[-1:],
+        seed=checked_seed(seed),
+        settings=settings,
     )
     require_schedule(job.net)
     require_recordable(job.net, names)

@@ -1,13 +1,4 @@
-"""The estimators of a transfer entropy, summed along one path from marginal propensities.
-
-With a and b the marginal propensities of a channel under the full and the reduced observer:
-
-    likelihood:   the sum of log(a/b) over firings, less the integral of a - b
-    intensity:    the integral of a log(a/b) - a + b
-    conditional:  see `control_variates`
-
-The first two are Eq. 4 of Moor and Zechner. Each filter brings its own quadrature.
-"""
+"""Summing each `Integrand` along one path. Each filter brings its own quadrature."""
 
 import numpy as np
 

@@ -4,6 +4,7 @@ Default chunks depend on the arguments alone, never on the machine or the cluste
 can be resumed anywhere. They change no value.
 """
 
+import math
 from bisect import bisect
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,7 +16,8 @@ from .._jit.tape import LANES
 from ..checks import whole_number
 from ..errors import suggestion
 from ..filters.protocol import Role
-from ..filters.registry import CLOSURES, FILTERS, expected_cost, with_role
+from ..filters.registry import CLOSURES, with_role
+from ..inference.paths.filtered import FilterJob
 from ..inference.paths.job import Job
 from ..theory.forecast import Forecast
 from .sweep import Sweep
@@ -47,15 +49,13 @@ _REFERENCES: tuple[Role, ...] = ("reference", "general")
 
 
 def _seconds_per_sample(job: Job, expected: Forecast, frames: np.ndarray) -> np.ndarray:
-    cost = expected_cost(
-        job.problem(), job.method, expected, len(job.times) + frames, job.estimator, job.settings
-    )
+    cost = job.cost(expected, len(job.times) + frames)
     # Rounded, so that another machine's last digits give the same chunks.
     return 2.0 ** (np.round(4 * np.log2(cost * 1e-9)) / 4)
 
 
 def _range_of_seconds(
-    job: Job, expected: Forecast, frames: np.ndarray, samples: int
+    job: FilterJob, expected: Forecast, frames: np.ndarray, samples: int
 ) -> tuple[Job, np.ndarray]:
     """Before a filter is chosen: the job with the cheapest, and the seconds to plan for.
 
@@ -86,22 +86,25 @@ def plan_chunks(
     """The chunks along the sweep's dimensions, and the samples in a chunk."""
     seconds = _seconds_per_sample(job, expected, frames)
     sizes = job.sizes()
-    if job.max_work:
+    if isinstance(job, FilterJob) and job.max_work:
         job, seconds = _range_of_seconds(job, expected, frames, samples)
     numbers = sum(np.prod([sizes.get(d, 1) for d in dims]) for dims in job.variables().values())
     duration = np.clip(seconds.sum() * samples / _TASKS, _SHORTEST, _LONGEST)
     count = duration / seconds.max()
     largest = _LARGEST
-    if not job.method or FILTERS[job.method].paths_in_step or not job.problem().observers:
+    method = job.filter()
+    if not method or method.paths_in_step:
         # Lanes stand idle while a task's last paths end, so give each lane several.
         count = max(count, min(_PER_LANE * LANES, 2 * _LONGEST / seconds.max()), LANES)
     elif job.measurements and not frames.any():
         # A record's cells share their matrices, and together take a fraction of their own times.
-        count = count * FILTERS[job.method].sharing
+        count = count * method.sharing
         largest = _LARGEST_SHARED
     count = int(max(1, min(count, largest / (8 * numbers))))
-    tasks = -(-samples // count)
-    count = min(asked.get("sample", -(-samples // (tasks + tasks % 2 * (tasks > 1)))), samples)
+    tasks = math.ceil(samples / count)
+    if tasks > 1:
+        tasks += tasks % 2  # an even number keeps two cores busy to the end
+    count = min(asked.get("sample", math.ceil(samples / tasks)), samples)
     # Cheap points share a task. The share of one is the larger of its time and its memory.
     shares = np.maximum(
         (seconds * count + _POINT_SECONDS) / (_FILLED * _SHORTEST), 8 * numbers * count / _LARGEST

@@ -2,37 +2,18 @@
 
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import fields, is_dataclass
 from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
 
-from ..version import __version__
+from ..fingerprint import digest
+from ..inference.resumption import Kinds
 from .local import Relayed, follow_local_computations
 from .sweep import Sweep
 
-#: Each variable's dimensions after those of the sweep, and its type.
-Kinds: TypeAlias = Mapping[str, tuple[tuple[str, ...], str]]
 #: Each variable's dimensions, and its values.
 Lazy: TypeAlias = dict[str, tuple[tuple[str, ...], da.Array]]
-
-
-def _contents(value: object) -> object:
-    """All that a value holds, as plain data whose `repr` is the same in every process."""
-    if is_dataclass(value):
-        return [(x.name, _contents(getattr(value, x.name))) for x in fields(value) if x.compare]
-    if isinstance(value, Mapping):
-        return sorted((key, _contents(item)) for key, item in value.items())
-    if isinstance(value, tuple | list):
-        return list(map(_contents, value))
-    return tokenize(value) if isinstance(value, np.ndarray) else value
-
-
-def digest(value: object) -> str:
-    """A name that changes with any field of a value, and with the package's version."""
-    return tokenize(__version__, repr(_contents(value)))
 
 
 class Graph:
@@ -79,9 +60,12 @@ class Graph:
         A dimension that is not in `sizes` has length 2.
         """
         variables = {}
-        for name, (own, kind) in kinds.items():
-            dims = (*self.dims, *own)
-            added = {x: sizes.get(x, 2) for x in own if x not in axes}
-            call = operator.getitem, results, (*self.dims, *axes), name, None
-            variables[name] = dims, self.layer(name, dims, *call, kind=kind, new_axes=added)
+        for name, (further, kind) in kinds.items():
+            dims = (*self.dims, *further)
+            added = {dim: sizes.get(dim, 2) for dim in further if dim not in axes}
+            blocks = (results, (*self.dims, *axes))
+            variable = self.layer(
+                name, dims, operator.getitem, *blocks, name, None, kind=kind, new_axes=added
+            )
+            variables[name] = dims, variable
         return variables

@@ -1,58 +1,62 @@
 """The graph of a job over paths: any choice of a filter at each point, then blocks of samples."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 
 from ..filters.selection import Selection
-from ..inference.choice import select_block, trial_cells
-from ..inference.paths.alerts import alerts_about
+from ..fingerprint import digest
+from ..inference.choice import select_at, trial_cells
+from ..inference.paths.filtered import FilterJob
 from ..inference.paths.job import Job
-from ..inference.paths.variables import PointRunner
+from ..inference.records.job import RecordJob
 from ..initial.drawing import Columns
-from ..simulation import status
-from ..simulation.request import Outcome, Stop
-from ..simulation.unfiltered import simulate
+from ..simulation.request import Stop
+from ..simulation.trial import Identified
 from .graph import Graph, Lazy
 from .local import send
 from .stopping import stoppable
 from .sweep import Sweep
 
 
-def _unchecked(
-    job: Job, values: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
-) -> Columns:
-    """The `PointRunner` where no filter holds. A path's own fault is still the cause to report."""
-    numbers = np.arange(0) if job.cells else samples
-    paths = job.started_paths(values, numbers, stop)
-    outcome = simulate(paths) if len(numbers) else Outcome.empty(replace(paths, samples=samples), 0)
-    outcome.status[outcome.status == status.OK] = status.UNCHECKED_FILTER
-    alerts += alerts_about(paths, outcome, None, job.settings)
-    sizes = job.sizes() | {"sample": len(samples)}
-    variables = {
-        name: np.full([sizes[dim] for dim in dims], np.nan)
-        for name, dims in job.variables().items()
-    }
-    return variables | {"status": outcome.status, "events": outcome.events}
+@lru_cache(maxsize=256)
+def _remembered(case: Identified[Callable[[], Selection]]) -> Selection:
+    """A save runs a point's chunks in several graphs, each of which asks for its filter."""
+    return case.value()
+
+
+def _select_block(
+    job: FilterJob, name_of_cells: str, points: np.ndarray, cells: np.ndarray
+) -> np.ndarray:
+    """The `Selection` at each point of a block. Only a record's `cells` are read."""
+    block = np.empty(points.shape[:-1], object)
+
+    def fill(stop: Stop) -> None:
+        for place in np.ndindex(block.shape):
+            key = digest(replace(job, seed=0)), name_of_cells, points[place].tobytes()
+            choose = partial(select_at, job, points[place], cells, stop)
+            block[place] = _remembered(Identified(key, choose))
+
+    stoppable(fill)
+    return block
 
 
 def run_block(
-    runner: PointRunner,
-    job: Job,
-    points: np.ndarray,
-    samples: np.ndarray,
-    selections: np.ndarray | None = None,
+    job: Job, points: np.ndarray, samples: np.ndarray, selections: np.ndarray | None = None
 ) -> Columns:
     """Every variable for a block of the grid, whose last axis runs over `job.names`."""
     shape = points.shape[:-1]
-    alerts = list[Warning]()
+    alerts: list[Warning] = []
 
     def at_point(place: tuple[int, ...], stop: Stop) -> Columns:
-        if selections is None:
-            return runner(job, points[place], samples, stop, alerts)
-        selection: Selection = selections[place]
-        run = runner if selection.chosen else _unchecked
-        return run(job.with_filter(selection), points[place], samples, stop, alerts)
+        run = job.run_point
+        if selections is not None:
+            assert isinstance(job, FilterJob)
+            selection: Selection = selections[place]
+            run = job.with_filter(selection).run_point if selection.chosen else job.run_unchecked
+        return run(points[place], samples, stop, alerts)
 
     results = stoppable(lambda stop: [at_point(place, stop) for place in np.ndindex(shape)])
     send(alerts)
@@ -74,26 +78,26 @@ def lazy_variables(
     sweep: Sweep,
     samples: np.ndarray,
     chunks: tuple[tuple[int, ...], int],
-    runner: PointRunner,
     name_of_samples: str,
 ) -> Lazy:
     """One task per block of points and samples, and a light one per variable.
 
-    The `samples` are what the `runner` takes, and `name_of_samples` tells them from any others.
+    The `samples` are what the job takes, and `name_of_samples` tells them from any others.
     """
-    graph = Graph((job, name_of_samples, chunks[1]), sweep, chunks[0])
-    axis = ("sample",)
-    inputs = [*graph.points, graph.array("samples", samples, chunks[1]), axis]
+    point_chunks, sample_chunk = chunks
+    graph = Graph((job, name_of_samples, sample_chunk), sweep, point_chunks)
+    dims = sweep.dims
+    # As dask takes arguments, each is followed by its axes.
+    inputs = [job, None, *graph.points, graph.array("samples", samples, sample_chunk), ("sample",)]
     chosen = {}
-    if job.max_work:
-        cells = graph.array("trial", trial_cells(samples) if job.cells else samples[:1], -1)
-        name = name_of_samples if job.cells else ""
-        asked = runner, None, job, None, name, None, *graph.points, cells, ("trial",)
-        selections = graph.layer("filters", sweep.dims, select_block, *asked, concatenate=True)
-        inputs += [selections, sweep.dims]
-        methods = graph.layer("method", sweep.dims, _methods, selections, sweep.dims, kind="U16")
-        chosen["method"] = sweep.dims, methods
-    call = runner, None, job, None, *inputs
-    blocks = graph.layer("paths", (*sweep.dims, *axis), run_block, *call, concatenate=True)
-    kinds = {x: (dims, "i1" if x == "status" else "f8") for x, dims in job.variables().items()}
-    return graph.variables(blocks, kinds, job.sizes(), axis) | chosen
+    if isinstance(job, FilterJob) and job.max_work:
+        is_record = isinstance(job, RecordJob)
+        cells = graph.array("trial", trial_cells(samples) if is_record else samples[:1], -1)
+        name = name_of_samples if is_record else ""
+        trial_inputs = [job, None, name, None, *graph.points, cells, ("trial",)]
+        selections = graph.layer("filters", dims, _select_block, *trial_inputs, concatenate=True)
+        inputs += [selections, dims]
+        chosen["method"] = dims, graph.layer("method", dims, _methods, selections, dims, kind="U16")
+    blocks = graph.layer("paths", (*dims, "sample"), run_block, *inputs, concatenate=True)
+    kinds = {x: (axes, "i1" if x == "status" else "f8") for x, axes in job.variables().items()}
+    return graph.variables(blocks, kinds, job.sizes(), ("sample",)) | chosen

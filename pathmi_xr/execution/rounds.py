@@ -1,22 +1,22 @@
-"""The dask graph of a job that decides as it goes. Each point has a fixed number of rounds.
+"""The dask graph of a question that decides as it goes. Each point has a fixed number of rounds.
 
 In a round, one task goes on with the point until it meets dear calls, and many tasks make
 those. Once the point is done, the tasks of any later rounds return at once. The last task does
 whatever is left by itself.
 """
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable
 from typing import Any, TypeAlias
 
-import dask.array as da
 import numpy as np
 
-from ..inference.resumption import SHARES, Progress, Resumable
+from ..inference.resumption import SHARES, Progress, Question
 from ..simulation.request import Stop
-from .graph import Graph, Kinds
+from .graph import Graph, Lazy
+from .local import send
 from .stages import reporter
 from .stopping import stoppable
+from .sweep import Sweep
 
 _Results: TypeAlias = dict[Hashable, Any]
 
@@ -28,64 +28,63 @@ _FEW_POINTS = 16
 _ROUNDS_OF_SWEEPS = (2, 1e10)
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """What makes the job at a point, and what turns that and its result into variables."""
-
-    at: Callable[[np.ndarray, Stop], Resumable]
-    variables: Callable[[Any, Any], Mapping[str, object]]
-    kinds: Kinds
-
-
 def _advance(
-    recipe: Recipe,
+    question: Question,
     allowance: float,
-    overrides: list[np.ndarray],
+    points: list[np.ndarray],
     progress: Progress,
     shares: list[_Results],
 ) -> Progress:
-    if progress.result is not None:
+    """dask hands over a point as a list of one block, which has an axis for each dimension."""
+    if progress.answer is not None:
         return progress
+    values = points[0].ravel()
     results = progress.results | {key: x for share in shares for key, x in share.items()}
-    report = reporter(recipe.at(overrides[0], Stop()).where)
-    return stoppable(lambda stop: recipe.at(overrides[0], stop).advance(results, allowance, report))
+    report = reporter(question.at(values, Stop()).where)
+    return stoppable(lambda stop: question.at(values, stop).advance(results, allowance, report))
 
 
 def _share(
-    recipe: Recipe, overrides: np.ndarray, progress: Progress, number: np.ndarray
+    question: Question, point: np.ndarray, progress: Progress, number: np.ndarray
 ) -> _Results:
-    if number[0] >= len(progress.pending):
+    share = int(number[0])
+    if share >= len(progress.pending):
         return {}
-    return stoppable(lambda stop: recipe.at(overrides, stop).share(progress, int(number[0])))
+    return stoppable(lambda stop: question.at(point.ravel(), stop).share(progress, share))
 
 
 def _finish(
-    recipe: Recipe, overrides: list[np.ndarray], progress: Progress, shares: list[_Results]
-) -> dict[str, np.ndarray]:
-    result = _advance(recipe, np.inf, overrides, progress, shares).result
-    values = recipe.variables(recipe.at(overrides[0], Stop()), result)
-    return as_block(values, recipe.kinds, overrides[0])
-
-
-def as_block(
-    values: Mapping[str, object], kinds: Kinds, point: np.ndarray
+    question: Question, points: list[np.ndarray], progress: Progress, shares: list[_Results]
 ) -> dict[str, np.ndarray]:
     """One point's variables, with an axis of length 1 for each dimension of the sweep."""
-    axes = (None,) * (point.ndim - 1)
-    return {name: np.array(values[name], kind)[*axes, ...] for name, (_, kind) in kinds.items()}
+    answer = _advance(question, np.inf, points, progress, shares).answer
+    assert answer is not None
+    send(answer.alerts)
+    axes = (None,) * (points[0].ndim - 1)
+    return {
+        name: np.array(answer.variables[name], kind)[*axes, ...]
+        for name, (_, kind) in question.kinds.items()
+    }
 
 
-def in_rounds(graph: Graph, points: tuple[da.Array, tuple[str, ...]], recipe: Recipe) -> da.Array:
-    """The layer that holds each point's variables. The points may themselves be lazy."""
+def lazy_answers(question: Question, sweep: Sweep) -> Lazy:
+    """The variables of a question at each point of a sweep."""
+    graph = Graph(question, sweep)
     dims = graph.dims
-    wide_dims = (*graph.dims, "share of the calls")
-    numbers = graph.numbers(SHARES)
-    rounds, allowance = _ROUNDS if points[0].npartitions <= _FEW_POINTS else _ROUNDS_OF_SWEEPS
-    so_far: tuple[object, ...] = Progress(), None, (), None
+    share_dims = (*dims, "share of the calls")
+    # As dask takes arguments, each is followed by its axes.
+    asked = (question, None)
+    numbers = (graph.numbers(SHARES), share_dims[-1:])
+    progress: tuple[object, ...] = (Progress(), None)
+    shares: tuple[object, ...] = ((), None)
+    rounds, allowance = _ROUNDS if sweep.size <= _FEW_POINTS else _ROUNDS_OF_SWEEPS
     for i in range(rounds):
-        given = recipe, None, allowance, None, *points, *so_far
-        progress = graph.layer(f"plan-{i}", dims, _advance, *given), dims
-        arguments = recipe, None, *points, *progress, numbers, wide_dims[-1:]
-        shares = graph.layer(f"paths-{i}", wide_dims, _share, *arguments, concatenate=True)
-        so_far = *progress, shares, wide_dims
-    return graph.layer("rates", dims, _finish, recipe, None, *points, *so_far)
+        inputs = (*asked, allowance, None, *graph.points, *progress, *shares)
+        progress = (graph.layer(f"plan-{i}", dims, _advance, *inputs), dims)
+        inputs = (*asked, *graph.points, *progress, *numbers)
+        shares = (
+            graph.layer(f"paths-{i}", share_dims, _share, *inputs, concatenate=True),
+            share_dims,
+        )
+    answers = graph.layer("answers", dims, _finish, *asked, *graph.points, *progress, *shares)
+    return graph.variables(answers, question.kinds, question.sizes)

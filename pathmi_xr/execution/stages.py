@@ -4,20 +4,19 @@ A *stage* stands beside the bar until the next one comes. *News* is printed abov
 Tasks of dask's `processes` scheduler have no way to reach the display, and say nothing.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
+from ..inference.resumption import Reporter
 from .local import current_worker
 
 if TYPE_CHECKING:
     from distributed import Client
 
-#: It takes a text, and whether that is news.
-Reporter: TypeAlias = Callable[[str, bool], None]
 _TOPIC = "pathmi_xr-stages"
 #: The display of the computation that a thread works for. dask's threads inherit it.
 _DISPLAY: ContextVar[Reporter | None] = ContextVar("display", default=None)

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..api.labels import reserved_names
 from ..errors import suggestion
 from ..model.network import Network
 from ..model.values import (
@@ -119,11 +118,11 @@ def from_json(text: str) -> dict[str, Any]:
 def make_sweep(
     net: Network,
     parameters: Parameters,
-    taken: Iterable[str] = (),
+    taken: Iterable[str],
     lower: Callable[[ReactionSystem], ReactionSystem] = lambda net: net,
     placeholders: Mapping[str, float] | None = None,
 ) -> Sweep:
-    """Check and broadcast `parameters`. `taken` names variables beyond those of every result.
+    """Check and broadcast `parameters`. `taken` names the result's own dimensions and variables.
 
     `lower` gives the network to compute with, from one in which no given name is random.
     """
@@ -167,7 +166,7 @@ def make_sweep(
         labels[key] = label.copy()
         units_of_label = {} if _is_temporal(label) else {"units": "1"}
         labels[key].attrs = {"long_name": str(key)} | units_of_label | label.attrs
-    for name in reserved_names().union(taken).intersection([*dims, *labels]):
+    for name in set(taken).intersection([*dims, *labels]):
         raise ValueError(
             f"{name!r} clashes with a dimension or variable of the results, so it cannot label a "
             "sweep; rename it."

@@ -7,16 +7,10 @@ import numpy as np
 
 from .._jit.structs import aligned_zeros
 from ..estimators.accumulate import Scoring
-from ..estimators.control_variates import (
-    CONTROLLED,
-    NodeRows,
-    Readings,
-    Variates,
-    reading_rows,
-    stops,
-    trace_variates,
-)
+from ..estimators.estimator import Estimator, Integrand
+from ..estimators.nodes import NodeRows, Readings
 from ..estimators.observer_tables import ObserverTables, tabulate_observer
+from ..estimators.variates import Variates, reading_rows, trace_variates
 from ..observation.observers import Problem
 from ..simulation import status
 from ..simulation.clock import PSEUDO_EVENTS, TICK
@@ -45,13 +39,13 @@ class Program:
     meters: list[CompiledMeter]
 
     @staticmethod
-    def of(problem: Problem, estimator: str, nodes: int) -> "Program":
+    def of(problem: Problem, estimator: Estimator, nodes: int) -> "Program":
         draw = Draw.of(problem.net, lanes=1)
         tables_of_all = [
             tabulate_observer(problem, number) for number in range(len(problem.observers))
         ]
         variates = None
-        if estimator in ("conditional", CONTROLLED):
+        if estimator.is_traced:
             variates = trace_variates(problem, draw.constants, estimator, nodes)
         readings = reading_rows(tables_of_all, estimator)
         meters = CompiledMeter.of_all(problem, draw.constants)
@@ -62,9 +56,8 @@ def make_scoring(task: Task, program: Program, outcome: Outcome, quadrature: np.
     """Tabulate a task's terms, or its readout."""
     terms = task.problem.terms
     readout = task.readout
-    relevant = stops(task.problem, task.estimator)
     reactions = len(task.problem.net.reactions)
-    relevant = {*relevant, reactions + TICK}
+    relevant = {*task.estimator.stops(task.problem), reactions + TICK}
     events = range(reactions + len(PSEUDO_EVENTS))
     rows = readout.rows if readout else readout_rows(0, 0, 0)
     variates = program.variates
@@ -72,8 +65,8 @@ def make_scoring(task: Task, program: Program, outcome: Outcome, quadrature: np.
     summed, records = (variates.summed, variates.records) if variates else (0, 0)
     nodes = aligned_zeros(first + records, program.nodes)
     return Scoring(
-        likelihood=bool(terms) and task.estimator == "likelihood",
-        intensity=bool(terms) and task.estimator == "intensity",
+        likelihood=bool(terms) and task.estimator.integrand is Integrand.LOG_RATIO,
+        intensity=bool(terms) and task.estimator.integrand is Integrand.DIVERGENCE,
         quadrature=quadrature,
         variates=variates.address if variates else 0,
         nodes=nodes,
@@ -110,7 +103,7 @@ def run_with_retries(
     trial = simulate(task.paths)
     paths = replace(task.paths, outputs=trial.reached)
     pending = np.flatnonzero(trial.reached)
-    for level in range(min(attempts, task.attempts)):
+    for level in range(attempts):
         if not len(pending):
             break
         part = replace(task, paths=paths.select(pending))

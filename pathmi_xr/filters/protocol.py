@@ -11,6 +11,8 @@ from typing import Literal, Protocol, TypeAlias, cast
 import numpy as np
 
 from ..errors import PathmiWarning
+from ..estimators.estimator import Estimator, Integrand
+from ..estimators.registry import LIKELIHOOD
 from ..estimators.snapshots import Snapshots
 from ..observation.observers import Observer, Problem
 from ..simulation.request import Outcome, Paths
@@ -47,7 +49,7 @@ class Task:
     problem: Problem
     paths: Paths
     settings: Settings
-    estimator: str = "likelihood"
+    estimator: Estimator = LIKELIHOOD
     readout: Readout | None = None
     #: A path that takes more work than this fails with STEP_LIMIT.
     work_limit: float = np.inf
@@ -58,8 +60,6 @@ class Task:
     #: The measurements that the observer only predicts, and whether frames are to give controls.
     unseen: tuple[str, ...] = ()
     controlled: bool = False
-    #: The most times that a path is tried, if its filter is lost.
-    attempts: int = 100
 
     def trial(self, events: int = BRIEF) -> Trial:
         """Typical counts, which are the same for every chunk of samples."""
@@ -115,7 +115,7 @@ class Load:
     frames: float | np.ndarray
     unseen_firings: np.ndarray
     forecast: Forecast
-    estimator: str
+    estimator: Estimator
     settings: Settings
 
 
@@ -139,7 +139,8 @@ class Filter:
     role: Role = ""
     options: tuple[Option, ...] = ()
     diagnostics: tuple[Diagnostic, ...] = ()
-    estimators: tuple[str, ...] = ("likelihood", "intensity")
+    #: What it can sum, and so which estimators it takes.
+    integrands: tuple[Integrand, ...] = (Integrand.LOG_RATIO, Integrand.DIVERGENCE)
     #: Whether it can tally `Readout.bins`.
     distributions: bool = False
     #: Whether it updates at frames, and fills in a readout's smoothed rows.

@@ -5,9 +5,12 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..checks import one_of, whole_number
 from ..errors import suggestion
+from ..estimators.estimator import Estimator
+from ..estimators.registry import LIKELIHOOD
 from ..observation.observers import Problem
 from ..theory.forecast import Forecast
 from .protocol import Filter, Load, Option, Role, Setting, Settings, number
@@ -57,11 +60,6 @@ def methods_that(can: Callable[[Filter], bool]) -> str:
     return " or ".join(f'method="{name}"' for name, each in FILTERS.items() if can(each))
 
 
-def estimators() -> list[str]:
-    """The estimators that some filter can give."""
-    return list(dict.fromkeys(name for each in FILTERS.values() for name in each.estimators))
-
-
 def checked_method(method: object) -> str | None:
     """A filter's name, or None to have one chosen."""
     return None if method is None else one_of("method", method, list(FILTERS))
@@ -98,11 +96,12 @@ def expected_cost(
     problem: Problem,
     method: str | None,
     expected: Forecast,
-    outputs: float | np.ndarray,
-    estimator: str,
+    outputs: ArrayLike,
     settings: Settings,
+    estimator: Estimator = LIKELIHOOD,
 ) -> np.ndarray:
     """Roughly the nanoseconds that one path takes, at each point of a forecast."""
+    outputs = np.asarray(outputs)
     total = expected.firings.sum(axis=1)
     firings = (
         expected.firings * np.minimum(1, number(settings, "max_events") / (total + 1))[:, None]
@@ -112,7 +111,7 @@ def expected_cost(
     cost = firings.sum(axis=1) * per_event + _OUTPUT_COST * outputs + PATH_COST
     for observer in problem.observers:
         unseen = firings[:, list(observer.unseen)].sum(axis=1)
-        frames = outputs * bool(observer.measurements)
+        frames = outputs if observer.measurements else 0.0
         load = Load(problem.net, observer, stops, frames, unseen, expected, estimator, settings)
         cost += FILTERS[method].cost(load) if method else 0
     return cost

@@ -25,6 +25,8 @@ from ..system.time.timing import require_schedule
 #: The reactions that an observer cannot tell apart.
 Channel: TypeAlias = tuple[int, ...]
 Species: TypeAlias = tuple[str, ...]
+#: The two transfer entropies of a pair, in the order of its terms.
+DIRECTIONS = ("forward", "backward")
 #: A transfer entropy that is asked for: its sender, its receiver, and what is given.
 Flow: TypeAlias = tuple[Species, Species, Species]
 #: In place of a reduced observer, this makes a term the full one's log-likelihood.

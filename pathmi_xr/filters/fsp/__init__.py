@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 
 from ...checks import between, whole_number
+from ...estimators.estimator import Integrand
 from ...observation.observers import Observer, Problem
 from ...simulation import status
 from ...theory.forecast import Forecast
@@ -52,7 +53,7 @@ def _cost(load: Load) -> np.ndarray:
     )
     step = _STEP_COST + states * len(load.observer.laws) * _UPDATE_COST
     single = number(load.settings, "tolerance") >= SINGLE_TOLERANCE
-    if single and load.estimator == "likelihood" and not load.net.measured:
+    if single and load.estimator.integrand is Integrand.LOG_RATIO and not load.net.measured:
         step = step / _CHEAPER
     return (load.stops + load.unseen_firings / 3) * step
 
@@ -84,7 +85,7 @@ FILTER = Filter(
         Diagnostic("grid_cells", "cells in the largest window"),
         Diagnostic("cell_updates", "updates of one cell by one reaction"),
     ),
-    estimators=("likelihood", "intensity", "conditional"),
+    integrands=tuple(Integrand),
     distributions=True,
     measures=True,
     sharing=8.0,

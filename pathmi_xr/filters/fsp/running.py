@@ -8,7 +8,8 @@ from ..._jit.cache import built_once
 from ..._jit.emit import compile_tapes
 from ..._jit.structs import aligned_zeros
 from ..._jit.tape import BLOCK
-from ...estimators.control_variates import CONTROLLED, Readings
+from ...estimators.estimator import Estimator, Integrand
+from ...estimators.nodes import Readings
 from ...estimators.observer_tables import NONE, ObserverTables
 from ...observation.observers import Problem
 from ...simulation.batch import extras_of, open_batch
@@ -103,13 +104,13 @@ class _Grid:
         )
 
 
-def _quadrature(estimator: str) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(estimator: Estimator) -> tuple[np.ndarray, np.ndarray]:
     """Gauss's rule in the square root of time, since transients follow each firing.
 
     Control variates need the readings just before a firing, so they take Radau's, which ends there.
     """
     roots, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
-    if estimator == CONTROLLED:
+    if estimator.reads_innovations:
         from scipy.special import roots_jacobi
 
         roots, weights = roots_jacobi(_RADAU_NODES - 1, 1, 0)
@@ -121,7 +122,7 @@ def _quadrature(estimator: str) -> tuple[np.ndarray, np.ndarray]:
 
 @built_once
 def _program(
-    problem: Problem, estimator: str, single: bool
+    problem: Problem, estimator: Estimator, single: bool
 ) -> tuple[Program, list[_Grid], np.ndarray]:
     rule = np.array(_quadrature(estimator))
     program = Program.of(problem, estimator, rule.shape[1])
@@ -131,7 +132,9 @@ def _program(
     for observer, tables, rows in zip(
         problem.observers, program.tables_of_all, program.readings, strict=True
     ):
-        means = bool(problem.terms) and (estimator != "likelihood" or tables.partial)
+        means = bool(problem.terms) and (
+            estimator.integrand is not Integrand.LOG_RATIO or tables.partial
+        )
         traced = {
             "tabulate": tapes.trace_tabulate(constants, observer, tables, estimator, single),
             "term": tapes.trace_term(tables, means, len(rows.probes), single),
@@ -147,8 +150,8 @@ def _program(
 
 def run(task: Task) -> Outcome:
     """A path whose true state falls outside the window is redone with a far lower tolerance."""
-    # The conditional estimator is a small difference of large sums.
-    single = task.estimator in ("likelihood", "intensity")
+    # A traced estimator may be a small difference of large sums.
+    single = not task.estimator.is_traced
     single = single and task.number("tolerance") >= SINGLE_TOLERANCE
     # The rates that matter are near the inverse of the horizon, or not too far above it.
     single = single and 1 / _SINGLE_HORIZON < task.paths.times[-1] < _SINGLE_HORIZON
@@ -186,7 +189,7 @@ def run(task: Task) -> Outcome:
                 ),
                 pieces=pieces,
                 # Only the likelihood is a sum over observers. The others compare them at each time.
-                together=1 if task.estimator == "likelihood" else len(grids),
+                together=1 if task.estimator.integrand is Integrand.LOG_RATIO else len(grids),
                 nodes=nodes,
                 **outcome.diagnostics,
             )

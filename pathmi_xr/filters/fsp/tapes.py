@@ -5,8 +5,10 @@ from functools import partial
 
 from ..._jit import lanes
 from ..._jit.tape import BLOCK, Mask, Tape, Traced, Value
-from ...estimators.control_variates import CONTROLLED, trace_probes
+from ...estimators.estimator import Estimator
+from ...estimators.nodes import trace_probes
 from ...estimators.observer_tables import ObserverTables
+from ...estimators.variates import probes_of
 from ...observation.observers import Observer
 from ...simulation.constants import Constants
 from ..propensities import trace_rates
@@ -31,7 +33,11 @@ def _row_at(tape: Tape, start: str) -> Value:
 
 
 def trace_tabulate(
-    constants: Constants, observer: Observer, tables: ObserverTables, estimator: str, single: bool
+    constants: Constants,
+    observer: Observer,
+    tables: ObserverTables,
+    estimator: Estimator,
+    single: bool,
 ) -> Tape:
     """Fill in the rates for the current box and observed counts."""
     tape = Tape(streaming=True)
@@ -58,13 +64,15 @@ def trace_tabulate(
     for k, shift in enumerate(tables.shifts.tolist()):
         before = [count - float(n) for count, n in zip(state, shift, strict=True)]
         store(RATES + k, rates(before)[k] if k < tables.unseen else here[k])
-    for row, probe in enumerate(trace_probes(tables, estimator, state, here), RATES + len(here)):
+    for row, probe in enumerate(
+        trace_probes(tables, probes_of(tables, estimator), state, here), RATES + len(here)
+    ):
         store(row, probe)
     store(OUTFLOW, lanes.total(here))
     store(INSIDE, lanes.where(inside(state), 1.0, 0.0))
     tape.largest(_slot("fastest"), lanes.total(here))
     tape.largest(_slot("widest"), lanes.total(here) + lanes.total(here[: tables.unseen]))
-    if estimator == CONTROLLED and len(tables.hidden):
+    if estimator.reads_innovations and len(tables.hidden):
         tape.largest(_slot("sharpest"), lanes.total(here[tables.unseen :]))
     return tape
 

@@ -21,6 +21,7 @@ import numpy as np
 
 from ...blas import serial_algebra
 from ...estimators.divergence import poisson_divergence
+from ...estimators.estimator import Integrand
 from ...floats import GUARD, WIDE_GUARD
 from ...model.expression import degree
 from ...model.values import length_of
@@ -161,7 +162,9 @@ def _information_errors(task: Task, report: Report, rows: _Rows) -> list[_Findin
     findings = [_finding(x / information, 2 * _SURE) for x in both]
     # A channel that has shown nothing yet keeps the audit going, but hides no other's error.
     findings.insert(1, (0.0, np.inf if unseen else 0.0))
-    return findings + [_finding(first / information, _SURER)] * (task.estimator == "intensity")
+    if task.estimator.integrand is Integrand.DIVERGENCE:
+        findings.append(_finding(first / information, _SURER))
+    return findings
 
 
 def _variance_errors(task: Task, report: Report, rows: _Rows) -> list[_Finding]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...checks import between, one_of
 from ...errors import ClosureWarning
+from ...estimators.registry import INTENSITY
 from ...estimators.snapshots import Posterior, Snapshots
 from ...observation.observers import Problem
 from ...simulation import status
@@ -63,7 +64,7 @@ def snapshots(task: Task, families: tuple[Family, ...] | None) -> Snapshots:
         outcome = Outcome.empty(task.paths, len(counts) + len(channels) + 2 * sum(channels))
         outcome.status[:] = status.GRID_LIMIT
     else:
-        outcome = running.run(replace(task, estimator="intensity"), families, recorder)
+        outcome = running.run(replace(task, estimator=INTENSITY), families, recorder)
     cuts = [len(counts), len(counts) + len(channels)]
     posteriors = [Posterior({}) for _ in problem.observers]
     outcome.records, integrals, rates = np.split(outcome.records, cuts)

@@ -10,6 +10,7 @@ import numpy as np
 from ..._jit.cache import built_once
 from ..._jit.emit import LONG, compile_tape
 from ..._jit.structs import aligned_zeros
+from ...estimators.estimator import Integrand
 from ...simulation import status
 from ...simulation.batch import extras_of
 from ...simulation.constants import Constants
@@ -271,7 +272,7 @@ def run(task: Task, families: tuple[Family, ...], recorder: Recorder | None = No
     A path that breaks down in single precision or with steps of second order is redone without
     either. One that still takes too many steps is stiff, and is redone with stabilised ones.
     """
-    plain = Scheme(task.problem, families, task.estimator == "intensity")
+    plain = Scheme(task.problem, families, task.estimator.integrand is Integrand.DIVERGENCE)
     largest = 0.0 if _has_stops(task) else single_range(task, plain)
     task = replace(task, settings={**task.settings, "largest_count": largest})
     quick = replace(plain, single=largest > 0)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...checks import whole_number
 from ...errors import ParticleWarning
+from ...estimators.estimator import Integrand
 from ...simulation import status
 from ..protocol import PINNED, Diagnostic, Filter, Load, Option, number
 from .running import run
@@ -26,7 +27,9 @@ _FIRING = 8
 
 
 def _cost(load: Load) -> np.ndarray:
-    per_stop = _LIKELIHOOD_STOP if load.estimator == "likelihood" else _INTENSITY_STOP
+    per_stop = (
+        _LIKELIHOOD_STOP if load.estimator.integrand is Integrand.LOG_RATIO else _INTENSITY_STOP
+    )
     weighing = load.stops * per_stop
     firing = load.unseen_firings * (_FIRING + len(load.observer.laws))
     return (
@@ -66,7 +69,7 @@ FILTER = Filter(
             "parameter_collapse). Use <reference> or <closer>, or raise particles.",
         ),
     ),
-    estimators=("likelihood", "intensity", "conditional"),
+    integrands=tuple(Integrand),
     distributions=True,
     measures=True,
     lattices=(8192,),

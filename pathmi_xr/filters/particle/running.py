@@ -10,7 +10,8 @@ from ..._jit.cache import built_once
 from ..._jit.emit import compile_tapes
 from ..._jit.structs import aligned_zeros
 from ..._jit.tape import BLOCK
-from ...estimators.control_variates import Readings
+from ...estimators.estimator import Estimator
+from ...estimators.nodes import Readings
 from ...estimators.observer_tables import ObserverTables
 from ...model.distributions import NODES
 from ...observation.observers import Problem
@@ -84,7 +85,7 @@ class _Compiled:
 
 
 @built_once
-def _program(problem: Problem, estimator: str) -> tuple[Program, list[_Compiled]]:
+def _program(problem: Problem, estimator: Estimator) -> tuple[Program, list[_Compiled]]:
     program = Program.of(problem, estimator, nodes=1)
     compiled_sets = []
     for observer, tables, rows in zip(

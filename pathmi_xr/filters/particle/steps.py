@@ -2,8 +2,10 @@
 
 from ..._jit import lanes
 from ..._jit.tape import Mask, Tape, Traced, Value
-from ...estimators.control_variates import trace_probes
+from ...estimators.estimator import Estimator
+from ...estimators.nodes import trace_probes
 from ...estimators.observer_tables import ObserverTables, channel_rates
+from ...estimators.variates import probes_of
 from ...observation.observers import Observer
 from ...simulation.constants import MAX_EVENTS, Constants
 from ...simulation.streams import Stream, choice
@@ -94,7 +96,7 @@ def trace_advance(tracer: Tracer) -> Tape:
     return tape
 
 
-def trace_weigh(tracer: Tracer, estimator: str) -> Tape:
+def trace_weigh(tracer: Tracer, estimator: Estimator) -> Tape:
     """Decay the weights, and sum each channel's rate and probe over them."""
     tape = tracer.tape
     rows = tracer.rows
@@ -105,7 +107,7 @@ def trace_weigh(tracer: Tracer, estimator: str) -> Tape:
     weight = lanes.where(weight > _NEGLIGIBLE, weight, 0.0)
     tracer.store_weight(weight)
     tape.total(ParticleSet.slot("activity"), weight * lanes.total(rates[:unseen]))
-    probes = trace_probes(tracer.tables, estimator, tracer.state, rates)
+    probes = trace_probes(tracer.tables, probes_of(tracer.tables, estimator), tracer.state, rates)
     for slot, x in enumerate([*channel_rates(tracer.tables, rates), *probes], ParticleSet.words):
         tape.total(slot, weight * x)
     tape.store(rows.exposure, 0.0)

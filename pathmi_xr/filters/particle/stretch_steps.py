@@ -21,7 +21,7 @@ import numpy as np
 from ..._jit import lanes
 from ..._jit.layout import Layout
 from ..._jit.tape import BLOCK, SINGLE, Mask, Tape, Traced, Value
-from ...estimators.control_variates import joined_rates, times_log
+from ...estimators.nodes import joined_rates, times_log
 from ...estimators.observer_tables import NONE, ObserverTables, channel_rates
 from ...floats import GUARD
 from ...observation.observers import Observer

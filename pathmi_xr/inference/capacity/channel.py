@@ -15,15 +15,15 @@ from ...simulation.recorded import observed_changes
 from ...simulation.request import Events, Paths, Stop
 from ...system.start_structure import start_groups
 from ..paths.alerts import explain_failure
-from ..paths.job import Job
-from ..records.filtering import filter_cells
+from ..paths.beliefs import BeliefJob
+from ..records.starts import filter_cells
 
 
 @dataclass(frozen=True)
 class Channel:
     """A filter's job, with the values of its names at each input."""
 
-    job: Job
+    job: BeliefJob
     points: np.ndarray
     stop: Stop
 
@@ -60,7 +60,7 @@ class Channel:
             raise ModelError(f"With {given}, a path fails before its end. {cause}")
         return paths
 
-    def table(self, job: Job, paths: Paths, firsts: Columns) -> tuple[np.ndarray, float]:
+    def table(self, job: BeliefJob, paths: Paths, firsts: Columns) -> tuple[np.ndarray, float]:
         """The log-likelihoods by some filter's job, and the work that they took.
 
         A filter that gives up on another input's path gives it no likelihood. The chance that is

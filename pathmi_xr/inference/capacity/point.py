@@ -6,23 +6,23 @@ the weights. Fresh paths then score those weights, until the precision is reache
 
 from collections.abc import Callable, Iterator
 from dataclasses import astuple, dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...errors import ConvergenceWarning
-from ...execution.graph import Graph, Kinds, Lazy
-from ...execution.local import send
-from ...execution.rounds import Recipe, in_rounds
-from ...execution.sweep import Sweep
+from ...filters.choice import KNOB_STEP, LATTICES, PARTICLES, right_by_itself
+from ...filters.protocol import Role
 from ...filters.registry import FILTERS, with_role
+from ...filters.selection import Candidate, Selection
+from ...model.values import Values
 from ...simulation.equilibration.convergence import EXPLANATIONS, ConvergenceStatus
 from ...simulation.request import Stop
-from ..paths.job import Job
-from ..resumption import SHARES, Call, Journal, Resumable
+from ...theory.forecast import forecast
+from ..paths.beliefs import BeliefJob
+from ..resumption import SHARES, Answer, Call, Journal, Kinds, Reporter, Resumable
 from .channel import Channel
-from .scores import FLOOR, PARTICLE_STEP, Choice, Summary, ratios_of, score, summarise
+from .scores import FLOOR, Choice, Summary, ratios_of, score, summarise
 
 #: The paths of each input in the first try of a filter (empirical).
 _TRY = 8
@@ -30,12 +30,10 @@ _TRY = 8
 _PILOT = 128
 #: The fewest paths of each input that are scored (empirical).
 _FEWEST = 512
-#: The particles at first (empirical).
-_FEWEST_PARTICLES = 256
 #: The most particles (empirical).
 _MOST_PARTICLES = 70_000
-#: The most for the factor on the units of a continuous signal (empirical).
-_MOST_REFINEMENT = 256
+#: The nanoseconds of a path below which the exact filter is taken in any case (empirical).
+_SLIGHT_WORK = 1e5
 #: The most numbers in a table, which bounds the memory (empirical).
 _MOST_NUMBERS = 1e7
 #: The most numbers in one call's part of it (empirical).
@@ -82,7 +80,7 @@ class CapacityJob:
     """A filter's job, one of whose names takes each of the `inputs`. That filter is `named` if the
     user chose it."""
 
-    job: Job
+    job: BeliefJob
     source: str
     inputs: tuple[float, ...]
     swept: tuple[str, ...]
@@ -90,12 +88,44 @@ class CapacityJob:
     max_work: float
     named: bool
 
+    def at(self, values: np.ndarray, stop: Stop) -> "CapacityPoint":
+        return CapacityPoint(self, values, stop)
 
-def with_particles(job: Job, particles: int = _FEWEST_PARTICLES) -> Job:
+    @property
+    def kinds(self) -> Kinds:
+        return _KINDS
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"time": len(self.job.times), "input": len(self.inputs)}
+
+
+def with_particles(job: BeliefJob, particles: int = PARTICLES[0]) -> BeliefJob:
     method = with_role("general")
     return replace(
         job, method=method, settings={**job.settings, **FILTERS[method].sized(particles)}
     )
+
+
+def with_first_filter(job: BeliefJob, values: Values, method: str | None) -> BeliefJob:
+    """The job with the filter that is named, or else the first to try, at all inputs and points."""
+    expected = forecast(job.net, values, job.times[-1])
+    stops = len(job.times) + job.frames(values)
+
+    def work_of(role: Role) -> float:
+        if role == "general":  # the first particles are seldom enough
+            return sum(with_particles(job, x).cost(expected, stops).max() for x in PARTICLES[:2])
+        filtering = replace(job, method=with_role(role))
+        return np.inf if filtering.refusal(expected) else filtering.cost(expected, stops).max()
+
+    if method:
+        chosen: Candidate | None = Candidate(method, 0.0)
+    else:
+        chosen = right_by_itself(job.problem(), work_of, ["general"], _SLIGHT_WORK)
+    job = job.with_filter(Selection(chosen)) if chosen else with_particles(job)
+    if refusal := job.refusal(expected):
+        raise ValueError(refusal)
+    return job
 
 
 @dataclass(frozen=True)
@@ -108,7 +138,7 @@ class Knobs:
     def scaled(self, factor: float) -> "Knobs":
         return Knobs(int(self.particles * factor), self.refinement * factor)
 
-    def job(self, job: Job) -> Job:
+    def job(self, job: BeliefJob) -> BeliefJob:
         job = with_particles(job, self.particles) if self.particles else job
         return replace(job, refinement=self.refinement or 1.0)
 
@@ -121,7 +151,7 @@ def _table(channel: Channel, knobs: Knobs, numbers: range) -> tuple[np.ndarray, 
     work += _ENTRY_WORK * table.size
     if not (knobs.particles or knobs.refinement):
         return ratios_of(table), None, work
-    rougher, more = channel.table(knobs.scaled(1 / PARTICLE_STEP).job(channel.job), *recorded)
+    rougher, more = channel.table(knobs.scaled(1 / KNOB_STEP).job(channel.job), *recorded)
     # A path that few particles lose is no failure, and shows that they are too few.
     return ratios_of(table), np.nan_to_num(ratios_of(rougher), nan=1.0), work + more
 
@@ -144,22 +174,26 @@ class CapacityPoint(Resumable):
     def __init__(self, asked: CapacityJob, values: np.ndarray, stop: Stop) -> None:
         job = asked.job
         size = len(asked.inputs)
-        super().__init__(dict(zip(job.names, values.ravel().tolist(), strict=True)), asked.swept)
-        points = np.tile(values.ravel(), (size, 1))
+        super().__init__(dict(zip(job.names, values.tolist(), strict=True)), asked.swept)
+        points = np.tile(values, (size, 1))
         points[:, job.names.index(asked.source)] = asked.inputs
         self.asked = asked
         self.channel = Channel(job, points, stop)
-        particles = _FEWEST_PARTICLES * (FILTERS[str(job.method)].role == "general")
-        self.knobs = Knobs(particles, 1.0 * any(x.continuous for x in job.net.units))
-        #: The work so far, and the work and the numbers in a table of one path for each input.
+        has_particles = FILTERS[str(job.method)].role == "general"
+        has_lattice = any(signal.continuous for signal in job.net.units)
+        self.knobs = Knobs(
+            PARTICLES[0] if has_particles else 0, LATTICES[0] if has_lattice else 0.0
+        )
+        #: The work so far.
         self.work = 0.0
+        #: The work of one path for each input.
         self.cost = 0.0
+        #: The numbers in a table of those paths.
         self.width = size**2 * len(job.times)
-
         #: The paths of each input so far.
         self.paths = 0
 
-    def request(self, cell: None) -> Channel:
+    def request(self, scope: None) -> Channel:
         return self.channel
 
     def _calls(
@@ -205,17 +239,17 @@ class CapacityPoint(Resumable):
         knobs = self.knobs
         paid_for = self._affordable() > _RESERVE * _FEWEST
         if summary.failed and not knobs.particles:
-            better = replace(knobs, particles=_FEWEST_PARTICLES)
+            better = replace(knobs, particles=PARTICLES[0])
             possible = not self.asked.named
         elif summary.failed or (any(astuple(knobs)) and self._is_too_rough(summary)):
-            better = knobs.scaled(PARTICLE_STEP)
-            fits = better.particles <= _MOST_PARTICLES and better.refinement <= _MOST_REFINEMENT
+            better = knobs.scaled(KNOB_STEP)
+            fits = better.particles <= _MOST_PARTICLES and better.refinement <= LATTICES[-1]
             possible = paid_for and fits
         else:
             return False
         if possible:
             self.knobs = better
-            self.cost *= PARTICLE_STEP
+            self.cost *= KNOB_STEP
         return possible
 
     def _choose(self, journal: Journal, numbers: range) -> Choice:
@@ -225,9 +259,7 @@ class CapacityPoint(Resumable):
     def _needed(self, summary: Summary, count: int) -> float:
         return _MARGIN * count * self._excess(summary, summary.errors[0]) ** 2
 
-    def _with_this_filter(
-        self, journal: Journal, tell: Callable[[str, bool], None]
-    ) -> tuple[Choice, Summary]:
+    def _with_this_filter(self, journal: Journal, tell: Reporter) -> tuple[Choice, Summary]:
         """It begins anew with a better filter if this one turns out to be too rough."""
         choice = self._choose(journal, range(_TRY))
         count = int(np.clip(self._affordable() / _PILOT_PART, _TRY, _PILOT))
@@ -259,7 +291,7 @@ class CapacityPoint(Resumable):
             wanted = np.clip(needed, _LEAST_GROWTH * count, _MOST_GROWTH * count)
         return choice, summary
 
-    def run(self, journal: Journal, tell: Callable[[str, bool], None]) -> dict[str, object]:
+    def run(self, journal: Journal, tell: Reporter) -> Answer:
         choice, summary = self._with_this_filter(journal, tell)
         doubt = ConvergenceStatus.NONE
         if summary.failed:
@@ -268,7 +300,7 @@ class CapacityPoint(Resumable):
             rough = self._is_too_rough(summary)
             doubt = ConvergenceStatus.UNCHECKED_BIAS if rough else ConvergenceStatus.WORK_CAP
         both = np.stack([summary.informations, summary.errors], axis=-1)
-        return {
+        variables = {
             "capacity": both[0],
             "uniform_information": both[1],
             "input_probability": choice.weights,
@@ -279,24 +311,14 @@ class CapacityPoint(Resumable):
             "samples": self.paths * len(self.asked.inputs),
             "work": self.work,
         }
+        return Answer(variables, list(self.alerts(doubt)))
 
     def alerts(self, doubt: ConvergenceStatus) -> Iterator[Warning]:
         if doubt:
-            where = f" One such point is {self.where}; `doubt` marks them all." * bool(self.where)
+            where = (
+                f" One such point is {self.where}; `doubt` marks them all." if self.where else ""
+            )
             cause, remedy = EXPLANATIONS[doubt]
             if doubt == ConvergenceStatus.FAILED_PATHS:
                 remedy = "Run filter_paths at each input to see why."
             yield ConvergenceWarning(f"The capacity has not converged: {cause}. {remedy}{where}")
-
-
-def _result(point: CapacityPoint, values: dict[str, Any]) -> dict[str, Any]:
-    send(point.alerts(values["doubt"]))
-    return values
-
-
-def lazy_capacity(asked: CapacityJob, sweep: Sweep) -> Lazy:
-    graph = Graph(asked, sweep)
-    results = in_rounds(graph, graph.points, Recipe(partial(CapacityPoint, asked), _result, _KINDS))
-    return graph.variables(
-        results, _KINDS, {"time": len(asked.job.times), "input": len(asked.inputs)}
-    )

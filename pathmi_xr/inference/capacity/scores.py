@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import xlogy
 
+from ...filters.choice import KNOB_STEP
 from .blahut_arimoto import best_weights
 
 #: Information below this is within the filters' own arithmetic, and counts as none (empirical).
@@ -27,8 +28,6 @@ _SPREAD = 0.01
 #: The weights are found to a gap so many times below the least error of a capacity (empirical).
 _WELL_BELOW = 100
 #: A filter has so many times the particles of the one that shows its bias, and of the one that it
-#: replaces (empirical).
-PARTICLE_STEP = 4
 
 
 def ratios_of(table: np.ndarray) -> np.ndarray:
@@ -98,7 +97,7 @@ def score(ratios: np.ndarray, rougher: np.ndarray | None, choice: Choice) -> np.
     informations, divergences = _informations(ratios, choice)
     bias = 0 * informations
     if rougher is not None:
-        bias = (_informations(rougher, choice)[0] - informations) / (PARTICLE_STEP - 1)
+        bias = (_informations(rougher, choice)[0] - informations) / (KNOB_STEP - 1)
     own = np.einsum("tipi->tip", ratios)
     check = informations[..., 1] - np.log(np.maximum(own, _LEAST_RATIO))
     columns = np.concatenate(

@@ -7,6 +7,6 @@ either to `filters.selection`. `resolution` then checks the model that the chose
 """
 
 from .beliefs import trial_cells
-from .choosing import select_at, select_block
+from .choosing import select_at
 
-__all__ = ["select_at", "select_block", "trial_cells"]
+__all__ = ["select_at", "trial_cells"]

@@ -1,5 +1,7 @@
 """Judging what a filter reports of the hidden species, and its log-likelihood."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...estimators.filter_errors import FAILED, Error, Moments, likelihood_error, moment_error
@@ -7,7 +9,7 @@ from ...filters.selection import MOST_TRIALS, Candidate, Reference
 from ...initial.drawing import Columns
 from ...observation.record import Recording
 from ...simulation import status
-from ..paths.variables import PointRunner
+from ..paths.beliefs import BeliefJob
 from .runs import Runs
 
 
@@ -27,22 +29,21 @@ def trial_cells(cells: np.ndarray) -> np.ndarray:
 
 
 class BeliefTrials:
-    """The trials of `filter_paths` and `filter_record`, whose `runner` gives their variables."""
+    """The trials of `filter_paths` and `filter_record`."""
 
     #: A trial path is as long as any other.
     share = 1.0
 
-    def __init__(self, runs: Runs, runner: PointRunner) -> None:
+    def __init__(self, runs: Runs[BeliefJob]) -> None:
         self.runs = runs
-        self.runner = runner
 
     def _beliefs(self, candidate: Candidate, count: int) -> Columns:
         runs = self.runs
-        job = runs.job_with(candidate, count)
+        job = replace(runs.job_with(candidate, count), bins=0)
         hidden = [job.species.index(name) for name in job.filtered()]
 
         def run(paths: slice) -> Columns:
-            variables = self.runner(job, runs.values, runs.samples[paths], runs.stop, [])
+            variables = job.run_point(runs.values, runs.samples[paths], runs.stop, [])
             moments = (x for x in variables if x.startswith(("conditional_", "smoothed_")))
             beliefs = {name: variables[name][hidden] for name in moments}
             if job.scored:
@@ -63,9 +64,9 @@ class BeliefTrials:
             if f"{kind}_mean" in beliefs[0]
         ]
         if job.scored:
-            own, first, second = (x["log_likelihood"][0] for x in beliefs)
+            judged, first, second = (x["log_likelihood"][0] for x in beliefs)
             events = self.runs.events_seen(count)
-            errors.append(likelihood_error(own, first, second, events, job.cells or 1))
+            errors.append(likelihood_error(judged, first, second, events, self.runs.cells or 1))
         return Error.worst(errors)
 
     def fine_enough(self, candidate: Candidate) -> Candidate:

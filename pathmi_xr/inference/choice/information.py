@@ -20,6 +20,7 @@ from ...estimators.filter_errors import (
     information_error,
     information_so_far,
 )
+from ...estimators.registry import LIKELIHOOD
 from ...filters import registry
 from ...filters.protocol import number
 from ...filters.selection import FEWEST_TRIALS, MOST_TRIALS, Candidate, Reference
@@ -32,7 +33,7 @@ from ...simulation.request import Outcome, Paths
 from ...simulation.trial import THOROUGH, try_out
 from ...simulation.unfiltered import simulate
 from ...system.validation import propensities
-from ..paths.job import Job
+from ..paths.information import InformationJob
 from .runs import Runs
 
 #: The stretches into which a trial is cut, and the most output times that are judged (empirical).
@@ -63,7 +64,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 class InformationTrials:
     """The trials of `path_information`."""
 
-    def __init__(self, runs: Runs) -> None:
+    def __init__(self, runs: Runs[InformationJob]) -> None:
         self.runs = runs
         times = runs.job.times
         outputs = times[np.unique(np.linspace(0, len(times) - 1, _OUTPUTS).astype(int))]
@@ -123,7 +124,7 @@ class InformationTrials:
         samples = whole.samples + MOST_TRIALS
         return replace(whole, samples=samples, times=self.window, starts=starts, origin=None)
 
-    def _gains(self, job: Job, key: Hashable, count: int) -> Columns:
+    def _gains(self, job: InformationJob, key: Hashable, count: int) -> Columns:
         """Over (term, path, stretch), with 0 from where a path has failed."""
         runs = self.runs
         terms = len(job.problem().terms)
@@ -153,14 +154,14 @@ class InformationTrials:
     def gains(self, candidate: Candidate, count: int) -> Gains | None:
         """None if the filter failed on some path."""
         job = self.runs.job_with(candidate, count)
-        apart = replace(job, by_observer=True, estimator="likelihood")
+        apart = replace(job, by_observer=True, estimator=LIKELIHOOD)
         results = [self._gains(apart, (candidate, "by observer"), count)]
         full = results[0]["gains"][0::2]
         reduced = results[0]["gains"][1::2]
         information = full - reduced
         is_closure = registry.FILTERS[candidate.method].role in registry.CLOSURES
         # A closure's steps depend on what it scores.
-        if is_closure or job.estimator != "likelihood":
+        if is_closure or job.estimator != LIKELIHOOD:
             results.append(self._gains(job, candidate, count))
             information = results[1]["gains"]
         if any(np.isin(x["status"], status.OF_FILTERS).any() for x in results):
@@ -173,7 +174,7 @@ class InformationTrials:
         )
         if not (own and first and second):
             return FAILED
-        is_likelihood = self.runs.job.estimator == "likelihood"
+        is_likelihood = self.runs.job.estimator == LIKELIHOOD
         return information_error(own, first, second, self.weights, is_likelihood)
 
     def fine_enough(self, candidate: Candidate) -> Candidate:

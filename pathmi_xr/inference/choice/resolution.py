@@ -20,7 +20,7 @@ from ...initial.distribution import initial_distribution
 from ...initial.drawing import Columns
 from ...refinement import refine
 from ...theory.lattices import REFINEMENTS
-from ..paths.variables import PointRunner
+from ..paths.information import InformationJob
 from .runs import Runs
 
 #: The work that the trial paths of one setting should take (empirical).
@@ -33,7 +33,7 @@ def _knobs(runs: Runs) -> list[str]:
     """A filter of a simulated signal is right on any lattice, but its information is not."""
     job = runs.job
     knobs = []
-    if job.source and any(signal.continuous for signal in job.net.units):
+    if isinstance(job, InformationJob) and any(signal.continuous for signal in job.net.units):
         knobs.append("refinement")
     if job.has_random_start and initial_distribution(job.net, runs.point).sampled:
         knobs.append("ensemble")
@@ -49,14 +49,14 @@ def _agree(runs: Runs, coarse: Columns, fine: Columns) -> bool:
         Moments(x["conditional_mean"], x["conditional_variance"]) for x in (coarse, fine)
     )
     errors = [moment_error(rough, better, better)]
-    if runs.job.scored:
+    if "log_likelihood" in fine:
         low, high = (x["log_likelihood"][:, -1] for x in (coarse, fine))
         events = runs.events_seen(len(high))
-        errors.append(likelihood_error(low, high, high, events, runs.job.cells or 1))
+        errors.append(likelihood_error(low, high, high, events, runs.cells or 1))
     return Error.worst(errors).least <= 1
 
 
-def well_resolved(selection: Selection, runs: Runs, runner: PointRunner) -> Selection:
+def well_resolved(selection: Selection, runs: Runs) -> Selection:
     """The selection with a fine enough lattice and ensemble, or an empty one if there are none."""
     if not selection.chosen:
         return selection
@@ -64,7 +64,7 @@ def well_resolved(selection: Selection, runs: Runs, runner: PointRunner) -> Sele
 
     def variables(knob: str, factor: float) -> Columns:
         job = runs.job.with_filter(selection.with_knob(knob, factor))
-        results = runner(job, runs.values, runs.samples[:count], runs.stop, [])
+        results = job.run_point(runs.values, runs.samples[:count], runs.stop, [])
         runs.stop.check()
         return results
 

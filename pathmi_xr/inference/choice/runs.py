@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -11,33 +12,37 @@ from ...model.values import as_arrays
 from ...simulation.request import Stop
 from ...simulation.trial import FIRST_TRIAL
 from ...theory.forecast import forecast
-from ..paths.job import Job
+from ..paths.filtered import FilterJob
+from ..records.job import RecordJob
 
+_Job = TypeVar("_Job", bound=FilterJob, covariant=True)
 #: A path may always take so many times the work that it should (empirical).
 _OVERRUN = 10
 
 
-class Runs:
-    """A job at one point. The trial paths are simulated, unless a record's `cells` are given."""
+class Runs(Generic[_Job]):
+    """A job at one point. The trial paths are simulated, unless they are a record's `cells`."""
 
-    def __init__(self, job: Job, values: np.ndarray, stop: Stop, cells: np.ndarray | None) -> None:
+    def __init__(self, job: _Job, values: np.ndarray, stop: Stop, cells: np.ndarray) -> None:
         self.job = replace(job, seed=0)
         self.values = values
         self.stop = stop
-        self.samples: np.ndarray = FIRST_TRIAL + np.arange(MOST_TRIALS) if cells is None else cells
+        #: The number of cells in the whole record, or 0.
+        self.cells = job.cells if isinstance(job, RecordJob) else 0
+        self.samples: np.ndarray = cells if self.cells else FIRST_TRIAL + np.arange(MOST_TRIALS)
         self.point = job.paths(values, np.arange(0), stop).point
         self.expected = forecast(job.net, as_arrays(self.point), job.times[-1])
         self._done: dict[Hashable, list[tuple[int, Columns]]] = {}
 
-    def job_with(self, candidate: Candidate, count: int) -> Job:
+    def job_with(self, candidate: Candidate, count: int) -> _Job:
         """Its paths fail if its cost was so misjudged that so many would pass the cap."""
         job = self.job.with_filter(Selection(candidate))
-        return replace(job, bins=0, work_limit=max(job.max_work / count, _OVERRUN * candidate.cost))
+        return replace(job, work_limit=max(job.max_work / count, _OVERRUN * candidate.cost))
 
     def events_seen(self, count: int) -> np.ndarray:
         """The events and frames in each of the first paths."""
         job = self.job
-        if job.cells:
+        if self.cells:
             return np.array([len(x.times) - 1 + len(x.frame_times) for x in self.samples[:count]])
         firings = self.expected.firings[0, list(job.problem().observers[0].seen)]
         return np.full(count, firings.sum() + job.frames(self.point))

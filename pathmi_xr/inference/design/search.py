@@ -1,37 +1,23 @@
-"""The dask graph of a search: per point a cheap start, rounds of stencils, and a fresh rate."""
+"""The search at one point: a cheap start, rounds of stencils around it, and a fresh rate."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import partial
 
 import numpy as np
 
 from ...errors import OptimumWarning
-from ...execution.graph import Graph, Kinds, Lazy
-from ...execution.local import send
-from ...execution.rounds import as_block
-from ...execution.stopping import stoppable
-from ...execution.sweep import Sweep
 from ...model.values import point_values, resolve
 from ...observation.observers import information_problem
 from ...simulation.equilibration.convergence import NEVER_STATIONARY
+from ...simulation.equilibration.rate_problem import RateProblem
 from ...simulation.request import Stop
-from ..rate.job import QuadratureNode, RateJob, RatePoint
-from ..rate.variables import rates_at
-from .response_surface import (
-    Box,
-    SearchState,
-    maximize_by_nelder_mead,
-    maximize_by_sobol_search,
-    stencil_size,
-)
+from ..rate.job import QuadratureNode, RateJob, RatePoint, Scope
+from ..resumption import Answer, Call, Journal, Kinds, Reporter, Resumable
+from .response_surface import Box, SearchState, maximize_by_nelder_mead, maximize_by_sobol_search
 from .surrogate import by_theory, surrogate_rate
 
-#: A rate and its error, or nothing if the stencil has no such point.
-Probed: TypeAlias = list[tuple[float, float]]
-
-#: The most stencils. One is usually enough, and the tasks of the others then return at once
-#: (empirical).
+#: The most stencils. One is usually enough (empirical).
 _ROUNDS = 5
 #: A point that only steers the search gets this share of `max_work` (empirical).
 _PROBE_SHARE = 0.02
@@ -48,8 +34,8 @@ _KINDS: Kinds = {
 
 
 @dataclass(frozen=True)
-class Search:
-    """A job whose last `names` are free within a box, while the sweep gives the others."""
+class DesignJob:
+    """A rate's job whose last `names` are free within a box, while the sweep gives the others."""
 
     job: RateJob
     box: Box
@@ -58,76 +44,112 @@ class Search:
     def free(self) -> tuple[str, ...]:
         return self.job.names[-len(self.box.lows) :]
 
-    def point(self, overrides: np.ndarray, values: np.ndarray, stop: Stop) -> RatePoint:
-        work = max(_PROBE_SHARE * self.job.max_work, min(self.job.max_work, _LEAST_PROBE))
-        job = replace(self.job, seed=self.job.seed ^ _SEARCH_SEED, max_work=work)
-        return RatePoint(job, np.append(overrides, values), stop)
+    def at(self, values: np.ndarray, stop: Stop) -> "DesignPoint":
+        return DesignPoint(self, values, stop)
+
+    @property
+    def kinds(self) -> Kinds:
+        return {**_KINDS, **self.job.kinds}
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"parameter": len(self.free)}
 
 
-def _by_theory(search: Search, overrides: np.ndarray) -> tuple[np.ndarray | None, bool]:
-    """The analytical optimum, if there is one, and whether the theory holds there."""
-    job = search.job
-    (source, target, third) = search.job.pairs[0]
-    if job.net.timed or job.net.random:
-        return None, False
-    problem = information_problem(job.net, source, target, job.observe, third)
-    if problem.measurements:
-        return None, False
+class DesignPoint(Resumable):
+    """A search at one point of a sweep."""
 
-    def rates(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.hstack([np.tile(overrides.ravel(), (len(values), 1)), values])
-        return by_theory(problem, resolve(job.net, dict(zip(job.names, rows.T, strict=True))))
+    def __init__(self, asked: DesignJob, values: np.ndarray, stop: Stop) -> None:
+        job = asked.job
+        super().__init__(dict(zip(job.names, values.tolist(), strict=False)), job.swept)
+        self.asked = asked
+        self.values = values
+        self.stop = stop
+        work = max(_PROBE_SHARE * job.max_work, min(job.max_work, _LEAST_PROBE))
+        #: The job of the rates that only steer the search.
+        self.steering = replace(job, seed=job.seed ^ _SEARCH_SEED, max_work=work)
 
-    best = maximize_by_sobol_search(search.box, lambda values: rates(values)[0])
-    return best, best is not None and bool(rates(search.box.values(best[None]))[1][0])
+    def request(self, scope: Scope | None) -> "DesignPoint | RateProblem":
+        """A call without a scope is a probe, and any other belongs to the last rate."""
+        if scope is None:
+            return self
+        return RatePoint(self.asked.job, dict(scope.overrides), self.stop).request(scope)
 
+    def _rate_at(self, job: RateJob, free_values: np.ndarray) -> RatePoint:
+        return job.at(np.append(self.values, free_values), self.stop)
 
-def _start(search: Search, overrides: np.ndarray) -> SearchState:
-    def work(stop: Stop) -> SearchState:
-        job = search.job
+    def _by_theory(self) -> tuple[np.ndarray | None, bool]:
+        """The analytical optimum, if there is one, and whether the theory holds there."""
+        job = self.asked.job
+        box = self.asked.box
+        if job.net.timed or job.net.random:
+            return None, False
+        source, target, given = job.pairs[0]
+        problem = information_problem(job.net, source, target, job.observe, given)
+        if problem.measurements:
+            return None, False
 
-        def rate(values: np.ndarray) -> tuple[float, float]:
-            """Random values are in the middle of their distributions here."""
-            point = search.point(overrides, values, stop)
-            typical = point_values(job.net, point.overrides)
-            cell = tuple((name, typical[name]) for name in job.net.random)
-            return surrogate_rate(
-                point.request(QuadratureNode(cell, 0, job.precision, job.max_work))
-            )
+        def rates(free_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rows = np.hstack([np.tile(self.values, (len(free_values), 1)), free_values])
+            return by_theory(problem, resolve(job.net, dict(zip(job.names, rows.T, strict=True))))
 
-        return SearchState(
-            search.box, maximize_by_nelder_mead(search.box, rate, *_by_theory(search, overrides))
-        )
+        best = maximize_by_sobol_search(box, lambda free_values: rates(free_values)[0])
+        if best is None:
+            return None, False
+        _, has_large_counts = rates(box.values(best[None]))
+        return best, bool(has_large_counts[0])
 
-    return stoppable(work)
+    def _surrogate(self, free_values: np.ndarray) -> tuple[float, float]:
+        """Random values are in the middle of their distributions here."""
+        job = self.asked.job
+        point = self._rate_at(self.steering, free_values)
+        typical = point_values(job.net, point.overrides)
+        drawn = tuple((name, typical[name]) for name in job.net.random)
+        return surrogate_rate(point.problem(QuadratureNode(drawn, 0, job.precision, job.max_work)))
 
+    def _start(self) -> SearchState:
+        box = self.asked.box
+        return SearchState(box, maximize_by_nelder_mead(box, self._surrogate, *self._by_theory()))
 
-def _probe(search: Search, overrides: np.ndarray, state: SearchState, number: np.ndarray) -> Probed:
-    def work(stop: Stop) -> Probed:
-        point = search.point(overrides, search.box.values(points[number[0]]), stop)
-        (estimate,) = point.advance({}).result
+    def probe(self, coordinates: np.ndarray) -> tuple[float, float]:
+        """The rate at a point of the box, and its error."""
+        point = self._rate_at(self.steering, self.asked.box.values(coordinates))
+        (estimate,) = point.estimates(point.journal({}), lambda *_: None)
         rate = np.nan if estimate.doubt in NEVER_STATIONARY else estimate.means[-1]
-        return [(rate, estimate.errors[-1])]
+        return rate, estimate.errors[-1]
 
-    return stoppable(work) if number[0] < len(points := state.points()) else []
+    def run(self, journal: Journal, tell: Reporter) -> Answer:
+        job = self.asked.job
+        tell("searching", False)
+        state = journal.once("start", self._start)
+        for turn in range(_ROUNDS):
+            calls = [
+                Call(None, (turn, i), DesignPoint.probe, (point,), self.steering.max_work)
+                for i, point in enumerate(state.points())
+            ]
+            if not calls:
+                break
+            rates, errors = np.array(journal(calls)).T
+            state = journal.once(turn, partial(state.after, rates, errors, job.precision))
+        optimum = self.asked.box.values(state.centre)
+        rate = self._rate_at(job, optimum).run(journal, tell)
+        variables = {
+            "optimum": optimum,
+            "at_bound": state.at_bound,
+            "flat": np.broadcast_to(state.flat, len(optimum)),
+            "settled": state.settled,
+        }
+        alerts = [*_alerts(self.asked.free, state), *rate.alerts]
+        return Answer({**variables, **rate.variables}, alerts)
 
 
-def _step(search: Search, state: SearchState, probes: list[Probed]) -> SearchState:
-    rates = np.array([x for each in probes for x in each]).T
-    return state.after(rates[0], rates[1], search.job.precision) if rates.size else state
-
-
-def _best(search: Search, overrides: np.ndarray, state: SearchState) -> np.ndarray:
-    return np.append(overrides, search.box.values(state.centre)).reshape(*overrides.shape[:-1], -1)
-
-
-def _alerts(search: Search, state: SearchState) -> Iterator[Warning]:
-    for name in np.compress(state.at_bound, search.free):
+def _alerts(free: tuple[str, ...], state: SearchState) -> Iterator[Warning]:
+    for name in np.compress(state.at_bound, free):
         yield OptimumWarning(
             f"The best {name} lies on a bound (see at_bound). Widen its range, or give the network "
             "a budget as a dependent parameter."
         )
-    for name in np.compress(state.flat | np.zeros(len(search.free), bool), search.free):
+    for name in np.compress(state.flat | np.zeros(len(free), bool), free):
         yield OptimumWarning(
             f"The top is flat in {name} (see flat). Twice or half its best value does as well, "
             "within the precision, if the others follow. A smaller precision may tell them apart."
@@ -137,37 +159,3 @@ def _alerts(search: Search, state: SearchState) -> Iterator[Warning]:
             "The search has not settled (see settled). The rate was still rising, or there is no "
             "stationary rate close by. Search again in narrower ranges around the optimum."
         )
-
-
-def _report(search: Search, overrides: np.ndarray, state: SearchState) -> dict[str, np.ndarray]:
-    send(_alerts(search, state))
-    values = {
-        "optimum": search.box.values(state.centre),
-        "at_bound": state.at_bound,
-        "flat": np.broadcast_to(state.flat, len(search.free)),
-        "settled": state.settled,
-    }
-    return as_block(values, _KINDS, overrides)
-
-
-def lazy_optimum(search: Search, sweep: Sweep) -> Lazy:
-    """The best values at each point of a sweep, and the variables of the rate there."""
-    graph = Graph(search, sweep)
-    dims = sweep.dims
-    wide_dims = (*sweep.dims, "point of the stencil")
-    own = (search, None, *graph.points)
-    numbers = graph.numbers(stencil_size(len(search.free)))
-    states = graph.layer("start", dims, _start, *own, concatenate=True)
-    for i in range(_ROUNDS):
-        call = _probe, *own, states, dims, numbers, wide_dims[-1:]
-        probes = graph.layer(f"stencil-{i}", wide_dims, *call, concatenate=True)
-        states = graph.layer(
-            f"step-{i}", dims, _step, search, None, states, dims, probes, wide_dims
-        )
-    axes = (*dims, "all values")
-    added = {"all values": len(search.job.names)}
-    ended = *own, states, dims
-    best = graph.layer("best", axes, _best, *ended, kind=float, new_axes=added, concatenate=True)
-    reports = graph.layer("search", dims, _report, *ended, concatenate=True)
-    variables = graph.variables(reports, _KINDS, {"parameter": len(search.free)})
-    return variables | rates_at(graph, search.job, (best, axes))

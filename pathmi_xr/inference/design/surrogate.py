@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...blas import serial_algebra
+from ...estimators.registry import INTENSITY
 from ...filters import registry
 from ...filters.framing import run_filter
 from ...model.values import Values
@@ -58,9 +59,7 @@ def surrogate_rate(request: RateProblem) -> tuple[float, float]:
         method = registry.with_role(role)
         options = registry.default_settings()
         frames = sum(1 / x for x in setup.periods)
-        cost = registry.expected_cost(
-            request.problem, method, forecast, frames, "intensity", options
-        )
+        cost = registry.expected_cost(request.problem, method, forecast, frames, options, INTENSITY)
         lives = _WORK / (_PATHS * memory * (cost[0] - registry.PATH_COST) + 1)
         window = setup.in_cycles(float(np.clip(lives, _SHORTEST, _LONGEST)) * memory)
         route = Route("", memory, closure=role)
@@ -68,7 +67,7 @@ def surrogate_rate(request: RateProblem) -> tuple[float, float]:
         warm, task = warmed_up(
             setup, batch, setup.in_cycles(_BURN_IN * memory) + np.array([0, window])
         )
-        outcome = run_filter(registry.FILTERS[method], replace(task, estimator="intensity"))
+        outcome = run_filter(registry.FILTERS[method], replace(task, estimator=INTENSITY))
         failed = (warm.status != status.OK) | (outcome.status != status.OK)
         if failed.mean() <= MOST_FAILED:
             sums = np.concatenate(

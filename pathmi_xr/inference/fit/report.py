@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import ClosureWarning, ConvergenceWarning, FitWarning
-from ...execution.graph import Kinds
 from ...filters.registry import advise
+from ..resumption import Answer, Kinds
 from .checks import Finding
 from .optimize.draws import draws_around
 from .optimize.profiles import ROOT, Branch
@@ -49,12 +49,6 @@ class Found:
     @property
     def sides(self) -> list[tuple[Branch, Branch]]:
         return list(zip(self.branches[::2], self.branches[1::2], strict=True))
-
-
-@dataclass(frozen=True)
-class Report:
-    variables: dict[str, object]
-    alerts: list[Warning]
 
 
 def _unfixed(fit: Fit, found: Found, identified: np.ndarray) -> Iterator[Warning]:
@@ -146,7 +140,7 @@ def _draws(fit: Fit, found: Found, is_identified: bool) -> np.ndarray:
     return draws_around(objective, ranges, peak, shape, ends[1] - ends[0], DRAWS, sweeps, seed)
 
 
-def report(fit: Fit, found: Found) -> Report:
+def report(fit: Fit, found: Found) -> Answer:
     """A closure that a better filter has confirmed reports that filter's log-likelihood."""
     ranges = fit.ranges
     peak = found.peak
@@ -184,4 +178,4 @@ def report(fit: Fit, found: Found) -> Report:
     }
     alerts = [*_unfixed(fit, found, identified), *unconverged, *doubts, *misfits(job, errors)]
     # The checks have said more of a closure than its own diagnostics can.
-    return Report(variables, alerts + [x for x in of_filter if not isinstance(x, ClosureWarning)])
+    return Answer(variables, alerts + [x for x in of_filter if not isinstance(x, ClosureWarning)])

@@ -14,8 +14,7 @@ from ...errors import FitWarning
 from ...floats import GUARD
 from ...observation.record import Recording
 from ...simulation.request import current_stop
-from ..paths.job import Job
-from ..records.filtering import run_recorded
+from ..records.job import RecordJob
 
 #: What stands for the measurements in a record of events.
 WAITS = "waiting times"
@@ -29,12 +28,12 @@ _CHANCE = 1e-4
 _SLIGHT = 0.05
 
 
-def error_shape(job: Job, cells: np.ndarray) -> tuple[int, int, int]:
+def error_shape(job: RecordJob, cells: np.ndarray) -> tuple[int, int, int]:
     """That of the `prediction_errors`."""
     return len(job.measurements) or 1, len(cells), max(1, *(len(_times(job, x)) for x in cells))
 
 
-def _times(job: Job, cell: Recording) -> np.ndarray:
+def _times(job: RecordJob, cell: Recording) -> np.ndarray:
     events = np.unique(cell.times[cell.reactions >= 0])
     return (cell.frame_times if job.measurements else events[events > 0])[:MOST_KEPT]
 
@@ -45,12 +44,12 @@ def _quantiles(below: np.ndarray, above: np.ndarray) -> np.ndarray:
 
 
 def _of_frames(
-    job: Job, values: np.ndarray, cells: np.ndarray, alerts: list[Warning]
+    job: RecordJob, values: np.ndarray, cells: np.ndarray, alerts: list[Warning]
 ) -> Iterator[np.ndarray]:
     frames = [_times(job, cell) for cell in cells]
     times = np.unique(np.concatenate([job.times[-1:] * 0, *frames]))
     job = replace(job, times=times, tails=True)
-    variables = run_recorded(job, values, cells, current_stop(), alerts)
+    variables = job.run_point(values, cells, current_stop(), alerts)
     for i, (cell, own_times) in enumerate(zip(cells, frames, strict=True)):
         places = np.searchsorted(times, own_times)
         errors = _quantiles(
@@ -60,7 +59,7 @@ def _of_frames(
 
 
 def _of_waits(
-    job: Job, values: np.ndarray, cells: np.ndarray, alerts: list[Warning]
+    job: RecordJob, values: np.ndarray, cells: np.ndarray, alerts: list[Warning]
 ) -> Iterator[np.ndarray]:
     """For each cell, the fall of its log-likelihood before each event, and after the last."""
     events = [_times(job, cell) for cell in cells]
@@ -69,14 +68,14 @@ def _of_waits(
         for cell, x in zip(cells, events, strict=True)
     ]
     times = np.unique(np.concatenate([[0.0], ends, *events, *(np.nextafter(x, 0) for x in events)]))
-    variables = run_recorded(replace(job, times=times), values, cells, current_stop(), alerts)
+    variables = replace(job, times=times).run_point(values, cells, current_stop(), alerts)
     for logs, own_times, end in zip(variables["log_likelihood"], events, ends, strict=True):
         places = np.searchsorted(times, own_times)
         yield logs[np.append(0, places)] - logs[np.append(places - 1, np.searchsorted(times, end))]
 
 
 def prediction_errors(
-    job: Job, values: np.ndarray, cells: np.ndarray, alerts: list[Warning]
+    job: RecordJob, values: np.ndarray, cells: np.ndarray, alerts: list[Warning]
 ) -> np.ndarray:
     """Over (measurement, cell, frame).
 
@@ -129,7 +128,7 @@ def _faults(errors: np.ndarray) -> Iterator[tuple[str, str]]:
         yield f"their mean is {mean:.2f} and not 0", "a fitted offset, gain or start"
 
 
-def misfits(job: Job, errors: np.ndarray) -> Iterator[Warning]:
+def misfits(job: RecordJob, errors: np.ndarray) -> Iterator[Warning]:
     """A warning for each measurement whose errors reject the model."""
     for name, own_errors in zip(job.measurements or [f"the {WAITS}"], errors, strict=True):
         if faults := list(_faults(own_errors)):

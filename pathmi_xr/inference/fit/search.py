@@ -12,18 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from ...execution.graph import Graph, Lazy
-from ...execution.local import send
-from ...execution.rounds import Recipe, in_rounds
-from ...execution.sweep import Sweep
 from ...filters.registry import with_role
 from ...floats import HUGE
 from ...model.network import Network
 from ...simulation.request import Stop
 from ..likelihood.choosing import is_worth_running, with_approximate_filter, with_first_filter
 from ..likelihood.function import Likelihood
-from ..paths.job import Job
-from ..resumption import Call, Journal, Resumable
+from ..records.job import RecordJob
+from ..resumption import Answer, Call, Journal, Kinds, Reporter, Resumable
 from .checks import Finding, check_closure, check_particles, check_resolution
 from .optimize.likelihood_search import maximise, peak_at, shape_of
 from .optimize.noisy_search import maximise_noisy, noisy_peak
@@ -31,7 +27,8 @@ from .optimize.profiles import ROOT, Branch, noisy_profile, profile
 from .optimize.shapes import Peak, Shape
 from .plans import AT_STARTS, Fit, Plan
 from .ranges import search_ranges
-from .report import KINDS, Found, Report, report
+from .report import DRAWS, KINDS, PROFILE_POINTS, Found, report
+from .residuals import WAITS, error_shape
 
 #: Each start lies within such a factor of the network's own values (empirical).
 _FACTORS = 1.0, 4.0, 20.0, 100.0
@@ -55,11 +52,36 @@ _IMPOSSIBLE = (
 class FitJob:
     """A record's job, the user's own network, and the range of each free name."""
 
-    job: Job
+    job: RecordJob
     model: Network
     over: tuple[tuple[str, tuple[float, float]], ...]
     cells: np.ndarray = field(compare=False)
     name_of_cells: str
+    #: The names that the sweep varies.
+    swept: tuple[str, ...]
+
+    def at(self, values: np.ndarray, stop: Stop) -> "FitPoint":
+        return FitPoint(self, values)
+
+    @property
+    def kinds(self) -> Kinds:
+        return KINDS
+
+    @cached_property
+    def labels(self) -> dict[str, Any]:
+        """Those along its dimensions. The cells are only numbered."""
+        return {
+            "parameter": [name for name, _ in self.over],
+            "profile_point": np.arange(-PROFILE_POINTS, PROFILE_POINTS + 1),
+            "draw": np.arange(DRAWS),
+            "measurement": self.job.measurements or [WAITS],
+            "sample": np.arange(len(self.cells)),
+            "frame": np.arange(error_shape(self.job, self.cells)[2]),
+        }
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {dim: len(labels) for dim, labels in self.labels.items()}
 
 
 def _candidates(fit: Fit, number: int) -> Iterator[np.ndarray]:
@@ -128,7 +150,7 @@ def _branch(
 class _Loop:
     """The steps come in the same order on every run, so that each is known by its number."""
 
-    def __init__(self, fit: Fit, journal: Journal, tell: Callable[[str, bool], None]) -> None:
+    def __init__(self, fit: Fit, journal: Journal, tell: Reporter) -> None:
         self.fit = fit
         self.journal = journal
         self.tell = tell
@@ -232,10 +254,10 @@ class _Loop:
 class FitPoint(Resumable):
     """A fit at one point of a sweep."""
 
-    def __init__(self, asked: FitJob, swept: tuple[str, ...], values: np.ndarray, _: Stop) -> None:
-        super().__init__(dict(zip(asked.job.names, values.ravel().tolist(), strict=True)), swept)
+    def __init__(self, asked: FitJob, values: np.ndarray) -> None:
+        super().__init__(dict(zip(asked.job.names, values.tolist(), strict=True)), asked.swept)
         self.asked = asked
-        self.values = values.ravel()
+        self.values = values
 
     @cached_property
     def fit(self) -> Fit:
@@ -246,25 +268,10 @@ class FitPoint(Resumable):
         ranges = search_ranges(asked.model, over, self.overrides, frames)
         return Fit(Likelihood(asked.job, self.values, asked.cells, tuple(over)), ranges)
 
-    def request(self, cell: None) -> Fit:
+    def request(self, scope: None) -> Fit:
         return self.fit
 
-    def run(self, journal: Journal, tell: Callable[[str, bool], None]) -> Report:
+    def run(self, journal: Journal, tell: Reporter) -> Answer:
         found = _Loop(self.fit, journal, tell).run()
         tell("drawing plausible values", False)
         return report(self.fit, found)
-
-
-def _variables(_: FitPoint, result: Report) -> dict[str, object]:
-    send(result.alerts)
-    return result.variables
-
-
-def lazy_fit(asked: FitJob, sweep: Sweep, sizes: dict[str, int]) -> Lazy:
-    """The variables of the fit at each point. `sizes` holds the lengths of their dimensions."""
-    graph = Graph(asked, sweep)
-    swept = tuple(name for name, x in sweep.overrides.items() if x.ndim)
-    results = in_rounds(
-        graph, graph.points, Recipe(partial(FitPoint, asked, swept), _variables, KINDS)
-    )
-    return graph.variables(results, KINDS, sizes)

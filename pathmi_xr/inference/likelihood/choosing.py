@@ -1,19 +1,20 @@
 """The filter of a likelihood: the one that a fit begins with, and one that stands by itself."""
 
 from dataclasses import replace
+from functools import partial
 
 from ...filters import registry
+from ...filters.choice import exact_is_worth, right_by_itself
 from ...filters.protocol import Role, Settings
 from ...simulation.request import current_stop
 from ..choice import select_at, trial_cells
-from ..records.filtering import run_recorded
 from .frozen import Patience
 from .function import REFINEMENTS, Likelihood
 
 #: The exact filter is taken if one likelihood should take less work than this (empirical).
 _AFFORDABLE = 3e8
-#: So it is if that is less than so many times another filter's (empirical).
-_DEARER = 3.0
+#: The filters that it otherwise has to be worth its work beside.
+_RIVALS: tuple[Role, ...] = ("closer", "general")
 #: A filter that is only being tried, or that checks another, gives up at this work (empirical).
 IN_TRIAL = Patience(overrun=100.0, least=2e9, most=1e10)
 #: The most work of showing that a filter is right for `likelihood_function` (empirical).
@@ -43,22 +44,16 @@ def work_of(function: Likelihood, role: Role) -> float:
 
 def is_worth_running(function: Likelihood, exact_work: float) -> bool:
     """Whether the exact filter is to be searched, if one likelihood takes so much work."""
-    if exact_work < _AFFORDABLE:
-        return True
-    others: tuple[Role, ...] = "closer", "general"
-    return all(exact_work < _DEARER * work_of(function, x) for x in others)
+    return exact_is_worth(exact_work, partial(work_of, function), _RIVALS, _AFFORDABLE)
 
 
 def _right_by_itself(function: Likelihood) -> Likelihood | None:
     """With a filter that was named, or that needs no other to check it and is affordable."""
     if function.job.method:
         return with_filter(function, function.method)
-    fast = with_filter(function, registry.with_role("fast"))
-    if is_kalman(fast) and replace(fast.job, species=()).problem().observers[0].hidden:
-        return fast
-    if is_worth_running(function, work_of(function, "reference")):
-        return with_filter(function, registry.with_role("reference"))
-    return None
+    problem = replace(function.job, species=()).problem()
+    chosen = right_by_itself(problem, partial(work_of, function), _RIVALS, _AFFORDABLE)
+    return with_filter(function, chosen.method) if chosen else None
 
 
 def with_first_filter(function: Likelihood) -> Likelihood:
@@ -78,7 +73,7 @@ def with_checked_filter(function: Likelihood) -> Likelihood:
         return sound
     job = replace(function.job, species=(), max_work=_TRIAL_WORK)
     cells = trial_cells(function.cells)
-    chosen = select_at(run_recorded, job, function.reference, cells, current_stop()).chosen
+    chosen = select_at(job, function.reference, cells, current_stop()).chosen
     if not chosen:
         raise ValueError(
             registry.advise(

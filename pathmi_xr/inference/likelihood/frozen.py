@@ -26,8 +26,8 @@ from ...simulation.request import Factor, Paths, current_stop
 from ...simulation.trial import try_out
 from ...system.reaction_system import ReactionSystem
 from ...system.time.timing import timing_of
-from ..paths.job import Job
-from ..records.filtering import filter_cells, first_counts, reaching, recorded_paths
+from ..records.job import RecordJob, recorded_paths
+from ..records.starts import filter_cells, first_counts, reaching
 
 _IMPOSSIBLE = status.IMPOSSIBLE_RECORD, status.INVALID_MEASUREMENT
 #: The share of the least patience that solving for the start may always take (empirical).
@@ -83,7 +83,7 @@ class FrozenCells:
 
     def __init__(
         self,
-        job: Job,
+        job: RecordJob,
         values: np.ndarray,
         cells: np.ndarray,
         free: tuple[str, ...],
@@ -118,7 +118,7 @@ class FrozenCells:
             task = replace(task, paths=self.stopping)
             self.shortcut = FILTERS[str(job.method)].likelihood(task, sorted(varying))
 
-    def _started(self, job: Job, paths: Paths) -> tuple[Paths, bool]:
+    def _started(self, job: RecordJob, paths: Paths) -> tuple[Paths, bool]:
         """The paths with their first counts, and whether all of those can be."""
         counts, possible = first_counts(job, paths, self.firsts)
         if job.has_random_start:

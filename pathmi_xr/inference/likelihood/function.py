@@ -16,18 +16,19 @@ from numpy.typing import ArrayLike
 from ...errors import FailedSampleWarning, ModelError, warn_at_call
 from ...estimators.filter_errors import LIKELIHOOD_LIMIT
 from ...filters import registry
+from ...filters.choice import KNOB_STEP, LATTICES
 from ...initial.distribution import initial_distribution
 from ...model.distributions import REACHES
 from ...model.values import as_arrays, as_numbers, check_signs, resolve
 from ...refinement import refine
 from ...simulation.request import current_stop
 from ...theory.forecast import forecast
-from ..paths.job import MOST_SHARED, Job
-from ..records.filtering import by_condition, cuts_tails, lists_alike, run_recorded, with_own_nodes
+from ..records.job import MOST_SHARED, RecordJob, by_condition, with_own_nodes
+from ..records.starts import cuts_tails, lists_alike
 from .frozen import FrozenCells, Level, Patience, logs_of
 
-#: The factors on the units of continuous signals, each four times the one before.
-REFINEMENTS = tuple(4.0**i for i in range(-1, 5))
+#: The factors on the units of continuous signals. The first only checks the usual one.
+REFINEMENTS = (1 / KNOB_STEP, *LATTICES)
 #: Each finer lattice of a random parameter also reaches this much further (empirical).
 _FURTHER = 0.5
 #: The change between two levels that is accepted in a cell's log-likelihood. The finer one's error
@@ -66,7 +67,7 @@ class Resolution:
 class Likelihood:
     """Call it with a value for each of the `names`, to get the record's summed log-likelihood."""
 
-    job: Job
+    job: RecordJob
     #: The value of each of the job's names at the reference.
     reference: np.ndarray
     cells: np.ndarray
@@ -99,13 +100,13 @@ class Likelihood:
         return every
 
     @cached_property
-    def _bare_job(self) -> Job:
+    def _bare_job(self) -> RecordJob:
         """The job that gives only the last log-likelihood."""
         is_reference = self.method == registry.with_role("reference")
         return replace(self.job, audited=is_reference, species=(), times=self.job.times[-1:])
 
     @cached_property
-    def _smooth_job(self) -> Job:
+    def _smooth_job(self) -> RecordJob:
         settings = registry.FILTERS[self.method].smooth_settings or {}
         return replace(self._bare_job, settings={**self.job.settings, **settings})
 
@@ -235,7 +236,7 @@ class Likelihood:
             if not self._refines_signals:
                 total, levels = with_levels(least.refinement)
                 return total, Resolution(least.refinement, levels)
-            refinements = [x for x in REFINEMENTS if 4 * x >= least.refinement]
+            refinements = [x for x in REFINEMENTS if KNOB_STEP * x >= least.refinement]
             refined = refine(refinements, with_levels, _same_total)
         except ModelError:
             return -np.inf, least
@@ -245,7 +246,7 @@ class Likelihood:
     def as_filtered(self, values: np.ndarray, refinement: float) -> float:
         """What `filter_record` gives, with nothing kept from the reference."""
         job = replace(self._bare_job, refinement=refinement)
-        variables = run_recorded(job, self.all_values(values), self.cells, current_stop(), [])
+        variables = job.run_point(self.all_values(values), self.cells, current_stop(), [])
         return _total(logs_of(variables["log_likelihood"][:, -1], variables["status"]))
 
     def _expected_work(self, values: np.ndarray, cells: np.ndarray, refinement: float) -> float:
@@ -256,10 +257,7 @@ class Likelihood:
         if job.refusal(expected):
             return np.inf
         stops = float(np.mean([len(x.times) + len(x.frame_times) for x in cells]))
-        costs = registry.expected_cost(
-            job.problem(), self.method, expected, stops, job.estimator, job.settings
-        )
-        return costs.item() * len(cells)
+        return job.cost(expected, stops).item() * len(cells)
 
     @property
     def is_refused(self) -> bool:

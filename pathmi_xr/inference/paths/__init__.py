@@ -1,1 +1,4 @@
-"""Simulating paths, filtering them, and the information along them."""
+"""Simulating paths, filtering them, and the information along them.
+
+Each is a kind of `job`: `simulation`, `beliefs` and `information`. The last two are `filtered`.
+"""

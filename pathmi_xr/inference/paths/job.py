@@ -1,58 +1,38 @@
-"""A job: the network, the question and the filter that every task of one result shares."""
+"""What every job over paths holds, and how it runs some samples at one point."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ...api.labels import label_of_draw
-from ...filters.framing import run_filter
-from ...filters.parameter_quadrature import UNRESOLVED, run_from
-from ...filters.protocol import Filter, Settings, Task, number
-from ...filters.readout import Readout
-from ...filters.registry import FILTERS, advise, methods_that
-from ...filters.selection import Candidate, Selection
+from ...filters.protocol import Filter, Settings, number
+from ...filters.registry import expected_cost
 from ...initial.distribution import ENSEMBLE, initial_distribution, started
 from ...initial.drawing import Columns
-from ...model.distributions import CONTINUOUS, NODES, is_distribution
 from ...model.instants import SAME_OUTPUT
 from ...model.values import point_values
 from ...observation.frames import after_steps, count_frames
-from ...observation.observers import (
-    Problem,
-    Species,
-    both_measured,
-    filter_problem,
-    information_problem,
-)
-from ...simulation import status
+from ...observation.observers import Problem, Species
 from ...simulation.measuring import simulate_frames
 from ...simulation.request import Outcome, Paths, Stop
-from ...simulation.trial import Trial
 from ...system.reaction_system import ReactionSystem
 from ...theory.forecast import Forecast
 from ...theory.lattices import lattice_sizes
+from .alerts import alerts_about, alerts_about_start
 
-#: The most nodes that a record's cells share, for all their random parameters (empirical).
-MOST_SHARED = 1500
-#: The variables of measurements, and their names in `Outcome.of_frames`.
-OF_FRAMES = {
-    "measurements": "latest",
-    "frame_time": "frame_time",
-    "predicted_mean": "means",
-    "predicted_variance": "variances",
-}
-#: Those of a job that asks for `tails`.
-OF_TAILS = {"probability_below": "means", "probability_above": "variances"}
+#: Each variable of a result, with its dimensions after those of the sweep.
+Dimensions: TypeAlias = dict[str, tuple[str, ...]]
+OVER_TIME = ("sample", "time")
 
 
-@dataclass(frozen=True)
-class Job:
+@dataclass(frozen=True, kw_only=True)
+class Job(ABC):
     """All that a worker needs besides its points and samples. It derives and compiles the rest.
 
-    With a `source` it finds information; with `observed` species, a filter; otherwise just paths.
-    A point is a value for each of the `names`. A `scored` filter also sums its log-likelihood.
+    A point is a value for each of the `names`.
     """
 
     net: ReactionSystem
@@ -60,161 +40,61 @@ class Job:
     times: np.ndarray
     seed: int
     settings: Settings
-    species: Species = ()
-    source: Species = ()
-    target: Species = ()
-    given: Species = ()
-    observed: Species = ()
-    method: str | None = None
-    observe: str = "counts"
-    estimator: str = "likelihood"
-    bins: int = 0
-    scored: bool = False
-    #: The random values to report.
-    drawn: tuple[str, ...] = ()
+    #: The random values to report, each with the name of its variable.
+    drawn: Mapping[str, str] = field(default_factory=dict)
     #: The measurements to report, which a filter predicts whether or not it observes them.
     measurements: Species = ()
-    smooth: bool = False
-    #: Whether a filter gives the predictive probability on each side of a frame's value.
-    tails: bool = False
-    #: The parameters that each cell of a record sets for itself.
-    conditions: tuple[str, ...] = ()
-    #: Counts that are to choose a filter's grid at every point, in place of the point's own.
-    typical: Trial | None = None
-    #: The nodes of a hidden continuous parameter, if they are not to be refined.
-    nodes: int = 0
-    # These are fields of `Task`.
-    audited: bool = True
-    work_limit: float = np.inf
-    attempts: int = Task.attempts
-    #: If this is positive, the filter is chosen at each point within so much work.
-    max_work: float = 0.0
-    #: The cells of a record, for which it is chosen.
-    cells: int = 0
-    #: The filter for the paths on which a chosen one fails.
-    fallback: Candidate | None = None
     #: The factor on the units of each continuous signal.
     refinement: float = 1.0
     #: The factor on the size of a sampled start's ensemble.
     ensemble: float = 1.0
-    #: Whether each term is to be its two observers' log-likelihoods.
-    by_observer: bool = False
 
-    def with_filter(self, selection: Selection) -> "Job":
-        """The job with a filter that has been chosen, and so needs no audit."""
-        if not (chosen := selection.chosen):
-            return self
-        return replace(
-            self,
-            method=chosen.method,
-            settings={**self.settings, **chosen.options},
-            refinement=chosen.refinement,
-            ensemble=chosen.ensemble,
-            fallback=None if selection.fallback == chosen else selection.fallback,
-            audited=False,
-        )
+    @abstractmethod
+    def courses(self) -> Dimensions:
+        """The variables that are over time."""
 
-    def refusal(self, expected: Forecast) -> str:
-        """Why its filter cannot take it, or ""."""
-        method = FILTERS[str(self.method)]
-        problem = self.problem()
-        hidden = sorted({name for each in problem.observers for name, _ in each.stand_ins})
-        opening = f'method="{self.method}"'
-        if self.estimator not in method.estimators:
-            others = methods_that(lambda each: self.estimator in each.estimators)
-            return f'{opening} cannot give estimator="{self.estimator}"; use {others}.'
-        if self.bins and not method.distributions:
-            others = methods_that(lambda each: each.distributions)
-            return f"{opening} gives no distribution; use {others}."
-        if hidden and not method.lattices:
-            others = methods_that(lambda each: bool(each.lattices))
-            return (
-                f"{opening} cannot follow a random parameter that an observer does not see, as "
-                f"{hidden[0]!r} is; use {others}."
-            )
-        if (problem.measurements or self.smooth) and not method.measures:
-            others = methods_that(lambda each: each.measures)
-            return f"{opening} takes no frames and cannot smooth; use {others}."
-        return advise(method.refusal(problem, expected, self.settings))
+    @abstractmethod
+    def read(self, paths: Paths, outcome: Outcome, per_sample: Columns) -> Columns:
+        """The `courses` of some paths, which already have their `start_variables`."""
 
-    @property
-    def is_filtered(self) -> bool:
-        return bool(self.source or self.observed)
+    def per_sample(self) -> list[str]:
+        """The variables that have one value for each sample."""
+        burn_in = ["start_burn_in"] if self.net.stationary else []
+        return [*self.drawn.values(), *self.of_start(), *burn_in, "status", "events"]
+
+    def of_start(self) -> list[str]:
+        """Those of them that only this kind of job has from a random start."""
+        return []
+
+    def variables(self) -> Dimensions:
+        return self.courses() | dict.fromkeys(self.per_sample(), ("sample",))
+
+    def labels(self) -> dict[str, Any]:
+        """Those along the dimensions that are never chunked."""
+        return {"measurement": self.measurements, "time": self.times}
+
+    def sizes(self) -> dict[str, int]:
+        return {dim: len(labels) for dim, labels in self.labels().items()}
 
     @property
     def has_random_start(self) -> bool:
         return bool(self.net.random) or self.net.stationary
 
-    @property
-    def simultaneous(self) -> bool:
-        """Whether both sides have frames."""
-        return both_measured(self.net, self.source, self.target)
+    def problem(self) -> Problem:
+        """The filters to run."""
+        return Problem(self.net, ())
+
+    def filter(self) -> Filter | None:
+        """None if nothing needs one."""
+        return None
 
     def frames(self, values: Mapping[str, Any]) -> np.ndarray:
         """At each point, the frames that a path has. Too many are refused."""
-        names = self.problem().measurements if self.is_filtered else self.measurements
-        return count_frames(self.net, values, names, self.times[-1])
+        return count_frames(self.net, values, self.measurements, self.times[-1])
 
-    def problem(self) -> Problem:
-        """The filters to run; none for a plain simulation."""
-        if self.source:
-            sides = self.source, self.target, self.observe, self.given
-            problem = information_problem(self.net, *sides)
-            return problem.by_observer() if self.by_observer else problem
-        if self.filtered() or self.scored or (self.observed and self.measurements):
-            wanted = self.filtered()
-            followed = tuple({*self.observed, *self.measurements})
-            return filter_problem(
-                self.net, tuple(sorted(followed)), wanted, self.observe, self.scored
-            )
-        return Problem(self.net, ())
-
-    def filtered(self) -> Species:
-        """The reported species that a filter has to estimate."""
-        hidden = set(self.net.dynamic) - set(self.observed) if self.observed else set()
-        return tuple(name for name in self.species if name in hidden)
-
-    def diagnostics(self) -> list[str]:
-        """The names of what the method reports about itself, if it was named."""
-        listed = FILTERS[self.method].diagnostics if self.method and not self.max_work else ()
-        own = [
-            x.name for x in listed if not x.of_frames or self.smooth or self.problem().measurements
-        ]
-        return own + ["quadrature_error"] * (self.is_filtered and NODES in dict(self.net.values))
-
-    def of_frames(self) -> dict[str, str]:
-        return OF_TAILS if self.tails else OF_FRAMES
-
-    def variables(self) -> dict[str, tuple[str, ...]]:
-        """Each variable of the result, with its dimensions after those of the sweep."""
-        paths = ("sample", "time")
-        single = [*map(label_of_draw, self.drawn)]
-        variables: dict[str, tuple[str, ...]] = {"counts": ("species", *paths)}
-        if self.source:
-            variables = {"mutual_information": paths, "transfer_entropy": ("direction", *paths)}
-            variables |= {"simultaneous_information": paths} if self.simultaneous else {}
-            single += ["initial_information", "initial_error"] * self.has_random_start
-        elif self.observed:
-            variables |= dict.fromkeys(
-                ("conditional_mean", "conditional_variance"), variables["counts"]
-            )
-        if self.smooth:
-            variables |= dict.fromkeys(("smoothed_mean", "smoothed_variance"), variables["counts"])
-        for name in self.of_frames() if self.observed else ["measurements"]:
-            variables |= {name: ("measurement", *paths)} if self.measurements else {}
-        if self.bins:
-            variables["conditional_distribution"] = ("species", *paths, "count")
-        variables |= {"log_likelihood": paths} if self.scored else {}
-        single += ["start_burn_in"] * self.net.stationary
-        per_sample = *single, "status", "events", *self.diagnostics()
-        return variables | dict.fromkeys(per_sample, ("sample",))
-
-    def sizes(self) -> dict[str, int]:
-        """The lengths of the dimensions that are never chunked."""
-        sizes = len(self.species), 2, len(self.times), self.bins, len(self.measurements)
-        return dict(
-            zip(("species", "direction", "time", "count", "measurement"), sizes, strict=True)
-        )
+    def cost(self, expected: Forecast, stops: ArrayLike) -> np.ndarray:
+        """Roughly the nanoseconds of a path with so many outputs and frames, at each point."""
+        return expected_cost(self.problem(), None, expected, stops, self.settings)
 
     def paths(self, values: np.ndarray, samples: np.ndarray, stop: Stop) -> Paths:
         """Some samples at one point, before any random start is drawn."""
@@ -242,65 +122,45 @@ class Job:
             return None
         return initial_distribution(self.net, paths.point).draw(paths.seed, paths.samples)
 
-    def varied(self) -> Species:
-        """The continuous random parameters that its first observer does not see."""
-        hidden = (name for name, _ in self.problem().observers[0].stand_ins)
-        return tuple(x for x in hidden if is_distribution(self.net.random[x], CONTINUOUS))
-
-    def shared_lattices(self) -> tuple[int, ...]:
-        """The sizes of lattice on which a record's cells are filtered together.
-
-        A cell that none of them resolves gets nodes of its own.
-        """
-        sizes = FILTERS[str(self.method)].lattices
-        return sizes[:2] + tuple(x for x in sizes[2:] if x ** len(self.varied()) <= MOST_SHARED)
-
-    def filter(self) -> Filter | None:
-        return FILTERS[self.method] if self.method and self.problem().observers else None
-
-    def readout(self) -> Readout:
-        return Readout.of(self.problem(), self.filtered(), self.bins, self.smooth, self.tails)
-
-    def task(self, paths: Paths) -> Task:
-        readout = self.readout() if self.observed else None
-        unseen = tuple(x for x in self.measurements if x not in self.observed)
-        own = self.problem(), paths, self.settings, self.estimator, readout
-        return Task(
-            *own, self.work_limit, self.audited, self.typical, unseen, attempts=self.attempts
-        )
-
     def run(self, paths: Paths, draws: Columns | None) -> Outcome:
-        """Simulate or filter some paths. With a random start, they begin at their `draws`."""
-        outcome = self._run(paths, draws)
-        if self.max_work and not self.cells and "quadrature_error" in outcome.diagnostics:
-            fail(outcome, outcome.diagnostics["quadrature_error"] > UNRESOLVED)
-        doubted = *status.OF_FILTERS, status.IMPOSSIBLE_RECORD
-        failed = np.flatnonzero(np.isin(outcome.status, doubted))
-        if self.fallback and len(failed):
-            their_draws = draws and {name: values[failed] for name, values in draws.items()}
-            job = self.with_filter(Selection(self.fallback))
-            outcome.put(failed, job.run(paths.select(failed), their_draws))
-        return outcome
+        """Simulate some paths. With a random start, they begin at their `draws`."""
+        if draws is not None:
+            paths = started(paths, initial_distribution(self.net, paths.point), draws, 1)
+        return simulate_frames(paths, self.measurements)
 
-    def _run(self, paths: Paths, draws: Columns | None) -> Outcome:
-        method = self.filter()
-        distribution = initial_distribution(self.net, paths.point) if draws is not None else None
-        if method is None:
-            paths = started(paths, distribution, draws or {}, 1) if distribution else paths
-            return simulate_frames(paths, self.measurements)
-        task = self.task(paths)
-        if self.nodes:
-            method = replace(method, lattices=(self.nodes,))
-        elif self.cells:
-            method = replace(method, lattices=self.shared_lattices())
-        return (
-            run_from(method, task, distribution, draws or {})
-            if distribution
-            else run_filter(method, task)
-        )
+    def start_variables(self, paths: Paths, draws: Columns) -> Columns:
+        """The variables that a random start gives."""
+        burn_in = initial_distribution(self.net, paths.point).burn_in
+        variables = {label: draws[name] for name, label in self.drawn.items()}
+        return variables | {"start_burn_in": np.full(len(paths.samples), burn_in)}
 
+    def start_alerts(self, paths: Paths, per_sample: Columns) -> list[Warning]:
+        return list(alerts_about_start(initial_distribution(self.net, paths.point), False, 0.0))
 
-def fail(outcome: Outcome, unchecked: np.ndarray) -> None:
-    """Give up the samples on which the default method could not refine its filter enough."""
-    outcome.status[unchecked] = status.UNCHECKED_FILTER
-    outcome.reached[unchecked] = 0
+    def alerts(self, paths: Paths, outcome: Outcome) -> list[Warning]:
+        return list(alerts_about(paths, outcome, self.filter(), self.settings))
+
+    def finished(self, courses: Columns, outcome: Outcome, alerts: list[Warning]) -> Columns:
+        """Some courses with NaN where a sample has failed, and what tells how each one ended."""
+        is_missed = np.arange(len(self.times)) >= outcome.reached[:, None]
+        if is_missed.any():
+            dimensions = self.courses()
+            for name, array in courses.items():
+                axis = dimensions[name].index("sample")
+                np.moveaxis(array, (axis, axis + 1), (0, 1))[is_missed] = np.nan
+        return courses | {"status": outcome.status, "events": outcome.events}
+
+    def run_point(
+        self, values: np.ndarray, samples: np.ndarray, stop: Stop, alerts: list[Warning]
+    ) -> Columns:
+        """Every variable for one point's values and some samples. It adds to the `alerts`."""
+        paths = self.paths(values, samples, stop)
+        draws = self.draws(paths)
+        per_sample: Columns = {}
+        if draws is not None:
+            per_sample = self.start_variables(paths, draws)
+            alerts += self.start_alerts(paths, per_sample)
+        outcome = self.run(paths, draws)
+        courses = self.read(paths, outcome, per_sample)
+        alerts += self.alerts(paths, outcome)
+        return per_sample | self.finished(courses, outcome, alerts)

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...estimators.control_variates import with_centred_features
+from ...estimators.control_variates import ESTIMATE, EXCESS, with_centred_features
 from ...floats import GUARD
 from ...simulation.equilibration.convergence import ConvergenceStatus
 from ...simulation.equilibration.rate_problem import terms_of
@@ -132,7 +132,7 @@ def _change(blocks: np.ndarray, windows: np.ndarray) -> Mean:
 
 def _second_is_better(columns: np.ndarray) -> bool:
     """The first two columns are one estimator, and its excess over a second."""
-    first, excess = columns[..., :2].reshape(len(columns) * PARTS, -1, 2).mean(axis=1).T
+    first, excess = columns[..., : EXCESS + 1].reshape(len(columns) * PARTS, -1, 2).mean(axis=1).T
     return bool((first - excess).var() < first.var())
 
 
@@ -160,7 +160,7 @@ def _controlled(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: 
     unmet_errors = dict[Level, np.ndarray]()
     coarse = list[np.ndarray]()
     filtered = {level: blocks for level, blocks in data.items() if level != "bare"}
-    rough = sum(x.terms[term][..., 0].mean() for x in filtered.values() for term in terms)
+    rough = sum(x.terms[term][..., ESTIMATE].mean() for x in filtered.values() for term in terms)
     enough = _ENOUGH * setup.request.precision * abs(rough)
     centre = Mean.of(bare.powers[0].mean(axis=1), bare.windows).value if bare else np.zeros(0)
     on_powers = np.zeros((len(terms), len(centre)))
@@ -173,7 +173,7 @@ def _controlled(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: 
                 np.concatenate([x[term], *powers], 2) for x in (blocks.terms, blocks.coarse) if x
             ]
             least_jumps = np.zeros(1)
-            has_two_estimators = blocks.terms[term].shape[2] > 1 and not setup.periods
+            has_two_estimators = blocks.terms[term].shape[2] > EXCESS and not setup.periods
             if has_two_estimators and blocks.features:
                 sizes[0], least_jumps = with_centred_features(
                     sizes[0], blocks.features[term], blocks.windows
@@ -182,8 +182,8 @@ def _controlled(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: 
             # The fit shrinks towards its first column, so that should be the better estimator.
             if has_two_estimators and _second_is_better(columns):
                 for each in sizes:
-                    each[..., 0] -= each[..., 1]
-            jumps = evident_jumps(columns[..., 1:], blocks.windows, route.memory)
+                    each[..., ESTIMATE] -= each[..., EXCESS]
+            jumps = evident_jumps(columns[..., EXCESS:], blocks.windows, route.memory)
             fitted = fit(columns, blocks.windows, np.maximum(jumps, least_jumps), enough)
             values[level][i] = fitted.residuals(columns)
             unmet_errors[level][i] = fitted.unmet_error
@@ -198,7 +198,9 @@ def _controlled(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: 
 def _unmet(blocks: Blocks, pair: int) -> np.ndarray:
     """The gap between the exact filter's two estimators, which is its first control, less noise."""
     terms = (blocks.terms[i] for i in terms_of([pair]))
-    gaps = np.array([x[..., 1] if x.shape[2] > 1 else 0 * x[..., 0] for x in terms])
+    gaps = np.array(
+        [x[..., EXCESS] if x.shape[2] > EXCESS else np.zeros(x.shape[:2]) for x in terms]
+    )
     gap = Mean.of(_with_sum(gaps), blocks.windows)
     return np.maximum(abs(gap.value) - APART * gap.error, 0)
 

@@ -6,7 +6,7 @@ route gets more paths, until it reaches the precision or the cap.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import or_
@@ -18,7 +18,7 @@ from ...filters.protocol import Role
 from ...simulation.equilibration.convergence import EXPLANATIONS, ConvergenceStatus
 from ...simulation.equilibration.rate_problem import RateProblem
 from ...simulation.equilibration.time_scales import EquilibrationResult, equilibrate
-from ..resumption import Call, Journal, together
+from ..resumption import Call, Journal, Reporter, together
 from .allocation import Allocation, Study, first_batches, first_work, parts_of
 from .assessment import APART, Assessment, assess
 from .routes import SIZE_STEP, Route, Setup
@@ -63,9 +63,9 @@ class Context:
     """One cell's request, where its calls go, and how to tell the user of a stage or of news."""
 
     request: RateProblem
-    cell: Any
+    scope: Any
     journal: Journal
-    report: Callable[[str, bool], None]
+    report: Reporter
 
 
 def _equilibrate(request: RateProblem, pairs: Sequence[int]) -> EquilibrationResult:
@@ -86,7 +86,7 @@ def estimate_rates(context: Context) -> list[Estimate]:
     if not live:
         return list(estimates.values())
     context.report("equilibrating", False)
-    call = Call(context.cell, "equilibration", _equilibrate, (live,), _EQUILIBRATION_WORK)
+    call = Call(context.scope, "equilibration", _equilibrate, (live,), _EQUILIBRATION_WORK)
     (equilibration,) = context.journal([call])
     spent = equilibration.work / len(live)
     if equilibration.fault and not equilibration.warm_up:
@@ -123,7 +123,7 @@ class _Group:
         return self.before + sum(study.work for study in self.studies.values())
 
     def run(self) -> dict[int, Estimate]:
-        return self.context.journal.once((self.context.cell, self.pairs), self._run)
+        return self.context.journal.once((self.context.scope, self.pairs), self._run)
 
     def _run(self) -> dict[int, Estimate]:
         equilibration = self.equilibration
@@ -298,7 +298,7 @@ class _Group:
         cost = "more than max_work allows" if capped else f"about {needed / 1e9:,.0f} s of one core"
         news = f"the precision needs work of about {total:.0e}, which is {cost}{_so_far(best)}"
         self.context.journal.once(
-            (self.context.cell, self.pairs, capped), partial(self.context.report, news, True)
+            (self.context.scope, self.pairs, capped), partial(self.context.report, news, True)
         )
 
     def _try(self, route: Route, ample: float = 0.0, most: float = np.inf) -> Study:
@@ -313,12 +313,12 @@ class _Group:
     def _extend(self, route: Route, batches: list[Batch], works: list[float]) -> Study:
         """Run some batches, each in as many parts as its work is worth, and assess the route."""
         calls = []
-        cell = self.context.cell
+        scope = self.context.scope
         journal = self.context.journal
         for batch, work in zip(batches, works, strict=True):
             for part in (parts := parts_of(self.setup, batch, work)):
                 arguments = self.pairs, self.equilibration, part
-                calls.append(Call(cell, (self.pairs, part), _sample, arguments, work / len(parts)))
+                calls.append(Call(scope, (self.pairs, part), _sample, arguments, work / len(parts)))
         earlier = self.studies[route].data if route in self.studies else {}
         by_level = {level: [blocks] for level, blocks in earlier.items()}
         for call, blocks in zip(calls, journal(calls), strict=True):
@@ -330,7 +330,7 @@ class _Group:
             pairs = range(len(self.pairs) * all(len(x.failed) for x in good.values()))
             return [assess(self.setup, route, good, pair) for pair in pairs]
 
-        assessments = journal.once((cell, self.pairs, tuple(batches)), assessed)
+        assessments = journal.once((scope, self.pairs, tuple(batches)), assessed)
         self.studies[route] = Study(route, data, assessments)
         return self.studies[route]
 

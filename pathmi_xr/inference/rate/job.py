@@ -12,7 +12,15 @@ from ...filters.registry import FILTERS, with_role
 from ...model.measurements import Measurement
 from ...model.values import point_values
 from ...observation.frames import in_long_run
-from ...observation.observers import Flow, Problem, Term, both_ways, flow_problem, shared_reactions
+from ...observation.observers import (
+    Flow,
+    Problem,
+    Term,
+    both_measured,
+    both_ways,
+    flow_problem,
+    shared_reactions,
+)
 from ...refinement import refine
 from ...simulation.equilibration.convergence import EXPLANATIONS, ConvergenceStatus
 from ...simulation.equilibration.rate_problem import RateProblem
@@ -21,10 +29,11 @@ from ...system.ending import Ending, ending_of, lasting_structure, without_time
 from ...system.lowering import with_overrides
 from ...system.reaction_system import ReactionSystem
 from ...theory.lattices import REFINEMENTS, lattice_errors, lattice_sizes
-from ..resumption import Journal, Resumable, together
+from ..resumption import Answer, Journal, Kinds, Reporter, Resumable, together
 from .averaging import Rule, average
 from .estimate import Context, estimate_rates
 from .quadrature import rule_for
+from .variables import FLOW_KINDS, RATE_KINDS, flow_values, rate_values
 from .verdict import Estimate, too_coarse
 
 Values: TypeAlias = tuple[tuple[str, float], ...]
@@ -58,6 +67,24 @@ class RateJob:
     max_work: float
     seed: int
     method: str | None = None
+    #: The species of a map, whose pairs these are; or 0 for the rates of one pair.
+    map_size: int = 0
+
+    def at(self, values: np.ndarray, stop: Stop) -> "RatePoint":
+        return RatePoint(self, dict(zip(self.names, values.tolist(), strict=True)), stop)
+
+    @property
+    def kinds(self) -> Kinds:
+        if self.map_size:
+            return FLOW_KINDS
+        source, target, _ = self.pairs[0]
+        if both_measured(self.net, source, target):
+            return {**RATE_KINDS, "simultaneous_information_rate": (("statistic",), "f8")}
+        return RATE_KINDS
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"source": self.map_size, "target": self.map_size}
 
     @cached_property
     def plain(self) -> ReactionSystem:
@@ -86,6 +113,14 @@ class QuadratureNode:
     max_work: float
     #: The factor on the units of each continuous signal.
     refinement: float = 1.0
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What a call belongs to: a point, and a cell there."""
+
+    overrides: Values
+    cell: QuadratureNode
 
 
 def on_fine_lattice(
@@ -124,10 +159,10 @@ def _within(coarse: Estimate, fine: Estimate, precision: float) -> bool:
 class RatePoint(Resumable):
     """A job at one point."""
 
-    def __init__(self, job: RateJob, values: np.ndarray, stop: Stop) -> None:
+    def __init__(self, job: RateJob, overrides: dict[str, float], stop: Stop) -> None:
         self.job = job
         self.stop = stop
-        super().__init__(dict(zip(job.names, values.ravel().tolist(), strict=True)), job.swept)
+        super().__init__(overrides, job.swept)
 
     def rule(self, level: int) -> Rule:
         job = self.job
@@ -135,7 +170,10 @@ class RatePoint(Resumable):
             job.net, point_values(job.net, self.overrides), level, job.precision, job.seed
         )
 
-    def request(self, cell: QuadratureNode) -> RateProblem:
+    def request(self, scope: Scope) -> RateProblem:
+        return self.problem(scope.cell)
+
+    def problem(self, cell: QuadratureNode) -> RateProblem:
         job = self.job
         net = self.job.plain
         overrides = self.overrides | dict(cell.values)
@@ -154,12 +192,21 @@ class RatePoint(Resumable):
         prelude = (
             Paths(net, point, np.zeros(0), np.array([ending.time]), seed) if net.timed else None
         )
-        effort = seed, cell.precision, cell.max_work, self.stop
         problem = problem.with_terms(terms)
         lasting = in_long_run(
             net, ending.point, problem.measurements, _PERIOD_SHARE * cell.precision
         )
-        return RateProblem(problem, lasting, *effort, prelude, job.method, coarseness)
+        return RateProblem(
+            problem=problem,
+            point=lasting,
+            seed=seed,
+            precision=cell.precision,
+            max_work=cell.max_work,
+            stop=self.stop,
+            prelude=prelude,
+            method=job.method,
+            lattice_error=coarseness,
+        )
 
     def _resolving(self, problem: Problem) -> Iterator[Measurement]:
         """The measurements that a signal's lattice has to be fine enough for.
@@ -175,10 +222,20 @@ class RatePoint(Resumable):
         for i, own in enumerate(rule.precisions(precision).tolist()):
             yield QuadratureNode(rule.cells[i], first + i, own, work)
 
-    def run(self, journal: Journal, tell: Callable[[str, bool], None]) -> list[Estimate]:
+    def run(self, journal: Journal, tell: Reporter) -> Answer:
+        estimates = self.estimates(journal, tell)
+        alerts = list(self.alerts(estimates))
+        if self.job.map_size:
+            return Answer(flow_values(estimates, self.job.map_size), alerts)
+        return Answer(rate_values(estimates[0], self.has_shared_jumps()), alerts)
+
+    def estimates(self, journal: Journal, tell: Reporter) -> list[Estimate]:
+        """Each pair's."""
+
         def of_cell(cell: QuadratureNode) -> list[Estimate]:
+            scope = Scope(tuple(self.overrides.items()), cell)
             return journal.once(
-                cell, lambda: estimate_rates(Context(self.request(cell), cell, journal, tell))
+                scope, lambda: estimate_rates(Context(self.problem(cell), scope, journal, tell))
             )
 
         if any(signal.continuous for signal in self.job.net.units):
@@ -222,7 +279,7 @@ class RatePoint(Resumable):
         sides = self.job.pairs[0][:2]
         if not shared_reactions(self.job.net, *sides):
             return False
-        asked = map(self.request, self.cells(self.rule(0), self.job.precision))
+        asked = map(self.problem, self.cells(self.rule(0), self.job.precision))
         return any(
             shared_reactions(lasting_structure(self.job.plain, x.point), *sides) for x in asked
         )
@@ -236,7 +293,9 @@ class RatePoint(Resumable):
             x.doubt: (x, pair) for x, pair in zip(estimates, job.pairs, strict=True) if x.doubt
         }
         for doubt, (estimate, pair) in kinds.items():
-            between = f" One such pair is {pair[0][0]} and {pair[1][0]}." * (len(job.pairs) > 1)
+            between = ""
+            if len(job.pairs) > 1:
+                between = f" One such pair is {pair[0][0]} and {pair[1][0]}."
             cause, remedy = EXPLANATIONS[doubt]
             if np.isnan(estimate.means[-1]):
                 cause += ", and no path is left to give an estimate"

@@ -19,6 +19,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from ...estimators.registry import CONDITIONAL
 from ...filters import registry
 from ...filters.protocol import Role, Settings, Task
 from ...model.instants import SAME_INSTANT
@@ -199,7 +200,7 @@ class Setup:
         forecast = replace(forecast, peaks=peaks)
         method = registry.with_role(role)
         options = registry.default_settings()
-        cost = registry.expected_cost(problem, method, forecast, frames, "conditional", options)[0]
+        cost = registry.expected_cost(problem, method, forecast, frames, options, CONDITIONAL)[0]
         grid = (
             _GRID_WORK
             * route.closure_size

@@ -12,8 +12,9 @@ import numpy as np
 
 from ..._jit.tape import LANES
 from ...estimators import snapshots as estimators
-from ...estimators.control_variates import CONTROLLED, term_rows
+from ...estimators.registry import CONTROLLED, INTENSITY, LIKELIHOOD
 from ...estimators.snapshots import Snapshots
+from ...estimators.variates import term_rows
 from ...filters import registry
 from ...filters.framing import control_owners, run_filter
 from ...filters.protocol import Role, Task
@@ -164,7 +165,7 @@ def _from_integrals(
     means = np.diff(records, axis=1) * (BLOCKS / batch.window)
     if not exact:
         return [outcome], {"terms": [means[..., [i]] for i in range(len(task.problem.terms))]}
-    layout = term_rows(task.problem)
+    layout = term_rows(task.problem, CONTROLLED)
     terms = [means[..., [i, *rows.controls]] for i, rows in enumerate(layout)]
     features = [records[..., rows.features] for rows in layout]
     return [outcome], {"terms": terms, "features": features}
@@ -181,9 +182,7 @@ def _from_frames(
     route = batch.route
     outcomes = []
     owners = control_owners(task.problem)
-    estimator = (
-        "intensity" if route.reference == "reference" and not route.closure else "likelihood"
-    )
+    estimator = INTENSITY if route.reference == "reference" and not route.closure else LIKELIHOOD
 
     def scored(role: Role, **options: int) -> list[np.ndarray]:
         own = replace(
@@ -244,7 +243,7 @@ def _from_snapshots(
         if level == "reference":
             paths = replace(task.paths, times=task.paths.times[::step])
             exact = registry.FILTERS[registry.with_role(route.reference)]
-            outcomes.append(exact.run(replace(task, paths=paths, estimator="intensity")))
+            outcomes.append(exact.run(replace(task, paths=paths, estimator=INTENSITY)))
             integrals = outcomes[-1].records - integrals
         arrays["terms"] = [*np.diff(integrals)[..., None] * (BLOCKS / batch.window)]
     elif level == "reference":

@@ -1,5 +1,5 @@
 """Filtering the cells of a record.
 
-`filtering` runs them on lattices that they share. `cell_mixtures` takes over those whose random
-parameters need the nodes of `cell_quadrature`.
+`job` runs them from their `starts`, on lattices that they share. `cell_mixtures` takes over those
+whose random parameters need the nodes of `cell_quadrature`.
 """

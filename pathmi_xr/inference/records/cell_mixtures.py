@@ -7,7 +7,7 @@ placed for the last instant, and then anew for the last one that they do not ser
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,11 +18,11 @@ from ...model.expression import evaluate
 from ...model.origins import start_formulas
 from ...observation.record import Recording
 from ...simulation import status
-from ..paths.job import Job
+from ..paths.beliefs import BeliefJob
 from .cell_quadrature import RULES, Mode, Nodes, find_modes, nodes_around
 
 #: It gives a job's variables for some cells.
-CellRunner: TypeAlias = Callable[[Job, np.ndarray], Columns]
+CellRunner: TypeAlias = Callable[[Any, np.ndarray], Columns]
 
 #: The most outputs of copies that are filtered at once, which bounds the memory (empirical).
 _AT_ONCE = 500_000
@@ -42,7 +42,9 @@ _ROUNDING = 1e-7
 class _Copies:
     """Runs copies of some cells at given deviates of their random parameters."""
 
-    def __init__(self, job: Job, point: Mapping[str, float], cells: np.ndarray, run: CellRunner):
+    def __init__(
+        self, job: BeliefJob, point: Mapping[str, float], cells: np.ndarray, run: CellRunner
+    ):
         self.names = job.varied()
         self.job = replace(job, observed=(*job.observed, *self.names))
         self.point = point
@@ -59,7 +61,7 @@ class _Copies:
             columns.append(at_deviate(kind, arguments, column))
         return np.column_stack(columns)
 
-    def variables(self, job: Job, numbers: np.ndarray, deviates: np.ndarray) -> Columns:
+    def variables(self, job: BeliefJob, numbers: np.ndarray, deviates: np.ndarray) -> Columns:
         """With the axis of the copies first."""
         copies = np.empty(len(numbers), object)
         copies[:] = list(map(_showing, self.cells[numbers], self._values(deviates)))
@@ -99,7 +101,7 @@ def _batches(nodes: Mapping[int, Nodes], outputs: int) -> Iterator[list[int]]:
 class _Instants:
     """A job's outputs and, where frames are predicted, the times just before those."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: BeliefJob) -> None:
         predicts = job.tails or (job.species and job.measurements)
         earlier = np.where(job.times > 0, job.times * (1 - _JUST_BEFORE), _BEFORE_ALL)
         earlier = earlier if predicts else job.times
@@ -135,7 +137,7 @@ class _Mixture:
     logs: np.ndarray
 
 
-def _mixture(job: Job, instants: _Instants, copies: Columns, nodes: Nodes) -> _Mixture:
+def _mixture(job: BeliefJob, instants: _Instants, copies: Columns, nodes: Nodes) -> _Mixture:
     """What is no mixture is taken from the heaviest copy."""
     unfiltered = len(instants.times) - len(instants.filtered)
     logs = np.pad(copies["log_likelihood"], ((0, 0), (unfiltered, 0))) + nodes.log_weights[:, None]
@@ -184,7 +186,11 @@ def _drop_unsettled_tails(instants: _Instants, mixture: _Mixture, changes: np.nd
 
 
 def _refined(
-    job: Job, instants: _Instants, copies: _Copies, modes: Mapping[int, list[Mode]], instant: int
+    job: BeliefJob,
+    instants: _Instants,
+    copies: _Copies,
+    modes: Mapping[int, list[Mode]],
+    instant: int,
 ) -> dict[int, tuple[_Mixture, np.ndarray]]:
     """Each cell's mixture and its changes, on the first rule that settles one instant."""
     at_instants = replace(copies.job, times=instants.filtered)
@@ -213,7 +219,7 @@ def _refined(
 
 
 def on_own_nodes(
-    job: Job, point: Mapping[str, float], cells: np.ndarray, run: CellRunner
+    job: BeliefJob, point: Mapping[str, float], cells: np.ndarray, run: CellRunner
 ) -> Columns:
     """A job's variables for some cells, with the axis of those first."""
     copies = _Copies(job, point, cells, run)

@@ -13,7 +13,8 @@ from pathmi_xr.filters.registry import default_settings
 from pathmi_xr.filters.selection import Candidate, Reference, Selection, select
 from pathmi_xr.inference.choice.resolution import well_resolved
 from pathmi_xr.inference.choice.runs import Runs
-from pathmi_xr.inference.paths.job import Job
+from pathmi_xr.inference.paths.beliefs import BeliefJob
+from pathmi_xr.inference.paths.filtered import FilterJob
 from pathmi_xr.simulation import status
 from pathmi_xr.simulation.request import Stop
 from pathmi_xr.system.inputs import with_signals
@@ -109,7 +110,7 @@ def test_what_cannot_be_shown_is_nan(function):
 
 
 def test_a_path_that_the_chosen_filter_loses_goes_to_the_reference(feedforward, monkeypatch):
-    run = Job._run
+    run = FilterJob._run
 
     def losing(job, paths, draws):
         outcome = run(job, paths, draws)
@@ -122,7 +123,7 @@ def test_a_path_that_the_chosen_filter_loses_goes_to_the_reference(feedforward, 
         computed(pm.path_information, feedforward, "A", "C", method=x, **options)
         for x in ("moments", "exact")
     ]
-    monkeypatch.setattr(Job, "_run", losing)
+    monkeypatch.setattr(FilterJob, "_run", losing)
     chosen = computed(pm.path_information, feedforward, "A", "C", **options).mutual_information
     assert [x.mutual_information[i] for i, x in enumerate(named)] == list(chosen)
 
@@ -181,15 +182,24 @@ def test_an_ensemble_grows_until_two_agree(least, expected, monkeypatch):
     """The stand-in for a filter is off by a standard deviation with less than the least size."""
     monkeypatch.setattr("pathmi_xr.initial.tables._MOST_ROWS", 10)
     net = with_signals(model("-> A; k | -> B; A | A ~ poisson(9); B ~ poisson(A); k = 1"))
-    job = Job(net, (), np.ones(1), 0, default_settings(), species=("A",), observed=("B",))
+    job = BeliefJob(
+        net=net,
+        names=(),
+        times=np.ones(1),
+        seed=0,
+        settings=default_settings(),
+        species=("A",),
+        observed=("B",),
+    )
 
     def runner(job, values, samples, stop, alerts):
         ones = np.ones((1, len(samples), 1))
         shift = 1 / job.ensemble if job.ensemble < least else 0.0
         return {"conditional_mean": shift * ones, "conditional_variance": ones}
 
+    monkeypatch.setattr(BeliefJob, "run_point", runner)
     runs = Runs(job, np.zeros(0), Stop(), None)
-    chosen = well_resolved(Selection(Candidate("moments", 1.0)), runs, runner).chosen
+    chosen = well_resolved(Selection(Candidate("moments", 1.0)), runs).chosen
     assert (chosen and chosen.ensemble) == expected
 
 
