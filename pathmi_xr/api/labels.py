@@ -208,4 +208,4 @@ def dataset(
     }
     ds = xr.Dataset(data, {**sweep_coords, **own})
     extent = {name: x.size for name, x in ds.coords.items()} | dict(ds.sizes)
-    return ds.assign_attrs(attrs, extent=json.dumps(extent, ensure_ascii=False))
+    return ds.assign_attrs(attrs, extent=json.dumps(extent, ensure_ascii=False, sort_keys=True))

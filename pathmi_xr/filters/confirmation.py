@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..refinement import refine_each
 from ..simulation import status
 from ..simulation.request import Outcome
 
@@ -34,12 +35,9 @@ def confirm(
     and their later outcome.
     """
     size = len(outcome.status)
-    levels = iter(levels)
     result = Confirmation(np.full(size, np.nan), np.zeros(size, bool))
-    pending = np.flatnonzero(
-        np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD)) & wanted
-    )
-    while len(pending) and (level := next(levels, None)) is not None:
+
+    def attempt(level: float, pending: np.ndarray) -> np.ndarray:
         earlier = outcome.select(pending)
         later = run(level, pending)
         ran = later.status == status.OK
@@ -48,5 +46,8 @@ def confirm(
         outcome.put(pending[moved], later.select(moved))
         result.levels[pending[moved]] = level
         result.unconfirmed[pending[ran]] = moved[ran]
-        pending = pending[moved | (later.status == status.IMPOSSIBLE_RECORD)]
+        return moved | (later.status == status.IMPOSSIBLE_RECORD)
+
+    has_result = np.isin(outcome.status, (status.OK, status.IMPOSSIBLE_RECORD))
+    refine_each(levels, np.flatnonzero(has_result & wanted), attempt)
     return result

@@ -11,6 +11,7 @@ import numpy as np
 from ..estimators.observer_tables import NONE
 from ..initial.distribution import InitialDistribution, started
 from ..initial.drawing import Columns
+from ..refinement import refine_each
 from ..simulation import status
 from ..simulation.request import Outcome
 from .framing import run_filter
@@ -69,29 +70,29 @@ def run_from(
         paths = started(task.paths.select(positions), distribution, own, nodes)
         return run_filter(method, replace(task, paths=paths, audited=audited))
 
-    pending = np.arange(len(task.paths.samples))
+    every = np.arange(len(task.paths.samples))
     if not any(lattice_nodes(task.paths, observer) for observer in task.problem.observers):
-        return run(1, pending, task.audited)
+        return run(1, every, task.audited)
     first, *finer = sorted({min(nodes, distribution.most_nodes) for nodes in method.lattices})
-    outcome = coarse = run(first, pending, task.audited)
-    errors = outcome.diagnostics["quadrature_error"] = np.full(
-        len(pending), len(method.lattices) > 1, float
-    )
+    outcome = run(first, every, task.audited)
+    errors = np.full(len(every), len(method.lattices) > 1, float)
+    outcome.diagnostics["quadrature_error"] = errors
     # Two log-likelihoods can agree by chance, but hardly with the parameter's moments as well.
     is_blind = bool(task.paths.events) and not _reports_nodes(task)
-    had_agreed = np.full(len(pending), not is_blind)
-    for nodes in finer:
+    had_agreed = np.full(len(every), not is_blind)
+
+    def attempt(nodes: int, pending: np.ndarray) -> np.ndarray:
+        coarse = outcome.select(pending)
         fine = run(nodes, pending, False)
         change = _change(task, coarse, fine, nodes)
         # A finer lattice that does not fit leaves the last result, with the doubt that it had.
         fits = ~np.isin(fine.status, _NO_ROOM) | (coarse.status != status.OK)
         outcome.put(pending[fits], fine.select(fits))
         errors[pending[fits]] = change[fits]
-        again = fits & ((change > ACCEPTED) | ~had_agreed)
-        had_agreed = ((change <= ACCEPTED) | (not is_blind))[again]
-        pending = pending[again]
-        coarse = fine.select(again)
-        if not len(pending):
-            break
+        needs_finer = fits & ((change > ACCEPTED) | ~had_agreed[pending])
+        had_agreed[pending] = (change <= ACCEPTED) | (not is_blind)
+        return needs_finer
+
+    refine_each(finer, every, attempt)
     errors[outcome.status != status.OK] = 0.0
     return outcome

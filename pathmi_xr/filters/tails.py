@@ -8,23 +8,27 @@ import ctypes
 
 import numpy as np
 
-from ..model.measurements import NOISES, Noise
+from ..model.laws import noises
+from ..model.laws.law import Noise
 
 #: The places in a question: the law's number, the value, its sample, its time and its measurement,
 #: the first row of the arguments, and the length of a row. Then come the two of the answer.
 LAW, VALUE, SAMPLE, TIME, MEASUREMENT, FIRST_ROW, ROW_LENGTH, BELOW, ABOVE = range(9)
 QUESTION_LENGTH = ABOVE + 1
-_LAWS = list(NOISES.values())
 _Numbers = ctypes.POINTER(ctypes.c_double)
 
 
 def law_number(noise: Noise) -> int:
-    return _LAWS.index(noise)
+    return list(noises().values()).index(noise)
+
+
+def _law(question: np.ndarray) -> Noise:
+    return list(noises().values())[int(question[LAW])]
 
 
 def _answer(question: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
     """The first row holds the states' weights. A value's own probability is split at random."""
-    noise = _LAWS[int(question[LAW])]
+    noise = _law(question)
     arguments = rows[int(question[FIRST_ROW]) :]
     with np.errstate(all="ignore"):
         weights = np.where((rows[0] > 0) & noise.valid(np, *arguments), rows[0], 0.0)
@@ -44,7 +48,7 @@ def _callback(
     rows_at: "ctypes._Pointer", question_at: "ctypes._Pointer", _: int, states: int
 ) -> int:
     question = np.ctypeslib.as_array(question_at, (QUESTION_LENGTH,))
-    rows = int(question[FIRST_ROW]) + _LAWS[int(question[LAW])].arity
+    rows = int(question[FIRST_ROW]) + _law(question).arity
     table = np.ctypeslib.as_array(rows_at, (rows, int(question[ROW_LENGTH])))
     question[[BELOW, ABOVE]] = _answer(question, table[:, :states])
     return 0

@@ -5,7 +5,8 @@ from typing import TypeAlias
 
 from .events import Event
 from .expression import COMPARISONS, Expr, extent, is_operation
-from .measurements import NOISELESS, Measurement
+from .laws import NOISELESS
+from .measurements import Measurement
 from .printing import format_number
 from .propensities import cancelled
 from .signals import is_drawn

@@ -11,9 +11,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..errors import ModelError, shorten, suggestion
-from .distributions import CONTINUOUS, DISTRIBUTIONS, choice_weights, is_distribution, quantile
+from .distributions import CONTINUOUS, choice_weights, is_distribution, quantile
 from .events import at_rest
 from .expression import TIME, evaluate, literal, names, number
+from .laws import STARTS
 from .limits import COUNT_ROUNDING, MAX_COUNT
 from .network import Network
 from .printing import format_formula
@@ -124,7 +125,7 @@ def _typical(
         weights = choice_weights(distribution, values)
         return sum(w * x for w, x in zip(weights, arguments, strict=True)) / weights.sum(axis=0)
     kind = distribution[0]
-    return DISTRIBUTIONS[kind].mean(*arguments) if mean else quantile(kind, arguments, 0.5)
+    return STARTS[kind].mean(*arguments) if mean else quantile(kind, arguments, 0.5)
 
 
 def as_arrays(point: Mapping[str, float]) -> Values:
@@ -155,10 +156,16 @@ def distribution_arguments(
             f"{label} gives fractional counts. Use poisson, binomial or choice, or draw a "
             "parameter and take poisson() or round() of that."
         )
-    kind = PROCESSES[distribution[0]] if is_signal(distribution) else DISTRIBUTIONS[distribution[0]]
-    if (bad := ~(np.isfinite(arguments).all(axis=0) & kind.valid(*arguments))).any():
+    if is_signal(distribution):
+        is_valid = PROCESSES[distribution[0]].valid(*arguments)
+        needs = PROCESSES[distribution[0]].needs
+    else:
+        is_valid = STARTS[distribution[0]].can_draw(*arguments)
+        needs = STARTS[distribution[0]].needs_to_draw
+    bad = ~(np.isfinite(arguments).all(axis=0) & is_valid)
+    if bad.any():
         shown = ", ".join(f"{x[bad][0]:.12g}" for x in arguments)
-        raise ModelError(f"{label} has the arguments {shown}, but needs {kind.needs}.")
+        raise ModelError(f"{label} has the arguments {shown}, but needs {needs}.")
     weights = choice_weights(distribution, values)
     if not ((weights >= 0) & (weights < np.inf) & (weights.sum(axis=0) > 0)).all():
         raise ModelError(f"{label} needs finite weights of 0 or more, of which one is positive.")

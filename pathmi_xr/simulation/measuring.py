@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..model.expression import TIME, evaluate
-from ..model.measurements import NOISES
+from ..model.measurements import noise_of
 from ..observation.frames import Frames, count_frames, frame_times
 from ..system.time.mesh import make_mesh
 from ..system.time.timing import timing_of
@@ -56,10 +56,10 @@ def draw_frames(paths: Paths, names: Sequence[str]) -> tuple[Frames, np.ndarray]
         due = (numbers[:, i] > 0) & (np.arange(len(times)) < reached)
         with np.errstate(all="ignore"):
             arguments = [np.broadcast_to(evaluate(x, known, snap=True), shape) for x in formulas]
-            valid = NOISES[kind].valid(np, *arguments)
+            valid = noise_of(kind).valid(np, *arguments)
             shares = uniforms(paths.seed, paths.samples, f"@frames of {name}", numbers[:, i])
             drawn = due & valid
-            values[drawn, i] = NOISES[kind].quantile(*(x[drawn] for x in (shares, *arguments)))
+            values[drawn, i] = noise_of(kind).quantile(*(x[drawn] for x in (shares, *arguments)))
         invalid = np.minimum(invalid, np.where(due & ~valid, times, np.inf).min(axis=1))
     values[times >= invalid[:, None]] = np.nan
     return Frames(tuple(names), np.broadcast_to(times, shape), values), invalid

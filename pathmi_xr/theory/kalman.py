@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..model.expression import Expr, derivative, evaluate
-from ..model.measurements import NOISES
+from ..model.measurements import noise_of
 from ..observation.frame_scores import ScoreRows, frame_scores
 from ..observation.observers import Problem
+from .riccati import doubled
 
 #: A measurement whose variance falls below this share by the others' values is known (empirical).
 _KNOWN = 1e-12
@@ -37,7 +38,7 @@ class Sensor:
         variances = []
         for each in observer.measurements:
             kind, *arguments = problem.net.measured[each.name].distribution
-            mean, variance = NOISES[kind].normal_form(*arguments)
+            mean, variance = noise_of(kind).normal_form(*arguments)
             parts = [(derivative(mean, name), x) for name, x in observer.shares().items()]
             slopes.append(
                 [
@@ -107,15 +108,13 @@ def riccati_flow(
     doublings = int(np.ceil(np.log2(max(speed / _SHORT, 1))))
     flow = expm(hamiltonian * (time / 2**doublings))
     inverse = np.linalg.inv(flow[:size, :size])
-    step = inverse.T
-    dual = inverse @ flow[:size, size:]
-    added = flow[size:, :size] @ inverse
+    step = inverse[None]
+    dual = (inverse @ flow[:size, size:])[None]
+    added = (flow[size:, :size] @ inverse)[None]
     for _ in range(doublings):
-        inverse = np.linalg.inv(np.eye(size) + added @ dual)
-        dual = dual + step.T @ dual @ inverse @ step
-        added = added + step @ inverse @ added @ step.T
-        step = step @ inverse @ step
-    return step, dual, added
+        step, dual, change = doubled(step, dual, added)
+        added = added + change
+    return step[0].T, dual[0], added[0]
 
 
 def flowed(flow: tuple[np.ndarray, np.ndarray, np.ndarray], covariance: np.ndarray) -> np.ndarray:

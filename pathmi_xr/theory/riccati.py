@@ -206,6 +206,19 @@ def _make_filter(problem: Problem, number: int, kinetics: Kinetics, gaussian: bo
     )
 
 
+def doubled(
+    step: np.ndarray, dual: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For a stack of maps from S to Q + F' S (1 + G S)^-1 F, given as F, G and Q.
+
+    It gives the F and G of each map applied twice, and what that adds to Q.
+    """
+    identity = np.broadcast_to(np.eye(step.shape[1]), step.shape)
+    inverse = solve(identity + dual @ covariance, identity)
+    change = step.mT @ covariance @ inverse @ step
+    return step @ inverse @ step, dual + step @ inverse @ dual @ step.mT, change
+
+
 def _steady_covariance(drift: np.ndarray, noise: np.ndarray, gain: np.ndarray) -> np.ndarray:
     """The limit from S = 0 of dS/dt = A S + S A' + Q - S M S, for a stack of A, Q and M.
 
@@ -231,11 +244,8 @@ def _steady_covariance(drift: np.ndarray, noise: np.ndarray, gain: np.ndarray) -
     for _ in range(_MOST_DOUBLINGS):
         if not len(index):
             break
-        inverse = solve(identity[: len(index)] + dual @ covariance, identity[: len(index)])
-        change = step.mT @ covariance @ inverse @ step
+        step, dual, change = doubled(step, dual, covariance)
         covariance = covariance + change
-        dual = dual + step @ inverse @ dual @ step.mT
-        step = step @ inverse @ step
         variances = np.einsum("pii->pi", covariance)
         done = (
             abs(np.einsum("pii->pi", change)) <= _CONVERGED * abs(variances) + _CONVERGED_FLOOR

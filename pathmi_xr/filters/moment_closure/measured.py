@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from ...model.expression import degree, names
-from ...model.measurements import NOISELESS, Measurement
+from ...model.measurements import Measurement
 from ...observation.observers import Observer
 from ...system.lowering import whole_slopes
 from ..meter import Meter
@@ -18,8 +18,6 @@ from .family import Family
 _LOW_COUNT = 10.0
 #: Below this count, a Kalman update is notably worse than one over whole numbers (empirical).
 _NORMAL_COUNT = 30.0
-#: The kinds of measurement that have a density only where what they read is whole.
-_OF_COUNTS = NOISELESS, "binomial"
 
 
 def _reading(
@@ -40,7 +38,7 @@ def _reading(
     linear = kind == "normal" and plain and degree(first, set(read)) <= 1
     if linear and not read.keys() <= {*low}:
         return KALMAN, read
-    if read.keys() <= {*signals} and kind not in _OF_COUNTS:
+    if read.keys() <= {*signals} and not measurement.noise.reads_whole_numbers:
         return CURVED, read
     if len(read) == 1:
         return COUNT, read
@@ -100,7 +98,7 @@ def make_conditioner(task: Task, family: Family, meter: Meter, first: int) -> Co
 def refusal(observer: Observer) -> str:
     """A density on the whole numbers needs a u that is a count."""
     for each in observer.measurements:
-        if each.kind in _OF_COUNTS and _reading(each, observer.hidden)[0] == CURVED:
+        if each.noise.reads_whole_numbers and _reading(each, observer.hidden)[0] == CURVED:
             return (
                 f"This method cannot take the measurement {each.name}, which counts something "
                 "other than one species or a sum of species. Use <reference> or <general>."

@@ -14,6 +14,7 @@ from ...simulation.constants import MAX_EVENTS
 from ...simulation.streams import STREAM_ROWS, mix, seed_lane
 from ..prior import LATTICE, MOVING, Prior
 from ..protocol import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
+from .resampling import choose_parents, take_from_parents
 
 #: Few particles fire in one step, so those that do are gathered, this many at a time (empirical).
 CROWD = 64
@@ -258,8 +259,6 @@ def resample_if_needed(particles: ParticleSet) -> bool:
         return False
     weight = particles.weight
     hidden = particles.hidden
-    parents = particles.parents
-    spare = particles.spare
     effective = particles.total**2 / particles.squares
     size = particles.size
     particles.scale = 1.0 / particles.total
@@ -270,27 +269,11 @@ def resample_if_needed(particles: ParticleSet) -> bool:
     particles.effective = effective if 2 * effective >= size else size
     if 2 * effective >= size:
         return True
-    scale = size * particles.scale
-    cumulative = uniform(particles)
-    filled = 0
-    parent = 0
-    for i in range(size):
-        cumulative += weight[i] * scale
-        parent = i if weight[i] > 0.0 else parent
-        while filled < min(int(cumulative), size):
-            parents[filled] = i
-            filled += 1
-    for i in range(filled, size):
-        parents[i] = parent
+    choose_parents(weight, size * particles.scale, uniform(particles), particles.parents)
     for axis in range(len(hidden)):
-        for i in range(size):
-            spare[i] = hidden[axis, parents[i]]
-        for i in range(size):
-            hidden[axis, i] = spare[i]
-    for i in range(len(particles.ancestors)):
-        spare[i] = particles.ancestors[parents[i]]
-    for i in range(len(particles.ancestors)):
-        particles.ancestors[i] = spare[i]
+        take_from_parents(hidden[axis], particles.parents, particles.spare)
+    if len(particles.ancestors):
+        take_from_parents(particles.ancestors, particles.parents, particles.spare)
     for i in range(size):
         # A dropped particle stopped firing, so what is left of its budget means nothing.
         if weight[i] == 0.0:

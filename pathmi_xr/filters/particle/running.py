@@ -79,7 +79,7 @@ class _Compiled:
             shares=np.zeros(len(tables.first)),
             integrals=np.zeros(len(tables.first)),
             ancestors=np.zeros(size * smooth),
-            parents=np.zeros(size, np.int64),
+            parents=np.zeros(size + 1, np.int64),
             spare=np.zeros(size + len(tables.hidden)),
         )
 

@@ -25,6 +25,7 @@ from .emitter_grid import (
     spread_out,
     summarize,
 )
+from .resampling import choose_parents, take_from_parents
 
 _Shorts: TypeAlias = Annotated[np.ndarray, types.uint32[::1]]
 _ShortMatrix: TypeAlias = Annotated[np.ndarray, types.uint32[:, ::1]]
@@ -165,30 +166,11 @@ def _even_out(own: StretchSet) -> None:
 
 @helper
 def _resample(own: StretchSet) -> None:
-    """Systematic resampling, with no branch that depends on a weight."""
-    weight = own.weight
-    parents = own.parents
-    spare = own.spare
-    size = len(own.weight)
-    cumulative = _uniform(own)
-    scale = size / own.total
-    for i in range(size):
-        parents[i] = 0
-    # Each particle marks the place of its first child. One with none is overwritten by the next.
-    for i in range(size):
-        parents[np.uint64(min(int(cumulative), size))] = i
-        cumulative += weight[i] * scale
-    parent = parents[0]
-    for i in range(size):
-        parents[i] = parent = max(parent, parents[i])
+    choose_parents(own.weight, len(own.weight) / own.total, _uniform(own), own.parents)
     for axis in range(len(own.hidden)):
-        counts = own.hidden[axis]
-        for i in range(size):
-            spare[i] = counts[parents[i]]
-        for i in range(size):
-            counts[i] = spare[i]
+        take_from_parents(own.hidden[axis], own.parents, own.spare)
     for grid in own.grids:
-        inherit(grid, parents, spare)
+        inherit(grid, own.parents, own.spare)
     _even_out(own)
 
 

@@ -20,7 +20,7 @@ from ...filters.choice import KNOB_STEP, LATTICES
 from ...initial.distribution import initial_distribution
 from ...model.distributions import REACHES
 from ...model.values import as_arrays, as_numbers, check_signs, resolve
-from ...refinement import refine
+from ...refinement import refine, refine_each
 from ...simulation.request import current_stop
 from ...theory.forecast import forecast
 from ..records.job import MOST_SHARED, RecordJob, by_condition, with_own_nodes
@@ -214,18 +214,23 @@ class Likelihood:
         levels[is_self_checked[np.minimum(least, last)]] = last
         logs = self._logs(values, Resolution(refinement, levels), np.ones(len(levels), bool))
         agreements = np.zeros(len(levels), int)
-        pending = ~is_self_checked[levels]
-        while pending.any():
-            logs[pending & (levels == last) & (logs > -np.inf)] = np.nan
-            pending &= levels < last
-            levels = levels + pending
-            finer = self._logs(values, Resolution(refinement, levels), pending)
+
+        def attempt(_: Level | None, pending: np.ndarray) -> np.ndarray:
+            has_finer = levels[pending] < last
+            ended = pending[~has_finer]
+            logs[ended[logs[ended] > -np.inf]] = np.nan
+            cells = pending[has_finer]
+            levels[cells] += 1
+            wanted = np.isin(np.arange(len(levels)), cells)
+            finer = self._logs(values, Resolution(refinement, levels), wanted)[cells]
             with np.errstate(invalid="ignore"):
-                agreements[pending] = np.where(abs(finer - logs) <= _SETTLED, agreements + 1, 0)[
-                    pending
-                ]
-            logs = np.where(pending, finer, logs)
-            pending &= (agreements < needed) & ~is_self_checked[levels] & ~np.isnan(logs)
+                agrees = abs(finer - logs[cells]) <= _SETTLED
+            agreements[cells] = np.where(agrees, agreements[cells] + 1, 0)
+            logs[cells] = finer
+            is_open = (agreements < needed) & ~is_self_checked[levels] & ~np.isnan(logs)
+            return has_finer & is_open[pending]
+
+        refine_each(self.levels, np.flatnonzero(~is_self_checked[levels]), attempt)
         is_spare = (agreements > 1) & ~is_self_checked[levels]
         return _total(logs), levels - is_spare
 

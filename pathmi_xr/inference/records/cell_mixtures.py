@@ -13,13 +13,14 @@ import numpy as np
 
 from ...filters.parameter_quadrature import ACCEPTED, UNRESOLVED
 from ...initial.drawing import Columns
-from ...model.distributions import at_deviate, is_distribution
+from ...model.distributions import continuous_law, is_distribution
 from ...model.expression import evaluate
 from ...model.origins import start_formulas
 from ...observation.record import Recording
+from ...refinement import refine_each
 from ...simulation import status
 from ..paths.beliefs import BeliefJob
-from .cell_quadrature import RULES, Mode, Nodes, find_modes, nodes_around
+from .cell_quadrature import RULES, Mode, Nodes, Rule, find_modes, nodes_around
 
 #: It gives a job's variables for some cells.
 CellRunner: TypeAlias = Callable[[Any, np.ndarray], Columns]
@@ -58,7 +59,7 @@ class _Copies:
             assert is_distribution(distribution)
             kind, *formulas = distribution
             arguments = [evaluate(x, self.point) for x in formulas]
-            columns.append(at_deviate(kind, arguments, column))
+            columns.append(continuous_law(kind).at_deviate(column, *arguments))
         return np.column_stack(columns)
 
     def variables(self, job: BeliefJob, numbers: np.ndarray, deviates: np.ndarray) -> Columns:
@@ -195,9 +196,13 @@ def _refined(
     """Each cell's mixture and its changes, on the first rule that settles one instant."""
     at_instants = replace(copies.job, times=instants.filtered)
     results: dict[int, tuple[_Mixture, np.ndarray]] = {}
-    pending = [number for number, each in modes.items() if each]
-    for rule in RULES:
-        nodes = {x: found for x in pending if (found := nodes_around(modes[x], rule))}
+
+    def is_open(number: int) -> bool:
+        mixture, changes = results[number]
+        return changes[instant] > _SETTLED and np.isfinite(mixture.logs[instant])
+
+    def attempt(rule: Rule, pending: np.ndarray) -> np.ndarray:
+        nodes = {x: found for x in pending.tolist() if (found := nodes_around(modes[x], rule))}
         for batch in _batches(nodes, len(instants.times)):
             sizes = [len(nodes[x].deviates) for x in batch]
             deviates = np.vstack([nodes[x].deviates for x in batch])
@@ -210,11 +215,9 @@ def _refined(
                     changes = _changes(instants, results[number][0], mixture)
                 _drop_unsettled_tails(instants, mixture, changes)
                 results[number] = mixture, changes
-        pending = [
-            x
-            for x in nodes
-            if results[x][1][instant] > _SETTLED and np.isfinite(results[x][0].logs[instant])
-        ]
+        return np.array([number in nodes and is_open(number) for number in pending.tolist()])
+
+    refine_each(RULES, np.array([number for number in modes if modes[number]], int), attempt)
     return results
 
 

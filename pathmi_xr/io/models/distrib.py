@@ -5,8 +5,8 @@ from collections.abc import Callable
 import libsbml
 
 from ...errors import ModelError
-from ...model.distributions import DISTRIBUTIONS
 from ...model.expression import Expr, product, total
+from ...model.laws import STARTS
 
 _PREFIX = "AST_DISTRIB_FUNCTION_"
 #: Each draw's name, by its type of node.
@@ -26,9 +26,7 @@ def drawn(kind: str, operands: list[Expr], named: Callable[[Expr], str]) -> Expr
             return named(("gamma", ("div", freedom, 2.0), 2.0))
         case "normal", [mean, spread]:
             return total(mean, product(spread, ("ln", named(("lognormal", 0.0, 1.0)))))
-    usable = ", ".join(
-        [*(x for x in DISTRIBUTIONS if x != "choice"), "bernoulli, exponential, chisquare"]
-    )
+    usable = ", ".join([*(x for x in STARTS if x != "choice"), "bernoulli, exponential, chisquare"])
     raise ModelError(
         f"{kind}() with {len(operands)} argument(s) is not supported; use {usable} or normal, "
         "without truncation"

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import ModelError, near_miss, shorten, suggestion
-from ...model.distributions import DISTRIBUTIONS
 from ...model.expression import COMPARISONS, TIME, Expr, extent, is_operation, literal
+from ...model.laws import STARTS
 from ...model.limits import MAX_DEPTH, MAX_NAME_LENGTH, MAX_TERMS
 from ...model.series import INTERPOLATIONS, Series
 from ...model.signals import PROCESSES
@@ -19,7 +19,7 @@ NAME = r"[^\W\d]\w*+"
 NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
 _TOKEN = re.compile(rf"\s*+(?:({NUMBER})|({NAME})|(\*\*|[<>=!]=|&&|\|\||\S))")
 _OPERATOR_OF = {symbol: kind for kind, symbol in COMPARISONS.items()}
-_DRAWN: dict[str, Any] = {**DISTRIBUTIONS, **PROCESSES}
+_DRAWN: dict[str, Any] = {**STARTS, **PROCESSES}
 _COMMA = "write decimals with a point, as in 0.5, and numbers without separators"
 
 _NORMAL = ("normal", "gauss", "gaussian", "rnorm", "randn")

@@ -6,8 +6,9 @@ from collections import Counter, deque
 from itertools import pairwise
 
 from ...errors import ModelError, shorten
+from ...model.laws import NOISELESS, noises
 from ...model.limits import MAX_STATEMENTS, MAX_TERMS
-from ...model.measurements import NOISELESS, NOISES, Measurement
+from ...model.measurements import Measurement
 from ...model.network import Network, Reaction, Side
 from .draft import Draft, finish
 from .event_text import EVENT, parse_event
@@ -180,7 +181,7 @@ def _measurement(statement: str, where: str) -> Measurement:
             f"cannot read {shorten(statement)!r} as a measurement; write it as in "
             "'every 0.5: F ~ normal(20*M, 3)', or 'every 2: N = M' for an exact count"
         )
-    noisy = {kind: noise for kind, noise in NOISES.items() if kind != NOISELESS}
+    noisy = {kind: noise for kind, noise in noises().items() if kind != NOISELESS}
     distribution = (
         parse_distribution(match[4], noisy)
         if match[3] == "~"

@@ -14,8 +14,9 @@ import pandas as pd
 
 from ...errors import RecordWarning, shorten, suggestion, warn_at_call
 from ...model.instants import SAME_INSTANT
+from ...model.laws import NOISELESS
 from ...model.limits import MAX_COUNT, MAX_RECORD_COLUMNS
-from ...model.measurements import NOISELESS, NOISES
+from ...model.measurements import noise_of
 from ...model.network import Network
 from ...model.values import Values, canonical
 from ...observation.record import IDLE, ON_GRID, UNEXPLAINED, Record, Recording
@@ -266,7 +267,7 @@ def _check_frames(net: Network, record: Record) -> None:
     for name, values in record.measured.items():
         kind, *arguments = net.measured[name].distribution
         counts = kind == NOISELESS and arguments[0] in net.moving
-        noise = NOISES["poisson" if counts else kind]
+        noise = noise_of("poisson" if counts else kind)
         for row in np.flatnonzero(~noise.possible(values) & ~np.isnan(values))[:1]:
             raise record.error(
                 row,

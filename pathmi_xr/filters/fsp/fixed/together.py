@@ -12,7 +12,7 @@ import numpy as np
 
 from ....estimators.observer_tables import NONE
 from ....model.expression import TIME, evaluate
-from ....model.measurements import NOISES
+from ....model.measurements import noise_of
 from ....simulation.request import Paths
 from ....system.conservation import with_initial_counts
 from .chain import ChainLayout
@@ -132,7 +132,7 @@ class Together:
             }
             self.noises[key] = []
             for kind, *formulas in (x.distribution for x in observer.measurements):
-                noise = NOISES[kind]
+                noise = noise_of(kind)
                 arguments = [np.asarray(evaluate(x, known, snap=True)) for x in formulas]
                 arguments[0] = np.where(
                     noise.valid(np, *arguments), arguments[0], np.nan
