@@ -14,6 +14,7 @@ import xarray as xr
 import pathmi_xr as pm
 
 from .api.units import information_unit
+from .checks import first_of
 from .errors import suggestion
 from .estimators.registry import ESTIMATORS
 from .filters import registry
@@ -94,7 +95,7 @@ def _rates(options: argparse.Namespace) -> xr.Dataset:
     shared = _given(options, "observe", "seed", "method", "max_work")
     shared["given"] = ",".join(options.given)
     if options.precision is not None:
-        for name in by_hand | _given(options, "burn_in"):
+        if (name := first_of(by_hand | _given(options, "burn_in"))) is not None:
             raise ValueError(f"--precision chooses --{name.replace('_', '-')} itself; drop one.")
         rates = pm.information_rate(net, source, target, **shared, precision=options.precision)
         rates = pm.in_bits(rates) if options.bits else rates

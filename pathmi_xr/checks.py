@@ -1,7 +1,10 @@
 """Checks of plain arguments. Each returns the value in its proper type, or names the remedy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
 
 
 def whole_number(name: str, value: object, least: int, most: int = 2**53) -> int:
@@ -25,3 +28,8 @@ def one_of(name: str, value: object, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def first_of(items: Iterable[_Item]) -> _Item | None:
+    """The first of some things that are at fault, or None if there are none."""
+    return next(iter(items), None)

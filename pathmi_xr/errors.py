@@ -55,7 +55,7 @@ class FitWarning(PathmiWarning):
 
 
 class OptimumWarning(PathmiWarning):
-    """An optimum lies on a bound, on a flat top, or where the search had not settled."""
+    """An optimum lies on a bound, on a flat maximum, or where the search had not settled."""
 
 
 def warn_at_call(warning: Warning) -> None:

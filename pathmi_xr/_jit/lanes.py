@@ -1,7 +1,7 @@
 """NumPy's elementary functions for traced values, in plain vector arithmetic.
 
 The C library's `log` and `exp` take one number at a time. These are accurate to a few units in the
-last place, or to 1e-7 if `rough`. They never use fast-math, which would reorder their bit
+last place, or to 1e-7 if `approximate`. They never use fast-math, which would reorder their bit
 manipulation.
 """
 
@@ -144,15 +144,15 @@ def split(x: Value) -> tuple[Value, Value]:
     return ((bits & _MANTISSA) + _SQRT_HALF_BITS).as_kind(REAL), exponent
 
 
-def positive_log(x: Traced, rough: bool = False) -> Traced:
+def positive_log(x: Traced, approximate: bool = False) -> Traced:
     """The logarithm of a positive, normal, finite number: e log 2 + 2 atanh((m - 1)/(m + 1))."""
     if not isinstance(x, Value):
         return _apply("", np.log, x)
-    if x.kind == SINGLE and not rough:
+    if x.kind == SINGLE and not approximate:
         return x.tape.convert(positive_log(widened(x)), SINGLE)
     mantissa, exponent = split(x)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    series = _polynomial(ratio * ratio, [2 / (2 * n + 1) for n in range(4 if rough else 10)])
+    series = _polynomial(ratio * ratio, [2 / (2 * n + 1) for n in range(4 if approximate else 10)])
     return _fma(exponent, math.log(2), ratio * series)
 
 
@@ -167,7 +167,7 @@ def log(x: Traced) -> Traced:
 
 
 @_in_double
-def exp(x: Traced, rough: bool = False) -> Traced:
+def exp(x: Traced, approximate: bool = False) -> Traced:
     """2^k exp(r) with |r| <= log(2)/2. Results below 1e-307 are 0."""
     if not isinstance(x, Value):
         return _apply("", np.exp, x)
@@ -176,7 +176,9 @@ def exp(x: Traced, rough: bool = False) -> Traced:
     whole = rounded - 1.5 * 2.0**52
     rest = _fma(whole, -_LN2_LOW, _fma(whole, -_LN2_HIGH, x))
     scale = ((x.tape.lift(rounded).as_kind(BITS) << 52) + (0x3FE << 52)).as_kind(REAL)
-    result = _polynomial(rest, [2 / math.factorial(n) for n in range(8 if rough else 14)]) * scale
+    result = (
+        _polynomial(rest, [2 / math.factorial(n) for n in range(8 if approximate else 14)]) * scale
+    )
     return where(x < -707.0, 0.0, where(x > 709.78, math.inf, result))
 
 

@@ -63,10 +63,10 @@ class _Unbuilt(JITCodeLibrary):
             if (library := pending.pop()) not in graph:
                 graph[library] = getattr(library, "callees", [])
                 pending += graph[library]
-        *others, own = map(
+        *others, root = map(
             JITCodeLibrary._get_module_for_linking, TopologicalSorter(graph).static_order()
         )
-        whole = own.clone()
+        whole = root.clone()
         for module in reversed(others):
             whole.link_in(module, preserve=True)
         return whole

@@ -28,7 +28,7 @@ _Shape: TypeAlias = tuple[Any, ...]
 
 
 @dataclass(frozen=True)
-class Table:
+class TreeTable:
     """`code` lists, tree by tree, the number of a pattern and then the rows that it stands for.
 
     A pattern's own rows number those operands, and its last is where it stores. After the table
@@ -95,18 +95,18 @@ def _trees(tape: Tape, limit: int) -> Iterator[_Tree]:
     done = set[int]()
     shapes: dict[_Shape, _Shape] = {}
 
-    def shape_of(index: int, leaves: list[int], top: bool = False) -> _Shape:
+    def shape_of(index: int, leaves: list[int], is_root: bool = False) -> _Shape:
         node = nodes[index]
         if node.op == "lane" or (node.op == "literal" and node.kind != REAL):
             return node.op, node.kind, node.literal
-        if _is_leaf(node) or (held[index] and not top):
+        if _is_leaf(node) or (held[index] and not is_root):
             leaves.append(index)
             return "operand", node.kind
         return node.op, node.kind, "", *(shape_of(i, leaves) for i in node.inputs)
 
     def cut(root: int, place: Place | None) -> _Tree:
         leaves: list[int] = []
-        shape = shape_of(root, leaves, top=place is None)
+        shape = shape_of(root, leaves, is_root=place is None)
         return _Tree(root, leaves, shapes.setdefault(shape, shape), place)
 
     for effect in tape.effects:
@@ -160,7 +160,7 @@ def _pattern(shape: _Shape, sources: tuple[tuple[str, Place], ...], to: Place, f
     return tape
 
 
-def _tabulate(tape: Tape, trees: list[_Tree]) -> Table:
+def _tabulate(tape: Tape, trees: list[_Tree]) -> TreeTable:
     nodes = tape.nodes
     others = [x for x in tape.effects if x.op != "store"]
     last = {leaf: position for position, tree in enumerate(trees) for leaf in tree.leaves}
@@ -200,10 +200,10 @@ def _tabulate(tape: Tape, trees: list[_Tree]) -> Table:
         value = rest.add("load", REAL, place=_HELD._replace(row=rows[effect.inputs[0]]))
         rest.effect(effect.op, _from_real(value, nodes[effect.inputs[0]].kind), effect.place)
     patterns = [_pattern(shape, sources, to, tape.fuse) for shape, sources, to in numbers]
-    return Table(patterns, uses, code, list(map(float.fromhex, literals)), scratch, rest)
+    return TreeTable(patterns, uses, code, list(map(float.fromhex, literals)), scratch, rest)
 
 
-def roll(tape: Tape) -> Table:
+def roll(tape: Tape) -> TreeTable:
     """The table with the largest trees whose patterns are still quick to compile."""
     for limit in _TREE_SIZES:
         table = _tabulate(tape, list(_with_copies(tape, list(_trees(tape, limit)))))

@@ -61,8 +61,8 @@ class Vectors:
             missing = [i for i in eager if i not in self.values]
             if missing:
                 pending += missing[::-1]
-            elif (top := pending.pop()) not in self.values:
-                self.values[top] = (
+            elif (latest := pending.pop()) not in self.values:
+                self.values[latest] = (
                     self.branch(node) if node.op == "branch" else self.operation(node)
                 )
         return self.values[index]

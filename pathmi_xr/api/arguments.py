@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import between, one_of, whole_number
+from ..checks import between, first_of, one_of, whole_number
 from ..errors import PathmiWarning, SharedJumpWarning, shorten, suggestion, warn_at_call
 from ..execution.sweep import Parameters, Sweep, make_sweep
 from ..model.expression import TIME, walk
@@ -98,15 +98,19 @@ def sweep_for(
     """The sweep of a call that observes the `named`. If `drawn`, its paths carry random values."""
     stationary = one_of("start", start, STARTS) == "stationary"
 
-    def lower(own: ReactionSystem) -> ReactionSystem:
-        for name in (x for x in named if x in net.random and x not in (*net.species, *own.random)):
+    def lower(system: ReactionSystem) -> ReactionSystem:
+        if (
+            name := first_of(
+                x for x in named if x in net.random and x not in (*net.species, *system.random)
+            )
+        ) is not None:
             raise ValueError(
                 f"parameters gives {name} a number, so it is no longer random; drop one."
             )
-        own = with_totals(with_firings(own, named), named)
-        own = with_typical_signals(own) if stationary or not drawn else own
-        own = with_draws(with_set_times(own)) if drawn else own
-        return with_stationary_start(own) if stationary else own
+        system = with_totals(with_firings(system, named), named)
+        system = with_typical_signals(system) if stationary or not drawn else system
+        system = with_draws(with_set_times(system)) if drawn else system
+        return with_stationary_start(system) if stationary else system
 
     return make_sweep(net, parameters, reserved_names().union(taken), lower, placeholders)
 
@@ -150,16 +154,17 @@ def warn_of_ended_links(sweep: Sweep, net: ReactionSystem, flow: Flow) -> None:
     def is_linked(structure: ReactionSystem) -> bool:
         return bool(flow_problem(structure, both_ways(*flow), "counts").observers)
 
-    for point in sweep.some_points() if net.timed else []:
-        ending = ending_of(net, point, "")
-        ever = live_structure(net, at_any_time(net, ranges_at_start(net, point)))
-        if not is_linked(lasting_structure(net, ending.point)) and is_linked(ever):
-            message = (
-                "The stationary rate is 0, since the schedule switches off every link between the "
-                "source and the target in the long run. For the information that passes before "
-                "that, use path_information."
-            )
-            return warn_at_call(PathmiWarning(message))
+    if net.timed:
+        for point in sweep.some_points():
+            ending = ending_of(net, point, "")
+            ever = live_structure(net, at_any_time(net, ranges_at_start(net, point)))
+            if not is_linked(lasting_structure(net, ending.point)) and is_linked(ever):
+                message = (
+                    "The stationary rate is 0, since the schedule switches off every link between "
+                    "the source and the target in the long run. For the information that passes "
+                    "before that, use path_information."
+                )
+                return warn_at_call(PathmiWarning(message))
 
 
 def warn_of_lattices(sweep: Sweep, net: ReactionSystem) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..checks import between, one_of
+from ..checks import between, first_of, one_of
 from ..execution.rounds import lazy_answers
 from ..execution.sweep import Parameters
 from ..filters import registry
@@ -34,7 +34,7 @@ def _checked_inputs(inputs: ArrayLike) -> np.ndarray:
     if values.ndim > 1 or not 0 < len(values) <= _MOST_INPUTS or not np.isfinite(values).all():
         raise ValueError(f"inputs must list from 1 to {_MOST_INPUTS} finite values of the source.")
     unique, counts = np.unique(values, return_counts=True)
-    for value in unique[counts > 1]:
+    if (value := first_of(unique[counts > 1])) is not None:
         raise ValueError(f"inputs lists {value:g} more than once; keep one.")
     return values
 

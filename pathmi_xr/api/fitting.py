@@ -71,7 +71,7 @@ def likelihood_function(
 
     The function can be pickled, and suits scipy.optimize, emcee and pyPESTO. It gives minus
     infinity at values where the data are impossible or the model is invalid. It is smooth in the
-    parameters, except with particles: it is then a fixed function of the seed, but rough.
+    parameters, except with particles: it is then a fixed function of the seed, but noisy.
 
     Parameters
     ----------
@@ -109,13 +109,13 @@ def likelihood_function(
     """
     require_network(net)
     listed = [x.strip() for x in names.split(",")] if isinstance(names, str) else list(names)
-    own = [settable(net, name) for name in listed]
+    free_names = [settable(net, name) for name in listed]
     point = point_values(net, {})
-    if not own or len(set(own)) < len(own):
+    if not free_names or len(set(free_names)) < len(free_names):
         raise ValueError("names must list one or more parameters, each of them once.")
-    free = {name: point[name] for name in own}
+    free = {name: point[name] for name in free_names}
     asked = _prepared(net, record, free, method, start, None, seed, encoding, options)
-    function = Likelihood(asked.job, asked.sweep.grid(), asked.samples.inputs, tuple(own))
+    function = Likelihood(asked.job, asked.sweep.grid(), asked.samples.inputs, tuple(free_names))
     return stoppable(lambda _: with_checked_filter(function))
 
 
@@ -135,8 +135,8 @@ def fit_record(
 ) -> xr.Dataset:
     r"""Find the parameters that make a record most likely, with 95% intervals.
 
-    It computes at once, on the cluster if a `Client` is open. The search climbs from the network's
-    own values and from other starts, and the intervals come from the profile likelihood.
+    It computes at once, on the cluster if a `Client` is open. The search sets out from the
+    network's own values and from other starts, and the intervals come from the profile likelihood.
 
     Parameters
     ----------

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..checks import first_of
 from ..filters.registry import FILTERS
 from ..model.network import Network
 from ..simulation.equilibration.convergence import ConvergenceStatus
@@ -199,13 +200,13 @@ def dataset(
     `described` gives the attributes of variables that the network names.
     """
     used = {dim for dims, _ in variables.values() for dim in dims}
-    own = {name: coordinate(name, values) for name, values in labels.items() if name in used}
-    for name in (variables.keys() | own.keys()) & sweep_coords.keys():
+    coords = {name: coordinate(name, values) for name, values in labels.items() if name in used}
+    if (name := first_of((variables.keys() | coords.keys()) & sweep_coords.keys())) is not None:
         raise ValueError(f"{name!r} clashes with a name of the results, so it cannot be swept.")
     data = {
         name: (dims, values, (described or {}).get(name) or describe(name, "given" in attrs))
         for name, (dims, values) in variables.items()
     }
-    ds = xr.Dataset(data, {**sweep_coords, **own})
+    ds = xr.Dataset(data, {**sweep_coords, **coords})
     extent = {name: x.size for name, x in ds.coords.items()} | dict(ds.sizes)
     return ds.assign_attrs(attrs, extent=json.dumps(extent, ensure_ascii=False, sort_keys=True))

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..checks import whole_number
+from ..checks import first_of, whole_number
 from ..errors import warn_at_call
 from ..execution.chunking import Chunks, checked_chunks, plan_chunks
 from ..execution.path_graph import lazy_variables
@@ -105,7 +105,9 @@ def reported(sweep: Sweep, observed: Species, wanted: Species, smooth: bool) -> 
 
 def with_distribution(job: _Beliefs, sweep: Sweep, distribution: bool | int) -> _Beliefs:
     """The job, with the bins that the `distribution` argument asks for."""
-    for name in (x.name for x in job.net.units if distribution and x.name in job.species):
+    if (
+        name := first_of(x.name for x in job.net.units if distribution and x.name in job.species)
+    ) is not None:
         raise ValueError(
             f"distribution is over counts, and {name!r} is a signal; leave it out of species."
         )

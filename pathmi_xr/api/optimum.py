@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..checks import first_of
 from ..execution.rounds import lazy_answers
 from ..execution.sweep import Parameters, make_sweep
 from ..inference.design.response_surface import Box
@@ -78,7 +79,7 @@ def maximize_information(
     xarray.Dataset
         The `optimum` over `parameter`, and what `information_rate` gives there, from paths that the
         search never saw. `at_bound` and `flat` mark the parameters whose best value lies on a bound
-        or hardly matters, and `settled` is False if the search was still climbing. Each of those
+        or hardly matters, and `settled` is False if the search was still rising. Each of those
         comes with a warning.
 
     Examples
@@ -97,7 +98,7 @@ def maximize_information(
         )
     sweep = make_sweep(net, parameters, reserved_names().union(_TAKEN))
     box = Box(*zip(*ranges.values(), strict=True))
-    for name in ranges.keys() & sweep.overrides.keys():
+    if (name := first_of(ranges.keys() & sweep.overrides.keys())) is not None:
         raise ValueError(f"{name} is in both over and parameters; keep it in one.")
     # The network is checked all over the box, and at two of its corners.
     tried = box.values(np.vstack([0 * box.widths, box.spread(_TRIED_POINTS), box.widths]))

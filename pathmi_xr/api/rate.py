@@ -6,7 +6,7 @@ from itertools import combinations
 
 import xarray as xr
 
-from ..checks import between, one_of
+from ..checks import between, first_of, one_of
 from ..execution.rounds import lazy_answers
 from ..execution.sweep import Parameters, Sweep
 from ..filters.registry import checked_method
@@ -54,7 +54,9 @@ def rate_job(
     named = tuple(dict.fromkeys(name for pair in pairs for side in pair for name in side))
     sweep = sweep_for(net, parameters, named, taken=(*RATE_NAMES, *taken), drawn=False)
     steady = set(sweep.net.random).difference(net.moving)
-    for name in (x for source, target, _ in pairs for x in source + target if x in steady):
+    if (
+        name := first_of(x for source, target, _ in pairs for x in source + target if x in steady)
+    ) is not None:
         raise ValueError(
             f"{name!r} is drawn once and never changes, so what is known of it has a limit and no "
             "rate. Use path_information, whose mutual_information tends to that limit."

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..checks import first_of
 from ..execution.sweep import Parameters, Sweep
 from ..model.network import Network
 from ..model.values import as_numbers
@@ -64,7 +65,7 @@ def spectra(
         raise ValueError(
             "A gain is from one source to one target. Name one of each, or a sum of species."
         )
-    for name in net.measured.keys() & {*flow[0], *flow[1]}:
+    if (name := first_of(net.measured.keys() & {*flow[0], *flow[1]})) is not None:
         raise ValueError(f"spectra takes no measurement, as {name!r} is; name what it measures.")
     names = flow[0] + flow[1]
     asked = None if frequency is None else _frequencies(frequency)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..checks import one_of
+from ..checks import first_of, one_of
 from ..execution.sweep import Parameters, Sweep
 from ..model.network import Network
 from ..observation.frames import count_frames
@@ -101,8 +101,9 @@ def analytical_information(
     >>> round(pm.analytical_information(net, "A", "C", time=[200]).mutual_information.item(), 3)
     3.069
     """
-    asked = sides(net, source, target, given), one_of("observe", observe, OBSERVE_MODES)
-    return _information("analytical_information", net, *asked, time, parameters, start)
+    flow = sides(net, source, target, given)
+    observe = one_of("observe", observe, OBSERVE_MODES)
+    return _information("analytical_information", net, flow, observe, time, parameters, start)
 
 
 def gaussian_information(
@@ -195,8 +196,9 @@ def analytical_rate(
     >>> round(pm.analytical_rate(net, "A", "C").mutual_information_rate.item(), 5)
     0.01586
     """
-    asked = sides(net, source, target, given), one_of("observe", observe, OBSERVE_MODES)
-    return _rate("analytical_rate", net, *asked, parameters)
+    flow = sides(net, source, target, given)
+    observe = one_of("observe", observe, OBSERVE_MODES)
+    return _rate("analytical_rate", net, flow, observe, parameters)
 
 
 def gaussian_rate(
@@ -237,7 +239,7 @@ def gaussian_rate(
 
 def theory_sweep(net: Network, flow: Flow, parameters: Parameters, start: str = "initial") -> Sweep:
     sweep = sweep_for(net, parameters, sum(flow, ()), start, drawn=False)
-    for name in sweep.net.random:
+    if (name := first_of(sweep.net.random)) is not None:
         raise ValueError(
             f"The theories take no random value, as {name!r} is. Give it numbers with "
             f'parameters={{"{name}": ...}}, or use path_information or information_rate.'
@@ -250,7 +252,9 @@ def theory_sweep(net: Network, flow: Flow, parameters: Parameters, start: str = 
 def _theory(sweep: Sweep, flow: Flow, observe: str) -> tuple[Theory, Problem, dict[str, object]]:
     """The equations, their problem, and the arguments to record."""
     source, target, given = flow
-    for name in (x for x in sum(flow, ()) if x in sweep.net.measured and observe != BLURRED):
+    if (
+        name := first_of(x for x in sum(flow, ()) if x in sweep.net.measured and observe != BLURRED)
+    ) is not None:
         raise ValueError(
             f"The analytical approximation takes no measurement, as {name!r} is. Use "
             "gaussian_rate, gaussian_information, information_rate or path_information."

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from ..checks import first_of
 from ..errors import ModelError, SharedJumpWarning, TheoryWarning, shorten, warn_at_call
 from ..execution.stopping import stoppable
 from ..execution.sweep import Parameters, Sweep
@@ -39,13 +40,13 @@ _NOTES = {
 
 def _solved_species(sweep: Sweep, named: Sequence[str]) -> tuple[str, ...]:
     net = sweep.net
-    for name in (x for x in net.random if x not in net.species):
+    if (name := first_of(x for x in net.random if x not in net.species)) is not None:
         raise ValueError(
             f"stationary_information takes no random parameter, as {name!r} is. Give it a value, "
             "or sweep it, with `parameters`."
         )
     species = settling(net)
-    for name in (x for x in named if x not in species):
+    if (name := first_of(x for x in named if x not in species)) is not None:
         raise ModelError(
             f"{name!r} has no stationary distribution of its own here. Name species that reactions "
             "both make and remove; for measurements and sums, use path_information."

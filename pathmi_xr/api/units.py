@@ -20,11 +20,11 @@ def information_unit(array: xr.DataArray) -> str | None:
 
 def in_unit(array: xr.DataArray, unit: str | None) -> xr.DataArray:
     """An amount or a rate of information in some unit. Anything else is left alone."""
-    own = information_unit(array)
-    if not own or not unit or own == unit:
+    present_unit = information_unit(array)
+    if not present_unit or not unit or present_unit == unit:
         return array
-    attrs = array.attrs | {"units": array.attrs["units"].replace(own, unit, 1)}
-    return array.copy(data=array.data * (_NATS[own] / _NATS[unit])).assign_attrs(attrs)
+    attrs = array.attrs | {"units": array.attrs["units"].replace(present_unit, unit, 1)}
+    return array.copy(data=array.data * (_NATS[present_unit] / _NATS[unit])).assign_attrs(attrs)
 
 
 def in_bits(ds: _Result) -> _Result:

@@ -70,10 +70,11 @@ def score_firing(scoring: Scoring, tables: ObserverTables, channel: int, rates: 
 
     `rates` are its channels' from just before. Only the fired one's is read, unless it is `split`.
     """
-    for term in range(len(scoring.sums) if scoring.likelihood else 0):
-        if tables.part_of[term, channel] != NONE:
-            rate = _joined(tables, term, tables.part_of[term, channel], rates, 0, 1)
-            scoring.sums[term] += tables.sign[term] * np.log(rate)
+    if scoring.likelihood:
+        for term in range(len(scoring.sums)):
+            if tables.part_of[term, channel] != NONE:
+                rate = _joined(tables, term, tables.part_of[term, channel], rates, 0, 1)
+                scoring.sums[term] += tables.sign[term] * np.log(rate)
 
 
 @inlined

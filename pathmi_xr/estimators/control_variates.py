@@ -20,7 +20,7 @@ from ..floats import GUARD
 from ..observation.observers import Channel, Problem
 from .divergence import poisson_divergence
 from .estimator import Contribution, Estimator
-from .nodes import Knowledge, Node
+from .nodes import Knowledge, TermNode
 
 #: The first columns of a term that has two estimators: one of them, and its excess over the other.
 ESTIMATE = 0
@@ -40,7 +40,7 @@ _LEAST_SHARE = 1e-12
 
 
 class Conditional(Estimator):
-    def contribution(self, node: Node) -> Contribution:
+    def contribution(self, node: TermNode) -> Contribution:
         return Contribution(node.weight * (node.reduced.spread - node.full.spread))
 
 
@@ -57,7 +57,7 @@ class Controlled(Conditional):
             read.update(*(net.reads[k] for k in reactions - rated))
         return reactions | {k for k, change in enumerate(net.changes) if read & change.keys()}
 
-    def _known_rates(self, node: Node) -> dict[Channel, Traced]:
+    def _known_rates(self, node: TermNode) -> dict[Channel, Traced]:
         """The true rates of the other events that move the full filter, by their effect."""
         net = node.problem.net
         full = node.full
@@ -71,7 +71,7 @@ class Controlled(Conditional):
                 groups.setdefault(tuple(effect), []).append(k)
         return {tuple(group): lanes.total(map(node.true_rate, group)) for group in groups.values()}
 
-    def contribution(self, node: Node) -> Contribution:
+    def contribution(self, node: TermNode) -> Contribution:
         value = super().contribution(node).value
         floor = _RESOLUTION * node.setting("typical_rate")
         intensity: Traced = 0.0

@@ -13,7 +13,7 @@ from .._jit.tape import Traced
 from ..observation.observers import Problem
 
 if TYPE_CHECKING:
-    from .nodes import Node
+    from .nodes import TermNode
 
 
 class Integrand(Enum):
@@ -53,5 +53,5 @@ class Estimator:
         """The reactions at which a filter has to stop for it."""
         return problem.relevant()
 
-    def contribution(self, node: "Node") -> Contribution:
+    def contribution(self, node: "TermNode") -> Contribution:
         raise NotImplementedError

@@ -95,14 +95,14 @@ def information_so_far(reference: Gains, weights: np.ndarray) -> np.ndarray:
     return np.maximum(_path_information(reference, weights).mean(axis=0), mean - _SURE * sem)
 
 
-def _excess_divergence(own: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _excess_divergence(judged: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """K for a filter's log-likelihoods, less what the noise of the other two adds."""
     between = _divergence(first - second) + _divergence(second - first)
-    return (_divergence(own - first) + _divergence(own - second)) / 2 - between / 4
+    return (_divergence(judged - first) + _divergence(judged - second)) / 2 - between / 4
 
 
 def information_error(
-    own: Gains, first: Gains, second: Gains, weights: np.ndarray, is_likelihood: bool
+    judged: Gains, first: Gains, second: Gains, weights: np.ndarray, is_likelihood: bool
 ) -> Error:
     """Of each direction and of their sum.
 
@@ -122,11 +122,11 @@ def information_error(
     allowed = INFORMATION_LIMIT * np.maximum(information, first_judged(information)) + GUARD
     shares = _path_information(second, weights) + GUARD
     shares /= shares.mean(axis=0)
-    size, sem = relative(own.information - second.information)
+    size, sem = relative(judged.information - second.information)
     least = (size - _SURER * sem).max()
     if is_likelihood:
-        reduced = _excess_divergence(own.reduced, first.reduced, second.reduced)
-        full = _excess_divergence(own.full, first.full, second.full)
+        reduced = _excess_divergence(judged.reduced, first.reduced, second.reduced)
+        full = _excess_divergence(judged.full, first.full, second.full)
         size, sem = relative(reduced - full)
     least = max(least, (size - _SURE * sem).max())
     return Error(least, max(least, (size + _SURE * sem)[:, -1].max()))
@@ -148,23 +148,23 @@ def _from_squares(squares: np.ndarray) -> Error:
 
 
 @dataclass(frozen=True)
-class Moments:
+class Beliefs:
     """Over (species, path, time). They are NaN past a path's end."""
 
     means: np.ndarray
     variances: np.ndarray
 
 
-def moment_error(own: Moments, first: Moments, second: Moments) -> Error:
+def moment_error(judged: Beliefs, first: Beliefs, second: Beliefs) -> Error:
     """Of the means and of the standard deviations, for the species that is furthest off."""
     known = np.isfinite(first.means + second.means)
     times = np.maximum(known.sum(axis=2), 1)
     variances = np.where(known, second.variances, 0.0)
     usual = variances.sum(axis=2) / times
     floor = _LEAST_SHARE * usual[..., None] + _ROUNDING * second.means**2 + GUARD
-    deviations = [np.sqrt(x.variances) for x in (own, first, second)]
+    deviations = [np.sqrt(x.variances) for x in (judged, first, second)]
     errors = []
-    for x, p, q in ([own.means, first.means, second.means], deviations):
+    for x, p, q in ([judged.means, first.means, second.means], deviations):
         products = np.where(known, (x - p) * (x - q), 0.0)
         ratios = np.where(known, products / (variances + floor), 0.0).sum(axis=2) / times
         pooled = products.sum(axis=2) / times / (usual.mean(axis=1, keepdims=True) + GUARD)
@@ -174,7 +174,7 @@ def moment_error(own: Moments, first: Moments, second: Moments) -> Error:
 
 
 def likelihood_error(
-    own: np.ndarray, first: np.ndarray, second: np.ndarray, events: np.ndarray, summed: int
+    judged: np.ndarray, first: np.ndarray, second: np.ndarray, events: np.ndarray, summed: int
 ) -> Error:
     """Of each path's log-likelihood, and of the sum over so many paths like these.
 
@@ -182,9 +182,9 @@ def likelihood_error(
     """
     known = np.isfinite(first + second)
     allowed = np.maximum(LIKELIHOOD_LIMIT, LIMIT_PER_EVENT * events)
-    products = np.where(known, (own - first) * (own - second), 0.0)
+    products = np.where(known, (judged - first) * (judged - second), 0.0)
     each = _from_squares(products * (_WORST_PATH / allowed) ** 2)
-    mean, sem = _mean_and_sem(np.where(known, own - second, 0.0))
+    mean, sem = _mean_and_sem(np.where(known, judged - second, 0.0))
     share = max(LIKELIHOOD_LIMIT / summed, LIMIT_PER_EVENT * events.mean())
     total = Error(float(abs(mean) - _SURE * sem) / share, float(abs(mean) + _SURE * sem) / share)
     return Error.worst([each, total])

@@ -109,7 +109,7 @@ class Knowledge:
         self.counts = {name: nodes.counts[name] for name in sorted(observer.driving())}
 
 
-class Node:
+class TermNode:
     """What an estimator is given for one term."""
 
     def __init__(self, nodes: NodeTape, number: int) -> None:

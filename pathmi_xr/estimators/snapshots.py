@@ -56,8 +56,8 @@ class Snapshots:
 
     def sides(self, term: int) -> tuple[Posterior, Posterior]:
         """The full and the reduced observer of a term."""
-        own = self.problem.terms[term]
-        return self.posteriors[own.full], self.posteriors[own.reduced]
+        observers = self.problem.terms[term]
+        return self.posteriors[observers.full], self.posteriors[observers.reduced]
 
     def divergence(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """d(a, b), summed over the channels on the first axis."""
@@ -119,8 +119,10 @@ def controls(snapshots: Snapshots, term: int) -> list[np.ndarray]:
         if not (few or seen):
             continue
         # What the source adds to the knowledge of this species: all of it, if it is the source.
-        own, unexplained = (0 * error, 0.0) if seen else (full.errors[name], full.variances[name])
-        gain = own - error
+        full_error, unexplained = (
+            (0 * error, 0.0) if seen else (full.errors[name], full.variances[name])
+        )
+        gain = full_error - error
         explained = reduced.variances[name] - unexplained
         result += [gain.mean(axis=0), gain[0] * gain[1] - explained.mean(axis=0)]
     return result

@@ -12,7 +12,7 @@ from .._jit.tape import Tape
 from ..observation.observers import Problem
 from ..simulation.constants import Constants
 from .estimator import Contribution, Estimator
-from .nodes import Node, NodeRows, NodeTape, Readings, probe_count
+from .nodes import NodeRows, NodeTape, Readings, TermNode, probe_count
 from .observer_tables import ObserverTables, tabulate_observer
 
 
@@ -68,7 +68,7 @@ def trace_variates(
     readings = reading_rows(tables_of_all, estimator)
     nodes = NodeTape(problem, constants, tables_of_all, readings, width)
     parts = [
-        estimator.contribution(Node(nodes, number)) if term.channels else Contribution(0.0)
+        estimator.contribution(TermNode(nodes, number)) if term.channels else Contribution(0.0)
         for number, term in enumerate(problem.terms)
     ]
     sums = [*(part.value for part in parts), *(x for part in parts for x in part.controls)]

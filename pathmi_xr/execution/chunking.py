@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._jit.tape import LANES
-from ..checks import whole_number
+from ..checks import first_of, whole_number
 from ..errors import suggestion
 from ..filters.protocol import Role
 from ..filters.registry import CLOSURES, with_role
@@ -131,7 +131,7 @@ def checked_chunks(wanted: Chunks, sweep: Sweep) -> dict[str, int]:
     if wanted is None:
         return {}
     sizes = dict(wanted) if isinstance(wanted, Mapping) else {"sample": wanted}
-    for dim in sizes.keys() - {"sample", *sweep.dims}:
+    if (dim := first_of(sizes.keys() - {"sample", *sweep.dims})) is not None:
         raise ValueError(
             f"Cannot chunk along {dim!r}. {suggestion(str(dim), ['sample', *sweep.dims])}"
         )

@@ -1,6 +1,6 @@
 """The dask graph of a question that decides as it goes. Each point has a fixed number of rounds.
 
-In a round, one task goes on with the point until it meets dear calls, and many tasks make
+In a round, one task goes on with the point until it meets expensive calls, and many tasks make
 those. Once the point is done, the tasks of any later rounds return at once. The last task does
 whatever is left by itself.
 """

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..checks import first_of
 from ..errors import suggestion
 from ..model.network import Network
 from ..model.values import (
@@ -166,9 +167,9 @@ def make_sweep(
         labels[key] = label.copy()
         units_of_label = {} if _is_temporal(label) else {"units": "1"}
         labels[key].attrs = {"long_name": str(key)} | units_of_label | label.attrs
-    for name in set(taken).intersection([*dims, *labels]):
+    if (clash := first_of(set(taken).intersection([*dims, *labels]))) is not None:
         raise ValueError(
-            f"{name!r} clashes with a dimension or variable of the results, so it cannot label a "
+            f"{clash!r} clashes with a dimension or variable of the results, so it cannot label a "
             "sweep; rename it."
         )
     flat = {

@@ -29,14 +29,14 @@ _ROUNDING = 1e-12
 _TRIED_STATES = 12
 
 
-class Pieces(Struct):
+class MeshPieces(Struct):
     """Per interval of the mesh: the longest piece, and the longest to take whole."""
 
     longest: Reals
     whole: Reals
 
 
-def make_pieces(task: Task, tolerance: float) -> Pieces:
+def make_pieces(task: Task, tolerance: float) -> MeshPieces:
     """Pieces over which the relative error is about the tolerance.
 
     It grows with how fast the laws change, and with how fast a filter responds. The latter is the
@@ -46,7 +46,7 @@ def make_pieces(task: Task, tolerance: float) -> Pieces:
     paths = task.paths
     tolerance = max(tolerance, _ROUNDING)
     if not timing_of(net).gliding:
-        return Pieces(longest=np.zeros(0), whole=np.zeros(0))
+        return MeshPieces(longest=np.zeros(0), whole=np.zeros(0))
     mesh = make_mesh(net, paths.point, paths.times[-1])
     counts = try_out(paths).counts
     middles = (mesh.starts + np.minimum(mesh.ends, paths.times[-1])) / 2
@@ -66,11 +66,11 @@ def make_pieces(task: Task, tolerance: float) -> Pieces:
         fine = mesh.widths * (tolerance / _PER_INTERVAL) ** 0.25
         longest = np.fmin(fine, (720 * tolerance / (change * response**3)) ** 0.25)
         whole = np.fmin(longest / 2, np.sqrt(12 * tolerance / (change * response)))
-    return Pieces(longest=longest, whole=whole)
+    return MeshPieces(longest=longest, whole=whole)
 
 
 @helper
-def count_parts(batch: Batch, pieces: Pieces, length: float) -> int:
+def count_parts(batch: Batch, pieces: MeshPieces, length: float) -> int:
     """The steps to take over some time in the present interval; 0 if its laws are constant."""
     if not len(pieces.longest):
         return 0

@@ -66,8 +66,8 @@ def run_from(
     """Filter paths that begin at their `draws`. Adds the diagnostic `quadrature_error`."""
 
     def run(nodes: int, positions: np.ndarray, audited: bool) -> Outcome:
-        own = {name: values[positions] for name, values in draws.items()}
-        paths = started(task.paths.select(positions), distribution, own, nodes)
+        their_draws = {name: values[positions] for name, values in draws.items()}
+        paths = started(task.paths.select(positions), distribution, their_draws, nodes)
         return run_filter(method, replace(task, paths=paths, audited=audited))
 
     every = np.arange(len(task.paths.samples))

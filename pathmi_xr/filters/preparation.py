@@ -17,7 +17,7 @@ from ..simulation.clock import PSEUDO_EVENTS, TICK
 from ..simulation.request import Outcome
 from ..simulation.ssa import Draw
 from ..simulation.unfiltered import simulate
-from .meter import CompiledMeter, with_scores
+from .measurement_model import CompiledMeasurements, with_scores
 from .protocol import Task
 from .readout import readout_rows
 
@@ -36,7 +36,7 @@ class Program:
     readings: list[Readings]
     variates: Variates | None
     nodes: int
-    meters: list[CompiledMeter]
+    measurement_models: list[CompiledMeasurements]
 
     @staticmethod
     def of(problem: Problem, estimator: Estimator, nodes: int) -> "Program":
@@ -48,8 +48,8 @@ class Program:
         if estimator.is_traced:
             variates = trace_variates(problem, draw.constants, estimator, nodes)
         readings = reading_rows(tables_of_all, estimator)
-        meters = CompiledMeter.of_all(problem, draw.constants)
-        return Program(draw, tables_of_all, readings, variates, nodes, meters)
+        measurement_models = CompiledMeasurements.of_all(problem, draw.constants)
+        return Program(draw, tables_of_all, readings, variates, nodes, measurement_models)
 
 
 def make_scoring(task: Task, program: Program, outcome: Outcome, quadrature: np.ndarray) -> Scoring:

@@ -56,7 +56,7 @@ def make_prior(paths: Paths, observer: Observer) -> Prior:
         states[firsts[number] : firsts[number + 1], axes] = factor.states
         factor_of[axes] = number
         spans = np.hstack([spans, factor.spans + firsts[number]])
-        checked[axes] &= not factor.rough
+        checked[axes] &= not factor.is_sample
     weights = np.concatenate([np.zeros(0), *(each.weights for each in factors)])
     lattices = lattice_nodes(paths, observer)
     carried = paths.net.carried
@@ -79,6 +79,21 @@ def _running_sums(factor: Factor) -> np.ndarray:
     return sums
 
 
+def _columns_of(factor: Factor, names: Sequence[str]) -> tuple[list[int], np.ndarray]:
+    """The positions of those of some names that a factor draws, and their values in its states."""
+    positions = [i for i, name in enumerate(names) if name in factor.species]
+    columns = [factor.states[:, factor.species.index(names[i])] for i in positions]
+    return positions, np.array(columns).reshape(len(columns), len(factor.weights)).T
+
+
+def _matches(grid: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Labels for the rows of a grid and for some states, which are equal where those are."""
+    both = np.vstack([grid, np.minimum(states, grid.max(axis=0))])
+    both = np.column_stack([both, np.zeros(len(both))])  # there may be no other column
+    labels = np.unique(both, axis=0, return_inverse=True)[1].ravel()
+    return labels[: len(grid)], labels[len(grid) :]
+
+
 def starting_moments(
     counts: dict[str, np.ndarray],
     factors: list[Factor],
@@ -97,34 +112,33 @@ def starting_moments(
     means = np.zeros((*shape, len(closed)))
     covariances = np.zeros((*shape, len(closed), len(closed)))
     for i, name in enumerate(kept):
-        weights *= name in drawn or counts[name][:, None] == grid[:, i]
+        if name not in drawn:
+            weights *= counts[name][:, None] == grid[:, i]
     for i, name in enumerate(closed):
-        means[..., i] = 0.0 if name in drawn else counts[name][:, None]
+        if name not in drawn:
+            means[..., i] = counts[name][:, None]
+    every_state = np.arange(len(grid))
     for factor in factors:
-        columns = dict(zip(factor.species, factor.states.T, strict=True))
-        axes, rest = ([i for i, x in enumerate(y) if x in columns] for y in (kept, closed))
-        own, values = (
-            np.array([columns[y[i]] for i in x]).reshape(len(x), len(factor.weights)).T
-            for x, y in ((axes, kept), (rest, closed))
-        )
-        both = np.vstack([grid[:, axes], np.minimum(own, grid[:, axes].max(axis=0))])
-        labels = np.unique(np.c_[both, np.zeros(len(both))], axis=0, return_inverse=True)[1].ravel()
-        spans, which = np.unique(factor.spans, axis=0, return_inverse=True)
+        axes, on_grid = _columns_of(factor, kept)
+        positions, values = _columns_of(factor, closed)
+        others = np.array(positions, int)
+        grid_labels, state_labels = _matches(grid[:, axes], on_grid)
+        spans, span_of_sample = np.unique(factor.spans, axis=0, return_inverse=True)
         for number, (first, last) in enumerate(spans):
             rows = slice(first, last)
-            samples = np.flatnonzero(which.ravel() == number)
-            shares = (labels[: len(grid), None] == labels[len(grid) :][rows]) * factor.weights[rows]
+            samples = np.flatnonzero(span_of_sample.ravel() == number)
+            shares = np.where(grid_labels[:, None] == state_labels[rows], factor.weights[rows], 0.0)
             total = shares.sum(axis=1)
             shares /= np.maximum(total, GUARD)[:, None]
             centre = np.einsum("r,ri->i", factor.weights[rows], values[rows])
             offsets = values[rows] - centre
             mean = np.einsum("gr,ri->gi", shares, offsets)
-            spread = np.einsum("gr,ri,rj->gij", shares, offsets, offsets)
+            squares = np.einsum("gr,ri,rj->gij", shares, offsets, offsets)
             weights[samples] *= total
-            within = samples, np.arange(len(grid)), np.array(rest, int)
-            means[np.ix_(*within)] = centre + mean
-            place = np.ix_(*within, within[2])
-            covariances[place] = spread - mean[:, :, None] * mean[:, None]
-    with np.errstate(all="ignore"):
-        weights /= weights.sum(axis=1, keepdims=True) if factors else 1.0
+            means[np.ix_(samples, every_state, others)] = centre + mean
+            covariance = squares - mean[:, :, None] * mean[:, None]
+            covariances[np.ix_(samples, every_state, others, others)] = covariance
+    if factors:
+        with np.errstate(all="ignore"):
+            weights /= weights.sum(axis=1, keepdims=True)
     return weights, means, covariances

@@ -7,7 +7,7 @@ from importlib import import_module
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import one_of, whole_number
+from ..checks import first_of, one_of, whole_number
 from ..errors import suggestion
 from ..estimators.estimator import Estimator
 from ..estimators.registry import LIKELIHOOD
@@ -78,7 +78,7 @@ def checked_settings(
     An option that lists species may name them by their `aliases`.
     """
     known = options()
-    for name in given.keys() - known.keys():
+    if (name := first_of(given.keys() - known.keys())) is not None:
         raise TypeError(f"Unexpected keyword argument {name!r}. {suggestion(name, known)}")
     settings = {name: x.check(name, given.get(name, x.default)) for name, x in known.items()}
     for name, value in settings.items():

@@ -1,4 +1,4 @@
-"""Letting plain sequential code spread its dear steps over a fixed graph of tasks.
+"""Letting plain sequential code spread its expensive steps over a fixed graph of tasks.
 
 The code asks a `Journal` for the results of some calls. The journal looks them up, or makes them on
 the spot if they are cheap. Otherwise it raises `Pending`. Other tasks then make those calls side by
@@ -100,7 +100,7 @@ class Progress:
 
 
 class Resumable(ABC):
-    """A question at one point, whose code asks a journal for its dear steps."""
+    """A question at one point, whose code asks a journal for its expensive steps."""
 
     def __init__(self, overrides: dict[str, float], swept: Collection[str]) -> None:
         self.overrides = overrides
@@ -116,7 +116,7 @@ class Resumable(ABC):
         """The sequential code, and its answer. It may `tell` of a stage, or of news."""
 
     def share(self, progress: Progress, number: int) -> dict[Hashable, Any]:
-        """The results of one share of the pending calls, which are dealt out the dearest first."""
+        """The results of one share of the pending calls, which are dealt out the largest first."""
         calls = sorted(progress.pending, key=lambda call: -call.work)[number::SHARES]
         return {(call.scope, call.key): self._make(call) for call in calls}
 

@@ -27,7 +27,9 @@ class _Jump:
 
     def firing_in(self, states: np.ndarray) -> list[int]:
         """Its reactions that can fire in some of these states."""
-        return [k for k, own in zip(self.reactions, self.rates, strict=True) if own[states].any()]
+        return [
+            k for k, rates in zip(self.reactions, self.rates, strict=True) if rates[states].any()
+        ]
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ def balance(
         flows = weights[here] * rates[here]
         firing = jump.firing_in(here)
         if (y[here] != y[there]).any():
-            shared += firing * bool((x[here] != x[there]).any())
+            shared += firing if (x[here] != x[there]).any() else []
             learning += flows @ ((of_both - of_y)[there] - (of_both - of_y)[here])
         reverse = jumps.get(tuple(-n for n in change))
         back = reverse.rates.sum(axis=0)[there] if reverse else np.zeros(len(here))
@@ -98,12 +100,12 @@ def balance(
             entropy += flows @ np.log(rates[here] / back)
         else:
             irreversible += jump.firing_in(here[back == 0])
-        merged += firing * bool(((jump.rates > 0).sum(axis=0) > 1).any())
+        merged += firing if ((jump.rates > 0).sum(axis=0) > 1).any() else []
     return Balance(
         snapshot_information=max(weights @ (of_both - of_x - of_y), 0.0),
         learning_rate=np.nan if shared else learning,
         entropy_production_rate=np.inf if irreversible else max(entropy, 0.0),
         irreversible=irreversible,
         shared=shared,
-        merged=merged * (not irreversible),
+        merged=[] if irreversible else merged,
     )

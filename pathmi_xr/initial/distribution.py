@@ -26,10 +26,10 @@ from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import before_start, settling, start_groups
 from ..system.validation import propensities
 from .drawing import Columns, computed, distinct, draw_lines, members, rows_of
-from .ensembles import Ensemble
+from .ensembles import SampledStart
 from .master_equation import several_classes
 from .moment_matching import MatchedMoments
-from .tables import START_WORK, Table, TooLargeError
+from .tables import START_WORK, StartTable, TooLargeError
 
 #: The shares of their distributions at which all random values are tried together.
 _PROBES = np.array([0.001, 0.5, 0.999])
@@ -74,7 +74,9 @@ class InitialDistribution:
         probes = draw_lines(net, self.point, size, lambda _: _PROBES)
         self.groups = [self._group(group, probes) for group in start_groups(net)]
         #: The names whose distribution is an ensemble.
-        self.sampled = {name for x in self.groups if isinstance(x, Ensemble) for name in x.group}
+        self.sampled = {
+            name for x in self.groups if isinstance(x, SampledStart) for name in x.group
+        }
         #: The species that reach their stationary distribution by simulation, and the time that
         #: they get.
         self.simulated = (
@@ -91,13 +93,13 @@ class InitialDistribution:
                 self._equilibrate(self.point | dict(zip(carried, case, strict=True)))
         self.ensemble = lru_cache(maxsize=4)(lambda nodes: self.with_nodes(self._ensemble, nodes))
 
-    def _group(self, group: tuple[str, ...], probes: Columns) -> Table | Ensemble:
+    def _group(self, group: tuple[str, ...], probes: Columns) -> StartTable | SampledStart:
         try:
-            return Table(self.net, self.point, group, probes)
+            return StartTable(self.net, self.point, group, probes)
         except TooLargeError:
             if START_WORK in self.point:
                 raise
-            return Ensemble(self.net, group, lambda nodes: self.ensemble(nodes))
+            return SampledStart(self.net, group, lambda nodes: self.ensemble(nodes))
 
     def _equilibrate(self, point: dict[str, float]) -> None:
         problem = filter_problem(before_start(self.net), (), self.simulated, "counts")
@@ -140,9 +142,11 @@ class InitialDistribution:
         counts = {name: np.zeros(len(samples)) for name in self.simulated}
         for case, positions in zip(cases, members(labels), strict=True):
             current_stop().check()
-            own = self.moments(tuple(zip(drawn, case, strict=True))).draw(seed, samples[positions])
+            case_draws = self.moments(tuple(zip(drawn, case, strict=True))).draw(
+                seed, samples[positions]
+            )
             for name, values in counts.items():
-                values[positions] = own[name]
+                values[positions] = case_draws[name]
         return counts
 
     @property
@@ -153,8 +157,8 @@ class InitialDistribution:
 
     @property
     def solving_work(self) -> float:
-        """That of the dearest stationary distribution that has been solved for."""
-        return max((x.work for x in self.groups if isinstance(x, Table)), default=0.0)
+        """That of the most expensive stationary distribution that has been solved for."""
+        return max((x.work for x in self.groups if isinstance(x, StartTable)), default=0.0)
 
     @property
     def ensemble_size(self) -> int:
@@ -182,14 +186,24 @@ class InitialDistribution:
         draws = {name: np.full(size, self.point[name]) for name in net.dynamic}
         draws |= draw_lines(net, self.point, size, lambda name: uniforms(seed, samples, name))
         stationary = [
-            x.sample_stationary(draws, seed, samples) for x in self.groups if isinstance(x, Table)
+            x.sample_stationary(draws, seed, samples)
+            for x in self.groups
+            if isinstance(x, StartTable)
         ]
         draws |= self._matched(draws, seed, samples) if self.matched else {}
         if self.simulated:
             times = np.array([self.burn_in])
             starts = rows_of(draws, net.dynamic, size)
-            own = without_time(net), self.point, samples, times, seed ^ _BURN_IN_SEED
-            paths = Paths(*own, int(_OVERRUN * self.work + _SPARE_EVENTS), starts=starts)
+            max_events = int(_OVERRUN * self.work + _SPARE_EVENTS)
+            paths = Paths(
+                without_time(net),
+                self.point,
+                samples,
+                times,
+                seed ^ _BURN_IN_SEED,
+                max_events,
+                starts=starts,
+            )
             outcome = simulate(paths)
             paths.stop.check()
             if outcome.status.any():
@@ -224,7 +238,7 @@ class InitialDistribution:
         for each in self.groups:
             seen = tuple(name for name in observer.observed if name in each.group)
             needed = not set(observer.hidden).isdisjoint(each.group)
-            if not isinstance(each, Table) or set(seen) <= set(each.continuous):
+            if not isinstance(each, StartTable) or set(seen) <= set(each.continuous):
                 continue
             if needed or not each.settling:
                 allowed &= each.probability(seen, counts) > 0
@@ -232,7 +246,9 @@ class InitialDistribution:
 
     def has_tails(self, observer: Observer) -> bool:
         """Whether an observer's filter, or the test of what it sees, leaves any tail out."""
-        return any(not isinstance(x, Table) or x.has_tails(observer.observed) for x in self.groups)
+        return any(
+            not isinstance(x, StartTable) or x.has_tails(observer.observed) for x in self.groups
+        )
 
     def information(
         self, sides: tuple[tuple[str, ...], ...], counts: Columns
@@ -241,9 +257,9 @@ class InitialDistribution:
         total = np.zeros(length_of(counts))
         error = 0.0
         for each in self.groups:
-            own = tuple(tuple(name for name in side if name in each.group) for side in sides)
-            if own[0] and own[1]:
-                values, doubt = each.information(own, counts)
+            in_group = tuple(tuple(name for name in side if name in each.group) for side in sides)
+            if in_group[0] and in_group[1]:
+                values, doubt = each.information(in_group, counts)
                 total = total + values
                 error = error + doubt
         return total, error

@@ -70,8 +70,8 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows in order, even of no columns, and which of them each row is."""
     labels = np.zeros(len(rows), np.int64)
     for column in rows.T:
-        values, own = np.unique(column, return_inverse=True)
-        labels = np.unique(labels * len(values) + own, return_inverse=True)[1]
+        values, codes = np.unique(column, return_inverse=True)
+        labels = np.unique(labels * len(values) + codes, return_inverse=True)[1]
     return rows[np.unique(labels, return_index=True)[1] if rows.shape[1] else slice(1)], labels
 
 

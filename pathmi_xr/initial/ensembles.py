@@ -35,7 +35,7 @@ _LEAST_RADIUS = 1e-9
 _LARGEST_PART = 4
 
 
-class Ensemble:
+class SampledStart:
     """`draws` gives them, with their nodes on lattices of some size."""
 
     most_nodes = 34
@@ -106,7 +106,7 @@ class Ensemble:
         weights = np.concatenate([np.bincount(which) / len(which) for _, which in distributions])
         spans = np.column_stack([edges[:-1], edges[1:]])[labels]
         return Factor(
-            hidden, np.vstack([rows for rows, _ in distributions]), weights, spans, rough=True
+            hidden, np.vstack([rows for rows, _ in distributions]), weights, spans, is_sample=True
         )
 
     def _pointwise(
@@ -119,8 +119,10 @@ class Ensemble:
         for names in (x + y + z, z, x + z, y + z):
             within = np.full(len(points), self.tree(x + y + z).n)
             if names:
-                own = points[:, [(x + y + z).index(name) for name in names]]
-                within = self.tree(names).query_ball_point(own, radii, p=np.inf, return_length=True)
+                projected = points[:, [(x + y + z).index(name) for name in names]]
+                within = self.tree(names).query_ball_point(
+                    projected, radii, p=np.inf, return_length=True
+                )
             logs.append(np.log(within))
         return (logs[0] + logs[1] - logs[2] - logs[3])[labels]
 

@@ -14,8 +14,8 @@ from ..system.start_structure import before_start
 from ..system.time.timing import timing_of
 from .distribution import initial_distribution
 from .drawing import distinct
-from .master_equation import MOST_STATES, Solution, likely_tops, solve
-from .tables import Table
+from .master_equation import MOST_STATES, Solution, likely_max_counts, solve
+from .tables import StartTable
 
 #: The work of all the solutions at one point (empirical).
 _MOST_WORK = 1e12
@@ -42,15 +42,19 @@ def _starts(
     options = []
     size = 1
     for each in initial_distribution(net, point).groups:
-        if own := tuple(name for name in species if name in each.group):
-            factor = each.factor((), own, {"": np.zeros(1)}, 1) if isinstance(each, Table) else None
+        if in_group := tuple(name for name in species if name in each.group):
+            factor = (
+                each.factor((), in_group, {"": np.zeros(1)}, 1)
+                if isinstance(each, StartTable)
+                else None
+            )
             if not factor or (size := size * len(factor.weights)) > _MOST_STARTS:
                 raise ModelError(
-                    f"The random first counts of {shorten(', '.join(own))} have too many values to "
-                    "solve for. Give them numbers with `parameters`."
+                    f"The random first counts of {shorten(', '.join(in_group))} have too many "
+                    "values to solve for. Give them numbers with `parameters`."
                 )
             rows = zip(factor.states, factor.weights, strict=True)
-            options.append([(dict(zip(own, x, strict=True)), chance) for x, chance in rows])
+            options.append([(dict(zip(in_group, x, strict=True)), chance) for x, chance in rows])
     return [
         (
             {name: x for counts, _ in case for name, x in counts.items()},
@@ -72,12 +76,16 @@ def long_run(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, 
     chances = dict[int, float]()
     homes = dict[bytes, int]()
     for counts, chance in sorted(starts, key=lambda start: -start[1]):
-        own = {**point, **counts}
-        if (home := homes.get(np.array([own[name] for name in species]).tobytes())) is not None:
+        start_values = {**point, **counts}
+        if (
+            home := homes.get(np.array([start_values[name] for name in species]).tobytes())
+        ) is not None:
             chances[home] += chance
             continue
-        likely = likely_tops(plain, species, as_arrays(own))
-        ends = solve(plain, species, own, likely, _MOST_WORK / (1 + len(classes)), tails=False)
+        likely = likely_max_counts(plain, species, as_arrays(start_values))
+        ends = solve(
+            plain, species, start_values, likely, _MOST_WORK / (1 + len(classes)), tails=False
+        )
         if not ends.classes:
             raise ModelError(
                 f"The stationary master equation of {shorten(', '.join(species))} needs at least "

@@ -134,7 +134,7 @@ def absorption(
     passing = np.flatnonzero(classes == 0)
     count = classes.max()
     members = sparse.csr_array(
-        (1.0 * (classes > 0), (np.arange(len(classes)), np.maximum(classes - 1, 0)))
+        ((classes > 0).astype(float), (np.arange(len(classes)), np.maximum(classes - 1, 0)))
     )
     endings = sparse.hstack(
         [rates[passing] @ members, sparse.csr_array(exits[:, passing].T)]

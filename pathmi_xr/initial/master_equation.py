@@ -59,15 +59,15 @@ def several_classes(species: tuple[str, ...]) -> ModelError:
     )
 
 
-def likely_tops(
+def likely_max_counts(
     net: ReactionSystem, species: tuple[str, ...], values: dict[str, np.ndarray]
 ) -> dict[str, float]:
     """The largest count of each species in a stable state of the mean field, at some points."""
     kinetics = Kinetics.of(net, values, species)
     with np.errstate(all="ignore"), serial_algebra():
         states, stable = all_fixed_points(kinetics)
-    tops = np.where(stable[..., None], states, 0.0).max(axis=(0, 1))
-    return dict(zip(kinetics.species, tops.tolist(), strict=True))
+    max_counts = np.where(stable[..., None], states, 0.0).max(axis=(0, 1))
+    return dict(zip(kinetics.species, max_counts.tolist(), strict=True))
 
 
 def holds_all(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, float]) -> bool:
@@ -77,22 +77,22 @@ def holds_all(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str,
 
 
 class _Box:
-    """The states that the initial counts reach within some tops, and the rates between them."""
+    """The states that the initial counts reach within a box, and the rates between them."""
 
     def __init__(
         self,
         net: ReactionSystem,
         species: tuple[str, ...],
         point: Mapping[str, float],
-        tops: dict[str, int],
+        max_counts: dict[str, int],
     ) -> None:
-        shape = [top + 1 for top in tops.values()]
+        shape = [max_count + 1 for max_count in max_counts.values()]
         grid = np.indices(shape).reshape(len(shape), -1)
         known = {**point, **{initial(name): point[name] for name in species}}
-        known |= dict(zip(tops, grid.astype(float), strict=True))
+        known |= dict(zip(max_counts, grid.astype(float), strict=True))
         known |= {
             x.name: evaluate(x.formula, known) + 0.0 * grid[0]
-            for x in dependents(net, _ordered(species, tops))
+            for x in dependents(net, _ordered(species, max_counts))
         }
         counts = np.array([known[name] for name in species])
         valid = (counts >= 0).all(axis=0)
@@ -100,7 +100,7 @@ class _Box:
         self.leaks = np.zeros(grid.shape)
         moves = []
         for law, change in zip(net.propensities, net.changes, strict=True):
-            step = np.array([change.get(name, 0) for name in tops])[:, None]
+            step = np.array([change.get(name, 0) for name in max_counts])[:, None]
             if not step.any():
                 continue
             with np.errstate(all="ignore"):
@@ -113,7 +113,7 @@ class _Box:
             moves.append((rates[kept], kept, np.ravel_multi_index(after[:, kept], shape)))
         rates, rows, columns = map(np.concatenate, zip(*moves, strict=True))
         graph = sparse.csr_array((rates, (rows, columns)), shape=(size, size))
-        origin = np.ravel_multi_index([int(point[name]) for name in tops], shape)
+        origin = np.ravel_multi_index([int(point[name]) for name in max_counts], shape)
         reached = csgraph.breadth_first_order(graph, origin, return_predecessors=False)
         self.rates = graph[reached][:, reached]
         self.leaks = self.leaks[:, reached]
@@ -159,19 +159,19 @@ def solve(
     bounds = bounds_at(net, point)
     reach = {x: likely[x] + _DEVIATIONS * likely[x] ** 0.5 for x in species}
     wanted = {x: max(point[x], reach[x]) + _SPARE for x in species}
-    wanted = {name: min(top, bounds.get(name, np.inf)) for name, top in wanted.items()}
+    wanted = {name: min(max_count, bounds.get(name, np.inf)) for name, max_count in wanted.items()}
     ordered = sorted(species, key=lambda name: (wanted[name], name))
     tied = {item.name for item in dependents(net, ordered)}
-    tops = {name: int(wanted[name]) for name in ordered if name not in tied}
+    max_counts = {name: int(wanted[name]) for name in ordered if name not in tied}
     allowed = _EDGE * narrowing(point)
     room = min(MOST_STATES, most_work / _LEAST_STATE_WORK)
-    while (size := float(np.prod([x + 1.0 for x in tops.values()]))) < room:
-        box = _Box(net, species, point, tops)
+    while (size := float(np.prod([x + 1.0 for x in max_counts.values()]))) < room:
+        box = _Box(net, species, point, max_counts)
         if box.work > most_work:
             break
         classes = closed_classes(box.rates)
         chances = np.ones(1)
-        escapes = np.zeros(len(tops))
+        escapes = np.zeros(len(max_counts))
         if not classes[0]:
             # A path may also leave the box on its way to a closed class, and never come back.
             if not (ends := absorption(box.rates, classes, box.leaks)) or np.isnan(ends[0]).any():
@@ -192,7 +192,9 @@ def solve(
             reached = chances[chances > _REACHED]
             lost = edges.sum() + escapes.sum() + chances[chances <= _REACHED].sum()
             return ClosedClasses(solutions, reached / reached.sum(), lost, size, box.work)
-        for name, edge in zip(tops, edges, strict=True):
+        for name, edge in zip(max_counts, edges, strict=True):
             if edge > allowed:
-                tops[name] = int(tops[name] * (2 if edge > _FAR_SHORT * allowed else _LARGER) + 1)
+                max_counts[name] = int(
+                    max_counts[name] * (2 if edge > _FAR_SHORT * allowed else _LARGER) + 1
+                )
     return ClosedClasses([], np.zeros(0), np.nan, size)

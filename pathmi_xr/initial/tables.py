@@ -29,7 +29,7 @@ from ..simulation.streams import uniforms
 from ..system.reaction_system import ReactionSystem
 from ..system.start_structure import before_start, settling
 from .drawing import Columns, arguments_of, computed, distinct, members, rows_of
-from .master_equation import Solution, holds_all, likely_tops, several_classes, solve
+from .master_equation import Solution, holds_all, likely_max_counts, several_classes, solve
 
 #: The most rows of a table (empirical).
 _MOST_ROWS = 3_000_000
@@ -73,7 +73,7 @@ class _Marginal:
     rows: dict[tuple[float, ...], tuple[int, int, float]]
 
 
-class Table:
+class StartTable:
     """Raises `TooLargeError` if the group does not fit. `probes` are a few far-apart draws."""
 
     def __init__(
@@ -96,7 +96,7 @@ class Table:
         self.parents = tuple(x for x in self.lines if x in read or x in self.settling)
         #: Whether each sample has a stationary distribution of its own.
         self.own = not set(self.parents).isdisjoint(self.continuous)
-        #: That of its dearest stationary distribution so far.
+        #: That of its most expensive stationary distribution so far.
         self.work = 0.0
         self.solution = lru_cache(maxsize=2048)(self._solution)
         self.marginal = lru_cache(maxsize=16)(self._marginal)
@@ -107,7 +107,7 @@ class Table:
             size = length_of(probes)
             values = {name: np.full(size, x) for name, x in point.items()} | probes
             cases = distinct(rows_of(probes, self.parents, size))[0]
-            self.likely = likely_tops(before_start(net), self.settling, values)
+            self.likely = likely_max_counts(before_start(net), self.settling, values)
             count = len(distinct(rows_of(columns, self.parents, len(weights)))[0])
             self.most_work = min(_MOST_WORK / count, _OWN_WORK if self.own else np.inf)
             self.most_work = min(self.most_work, point.get(START_WORK, np.inf))
@@ -169,7 +169,7 @@ class Table:
                 listed = count_masses(distribution[0], arguments, _MOST_ROWS, narrowing(self.point))
                 if listed is None:
                     raise TooLargeError
-                (owners, values, masses) = listed
+                owners, values, masses = listed
                 added = {}
             else:
                 values, masses = lattice(

@@ -13,7 +13,7 @@ import numpy as np
 
 from .expression import Expr, derivative, evaluate, is_operation
 from .laws import STARTS
-from .laws.law import ContinuousStart
+from .laws.law import ContinuousLaw
 
 #: The value that holds the number of points on each lattice.
 NODES = "@nodes"
@@ -27,7 +27,7 @@ _TAIL = 1e-13
 #: Far out, a value is dropped if its probability is below this share of the tail's (empirical).
 _LEAST_MASS = 1e-3
 COUNTING = tuple(kind for kind, law in STARTS.items() if law.counts)
-CONTINUOUS = tuple(kind for kind, law in STARTS.items() if isinstance(law, ContinuousStart))
+CONTINUOUS = tuple(kind for kind, law in STARTS.items() if isinstance(law, ContinuousLaw))
 #: The distributions that give nothing below 0, whatever their arguments.
 POSITIVE = tuple(kind for kind, law in STARTS.items() if law.is_positive)
 
@@ -53,8 +53,8 @@ def quantile(kind: str, arguments: Sequence[Any], share: Any) -> np.ndarray:
     return STARTS[kind].quantile(np.clip(share, _TAIL, 1 - _TAIL), *arguments)
 
 
-def continuous_law(kind: str) -> ContinuousStart:
-    return cast(ContinuousStart, STARTS[kind])
+def continuous_law(kind: str) -> ContinuousLaw:
+    return cast(ContinuousLaw, STARTS[kind])
 
 
 def narrowing(point: Mapping[str, Any]) -> float:

@@ -176,7 +176,7 @@ class _Arithmetic:
 
     def wave(self, kind: str, x: Span) -> Span:
         ends = self.hull(*(self.plain(kind, end) for end in x))
-        crest = 0.25 * (kind == "sin")
+        crest = 0.25 if kind == "sin" else 0.0
         return Span(
             self.where(self.meets(x, crest + 0.5, math.tau), -1.0, ends.low),
             self.where(self.meets(x, crest, math.tau), 1.0, ends.high),

@@ -175,7 +175,7 @@ class Network:
     @cached_property
     def text(self) -> str:
         """Text that `network` reads back as an equal network."""
-        declared = ", ".join("$" * (name in self.boundary) + name for name in self.species)
+        declared = ", ".join(f"${name}" if name in self.boundary else name for name in self.species)
         lines = [f"species {declared}"] if declared else []
         lines += [str(reaction) for reaction in self.reactions]
         lines += [f"{name} := {format_formula(expr)}" for name, expr in self.rules]

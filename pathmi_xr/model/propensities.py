@@ -54,8 +54,8 @@ def cancelled(expr: Expr) -> Expr:
                 parts = list(map(flat, operands))
                 return [x for up, _ in parts for x in up], [x for _, down in parts for x in down]
             case ("div", numerator, denominator):
-                (up, down) = flat(numerator)
-                (under, over) = flat(denominator)
+                up, down = flat(numerator)
+                under, over = flat(denominator)
                 return up + over, down + under
             case ("pow", ("div" | "mul", *_) as base, float() as n) if n in _ORDERS[1:]:
                 up, down = flat(base)

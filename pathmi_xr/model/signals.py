@@ -71,7 +71,7 @@ class Units:
         if process[0] == "telegraph":
             _, low, high, low_time, high_time = process
             return Units(name, 1.0, low, ("add", high, ("neg", low)), low_time, high_time)
-        (_, mean, sd, tau) = process
+        _, mean, sd, tau = process
         root = ("sqrt", units_of(name))
         offset = ("add", mean, ("neg", ("mul", sd, root)))
         stay = ("mul", 2.0, tau)

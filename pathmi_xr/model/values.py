@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..checks import first_of
 from ..errors import ModelError, shorten, suggestion
 from .distributions import CONTINUOUS, choice_weights, is_distribution, quantile
 from .events import at_rest
@@ -229,12 +230,12 @@ def _check_measurements(net: Network, values: Values) -> None:
         with np.errstate(all="ignore"):
             period = np.atleast_1d(evaluate(each.period, values, snap=True))
             # 1 is valid for every argument, and so stands for one that varies.
-            own = [
+            arguments = [
                 evaluate(x, values, snap=True) if names(x) <= constant else 1.0
                 for x in each.arguments
             ]
-            valid = np.all(noise.valid(np, *map(np.asarray, own)))
-        for value in period[~((period > 0) & (period < np.inf))][:1]:
+            valid = np.all(noise.valid(np, *map(np.asarray, arguments)))
+        if (value := first_of(period[~((period > 0) & (period < np.inf))])) is not None:
             raise ModelError(f"{opening} has the period {value:.6g}; give a positive one.")
         if not valid:
             raise ModelError(

@@ -47,7 +47,7 @@ class FrameScores:
 def frame_scores(problem: Problem) -> FrameScores:
     """Lay out the scores of a problem."""
     terms = problem.terms
-    own = [[x.name for x in each.measurements] for each in problem.observers]
+    measured = [[x.name for x in each.measurements] for each in problem.observers]
     sums: list[list[tuple[int, tuple[str, ...], int]]] = []
     for term in terms:
         sides = ((term.full, 1), (term.reduced, -1)) if term.measurements else ()
@@ -61,14 +61,14 @@ def frame_scores(problem: Problem) -> FrameScores:
         parts = () if forward.reduced == NOBODY else parts
         sums.append([(forward.full, names, sign) for names, sign in parts])
     entries = [
-        (row, observer, tuple(name in names for name in own[observer]), sign)
+        (row, observer, tuple(name in names for name in measured[observer]), sign)
         for row, parts in enumerate(sums)
         for observer, names, sign in parts
     ]
     observers = []
     places = dict[object, int]()
     first = 0
-    for number, names in enumerate(own):
+    for number, names in enumerate(measured):
         wanted = {flags for _, observer, flags, _ in entries if observer == number}
         ordered = sorted(filter(any, wanted | {(True,) * len(names)}))
         places |= {(number, flags): first + i for i, flags in enumerate(ordered)}

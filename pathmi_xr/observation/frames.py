@@ -69,14 +69,14 @@ class Frames:
         following = np.searchsorted(outputs, self.times * (1 - SAME_INSTANT))
         inside = following < size
         apart = inside & (np.append(outputs, 0)[following] > self.times * (1 + SAME_INSTANT))
-        own = following + np.cumsum(apart, axis=1) - apart
+        new_places = following + np.cumsum(apart, axis=1) - apart
         gaps = (following + size * np.arange(count)[:, None])[apart]
         before = np.bincount(gaps, minlength=count * size).reshape(count, size).cumsum(axis=1)
         places = np.arange(size) + before
         times = np.zeros((count, places.max() + 1))
         values = np.full((*times.shape, len(self.names)), np.nan)
         np.put_along_axis(times, places, outputs[None], axis=1)
-        taken = np.nonzero(inside)[0], own[inside]
+        taken = np.nonzero(inside)[0], new_places[inside]
         times[taken] = np.maximum(times[taken], self.times[inside])
         values[taken] = self.values[inside]
         return Frames(self.names, np.maximum.accumulate(times, axis=1), values), places
@@ -84,8 +84,8 @@ class Frames:
 
 def periods_of(net: ReactionSystem, values: Mapping[str, Any], names: Sequence[str]) -> list[Any]:
     """The period of each of some measurements."""
-    own = (evaluate(net.measured[name].period, values, snap=True) for name in names)
-    return [values.get(f"{name}@period", x) for name, x in zip(names, own, strict=True)]
+    typed = (evaluate(net.measured[name].period, values, snap=True) for name in names)
+    return [values.get(f"{name}@period", x) for name, x in zip(names, typed, strict=True)]
 
 
 def count_frames(

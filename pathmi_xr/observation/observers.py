@@ -112,7 +112,9 @@ class Term:
 
     def sign(self, observer: int) -> int:
         """The sign with which an observer's log-likelihood of the channels enters the term."""
-        return ((observer == self.full) - (observer == self.reduced)) * bool(self.channels)
+        if not self.channels:
+            return 0
+        return (observer == self.full) - (observer == self.reduced)
 
 
 @dataclass(frozen=True)
@@ -188,11 +190,11 @@ def flow_problem(net: ReactionSystem, flows: tuple[Flow, ...], observe: str) -> 
         view = _view(net, reduced, observe)
         seeds = view.measures(sender).union(sender)
         linked = view.linked(seeds, view.closure(seeds))
-        own = _view(net, tuple(sorted(receiver)), observe)
+        receiving = _view(net, tuple(sorted(receiver)), observe)
         term = Term(
-            channels=tuple(x for x in own.channels if view.reads(x) & linked),
+            channels=tuple(x for x in receiving.channels if view.reads(x) & linked),
             receiver=receiver,
-            measurements=tuple(x for x in own.measurements if view.measures([x]) & linked),
+            measurements=tuple(x for x in receiving.measurements if view.measures([x]) & linked),
             given=tuple(sorted(net.measured.keys() & given)),
         )
         triples.append((full, reduced, term))
@@ -217,7 +219,7 @@ def filter_problem(
     require_schedule(net)
     view = _view(net, tuple(sorted(observed)), observe)
     channels = view.channels if scored else []
-    terms = (Term(0, NOBODY, tuple(channels), measurements=view.measurements),) * scored
+    terms = (Term(0, NOBODY, tuple(channels), measurements=view.measurements),) if scored else ()
     return Problem(net, (view.observer(channels, view.measurements, set(wanted)),), terms)
 
 
@@ -285,8 +287,8 @@ class _View:
 
     def measures(self, named: Iterable[str]) -> set[str]:
         """The hidden species that the measurements among some names read."""
-        own = (self.net.measured[name] for name in named if name in self.net.measured)
-        return self.hidden & set().union(*(names(x.distribution) for x in own))
+        measurements = (self.net.measured[name] for name in named if name in self.net.measured)
+        return self.hidden & set().union(*(names(x.distribution) for x in measurements))
 
     def moves(self, reactions: Iterable[int], among: set[str]) -> set[str]:
         return among & set().union(*(self.net.changes[k] for k in reactions))

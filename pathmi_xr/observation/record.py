@@ -55,7 +55,7 @@ class Record:
     measured: dict[str, np.ndarray] = field(default_factory=dict)
     conditions: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def error(self, row: int, message: str) -> ValueError:
+    def error(self, row: int | np.integer, message: str) -> ValueError:
         where = f"{self.unit} {self.places[row]}"
         if self.measured:
             sample = np.searchsorted(self.edges, row, "right") - 1

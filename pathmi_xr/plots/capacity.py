@@ -55,7 +55,7 @@ def plot_capacity(
     for name, where, colour in curves_of(ax, data["capacity"], ("time", "statistic"), label):
         point = data.isel(where)
         mean, sem = (point["capacity"].sel(statistic=key) for key in ("mean", "sem"))
-        name = (name or "capacity") + " (not converged)" * (not point["converged"].all())
+        name = (name or "capacity") + _remark(point)
         ax.fill_between(
             times, mean - errors * sem, mean + errors * sem, color=colour, alpha=0.2, lw=0
         )
@@ -74,9 +74,13 @@ def _probabilities(data: xr.Dataset, ax: "Axes | None", label: str) -> "Axes":
         point = data.isel(where)
         mean, sem = (point["capacity"].sel(statistic=key).item() for key in ("mean", "sem"))
         text = f"{mean:.3g} ± {sem:.1g} {data['capacity'].attrs.get('units', '')}"
-        text += " (not converged)" * (not point["converged"].all())
+        text += _remark(point)
         text = f"{name}: {text}" if name else text
         ax.plot(places, chances.isel(where), "o:", color=colour, label=text)
     ax.set_xticks(places, [f"{x:g}" for x in data["input"].values])
     ax.set_ylim(0, None)
     return with_legend(ax)
+
+
+def _remark(point: xr.Dataset) -> str:
+    return "" if point["converged"].all() else " (not converged)"

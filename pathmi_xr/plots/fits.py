@@ -71,15 +71,17 @@ def _panels(count: int) -> np.ndarray:
     return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
 
 
-def _profile(ax: "Axes", own: xr.Dataset) -> None:
-    name = own["parameter"].item()
-    values = own["profile_value"].values
-    ax.plot(values, own["profile_log_likelihood"] - own["log_likelihood"], color=COLOURS[0])
+def _profile(ax: "Axes", profile: xr.Dataset) -> None:
+    name = profile["parameter"].item()
+    values = profile["profile_value"].values
+    ax.plot(values, profile["profile_log_likelihood"] - profile["log_likelihood"], color=COLOURS[0])
     ax.axhline(-(ROOT**2) / 2, color="0.4", linestyle=":")
-    ax.axvspan(own["lower"].item(), own["upper"].item(), color=COLOURS[0], alpha=0.12, linewidth=0)
-    wide = json.loads(own.attrs["over"])[name][0] > 0 and values.max() > 10 * values.min()
-    doubt = "" if own["identified"] else ", not identified"
-    title = f"{plain(name)} = {own['estimate'].item():.3g}{doubt}"
+    ax.axvspan(
+        profile["lower"].item(), profile["upper"].item(), color=COLOURS[0], alpha=0.12, linewidth=0
+    )
+    wide = json.loads(profile.attrs["over"])[name][0] > 0 and values.max() > 10 * values.min()
+    doubt = "" if profile["identified"] else ", not identified"
+    title = f"{plain(name)} = {profile['estimate'].item():.3g}{doubt}"
     ax.set(xlabel=plain(name), ylabel="profile log-likelihood", xscale="log" if wide else "linear")
     ax.set(title=title, ylim=(-(ROOT**2), 0.2))
 
@@ -88,14 +90,15 @@ def _errors(histogram: "Axes", lags: "Axes", errors: xr.DataArray) -> None:
     edges = np.linspace(-_FARTHEST, _FARTHEST, 41)
     steps = np.arange(1, min(_LAGS + 1, errors.sizes["frame"]))
     for name, where, colour in curves_of(lags, errors, ("sample", "frame"), ""):
-        own = errors.isel(where).transpose("sample", "frame").values
-        if not len(values := own[~np.isnan(own)]):
+        by_cell = errors.isel(where).transpose("sample", "frame").values
+        if not len(values := by_cell[~np.isnan(by_cell)]):
             continue
         label = f"{name}: {values.mean():.2f} ± {values.std():.2f}"
         shown = values.clip(edges[0], edges[-1])
         histogram.hist(shown, [*edges], density=True, histtype="step", color=colour, label=label)
         products = [
-            (own[:, lag:] - values.mean()) * (own[:, :-lag] - values.mean()) for lag in steps
+            (by_cell[:, lag:] - values.mean()) * (by_cell[:, :-lag] - values.mean())
+            for lag in steps
         ]
         pairs = np.maximum([np.isfinite(x).sum() for x in products], 1)
         correlations = np.array([*map(np.nansum, products)]) / pairs / (values.var() or 1)

@@ -1,5 +1,6 @@
 """The map of `information_flow`: a graph with an arrow for each rate, or a matrix."""
 
+import re
 from itertools import permutations
 from typing import TYPE_CHECKING
 
@@ -57,15 +58,15 @@ def plot_flow(
     """
     one_of("kind", kind, ("auto", "graph", "matrix"))
     errors = between("errors", errors, 0, np.inf)
-    own = "source", "target", "statistic"
-    for dim in own:
+    expected_dims = "source", "target", "statistic"
+    for dim in expected_dims:
         rates = variable_of(ds, "transfer_entropy_rate", (), dim)
-    if others := [dim for dim in rates.dims if dim not in own and rates.sizes[dim] > 1]:
+    if others := [dim for dim in rates.dims if dim not in expected_dims and rates.sizes[dim] > 1]:
         raise ValueError(f"Select one point of the sweep first, as in ds.isel({others[0]}=0).")
     data = xr.Dataset({"rates": rates, "doubt": ds.get("doubt", 0)})
-    data = compute(data.squeeze([x for x in rates.dims if x not in own]), progress=False)
+    data = compute(data.squeeze([x for x in rates.dims if x not in expected_dims]), progress=False)
     names = list(dict.fromkeys([*data["source"].values, *data["target"].values]))
-    data = data.reindex(source=names, target=names).transpose(*own)
+    data = data.reindex(source=names, target=names).transpose(*expected_dims)
     mean, sem = (data["rates"].sel(statistic=key).values for key in ("mean", "sem"))
     doubted = np.broadcast_to(data["doubt"].values > 0, mean.shape) & (mean != 0)
     labels = np.char.add(np.char.mod("%.2g", mean), np.where(doubted, "?", ""))
@@ -101,13 +102,13 @@ def _graph(
     from matplotlib.patches import FancyArrowPatch
 
     places = _places(mean, clear)
-    top = mean.max(where=clear, initial=GUARD)
+    largest = mean.max(where=clear, initial=GUARD)
     edges = sorted((x for x in permutations(range(len(names)), 2) if mean[x]), key=mean.__getitem__)
     taken = list(places)
     arcs = {(i, j): _arc(places[i], places[j], np.linspace(0, 1, 41)) for i, j in edges}
     for rank, edge in enumerate(edges[::-1]):
         start, end = places[list(edge)]
-        share = mean[edge] / top if clear[edge] else 0.0
+        share = mean[edge] / largest if clear[edge] else 0.0
         colour = COLOURS[0] if clear[edge] else _FAINT
         width = max(_WIDEST * share, 0.6)
         arrow = FancyArrowPatch(
@@ -131,7 +132,7 @@ def _graph(
             ]
             taken.append(_free_spot(start, end, np.array(taken), np.array([*places, *others])))
             box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
-            (x, y) = taken[-1]
+            x, y = taken[-1]
             ink = "0.1" if clear[edge] else _FAINT
             ax.text(x, y, labels[edge], color=ink, ha="center", va="center", fontsize=8, bbox=box)
     ax.scatter(
@@ -170,14 +171,14 @@ def _free_spot(
 def _matrix(
     ax: "Axes", names: list[str], mean: np.ndarray, clear: np.ndarray, labels: np.ndarray
 ) -> None:
-    top = mean.max(where=clear, initial=0.0) or 1.0
-    image = ax.imshow(np.where(clear, mean, np.nan), cmap="viridis_r", vmin=0, vmax=top)
+    largest = mean.max(where=clear, initial=0.0) or 1.0
+    image = ax.imshow(np.where(clear, mean, np.nan), cmap="viridis_r", vmin=0, vmax=largest)
     ax.figure.colorbar(image, ax=ax, shrink=0.7)
     small = len(names) <= 20
     for i, j in permutations(range(len(names)), 2):
         if mean[i, j]:
-            colour = "white" if clear[i, j] and mean[i, j] > 0.45 * top else "0.1"
-            text = labels[i, j] if small else "?" * labels[i, j].endswith("?")
+            colour = "white" if clear[i, j] and mean[i, j] > 0.45 * largest else "0.1"
+            text = labels[i, j] if small else re.sub(r"[^?]", "", labels[i, j])
             text, colour = (text, colour) if clear[i, j] else ("~0", _FAINT)
             ax.text(j, i, text, ha="center", va="center", fontsize=7, color=colour)
     ax.set_xticks(range(len(names)), names, rotation=90)

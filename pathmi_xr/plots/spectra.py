@@ -49,7 +49,7 @@ def plot_spectra(
     for name, where, colour in curves_of(ax, first, ("frequency",), label):
         for i, (array, style) in enumerate(zip(arrays, styles.values(), strict=True)):
             ax.plot(
-                array["frequency"], array.isel(where), style, color=colour, label=name * (not i)
+                array["frequency"], array.isel(where), style, color=colour, label="" if i else name
             )
     if not variable:
         for array, style in zip(arrays, styles.values(), strict=True):

@@ -63,7 +63,7 @@ def open_queue(
     minds_all = shows_all or paths.outputs is not None
     simulated = paths if minds_all else replace(paths, times=paths.times[-1:])
     signed = may_be_negative(paths.net, tuple(paths.point.items()))
-    (drawn, push) = program.drawing(signed)
+    drawn, push = program.drawing(signed)
     entries = program.entries
     matrix = aligned_zeros(entries.end, drawn.lanes)
     batch = open_batch(paths, drawn, outcome, settings, matrix[: entries.first])

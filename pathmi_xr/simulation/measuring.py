@@ -47,9 +47,9 @@ def draw_frames(paths: Paths, names: Sequence[str]) -> tuple[Frames, np.ndarray]
     values = np.full((*shape, len(names)), np.nan)
     invalid = np.full(shape[0], np.inf)
     if len(times):
-        own = replace(paths, times=times, outputs=None)
-        outcome = simulate(own)
-        known = values_along(own, outcome.records)
+        at_frames = replace(paths, times=times, outputs=None)
+        outcome = simulate(at_frames)
+        known = values_along(at_frames, outcome.records)
         reached = outcome.reached[:, None]
     for i, name in enumerate(names if len(times) else ()):
         kind, *formulas = paths.net.measured[name].distribution

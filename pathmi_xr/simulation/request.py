@@ -92,14 +92,14 @@ class Factor:
     """The distribution at time 0 of an independent group of hidden species, given the observed.
 
     A sample's distribution is the rows of `states` and `weights` within its pair of `spans`. The
-    weights sum to 1. A `rough` distribution is itself a sample, and may miss the true state.
+    weights sum to 1. One that `is_sample` may miss the true state.
     """
 
     species: tuple[str, ...]
     states: np.ndarray
     weights: np.ndarray
     spans: np.ndarray
-    rough: bool = False
+    is_sample: bool = False
 
 
 class Origin(Protocol):
@@ -141,8 +141,17 @@ class Paths:
     def others(self, samples: np.ndarray, times: np.ndarray, max_events: int) -> "Paths":
         """Simulated paths of the same point, which are the same for every seed."""
         starts = self.origin.counts(0, samples) if self.origin else None
-        own = self.net, self.point, samples, times, 0, max_events
-        return Paths(*own, starts=starts, stop=self.stop, origin=self.origin)
+        return Paths(
+            self.net,
+            self.point,
+            samples,
+            times,
+            0,
+            max_events,
+            starts=starts,
+            stop=self.stop,
+            origin=self.origin,
+        )
 
     def select(self, positions: np.ndarray) -> "Paths":
         """Some of the paths."""

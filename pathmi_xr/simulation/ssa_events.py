@@ -329,7 +329,7 @@ def simulate_reactive(paths: Paths) -> Outcome:
     net = paths.net
     timing = timing_of(paths.net)
     rows = _layout(paths.net)
-    (draw, tapes) = _program(net)
+    draw, tapes = _program(net)
     events = timing.events
     targets = _targets(net)
     recorded = np.array([targets[name] for name in (*net.dynamic, *timing.held)], np.int64)

@@ -42,8 +42,8 @@ class _Timings:
     def cases(self, formulas: Iterable[Expr]) -> list[_Case]:
         """Every way in which the random values of some formulas can fall, if all are choices."""
         read = set().union(*map(names, formulas)) & self.random
-        own = {name: self.drawn(name) for name in read}
-        inputs = read.union(*map(names, own.values()))
+        distributions = {name: self.drawn(name) for name in read}
+        inputs = read.union(*map(names, distributions.values()))
         choices = {x: self.formulas[x] for x in sorted(inputs.intersection(self.net.random))}
         listed = all(is_distribution(x, ["choice"]) for x in choices.values())
         if not choices or not listed or inputs & self.changing:
@@ -55,7 +55,7 @@ class _Timings:
                 ("le", ("abs", ("add", name, ("neg", x))), ("mul", _SAME, ("abs", x)))
                 for name, x in known.items()
             ]
-            fixed = {name: substitute(x, known) for name, x in own.items()}
+            fixed = {name: substitute(x, known) for name, x in distributions.items()}
             cases.append((fixed, ("and", *tests) if len(tests) > 1 else tests[0]))
             if len(cases) > _MOST_CASES:
                 return []
@@ -96,10 +96,10 @@ class _Timings:
         kept = [x for x in events if x not in copied]
         values = list(net.values)
         for i, (fixed, _) in enumerate(cases):
-            own = {name: f"{name}@{i}" for name in sorted(targets)}
-            values += [(copy, name) for name, copy in own.items()]
-            for event in (x.rewritten(lambda y: substitute(y, fixed | own)) for x in copied):  # noqa: B023
-                assignments = tuple((own[name], x) for name, x in event.assignments)
+            copies = {name: f"{name}@{i}" for name in sorted(targets)}
+            values += [(copy, name) for name, copy in copies.items()]
+            for event in (x.rewritten(lambda y: substitute(y, fixed | copies)) for x in copied):  # noqa: B023
+                assignments = tuple((copies[name], x) for name, x in event.assignments)
                 kept.append(replace(event, assignments=assignments))
         now = {name: present(name) for name in targets}
         net = replace(net, events=()).rewritten(lambda x: substitute(x, now))

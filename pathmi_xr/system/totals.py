@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+from ..checks import first_of
 from ..errors import ModelError
 from ..model.network import Network, Side
 from ..model.origins import random_names
@@ -20,7 +21,7 @@ def weights_of(net: Network, name: str) -> Side:
             f"species that it reads, or write it as in '{name} := A + 2*B'."
         )
     assigned = {*net.assigned, *dict(net.drives), *set(random_names(net)).difference(net.moving)}
-    for other in sorted(assigned & weights.keys()):
+    if (other := first_of(sorted(assigned & weights.keys()))) is not None:
         raise ModelError(
             f"The sum {name!r} holds {other!r}, which an event, a rate rule or a draw sets and no "
             "reaction accounts for. Write that change as a fast reaction, or list the species."

@@ -73,7 +73,7 @@ _DIED_OUT = 1e-7
 #: The usual starts begin at this count (empirical).
 _LOWEST_START = 0.01
 #: They reach at least this count (empirical).
-_USUAL_TOP = 1e6
+_USUAL_HIGHEST = 1e6
 #: Newton's steps for linear laws (empirical).
 _LINEAR_STEPS = 12
 #: The mean field's steps between two checks of it (empirical).
@@ -193,7 +193,9 @@ def all_fixed_points(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
         spread = qmc.Halton(size + 1, seed=0).random(_STARTS + _FAR_STARTS)
         # Half of the starts have all counts of one size, as in a switch's low and high states.
         spread[::2, 1:] = spread[::2, :1] + _ALIKE * (spread[::2, 1:] - 0.5)
-        largest = np.maximum(_ABOVE_START * kinetics.start.max(axis=1), _USUAL_TOP)[:, None, None]
+        largest = np.maximum(_ABOVE_START * kinetics.start.max(axis=1), _USUAL_HIGHEST)[
+            :, None, None
+        ]
         near = _LOWEST_START * (100 * largest) ** spread[:_STARTS, 1:]
         far = largest ** (1 + 3 * spread[_STARTS:, 1:])
         starts = np.concatenate([starts, 0 * starts, near, far], axis=1)

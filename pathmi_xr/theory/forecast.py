@@ -131,9 +131,11 @@ def bounds_at(net: ReactionSystem, sweep: Mapping[str, Any]) -> dict[str, np.nda
 
 def largest_count(species: tuple[str, ...], sweep: Values, expected: Forecast) -> int:
     """A count that these species are unlikely to pass."""
-    tops = [0.0]
+    max_counts = [0.0]
     for name in species:
         peak = expected.peaks.get(name, sweep[name])
-        top = 2 * peak + _DEVIATIONS * np.sqrt(peak) + _SPARE if name in expected.peaks else peak
-        tops.append(np.minimum(top, expected.bounds.get(name, np.inf)).max())
-    return int(max(tops))
+        max_count = (
+            2 * peak + _DEVIATIONS * np.sqrt(peak) + _SPARE if name in expected.peaks else peak
+        )
+        max_counts.append(np.minimum(max_count, expected.bounds.get(name, np.inf)).max())
+    return int(max(max_counts))

@@ -49,8 +49,10 @@ def framed_course(
         scores = np.zeros((frame_scores(problem).rows, 2))
         pending = iter(covariances)
         for sensor, observer in zip(sensors, problem.observers, strict=True):
-            own = next(pending)[0] if observer.hidden else np.zeros((0, 0))
-            own[:] = sensor.update(sensor.linearised(values), own, numbers[number] > 0, scores)
+            covariance = next(pending)[0] if observer.hidden else np.zeros((0, 0))
+            covariance[:] = sensor.update(
+                sensor.linearised(values), covariance, numbers[number] > 0, scores
+            )
         gains[number + 1] = gains_of(problem, scores)
 
     taken = np.searchsorted(instants, times * (1 + SAME_INSTANT), "right")
@@ -64,8 +66,8 @@ def framed_rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndar
     """Points by both directions and the simultaneous rate. NaN where there is no stationary one."""
     result = np.full((len(state), 3), np.nan)
     for i in np.flatnonzero(np.isfinite(state).all(axis=1)):
-        own = replace(theory, kinetics=theory.kinetics.select(np.array([i])))
-        result[i] = _rates(own, problem, state[i : i + 1])
+        at_point = replace(theory, kinetics=theory.kinetics.select(np.array([i])))
+        result[i] = _rates(at_point, problem, state[i : i + 1])
     return result
 
 
@@ -98,9 +100,9 @@ def _rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
         for _ in range(_MOST_FRAMES // len(gaps) + 2):
             covariances = covariances[-1:]
             scores[:, sensor.rows.densities] = 0.0
-            for gap, due, own in zip(gaps, numbers > 0, scores, strict=True):
+            for gap, due, row in zip(gaps, numbers > 0, scores, strict=True):
                 covariances.append(
-                    sensor.update(linear, flowed(flow(gap), covariances[-1]), due, own)
+                    sensor.update(linear, flowed(flow(gap), covariances[-1]), due, row)
                 )
             scale = np.diagonal(flowed(flow(gaps[0]), covariances[-1])) + GUARD
             moved = abs(np.diagonal(covariances[-1] - covariances[0])) / scale

@@ -119,8 +119,9 @@ class Kinetics:
             gradient = at_point.gradient(now, state, 0.0)
             return self.changes.T @ np.where(np.isfinite(gradient) & (state > 0), gradient, 0.0)
 
-        own = self.species, self.start[0], velocity
-        return System(*own, multiplying=self.multiplying(), jacobian=jacobian)
+        return System(
+            self.species, self.start[0], velocity, multiplying=self.multiplying(), jacobian=jacobian
+        )
 
     def multiplying(self) -> tuple[int, ...]:
         """The species on a loop of production in which some step gives more than it takes."""

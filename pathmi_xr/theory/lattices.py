@@ -165,7 +165,10 @@ def _errors(net: ReactionSystem, signal: Units, point: dict[str, float]) -> np.n
     errors = np.zeros(len(_SIZES))
     for i, size in enumerate(_SIZES):
         spreads = zip(_spreads(laws, signal, known, size), limits, strict=True)
-        gaps = (abs(own - limit).max() / (limit.max() + GUARD) for (own, _), (limit, _) in spreads)
+        gaps = (
+            abs(on_lattice - limit).max() / (limit.max() + GUARD)
+            for (on_lattice, _), (limit, _) in spreads
+        )
         errors[i] = max(gaps, default=0.0)
         sharpness = of_laws
         for each in measurements:

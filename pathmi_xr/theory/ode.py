@@ -238,7 +238,7 @@ class _Walk:
                 faded or pace.is_chattering(solver.t, solver.y)
             ):
                 before = solver.t
-                self.steps = self.steps - 1
+                self.steps -= 1
                 try:
                     solver.step()
                 except _StepFailedError:
@@ -252,14 +252,12 @@ class _Walk:
                 faded = bool(watched) and (rtol * abs(solver.y[watched]) < floors[watched]).any()
             if solver.status == "finished":
                 return
+            start += solver.t
+            state = solver.y
             if faded:
-                start = start + solver.t
-                state = solver.y
                 continue
             # A law jumps with a count. A clock that starts anew is finer, and may get across.
-            start = start + solver.t
-            state = solver.y
-            stalls = (stalls + 1) * (pace.steps < _FEW_STEPS)
+            stalls = stalls + 1 if pace.steps < _FEW_STEPS else 0
             coarsest = _FLOOR * rtol * abs(state).max()
             if (pace.chatters and 2 * atol > coarsest) or stalls > _MOST_STALLS or together:
                 self.broken = True
@@ -290,7 +288,7 @@ class _Walk:
         """Go through a schedule, up to the horizon or the first time that `interrupts`."""
         mesh = make_mesh(net, point, horizon, self.time)
         resets = timing_of(net).resets
-        (kept, added) = mesh.resets()
+        kept, added = mesh.resets()
         ends = mesh.ends
         first = 0
         frames = deque(enumerate(self.system.frames))

@@ -84,9 +84,9 @@ class _Filter:
         `floor` adds the noise of that many molecules, since 0/0 is met at an empty start.
         """
         gradient = gradient @ self.directions
-        (precision, gain) = self.readings.gain(rates, gradient, floor)
-        own = self.readings.matrix
-        unexplained = self.shifts - self.shifts @ (rates[:, None] * own).mT @ precision @ own
+        precision, gain = self.readings.gain(rates, gradient, floor)
+        matrix = self.readings.matrix
+        unexplained = self.shifts - self.shifts @ (rates[:, None] * matrix).mT @ precision @ matrix
         shares = np.zeros((len(gain), len(self.signs), *gain.shape[1:]))
         for term, (sign, readings) in enumerate(zip(self.signs, self.received, strict=True)):
             if sign and len(readings.matrix):
@@ -183,8 +183,8 @@ def _make_filter(problem: Problem, number: int, kinetics: Kinetics, gaussian: bo
         rows = []
         for channel in channels:
             changes = [net.changes[k] if k is not None and k in channel else {} for k in used]
-            own = [[x.get(name, 0) for x in changes] for name in species] if gaussian else []
-            rows += own or [[k in channel for k in used]]
+            jumps = [[x.get(name, 0) for x in changes] for name in species] if gaussian else []
+            rows += jumps or [[k in channel for k in used]]
         rows = [*filter(any, rows)]
         return _Readings(np.array(rows, float).reshape(len(rows), len(used)))
 

@@ -245,9 +245,9 @@ def test_single_precision_meets_double_in_double():
 
 def test_rough_functions_are_good_to_seven_digits():
     wide, near = np.geomspace(1e-10, 1, 9999), np.linspace(-700, 5, 9999)
-    logs = apply(lambda x, _: lanes.positive_log(x, rough=True), wide)
+    logs = apply(lambda x, _: lanes.positive_log(x, approximate=True), wide)
     np.testing.assert_allclose(logs, np.log(wide), rtol=1e-7)
-    powers = apply(lambda x, _: lanes.exp(x, rough=True), near)
+    powers = apply(lambda x, _: lanes.exp(x, approximate=True), near)
     np.testing.assert_allclose(powers, np.exp(near), rtol=1e-7)
 
 

@@ -11,7 +11,7 @@ from networks import CASES, HARD, RATES
 import pathmi_xr as pm
 from pathmi_xr.__main__ import main
 from pathmi_xr.filters.moment_closure import conditional_moments
-from pathmi_xr.filters.moment_closure.conditional_moments.choice import Choice
+from pathmi_xr.filters.moment_closure.conditional_moments.choice import GridChoice
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ def test_the_grid_can_be_named_by_any_species_of_a_conserved_set():
 
 def test_a_grid_that_is_too_small_grows(monkeypatch):
     monkeypatch.setattr(
-        conditional_moments, "choose", lambda *_: [Choice({}, {}), Choice({"X": 9}, {})]
+        conditional_moments, "choose", lambda *_: [GridChoice({}, {}), GridChoice({"X": 9}, {})]
     )
     found, exact = (
         information(RATES["rare_bursts"], samples=64, method=x) for x in ("hybrid", "exact")

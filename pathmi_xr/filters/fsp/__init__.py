@@ -40,7 +40,7 @@ def _window_size(observer: Observer, expected: Forecast) -> np.ndarray:
     for name in observer.hidden:
         peak = expected.peaks[name]
         reach = _DEVIATIONS * np.sqrt(peak)
-        width = np.minimum(peak, reach) + reach + 1 + _DEVIATIONS * (peak > 0)
+        width = np.minimum(peak, reach) + reach + 1 + np.where(peak > 0, _DEVIATIONS, 0)
         states = np.minimum(
             states * np.minimum(width, expected.bounds.get(name, np.inf) + 1), 1e100
         )

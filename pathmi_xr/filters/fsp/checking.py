@@ -43,7 +43,7 @@ def _confirmed(task: Task, positions: np.ndarray, scale: float) -> tuple[Outcome
         if "scores" in fine.of_frames:
             gaps = fine.of_frames["scores"][0] - coarse.of_frames["scores"][0]
             change += abs(gaps.cumsum(axis=1)).max(axis=1)
-        updates = 1 + fine.events + fine.reached * bool(fine.of_frames)
+        updates = 1 + fine.events + (fine.reached if fine.of_frames else 0)
         return change > least + _ROUNDING * np.sqrt(updates)
 
     def run_tighter(factor: float, pending: np.ndarray) -> Outcome:
@@ -59,7 +59,9 @@ def run(task: Task) -> Outcome:
     times = task.paths.times
     if not events or not task.audited or not task.problem.terms or not task.readout:
         return running.run(task)
-    sizes = np.diff(events.spans).ravel() * (task.paths.frames is None)
+    sizes = np.diff(events.spans).ravel()
+    if task.paths.frames is not None:  # a record with frames is checked whole
+        sizes = np.zeros_like(sizes)
     short = np.flatnonzero(sizes <= _EVENTS)
     outcome = Outcome.empty(task.paths, task.readout.rows.end)
     if len(short):

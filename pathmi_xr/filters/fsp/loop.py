@@ -19,15 +19,15 @@ from ...simulation import status
 from ...simulation.batch import Batch
 from ...simulation.constants import MAX_EVENTS
 from ..driver import INSTANT, INTERVAL, begin_path, end_path, event_loop, tally
-from ..magnus import Pieces
-from ..meter import (
+from ..magnus import MeshPieces
+from ..measurement_model import (
     STATE_WORK,
     STATES,
     WEIGHT,
-    Meter,
+    MeasurementModel,
     go_to_output,
     make_room,
-    meter_row,
+    measurement_row,
     weigh_frame,
 )
 from ..prior import LATTICE
@@ -70,12 +70,12 @@ _SMOOTH = 4.0
 _PATIENCE = 2000
 
 
-class Run(Struct):
+class ExactRun(Struct):
     batch: Batch
     scoring: Scoring
     windows: tuple[Window, ...]
-    meters: tuple[Meter, ...]
-    pieces: Pieces
+    measurement_models: tuple[MeasurementModel, ...]
+    pieces: MeshPieces
     #: How many windows take their steps together: all of them, or one.
     together: int
     #: The nodes of the scoring's quadrature.
@@ -87,7 +87,7 @@ class Run(Struct):
 
 
 @helper
-def _initialize(run: Run) -> int:
+def _initialize(run: ExactRun) -> int:
     for window in run.windows:
         code = start_window(window, run.batch, _AT_START * window.loss_rate * run.batch.times[-1])
         if code != status.OK:
@@ -96,39 +96,41 @@ def _initialize(run: Run) -> int:
 
 
 @inlined
-def _invalidate(run: Run, when: int) -> None:
+def _invalidate(run: ExactRun, when: int) -> None:
     for window in run.windows:
         timed = window.tables.channels_timed if when == INSTANT else window.tables.timed
         window.stale |= timed or when == INTERVAL
 
 
 @helper
-def _score_step(run: Run, first: int, step: float, reaction: int) -> None:
+def _score_step(run: ExactRun, first: int, step: float, reaction: int) -> None:
     """Score the step of the windows from `first` on. `reaction` may fire at its end."""
     scoring = run.scoring
     nodes = len(run.nodes)
-    for term in range(len(scoring.sums) if scoring.intensity else 0):
-        full = run.windows[scoring.full[term]]
-        reduced = run.windows[scoring.reduced[term]]
-        a = full.at_nodes[nodes:]
-        b = reduced.at_nodes[nodes:]
-        score_intensity(scoring, term, step, full.tables, a, reduced.tables, b, _FLOOR)
+    if scoring.intensity:
+        for term in range(len(scoring.sums)):
+            full = run.windows[scoring.full[term]]
+            reduced = run.windows[scoring.reduced[term]]
+            a = full.at_nodes[nodes:]
+            b = reduced.at_nodes[nodes:]
+            score_intensity(scoring, term, step, full.tables, a, reduced.tables, b, _FLOOR)
     if scoring.variates:
         for node in range(nodes):
             scoring.weight[node] = step * scoring.quadrature[node]
         score_nodes(run.batch, scoring, reaction)
     for number in range(first, first + run.together if scoring.likelihood else first):
         window = run.windows[number]
-        for c in range(len(window.rates) if window.tables.partial else 0):
-            window.rates[c] = 0.0
-            for node in range(nodes):
-                rate = window.at_nodes[(1 + c) * nodes + node]
-                window.rates[c] += step * scoring.quadrature[node] * rate
+        if window.tables.partial:
+            for c in range(len(window.rates)):
+                window.rates[c] = 0.0
+                for node in range(nodes):
+                    rate = window.at_nodes[(1 + c) * nodes + node]
+                    window.rates[c] += step * scoring.quadrature[node] * rate
         score_silence(scoring, window.tables, window.decay, window.rates)
 
 
 @helper
-def _accept_step(window: Window, run: Run) -> bool:
+def _accept_step(window: Window, run: ExactRun) -> bool:
     """Take the step that has been computed, and fit the window to it. False if there is no room."""
     constants = run.batch.constants
     axes = len(window.tables.hidden)
@@ -149,7 +151,7 @@ def _accept_step(window: Window, run: Run) -> bool:
 
 
 @helper
-def _catch_up(run: Run, first: int, stop: float, reaction: int) -> int:
+def _catch_up(run: ExactRun, first: int, stop: float, reaction: int) -> int:
     """Take the windows from `first` on to `stop`, in steps that they share."""
     constants = run.batch.constants
     windows = run.windows
@@ -193,7 +195,7 @@ def _catch_up(run: Run, first: int, stop: float, reaction: int) -> int:
 
 
 @inlined
-def _ignores(window: Window, run: Run, reaction: int) -> bool:
+def _ignores(window: Window, run: ExactRun, reaction: int) -> bool:
     """Whether a window may stay behind, since an event means nothing to it."""
     if not run.scoring.likelihood or reaction == NONE or len(run.batch.interval):
         return False
@@ -201,7 +203,7 @@ def _ignores(window: Window, run: Run, reaction: int) -> bool:
 
 
 @helper
-def _predict(run: Run, _: float, stop: float, reaction: int, last: bool) -> int:
+def _predict(run: ExactRun, _: float, stop: float, reaction: int, last: bool) -> int:
     """Solve dp/dt = Q p up to `stop`, and normalise p.
 
     p has an entry for each state of a window. Q moves probability along the unseen reactions, and
@@ -216,7 +218,7 @@ def _predict(run: Run, _: float, stop: float, reaction: int, last: bool) -> int:
 
 
 @helper
-def _read_out(run: Run) -> None:
+def _read_out(run: ExactRun) -> None:
     window = run.windows[0]
     w.read(window, run.batch.constants, w.MASS)
     mass = w.plain(window)
@@ -232,7 +234,7 @@ def _read_out(run: Run) -> None:
 
 
 @helper
-def _condition(window: Window, run: Run, reaction: int) -> int:
+def _condition(window: Window, run: ExactRun, reaction: int) -> int:
     """For a seen firing: p(h) becomes the sum over its channel of rate_k(h - v_k) p(h - v_k).
 
     Here v_k is how reaction k shifts the hidden counts. The sum over h is the marginal propensity.
@@ -257,7 +259,7 @@ def _condition(window: Window, run: Run, reaction: int) -> int:
 
 
 @inlined
-def _update_jump(run: Run, reaction: int) -> int:
+def _update_jump(run: ExactRun, reaction: int) -> int:
     for window in run.windows:
         ignored = _ignores(window, run, reaction)
         code = status.OK if ignored else _condition(window, run, reaction)
@@ -267,7 +269,7 @@ def _update_jump(run: Run, reaction: int) -> int:
 
 
 @helper
-def _reset(run: Run) -> int:
+def _reset(run: ExactRun) -> int:
     for window in run.windows:
         if not w.reset(window, run.batch.constants, run.batch.clock):
             return status.GRID_LIMIT
@@ -275,20 +277,20 @@ def _reset(run: Run) -> int:
 
 
 @helper
-def _update_measurement(run: Run) -> int:
+def _update_measurement(run: ExactRun) -> int:
     """At a frame: multiply p(h) by the density of the values in h, and normalise it."""
     batch = run.batch
     for number in range(len(run.windows)):
         window = run.windows[number]
-        meter = run.meters[number]
-        if not go_to_output(meter, batch, 0):
+        measurement_model = run.measurement_models[number]
+        if not go_to_output(measurement_model, batch, 0):
             continue
-        make_room(meter, window.used)
+        make_room(measurement_model, window.used)
         w.read(window, batch.constants, w.MASS)
         mass = w.plain(window)
-        weights = meter_row(meter, WEIGHT)
+        weights = measurement_row(measurement_model, WEIGHT)
         for axis in range(len(window.counts)):
-            counts = meter_row(meter, STATES + axis)
+            counts = measurement_row(measurement_model, STATES + axis)
             size = window.size[axis]
             stride = window.stride[axis]
             for line in range(window.used // stride):
@@ -296,14 +298,16 @@ def _update_measurement(run: Run) -> int:
                     counts[state] = window.origin[axis] + line % size
         for state in range(window.used):
             weights[state] = mass[state]
-        code = weigh_frame(meter, batch.constants, window.used, batch.position[0], batch.output[0])
+        code = weigh_frame(
+            measurement_model, batch.constants, window.used, batch.position[0], batch.output[0]
+        )
         if code != status.OK:
             return code
         for state in range(window.used):
             mass[state] = weights[state]
         w.write(window, batch.constants, w.MASS)
         renormalize(window, batch.constants)
-        run.scoring.work += STATE_WORK * window.used * len(meter.columns)
+        run.scoring.work += STATE_WORK * window.used * len(measurement_model.columns)
     return status.OK
 
 
@@ -319,7 +323,7 @@ _follow = event_loop(
 
 
 @kernel
-def filter_samples(run: Run, start: int, room: bool, extras: bool | None) -> int:
+def filter_samples(run: ExactRun, start: int, room: bool, extras: bool | None) -> int:
     """Run samples from `start` on. If more `room` is to be had, stop at one that needs it."""
     for position in range(start, len(run.batch.samples)):
         begin_path(run.batch, run.scoring, position)

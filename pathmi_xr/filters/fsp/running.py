@@ -21,7 +21,7 @@ from ..prior import DISCRETE, Prior, make_prior
 from ..protocol import Task
 from . import tapes
 from . import window as w
-from .loop import Run, filter_samples
+from .loop import ExactRun, filter_samples
 from .steps import TERMS
 from .window import Window
 
@@ -177,15 +177,16 @@ def run(task: Task) -> Outcome:
         capacity = min(_FIRST_ROOM, limit)
         while position < count:
             outcome.records[:, position] = 0.0
-            state = Run(
+            state = ExactRun(
                 batch=batch,
                 scoring=scoring,
                 windows=tuple(
                     grid.allocate(prior, batch.constants, scoring.nodes, capacity, loss_rate)
                     for grid, prior, loss_rate in zip(grids, priors, loss_rates, strict=True)
                 ),
-                meters=tuple(
-                    x.allocate(part.paths, outcome, capacity, task.readout) for x in program.meters
+                measurement_models=tuple(
+                    x.allocate(part.paths, outcome, capacity, task.readout)
+                    for x in program.measurement_models
                 ),
                 pieces=pieces,
                 # Only the likelihood is a sum over observers. The others compare them at each time.

@@ -157,8 +157,9 @@ def propagate(window: Window, constants: np.ndarray, nodes: np.ndarray, step: fl
             y[5] = f
             y[6] = g
             y[7] = h
-        for node in range(len(nodes) if i else 0):
-            values[np.uint64(i * len(nodes) + node)] /= values[np.uint64(node)]
+        if i:
+            for node in range(len(nodes)):
+                values[np.uint64(i * len(nodes) + node)] /= values[np.uint64(node)]
     return DONE
 
 

@@ -91,8 +91,9 @@ def trace_term(tables: ObserverTables, means: bool, probes: int, single: bool) -
     tape.total(_slot("total"), term)
     if means:
         tape.total(_slot("inside"), load(INSIDE) * previous)
-    for k in range(tables.unseen, len(per_row) if means else 0):
-        tape.total(per_row[k], load(RATES + k) * previous)
+    if means:
+        for k in range(tables.unseen, len(per_row)):
+            tape.total(per_row[k], load(RATES + k) * previous)
     tape.store(RESULT, _row_at(tape, "partner") + term, single=single)
     tape.store(0, term, offset=_slot("destination"), single=single)
     return tape

@@ -37,7 +37,7 @@ _ENTRY_WORK = 0.6
 
 
 @dataclass(frozen=True)
-class Controls(Layout):
+class WindowControls(Layout):
     """The controls that follow a `Window`'s own fields."""
 
     #: Per axis, the box as the tapes read it.
@@ -103,7 +103,7 @@ class Window(Struct):
     norm: float = 0.0
     inside: float = 0.0
     outside: float = 0.0
-    # The fields of `Controls`.
+    # The fields of `WindowControls`.
     tape_origin: Reals
     tape_stride: Reals
     tape_low: Reals
@@ -137,12 +137,12 @@ class Window(Struct):
     at_nodes: Reals
 
 
-def controls_of(tables: ObserverTables, probes: int) -> Controls:
+def controls_of(tables: ObserverTables, probes: int) -> WindowControls:
     """The layout for one observer."""
     axes = dict.fromkeys(
         ("tape_origin", "tape_stride", "tape_low", "tape_high"), len(tables.hidden)
     )
-    return Controls.of(Window.words, **axes, per_row=len(tables.shifts) + probes)
+    return WindowControls.of(Window.words, **axes, per_row=len(tables.shifts) + probes)
 
 
 @inlined

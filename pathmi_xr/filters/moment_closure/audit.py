@@ -107,8 +107,8 @@ def _features(rate: np.ndarray, moments: list[np.ndarray]) -> np.ndarray:
 
     level = bounded(np.log(rate + _LOW_RATE * rate.mean() + GUARD))
     earlier = [level[:, np.maximum(np.arange(level.shape[1]) - lag, 0)] for lag in _LAGS]
-    own = [np.ones(rate.shape), level, level * level, level * level * level]
-    return np.array([*own, *earlier, *(level * x for x in earlier), *map(bounded, moments)])
+    powers = [np.ones(rate.shape), level, level * level, level * level * level]
+    return np.array([*powers, *earlier, *(level * x for x in earlier), *map(bounded, moments)])
 
 
 def _explained(true: np.ndarray, rate: np.ndarray, moments: list[np.ndarray]) -> np.ndarray:
@@ -226,8 +226,8 @@ def _measure(case: Identified[Task], families: tuple[Family, ...]) -> float:
     count = 0
     while True:
         samples = _FIRST_SAMPLE + np.arange(count, max(2 * count, _FIRST_PATHS))
-        own = paths.others(samples, times, MOST_EVENTS)
-        outcome = running.run(replace(task, paths=own), families, recorder)
+        trial_paths = paths.others(samples, times, MOST_EVENTS)
+        outcome = running.run(replace(task, paths=trial_paths), families, recorder)
         paths.stop.check()
         parts.append(outcome.records[:, outcome.status == status.OK])
         count = count + len(samples)

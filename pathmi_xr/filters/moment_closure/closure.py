@@ -171,7 +171,9 @@ class Closure:
         # With one such channel, it is enough to mask the weight.
         alone = len(telling) == 1
         moves = [
-            (self.only(alone or now, self.rates[k]), x) for now, own in telling for k, x in own
+            (self.only(alone or now, self.rates[k]), x)
+            for now, firings in telling
+            for k, x in firings
         ]
         weight = lanes.total(rate.expected for rate, _ in moves)
         inverse = lanes.where(
@@ -252,8 +254,8 @@ class Closure:
         if i == j:
             return self.skew[i] * (cov(i, k) * factor)
         with_i, with_j = (cov(x, k) * factor for x in (i, j))
-        own = cov(i, j) * (with_i * inverse[i] + with_j * inverse[j])
-        return own + with_i * (cov(j, k) * inverse[k])
+        through_pair = cov(i, j) * (with_i * inverse[i] + with_j * inverse[j])
+        return through_pair + with_i * (cov(j, k) * inverse[k])
 
     def _rate(self, k: int, law: Expr) -> Rate:
         hidden = self.observer.hidden

@@ -19,17 +19,17 @@ from ..._jit.structs import Integers, RealCube, RealMatrix, Reals, Struct
 from ...floats import GUARD
 from ...simulation import status
 from .. import tails
-from ..meter import (
+from ..measurement_model import (
     LOG_DENSITY,
     MEAN,
     STATES,
     VARIANCE,
     WEIGHT,
-    Meter,
+    MeasurementModel,
     find_tails,
     is_due,
     make_room,
-    meter_row,
+    measurement_row,
     read_states,
     reading,
 )
@@ -61,7 +61,7 @@ _VALID = 0.5
 class Conditioner(Struct):
     """One observer's belief, unpacked, and what it takes to update it."""
 
-    meter: Meter
+    measurement_model: MeasurementModel
     count: CountDistribution
     #: The belief's first row in the work matrix, and whether it has weights and raw moments.
     first: int
@@ -88,40 +88,40 @@ class Conditioner(Struct):
 
 
 @helper
-def unpack(own: Conditioner, work: np.ndarray, lane: int) -> None:
+def unpack(conditioner: Conditioner, work: np.ndarray, lane: int) -> None:
     """Take a lane's belief from the work matrix."""
-    row = own.first
-    size = len(own.closed)
+    row = conditioner.first
+    size = len(conditioner.closed)
     total = 0.0
-    for state in range(len(own.weights)):
-        weight = work[row, lane] if own.weighted else 1.0
+    for state in range(len(conditioner.weights)):
+        weight = work[row, lane] if conditioner.weighted else 1.0
         weight = 0.0 if weight < GUARD else weight  # its inverse would overflow
-        own.weights[state] = weight
+        conditioner.weights[state] = weight
         total = total + weight
-        row = row + own.weighted
+        row = row + conditioner.weighted
         inverse = 1.0 / weight if weight > 0.0 else 0.0
-        mean = own.means[state]
+        mean = conditioner.means[state]
         for i in range(size):
             mean[i] = work[row, lane] * inverse
             row = row + 1
         for i in range(size):
             for j in range(i, size):
-                entry = work[row, lane] * inverse - own.weighted * mean[i] * mean[j]
+                entry = work[row, lane] * inverse - conditioner.weighted * mean[i] * mean[j]
                 row = row + 1
-                own.covariances[state, i, j] = own.covariances[state, j, i] = entry
-    for state in range(len(own.weights)):
-        own.weights[state] /= total
+                conditioner.covariances[state, i, j] = conditioner.covariances[state, j, i] = entry
+    for state in range(len(conditioner.weights)):
+        conditioner.weights[state] /= total
 
 
 @helper
-def pack(own: Conditioner, work: np.ndarray, lane: int) -> None:
+def pack(conditioner: Conditioner, work: np.ndarray, lane: int) -> None:
     """Put it back, with no mean below zero."""
-    row = own.first
-    size = len(own.closed)
-    for state in range(len(own.weights)):
-        weight = own.weights[state]
-        mean = own.means[state]
-        if own.weighted:
+    row = conditioner.first
+    size = len(conditioner.closed)
+    for state in range(len(conditioner.weights)):
+        weight = conditioner.weights[state]
+        mean = conditioner.means[state]
+        if conditioner.weighted:
             work[row, lane] = weight
             row = row + 1
         for i in range(size):
@@ -130,14 +130,16 @@ def pack(own: Conditioner, work: np.ndarray, lane: int) -> None:
             row = row + 1
         for i in range(size):
             for j in range(i, size):
-                entry = own.covariances[state, i, j] + own.weighted * mean[i] * mean[j]
+                entry = (
+                    conditioner.covariances[state, i, j] + conditioner.weighted * mean[i] * mean[j]
+                )
                 work[row, lane] = weight * entry
                 row = row + 1
 
 
 @helper
 def _read_line(
-    own: Conditioner,
+    conditioner: Conditioner,
     constants: np.ndarray,
     state: int,
     kind: int,
@@ -146,123 +148,144 @@ def _read_line(
     count: int,
 ) -> None:
     """Read the states that regression gives for some evenly spaced values of u."""
-    meter = own.meter
-    make_room(meter, count)
-    for axis in range(meter.axes):
-        counts = meter_row(meter, STATES + axis)
+    measurement_model = conditioner.measurement_model
+    make_room(measurement_model, count)
+    for axis in range(measurement_model.axes):
+        counts = measurement_row(measurement_model, STATES + axis)
         for node in range(count):
-            counts[node] = own.grid[state, axis]
-    for i in range(len(own.closed)):
-        counts = meter_row(meter, STATES + own.closed[i])
+            counts[node] = conditioner.grid[state, axis]
+    for i in range(len(conditioner.closed)):
+        counts = measurement_row(measurement_model, STATES + conditioner.closed[i])
         least = 0.0 if kind == CURVED else -np.inf
         for node in range(count):
-            shift = own.gain[i] * (start + node * stride - own.centre)
-            counts[node] = max(own.means[state, i] + shift, least)
-    read_states(meter, constants)
+            shift = conditioner.gain[i] * (start + node * stride - conditioner.centre)
+            counts[node] = max(conditioner.means[state, i] + shift, least)
+    read_states(measurement_model, constants)
 
 
 @helper
-def _find_direction(own: Conditioner, constants: np.ndarray, state: int, measurement: int) -> None:
+def _find_direction(
+    conditioner: Conditioner, constants: np.ndarray, state: int, measurement: int
+) -> None:
     """Set g to the change in the measurement's mean for one more molecule, if it has any."""
-    meter = own.meter
-    size = len(own.closed)
+    measurement_model = conditioner.measurement_model
+    size = len(conditioner.closed)
     length = 0.0
-    make_room(meter, size + 1)
+    make_room(measurement_model, size + 1)
     for node in range(size + 1):
-        for axis in range(meter.axes):
-            meter_row(meter, STATES + axis)[node] = own.grid[state, axis]
+        for axis in range(measurement_model.axes):
+            measurement_row(measurement_model, STATES + axis)[node] = conditioner.grid[state, axis]
         for i in range(size):
-            meter_row(meter, STATES + own.closed[i])[node] = own.means[state, i] + (i == node)
-    read_states(meter, constants)
-    means = reading(meter, measurement, MEAN)
+            measurement_row(measurement_model, STATES + conditioner.closed[i])[node] = (
+                conditioner.means[state, i] + (i == node)
+            )
+    read_states(measurement_model, constants)
+    means = reading(measurement_model, measurement, MEAN)
     for i in range(size):
         length = max(length, abs(means[i] - means[size]))
-    for i in range(size if 0.0 < length < np.inf else 0):
-        own.direction[i] = (means[i] - means[size]) / length
+    if 0.0 < length < np.inf:
+        for i in range(size):
+            conditioner.direction[i] = (means[i] - means[size]) / length
 
 
 @helper
-def _linearise(own: Conditioner, constants: np.ndarray, state: int, measurement: int) -> None:
+def _linearise(
+    conditioner: Conditioner, constants: np.ndarray, state: int, measurement: int
+) -> None:
     """Find u and k, and the measurement's moments from one standard deviation either way."""
-    size = len(own.closed)
-    kind = own.kinds[measurement]
+    size = len(conditioner.closed)
+    kind = conditioner.kinds[measurement]
     read = 0
     squares = 0.0
     for i in range(size):
-        own.direction[i] = own.directions[measurement, i]
-        read += own.direction[i] != 0.0
+        conditioner.direction[i] = conditioner.directions[measurement, i]
+        read += conditioner.direction[i] != 0.0
     if kind != COUNT and read > 1:
-        _find_direction(own, constants, state, measurement)
-    own.centre = own.spread = 0.0
+        _find_direction(conditioner, constants, state, measurement)
+    conditioner.centre = conditioner.spread = 0.0
     for i in range(size):
-        own.gain[i] = 0.0
-        squares = squares + own.direction[i] ** 2
+        conditioner.gain[i] = 0.0
+        squares = squares + conditioner.direction[i] ** 2
         for j in range(size):
-            own.gain[i] += own.covariances[state, i, j] * own.direction[j]
-        own.centre += own.direction[i] * own.means[state, i]
-        own.spread += own.direction[i] * own.gain[i]
-    for i in range(size if read else 0):
-        own.gain[i] = (
-            own.gain[i] / own.spread if own.spread > _CERTAIN else own.direction[i] / squares
-        )
-    own.spread = max(own.spread, _CERTAIN if read else 0.0)
-    sd = np.sqrt(own.spread)
-    down = min(sd, max(own.centre, 0.0)) if kind == COUNT else sd
-    _read_line(own, constants, state, kind, own.centre - down, (down + sd) / 2, 3)
-    means = reading(own.meter, measurement, MEAN)
-    variances = reading(own.meter, measurement, VARIANCE)
+            conditioner.gain[i] += conditioner.covariances[state, i, j] * conditioner.direction[j]
+        conditioner.centre += conditioner.direction[i] * conditioner.means[state, i]
+        conditioner.spread += conditioner.direction[i] * conditioner.gain[i]
+    if read:
+        for i in range(size):
+            conditioner.gain[i] = (
+                conditioner.gain[i] / conditioner.spread
+                if conditioner.spread > _CERTAIN
+                else conditioner.direction[i] / squares
+            )
+    conditioner.spread = max(conditioner.spread, _CERTAIN if read else 0.0)
+    sd = np.sqrt(conditioner.spread)
+    down = min(sd, max(conditioner.centre, 0.0)) if kind == COUNT else sd
+    _read_line(conditioner, constants, state, kind, conditioner.centre - down, (down + sd) / 2, 3)
+    means = reading(conditioner.measurement_model, measurement, MEAN)
+    variances = reading(conditioner.measurement_model, measurement, VARIANCE)
     share = down / (down + sd) if read else 0.0
-    own.slope = (means[2] - means[0]) / (down + sd) if read else 0.0
-    own.predicted = means[0] + share * (means[2] - means[0])
-    own.noise = variances[0] + share * (variances[2] - variances[0])
+    conditioner.slope = (means[2] - means[0]) / (down + sd) if read else 0.0
+    conditioner.predicted = means[0] + share * (means[2] - means[0])
+    conditioner.noise = variances[0] + share * (variances[2] - variances[0])
 
 
 @helper
-def _regress(own: Conditioner, state: int, mean: float, variance: float) -> None:
+def _regress(conditioner: Conditioner, state: int, mean: float, variance: float) -> None:
     """Give u these moments."""
-    for i in range(len(own.closed)):
-        own.means[state, i] += own.gain[i] * (mean - own.centre)
-        for j in range(len(own.closed)):
-            own.covariances[state, i, j] += own.gain[i] * own.gain[j] * (variance - own.spread)
+    for i in range(len(conditioner.closed)):
+        conditioner.means[state, i] += conditioner.gain[i] * (mean - conditioner.centre)
+        for j in range(len(conditioner.closed)):
+            conditioner.covariances[state, i, j] += (
+                conditioner.gain[i] * conditioner.gain[j] * (variance - conditioner.spread)
+            )
 
 
 @inlined
-def _log_prior(own: Conditioner, kind: int, u: float) -> float:
+def _log_prior(conditioner: Conditioner, kind: int, u: float) -> float:
     if kind == COUNT:
-        return log_mass(own.count, u)
-    return -0.5 * ((u - own.centre) ** 2 / own.spread + np.log(math.tau * own.spread))
+        return log_mass(conditioner.count, u)
+    return -0.5 * (
+        (u - conditioner.centre) ** 2 / conditioner.spread + np.log(math.tau * conditioner.spread)
+    )
 
 
 @helper
 def _integrate(
-    own: Conditioner, constants: np.ndarray, state: int, measurement: int, low: float, high: float
+    conditioner: Conditioner,
+    constants: np.ndarray,
+    state: int,
+    measurement: int,
+    low: float,
+    high: float,
 ) -> float:
     """Condition u by a quadrature that begins between two values. Returns the log-density."""
-    kind = own.kinds[measurement]
+    kind = conditioner.kinds[measurement]
     if kind == COUNT:
-        match_moments(own.count, own.centre, own.spread)
+        match_moments(conditioner.count, conditioner.centre, conditioner.spread)
     for _ in range(_MOST_MOVES):
         stride = (high - low) / (NODES - 1)
         if kind == COUNT:
             low = max(np.floor(low), 0.0)
             stride = max(np.ceil(stride), 1.0)
-        _read_line(own, constants, state, kind, low, stride, NODES)
-        logs = reading(own.meter, measurement, LOG_DENSITY)
-        terms = meter_row(own.meter, WEIGHT)
-        top = -np.inf
+        _read_line(conditioner, constants, state, kind, low, stride, NODES)
+        logs = reading(conditioner.measurement_model, measurement, LOG_DENSITY)
+        terms = measurement_row(conditioner.measurement_model, WEIGHT)
+        max_log = -np.inf
         first = NODES
         last = 0
         width = stride * (NODES - 1)
         for node in range(NODES):
             possible = logs[node] > -np.inf
             terms[node] = (
-                logs[node] + _log_prior(own, kind, low + node * stride) if possible else -np.inf
+                logs[node] + _log_prior(conditioner, kind, low + node * stride)
+                if possible
+                else -np.inf
             )
-            top = max(top, terms[node])
-        if top == -np.inf:
+            max_log = max(max_log, terms[node])
+        if max_log == -np.inf:
             return -np.inf
         for node in range(NODES):
-            if terms[node] > top - _DEPTH:
+            if terms[node] > max_log - _DEPTH:
                 first = min(first, node)
                 last = node
         open_below = first == 0 and (kind != COUNT or low > 0.0)
@@ -276,144 +299,169 @@ def _integrate(
         else:
             total = mean = square = 0.0
             for node in range(first, last + 1):
-                weight = np.exp(terms[node] - top)
+                weight = np.exp(terms[node] - max_log)
                 total = total + weight
                 mean = mean + weight * (node - first)
                 square += weight * (node - first) ** 2
             mean = mean / total
             square = square / total
-            _regress(own, state, low + (first + mean) * stride, (square - mean * mean) * stride**2)
-            return top + np.log(total * stride)
+            _regress(
+                conditioner,
+                state,
+                low + (first + mean) * stride,
+                (square - mean * mean) * stride**2,
+            )
+            return max_log + np.log(total * stride)
     return np.nan
 
 
 @helper
 def _condition_state(
-    own: Conditioner, constants: np.ndarray, state: int, measurement: int
+    conditioner: Conditioner, constants: np.ndarray, state: int, measurement: int
 ) -> float:
     """Condition one state's moments. Returns the log-density there, or NaN if it is undefined."""
-    _linearise(own, constants, state, measurement)
-    kind = own.kinds[measurement]
-    logs = reading(own.meter, measurement, LOG_DENSITY)
+    _linearise(conditioner, constants, state, measurement)
+    kind = conditioner.kinds[measurement]
+    logs = reading(conditioner.measurement_model, measurement, LOG_DENSITY)
     if kind == UNREAD or (kind == KALMAN and np.isnan(logs[1])):
         return logs[1]
-    if np.isnan(logs[0]) and np.isnan(logs[2]) and not own.noise > 0.0 and kind == CURVED:
+    if np.isnan(logs[0]) and np.isnan(logs[2]) and not conditioner.noise > 0.0 and kind == CURVED:
         return np.nan
-    error = own.meter.controls[1 + 2 * measurement] - own.predicted
-    variance = own.noise + own.slope**2 * own.spread
-    gain = own.slope * own.spread / variance if variance > 0.0 else 0.0
-    mean = own.centre + gain * error
-    spread = own.spread * (1.0 - gain * own.slope)
+    error = conditioner.measurement_model.controls[1 + 2 * measurement] - conditioner.predicted
+    variance = conditioner.noise + conditioner.slope**2 * conditioner.spread
+    gain = conditioner.slope * conditioner.spread / variance if variance > 0.0 else 0.0
+    mean = conditioner.centre + gain * error
+    spread = conditioner.spread * (1.0 - gain * conditioner.slope)
     if kind == KALMAN:
-        _regress(own, state, mean, spread)
+        _regress(conditioner, state, mean, spread)
         return -0.5 * (error * error / variance + np.log(math.tau * variance))
-    if not (np.isfinite(mean) and spread >= -_CERTAIN * own.spread):
-        mean = own.centre
-        spread = own.spread
-    reach = max(_REACH * np.sqrt(max(spread, _CERTAIN)), (NODES // 2 - 2.0) * (kind == COUNT))
-    return _integrate(own, constants, state, measurement, mean - reach, mean + reach)
+    if not (np.isfinite(mean) and spread >= -_CERTAIN * conditioner.spread):
+        mean = conditioner.centre
+        spread = conditioner.spread
+    reach = max(_REACH * np.sqrt(max(spread, _CERTAIN)), NODES // 2 - 2.0 if kind == COUNT else 0.0)
+    return _integrate(conditioner, constants, state, measurement, mean - reach, mean + reach)
 
 
 @helper
-def _condition(own: Conditioner, constants: np.ndarray, measurement: int) -> float:
+def _condition(conditioner: Conditioner, constants: np.ndarray, measurement: int) -> float:
     """Condition the belief on one measurement. Returns log L, or NaN if that is undefined."""
-    top = -np.inf
+    max_log = -np.inf
     valid = 0.0
     total = 0.0
-    for state in range(len(own.weights)):
-        own.logs[state] = -np.inf
-        if own.weights[state] > 0.0:
-            density = _condition_state(own, constants, state, measurement)
+    for state in range(len(conditioner.weights)):
+        conditioner.logs[state] = -np.inf
+        if conditioner.weights[state] > 0.0:
+            density = _condition_state(conditioner, constants, state, measurement)
             if not np.isnan(density):
-                own.logs[state] = density + np.log(own.weights[state])
-                valid += own.weights[state]
-        top = max(top, own.logs[state])
-    for state in range(len(own.weights) if top > -np.inf else 0):
-        total += np.exp(own.logs[state] - top)
-    for state in range(len(own.weights) if top > -np.inf else 0):
-        own.weights[state] = np.exp(own.logs[state] - top) / total
-    return top + np.log(total) if valid >= _VALID else np.nan
+                conditioner.logs[state] = density + np.log(conditioner.weights[state])
+                valid += conditioner.weights[state]
+        max_log = max(max_log, conditioner.logs[state])
+    if max_log > -np.inf:
+        for state in range(len(conditioner.weights)):
+            total += np.exp(conditioner.logs[state] - max_log)
+    if max_log > -np.inf:
+        for state in range(len(conditioner.weights)):
+            conditioner.weights[state] = np.exp(conditioner.logs[state] - max_log) / total
+    return max_log + np.log(total) if valid >= _VALID else np.nan
 
 
 @helper
-def _predict(own: Conditioner, constants: np.ndarray, position: int, stop: int) -> None:
-    for i in range(len(own.kinds)):
+def _predict(conditioner: Conditioner, constants: np.ndarray, position: int, stop: int) -> None:
+    for i in range(len(conditioner.kinds)):
         first = second = 0.0
-        for state in range(len(own.weights)):
-            weight = own.weights[state]
+        for state in range(len(conditioner.weights)):
+            weight = conditioner.weights[state]
             if weight > 0.0:
-                _linearise(own, constants, state, i)
-                first += weight * own.predicted
-                second += weight * (own.predicted**2 + own.noise + own.slope**2 * own.spread)
-        own.meter.means[i, position, stop] = first
-        own.meter.variances[i, position, stop] = max(second - first * first, 0.0)
+                _linearise(conditioner, constants, state, i)
+                first += weight * conditioner.predicted
+                second += weight * (
+                    conditioner.predicted**2
+                    + conditioner.noise
+                    + conditioner.slope**2 * conditioner.spread
+                )
+        conditioner.measurement_model.means[i, position, stop] = first
+        conditioner.measurement_model.variances[i, position, stop] = max(
+            second - first * first, 0.0
+        )
 
 
 @helper
 def _state_tails(
-    own: Conditioner, constants: np.ndarray, state: int, measurement: int, position: int
+    conditioner: Conditioner, constants: np.ndarray, state: int, measurement: int, position: int
 ) -> tuple[float, float]:
     """The probability below a value that is due and that above it, in one state of the grid."""
-    _linearise(own, constants, state, measurement)
-    meter = own.meter
-    kind = own.kinds[measurement]
+    _linearise(conditioner, constants, state, measurement)
+    measurement_model = conditioner.measurement_model
+    kind = conditioner.kinds[measurement]
     if kind == KALMAN:
-        error = meter.controls[1 + 2 * measurement] - own.predicted
-        score = error / np.sqrt(2 * (own.noise + own.slope**2 * own.spread))
+        error = measurement_model.controls[1 + 2 * measurement] - conditioner.predicted
+        score = error / np.sqrt(2 * (conditioner.noise + conditioner.slope**2 * conditioner.spread))
         return math.erfc(-score) / 2, math.erfc(score) / 2
-    low = own.centre - _TAIL_REACH * np.sqrt(own.spread)
-    stride = 2 * (own.centre - low) / (NODES - 1)
+    low = conditioner.centre - _TAIL_REACH * np.sqrt(conditioner.spread)
+    stride = 2 * (conditioner.centre - low) / (NODES - 1)
     if kind == COUNT:
-        match_moments(own.count, own.centre, own.spread)
+        match_moments(conditioner.count, conditioner.centre, conditioner.spread)
         low = max(np.floor(low), 0.0)
         stride = max(np.ceil(stride), 1.0)
-    _read_line(own, constants, state, kind, low, stride, NODES)
-    weights = meter_row(meter, WEIGHT)
+    _read_line(conditioner, constants, state, kind, low, stride, NODES)
+    weights = measurement_row(measurement_model, WEIGHT)
     for node in range(NODES):
         weights[node] = (
-            1.0 if kind == UNREAD else np.exp(_log_prior(own, kind, low + node * stride))
+            1.0 if kind == UNREAD else np.exp(_log_prior(conditioner, kind, low + node * stride))
         )
-    find_tails(meter, constants, NODES, measurement, position)
-    return meter.question[tails.BELOW], meter.question[tails.ABOVE]
+    find_tails(measurement_model, constants, NODES, measurement, position)
+    return measurement_model.question[tails.BELOW], measurement_model.question[tails.ABOVE]
 
 
 @helper
-def _predict_tails(own: Conditioner, constants: np.ndarray, position: int, stop: int) -> None:
-    for i in range(len(own.kinds)):
+def _predict_tails(
+    conditioner: Conditioner, constants: np.ndarray, position: int, stop: int
+) -> None:
+    for i in range(len(conditioner.kinds)):
         below = above = total = 0.0
-        for state in range(len(own.weights) if is_due(own.meter, i) else 0):
-            weight = own.weights[state]
-            if weight > _SLIGHT_WEIGHT:
-                lower, upper = _state_tails(own, constants, state, i, position)
-                if not np.isnan(lower):
-                    below += weight * lower
-                    above += weight * upper
-                    total += weight
-        own.meter.means[i, position, stop] = below / total
-        own.meter.variances[i, position, stop] = above / total
+        if is_due(conditioner.measurement_model, i):
+            for state in range(len(conditioner.weights)):
+                weight = conditioner.weights[state]
+                if weight > _SLIGHT_WEIGHT:
+                    lower, upper = _state_tails(conditioner, constants, state, i, position)
+                    if not np.isnan(lower):
+                        below += weight * lower
+                        above += weight * upper
+                        total += weight
+        conditioner.measurement_model.means[i, position, stop] = below / total
+        conditioner.measurement_model.variances[i, position, stop] = above / total
 
 
 @helper
 def update_measurement(
-    own: Conditioner, constants: np.ndarray, work: np.ndarray, lane: int, position: int, stop: int
+    conditioner: Conditioner,
+    constants: np.ndarray,
+    work: np.ndarray,
+    lane: int,
+    position: int,
+    stop: int,
 ) -> int:
-    """Score the stop that the meter is at, and condition a lane's belief. Returns a status."""
-    meter = own.meter
+    """Score the present stop, and condition a lane's belief. Returns a status."""
+    measurement_model = conditioner.measurement_model
     changed = False
-    for chosen in range(len(meter.sets)):
-        unpack(own, work, lane)
-        if not chosen and meter.argument_tape:
-            _predict_tails(own, constants, position, stop)
-        elif not chosen and meter.predicting:
-            _predict(own, constants, position, stop)
+    for chosen in range(len(measurement_model.sets)):
+        unpack(conditioner, work, lane)
+        if not chosen and measurement_model.argument_tape:
+            _predict_tails(conditioner, constants, position, stop)
+        elif not chosen and measurement_model.predicting:
+            _predict(conditioner, constants, position, stop)
         total = 0.0
-        for i in range(len(own.kinds)):
-            if meter.sets[chosen, i] and is_due(meter, i) and np.isfinite(total):
-                total = total + _condition(own, constants, i)
+        for i in range(len(conditioner.kinds)):
+            if (
+                measurement_model.sets[chosen, i]
+                and is_due(measurement_model, i)
+                and np.isfinite(total)
+            ):
+                total = total + _condition(conditioner, constants, i)
                 changed = True
-        meter.densities[chosen, position, stop] = total
+        measurement_model.densities[chosen, position, stop] = total
         if not np.isfinite(total):
             return status.INVALID_MEASUREMENT if np.isnan(total) else status.FILTER_LOST
     if changed:
-        pack(own, work, lane)
+        pack(conditioner, work, lane)
     return status.OK

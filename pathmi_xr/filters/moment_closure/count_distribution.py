@@ -43,85 +43,88 @@ class CountDistribution(Struct):
 
 
 @inlined
-def log_mass(own: CountDistribution, count: float) -> float:
+def log_mass(distribution: CountDistribution, count: float) -> float:
     """The logarithm of a count's probability."""
-    d = count - own.mean
-    rest = -math.lgamma(count + 1.0) - own.log_total
-    if own.shape > 0.0:
-        return math.lgamma(count + own.shape) + count * own.a + rest
-    return count * np.log(own.mean) + d * (own.a + own.b * d) + rest
+    d = count - distribution.mean
+    rest = -math.lgamma(count + 1.0) - distribution.log_total
+    if distribution.shape > 0.0:
+        return math.lgamma(count + distribution.shape) + count * distribution.a + rest
+    return count * np.log(distribution.mean) + d * (distribution.a + distribution.b * d) + rest
 
 
 @helper
-def _start(own: CountDistribution, variance: float) -> None:
+def _start(distribution: CountDistribution, variance: float) -> None:
     """Set a and b as a normal distribution would have them, or to fit three counts exactly."""
-    own.a = 0.0
-    own.b = 0.0
+    distribution.a = 0.0
+    distribution.b = 0.0
     if variance >= _NARROW:
-        own.b = 0.5 * (1.0 / own.mean - 1.0 / variance)
+        distribution.b = 0.5 * (1.0 / distribution.mean - 1.0 / variance)
         return
-    middle = max(np.floor(own.mean + 0.5), 1.0)
-    f = own.mean - middle
+    middle = max(np.floor(distribution.mean + 0.5), 1.0)
+    f = distribution.mean - middle
     below = 0.5 * (variance + f * f - f)
     above = 0.5 * (variance + f * f + f)
-    low = np.log(max(below, _LEAST)) - log_mass(own, middle - 1.0)
-    centre = np.log(max(1.0 - below - above, _LEAST)) - log_mass(own, middle)
-    high = np.log(max(above, _LEAST)) - log_mass(own, middle + 1.0)
-    own.b = min(0.5 * (low + high) - centre, 0.0)
-    own.a = centre - low + own.b * (2.0 * f + 1.0)
+    low = np.log(max(below, _LEAST)) - log_mass(distribution, middle - 1.0)
+    centre = np.log(max(1.0 - below - above, _LEAST)) - log_mass(distribution, middle)
+    high = np.log(max(above, _LEAST)) - log_mass(distribution, middle + 1.0)
+    distribution.b = min(0.5 * (low + high) - centre, 0.0)
+    distribution.a = centre - low + distribution.b * (2.0 * f + 1.0)
 
 
 @helper
-def _newton_step(own: CountDistribution, variance: float, moving: bool) -> bool:
+def _newton_step(distribution: CountDistribution, variance: float, moving: bool) -> bool:
     """Normalise it. True if it has its moments, and otherwise it may be `moving` towards them."""
     sd = np.sqrt(max(variance, _LEAST))
     stride = max(np.floor(sd / 2.0), 1.0)
-    centre = np.floor(own.mean + 0.5)
-    own.log_total += log_mass(own, centre)
+    centre = np.floor(distribution.mean + 0.5)
+    distribution.log_total += log_mass(distribution, centre)
     steps = int((_REACH * sd + _MARGIN) / stride)
     total = 0.0
     first = second = third = fourth = 0.0
     for i in range(-min(steps, int(centre / stride)), steps + 1):
-        x = (centre + i * stride - own.mean) / sd
-        mass = np.exp(log_mass(own, centre + i * stride))
+        x = (centre + i * stride - distribution.mean) / sd
+        mass = np.exp(log_mass(distribution, centre + i * stride))
         total = total + mass
         first = first + mass * x
         second = second + mass * x * x
         third = third + mass * x**3
         fourth = fourth + mass * x**4
-    own.log_total += np.log(total * stride)
+    distribution.log_total += np.log(total * stride)
     first = first / total
     second = second / total
     third = third / total
     fourth = fourth / total
-    if abs(first) + abs(second - 1.0) < _CONVERGED * (1.0 + own.mean):
+    if abs(first) + abs(second - 1.0) < _CONVERGED * (1.0 + distribution.mean):
         return True
     if moving:
         p = second - first * first
         q = third - first * second
         r = fourth - second * second
-        own.a -= (r * first - q * (second - 1.0)) / (p * r - q * q) / sd
-        own.b -= (p * (second - 1.0) - q * first) / (p * r - q * q) / (sd * sd)
+        distribution.a -= (r * first - q * (second - 1.0)) / (p * r - q * q) / sd
+        distribution.b -= (p * (second - 1.0) - q * first) / (p * r - q * q) / (sd * sd)
     return False
 
 
 @helper
-def match_moments(own: CountDistribution, mean: float, variance: float) -> None:
+def match_moments(distribution: CountDistribution, mean: float, variance: float) -> None:
     """Give it these moments, or the nearest that whole numbers can have."""
-    own.mean = max(mean, _LEAST)
-    own.shape = 0.0
-    own.log_total = 0.0
-    if variance > _DISPERSED * own.mean:
-        own.shape = own.mean**2 / (variance - own.mean)
-        own.a = np.log1p(-own.mean / variance)
-        own.log_total = math.lgamma(own.shape) - own.shape * np.log(own.mean / variance)
+    distribution.mean = max(mean, _LEAST)
+    distribution.shape = 0.0
+    distribution.log_total = 0.0
+    if variance > _DISPERSED * distribution.mean:
+        distribution.shape = distribution.mean**2 / (variance - distribution.mean)
+        distribution.a = np.log1p(-distribution.mean / variance)
+        distribution.log_total = math.lgamma(distribution.shape) - distribution.shape * np.log(
+            distribution.mean / variance
+        )
         return
-    _start(own, variance)
-    fraction = own.mean - np.floor(own.mean)
+    _start(distribution, variance)
+    fraction = distribution.mean - np.floor(distribution.mean)
     has_room = variance > fraction * (1.0 - fraction) + _AT_LEAST_VARIANCE
-    for _ in range(_MOST_STEPS if has_room else 0):
-        if _newton_step(own, variance, True):
-            return
-    own.log_total = 0.0
-    _start(own, variance)
-    _newton_step(own, variance, False)
+    if has_room:
+        for _ in range(_MOST_STEPS):
+            if _newton_step(distribution, variance, True):
+                return
+    distribution.log_total = 0.0
+    _start(distribution, variance)
+    _newton_step(distribution, variance, False)

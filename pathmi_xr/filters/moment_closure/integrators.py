@@ -12,7 +12,7 @@
 from ..._jit import lanes
 from ..._jit.tape import Tape, Traced
 from ...simulation.ssa import level_rows
-from .tracing import NO_EVENT, NO_STEP, OUTPUT, Scheme, Tracer
+from .tracing import NO_EVENT, NO_STEP, OUTPUT, ClosureTracer, Scheme
 
 #: Each stage's share of the step, along the last slope.
 _CLASSICAL = (0.0, 0.5, 0.5, 1.0)
@@ -35,7 +35,7 @@ def shares(scheme: Scheme) -> tuple[float, ...]:
     return () if scheme.second_order else _POSITIVE if scheme.positive else _CLASSICAL
 
 
-def copy_counts(tracer: Tracer) -> None:
+def copy_counts(tracer: ClosureTracer) -> None:
     """Copy the counts that a step reads from the lane's event to the work matrix, and use those."""
     watched = tracer.problem.watched()
     copies = tracer.work.counts
@@ -45,7 +45,7 @@ def copy_counts(tracer: Tracer) -> None:
             tracer.write(copy, tracer.counts[name])
 
 
-def step_end(tracer: Tracer, longest: Traced) -> tuple[Traced, Traced]:
+def step_end(tracer: ClosureTracer, longest: Traced) -> tuple[Traced, Traced]:
     """The time at which a step ends, and what it meets there."""
     load = tracer.tape.load
     path = tracer.path
@@ -57,12 +57,12 @@ def step_end(tracer: Tracer, longest: Traced) -> tuple[Traced, Traced]:
     return goal, lanes.where(steps, met, NO_STEP)
 
 
-def flag_for_review(tracer: Tracer) -> None:
+def flag_for_review(tracer: ClosureTracer) -> None:
     """Flag the lanes that have taken many steps since the last review."""
     tracer.tape.flag(tracer.read(tracer.work.steps) >= tracer.scheme.review)
 
 
-def trace_aim(tracer: Tracer) -> Tape:
+def trace_aim(tracer: ClosureTracer) -> Tape:
     """Set each lane's step, and copy the counts that it reads. Flags lanes to review."""
     tape = tracer.tape
     rows = tracer.rows
@@ -99,7 +99,7 @@ def trace_aim(tracer: Tracer) -> Tape:
     return tape
 
 
-def trace_stage(tracer: Tracer) -> Tape:
+def trace_stage(tracer: ClosureTracer) -> Tape:
     """From the slopes in one stage, which is `extra`, those of the next."""
     tape = tracer.tape
     stage = tracer.stage
@@ -116,7 +116,7 @@ def trace_stage(tracer: Tracer) -> Tape:
     return tape
 
 
-def trace_stabilised_stage(tracer: Tracer) -> Tape:
+def trace_stabilised_stage(tracer: ClosureTracer) -> Tape:
     """One more stage, or after the last the final slope. Flags the lanes that have more to do."""
     j = tracer.read(tracer.work.stage)
     s = tracer.read(tracer.work.last)
@@ -129,13 +129,13 @@ def trace_stabilised_stage(tracer: Tracer) -> Tape:
     width = 4.0 / (s * s + s - 2.0)
     mu = (2.0 * j - 1.0) / j * b(j) / b(j - 1.0)
     nu = (1.0 - j) / j * b(j) / b(j - 2.0)
-    own = mu * width
+    slope_weight = mu * width
     initial = mu * width * (b(j - 1.0) - 1.0)
     first, last, before = map(tracer.slopes, (_FIRST, _LAST, _BEFORE))
     places = zip(*map(tracer.slope_rows, (_FIRST, _FINAL, _LAST, _BEFORE)), strict=True)
     drift = tracer.drift(tracer.read(tracer.work.length), last)
     for i, (slope, to) in enumerate(zip(drift, places, strict=True)):
-        mean = mu * last[i] + nu * before[i] + own * slope + initial * first[i]
+        mean = mu * last[i] + nu * before[i] + slope_weight * slope + initial * first[i]
         tracer.write(to[_FIRST], slope, begins)
         tracer.write(to[_FINAL], slope)
         tracer.write(to[_LAST], lanes.where(begins, width * (1 / 3) * slope, mean), runs)
@@ -145,7 +145,7 @@ def trace_stabilised_stage(tracer: Tracer) -> Tape:
     return tracer.tape
 
 
-def mean_slopes(tracer: Tracer) -> tuple[Traced, list[Traced], list[Traced]]:
+def mean_slopes(tracer: ClosureTracer) -> tuple[Traced, list[Traced], list[Traced]]:
     """A step's mean slopes, as a factor and its multiples, and the errors of those per unit time.
 
     The errors of four stages are of third order in the step, and so far above the true ones.

@@ -14,7 +14,7 @@ from ..._jit.tape import STOP
 from ...simulation import status
 from ...simulation.batch import Batch, fault, is_resetting, last_flagged, record
 from ...simulation.lookahead import Queue, begin_both, end_both, fill, release, silence, vacate_both
-from ..meter import go_to_output
+from ..measurement_model import go_to_output
 from .conditioning import Conditioner, update_measurement
 from .smoothing import Copies, keep_and_copy
 
@@ -106,10 +106,12 @@ def _at_stops(batch: Batch, stepper: Stepper, flagged: int) -> None:
         flagged &= flagged - 1
         position = batch.position[lane]
         stop = batch.output[lane]
-        for own in stepper.conditioners:
-            if fault(batch, lane) == status.OK and go_to_output(own.meter, batch, lane):
+        for conditioner in stepper.conditioners:
+            if fault(batch, lane) == status.OK and go_to_output(
+                conditioner.measurement_model, batch, lane
+            ):
                 code = update_measurement(
-                    own, batch.constants, stepper.double, lane, position, stop
+                    conditioner, batch.constants, stepper.double, lane, position, stop
                 )
                 batch.reaction[lane] = batch.reaction[lane] if code == status.OK else -code
         if fault(batch, lane) == status.OK and len(stepper.copies.moments):

@@ -8,7 +8,7 @@ from ...model.expression import degree, names
 from ...model.measurements import Measurement
 from ...observation.observers import Observer
 from ...system.lowering import whole_slopes
-from ..meter import Meter
+from ..measurement_model import MeasurementModel
 from ..protocol import Task
 from .conditioning import COUNT, CURVED, KALMAN, UNREAD, Conditioner
 from .count_distribution import CountDistribution
@@ -67,7 +67,9 @@ def _counted(task: Task, species: Collection[str]) -> list[str]:
     return [name for name in species if name not in others]
 
 
-def make_conditioner(task: Task, family: Family, meter: Meter, first: int) -> Conditioner:
+def make_conditioner(
+    task: Task, family: Family, measurement_model: MeasurementModel, first: int
+) -> Conditioner:
     """For a belief that begins at some row of the work matrix."""
     observer = family.observer
     closed = family.closed
@@ -78,7 +80,7 @@ def make_conditioner(task: Task, family: Family, meter: Meter, first: int) -> Co
     readings = [_reading(x, closed, low, signals) for x in observer.measurements]
     directions = np.array([[x.get(name, 0.0) for name in closed] for _, x in readings])
     return Conditioner(
-        meter=meter,
+        measurement_model=measurement_model,
         count=CountDistribution(),
         first=first,
         weighted=len(closed) < len(observer.hidden),

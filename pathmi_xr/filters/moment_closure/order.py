@@ -50,12 +50,14 @@ def _fastest_rate(net: ReactionSystem, observer: Observer, values: _Values) -> n
     fastest = np.zeros(1)
     for name in observer.hidden:
         more = {**values, name: values[name] + 1}
-        own = np.zeros(1)
+        relaxation_rate = np.zeros(1)
         for k, law in observer.laws:
             weight = abs(net.changes[k].get(name, 0)) if k in observer.unseen else 1
             if weight and name in names(law):
-                own = own + weight * abs(evaluate(law, more) - evaluate(law, values))
-        fastest = np.maximum(fastest, own)
+                relaxation_rate = relaxation_rate + weight * abs(
+                    evaluate(law, more) - evaluate(law, values)
+                )
+        fastest = np.maximum(fastest, relaxation_rate)
     return fastest
 
 
@@ -86,7 +88,7 @@ def _paces(task: Task) -> tuple[float, float]:
 @lru_cache(maxsize=1024)
 def _piloted_rate(case: Identified[Task], scheme: Scheme, attempt: _Attempt) -> float:
     task = case.value
-    (stops, ratio) = _paces(task)
+    stops, ratio = _paces(task)
     horizon = task.trial().horizon
     if not (ratio < _SLOW and 0 < stops * horizon < np.inf):
         return 0.0

@@ -80,12 +80,12 @@ class Plain:
     def deviations(
         self, belief: Belief, error: Belief
     ) -> tuple[list[tuple[Traced, Traced]], Traced]:
-        own = self.unflatten(belief)
+        moments = self.unflatten(belief)
         wrong = self.unflatten(error)
         return [
             (
                 lanes.absolute(x) + lanes.absolute(wrong.cov(i, i)),
-                least_size(own.mean[i], own.cov(i, i)),
+                least_size(moments.mean[i], moments.cov(i, i)),
             )
             for i, x in enumerate(wrong.mean)
         ], 0.0

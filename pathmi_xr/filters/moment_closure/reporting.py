@@ -7,7 +7,7 @@ from ..._jit import lanes
 from ..._jit.emit import compile_tape
 from ..._jit.tape import Tape, Traced
 from ...simulation.ssa import count_rows
-from .tracing import Tracer
+from .tracing import ClosureTracer
 
 #: With more numbers in the beliefs than this, an audit would cost more than most jobs (empirical).
 AUDITABLE = 2000
@@ -31,7 +31,7 @@ class Report:
         return compile_tape(self.tape)
 
 
-def trace_report(tracer: Tracer) -> Report:
+def trace_report(tracer: ClosureTracer) -> Report:
     """Report on every species that a filter follows, and on every channel that is scored."""
     tape = tracer.tape
     net = tracer.problem.net

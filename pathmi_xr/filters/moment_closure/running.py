@@ -21,9 +21,9 @@ from ...simulation.ssa import event_work, path_rows
 from ...simulation.trial import try_out
 from ...system.time.mesh import make_mesh
 from ...system.time.timing import timing_of
-from ..meter import CompiledMeter, with_scores
+from ..measurement_model import CompiledMeasurements, with_scores
 from ..protocol import Task
-from .conditioning import KALMAN, NODES
+from .conditioning import KALMAN, NODES, Conditioner
 from .family import Family
 from .integrators import shares, trace_aim, trace_stabilised_stage, trace_stage
 from .loop import Stepper, follow
@@ -34,7 +34,7 @@ from .reporting import Report, trace_report
 from .second_order import trace_clock, trace_plan, trace_step
 from .smoothing import Copies, smooth, with_copies
 from .steps import trace_advance, trace_jump, trace_repair, trace_reset, trace_review
-from .tracing import Scheme, Tracer, layouts
+from .tracing import ClosureTracer, Scheme, layouts
 
 #: An ordinary path takes about a step per event, and may take so many (empirical).
 _STEPS_PER_EVENT = 30
@@ -70,13 +70,13 @@ class _Program:
     #: The work of a step's stages, and of the rest of it.
     stage_work: float
     step_work: float
-    meters: list[CompiledMeter]
+    measurement_models: list[CompiledMeasurements]
 
 
 @built_once
 def _program(scheme: Scheme) -> _Program:
     constants = Constants(scheme.problem.net)
-    tracer = partial(Tracer, scheme, constants)
+    tracer = partial(ClosureTracer, scheme, constants)
     traces = {
         "aim": trace_aim,
         "stage": trace_stabilised_stage if scheme.stiff else trace_stage,
@@ -103,14 +103,14 @@ def _program(scheme: Scheme) -> _Program:
     slope_work = work["aim"] if scheme.second_order else stages * work["stage"]
     step_work = work["advance"] + work["jump"] + slope_work
     report = trace_report(tracer())
-    meters = CompiledMeter.of_all(scheme.problem, constants)
+    measurement_models = CompiledMeasurements.of_all(scheme.problem, constants)
     net = scheme.problem.net
     stops = scheme.problem.relevant()
     queues = tuple(
         QueueProgram(constants, scheme.lanes, Entries.of(net, stops, carried, report.end))
         for carried in (scheme.problem.watched(), net.dynamic)
     )
-    return _Program(queues, addresses, report, work["stage"], step_work, meters)
+    return _Program(queues, addresses, report, work["stage"], step_work, measurement_models)
 
 
 def _has_stops(task: Task) -> bool:
@@ -171,11 +171,38 @@ def _attempt(task: Task, scheme: Scheme, recorder: Recorder | None = None) -> Ou
     return outcome
 
 
+def _first_beliefs(paths: Paths, scheme: Scheme, first_counts: np.ndarray) -> np.ndarray:
+    """Each path's column of the work matrix at its start."""
+    _, work, _ = layouts(scheme)
+    counts = dict.fromkeys(scheme.families[0].closed, np.zeros(len(first_counts)))
+    counts |= dict(zip(paths.net.dynamic, first_counts.T, strict=True))
+    beliefs = [family.start(counts, paths.factors(family.observer)) for family in scheme.families]
+    starts = np.zeros((len(first_counts), work.end))
+    starts[:, work.beliefs] = np.hstack(beliefs)
+    starts[:, work.step] = np.inf
+    return starts
+
+
+def _conditioners(
+    task: Task, scheme: Scheme, program: _Program, outcome: Outcome
+) -> list[Conditioner]:
+    """What conditions each observer's belief on the frames."""
+    _, work, _ = layouts(scheme)
+    conditioners = []
+    first = work.beliefs.start
+    for family, compiled in zip(scheme.families, program.measurement_models, strict=True):
+        states = max(NODES, len(family.closed) + 1)
+        measurement_model = compiled.allocate(task.paths, outcome, states, task.readout)
+        conditioners.append(make_conditioner(task, family, measurement_model, first))
+        first += family.size
+    return conditioners
+
+
 def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Copies) -> Outcome:
     net = task.problem.net
     program = _program(scheme)
     paths = task.paths
-    (rows, work, stage) = layouts(scheme)
+    rows, work, stage = layouts(scheme)
     report = program.report
     recorded = recorder(report) if recorder else _recorded(task, scheme, report)
     outcome = with_scores(Outcome.empty(paths, len(recorded)), task.problem, paths)
@@ -184,25 +211,13 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
     draws = program.step_work / event_work(net)
     batch, queue = open_queue(paths, program.queues[shows_all], outcome, settings, draws, shows_all)
     count = len(shares(scheme))
-    matrix = aligned_zeros(work.end + (count + 1) * stage.end, scheme.lanes // (1 + scheme.single))
+    matrix = aligned_zeros(
+        work.end + (count + 1) * stage.end, scheme.lanes // 2 if scheme.single else scheme.lanes
+    )
     matrix = matrix.view(np.float32) if scheme.single else matrix
     stages = matrix[work.end :].reshape(-1, stage.end, scheme.lanes)
     stages[:count, stage.share] = np.array(shares(scheme))[:, None]
-    counts = dict(zip(net.dynamic, batch.starts.T, strict=True))
-    counts = dict.fromkeys(scheme.families[0].closed, np.zeros(len(batch.starts))) | counts
-    starts = np.zeros((len(batch.starts), work.end))
-    beliefs = [x.start(counts, paths.factors(x.observer)) for x in scheme.families]
-    starts[:, work.beliefs] = np.hstack(beliefs)
-    starts[:, work.step] = np.inf
-    conditioners = []
-    first = work.beliefs.start
-    if _has_stops(task):
-        for family, compiled in zip(scheme.families, program.meters, strict=True):
-            meter = compiled.allocate(
-                paths, outcome, max(NODES, len(family.closed) + 1), task.readout
-            )
-            conditioners.append(make_conditioner(task, family, meter, first))
-            first += family.size
+    conditioners = _conditioners(task, scheme, program, outcome) if _has_stops(task) else []
     scored = [
         i
         for i, term in enumerate(task.problem.terms)
@@ -222,7 +237,7 @@ def _filtered(task: Task, scheme: Scheme, recorder: Recorder | None, copies: Cop
         single=matrix[: work.end] if scheme.single else np.zeros((0, scheme.lanes), np.float32),
         scored=np.array(scored, np.int64),
         factors=np.ones((len(scored), *outcome.records.shape[1:])),
-        starts=starts,
+        starts=_first_beliefs(paths, scheme, batch.starts),
         recorded=np.array(recorded, np.int64),
         tallied=np.array([*(getattr(rows, name) for name in _TALLIED), *rows.sums], np.int64),
         recent=np.array([work.steps, work.pinned], np.int64),
@@ -280,7 +295,9 @@ def run(task: Task, families: tuple[Family, ...], recorder: Recorder | None = No
         task = replace(task, settings={**task.settings, "stop_rate": rate})
         quick = replace(quick, second_order=True)
     outcome = _attempt(task, quick, recorder)
-    mendable = [status.CLOSURE_FAILED] * (quick != plain) + [status.STEP_LIMIT] * quick.second_order
+    mendable = [status.CLOSURE_FAILED] if quick != plain else []
+    if quick.second_order:
+        mendable.append(status.STEP_LIMIT)
     for codes, scheme in ((mendable, plain), ([status.STEP_LIMIT], replace(plain, stiff=True))):
         failed = np.flatnonzero(np.isin(outcome.status, codes) & (outcome.work < task.work_limit))
         if len(failed):

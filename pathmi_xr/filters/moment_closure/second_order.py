@@ -29,7 +29,7 @@ from .family import Belief
 from .integrators import copy_counts, flag_for_review, step_end
 from .plain import Plain
 from .steps import SMALL, fired_rates, integrate, jump, move_clock, spreads
-from .tracing import NO_STEP, Tracer
+from .tracing import NO_STEP, ClosureTracer
 
 #: The time e, in mean times between two stops (empirical).
 _PROBE = 2.0
@@ -59,18 +59,18 @@ class _Plan:
     rates: list[Traced]
     rises: list[Traced]
 
-    def write(self, tracer: Tracer) -> None:
+    def write(self, tracer: ClosureTracer) -> None:
         values = *self.skews, *self.bends, *self.slopes, *self.rates, *self.rises
         for row, x in zip(tracer.slope_rows(0), values, strict=True):
             tracer.write(row, x)
 
     @staticmethod
-    def read(tracer: Tracer) -> "_Plan":
+    def read(tracer: ClosureTracer) -> "_Plan":
         values = iter(tracer.slopes(0))
         return _Plan(*([*islice(values, size)] for size in tracer.scheme.plan_sizes))
 
 
-def _closures(tracer: Tracer, beliefs: Belief, skews: list[Traced]) -> list[Closure]:
+def _closures(tracer: ClosureTracer, beliefs: Belief, skews: list[Traced]) -> list[Closure]:
     remaining = iter(skews)
     return [
         cast(Plain, family).at(belief, tracer.value, [*islice(remaining, len(family.closed))])
@@ -78,16 +78,16 @@ def _closures(tracer: Tracer, beliefs: Belief, skews: list[Traced]) -> list[Clos
     ]
 
 
-def _scored_rates(tracer: Tracer, filters: list[Closure]) -> list[Traced]:
+def _scored_rates(tracer: ClosureTracer, filters: list[Closure]) -> list[Traced]:
     return [x for term in tracer.terms for _, *pair in tracer.scored(filters, term) for x in pair]
 
 
-def _probe(tracer: Tracer) -> Traced:
+def _probe(tracer: ClosureTracer) -> Traced:
     """The time e."""
     return _PROBE / tracer.constants.setting(tracer.tape, "stop_rate")
 
 
-def _plan(tracer: Tracer, first: list[Closure], probe: Traced) -> _Plan:
+def _plan(tracer: ClosureTracer, first: list[Closure], probe: Traced) -> _Plan:
     skews = [x for f in first for x in f.skew]
     slopes = [k for f in first for k in f.drift()]
     if TIME in tracer.counts:
@@ -96,8 +96,8 @@ def _plan(tracer: Tracer, first: list[Closure], probe: Traced) -> _Plan:
     later = _closures(tracer, moved, skews)
     bends = [
         after - before
-        for (_, own), closure in zip(tracer.split(slopes), later, strict=True)
-        for before, after in zip(own, closure.mean_drift(), strict=False)
+        for (_, drifts), closure in zip(tracer.split(slopes), later, strict=True)
+        for before, after in zip(drifts, closure.mean_drift(), strict=False)
     ]
     rates = _scored_rates(tracer, first)
     probed = _scored_rates(tracer, later)
@@ -109,7 +109,7 @@ def _least_ratio(sizes: Iterable[Traced], changes: list[Traced]) -> Traced:
     return reduce(lanes.minimum, ratios) if ratios else math.inf
 
 
-def trace_plan(tracer: Tracer) -> Tape:
+def trace_plan(tracer: ClosureTracer) -> Tape:
     """Write each lane's plan, and the longest step that it allows. Flags lanes to review."""
     copy_counts(tracer)
     flag_for_review(tracer)
@@ -131,7 +131,7 @@ def trace_plan(tracer: Tracer) -> Tape:
     return tracer.tape
 
 
-def trace_clock(tracer: Tracer) -> Tape:
+def trace_clock(tracer: ClosureTracer) -> Tape:
     """Move each lane's clock to the end of its step. Flags the lanes that reach an output."""
     goal, meets = step_end(tracer, tracer.read(tracer.work.step))
     tracer.write(tracer.work.length, goal - tracer.tape.load(tracer.rows.clock))
@@ -139,7 +139,7 @@ def trace_clock(tracer: Tracer) -> Tape:
     return tracer.tape
 
 
-def _beliefs_after(tracer: Tracer, plan: _Plan, length: Traced, share: Traced) -> Belief:
+def _beliefs_after(tracer: ClosureTracer, plan: _Plan, length: Traced, share: Traced) -> Belief:
     bends = iter(plan.bends)
     new = []
     states = tracer.split(tracer.state)
@@ -151,7 +151,7 @@ def _beliefs_after(tracer: Tracer, plan: _Plan, length: Traced, share: Traced) -
     return new
 
 
-def trace_step(tracer: Tracer) -> Tape:
+def trace_step(tracer: ClosureTracer) -> Tape:
     """Follow the plan to the clock, and jump. Flags the lanes that need `trace_repair`."""
     work = tracer.work
     plan = _Plan.read(tracer)

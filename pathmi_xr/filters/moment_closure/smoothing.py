@@ -48,30 +48,30 @@ def with_copies(problem: Problem, family: Family) -> tuple[Problem, Family, np.n
 
 
 @helper
-def _place(own: Conditioner, axis: int) -> int:
+def _place(conditioner: Conditioner, axis: int) -> int:
     """An axis's place among the closed species, or -1 if it is on the grid."""
-    for i in range(len(own.closed)):
-        if own.closed[i] == axis:
+    for i in range(len(conditioner.closed)):
+        if conditioner.closed[i] == axis:
             return i
     return -1
 
 
 @helper
 def keep_and_copy(
-    copies: Copies, own: Conditioner, work: np.ndarray, lane: int, position: int, stop: int
+    copies: Copies, conditioner: Conditioner, work: np.ndarray, lane: int, position: int, stop: int
 ) -> None:
     """Keep the moments of a lane's belief, and set its copies to the present counts."""
-    unpack(own, work, lane)
+    unpack(conditioner, work, lane)
     kept = copies.moments[position, stop]
     counts = copies.counts
     size = len(copies.counts)
-    closed = own.closed
-    for state in range(len(own.weights)):
-        weight = own.weights[state]
-        mean = own.means[state]
-        covariance = own.covariances[state]
+    closed = conditioner.closed
+    for state in range(len(conditioner.weights)):
+        weight = conditioner.weights[state]
+        mean = conditioner.means[state]
+        covariance = conditioner.covariances[state]
         for axis in range(size):
-            counts[axis] = own.grid[state, axis]
+            counts[axis] = conditioner.grid[state, axis]
         for i in range(len(closed)):
             counts[closed[i]] = mean[i]
             for j in range(len(closed)):
@@ -82,14 +82,14 @@ def keep_and_copy(
                 kept[size * (1 + axis) + other] += weight * counts[axis] * counts[other]
         for k in range(len(copies.originals)):
             copy = len(closed) - len(copies.originals) + k
-            original = _place(own, copies.originals[k])
+            original = _place(conditioner, copies.originals[k])
             mean[copy] = counts[copies.originals[k]]
             for j in range(len(closed)):
                 covariance[copy, j] = covariance[j, copy] = (
                     covariance[original, j] if original >= 0 else 0.0
                 )
             covariance[copy, copy] = covariance[original, original] if original >= 0 else 0.0
-    pack(own, work, lane)
+    pack(conditioner, work, lane)
 
 
 def smooth(task: Task, outcome: Outcome, copies: Copies) -> None:

@@ -22,7 +22,7 @@ from ..protocol import KNOWN_BELOW, PINNED_BELOW, PINNED_MEAN
 from .closure import IMPOSSIBLE, NEGLIGIBLE
 from .family import Belief, Equations, Family, Resets
 from .integrators import mean_slopes
-from .tracing import NO_STEP, OUTPUT, WILD_RATIO, Tracer
+from .tracing import NO_STEP, OUTPUT, WILD_RATIO, ClosureTracer
 
 #: Below this, a mean's error counts in molecules rather than in ratio (empirical).
 SMALL = 1e-3
@@ -55,7 +55,7 @@ def spreads(family: Family, belief: Belief) -> list[tuple[Traced, Traced]]:
 
 
 def _rate_errors(
-    tracer: Tracer, stepped: list[Traced], errors: list[Traced]
+    tracer: ClosureTracer, stepped: list[Traced], errors: list[Traced]
 ) -> Iterator[tuple[Traced, Traced]]:
     """The error and the size of each marginal propensity.
 
@@ -74,7 +74,9 @@ def _rate_errors(
             )
 
 
-def _step_error(tracer: Tracer, stepped: list[Traced], errors: list[Traced]) -> tuple[Mask, Mask]:
+def _step_error(
+    tracer: ClosureTracer, stepped: list[Traced], errors: list[Traced]
+) -> tuple[Mask, Mask]:
     """Whether a step is accurate enough, and whether a longer one would be."""
     tolerance = tracer.constants.setting(tracer.tape, "step_tolerance")
     if tracer.scheme.weighted and tracer.scheme.absolute:
@@ -112,17 +114,17 @@ def _is_pinned(family: Family, belief: Belief) -> Mask:
     )
 
 
-def trace_advance(tracer: Tracer) -> Tape:
+def trace_advance(tracer: ClosureTracer) -> Tape:
     """End a step of four or more stages. Flags the lanes that have reached an output."""
     length = tracer.read(tracer.work.length)
-    (factor, slopes, errors) = mean_slopes(tracer)
+    factor, slopes, errors = mean_slopes(tracer)
     changes = [(length * factor) * k for k in slopes]
     new = [y + change for y, change in zip(tracer.state, changes, strict=False)]
     tape = tracer.tape
     rows = tracer.rows
     work = tracer.work
     read = tracer.read
-    (accurate, easy) = _step_error(tracer, new, errors)
+    accurate, easy = _step_error(tracer, new, errors)
     active = read(work.meets) > NO_STEP
     accepted = active & accurate
     tracer.write(work.steps, lanes.add_where(active, read(work.steps)))
@@ -136,7 +138,7 @@ def trace_advance(tracer: Tracer) -> Tape:
     return tape
 
 
-def move_clock(tracer: Tracer, goal: Traced, fired: Traced) -> None:
+def move_clock(tracer: ClosureTracer, goal: Traced, fired: Traced) -> None:
     """Take the lanes that step to their `goal`, and past an event. Flags those at an output."""
     tape = tracer.tape
     head = queue_rows(tracer.problem.net).head
@@ -146,7 +148,7 @@ def move_clock(tracer: Tracer, goal: Traced, fired: Traced) -> None:
     tracer.update(fired > NO_STEP, {tracer.rows.clock: goal})
 
 
-def integrate(tracer: Tracer, stepped: Mask, new: Belief, gains: list[Traced]) -> None:
+def integrate(tracer: ClosureTracer, stepped: Mask, new: Belief, gains: list[Traced]) -> None:
     """Add a step's `gains` to the sums, and its time at the `new` beliefs to the diagnostics."""
     rows = tracer.rows
     work = tracer.work
@@ -161,7 +163,7 @@ def integrate(tracer: Tracer, stepped: Mask, new: Belief, gains: list[Traced]) -
         tracer.update(stepped, {rows.edge: load(rows.edge) + length * edge})
 
 
-def trace_review(tracer: Tracer) -> Tape:
+def trace_review(tracer: ClosureTracer) -> Tape:
     """Bring a lane's totals up to date, and fail it if it has stalled. Flags those that fail."""
     tape = tracer.tape
     rows = tracer.rows
@@ -193,7 +195,7 @@ def trace_review(tracer: Tracer) -> Tape:
     return tape
 
 
-def fired_rates(tracer: Tracer, rates: list[tuple[Channel, Traced, Traced]]) -> Rates:
+def fired_rates(tracer: ClosureTracer, rates: list[tuple[Channel, Traced, Traced]]) -> Rates:
     """a and b of the one among a term's channels that fired, or else 1."""
     a: Traced = 1.0
     b: Traced = 1.0
@@ -204,14 +206,16 @@ def fired_rates(tracer: Tracer, rates: list[tuple[Channel, Traced, Traced]]) -> 
     return a, b
 
 
-def trace_jump(tracer: Tracer) -> Tape:
+def trace_jump(tracer: ClosureTracer) -> Tape:
     """Apply and score the event that `fired`. Flags the lanes that need `trace_repair`."""
     filters = tracer.equations(tracer.state)
     rates = [fired_rates(tracer, tracer.scored(filters, term)) for term in tracer.terms]
     return jump(tracer, tracer.state, filters, rates)
 
 
-def jump(tracer: Tracer, beliefs: Belief, filters: Sequence[Equations], rates: list[Rates]) -> Tape:
+def jump(
+    tracer: ClosureTracer, beliefs: Belief, filters: Sequence[Equations], rates: list[Rates]
+) -> Tape:
     """The work of `trace_jump`, from any beliefs, their equations and each term's `fired_rates`."""
     tape = tracer.tape
     rows = tracer.rows
@@ -255,7 +259,7 @@ def jump(tracer: Tracer, beliefs: Belief, filters: Sequence[Equations], rates: l
     return tape
 
 
-def trace_repair(tracer: Tracer) -> Tape:
+def trace_repair(tracer: ClosureTracer) -> Tape:
     """Mend the `unsound` lanes, and fold their products into the sums. Flags any past mending."""
     tape = tracer.tape
     rows = tracer.rows
@@ -282,7 +286,7 @@ def trace_repair(tracer: Tracer) -> Tape:
     return tape
 
 
-def trace_reset(tracer: Tracer) -> Tape:
+def trace_reset(tracer: ClosureTracer) -> Tape:
     """Map the beliefs as the event that ends a lane's interval maps the counts."""
     net = tracer.problem.net
     load = tracer.tape.load

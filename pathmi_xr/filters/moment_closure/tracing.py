@@ -159,7 +159,7 @@ def layouts(scheme: Scheme) -> tuple[FilterRows, WorkRows, StageRows]:
     )
 
 
-class Tracer:
+class ClosureTracer:
     """A new tape. Its `extra` is the work matrix, unless it is a stage's, whose `rows` are that."""
 
     def __init__(self, scheme: Scheme, constants: Constants, staged: bool = False) -> None:

@@ -32,8 +32,8 @@ def _cost(load: Load) -> np.ndarray:
     )
     weighing = load.stops * per_stop
     firing = load.unseen_firings * (_FIRING + len(load.observer.laws))
-    return (
-        int(number(load.settings, "particles")) * bool(load.observer.hidden) * (weighing + firing)
+    return (int(number(load.settings, "particles")) if load.observer.hidden else 0) * (
+        weighing + firing
     )
 
 

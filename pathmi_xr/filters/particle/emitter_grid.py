@@ -70,33 +70,33 @@ class EmitterGrid(Struct):
 
 
 @helper
-def _clear(own: EmitterGrid, n: int) -> None:
-    for i in range(len(own.mean_count)):
-        own.probabilities[n + 1, i] = 0.0
+def _clear(grid: EmitterGrid, n: int) -> None:
+    for i in range(len(grid.mean_count)):
+        grid.probabilities[n + 1, i] = 0.0
 
 
 @helper
-def spread_out(own: EmitterGrid) -> None:
+def spread_out(grid: EmitterGrid) -> None:
     """Make each particle sure of its drawn n."""
-    for n in range(own.low, own.high + 1):
-        _clear(own, n)
-    most = len(own.probabilities) - BAND - 3
-    own.low = most
-    own.high = 0
-    for i in range(len(own.mean_count)):
-        n = min(int(own.drawn_marked[i]), most)
-        own.probabilities[n + 1, i] = 1.0
-        own.scratch_rows[SCALE, i] = 1.0
-        own.mean_count[i] = n + own.unmarked_mean[i]
-        own.low = min(own.low, n)
-        own.high = max(own.high, n)
-    own.overflowed |= own.high == most
+    for n in range(grid.low, grid.high + 1):
+        _clear(grid, n)
+    most = len(grid.probabilities) - BAND - 3
+    grid.low = most
+    grid.high = 0
+    for i in range(len(grid.mean_count)):
+        n = min(int(grid.drawn_marked[i]), most)
+        grid.probabilities[n + 1, i] = 1.0
+        grid.scratch_rows[SCALE, i] = 1.0
+        grid.mean_count[i] = n + grid.unmarked_mean[i]
+        grid.low = min(grid.low, n)
+        grid.high = max(grid.high, n)
+    grid.overflowed |= grid.high == most
 
 
 @helper
-def _matters(own: EmitterGrid, n: int) -> bool:
-    row = own.probabilities[n + 1]
-    scale = own.scratch_rows[SCALE]
+def _matters(grid: EmitterGrid, n: int) -> bool:
+    row = grid.probabilities[n + 1]
+    scale = grid.scratch_rows[SCALE]
     count = 0
     for i in range(len(row)):
         count += row[i] * scale[i] > np.float32(_NEGLIGIBLE)
@@ -104,45 +104,45 @@ def _matters(own: EmitterGrid, n: int) -> bool:
 
 
 @helper
-def _step(own: EmitterGrid, constants: np.ndarray, duration: float, role: int, place: int) -> None:
+def _step(grid: EmitterGrid, constants: np.ndarray, duration: float, role: int, place: int) -> None:
     """Over this time, a molecule stays silent and alive, or decays before it has emitted."""
-    size = len(own.mean_count)
-    stays = np.exp(-own.turnover * duration)
-    decays = -np.expm1(-own.turnover * duration) * own.decay / own.turnover
-    first = own.scratch + (PROBABILITIES + 1) * size
-    low = max(own.low - BAND + 1, 0)
-    high = own.high + (role != SILENT)
+    size = len(grid.mean_count)
+    stays = np.exp(-grid.turnover * duration)
+    decays = -np.expm1(-grid.turnover * duration) * grid.decay / grid.turnover
+    first = grid.scratch + (PROBABILITIES + 1) * size
+    low = max(grid.low - BAND + 1, 0)
+    high = grid.high + (role != SILENT)
     lost = role == USED_UP
-    own.emitting = role != SILENT
-    own.gain = -own.turnover * duration * low
-    own.unmarked = own.scratch + (MEANS + place) * size
+    grid.emitting = role != SILENT
+    grid.gain = -grid.turnover * duration * low
+    grid.unmarked = grid.scratch + (MEANS + place) * size
     staying = 1.0
     for n in range(low, high + 1):
-        own.coefficients[0] = staying
+        grid.coefficients[0] = staying
         for j in range(1, BAND):
-            own.coefficients[j] = own.coefficients[j - 1] * (decays * (n + j) / j)
-        own.source = first + n * size
-        own.target = first + (n - lost) * size
-        own.marked = 1.0 if role == SILENT else n
+            grid.coefficients[j] = grid.coefficients[j - 1] * (decays * (n + j) / j)
+        grid.source = first + n * size
+        grid.target = first + (n - lost) * size
+        grid.marked = 1.0 if role == SILENT else n
         staying = staying * stays
-        call(own.row, own.rows, own, constants, size)
-    call(own.rescale, own.rows, own, constants, size)
-    own.steps += high - low + 3
-    own.low = max(low - lost, 0)
-    own.high = high - lost
-    most = len(own.probabilities) - BAND - 3
-    while own.high > own.low and (own.high > most or not _matters(own, own.high)):
-        own.overflowed |= own.high > most and _matters(own, own.high)
-        _clear(own, own.high)
-        own.high -= 1
-    while own.low < own.high and not _matters(own, own.low):
-        _clear(own, own.low)
-        own.low += 1
+        call(grid.row, grid.rows, grid, constants, size)
+    call(grid.rescale, grid.rows, grid, constants, size)
+    grid.steps += high - low + 3
+    grid.low = max(low - lost, 0)
+    grid.high = high - lost
+    most = len(grid.probabilities) - BAND - 3
+    while grid.high > grid.low and (grid.high > most or not _matters(grid, grid.high)):
+        grid.overflowed |= grid.high > most and _matters(grid, grid.high)
+        _clear(grid, grid.high)
+        grid.high -= 1
+    while grid.low < grid.high and not _matters(grid, grid.low):
+        _clear(grid, grid.low)
+        grid.low += 1
 
 
 @helper
 def follow_table(
-    own: EmitterGrid,
+    grid: EmitterGrid,
     constants: np.ndarray,
     intervals: np.ndarray,
     entries: np.ndarray,
@@ -153,41 +153,41 @@ def follow_table(
     waited = 0.0
     for place in range(count):
         waited = waited + intervals[place]
-        role = own.roles[entries[place] & mask]
+        role = grid.roles[entries[place] & mask]
         while role != SILENT or place == count - 1:
-            longest = _DECAYS * own.turnover / (own.decay * own.high + _DECAYS * own.turnover)
-            longest = np.log1p(longest) / own.turnover if own.high else np.inf
+            longest = _DECAYS * grid.turnover / (grid.decay * grid.high + _DECAYS * grid.turnover)
+            longest = np.log1p(longest) / grid.turnover if grid.high else np.inf
             last = waited <= longest
-            _step(own, constants, min(waited, longest), role if last else SILENT, place)
+            _step(grid, constants, min(waited, longest), role if last else SILENT, place)
             waited = 0.0 if last else waited - longest
             if last:
                 break
 
 
 @helper
-def summarize(own: EmitterGrid, uniforms: np.ndarray) -> None:
+def summarize(grid: EmitterGrid, uniforms: np.ndarray) -> None:
     """Set each particle's mean count, and draw its n with one of some uniform numbers."""
-    scale = own.scratch_rows[SCALE]
-    mean = own.mean_count
-    drawn = own.drawn_marked
+    scale = grid.scratch_rows[SCALE]
+    mean = grid.mean_count
+    drawn = grid.drawn_marked
     for i in range(len(mean)):
-        mean[i] = own.unmarked_mean[i] + own.low
-        drawn[i] = own.low
-    for n in range(own.low + 1, own.high + 1):
-        row = own.probabilities[n + 1]
+        mean[i] = grid.unmarked_mean[i] + grid.low
+        drawn[i] = grid.low
+    for n in range(grid.low + 1, grid.high + 1):
+        row = grid.probabilities[n + 1]
         for i in range(len(mean)):
             chance = row[i] * scale[i]
             drawn[i] = n if (uniforms[i] > 0.0) & (uniforms[i] <= chance) else drawn[i]
-            mean[i] = mean[i] + (n - own.low) * chance
+            mean[i] = mean[i] + (n - grid.low) * chance
             uniforms[i] = uniforms[i] - chance
-    own.steps += own.high - own.low
+    grid.steps += grid.high - grid.low
 
 
 @helper
-def draw_counts(own: EmitterGrid, uniforms: np.ndarray) -> None:
+def draw_counts(grid: EmitterGrid, uniforms: np.ndarray) -> None:
     """Add a Poisson number with the mean m to each drawn n, by inversion."""
     for i in range(len(uniforms)):
-        mean = own.unmarked_mean[i]
+        mean = grid.unmarked_mean[i]
         count = 0
         chance = np.exp(-mean)
         left = uniforms[i] - chance
@@ -195,18 +195,18 @@ def draw_counts(own: EmitterGrid, uniforms: np.ndarray) -> None:
             count += 1
             chance *= mean / count
             left -= chance
-        own.drawn_count[i] = own.drawn_marked[i] + count
+        grid.drawn_count[i] = grid.drawn_marked[i] + count
 
 
 @helper
-def inherit(own: EmitterGrid, parents: np.ndarray, spare: np.ndarray) -> None:
+def inherit(grid: EmitterGrid, parents: np.ndarray, spare: np.ndarray) -> None:
     """Give each particle the probabilities of its parent."""
-    for n in range(own.low, own.high + 1):
-        row = own.probabilities[n + 1]
-        scale = own.scratch_rows[SCALE]
+    for n in range(grid.low, grid.high + 1):
+        row = grid.probabilities[n + 1]
+        scale = grid.scratch_rows[SCALE]
         for i in range(len(row)):
             spare[i] = row[parents[i]] * scale[parents[i]]
         for i in range(len(row)):
             row[i] = spare[i]
     for i in range(len(spare)):
-        own.scratch_rows[SCALE, i] = 1.0
+        grid.scratch_rows[SCALE, i] = 1.0

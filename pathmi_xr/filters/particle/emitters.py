@@ -79,15 +79,17 @@ def emitters_of(
     for observer in problem.observers:
         candidates = filter(None, (_as_emitter(net, observer, name) for name in observer.hidden))
         emitters.append(tuple(x for x in candidates if _is_scarce(x, observer, point, trial)))
-        for own in emitters[-1]:
-            others = [k for k in observer.unseen if k not in own.births + own.decays]
-            cheap |= _FIRINGS * rates[[*own.emissions]].sum() < rates[others].sum()
-    return tuple(own if cheap else () for own in emitters)
+        for emitter in emitters[-1]:
+            others = [k for k in observer.unseen if k not in emitter.births + emitter.decays]
+            cheap |= _FIRINGS * rates[[*emitter.emissions]].sum() < rates[others].sum()
+    return tuple(emitter if cheap else () for emitter in emitters)
 
 
-def _is_scarce(own: Emitter, observer: Observer, point: Mapping[str, float], trial: Trial) -> bool:
-    counts = trial.counts[own.name]
-    (decay, emission) = own.constants(observer, point)
+def _is_scarce(
+    emitter: Emitter, observer: Observer, point: Mapping[str, float], trial: Trial
+) -> bool:
+    counts = trial.counts[emitter.name]
+    decay, emission = emitter.constants(observer, point)
     return bool(
         np.mean(counts == 0) > _OFTEN and counts.max() <= _MOST and decay >= 0 and emission > 0
     )
@@ -152,7 +154,7 @@ def trace_rescale(log_weight: int) -> Tape:
     tape = Tape(fuse=True, streaming=True, width=BLOCK // 2)
     slot = EmitterGrid.slot
     total = lanes.widened(tape.load(TOTAL, offset=slot("scratch"), single=True))
-    gain = lanes.positive_log(total, rough=True) + tape.control(slot("gain"))
+    gain = lanes.positive_log(total, approximate=True) + tape.control(slot("gain"))
     tape.store(log_weight, tape.load(log_weight) + lanes.where(total > 0.0, gain, -math.inf))
     scale = lanes.where(total > 0.0, 1.0 / total, 0.0)
     for row, value in {SCALE: scale, BELOW: 0.0, TOTAL: 0.0}.items():

@@ -24,15 +24,15 @@ from ...simulation import status
 from ...simulation.batch import Batch
 from ...simulation.constants import MAX_EVENTS
 from ..driver import begin_path, end_path, event_loop, tally
-from ..magnus import Pieces
-from ..meter import (
+from ..magnus import MeshPieces
+from ..measurement_model import (
     STATE_WORK,
     STATES,
     WEIGHT,
-    Meter,
+    MeasurementModel,
     go_to_output,
     make_room,
-    meter_row,
+    measurement_row,
     weigh_frame,
 )
 from .particle_set import (
@@ -61,15 +61,15 @@ _NODE_PER_EVENT = 16_000
 _TELLING_RESAMPLINGS = 20
 
 
-class Run(Struct):
+class ParticleRun(Struct):
     batch: Batch
     scoring: Scoring
     particle_sets: tuple[ParticleSet, ...]
-    meters: tuple[Meter, ...]
+    measurement_models: tuple[MeasurementModel, ...]
     #: For a smoother, over (output, row, particle): the weight, the number of the ancestor at the
     #: output before, and the hidden counts. It serves one path.
     history: RealCube
-    pieces: Pieces
+    pieces: MeshPieces
     #: The particles in a set, and the first of the random streams that the sets take.
     size: int
     purpose: int
@@ -84,7 +84,7 @@ class Run(Struct):
 
 
 @helper
-def _pace(run: Run) -> tuple[float, bool]:
+def _pace(run: ParticleRun) -> tuple[float, bool]:
     """The stops needed per unit time, and whether they are for quadrature or just to resample."""
     seen = 0.0
     unseen = 0.0
@@ -108,7 +108,7 @@ def _pace(run: Run) -> tuple[float, bool]:
 
 
 @helper
-def _work(run: Run) -> float:
+def _work(run: ParticleRun) -> float:
     work = run.scoring.work
     for particles in run.particle_sets:
         work += work_so_far(particles)
@@ -116,7 +116,7 @@ def _work(run: Run) -> float:
 
 
 @helper
-def _initialize(run: Run) -> int:
+def _initialize(run: ParticleRun) -> int:
     started = True
     for number in range(len(run.particle_sets)):
         started &= scatter(run.particle_sets[number], run.batch, run.purpose + number)
@@ -124,13 +124,13 @@ def _initialize(run: Run) -> int:
 
 
 @inlined
-def _invalidate(run: Run, when: int) -> None:
+def _invalidate(run: ParticleRun, when: int) -> None:
     for particles in run.particle_sets:
         particles.stale = True
 
 
 @helper
-def _predict(run: Run, start: float, stop: float, reaction: int, last: bool) -> int:
+def _predict(run: ParticleRun, start: float, stop: float, reaction: int, last: bool) -> int:
     """Let each particle fire the unseen reactions, while its weight w decays as dw/dt = -r w.
 
     Here r is its total seen propensity. Time goes in stretches short enough for one pace to hold.
@@ -165,7 +165,7 @@ def _score_silence(particles: ParticleSet, scoring: Scoring, integral: float, wi
 
 
 @helper
-def _stretch(run: Run, length: float, nodes: int, may_defer: bool) -> bool:
+def _stretch(run: ParticleRun, length: float, nodes: int, may_defer: bool) -> bool:
     """Advance all sets by way of some random stops, and score them. False if one is lost."""
     scoring = run.scoring
     clock = 0.0
@@ -183,10 +183,11 @@ def _stretch(run: Run, length: float, nodes: int, may_defer: bool) -> bool:
                 return False
             if scoring.likelihood and not idle:
                 _score_silence(particles, scoring, integral, width)
-        for term in range(len(scoring.sums) if scoring.intensity and node < nodes else 0):
-            a = run.particle_sets[scoring.full[term]]
-            b = run.particle_sets[scoring.reduced[term]]
-            score_intensity(scoring, term, width, a.tables, a.rates, b.tables, b.rates, 0.0)
+        if scoring.intensity and node < nodes:
+            for term in range(len(scoring.sums)):
+                a = run.particle_sets[scoring.full[term]]
+                b = run.particle_sets[scoring.reduced[term]]
+                score_intensity(scoring, term, width, a.tables, a.rates, b.tables, b.rates, 0.0)
         if scoring.variates:
             scoring.weight[0] = width
             score_nodes(run.batch, scoring, NONE)
@@ -197,15 +198,16 @@ def _stretch(run: Run, length: float, nodes: int, may_defer: bool) -> bool:
 
 
 @helper
-def _read_out(run: Run) -> None:
+def _read_out(run: ParticleRun) -> None:
     particles = run.particle_sets[0]
     output = run.batch.output[0]
-    for i in range(particles.size if len(run.history) else 0):
-        run.history[output, 0, i] = particles.weight[i] * particles.scale
-        run.history[output, 1, i] = particles.ancestors[i]
-        particles.ancestors[i] = i
-        for axis in range(len(particles.hidden)):
-            run.history[output, 2 + axis, i] = particles.hidden[axis, i]
+    if len(run.history):
+        for i in range(particles.size):
+            run.history[output, 0, i] = particles.weight[i] * particles.scale
+            run.history[output, 1, i] = particles.ancestors[i]
+            particles.ancestors[i] = i
+            for axis in range(len(particles.hidden)):
+                run.history[output, 2 + axis, i] = particles.hidden[axis, i]
     for i in range(particles.size):
         for axis in range(len(particles.hidden)):
             particles.spare[axis] = particles.hidden[axis, i]
@@ -219,7 +221,7 @@ def _read_out(run: Run) -> None:
 
 
 @helper
-def _condition(particles: ParticleSet, run: Run, reaction: int) -> bool:
+def _condition(particles: ParticleSet, run: ParticleRun, reaction: int) -> bool:
     """For a seen firing: multiply each weight by the particle's propensity of that channel.
 
     The particle then takes the shift of one of its reactions. False if none can explain the event.
@@ -240,7 +242,7 @@ def _condition(particles: ParticleSet, run: Run, reaction: int) -> bool:
 
 
 @helper
-def _update_jump(run: Run, reaction: int) -> int:
+def _update_jump(run: ParticleRun, reaction: int) -> int:
     if run.scoring.variates and run.scoring.relevant[reaction]:
         run.scoring.weight[0] = 0.0
         score_nodes(run.batch, run.scoring, reaction)
@@ -251,36 +253,37 @@ def _update_jump(run: Run, reaction: int) -> int:
 
 
 @helper
-def _reset(run: Run) -> int:
+def _reset(run: ParticleRun) -> int:
     clock = run.batch.clock
     for particles in run.particle_sets:
         for axis in range(len(particles.hidden)):
             i = particles.tables.reset_of[axis]
             counts = particles.hidden[axis]
-            for j in range(len(particles.weight) if i != NONE else 0):
-                counts[j] = counts[j] * clock.kept[i, 0] + clock.added[i, 0]
+            if i != NONE:
+                for j in range(len(particles.weight)):
+                    counts[j] = counts[j] * clock.kept[i, 0] + clock.added[i, 0]
     return status.OK
 
 
 @helper
-def _update_measurement(run: Run) -> int:
+def _update_measurement(run: ParticleRun) -> int:
     """At a frame: multiply each weight by the density of the values in the particle's state."""
     batch = run.batch
     for number in range(len(run.particle_sets)):
         particles = run.particle_sets[number]
-        meter = run.meters[number]
-        if not go_to_output(meter, batch, 0):
+        measurement_model = run.measurement_models[number]
+        if not go_to_output(measurement_model, batch, 0):
             continue
-        make_room(meter, particles.size)
-        weights = meter_row(meter, WEIGHT)
+        make_room(measurement_model, particles.size)
+        weights = measurement_row(measurement_model, WEIGHT)
         for axis in range(len(particles.hidden)):
-            counts = meter_row(meter, STATES + axis)
+            counts = measurement_row(measurement_model, STATES + axis)
             for i in range(particles.size):
                 counts[i] = particles.hidden[axis, i]
         for i in range(particles.size):
             weights[i] = particles.weight[i] * particles.scale
         code = weigh_frame(
-            meter, batch.constants, particles.size, batch.position[0], batch.output[0]
+            measurement_model, batch.constants, particles.size, batch.position[0], batch.output[0]
         )
         if code != status.OK:
             return code
@@ -291,7 +294,7 @@ def _update_measurement(run: Run) -> int:
             particles.weight[i] = weights[i]
             particles.squares += weights[i] * weights[i]
         resample_if_needed(particles)
-        run.scoring.work += STATE_WORK * particles.size * len(meter.columns)
+        run.scoring.work += STATE_WORK * particles.size * len(measurement_model.columns)
     return status.OK
 
 
@@ -307,7 +310,7 @@ _follow = event_loop(
 
 
 @kernel
-def filter_samples(run: Run, extras: bool | None) -> None:
+def filter_samples(run: ParticleRun, extras: bool | None) -> None:
     batch = run.batch
     for position in range(len(batch.samples)):
         begin_path(batch, run.scoring, position)

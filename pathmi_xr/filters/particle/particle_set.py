@@ -192,10 +192,11 @@ def collapse(particles: ParticleSet, batch: Batch) -> float:
             above |= alive and value >= truth
             if lattice:
                 particles.on_nodes[int(value)] += particles.weight[i]
-        for i in range(len(particles.on_nodes) if lattice else 0):
-            total = total + particles.on_nodes[i]
-            squares = squares + particles.on_nodes[i] ** 2
-            particles.on_nodes[i] = 0.0
+        if lattice:
+            for i in range(len(particles.on_nodes)):
+                total = total + particles.on_nodes[i]
+                squares = squares + particles.on_nodes[i] ** 2
+                particles.on_nodes[i] = 0.0
         if prior.checked[axis] and not (below and above):
             return np.nan
         worst = max(worst, squares / total**2) if total > 0.0 else worst
@@ -294,18 +295,18 @@ def _advance_members(particles: ParticleSet, constants: np.ndarray, count: int) 
         size = min(CROWD, count - first)
         start = np.uint64(first)
         for row in range(_BUDGET, len(particles.rows)):
-            own = particles.rows[row]
+            of_set = particles.rows[row]
             crowd = particles.crowd[row]
             for i in range(size):
-                crowd[np.uint64(i)] = own[members[start + np.uint64(i)]]
+                crowd[np.uint64(i)] = of_set[members[start + np.uint64(i)]]
         for i in range(CROWD):
             particles.crowd[_EVENTS, np.uint64(i)] = 0.0 if i < size else -1.0
         call(particles.advance, particles.crowd, particles, constants, CROWD)
         for row in range(_BUDGET, len(particles.rows)):
-            own = particles.rows[row]
+            of_set = particles.rows[row]
             crowd = particles.crowd[row]
             for i in range(size):
-                own[members[start + np.uint64(i)]] = crowd[np.uint64(i)]
+                of_set[members[start + np.uint64(i)]] = crowd[np.uint64(i)]
         for i in range(size):
             members[left] = members[start + np.uint64(i)]
             left += np.uint64(particles.crowd[_BUDGET, np.uint64(i)] < 0.0)

@@ -23,10 +23,10 @@ from ..preparation import Program, make_scoring, run_with_retries
 from ..prior import Prior, make_prior
 from ..protocol import Task
 from ..readout import MOST_KEPT
-from .loop import Run, filter_samples
+from .loop import ParticleRun, filter_samples
 from .particle_set import CROWD, ParticleSet, particle_rows
 from .smoothing import trace_ancestors
-from .steps import Tracer, trace_advance, trace_drift, trace_fire, trace_weigh
+from .steps import ParticleTracer, trace_advance, trace_drift, trace_fire, trace_weigh
 
 #: The error allowed in following laws in time, which is far below that of any usual particles
 #: (empirical).
@@ -91,7 +91,7 @@ def _program(problem: Problem, estimator: Estimator) -> tuple[Program, list[_Com
     for observer, tables, rows in zip(
         problem.observers, program.tables_of_all, program.readings, strict=True
     ):
-        tracer = partial(Tracer, program.draw.constants, observer, tables)
+        tracer = partial(ParticleTracer, program.draw.constants, observer, tables)
         tapes = {
             "drift": trace_drift(tracer()),
             "advance": trace_advance(tracer()),
@@ -120,11 +120,11 @@ def run(task: Task) -> Outcome:
 
     def one_by_one(part: Task, outcome: Outcome, level: int) -> None:
         for position in np.arange(len(outcome.status))[:, None]:
-            own = outcome.select(position)
-            own.records = own.records.copy()
-            own.of_frames = {name: x.copy() for name, x in own.of_frames.items()}
-            attempt(replace(part, paths=part.paths.select(position)), own, level)
-            outcome.put(position, own)
+            single = outcome.select(position)
+            single.records = single.records.copy()
+            single.of_frames = {name: x.copy() for name, x in single.of_frames.items()}
+            attempt(replace(part, paths=part.paths.select(position)), single, level)
+            outcome.put(position, single)
 
     def attempt(part: Task, outcome: Outcome, level: int) -> None:
         scoring = make_scoring(part, program, outcome, np.ones(1))
@@ -141,13 +141,13 @@ def run(task: Task) -> Outcome:
         if math.prod(history) > MOST_KEPT:
             outcome.status[:] = status.GRID_LIMIT
             return
-        state = Run(
+        state = ParticleRun(
             batch=open_batch(part.paths, program.draw, outcome, task.settings),
             scoring=scoring,
             particle_sets=particle_sets,
-            meters=tuple(
+            measurement_models=tuple(
                 x.allocate(part.paths, outcome, y.size, task.readout)
-                for x, y in zip(program.meters, particle_sets, strict=True)
+                for x, y in zip(program.measurement_models, particle_sets, strict=True)
             ),
             history=np.zeros(history),
             pieces=make_pieces(part, _TOLERANCE),

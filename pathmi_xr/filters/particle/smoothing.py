@@ -19,18 +19,18 @@ def _smoothed_weights(weights: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
     size = weights.shape[1]
     smoothed = weights.copy()
 
-    def back(own: np.ndarray, start: int, end: int) -> np.ndarray:
+    def back(shares: np.ndarray, start: int, end: int) -> np.ndarray:
         for output in range(start, end, -1):
-            own = np.bincount(ancestors[output], own, size)
-        return own
+            shares = np.bincount(ancestors[output], shares, size)
+        return shares
 
     anchor = len(weights) - 1
     for output in range(anchor - 1, -1, -1):
-        own = back(smoothed[output + 1], output + 1, output)
-        while anchor > output + 1 and _ANCESTORS * size**0.5 * (own * own).sum() > 1:
+        shares = back(smoothed[output + 1], output + 1, output)
+        while anchor > output + 1 and _ANCESTORS * size**0.5 * (shares * shares).sum() > 1:
             anchor = (anchor + output + 1) // 2
-            own = back(weights[anchor], anchor, output)
-        smoothed[output] = own
+            shares = back(weights[anchor], anchor, output)
+        smoothed[output] = shares
     return smoothed
 
 

@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-60
 _LARGEST_EXPOSURE = 700.0
 
 
-class Tracer:
+class ParticleTracer:
     """The particles' states and rates on a new tape."""
 
     def __init__(self, constants: Constants, observer: Observer, tables: ObserverTables) -> None:
@@ -52,7 +52,7 @@ class Tracer:
         self.tape.total(ParticleSet.slot("squares"), weight * weight)
 
 
-def trace_drift(tracer: Tracer) -> Tape:
+def trace_drift(tracer: ParticleTracer) -> Tape:
     """Take each particle through the step as if it did not fire."""
     tape = tracer.tape
     rows = tracer.rows
@@ -64,7 +64,7 @@ def trace_drift(tracer: Tracer) -> Tape:
     return tape
 
 
-def trace_advance(tracer: Tracer) -> Tape:
+def trace_advance(tracer: ParticleTracer) -> Tape:
     """Fire the unseen reactions of a crowd, and correct what it was taken to do since."""
     tape = tracer.tape
     rows = tracer.rows
@@ -82,7 +82,7 @@ def trace_advance(tracer: Tracer) -> Tape:
     for k in range(unseen):
         tracer.shift(reaction == float(k), k)
     rates = tracer.current_rates()
-    renewed = -lanes.positive_log(second, rough=True) - lanes.total(rates[:unseen]) * since
+    renewed = -lanes.positive_log(second, approximate=True) - lanes.total(rates[:unseen]) * since
     tape.repeat(fires & (renewed < 0.0) & (tracer.control("persistent") > 0.0))
     stream.save(fires)
     tracer.store_state()
@@ -96,13 +96,13 @@ def trace_advance(tracer: Tracer) -> Tape:
     return tape
 
 
-def trace_weigh(tracer: Tracer, estimator: Estimator) -> Tape:
+def trace_weigh(tracer: ParticleTracer, estimator: Estimator) -> Tape:
     """Decay the weights, and sum each channel's rate and probe over them."""
     tape = tracer.tape
     rows = tracer.rows
     rates = tracer.rates
     unseen = tracer.tables.unseen
-    decay = lanes.exp(-tape.load(rows.exposure), rough=True)
+    decay = lanes.exp(-tape.load(rows.exposure), approximate=True)
     weight = tape.load(rows.weight) * tracer.control("scale") * decay
     weight = lanes.where(weight > _NEGLIGIBLE, weight, 0.0)
     tracer.store_weight(weight)
@@ -114,7 +114,7 @@ def trace_weigh(tracer: Tracer, estimator: Estimator) -> Tape:
     return tape
 
 
-def trace_fire(tracer: Tracer) -> Tape:
+def trace_fire(tracer: ParticleTracer) -> Tape:
     """Weigh by the channel that `fired`, and apply one of its reactions, drawn in proportion."""
     tape = tracer.tape
     rows = tracer.rows

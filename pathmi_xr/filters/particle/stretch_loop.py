@@ -42,39 +42,41 @@ class StretchRun(Struct):
 
 
 @helper
-def _start_at_truth(own: StretchSet, batch: Batch) -> None:
-    for axis in range(len(own.hidden)):
-        count = batch.counts[own.hidden_at[axis], 0] if axis < len(own.hidden_at) else 0.0
-        for i in range(len(own.weight)):
-            own.hidden[axis, i] = count
-    for i in range(len(own.observed)):
-        own.observed[i] = batch.counts[own.watched_at[i], 0]
-    start_afresh(own)
+def _start_at_truth(particles: StretchSet, batch: Batch) -> None:
+    for axis in range(len(particles.hidden)):
+        count = (
+            batch.counts[particles.hidden_at[axis], 0] if axis < len(particles.hidden_at) else 0.0
+        )
+        for i in range(len(particles.weight)):
+            particles.hidden[axis, i] = count
+    for i in range(len(particles.observed)):
+        particles.observed[i] = batch.counts[particles.watched_at[i], 0]
+    start_afresh(particles)
 
 
 @helper
-def _start(run: StretchRun, own: StretchSet, purpose: int) -> None:
+def _start(run: StretchRun, particles: StretchSet, purpose: int) -> None:
     batch = run.batch
     seed_lane(run.seeds, 0, batch.seed, batch.samples[batch.position[0]], purpose, 0)
     key = run.seeds[0, 0]
     for row in range(len(run.seeds)):
-        for i in range(len(own.weight)):
+        for i in range(len(particles.weight)):
             key += np.uint64(1)
-            own.shorts[row, i] = mix(key) >> np.uint64(32)
-    begin_path(own, run.seeds[1, 0])
-    _start_at_truth(own, batch)
+            particles.shorts[row, i] = mix(key) >> np.uint64(32)
+    begin_path(particles, run.seeds[1, 0])
+    _start_at_truth(particles, batch)
 
 
 @helper
 def _work(run: StretchRun) -> float:
     work = 0.0
-    for own in run.sets:
-        work += own.work
+    for particles in run.sets:
+        work += particles.work
     return work
 
 
 @helper
-def _advance(run: StretchRun, own: StretchSet, clock: float, count: int, stop: float) -> None:
+def _advance(run: StretchRun, particles: StretchSet, clock: float, count: int, stop: float) -> None:
     """Go through the gathered events and on to `stop`, where the path now is.
 
     A set that cannot explain them starts again from the true counts. That is a bias, which falls
@@ -82,27 +84,29 @@ def _advance(run: StretchRun, own: StretchSet, clock: float, count: int, stop: f
     """
     event = 0
     over = False
-    limit = run.work_limit - _work(run) + own.work
-    while not over and own.work <= limit:
+    limit = run.work_limit - _work(run) + particles.work
+    while not over and particles.work <= limit:
         entries = 0
         informative = 0
-        most = most_informative(own)
+        most = most_informative(particles)
         while event < count and informative <= max(most - 1, 0):
-            kind = own.kind_of[run.reactions[event]]
+            kind = particles.kind_of[run.reactions[event]]
             if kind:
-                put(own, entries, run.times[event] - clock, kind)
+                put(particles, entries, run.times[event] - clock, kind)
                 entries = entries + 1
                 clock = run.times[event]
-                informative += int(own.informative[kind])
+                informative += int(particles.informative[kind])
             event += 1
         over = event == count
-        put(own, entries, stop - clock if over else 0.0, 0)
-        if not go_through(own, run.batch.constants, entries + 1, informative, limit):
-            _start_at_truth(own, run.batch)
+        put(particles, entries, stop - clock if over else 0.0, 0)
+        if not go_through(particles, run.batch.constants, entries + 1, informative, limit):
+            _start_at_truth(particles, run.batch)
             return
         for place in range(entries):
-            for i in range(len(own.observed)):
-                own.observed[i] += own.changes[own.entries[place] & own.kind_mask, i]
+            for i in range(len(particles.observed)):
+                particles.observed[i] += particles.changes[
+                    particles.entries[place] & particles.kind_mask, i
+                ]
 
 
 @helper
@@ -111,11 +115,13 @@ def _read(run: StretchRun) -> None:
     row = 0
     for i in range(len(batch.counts)):
         batch.constants[CURRENT_COUNTS + i] = batch.counts[i, 0]
-    for own in run.sets:
-        read(own, batch.constants)
-        for i in range(len(own.readings)):
-            batch.records[row + i, batch.position[0], batch.output[0]] = own.readings[i] / own.total
-        row += len(own.readings)
+    for particles in run.sets:
+        read(particles, batch.constants)
+        for i in range(len(particles.readings)):
+            batch.records[row + i, batch.position[0], batch.output[0]] = (
+                particles.readings[i] / particles.total
+            )
+        row += len(particles.readings)
 
 
 @helper
@@ -129,10 +135,10 @@ def _follow(run: StretchRun) -> int:
             return fault(batch, 0)
         while batch.event_time[0] > batch.next_output[0] or count == STRETCH:
             stop = min(batch.event_time[0], batch.next_output[0])
-            for own in run.sets:
-                if len(own.hidden):
-                    _advance(run, own, clock, count, stop)
-                for grid in own.grids:
+            for particles in run.sets:
+                if len(particles.hidden):
+                    _advance(run, particles, clock, count, stop)
+                for grid in particles.grids:
                     if grid.overflowed:
                         return status.GRID_LIMIT
             if _work(run) > run.work_limit:

@@ -104,7 +104,7 @@ class StretchSet(Struct):
     most_steps: float = 0.0
     # What they write: the largest logarithm of a weight, plus LIFT; the sums of the weights and of
     # their squares; the steps of all particles, and of the busiest.
-    top: float = 0.0
+    max_log: float = 0.0
     total: float = 0.0
     squares: float = 0.0
     steps: float = 0.0
@@ -139,15 +139,15 @@ class StretchSet(Struct):
 
 
 @helper
-def _uniform(own: StretchSet) -> float:
-    own.key += np.uint64(1)
-    return float(mix(own.key) >> np.uint64(11)) * 2.0**-53
+def _uniform(particles: StretchSet) -> float:
+    particles.key += np.uint64(1)
+    return float(mix(particles.key) >> np.uint64(11)) * 2.0**-53
 
 
 @helper
-def _fill_spare(own: StretchSet) -> None:
-    for i in range(len(own.spare)):
-        own.spare[i] = _uniform(own)
+def _fill_spare(particles: StretchSet) -> None:
+    for i in range(len(particles.spare)):
+        particles.spare[i] = _uniform(particles)
 
 
 @helper
@@ -157,185 +157,204 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @helper
-def _even_out(own: StretchSet) -> None:
-    for i in range(len(own.weight)):
-        own.log_weight[i] = 0.0
-        own.weight[i] = 1.0
-    own.total = own.squares = len(own.weight)
+def _even_out(particles: StretchSet) -> None:
+    for i in range(len(particles.weight)):
+        particles.log_weight[i] = 0.0
+        particles.weight[i] = 1.0
+    particles.total = particles.squares = len(particles.weight)
 
 
 @helper
-def _resample(own: StretchSet) -> None:
-    choose_parents(own.weight, len(own.weight) / own.total, _uniform(own), own.parents)
-    for axis in range(len(own.hidden)):
-        take_from_parents(own.hidden[axis], own.parents, own.spare)
-    for grid in own.grids:
-        inherit(grid, own.parents, own.spare)
-    _even_out(own)
+def _resample(particles: StretchSet) -> None:
+    choose_parents(
+        particles.weight,
+        len(particles.weight) / particles.total,
+        _uniform(particles),
+        particles.parents,
+    )
+    for axis in range(len(particles.hidden)):
+        take_from_parents(particles.hidden[axis], particles.parents, particles.spare)
+    for grid in particles.grids:
+        inherit(grid, particles.parents, particles.spare)
+    _even_out(particles)
 
 
 @helper
-def put(own: StretchSet, place: int, interval: float, kind: int) -> None:
+def put(particles: StretchSet, place: int, interval: float, kind: int) -> None:
     """An interval is rounded to the nearest that leaves room for the kind."""
-    own.intervals[place] = interval
-    own.entries[place] = (own.entries[place] + own.kind_mask // 2) & ~own.kind_mask | kind
+    particles.intervals[place] = interval
+    particles.entries[place] = (
+        particles.entries[place] + particles.kind_mask // 2
+    ) & ~particles.kind_mask | kind
 
 
 @helper
-def _walk(own: StretchSet, constants: np.ndarray, work_limit: float) -> None:
+def _walk(particles: StretchSet, constants: np.ndarray, work_limit: float) -> None:
     """Go through the table. A particle that would pass the limit leaves the set's work above it."""
-    size = len(own.weight)
-    own.most_steps = min((work_limit - own.work) / size / own.step_work + 1, _MOST_STEPS)
-    call(own.enter, own.rows, own, constants, size)
-    call(own.walk, own.rows, own, constants, size)
-    for grid in own.grids:
+    size = len(particles.weight)
+    particles.most_steps = min(
+        (work_limit - particles.work) / size / particles.step_work + 1, _MOST_STEPS
+    )
+    call(particles.enter, particles.rows, particles, constants, size)
+    call(particles.walk, particles.rows, particles, constants, size)
+    for grid in particles.grids:
         follow_table(
-            grid, constants, own.intervals, own.entries, int(own.last_place), own.kind_mask
+            grid,
+            constants,
+            particles.intervals,
+            particles.entries,
+            int(particles.last_place),
+            particles.kind_mask,
         )
-    call(own.leave, own.rows, own, constants, size)
-    for grid in own.grids:
-        _fill_spare(own)
-        summarize(grid, own.spare)
-        own.work = own.work + size * grid.steps * own.row_work
+    call(particles.leave, particles.rows, particles, constants, size)
+    for grid in particles.grids:
+        _fill_spare(particles)
+        summarize(grid, particles.spare)
+        particles.work = particles.work + size * grid.steps * particles.row_work
         grid.steps = 0.0
-    own.work += own.steps * own.step_work + size * own.stretch_work
-    if own.busiest >= own.most_steps:
-        own.work = max(own.work, work_limit + 1)
+    particles.work += particles.steps * particles.step_work + size * particles.stretch_work
+    if particles.busiest >= particles.most_steps:
+        particles.work = max(particles.work, work_limit + 1)
 
 
 @helper
-def _weigh(own: StretchSet, constants: np.ndarray) -> float:
+def _weigh(particles: StretchSet, constants: np.ndarray) -> float:
     """Bring the weights up to date, and return the effective number of particles."""
-    if not own.top > 0.0:
+    if not particles.max_log > 0.0:
         return 0.0
-    call(own.weigh, own.rows, own, constants, len(own.weight))
-    return own.total**2 / own.squares
+    call(particles.weigh, particles.rows, particles, constants, len(particles.weight))
+    return particles.total**2 / particles.squares
 
 
 @helper
-def _remember(own: StretchSet) -> None:
-    own.stretches = own.stretches + 1
-    own.recalled = min(own.recalled + 1, RECALLED)
-    slot = own.stretches % RECALLED
-    for axis in range(len(own.hidden)):
-        _copy(own.hidden[axis], own.past_rows[slot, axis])
-    _copy(own.log_weight, own.past_rows[slot, len(own.hidden)])
-    _copy(own.observed, own.past_observed[slot])
-    for place in range(int(own.last_place) + 1):
-        own.past_entries[slot, place] = own.entries[place]
-    own.past_places[slot] = own.last_place
+def _remember(particles: StretchSet) -> None:
+    particles.stretches = particles.stretches + 1
+    particles.recalled = min(particles.recalled + 1, RECALLED)
+    slot = particles.stretches % RECALLED
+    for axis in range(len(particles.hidden)):
+        _copy(particles.hidden[axis], particles.past_rows[slot, axis])
+    _copy(particles.log_weight, particles.past_rows[slot, len(particles.hidden)])
+    _copy(particles.observed, particles.past_observed[slot])
+    for place in range(int(particles.last_place) + 1):
+        particles.past_entries[slot, place] = particles.entries[place]
+    particles.past_places[slot] = particles.last_place
 
 
 @helper
-def _attempt(own: StretchSet, constants: np.ndarray, work_limit: float) -> None:
+def _attempt(particles: StretchSet, constants: np.ndarray, work_limit: float) -> None:
     """Go through the recalled stretches again, without resampling."""
-    first = own.stretches - own.recalled + 1
-    for axis in range(len(own.hidden)):
-        _copy(own.past_rows[first % RECALLED, axis], own.hidden[axis])
-    _copy(own.past_rows[first % RECALLED, len(own.hidden)], own.log_weight)
-    for grid in own.grids:
+    first = particles.stretches - particles.recalled + 1
+    for axis in range(len(particles.hidden)):
+        _copy(particles.past_rows[first % RECALLED, axis], particles.hidden[axis])
+    _copy(particles.past_rows[first % RECALLED, len(particles.hidden)], particles.log_weight)
+    for grid in particles.grids:
         spread_out(grid)
-    for number in range(first, own.stretches + 1):
-        _copy(own.past_observed[number % RECALLED], own.observed)
-        own.last_place = own.past_places[number % RECALLED]
-        for place in range(int(own.last_place) + 1):
-            own.entries[place] = own.past_entries[number % RECALLED, place]
-        _walk(own, constants, work_limit)
+    for number in range(first, particles.stretches + 1):
+        _copy(particles.past_observed[number % RECALLED], particles.observed)
+        particles.last_place = particles.past_places[number % RECALLED]
+        for place in range(int(particles.last_place) + 1):
+            particles.entries[place] = particles.past_entries[number % RECALLED, place]
+        _walk(particles, constants, work_limit)
 
 
 @helper
-def _may_rescue(own: StretchSet) -> bool:
-    usual = own.work - own.rescue_work
-    return own.rescue_work < _RESCUE_SHARE * usual * (1 + _CREDIT / own.stretches)
+def _may_rescue(particles: StretchSet) -> bool:
+    usual = particles.work - particles.rescue_work
+    return particles.rescue_work < _RESCUE_SHARE * usual * (1 + _CREDIT / particles.stretches)
 
 
 @helper
-def _rescue(own: StretchSet, constants: np.ndarray, work_limit: float) -> bool:
+def _rescue(particles: StretchSet, constants: np.ndarray, work_limit: float) -> bool:
     """Each attempt takes over a share of the pool that is its share of all weight so far."""
-    size = len(own.weight)
-    top = 0.0
+    size = len(particles.weight)
+    max_log = 0.0
     total = 0.0
     squares = 0.0
     for _ in range(_MOST_ATTEMPTS):
-        before = own.work
-        _attempt(own, constants, work_limit)
-        own.rescue_work += own.work - before
-        if _weigh(own, constants):
-            old = np.exp(min(top - own.top, 0.0))
-            new = np.exp(min(own.top - top, 0.0))
-            total = total * old + own.total * new
-            squares = squares * old**2 + own.squares * new**2
-            top = max(top, own.top)
-            share = own.total * new / total
-            phase = _uniform(own)
-            shift = int(size * _uniform(own))
-            _resample(own)
+        before = particles.work
+        _attempt(particles, constants, work_limit)
+        particles.rescue_work += particles.work - before
+        if _weigh(particles, constants):
+            old = np.exp(min(max_log - particles.max_log, 0.0))
+            new = np.exp(min(particles.max_log - max_log, 0.0))
+            total = total * old + particles.total * new
+            squares = squares * old**2 + particles.squares * new**2
+            max_log = max(max_log, particles.max_log)
+            share = particles.total * new / total
+            phase = _uniform(particles)
+            shift = int(size * _uniform(particles))
+            _resample(particles)
             for i in range(size):
                 phase = phase + _GOLDEN - (phase + _GOLDEN >= 1.0)
-                for axis in range(len(own.hidden) if phase <= share else 0):
-                    own.pool[axis, i] = own.hidden[axis, (i + shift) % size]
-        if total**2 > _RESCUED * size * squares or own.work > work_limit or not _may_rescue(own):
+                if phase <= share:
+                    for axis in range(len(particles.hidden)):
+                        particles.pool[axis, i] = particles.hidden[axis, (i + shift) % size]
+        if (
+            total**2 > _RESCUED * size * squares
+            or particles.work > work_limit
+            or not _may_rescue(particles)
+        ):
             break
-    for axis in range(len(own.hidden)):
-        _copy(own.pool[axis], own.hidden[axis])
-    start_afresh(own)
+    for axis in range(len(particles.hidden)):
+        _copy(particles.pool[axis], particles.hidden[axis])
+    start_afresh(particles)
     return total > 0.0
 
 
 @helper
-def start_afresh(own: StretchSet) -> None:
+def start_afresh(particles: StretchSet) -> None:
     """Take the particles' counts as they are, with equal weights and no past."""
-    for grid in own.grids:
+    for grid in particles.grids:
         spread_out(grid)
-    _even_out(own)
-    own.recalled = 0
+    _even_out(particles)
+    particles.recalled = 0
 
 
 @helper
-def read(own: StretchSet, constants: np.ndarray) -> None:
+def read(particles: StretchSet, constants: np.ndarray) -> None:
     """Set the `readings`, as sums that are weighed."""
-    for grid in own.grids:
-        _fill_spare(own)
-        draw_counts(grid, own.spare)
-    call(own.read, own.rows, own, constants, len(own.weight))
-    own.work += len(own.weight) * own.read_work
+    for grid in particles.grids:
+        _fill_spare(particles)
+        draw_counts(grid, particles.spare)
+    call(particles.read, particles.rows, particles, constants, len(particles.weight))
+    particles.work += len(particles.weight) * particles.read_work
 
 
 @helper
-def most_informative(own: StretchSet) -> float:
+def most_informative(particles: StretchSet) -> float:
     """The informative events that the next stretch should hold."""
-    return _LOSS * own.events / (own.loss + _LEAST_LOSS)
+    return _LOSS * particles.events / (particles.loss + _LEAST_LOSS)
 
 
 @helper
-def begin_path(own: StretchSet, key: np.uint64) -> None:
-    own.key = key
-    own.events = 1.0
-    own.loss = _LOSS
-    own.work = 0.0
-    own.rescue_work = 0.0
-    own.stretches = 0
-    for grid in own.grids:
+def begin_path(particles: StretchSet, key: np.uint64) -> None:
+    particles.key = key
+    particles.events = 1.0
+    particles.loss = _LOSS
+    particles.work = 0.0
+    particles.rescue_work = 0.0
+    particles.stretches = 0
+    for grid in particles.grids:
         grid.overflowed = False
 
 
 @helper
 def go_through(
-    own: StretchSet, constants: np.ndarray, entries: int, informative: int, work_limit: float
+    particles: StretchSet, constants: np.ndarray, entries: int, informative: int, work_limit: float
 ) -> bool:
     """Take the set through the table's first entries. False if no particle can explain them."""
-    size = len(own.weight)
-    if own.total**2 < _RESAMPLE_BELOW * size * own.squares:
-        _resample(own)
+    size = len(particles.weight)
+    if particles.total**2 < _RESAMPLE_BELOW * size * particles.squares:
+        _resample(particles)
     # Particles that have reached the end wait there for the others in their vector.
-    put(own, entries, 0.0, 0)
-    own.last_place = entries
-    before = own.total**2 / own.squares
-    _remember(own)
-    _walk(own, constants, work_limit)
-    after = _weigh(own, constants)
-    own.events = _KEPT * own.events + informative
-    own.loss = _KEPT * own.loss + min(max(np.log(before / after), 0.0), 1.0)
-    if after < _RESCUE_BELOW * size and _may_rescue(own):
-        return _rescue(own, constants, work_limit)
+    put(particles, entries, 0.0, 0)
+    particles.last_place = entries
+    before = particles.total**2 / particles.squares
+    _remember(particles)
+    _walk(particles, constants, work_limit)
+    after = _weigh(particles, constants)
+    particles.events = _KEPT * particles.events + informative
+    particles.loss = _KEPT * particles.loss + min(max(np.log(before / after), 0.0), 1.0)
+    if after < _RESCUE_BELOW * size and _may_rescue(particles):
+        return _rescue(particles, constants, work_limit)
     return after > 0.0

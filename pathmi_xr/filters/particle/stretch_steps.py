@@ -63,7 +63,7 @@ class WalkRows(Layout):
 
 
 @dataclass(frozen=True)
-class Controls(Layout):
+class StretchControls(Layout):
     """What follows the fields of a `StretchSet`, where the tapes can reach it."""
 
     observed: range
@@ -112,7 +112,7 @@ class Stretches:
         #: The first row of each emitter's grid, and the last's end, in rows of single precision.
         first = 2 * -(-self.walk.end // (1 + single))
         self.grids = range(first, first + (summed + 1) * GRID_ROWS, GRID_ROWS)
-        self.controls = Controls.of(
+        self.controls = StretchControls.of(
             StretchSet.words,
             observed=len(self.watched),
             turnovers=3 * summed,
@@ -157,7 +157,8 @@ class Stretches:
         interval = tape.convert((entry & (2**31 - 1 - self.kind_mask)).as_kind(SINGLE), tape.real)
         left = interval - load(walk.elapsed)
         wait = lanes.divide(
-            -lanes.positive_log(stream.uniform(), rough=True), lanes.total(rates[k] for k in drawn)
+            -lanes.positive_log(stream.uniform(), approximate=True),
+            lanes.total(rates[k] for k in drawn),
         )
         unseen = left > wait
         pick = stream.uniform()
@@ -212,7 +213,7 @@ class Stretches:
     ) -> tuple[Traced, Traced]:
         """An emitter's m after some time, and the integral of k m over it."""
         turnover, lifetime, share = map(tape.control, self.controls.turnovers[3 * number :][:3])
-        faded = 1.0 - lanes.exp(lanes.widened(-turnover * time), rough=True)
+        faded = 1.0 - lanes.exp(lanes.widened(-turnover * time), approximate=True)
         change = (birth * lifetime - mean) * tape.convert(faded, tape.real)
         return mean + change, share * (birth * time - change)
 
@@ -225,12 +226,12 @@ class Stretches:
         def load(row: int) -> Traced:
             return lanes.widened(tape.load(row, single=self.single))
 
-        gain = load(walk.gain) + lanes.positive_log(load(walk.factor), rough=True)
+        gain = load(walk.gain) + lanes.positive_log(load(walk.factor), approximate=True)
         log_weight = tape.load(rows.log_weight) + lanes.where(gain > DEAD, gain, -math.inf)
         tape.store(rows.log_weight, log_weight)
-        for row, own in zip(rows.hidden, walk.counts, strict=False):
-            tape.store(row, lanes.where(gain > DEAD, load(own), tape.load(row)))
-        tape.largest(StretchSet.slot("top"), log_weight + LIFT)
+        for row, walked in zip(rows.hidden, walk.counts, strict=False):
+            tape.store(row, lanes.where(gain > DEAD, load(walked), tape.load(row)))
+        tape.largest(StretchSet.slot("max_log"), log_weight + LIFT)
         tape.largest(StretchSet.slot("busiest"), load(walk.steps))
         tape.total(StretchSet.slot("steps"), load(walk.steps))
         return tape
@@ -239,8 +240,8 @@ class Stretches:
         """Scale the weights so that the largest is 1, and sum them and their squares."""
         tape = Tape(fuse=True, streaming=True, width=BLOCK // 2)
         rows = self.rows
-        log_weight = tape.load(rows.log_weight) - (tape.control(StretchSet.slot("top")) - LIFT)
-        weight = lanes.exp(log_weight, rough=True)
+        log_weight = tape.load(rows.log_weight) - (tape.control(StretchSet.slot("max_log")) - LIFT)
+        weight = lanes.exp(log_weight, approximate=True)
         tape.store(rows.log_weight, log_weight)
         tape.store(rows.weight, weight)
         tape.total(StretchSet.slot("total"), weight)
@@ -253,10 +254,10 @@ class Stretches:
         tables = self.tables
         hidden: list[Traced] = [*map(tape.load, self.rows.hidden[: len(tables.hidden)])]
         drawn = hidden.copy()
-        for own, *rows in zip(
+        for emitter, *rows in zip(
             self.emitters, self.rows.mean_counts, self.rows.drawn_counts, strict=True
         ):
-            hidden[own.axis], drawn[own.axis] = map(tape.load, rows)
+            hidden[emitter.axis], drawn[emitter.axis] = map(tape.load, rows)
         scored, sampled = (self._scored_rates(tape, counts) for counts in (hidden, drawn))
         truth = self.constants.current_counts(tape)
         errors = [x - truth[name] for x, name in zip(hidden, self.observer.hidden, strict=True)]

@@ -77,17 +77,22 @@ class _Compiled:
     grid_tapes: dict[str, int]
 
     def allocate(self, size: int, point: Mapping[str, float]) -> StretchSet:
-        own = self.layout
+        stretches = self.layout
         tables = self.layout.tables
         # With nothing hidden, one particle is exact.
-        size = size + BLOCK * (size >= _CONFLICTING) if len(tables.hidden) else BLOCK
-        rows = aligned_zeros(own.grids[-1] // 2, size)
-        memory = np.zeros(own.controls.end)
-        controls = own.controls.views(memory)
-        changes = [[0] * len(own.watched), *(change for _, change in own.kinds)]
-        informative = [c != NONE and tables.informative[c] for c, _ in own.kinds]
-        views = own.rows.views(rows)
-        grids = tuple(self._grid(rows, views, number, point) for number in range(len(own.emitters)))
+        if not len(tables.hidden):
+            size = BLOCK
+        elif size >= _CONFLICTING:
+            size += BLOCK
+        rows = aligned_zeros(stretches.grids[-1] // 2, size)
+        memory = np.zeros(stretches.controls.end)
+        controls = stretches.controls.views(memory)
+        changes = [[0] * len(stretches.watched), *(change for _, change in stretches.kinds)]
+        informative = [c != NONE and tables.informative[c] for c, _ in stretches.kinds]
+        views = stretches.rows.views(rows)
+        grids = tuple(
+            self._grid(rows, views, number, point) for number in range(len(stretches.emitters))
+        )
         rates = [(x.turnover, 1 / x.turnover, 1 - x.decay / x.turnover) for x in grids]
         controls["turnovers"][:] = np.ravel(rates)
         return StretchSet(
@@ -101,20 +106,20 @@ class _Compiled:
             hidden=views["hidden"],
             grids=grids,
             hidden_at=tables.hidden,
-            watched_at=own.constants.net.positions(own.watched),
-            kind_of=np.array([*own.kind_of, 0], np.int64),
+            watched_at=stretches.constants.net.positions(stretches.watched),
+            kind_of=np.array([*stretches.kind_of, 0], np.int64),
             informative=np.array([False, *informative]),
             changes=np.array(changes, float),
             observed=controls["observed"],
             readings=controls["readings"],
             intervals=controls["table"].view(np.float32),
             entries=controls["table"].view(np.uint32),
-            kind_mask=own.kind_mask,
-            past_rows=np.zeros((RECALLED, len(own.rows.hidden) + 1, size)),
-            past_observed=np.zeros((RECALLED, len(own.watched))),
+            kind_mask=stretches.kind_mask,
+            past_rows=np.zeros((RECALLED, len(stretches.rows.hidden) + 1, size)),
+            past_observed=np.zeros((RECALLED, len(stretches.watched))),
             past_entries=np.zeros((RECALLED, 2 * len(controls["table"])), np.uint32),
             past_places=np.zeros(RECALLED),
-            pool=np.zeros((len(own.rows.hidden), size)),
+            pool=np.zeros((len(stretches.rows.hidden), size)),
             parents=np.zeros(size + 1, np.uint32),
             spare=np.zeros(size),
         )
@@ -126,16 +131,16 @@ class _Compiled:
         number: int,
         point: Mapping[str, float],
     ) -> EmitterGrid:
-        own = self.layout
+        stretches = self.layout
         size = rows.shape[1]
-        emitter = own.emitters[number]
+        emitter = stretches.emitters[number]
         memory = np.zeros(EmitterGrid.words + BAND)
-        decay, emission = emitter.constants(own.observer, point)
-        singles = rows.view(np.float32).reshape(-1, size)[own.grids[number] :][:GRID_ROWS]
-        roles = np.full(len(own.kinds) + 1, SILENT)
+        decay, emission = emitter.constants(stretches.observer, point)
+        singles = rows.view(np.float32).reshape(-1, size)[stretches.grids[number] :][:GRID_ROWS]
+        roles = np.full(len(stretches.kinds) + 1, SILENT)
         for k in emitter.emissions:
-            roles[own.kind_of[k]] = (
-                USED_UP if emitter.name in own.constants.net.changes[k] else KEPT
+            roles[stretches.kind_of[k]] = (
+                USED_UP if emitter.name in stretches.constants.net.changes[k] else KEPT
             )
         return EmitterGrid(
             memory=memory,
@@ -143,7 +148,7 @@ class _Compiled:
             rows=rows,
             scratch_rows=singles[:MEANS],
             probabilities=singles[PROBABILITIES:],
-            unmarked_mean=views["hidden"][len(own.observer.hidden) + number],
+            unmarked_mean=views["hidden"][len(stretches.observer.hidden) + number],
             drawn_marked=views["hidden"][emitter.axis],
             mean_count=views["mean_counts"][number],
             drawn_count=views["drawn_counts"][number],
@@ -151,18 +156,18 @@ class _Compiled:
             coefficients=memory[EmitterGrid.words :],
             decay=decay,
             turnover=decay + emission,
-            scratch=own.grids[number] * size,
+            scratch=stretches.grids[number] * size,
         )
 
     def posterior(self, readings: np.ndarray) -> Posterior:
         """From the readings of `trace_read`, over (reading, set, path, time)."""
-        own = self.layout
+        stretches = self.layout
         hidden = self.layout.observer.hidden
-        cuts = np.cumsum([*own.channels, len(own.terms), len(hidden)])
+        cuts = np.cumsum([*stretches.channels, len(stretches.terms), len(hidden)])
         *rates, entropies, errors, squares = np.split(readings, cuts)
         return Posterior(
-            dict(zip(own.terms, rates, strict=True)),
-            dict(zip(own.terms, entropies, strict=True)),
+            dict(zip(stretches.terms, rates, strict=True)),
+            dict(zip(stretches.terms, entropies, strict=True)),
             dict(zip(hidden, errors, strict=True)),
             dict(zip(hidden, squares - errors**2, strict=True)),
         )
@@ -174,20 +179,25 @@ def _program(problem: Problem, emitters: _Emitters, single: bool) -> tuple[Draw,
     compiled = []
     for number, observer in enumerate(problem.observers):
         tables = tabulate_observer(problem, number)
-        own = Stretches(draw.constants, observer, tables, emitters[number], single)
-        walk = own.trace_walk()
-        read = own.trace_read()
-        tapes = {"walk": walk, "read": read, "weigh": own.trace_weigh()}
-        tapes |= {"enter": own.trace_enter(), "leave": own.trace_leave()}
+        stretches = Stretches(draw.constants, observer, tables, emitters[number], single)
+        walk = stretches.trace_walk()
+        read = stretches.trace_read()
+        tapes = {"walk": walk, "read": read, "weigh": stretches.trace_weigh()}
+        tapes |= {"enter": stretches.trace_enter(), "leave": stretches.trace_leave()}
         work = {
             "step_work": _OPERATION * (2 - single) * len(walk.nodes),
             "row_work": _ROW,
-            "stretch_work": _WEIGHING + _COPYING * len(own.walk.counts),
+            "stretch_work": _WEIGHING + _COPYING * len(stretches.walk.counts),
             "read_work": _OPERATION * 2 * len(read.nodes),
         }
-        grid = {"row": trace_row(), "rescale": trace_rescale(own.rows.log_weight)}
+        grid = {"row": trace_row(), "rescale": trace_rescale(stretches.rows.log_weight)}
         compiled.append(
-            _Compiled(own, compile_tapes(tapes), work, compile_tapes(grid if own.emitters else {}))
+            _Compiled(
+                stretches,
+                compile_tapes(tapes),
+                work,
+                compile_tapes(grid if stretches.emitters else {}),
+            )
         )
     return draw, compiled
 
@@ -212,11 +222,11 @@ def _filtered(task: Task, emitters: _Emitters, size: int, single: bool) -> Outco
     """The records are the readings of each observer's sets in turn."""
     draw, compiled = _program(task.problem, emitters, single)
     sets = tuple(each.allocate(size, task.paths.point) for each in compiled for _ in range(_SETS))
-    outcome = Outcome.empty(task.paths, sum(len(own.readings) for own in sets))
+    outcome = Outcome.empty(task.paths, sum(len(particles.readings) for particles in sets))
     run = StretchRun(
         batch=open_batch(task.paths, draw, outcome, task.settings),
         sets=sets,
-        relevant=np.any([own.kind_of for own in sets], axis=0),
+        relevant=np.any([particles.kind_of for particles in sets], axis=0),
         times=np.zeros(STRETCH),
         reactions=np.zeros(STRETCH, np.int64),
         purpose=size << 20,

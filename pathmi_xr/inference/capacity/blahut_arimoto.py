@@ -20,16 +20,16 @@ _SHORTER = 4
 def best_weights(
     channel: np.ndarray, start: np.ndarray, tolerance: float, floor: float
 ) -> tuple[np.ndarray, float, bool]:
-    """The weights, their information, and whether it is within a relative `tolerance` of the top.
+    """The weights, their information, and whether it is within a relative `tolerance` of the best.
 
     Each row of `channel` is one input's distribution over the outputs. A gap below `floor` counts
     as none.
     """
     channel = channel[:, channel.any(axis=0)]
-    own = xlogy(channel, channel).sum(axis=1)
+    negative_entropies = xlogy(channel, channel).sum(axis=1)
 
     def divergences(weights: np.ndarray) -> np.ndarray:
-        return own - channel @ np.log(weights @ channel + np.finfo(float).tiny)
+        return negative_entropies - channel @ np.log(weights @ channel + np.finfo(float).tiny)
 
     weights = start
     gains = divergences(start)

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...checks import first_of
 from ...errors import ModelError, shorten
 from ...initial.distribution import initial_distribution
 from ...initial.drawing import Columns
-from ...initial.tables import Table
+from ...initial.tables import StartTable
 from ...simulation import status
 from ...simulation.journal import seen_events
 from ...simulation.measuring import draw_frames, simulate_frames
@@ -54,7 +55,7 @@ class Channel:
         paths = self.job.started_paths(values, samples, self.stop)
         outcome = simulate_frames(replace(paths, times=paths.times[-1:]), self.job.measurements)
         self.stop.check()
-        for code in outcome.status[outcome.status > 0][:1]:
+        if (code := first_of(outcome.status[outcome.status > 0])) is not None:
             cause = explain_failure(paths, outcome, code, None, self.job.settings)
             given = ", ".join(f"{x} = {y:.6g}" for x, y in zip(self.job.names, values, strict=True))
             raise ModelError(f"With {given}, a path fails before its end. {cause}")
@@ -72,12 +73,12 @@ class Channel:
         table = np.full((len(job.times), len(failed), size), -np.inf)
         makers = np.arange(size).repeat(len(failed) // size)
         for i, values in enumerate(self.points):
-            own = replace(paths, point=job.paths(values, paths.samples, self.stop).point)
-            start = start_logarithms(own, firsts)
+            at_input = replace(paths, point=job.paths(values, paths.samples, self.stop).point)
+            start = start_logarithms(at_input, firsts)
             if not len(chosen := np.flatnonzero(start > -np.inf)):
                 continue
             outcome = filter_cells(
-                job, own.select(chosen), {x: y[chosen] for x, y in firsts.items()}
+                job, at_input.select(chosen), {x: y[chosen] for x, y in firsts.items()}
             )
             self.stop.check()
             reached = np.arange(len(job.times)) < outcome.reached[:, None]
@@ -106,7 +107,7 @@ def start_logarithms(paths: Paths, firsts: Columns) -> np.ndarray:
     groups = initial_distribution(net, paths.point).groups if drawn & firsts.keys() else []
     for each in groups:
         if seen := tuple(name for name in firsts if name in each.group):
-            if not isinstance(each, Table):
+            if not isinstance(each, StartTable):
                 raise ModelError(
                     f"A capacity needs the probability of {shorten(', '.join(seen))} at time 0, "
                     "and that distribution has too many states to list. Observe a measurement of "

@@ -22,7 +22,7 @@ from ...theory.forecast import forecast
 from ..paths.beliefs import BeliefJob
 from ..resumption import SHARES, Answer, Call, Journal, Kinds, Reporter, Resumable
 from .channel import Channel
-from .scores import FLOOR, Choice, Summary, ratios_of, score, summarise
+from .scores import FLOOR, InputWeights, Summary, ratios_of, score, summarise
 
 #: The paths of each input in the first try of a filter (empirical).
 _TRY = 8
@@ -151,9 +151,9 @@ def _table(channel: Channel, knobs: Knobs, numbers: range) -> tuple[np.ndarray, 
     work += _ENTRY_WORK * table.size
     if not (knobs.particles or knobs.refinement):
         return ratios_of(table), None, work
-    rougher, more = channel.table(knobs.scaled(1 / KNOB_STEP).job(channel.job), *recorded)
+    coarser, more = channel.table(knobs.scaled(1 / KNOB_STEP).job(channel.job), *recorded)
     # A path that few particles lose is no failure, and shows that they are too few.
-    return ratios_of(table), np.nan_to_num(ratios_of(rougher), nan=1.0), work + more
+    return ratios_of(table), np.nan_to_num(ratios_of(coarser), nan=1.0), work + more
 
 
 def _ratios(channel: Channel, knobs: Knobs, numbers: range) -> tuple[np.ndarray, float]:
@@ -162,10 +162,10 @@ def _ratios(channel: Channel, knobs: Knobs, numbers: range) -> tuple[np.ndarray,
 
 
 def _sums(
-    channel: Channel, knobs: Knobs, numbers: range, choice: Choice
+    channel: Channel, knobs: Knobs, numbers: range, choice: InputWeights
 ) -> tuple[np.ndarray, float]:
-    ratios, rougher, work = _table(channel, knobs, numbers)
-    return score(ratios, rougher, choice), work
+    ratios, coarser, work = _table(channel, knobs, numbers)
+    return score(ratios, coarser, choice), work
 
 
 class CapacityPoint(Resumable):
@@ -230,7 +230,7 @@ class CapacityPoint(Resumable):
         allowed = max(self.asked.precision * summary.informations[0].max(), FLOOR)
         return float(errors.max() / allowed)
 
-    def _is_too_rough(self, summary: Summary) -> bool:
+    def _is_too_biased(self, summary: Summary) -> bool:
         """Whether the filter's bias takes too much of the error that was asked for."""
         return summary.biased and self._excess(summary, summary.misfit) > _MISFIT
 
@@ -241,7 +241,7 @@ class CapacityPoint(Resumable):
         if summary.failed and not knobs.particles:
             better = replace(knobs, particles=PARTICLES[0])
             possible = not self.asked.named
-        elif summary.failed or (any(astuple(knobs)) and self._is_too_rough(summary)):
+        elif summary.failed or (any(astuple(knobs)) and self._is_too_biased(summary)):
             better = knobs.scaled(KNOB_STEP)
             fits = better.particles <= _MOST_PARTICLES and better.refinement <= LATTICES[-1]
             possible = paid_for and fits
@@ -252,15 +252,17 @@ class CapacityPoint(Resumable):
             self.cost *= KNOB_STEP
         return possible
 
-    def _choose(self, journal: Journal, numbers: range) -> Choice:
+    def _choose(self, journal: Journal, numbers: range) -> InputWeights:
         parts = self._calls(journal, _ratios, numbers)
-        return journal.once((self.knobs, numbers), lambda: Choice.of(np.concatenate(parts, axis=2)))
+        return journal.once(
+            (self.knobs, numbers), lambda: InputWeights.of(np.concatenate(parts, axis=2))
+        )
 
     def _needed(self, summary: Summary, count: int) -> float:
         return _MARGIN * count * self._excess(summary, summary.errors[0]) ** 2
 
-    def _with_this_filter(self, journal: Journal, tell: Reporter) -> tuple[Choice, Summary]:
-        """It begins anew with a better filter if this one turns out to be too rough."""
+    def _with_this_filter(self, journal: Journal, tell: Reporter) -> tuple[InputWeights, Summary]:
+        """It begins anew with a better filter if this one turns out to be too biased."""
         choice = self._choose(journal, range(_TRY))
         count = int(np.clip(self._affordable() / _PILOT_PART, _TRY, _PILOT))
         summary = summarise(
@@ -297,8 +299,8 @@ class CapacityPoint(Resumable):
         if summary.failed:
             doubt = ConvergenceStatus.FAILED_PATHS
         elif not choice.converged or self._excess(summary, summary.errors[0]) > 1:
-            rough = self._is_too_rough(summary)
-            doubt = ConvergenceStatus.UNCHECKED_BIAS if rough else ConvergenceStatus.WORK_CAP
+            is_biased = self._is_too_biased(summary)
+            doubt = ConvergenceStatus.UNCHECKED_BIAS if is_biased else ConvergenceStatus.WORK_CAP
         both = np.stack([summary.informations, summary.errors], axis=-1)
         variables = {
             "capacity": both[0],

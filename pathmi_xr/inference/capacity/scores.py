@@ -33,13 +33,13 @@ _WELL_BELOW = 100
 def ratios_of(table: np.ndarray) -> np.ndarray:
     """They are NaN for a path that has failed, and 1 for one that no input explains."""
     with np.errstate(invalid="ignore"):
-        top = table.max(axis=-1, keepdims=True)
-        scaled = np.where(top == -np.inf, 1.0, np.exp(table - top))
+        max_log = table.max(axis=-1, keepdims=True)
+        scaled = np.where(max_log == -np.inf, 1.0, np.exp(table - max_log))
     return scaled / scaled.mean(axis=-1, keepdims=True)
 
 
 @dataclass(frozen=True)
-class Choice:
+class InputWeights:
     """At each time: the weights, their information on the paths that chose them, and whether the
     search converged."""
 
@@ -48,7 +48,7 @@ class Choice:
     converged: bool
 
     @staticmethod
-    def of(ratios: np.ndarray) -> "Choice":
+    def of(ratios: np.ndarray) -> "InputWeights":
         size = ratios.shape[-1]
         optima = []
         weights = np.full(size, 1 / size)
@@ -60,7 +60,7 @@ class Choice:
             optima.append(best_weights(channel, start, _TOLERANCE, FLOOR / _WELL_BELOW))
             weights = optima[-1][0]
         chosen, values, converged = map(np.array, zip(*optima, strict=True))
-        return Choice(chosen, values, bool(converged.all()))
+        return InputWeights(chosen, values, bool(converged.all()))
 
 
 @dataclass(frozen=True)
@@ -77,29 +77,31 @@ class Summary:
     biased: bool
 
 
-def _informations(ratios: np.ndarray, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
+def _informations(ratios: np.ndarray, choice: InputWeights) -> tuple[np.ndarray, np.ndarray]:
     """Each path's part in the information under both weights, and in each input's divergence."""
     weights = choice.weights[:, None, None]
     values = choice.values[:, None, None, None]
-    own = xlogy(ratios, ratios)
+    log_terms = xlogy(ratios, ratios)
     mixed = (ratios * weights).sum(axis=-1, keepdims=True)
     # A ratio has mean 1, so the last term only takes noise away.
-    divergences = own - ratios * np.log(mixed) - values * (ratios - 1)
-    return np.stack([(divergences * weights).sum(axis=-1), own.mean(axis=-1)], axis=-1), divergences
+    divergences = log_terms - ratios * np.log(mixed) - values * (ratios - 1)
+    return np.stack(
+        [(divergences * weights).sum(axis=-1), log_terms.mean(axis=-1)], axis=-1
+    ), divergences
 
 
-def score(ratios: np.ndarray, rougher: np.ndarray | None, choice: Choice) -> np.ndarray:
+def score(ratios: np.ndarray, coarser: np.ndarray | None, choice: InputWeights) -> np.ndarray:
     """Sums over the paths, over (power 0 to 2, time, input that made them, column). They add up.
 
-    `rougher` holds the ratios from a quarter of the particles, or of a signal's units, which have
+    `coarser` holds the ratios from a quarter of the particles, or of a signal's units, which have
     four times the bias.
     """
     informations, divergences = _informations(ratios, choice)
     bias = 0 * informations
-    if rougher is not None:
-        bias = (_informations(rougher, choice)[0] - informations) / (KNOB_STEP - 1)
-    own = np.einsum("tipi->tip", ratios)
-    check = informations[..., 1] - np.log(np.maximum(own, _LEAST_RATIO))
+    if coarser is not None:
+        bias = (_informations(coarser, choice)[0] - informations) / (KNOB_STEP - 1)
+    true_ratios = np.einsum("tipi->tip", ratios)
+    check = informations[..., 1] - np.log(np.maximum(true_ratios, _LEAST_RATIO))
     columns = np.concatenate(
         [informations - bias, bias, check[..., None], ratios - 1, divergences], axis=-1
     )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...estimators.filter_errors import FAILED, Error, Moments, likelihood_error, moment_error
+from ...estimators.filter_errors import FAILED, Beliefs, Error, likelihood_error, moment_error
 from ...filters.selection import MOST_TRIALS, Candidate, Reference
 from ...initial.drawing import Columns
 from ...observation.record import Recording
@@ -59,7 +59,7 @@ class BeliefTrials:
         if np.isin(codes, status.OF_FILTERS).any() or (codes != codes[0]).any():
             return FAILED
         errors = [
-            moment_error(*(Moments(x[f"{kind}_mean"], x[f"{kind}_variance"]) for x in beliefs))
+            moment_error(*(Beliefs(x[f"{kind}_mean"], x[f"{kind}_variance"]) for x in beliefs))
             for kind in ("conditional", "smoothed")
             if f"{kind}_mean" in beliefs[0]
         ]

@@ -76,7 +76,7 @@ class InformationTrials:
         self.opening = opening if self.has_opening else opening[:0]
         self.window = even[int(_FORGETTING * _STRETCHES) - 1 :]
         #: Over (stretch, output): how often each stretch counts towards the information.
-        self.weights = 1.0 * (self.opening[:, None] <= outputs)
+        self.weights = (self.opening[:, None] <= outputs).astype(float)
         #: The share of a path that a trial filters.
         self.share = 1.0
         if self.has_window:
@@ -169,13 +169,13 @@ class InformationTrials:
         return Gains(information, full, reduced)
 
     def judge(self, candidate: Candidate, reference: Reference, count: int) -> Error:
-        own, first, second = (
+        judged, first, second = (
             self.gains(self.fine_enough(x), count) for x in reference.beside(candidate)
         )
-        if not (own and first and second):
+        if not (judged and first and second):
             return FAILED
         is_likelihood = self.runs.job.estimator == LIKELIHOOD
-        return information_error(own, first, second, self.weights, is_likelihood)
+        return information_error(judged, first, second, self.weights, is_likelihood)
 
     def fine_enough(self, candidate: Candidate) -> Candidate:
         """The same filter, with any tolerance so low that its error is small beside the limit."""

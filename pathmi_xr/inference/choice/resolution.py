@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from ...estimators.filter_errors import (
+    Beliefs,
     Error,
-    Moments,
     is_same_information,
     likelihood_error,
     moment_error,
@@ -45,10 +45,10 @@ def _agree(runs: Runs, coarse: Columns, fine: Columns) -> bool:
         times = fine["mutual_information"].shape[1]
         outputs = np.unique(np.linspace(times - 1, 0, _OUTPUTS).astype(int))
         return is_same_information(*(x["mutual_information"][:, outputs] for x in (coarse, fine)))
-    rough, better = (
-        Moments(x["conditional_mean"], x["conditional_variance"]) for x in (coarse, fine)
+    worse, better = (
+        Beliefs(x["conditional_mean"], x["conditional_variance"]) for x in (coarse, fine)
     )
-    errors = [moment_error(rough, better, better)]
+    errors = [moment_error(worse, better, better)]
     if "log_likelihood" in fine:
         low, high = (x["log_likelihood"][:, -1] for x in (coarse, fine))
         events = runs.events_seen(len(high))

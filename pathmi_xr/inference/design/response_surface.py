@@ -1,7 +1,7 @@
 """Response surface methodology: maximizing a noisy rate over a box of parameters.
 
 A theory and a cheap filter find the neighbourhood. Unbiased rates on a stencil around it then give
-a quadratic, whose top is the answer if it lies within the stencil, and else the next centre.
+a quadratic, whose maximum is the answer if it lies within the stencil, and else the next centre.
 """
 
 from collections.abc import Callable
@@ -170,7 +170,7 @@ class SearchState:
         products = [offsets[..., [i]] * offsets[..., [j]] for i, j in self.pairs]
         return np.concatenate([offsets[..., :1] ** 0, offsets, offsets**2 / 2, *products], axis=-1)
 
-    def top(self, coefficients: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def maximum(self, coefficients: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The point where a quadratic is highest, among some offsets and within the box."""
         from scipy.optimize import minimize
 
@@ -184,16 +184,16 @@ class SearchState:
         start = min(self.centre + self.offsets(), key=loss)
         return minimize(loss, start, method="L-BFGS-B", bounds=np.c_[low, high]).x
 
-    def falls(self, coefficients: np.ndarray, top: np.ndarray, slight: float) -> np.ndarray:
-        """How far a quadratic falls as each parameter leaves the top, while the others follow."""
-        size = len(top)
+    def falls(self, coefficients: np.ndarray, maximum: np.ndarray, slight: float) -> np.ndarray:
+        """How far a quadratic falls as each parameter leaves its maximum, if the others follow."""
+        size = len(maximum)
         widths = self.box.widths
         bend = np.diag(-coefficients[1 + size : 1 + 2 * size])
         for (i, j), value in zip(self.pairs, coefficients[1 + 2 * size :], strict=True):
             bend[i, j] = bend[j, i] = -value
-        inward = np.diag(np.minimum(_FLAT_OVER, 2 * self.steps) * np.where(top > 0, -1, 1))
-        offset = top - self.centre
-        free = np.flatnonzero((top > 0) & (top < widths))
+        inward = np.diag(np.minimum(_FLAT_OVER, 2 * self.steps) * np.where(maximum > 0, -1, 1))
+        offset = maximum - self.centre
+        free = np.flatnonzero((maximum > 0) & (maximum < widths))
         falls = (self.terms(offset) - self.terms(offset + inward)) @ coefficients
         values, axes = np.linalg.eigh(bend[np.ix_(free, free)])
         # The floor keeps noise in a flat direction from reaching parameters with little part in it.
@@ -213,19 +213,19 @@ class SearchState:
             return replace(self, centre=points[best], leap=None)
         inverse = np.linalg.inv(self.terms(offsets))
         fit = inverse @ rates[:count]
-        near = self.top(
+        near = self.maximum(
             fit, np.minimum(offsets.min(0), -self.steps), np.maximum(offsets.max(0), self.steps)
         )
-        far = self.top(fit, -_REACH * self.steps, _REACH * self.steps)
+        far = self.maximum(fit, -_REACH * self.steps, _REACH * self.steps)
         weights = (self.terms(far - self.centre) - self.terms(0 * far)) @ inverse
         gain = weights @ rates[:count]
         noise = np.linalg.norm(weights * errors[:count])
         moved = abs(far - self.centre) > np.where(self.at_bound, 0.5, 1.0) * self.steps
         if moved.any() and gain > max(2 * noise, precision / _SLIGHT_PART * rates[0]):
-            leap = np.where(moved, self.box.widths * (far > self.centre), far)
+            leap = np.where(moved, np.where(far > self.centre, self.box.widths, 0.0), far)
             return replace(self, centre=far, leap=None if (leap == far).all() else leap)
         if errors[:count].max() > _COARSE * precision * abs(rates[0]) and gain <= 2 * noise:
-            near = self.centre  # the cap has left these rates too rough to improve on it
+            near = self.centre  # the cap has left these rates too noisy to improve on it
         slight = precision * abs(rates[0]) + 3 * errors[:count].mean()
         flat = self.falls(fit, near, slight) <= slight + GUARD
         return replace(self, centre=near, over=True, settled=True, flat=flat)

@@ -17,7 +17,7 @@ from ...theory.equilibria import stationary_state
 from ...theory.riccati import FEW, Theory
 from ..rate.estimate import MOST_FAILED
 from ..rate.routes import Route, Setup
-from ..rate.sampling import Batch, warmed_up
+from ..rate.sampling import LevelBatch, warmed_up
 
 #: The work that a surrogate rate aims at (empirical).
 _WORK = 1e8
@@ -63,7 +63,7 @@ def surrogate_rate(request: RateProblem) -> tuple[float, float]:
         lives = _WORK / (_PATHS * memory * (cost[0] - registry.PATH_COST) + 1)
         window = setup.in_cycles(float(np.clip(lives, _SHORTEST, _LONGEST)) * memory)
         route = Route("", memory, closure=role)
-        batch = Batch(route, "closure", 0, _PATHS, window, _MOST_WORK / _PATHS)
+        batch = LevelBatch(route, "closure", 0, _PATHS, window, _MOST_WORK / _PATHS)
         warm, task = warmed_up(
             setup, batch, setup.in_cycles(_BURN_IN * memory) + np.array([0, window])
         )

@@ -168,13 +168,15 @@ def _by_particles(fit: Fit, points: np.ndarray, spread: Spread) -> _Better | Non
         particles *= 4
 
 
-def _higher_point(fit: Fit, exact: _Better, top: np.ndarray, spread: Spread) -> np.ndarray | None:
+def _higher_point(
+    fit: Fit, exact: _Better, maximum: np.ndarray, spread: Spread
+) -> np.ndarray | None:
     """One far from a closure's maximum. Sharp frames of whole counts can make such a point."""
-    values = fit.ranges.values(top)
-    axes = np.eye(len(top), dtype=bool)
+    values = fit.ranges.values(maximum)
+    axes = np.eye(len(maximum), dtype=bool)
     looks = [np.where(axis, factor * values, values) for axis in axes for factor in _LOOKS]
     points = np.unique(fit.ranges.coordinates(np.array(looks)), axis=0)
-    heights = spread(_height, [(exact.plan, IN_TRIAL, top, x) for x in points], IN_TRIAL.least)
+    heights = spread(_height, [(exact.plan, IN_TRIAL, maximum, x) for x in points], IN_TRIAL.least)
     heights = np.nan_to_num(heights, nan=-np.inf).tolist()
     is_higher = max(heights) > exact.heights.max() + LIKELIHOOD_LIMIT
     return points[np.argmax(heights)] if is_higher else None

@@ -12,7 +12,8 @@ from .optimize.corrections import Correction
 from .optimize.ranges import Ranges
 from .optimize.shapes import Objective
 
-#: A start's search gives up on far dearer points soon, since the best one's goes on (empirical).
+#: A start's search gives up on far more expensive points soon, since the best one's goes on
+#: (empirical).
 AT_STARTS = Patience(overrun=10.0, least=3e7)
 #: That near a maximum (empirical).
 NEAR_MAXIMUM = Patience(overrun=100.0, least=2e9)

@@ -219,7 +219,7 @@ class _Loop:
         return check_closure(self.fit, self.plan, points, heights, self.spread)
 
     def follow(self, finding: Finding, plan: Plan) -> None:
-        """A finer lattice may make the exact filter too dear to search.
+        """A finer lattice may make the exact filter too expensive to search.
 
         A function that was far off may have hidden its best maximum from the first searches.
         """

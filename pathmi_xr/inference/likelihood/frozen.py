@@ -175,8 +175,8 @@ class FrozenCells:
         job = replace(self.job, work_limit=self.patience.most / len(self.cells))
         outcome = filter_cells(job, paths, self.firsts)
         paths.stop.check()
-        is_too_dear = np.isin(outcome.status, (status.STEP_LIMIT, status.GRID_LIMIT))
-        return np.where(is_too_dear, np.inf, outcome.work)
+        is_too_expensive = np.isin(outcome.status, (status.STEP_LIMIT, status.GRID_LIMIT))
+        return np.where(is_too_expensive, np.inf, outcome.work)
 
     def _in_full(self, paths: Paths, work_limit: float) -> np.ndarray:
         job = replace(self.job, work_limit=work_limit)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ...checks import first_of
 from ...io.tables.table import require_rows
 from ...observation.frames import frame_times
 from ...simulation.journal import journal
@@ -25,7 +26,7 @@ def simulated_table(
     measured = [name for name in names if name in net.measured]
     require_rows(len(numbers) * len(frame_times(net, paths.point, measured, job.times[-1])[0]))
     outcome = simulate_frames(paths, measured)
-    for i in np.flatnonzero(outcome.status > 0)[:1]:
+    if (i := first_of(np.flatnonzero(outcome.status > 0))) is not None:
         cause = explain_failure(paths, outcome, outcome.status[i], None, job.settings)
         raise ValueError(f"Sample {numbers[i]} fails before its end. {cause}")
     counted = [name for name in names if name not in measured]

@@ -16,7 +16,7 @@ from ...floats import GUARD
 from ..resumption import SHARES
 from .assessment import Assessment
 from .routes import LEAST_PATHS, Level, Route, Setup
-from .sampling import MOST_SNAPSHOTS, Batch, Blocks, snapshot_gap
+from .sampling import MOST_SNAPSHOTS, Blocks, LevelBatch, snapshot_gap
 
 #: A run aims at this share of the allowed error, so that it is seldom just short (empirical).
 _AIM = 0.95
@@ -74,7 +74,9 @@ class Study:
         return any(blocks.failed.any() for blocks in self.data.values())
 
 
-def first_batches(setup: Setup, route: Route, budget: float, ample: float = 0.0) -> list[Batch]:
+def first_batches(
+    setup: Setup, route: Route, budget: float, ample: float = 0.0
+) -> list[LevelBatch]:
     """A first look at a route, whose paths together cannot take much more than the budget.
 
     It is the least run if that takes less work than is `ample`, or if it is small.
@@ -85,7 +87,7 @@ def first_batches(setup: Setup, route: Route, budget: float, ample: float = 0.0)
         count = _FIRST_PATHS if level == "reference" and not slight else LEAST_PATHS
         # A forecast can be far too low where the counts are small.
         limit = min(max(_OVERRUN * setup.path_work(route, level), _SMALL), budget / count)
-        batches.append(Batch(route, level, 0, count, setup.least_window(route, level), limit))
+        batches.append(LevelBatch(route, level, 0, count, setup.least_window(route, level), limit))
     return batches
 
 
@@ -113,10 +115,16 @@ class Allocation:
         busy = blocks.events.sum() * self.setup.equilibration.event_time
         return float(blocks.work.sum() / (np.clip(busy, time / _MOST_GROWTH, time)))
 
+    def _time_to_be_sure(self, level: Level) -> float:
+        """That in which the rarest reaction is met often enough, or that costs next to nothing."""
+        equilibration = self.setup.equilibration
+        least = LEAST_PATHS * self.setup.least_window(self.route, level)
+        for_rarest = 0.0 if equilibration.doubt else _SIGHTINGS * equilibration.rarest
+        return max(for_rarest, min(_SLIGHT / self.costs[level], _MOST_GROWTH * least))
+
     def _needs(self, assessment: Assessment, allowed: float) -> dict[Level, float]:
         noise = assessment.noise
         costs = self.costs
-        equilibration = self.setup.equilibration
         variance = _AIM**2 * max(allowed**2 - assessment.floor**2, allowed**2 / _NOISE_PART) + GUARD
         total = sum(np.sqrt(noise[level] * costs[level]) for level in noise)
         missed = assessment.errors[-1] > allowed
@@ -124,28 +132,27 @@ class Allocation:
         noisiest = max(noise, key=lambda level: noise[level] / self.times[level])
         needs = {}
         for level, time in self.times.items():
-            need = short * float(np.sqrt(noise[level] / costs[level]) * total / variance)
+            need = float(np.sqrt(noise[level] / costs[level]) * total / variance) if short else 0.0
             grows = need > time or (missed and level == noisiest)
             need = max(need, (1 + _LEAST_GROWTH) * time) if grows else 0.0
-            least = LEAST_PATHS * self.setup.least_window(self.route, level)
-            rare = 0.0 if equilibration.doubt else _SIGHTINGS * equilibration.rarest
-            sure = max(rare, min(_SLIGHT / costs[level], _MOST_GROWTH * least))
-            needs[level] = max(need, sure if time < (1 - _LEAST_GROWTH) * sure else 0.0)
+            sure = self._time_to_be_sure(level)
+            is_unsure = time < (1 - _LEAST_GROWTH) * sure
+            needs[level] = max(need, sure) if is_unsure else need
         return needs
 
     def work(self, pair: int | None = None) -> float:
         """The work that is still to do, for one pair or for all."""
         return self.work_of(self._batches(self._lacking(pair)))
 
-    def dearest(self) -> Level:
+    def most_expensive(self) -> Level:
         """The level with the most work still to do."""
         lacking = self._lacking(None)
         return max(lacking, key=lambda level: lacking[level] * self.costs[level])
 
-    def work_of(self, batches: Sequence[Batch]) -> float:
+    def work_of(self, batches: Sequence[LevelBatch]) -> float:
         return sum(x.count * self._path_work(x.level, x.window) for x in batches)
 
-    def next_batches(self, budget: float) -> list[Batch]:
+    def next_batches(self, budget: float) -> list[LevelBatch]:
         """The next step towards what is needed, or as much of it as the budget allows."""
         lacking = self._lacking(None)
         for level, time in lacking.items():
@@ -166,13 +173,17 @@ class Allocation:
         return batches
 
     def _lacking(self, pair: int | None) -> dict[Level, float]:
-        needs = self.needs if pair is None else [self.needs[pair]]
-        return {x: max(*(each[x] for each in needs), y) - y for x, y in self.times.items()}
+        """The time that each level has yet to run."""
+        of_pairs = self.needs if pair is None else [self.needs[pair]]
+        return {
+            level: max(time, *(needs[level] for needs in of_pairs)) - time
+            for level, time in self.times.items()
+        }
 
     def _path_work(self, level: Level, window: float) -> float:
         return self.costs[level] * (self.setup.burn_in(self.route, level) + window)
 
-    def _batches(self, lacking: Mapping[Level, float]) -> list[Batch]:
+    def _batches(self, lacking: Mapping[Level, float]) -> list[LevelBatch]:
         """Few long paths waste the least on burn-in, but every share should have one."""
         batches = []
         setup = self.setup
@@ -200,11 +211,11 @@ class Allocation:
                 continue
             window = setup.in_cycles(max(time / count, least))
             limit = max(_OVERRUN * self._path_work(level, window), spare / count, _SLIGHT)
-            batches.append(Batch(route, level, done, count, window, limit))
+            batches.append(LevelBatch(route, level, done, count, window, limit))
         return batches
 
 
-def parts_of(setup: Setup, batch: Batch, work: float) -> list[Batch]:
+def parts_of(setup: Setup, batch: LevelBatch, work: float) -> list[LevelBatch]:
     """A batch in as many parts as its work is worth. In each, a closure runs all its lanes."""
     route = batch.route
     unit = side_by_side(batch.level)

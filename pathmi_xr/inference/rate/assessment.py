@@ -13,7 +13,7 @@ states matter and that the paths' spread is too small. What exceeds its noise is
 On every route, so is what `simulation.rare_states` finds that such states could tell.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +22,7 @@ from ...estimators.control_variates import ESTIMATE, EXCESS, with_centred_featur
 from ...floats import GUARD
 from ...simulation.equilibration.convergence import ConvergenceStatus
 from ...simulation.equilibration.rate_problem import terms_of
-from .regression import PARTS, evident_jumps, fit
+from .regression import PARTS, Regression, evident_jumps, fit
 from .routes import ALLOWANCE, BLOCKS, LEAST_PATHS, SIZE_STEP, Level, Route, Setup
 from .sampling import Blocks
 
@@ -118,10 +118,11 @@ def _with_sum(blocks: np.ndarray) -> np.ndarray:
 
 def _noise(blocks: np.ndarray, windows: np.ndarray) -> float:
     """From (term, path, block). The spread of a few paths is uncertain, so their parts help."""
-    whole = Mean.of(_with_sum(blocks), windows).error[-1]
-    parts = blocks.sum(axis=0).reshape(len(windows) * PARTS, -1).mean(axis=1, keepdims=True)
-    in_parts = Mean.of(parts, windows.repeat(PARTS)).error[0] * (len(windows) < LEAST_PATHS)
-    return float(max(whole, in_parts) ** 2 * windows.sum())
+    error = Mean.of(_with_sum(blocks), windows).error[-1]
+    if len(windows) < LEAST_PATHS:
+        parts = blocks.sum(axis=0).reshape(len(windows) * PARTS, -1).mean(axis=1, keepdims=True)
+        error = max(error, Mean.of(parts, windows.repeat(PARTS)).error[0])
+    return float(error**2 * windows.sum())
 
 
 def _change(blocks: np.ndarray, windows: np.ndarray) -> Mean:
@@ -146,52 +147,59 @@ class _Controlled:
     unmet_errors: dict[Level, np.ndarray]
 
 
+def _fitted(
+    setup: Setup, route: Route, blocks: Blocks, term: int, powers: list[np.ndarray], enough: float
+) -> tuple[Regression, list[np.ndarray]]:
+    """The regression of one level's term on its controls, and the columns that it is for.
+
+    Those of any coarse particles follow, and take the same regression.
+    """
+    of_sizes = [np.concatenate([x[term], *powers], 2) for x in (blocks.terms, blocks.coarse) if x]
+    least_jumps = np.zeros(1)
+    has_two_estimators = blocks.terms[term].shape[2] > EXCESS and not setup.periods
+    if has_two_estimators and blocks.features:
+        features = blocks.features[term]
+        of_sizes[0], least_jumps = with_centred_features(of_sizes[0], features, blocks.windows)
+    columns = of_sizes[0]
+    # The fit shrinks towards its first column, so that should be the better estimator.
+    if has_two_estimators and _second_is_better(columns):
+        for each in of_sizes:
+            each[..., ESTIMATE] -= each[..., EXCESS]
+    jumps = evident_jumps(columns[..., EXCESS:], blocks.windows, route.memory)
+    return fit(columns, blocks.windows, np.maximum(jumps, least_jumps), enough), of_sizes
+
+
 def _controlled(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) -> _Controlled:
     """The powers of the counts are centred on the bare level's means.
 
     So that level's own values have a mean of 0, and they carry the error of those means.
     """
     bare = data.get("bare")
-    pairs = setup.request.pairs
-    terms = terms_of([pair])
-    if len(next(iter(data.values())).terms) > 2 * pairs:
-        terms.append(2 * pairs + pair)
-    values = dict[Level, np.ndarray]()
-    unmet_errors = dict[Level, np.ndarray]()
-    coarse = list[np.ndarray]()
     filtered = {level: blocks for level, blocks in data.items() if level != "bare"}
-    rough = sum(x.terms[term][..., ESTIMATE].mean() for x in filtered.values() for term in terms)
-    enough = _ENOUGH * setup.request.precision * abs(rough)
+    terms = terms_of([pair])
+    directed_terms = 2 * setup.request.pairs
+    if len(next(iter(data.values())).terms) > directed_terms:
+        terms.append(directed_terms + pair)  # the simultaneous information
+    rate = sum(x.terms[term][..., ESTIMATE].mean() for x in filtered.values() for term in terms)
+    enough = _ENOUGH * setup.request.precision * abs(rate)
     centre = Mean.of(bare.powers[0].mean(axis=1), bare.windows).value if bare else np.zeros(0)
-    on_powers = np.zeros((len(terms), len(centre)))
+    values: dict[Level, np.ndarray] = {}
+    unmet_errors: dict[Level, np.ndarray] = {}
+    coarse: list[np.ndarray] = []
+    weights_of_powers = np.zeros((len(terms), len(centre)))
     for level, blocks in filtered.items():
         powers = [x - centre for x in blocks.powers]
         values[level] = np.empty((len(terms), len(blocks.windows), BLOCKS))
         unmet_errors[level] = np.zeros(len(terms))
         for i, term in enumerate(terms):
-            sizes = [
-                np.concatenate([x[term], *powers], 2) for x in (blocks.terms, blocks.coarse) if x
-            ]
-            least_jumps = np.zeros(1)
-            has_two_estimators = blocks.terms[term].shape[2] > EXCESS and not setup.periods
-            if has_two_estimators and blocks.features:
-                sizes[0], least_jumps = with_centred_features(
-                    sizes[0], blocks.features[term], blocks.windows
-                )
-            columns = sizes[0]
-            # The fit shrinks towards its first column, so that should be the better estimator.
-            if has_two_estimators and _second_is_better(columns):
-                for each in sizes:
-                    each[..., ESTIMATE] -= each[..., EXCESS]
-            jumps = evident_jumps(columns[..., EXCESS:], blocks.windows, route.memory)
-            fitted = fit(columns, blocks.windows, np.maximum(jumps, least_jumps), enough)
-            values[level][i] = fitted.residuals(columns)
-            unmet_errors[level][i] = fitted.unmet_error
-            weights = np.average(fitted.weights, axis=0, weights=blocks.windows)
-            on_powers[i] += weights[len(weights) - len(centre) :]
-            coarse += map(fitted.residuals, sizes[1:])
+            regression, (columns, *of_coarse) = _fitted(setup, route, blocks, term, powers, enough)
+            values[level][i] = regression.residuals(columns)
+            unmet_errors[level][i] = regression.unmet_error
+            weights = np.average(regression.weights, axis=0, weights=blocks.windows)
+            weights_of_powers[i] += weights[len(weights) - len(centre) :]
+            coarse += map(regression.residuals, of_coarse)
     if bare:
-        values["bare"] = ((bare.powers[0] - centre) * on_powers[:, None, None]).sum(axis=3)
+        values["bare"] = ((bare.powers[0] - centre) * weights_of_powers[:, None, None]).sum(axis=3)
     return _Controlled(values, np.array(coarse), unmet_errors)
 
 
@@ -212,13 +220,57 @@ def _rare_error(setup: Setup, pair: int, rate: float, length: float) -> float:
     return setup.equilibration.rare_states.error({*reactions, *problem.measurements}, rate, length)
 
 
+@dataclass(frozen=True)
+class _ParticleBias:
+    """What is subtracted from each rate, and the error that the bias then still leaves."""
+
+    subtracted: np.ndarray
+    error: np.ndarray
+    #: The sum's error, if the bias stands out from its noise. More paths would not lessen that.
+    shown_error: float = 0.0
+    #: If it does not stand out: the noise that it adds, as in `Assessment.noise`.
+    noise: float = 0.0
+    #: Whether more particles would save work.
+    is_noisy: bool = False
+
+
+def _particle_bias(
+    fine: np.ndarray, coarse: np.ndarray, fine_noise: float, windows: np.ndarray
+) -> _ParticleBias:
+    """From the values of all the particles and of a quarter of them, over (term, path, block)."""
+    change = Mean.of(_with_sum(coarse - fine), windows)
+    is_noisy = _noise(coarse, windows) > _NOISIER * fine_noise
+    if abs(change.value[-1]) > _BIAS_ERRORS * change.error[-1]:
+        bias = change.value / (SIZE_STEP - 1)
+        error = abs(change.value - bias)
+        return _ParticleBias(bias, error, shown_error=float(error[-1]), is_noisy=is_noisy)
+    beyond_noise = np.sqrt(np.maximum(change.value**2 - change.error**2, 0))
+    # By chance alone, what exceeds its noise has about half the variance of D.
+    noise = _noise(coarse - fine, windows) / 2 / (SIZE_STEP - 1) ** 2
+    error = beyond_noise / (SIZE_STEP - 1)
+    return _ParticleBias(np.zeros(len(error)), error, noise=noise, is_noisy=is_noisy)
+
+
+def _allowance(setup: Setup, route: Route, means: np.ndarray, window: float) -> np.ndarray:
+    """The error that the burn-in, a signal's lattice and the exact filter's tolerance may leave."""
+    share = np.hypot(ALLOWANCE * setup.request.precision, setup.lattice_error(route))
+    numerical = route.accuracy / window if route.reference == "reference" else 0.0
+    return np.maximum(share * abs(means), np.where(means != 0, numerical, 0.0))
+
+
+def _rests_on_one_path(levels: Iterable[Mean], allowed: float) -> bool:
+    """Whether one path makes most of the error, and the precision would be reached without it."""
+    noisiest = max(levels, key=lambda x: x.error[-1])
+    without_it = noisiest.error[-1] * np.sqrt(max(1 - noisiest.dominance, 0))
+    return noisiest.dominance > _DOMINANT and without_it < allowed
+
+
 def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) -> Assessment:
     """From the paths that succeeded, of which each level must have one."""
-    precision = setup.request.precision
     first = next(iter(data))
+    windows = data[first].windows
     controlled = _controlled(setup, route, data, pair)
     values = controlled.values
-    coarse = controlled.coarse
     levels = {level: Mean.of(_with_sum(x), data[level].windows) for level, x in values.items()}
     noise = {level: _noise(x, data[level].windows) for level, x in values.items()}
     means = np.sum([x.value for x in levels.values()], axis=0)
@@ -226,54 +278,44 @@ def assess(setup: Setup, route: Route, data: Mapping[Level, Blocks], pair: int) 
     for level, errors in controlled.unmet_errors.items():
         variances += np.append(errors**2, errors @ errors)
         noise[level] += errors @ errors * data[level].windows.sum()
-    windows = data[first].windows
-    bias = 0 * means
-    left = 0 * means
-    shown = False
-    noisy = False
+
+    particles = _ParticleBias(np.zeros(len(means)), np.zeros(len(means)))
     if route.size:
-        change = Mean.of(_with_sum(coarse - values[first]), windows)
-        shown = abs(change.value[-1]) > _BIAS_ERRORS * change.error[-1]
-        bias = shown * change.value / (SIZE_STEP - 1)
-        beyond_noise = np.sqrt(np.maximum(change.value**2 - change.error**2, 0))
-        left = abs(change.value - bias) if shown else beyond_noise / (SIZE_STEP - 1)
-        noisy = _noise(coarse, windows) > _NOISIER * noise[first]
-        # By chance alone, what exceeds its noise has about half the variance of D.
-        chance = _noise(coarse - values[first], windows) / 2 / (SIZE_STEP - 1) ** 2
-        noise[first] += 0.0 if shown else chance
-    enough = len(windows) >= LEAST_PATHS
-    unmet = 0 * means
+        particles = _particle_bias(values[first], controlled.coarse, noise[first], windows)
+        noise[first] += particles.noise
+
+    has_enough_paths = len(windows) >= LEAST_PATHS
+    is_exact_alone = route.reference == "reference" and not route.closure
+    unmet = np.zeros(len(means))
     low_quantile = -np.inf
-    if enough and route.reference == "reference" and not (route.closure or setup.periods):
+    if has_enough_paths and is_exact_alone and not setup.periods:
         unmet = _unmet(data[first], pair)
         low_quantile = float(np.quantile(_with_sum(values[first])[:, -1], _FEW_BELOW))
     rare = _rare_error(setup, pair, means[-1], windows.sum())
-    unmet = np.maximum(unmet, rare * (means != 0))
+    unmet = np.maximum(unmet, np.where(means != 0, rare, 0.0))
     unmet[-1] = max(unmet[-1], rare)
     noise[first] += unmet[-1] ** 2 * windows.sum()
-    means = means - bias
-    bias_errors = left
+
+    means = means - particles.subtracted
+    bias = particles.subtracted
+    bias_errors = particles.error
     if route.closure and route.reference:
         bias = bias - levels[first].value
-        bias_errors = np.hypot(left, levels[first].error)
-    numerical = (route.reference == "reference") * route.accuracy / windows.mean() * (means != 0)
-    share = np.hypot(ALLOWANCE * precision, setup.lattice_error(route))
-    allowance = np.maximum(share * abs(means), numerical)
-    noisiest = max(levels.values(), key=lambda x: x.error[-1])
-    without_it = noisiest.error[-1] * np.sqrt(max(1 - noisiest.dominance, 0))
-    by_one_path = noisiest.dominance > _DOMINANT and without_it < precision * abs(means[-1])
+        bias_errors = np.hypot(bias_errors, levels[first].error)
+    allowance = _allowance(setup, route, means, windows.mean())
+    by_one_path = _rests_on_one_path(levels.values(), setup.request.precision * abs(means[-1]))
     result = Assessment(
         means=means,
-        errors=np.sqrt(variances + left**2 + unmet**2 + allowance**2),
+        errors=np.sqrt(variances + particles.error**2 + unmet**2 + allowance**2),
         bias=bias,
         bias_errors=bias_errors,
         noise=noise,
-        floor=float(np.hypot(shown * left[-1], allowance[-1])),
+        floor=float(np.hypot(particles.shown_error, allowance[-1])),
         low_quantile=low_quantile,
-        uneven=enough and (by_one_path or unmet[-1] ** 2 > variances[-1]),
-        noisy=noisy,
+        uneven=has_enough_paths and (by_one_path or unmet[-1] ** 2 > variances[-1]),
+        noisy=particles.is_noisy,
     )
-    return _with_flaw(setup, route, data, values, result, float(shown * left[-1]))
+    return _with_flaw(setup, route, data, values, result, particles.shown_error)
 
 
 def _with_flaw(

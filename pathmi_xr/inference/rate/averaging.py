@@ -10,6 +10,8 @@ from .verdict import Estimate
 
 #: What matters in one cell only if it matters in their mean.
 _IMPRECISE = (ConvergenceStatus.WORK_CAP, ConvergenceStatus.UNEVEN)
+#: What a cell in which nothing happens is doubted for.
+_IDLE = (ConvergenceStatus.DIES_OUT, ConvergenceStatus.TOO_RARE)
 #: No cell's precision is coarser, since its error bar would not be sure (empirical).
 _COARSEST = 0.1
 #: A cell whose whole rate is below this share of the allowed error may drift by rounding alone
@@ -18,7 +20,7 @@ _NEGLIGIBLE = 0.03
 
 
 @dataclass(frozen=True)
-class Rule:
+class CellRule:
     """Some cells, as the values of the random names, with their weights.
 
     Each row of `checks` is a weighted sum of the cells' rates. The rule's own squared error is the
@@ -39,46 +41,51 @@ class Rule:
         return np.minimum(wanted, max(precision, _COARSEST))
 
 
-def average(rule: Rule, cells: Sequence[Estimate], precision: float) -> tuple[Estimate, bool]:
+def _doubt_of_cells(cells: Sequence[Estimate], mean: float, precision: float) -> ConvergenceStatus:
+    """The first doubt of some cell that also matters to the mean rate."""
+    for cell in cells:
+        rate = cell.means[-1]
+        # Where nothing or next to nothing happens, as with no molecules at all, zero is the rate.
+        is_idle = bool(mean) and cell.doubt in _IDLE and not rate
+        is_negligible = not rate + cell.errors[-1] > _NEGLIGIBLE * precision * mean
+        drifts_by_rounding = cell.doubt == ConvergenceStatus.DRIFTS and is_negligible
+        is_only_imprecise = cell.doubt in _IMPRECISE and not cell.fault
+        if cell.doubt and not (is_idle or drifts_by_rounding or is_only_imprecise):
+            return cell.doubt
+    return ConvergenceStatus.NONE
+
+
+def average(rule: CellRule, cells: Sequence[Estimate], precision: float) -> tuple[Estimate, bool]:
     """One pair's mean, and whether the rule and not the cells' noise makes most of its error."""
     if len(cells) == 1:
         return cells[0], False
-    rates, errors = np.array([(x.means, x.errors) for x in cells]).swapaxes(0, 1)
-    means, noise = (
-        np.einsum("c,ct->t", *x) for x in ((rule.weights, rates), (rule.weights**2, errors**2))
-    )
-    seen, chance = (
-        np.einsum("kc,ct->kt", *x) for x in ((rule.checks, rates), (rule.checks**2, errors**2))
-    )
-    own = np.maximum((seen**2 - rule.slack * chance).sum(axis=0), 0)
-    # Where nothing or next to nothing happens, as with no molecules at all, zero is the rate.
-    idle = (ConvergenceStatus.DIES_OUT, ConvergenceStatus.TOO_RARE) if means[-1] else ()
-    lively = [x for x in cells if x.doubt not in idle or x.means[-1]]
-    slight = _NEGLIGIBLE * precision * means[-1]
-    lively = [
-        x
-        for x in lively
-        if x.doubt != ConvergenceStatus.DRIFTS or x.means[-1] + x.errors[-1] > slight
-    ]
-    doubt = next(
-        (x.doubt for x in lively if x.doubt and (x.fault or x.doubt not in _IMPRECISE)),
-        ConvergenceStatus.NONE,
-    )
+
+    def weighed(weights: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
+        return np.einsum("...c,ct->...t", weights, values)
+
+    rates = [cell.means for cell in cells]
+    variances = [cell.errors**2 for cell in cells]
+    means = weighed(rule.weights, rates)
+    noise = weighed(rule.weights**2, variances)
+    checks = weighed(rule.checks, rates)
+    noise_of_checks = weighed(rule.checks**2, variances)
+    rule_variances = np.maximum((checks**2 - rule.slack * noise_of_checks).sum(axis=0), 0)
+    doubt = _doubt_of_cells(cells, means[-1], precision)
     if not doubt and not means[-1] and rule.sampled:
         doubt = ConvergenceStatus.TOO_RARE
-    if not doubt and not noise[-1] + own[-1] <= (precision * means[-1]) ** 2:
+    if not doubt and not noise[-1] + rule_variances[-1] <= (precision * means[-1]) ** 2:
         doubt = ConvergenceStatus.WORK_CAP
+    has_run = [bool(cell.samples) for cell in cells]
+    heaviest = cells[int(np.argmax(np.where(has_run, rule.weights, 0.0)))]
     mean = replace(
-        max(zip(rule.weights, cells, strict=True), key=lambda x: x[0] * bool(x[1].samples))[1],
+        heaviest,
         means=means,
-        errors=np.sqrt(noise + own),
+        errors=np.sqrt(noise + rule_variances),
         doubt=doubt,
-        bias=np.einsum("c,ct->t", rule.weights, [x.bias for x in cells]),
-        bias_errors=np.sqrt(
-            np.einsum("c,ct->t", rule.weights**2, [x.bias_errors**2 for x in cells])
-        ),
-        fault=max(x.fault for x in cells),
-        samples=sum(x.samples for x in cells),
-        cheap_samples=sum(x.cheap_samples for x in cells),
+        bias=weighed(rule.weights, [cell.bias for cell in cells]),
+        bias_errors=np.sqrt(weighed(rule.weights**2, [cell.bias_errors**2 for cell in cells])),
+        fault=max(cell.fault for cell in cells),
+        samples=sum(cell.samples for cell in cells),
+        cheap_samples=sum(cell.cheap_samples for cell in cells),
     )
-    return mean, bool(own[-1] > noise[-1])
+    return mean, bool(rule_variances[-1] > noise[-1])

@@ -39,8 +39,8 @@ def gauss_rule(pieces: Sequence[Piece], order: int) -> tuple[np.ndarray, np.ndar
     if pieces == [_WHOLE]:
         scores, weights = roots_hermitenorm(order)
         return ndtr(scores), weights / weights.sum()
-    (roots, weights) = roots_legendre(order)
-    (low, high) = ndtr(np.array(pieces).T[..., None])
+    roots, weights = roots_legendre(order)
+    low, high = ndtr(np.array(pieces).T[..., None])
     return (low + (high - low) * (roots + 1) / 2).ravel(), ((high - low) * weights / 2).ravel()
 
 
@@ -67,15 +67,21 @@ def resolving_pieces(
         bounds = (np.maximum(*map(abs, enclose(x, known))) + 0 * low for x in formulas)
         return np.nan_to_num(np.array(list(bounds)), posinf=HUGE)
 
+    def squashed(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The same, brought below 1."""
+        largest = sizes(low, high)
+        return largest / (largest + scales)
+
     def judged(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
         """Each formula's mean over a piece, squashed to below 1, and the rules' error in it."""
         edges = ndtr(np.linspace(*piece, _SLICES + 1))
-        at, most = (x / (x + scales) for x in (sizes(edges, edges), sizes(edges[:-1], edges[1:])))
+        at = squashed(edges, edges)
+        most = squashed(edges[:-1], edges[1:])
         mean = (at[:, :-1] + at[:, 1:]) / 2 @ np.diff(edges)
         excess = most - np.maximum(at[:, :-1], at[:, 1:])
         hidden = np.where(excess > _HIDING * most, excess, 0.0) @ np.diff(edges)
         rules = [gauss_rule([piece], n) for n in (orders[-1:] if piece == _WHOLE else orders)]
-        sums = [(x := sizes(nodes, nodes)) / (x + scales) @ weights for nodes, weights in rules]
+        sums = [squashed(nodes, nodes) @ weights for nodes, weights in rules]
         return mean, hidden + abs(np.array(sums) - mean).max(axis=0)
 
     with np.errstate(all="ignore"):
@@ -88,7 +94,8 @@ def resolving_pieces(
             allowed = _IN_PIECES if pieces.keys() - {_WHOLE} else _AS_A_WHOLE
             if shares.sum(axis=0).max() <= precision * allowed:
                 return sorted(pieces)
-            low, high = worst = list(pieces)[np.argmax(shares.max(axis=1))]
-            del pieces[worst]
-            pieces |= {x: judged(x) for x in ((low, (low + high) / 2), ((low + high) / 2, high))}
+            low, high = list(pieces)[np.argmax(shares.max(axis=1))]
+            del pieces[low, high]
+            middle = (low + high) / 2
+            pieces |= {half: judged(half) for half in ((low, middle), (middle, high))}
     return None

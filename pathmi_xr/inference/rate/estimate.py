@@ -22,7 +22,7 @@ from ..resumption import Call, Journal, Reporter, together
 from .allocation import Allocation, Study, first_batches, first_work, parts_of
 from .assessment import APART, Assessment, assess
 from .routes import SIZE_STEP, Route, Setup
-from .sampling import Batch, Blocks, sample
+from .sampling import Blocks, LevelBatch, sample
 from .verdict import PARTS, Estimate, no_estimate, verdict
 
 #: Another reference filter is tried only where this much work is left, since it takes seconds to
@@ -51,7 +51,7 @@ _LEAST_PART = 3e9
 #: (empirical).
 _ALIKE = 2.5
 #: The user is told of a run that will take this much work, which is about half a minute (derived).
-_DEAR = 3e10
+_EXPENSIVE = 3e10
 #: The usual work of an equilibration (empirical).
 _EQUILIBRATION_WORK = 5e7
 #: A first look counts on at least one part in so many of the cap being left (empirical).
@@ -73,7 +73,10 @@ def _equilibrate(request: RateProblem, pairs: Sequence[int]) -> EquilibrationRes
 
 
 def _sample(
-    request: RateProblem, pairs: Sequence[int], equilibration: EquilibrationResult, batch: Batch
+    request: RateProblem,
+    pairs: Sequence[int],
+    equilibration: EquilibrationResult,
+    batch: LevelBatch,
 ) -> Blocks:
     return sample(Setup(request.about(pairs), equilibration), batch)
 
@@ -223,8 +226,15 @@ class _Group:
             # A bias of the particles is the same beside any closure, and at any smaller size.
             outgrown = 0 < route.size <= self._too_few(range(len(self.pairs)))
             unchecked = not self.setup.is_checked(route)
-            faults = unchecked, study.failed, superseded, outgrown, outgrown * -route.size
-            return *faults, self._plan(study).work()
+            shortfall = -route.size if outgrown else 0  # the more particles, the better
+            return (
+                unchecked,
+                study.failed,
+                superseded,
+                outgrown,
+                shortfall,
+                self._plan(study).work(),
+            )
 
         return min(self._assessed(), key=rank)
 
@@ -240,13 +250,14 @@ class _Group:
         needed = plan.work()
         if self.equilibration.doubt or flawed or needed > _HOPELESS * self.cap:
             left = min(left, max(_PART * self.cap, _LEAST_PART) - best.work)
-        for route in () if self.equilibration.doubt else self._candidates(best, plan):
-            least = self.misjudged[route.reference] * self.setup.least_work(route)
-            # A route that is only to save work must not be tried for more than it could save.
-            most = np.inf if flawed or best.failed else needed
-            if route not in self.studies and least < min(most, self.cap - self.spent):
-                self._try(route, _AMPLE_SHARE * min(needed, self.cap), _TRIAL_SHARE * most)
-                return True
+        if not self.equilibration.doubt:
+            for route in self._candidates(best, plan):
+                least = self.misjudged[route.reference] * self.setup.least_work(route)
+                # A route that is only to save work must not be tried for more than it could save.
+                most = np.inf if flawed or best.failed else needed
+                if route not in self.studies and least < min(most, self.cap - self.spent):
+                    self._try(route, _AMPLE_SHARE * min(needed, self.cap), _TRIAL_SHARE * most)
+                    return True
         self._announce(best, needed)
         if batches := plan.next_batches(left) if left > 0 else []:
             self.context.report(f"running {best.route}{_so_far(best)}", False)
@@ -277,7 +288,7 @@ class _Group:
         if any(x.noisy for x in best.assessments):
             routes.append(replace(route, size=SIZE_STEP * route.size))
         if needed > min(_WORTH_A_CLOSURE, self.cap):
-            if plan.dearest() == "closure":
+            if plan.most_expensive() == "closure":
                 routes = setup.coarser(route)
             else:
                 plain = [] if route.size else routes  # particles are quick to try by themselves
@@ -288,12 +299,12 @@ class _Group:
         ]
 
     def _announce(self, best: Study, needed: float) -> None:
-        """Say once that the run will be dear, and once that it will pass the cap."""
+        """Say once that the run will be expensive, and once that it will pass the cap."""
         total = (self.spent + needed) / len(self.pairs)
         capped = self.spent + needed > self.cap
         # The best route may have had only a brief look, while others used up the work.
         clear = self._is_telling(best) or 2 * self.spent > self.cap
-        if self.equilibration.doubt or not clear or not (capped or needed > _DEAR):
+        if self.equilibration.doubt or not clear or not (capped or needed > _EXPENSIVE):
             return
         cost = "more than max_work allows" if capped else f"about {needed / 1e9:,.0f} s of one core"
         news = f"the precision needs work of about {total:.0e}, which is {cost}{_so_far(best)}"
@@ -310,25 +321,29 @@ class _Group:
             self.misjudged[route.reference] = study.work / sum(works)
         return study
 
-    def _extend(self, route: Route, batches: list[Batch], works: list[float]) -> Study:
+    def _extend(self, route: Route, batches: list[LevelBatch], works: list[float]) -> Study:
         """Run some batches, each in as many parts as its work is worth, and assess the route."""
         calls = []
+        levels = []
         scope = self.context.scope
         journal = self.context.journal
         for batch, work in zip(batches, works, strict=True):
-            for part in (parts := parts_of(self.setup, batch, work)):
+            parts = parts_of(self.setup, batch, work)
+            for part in parts:
+                levels.append(part.level)
                 arguments = self.pairs, self.equilibration, part
                 calls.append(Call(scope, (self.pairs, part), _sample, arguments, work / len(parts)))
         earlier = self.studies[route].data if route in self.studies else {}
         by_level = {level: [blocks] for level, blocks in earlier.items()}
-        for call, blocks in zip(calls, journal(calls), strict=True):
-            by_level.setdefault(call.key[1].level, []).append(blocks)  # type: ignore[index]
+        for level, blocks in zip(levels, journal(calls), strict=True):
+            by_level.setdefault(level, []).append(blocks)
         data = {level: Blocks.joined(each) for level, each in by_level.items()}
 
         def assessed() -> list[Assessment]:
             good = {level: blocks.succeeded() for level, blocks in data.items()}
-            pairs = range(len(self.pairs) * all(len(x.failed) for x in good.values()))
-            return [assess(self.setup, route, good, pair) for pair in pairs]
+            if not all(len(blocks.failed) for blocks in good.values()):
+                return []
+            return [assess(self.setup, route, good, pair) for pair in range(len(self.pairs))]
 
         assessments = journal.once((scope, self.pairs, tuple(batches)), assessed)
         self.studies[route] = Study(route, data, assessments)

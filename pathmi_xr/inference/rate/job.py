@@ -30,7 +30,7 @@ from ...system.lowering import with_overrides
 from ...system.reaction_system import ReactionSystem
 from ...theory.lattices import REFINEMENTS, lattice_errors, lattice_sizes
 from ..resumption import Answer, Journal, Kinds, Reporter, Resumable, together
-from .averaging import Rule, average
+from .averaging import CellRule, average
 from .estimate import Context, estimate_rates
 from .quadrature import rule_for
 from .variables import FLOW_KINDS, RATE_KINDS, flow_values, rate_values
@@ -164,7 +164,7 @@ class RatePoint(Resumable):
         self.stop = stop
         super().__init__(overrides, job.swept)
 
-    def rule(self, level: int) -> Rule:
+    def rule(self, level: int) -> CellRule:
         job = self.job
         return rule_for(
             job.net, point_values(job.net, self.overrides), level, job.precision, job.seed
@@ -217,10 +217,10 @@ class RatePoint(Resumable):
         if self.job.method not in (None, fast) or FILTERS[fast].exact_with(problem) is None:
             yield from (x for x in self.job.plain.measurements if x.name in problem.measurements)
 
-    def cells(self, rule: Rule, precision: float, first: int = 0) -> Iterator[QuadratureNode]:
+    def cells(self, rule: CellRule, precision: float, first: int = 0) -> Iterator[QuadratureNode]:
         work = max(self.job.max_work / len(rule.cells), _LEAST_WORK) * len(self.job.pairs)
-        for i, own in enumerate(rule.precisions(precision).tolist()):
-            yield QuadratureNode(rule.cells[i], first + i, own, work)
+        for i, cell_precision in enumerate(rule.precisions(precision).tolist()):
+            yield QuadratureNode(rule.cells[i], first + i, cell_precision, work)
 
     def run(self, journal: Journal, tell: Reporter) -> Answer:
         estimates = self.estimates(journal, tell)

@@ -6,6 +6,7 @@ rate is known to be smooth in them. Many values get scrambled Sobol points, chec
 independent scramblings, and so do those that no product rule is known to suit.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
 
@@ -23,7 +24,7 @@ from ...system.lowering import with_overrides
 from ...system.ranges import at_any_time, ranges_at_start
 from ...system.reaction_system import ReactionSystem
 from ...system.time.timing import largest_parts, timing_of, with_names
-from .averaging import Rule
+from .averaging import CellRule
 from .composite_rules import gauss_rule, resolving_pieces
 
 #: The nodes of each distribution at each level of refinement, after those that the first is checked
@@ -101,19 +102,19 @@ def _axes(
 ) -> list[tuple[np.ndarray, np.ndarray]] | None:
     """For each order, one name's nodes as quantiles, and their weights. None if none will do."""
     net = dependence.net
-    own = [x for x in dependence.in_draws if name in names(x)]
+    readers = [x for x in dependence.in_draws if name in names(x)]
     if (distribution := net.random[name])[0] == "choice":
         weights = choice_weights(start_formulas(net)[name], point)  # type: ignore[arg-type]
         shares = (np.cumsum(weights) - weights / 2) / weights.sum()
         return [(shares[weights > 0], weights[weights > 0])] * 2
     if distribution[0] in COUNTING:
-        smooth = dependence.smooth and all(degree(x, {name}) < np.inf for x in own)
+        smooth = dependence.smooth and all(degree(x, {name}) < np.inf for x in readers)
         return [_count_axis(net, point, name, n if smooth else np.inf, precision) for n in orders]
     others = set(dependence.drawn) - {name}
-    steps = (names(x) & others and has_step(x, {name, *others}) for x in own)
+    steps = (names(x) & others and has_step(x, {name, *others}) for x in readers)
     if not dependence.continuous or any(steps):
         return None
-    pieces = resolving_pieces(net, point, name, own, orders, precision)
+    pieces = resolving_pieces(net, point, name, readers, orders, precision)
     return pieces and [gauss_rule(pieces, order) for order in orders]  # type: ignore[return-value]
 
 
@@ -145,13 +146,13 @@ def _product(axes: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray,
 
 def rule_for(
     net: ReactionSystem, point: Mapping[str, float], level: int, precision: float, seed: int
-) -> Rule:
+) -> CellRule:
     """The cells at a level of refinement, from 0 up. Other random values take a typical one."""
     dependence = _Dependence(net, point) if net.random else None
     if not dependence or not (drawn := dependence.drawn):
-        return Rule([tuple((x, point[x]) for x in net.random)], np.ones(1), np.zeros((0, 1)))
+        return CellRule([tuple((x, point[x]) for x in net.random)], np.ones(1), np.zeros((0, 1)))
 
-    def rule(shares: np.ndarray, rows: np.ndarray, slack: float, sampled: bool) -> Rule:
+    def rule(shares: np.ndarray, rows: np.ndarray, slack: float, sampled: bool) -> CellRule:
         """The cells at some quantiles. Those that have the same inputs are one."""
         columns = dict(zip(drawn, shares.T, strict=True))
         size = len(shares)
@@ -162,15 +163,16 @@ def rule_for(
         cells = rows_of(values, tuple(net.random), size)[np.unique(labels, return_index=True)[1]]
         named = [tuple(zip(net.random, cell, strict=True)) for cell in cells.tolist()]
         weights, *checks = (np.bincount(labels, row) for row in rows)
-        return Rule(named, weights, np.array(checks), slack, sampled)
+        return CellRule(named, weights, np.array(checks), slack, sampled)
 
     orders = _ORDERS[level : level + 2]
     if len(orders) == 2 and not dependence.nested:
         axes = [_axes(dependence, point, name, orders, precision) or [] for name in drawn]
-        if all(axes) and np.prod([1.0 * len(x[1][0]) for x in axes]) <= _MOST_NODES:
-            (rough, rough_weights), (fine, weights) = map(_product, zip(*axes, strict=True))
-            rows = np.array([np.r_[weights, 0 * rough_weights], np.r_[weights, -rough_weights]])
-            product = rule(np.vstack([fine, rough]), rows, _SLACK, False)
+        if all(axes) and math.prod(len(fine[0]) for _, fine in axes) <= _MOST_NODES:
+            (coarse, coarse_weights), (fine, weights) = map(_product, zip(*axes, strict=True))
+            mean = np.concatenate([weights, np.zeros(len(coarse))])
+            check = np.concatenate([weights, -coarse_weights])
+            product = rule(np.vstack([fine, coarse]), np.array([mean, check]), _SLACK, False)
             if np.count_nonzero(product.weights) <= _MOST_CELLS << level:
                 return product
     from scipy.stats import qmc

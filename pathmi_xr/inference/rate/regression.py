@@ -33,7 +33,7 @@ _CAUTION = 3.0
 
 
 @dataclass(frozen=True)
-class Fit:
+class Regression:
     """The weights over (path, control) that each path is to take."""
 
     weights: np.ndarray
@@ -68,7 +68,7 @@ def evident_jumps(controls: np.ndarray, windows: np.ndarray, memory: float) -> n
     return scales * np.sqrt(single + variance * memory + lacking**2)
 
 
-def fit(columns: np.ndarray, windows: np.ndarray, jumps: np.ndarray, enough: float) -> Fit:
+def fit(columns: np.ndarray, windows: np.ndarray, jumps: np.ndarray, enough: float) -> Regression:
     """Regress the first of (path, block, column) on the others, whose means are zero.
 
     The penalty is the largest that leaves the mean a standard error of `enough`, or else the one
@@ -79,7 +79,7 @@ def fit(columns: np.ndarray, windows: np.ndarray, jumps: np.ndarray, enough: flo
     weights = np.zeros((paths, len(jumps)))
     used = jumps > 0
     if paths < _FOLDS or not used.any():
-        return Fit(weights)
+        return Regression(weights)
     time = windows.sum()
     # A block's variance falls as its length grows, so this gives all blocks that of a unit of time.
     scale = np.sqrt(windows / blocks)[:, None]
@@ -107,7 +107,7 @@ def fit(columns: np.ndarray, windows: np.ndarray, jumps: np.ndarray, enough: flo
         best = np.argmin(np.maximum(variances, enough**2))
         weights[np.ix_(fold_of == fold, used)] = candidates[best] / jumps[used]
     unmet = np.average(((weights * jumps) ** 2).sum(axis=1), weights=windows)
-    return Fit(weights, float(np.sqrt(unmet) / time))
+    return Regression(weights, float(np.sqrt(unmet) / time))
 
 
 def _upper_variance(residuals: np.ndarray) -> np.ndarray:

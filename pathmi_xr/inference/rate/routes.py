@@ -86,9 +86,12 @@ class Route:
         return registry.with_role(self.closure or self.reference)
 
     def __str__(self) -> str:
-        own = f"{self.size:,} particles" if self.size else "the exact filter"
-        closure = f'the closure "{self.method}"'
-        return " against ".join([closure] * bool(self.closure) + [own] * bool(self.reference))
+        filters = []
+        if self.closure:
+            filters.append(f'the closure "{self.method}"')
+        if self.reference:
+            filters.append(f"{self.size:,} particles" if self.size else "the exact filter")
+        return " against ".join(filters)
 
 
 @dataclass(frozen=True)
@@ -150,8 +153,12 @@ class Setup:
         """The exact filter has controls of its own, and an unsettled network has no means."""
         if not route.reference:
             return ("closure",)
-        own: tuple[Level, ...] = ("reference", "closure") if route.closure else ("reference",)
-        return (*own, "bare") if self.is_sampled(route) and not self.equilibration.doubt else own
+        filtered: tuple[Level, ...] = ("reference", "closure") if route.closure else ("reference",)
+        return (
+            (*filtered, "bare")
+            if self.is_sampled(route) and not self.equilibration.doubt
+            else filtered
+        )
 
     def burn_in(self, route: Route, level: Level) -> float:
         """With frames it ends at one, as the blocks then do."""
@@ -191,8 +198,8 @@ class Setup:
         forecast = self.equilibration.forecast
         frames = sum(1 / x for x in self.periods)
         if role == "general":
-            own = (replace(problem, observers=(x,)) for x in problem.observers if x.hidden)
-            met = [k for x in own for k in {*x.observers[0].unseen, *x.relevant()}]
+            by_observer = (replace(problem, observers=(x,)) for x in problem.observers if x.hidden)
+            met = [k for x in by_observer for k in {*x.observers[0].unseen, *x.relevant()}]
             return float(_PARTICLE_WORK * route.size * (forecast.firings[0, met].sum() + frames))
         # A filter's work goes where the counts are high, so each state is weighed by its count.
         counts = self.equilibration.typical.counts.items()
@@ -201,17 +208,18 @@ class Setup:
         method = registry.with_role(role)
         options = registry.default_settings()
         cost = registry.expected_cost(problem, method, forecast, frames, options, CONDITIONAL)[0]
-        grid = (
-            _GRID_WORK
-            * route.closure_size
-            * (role == route.closure)
-            / self.equilibration.event_time
-        )
+        grid = 0.0
+        if role == route.closure:
+            grid = _GRID_WORK * route.closure_size / self.equilibration.event_time
         return float(cost - registry.PATH_COST + grid)
 
     def path_work(self, route: Route, level: Level) -> float:
         """The same for the shortest path of a level."""
-        roles = [route.closure] * (level != "bare") + [route.reference] * (level == "reference")
+        roles = {
+            "reference": [route.closure, route.reference],
+            "closure": [route.closure],
+            "bare": [],
+        }[level]
         bare = event_work(self.request.problem.net) / self.equilibration.event_time
         work_rate = bare + sum(self.work_rate(route, role) for role in roles if role)
         length = self.burn_in(route, level) + self.least_window(route, level)
@@ -221,8 +229,13 @@ class Setup:
         """The task of filtering some paths."""
         settings = registry.checked_settings(paths.max_events, options)
         settings["typical_rate"] = self.scored_rate or 1.0
-        own = self.request.problem, paths, settings
-        return Task(*own, work_limit=work_limit, typical=self.equilibration.typical)
+        return Task(
+            self.request.problem,
+            paths,
+            settings,
+            work_limit=work_limit,
+            typical=self.equilibration.typical,
+        )
 
     def least_work(self, route: Route) -> float:
         """The same for the least run of a whole route."""
@@ -234,13 +247,10 @@ class Setup:
 
     def exact(self) -> list[Route]:
         """The route of the exact filter, if it fits and may be used."""
-        if self.request.method not in (None, registry.with_role("reference")):
+        is_allowed = self.request.method in (None, registry.with_role("reference"))
+        if not is_allowed or self.refusal("reference"):
             return []
-        return (
-            []
-            if self.refusal("reference")
-            else [Route("reference", self._memory(self.equilibration.memory))]
-        )
+        return [Route("reference", self._memory(self.equilibration.memory))]
 
     def closures(self, route: Route) -> Iterator[Route]:
         """The same route with each closure that fits and may be used."""
@@ -248,7 +258,9 @@ class Setup:
         for role in registry.CLOSURES:
             method = registry.with_role(role)
             if self.request.method in (None, method) and not self.refusal(role):
-                sizes = registry.FILTERS[method].sizes(task) or [0] * bool(self.request.method)
+                sizes = registry.FILTERS[method].sizes(task)
+                if self.request.method and not sizes:  # one that is named runs in any case
+                    sizes = [0]
                 yield from (replace(route, closure=role, closure_size=x) for x in sizes)
 
     def exact_is_cheap(self) -> bool:

@@ -46,7 +46,7 @@ _SCORING_WORK = 15.0
 
 
 @dataclass(frozen=True)
-class Batch:
+class LevelBatch:
     """Some paths of one level of a route. One that takes more than `work_limit` fails."""
 
     route: Route
@@ -104,7 +104,7 @@ def snapshot_gap(setup: Setup, route: Route, level: Level) -> float:
     return max(gap, setup.equilibration.network_time / _PER_RELAXATION) if level == "bare" else gap
 
 
-def sample(setup: Setup, batch: Batch) -> Blocks:
+def sample(setup: Setup, batch: LevelBatch) -> Blocks:
     """Run a batch. A path's numbers do not depend on which others are in it."""
     route = batch.route
     level = batch.level
@@ -115,36 +115,43 @@ def sample(setup: Setup, batch: Batch) -> Blocks:
     most = _AT_ONCE // (BLOCKS * steps)
     sampled = setup.is_sampled(route)
     if batch.count > most:
-        firsts = range(batch.first, last := batch.first + batch.count, most)
+        last = batch.first + batch.count
+        firsts = range(batch.first, last, most)
         parts = (replace(batch, first=i, count=min(most, last - i)) for i in firsts)
         return Blocks.joined([sample(setup, part) for part in parts])
     offsets = np.linspace(0, window, BLOCKS * (steps if sampled else 1) + 1)
     warm, task = warmed_up(setup, batch, setup.burn_in(route, level) + offsets)
     with np.errstate(all="ignore"):  # the records of a failed path mean nothing
-        read = _from_frames if setup.periods else _from_snapshots if sampled else _from_integrals
-        outcomes, arrays = read(setup, batch, task)
+        if setup.periods:
+            outcomes, arrays = _from_frames(setup, batch, task)
+        elif sampled:
+            outcomes, arrays = _from_snapshots(setup, batch, task)
+        else:
+            outcomes, arrays = _from_integrals(setup, batch, task)
     codes = np.array([each.status for each in (warm, *outcomes)])
     failed = (codes != status.OK).any(axis=0)
     capped = ((codes == status.EVENT_LIMIT) | (codes == status.STEP_LIMIT)).any(axis=0)
     work = np.sum([each.work for each in (warm, *outcomes)], axis=0)
-    arrays = {x: [np.where(failed[:, None, None], 0.0, z) for z in y] for x, y in arrays.items()}
+    for name, each in arrays.items():
+        arrays[name] = [np.where(failed[:, None, None], 0.0, array) for array in each]
     windows = np.full(batch.count, window)
     return Blocks(windows, failed, capped, work, outcomes[0].events, outcomes[0].ending, **arrays)
 
 
-def warmed_up(setup: Setup, batch: Batch, times: np.ndarray) -> tuple[Outcome, Task]:
+def warmed_up(setup: Setup, batch: LevelBatch, times: np.ndarray) -> tuple[Outcome, Task]:
     """The warm-up of some paths, and the task that filters them from there to some times."""
     request = setup.request
     equilibration = setup.equilibration
     events = batch.work_limit / event_work(request.problem.net)
-    own = (batch.count, batch.first)
     pool = equilibration.endings if setup.stationary else equilibration.origins
     starts = pool[np.arange(batch.first, batch.first + batch.count) % len(pool)]
-    numbers = sample_numbers(batch.level, *own)
+    numbers = sample_numbers(batch.level, batch.count, batch.first)
     warm = simulate(request.paths(numbers, np.array([setup.warm_up]), starts, events))
     # A path that has failed goes on from its start, so that no filter meets its counts.
     starts = np.where(warm.status[:, None] == status.OK, warm.ending, starts)
-    paths = request.paths(sample_numbers(batch.level, *own, leg=1), times, starts, events)
+    paths = request.paths(
+        sample_numbers(batch.level, batch.count, batch.first, leg=1), times, starts, events
+    )
     options = registry.FILTERS[registry.with_role("reference")].tuned(batch.route.accuracy)
     if batch.route.closure:
         options |= setup.exact_options(batch.route.closure) or {}
@@ -152,7 +159,7 @@ def warmed_up(setup: Setup, batch: Batch, times: np.ndarray) -> tuple[Outcome, T
 
 
 def _from_integrals(
-    setup: Setup, batch: Batch, task: Task
+    setup: Setup, batch: LevelBatch, task: Task
 ) -> tuple[list[Outcome], dict[str, list[np.ndarray]]]:
     """The exact filter's estimate with its controls, or that of a closure on its own.
 
@@ -172,7 +179,7 @@ def _from_integrals(
 
 
 def _from_frames(
-    setup: Setup, batch: Batch, task: Task
+    setup: Setup, batch: LevelBatch, task: Task
 ) -> tuple[list[Outcome], dict[str, list[np.ndarray]]]:
     """Any level of a route with measurements, from sums over blocks of whole cycles.
 
@@ -185,13 +192,14 @@ def _from_frames(
     estimator = INTENSITY if route.reference == "reference" and not route.closure else LIKELIHOOD
 
     def scored(role: Role, **options: int) -> list[np.ndarray]:
-        own = replace(
+        scoring = replace(
             task,
             settings={**task.settings, **options},
             estimator=estimator,
             controlled=not route.closure,
         )
-        outcomes.append(outcome := run_filter(registry.FILTERS[registry.with_role(role)], own))
+        outcome = run_filter(registry.FILTERS[registry.with_role(role)], scoring)
+        outcomes.append(outcome)
         sums = np.concatenate([outcome.records, outcome.of_frames["simultaneous"]])
         controls = outcome.of_frames.get("controls", np.zeros((0, *sums.shape[1:])))
         columns = (
@@ -213,7 +221,7 @@ def _from_frames(
 
 
 def _from_snapshots(
-    setup: Setup, batch: Batch, task: Task
+    setup: Setup, batch: LevelBatch, task: Task
 ) -> tuple[list[Outcome], dict[str, list[np.ndarray]]]:
     """Any level of a sampled route.
 
@@ -229,7 +237,8 @@ def _from_snapshots(
         assert take is not None
         taken = take(task, size)
         # A closure takes as long for a few paths as for all its lanes.
-        taken.outcome.work *= max(LANES / batch.count, 1) if role == route.closure else 1
+        if role == route.closure:
+            taken.outcome.work *= max(LANES / batch.count, 1)
         outcomes.append(taken.outcome)
         return taken
 
@@ -263,17 +272,17 @@ def _from_snapshots(
     return outcomes, arrays
 
 
-def _scored(own: Snapshots, closure: Snapshots | None) -> list[np.ndarray]:
+def _scored(taken: Snapshots, closure: Snapshots | None) -> list[np.ndarray]:
     """For each term, the intensity estimator less any closure's, and the controls of particles."""
     terms = []
-    for number, term in enumerate(own.problem.terms):
+    for number, term in enumerate(taken.problem.terms):
         if not term.channels:
-            terms.append(np.zeros((len(own.outcome.status), BLOCKS, 1)))
+            terms.append(np.zeros((len(taken.outcome.status), BLOCKS, 1)))
             continue
-        columns = [estimators.intensity(own, number, closure)]
-        if own.sides(number)[0].entropies:
-            excess = columns[0] - estimators.conditional(own, number)
-            columns += [excess, *estimators.controls(own, number)]
+        columns = [estimators.intensity(taken, number, closure)]
+        if taken.sides(number)[0].entropies:
+            excess = columns[0] - estimators.conditional(taken, number)
+            columns += [excess, *estimators.controls(taken, number)]
         if closure:
             columns[0] = columns[0] - estimators.intensity(closure, number)
         terms.append(_in_blocks(columns))
@@ -284,11 +293,12 @@ def _powers(setup: Setup, counts: np.ndarray) -> list[np.ndarray]:
     """Low powers of the standardised counts that matter, each over (path, snapshot)."""
     names = setup.request.problem.net.dynamic
     typical = setup.equilibration.typical.counts
-    scaled = [
-        np.clip((counts[i] - own.mean()) / (own.std() or 1.0), -_FAR_OUT, _FAR_OUT)
-        for i in setup.equilibration.species
-        for own in [typical[names[i]]]
-    ]
+    scaled = []
+    for i in setup.equilibration.species:
+        usual = typical[names[i]]
+        scaled.append(
+            np.clip((counts[i] - usual.mean()) / (usual.std() or 1.0), -_FAR_OUT, _FAR_OUT)
+        )
     powers = [*scaled, *(x * x for x in scaled)]
     if len(scaled) <= _QUADRATIC:
         powers += [x * y for i, x in enumerate(scaled) for y in scaled[:i]]

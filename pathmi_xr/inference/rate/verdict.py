@@ -47,8 +47,8 @@ def no_estimate(setup: Setup, work: float, capped: bool = False) -> Estimate:
     fault = equilibration.fault
     if method and not fault:
         fault = registry.advise(setup.refusal(registry.FILTERS[method].role))
-    own = ConvergenceStatus.WORK_CAP if capped else ConvergenceStatus.FAILED_PATHS
-    doubt = equilibration.doubt or own
+    cause = ConvergenceStatus.WORK_CAP if capped else ConvergenceStatus.FAILED_PATHS
+    doubt = equilibration.doubt or cause
     return Estimate(unknown, unknown, doubt, unknown, unknown, work=work, fault=fault)
 
 
@@ -70,12 +70,12 @@ def verdict(
     equilibration = setup.equilibration
     request = setup.request
     route = study.route
-    own = study.assessments[pair]
+    assessment = study.assessments[pair]
     first = next(iter(study.data.values())).succeeded()
-    mean = own.means[-1]
-    error = own.errors[-1]
+    mean = assessment.means[-1]
+    error = assessment.errors[-1]
     # Only the structure may prove a rate of 0, and then no path is run.
-    unseen = not mean or not (setup.scored_rate or (mean > 2 * error and not own.flaw))
+    unseen = not mean or not (setup.scored_rate or (mean > 2 * error and not assessment.flaw))
     died = died_out(request, equilibration.species, first.endings)
     shortened = route.memory < min(x.memory for x in setup.first_routes)
     missed = unfinished or shortened or not error <= request.precision * abs(mean)
@@ -84,24 +84,25 @@ def verdict(
         (ConvergenceStatus.TOO_RARE, unseen and not died),
         (ConvergenceStatus.FAILED_PATHS, study.failed),
         (ConvergenceStatus.DIES_OUT, died),
-        (own.flaw, own.flaw),
+        (assessment.flaw, assessment.flaw),
         (ConvergenceStatus.UNCHECKED_BIAS, outgrown),
-        (ConvergenceStatus.UNEVEN, missed and own.uneven),
+        (ConvergenceStatus.UNEVEN, missed and assessment.uneven),
         (ConvergenceStatus.WORK_CAP, missed),
     )
     before = request.prelude.times[-1] if request.prelude else 0.0
-    before += equilibration.warm_up * setup.stationary + setup.warm_up
+    before += (equilibration.warm_up if setup.stationary else 0.0) + setup.warm_up
     return Estimate(
-        means=_in_parts(0.0 * abs(own.means) if unseen else own.means),
-        errors=_in_parts(own.errors),
+        means=_in_parts(0.0 * abs(assessment.means) if unseen else assessment.means),
+        errors=_in_parts(assessment.errors),
         doubt=next((doubt for doubt, holds in doubts if holds), ConvergenceStatus.NONE),
-        bias=_in_parts(own.bias),
-        bias_errors=_in_parts(own.bias_errors),
+        bias=_in_parts(assessment.bias),
+        bias_errors=_in_parts(assessment.bias_errors),
         samples=len(first.failed),
         cheap_samples=len(study.data["closure"].failed) if route.closure and route.reference else 0,
         work=work,
         method=route.method,
         burn_in=before + setup.burn_in(route, "reference"),
         window=float(first.windows.mean()),
-        fault=equilibration.fault or _COARSE * (setup.lattice_error(route) > request.precision / 2),
+        fault=equilibration.fault
+        or (_COARSE if setup.lattice_error(route) > request.precision / 2 else ""),
     )

@@ -20,7 +20,7 @@ from ...observation.record import Recording
 from ...refinement import refine_each
 from ...simulation import status
 from ..paths.beliefs import BeliefJob
-from .cell_quadrature import RULES, Mode, Nodes, Rule, find_modes, nodes_around
+from .cell_quadrature import RULES, Mode, NodeRule, Nodes, find_modes, nodes_around
 
 #: It gives a job's variables for some cells.
 CellRunner: TypeAlias = Callable[[Any, np.ndarray], Columns]
@@ -201,7 +201,7 @@ def _refined(
         mixture, changes = results[number]
         return changes[instant] > _SETTLED and np.isfinite(mixture.logs[instant])
 
-    def attempt(rule: Rule, pending: np.ndarray) -> np.ndarray:
+    def attempt(rule: NodeRule, pending: np.ndarray) -> np.ndarray:
         nodes = {x: found for x in pending.tolist() if (found := nodes_around(modes[x], rule))}
         for batch in _batches(nodes, len(instants.times)):
             sizes = [len(nodes[x].deviates) for x in batch]

@@ -39,7 +39,7 @@ _MOST_NODES = 300_000
 
 
 @dataclass(frozen=True)
-class Rule:
+class NodeRule:
     """The spacing of the nodes at a mode, and their reach, in standard deviations."""
 
     spacing: float
@@ -48,11 +48,11 @@ class Rule:
 
 #: Ever finer rules (empirical).
 RULES = (
-    Rule(1.0, 5.0),
-    Rule(0.8, 9.0),
-    Rule(0.65, 20.0),
-    Rule(0.5, 100.0),
-    *(Rule(0.35 * 0.7**i, np.inf) for i in range(13)),
+    NodeRule(1.0, 5.0),
+    NodeRule(0.8, 9.0),
+    NodeRule(0.65, 20.0),
+    NodeRule(0.5, 100.0),
+    *(NodeRule(0.35 * 0.7**i, np.inf) for i in range(13)),
 )
 
 
@@ -122,7 +122,7 @@ def _newton(log_posterior: LogLikelihood, cells: np.ndarray, starts: np.ndarray)
     centres = starts.copy()
     steps = np.zeros_like(starts)
     roots = np.tile(np.eye(size) / 4, (count, 1, 1))
-    tops = np.full(count, -np.inf)
+    best_heights = np.full(count, -np.inf)
     rows = np.arange(count)
     for _ in range(_MOST_STEPS):
         if not len(rows):
@@ -130,14 +130,14 @@ def _newton(log_posterior: LogLikelihood, cells: np.ndarray, starts: np.ndarray)
         points = (centres + steps)[rows, None] + _stencil(size) @ roots[rows].mT
         heights = log_posterior(cells[rows].repeat(points.shape[1]), points.reshape(-1, size))
         heights = heights.reshape(len(rows), -1)
-        overshot = ~(heights[:, 0] > tops[rows] - 1)
+        overshot = ~(heights[:, 0] > best_heights[rows] - 1)
         too_wide = ~overshot & ~np.isfinite(heights).all(axis=1)
         steps[rows[overshot]] /= 4
         roots[rows[too_wide]] /= 4
         is_sound = ~overshot & ~too_wide
         sound = rows[is_sound]
         centres[sound] += steps[sound]
-        tops[sound] = heights[is_sound, 0]
+        best_heights[sound] = heights[is_sound, 0]
         gradient, precision = _gradient_and_precision(heights[is_sound], size)
         sizes, axes = np.linalg.eigh(precision)
         sizes = np.maximum(abs(sizes), 1 / 4)  # a standard deviation at most doubles
@@ -149,7 +149,7 @@ def _newton(log_posterior: LogLikelihood, cells: np.ndarray, starts: np.ndarray)
         steps[sound] = step / np.maximum(np.linalg.norm(step, axis=1) / longest, 1)[:, None]
         changes = np.hstack([whitened[..., 0], np.log(sizes) / 2])
         rows = np.setdiff1d(rows, sound[(abs(changes) < _CLOSE).all(axis=1)])
-    return [Mode(*each) for each in zip(centres + steps, roots, tops.tolist(), strict=True)]
+    return [Mode(*each) for each in zip(centres + steps, roots, best_heights.tolist(), strict=True)]
 
 
 def _distinct(modes: list[Mode]) -> list[Mode]:
@@ -183,7 +183,7 @@ def find_modes(log_likelihood: LogLikelihood, count: int, size: int) -> list[lis
     return list(map(_distinct, modes))
 
 
-def _nodes_of_mode(mode: Mode, rule: Rule) -> Nodes | None:
+def _nodes_of_mode(mode: Mode, rule: NodeRule) -> Nodes | None:
     size = len(mode.centre)
     axes, deviations, _ = np.linalg.svd(mode.root)
     radius = np.linalg.norm(mode.centre) + _BEYOND
@@ -202,7 +202,7 @@ def _nodes_of_mode(mode: Mode, rule: Rule) -> Nodes | None:
     return Nodes(deviates[kept], log_weights[kept], distances[kept] < RULES[0].reach)
 
 
-def nodes_around(modes: list[Mode], rule: Rule) -> Nodes | None:
+def nodes_around(modes: list[Mode], rule: NodeRule) -> Nodes | None:
     """None if they are too many. Each mode's nodes take its own share of the integrand."""
     parts = []
     for number, mode in enumerate(modes):

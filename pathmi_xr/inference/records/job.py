@@ -129,10 +129,10 @@ def _run_alike(
     """A cell whose random parameters no shared lattice resolves gets nodes of its own."""
     variables, unresolved = _on_shared_lattices(job, values, samples, stop, alerts)
     if unresolved.any():
-        own = with_own_nodes(job, values, samples[unresolved], stop)
+        mixed = with_own_nodes(job, values, samples[unresolved], stop)
         for name, dims in job.variables().items():
-            np.moveaxis(variables[name], dims.index("sample"), 0)[unresolved] = own[name]
-        if (own["status"] == status.UNCHECKED_FILTER).any():
+            np.moveaxis(variables[name], dims.index("sample"), 0)[unresolved] = mixed[name]
+        if (mixed["status"] == status.UNCHECKED_FILTER).any():
             alerts.append(FailedSampleWarning(_UNRESOLVED))
     return variables
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 
+from ...checks import first_of
 from ...errors import ModelError, shorten, suggestion
 from ...model.distributions import COUNTING
 from ...model.events import Event, assigned_by
@@ -128,21 +129,22 @@ def follow(draft: Draft, changing: set[str]) -> None:
     kept = kept.union(*(names_through(x, draft.rules) for x in in_events))
     counts = {x for r in draft.reactions for x, _ in r.reactants + r.products} - draft.boundary
     changing = set(changing)
-    for name in _definition_order(draft) if changing else ():
-        formula = draft.rules.get(name, draft.values.get(name, 0.0))
-        if names(formula).isdisjoint(changing) or name in changing:
-            continue
-        if name not in draft.rules:
-            if name in kept or is_drawn(formula):
+    if changing:
+        for name in _definition_order(draft):
+            formula = draft.rules.get(name, draft.values.get(name, 0.0))
+            if names(formula).isdisjoint(changing) or name in changing:
                 continue
-            for count in sorted(names(formula) & counts - changing):
-                raise ModelError(
-                    f"{draft.where[name]}: {name!r} is a formula of what changes over time, and "
-                    f"of the first count of {count!r}. Write "
-                    f"'{name} := ...' with a parameter in place of that count."
-                )
-            draft.rules[name] = draft.values.pop(name)
-        changing.add(name)
+            if name not in draft.rules:
+                if name in kept or is_drawn(formula):
+                    continue
+                if (count := first_of(sorted(names(formula) & counts - changing))) is not None:
+                    raise ModelError(
+                        f"{draft.where[name]}: {name!r} is a formula of what changes over time, "
+                        f"and of the first count of {count!r}. Write "
+                        f"'{name} := ...' with a parameter in place of that count."
+                    )
+                draft.rules[name] = draft.values.pop(name)
+            changing.add(name)
 
 
 def _check_names(draft: Draft, formulas: list[tuple[str, Expr]]) -> None:
@@ -163,7 +165,7 @@ def _check_names(draft: Draft, formulas: list[tuple[str, Expr]]) -> None:
                 "rename the label."
             )
     for where, expr in formulas:
-        for name in sorted(names(expr) - known.keys() - {TIME}):
+        if (name := first_of(sorted(names(expr) - known.keys() - {TIME}))) is not None:
             if name in measured:
                 raise ModelError(
                     f"{where}: {name!r} is a measurement, which no propensity or other formula can "

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...checks import one_of
+from ...checks import first_of, one_of
 from ...errors import ModelError
 from ...model.events import assigned_by
 from ...model.expression import TIME, Expr, names_through, substitute
@@ -118,12 +118,12 @@ def _checked_series(series: pd.Series) -> Series:
         )
     times = series.index.to_numpy(float, na_value=np.nan)
     values = as_numbers("series", series.astype(object).where(series.notna(), np.nan).to_numpy())
-    for i in np.flatnonzero(~np.isfinite(times + values))[:1]:
+    if (i := first_of(np.flatnonzero(~np.isfinite(times + values)))) is not None:
         raise ValueError(
             f"series has a missing or infinite entry, {values[i]} at time {times[i]:g}. Drop it "
             "with series.dropna(), or fill it in."
         )
-    for time in times[series.index.duplicated()][:1]:
+    if (time := first_of(times[series.index.duplicated()])) is not None:
         raise ValueError(
             f"series repeats the time {time:g}. Keep one value, as series.groupby(level=0).mean() "
             'does. For sudden steps, use interpolation="previous".'
@@ -133,13 +133,13 @@ def _checked_series(series: pd.Series) -> Series:
 
 def _in_own_names(net: Network, draft: Draft) -> Draft:
     """The same statements, with each alias replaced by the name that it stands for."""
-    own = dict(net.aliases)
+    aliases = dict(net.aliases)
 
     def formula(expr: Expr) -> Expr:
-        return substitute(expr, own)
+        return substitute(expr, aliases)
 
     def keyed(pairs: object) -> dict:
-        return {own.get(name, name): x for name, x in dict(pairs).items()}  # type: ignore[call-overload]
+        return {aliases.get(name, name): x for name, x in dict(pairs).items()}  # type: ignore[call-overload]
 
     def reaction(x: Reaction) -> Reaction:
         left, right = (tuple(keyed(side).items()) for side in (x.reactants, x.products))
@@ -150,12 +150,12 @@ def _in_own_names(net: Network, draft: Draft) -> Draft:
         for each in (draft.values, draft.rules, draft.drives)
     )
     events = (x.rewritten(formula) for x in draft.events)
-    rated = {f"{own.get(name, name)}'": draft.where[f"{name}'"] for name in draft.drives}
+    rated = {f"{aliases.get(name, name)}'": draft.where[f"{name}'"] for name in draft.drives}
     return replace(
         draft,
         species=keyed(draft.species),
-        declared={own.get(name, name) for name in draft.declared},
-        boundary={own.get(name, name) for name in draft.boundary},
+        declared={aliases.get(name, name) for name in draft.declared},
+        boundary={aliases.get(name, name) for name in draft.boundary},
         reactions=list(map(reaction, draft.reactions)),
         values=values,
         rules=rules,

@@ -154,7 +154,11 @@ def _operation(kind: int, operands: list[Expr]) -> Expr | None:
             return next(iter(operands), 0.0)
         case libsbml.AST_FUNCTION_PIECEWISE, [_, _, *_]:
             # Without <otherwise> the value is undefined, and 0/0 is reported if it is reached.
-            return ("piecewise", *operands, *[("div", 0.0, 0.0)] * (1 - len(operands) % 2))
+            return (
+                ("piecewise", *operands)
+                if len(operands) % 2
+                else ("piecewise", *operands, ("div", 0.0, 0.0))
+            )
     fewest, most, formula = _NAMED.get(kind, (1, 0, None))
     return (
         formula(*operands) if formula and fewest <= len(operands) <= min(most, MAX_DEPTH) else None

@@ -23,7 +23,7 @@ def _terms(expr: Expr, species: Collection[str]) -> list[tuple[float, str, list[
             return None if None in parts else [term for part in parts for term in part or ()]
         case ("div", numerator, denominator) if names(denominator).isdisjoint(species):
             terms = _terms(numerator, species)
-            (sizes, inverses) = factors(denominator)
+            sizes, inverses = factors(denominator)
             return None if inverses else terms and [(n, x, down + sizes) for n, x, down in terms]
         case ("mul", float() as weight, rest) | ("mul", rest, float() as weight) if (
             weight.is_integer()

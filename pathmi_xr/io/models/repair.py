@@ -32,8 +32,8 @@ class _Trials:
 
         def scattered(low: int, high: int) -> np.ndarray:
             level = np.linspace(low, high, _TRIALS) + random.normal(0, 1, _TRIALS)
-            own = random.random(_TRIALS) < _APART
-            return 10 ** np.where(own, random.uniform(low, high, _TRIALS), level)
+            is_apart = random.random(_TRIALS) < _APART
+            return 10 ** np.where(is_apart, random.uniform(low, high, _TRIALS), level)
 
         self.values: dict[str, object] = {**self.point, TIME: random.permutation(scattered(-3, 6))}
         for name in sorted(timing_of(net).held):
@@ -51,8 +51,8 @@ class _Trials:
         limit = capacity(law, name)
         if limit is None or {limit} != {*capacities(self.net, name)}:
             return False
-        top = float(evaluate(limit, self.point))
-        return top.is_integer() and self.point[name] <= top
+        max_count = float(evaluate(limit, self.point))
+        return max_count.is_integer() and self.point[name] <= max_count
 
     def changes_sign(self, law: Expr) -> bool:
         law = self.net.written_out(law)
@@ -98,8 +98,8 @@ def with_repaired_laws(net: Network) -> Network:
         if trials.changes_sign(reaction.propensity):
             parts = in_two(reaction, trials.halves(reaction.propensity, change or {"": 0}), taken)
             splits.append(quoted(*parts))
-        for part, own in zip(parts, (change, reverse), strict=False):
-            if needed := trials.lacking(part.propensity, own):
+        for part, part_change in zip(parts, (change, reverse), strict=False):
+            if needed := trials.lacking(part.propensity, part_change):
                 part = replace(part, propensity=product(part.propensity, *needed))
                 gates.append(quoted(part))
             reactions.append(part)

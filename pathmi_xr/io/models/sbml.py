@@ -187,7 +187,7 @@ class _Reader:
                     raise ModelError(
                         "it drives a concentration in a changing volume; drive the amount"
                     )
-            draft.claim(name + "'" * (kind == "rateRule"), where)
+            draft.claim(f"{name}'" if kind == "rateRule" else name, where)
             kinds = {"assignmentRule": draft.rules, "rateRule": draft.drives}
             kinds.get(kind, draft.values)[name] = expr
 
@@ -254,11 +254,11 @@ class _Reader:
 
     def whole(self, name: str, count: Expr) -> Expr:
         """A count, rounded. A dose that is added stays a sum, which a schedule can hold."""
-        own = self.symbol(name)
+        symbol = self.symbol(name)
         divisor = self.divisor(self.species[name])
         match count if divisor != 1.0 else ("mul", count, 1.0):
-            case ("mul", ("add", *terms), factor) if own in terms and factor == divisor:
-                terms.remove(own)
+            case ("mul", ("add", *terms), factor) if symbol in terms and factor == divisor:
+                terms.remove(symbol)
                 if not any(is_operation(x, "neg") for x in terms):
                     return ("add", name, self.whole(name, product(total(*terms), divisor)))
         value = literal(count)

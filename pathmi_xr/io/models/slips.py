@@ -82,7 +82,7 @@ def _stretches(conditions: Sequence[Expr], ranges: Ranges) -> Iterator[Span]:
 
 def _may_differ(ours: Expr, theirs: Expr, ranges: Ranges) -> bool:
     """Whether the two readings of a formula cannot be shown to agree within some ranges."""
-    (low, high) = enclose(ours, ranges)
+    low, high = enclose(ours, ranges)
     other = enclose(theirs, ranges)
     if ours == theirs or low == high == other.low == other.high:
         return False

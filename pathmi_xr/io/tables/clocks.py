@@ -45,7 +45,9 @@ class _Duration:
 
 def _on_clock(match: re.Match[str]) -> _Duration:
     days, hours, minutes, seconds, fraction, half = match.groups()
-    first = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
+    first = int(hours)
+    if half:
+        first = first % 12 + (12 if half.lower() == "pm" else 0)
     amount = 60.0 * (24 * int(days or 0) + first) + int(minutes)
     if seconds:
         amount = 60 * amount + int(seconds)

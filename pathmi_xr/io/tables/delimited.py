@@ -300,14 +300,15 @@ def _cells(column: pd.Series) -> np.ndarray:
 def _require_no_gaps(table: Table, lines: _Lines, last: int) -> None:
     """Where spaces align the columns, an empty cell moves those after it to the left."""
     short = set(table.lines[pd.isna(table.columns[last])].tolist())
-    for number, line in lines if short else ():
-        cells = line.decode().split()
-        is_aligned = b"  " in line.strip() and any(map(NUMBER.fullmatch, cells))
-        if number in short and is_aligned and len(cells) <= last:
-            raise ValueError(
-                f"line {number} has too few values, and spaces do not tell which is missing. Write "
-                "NA for it, or separate the columns with tabs."
-            )
+    if short:
+        for number, line in lines:
+            cells = line.decode().split()
+            is_aligned = b"  " in line.strip() and any(map(NUMBER.fullmatch, cells))
+            if number in short and is_aligned and len(cells) <= last:
+                raise ValueError(
+                    f"line {number} has too few values, and spaces do not tell which is missing. "
+                    "Write NA for it, or separate the columns with tabs."
+                )
 
 
 def delimited_sheets(text: str, request: Request) -> list[Delimited]:

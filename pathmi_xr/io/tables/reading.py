@@ -103,7 +103,9 @@ def _only_sheet(sheets: Sequence[Worksheet], request: Request) -> Worksheet:
         return _most_names(sheet, request), min(rows, 1)
 
     ranks = [rank(sheet) for sheet in sheets]
-    best = [sheet for sheet, own in zip(sheets, ranks, strict=True) if own == max(ranks)]
+    best = [
+        sheet for sheet, sheet_rank in zip(sheets, ranks, strict=True) if sheet_rank == max(ranks)
+    ]
     if len(best) > 1 and any(max(ranks)):
         names = shorten(", ".join(repr(sheet.name) for sheet in best), 600)
         raise ValueError(

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ...checks import first_of
 from ...errors import RecordWarning, shorten, suggestion, warn_at_call
 from ...model.instants import SAME_INSTANT
 from ...model.laws import NOISELESS
@@ -124,8 +125,8 @@ def _columns(net: Network, table: Table) -> tuple[dict[str, np.ndarray], dict[st
 def _conditions(net: Network, names: Collection[str]) -> list[str]:
     """The columns that set a parameter. In a record of events alone, a random one is observed."""
     drawn = net.random if net.measured.keys().isdisjoint(names) else {}
-    own = set(net.parameters).difference(net.signals, drawn, ("time", "sample"))
-    return [name for name in names if name in own]
+    settable = set(net.parameters).difference(net.signals, drawn, ("time", "sample"))
+    return [name for name in names if name in settable]
 
 
 def _cell_labels(
@@ -242,7 +243,7 @@ def _record(net: Network, table: Table, mark: str) -> Record:
 def _check_frames(net: Network, record: Record) -> None:
     times = record.times
     rows = np.flatnonzero(_frame_rows(record))
-    for row in np.flatnonzero((times < 0) & bool(record.measured))[:1]:
+    if (row := first_of(np.flatnonzero((times < 0) & bool(record.measured)))) is not None:
         raise record.error(
             row,
             "the time is negative, and a network starts at 0. Shift all times, as in "
@@ -268,7 +269,9 @@ def _check_frames(net: Network, record: Record) -> None:
         kind, *arguments = net.measured[name].distribution
         counts = kind == NOISELESS and arguments[0] in net.moving
         noise = noise_of("poisson" if counts else kind)
-        for row in np.flatnonzero(~noise.possible(values) & ~np.isnan(values))[:1]:
+        if (
+            row := first_of(np.flatnonzero(~noise.possible(values) & ~np.isnan(values)))
+        ) is not None:
             raise record.error(
                 row,
                 f"{name} is {values[row]:.12g}, but its noise gives only {noise.gives}. Leave the "
@@ -286,14 +289,14 @@ def _check_values(net: Network, record: Record) -> None:
     """Counts that are whole but for rounding are made whole."""
     times = record.times
     firsts = record.edges[:-1]
-    for row in firsts[times[firsts] != 0][:1]:
+    if (row := first_of(firsts[times[firsts] != 0])) is not None:
         raise record.error(
             row,
             f"the record starts at time {times[row]:.12g}. Add a first row with the counts at "
             "time 0, or subtract that time from all.",
         )
     back = np.flatnonzero(np.diff(times) < 0) + 1
-    for row in np.setdiff1d(back, firsts)[:1]:
+    if (row := first_of(np.setdiff1d(back, firsts))) is not None:
         raise record.error(
             row,
             f"time goes back, from {times[row - 1]:.12g} to {times[row]:.12g}. Sort the rows, or "
@@ -305,7 +308,11 @@ def _check_values(net: Network, record: Record) -> None:
         if name not in (*net.random, *net.signals) or name in set(net.species) - {*net.signals}:
             whole = column.round()
             bad = (abs(column - whole) > _WHOLE) | (whole > MAX_COUNT)
-            for row in np.flatnonzero(bad | (whole < 0) & (name not in net.expanded_rules))[:1]:
+            if (
+                row := first_of(
+                    np.flatnonzero(bad | (whole < 0) & (name not in net.expanded_rules))
+                )
+            ) is not None:
                 raise record.error(
                     row,
                     f"{name} is {column[row]:.12g}, which is no count. Give numbers of molecules, "
@@ -319,7 +326,7 @@ def in_units(net: ReactionSystem, record: Record, values: Values) -> Record:
     counts = record.counts.copy() if net.units else record.counts
     scales = scales_of(net, values)
     for signal in (x for x in net.units if x.name in record.names):
-        (offset, step) = scales[signal.name]
+        offset, step = scales[signal.name]
         column = counts[:, record.names.index(signal.name)]
         if signal.continuous or np.ptp(offset) or np.ptp(step):
             raise ValueError(
@@ -328,7 +335,9 @@ def in_units(net: ReactionSystem, record: Record, values: Values) -> Record:
             )
         levels = np.array([0, 1]) * np.mean(step) + np.mean(offset)
         column[:] = (column - levels[0]) / np.mean(step)
-        for row in np.flatnonzero(np.minimum(abs(column), abs(column - 1)) > _WHOLE)[:1]:
+        if (
+            row := first_of(np.flatnonzero(np.minimum(abs(column), abs(column - 1)) > _WHOLE))
+        ) is not None:
             raise record.error(row, f"{signal.name} must be {levels[0]:.12g} or {levels[1]:.12g}.")
         column[:] = column.round()
     return replace(record, counts=counts)
@@ -336,7 +345,7 @@ def in_units(net: ReactionSystem, record: Record, values: Values) -> Record:
 
 def require_recordable(net: ReactionSystem, names: tuple[str, ...]) -> None:
     """Refuse a column that only the schedule changes."""
-    for name in set(names).intersection(timing_of(net).held):
+    if (name := first_of(set(names).intersection(timing_of(net).held))) is not None:
         raise ValueError(
             f"{name} follows the network's schedule, which every observer knows. Leave it out."
         )
@@ -363,7 +372,11 @@ def recordings(net: ReactionSystem, record: Record) -> list[Recording]:
     resets = timing_of(net).resets
     rows = np.flatnonzero(reactions == UNEXPLAINED)
     others = ~np.isin(record.names, resets)
-    for row in rows[(record.counts[rows] != record.counts[rows - 1])[:, others].any(axis=1)][:1]:
+    if (
+        row := first_of(
+            rows[(record.counts[rows] != record.counts[rows - 1])[:, others].any(axis=1)]
+        )
+    ) is not None:
         raise record.unexplained(row)
     inner = reactions[1 : record.edges[1] - 1]
     if (
@@ -383,21 +396,22 @@ def recordings(net: ReactionSystem, record: Record) -> list[Recording]:
     samples = []
     for i, (a, b) in enumerate(pairwise(record.edges.tolist())):
         # With no counts, all that matters of the rows is when the record ends.
-        own = slice(b - 1, b)
+        rows_of_cell = slice(b - 1, b)
         frames = np.s_[a:b]
         if record.names:
-            own = slice(a, b)
+            rows_of_cell = slice(a, b)
             frames = a + np.flatnonzero(framed[a:b])  # type: ignore[assignment]
-        events = record.times[own], record.counts[own], reactions[own]
         conditions = tuple(float(x[i]) for x in record.conditions.values())
         samples.append(
             Recording(
-                int(numbers[i]),
-                *events,
-                labels[i],
-                record.times[frames],
-                values[frames],
-                conditions,
+                number=int(numbers[i]),
+                times=record.times[rows_of_cell],
+                counts=record.counts[rows_of_cell],
+                reactions=reactions[rows_of_cell],
+                label=labels[i],
+                frame_times=record.times[frames],
+                values=values[frames],
+                conditions=conditions,
             )
         )
     return samples

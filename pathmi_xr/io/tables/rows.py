@@ -62,11 +62,12 @@ def _footer(table: Table, roles: Roles, has_gap: np.ndarray) -> int:
     is_data = np.zeros(len(table.lines), bool)
     if roles.time is not None:
         is_data = numeric_cells(table.columns[roles.time])
-    for position in roles.values if roles.time is None else ():
-        column = table.columns[position][~is_data]
-        is_data[~is_data] = np.isfinite(numbers_in(column, ".")) | np.isfinite(
-            numbers_in(column, ",")
-        )
+    if roles.time is None:
+        for position in roles.values:
+            column = table.columns[position][~is_data]
+            is_data[~is_data] = np.isfinite(numbers_in(column, ".")) | np.isfinite(
+                numbers_in(column, ",")
+            )
     if not is_data.any():
         return len(is_data)
     end = np.flatnonzero(is_data)[-1] + 1
@@ -173,8 +174,8 @@ def _several_blocks(
     previous_end = 0
     for start, stop in pairwise(edges[: _LISTED + 1]):
         first, last = table.lines[[start, stop - 1]].tolist()
-        own = [row.line for row in headings if previous_end < row.line < first]
-        heading = header.line if not start else min(own, default=None)
+        lines = [row.line for row in headings if previous_end < row.line < first]
+        heading = header.line if not start else min(lines, default=None)
         if heading is not None:
             rows = f"slice({heading - 1}, {last})"
         elif header.line is None:

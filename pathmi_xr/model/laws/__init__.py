@@ -1,12 +1,12 @@
 """The probability laws by name. This is the only place that lists them.
 
-One that is a `Noise` can follow the `~` of a measurement, and a `Start` that of a parameter or a
+One that is a `Noise` can follow the `~` of a measurement, and a `StartLaw` that of a parameter or a
 count.
 """
 
 from .continuous import Gamma, Lognormal, Normal, Uniform
 from .discrete import Binomial, Choice, Noiseless, Poisson
-from .law import Law, Noise, Start
+from .law import Law, Noise, StartLaw
 
 #: The kind of `every dt: N = formula`.
 NOISELESS = "noiseless"
@@ -21,7 +21,7 @@ LAWS: dict[str, Law] = {
     "uniform": Uniform(),
     NOISELESS: Noiseless(),
 }
-STARTS = {kind: law for kind, law in LAWS.items() if isinstance(law, Start)}
+STARTS = {kind: law for kind, law in LAWS.items() if isinstance(law, StartLaw)}
 
 
 def noises() -> dict[str, Noise]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..expression import Expr, negative
-from .law import ContinuousStart, Noise, Value, is_finite
+from .law import ContinuousLaw, Noise, Value, is_finite
 
 # mypy: disable-error-code="override"
 
@@ -51,7 +51,7 @@ class Normal(Noise):
         return ndtr((y - mean) / sd), ndtr((mean - y) / sd)
 
 
-class Lognormal(Normal, ContinuousStart):
+class Lognormal(Normal, ContinuousLaw):
     usage = "lognormal(mu, sigma)"
     needs = "a finite mu and a positive sigma"
     gives = "positive numbers"
@@ -96,7 +96,7 @@ class Lognormal(Normal, ContinuousStart):
         return -(spread**2) / 2
 
 
-class Gamma(ContinuousStart):
+class Gamma(ContinuousLaw):
     """Its spread is the logarithm of its value at a scale of 1."""
 
     usage = "gamma(shape, scale)"
@@ -134,7 +134,7 @@ class Gamma(ContinuousStart):
         return shape * spread - np.exp(spread)
 
 
-class Uniform(ContinuousStart):
+class Uniform(ContinuousLaw):
     """Its spread is the logit of its place between the ends."""
 
     usage = "uniform(low, high)"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..expression import Expr, operate
 from ..limits import COUNT_ROUNDING
-from .law import Noise, Start, Value, is_finite
+from .law import Noise, StartLaw, Value, is_finite
 
 # mypy: disable-error-code="override"
 
@@ -24,7 +24,7 @@ def _times_log(xp: ModuleType, x: Value, y: Value) -> Value:
     return xp.where(x > 0.0, x * xp.log(y), 0.0)
 
 
-class Counting(Noise, Start):
+class Counting(Noise, StartLaw):
     """A law of counts, which serves as noise and as a start."""
 
     gives = "whole numbers of 0 or more"
@@ -108,7 +108,7 @@ class Binomial(Counting):
         return ("mul", n, p), ("mul", n, p, ("add", 1.0, ("neg", p)))
 
 
-class Choice(Start):
+class Choice(StartLaw):
     """Here its values are equally likely, and go in the order typed."""
 
     usage = "choice(a, b, ...)"

@@ -93,7 +93,7 @@ class Noise(Law, ABC):
         return self.log_density(np, values, log_factorials, *arguments)
 
 
-class Start(Law, ABC):
+class StartLaw(Law, ABC):
     """A law from which a parameter or a first count is drawn, once for each cell."""
 
     #: In words: what `can_draw` asks of its arguments.
@@ -111,7 +111,7 @@ class Start(Law, ABC):
     def mean(self, *arguments: Value) -> Value: ...
 
 
-class ContinuousStart(Start):
+class ContinuousLaw(StartLaw):
     """A filter holds it on a lattice that is even in a nearly normal variable z.
 
     Its *spread* is the function of z whose density has a simple form.

@@ -55,11 +55,13 @@ class RateProblem:
     def origins(self, samples: np.ndarray, max_events: float) -> Outcome:
         """How some paths come out of the schedule. Their own clocks start there."""
         limit = int(min(max_events, 2**52))
-        own = self.prelude or self.paths(samples, np.zeros(1), None, limit)
+        prelude = self.prelude or self.paths(samples, np.zeros(1), None, limit)
         if not self.prelude:
-            return replace(Outcome.empty(own, 0), ending=self.first.repeat(len(samples), axis=0))
+            return replace(
+                Outcome.empty(prelude, 0), ending=self.first.repeat(len(samples), axis=0)
+            )
         outcome = simulate(
-            replace(own, samples=samples + _PRELUDE, max_events=limit, stop=self.stop)
+            replace(prelude, samples=samples + _PRELUDE, max_events=limit, stop=self.stop)
         )
         return replace(
             outcome, ending=np.where(outcome.status[:, None], self.first, outcome.ending)

@@ -98,8 +98,20 @@ def equilibrate(request: RateProblem) -> EquilibrationResult:
     doubt = ConvergenceStatus.NONE
     if stage.status.any():
         nothing = Forecast(np.zeros((1, len(net.reactions))), {}, {})
-        known = ensemble.work, starts, starts, Trial({}, 0, 0), ConvergenceStatus.FAILED_PATHS
-        return EquilibrationResult(0, 0, 0, 0, nothing, [], *known, _fault(request, stage))
+        return EquilibrationResult(
+            warm_up=0,
+            network_time=0,
+            filter_time=0,
+            rarest=0,
+            forecast=nothing,
+            species=[],
+            work=ensemble.work,
+            origins=starts,
+            endings=starts,
+            typical=Trial({}, 0, 0),
+            doubt=ConvergenceStatus.FAILED_PATHS,
+            fault=_fault(request, stage),
+        )
     while True:
         following = ensemble.run(starts, length, np.inf if elapsed else _FIRST_EVENTS)
         if following.status.any() and not elapsed:

@@ -200,9 +200,12 @@ class _Judge:
             for part in set(_curved_parts(law)):
                 slope = derivative(with_names(law, {part: "@part"}), "@part")
                 self.parts[part].append(substitute(slope, {"@part": part}))
-        tops = {name: _HEADROOM * (abs(point[name]) + 1) for name in net.dynamic}
-        self.ranges = {x: Span(-top * (x in net.carried), top) for x, top in tops.items()}
-        mixed = any(names(part) & tops.keys() for part in self.parts)
+        max_counts = {name: _HEADROOM * (abs(point[name]) + 1) for name in net.dynamic}
+        self.ranges = {
+            x: Span(-max_count if x in net.carried else 0.0, max_count)
+            for x, max_count in max_counts.items()
+        }
+        mixed = any(names(part) & max_counts.keys() for part in self.parts)
         self.spread = _spread_of_states(net, point) if mixed else {}
         self.laws = [x for law in laws for x in _variants(law, {*net.dynamic}) if TIME in names(x)]
         self.states = {
@@ -222,7 +225,7 @@ class _Judge:
         """Whether each interval will do, and the largest relative change on it."""
         if intervals.shape[1] > _AT_ONCE:
             return np.hstack([self.verdicts(x) for x in np.array_split(intervals, 2, axis=1)])
-        (values, times, spans) = self.values(intervals)
+        values, times, spans = self.values(intervals)
         width = intervals[2]
         fine = np.ones(len(width), bool)
         variation = np.zeros(len(width))

@@ -96,7 +96,8 @@ def switches(
             times = spans[1, :ready].view(float)
             batch = min(2 * batch, _MOST_AT_ONCE)
             yield from times[changed(times)].tolist()
-        pending += [spans[:, ready + batch :]] * (spans.shape[1] > ready + batch)
+        if spans.shape[1] > ready + batch:
+            pending.append(spans[:, ready + batch :])
         low, high = spans[:, ready : ready + batch, None]
         parts = _MANY_PARTS if len(low) < _MANY_PARTS else _FEW_PARTS
         edges = np.minimum(low + -((low - high) // parts) * np.arange(parts + 1), high)

@@ -126,7 +126,9 @@ def timing_of(net: ReactionSystem) -> Timing:
     assigned = assigned_by(events)
     driven = dict(net.drives)
     held = sorted(assigned - species - driven.keys())
-    held += [x for name in driven for x in coefficients(name)] + [SINCE, SPAN] * bool(driven)
+    held += [x for name in driven for x in coefficients(name)]
+    if driven:
+        held += [SINCE, SPAN]
     reacting = (x for x in events if _reacts(x, species, net.carried))
     reactive = next(reacting, next(_tossed(net, events), None))
     timing = Timing(events, tuple(held), tuple(sorted(assigned & species)), reactive, tuple(held))

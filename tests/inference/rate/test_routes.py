@@ -127,8 +127,8 @@ def test_a_point_that_will_not_converge_says_so_early(terminal):
     assert "a = 1: equilibrating" in shown and (result.work < 1.25e9).all()
 
 
-def test_a_dear_point_is_announced(monkeypatch, capsys):
-    monkeypatch.setattr(estimate, "_DEAR", 0)
+def test_an_expensive_point_is_announced(monkeypatch, capsys):
+    monkeypatch.setattr(estimate, "_EXPENSIVE", 0)
     monkeypatch.setattr(estimate, "_WORTH_A_REFERENCE", 1e8)
     pm.compute(pm.information_rate(BURSTS, "X", "Y", method="particles"))
     assert "".join(capsys.readouterr()).count("s of one core") == 1

@@ -20,7 +20,7 @@ from ....simulation.request import Outcome, Paths
 from ....system.conservation import with_initial_counts
 from ....system.time.triggers import glides
 from ....theory.forecast import bounds_at
-from ...meter import STATE_WORK, STATES, CompiledMeter
+from ...measurement_model import STATE_WORK, STATES, CompiledMeasurements
 from ...protocol import Task
 from .passes import Chain
 from .space import Space, make_space
@@ -52,19 +52,19 @@ _PER_FIRING = 2.5
 
 
 @dataclass(frozen=True)
-class Program:
+class ChainProgram:
     """What is compiled once for a problem."""
 
     constants: Constants
-    meter: CompiledMeter
+    measurement_model: CompiledMeasurements
     tables: ObserverTables
 
 
 @built_once
-def program_of(problem: Problem) -> Program:
+def program_of(problem: Problem) -> ChainProgram:
     constants = Constants(problem.net)
-    return Program(
-        constants, CompiledMeter.of_all(problem, constants)[0], tabulate_observer(problem, 0)
+    return ChainProgram(
+        constants, CompiledMeasurements.of_all(problem, constants)[0], tabulate_observer(problem, 0)
     )
 
 
@@ -91,10 +91,10 @@ class ChainLayout:
         moved += [space.states * kept + added for kept, added in steps.resets]
         counts = np.array(moved).reshape(len(moved), *space.states.shape)
         bounds = bounds_at(paths.net, paths.point)
-        tops = [np.inf if free else bounds.get(name, np.inf) for name in observer.hidden]
+        max_counts = [np.inf if free else bounds.get(name, np.inf) for name in observer.hidden]
         self.targets = space.find(counts)
         #: Over (row, state): whether a move leads to counts that can be.
-        self.allowed = ((counts >= 0) & (counts <= tops)).all(axis=2)
+        self.allowed = ((counts >= 0) & (counts <= max_counts)).all(axis=2)
         read = set().union(*(names(x.distribution) for x in observer.measurements))
         self.read = [i for i, name in enumerate(observer.hidden) if name in read]
         self.kinds, self.classes = distinct(space.states[:, self.read])
@@ -154,12 +154,14 @@ class ChainLayout:
         propagators, transposes, leaks = _propagators(self, rates, outflows, self.pairs[chosen])
         numbers = np.full(len(self.pairs) + 1, NONE)
         numbers[chosen] = np.arange(len(chosen))
-        meter = self.program.meter.allocate(
+        measurement_model = self.program.measurement_model.allocate(
             paths, outcome, len(self.kinds), readout if group else None, laid_out=True
         )
         for axis, column in zip(self.read, self.kinds.T, strict=True):
-            meter.rows[(STATES + axis) * meter.padded :][: len(column)] = column
-        measured = len(meter.columns) > 0
+            measurement_model.rows[(STATES + axis) * measurement_model.padded :][: len(column)] = (
+                column
+            )
+        measured = len(measurement_model.columns) > 0
         smooth = bool(group and readout and readout.smooth)
         leaving = ((self.targets == size) & (rates != 0).any(axis=0))[: tables.unseen].any(axis=0)
         resets = len(tables.shifts) + np.arange(len(steps.resets))
@@ -185,7 +187,7 @@ class ChainLayout:
             shared=numbers[self.pair_of],
             starts=starts[0],
             start_of=starts[1],
-            meter=meter,
+            measurement_model=measurement_model,
             classes=self.classes[: size * measured],
             class_count=len(self.kinds),
             edge=np.flatnonzero(leaving),
@@ -268,7 +270,7 @@ def _propagators(
     block = np.repeat(np.arange(len(sizes)), sizes)
     place = np.arange(len(space)) - space.blocks[block]
     width = sizes.max(initial=0)
-    padded = -(-width // BLOCK) * BLOCK * bool(len(pairs))
+    padded = math.ceil(width / BLOCK) * BLOCK if len(pairs) else 0
     forward, backward = (aligned_zeros(len(pairs), len(space), padded) for _ in range(2))
     leaks = np.zeros((len(pairs), len(space)))
     for i, (context, length) in enumerate(zip(pairs[:, 0].astype(int), pairs[:, 1], strict=True)):
@@ -284,8 +286,8 @@ def _propagators(
         matrix = 0 * step
         cube = square @ step
         for n in range(_TERMS - _TERMS % 3, -1, -3):
-            own = identity + step / (n + 1) + square / ((n + 1) * (n + 2))
-            matrix = own / math.factorial(n) + cube @ matrix
+            three_terms = identity + step / (n + 1) + square / ((n + 1) * (n + 2))
+            matrix = three_terms / math.factorial(n) + cube @ matrix
         matrix *= np.exp(-fastest * length / 2**squarings)
         for _ in range(squarings):
             matrix = np.where(abs(matrix) > _FLUSHED, matrix, 0.0)

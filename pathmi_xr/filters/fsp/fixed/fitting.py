@@ -11,7 +11,7 @@ from ....observation.frame_scores import frame_scores
 from ....simulation import status
 from ....simulation.request import Outcome, Paths
 from ....system.time.timing import timing_of
-from ...meter import with_scores
+from ...measurement_model import with_scores
 from ...protocol import FastLikelihood, Task
 from ...readout import MOST_KEPT
 from .chain import ChainLayout, program_of

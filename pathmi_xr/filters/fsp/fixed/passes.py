@@ -13,7 +13,14 @@ from ...._jit.tape import STOP
 from ....estimators.observer_tables import NONE
 from ....simulation import status
 from ....simulation.constants import CURRENT_COUNTS
-from ...meter import FACTOR, WEIGHT, Meter, go_to, meter_row, weigh_frame
+from ...measurement_model import (
+    FACTOR,
+    WEIGHT,
+    MeasurementModel,
+    go_to,
+    measurement_row,
+    weigh_frame,
+)
 from ..steps import REACH
 
 #: A probability below this is dropped, which keeps it out of slow subnormal numbers (derived).
@@ -56,8 +63,9 @@ class Chain(Struct):
     starts: RealMatrix
     start_of: Integers
 
-    #: The meter holds one state for each class of those that the measurements cannot tell apart.
-    meter: Meter
+    #: The measurement model holds one state for each class of those that the measurements cannot
+    #: tell apart.
+    measurement_model: MeasurementModel
     classes: Integers
     class_count: int
     #: The states from which a reaction leaves the space.
@@ -243,24 +251,25 @@ def _jump(chain: Chain, cell: int, step: int, backward: bool) -> float:
 @helper
 def _measure(chain: Chain, cell: int, step: int, member: int) -> int:
     """Condition the vector on any frames at a step's stop. Returns a status."""
-    meter = chain.meter
+    measurement_model = chain.measurement_model
     stop = chain.stops[cell, step]
     vector = chain.vector
     classes = chain.classes
-    if not go_to(meter, cell, stop, chain.times[cell, step]):
+    if not go_to(measurement_model, cell, stop, chain.times[cell, step]):
         return status.OK
     for i in range(chain.current.shape[1]):
         chain.constants[CURRENT_COUNTS + i] = chain.current[chain.contexts[cell, step], i]
-    weights = meter_row(meter, WEIGHT)
-    factors = meter_row(meter, FACTOR)
+    weights = measurement_row(measurement_model, WEIGHT)
+    factors = measurement_row(measurement_model, FACTOR)
     _fill(weights, 0.0)
     for s in range(len(classes)):
         weights[np.uint64(classes[s])] += vector[s]
-    code = weigh_frame(meter, chain.constants, chain.class_count, cell, stop)
+    code = weigh_frame(measurement_model, chain.constants, chain.class_count, cell, stop)
     for s in range(len(classes)):
         vector[s] *= factors[np.uint64(classes[s])]
-    for i in range(chain.class_count if len(chain.factors) else 0):
-        chain.factors[member, stop, i] = factors[i]
+    if len(chain.factors):
+        for i in range(chain.class_count):
+            chain.factors[member, stop, i] = factors[i]
     return code
 
 

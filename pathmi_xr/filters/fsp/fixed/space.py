@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +20,8 @@ from ....system.ranges import ANY_COUNT, ANY_VALUE, at_any_time, may_fire
 from ....theory.forecast import bounds_at
 from ...protocol import Task
 
+#: The least and the largest count of each hidden species.
+Box: TypeAlias = tuple[np.ndarray, np.ndarray]
 #: A first box reaches past the trial paths' counts by this share of their distance from the mean
 #: (empirical).
 _MARGIN = 0.6
@@ -100,7 +102,7 @@ def box_for(task: Task, level: float) -> tuple[np.ndarray, np.ndarray]:
     bounds = bounds_at(paths.net, paths.point)
     unlikely = _UNLIKELY * narrowing(paths.point)
     likely = {
-        name: column[factor.weights > unlikely * (name not in paths.net.carried)]
+        name: column[factor.weights > (0.0 if name in paths.net.carried else unlikely)]
         for factor in paths.factors(observer)
         for name, column in zip(factor.species, factor.states.T, strict=True)
     }
@@ -131,14 +133,14 @@ def box_for(task: Task, level: float) -> tuple[np.ndarray, np.ndarray]:
 def make_space(
     task: Task,
     tables: ObserverTables,
-    box: tuple[np.ndarray, np.ndarray],
+    box: Box,
     resets: list[tuple[np.ndarray, np.ndarray]],
     free: Collection[str] = (),
 ) -> Space:
     """The states that the start reaches within a box, whatever values the `free` names take."""
     paths = task.paths
     observer = task.problem.observers[0]
-    (low, high) = box
+    low, high = box
     shape = (high - low + 1).astype(int)
     counts = low + np.indices(shape).reshape(len(shape), math.prod(shape)).T
     size = len(counts)

@@ -42,8 +42,9 @@ class Steps:
     counts: np.ndarray
     #: What each reset keeps of the hidden counts, and what it adds.
     resets: list[tuple[np.ndarray, np.ndarray]]
-    #: Over contexts: the values that laws read, and the counts and levels that a meter reads. A law
-    #: that glides is a `blend` of its values at two times, of which the later is in `values`.
+    #: Over contexts: the values that laws read, and the counts and levels that a measurement model
+    #: reads. A law that glides is a `blend` of its values at two times, of which the later is in
+    #: `values`.
     values: dict[str, Any]
     current: np.ndarray
     early: np.ndarray
@@ -75,82 +76,111 @@ def _padded(events: Events) -> tuple[np.ndarray, np.ndarray]:
     return np.append(events.times, np.inf)[places], np.append(events.reactions, NONE)[places]
 
 
-def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
-    """The steps of a task's paths, which have these events."""
+@dataclass(frozen=True)
+class _Timeline:
+    """Over (cell, step): the time at a step's end, and what is there or else NONE."""
+
+    times: np.ndarray
+    #: The interval of the schedule that ends, the reaction that fires, and the stop.
+    ended: np.ndarray
+    fired: np.ndarray
+    stops: np.ndarray
+    #: The steps of each cell.
+    counts: np.ndarray
+
+
+def _timeline(task: Task, events: Events) -> _Timeline:
+    """At one instant the schedule comes first, then the events, and then the stops."""
     paths = task.paths
-    observer = task.problem.observers[0]
-    net = paths.net
-    timing = timing_of(paths.net)
     cells = len(paths.samples)
-    stop_times = paths.frames.times if paths.frames else paths.times
-    stop_times = np.minimum(stop_times, events.ends[:, None])
     outputs = np.full(cells, len(paths.times)) if paths.outputs is None else paths.outputs
     numbers = np.arange(len(paths.times))
+    stop_times = paths.frames.times if paths.frames else paths.times
+    stop_times = np.minimum(stop_times, events.ends[:, None])
+    stop_times = np.where(numbers < outputs[:, None], stop_times, np.inf)
     tick_times, ticks = _ticks(task)
-    event_times, fired = _padded(events)
-    # At one instant the schedule comes first, then the events, and then the stops.
-    parts = [
-        np.tile(tick_times, (cells, 1)),
-        event_times,
-        np.where(numbers < outputs[:, None], stop_times, np.inf),
-    ]
+    event_times, reactions = _padded(events)
+    parts = [np.tile(tick_times, (cells, 1)), event_times, stop_times]
     times = np.hstack(parts)
     order = np.argsort(times, axis=1, kind="stable") if times.shape[1] > len(numbers) else None
 
-    def in_order(part: int, values: np.ndarray) -> np.ndarray:
-        every = np.hstack(
-            [np.broadcast_to(values if i == part else NONE, x.shape) for i, x in enumerate(parts)]
-        )
-        return every if order is None else np.take_along_axis(every, order, axis=1)
+    def in_order(columns: np.ndarray) -> np.ndarray:
+        return columns if order is None else np.take_along_axis(columns, order, axis=1)
 
-    ended = in_order(0, ticks)
-    fired = in_order(1, fired)
-    stops = in_order(2, numbers)
+    def merged(*values: np.ndarray | int) -> np.ndarray:
+        """From a value for each of the parts."""
+        return in_order(
+            np.hstack([np.broadcast_to(x, y.shape) for x, y in zip(values, parts, strict=True)])
+        )
+
+    stops = merged(NONE, NONE, numbers)
     counts = np.argmax(stops == outputs[:, None] - 1, axis=1) + 1
     within = np.arange(times.shape[1]) < counts[:, None]
-    times = times if order is None else np.take_along_axis(times, order, axis=1)
-    times = np.maximum.accumulate(np.where(within, times, 0.0), axis=1)
-    ended = np.where(within, ended, NONE)
-    fired = np.where(within, fired, NONE)
+    return _Timeline(
+        times=np.maximum.accumulate(np.where(within, in_order(times), 0.0), axis=1),
+        ended=np.where(within, merged(ticks, NONE, NONE), NONE),
+        fired=np.where(within, merged(NONE, reactions, NONE), NONE),
+        stops=stops,
+        counts=counts,
+    )
+
+
+def _in_threes(first: Any, second: Any, third: Any) -> np.ndarray:
+    """Over (cell, step), where each step has become three that have these values."""
+    thirds = np.stack(np.broadcast_arrays(first, second, third), axis=2)
+    return thirds.reshape(len(thirds), -1)
+
+
+def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
+    """The steps of a task's paths, which have these events."""
+    paths = task.paths
+    net = paths.net
+    observer = task.problem.observers[0]
+    timing = timing_of(net)
+    line = _timeline(task, events)
+    times = line.times
+    stops = line.stops
+    counts = line.counts
     lengths = np.diff(times, axis=1, prepend=0.0)
-    jumps = np.where(fired == NONE, NONE, tables.channel_of[fired])
+    jumps = np.where(line.fired == NONE, NONE, tables.channel_of[line.fired])
     laws = [law for _, law in observer.laws] + [x.distribution for x in observer.measurements]
     watched = sorted(set().union(*map(names, laws)).intersection(observer.observed))
-    columns = _counts_before(task, events, watched, fired, ended)
+    # What makes a step's context: the watched counts, then any interval, then any blend.
+    columns = _counts_before(task, events, watched, line.fired, line.ended)
     resets: list[tuple[np.ndarray, np.ndarray]] = []
     if timing.active:
         resets, reset_of = _hidden_resets(task)
-        jumps = np.where(
-            (ended != NONE) & (reset_of[ended] != NONE), len(tables.first) + reset_of[ended], jumps
-        )
-        columns.append(np.cumsum(ended != NONE, axis=1) - (ended != NONE))
-    if gliding := any(k in timing.gliding for k, _ in observer.laws):
-        early, late = (times - share * lengths for share in (1 - GAUSS, GAUSS))
-        instant = np.where(fired == NONE, 0.0, times)
-        none = np.full(times.shape, NONE)
-        thirds = [(x, x, x) for x in (times, *columns)] + [
-            (early, early, instant),
-            (late, late, instant),
-        ]
-        thirds += [
-            (0.5 + LEAN, 0.5 - LEAN, 0 * times),
-            (lengths / 2, lengths / 2, 0.0),
-            (none, none, jumps),
-            (none, none, stops),
-        ]
-        times, *columns, lengths, jumps, stops = (
-            np.stack(np.broadcast_arrays(*x), axis=2).reshape(cells, -1) for x in thirds
-        )
+        is_tick = line.ended != NONE
+        is_reset = is_tick & (reset_of[line.ended] != NONE)
+        jumps = np.where(is_reset, len(tables.first) + reset_of[line.ended], jumps)
+        columns.append(np.cumsum(is_tick, axis=1) - is_tick)
+    is_gliding = any(k in timing.gliding for k, _ in observer.laws)
+    if is_gliding:  # Magnus's method takes two half steps, and a third of no length has the jump
+        early = times - (1 - GAUSS) * lengths
+        late = times - GAUSS * lengths
+        instant = np.where(line.fired == NONE, 0.0, times)
+        columns = [_in_threes(column, column, column) for column in columns]
+        columns.append(_in_threes(early, early, instant))
+        columns.append(_in_threes(late, late, instant))
+        columns.append(_in_threes(0.5 + LEAN, 0.5 - LEAN, np.zeros(times.shape)))
+        times = _in_threes(times, times, times)
+        lengths = _in_threes(lengths / 2, lengths / 2, 0.0)
+        jumps = _in_threes(NONE, NONE, jumps)
+        stops = _in_threes(NONE, NONE, stops)
         counts = 3 * counts
     rows, contexts = distinct(np.array(columns, float).reshape(len(columns), times.size).T)
-    values = dict(zip(watched, rows.T, strict=False))
+    of_contexts = list(rows.T)
+    early = late = blend = np.zeros(0)
+    if is_gliding:
+        *of_contexts, early, late, blend = of_contexts
+    values = dict(zip(watched, of_contexts, strict=False))
     current = np.zeros((len(rows), len(net.dynamic) + len(timing.levels)))
     current[:, net.positions(watched)] = rows[:, : len(watched)]
     if timing.active:
         mesh = make_mesh(net, paths.point, paths.times[-1])
-        intervals = rows[:, len(watched)].astype(int)
+        intervals = of_contexts[len(watched)].astype(int)
         values |= {name: x[mesh.epochs[intervals]] for name, x in mesh.schedule.held.items()}
-        values[TIME] = rows[:, -2] if gliding else mesh.starts[intervals]
+        values[TIME] = late if is_gliding else mesh.starts[intervals]
         current[:, len(net.dynamic) :] = mesh.levels[intervals]
     fractions, powers = np.frexp(lengths)
     return Steps(
@@ -163,8 +193,8 @@ def make_steps(task: Task, tables: ObserverTables, events: Events) -> Steps:
         resets=resets,
         values=values,
         current=current,
-        early=rows[:, -3] if gliding else np.zeros(0),
-        blend=rows[:, -1] if gliding else np.zeros(0),
+        early=early,
+        blend=blend,
     )
 
 

@@ -32,6 +32,10 @@ _KEPT = 10_000_000
 _FAINT = 1e-100
 #: A floor on its logarithm in one state, which keeps clear of slow subnormal numbers (derived).
 _DEEPEST = -300.0
+# The first rows of `Together._readings`.
+_TOTAL = 0
+_ON_EDGE = 1
+_FIRST_FEATURE = 2
 
 
 class Together:
@@ -49,16 +53,15 @@ class Together:
         self.features = features
         self.longest = longest = int(np.argmax(chain.counts))
         self.steps = range(chain.counts[longest])
-        self.sums = np.zeros(
-            (1 + bool(len(chain.smoothed)), features.shape[1], *chain.likelihoods.T.shape)
-        )
+        passes = 2 if len(chain.smoothed) else 1
+        self.sums = np.zeros((passes, features.shape[1], *chain.likelihoods.T.shape))
         self.edge = np.isin(np.arange(len(layout.space)), chain.edge).astype(float)
         length = int(np.argmax(layout.classes > 0)) or len(layout.classes)
         cycle = np.arange(len(layout.kinds)).repeat(length)
         regular = np.array_equal(layout.classes, np.tile(cycle, len(layout.space) // len(cycle)))
         #: If the states cycle through the classes in runs of one length, that length; else 0.
-        self.run_length = length * regular
-        self.has_gaps = bool(np.isnan(chain.meter.values).any())
+        self.run_length = length if regular else 0
+        self.has_gaps = bool(np.isnan(chain.measurement_model.values).any())
         self.blocks = list(pairwise(chain.blocks.tolist()))
         self.readings: dict[object, np.ndarray] = {}
         self.noises: dict[object, list[tuple[Any, list[np.ndarray], np.ndarray]]] = {}
@@ -66,16 +69,16 @@ class Together:
     def fits(self) -> bool:
         """Whether all cells see frames alone, and share the longest one's steps while they last."""
         chain = self.chain
-        own = self.longest
+        longest = self.longest
         taken = np.arange(chain.stops.shape[1]) < chain.counts[:, None]
         alike = all(
-            ((x == x[own]) | ~taken).all() for x in (chain.shared, chain.stops, chain.contexts)
+            ((x == x[longest]) | ~taken).all() for x in (chain.shared, chain.stops, chain.contexts)
         )
-        shared = ((chain.shared[own] != NONE) | (chain.lengths[own] == 0)).all()
+        shared = ((chain.shared[longest] != NONE) | (chain.lengths[longest] == 0)).all()
         return bool(
             len(taken) >= max(_FEWEST_CELLS, _FEWEST_STATES / len(self.edge))
-            and len(chain.meter.sets)
-            and not chain.meter.argument_tape
+            and len(chain.measurement_model.sets)
+            and not chain.measurement_model.argument_tape
             and alike
             and shared
             and not self.layout.space.observer.channels
@@ -87,14 +90,13 @@ class Together:
         chain = self.chain
         states = len(self.edge)
         smooth = len(self.sums) > 1
-        size = min(
-            max(_AT_ONCE // states, 4 * _FEWEST_CELLS),
-            _KEPT // (states * len(self.steps) * smooth + 1) + 1,
-        )
+        size = max(_AT_ONCE // states, 4 * _FEWEST_CELLS)
+        if smooth:
+            size = min(size, _KEPT // (states * len(self.steps) + 1) + 1)
         cells = len(chain.counts)
-        for own in np.array_split(np.arange(cells), -(-cells // size)):
+        for batch in np.array_split(np.arange(cells), math.ceil(cells / size)):
             self.paths.stop.check()
-            self._passes(slice(own[0], own[-1] + 1), smooth)
+            self._passes(slice(batch[0], batch[-1] + 1), smooth)
         chain.reached[:] = (
             np.take_along_axis(chain.stops, chain.counts[:, None] - 1, axis=1)[:, 0] + 1
         )
@@ -123,7 +125,8 @@ class Together:
         context = self.chain.contexts[self.longest, step]
         observer = layout.space.observer
         time = self.chain.times[self.longest, step]
-        if (key := (context, time * self.paths.net.timed)) not in self.noises:
+        key = context, (time if self.paths.net.timed else 0.0)
+        if key not in self.noises:
             known = with_initial_counts(self.paths.net, self.paths.point)
             known |= {name: x[context] for name, x in layout.steps.values.items()} | {TIME: time}
             known |= {
@@ -134,23 +137,21 @@ class Together:
             for kind, *formulas in (x.distribution for x in observer.measurements):
                 noise = noise_of(kind)
                 arguments = [np.asarray(evaluate(x, known, snap=True)) for x in formulas]
-                arguments[0] = np.where(
-                    noise.valid(np, *arguments), arguments[0], np.nan
-                ) + np.zeros((len(layout.kinds), 1))
+                first = np.where(noise.valid(np, *arguments), arguments[0], np.nan)
+                arguments[0] = first + np.zeros((len(layout.kinds), 1))
                 mean, variance = noise.moments(np, *arguments)
-                self.noises[key].append(
-                    (noise, arguments, np.hstack([mean, variance + mean**2])[layout.classes].T)
-                )
+                raw_moments = np.hstack([mean, variance + mean**2])[layout.classes].T
+                self.noises[key].append((noise, arguments, raw_moments))
         return self.noises[key]
 
     def _factors(
-        self, step: int, stop: int, own: slice, total: np.ndarray
+        self, step: int, stop: int, batch: slice, total: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A stop's density over (class, cell), divided by exp(top) and the total; and that top."""
-        meter = self.chain.meter
+        """A stop's density over (class, cell), over the total and its maximum; and log(maximum)."""
+        measurement_model = self.chain.measurement_model
         logs = None
         for i, (noise, arguments, _) in enumerate(self._noises(step)):
-            values = meter.values[own, stop, meter.columns[i]].copy()
+            values = measurement_model.values[batch, stop, measurement_model.columns[i]].copy()
             density = noise.log_density_at(values, *arguments)
             if math.isnan(arguments[0].sum()):
                 density[:] = np.nan
@@ -158,9 +159,9 @@ class Together:
                 density[:, np.isnan(values)] = 0.0
             logs = density if logs is None else logs + density
         assert logs is not None
-        top = logs.max(axis=0)
-        logs -= top + np.log(total)
-        return np.exp(np.maximum(logs, _DEEPEST, out=logs), out=logs), top
+        max_log = logs.max(axis=0)
+        logs -= max_log + np.log(total)
+        return np.exp(np.maximum(logs, _DEEPEST, out=logs), out=logs), max_log
 
     def _readings(self, step: int) -> np.ndarray:
         """All the rows that are applied to p before a step, so that one product serves them all.
@@ -169,75 +170,82 @@ class Together:
         during the step, and each measurement's raw moments after it.
         """
         chain = self.chain
-        noises = self._noises(step) if self.chain.meter.predicting else []
+        noises = self._noises(step) if self.chain.measurement_model.predicting else []
         shared = chain.shared[self.longest, step] if chain.lengths[self.longest, step] else NONE
-        if (key := (shared, id(noises) if noises else 0)) not in self.readings:
-            raw = np.vstack([np.zeros((0, len(self.edge))), *(x for *_, x in noises)])
-            leaks = chain.leaks[shared] if shared != NONE else 0 * self.edge
-            raw = self._moved(chain.propagators, step, raw.T.copy()).T if shared != NONE else raw
-            self.readings[key] = np.vstack([1 + 0 * leaks, self.edge, self.features.T, leaks, raw])
+        key = shared, (id(noises) if noises else 0)
+        if key not in self.readings:
+            states = len(self.edge)
+            raw = np.vstack([np.zeros((0, states)), *(moments for *_, moments in noises)])
+            leaks = np.zeros(states)
+            if shared != NONE:
+                leaks = chain.leaks[shared]
+                raw = self._moved(chain.propagators, step, raw.T.copy()).T
+            self.readings[key] = np.vstack(
+                [np.ones(states), self.edge, self.features.T, leaks, raw]
+            )
         return self.readings[key]
 
-    def _passes(self, own: slice, smooth: bool) -> None:
+    def _passes(self, batch: slice, smooth: bool) -> None:
         """p is normalised only with the next factors, so `total` is what it sums to."""
         chain = self.chain
         longest = self.longest
-        meter = self.chain.meter
+        measurement_model = self.chain.measurement_model
         kept = {}
-        p = chain.starts[chain.start_of[own]].T.copy()
+        p = chain.starts[chain.start_of[batch]].T.copy()
         stops = chain.stops[longest]
         sums = self._readings(0) @ p
-        leak = 2 + self.features.shape[1]
+        leak = _FIRST_FEATURE + self.features.shape[1]
         count = stops.max() + 1
-        total = sums[0]
+        total = sums[_TOTAL]
         losses = np.zeros((len(self.steps), p.shape[1]))
-        tops, totals = np.zeros((2, count, len(total)))
-        moments = np.zeros((count, len(meter.columns), 2, len(total)))
+        max_logs, totals = np.zeros((2, count, len(total)))
+        moments = np.zeros((count, len(measurement_model.columns), 2, len(total)))
         start = np.maximum(1 - total, 0)
         for step, stop in enumerate(stops[: len(self.steps)].tolist()):
             losses[step] = sums[leak] / total
             if chain.lengths[longest, step] > 0:
                 p = self._moved(chain.transposes, step, p)
             if stop != NONE:
-                if meter.predicting:
+                if measurement_model.predicting:
                     remaining = total - sums[leak]
                     moments[stop] = (sums[leak + 1 :] / remaining).reshape(-1, 2, len(total))
-                factors, tops[stop] = self._factors(step, stop, own, total)
+                factors, max_logs[stop] = self._factors(step, stop, batch, total)
                 self._weigh(p, factors)
             sums = self._readings(min(step + 1, self.steps[-1])) @ p
             if stop == NONE:
                 continue
-            self.sums[0, :, stop, own] = sums[2:leak]
-            totals[stop] = sums[0]
-            total = sums[0]
-            losses[step] += sums[1] / total
+            self.sums[0, :, stop, batch] = sums[_FIRST_FEATURE:leak]
+            totals[stop] = sums[_TOTAL]
+            total = sums[_TOTAL]
+            losses[step] += sums[_ON_EDGE] / total
             if smooth:
                 kept[step] = p, factors
                 still = step + 1 in self.steps and not chain.lengths[longest, step + 1]
-                p = p.copy() if still else p
-        going = np.arange(len(self.steps))[:, None] < chain.counts[own]
-        chain.lost[own] = start + losses.sum(axis=0, where=going)
-        meter.densities[0, own, :count] = (tops + np.log(totals)).T
-        if meter.predicting:
+                if still:  # the next step would weigh the p that is kept
+                    p = p.copy()
+        going = np.arange(len(self.steps))[:, None] < chain.counts[batch]
+        chain.lost[batch] = start + losses.sum(axis=0, where=going)
+        measurement_model.densities[0, batch, :count] = (max_logs + np.log(totals)).T
+        if measurement_model.predicting:
             means, squares = moments.transpose(2, 1, 3, 0)
-            meter.means[:, own, :count] = means
-            meter.variances[:, own, :count] = np.maximum(squares - means**2, 0)
+            measurement_model.means[:, batch, :count] = means
+            measurement_model.variances[:, batch, :count] = np.maximum(squares - means**2, 0)
         if smooth:
-            self._backward(own, kept)
-            totals = np.minimum(totals, self.sums[1, 0, :count, own])
-        chain.lost[own][~(totals > _FAINT).all(axis=0)] = np.nan
+            self._backward(batch, kept)
+            totals = np.minimum(totals, self.sums[1, 0, :count, batch])
+        chain.lost[batch][~(totals > _FAINT).all(axis=0)] = np.nan
 
-    def _backward(self, own: slice, kept: dict[int, tuple[np.ndarray, np.ndarray]]) -> None:
+    def _backward(self, batch: slice, kept: dict[int, tuple[np.ndarray, np.ndarray]]) -> None:
         """`kept` holds p and the factors at each step that has a stop."""
         chain = self.chain
-        b = np.ones((len(self.edge), own.stop - own.start))
+        b = np.ones((len(self.edge), batch.stop - batch.start))
         for step in reversed(self.steps):
-            if (ending := step == chain.counts[own] - 1).any():
+            if (ending := step == chain.counts[batch] - 1).any():
                 b[:, ending] = 1.0
             if step in kept:
                 p, factors = kept.pop(step)
                 p *= b
-                sums = self.sums[1, :, chain.stops[self.longest, step], own] = self.features.T @ p
+                sums = self.sums[1, :, chain.stops[self.longest, step], batch] = self.features.T @ p
                 self._weigh(b, factors / sums[0])
             if chain.lengths[self.longest, step] > 0:
                 b = self._moved(chain.propagators, step, b)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....checks import first_of
 from ....errors import suggestion
 from ....estimators.snapshots import Snapshots
 from ....model.values import canonical
@@ -20,7 +21,7 @@ from ...protocol import Diagnostic, Load, Option, Setting, Settings, Task
 from .. import base
 from ..family import Family
 from ..plain import Plain
-from .choice import LARGEST, SMALL, WIDE, Choice, choose, made_of
+from .choice import LARGEST, SMALL, WIDE, GridChoice, choose, made_of
 from .grid import annihilations, part_length
 from .mixture import Mixture
 
@@ -50,12 +51,12 @@ def _species(name: str, value: object) -> Setting:
     return tuple(sorted(set(map(canonical, listed))))
 
 
-def _families(task: Task, choices: list[Choice]) -> tuple[Family, ...] | None:
+def _families(task: Task, choices: list[GridChoice]) -> tuple[Family, ...] | None:
     net = task.problem.net
     gamma = task.settings["closure"] == "gamma"
     families = list[Family]()
     for observer, choice in zip(task.problem.observers, choices, strict=True):
-        if not choice.tops:
+        if not choice.max_counts:
             families.append(Plain(net, observer, gamma))
         elif grid := choice.grid(task.paths, observer):
             families.append(Mixture(net, observer, grid, gamma, "far_out" in task.settings))
@@ -64,7 +65,7 @@ def _families(task: Task, choices: list[Choice]) -> tuple[Family, ...] | None:
     return tuple(families)
 
 
-def _chosen(task: Task, room: int) -> tuple[Task, list[Choice]]:
+def _chosen(task: Task, room: int) -> tuple[Task, list[GridChoice]]:
     """The grid depends on the point and the horizon alone, so that chunks change nothing."""
     trial = task.trial(THOROUGH)
     asked = task.settings["grid"]
@@ -85,7 +86,7 @@ def _sizes(task: Task) -> list[int]:
     sizes = list[int]()
     before = [set[str]() for _ in task.problem.observers]
     for room in (SMALL, WIDE):
-        if (on_grid := [set(x.tops) for x in _chosen(task, room)[1]]) != before:
+        if (on_grid := [set(x.max_counts) for x in _chosen(task, room)[1]]) != before:
             sizes = [*sizes, room]
             before = on_grid
     return sizes
@@ -96,7 +97,8 @@ def run(task: Task) -> Outcome:
 
     Frames get a wide grid, unless the setting `room` gives the length of a belief.
     """
-    room = task.number("room") if "room" in task.settings else WIDE * bool(task.paths.frames)
+    usual_room = WIDE if task.paths.frames else 0
+    room = task.number("room") if "room" in task.settings else usual_room
     task, choices = _chosen(task, max(int(room), SMALL))
     if (families := _families(task, choices)) is None:
         return base.failed(task, status.GRID_LIMIT)
@@ -131,14 +133,16 @@ def _least_length(observer: Observer, asked: tuple[str, ...], expected: Forecast
     """The product of the named species' mean counts, which a grid has to pass."""
     species = made_of(observer, asked)
     states = np.prod([1 + expected.peaks[name] for name in species], axis=0)
-    return float(np.max(states)) * part_length(len(observer.hidden) - len(species)) * bool(species)
+    if not species:
+        return 0.0
+    return float(np.max(states)) * part_length(len(observer.hidden) - len(species))
 
 
 def _refusal(problem: Problem, expected: Forecast, settings: Settings) -> str:
     asked = settings["grid"]
     known = problem.net.species
     if isinstance(asked, tuple):
-        for name in sorted(set(asked) - set(known)):
+        if name := first_of(sorted(set(asked) - set(known))):
             return f"Unknown species {name!r} in grid. {suggestion(name, known)}"
         length = max((_least_length(x, asked, expected) for x in problem.observers), default=0)
         if length > LARGEST:

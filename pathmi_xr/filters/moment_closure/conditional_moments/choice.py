@@ -54,22 +54,24 @@ _WITH_NODES = LARGEST // 4
 
 
 @dataclass(frozen=True)
-class Choice:
-    """One observer's grid: the top count of each species, and the overlap of each pair."""
+class GridChoice:
+    """One observer's grid: the largest count of each species, and the overlap of each pair."""
 
-    tops: dict[str, int]
+    max_counts: dict[str, int]
     overlaps: dict[tuple[str, str], int]
 
     def grid(self, paths: Paths, observer: Observer, numbers: int = LARGEST) -> Grid | None:
         """The grid, unless its beliefs would be longer than so many numbers."""
-        most = numbers // part_length(len(observer.hidden) - len(self.tops))
-        return make_grid(paths.net, observer, paths.point, self.tops, self.overlaps, most)
+        most = numbers // part_length(len(observer.hidden) - len(self.max_counts))
+        return make_grid(paths.net, observer, paths.point, self.max_counts, self.overlaps, most)
 
-    def larger(self) -> "Choice":
-        return replace(self, tops={name: _top(_LARGER * n) for name, n in self.tops.items()})
+    def larger(self) -> "GridChoice":
+        return replace(
+            self, max_counts={name: _max_count(_LARGER * n) for name, n in self.max_counts.items()}
+        )
 
 
-def _top(count: float) -> int:
+def _max_count(count: float) -> int:
     return int(_TOPS[min(int(np.searchsorted(_TOPS, count + 1)), len(_TOPS) - 1)])
 
 
@@ -98,13 +100,13 @@ def _wishes(paths: Paths, observer: Observer, trial: Trial, wide: bool) -> list[
     return [*pairs, *((name,) for *_, name in sorted(ranked))]
 
 
-def _choice(paths: Paths, observer: Observer, trial: Trial, species: set[str]) -> Choice:
+def _choice(paths: Paths, observer: Observer, trial: Trial, species: set[str]) -> GridChoice:
     bounds = bounds_at(paths.net, paths.point)
     counts = trial.counts
-    tops = {
+    max_counts = {
         x: bounds[x]
         if bounds.get(x, np.inf) <= _LOW_BOUND or x in observer.nodes
-        else _top(counts[x].max())
+        else _max_count(counts[x].max())
         for x in species
     }
     overlaps: dict[tuple[str, str], int] = {}
@@ -112,7 +114,7 @@ def _choice(paths: Paths, observer: Observer, trial: Trial, species: set[str]) -
         if {a, b} <= species.difference(*overlaps, bounds):
             smaller = np.minimum(counts[a], counts[b])
             overlaps[a, b] = max(int(np.quantile(smaller, _OVERLAP_QUANTILE)), 1)
-    return Choice(tops, overlaps)
+    return GridChoice(max_counts, overlaps)
 
 
 def made_of(observer: Observer, species: tuple[str, ...]) -> set[str]:
@@ -123,7 +125,7 @@ def made_of(observer: Observer, species: tuple[str, ...]) -> set[str]:
 
 def choose(
     problem: Problem, paths: Paths, trial: Trial, asked: tuple[str, ...] | None, least_room: int
-) -> list[Choice]:
+) -> list[GridChoice]:
     """Each observer's grid. What has no room on one is on none, so that their errors cancel."""
     if asked is not None:
         return [_choice(paths, x, trial, made_of(x, asked) | {*x.nodes}) for x in problem.observers]

@@ -74,17 +74,17 @@ def make_grid(
     net: ReactionSystem,
     observer: Observer,
     point: Mapping[str, float],
-    tops: Mapping[str, int],
+    max_counts: Mapping[str, int],
     overlaps: Mapping[tuple[str, str], int],
     most: int,
 ) -> Grid | None:
-    """All counts up to the `tops` that conservation allows. None if there are more than `most`."""
+    """All that conservation allows, up to the `max_counts`. None if there are over `most`."""
     bounds = bounds_at(net, point)
-    species = tuple(sorted(tops))
+    species = tuple(sorted(max_counts))
     known = with_initial_counts(net, point)
     states = np.zeros((1, 0), int)
     for name in species:
-        counts = np.arange(min(tops[name], bounds.get(name, np.inf), most) + 1)
+        counts = np.arange(min(max_counts[name], bounds.get(name, np.inf), most) + 1)
         states = np.column_stack([states.repeat(len(counts), 0), np.tile(counts, len(states))])
         placed = dict(zip(species, states.T, strict=False))
         possible = np.ones(len(states), bool)
@@ -97,10 +97,10 @@ def make_grid(
         states = states[possible]
         if len(states) > most:
             return None
-    caps = tuple(tops[x] if tops[x] < bounds.get(x, np.inf) else None for x in species)
+    caps = tuple(max_counts[x] if max_counts[x] < bounds.get(x, np.inf) else None for x in species)
     kept = (
         (species.index(a), species.index(b), n)
         for (a, b), n in overlaps.items()
-        if {a, b} <= {*tops}
+        if {a, b} <= {*max_counts}
     )
     return Grid(species, tuple(map(tuple, states.astype(int).tolist())), caps, tuple(kept))

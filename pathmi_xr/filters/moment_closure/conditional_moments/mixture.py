@@ -45,8 +45,10 @@ class Mixture(Partition):
         return states
 
     def start(self, counts: dict[str, np.ndarray], factors: list[Factor]) -> np.ndarray:
-        grid = self.grid.species, np.array(self.grid.states, float)
-        weights, means, covariances = starting_moments(counts, factors, self.closed, *grid)
+        states = np.array(self.grid.states, float)
+        weights, means, covariances = starting_moments(
+            counts, factors, self.closed, self.grid.species, states
+        )
         raw = covariances + means[..., None] * means[..., None, :]
         parts = [np.ones((*weights.shape, 1)), means, raw[..., *np.triu_indices(len(self.closed))]]
         return (weights[..., None] * np.concatenate(parts, axis=2)).reshape(len(weights), -1)
@@ -66,7 +68,7 @@ class Mixture(Partition):
         maps = [resets.get(name, (1.0, 0.0)) for name in self.closed]
         grid = self.grid
         axes = [i for i, name in enumerate(grid.species) if name in resets]
-        tops = [max(state[i] for state in grid.states) for i in axes]
+        max_counts = [max(state[i] for state in grid.states) for i in axes]
         total: list[Part] = [[0.0] * self.width for _ in grid.states]
         for number, (state, part) in enumerate(zip(grid.states, self.parts(belief), strict=True)):
             raw = Moments.unflatten(len(maps), part[1:])
@@ -75,11 +77,11 @@ class Mixture(Partition):
             part = shifted([part[0], *mean, *upper], [more for _, more in maps])
             counts = [
                 lanes.minimum(
-                    resets[grid.species[i]][0] * state[i] + resets[grid.species[i]][1], top
+                    resets[grid.species[i]][0] * state[i] + resets[grid.species[i]][1], max_count
                 )
-                for i, top in zip(axes, tops, strict=True)
+                for i, max_count in zip(axes, max_counts, strict=True)
             ]
-            for reached in product(*(range(top + 1) for top in tops)):
+            for reached in product(*(range(max_count + 1) for max_count in max_counts)):
                 goal = dict(zip(axes, reached, strict=True))
                 target = grid.following(
                     number, tuple(goal.get(i, n) - n for i, n in enumerate(state))
@@ -95,10 +97,12 @@ class Mixture(Partition):
         firsts = []
         seconds = []
         for state, part in zip(self.grid.states, self.parts(belief), strict=True):
-            own = sum(weight[name] * n for name, n in zip(self.grid.species, state, strict=True))
+            on_grid = sum(
+                weight[name] * n for name, n in zip(self.grid.species, state, strict=True)
+            )
             first, second = plain.combination(part[1:], rest)
-            firsts.append(part[0] * own + first)
-            seconds.append(part[0] * own**2 + first * (2 * own) + second)
+            firsts.append(part[0] * on_grid + first)
+            seconds.append(part[0] * on_grid**2 + first * (2 * on_grid) + second)
         return pairwise_sum(firsts), pairwise_sum(seconds)
 
     def spread(self, belief: Belief, weights: Sequence[float]) -> tuple[Traced, Traced]:
@@ -112,8 +116,8 @@ class Mixture(Partition):
         wrong = [part[0] for part in self.parts(error)]
         hidden = self.observer.hidden
         for name, unit in zip(hidden, np.eye(len(hidden)).tolist(), strict=True):
-            (mean, variance) = self.spread(belief, unit)
-            (first, second) = self._raw(error, unit)
+            mean, variance = self.spread(belief, unit)
+            first, second = self._raw(error, unit)
             if name in self.closed:
                 deviation = lanes.absolute(first) + lanes.absolute(second - 2.0 * mean * first)
                 deviations.append((deviation, plain.least_size(mean, variance)))

@@ -1,7 +1,7 @@
 """What an exact log-likelihood adds to an approximate one, as a smooth function of the parameters.
 
 It is known at a maximum and at the ends of its intervals. A search can then go on with the cheap
-function, and still find the estimate and the intervals of the dear one.
+function, and still find the estimate and the intervals of the expensive one.
 """
 
 from dataclasses import dataclass

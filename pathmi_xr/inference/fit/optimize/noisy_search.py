@@ -58,11 +58,12 @@ def _by_simplex(objective: Objective, ranges: Ranges, start: Peak) -> Peak:
 def maximise_noisy(objective: Objective, ranges: Ranges, start: np.ndarray) -> Peak:
     """Roughly, from any start."""
     peak = peak_at(objective, start)
-    for _ in range(_MOST_SEARCHES if peak.height > -np.inf else 0):
-        before = peak
-        peak = _by_simplex(objective, ranges, peak)
-        if peak.height - before.height < _CLEAR_BEND:
-            break
+    if peak.height > -np.inf:
+        for _ in range(_MOST_SEARCHES):
+            before = peak
+            peak = _by_simplex(objective, ranges, peak)
+            if peak.height - before.height < _CLEAR_BEND:
+                break
     return peak
 
 

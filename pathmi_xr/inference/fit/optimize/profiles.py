@@ -126,22 +126,28 @@ class Branch:
         return has_moved & (np.arange(len(way)) != self.axis)
 
 
-def _roots(top: float, heights: np.ndarray | float) -> np.ndarray:
-    return np.sqrt(2 * np.maximum(top - np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf), 0))
+def _roots(maximum: float, heights: np.ndarray | float) -> np.ndarray:
+    return np.sqrt(2 * np.maximum(maximum - np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf), 0))
 
 
 class _Profile:
     """The points of one side, which is -1 or 1."""
 
     def __init__(
-        self, objective: Objective, ranges: Ranges, top: Peak, shape: Shape, axis: int, side: int
+        self,
+        objective: Objective,
+        ranges: Ranges,
+        maximum: Peak,
+        shape: Shape,
+        axis: int,
+        side: int,
     ) -> None:
         self.objective = objective
         self.ranges = ranges
         self.shape = shape
         self.axis = axis
         self.side = side
-        self.peaks = [top]
+        self.peaks = [maximum]
         self.others = np.arange(len(ranges)) != axis
         self.is_whole = bool(ranges.is_whole[axis])
 
@@ -227,14 +233,14 @@ class _Profile:
 def profile(
     objective: Objective,
     ranges: Ranges,
-    top: Peak,
+    maximum: Peak,
     shape: Shape,
     axis: int,
     side: int,
     rivals: Sequence[np.ndarray] = (),
 ) -> Branch:
     """One side, which is -1 or 1. It takes in any `rivals`, or other maxima, that are likely."""
-    line = _Profile(objective, ranges, top, shape, axis, side)
+    line = _Profile(objective, ranges, maximum, shape, axis, side)
     line.walk()
     for point in sorted(rivals, key=lambda x: side * x[axis]):
         if side * (point - line.peaks[-1].point)[axis] > 0:
@@ -247,26 +253,26 @@ def profile(
 
 
 def noisy_profile(
-    objective: Objective, ranges: Ranges, top: Peak, shape: Shape, axis: int, side: int
+    objective: Objective, ranges: Ranges, maximum: Peak, shape: Shape, axis: int, side: int
 ) -> Branch:
     """The same along the ridge of a noisy function's quadratic, smoothed by a polynomial."""
     direction, error = shape.ridge(axis, np.ones(len(ranges), bool))
-    room = abs((ranges.lower if side < 0 else ranges.upper) - top.point)[axis]
+    room = abs((ranges.lower if side < 0 else ranges.upper) - maximum.point)[axis]
     reach = min(max((_REACH + _STEP) * error, ranges.is_whole[axis]), room)
     while room:
         distances = np.linspace(0, reach, _NOISY_POINTS + 1)
         distances = np.unique(np.round(distances)) if ranges.is_whole[axis] else distances
-        points = ranges.nearest(top.point + side * distances[:, None] * direction)
-        depths = np.array([0, *(top.height - peak_at(objective, x).height for x in points[1:])])
+        points = ranges.nearest(maximum.point + side * distances[:, None] * direction)
+        depths = np.array([0, *(maximum.height - peak_at(objective, x).height for x in points[1:])])
         weights = 1 / (1 + np.maximum(depths, 0) / _REACH**2)
-        is_level = not (ranges.on_bound(top.point) | ranges.is_whole)[axis]
+        is_level = not (ranges.on_bound(maximum.point) | ranges.is_whole)[axis]
         powers = (distances[:, None] / reach) ** np.arange(2 if is_level else 1, _DEGREE + 1)
         weighted = np.where(weights > 0, depths, 0) * weights
         fitted = np.linalg.lstsq(powers * weights[:, None], weighted, rcond=None)[0]
         heights = np.where(
-            weights > 0, top.height - np.maximum.accumulate(powers @ fitted), -np.inf
+            weights > 0, maximum.height - np.maximum.accumulate(powers @ fitted), -np.inf
         )
-        if reach == room or _roots(top.height, heights[-1]) > ROOT:
+        if reach == room or _roots(maximum.height, heights[-1]) > ROOT:
             return Branch(axis, points, heights)
         reach = min(2 * reach, room)
-    return Branch.of(axis, [top])
+    return Branch.of(axis, [maximum])

@@ -58,7 +58,7 @@ class Shape:
     noise: float = 0.0
 
     def ridge(self, axis: int, free: np.ndarray) -> tuple[np.ndarray, float]:
-        """How some axes follow one of them near the top, and that one's standard error."""
+        """How some axes follow one of them near the maximum, and that one's standard error."""
         covariance = np.zeros_like(self.precision)
         covariance[np.ix_(free, free)] = np.linalg.inv(self.precision[np.ix_(free, free)])
         column = covariance[axis] * self.scales

@@ -2,7 +2,7 @@
 
 At a frame with the value y and the density g(y | h), a filter's p(h) becomes p(h) g(y | h)/L. Here
 L, the sum of p(h) g(y | h), is its *predictive density*. A filter puts its states and weights in a
-`Meter`, which reports log L for each set of `frame_scores` and leaves the new weights.
+`MeasurementModel`, which reports log L for each set of `frame_scores` and leaves the new weights.
 """
 
 import math
@@ -27,8 +27,8 @@ from ..simulation.request import Outcome, Paths
 from . import tails
 from .readout import Readout
 
-#: The rows of a meter: the weights, their last factors, and from `STATES` on the hidden counts.
-#: Each measurement then has a row for each of `LOG_DENSITY`, `MEAN` and `VARIANCE`.
+#: The rows of a measurement model: the weights, their last factors, and from `STATES` on the hidden
+#: counts. Each measurement then has a row for each of `LOG_DENSITY`, `MEAN` and `VARIANCE`.
 WEIGHT, FACTOR, STATES = range(3)
 LOG_DENSITY, MEAN, VARIANCE = range(3)
 #: States in which a measurement is undefined are left out, if they weigh less than this
@@ -38,7 +38,7 @@ NEGLIGIBLE = 1e-6
 STATE_WORK = 12.0
 
 
-class Meter(Struct):
+class MeasurementModel(Struct):
     """One observer's. Its `rows` lie one after another, each `padded` long."""
 
     tape: int
@@ -68,8 +68,8 @@ class Meter(Struct):
 
 
 @dataclass(frozen=True)
-class CompiledMeter:
-    """The part of a `Meter` that does not depend on the paths."""
+class CompiledMeasurements:
+    """The part of a `MeasurementModel` that does not depend on the paths."""
 
     observer: Observer
     tape: int
@@ -78,9 +78,9 @@ class CompiledMeter:
     argument_tape: Tape
 
     @staticmethod
-    def of_all(problem: Problem, constants: Constants) -> list["CompiledMeter"]:
+    def of_all(problem: Problem, constants: Constants) -> list["CompiledMeasurements"]:
         return [
-            CompiledMeter(
+            CompiledMeasurements(
                 observer,
                 compile_tape(_trace(constants, observer)) if observer.measurements else 0,
                 rows,
@@ -98,16 +98,16 @@ class CompiledMeter:
         states: int,
         readout: Readout | None,
         laid_out: bool = False,
-    ) -> Meter:
+    ) -> MeasurementModel:
         """With room for so many states, for which it may be `laid_out` at once."""
         names = [x.name for x in self.observer.measurements]
         axes = len(self.observer.hidden)
         frames = paths.frames
         scores = outcome.of_frames.get("scores", np.zeros((0, 0, 0)))
-        return Meter(
+        return MeasurementModel(
             tape=self.tape,
             axes=axes,
-            rows=aligned_zeros(bool(names) * (STATES + axes + 3 * len(names)) * (states + BLOCK)),
+            rows=aligned_zeros((STATES + axes + 3 * len(names)) * (states + BLOCK) if names else 0),
             padded=-(-states // BLOCK) * BLOCK * laid_out,
             controls=np.zeros(1 + 2 * len(names)),
             values=np.ascontiguousarray(frames.values) if frames else np.zeros((0, 0, 0)),
@@ -131,7 +131,7 @@ class CompiledMeter:
 
 
 def with_scores(outcome: Outcome, problem: Problem, paths: Paths) -> Outcome:
-    """An outcome, with room for what meters report."""
+    """An outcome, with room for what measurement models report."""
     if paths.frames:
         outcome.of_frames["scores"] = np.zeros(
             (frame_scores(problem).rows, *paths.frames.times.shape)
@@ -173,89 +173,114 @@ def _trace(constants: Constants, observer: Observer) -> Tape:
 
 
 @view
-def meter_row(meter: Meter, number: int) -> np.ndarray:
+def measurement_row(measurement_model: MeasurementModel, number: int) -> np.ndarray:
     """One of the rows."""
-    return meter.rows[number * meter.padded : (number + 1) * meter.padded]
+    return measurement_model.rows[
+        number * measurement_model.padded : (number + 1) * measurement_model.padded
+    ]
 
 
 @view
-def reading(meter: Meter, measurement: int, kind: int) -> np.ndarray:
+def reading(measurement_model: MeasurementModel, measurement: int, kind: int) -> np.ndarray:
     """One of a measurement's rows."""
-    number = STATES + meter.axes + 3 * measurement + kind
-    return meter.rows[number * meter.padded : (number + 1) * meter.padded]
+    number = STATES + measurement_model.axes + 3 * measurement + kind
+    return measurement_model.rows[
+        number * measurement_model.padded : (number + 1) * measurement_model.padded
+    ]
 
 
 @inlined
-def is_due(meter: Meter, measurement: int) -> bool:
-    """Whether a measurement has a value at the stop that the meter is at."""
-    return not np.isnan(meter.controls[1 + 2 * measurement])
+def is_due(measurement_model: MeasurementModel, measurement: int) -> bool:
+    """Whether a measurement has a value at the stop that the measurement model is at."""
+    return not np.isnan(measurement_model.controls[1 + 2 * measurement])
 
 
 @helper
-def go_to(meter: Meter, position: int, stop: int, time: float) -> bool:
+def go_to(measurement_model: MeasurementModel, position: int, stop: int, time: float) -> bool:
     """Take up a sample's values at a stop. False if there is nothing to do there."""
-    wanted = meter.predicting and len(meter.columns) > 0
-    for i in range(len(meter.columns)):
-        value = meter.values[position, stop, meter.columns[i]]
-        meter.controls[0] = time
-        meter.controls[1 + 2 * i] = value
-        meter.controls[2 + 2 * i] = math.lgamma(value + 1.0) if value == np.floor(value) else 0.0
-        wanted |= is_due(meter, i)
+    wanted = measurement_model.predicting and len(measurement_model.columns) > 0
+    for i in range(len(measurement_model.columns)):
+        value = measurement_model.values[position, stop, measurement_model.columns[i]]
+        measurement_model.controls[0] = time
+        measurement_model.controls[1 + 2 * i] = value
+        measurement_model.controls[2 + 2 * i] = (
+            math.lgamma(value + 1.0) if value == np.floor(value) else 0.0
+        )
+        wanted |= is_due(measurement_model, i)
     return wanted
 
 
 @helper
-def go_to_output(meter: Meter, batch: Batch, lane: int) -> bool:
+def go_to_output(measurement_model: MeasurementModel, batch: Batch, lane: int) -> bool:
     """The same at the output that is due in a lane, whose counts and levels the tape is to read."""
-    if not len(meter.columns):
+    if not len(measurement_model.columns):
         return False
     for i in range(len(batch.counts)):
         batch.constants[CURRENT_COUNTS + i] = batch.counts[i, lane]
-    for i in range(len(batch.clock.levels) if len(batch.interval) else 0):
-        batch.constants[CURRENT_COUNTS + len(batch.counts) + i] = batch.clock.levels[i, lane]
-    return go_to(meter, batch.position[lane], batch.output[lane], batch.next_output[lane])
+    if len(batch.interval):
+        for i in range(len(batch.clock.levels)):
+            batch.constants[CURRENT_COUNTS + len(batch.counts) + i] = batch.clock.levels[i, lane]
+    return go_to(
+        measurement_model, batch.position[lane], batch.output[lane], batch.next_output[lane]
+    )
 
 
 @inlined
-def make_room(meter: Meter, states: int) -> None:
+def make_room(measurement_model: MeasurementModel, states: int) -> None:
     """Lay the rows out for so many states."""
-    meter.padded = (states + BLOCK - 1) // BLOCK * BLOCK
+    measurement_model.padded = (states + BLOCK - 1) // BLOCK * BLOCK
 
 
 @inlined
-def read_states(meter: Meter, constants: np.ndarray) -> None:
+def read_states(measurement_model: MeasurementModel, constants: np.ndarray) -> None:
     """Fill in the measurements' rows for the states."""
-    call(meter.tape, meter.rows, meter.controls, constants, meter.padded)
+    call(
+        measurement_model.tape,
+        measurement_model.rows,
+        measurement_model.controls,
+        constants,
+        measurement_model.padded,
+    )
 
 
 @helper
 def find_tails(
-    meter: Meter, constants: np.ndarray, count: int, measurement: int, position: int
+    measurement_model: MeasurementModel,
+    constants: np.ndarray,
+    count: int,
+    measurement: int,
+    position: int,
 ) -> None:
     """Leave in `question` the tails of a value that is due, under the first so many weights."""
-    call(meter.argument_tape, meter.rows, meter.controls, constants, meter.padded)
-    question = meter.question
-    question[tails.LAW] = meter.laws[measurement]
-    question[tails.VALUE] = meter.controls[1 + 2 * measurement]
-    question[tails.SAMPLE] = meter.samples[position]
-    question[tails.TIME] = meter.controls[0]
+    call(
+        measurement_model.argument_tape,
+        measurement_model.rows,
+        measurement_model.controls,
+        constants,
+        measurement_model.padded,
+    )
+    question = measurement_model.question
+    question[tails.LAW] = measurement_model.laws[measurement]
+    question[tails.VALUE] = measurement_model.controls[1 + 2 * measurement]
+    question[tails.SAMPLE] = measurement_model.samples[position]
+    question[tails.TIME] = measurement_model.controls[0]
     question[tails.MEASUREMENT] = measurement
-    question[tails.FIRST_ROW] = STATES + meter.axes + 3 * measurement
-    question[tails.ROW_LENGTH] = meter.padded
+    question[tails.FIRST_ROW] = STATES + measurement_model.axes + 3 * measurement
+    question[tails.ROW_LENGTH] = measurement_model.padded
     question[tails.BELOW] = question[tails.ABOVE] = np.nan
-    call(meter.tails_address, meter.rows, question, constants, count)
+    call(measurement_model.tails_address, measurement_model.rows, question, constants, count)
 
 
 @helper
-def _predict(meter: Meter, count: int, position: int, stop: int) -> bool:
+def _predict(measurement_model: MeasurementModel, count: int, position: int, stop: int) -> bool:
     """Report each measurement's mean and variance. False if it is undefined on too much weight."""
-    weights = meter_row(meter, WEIGHT)
+    weights = measurement_row(measurement_model, WEIGHT)
     invalid = 0.0
-    for i in range(len(meter.columns)):
-        logs = reading(meter, i, LOG_DENSITY)
-        means = reading(meter, i, MEAN)
-        variances = reading(meter, i, VARIANCE)
-        due = is_due(meter, i)
+    for i in range(len(measurement_model.columns)):
+        logs = reading(measurement_model, i, LOG_DENSITY)
+        means = reading(measurement_model, i, MEAN)
+        variances = reading(measurement_model, i, VARIANCE)
+        due = is_due(measurement_model, i)
         first = 0.0
         second = 0.0
         centre = np.nan
@@ -267,54 +292,62 @@ def _predict(meter: Meter, count: int, position: int, stop: int) -> bool:
                 centre = means[s] if np.isnan(centre) else centre
                 first += weights[s] * (means[s] - centre)
                 second += weights[s] * (variances[s] + (means[s] - centre) ** 2)
-        meter.means[i, position, stop] = centre + first
-        meter.variances[i, position, stop] = max(second - first * first, 0.0)
+        measurement_model.means[i, position, stop] = centre + first
+        measurement_model.variances[i, position, stop] = max(second - first * first, 0.0)
     return invalid <= NEGLIGIBLE
 
 
 @helper
-def _predictive_density(meter: Meter, count: int, chosen: int) -> float:
+def _predictive_density(measurement_model: MeasurementModel, count: int, chosen: int) -> float:
     """log L for one set, with g/L left in `FACTOR`. It is finite however far out the value lies."""
-    weights = meter_row(meter, WEIGHT)
-    factors = meter_row(meter, FACTOR)
-    top = -np.inf
+    weights = measurement_row(measurement_model, WEIGHT)
+    factors = measurement_row(measurement_model, FACTOR)
+    max_log = -np.inf
     total = 0.0
     any_due = False
     for s in range(count):
         factors[s] = 0.0
-    for i in range(len(meter.columns)):
-        if meter.sets[chosen, i] and is_due(meter, i):
-            logs = reading(meter, i, LOG_DENSITY)
+    for i in range(len(measurement_model.columns)):
+        if measurement_model.sets[chosen, i] and is_due(measurement_model, i):
+            logs = reading(measurement_model, i, LOG_DENSITY)
             any_due = True
             for s in range(count):
                 factors[s] += logs[s]
     for s in range(count):
-        top = max(top, factors[s] if weights[s] > 0.0 else -np.inf)
-    for s in range(count if top > -np.inf else 0):
-        factors[s] = np.exp(factors[s] - top) if weights[s] > 0.0 else 0.0
-        total += weights[s] * factors[s]
+        max_log = max(max_log, factors[s] if weights[s] > 0.0 else -np.inf)
+    if max_log > -np.inf:
+        for s in range(count):
+            factors[s] = np.exp(factors[s] - max_log) if weights[s] > 0.0 else 0.0
+            total += weights[s] * factors[s]
     for s in range(count):
         factors[s] *= 1.0 / total
-    return top + np.log(total) if any_due else 0.0
+    return max_log + np.log(total) if any_due else 0.0
 
 
 @helper
-def weigh_frame(meter: Meter, constants: np.ndarray, count: int, position: int, stop: int) -> int:
+def weigh_frame(
+    measurement_model: MeasurementModel, constants: np.ndarray, count: int, position: int, stop: int
+) -> int:
     """Score a stop, and condition the first so many weights on it. They sum to 1."""
-    read_states(meter, constants)
-    if not _predict(meter, count, position, stop):
+    read_states(measurement_model, constants)
+    if not _predict(measurement_model, count, position, stop):
         return status.INVALID_MEASUREMENT
-    for chosen in range(len(meter.sets)):
-        meter.densities[chosen, position, stop] = _predictive_density(meter, count, chosen)
-        if not np.isfinite(meter.densities[chosen, position, stop]):
+    for chosen in range(len(measurement_model.sets)):
+        measurement_model.densities[chosen, position, stop] = _predictive_density(
+            measurement_model, count, chosen
+        )
+        if not np.isfinite(measurement_model.densities[chosen, position, stop]):
             return status.FILTER_LOST
-    for i in range(len(meter.columns) if meter.argument_tape else 0):
-        if is_due(meter, i):
-            find_tails(meter, constants, count, i, position)
-            meter.means[i, position, stop] = meter.question[tails.BELOW]
-            meter.variances[i, position, stop] = meter.question[tails.ABOVE]
-    weights = meter_row(meter, WEIGHT)
-    factors = meter_row(meter, FACTOR)
+    if measurement_model.argument_tape:
+        for i in range(len(measurement_model.columns)):
+            if is_due(measurement_model, i):
+                find_tails(measurement_model, constants, count, i, position)
+                measurement_model.means[i, position, stop] = measurement_model.question[tails.BELOW]
+                measurement_model.variances[i, position, stop] = measurement_model.question[
+                    tails.ABOVE
+                ]
+    weights = measurement_row(measurement_model, WEIGHT)
+    factors = measurement_row(measurement_model, FACTOR)
     for s in range(count):
         weights[s] *= factors[s]
     return status.OK
