@@ -16,38 +16,6 @@ import numpy as np
 import pathmi_xr as pm
 
 HERE = Path(__file__).parent
-# The reference cases and the test networks are defined once, with the tests.
-sys.path.insert(0, str(HERE.parent / "tests"))
-from networks import (  # noqa: E402
-    CASES,
-    EXTENDED,
-    HARD,
-    MEASURED,
-    RATES,
-    RECEPTOR,
-    TELEGRAPH,
-    TELEGRAPH_OPTIMA,
-    TELEGRAPH_RATES,
-    TEXTBOOK,
-    cascade,
-    tangle,
-)
-
-__all__ = [
-    "CASES",
-    "EXTENDED",
-    "HARD",
-    "MEASURED",
-    "RATES",
-    "RECEPTOR",
-    "TELEGRAPH",
-    "TELEGRAPH_OPTIMA",
-    "TELEGRAPH_RATES",
-    "TEXTBOOK",
-    "cascade",
-    "tangle",
-]
-
 FEEDFORWARD = pm.example("feedforward")
 #: The three published set-ups: a network, its horizon, and samples for about half a second.
 SETUPS = {
@@ -61,11 +29,11 @@ def relay(kinases=5):
     """A signal A, and kinases of 100 molecules that each activate the next. C is the last."""
     lines = ["-> A; 5", "A -> ; 0.1*A", "A = 50"]
     active = ["A", *(f"P{i}" for i in range(1, kinases)), "C"]
-    for i, (above, own) in enumerate(pairwise(active)):
+    for i, (above, kinase) in enumerate(pairwise(active)):
         lines += [
-            f"K{i} -> {own}; 0.02*{above}*K{i}",
-            f"{own} -> K{i}; {own}",
-            f"K{i} = 50; {own} = 50",
+            f"K{i} -> {kinase}; 0.02*{above}*K{i}",
+            f"{kinase} -> K{i}; {kinase}",
+            f"K{i} = 50; {kinase} = 50",
         ]
     return pm.network("\n".join(lines))
 
@@ -82,6 +50,13 @@ def on_one_core(function, *arguments, **options):
     return timed(lambda: function(*arguments, **options).compute(scheduler="synchronous"))
 
 
+def cpu(function, *arguments, **options):
+    """The processor's seconds for a whole job on one thread, and its result."""
+    start = time.process_time()
+    result = function(*arguments, **options).compute(scheduler="synchronous")
+    return time.process_time() - start, result
+
+
 def side_by_side(*measures, rounds=5):
     """Rounds by measures. Taking turns cancels most of a shared machine's changes in speed."""
     return np.array([[measure() for measure in measures] for _ in range(rounds)])
@@ -93,12 +68,13 @@ def warm_ratio(first, second, rounds):
     return np.median(ours / others)
 
 
-def in_new_process(code, **env):
-    """Start some code, which can import the benchmarks. `numbers` gives what it printed."""
+def in_new_process(code, package=HERE.parent, **env):
+    """Start some code on the package in some folder. `numbers` gives what it printed."""
+    env["PYTHONPATH"] = os.pathsep.join(map(str, (package, HERE.parent)))
     environment = os.environ | {name: str(value) for name, value in env.items()}
-    command = [sys.executable, "-c", code]
+    command = [sys.executable, "-P", "-c", code]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen(command, env=environment, cwd=HERE, **pipes)
+    return subprocess.Popen(command, env=environment, **pipes)
 
 
 @contextmanager
@@ -108,8 +84,8 @@ def servers(commit, code):
     with tempfile.TemporaryDirectory() as folder:
         tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")  # noqa: SIM115
         with (
-            in_new_process(code, PYTHONPATH=folder) as old,
-            in_new_process(code, PYTHONPATH=HERE.parent) as new,
+            in_new_process(code, folder) as old,
+            in_new_process(code) as new,
         ):
             yield old, new
 
@@ -126,3 +102,8 @@ def table(title, header, rows):
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def question(case):
+    """The network, the source and the target of a reference case."""
+    return pm.network(case["model"]), case["source"], case["target"]

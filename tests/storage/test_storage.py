@@ -62,7 +62,7 @@ def test_derived_results_from_a_reopened_file(tmp_path):
 
 
 def test_format_version_1():
-    old = xr.load_dataset(ROOT / "tests" / "format_1.nc")
+    old = xr.load_dataset(ROOT / "tests" / "references" / "format_1.nc")
     assert pm.network_of(old) == GREEK
     arguments = pm.arguments_of(old)
     assert arguments["seed"] == 2**64 - 1 and arguments["samples"] == range(3, 9, 2)

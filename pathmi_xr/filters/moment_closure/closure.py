@@ -37,7 +37,7 @@ from .family import Belief, Evaluator
 
 #: For three different species, K_ijk = w_i S_ij S_ik/m_i + w_j S_ij S_jk/m_j + w_k S_ik S_jk/m_k.
 #: Depleted species take w = 2/3, which is exact for a multinomial. The others take this, the best
-#: of those that `benchmarks/closure.py` compares (empirical).
+#: of 0, 1/3, 2/3 and 1 against particles, on cascades and receptors (empirical).
 THREE_SPECIES_WEIGHT = 1 / 3
 #: The closure divides by means, so this is added to them. Smaller ones need not be accurate
 #: (empirical).

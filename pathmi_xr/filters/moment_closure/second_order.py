@@ -10,8 +10,9 @@ to and including the jump. The score takes the logarithm of those a/b at a firin
 integral of those b - a. The longest h follows from the same slopes, so no step is ever rejected,
 and nothing depends on when the next event comes. The score is therefore a true likelihood ratio,
 and the step's error enters its mean squared. Observers do stop at each other's events, which adds
-an error of first order in the step's own; `benchmarks/steps.py` measures the two together. Giving
-each observer steps of its own is slower and no more accurate, as `docs/performance.md` explains.
+an error of first order in the step's own; the validation's `steps` measures the two together.
+Giving each observer steps of its own is slower and less accurate, since the errors of shared steps
+cancel between the observers. A step of first order would save little, and double the error.
 """
 
 import math

@@ -143,8 +143,9 @@ def _curved_parts(expr: Expr) -> Iterator[Expr]:
     scaled = (expr[0] == "mul" and sum(timed) == 1) or (expr[0] == "div" and not timed[1])
     if order < np.inf or not (scaled or expr[0] in ("add", "neg", "piecewise", "limit")):
         yield expr
-    for operand in () if order < np.inf else expr[1:2] if expr[0] == "limit" else expr[1:]:
-        yield from _curved_parts(operand)
+    if order == np.inf:
+        for operand in expr[1:2] if expr[0] == "limit" else expr[1:]:
+            yield from _curved_parts(operand)
 
 
 def _spread_of_states(net: ReactionSystem, point: Mapping[str, float]) -> dict[str, np.ndarray]:

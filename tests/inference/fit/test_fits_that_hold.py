@@ -317,6 +317,6 @@ def test_cells_with_their_own_times_give_a_result_in_proportion_to_the_table():
 
 @pytest.mark.parametrize("number", [1004, 1011, 1019, 1020])
 def test_three_likelihoods_agree_on_generated_fits(number):
-    """Some quick ones. `benchmarks/fitting.py` takes 200, whatever they cost."""
+    """Some quick ones. The validation takes 200, whatever they cost."""
     _, worst, fit = judged_fit(number)
     assert worst < 0.1 and fit.converged

@@ -26,7 +26,7 @@ def scores(text, source, target, expected, seeds):
 
 
 def test_seeds_units_and_negligible_reactions_change_nothing():
-    """The first networks that are quick. `benchmarks/defaults.py` takes 200, whatever they cost."""
+    """The first networks that are quick. The validation takes 200, whatever they cost."""
     runs = [rates_of_variants(number, 3, precision=0.03) for number in (1, 3, 5, 6, 12, 14, 16, 18)]
     differences = np.concatenate([standardised_differences(rows) for rows in runs])
     assert len(differences) == 3 * len(runs)

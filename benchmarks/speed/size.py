@@ -1,15 +1,15 @@
-"""Large networks: the wait for a first result from an empty cache, its memory, and the pace.
-
-python benchmarks/size.py
-"""
+"""Large networks: the wait for a first result from an empty cache, its memory, and the pace."""
 
 import tempfile
 
-from common import in_new_process, numbers, table
+from ..common import in_new_process, numbers, table
+from ..sections import section
 
 CODE = """
-import resource, warnings, common, pathmi_xr as pm
-from common import cascade, tangle
+import resource, warnings, pathmi_xr as pm
+from benchmarks import common
+import networks
+from networks import cascade, tangle
 warnings.simplefilter("ignore", pm.ClosureWarning)
 net = %s
 by_moments = lambda *x, **y: pm.path_information(*x, method="moments", **y)
@@ -35,5 +35,6 @@ def rows():
         )
 
 
-if __name__ == "__main__":
+@section
+def large_networks():
     table("Large networks", ["network", "job", "seconds", "MB", "ns per event"], rows())

@@ -4,13 +4,14 @@ from collections import Counter
 
 import numpy as np
 import rebop
-from common import timed
 from scipy.integrate import odeint
 
 from pathmi_xr.model.expression import names
 from pathmi_xr.model.values import point_values, resolve
 from pathmi_xr.system.reaction_system import ReactionSystem
 from pathmi_xr.system.validation import propensities as propensities_at
+
+from ..common import timed
 
 CHANGES = np.array([[1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0], [0, 0, 1], [0, 0, -1]])
 

@@ -1,41 +1,18 @@
-"""Signals, measured series and spectra: `python benchmarks/inputs.py BIOMODELS_FOLDER`."""
+"""The cost of signals and measured series, and of rates of published models."""
 
-import sys
-import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import on_one_core, table, timed, warm_ratio
 
 import pathmi_xr as pm
 
-#: For each model: its input, its output, and the telegraph that drives it.
-DRIVEN = {
-    325: ("L", "A", "telegraph(10, 200, 300, 300)"),
-    316: ("X", "Z", "telegraph(0, 100, 3, 3)"),
-    860: ("TF1", "TF1target_mRNA", "telegraph(10, 100, 1000, 1000)"),
-}
+from ..common import on_one_core, table, timed, warm_ratio
+from ..published import DRIVEN
+from ..sections import section
+
 GENE = "-> M; 5*{} \n M -> ; M \n M -> M + P; 4*M \n"
-
-
-def checks():
-    motif = pm.network("-> S; 100 \n S -> ; S \n S -> S + X; 10*S \n X -> ; X")
-    logs = np.linspace(-16, 18, 600)
-    ds = pm.spectra(motif, "S", "X", frequency=np.exp(logs))
-    yield "Gain over noise", 0.05, f"{ds.gain_to_noise.mean():.6g}"
-    integral = np.trapezoid(ds.information_density * ds.frequency, logs)
-    yield "Integral of the information density", 1.158312, f"{integral:.7g}"
-    smooth = pm.network("L ~ ornstein_uhlenbeck(100, 10, 1) \n -> Y; max(L, 0)")
-    rate = pm.analytical_rate(smooth, "L", "Y").mutual_information_rate
-    yield "Analytical rate of a continuous signal", 0.366025, f"{rate:.6g}"
-    rates = pm.information_rate(smooth, "L", "Y", precision=0.002).compute()
-    yield "Its exact rate", "within 1%", "{:.4f} ± {:.4f}".format(*rates.mutual_information_rate)
-    pulse = pm.network("-> Y; piecewise(5, time < d, 0) \n d ~ choice(1, 2)")
-    paths = pm.path_information(pulse, "d", "Y", time=[2], samples=100_000, method="exact")
-    mean, _, sem = pm.summarize(paths).mutual_information.values.ravel()
-    yield "A hidden duration", 0.67292, f"{mean:.4f} ± {sem:.4f}"
 
 
 def costs():
@@ -73,9 +50,12 @@ def published(folder):
         yield number, f"`{source} ~ {process}`", rate, rates.method.item(), doubt, f"{seconds:.0f}"
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", pm.PathmiWarning)
-    table("Known values", ("Check", "Expected", "Found"), checks())
+@section
+def signals():
     table("Costs", ("Ratio", "At most", "Found"), costs())
+
+
+@section
+def published_models(biomodels):
     header = "BioModel", "Signal", "Rate", "Method", "Doubt", "Seconds"
-    table("Published models", header, published(sys.argv[1]))
+    table("Published models", header, published(biomodels))

@@ -1,28 +1,29 @@
-"""This checkout's speed against an earlier commit's and rebop's inner loop, all taking turns.
+"""This checkout's kernels against an earlier commit's and rebop's inner loop, taking turns."""
 
-python benchmarks/release.py [COMMIT]
-"""
-
-import sys
 from functools import partial
 
 import numpy as np
-from baselines import rebop_mass_action, rebop_per_event
-from common import SETUPS, TEXTBOOK, servers, side_by_side, table
+from networks import TEXTBOOK
 
 import pathmi_xr as pm
+
+from ..common import SETUPS, servers, side_by_side, table
+from ..sections import section
+from .baselines import rebop_mass_action, rebop_per_event
 
 #: Run in each version: for each job that it is sent, it answers with the seconds per event.
 RELEASE = "7585184"
 SERVER = """
-import sys, common, pathmi_xr as pm
+import sys, pathmi_xr as pm
+from benchmarks import common
+import networks
 for line in sys.stdin:
     name, method, samples = line.split(",")
     options, sides = {"method": method}, ("A", "C")
     if name in common.SETUPS:
         net, horizon, _ = common.SETUPS[name]
     else:
-        net, horizon, sides = pm.network(common.TEXTBOOK[name]["model"]), 500, ("TF", "P")
+        net, horizon, sides = pm.network(networks.TEXTBOOK[name]["model"]), 500, ("TF", "P")
         options["grid"] = ["On", "M"]
     call = (pm.simulate, net) if method == "simulate" else (pm.path_information, net, *sides)
     options = {} if method == "simulate" else options
@@ -55,8 +56,8 @@ def rows(old, new):
         yield f"{job[1]}, {job[0]}", f"{np.median(ours) * 1e9:.3g}", *ratios
 
 
-if __name__ == "__main__":
-    commit = sys.argv[1] if len(sys.argv) > 1 else RELEASE
+@section
+def kernels(commit):
     with servers(commit, SERVER) as both:
         header = ["job", "ns per event", "ratio", "over rebop"]
         table(f"Time over that of commit {commit}", header, rows(*both))

@@ -1,23 +1,16 @@
-"""The speed that the package is held to, beside what this machine gives.
+"""The speed that the package is held to, beside what this machine gives."""
 
-python benchmarks/targets.py BIOMODELS_FOLDER
-"""
-
-import sys
-import warnings
 from functools import partial
 from itertools import chain
 
 import numpy as np
-import release
-import steps
-import waits
-from baselines import rebop_mass_action, rebop_per_event
-from common import SETUPS, relay, servers, table, warm_ratio
-from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
-from speed import information, per_event
+from llvmlite.binding import get_host_cpu_features
 
-import pathmi_xr as pm
+from ..common import SETUPS, relay, servers, table, warm_ratio
+from ..sections import section
+from . import release, waits
+from .baselines import rebop_mass_action, rebop_per_event
+from .kernels import information, per_event
 
 WIDE = get_host_cpu_features().get("avx512f", False)
 #: The most for the moment filter's time over that of rebop's inner loop, with AVX2 and AVX-512.
@@ -50,15 +43,12 @@ def mean_field(folder):
     yield "The slowest `mean_field`, over 5 times LSODA's or 1 s", 1, f"{worst:.2f}"
 
 
-def accuracy():
-    gaps, failures, _ = zip(*filter(None, map(steps.compare, steps.NETWORKS.values())), strict=True)
-    worst = max(abs(x.mean()) for x in gaps)
-    yield "The cheap step's largest shift of a mean", "0.5%", f"{worst:.2%}"
-    yield "The further paths that fail with it", 0, max(failures)
+@section
+def ratios():
+    title = f"Targets with {'AVX-512' if WIDE else 'no AVX-512'}"
+    table(title, ["Figure", "At most", "Found"], chain(moments(), gains()))
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", pm.PathmiWarning)
-    parts = moments(), gains(), waits.first_answer(), mean_field(sys.argv[1]), waits.others()
-    title = f"Targets on {get_host_cpu_name()}, with {'AVX-512' if WIDE else 'no AVX-512'}"
-    table(title, ["Figure", "At most", "Found"], chain(*parts, accuracy()))
+@section
+def slowest_mean_field(biomodels):
+    table("Mean fields", ["Figure", "At most", "Found"], mean_field(biomodels))

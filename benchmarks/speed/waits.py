@@ -1,20 +1,28 @@
-"""Waits: `python benchmarks/waits.py BIOMODELS_FOLDER [first means other]`."""
+"""How long a user waits for what should be quick."""
 
 import compileall
-import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
-from biomodels import OPTIONS, horizon_of
-from common import FEEDFORWARD, in_new_process, numbers, on_one_core, side_by_side, table, timed
 from scipy.integrate import solve_ivp
 
 import pathmi_xr as pm
 from pathmi_xr.model.printing import format_formula
 from pathmi_xr.model.propensities import macroscopic
 from pathmi_xr.model.values import point_values
+
+from ..common import (
+    FEEDFORWARD,
+    in_new_process,
+    numbers,
+    on_one_core,
+    side_by_side,
+    table,
+    timed,
+)
+from ..published import OPTIONS, horizon_of
+from ..sections import section
 
 FIRST = """
 from pathmi_xr.__main__ import main
@@ -119,11 +127,11 @@ def others():
     yield "Seconds to the first task of saving 1,000 points", 5, f"{seconds:.1f}"
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", pm.PathmiWarning)
-    wanted = sys.argv[2:] or ("first", "means", "other")
-    if "means" in wanted:
-        table("Mean fields", ("Model", "Seconds", "LSODA's"), mean_fields(sys.argv[1]))
-    for name, rows in (("first", first_answer), ("other", others)):
-        if name in wanted:
-            table("Waits", ("Wait", "At most", "Found"), rows())
+@section
+def mean_field(biomodels):
+    table("Mean fields", ("Model", "Seconds", "LSODA's"), mean_fields(biomodels))
+
+
+@section
+def short_jobs():
+    table("Waits", ("Wait", "At most", "Found"), [*first_answer(), *others()])

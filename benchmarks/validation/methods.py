@@ -1,16 +1,14 @@
-"""Each method's error against the exact filter on the same paths, and its cost.
-
-python benchmarks/methods.py
-
-It takes about half an hour, most of it for particles at C's velocity 1000.
-"""
+"""Each method's error against the exact filter on the same paths, and its cost."""
 
 import time
 import warnings
 
-from common import CASES, FEEDFORWARD, table
+from networks import CASES
 
 import pathmi_xr as pm
+
+from ..common import FEEDFORWARD, table
+from ..sections import section
 
 STEEP = "-> X; 2\nX -> ; X/2\n-> H; 2*X\nH -> ; H\n-> Y; 20*H^4/(8^4 + H^4)\nX = 4; H = 8"
 BURSTS = "-> X; 0.2\nX -> ; X\n-> H; 5*X\nH -> ; H\n-> Y; 5*H"
@@ -92,7 +90,8 @@ def rows():
         )
 
 
-if __name__ == "__main__":
+@section
+def errors_and_costs():
     errors = [
         f"{m}, {x}"
         for m in ("moments", "particles")

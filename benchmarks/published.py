@@ -1,8 +1,9 @@
-"""The public single-cell tables: how each is read, and the facts that its authors' files give."""
+"""Other people's tables and models: how each is read, and the facts that its source gives."""
 
 from pathlib import Path
 
 import pathmi_xr as pm
+from pathmi_xr.model.expression import walk
 
 #: For each file: its columns, and then its cells, its values and their sum.
 FILES = {
@@ -44,6 +45,20 @@ X ~ poisson(50); Y ~ poisson(100)
 every 2: F ~ normal(X, 10)
 every 2: G ~ normal(Y, 10)
 """
+#: For each model: its input, its output, and the telegraph that drives it.
+DRIVEN = {
+    325: ("L", "A", "telegraph(10, 200, 300, 300)"),
+    316: ("X", "Z", "telegraph(0, 100, 3, 3)"),
+    860: ("TF1", "TF1target_mRNA", "telegraph(10, 100, 1000, 1000)"),
+}
+OPTIONS = {"falling_factorials": True, "repair_laws": True}
+
+
+def horizon_of(net):
+    """A time past the schedule's first steps."""
+    conditions = [x for event in net.events for x in event.conditions()]
+    parts = (dict(net.values).get(part, part) for x in conditions for part in walk(x))
+    return 1.3 * max([77.0, *(x for x in parts if isinstance(x, float) and x < 1e4)])
 
 
 def read(folder, name):

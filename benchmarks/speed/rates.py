@@ -1,77 +1,16 @@
-"""How right, how honest and how fast `information_rate` is.
-
-python benchmarks/rates.py [references] [coverage] [sweep] [gains]
-"""
-
-import sys
-import time
+"""What `information_rate` costs on small networks."""
 
 import numpy as np
-from common import RATES, TELEGRAPH, TELEGRAPH_RATES, table
+from networks import RATES
 
 import pathmi_xr as pm
 
-
-def cpu(function, *arguments, **options):
-    """The processor's seconds for a whole job on one thread, and its result."""
-    start = time.process_time()
-    result = function(*arguments, **options).compute(scheduler="synchronous")
-    return time.process_time() - start, result
+from ..common import cpu, table
+from ..common import question as question_of
+from ..sections import section
 
 
-def questions():
-    for name, case in RATES.items():
-        question = pm.network(case["model"]), case["source"], case["target"]
-        yield name, case, question
-
-
-def references():
-    def rows():
-        for name, case, question in questions():
-            cpu(pm.information_rate, *question)
-            seconds, found = cpu(pm.information_rate, *question)
-            ours, theirs = (
-                found.transfer_entropy_rate.values,
-                np.array([case["forward"], case["backward"]]),
-            )
-            distance = (ours - theirs)[:, 0] / (np.hypot(ours[:, 1], theirs[:, 1]) + 1e-300)
-            mean, sem = found.mutual_information_rate.values
-            cells = (
-                bool(found.converged),
-                f"{mean:.5g}",
-                f"{sem / mean:.2%}",
-                f"{abs(distance).max():.1f}",
-            )
-            yield name, *cells, f"{seconds:.1f}"
-
-    header = [
-        "network",
-        "converged",
-        "rate",
-        "sem",
-        "standard errors off",
-        "seconds",
-    ]
-    table("Default arguments", header, rows())
-
-
-def coverage(seeds=200):
-    def rows():
-        for values, truth in TELEGRAPH_RATES.items():
-            net = pm.network(TELEGRAPH % values)
-            runs = [cpu(pm.information_rate, net, "On", "Y", seed=seed)[1] for seed in range(seeds)]
-            mean, sem = np.transpose([run.mutual_information_rate.values for run in runs])
-            covered = np.mean(abs(mean - truth) <= 1.96 * sem)
-            yield (
-                values,
-                f"{covered:.1%}",
-                f"{np.median(sem / mean):.2%}",
-                sum(bool(x.converged) for x in runs),
-            )
-
-    table(f"Closed forms, {seeds} seeds", ["a, b, c", "covered", "median sem", "converged"], rows())
-
-
+@section
 def sweep():
     net = pm.network(pm.example("feedforward").text.replace("k2 = 0.1", "k2 = k1/10"))
     options = {"parameters": {"k1": np.geomspace(0.1, 30, 12)}}
@@ -106,11 +45,13 @@ def likelihood_seconds(question, found, error):
     return seconds / paths.sample.size / float(paths.time[-1]) * variance / error**2
 
 
+@section
 def gains(precision=0.003):
     ratios = []
 
     def rows():
-        for name, _, question in questions():
+        for name, case in RATES.items():
+            question = question_of(case)
             seconds, found = cpu(pm.information_rate, *question, precision=precision)
             if seconds < 20:  # again, now that it is compiled
                 seconds, found = cpu(pm.information_rate, *question, precision=precision)
@@ -128,9 +69,3 @@ def gains(precision=0.003):
 
     header = ["network", "converged", "seconds", "by likelihood", "gain", "gain at the sem reached"]
     table(f"Against the exact filter's likelihood, at a precision of {precision}", header, rows())
-
-
-if __name__ == "__main__":
-    for section in (references, coverage, sweep, gains):
-        if section.__name__ in sys.argv or len(sys.argv) == 1:
-            section()

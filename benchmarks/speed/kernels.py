@@ -1,26 +1,22 @@
-"""Every speed and memory figure, as Markdown tables.
+"""The kernels on one core and on two, and how their time and memory grow."""
 
-python benchmarks/speed.py [SECTION ...]
-
-The sections are listed at the end of this file.
-"""
-
-import platform
-import sys
 import tempfile
 from functools import partial
 from unittest import mock
 
-import numba
 import numpy as np
-from baselines import (
-    rebop_mass_action,
-    rebop_per_event,
-    riccati_by_odeint,
-    scipy_per_event,
-    values_of,
-)
-from common import (
+
+import pathmi_xr as pm
+from pathmi_xr._jit.emit import call
+from pathmi_xr._jit.tape import MOST_LANES
+from pathmi_xr.filters.moment_closure import running
+from pathmi_xr.filters.protocol import Task
+from pathmi_xr.filters.registry import FILTERS, checked_settings
+from pathmi_xr.observation.observers import information_problem
+from pathmi_xr.simulation.request import Paths
+from pathmi_xr.system.reaction_system import ReactionSystem
+
+from ..common import (
     FEEDFORWARD,
     SETUPS,
     in_new_process,
@@ -32,17 +28,14 @@ from common import (
     timed,
     warm_ratio,
 )
-from llvmlite.binding import get_host_cpu_name
-
-import pathmi_xr as pm
-from pathmi_xr._jit.emit import call
-from pathmi_xr._jit.tape import MOST_LANES
-from pathmi_xr.filters.moment_closure import running
-from pathmi_xr.filters.protocol import Task
-from pathmi_xr.filters.registry import FILTERS, checked_settings
-from pathmi_xr.observation.observers import information_problem
-from pathmi_xr.simulation.request import Paths
-from pathmi_xr.system.reaction_system import ReactionSystem
+from ..sections import section
+from .baselines import (
+    rebop_mass_action,
+    rebop_per_event,
+    riccati_by_odeint,
+    scipy_per_event,
+    values_of,
+)
 
 
 def information(net, **options):
@@ -66,6 +59,7 @@ def against_rebop(ours, net, horizon):
 REBOP = ["ns per event", "ratio to rebop, a call per path", "ratio to rebop's inner loop"]
 
 
+@section
 def kernels():
     def rows():
         for name, (net, horizon, samples) in SETUPS.items():
@@ -83,12 +77,12 @@ def kernels():
     table("One core", ["job", *REBOP, "times faster than SciPy"], rows())
 
 
-@numba.njit
 def repeat(address, rows, extra, constants, count):
     for _ in range(count):
         call(address, rows, extra, constants, MOST_LANES)
 
 
+@section
 def profile():
     """Time each part of the moment kernel by itself, on the lanes that a run leaves behind."""
 
@@ -118,6 +112,7 @@ def profile():
     table("The moment kernel's parts, ns per lane", header, rows())
 
 
+@section
 def filters():
     exact = partial(per_event, information, FEEDFORWARD, 200, 30, method="exact")
     particles = partial(
@@ -135,6 +130,7 @@ def filters():
     )
 
 
+@section
 def stimuli():
     """A periodic input against a constant one of the same mean, in jobs of about a second."""
     rests = {
@@ -157,6 +153,7 @@ def stimuli():
     table("A periodic input's time per event, over a constant one's", ["network", *jobs], rows)
 
 
+@section
 def theory():
     k3 = np.geomspace(0.1, 40, 1000)
     base = values_of(FEEDFORWARD)
@@ -178,6 +175,7 @@ def theory():
     table("A stationary sweep of 1,000 points", ["ms", "ms with odeint", "times faster"], [row])
 
 
+@section
 def tasks():
     def rows():
         for name, function, samples, options in [
@@ -201,8 +199,12 @@ def rates(samples, **options):
     return pm.summarize(pm.stationary_rate(paths)).compute(**options)
 
 
+@section
 def threads(samples=60_000):
-    code = "import speed as s; s.rates(9); print(s.timed(s.rates, %d, scheduler='synchronous')[0])"
+    code = (
+        "import benchmarks.speed.kernels as s; s.rates(9); "
+        "print(s.timed(s.rates, %d, scheduler='synchronous')[0])"
+    )
     system = ReactionSystem.of(FEEDFORWARD)
     problem = information_problem(system, ("A",), ("C",), "counts")
 
@@ -249,6 +251,7 @@ print(imported - start, time.perf_counter() - imported)
 """
 
 
+@section
 def waiting():
     with tempfile.TemporaryDirectory() as folder:
 
@@ -277,7 +280,7 @@ def waiting():
 
 
 GROWTH = """
-import re, speed as s, pathmi_xr as pm
+import re, benchmarks.speed.kernels as s, pathmi_xr as pm
 def job(**options):
     paths = s.information(s.FEEDFORWARD, method=%r, **options)
     pm.summarize(pm.stationary_rate(paths)).compute(scheduler="synchronous")
@@ -288,6 +291,7 @@ print(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])
 """
 
 
+@section
 def growth():
     def rows():
         for method, samples, longer, more in [
@@ -316,9 +320,10 @@ def growth():
     )
 
 
+@section
 def cpus():
     code = """
-import speed as s
+import benchmarks.speed.kernels as s
 for setup in s.SETUPS.values():
     s.information(setup[0], time=1, samples=1).compute()
     print(1e9 * min(s.per_event(s.information, *setup) for _ in range(2)))
@@ -332,21 +337,3 @@ for setup in s.SETUPS.values():
         for name, env in targets.items()
     )
     table("Moments by instruction set, ns per event", ["compiled for", *SETUPS], rows)
-
-
-if __name__ == "__main__":
-    print(f"{get_host_cpu_name()}, Python {platform.python_version()}, numba {numba.__version__}")
-    for section in (
-        kernels,
-        profile,
-        filters,
-        stimuli,
-        theory,
-        tasks,
-        threads,
-        waiting,
-        growth,
-        cpus,
-    ):
-        if section.__name__ in sys.argv or len(sys.argv) == 1:
-            section()

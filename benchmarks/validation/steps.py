@@ -1,20 +1,20 @@
 """What steps of second order do to the information, against four stages on the same paths.
 
-python benchmarks/steps.py [NETWORK ...]
-
 The intensity estimator and a hybrid filter's grid always take four stages, so they are left out.
+The mean may shift by 0.5% at most, and no further path may fail.
 """
 
-import sys
-import warnings
 from functools import partial
 from unittest import mock
 
 import numpy as np
-from common import CASES, RATES, TEXTBOOK, on_one_core, table
+from networks import CASES, RATES, TEXTBOOK
 
 import pathmi_xr as pm
 from pathmi_xr.filters.moment_closure import running
+
+from ..common import on_one_core, table
+from ..sections import section
 
 NETWORKS = {**CASES, **{f"{name} (rates)": x for name, x in RATES.items()}, **TEXTBOOK}
 #: The events of a path where a case has no horizon, and of all paths.
@@ -68,8 +68,7 @@ def rows(names):
             yield name, shift, f"{gaps.std():.2%}", failures, f"{ratio:.2f}"
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", pm.PathmiWarning)
-    names = [name for name in NETWORKS if name in sys.argv] or NETWORKS
+@section
+def second_order():
     header = ["network", "shift of the mean", "of one path", "further failures", "time ratio"]
-    table("The networks that take steps of second order", header, rows(names))
+    table("The networks that take steps of second order", header, rows(NETWORKS))

@@ -1,27 +1,18 @@
-"""Whether fits are right, and what they cost.
+"""Whether fits are right. `generated_models` runs on all cores."""
 
-python benchmarks/fitting.py TRACES_FOLDER [speed] [predation] [ush] [erk] [coverage] [generated]
-
-`generated` runs on all cores.
-"""
-
-import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 
 import dask
 import numpy as np
 import xarray as xr
-from common import table, timed, warm_ratio
-from forward_backward import CAMERA, M, forward, generator
 from generated_fits import judged_fit
-from scipy.linalg import expm
-from scipy.optimize import minimize
-from threadpoolctl import threadpool_limits
-from traces import PREDATION, read
 
 import pathmi_xr as pm
+
+from ..common import table, timed
+from ..published import PREDATION, read
+from ..sections import section
 
 #: The generated fits. Take others after any change that was made to suit these.
 CASES = range(200)
@@ -80,39 +71,6 @@ def generated():
     yield "Right models that their errors reject", "", sum(rejected)
 
 
-def speed():
-    net, names = pm.network(CAMERA), ["k_on", "k_off", "r", "gain", "noise"]
-    record = pm.simulate_record(net, "F", time=50, samples=200)
-    values, truth = record["F"].to_numpy().reshape(200, -1), np.log([0.3, 0.5, 8, 20, 30])
-    starts = truth + np.random.default_rng(0).uniform(-0.5, 0.5, (3, 5))
-
-    def plain(x):
-        step = expm(generator(*x[:3]) / 2)
-        return forward(values, step, np.eye(len(M))[0], x[3] * M + 100, x[4]).sum()
-
-    def search(make):
-        function, bounds = make(), np.c_[truth - 1, truth + 1]
-        found = (minimize(lambda x: -function(np.exp(x)), x, bounds=bounds) for x in starts)
-        return min(found, key=lambda x: x.fun).x
-
-    ours = partial(pm.likelihood_function, net, record, names)
-    gap = abs(search(ours) - search(lambda: plain)).max()
-    ratio = warm_ratio(lambda: timed(search, ours)[0], lambda: timed(search, lambda: plain)[0], 3)
-    yield f"The search's time over NumPy's (the estimates differ by {gap:.1%})", 1.5, f"{ratio:.2f}"
-    function, inside = ours(), []
-    frozen = function._frozen(0, np.arange(200), 1.0, function.levels[0])
-    shortcut = frozen.shortcut
-
-    def timed_shortcut(*arguments):
-        inside.append(timed(shortcut, *arguments))
-        return inside[-1][1]
-
-    timed_shortcut.work = shortcut.work
-    frozen.shortcut = timed_shortcut
-    added = [timed(function, np.exp(truth))[0] - inside[-1][0] for _ in range(50)]
-    yield "Milliseconds that a call adds to the filter's", 2, f"{1e3 * np.median(added):.2f}"
-
-
 def report(title, seconds, fit, warned, expected):
     rows = (
         (
@@ -132,17 +90,19 @@ def report(title, seconds, fit, warned, expected):
     print(*warned, sep="\n", flush=True)
 
 
-def predation(folder):
+@section
+def predation(traces):
     truth = {"birth": 1, "predation": 0.005, "death": 0.6}
     net = pm.with_values(pm.network(PREDATION), {x: 1.3 * y for x, y in truth.items()})
     over = {x: (y / 3, 3 * y) for x, y in truth.items()}
-    report("Predation", *fitted(net, read(folder, "lv_noise10"), over=over), truth)
+    report("Predation", *fitted(net, read(traces, "lv_noise10"), over=over), truth)
 
 
-def ush(folder):
+@section
+def ush(traces):
     net, record = (
         pm.network(ELONGATION),
-        read(folder, "ush_ms2_wide").query("region == 0 and time >= 4"),
+        read(traces, "ush_ms2_wide").query("region == 0 and time >= 4"),
     )
     record = record.assign(time=(record["time"] - 3) / 3).drop(columns="region")
     over = {
@@ -159,22 +119,19 @@ def ush(folder):
     print(f"From On to F: {mean:.3f} ± {sem:.3f} bits a minute; converged: {rate.converged.item()}")
 
 
-def erk(folder):
+@section
+def erk(traces):
     """Independent noise does not describe these traces, and the fit has to say so."""
-    record = read(folder, "erk_egf_sustained_long").drop(columns="dose")
+    record = read(traces, "erk_egf_sustained_long").drop(columns="dose")
     net = pm.network("every 2: F ~ normal(level, noise) \n level = 1000; noise = 10")
     report("ERK", *fitted(net, record, over={"level": (0, 1e4), "noise": (0, 1e4)}), {})
 
 
-if __name__ == "__main__":
-    folder = sys.argv[1]
-    wanted = sys.argv[2:] or ("speed", "predation", "ush", "erk", "coverage", "generated")
-    if "speed" in wanted:
-        with threadpool_limits(1):
-            table("200 cells of 100 frames", ("Figure", "At most", "Found"), speed())
-    for each in (x for x in (predation, ush, erk) if x.__name__ in wanted):
-        each(folder)
-    if "coverage" in wanted:
-        table("100 data sets", ("Parameter", "Intervals that cover, at least 88"), coverage())
-    if "generated" in wanted:
-        table(f"{len(CASES)} generated fits", ("Figure", "Limit", "Found"), generated())
+@section
+def blinking():
+    table("100 data sets", ("Parameter", "Intervals that cover, at least 88"), coverage())
+
+
+@section
+def generated_models():
+    table(f"{len(CASES)} generated fits", ("Figure", "Limit", "Found"), generated())

@@ -1,16 +1,14 @@
-"""Moments and hybrid against the exact filter on the same paths: errors, costs and warnings.
-
-python benchmarks/hybrid.py
-
-It takes about ten minutes, most of it for the exact filter on the largest grids.
-"""
+"""Moments and hybrid against the exact filter on the same paths: errors, costs and warnings."""
 
 import warnings
 
 import numpy as np
-from common import CASES, HARD, RATES, on_one_core, table
+from networks import CASES, HARD, RATES
 
 import pathmi_xr as pm
+
+from ..common import on_one_core, table
+from ..sections import section
 
 ESTIMATORS = ("likelihood", "intensity")
 #: The exact filter gets these many paths where its grid is large, and else the rest.
@@ -65,7 +63,8 @@ def summary(found):
         yield f"errors {label} that warn", f"{warned[chosen].sum():.0f} of {chosen.sum()}"
 
 
-if __name__ == "__main__":
+@section
+def closures():
     found, costs = [], ["cost over moments", "over the reference"]
     columns = [f"{method}: {x}, %" for method in ("moments", "hybrid") for x in ESTIMATORS]
     table("Against the exact filter", ["network", *columns, *costs], rows(RATES | CASES, found))

@@ -1,12 +1,12 @@
-"""Capacities and the stationary master equation: `python benchmarks/capacity.py`."""
-
-import warnings
+"""Capacities, against channels that are solved numerically and against each other."""
 
 import numpy as np
-from common import on_one_core, table, timed, warm_ratio
 from forward_backward import CAMERA
 
 import pathmi_xr as pm
+
+from ..common import on_one_core, table, warm_ratio
+from ..sections import section
 
 CHANNELS = {
     "One frame": (
@@ -78,18 +78,14 @@ def gene():
         )
 
 
-def sizes():
-    cascade = "-> X; k \n X -> ; X \n -> Y; 1 + X \n Y -> ; Y \n"
-    for name, text in {"Two": "k = 200", "Three": "k = 10 \n -> Z; 1 + Y \n Z -> ; Z"}.items():
-        seconds, ds = timed(pm.stationary_information, pm.network(cascade + text), "X", "Y")
-        yield name, f"{ds.states.item():,}", f"{ds.lost_mass:.0e}", f"{seconds:.1f}"
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("always")
-    table("The master equation", ("Species", "States", "Lost mass", "Seconds"), sizes())
+@section
+def channels():
     header = "Channel", "Capacity", "Expected", "Worst weight", "Covered of 100"
     table("Reference channels", header, references())
+
+
+@section
+def doses():
     header = (
         "Capacity",
         "By particles",

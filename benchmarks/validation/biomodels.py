@@ -1,30 +1,18 @@
 """Read, simulate and integrate every SBML file in a folder, beside libroadrunner if it is there.
 
-python benchmarks/biomodels.py FOLDER
-
 The mean fields are compared at a system size large enough for initial counts not to be rounded,
 relative to each species' largest amount.
 """
 
-import sys
-import warnings
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
-from common import table, timed
 
 import pathmi_xr as pm
-from pathmi_xr.model.expression import walk
 
-OPTIONS = {"falling_factorials": True, "repair_laws": True}
-
-
-def horizon_of(net):
-    """A time past the schedule's first steps."""
-    conditions = [x for event in net.events for x in event.conditions()]
-    parts = (dict(net.values).get(part, part) for x in conditions for part in walk(x))
-    return 1.3 * max([77.0, *(x for x in parts if isinstance(x, float) and x < 1e4)])
+from ..common import table, timed
+from ..published import OPTIONS, horizon_of
+from ..sections import section
 
 
 def simulated(path):
@@ -70,7 +58,7 @@ def rows(folder):
         yield path.stem, outcome, f"{seconds:.1f}", find_spec("roadrunner") and disagreement(path)
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", pm.PathmiWarning)
+@section
+def reading(biomodels):
     header = ["file", "simulated", "seconds", "mean field against libroadrunner"]
-    table("Real models", header, rows(Path(sys.argv[1])))
+    table("Real models", header, rows(biomodels))

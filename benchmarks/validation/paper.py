@@ -1,23 +1,20 @@
-"""All the right answers: the exact values, and the stored full-size runs against the paper's.
+"""The exact values, and the stored full-size runs against the paper's.
 
-    python benchmarks/accuracy.py [FOLDER]
-
-FOLDER holds Moor and Zechner's values, which are theirs and so not in this repository:
+The folder `paper` holds Moor and Zechner's values, which are theirs and so not in this repository:
 published_fig1.csv (time, mean, std), published_fig2.csv (species, velocity, rate, sem) and
 published_fig3.csv (mu, forward, forward_sem, backward, backward_sem). A share of the allowance
-above 1 is a miss; docs/methods.md explains those of the default closure.
+above 1 is a miss; docs/accuracy.md explains those of the default closure.
 """
-
-import sys
-import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import CASES, FEEDFORWARD, HERE, table
+from networks import CASES
 
 import pathmi_xr as pm
+
+from ..common import FEEDFORWARD, HERE, table
+from ..sections import section
 
 
 def compare(ours, expected, error, slack=0.0):
@@ -96,20 +93,14 @@ def exact_values():
             yield row
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", pm.ClosureWarning)
-    columns = ["standard errors", "share of allowance"]
-    if len(sys.argv) > 1:
-        table(
-            "Largest difference from the paper", ["values", *columns], published(Path(sys.argv[1]))
-        )
-        table(
-            "The same with closure='gamma'",
-            ["values", *columns],
-            with_gamma_closure(Path(sys.argv[1])),
-        )
-    table(
-        "Difference from exact values: likelihood, then intensity",
-        ["case", *columns * 2],
-        exact_values(),
-    )
+@section
+def figures(paper):
+    header = ["values", "standard errors", "share of allowance"]
+    table("Largest difference from the paper", header, published(paper))
+    table("The same with closure='gamma'", header, with_gamma_closure(paper))
+
+
+@section
+def exact():
+    header = ["case", *["standard errors", "share of allowance"] * 2]
+    table("Difference from exact values: likelihood, then intensity", header, exact_values())

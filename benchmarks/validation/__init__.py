@@ -1,0 +1,1 @@
+"""Whether its results are right, and their error bars honest."""
