@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 import pathmi_xr as pm
 from pathmi_xr import filters
+from pathmi_xr.estimators.registry import estimator_named
 from pathmi_xr.filters import registry
 from pathmi_xr.filters.protocol import Task
 from pathmi_xr.model.values import point_values
@@ -69,7 +70,9 @@ def paths_of(net, samples=3, horizon=3.0):
 
 def run(method, problem, paths, estimator="likelihood"):
     settings = registry.checked_settings(10**6, {"tolerance": 1e-11, "step_tolerance": 1e-6})
-    outcome = registry.FILTERS[method].run(Task(problem, paths, settings, estimator))
+    outcome = registry.FILTERS[method].run(
+        Task(problem, paths, settings, estimator_named(estimator))
+    )
     assert not outcome.status.any()
     return outcome.records
 

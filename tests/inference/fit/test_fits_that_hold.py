@@ -165,7 +165,7 @@ def test_sharp_frames_of_many_molecules(affordable, monkeypatch):
     record = pm.simulate_record(model(text), "F", time=15, samples=20)
     if not affordable:
         monkeypatch.setattr(choosing, "_AFFORDABLE", 0)
-        monkeypatch.setattr(choosing, "_DEARER", 0)
+        monkeypatch.setattr("pathmi_xr.filters.choice._RIVAL_SHARE", np.inf)
     fit = fitted(text.replace("s = 0.1", "s = 1"), record, {"s": (0.01, 10)})
     expected = (record["F"] - record["F"].round()).pow(2).mean() ** 0.5
     assert fit.estimate.item() == pytest.approx(expected, 1e-3) and fit.method == "exact"
@@ -176,7 +176,7 @@ def test_a_closure_is_corrected_to_the_exact_fit(monkeypatch):
     record = pm.simulate_record(model(text), "F", time=20, samples=20)
     exact = fitted(text, record, {"k": (0.1, 30)})
     monkeypatch.setattr(choosing, "_AFFORDABLE", 0)
-    monkeypatch.setattr(choosing, "_DEARER", 0)
+    monkeypatch.setattr("pathmi_xr.filters.choice._RIVAL_SHARE", np.inf)
     fit = fitted(text, record, {"k": (0.1, 30)}, grid=[])
     assert (exact.method, fit.method, fit.converged) == ("exact", "hybrid", True)
     width = (exact.upper - exact.lower).item()

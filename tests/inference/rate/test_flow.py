@@ -17,7 +17,7 @@ from networks import EXTENDED, TELEGRAPH
 
 import pathmi_xr as pm
 from pathmi_xr.__main__ import main
-from pathmi_xr.inference.paths import job
+from pathmi_xr.inference.paths import filtered
 
 SIZES = {"exact": (2000, 0), "hybrid": (4000, 0.03), "particles": (300, 0.03)}
 CASCADE = pm.network("-> A; 2\nA -> ; A\n-> B; A\nB -> ; B\n-> C; 2*B\nC -> ; C")
@@ -44,7 +44,7 @@ def test_the_other_estimators(name, estimator):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_what_a_third_party_explains_is_exactly_zero(method, monkeypatch):
-    monkeypatch.setattr(job, "Task", None)
+    monkeypatch.setattr(filtered, "Task", None)
     assert not assert_extended("common_driver_given", method, 4).mutual_information.any()
     relayed = pm.path_information(CASCADE, "A", "C", given="B", time=3, method=method, samples=4)
     assert not relayed.mutual_information.any()
