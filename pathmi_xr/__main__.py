@@ -83,7 +83,8 @@ def _network(options: argparse.Namespace) -> pm.Network:
 
 
 def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: x for name in names if (x := getattr(options, name)) is not None}
+    values = {name: getattr(options, name) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _rates(options: argparse.Namespace) -> xr.Dataset:
@@ -95,7 +96,8 @@ def _rates(options: argparse.Namespace) -> xr.Dataset:
     shared = _given(options, "observe", "seed", "method", "max_work")
     shared["given"] = ",".join(options.given)
     if options.precision is not None:
-        if (name := first_of(by_hand | _given(options, "burn_in"))) is not None:
+        name = first_of(by_hand | _given(options, "burn_in"))
+        if name is not None:
             raise ValueError(f"--precision chooses --{name.replace('_', '-')} itself; drop one.")
         rates = pm.information_rate(net, source, target, **shared, precision=options.precision)
         rates = pm.in_bits(rates) if options.bits else rates
@@ -127,11 +129,15 @@ def _report(rates: xr.Dataset) -> None:
     if "simultaneous_information_rate" in rates:
         rows["simultaneous information"] = rates["simultaneous_information_rate"]
     if "converged" in rates:
-        samples, method, start = (rates[name].item() for name in ("samples", "method", "burn_in"))
+        samples = rates["samples"].item()
+        method = rates["method"].item()
+        start = rates["burn_in"].item()
         end = start + rates["window"].item()
     else:
         rows["drift (late minus early rate)"] = rates["rate_drift"]
-        samples, start, end = (attrs[x] for x in ("samples", "window_start", "time"))
+        samples = attrs["samples"]
+        start = attrs["window_start"]
+        end = attrs["time"]
         method = attrs.get("method") or rates["method"].item()
     given = f" given {attrs['given']}," if "given" in attrs else ""
     print(
@@ -139,7 +145,8 @@ def _report(rates: xr.Dataset) -> None:
         f"({samples} paths, {method}, t = {start:g} to {end:g})"
     )
     for name, row in rows.items():
-        mean, sem = (float(row.sel(statistic=key)) for key in ("mean", "sem"))
+        mean = float(row.sel(statistic="mean"))
+        sem = float(row.sel(statistic="sem"))
         error = "" if mean == float("inf") else f" +/- {sem:.2g}"
         print(f"  {name:<{max(map(len, rows))}}  {mean:>11.5g}{error}")
     if "converged" in rates:

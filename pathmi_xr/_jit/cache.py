@@ -75,7 +75,8 @@ class DiskCache(NullCache):
         return cache_folder() / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:40]}.kernel"
 
     def load_overload(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
-        if (stored := self.read(sig, target_context.codegen())) is None:
+        stored = self.read(sig, target_context.codegen())
+        if stored is None:
             return None
         target_context.refresh()
         return CompileResult._rebuild(target_context, *stored)

@@ -219,10 +219,14 @@ def _from_library(name: str, plain: Callable[..., float]) -> Callable[..., Trace
     return _in_double(lambda x: _apply(name, plain, x))
 
 
-sinh, cosh, arcsin, arccos, arctan, arcsinh, arccosh, arctanh = (
-    _from_library(name.replace("arc", "a"), getattr(np, name))
-    for name in ("sinh", "cosh", "arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh")
-)
+sinh = _from_library("sinh".replace("arc", "a"), np.sinh)
+cosh = _from_library("cosh".replace("arc", "a"), np.cosh)
+arcsin = _from_library("arcsin".replace("arc", "a"), np.arcsin)
+arccos = _from_library("arccos".replace("arc", "a"), np.arccos)
+arctan = _from_library("arctan".replace("arc", "a"), np.arctan)
+arcsinh = _from_library("arcsinh".replace("arc", "a"), np.arcsinh)
+arccosh = _from_library("arccosh".replace("arc", "a"), np.arccosh)
+arctanh = _from_library("arctanh".replace("arc", "a"), np.arctanh)
 
 
 def factorial(x: Traced) -> Traced:

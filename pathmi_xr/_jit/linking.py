@@ -60,7 +60,8 @@ class _Unbuilt(JITCodeLibrary):
         graph = {}
         pending = [self]
         while pending:
-            if (library := pending.pop()) not in graph:
+            library = pending.pop()
+            if library not in graph:
                 graph[library] = getattr(library, "callees", [])
                 pending += graph[library]
         *others, root = map(

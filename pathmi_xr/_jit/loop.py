@@ -173,7 +173,8 @@ class Loop:
         """One loop over the lanes, which adds to the nodes `kept` in a row or on the stack."""
         builder = self.builder
         entry = self.builder.block
-        body, done = (builder.append_basic_block(name) for name in ("lanes", "done"))
+        body = builder.append_basic_block("lanes")
+        done = builder.append_basic_block("done")
         builder.branch(body)
         builder.position_at_end(body)
         lane = self.memory.lane = builder.phi(WORD)

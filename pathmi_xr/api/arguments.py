@@ -99,11 +99,10 @@ def sweep_for(
     stationary = one_of("start", start, STARTS) == "stationary"
 
     def lower(system: ReactionSystem) -> ReactionSystem:
-        if (
-            name := first_of(
-                x for x in named if x in net.random and x not in (*net.species, *system.random)
-            )
-        ) is not None:
+        name = first_of(
+            x for x in named if x in net.random and x not in (*net.species, *system.random)
+        )
+        if name is not None:
             raise ValueError(
                 f"parameters gives {name} a number, so it is no longer random; drop one."
             )
@@ -233,7 +232,8 @@ def warn_of_idle_events(net: ReactionSystem, values: Values) -> None:
     """By Antimony's rule, `at (time >= 0)` never fires, which in a sweep is seldom meant."""
     for event in timing_of(net).events:
         if event.initially and TIME in walk(event.trigger):
-            before, now = (value_at(event.trigger, values, time) != 0 for time in (-1e-300, 0.0))
+            before = value_at(event.trigger, values, -1e-300) != 0
+            now = value_at(event.trigger, values, 0.0) != 0
             if np.any(now & ~np.asarray(before)):
                 message = (
                     f"{event.where}: the trigger already holds at time 0, so the event does not "

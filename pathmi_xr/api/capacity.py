@@ -34,14 +34,16 @@ def _checked_inputs(inputs: ArrayLike) -> np.ndarray:
     if values.ndim > 1 or not 0 < len(values) <= _MOST_INPUTS or not np.isfinite(values).all():
         raise ValueError(f"inputs must list from 1 to {_MOST_INPUTS} finite values of the source.")
     unique, counts = np.unique(values, return_counts=True)
-    if (value := first_of(unique[counts > 1])) is not None:
+    value = first_of(unique[counts > 1])
+    if value is not None:
         raise ValueError(f"inputs lists {value:g} more than once; keep one.")
     return values
 
 
 def _checked_source(net: Network, source: str) -> str:
     require_network(net)
-    if (name := settable(net, source)) in net.moving:
+    name = settable(net, source)
+    if name in net.moving:
         raise ValueError(
             f"The source of a capacity is a parameter, and {name!r} is a species that reactions "
             f"change. To vary its first count, write '{name} = dose' and name dose. For its whole "

@@ -201,7 +201,8 @@ def dataset(
     """
     used = {dim for dims, _ in variables.values() for dim in dims}
     coords = {name: coordinate(name, values) for name, values in labels.items() if name in used}
-    if (name := first_of((variables.keys() | coords.keys()) & sweep_coords.keys())) is not None:
+    name = first_of((variables.keys() | coords.keys()) & sweep_coords.keys())
+    if name is not None:
         raise ValueError(f"{name!r} clashes with a name of the results, so it cannot be swept.")
     data = {
         name: (dims, values, (described or {}).get(name) or describe(name, "given" in attrs))

@@ -105,9 +105,8 @@ def reported(sweep: Sweep, observed: Species, wanted: Species, smooth: bool) -> 
 
 def with_distribution(job: _Beliefs, sweep: Sweep, distribution: bool | int) -> _Beliefs:
     """The job, with the bins that the `distribution` argument asks for."""
-    if (
-        name := first_of(x.name for x in job.net.units if distribution and x.name in job.species)
-    ) is not None:
+    name = first_of(x.name for x in job.net.units if distribution and x.name in job.species)
+    if name is not None:
         raise ValueError(
             f"distribution is over counts, and {name!r} is a signal; leave it out of species."
         )

@@ -98,7 +98,8 @@ def maximize_information(
         )
     sweep = make_sweep(net, parameters, reserved_names().union(_TAKEN))
     box = Box(*zip(*ranges.values(), strict=True))
-    if (name := first_of(ranges.keys() & sweep.overrides.keys())) is not None:
+    name = first_of(ranges.keys() & sweep.overrides.keys())
+    if name is not None:
         raise ValueError(f"{name} is in both over and parameters; keep it in one.")
     # The network is checked all over the box, and at two of its corners.
     tried = box.values(np.vstack([0 * box.widths, box.spread(_TRIED_POINTS), box.widths]))

@@ -54,9 +54,9 @@ def rate_job(
     named = tuple(dict.fromkeys(name for pair in pairs for side in pair for name in side))
     sweep = sweep_for(net, parameters, named, taken=(*RATE_NAMES, *taken), drawn=False)
     steady = set(sweep.net.random).difference(net.moving)
-    if (
-        name := first_of(x for source, target, _ in pairs for x in source + target if x in steady)
-    ) is not None:
+    linked = (name for source, target, _ in pairs for name in source + target)
+    name = first_of(name for name in linked if name in steady)
+    if name is not None:
         raise ValueError(
             f"{name!r} is drawn once and never changes, so what is known of it has a limit and no "
             "rate. Use path_information, whose mutual_information tends to that limit."
@@ -228,10 +228,10 @@ def information_flow(
         )
     if conditioned not in (True, False):
         raise ValueError(f"conditioned must be True or False, not {conditioned!r}.")
-    pairs = (
-        ((x,), (y,), tuple(name for name in names if conditioned and name not in (x, y)))
-        for x, y in combinations(names, 2)
-    )
+    pairs = []
+    for first, second in combinations(names, 2):
+        others = tuple(name for name in names if name not in (first, second))
+        pairs.append(((first,), (second,), others if conditioned else ()))
     job, sweep, recorded = rate_job(
         net,
         pairs,

@@ -100,7 +100,8 @@ def _check_start(job: RecordJob, sweep: Sweep, record: Record) -> None:
     firsts = dict(zip(record.names, record.counts[rows].T, strict=True))
     differs, barred = other_starts(net, point, firsts, job.names)
     varies = any(np.ptp(sweep.values[name]) for name in (*net.moving, *record.names))
-    if (name := first_of(x for x in barred if barred[x].any() and not varies)) is not None:
+    name = first_of(x for x in barred if barred[x].any() and not varies)
+    if name is not None:
         sample = np.argmax(barred[name])
         raise record.error(
             rows[sample],
@@ -125,7 +126,8 @@ def _check_schedule(job: RecordJob, sweep: Sweep, record: Record, samples: list[
     observer = job.problem().observers[0]
     point = sweep.some_points()[0]
     _, until = recorded_events(job.net, point, observer, record.names, samples, record.times.max())
-    if (i := first_of(np.flatnonzero(until < np.inf))) is not None:
+    i = first_of(np.flatnonzero(until < np.inf))
+    if i is not None:
         row = record.edges[i] + np.searchsorted(samples[i].times, until[i])
         if (
             record.times[row] == until[i]
@@ -174,7 +176,8 @@ def record_job(
 ) -> PreparedRecord:
     """A smoother's times reach to the record's end. The `free` names vary from these values."""
     observed = species_names(net, (*record.names, *record.measured), "record")
-    if (name := first_of(record.conditions.keys() & (free or {}).keys())) is not None:
+    name = first_of(record.conditions.keys() & (free or {}).keys())
+    if name is not None:
         raise ValueError(f"The record sets {name} for each cell, so it cannot vary; drop one.")
     firsts = {name: float(x[0]) for name, x in record.conditions.items()} | dict(free or {})
     sweep = sweep_for(net, parameters, observed + wanted, start, placeholders=firsts)

@@ -38,12 +38,9 @@ def joined_along(ds: xr.Dataset) -> list[Hashable]:
     made = json.loads(ds.attrs["extent"]) if "extent" in ds.attrs else dict.fromkeys(usual, np.inf)
     made["statistic"] = len(STATISTICS)
     sizes = {name: 1 for name, label in ds.coords.items() if not label.ndim} | dict(ds.sizes)
-    return [
-        name
-        for name, size in sizes.items()
-        if size > made.get(name, 0)
-        or (name in labels and name in ds.coords and not ds[name].isin(labels[name].values).all())
-    ]
+    larger = [name for name, size in sizes.items() if size > made.get(name, 0)]
+    labelled = [name for name in sizes if name in labels and name in ds.coords]
+    return larger + [name for name in labelled if not ds[name].isin(labels[name].values).all()]
 
 
 def _attributes(ds: xr.Dataset) -> dict[Hashable, Any]:

@@ -65,7 +65,8 @@ def spectra(
         raise ValueError(
             "A gain is from one source to one target. Name one of each, or a sum of species."
         )
-    if (name := first_of(net.measured.keys() & {*flow[0], *flow[1]})) is not None:
+    name = first_of(net.measured.keys() & {*flow[0], *flow[1]})
+    if name is not None:
         raise ValueError(f"spectra takes no measurement, as {name!r} is; name what it measures.")
     names = flow[0] + flow[1]
     asked = None if frequency is None else _frequencies(frequency)

@@ -239,7 +239,8 @@ def gaussian_rate(
 
 def theory_sweep(net: Network, flow: Flow, parameters: Parameters, start: str = "initial") -> Sweep:
     sweep = sweep_for(net, parameters, sum(flow, ()), start, drawn=False)
-    if (name := first_of(sweep.net.random)) is not None:
+    name = first_of(sweep.net.random)
+    if name is not None:
         raise ValueError(
             f"The theories take no random value, as {name!r} is. Give it numbers with "
             f'parameters={{"{name}": ...}}, or use path_information or information_rate.'
@@ -252,9 +253,8 @@ def theory_sweep(net: Network, flow: Flow, parameters: Parameters, start: str = 
 def _theory(sweep: Sweep, flow: Flow, observe: str) -> tuple[Theory, Problem, dict[str, object]]:
     """The equations, their problem, and the arguments to record."""
     source, target, given = flow
-    if (
-        name := first_of(x for x in sum(flow, ()) if x in sweep.net.measured and observe != BLURRED)
-    ) is not None:
+    name = first_of(x for x in sum(flow, ()) if x in sweep.net.measured and observe != BLURRED)
+    if name is not None:
         raise ValueError(
             f"The analytical approximation takes no measurement, as {name!r} is. Use "
             "gaussian_rate, gaussian_information, information_rate or path_information."
@@ -267,7 +267,8 @@ def _theory(sweep: Sweep, flow: Flow, observe: str) -> tuple[Theory, Problem, di
 
 def _shared_jumps(sweep: Sweep, flow: Flow, times: np.ndarray) -> np.ndarray:
     """Points by times: what jumps of both sides at once add to the information, 0 or infinity."""
-    if not (shared := shared_reactions(sweep.net, *flow[:2])):
+    shared = shared_reactions(sweep.net, *flow[:2])
+    if not shared:
         return np.zeros((sweep.size, len(times)))
     firsts = [first_shared_jump(sweep.net, point, times, shared) for point in sweep.points()]
     return np.where(times > np.array(firsts)[:, None], np.inf, 0.0)

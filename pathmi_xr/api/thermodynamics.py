@@ -40,13 +40,15 @@ _NOTES = {
 
 def _solved_species(sweep: Sweep, named: Sequence[str]) -> tuple[str, ...]:
     net = sweep.net
-    if (name := first_of(x for x in net.random if x not in net.species)) is not None:
+    name = first_of(x for x in net.random if x not in net.species)
+    if name is not None:
         raise ValueError(
             f"stationary_information takes no random parameter, as {name!r} is. Give it a value, "
             "or sweep it, with `parameters`."
         )
     species = settling(net)
-    if (name := first_of(x for x in named if x not in species)) is not None:
+    name = first_of(x for x in named if x not in species)
+    if name is not None:
         raise ModelError(
             f"{name!r} has no stationary distribution of its own here. Name species that reactions "
             "both make and remove; for measurements and sums, use path_information."
@@ -56,7 +58,8 @@ def _solved_species(sweep: Sweep, named: Sequence[str]) -> tuple[str, ...]:
 
 def _warn(sweep: Sweep, balances: list[Balance]) -> None:
     for field, (kind, subject, reason) in _NOTES.items():
-        if len(where := np.flatnonzero([len(getattr(x, field)) for x in balances])):
+        where = np.flatnonzero([len(getattr(x, field)) for x in balances])
+        if len(where):
             reaction = sweep.net.reactions[getattr(balances[where[0]], field)[0]]
             warn_at_call(
                 kind(f"{subject}{sweep.describe(where)}: '{shorten(str(reaction), 120)}' {reason}")

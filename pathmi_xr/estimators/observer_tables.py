@@ -98,10 +98,10 @@ def tabulate_observer(problem: Problem, number: int) -> ObserverTables:
 def rated_reactions(observer: Observer, tables: ObserverTables) -> list[int]:
     """An observer's reactions, with NONE for each whose rate is not needed."""
     channels = zip(observer.channels, tables.rated, strict=True)
-    return [
-        *observer.unseen,
-        *(k if rated else NONE for channel, rated in channels for k in channel),
-    ]
+    reactions = list(observer.unseen)
+    for channel, is_rated in channels:
+        reactions += channel if is_rated else [NONE] * len(channel)
+    return reactions
 
 
 def channel_rates(tables: ObserverTables, rates: list[Traced]) -> list[Traced]:

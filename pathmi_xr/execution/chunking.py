@@ -131,7 +131,8 @@ def checked_chunks(wanted: Chunks, sweep: Sweep) -> dict[str, int]:
     if wanted is None:
         return {}
     sizes = dict(wanted) if isinstance(wanted, Mapping) else {"sample": wanted}
-    if (dim := first_of(sizes.keys() - {"sample", *sweep.dims})) is not None:
+    dim = first_of(sizes.keys() - {"sample", *sweep.dims})
+    if dim is not None:
         raise ValueError(
             f"Cannot chunk along {dim!r}. {suggestion(str(dim), ['sample', *sweep.dims])}"
         )

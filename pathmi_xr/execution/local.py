@@ -166,7 +166,8 @@ def each_warning_once(
     waiting: list[_Held] = []
     if client:
         fresh = waiting
-        if (waiting := _WAITING.setdefault(client, fresh)) is fresh:
+        waiting = _WAITING.setdefault(client, fresh)
+        if waiting is fresh:
             client.subscribe_topic("warn", partial(_receive, waiting))
     token = _HELD.set(held)
     waiting.append(held)

@@ -18,7 +18,8 @@ _POLL_SECONDS = 0.1
 
 def _on_worker() -> Callable[[], bool] | None:
     """On a worker, a test of whether the scheduler has cancelled the current task."""
-    if not (worker := current_worker()):
+    worker = current_worker()
+    if not worker:
         return None
     key = worker.get_current_task()
     return lambda: getattr(worker.state.tasks.get(key), "state", "cancelled") == "cancelled"

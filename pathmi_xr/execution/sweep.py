@@ -167,7 +167,8 @@ def make_sweep(
         labels[key] = label.copy()
         units_of_label = {} if _is_temporal(label) else {"units": "1"}
         labels[key].attrs = {"long_name": str(key)} | units_of_label | label.attrs
-    if (clash := first_of(set(taken).intersection([*dims, *labels]))) is not None:
+    clash = first_of(set(taken).intersection([*dims, *labels]))
+    if clash is not None:
         raise ValueError(
             f"{clash!r} clashes with a dimension or variable of the results, so it cannot label a "
             "sweep; rename it."

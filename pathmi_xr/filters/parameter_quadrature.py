@@ -44,7 +44,8 @@ def _change(task: Task, coarse: Outcome, fine: Outcome, nodes: int) -> np.ndarra
         gaps = abs(fine.records - coarse.records)
         changes = [gaps[terms] * (ACCEPTED / allowed_change(fine.events)[:, None])]
         if task.readout:
-            new, old = (task.readout.rows.views(x) for x in (fine.records, gaps))
+            new = task.readout.rows.views(fine.records)
+            old = task.readout.rows.views(gaps)
             variances = abs(new["variances"]) + _LEAST_VARIANCE * (1 + new["deviations"] ** 2)
             changes += [old["deviations"] / np.sqrt(variances), old["variances"] / variances / 4]
     reached = np.arange(len(task.paths.times)) < fine.reached[:, None]

@@ -60,7 +60,8 @@ def make_prior(paths: Paths, observer: Observer) -> Prior:
     weights = np.concatenate([np.zeros(0), *(each.weights for each in factors)])
     lattices = lattice_nodes(paths, observer)
     carried = paths.net.carried
-    kinds = [LATTICE if x in lattices else DISCRETE if x in carried else MOVING for x in hidden]
+    kind_of = dict.fromkeys(carried, DISCRETE) | dict.fromkeys(lattices, LATTICE)
+    kinds = [kind_of.get(name, MOVING) for name in hidden]
     return Prior(
         states=states,
         weights=weights,

@@ -78,7 +78,8 @@ def checked_settings(
     An option that lists species may name them by their `aliases`.
     """
     known = options()
-    if (name := first_of(given.keys() - known.keys())) is not None:
+    name = first_of(given.keys() - known.keys())
+    if name is not None:
         raise TypeError(f"Unexpected keyword argument {name!r}. {suggestion(name, known)}")
     settings = {name: x.check(name, given.get(name, x.default)) for name, x in known.items()}
     for name, value in settings.items():

@@ -54,7 +54,8 @@ class Journal:
 
     def __call__(self, calls: Sequence[Call]) -> list[Any]:
         missing = [call for call in calls if (call.scope, call.key) not in self.results]
-        if (work := sum(call.work for call in missing)) > self.allowance:
+        work = sum(call.work for call in missing)
+        if work > self.allowance:
             raise Pending(missing)
         self.allowance -= work
         self.results |= {(call.scope, call.key): self.make(call) for call in missing}

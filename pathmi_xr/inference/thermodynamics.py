@@ -3,7 +3,7 @@
 The definitions are those of Hartich, Barato and Seifert (Phys. Rev. E 93:022116, 2016).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,11 +73,16 @@ def balance(
 ) -> Balance:
     states = run.solution.states
     weights = run.solution.weights
-    x, y, both = (
-        distinct(states[:, [species.index(name) for name in side]])[1]
-        for side in (source, target, source + target)
-    )
-    of_x, of_y, of_both = (np.log(np.bincount(labels, weights))[labels] for labels in (x, y, both))
+
+    def labels_of(side: Sequence[str]) -> np.ndarray:
+        return distinct(states[:, [species.index(name) for name in side]])[1]
+
+    x = labels_of(source)
+    y = labels_of(target)
+    both = labels_of(source + target)
+    of_x = np.log(np.bincount(x, weights))[x]
+    of_y = np.log(np.bincount(y, weights))[y]
+    of_both = np.log(np.bincount(both, weights))[both]
     jumps = dict(_jumps(net, species, run))
     learning = 0.0
     entropy = 0.0
@@ -86,7 +91,8 @@ def balance(
     merged = list[int]()
     for change, jump in jumps.items():
         rates = jump.rates.sum(axis=0)
-        if not len(here := np.flatnonzero((rates > 0) & (jump.ends >= 0))):
+        here = np.flatnonzero((rates > 0) & (jump.ends >= 0))
+        if not len(here):
             continue
         there = jump.ends[here]
         flows = weights[here] * rates[here]

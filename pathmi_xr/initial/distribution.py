@@ -301,10 +301,8 @@ class Start:
         columns = dict(zip(self.distribution.net.dynamic, counts.T, strict=True))
         factors = []
         for each in self.distribution.groups:
-            seen, hidden = (
-                tuple(name for name in names if name in each.group)
-                for names in (observer.observed, observer.hidden)
-            )
+            seen = tuple(name for name in observer.observed if name in each.group)
+            hidden = tuple(name for name in observer.hidden if name in each.group)
             factors += [each.factor(seen, hidden, columns, self.nodes)] if hidden else []
         return factors
 

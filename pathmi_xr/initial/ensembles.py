@@ -129,7 +129,8 @@ class SampledStart:
     def _error(self, sides: tuple[tuple[str, ...], ...]) -> float:
         """What wider neighbourhoods change, with the bias of counting and the ensemble's noise."""
         some = {name: x[:_TRIED] for name, x in self.columns.items()}
-        narrow, wide = (self._pointwise(sides, some, n * _FOR_COUNTS) for n in (1, _WIDER))
+        narrow = self._pointwise(sides, some, 1 * _FOR_COUNTS)
+        wide = self._pointwise(sides, some, _WIDER * _FOR_COUNTS)
         noise = narrow.std() / np.sqrt(self.tree(sum(sides, ())).n)
         # The blur of a neighbourhood grows as the square of its radius.
         growth = _WIDER ** (2 / sum(map(len, sides))) - 1

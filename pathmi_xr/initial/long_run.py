@@ -55,13 +55,11 @@ def _starts(
                 )
             rows = zip(factor.states, factor.weights, strict=True)
             options.append([(dict(zip(in_group, x, strict=True)), chance) for x, chance in rows])
-    return [
-        (
-            {name: x for counts, _ in case for name, x in counts.items()},
-            float(np.prod([x for _, x in case])),
-        )
-        for case in product(*options)
-    ]
+    cases = []
+    for case in product(*options):
+        first_counts = {name: x for counts, _ in case for name, x in counts.items()}
+        cases.append((first_counts, float(np.prod([share for _, share in case]))))
+    return cases
 
 
 def long_run(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, float]) -> LongRun:
@@ -77,9 +75,8 @@ def long_run(net: ReactionSystem, species: tuple[str, ...], point: Mapping[str, 
     homes = dict[bytes, int]()
     for counts, chance in sorted(starts, key=lambda start: -start[1]):
         start_values = {**point, **counts}
-        if (
-            home := homes.get(np.array([start_values[name] for name in species]).tobytes())
-        ) is not None:
+        home = homes.get(np.array([start_values[name] for name in species]).tobytes())
+        if home is not None:
             chances[home] += chance
             continue
         likely = likely_max_counts(plain, species, as_arrays(start_values))

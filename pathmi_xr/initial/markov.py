@@ -101,7 +101,8 @@ def _eliminated(rates: sparse.csr_array) -> np.ndarray | None:
     for i in range(size - 1, 0, -1):
         stop.check()
         near = slice(max(i - width, 0), i)
-        if not (leaving := matrix[i, near].sum()) > 0:
+        leaving = matrix[i, near].sum()
+        if not leaving > 0:
             return None
         matrix[near, i] /= leaving
         matrix[near, near] += matrix[near, i, None] * matrix[i, near]
@@ -145,7 +146,8 @@ def absorption(
         shape=(len(used), len(passing)),
     )
     chain = sparse.block_array([[rates[passing][:, passing], endings[:, used]], [back, None]])
-    if (weights := stationary_distribution(chain.tocsr())) is None:
+    weights = stationary_distribution(chain.tocsr())
+    if weights is None:
         return None
     chances = np.zeros(endings.shape[1])
     chances[used] = weights[len(passing) :] / (weights[len(passing) :].sum() or np.nan)

@@ -174,7 +174,8 @@ def solve(
         escapes = np.zeros(len(max_counts))
         if not classes[0]:
             # A path may also leave the box on its way to a closed class, and never come back.
-            if not (ends := absorption(box.rates, classes, box.leaks)) or np.isnan(ends[0]).any():
+            ends = absorption(box.rates, classes, box.leaks)
+            if not ends or np.isnan(ends[0]).any():
                 break
             chances, escapes = ends
         edges = escapes * (allowed / _REACHED)

@@ -69,7 +69,8 @@ def count_masses(
 
     None if there are more than `most` values in all.
     """
-    low, high = (np.atleast_1d(quantile(kind, arguments, share)) for share in (0.0, 1.0))
+    low = np.atleast_1d(quantile(kind, arguments, 0.0))
+    high = np.atleast_1d(quantile(kind, arguments, 1.0))
     if narrowed < 1:
         # No quantile can be computed this far out, so take Bernstein's bound.
         mean = STARTS[kind].mean(*arguments)

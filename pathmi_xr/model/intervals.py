@@ -150,7 +150,8 @@ class _Arithmetic:
 
     def corners(self, kind: str, x: Span, y: Span) -> Span:
         """For an operator that is monotone in each operand. 0 times infinity, and 0/0, are 0."""
-        first, second = (ends[:1] if ends.low is ends.high else ends for ends in (x, y))
+        first = x[:1] if x.low is x.high else x
+        second = y[:1] if y.low is y.high else y
         values = [self.plain(kind, a, b) for a in first for b in second]
         if kind != "pow":
             zeros = [(a == 0.0) | (kind == "mul" and b == 0.0) for a in first for b in second]

@@ -31,10 +31,12 @@ class Reaction:
     where: str = field(default="", compare=False)
 
     def __str__(self) -> str:
-        left, right = (
-            " + ".join(name if count == 1 else f"{count} {name}" for name, count in side)
-            for side in (self.reactants, self.products)
-        )
+
+        def written(side: Iterable[tuple[str, int]]) -> str:
+            return " + ".join(name if count == 1 else f"{count} {name}" for name, count in side)
+
+        left = written(self.reactants)
+        right = written(self.products)
         label = f"{self.name}: " if self.name else ""
         return label + f"{left} -> {right}; {format_formula(self.propensity)}".lstrip()
 

@@ -17,7 +17,8 @@ def overflowing_part(expr: Expr, values: Mapping[str, Any]) -> tuple[Any, ...] |
     for part in walk(expr):
         if is_operation(part, *_STEEP) and names(part) <= values.keys():
             with np.errstate(all="ignore"):
-                value, first = (evaluate(x, values) for x in (part, part[1]))
+                value = evaluate(part, values)
+                first = evaluate(part[1], values)
             if np.any(np.isinf(value) & np.isfinite(first) & (first != 0)):
                 return part
     return None

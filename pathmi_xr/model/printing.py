@@ -45,12 +45,12 @@ def _format(expr: Expr) -> tuple[str, int]:
             symbol, binding = (" && ", _AND) if kind == "and" else (" || ", _OR)
             return symbol.join(format_formula(x, _COMPARISON) for x in expr[1:]), binding
         case "interpolate" | "previous":
-            times, values = (
-                ", ".join(map(format_number, x)) for x in (rest[0].times, rest[0].values)
-            )
+            times = ", ".join(map(format_number, rest[0].times))
+            values = ", ".join(map(format_number, rest[0].values))
             return f"{kind}({first}, [{times}], [{values}])", _ATOM
         case "choice" if is_operation(first, "weighted"):
-            values, weights = (", ".join(format_formula(x[i]) for x in expr[1:]) for i in (1, 2))
+            values = ", ".join(format_formula(value) for _, value, _ in expr[1:])
+            weights = ", ".join(format_formula(weight) for _, _, weight in expr[1:])
             return f"choice({values}, weights = [{weights}])", _ATOM
         case _ if kind in COMPARISONS:
             sides = (format_formula(x, _SUM) for x in expr[1:])

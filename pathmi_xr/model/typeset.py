@@ -52,7 +52,9 @@ def network_latex(
 
     def measurement_line(each: Measurement) -> str:
         sign = "=" if each.kind == NOISELESS else r"\sim"
-        period, name, shown = (_formula(x, species) for x in (each.period, each.name, each.typed))
+        period = _formula(each.period, species)
+        name = _formula(each.name, species)
+        shown = _formula(each.typed, species)
         return rf"\text{{every }} {period}:\quad {name} {sign} {shown}"
 
     lines = r" \\ ".join(

@@ -201,7 +201,8 @@ def _check_signals(net: Network, values: Values) -> None:
     """Refuse a law that is fine at a signal's mean, and negative at another of its values."""
     trials = dict.fromkeys(net.dynamic, np.array([1, 2, 30, 1e3])[:, None])
     for name, (kind, first, second, *_) in net.signals.items():
-        first, second = (evaluate(net.written_out(x), values) for x in (first, second))
+        first = evaluate(net.written_out(first), values)
+        second = evaluate(net.written_out(second), values)
         reach = second * np.array([-1, -6, -_FAR, 1, 6, _FAR])[:, None]
         levels = [first, second] if kind == "telegraph" else list(first + reach)
         readers = [k for k, law in enumerate(net.propensities) if name in names(law)]
@@ -211,7 +212,8 @@ def _check_signals(net: Network, values: Values) -> None:
             with np.errstate(all="ignore"):
                 usual = evaluate(law, values | counts, snap=True)
                 rates = evaluate(law, values | counts | {name: level}, snap=True)
-            if (bad := (rates < 0) & ((usual >= 0) | (not counts))).any():
+            bad = (rates < 0) & ((usual >= 0) | (not counts))
+            if bad.any():
                 raise ModelError(
                     f"{reaction.where}: the signal {name} can be "
                     f"{np.broadcast_to(level, bad.shape)[bad][0]:.6g}, which makes the "
@@ -235,7 +237,8 @@ def _check_measurements(net: Network, values: Values) -> None:
                 for x in each.arguments
             ]
             valid = np.all(noise.valid(np, *map(np.asarray, arguments)))
-        if (value := first_of(period[~((period > 0) & (period < np.inf))])) is not None:
+        value = first_of(period[~((period > 0) & (period < np.inf))])
+        if value is not None:
             raise ModelError(f"{opening} has the period {value:.6g}; give a positive one.")
         if not valid:
             raise ModelError(
@@ -253,7 +256,8 @@ def check_signs(net: Network, values: Values) -> None:
         return
     trials = dict.fromkeys(net.dynamic, np.array([0, 1, 2, 3, 30, 1e3, 1e9])[:, None])
     for reaction, law in zip(net.reactions, net.propensities, strict=True):
-        if not (suspects := sorted(names(law) & negative)):
+        suspects = sorted(names(law) & negative)
+        if not suspects:
             continue
         with np.errstate(all="ignore"):
             rates = np.atleast_2d(evaluate(law, values | trials, snap=True))
@@ -314,7 +318,8 @@ def with_values(net: Network, values: Mapping[str, float]) -> Network:
 
 def _fitted(fit: Any) -> dict[str, float]:
     """A fit's estimates, with the other values that it was made at."""
-    if (dims := fit["estimate"].dims) != ("parameter",):
+    dims = fit["estimate"].dims
+    if dims != ("parameter",):
         raise ValueError(f"Select one fit with all its parameters first; this is over {dims}.")
     others = json.loads(fit.attrs["parameters"])
     held = {name: float(fit[name]) if isinstance(x, dict) else x for name, x in others.items()}

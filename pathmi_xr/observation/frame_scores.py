@@ -60,20 +60,20 @@ def frame_scores(problem: Problem) -> FrameScores:
         parts = ((x + y + z, 1), (z, 1), (x + z, -1), (y + z, -1)) if x and y else ()
         parts = () if forward.reduced == NOBODY else parts
         sums.append([(forward.full, names, sign) for names, sign in parts])
-    entries = [
-        (row, observer, tuple(name in names for name in measured[observer]), sign)
-        for row, parts in enumerate(sums)
-        for observer, names, sign in parts
-    ]
+    entries = []
+    for row, summands in enumerate(sums):
+        for observer, names, sign in summands:
+            is_in_set = tuple(name in names for name in measured[observer])
+            entries.append((row, observer, is_in_set, sign))
     observers = []
     places = dict[object, int]()
     first = 0
-    for number, names in enumerate(measured):
+    for number, seen in enumerate(measured):
         wanted = {flags for _, observer, flags, _ in entries if observer == number}
-        ordered = sorted(filter(any, wanted | {(True,) * len(names)}))
+        ordered = sorted(filter(any, wanted | {(True,) * len(seen)}))
         places |= {(number, flags): first + i for i, flags in enumerate(ordered)}
-        edges = first + np.cumsum([0, len(ordered), len(names), len(names)])
-        flags = np.array(ordered, bool).reshape(len(ordered), len(names))
+        edges = first + np.cumsum([0, len(ordered), len(seen), len(seen)])
+        flags = np.array(ordered, bool).reshape(len(ordered), len(seen))
         observers.append(ScoreRows(flags, *map(range, edges[:-1], edges[1:])))
         first = int(edges[-1])
     weights = np.zeros((len(sums), first))

@@ -94,7 +94,8 @@ def count_frames(
     """The frames of some measurements up to a horizon. Too many for one path are refused."""
     counts = [horizon / np.asarray(period) for period in periods_of(net, values, names)]
     for name, count in zip(names, counts, strict=True):
-        if (most := np.max(count)) > MAX_FRAMES * (1 + SAME_INSTANT):
+        most = np.max(count)
+        if most > MAX_FRAMES * (1 + SAME_INSTANT):
             raise ModelError(
                 f"The measurement {name} would have {most:.3g} frames by time {horizon:g}, past "
                 f"the limit of {MAX_FRAMES:,}. Lengthen its period, shorten the time, or observe "
@@ -165,7 +166,8 @@ def in_long_run(
     groups: list[dict[str, float]] = []
     for name in sorted(periods, key=periods.__getitem__, reverse=True):
         joined = (x for x in groups if _short_cycle([*x.values(), periods[name]]))
-        if (group := next(joined, None)) is None:
+        group = next(joined, None)
+        if group is None:
             groups.append(group := {})
         group[name] = periods[name]
     cycles = [_short_cycle([*group.values()]) or 0.0 for group in groups]

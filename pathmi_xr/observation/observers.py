@@ -136,11 +136,10 @@ class Problem:
 
     def by_observer(self) -> "Problem":
         """The problem in which each term is two: its full and its reduced log-likelihood."""
-        terms = (
-            replace(term, full=observer, reduced=NOBODY) if term.live else term
-            for term in self.terms
-            for observer in (term.full, term.reduced)
-        )
+        terms = []
+        for term in self.terms:
+            for observer in (term.full, term.reduced):
+                terms.append(replace(term, full=observer, reduced=NOBODY) if term.live else term)
         return replace(self, terms=tuple(terms))
 
     @property
@@ -186,7 +185,8 @@ def flow_problem(net: ReactionSystem, flows: tuple[Flow, ...], observe: str) -> 
     needed: dict[Species, list[Term]] = {}
     triples: list[tuple[Species, Species, Term]] = []
     for sender, receiver, given in flows:
-        reduced, full = (tuple(sorted({*receiver, *given, *x})) for x in ((), sender))
+        reduced = tuple(sorted({*receiver, *given, *()}))
+        full = tuple(sorted({*receiver, *given, *sender}))
         view = _view(net, reduced, observe)
         seeds = view.measures(sender).union(sender)
         linked = view.linked(seeds, view.closure(seeds))

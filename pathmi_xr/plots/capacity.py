@@ -54,7 +54,8 @@ def plot_capacity(
     first = not ax.has_data()
     for name, where, colour in curves_of(ax, data["capacity"], ("time", "statistic"), label):
         point = data.isel(where)
-        mean, sem = (point["capacity"].sel(statistic=key) for key in ("mean", "sem"))
+        mean = point["capacity"].sel(statistic="mean")
+        sem = point["capacity"].sel(statistic="sem")
         name = (name or "capacity") + _remark(point)
         ax.fill_between(
             times, mean - errors * sem, mean + errors * sem, color=colour, alpha=0.2, lw=0
@@ -72,7 +73,8 @@ def _probabilities(data: xr.Dataset, ax: "Axes | None", label: str) -> "Axes":
     ax = labelled_axes(ax, data["input"], chances)
     for name, where, colour in curves_of(ax, chances, ("input",), label):
         point = data.isel(where)
-        mean, sem = (point["capacity"].sel(statistic=key).item() for key in ("mean", "sem"))
+        mean = point["capacity"].sel(statistic="mean").item()
+        sem = point["capacity"].sel(statistic="sem").item()
         text = f"{mean:.3g} ± {sem:.1g} {data['capacity'].attrs.get('units', '')}"
         text += _remark(point)
         text = f"{name}: {text}" if name else text

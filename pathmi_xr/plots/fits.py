@@ -48,7 +48,8 @@ def plot_fit(fit: xr.Dataset, *, ax: "Sequence[Axes] | None" = None) -> np.ndarr
     >>> len(pm.plot_fit(pm.fit_record(net, record, over={"k": (0.1, 20)}, progress=False)))
     3
     """
-    if (dims := variable_of(fit, "estimate", (), "parameter").dims) != ("parameter",):
+    dims = variable_of(fit, "estimate", (), "parameter").dims
+    if dims != ("parameter",):
         raise ValueError(f"Select one point of the sweep first; this has {dims}.")
     count = fit.sizes["parameter"] + 2
     axes = _panels(count) if ax is None else np.ravel(ax)  # type: ignore[arg-type]
@@ -91,7 +92,8 @@ def _errors(histogram: "Axes", lags: "Axes", errors: xr.DataArray) -> None:
     steps = np.arange(1, min(_LAGS + 1, errors.sizes["frame"]))
     for name, where, colour in curves_of(lags, errors, ("sample", "frame"), ""):
         by_cell = errors.isel(where).transpose("sample", "frame").values
-        if not len(values := by_cell[~np.isnan(by_cell)]):
+        values = by_cell[~np.isnan(by_cell)]
+        if not len(values):
             continue
         label = f"{name}: {values.mean():.2f} ± {values.std():.2f}"
         shown = values.clip(edges[0], edges[-1])

@@ -67,7 +67,8 @@ def plot_flow(
     data = compute(data.squeeze([x for x in rates.dims if x not in expected_dims]), progress=False)
     names = list(dict.fromkeys([*data["source"].values, *data["target"].values]))
     data = data.reindex(source=names, target=names).transpose(*expected_dims)
-    mean, sem = (data["rates"].sel(statistic=key).values for key in ("mean", "sem"))
+    mean = data["rates"].sel(statistic="mean").values
+    sem = data["rates"].sel(statistic="sem").values
     doubted = np.broadcast_to(data["doubt"].values > 0, mean.shape) & (mean != 0)
     labels = np.char.add(np.char.mod("%.2g", mean), np.where(doubted, "?", ""))
 

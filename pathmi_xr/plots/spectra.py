@@ -53,7 +53,8 @@ def plot_spectra(
             )
     if not variable:
         for array, style in zip(arrays, styles.values(), strict=True):
-            if (name := str(array.attrs.get("long_name"))) not in ax.get_legend_handles_labels()[1]:
+            name = str(array.attrs.get("long_name"))
+            if name not in ax.get_legend_handles_labels()[1]:
                 ax.plot([], [], style, color="0.3", label=name)
     linear = variable in ("coherence", "information_density") or not (first > 0).any()
     ax.set(xscale="log", yscale="linear" if linear else "log")

@@ -99,7 +99,8 @@ def plot_sweep(
     for name, where, colour in curves:
         curve = array.isel(where)
         if "statistic" in curve.dims:
-            mean, sem = (curve.sel(statistic=key) for key in ("mean", "sem"))
+            mean = curve.sel(statistic="mean")
+            sem = curve.sel(statistic="sem")
             name = name or ("Monte Carlo" if named else "")
             ax.errorbar(
                 along, mean, errors * sem, fmt="o", ms=4, capsize=2, color=colour, label=name

@@ -14,7 +14,8 @@ def has_one_class(net: ReactionSystem, ranges: Ranges) -> bool:
     that takes one molecule whatever else is there, until only species are left that conservation
     fixes. False means that there may be several closed classes, or that they are hard to rule out.
     """
-    read = [name for name in net.moving if any(name in each for each in net.reads)]
+    in_laws = set().union(*net.reads)
+    read = [name for name in net.moving if name in in_laws]
     anywhere = ranges | dict.fromkeys(net.moving, ANY_COUNT)
     products: dict[str, list[set[str]]] = {name: [] for name in read}
     for law, change in zip(net.propensities, net.changes, strict=True):

@@ -67,7 +67,8 @@ def with_typical_signals(net: ReactionSystem) -> ReactionSystem:
 def with_firings(net: ReactionSystem, observed: Iterable[str]) -> ReactionSystem:
     """The network in which the reactions among some names are counted along each path."""
     wanted = set(observed)
-    if not (counted := [x.name for x in net.reactions if x.name in wanted]):
+    counted = [x.name for x in net.reactions if x.name in wanted]
+    if not counted:
         return net
     reactions = (
         replace(x, products=(*x.products, (x.name, 1))) if x.name in wanted else x

@@ -7,6 +7,7 @@ that the schedule stays the same on every path.
 
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import starmap
 
 from ..model.distributions import CONTINUOUS, COUNTING, NODES, REACH, REACHES, is_distribution, node
 from ..model.expression import TIME, Expr, degree, derivative, evaluate, names, rewrite, substitute
@@ -96,14 +97,15 @@ class _Lowering:
         options = {
             name: [x for other, x in assignments if other == name] for name in sorted(lifted)
         }
+
+        def by_number(name: str, formula: Expr) -> tuple[str, Expr]:
+            """An assignment to a lifted name sets the number of its formula instead."""
+            if name not in lifted:
+                return name, formula
+            return f"{name}@by", 1.0 + options[name].index(formula)
+
         self.events = tuple(
-            replace(
-                event,
-                assignments=tuple(
-                    (f"{name}@by", 1.0 + options[name].index(x)) if name in lifted else (name, x)
-                    for name, x in event.assignments
-                ),
-            )
+            replace(event, assignments=tuple(starmap(by_number, event.assignments)))
             for event in net.events
         )
         self.now = {name: present(name) for name in lifted}
@@ -152,7 +154,8 @@ def _directions(net: ReactionSystem) -> list[dict[str, int]]:
     random = random_names(net)
     directions = list[dict[str, int]]()
     for name in random:
-        if (slopes := whole_slopes(formulas[name], random)) is None:
+        slopes = whole_slopes(formulas[name], random)
+        if slopes is None:
             directions.append({name: 1})
             continue
         for direction in directions:

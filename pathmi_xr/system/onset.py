@@ -47,7 +47,8 @@ def onsets(net: ReactionSystem, point: Mapping[str, float], times: np.ndarray) -
             possible = may_fire(laws[k], ranges) & (starts >= now)
             onset[k] = starts[possible].min(initial=np.inf)
         first = min(waiting, key=onset.__getitem__)
-        if (now := onset[first]) == np.inf:
+        now = onset[first]
+        if now == np.inf:
             break
         waiting.remove(first)
         widen(ranges, changes[first])

@@ -91,7 +91,8 @@ class _Timings:
                 break
             copied = touching
         rates = set().union(*(names(net.written_out(x)) for _, x in net.drives), dict(net.drives))
-        if not (cases := self.cases(conditions)) or targets & {*net.moving, *rates}:
+        cases = self.cases(conditions)
+        if not cases or targets & {*net.moving, *rates}:
             return net
         kept = [x for x in events if x not in copied]
         values = list(net.values)

@@ -105,7 +105,8 @@ def reach(net: ReactionSystem, start: Ranges) -> tuple[list[np.ndarray], Ranges]
     pending = set(range(len(net.reactions)))
     while pending:
         k = pending.pop()
-        if (fresh := may_fire(net.propensities[k], ranges) & ~possible[k]).any():
+        fresh = may_fire(net.propensities[k], ranges) & ~possible[k]
+        if fresh.any():
             possible[k] = possible[k] | fresh
             widen(ranges, net.changes[k], fresh)
             pending.update(j for x in net.changes[k] for j in readers[x] if not possible[j].all())

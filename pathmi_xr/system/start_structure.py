@@ -27,7 +27,8 @@ def settling(net: ReactionSystem) -> tuple[str, ...]:
     The other species that reactions change are counters.
     """
     earlier = before_start(net)
-    read = [name for name in earlier.dynamic if any(name in each for each in earlier.reads)]
+    in_laws = set().union(*earlier.reads)
+    read = [name for name in earlier.dynamic if name in in_laws]
     tied = dependents(earlier, [*read, *(name for name in earlier.dynamic if name not in read)])
     followers = (x.name for x in tied if all(other in read for other, _ in x.weights))
     return tuple(dict.fromkeys([*read, *followers]))

@@ -21,7 +21,8 @@ def weights_of(net: Network, name: str) -> Side:
             f"species that it reads, or write it as in '{name} := A + 2*B'."
         )
     assigned = {*net.assigned, *dict(net.drives), *set(random_names(net)).difference(net.moving)}
-    if (other := first_of(sorted(assigned & weights.keys()))) is not None:
+    other = first_of(sorted(assigned & weights.keys()))
+    if other is not None:
         raise ModelError(
             f"The sum {name!r} holds {other!r}, which an event, a rate rule or a draw sets and no "
             "reaction accounts for. Write that change as a fast reaction, or list the species."

@@ -67,7 +67,8 @@ def check_propensities(net: ReactionSystem, values: Values) -> None:
 
     fixed = {name: values[name] for name in values.keys() - {*net.dynamic, TIME}}
     for reaction, law in zip(net.reactions, net.propensities, strict=True):
-        if (power := overflowing_part(law, fixed)) and power[0] == "pow":
+        power = overflowing_part(law, fixed)
+        if power and power[0] == "pow":
             raise ModelError(f"{reaction.where}: {overflow_advice(power)}")
     suspects = [
         k

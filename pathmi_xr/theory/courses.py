@@ -63,7 +63,8 @@ def system_of(theory: Theory, points: np.ndarray, spreads: Sequence[Fluctuations
 
     def velocity(now: Now, flat: np.ndarray) -> np.ndarray:
         state, covariances = parts(theory, flat)
-        if not (known := coefficients(state.tobytes(), *now.items())):
+        known = coefficients(state.tobytes(), *now.items())
+        if not known:
             return np.full(len(flat), np.nan)
         growth = np.zeros((len(points), 2))
         changes = [known[0]]

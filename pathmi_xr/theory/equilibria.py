@@ -117,7 +117,8 @@ def _newton(kinetics: Kinetics, state: np.ndarray, steps: int = 80) -> np.ndarra
     # A count that is tiny and not 0 is still being made when it is taken for 0.
     for _ in kinetics.species:
         tiny = (roots == 0) & (kinetics.velocity(roots) > 0)
-        if not len(index := np.flatnonzero(tiny.any(axis=1))):
+        index = np.flatnonzero(tiny.any(axis=1))
+        if not len(index):
             break
         step = _newton_step(kinetics.select(index), roots[index])[0]
         roots[index] += np.where(tiny[index] & (step > 0) & (step < _TINY), step, 0.0)

@@ -101,7 +101,8 @@ def riccati_flow(
     """(F, G, Q) such that dS/dt = A S + S A' + N - S M S takes S to Q + F S (1 + G S)^-1 F'."""
     from scipy.linalg import expm
 
-    if not (size := len(drift)):
+    size = len(drift)
+    if not size:
         return drift, gain, noise
     hamiltonian = np.block([[-drift.T, gain], [noise, drift]])
     speed = abs(np.linalg.eigvals(hamiltonian)).max() * time

@@ -160,7 +160,8 @@ class Kinetics:
 
     def has_negative_rate(self, state: np.ndarray) -> np.ndarray:
         """Per point, whether a rate is below 0 by more than an error in the counts explains."""
-        if not ((rates := self.rates(state)) < 0).any():
+        rates = self.rates(state)
+        if not (rates < 0).any():
             return np.zeros(len(state), bool)
         slack = _COUNT_ERROR * np.einsum("pks,ps->pk", abs(self.gradient(state)), 1 + abs(state))
         return (rates < -slack).any(axis=1)

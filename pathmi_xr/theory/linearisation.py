@@ -32,7 +32,8 @@ def _straightened(expr: Expr, signal: Units) -> Expr:
     if degree(expr, {name}) <= 1 or (signal.continuous and not has_kink(expr, {name})):
         return expr
     if not signal.continuous:
-        low, high = (substitute(expr, {name: level}) for level in (0.0, 1.0))
+        low = substitute(expr, {name: 0.0})
+        high = substitute(expr, {name: 1.0})
         return total(product(low, total(1.0, negative(name))), product(high, name))
     mean = product(0.5, signal.count)
     deviation = product(0.5, ("sqrt", signal.count))

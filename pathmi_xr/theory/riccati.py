@@ -251,5 +251,8 @@ def _steady_covariance(drift: np.ndarray, noise: np.ndarray, gain: np.ndarray) -
             abs(np.einsum("pii->pi", change)) <= _CONVERGED * abs(variances) + _CONVERGED_FLOOR
         ).all(axis=1)
         result[index[done]] = covariance[done]
-        index, step, dual, covariance = (x[~done] for x in (index, step, dual, covariance))
+        index = index[~done]
+        step = step[~done]
+        dual = dual[~done]
+        covariance = covariance[~done]
     return result

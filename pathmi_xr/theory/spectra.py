@@ -107,7 +107,8 @@ def _spectra(
         rows[i] = solve(matrices.mT, right + 0j).mT @ roots[i]
     source = rows[:, :, 0]
     target = rows[:, :, 1]
-    source_power, target_power = ((abs(x) ** 2).sum(axis=2) for x in (source, target))
+    source_power = (abs(source) ** 2).sum(axis=2)
+    target_power = (abs(target) ** 2).sum(axis=2)
     gain = np.where(source_power == 0, 0, (target * source.conj()).sum(axis=2) / source_power)
     noise = (abs(target - gain[..., None] * source) ** 2).sum(axis=2)
     squared_gain = abs(gain) ** 2

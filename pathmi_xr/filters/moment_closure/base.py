@@ -69,7 +69,8 @@ def snapshots(task: Task, families: tuple[Family, ...] | None) -> Snapshots:
     posteriors = [Posterior({}) for _ in problem.observers]
     outcome.records, integrals, rates = np.split(outcome.records, cuts)
     for number, term_rates in enumerate(np.split(rates, 2 * np.cumsum(channels)[:-1])):
-        if (term := problem.terms[number]).channels:
+        term = problem.terms[number]
+        if term.channels:
             posteriors[term.full].rates[number] = term_rates[0::2, None]
             posteriors[term.reduced].rates[number] = term_rates[1::2, None]
     return Snapshots(problem, outcome, posteriors, 1 / WILD_RATIO, integrals)

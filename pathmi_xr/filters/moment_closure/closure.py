@@ -220,18 +220,23 @@ class Closure:
     def moved(self, moves: list[tuple[Rate, list[int]]]) -> Moments:
         """What firing these reactions does to the moments, per unit time."""
         touching = [{n for n, (_, shift) in enumerate(moves) if shift[i]} for i in self.indices]
-        return Moments(
-            [lanes.total(rate.expected * shift[i] for rate, shift in moves) for i in self.indices],
-            {
-                (i, j): lanes.total(
-                    rate.covariance[j] * (shift[i] * (1 + (i == j)))
-                    + rate.covariance[i] * (shift[j] * (i != j))
-                    + rate.expected * (shift[i] * shift[j])
-                    for rate, shift in map(moves.__getitem__, sorted(touching[i] | touching[j]))
+
+        def covariance_drift(i: int, j: int) -> Traced:
+            terms = []
+            for number in sorted(touching[i] | touching[j]):
+                rate, shift = moves[number]
+                # On the diagonal the two cross terms are one, which is counted twice.
+                of_i, of_j = (2 * shift[i], 0) if i == j else (shift[i], shift[j])
+                jump = shift[i] * shift[j]
+                terms.append(
+                    rate.covariance[j] * of_i + rate.covariance[i] * of_j + rate.expected * jump
                 )
-                for i, j in self.moments.upper
-            },
-        )
+            return lanes.total(terms)
+
+        means = [
+            lanes.total(rate.expected * shift[i] for rate, shift in moves) for i in self.indices
+        ]
+        return Moments(means, {(i, j): covariance_drift(i, j) for i, j in self.moments.upper})
 
     def informed(self, rates: list[Rate]) -> Moments:
         """The covariance of the moments with the sum of these propensities: S g and K g."""
@@ -253,7 +258,8 @@ class Closure:
             return self.skew[k] * (cov(i + j - k, k) * factor)
         if i == j:
             return self.skew[i] * (cov(i, k) * factor)
-        with_i, with_j = (cov(x, k) * factor for x in (i, j))
+        with_i = cov(i, k) * factor
+        with_j = cov(j, k) * factor
         through_pair = cov(i, j) * (with_i * inverse[i] + with_j * inverse[j])
         return through_pair + with_i * (cov(j, k) * inverse[k])
 
@@ -296,7 +302,8 @@ class Closure:
         expected = k * lanes.maximum(mean[a] * mean[b] + cov(a, b), 0.0)
         covariance = []
         for x in self.indices:
-            first, second = ((cov(x, y) - mean[x] * (x == y)) * inverse[y] for y in (a, b))
+            first = (cov(x, a) - mean[x] * (x == a)) * inverse[a]
+            second = (cov(x, b) - mean[x] * (x == b)) * inverse[b]
             # Two rises are only added, since their product has no bound as the mean falls.
             cross = lanes.where((first > 0.0) & (second > 0.0), 0.0, first * second * inverse[x])
             covariance.append(expected * (float(x in (a, b)) + first + second + cross))

@@ -60,7 +60,8 @@ class Emitter:
         """The rates g and k of one molecule."""
         laws = dict(observer.laws)
         one = {**point, self.name: 1.0}
-        g, k = (sum(evaluate(laws[j], one) for j in x) for x in (self.decays, self.emissions))
+        g = sum(evaluate(laws[j], one) for j in self.decays)
+        k = sum(evaluate(laws[j], one) for j in self.emissions)
         return float(g), float(k)
 
 

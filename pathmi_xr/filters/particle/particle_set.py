@@ -54,9 +54,8 @@ def particle_rows(tables: ObserverTables) -> ParticleRows:
     return ParticleRows.of(STREAM_ROWS, hidden=len(tables.hidden))
 
 
-_EVENTS, _BUDGET = (
-    getattr(ParticleRows.of(STREAM_ROWS, hidden=0), x) for x in ("events", "budget")
-)
+_EVENTS = ParticleRows.of(STREAM_ROWS, hidden=0).events
+_BUDGET = ParticleRows.of(STREAM_ROWS, hidden=0).budget
 
 
 class ParticleSet(Struct):

@@ -193,7 +193,8 @@ class Stretches:
             gain = gain - silence
         gain = lanes.where(factor > 0.0, gain, 2 * DEAD)
         steps = load(walk.steps) + 1.0
-        last_place, most = (tape.control(StretchSet.slot(x)) for x in ("last_place", "most_steps"))
+        last_place = tape.control(StretchSet.slot("last_place"))
+        most = tape.control(StretchSet.slot("most_steps"))
         tape.repeat((kind != 0.0) & (gain > DEAD) & (steps < most))
         stream.save()
         place = lanes.minimum(load(walk.place) + lanes.where(unseen, 0.0, 1.0), last_place)
@@ -258,7 +259,8 @@ class Stretches:
             self.emitters, self.rows.mean_counts, self.rows.drawn_counts, strict=True
         ):
             hidden[emitter.axis], drawn[emitter.axis] = map(tape.load, rows)
-        scored, sampled = (self._scored_rates(tape, counts) for counts in (hidden, drawn))
+        scored = self._scored_rates(tape, hidden)
+        sampled = self._scored_rates(tape, drawn)
         truth = self.constants.current_counts(tape)
         errors = [x - truth[name] for x, name in zip(hidden, self.observer.hidden, strict=True)]
         probes = [rate for each in scored for rate in each]

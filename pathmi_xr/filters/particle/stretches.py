@@ -212,7 +212,8 @@ def _suits_single(paths: Paths, counts: np.ndarray) -> np.ndarray:
     )
     with np.errstate(all="ignore"):
         for law in paths.net.propensities:
-            right, rounded = (evaluate(law, known, snap=True) for known in (double, single))
+            right = evaluate(law, double, snap=True)
+            rounded = evaluate(law, single, snap=True)
             close = abs(np.float32(rounded) - right) <= _ROUNDING * abs(right)
             suited &= np.broadcast_to(close, counts.shape[1:]).all(axis=1)
     return suited
@@ -250,7 +251,8 @@ def snapshots(task: Task, size: int) -> Snapshots:
     suited = _suits_single(task.paths, bare.records)
     outcome.status[:] = bare.status
     for single in (True, False):
-        if len(chosen := np.flatnonzero((suited == single) & (bare.status == status.OK))):
+        chosen = np.flatnonzero((suited == single) & (bare.status == status.OK))
+        if len(chosen):
             part = replace(task, paths=task.paths.select(chosen))
             outcome.put(chosen, _filtered(part, emitters, size, single))
     readings = (

@@ -45,9 +45,8 @@ class Channel:
         )
         if job.measurements:
             frames = [draw_frames(x, job.measurements)[0] for x in parts]
-            times, values = (
-                np.concatenate([getattr(x, y) for x in frames]) for y in ("times", "values")
-            )
+            times = np.concatenate([each.times for each in frames])
+            values = np.concatenate([each.values for each in frames])
             paths = replace(paths, frames=replace(frames[0], times=times, values=values))
         return paths, {x: np.concatenate([_first(y, x) for y in parts]) for x in counted}
 
@@ -55,7 +54,8 @@ class Channel:
         paths = self.job.started_paths(values, samples, self.stop)
         outcome = simulate_frames(replace(paths, times=paths.times[-1:]), self.job.measurements)
         self.stop.check()
-        if (code := first_of(outcome.status[outcome.status > 0])) is not None:
+        code = first_of(outcome.status[outcome.status > 0])
+        if code is not None:
             cause = explain_failure(paths, outcome, code, None, self.job.settings)
             given = ", ".join(f"{x} = {y:.6g}" for x, y in zip(self.job.names, values, strict=True))
             raise ModelError(f"With {given}, a path fails before its end. {cause}")
@@ -75,7 +75,8 @@ class Channel:
         for i, values in enumerate(self.points):
             at_input = replace(paths, point=job.paths(values, paths.samples, self.stop).point)
             start = start_logarithms(at_input, firsts)
-            if not len(chosen := np.flatnonzero(start > -np.inf)):
+            chosen = np.flatnonzero(start > -np.inf)
+            if not len(chosen):
                 continue
             outcome = filter_cells(
                 job, at_input.select(chosen), {x: y[chosen] for x, y in firsts.items()}

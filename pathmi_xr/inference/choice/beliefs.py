@@ -58,11 +58,11 @@ class BeliefTrials:
         codes = np.concatenate([x["status"] for x in beliefs])
         if np.isin(codes, status.OF_FILTERS).any() or (codes != codes[0]).any():
             return FAILED
-        errors = [
-            moment_error(*(Beliefs(x[f"{kind}_mean"], x[f"{kind}_variance"]) for x in beliefs))
-            for kind in ("conditional", "smoothed")
-            if f"{kind}_mean" in beliefs[0]
-        ]
+        errors = []
+        for kind in ("conditional", "smoothed"):
+            if f"{kind}_mean" in beliefs[0]:
+                moments = [Beliefs(x[f"{kind}_mean"], x[f"{kind}_variance"]) for x in beliefs]
+                errors.append(moment_error(*moments))
         if job.scored:
             judged, first, second = (x["log_likelihood"][0] for x in beliefs)
             events = self.runs.events_seen(count)

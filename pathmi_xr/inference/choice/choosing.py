@@ -60,7 +60,8 @@ def _references(runs: Runs) -> list[Reference]:
     sized = registry.FILTERS[method].sized
     sizes = [_candidate(runs, method, {**sized(x), "stream": x}) for x in PARTICLES]
     particles = [Reference(*pair) for pair in pairwise(sizes)]
-    if not (exact := _exact_references(runs)):
+    exact = _exact_references(runs)
+    if not exact:
         return particles
     cheaper = sum(not prefers_exact(exact[0].cost, x.cost) for x in particles)
     return [*particles[:cheaper], *exact, *particles[cheaper:]]

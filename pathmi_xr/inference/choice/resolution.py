@@ -45,12 +45,12 @@ def _agree(runs: Runs, coarse: Columns, fine: Columns) -> bool:
         times = fine["mutual_information"].shape[1]
         outputs = np.unique(np.linspace(times - 1, 0, _OUTPUTS).astype(int))
         return is_same_information(*(x["mutual_information"][:, outputs] for x in (coarse, fine)))
-    worse, better = (
-        Beliefs(x["conditional_mean"], x["conditional_variance"]) for x in (coarse, fine)
-    )
+    worse = Beliefs(coarse["conditional_mean"], coarse["conditional_variance"])
+    better = Beliefs(fine["conditional_mean"], fine["conditional_variance"])
     errors = [moment_error(worse, better, better)]
     if "log_likelihood" in fine:
-        low, high = (x["log_likelihood"][:, -1] for x in (coarse, fine))
+        low = coarse["log_likelihood"][:, -1]
+        high = fine["log_likelihood"][:, -1]
         events = runs.events_seen(len(high))
         errors.append(likelihood_error(low, high, high, events, runs.cells or 1))
     return Error.worst(errors).least <= 1

@@ -158,7 +158,8 @@ class FrozenCells:
                 else self.stopping.starts,
                 stop=paths.stop,
             )
-            if (logs := self.shortcut(stopping, self.patience.limit(self.work))) is not None:
+            logs = self.shortcut(stopping, self.patience.limit(self.work))
+            if logs is not None:
                 return logs
         cells = len(self.cells)
         return self._in_full(paths, self.patience.limit(cells * self._works.max()) / cells)

@@ -26,7 +26,8 @@ def simulated_table(
     measured = [name for name in names if name in net.measured]
     require_rows(len(numbers) * len(frame_times(net, paths.point, measured, job.times[-1])[0]))
     outcome = simulate_frames(paths, measured)
-    if (i := first_of(np.flatnonzero(outcome.status > 0))) is not None:
+    i = first_of(np.flatnonzero(outcome.status > 0))
+    if i is not None:
         cause = explain_failure(paths, outcome, outcome.status[i], None, job.settings)
         raise ValueError(f"Sample {numbers[i]} fails before its end. {cause}")
     counted = [name for name in names if name not in measured]

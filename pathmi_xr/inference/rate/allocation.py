@@ -159,7 +159,8 @@ class Allocation:
             # The controls' weights improve with more paths, so a long way is first gone halfway.
             step = min(max(time / 2, 2 * self.times[level]), _MOST_GROWTH * self.times[level])
             step = min(step, max(3 * self.times[level], _LARGE / self.costs[level]))
-            if (done := len(self.study.data[level].failed)) < LEAST_PATHS:
+            done = len(self.study.data[level].failed)
+            if done < LEAST_PATHS:
                 step = (LEAST_PATHS - done) * self.setup.least_window(self.route, level)
             lacking[level] = min(time, max(step, _SMALL / self.costs[level]))
         batches = self._batches(lacking)

@@ -139,7 +139,8 @@ class _Group:
             capped = any(x.capped.all() for x in blocks)
             nothing = no_estimate(self.setup, self.spent / len(self.pairs), capped)
             return dict.fromkeys(self.pairs, nothing)
-        if len(parts := self._alike()) > 1:
+        parts = self._alike()
+        if len(parts) > 1:
             spent = self.spent / len(self.pairs)
             groups = together(_Group(self.context, equilibration, x, spent).run for x in parts)
             return reduce(or_, groups)
@@ -352,10 +353,13 @@ class _Group:
 
 def _overrules(exact: Study, other: Study) -> bool:
     """Whether a route falls far short of the exact filter, which alone sees rare hidden states."""
-    return bool(other.route.size or other.route.closure) and any(
-        not (x.flaw or y.flaw) and y.means[-1] + APART * y.errors[-1] < x.low_quantile
-        for x, y in zip(exact.assessments, other.assessments, strict=True)
-    )
+    if not (other.route.size or other.route.closure):
+        return False
+    for sure, doubted in zip(exact.assessments, other.assessments, strict=True):
+        highest = doubted.means[-1] + APART * doubted.errors[-1]
+        if highest < sure.low_quantile and not (sure.flaw or doubted.flaw):
+            return True
+    return False
 
 
 def _remedies(study: Study) -> list[Route]:

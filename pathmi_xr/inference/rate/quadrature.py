@@ -66,7 +66,8 @@ class _Dependence:
         with np.errstate(all="ignore"):
             forgets = has_one_class(plain, at_any_time(plain, ranges_at_start(net, point)))
         kept = [*upper_bounds(late).values(), *(x.formula for x in dependents(late, late.moving))]
-        counts = {x for x in net.moving if any(initial(x) in names(each) for each in kept)}
+        read = set().union(*map(names, kept))
+        counts = {name for name in net.moving if initial(name) in read}
         counts |= set() if forgets else read.intersection(net.moving)
         parts = largest_parts(formulas, lambda x: names(x).isdisjoint(changing))
         #: The formulas through which alone the random values act.
@@ -77,7 +78,8 @@ class _Dependence:
         self.continuous = not any(has_step(law, {"@input"}) for law in laws)
         self.smooth = forgets and not any(has_step(law, {"@input", *net.moving}) for law in laws)
         self.in_draws = [self.expanded(x) for x in self.inputs]
-        self.drawn = [x for x in net.random if any(x in names(each) for each in self.in_draws)]
+        read_in_draws = set().union(*map(names, self.in_draws))
+        self.drawn = [name for name in net.random if name in read_in_draws]
         self.nested = any(names(start_formulas(net)[x]) & random for x in self.drawn)
         if self.nested:
             for name in random_names(net)[::-1]:
@@ -103,7 +105,8 @@ def _axes(
     """For each order, one name's nodes as quantiles, and their weights. None if none will do."""
     net = dependence.net
     readers = [x for x in dependence.in_draws if name in names(x)]
-    if (distribution := net.random[name])[0] == "choice":
+    distribution = net.random[name]
+    if distribution[0] == "choice":
         weights = choice_weights(start_formulas(net)[name], point)  # type: ignore[arg-type]
         shares = (np.cumsum(weights) - weights / 2) / weights.sum()
         return [(shares[weights > 0], weights[weights > 0])] * 2

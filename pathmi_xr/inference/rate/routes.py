@@ -287,7 +287,8 @@ class Setup:
 
     def other_reference(self, route: Route) -> list[Route]:
         """The route with the exact filter in place of particles, or the reverse."""
-        others = self.exact() if route.size else [x for x in self.first_routes if x.size][:1]
+        particles = [first for first in self.first_routes if first.size]
+        others = self.exact() if route.size else particles[:1]
         return [replace(x, closure=route.closure, closure_size=route.closure_size) for x in others]
 
     def finest(self, route: Route) -> Route:

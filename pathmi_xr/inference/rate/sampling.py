@@ -7,6 +7,7 @@ blocks, on which the controls are fitted.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -94,7 +95,11 @@ class Blocks:
         """The paths that did not fail."""
         good = ~self.failed
         values = (getattr(self, item.name) for item in fields(Blocks))
-        return Blocks(*([x[good] for x in y] if isinstance(y, list) else y[good] for y in values))  # type: ignore[arg-type]
+
+        def kept(value: Any) -> Any:
+            return [array[good] for array in value] if isinstance(value, list) else value[good]
+
+        return Blocks(*map(kept, values))
 
 
 def snapshot_gap(setup: Setup, route: Route, level: Level) -> float:
@@ -256,9 +261,8 @@ def _from_snapshots(
             integrals = outcomes[-1].records - integrals
         arrays["terms"] = [*np.diff(integrals)[..., None] * (BLOCKS / batch.window)]
     elif level == "reference":
-        fine, coarse = (
-            snapshots(route.reference, x) for x in (route.size, route.size // SIZE_STEP)
-        )
+        fine = snapshots(route.reference, route.size)
+        coarse = snapshots(route.reference, route.size // SIZE_STEP)
         arrays["terms"] = _scored(fine, closure)
         arrays["coarse"] = _scored(coarse, closure)
         variances = ([*x.variances.values()] for x in fine.posteriors if x.variances)

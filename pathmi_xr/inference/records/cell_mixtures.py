@@ -228,10 +228,10 @@ def on_own_nodes(
     copies = _Copies(job, point, cells, run)
     instants = _Instants(job)
     sizes = job.sizes()
-    results = {
-        name: np.full([len(cells), *(sizes[x] for x in dims if x != "sample")], np.nan)
-        for name, dims in job.variables().items()
-    }
+    results = {}
+    for name, dims in job.variables().items():
+        shape = [sizes[dim] for dim in dims if dim != "sample"]
+        results[name] = np.full([len(cells), *shape], np.nan)
     results["log_likelihood"][:] = -np.inf
     codes = np.zeros(len(cells), np.int8)
     errors = np.zeros(len(cells))

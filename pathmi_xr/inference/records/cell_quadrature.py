@@ -206,7 +206,8 @@ def nodes_around(modes: list[Mode], rule: NodeRule) -> Nodes | None:
     """None if they are too many. Each mode's nodes take its own share of the integrand."""
     parts = []
     for number, mode in enumerate(modes):
-        if (nodes := _nodes_of_mode(mode, rule)) is None:
+        nodes = _nodes_of_mode(mode, rule)
+        if nodes is None:
             return None
         claims = [x.height - x.distances(nodes.deviates) ** 2 / 2 for x in modes]
         log_shares = claims[number] - logsumexp(claims, axis=0) if len(modes) > 1 else 0.0

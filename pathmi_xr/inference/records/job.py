@@ -202,8 +202,10 @@ def _misfits(job: RecordJob, outcome: Outcome) -> list[Warning]:
     method = job.filter()
     fine = outcome.status == status.OK
     doubts = doubts_about(outcome, method, np.max) if method and not job.max_work else []
-    return doubts + [
-        method.warning(advise(each.misfit))
-        for each in (method.diagnostics if method and fine.any() else ())
-        if method and each.misfit and (outcome.diagnostics[each.name][fine] < each.least).any()
-    ]
+    if method and fine.any():
+        for diagnostic in method.diagnostics:
+            if not diagnostic.misfit:
+                continue
+            if (outcome.diagnostics[diagnostic.name][fine] < diagnostic.least).any():
+                doubts.append(method.warning(advise(diagnostic.misfit)))
+    return doubts

@@ -97,15 +97,13 @@ def _valid_model(document: libsbml.SBMLDocument) -> libsbml.Model:
 
 def _refuse_unsupported(document: libsbml.SBMLDocument, model: libsbml.Model) -> None:
     spaces = document.getNamespaces()
-    packages = [
-        spaces.getPrefix(i)
-        for i in range(spaces.getLength())
-        if document.getLevel() == 3
-        and spaces.getURI(i) != document.getURI()
-        and document.getPackageRequired(spaces.getURI(i))
-        and not _DECORATION.search(spaces.getURI(i))
-        and "/distrib/" not in spaces.getURI(i)
-    ]
+    is_level_3 = document.getLevel() == 3
+    packages = []
+    for i in range(spaces.getLength()):
+        uri = spaces.getURI(i)
+        is_required = is_level_3 and uri != document.getURI() and document.getPackageRequired(uri)
+        if is_required and not _DECORATION.search(uri) and "/distrib/" not in uri:
+            packages.append(spaces.getPrefix(i))
     rules = list(model.getListOfRules())
     species = list(model.getListOfSpecies())
     unsupported = {

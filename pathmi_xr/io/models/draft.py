@@ -137,7 +137,8 @@ def follow(draft: Draft, changing: set[str]) -> None:
             if name not in draft.rules:
                 if name in kept or is_drawn(formula):
                     continue
-                if (count := first_of(sorted(names(formula) & counts - changing))) is not None:
+                count = first_of(sorted(names(formula) & counts - changing))
+                if count is not None:
                     raise ModelError(
                         f"{draft.where[name]}: {name!r} is a formula of what changes over time, "
                         f"and of the first count of {count!r}. Write "
@@ -165,7 +166,8 @@ def _check_names(draft: Draft, formulas: list[tuple[str, Expr]]) -> None:
                 "rename the label."
             )
     for where, expr in formulas:
-        if (name := first_of(sorted(names(expr) - known.keys() - {TIME}))) is not None:
+        name = first_of(sorted(names(expr) - known.keys() - {TIME}))
+        if name is not None:
             if name in measured:
                 raise ModelError(
                     f"{where}: {name!r} is a measurement, which no propensity or other formula can "

@@ -1,6 +1,7 @@
 """Editing a network, however it was read: adding lines, and driving it with a measured series."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -118,12 +119,14 @@ def _checked_series(series: pd.Series) -> Series:
         )
     times = series.index.to_numpy(float, na_value=np.nan)
     values = as_numbers("series", series.astype(object).where(series.notna(), np.nan).to_numpy())
-    if (i := first_of(np.flatnonzero(~np.isfinite(times + values)))) is not None:
+    i = first_of(np.flatnonzero(~np.isfinite(times + values)))
+    if i is not None:
         raise ValueError(
             f"series has a missing or infinite entry, {values[i]} at time {times[i]:g}. Drop it "
             "with series.dropna(), or fill it in."
         )
-    if (time := first_of(times[series.index.duplicated()])) is not None:
+    time = first_of(times[series.index.duplicated()])
+    if time is not None:
         raise ValueError(
             f"series repeats the time {time:g}. Keep one value, as series.groupby(level=0).mean() "
             'does. For sudden steps, use interpolation="previous".'
@@ -142,13 +145,16 @@ def _in_own_names(net: Network, draft: Draft) -> Draft:
         return {aliases.get(name, name): x for name, x in dict(pairs).items()}  # type: ignore[call-overload]
 
     def reaction(x: Reaction) -> Reaction:
-        left, right = (tuple(keyed(side).items()) for side in (x.reactants, x.products))
+        left = tuple(keyed(x.reactants).items())
+        right = tuple(keyed(x.products).items())
         return replace(x, reactants=left, products=right, propensity=formula(x.propensity))
 
-    values, rules, drives = (
-        {name: formula(x) for name, x in keyed(each).items()}
-        for each in (draft.values, draft.rules, draft.drives)
-    )
+    def renamed_formulas(formulas: Any) -> dict[str, Expr]:
+        return {name: formula(x) for name, x in keyed(formulas).items()}
+
+    values = renamed_formulas(draft.values)
+    rules = renamed_formulas(draft.rules)
+    drives = renamed_formulas(draft.drives)
     events = (x.rewritten(formula) for x in draft.events)
     rated = {f"{aliases.get(name, name)}'": draft.where[f"{name}'"] for name in draft.drives}
     return replace(

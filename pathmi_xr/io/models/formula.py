@@ -53,7 +53,8 @@ def parse_formula(text: str, *, as_antimony: bool = False) -> Expr:
 def parse_rule(text: str) -> Expr:
     """Read what follows a `:=`, which may be a series such as `previous(time, [0, 5], [1, 0])`."""
     parser = _Parser(text)
-    if (kind := parser.take()) not in INTERPOLATIONS.values() or parser.token != "(":
+    kind = parser.take()
+    if kind not in INTERPOLATIONS.values() or parser.token != "(":
         return parse_formula(text)
     parser.expect("(", TIME, ",")
     times = parser.listed()
@@ -199,7 +200,8 @@ class _Parser:
         factors = [self.signed()]
         divisions = 0
         while self.token in ("*", "/", "%"):
-            if (symbol := self.take()) == "*":
+            symbol = self.take()
+            if symbol == "*":
                 factors.append(self.signed())
                 continue
             self.deeper(1)
@@ -265,7 +267,8 @@ class _Parser:
 
     def with_weights(self, values: list[Expr]) -> list[Expr]:
         self.expect("weights", "=")
-        if len(weights := self.listed()) != len(values):
+        weights = self.listed()
+        if len(weights) != len(values):
             raise ModelError(f"choice() has {len(values)} values but {len(weights)} weights")
         return [("weighted", *pair) for pair in zip(values, weights, strict=True)]
 

@@ -61,13 +61,13 @@ class _Trials:
 
     def lacking(self, law: Expr, change: dict[str, int]) -> list[Expr]:
         """The gates that a law needs, to be zero without what its reaction uses up."""
-        return [
-            gate(name, -n)
-            for name, n in change.items()
-            if n < 0
-            and not vanishes_below(self.net.written_out(law), name, -n)
-            and any((self.rates(law, **{name: few}) > 0).any() for few in {0.0, -n - 1.0})
-        ]
+        gates = []
+        for name, n in change.items():
+            if n >= 0 or vanishes_below(self.net.written_out(law), name, -n):
+                continue
+            if any((self.rates(law, **{name: few}) > 0).any() for few in {0.0, -n - 1.0}):
+                gates.append(gate(name, -n))
+        return gates
 
     def halves(self, law: Expr, change: dict[str, int]) -> tuple[Expr, Expr]:
         """The two terms of a reversible law, or else its positive and its negative part."""

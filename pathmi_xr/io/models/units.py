@@ -54,12 +54,11 @@ def relative_sizes(model: libsbml.Model, counts_per_unit: float | None) -> dict[
     with np.errstate(all="ignore"):
         scales = {x: float(f"{np.divide(y, sizes.get(base, 1)):.9g}") for x, y in sizes.items()}
     ratios = {name: 1.0 if unit == base else scales[unit] for name, unit in units.items()}
-    kept = {
-        name
-        for group in groups.subsets()
-        if len({ratios[x] for x in group}) > 1 or not 1 / _WIDEST <= ratios[min(group)] <= _WIDEST
-        for name in group
-    }
+    kept: set[str] = set()
+    for group in groups.subsets():
+        is_mixed = len({ratios[name] for name in group}) > 1
+        if is_mixed or not 1 / _WIDEST <= ratios[min(group)] <= _WIDEST:
+            kept |= group
     odd = [(name in kept, f"{name} in {units[name]!r}") for name in units if ratios[name] != 1]
     report(f"Converted to the unit {base!r}", [text for left, text in odd if not left])
     report(

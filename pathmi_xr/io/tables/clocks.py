@@ -109,7 +109,8 @@ def _from_texts(
     mark = decimal_mark([(name, amounts)], lambda _: "a row", mark)
     durations = []
     for text in distinct:
-        if (duration := _duration(text, mark)) is None:
+        duration = _duration(text, mark)
+        if duration is None:
             is_dated = re.search(r"\d[-/. ]\w+[-/., ]+\d", distinct[0])
             seconds = _from_dates(distinct, name) if is_dated else None
             if seconds is not None:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -241,7 +242,9 @@ class Delimited:
         if not is_settled and self._has_commas_in_numbers(lines):  # so 1.000 need not be 1
             texts = set(range(width))
         words = [word for word in _USUALLY_MISSING if word.encode() in lines.text]
-        missing = {i: [""] if i in texts else ["", *words] for i in range(width)} if words else [""]
+        missing: Any = [""]
+        if words:  # pandas is slow to take a list for each of many columns
+            missing = {i: [""] if i in texts else ["", *words] for i in range(width)}
         try:
             return pd.read_csv(
                 io.BytesIO(lines.text),

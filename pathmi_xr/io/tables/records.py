@@ -243,7 +243,8 @@ def _record(net: Network, table: Table, mark: str) -> Record:
 def _check_frames(net: Network, record: Record) -> None:
     times = record.times
     rows = np.flatnonzero(_frame_rows(record))
-    if (row := first_of(np.flatnonzero((times < 0) & bool(record.measured)))) is not None:
+    row = first_of(np.flatnonzero((times < 0) & bool(record.measured)))
+    if row is not None:
         raise record.error(
             row,
             "the time is negative, and a network starts at 0. Shift all times, as in "
@@ -269,9 +270,8 @@ def _check_frames(net: Network, record: Record) -> None:
         kind, *arguments = net.measured[name].distribution
         counts = kind == NOISELESS and arguments[0] in net.moving
         noise = noise_of("poisson" if counts else kind)
-        if (
-            row := first_of(np.flatnonzero(~noise.possible(values) & ~np.isnan(values)))
-        ) is not None:
+        row = first_of(np.flatnonzero(~noise.possible(values) & ~np.isnan(values)))
+        if row is not None:
             raise record.error(
                 row,
                 f"{name} is {values[row]:.12g}, but its noise gives only {noise.gives}. Leave the "
@@ -289,14 +289,16 @@ def _check_values(net: Network, record: Record) -> None:
     """Counts that are whole but for rounding are made whole."""
     times = record.times
     firsts = record.edges[:-1]
-    if (row := first_of(firsts[times[firsts] != 0])) is not None:
+    row = first_of(firsts[times[firsts] != 0])
+    if row is not None:
         raise record.error(
             row,
             f"the record starts at time {times[row]:.12g}. Add a first row with the counts at "
             "time 0, or subtract that time from all.",
         )
     back = np.flatnonzero(np.diff(times) < 0) + 1
-    if (row := first_of(np.setdiff1d(back, firsts))) is not None:
+    row = first_of(np.setdiff1d(back, firsts))
+    if row is not None:
         raise record.error(
             row,
             f"time goes back, from {times[row - 1]:.12g} to {times[row]:.12g}. Sort the rows, or "
@@ -308,11 +310,8 @@ def _check_values(net: Network, record: Record) -> None:
         if name not in (*net.random, *net.signals) or name in set(net.species) - {*net.signals}:
             whole = column.round()
             bad = (abs(column - whole) > _WHOLE) | (whole > MAX_COUNT)
-            if (
-                row := first_of(
-                    np.flatnonzero(bad | (whole < 0) & (name not in net.expanded_rules))
-                )
-            ) is not None:
+            row = first_of(np.flatnonzero(bad | (whole < 0) & (name not in net.expanded_rules)))
+            if row is not None:
                 raise record.error(
                     row,
                     f"{name} is {column[row]:.12g}, which is no count. Give numbers of molecules, "
@@ -335,9 +334,8 @@ def in_units(net: ReactionSystem, record: Record, values: Values) -> Record:
             )
         levels = np.array([0, 1]) * np.mean(step) + np.mean(offset)
         column[:] = (column - levels[0]) / np.mean(step)
-        if (
-            row := first_of(np.flatnonzero(np.minimum(abs(column), abs(column - 1)) > _WHOLE))
-        ) is not None:
+        row = first_of(np.flatnonzero(np.minimum(abs(column), abs(column - 1)) > _WHOLE))
+        if row is not None:
             raise record.error(row, f"{signal.name} must be {levels[0]:.12g} or {levels[1]:.12g}.")
         column[:] = column.round()
     return replace(record, counts=counts)
@@ -345,7 +343,8 @@ def in_units(net: ReactionSystem, record: Record, values: Values) -> Record:
 
 def require_recordable(net: ReactionSystem, names: tuple[str, ...]) -> None:
     """Refuse a column that only the schedule changes."""
-    if (name := first_of(set(names).intersection(timing_of(net).held))) is not None:
+    name = first_of(set(names).intersection(timing_of(net).held))
+    if name is not None:
         raise ValueError(
             f"{name} follows the network's schedule, which every observer knows. Leave it out."
         )
@@ -372,11 +371,8 @@ def recordings(net: ReactionSystem, record: Record) -> list[Recording]:
     resets = timing_of(net).resets
     rows = np.flatnonzero(reactions == UNEXPLAINED)
     others = ~np.isin(record.names, resets)
-    if (
-        row := first_of(
-            rows[(record.counts[rows] != record.counts[rows - 1])[:, others].any(axis=1)]
-        )
-    ) is not None:
+    row = first_of(rows[(record.counts[rows] != record.counts[rows - 1])[:, others].any(axis=1)])
+    if row is not None:
         raise record.unexplained(row)
     inner = reactions[1 : record.edges[1] - 1]
     if (

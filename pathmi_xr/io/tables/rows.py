@@ -145,7 +145,7 @@ def require_one_block(
     """
     headings = [row for row in between if len(row.filled) > 1 and not _is_remark(row, roles)]
     names = [x for x in header.names if x]
-    is_new = any([x for x in row.filled if x] != names for row in headings)
+    is_new = any(row.filled != names for row in headings)
     lines = {row.line for row in between}
     is_new |= any(row.line - 1 in lines for row in headings)  # it has a title
     starts = np.array([row.line for row in between], int)

@@ -279,7 +279,8 @@ def _record(
     if positions.get("sample"):
         columns["sample"] = _labels([table.columns[i] for i in positions["sample"]], reading.mark)
     spread = {name: positions[name] for name in wide}
-    for name in (x for x in wide if any(isinstance(item, slice) for item in layout.items[x])):
+    sliced = [name for name in wide if slice in map(type, layout.items[name])]
+    for name in sliced:
         spare = _remark_columns(table, spread[name], notes)
         if "time" in positions:
             cells = [i for i in spread[name] if i not in spare]

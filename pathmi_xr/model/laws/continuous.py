@@ -120,7 +120,9 @@ class Gamma(ContinuousLaw):
 
     def spread(self, z: Expr, shape: Expr, scale: Expr) -> Expr:
         """A line and an exponential, which meet the quantiles at three points."""
-        low, middle, high = (("log_gamma_quantile", shape, x) for x in (-_REACH, 0.0, _REACH))
+        low = ("log_gamma_quantile", shape, -_REACH)
+        middle = ("log_gamma_quantile", shape, 0.0)
+        high = ("log_gamma_quantile", shape, _REACH)
         curve: Expr = ("add", middle, middle, negative(low), negative(high))
         curve = ("div", curve, 2 * float(np.cosh(_BEND * _REACH)) - 2)
         rise = ("add", high, negative(middle), ("mul", curve, float(np.expm1(-_BEND * _REACH))))

@@ -206,7 +206,8 @@ class Ensemble:
 
     def has_rival(self, stage: Outcome, length: float) -> bool:
         """Whether a stable state that the paths have not visited would hold them for as long."""
-        if len(stable := self.stable_states()) < 2:
+        stable = self.stable_states()
+        if len(stable) < 2:
             return False
 
         def nearest(outcome: Outcome) -> np.ndarray:

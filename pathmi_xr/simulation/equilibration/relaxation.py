@@ -49,7 +49,8 @@ def relaxation(counts: np.ndarray) -> Relaxation:
     white = (flat @ (axes[:, kept] / np.sqrt(variances[kept]))).reshape(paths, snapshots, -1)
     time = 0.0
     for lag in 2 ** np.arange(int(np.log2(snapshots - 1))):
-        early, late = (x.reshape(-1, white.shape[2]) for x in (white[:, :-lag], white[:, lag:]))
+        early = white[:, :-lag].reshape(-1, white.shape[2])
+        late = white[:, lag:].reshape(-1, white.shape[2])
         correlation = abs(np.linalg.eigvals(early.T @ late / len(early))).max()
         noise = (np.sqrt(white.shape[2]) + 3) * np.sqrt(max(time, 1) / len(early))
         if correlation < max(noise, _FORGOTTEN):

@@ -66,7 +66,8 @@ class EventQueue:
     def _prepare(self, number: int, time: float) -> float:
         self.latest = event = self.events[number]
         self.stored[self.count, 0] = self._assigned(event, time) if event.from_trigger else None
-        if not (delay := float(value_at(event.delay or 0.0, self.values, time))) >= 0:
+        delay = float(value_at(event.delay or 0.0, self.values, time))
+        if not delay >= 0:
             raise ModelError(
                 f"{event.where}: the event's delay is {delay:g} at time {time:g}; give one of 0 or "
                 "more."
@@ -78,7 +79,8 @@ class EventQueue:
         return -np.inf if expr is None else float(value_at(expr, self.values, time))
 
     def _wins_tie(self, place: int, rival: int, _: int) -> bool:
-        first, second = (self.events[self.which[x]] for x in (rival, place))
+        first = self.events[self.which[rival]]
+        second = self.events[self.which[place]]
         if first.disturbs(second) or second.disturbs(first):
             self.tied = self.tied or first
         return False

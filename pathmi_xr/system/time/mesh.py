@@ -240,7 +240,8 @@ class _Judge:
         for part, slopes in self.parts.items():
             size, spread, gap = _shape(part, values | self.spread, times, spans)
             variation = np.fmax(variation, np.atleast_2d(np.fmin(spread / size, 2)).max(axis=0))
-            if not (good := (gap <= _GAP * size) | (gap == 0)).all():
+            good = (gap <= _GAP * size) | (gap == 0)
+            if not good.all():
                 sizes = (np.maximum(*map(abs, enclose(slope, anywhere))) for slope in slopes)
                 effect = np.fmin(sum(sizes), _MOST_SENSITIVE).reshape(-1)
                 good |= (effect == 0) | (gap * effect * width <= _SLIGHT)

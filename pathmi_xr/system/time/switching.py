@@ -80,7 +80,8 @@ def switches(
 
     if not formulas or not start < end:
         return
-    if (thresholds := _thresholds(("add", *formulas))) is not None:
+    thresholds = _thresholds(("add", *formulas))
+    if thresholds is not None:
         times = np.array([value_at(x, values, start) for x in thresholds], float)
         times = np.unique([times, np.nextafter(times, np.inf)])
         times = times[(times > start) & (times <= end)]
@@ -105,9 +106,11 @@ def switches(
         known = {**values, TIME: Span(*spans.view(float))}
         with np.errstate(all="ignore"):
             bounds = [_differ(*enclose(expr, known)) for expr in formulas if len(low)]
-        if (unsure := reduce(np.logical_or, bounds, False) & (spans[0] < spans[1])).any():
+        unsure = reduce(np.logical_or, bounds, False) & (spans[0] < spans[1])
+        if unsure.any():
             pending.append(np.ascontiguousarray(spans[:, unsure]))
-        if (budget := budget - max(len(unsure), _LEAST_CHARGE)) < 0:
+        budget = budget - max(len(unsure), _LEAST_CHARGE)
+        if budget < 0:
             raise EndlessError(end)
 
 

@@ -120,7 +120,8 @@ class _Likelihood:
 
     def _in_box(self, paths: Paths, level: float, work_limit: float) -> _InBox | None:
         """None if the box of that level is too large."""
-        if not (layout := self._layout_at(paths, level)):
+        layout = self._layout_at(paths, level)
+        if not layout:
             return None
         cells = len(paths.samples)
         with serial_algebra(), np.errstate(all="ignore"):

@@ -101,11 +101,11 @@ def box_for(task: Task, level: float) -> tuple[np.ndarray, np.ndarray]:
     starts = hidden_starts(paths, observer)
     bounds = bounds_at(paths.net, paths.point)
     unlikely = _UNLIKELY * narrowing(paths.point)
-    likely = {
-        name: column[factor.weights > (0.0 if name in paths.net.carried else unlikely)]
-        for factor in paths.factors(observer)
-        for name, column in zip(factor.species, factor.states.T, strict=True)
-    }
+    likely = {}
+    for factor in paths.factors(observer):
+        for name, column in zip(factor.species, factor.states.T, strict=True):
+            least_weight = 0.0 if name in paths.net.carried else unlikely
+            likely[name] = column[factor.weights > least_weight]
     low, high = np.zeros((2, len(observer.hidden)))
     for i, name in enumerate(observer.hidden):
         first = np.append(likely.get(name, []), starts[:, i])

@@ -240,7 +240,8 @@ class Together:
         chain = self.chain
         b = np.ones((len(self.edge), batch.stop - batch.start))
         for step in reversed(self.steps):
-            if (ending := step == chain.counts[batch] - 1).any():
+            ending = step == chain.counts[batch] - 1
+            if ending.any():
                 b[:, ending] = 1.0
             if step in kept:
                 p, factors = kept.pop(step)

@@ -86,7 +86,8 @@ def _sizes(task: Task) -> list[int]:
     sizes = list[int]()
     before = [set[str]() for _ in task.problem.observers]
     for room in (SMALL, WIDE):
-        if (on_grid := [set(x.max_counts) for x in _chosen(task, room)[1]]) != before:
+        on_grid = [set(x.max_counts) for x in _chosen(task, room)[1]]
+        if on_grid != before:
             sizes = [*sizes, room]
             before = on_grid
     return sizes
@@ -100,7 +101,8 @@ def run(task: Task) -> Outcome:
     usual_room = WIDE if task.paths.frames else 0
     room = task.number("room") if "room" in task.settings else usual_room
     task, choices = _chosen(task, max(int(room), SMALL))
-    if (families := _families(task, choices)) is None:
+    families = _families(task, choices)
+    if families is None:
         return base.failed(task, status.GRID_LIMIT)
     outcome = _run(task, families, audited=task.audited)
     for _ in range(_ENLARGEMENTS):

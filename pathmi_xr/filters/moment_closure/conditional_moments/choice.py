@@ -103,12 +103,10 @@ def _wishes(paths: Paths, observer: Observer, trial: Trial, wide: bool) -> list[
 def _choice(paths: Paths, observer: Observer, trial: Trial, species: set[str]) -> GridChoice:
     bounds = bounds_at(paths.net, paths.point)
     counts = trial.counts
-    max_counts = {
-        x: bounds[x]
-        if bounds.get(x, np.inf) <= _LOW_BOUND or x in observer.nodes
-        else _max_count(counts[x].max())
-        for x in species
-    }
+    max_counts = {}
+    for name in species:
+        is_bounded = bounds.get(name, np.inf) <= _LOW_BOUND or name in observer.nodes
+        max_counts[name] = bounds[name] if is_bounded else _max_count(counts[name].max())
     overlaps: dict[tuple[str, str], int] = {}
     for _, a, b in annihilations(paths.net, observer):
         if {a, b} <= species.difference(*overlaps, bounds):
@@ -133,7 +131,8 @@ def choose(
     refused = set[str]()
     for observer in sorted(problem.observers, key=lambda each: -len(each.hidden)):
         taken = set(observer.hidden).intersection(paths.net.carried)
-        if not (values := _choice(paths, observer, trial, taken).grid(paths, observer)):
+        values = _choice(paths, observer, trial, taken).grid(paths, observer)
+        if not values:
             taken = set(observer.nodes)
         room = max(least_room, _GROWTH * part_length(len(observer.hidden) - len(taken)))
         room = min(room * len(values.states), max(room, _WITH_NODES)) if values else room

@@ -127,15 +127,13 @@ class Mixture(Partition):
 
     def edge(self, belief: Belief) -> Traced:
         parts = zip(self.grid.states, self.observers, self.parts(belief), strict=True)
-        return pairwise_sum(
-            part[0]
-            for state, observer, part in parts
-            if any(
-                self.grid.cuts_off(state, self.moves[k][0])
-                for k, law in observer.laws
-                if law != 0.0 or dict(self.observer.laws)[k] == 0.0
-            )
-        )
+        laws = dict(self.observer.laws)
+        on_edge = []
+        for state, observer, part in parts:
+            possible = (k for k, law in observer.laws if law != 0.0 or laws[k] == 0.0)
+            if any(self.grid.cuts_off(state, self.moves[k][0]) for k in possible):
+                on_edge.append(part[0])
+        return pairwise_sum(on_edge)
 
     def is_sound(self, belief: Belief, value: Evaluator) -> Mask:
         """Where counts have bounds, or the faintest weights matter, a repair is always worth it."""

@@ -1,6 +1,6 @@
 """How a hybrid belief divides into parts, and what each reaction does to the grid's states."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -67,11 +67,12 @@ class Partition:
 
     @cached_property
     def moves(self) -> dict[int, Move]:
+
+        def changes(k: int, species: Iterable[str]) -> tuple[int, ...]:
+            return tuple(self.net.changes[k].get(name, 0) for name in species)
+
         return {
-            k: (
-                tuple(self.net.changes[k].get(name, 0) for name in self.grid.species),
-                tuple(self.net.changes[k].get(name, 0) for name in self.closed),
-            )
+            k: (changes(k, self.grid.species), changes(k, self.closed))
             for k, _ in self.observer.laws
         }
 

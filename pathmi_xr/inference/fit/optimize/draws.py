@@ -65,7 +65,8 @@ def draws_around(
             # A maximum on a bound has all its draws on one side.
             shift = np.where(peak.point == ranges.upper, -abs(shift), shift)
             shift = np.where(peak.point == ranges.lower, abs(shift), shift)
-            if (height := height_at(origin + shift)) > peak.height - size - _DEEPEST:
+            height = height_at(origin + shift)
+            if height > peak.height - size - _DEEPEST:
                 draws[i] = origin + shift
                 heights[i] = height
                 break
@@ -74,7 +75,8 @@ def draws_around(
     for i in np.tile(np.arange(count), 0 if is_normal else sweeps):
         first, second = (i + 1 + random.choice(count - 1, 2, replace=False)) % count
         draw = draws[i] + _JUMP / size**0.5 * (draws[first] - draws[second])
-        if (height := height_at(draw)) > heights[i] - random.exponential():
+        height = height_at(draw)
+        if height > heights[i] - random.exponential():
             draws[i] = draw
             heights[i] = height
     return ranges.values(coordinates(draws))

@@ -70,7 +70,8 @@ def _by_gradient(
         return start
     best = start
     lowest, highest = (x[free] for x in _surroundings(ranges, start.point, scales))
-    lower, upper = ((x - start.point[free]) / scales[free] for x in (lowest, highest))
+    lower = (lowest - start.point[free]) / scales[free]
+    upper = (highest - start.point[free]) / scales[free]
 
     def depth(shifts: np.ndarray) -> float:
         nonlocal best

@@ -35,7 +35,8 @@ def _by_simplex(objective: Objective, ranges: Ranges, start: Peak) -> Peak:
     from scipy.optimize import minimize
 
     scales = _scales(objective, ranges, start)
-    lower, upper = ((x - start.point) / scales for x in (ranges.lower, ranges.upper))
+    lower = (ranges.lower - start.point) / scales
+    upper = (ranges.upper - start.point) / scales
     steps = np.diag(np.where(upper > -lower, 1.0, -1.0))
 
     def point_at(shifts: np.ndarray) -> np.ndarray:
