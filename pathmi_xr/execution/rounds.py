@@ -6,6 +6,8 @@ whatever is left by itself.
 """
 
 from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,43 +30,42 @@ _FEW_POINTS = 16
 _ROUNDS_OF_SWEEPS = (2, 1e10)
 
 
-def _advance(
-    question: Question,
-    allowance: float,
-    points: list[np.ndarray],
-    progress: Progress,
-    shares: list[_Results],
-) -> Progress:
-    """dask hands over a point as a list of one block, which has an axis for each dimension."""
-    if progress.answer is not None:
-        return progress
-    values = points[0].ravel()
-    results = progress.results | {key: x for share in shares for key, x in share.items()}
-    report = reporter(question.at(values, Stop()).where)
-    return stoppable(lambda stop: question.at(values, stop).advance(results, allowance, report))
+@dataclass(frozen=True)
+class _Tasks:
+    """The tasks of a question. As an argument of theirs, dask would search it in every layer."""
 
+    question: Question
 
-def _share(
-    question: Question, point: np.ndarray, progress: Progress, number: np.ndarray
-) -> _Results:
-    share = int(number[0])
-    if share >= len(progress.pending):
-        return {}
-    return stoppable(lambda stop: question.at(point.ravel(), stop).share(progress, share))
+    def advance(
+        self, allowance: float, points: list[np.ndarray], progress: Progress, shares: list[_Results]
+    ) -> Progress:
+        """dask hands over a point as a list of one block, which has an axis for each dimension."""
+        if progress.answer is not None:
+            return progress
+        at_point = partial(self.question.at, points[0].ravel())
+        results = progress.results | {key: x for share in shares for key, x in share.items()}
+        report = reporter(at_point(Stop()).where)
+        return stoppable(lambda stop: at_point(stop).advance(results, allowance, report))
 
+    def share(self, point: np.ndarray, progress: Progress, number: np.ndarray) -> _Results:
+        """Make one share of the calls that are pending."""
+        share = int(number[0])
+        if share >= len(progress.pending):
+            return {}
+        return stoppable(lambda stop: self.question.at(point.ravel(), stop).share(progress, share))
 
-def _finish(
-    question: Question, points: list[np.ndarray], progress: Progress, shares: list[_Results]
-) -> dict[str, np.ndarray]:
-    """One point's variables, with an axis of length 1 for each dimension of the sweep."""
-    answer = _advance(question, np.inf, points, progress, shares).answer
-    assert answer is not None
-    send(answer.alerts)
-    axes = (None,) * (points[0].ndim - 1)
-    return {
-        name: np.array(answer.variables[name], kind)[*axes, ...]
-        for name, (_, kind) in question.kinds.items()
-    }
+    def finish(
+        self, points: list[np.ndarray], progress: Progress, shares: list[_Results]
+    ) -> dict[str, np.ndarray]:
+        """One point's variables, with an axis of length 1 for each dimension of the sweep."""
+        answer = self.advance(np.inf, points, progress, shares).answer
+        assert answer is not None
+        send(answer.alerts)
+        axes = (None,) * (points[0].ndim - 1)
+        return {
+            name: np.array(answer.variables[name], kind)[*axes, ...]
+            for name, (_, kind) in self.question.kinds.items()
+        }
 
 
 def lazy_answers(question: Question, sweep: Sweep) -> Lazy:
@@ -72,19 +73,19 @@ def lazy_answers(question: Question, sweep: Sweep) -> Lazy:
     graph = Graph(question, sweep)
     dims = graph.dims
     share_dims = (*dims, "share of the calls")
+    tasks = _Tasks(question)
     # As dask takes arguments, each is followed by its axes.
-    asked = (question, None)
     numbers = (graph.numbers(SHARES), share_dims[-1:])
     progress: tuple[object, ...] = (Progress(), None)
     shares: tuple[object, ...] = ((), None)
     rounds, allowance = _ROUNDS if sweep.size <= _FEW_POINTS else _ROUNDS_OF_SWEEPS
     for i in range(rounds):
-        inputs = (*asked, allowance, None, *graph.points, *progress, *shares)
-        progress = (graph.layer(f"plan-{i}", dims, _advance, *inputs), dims)
-        inputs = (*asked, *graph.points, *progress, *numbers)
+        inputs = (allowance, None, *graph.points, *progress, *shares)
+        progress = (graph.layer(f"plan-{i}", dims, tasks.advance, *inputs), dims)
+        inputs = (*graph.points, *progress, *numbers)
         shares = (
-            graph.layer(f"paths-{i}", share_dims, _share, *inputs, concatenate=True),
+            graph.layer(f"paths-{i}", share_dims, tasks.share, *inputs, concatenate=True),
             share_dims,
         )
-    answers = graph.layer("answers", dims, _finish, *asked, *graph.points, *progress, *shares)
+    answers = graph.layer("answers", dims, tasks.finish, *graph.points, *progress, *shares)
     return graph.variables(answers, question.kinds, question.sizes)
