@@ -66,8 +66,8 @@ class _Dependence:
         with np.errstate(all="ignore"):
             forgets = has_one_class(plain, at_any_time(plain, ranges_at_start(net, point)))
         kept = [*upper_bounds(late).values(), *(x.formula for x in dependents(late, late.moving))]
-        read = set().union(*map(names, kept))
-        counts = {name for name in net.moving if initial(name) in read}
+        in_kept = set().union(*map(names, kept))
+        counts = {name for name in net.moving if initial(name) in in_kept}
         counts |= set() if forgets else read.intersection(net.moving)
         parts = largest_parts(formulas, lambda x: names(x).isdisjoint(changing))
         #: The formulas through which alone the random values act.
