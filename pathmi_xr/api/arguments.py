@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..checks import between, first_of, one_of, whole_number
-from ..errors import PathmiWarning, SharedJumpWarning, shorten, suggestion, warn_at_call
+from ..errors import ModelError, PathmiWarning, SharedJumpWarning, shorten, suggestion, warn_at_call
 from ..execution.sweep import Parameters, Sweep, make_sweep
 from ..model.expression import TIME, walk
 from ..model.expression import names as names_in
@@ -57,6 +57,11 @@ def species_names(net: Network, names: Names, role: str, optional: bool = False)
         raise ValueError(f"{role} is empty; name at least one species.")
     others = [*net.signals, *net.measured, *(x.name for x in net.reactions if x.name)]
     for name in (x for x in chosen if x not in others):
+        if name in net.continuous:
+            raise ValueError(
+                f"{name!r} in {role} is a continuous variable, which has no events to observe. "
+                f"Name what drives it, or measure it, as in 'every 1: F ~ normal({name}, 0.1)'."
+            )
         if name in net.expanded_rules:
             weights_of(net, name)
         elif name in random_names(net) and name not in (*net.random, *net.moving):
@@ -94,8 +99,16 @@ def sweep_for(
     taken: Iterable[str] = (),
     drawn: bool = True,
     placeholders: Mapping[str, float] | None = None,
+    has_paths: bool = True,
 ) -> Sweep:
     """The sweep of a call that observes the `named`. If `drawn`, its paths carry random values."""
+    require_network(net)
+    if has_paths and net.continuous:
+        raise ModelError(
+            f"The rate rule of {net.continuous[0]!r} reads a count or a signal, so it is a "
+            "continuous variable, and no path with one can be simulated or filtered. Use "
+            "mean_field or a theory such as analytical_information, or write the rule as reactions."
+        )
     stationary = one_of("start", start, STARTS) == "stationary"
 
     def lower(system: ReactionSystem) -> ReactionSystem:

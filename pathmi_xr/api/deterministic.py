@@ -14,20 +14,28 @@ from ..model.values import Values, resolve
 from ..observation.observers import DIRECTIONS
 from ..system.conservation import dependents, with_initial_counts
 from ..system.ending import ending_of, without_time
-from ..system.inputs import with_signals
+from ..system.inputs import amounts_of, with_signals
 from ..system.reaction_system import ReactionSystem
 from ..system.time.timing import require_schedule
 from ..theory.kinetics import Kinetics
 from ..theory.ode import Now, time_course
+from ..theory.scaling import in_own_units
 from .labels import Variables, dataset, provenance, recorded_times
+
+
+def with_own_units(sweep: Sweep, horizon: float) -> Sweep:
+    """The sweep whose continuous variables are in units that suit them up to a horizon."""
+    return replace(sweep, values=in_own_units(sweep.net, sweep.values, horizon))
 
 
 def after_schedule(sweep: Sweep, instead: str) -> Sweep:
     """The sweep of a network without time, which starts where the mean field is at the end."""
     net = sweep.net
     if not net.timed:
-        return sweep
+        return with_own_units(sweep, np.inf)
     require_schedule(net)
+    if net.drifting:
+        sweep = with_own_units(sweep, max(ending_of(net, x, instead).time for x in sweep.points()))
     kinetics = Kinetics.of(net, sweep.values, net.dynamic)
     points = []
     for one in (kinetics.select(np.array([point])) for point in range(sweep.size)):
@@ -35,7 +43,8 @@ def after_schedule(sweep: Sweep, instead: str) -> Sweep:
         course = time_course(net, one.point(), one.system(), np.array([ending.time]))
         points.append(ending.point | dict(zip(net.dynamic, course.states[0], strict=True)))
     values = {name: np.array([point[name] for point in points]) for name in points[0]}
-    return replace(sweep, net=replace(without_time(net), scattered=()), values=values)
+    lasting = replace(without_time(net), scattered=())
+    return with_own_units(replace(sweep, net=lasting, values=values), np.inf)
 
 
 def at_means(sweep: Sweep) -> Sweep:
@@ -75,7 +84,7 @@ def counts_of_all(
         if item.name not in solved:
             known[item.name] = evaluate(item.formula, known)
     counts = np.full((*states.shape[:2], len(net.species)), np.nan)
-    levels = {x.name: x.value for x in net.units}
+    levels = {x.name: x.value for x in net.units} | amounts_of(net.drifting)
     with np.errstate(all="ignore"):
         for i, name in enumerate(net.species):
             formula = net.written_out(levels.get(name, name))

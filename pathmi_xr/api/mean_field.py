@@ -18,6 +18,7 @@ from .deterministic import (
     result_of,
     warn_at_points,
     warn_of_breakdown,
+    with_own_units,
 )
 from .labels import reserved_names
 
@@ -50,6 +51,7 @@ def mean_field(net: Network, *, time: ArrayLike, parameters: Parameters = None) 
     """
     sweep = _at_means(net, parameters)
     times = output_times(time)
+    sweep = with_own_units(sweep, times[-1])
     kinetics = Kinetics.of(sweep.net, sweep.values, sweep.net.dynamic)
     warn_of_idle_events(sweep.net, sweep.values)
     each = (kinetics.select(np.array([point])) for point in range(sweep.size))

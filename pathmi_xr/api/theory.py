@@ -31,6 +31,7 @@ from ..theory.framed import framed_course, framed_rates
 from ..theory.kinetics import Kinetics
 from ..theory.linearisation import with_straight_signals
 from ..theory.riccati import Theory
+from ..theory.scaling import in_own_units
 from .arguments import (
     OBSERVE_MODES,
     Names,
@@ -48,6 +49,7 @@ from .deterministic import (
     result_of,
     warn_at_points,
     warn_of_breakdown,
+    with_own_units,
 )
 from .labels import Variables
 from .theory_warnings import warn_if_far_off, warn_if_local
@@ -238,7 +240,7 @@ def gaussian_rate(
 
 
 def theory_sweep(net: Network, flow: Flow, parameters: Parameters, start: str = "initial") -> Sweep:
-    sweep = sweep_for(net, parameters, sum(flow, ()), start, drawn=False)
+    sweep = sweep_for(net, parameters, sum(flow, ()), start, drawn=False, has_paths=False)
     name = first_of(sweep.net.random)
     if name is not None:
         raise ValueError(
@@ -285,7 +287,7 @@ def _simultaneous(
 def _from_stable_states(sweep: Sweep) -> tuple[Sweep, list[Fluctuations]]:
     """The sweep that starts at its stable states, and the fluctuations around each."""
     net = sweep.net
-    values = sweep.values | {END: np.zeros(sweep.size)}
+    values = in_own_units(before_start(net), sweep.values | {END: np.zeros(sweep.size)}, np.inf)
     kinetics = Kinetics.of(before_start(with_straight_signals(net)), values, settling(net))
     with np.errstate(all="ignore"):
         states, causes = stationary_state(kinetics)
@@ -297,7 +299,7 @@ def _from_stable_states(sweep: Sweep) -> tuple[Sweep, list[Fluctuations]]:
         )
     each = (kinetics.select(np.array([point])) for point in range(sweep.size))
     spreads = [Fluctuations.of(net, one, state) for one, state in zip(each, states, strict=True)]
-    values = sweep.values | dict(zip(kinetics.species, states.T, strict=True))
+    values = values | dict(zip(kinetics.species, states.T, strict=True))
     return replace(sweep, values=values), spreads
 
 
@@ -315,7 +317,11 @@ def _information(
     require_schedule(sweep.net)
     warn_of_sides(sweep, *flow[:2], times)
     shared = _shared_jumps(sweep, flow, times)
-    sweep, spreads = _from_stable_states(sweep) if sweep.net.stationary else (sweep, [])
+    if sweep.net.stationary:
+        sweep, spreads = _from_stable_states(sweep)
+    else:
+        sweep = with_own_units(sweep, times[-1])
+        spreads = []
     if sweep.net.units and not spreads:
         spreads = [Fluctuations.of_signals(sweep.net, point) for point in sweep.points()]
     theory, problem, arguments = _theory(sweep, flow, observe)

@@ -180,7 +180,8 @@ def make_sweep(
     check_signs(net, values)
     system = with_signals(net)
     working = lower(with_overrides(system, overrides))
-    values = values if working is system and not net.signals else resolve(working, flat)
+    has_inputs = net.signals or net.continuous
+    values = values if working is system and not has_inputs else resolve(working, flat)
     working = with_limits(working, values)
     return Sweep(
         net,

@@ -10,7 +10,7 @@ import numpy as np
 
 from .distributions import is_distribution
 from .events import Event, assigned_by, driven_formula
-from .expression import TIME, Expr, in_steps, names, substitute
+from .expression import TIME, Expr, in_steps, names, names_through, substitute
 from .instants import at_instants
 from .measurements import Measurement
 from .printing import format_formula
@@ -47,6 +47,7 @@ class Network:
 
     `species` names what `simulate` counts. `values` holds the formula or distribution of each
     parameter and initial count, `rules` each `name := formula` and `drives` each `name' = formula`.
+    A `continuous` variable is one whose drive reads a count or a signal.
     Reactions never change a `boundary` species. `measurements` holds each `every` line.
     """
 
@@ -90,6 +91,16 @@ class Network:
     def dynamic(self) -> tuple[str, ...]:
         """The counts that a path holds. Other species act as parameters."""
         return self.moving
+
+    @cached_property
+    def continuous(self) -> tuple[str, ...]:
+        """The names whose rate rules read a count, a signal, or another such name.
+
+        Any other rate rule is part of the schedule, which is the same on every path.
+        """
+        rates = {name: substitute(rate, self.expanded_rules) for name, rate in self.drives}
+        stochastic = {*self.moving, *self.signals, *rates.keys() & set(self.species)}
+        return tuple(name for name, x in rates.items() if names_through(x, rates) & stochastic)
 
     @cached_property
     def assigned(self) -> frozenset[str]:

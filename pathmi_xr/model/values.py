@@ -84,7 +84,7 @@ def resolve(
     formulas = dict(net.values + net.rules)
     points = length_of(overrides)
     uses = {name: [] if name in overrides else sorted(names(x)) for name, x in formulas.items()}
-    species = set(net.species)
+    species = set(net.species).difference(net.continuous)
     moving = set(net.dynamic)
     needed = set().union(*(names(x) for _, x in net.values), *(uses[n] for n, _ in net.rules))
     needed |= moving

@@ -10,7 +10,7 @@ from ..errors import ModelError
 from ..model.events import coefficients, driven_formula
 from ..model.expression import TIME, derivative, substitute
 from ..model.intervals import Span, enclose
-from .ranges import ANY_COUNT, live_structure
+from .ranges import any_state, live_structure
 from .reaction_system import ReactionSystem
 from .time.schedule import make_schedule
 from .time.switching import EndlessError
@@ -52,7 +52,7 @@ def without_time(net: ReactionSystem) -> ReactionSystem:
 
 def lasting_structure(net: ReactionSystem, point: Mapping[str, float]) -> ReactionSystem:
     """The `live_structure` of a network after its schedule, at the point of its `Ending`."""
-    unknown = dict.fromkeys(net.dynamic, ANY_COUNT) if net.timed else {}
+    unknown = any_state(net, net.dynamic) if net.timed else {}
     return live_structure(without_time(net), {**point, **unknown})
 
 
@@ -66,7 +66,7 @@ def _constant_from(net: ReactionSystem, values: dict[str, float], start: float) 
     """A time from which bounds show that no law changes at any counts, or else infinity."""
     slopes = [derivative(net.propensities[k], TIME) for k in timing_of(net).gliding]
     slopes += [derivative(x, TIME) for each in net.measured.values() for x in each.arguments]
-    known = {**values, **dict.fromkeys(net.dynamic, ANY_COUNT)}
+    known = {**values, **any_state(net, net.dynamic)}
     times = start + np.append(0.0, _WAITS * max(start, 1.0))
     constant = np.ones(len(times), bool)
     for slope in slopes:

@@ -1,10 +1,11 @@
 """Lowering a network's inputs to species and reactions that every filter already takes.
 
-A signal becomes a species of its own name, which counts its units that are on. A reaction that is
-observed gains a product of its own name, which counts its firings.
+A signal becomes a species of its own name, which counts its units that are on. A continuous
+variable becomes a species that drifts. A reaction that is observed gains a product of its own name,
+which counts its firings.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,25 +19,59 @@ from .reaction_system import ReactionSystem
 FEWEST_UNITS = 64.0
 
 
+def _without(reaction: Reaction, dropped: Collection[str]) -> Reaction:
+    """A reaction that names some species on neither side."""
+
+    def others(side: Side) -> Side:
+        return tuple((name, n) for name, n in side if name not in dropped)
+
+    return replace(
+        reaction, reactants=others(reaction.reactants), products=others(reaction.products)
+    )
+
+
+def unit_of(name: str) -> str:
+    """The value that holds a continuous variable's unit. It is 1 until `theory.scaling` sets it."""
+    return name + "@unit"
+
+
+def amounts_of(continuous: Iterable[str]) -> dict[str, Expr]:
+    """Each continuous variable, where its own name stands for so many of its unit."""
+    return {name: ("mul", unit_of(name), name) for name in continuous}
+
+
+def _with_drifts(net: Network) -> ReactionSystem:
+    """The system of a network, with a reaction in place of each continuous variable's rule."""
+    rates = dict(net.drives)
+    reactions = [_without(x, net.continuous) for x in net.reactions]
+    for name in net.continuous:
+        law = ("div", rates.pop(name), unit_of(name))
+        reactions.append(Reaction((), ((name, 1),), law, where=f"the rate rule of {name}"))
+    system = replace(
+        ReactionSystem.of(net),
+        species=tuple(dict.fromkeys([*net.species, *net.continuous])),
+        boundary=tuple(name for name in net.boundary if name not in net.continuous),
+        reactions=tuple(reactions),
+        values=(*net.values, *((unit_of(name), 1.0) for name in net.continuous)),
+        drives=tuple(rates.items()),
+        drifting=net.continuous,
+    )
+    amounts = amounts_of(net.continuous)
+    return system.rewritten(lambda expr: substitute(expr, amounts))
+
+
 def with_signals(net: Network) -> ReactionSystem:
     """The system of a network, in which each signal starts from its stationary distribution."""
-    system = ReactionSystem.of(net)
-    if not net.reactions:  # paths need something to wait for, if only for ever
+    system = _with_drifts(net) if net.continuous else ReactionSystem.of(net)
+    if not system.reactions:  # paths need something to wait for, if only for ever
         system = replace(system, reactions=(Reaction((), (), 0.0),))
     if not net.signals:
         return system
     signals = [Units.of(name, process) for name, process in net.signals.items()]
     levels = {x.name: x.value for x in signals}
-
-    def others(side: Side) -> Side:
-        return tuple((name, n) for name, n in side if name not in levels)
-
     system = system.rewritten(lambda expr: substitute(expr, levels))
-    values = {name: substitute(x, levels) for name, x in net.values}
-    reactions = [
-        replace(x, reactants=others(x.reactants), products=others(x.products))
-        for x in system.reactions
-    ]
+    values = {name: substitute(x, levels) for name, x in system.values}
+    reactions = [_without(x, levels) for x in system.reactions]
     for each in signals:
         one = ((each.name, 1),)
         where = f"the signal {each.name}"
@@ -47,8 +82,8 @@ def with_signals(net: Network) -> ReactionSystem:
         values |= {units_of(each.name): FEWEST_UNITS} if each.continuous else {}
     return replace(
         system,
-        species=tuple(dict.fromkeys([*net.species, *levels])),
-        boundary=tuple(name for name in net.boundary if name not in levels),
+        species=tuple(dict.fromkeys([*system.species, *levels])),
+        boundary=tuple(name for name in system.boundary if name not in levels),
         reactions=tuple(reactions),
         values=tuple(values.items()),
         units=tuple(signals),

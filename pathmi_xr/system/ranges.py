@@ -43,7 +43,7 @@ def _support(distribution: tuple[Any, ...], ranges: Ranges) -> Span:
 
 
 def ranges_at_start(net: ReactionSystem, point: Mapping[str, Any]) -> Ranges:
-    """A point's values at time 0, with the range of each one that is drawn."""
+    """A point's values at time 0, with the range of each one that is drawn or that drifts."""
     ranges = dict(point)
     formulas = start_formulas(net)
     with np.errstate(all="ignore"):
@@ -54,7 +54,7 @@ def ranges_at_start(net: ReactionSystem, point: Mapping[str, Any]) -> Ranges:
                 if is_distribution(distribution)
                 else enclose(distribution, ranges)
             )
-    return ranges
+    return ranges | dict.fromkeys(net.drifting, ANY_VALUE)
 
 
 def at_any_time(net: ReactionSystem, ranges: Ranges) -> Ranges:
@@ -64,9 +64,14 @@ def at_any_time(net: ReactionSystem, ranges: Ranges) -> Ranges:
     return ranges | changed | {TIME: Span(0.0, np.inf)}
 
 
+def any_state(net: ReactionSystem, species: Collection[str]) -> Ranges:
+    """All the values that some species can have."""
+    return {name: ANY_VALUE if name in net.drifting else ANY_COUNT for name in species}
+
+
 def in_any_state(net: ReactionSystem, point: Mapping[str, Any]) -> Ranges:
     """The ranges of a point's values at any time, and whatever the counts are."""
-    return at_any_time(net, ranges_at_start(net, point)) | dict.fromkeys(net.moving, ANY_COUNT)
+    return at_any_time(net, ranges_at_start(net, point)) | any_state(net, net.moving)
 
 
 @lru_cache(maxsize=256)

@@ -25,6 +25,9 @@ class ReactionSystem(Network):
     stationary: bool = False
     #: The user's signals. Here each is a species that counts its units.
     units: tuple[Units, ...] = ()
+    #: The user's continuous variables. Here each is a species with one reaction of its own, whose
+    #: law is its rate of change, of either sign, and has no noise.
+    drifting: tuple[str, ...] = ()
 
     @staticmethod
     def of(net: Network) -> "ReactionSystem":
@@ -50,6 +53,16 @@ class ReactionSystem(Network):
     def moving(self) -> tuple[str, ...]:
         """The species that reactions change."""
         return self.model.moving
+
+    @cached_property
+    def continuous(self) -> tuple[str, ...]:
+        """The continuous variables, whether they have been lowered or not."""
+        return (*self.model.continuous, *self.drifting)
+
+    @cached_property
+    def drifts(self) -> frozenset[int]:
+        """The reactions that stand for the rate rules of the `drifting` species."""
+        return frozenset(k for k, x in enumerate(self.changes) if x.keys() & set(self.drifting))
 
     @cached_property
     def dynamic(self) -> tuple[str, ...]:

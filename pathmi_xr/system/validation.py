@@ -134,6 +134,8 @@ def _rates_and_faults(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The propensities in some states, and which of them are impossible."""
     rates = propensities(net, point, states)
+    # Any series of firings may be over before a continuous variable has moved.
+    rates[:, sorted(net.drifts)] = 0.0
     lacking = np.zeros(rates.shape, bool)
     for k in range(len(net.reactions)):
         for name, count in needs(net, k).items():

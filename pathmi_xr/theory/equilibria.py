@@ -86,6 +86,20 @@ _ALIKE = 0.2
 _BETWEEN = 10
 
 
+def _terms(jacobian: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """The size of the terms in each species' rate of change."""
+    return np.einsum("pij,pj->pi", abs(jacobian), abs(state))
+
+
+def _sizes(kinetics: Kinetics, state: np.ndarray) -> np.ndarray:
+    """What a change is relative to: a count itself, or the terms of a continuous variable."""
+    if not kinetics.signed.any():
+        return state
+    jacobian = kinetics.jacobian(state)
+    decay = abs(np.einsum("pii->pi", jacobian)) + GUARD
+    return np.where(kinetics.signed, _terms(jacobian, state) / decay, state)
+
+
 def _newton_step(kinetics: Kinetics, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The step towards a fixed point with the initial conserved totals, and how far off the
     fluxes and totals are from balance, relative to their size."""
@@ -95,28 +109,33 @@ def _newton_step(kinetics: Kinetics, state: np.ndarray) -> tuple[np.ndarray, np.
     residual = np.where(tied, (state - kinetics.start) @ laws.T, rates @ kinetics.changes)
     matrices = np.where(tied[:, None], laws, kinetics.jacobian(state))
     scale = np.where(tied, state @ abs(laws.T), abs(rates) @ abs(kinetics.changes))
+    # A rate rule does not say which of its terms are gains and which are losses.
+    scale = np.where(kinetics.signed, _terms(matrices, state), scale)
     scale = scale + _LEAST_SCALE * abs(matrices).sum(axis=2) + GUARD
     return -solve(matrices, residual[..., None])[..., 0], abs(residual) / scale
 
 
 def _newton(kinetics: Kinetics, state: np.ndarray, steps: int = 80) -> np.ndarray:
-    """The non-negative fixed points that Newton's method finds from these states, or NaN."""
+    """The fixed points with no negative count that Newton's method finds from states, or NaN."""
     state, roots = state.copy(), np.full(state.shape, np.nan)
     index = np.arange(len(state))
     for _ in range(steps):
         if not len(index):
             break
         old = state[index]
-        step, imbalance = _newton_step(kinetics.select(index), old)
-        state[index] = new = np.clip(old + step, _MOST_FALL * old, _MOST_RISE * (old + 1))
-        small = abs(step) <= _STEP * old + _STEP_FLOOR
+        part = kinetics.select(index)
+        step, imbalance = _newton_step(part, old)
+        highest = _MOST_RISE * (abs(old) + 1)
+        lowest = np.where(kinetics.signed, -highest, _MOST_FALL * old)
+        state[index] = new = np.clip(old + step, lowest, highest)
+        small = abs(step) <= _STEP * _sizes(part, old) + _STEP_FLOOR
         converged = (small & (imbalance < _IMBALANCE)).all(axis=1)
         roots[index[converged]] = (old + step)[converged]
-        index = index[~converged & (new < _FARTHEST).all(axis=1)]
-    roots[roots < _EXTINCT] = 0.0
+        index = index[~converged & (abs(new) < _FARTHEST).all(axis=1)]
+    roots[(roots < _EXTINCT) & ~kinetics.signed] = 0.0
     # A count that is tiny and not 0 is still being made when it is taken for 0.
     for _ in kinetics.species:
-        tiny = (roots == 0) & (kinetics.velocity(roots) > 0)
+        tiny = (roots == 0) & ~kinetics.signed & (kinetics.velocity(roots) > 0)
         index = np.flatnonzero(tiny.any(axis=1))
         if not len(index):
             break
@@ -157,23 +176,28 @@ def _settle(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     for count, now in enumerate(islice(steps, _MAX_STEPS)):
         index = np.flatnonzero(now.active) if count % _CHECK_EVERY == 0 else np.arange(0)
         if len(index):
-            step, imbalance = _newton_step(kinetics.select(index), now.state[index])
-            near = abs(step) <= _NEAR * now.state[index] + _NEAR_FLOOR
+            part = kinetics.select(index)
+            step, imbalance = _newton_step(part, now.state[index])
+            near = abs(step) <= _NEAR * _sizes(part, now.state[index]) + _NEAR_FLOOR
             near &= imbalance < _NEAR_IMBALANCE
             # A path may pass close to a saddle, so only time shows that it stays at one.
-            still = ((imbalance < _STILL) & (now.state[index] < _STILL_BELOW)).all(axis=1)
-            stays = still | is_stable(kinetics.select(index), now.state[index])
+            still = ((imbalance < _STILL) & (abs(now.state[index]) < _STILL_BELOW)).all(axis=1)
+            stays = still | is_stable(part, now.state[index])
             settled[index] = near.all(axis=1) & stays
             now.active &= ~settled
     polished = _newton(kinetics, now.state)
-    close = (abs(polished - now.state) <= _POLISH * now.state + _POLISH_FLOOR).all(axis=1)
-    state = np.where(close[:, None], polished, np.where(now.state < _DIED_OUT, 0.0, now.state))
+    allowed = _POLISH * _sizes(kinetics, now.state) + _POLISH_FLOOR
+    close = (abs(polished - now.state) <= allowed).all(axis=1)
+    died_out = (now.state < _DIED_OUT) & ~kinetics.signed
+    state = np.where(close[:, None], polished, np.where(died_out, 0.0, now.state))
     # A network that has died out stays where it is, stable or not.
     stable = is_stable(kinetics, state) | (kinetics.rates(state) == 0).all(axis=1)
-    grown = now.state.max(axis=1, initial=0) >= unbounded(kinetics)
+    grown = abs(now.state).max(axis=1, initial=0) >= unbounded(kinetics)
     cause = np.select([grown, ~settled, ~stable], [GROWS, _RESTLESS, _UNSTABLE], 0)
     # Growth may also end at a stable state that lies further out still.
-    beyond = grown & is_stable(kinetics, polished) & (polished >= now.state / 2).all(axis=1)
+    beyond = (
+        grown & is_stable(kinetics, polished) & (abs(polished) >= abs(now.state) / 2).all(axis=1)
+    )
     state[beyond] = polished[beyond]
     cause[beyond] = 0
     return np.where(cause[:, None] == 0, state, np.nan), cause
@@ -194,12 +218,15 @@ def all_fixed_points(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
         spread = qmc.Halton(size + 1, seed=0).random(_STARTS + _FAR_STARTS)
         # Half of the starts have all counts of one size, as in a switch's low and high states.
         spread[::2, 1:] = spread[::2, :1] + _ALIKE * (spread[::2, 1:] - 0.5)
-        largest = np.maximum(_ABOVE_START * kinetics.start.max(axis=1), _USUAL_HIGHEST)[
+        largest = np.maximum(_ABOVE_START * abs(kinetics.start).max(axis=1), _USUAL_HIGHEST)[
             :, None, None
         ]
         near = _LOWEST_START * (100 * largest) ** spread[:_STARTS, 1:]
         far = largest ** (1 + 3 * spread[_STARTS:, 1:])
         starts = np.concatenate([starts, 0 * starts, near, far], axis=1)
+        if kinetics.signed.any():
+            signs = np.random.default_rng(0).choice([-1, 1], starts.shape[1:])
+            starts = np.concatenate([starts, np.where(kinetics.signed, signs, 1) * starts], axis=1)
     roots = _distinct(_roots_from(kinetics, starts))
     known = 1
     while known < np.isfinite(roots[..., :1]).sum(axis=(1, 2)).max() <= _STARTS:
@@ -229,7 +256,7 @@ def _distinct(roots: np.ndarray) -> np.ndarray:
         kept = []
         while len(left):
             kept.append(left[0])
-            left = left[(abs(left - left[0]) > _SAME * left[0] + _SAME_FLOOR).any(axis=1)]
+            left = left[(abs(left - left[0]) > _SAME * abs(left[0]) + _SAME_FLOOR).any(axis=1)]
         by_point.append(sorted(kept, key=lambda root: (root.sum(), *root)))
     padded = np.full((len(roots), max(1, *map(len, by_point)), roots.shape[2]), np.nan)
     for row, kept in zip(padded, by_point, strict=True):

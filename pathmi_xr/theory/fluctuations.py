@@ -28,7 +28,7 @@ class Fluctuations:
         from scipy.linalg import solve_continuous_lyapunov
 
         (drift,), changes, directions = kinetics.reduced(state[None])
-        rates = np.maximum(kinetics.rates(state[None])[0], 0)
+        rates = kinetics.noises(kinetics.rates(state[None]))[0]
         covariance = np.zeros(drift.shape)
         if rates.any() and drift.size:
             covariance = solve_continuous_lyapunov(drift, -(changes.T * rates) @ changes)

@@ -50,8 +50,10 @@ class Forecast:
     bounds: dict[str, np.ndarray]
 
 
-def forecast(net: ReactionSystem, sweep: Values, horizon: float) -> Forecast:
-    """Follow the mean field roughly, at as many points as take a moment.
+def forecast(
+    net: ReactionSystem, sweep: Values, horizon: float, at_every_point: bool = False
+) -> Forecast:
+    """Follow the mean field roughly, by default at as many points as take a moment.
 
     Events on the state are left out, and random values are in the middle of their distributions.
     """
@@ -62,17 +64,18 @@ def forecast(net: ReactionSystem, sweep: Values, horizon: float) -> Forecast:
     size = max(len(net.dynamic), len(net.reactions))
     scheduled = timing_of(net).active and not timing_of(net).reactive
     most = _TIMED_POINTS if scheduled else int(np.clip(_MOST_ENTRIES // size**2, 1, _MOST_POINTS))
-    stride = -(-points // most)
+    stride = 1 if at_every_point else -(-points // most)
+    is_followed = at_every_point or size < _LARGE
     values = {name: value[::stride] for name, value in sweep.items()}
     kinetics = Kinetics.of(net, values, net.dynamic, range(len(net.reactions)))
     with np.errstate(all="ignore"):
         if scheduled:
             each = (kinetics.select(np.array([i])).point() for i in range(len(kinetics.start)))
-            steps = _TIMED_STEPS if size < _LARGE else 0
+            steps = _TIMED_STEPS if is_followed else 0
             courses = [_scheduled(net, tuple(x.items()), float(horizon), steps) for x in each]
             firings, peaks = map(np.array, zip(*courses, strict=True))
         else:
-            firings, peaks = _marched(kinetics, horizon, _STEPS if size < _LARGE else 0)
+            firings, peaks = _marched(kinetics, horizon, _STEPS if is_followed else 0)
     firings = np.nan_to_num(abs(firings), posinf=1e18)
     nearest = np.arange(points) // stride
     peaks_at = dict(zip(kinetics.species, peaks[nearest].T, strict=True))
@@ -83,7 +86,7 @@ def forecast(net: ReactionSystem, sweep: Values, horizon: float) -> Forecast:
 
 
 def _marched(kinetics: Kinetics, horizon: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    peaks = kinetics.start.copy()
+    peaks = abs(kinetics.start)
     rates = kinetics.rates(kinetics.start)
     firings = np.zeros(rates.shape)
     clock = np.zeros(len(rates))
@@ -91,7 +94,7 @@ def _marched(kinetics: Kinetics, horizon: float, steps: int) -> tuple[np.ndarray
         before = rates
         rates = kinetics.rates(now.state)
         firings += (now.time - clock)[:, None] * (before + rates) / 2
-        peaks = np.maximum(peaks, now.state)
+        peaks = np.maximum(peaks, abs(now.state))
         clock = now.time.copy()
     return firings + (horizon - clock)[:, None] * rates, peaks
 
@@ -104,19 +107,19 @@ def _scheduled(
     values = as_arrays(dict(point))
     kinetics = Kinetics.of(net, values, net.dynamic, range(len(net.reactions)))
     size = len(kinetics.species)
-    peaks = kinetics.start[0].copy()
+    peaks = abs(kinetics.start[0])
     latest = np.zeros(1)
     totals = np.zeros(len(kinetics.laws))
 
     def velocity(now: Now, flat: np.ndarray) -> np.ndarray:
         rates = kinetics.when(now).rates(flat[None, :size])[0]
         if np.isfinite(flat).all() and now[TIME] >= latest[0]:
-            np.maximum(peaks, flat[:size], out=peaks)
+            np.maximum(peaks, abs(kinetics.floored(flat[:size])), out=peaks)
             latest[0] = now[TIME]
             totals[:] = flat[size:]
         return np.concatenate([rates @ kinetics.changes, rates])
 
-    system = System(kinetics.species, np.append(peaks, totals), velocity)
+    system = System(kinetics.species, np.append(kinetics.start[0], totals), velocity)
     time_course(net, kinetics.point(), system, np.array([horizon]), _TIMED_TOLERANCE, steps)
     return (totals / latest[0] if latest[0] else kinetics.rates(kinetics.start)[0]) * horizon, peaks
 

@@ -44,7 +44,9 @@ def framed_course(
     def measure(now: Now, flat: np.ndarray, number: int) -> None:
         state, covariances = parts(theory, flat)
         values = (
-            kinetics.values | now | dict(zip(kinetics.species, np.maximum(state, 0).T, strict=True))
+            kinetics.values
+            | now
+            | dict(zip(kinetics.species, kinetics.floored(state).T, strict=True))
         )
         scores = np.zeros((frame_scores(problem).rows, 2))
         pending = iter(covariances)
@@ -79,7 +81,7 @@ def _rates(theory: Theory, problem: Problem, state: np.ndarray) -> np.ndarray:
     instants, numbers = frame_times(problem.net, point, problem.measurements, cycle)
     gaps = np.diff(instants, prepend=0.0)
     values = kinetics.values | dict(zip(kinetics.species, state.T, strict=True))
-    rates = np.maximum(kinetics.rates(state), 0)
+    rates = kinetics.noises(kinetics.rates(state))
     gradient = kinetics.gradient(state)
     scores = np.zeros((len(gaps), frame_scores(problem).rows, 2))
     between = np.zeros(3)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
-from ..model.expression import Expr, degree, derivative, evaluate, product, substitute, total
-from ..model.propensities import has_kink, macroscopic
+from ..model.expression import Expr, degree, derivative, product, substitute, total
+from ..model.propensities import has_kink, macroscopic, vanishes_without
 from ..model.scalar_code import as_function
+from ..model.shared_parts import Formulas
 from ..model.values import Values, length_of
 from ..system.conservation import dependents
 from ..system.reaction_system import ReactionSystem
@@ -22,6 +23,7 @@ _COUNT_ERROR = 1e-6
 _BESIDE = 1e-9
 
 
+@lru_cache(maxsize=4096)
 def _slope(law: Expr, name: str) -> Expr:
     """The derivative. At a kink, whose parts may each take another side, the mean of both."""
     slope = derivative(law, name)
@@ -36,7 +38,8 @@ class Kinetics:
     """Some species of a network, and the reactions whose rates are wanted.
 
     States are arrays of points by species. `conserved` holds one law per species that the others
-    determine, in that species' row; its other rows are zero.
+    determine, in that species' row; its other rows are zero. A species that is `signed` is a
+    continuous variable, and the reaction that `drifts` is its rate of change, which has no noise.
     """
 
     species: tuple[str, ...]
@@ -47,6 +50,11 @@ class Kinetics:
     conserved: np.ndarray
     values: Values
     start: np.ndarray
+    signed: np.ndarray
+    drifts: np.ndarray
+    #: The `laws` and the `slopes` again, to be evaluated together.
+    all_laws: Formulas
+    all_slopes: Formulas
 
     @staticmethod
     def of(
@@ -66,7 +74,7 @@ class Kinetics:
             kept = grown
         names = [name for name in net.dynamic if name in kept]
         order = sorted(firing)
-        laws = [macroscopic(net.propensities[k], kept) for k in order]
+        laws = [macroscopic(net.propensities[k], kept.difference(net.drifting)) for k in order]
         place = {name: i for i, name in enumerate(names)}
         conserved = np.zeros((len(names), len(names)))
         for item in dependents(net, names):
@@ -75,19 +83,24 @@ class Kinetics:
                 conserved[place[item.name], place[other]] = -weight / item.denominator
         points = length_of(values)
         changes = [[net.changes[k].get(name, 0) for name in names] for k in order]
+        slopes = tuple(
+            (row, place[name], _slope(laws[row], name))
+            for row, k in enumerate(order)
+            for name in sorted(net.reads[k])
+        )
         return Kinetics(
             species=tuple(names),
             reactions=tuple(order),
             laws=tuple(laws),
-            slopes=tuple(
-                (row, place[name], _slope(laws[row], name))
-                for row, k in enumerate(order)
-                for name in sorted(net.reads[k])
-            ),
+            slopes=slopes,
             changes=np.array(changes, float).reshape(len(order), len(names)),
             conserved=conserved,
             values=values,
             start=np.array([values[name] for name in names]).reshape(len(names), points).T,
+            signed=np.array([name in net.drifting for name in names], bool),
+            drifts=np.array([k in net.drifts for k in order], bool),
+            all_laws=Formulas(laws),
+            all_slopes=Formulas([slope for *_, slope in slopes]),
         )
 
     @property
@@ -117,7 +130,8 @@ class Kinetics:
 
         def jacobian(now: Now, state: np.ndarray) -> np.ndarray:
             gradient = at_point.gradient(now, state, 0.0)
-            return self.changes.T @ np.where(np.isfinite(gradient) & (state > 0), gradient, 0.0)
+            is_inside = self.signed | (state > 0)
+            return self.changes.T @ np.where(np.isfinite(gradient) & is_inside, gradient, 0.0)
 
         return System(
             self.species, self.start[0], velocity, multiplying=self.multiplying(), jacobian=jacobian
@@ -131,6 +145,9 @@ class Kinetics:
         for k, i, _ in self.slopes:
             reads[k, i] = True
         made = np.maximum(self.changes, 0)
+        # A continuous variable cannot be followed in relative terms if it may pass through 0.
+        for k, i in np.argwhere(made * self.signed):
+            made[k, i] = vanishes_without(self.laws[k], self.species[i])
         loops = connected_components(reads.T @ made, connection="strong")[1]
         growing = {
             loops[i]
@@ -139,28 +156,36 @@ class Kinetics:
         }
         return tuple(i for i, loop in enumerate(loops) if loop in growing)
 
+    def floored(self, state: np.ndarray, least: float = 0.0) -> np.ndarray:
+        """A state in which each count is at `least` so much."""
+        return np.where(self.signed, state, np.maximum(state, least))
+
     def _at(self, state: np.ndarray, least: float) -> Values:
-        return self.values | dict(zip(self.species, np.maximum(state, least).T, strict=True))
+        return self.values | dict(zip(self.species, self.floored(state, least).T, strict=True))
+
+    def noises(self, rates: np.ndarray) -> np.ndarray:
+        """The variance of each reaction's firings in unit time, from the `rates`."""
+        return np.where(self.drifts, 0.0, np.maximum(rates, 0))
 
     def rates(self, state: np.ndarray) -> np.ndarray:
         """Points by reactions."""
         values = self._at(state, 0.0)
         rates = np.empty((len(state), len(self.laws)))
-        for k, law in enumerate(self.laws):
-            rates[:, k] = evaluate(law, values)
+        for k, rate in enumerate(self.all_laws.at(values)):
+            rates[:, k] = rate
         return rates
 
     def gradient(self, state: np.ndarray) -> np.ndarray:
         """Points by reactions by species."""
         values = self._at(state, TINY)
         gradient = np.zeros((len(state), len(self.laws), len(self.species)))
-        for k, i, slope in self.slopes:
-            gradient[:, k, i] = evaluate(slope, values)
+        for (k, i, _), slope in zip(self.slopes, self.all_slopes.at(values), strict=True):
+            gradient[:, k, i] = slope
         return gradient
 
     def has_negative_rate(self, state: np.ndarray) -> np.ndarray:
         """Per point, whether a rate is below 0 by more than an error in the counts explains."""
-        rates = self.rates(state)
+        rates = np.where(self.drifts, 0.0, self.rates(state))
         if not (rates < 0).any():
             return np.zeros(len(state), bool)
         slack = _COUNT_ERROR * np.einsum("pks,ps->pk", abs(self.gradient(state)), 1 + abs(state))
@@ -191,6 +216,7 @@ class PointKinetics:
         slopes = kinetics.slopes
         point = kinetics.point()
         self.shape = kinetics.changes.shape
+        self.floors = {x: np.where(kinetics.signed, -np.inf, x) for x in (0.0, TINY)}
         self.places = tuple(np.array([x[:2] for x in slopes], int).reshape(-1, 2).T)
 
         @cache
@@ -201,12 +227,12 @@ class PointKinetics:
         self.function = function
 
     def rates(self, now: Now, state: np.ndarray) -> np.ndarray:
-        values = [*np.maximum(state, 0.0).tolist(), *now.values()]
+        values = [*np.maximum(state, self.floors[0.0]).tolist(), *now.values()]
         return np.array(self.function(tuple(now), False)(values), float)
 
     def gradient(self, now: Now, state: np.ndarray, least: float) -> np.ndarray:
-        """Reactions by species, at counts of at `least` so much."""
-        values = [*np.maximum(state, least).tolist(), *now.values()]
+        """Reactions by species, at counts of at `least` 0 or `TINY`."""
+        values = [*np.maximum(state, self.floors[least]).tolist(), *now.values()]
         gradient = np.zeros(self.shape)
         gradient[self.places] = self.function(tuple(now), True)(values)
         return gradient

@@ -88,7 +88,8 @@ def curved_in(
     """For some hidden names, the points at which a law of the unchanged `net` is far from a line.
 
     A continuous signal has its own spread. A count is taken to have a Poisson one, and only kinks
-    are looked for, since `Theory.effective_counts` tells where a smooth law is too steep.
+    are looked for, since `Theory.effective_counts` tells where a smooth law is too steep. The
+    spread of a continuous variable is not known here, so any kink counts.
     """
     values = {**kinetics.values, **dict(zip(kinetics.species, state.T, strict=True))}
     laws = [net.propensities[k] for k in kinetics.reactions]
@@ -97,6 +98,10 @@ def curved_in(
     signals = {x.name: x for x in net.units}
     curved = {}
     for name in (x for x in kinetics.species if x in hidden):
+        if name in net.drifting:
+            if any(has_kink(x, {name}) for x in laws):
+                curved[name] = np.ones(len(state), bool)
+            continue
         if name not in signals:
             bent = [x for x in laws if has_kink(x, {name})]
             sd = np.sqrt(values[name])

@@ -21,6 +21,7 @@ from ..system.time.schedule import halt_drives
 from ..system.time.switching import first_switch, switches, value_at
 from ..system.time.timing import steps_in, timing_of
 from ..system.time.triggers import with_bands
+from .implicit import Implicit, bdf_solver
 
 #: The time, and the values that change with it.
 Now: TypeAlias = dict[str, Any]
@@ -77,6 +78,8 @@ class System:
     measure: Callable[[Now, np.ndarray, int], None] = lambda *_: None
     #: The velocity's derivative by the state, if it is known.
     jacobian: Callable[[Now, np.ndarray], np.ndarray] | None = None
+    #: For a large system, what solves the linear equations of a step without that matrix.
+    linearised: Callable[[Now, np.ndarray], Implicit] | None = None
     #: The state may be those of so many points in turn, if the network has no schedule.
     points: int = 1
 
@@ -194,7 +197,7 @@ class _Walk:
         state = self.state
         last = np.nextafter(end, 0)
 
-        def by_clock(function: Callable[[Now, np.ndarray], np.ndarray]) -> Callable[..., Any]:
+        def by_clock(function: Callable[[Now, np.ndarray], Any]) -> Callable[..., Any]:
             return lambda elapsed, y: function(self.at(min(start + elapsed, last)), y)
 
         velocity = by_clock(self.system.velocity)
@@ -217,20 +220,15 @@ class _Walk:
             floors[multiplying] = np.maximum(
                 _FAINT * np.where(sizes, np.minimum(sizes, 1), 1), GUARD
             )
-            solver = LSODA(
-                velocity,
-                0.0,
-                state,
-                end - start,
-                max_step=longest,
-                rtol=rtol,
-                atol=floors,
-                jac=jacobian,
-                lband=band,
-                uband=band,
-            )
-            _free_with(solver)
-            _fail_quietly(solver)
+            options: dict[str, Any] = {"max_step": longest, "rtol": rtol, "atol": floors}
+            if self.system.linearised:
+                linearised = by_clock(self.system.linearised)
+                solver = bdf_solver(velocity, linearised, state, end - start, **options)
+            else:
+                options |= {"jac": jacobian, "lband": band, "uband": band}
+                solver = LSODA(velocity, 0.0, state, end - start, **options)
+                _free_with(solver)
+                _fail_quietly(solver)
             pace = _Pace(end - start, rtol, atol, state)
             faded = False
             watched = [i for i in multiplying if state[i] and floors[i] > GUARD]

@@ -48,11 +48,11 @@ class _Readings:
         self.apart = (matrix != 0).sum(axis=0).max(initial=0) <= 1
 
     def gain(
-        self, rates: np.ndarray, gradient: np.ndarray, floor: float
+        self, rates: np.ndarray, gradient: np.ndarray, floors: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """R+ and M."""
         signal = self.matrix @ gradient
-        floors = floor * abs(signal).sum(axis=2)
+        floors = abs(signal) @ floors
         variances = rates @ self.squares + floors
         # A channel that all but never fires tells nothing, and its precision would overflow.
         inverses = np.where(variances > _SILENT, 1 / variances, 0.0)
@@ -77,6 +77,8 @@ class _Filter:
     directions: np.ndarray
     signs: tuple[int, ...]
     received: tuple[_Readings, ...]
+    #: Whether each hidden species is a count, and no continuous variable.
+    counted: np.ndarray
 
     def terms(self, rates: np.ndarray, gradient: np.ndarray, floor: float) -> list[np.ndarray]:
         """E G, E L E', M, and M's signed part in each direction.
@@ -84,14 +86,15 @@ class _Filter:
         `floor` adds the noise of that many molecules, since 0/0 is met at an empty start.
         """
         gradient = gradient @ self.directions
-        precision, gain = self.readings.gain(rates, gradient, floor)
+        floors = floor * self.counted
+        precision, gain = self.readings.gain(rates, gradient, floors)
         matrix = self.readings.matrix
         unexplained = self.shifts - self.shifts @ (rates[:, None] * matrix).mT @ precision @ matrix
         shares = np.zeros((len(gain), len(self.signs), *gain.shape[1:]))
         for term, (sign, readings) in enumerate(zip(self.signs, self.received, strict=True)):
             if sign and len(readings.matrix):
                 part = (
-                    gain if readings is self.readings else readings.gain(rates, gradient, floor)[1]
+                    gain if readings is self.readings else readings.gain(rates, gradient, floors)[1]
                 )
                 shares[:, term] = -0.5 * sign * part
         return [
@@ -140,6 +143,7 @@ class Theory:
         counts = rates[..., None] ** 2 / (gradient**2 * state[:, None])
         matters = np.array([name in self.hidden for name in self.kinetics.species], bool)
         present = matters & (state > _ABSENT)[:, None] & (counts > 0)
+        present &= ~self.kinetics.signed & ~self.kinetics.drifts[:, None]
         return np.where(present, counts, np.inf).min(axis=1, initial=np.inf)
 
     def stationary_rates(self, state: np.ndarray) -> np.ndarray:
@@ -147,7 +151,7 @@ class Theory:
         good = np.flatnonzero(np.isfinite(state).all(axis=1))
         kinetics = self.kinetics.select(good)
         result = np.full((len(state), 2), np.nan)
-        rates = np.maximum(kinetics.rates(state[good]), 0)
+        rates = kinetics.noises(kinetics.rates(state[good]))
         gradient = kinetics.gradient(state[good])
         result[good] = 0.0
         for each in self.filters:
@@ -159,7 +163,7 @@ class Theory:
 
     def forgetting_rates(self, state: np.ndarray) -> np.ndarray:
         """The rates at which the stationary filters' errors decay, at a single point's state."""
-        rates = np.maximum(self.kinetics.rates(state), 0)
+        rates = self.kinetics.noises(self.kinetics.rates(state))
         gradient = self.kinetics.gradient(state)
         decays = [np.zeros(0)]
         if np.isfinite(rates.sum() + gradient.sum()):
@@ -203,6 +207,7 @@ def _make_filter(problem: Problem, number: int, kinetics: Kinetics, gaussian: bo
             readings(term.channels * abs(sign), term.receiver)
             for term, sign in zip(problem.terms, signs, strict=True)
         ),
+        np.array([name not in net.drifting for name in observer.hidden]),
     )
 
 

@@ -29,7 +29,7 @@ _FAILED = 1e9
 
 def unbounded(kinetics: Kinetics) -> np.ndarray:
     """Per point, the count past which the mean field is taken to grow without bound."""
-    return np.maximum(_UNBOUNDED, _GROWN * kinetics.start.max(axis=1, initial=0))
+    return np.maximum(_UNBOUNDED, _GROWN * abs(kinetics.start).max(axis=1, initial=0))
 
 
 @dataclass
@@ -50,7 +50,7 @@ def march(kinetics: Kinetics, horizon: float, tolerance: float, floor: float) ->
     """
     points, size = kinetics.start.shape
     now = March(np.zeros(points), kinetics.start.copy(), np.ones(points, bool))
-    speed = abs(kinetics.velocity(now.state)) / (now.state + 1)
+    speed = abs(kinetics.velocity(now.state)) / (abs(now.state) + 1)
     steps = _FIRST_CHANGE / np.maximum(speed.max(axis=1, initial=0), _LEAST_SPEED)
     gamma = 1 / (2 + np.sqrt(2))
     identity = np.eye(size)
@@ -67,15 +67,15 @@ def march(kinetics: Kinetics, horizon: float, tolerance: float, floor: float) ->
         k2 = _apply(inverse, f1 - k1) + k1
         new = y + h * k2
         k3 = _apply(inverse, part.velocity(new) - (6 + np.sqrt(2)) * (k2 - f1) - 2 * (k1 - f0))
-        deviation = np.maximum(abs(h / 6 * (k1 - 2 * k2 + k3)), -new)
+        deviation = np.maximum(abs(h / 6 * (k1 - 2 * k2 + k3)), part.floored(new) - new)
         error = (deviation / (tolerance * (abs(y) + floor))).max(axis=1, initial=0)
         error = np.nan_to_num(error, nan=_FAILED)
         accepted = index[error <= 1]
-        now.state[accepted] = np.maximum(new[error <= 1], 0)
+        now.state[accepted] = part.floored(new[error <= 1])
         now.time[accepted] += h[error <= 1, 0]
         factors = _SAFETY * (error + _LEAST_ERROR) ** (-1 / 3)
         steps[index] = h[:, 0] * np.clip(factors, _MOST_SHRINKING, _MOST_GROWTH)
-        bounded = now.state.max(axis=1, initial=0) < unbounded(kinetics)
+        bounded = abs(now.state).max(axis=1, initial=0) < unbounded(kinetics)
         now.active &= (now.time < horizon) & bounded
         yield now
 

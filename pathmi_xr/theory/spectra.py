@@ -31,7 +31,7 @@ _STILL = 1e-12
 def _reduced(kinetics: Kinetics, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In the counts that conservation leaves free: J, a root of D, and how all counts follow."""
     drift, changes, directions = kinetics.reduced(state)
-    roots = np.sqrt(np.maximum(kinetics.rates(state), 0))
+    roots = np.sqrt(kinetics.noises(kinetics.rates(state)))
     return drift, changes.T * roots[:, None], directions
 
 

@@ -63,3 +63,36 @@ def tangle(species, reactions):
         kinds = f"{a} -> {b}; {a}/20", f"{a} + {b} -> {c}; {a}*{b}/100", f"-> {a}; 1/(3 + {b}^2/8)"
         lines.append(kinds[k % 3])
     return pm.network("\n".join(lines))
+
+
+def chemotaxis(size, clusters):
+    """The model of Reinhardt, Tkačik and ten Wolde (Phys. Rev. X 13:041017, 2023), as text.
+
+    A cell swims at the velocity v in a gradient g of the ligand c. Cm counts its clusters, of
+    `size` receptors each, that carry m methyl groups. They start as if adapted to the first c.
+    """
+
+    def activity(m):
+        binding = f"{size}*log((1 + c/18)/(1 + c/2900))"
+        return f"1/(1 + exp({binding} + {size - 2 * m}))"
+
+    groups = range(4 * size + 1)
+    odds = np.exp(2.0 * np.array(groups) - size) * ((1 + 100 / 2900) / (1 + 100 / 18)) ** size
+    methylation = 0.1 / (1 + odds)
+    demethylation = 0.2 * odds / (1 + odds)
+    shares = np.append(1, np.cumprod(methylation[:-1] / demethylation[1:]))
+    counts = np.diff(np.round(clusters * shares.cumsum() / shares.sum()), prepend=0)
+    lines = [
+        "v ~ ornstein_uhlenbeck(0, sqrt(157.1), 1/0.862)",
+        "c' = g/1000*c*v",
+        "g = 0.2; c = 100; Y = 8333; Yp = 1667",
+        "active := " + " + ".join(f"a{m}*C{m}" for m in groups),
+        f"Y -> Yp; 6*Y*active/{clusters}",
+        "Yp -> Y; 10*Yp",
+    ]
+    for m in groups:
+        lines += [f"a{m} := {activity(m)}", f"C{m} = {counts[m]:.0f}"]
+        if m:
+            lines.append(f"C{m - 1} -> C{m}; 0.1*(1 - a{m - 1})*C{m - 1}")
+            lines.append(f"C{m} -> C{m - 1}; 0.2*a{m}*C{m}")
+    return "\n".join(lines)

@@ -200,27 +200,27 @@ def _check_targets(draft: Draft) -> None:
 
 
 def _check_drives(draft: Draft, net: Network) -> None:
-    """A rate rule must be a schedule: it may involve no count, random value or signal."""
+    """A rate rule makes a schedule, which is not random, or else a continuous variable."""
     for name, rate in net.drives:
-        read = names(substitute(rate, net.expanded_rules))
-        counts = (read | {name}) & {*net.dynamic} | read & draft.drives.keys() & {*net.species}
         where = draft.where[f"{name}'"]
         opening = f"{where}: the rate rule of {name!r}"
-        remedy = (
-            f"Write it as reactions: {name}' = a - b becomes '-> {name}; a' and '{name} -> ; b'."
-        )
-        if counts:
+        if name in net.moving:
             raise ModelError(
-                f"{opening} involves the count {min(counts)!r}, so it is no schedule. {remedy}"
+                f"{opening} changes a count that a reaction changes too. Write ${name} in the "
+                f"reactions, or write the rule as reactions: {name}' = a - b becomes "
+                f"'-> {name}; a' and '{name} -> ; b'."
             )
-        if random := (read | {name}).intersection(random_names(net)):
+        if name in net.continuous and name in net.assigned:
+            raise ModelError(
+                f"{opening} makes it a continuous variable, which no event can set. Have the "
+                "event set a parameter of that rule."
+            )
+        read = names(substitute(rate, net.expanded_rules))
+        random = (read | {name}).intersection(random_names(net))
+        if random and name not in net.continuous:
             raise ModelError(
                 f"{opening} involves {min(random)!r}, which is random, so it is no schedule. Write "
                 f"'{name} := ...' as a formula in time."
-            )
-        if signals := read & net.signals.keys():
-            raise ModelError(
-                f"{opening} reads the signal {min(signals)!r}, so it is no schedule. {remedy}"
             )
 
 

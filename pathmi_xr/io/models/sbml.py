@@ -390,6 +390,8 @@ class _Reader:
         exact = {name: expr for name, expr in exact.items() if not is_distribution(expr)}
         draft.values |= {name: ("round", expr) for name, expr in exact.items()}
         net = finish(draft)
+        amounts = {name: exact.pop(name) for name in net.continuous if name in exact}
+        net = replace(net, values=tuple((dict(net.values) | amounts).items()))
         values = resolve(net)
         notes = []
         for name, expr in exact.items():

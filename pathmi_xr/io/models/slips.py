@@ -45,7 +45,7 @@ def warn_of_rate_constants(net: Network) -> None:
 
 def warn_of_unread_parameters(net: Network, among: Collection[str]) -> None:
     """One of some parameters that no formula reads."""
-    read = set().union(*map(names, net.formulas()), net.random, net.signals)
+    read = set().union(*map(names, net.formulas()), net.random, net.signals, net.continuous)
     for name in [x for x in net.parameters if x in among and x not in read][:3]:
         hint = near_miss(name, read & {*net.parameters}) or "Use it in a formula, or remove it."
         if name.casefold() in ("delay", "tau_delay", "lag"):

@@ -11,7 +11,7 @@ from test_sbml import initial_rates, sbml
 import pathmi_xr as pm
 
 BIOMODELS = sorted((ROOT.parent / "shared" / "biomodels").glob("*.xml"))
-REFUSED = {6: "rate rule", 72: "largest count", 154: "delay", 319: "fractional", 367: "no reaction"}
+REFUSED = {72: "largest count", 154: "delay", 319: "fractional", 367: "no reaction"}
 
 
 @pytest.mark.parametrize("path", BIOMODELS, ids=lambda path: path.stem[-3:])

@@ -125,7 +125,6 @@ def test_deterministic_laws(law, size):
 @pytest.mark.parametrize(
     ("addition", "name"),
     [
-        ("z' = A; z = 0", "rate rule.*as reactions"),
         ("0 = z - A; var z", "algebraic rules"),
         ("z := delay(A, 1)", "delays"),
         ("=> 0.5 A; 1", "fractional stoichiometry"),
@@ -212,3 +211,8 @@ def test_a_species_without_a_stoichiometry_counts_once_for_each_listing(tmp_path
     assert any("each listing of these counts once" in str(x.message) for x in caught)
     sides = [side for x in net.reactions for side in (*x.reactants, *x.products)]
     assert [side for side in sides if side[1] != 1] == [("__s1", 2)]
+
+
+def test_a_rate_rule_that_reads_a_count_keeps_its_fractional_amount():
+    net = pm.network(sbml("J: => A; k; k = 1; A = 0; species z; z' = A; z = 0.25"))
+    assert pm.mean_field(net, time=[2]).counts.sel(species="z") == pytest.approx(2.25)

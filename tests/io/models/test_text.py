@@ -115,7 +115,7 @@ def test_files_that_are_not_models(tmp_path):
         ("at (time > 1): c = 2", "no value to start from"),
         ("at (time > 1): k = 2; B = 3", "semicolon ends the event"),
         ("at (time > 1), persistant = false: k = 2", "Did you mean 'persistent'"),
-        ("k' = A", "no schedule.*reactions"),
+        ("B' = A", "a reaction changes too"),
         ("-> B; 2 k", r"products with \*"),
         ("-> B; tahn(A)", "not a function. Did you mean 'tanh?'"),
         ("-> B; __import__(1)", "not a function"),
