@@ -148,7 +148,7 @@ def test_extend_replaces_a_definition_with_all_that_set_it():
         ("-> Y; L | L ~ telegraph(1, 2, 0, 1)", "positive mean time"),
         ("-> Y; exp(L) | L ~ ornstein_uhlenbeck(0, 1, -1)", "positive correlation time"),
         ("L -> Y; L | L ~ telegraph(1, 2, 1, 1)", "no reaction, event or rate rule can change"),
-        ("-> Y; c | c = 0 | c' = L | L ~ telegraph(1, 2, 1, 1)", "reads the signal 'L'"),
+        ("-> Y; c | c = 0 | c' = d | d ~ uniform(1, 2)", "'d', which is random"),
         ("-> Y; L | L ~ telegraph(1, 2, Y, 1)", "must be constant"),
         ("-> Y; d | d ~ choice(1, 2, weights = [1])", "2 values but 1 weights"),
         ("-> Y; d | d ~ choice(1, 2, weights = [1, -1])", "weights of 0 or more"),
