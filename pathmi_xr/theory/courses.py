@@ -91,9 +91,8 @@ def system_of(theory: Theory, points: np.ndarray, spreads: Sequence[Fluctuations
         else:
             rates = kinetics.rates(state)
             gradient = kinetics.gradient(state)
-        negative = (rates[:, ~kinetics.drifts] < 0).any() and kinetics.when(now).has_negative_rate(
-            state
-        ).any()
+        is_suspect = (rates[:, ~kinetics.drifts] < 0).any()
+        negative = is_suspect and kinetics.when(now).has_negative_rate(state).any()
         if negative or not np.isfinite(rates.sum() + gradient.sum()):
             return None
         terms = [x.terms(kinetics.noises(rates), gradient, _NOISE_FLOOR) for x in theory.filters]

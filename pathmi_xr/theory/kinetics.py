@@ -216,7 +216,7 @@ class PointKinetics:
         slopes = kinetics.slopes
         point = kinetics.point()
         self.shape = kinetics.changes.shape
-        self.floors = {x: np.where(kinetics.signed, -np.inf, x) for x in (0.0, TINY)}
+        self.floored = kinetics.floored
         self.places = tuple(np.array([x[:2] for x in slopes], int).reshape(-1, 2).T)
 
         @cache
@@ -227,12 +227,12 @@ class PointKinetics:
         self.function = function
 
     def rates(self, now: Now, state: np.ndarray) -> np.ndarray:
-        values = [*np.maximum(state, self.floors[0.0]).tolist(), *now.values()]
+        values = [*self.floored(state).tolist(), *now.values()]
         return np.array(self.function(tuple(now), False)(values), float)
 
     def gradient(self, now: Now, state: np.ndarray, least: float) -> np.ndarray:
-        """Reactions by species, at counts of at `least` 0 or `TINY`."""
-        values = [*np.maximum(state, self.floors[least]).tolist(), *now.values()]
+        """Reactions by species, at counts of at `least` so much."""
+        values = [*self.floored(state, least).tolist(), *now.values()]
         gradient = np.zeros(self.shape)
         gradient[self.places] = self.function(tuple(now), True)(values)
         return gradient
